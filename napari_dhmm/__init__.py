@@ -1,0 +1,40 @@
+"""DNA looping kinetics from tethered particle movies.
+
+The names in ``__all__`` are the public interface. Submodules are internal and may change.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Resolved on first use, so that importing the package and ``--help`` stay instant.
+_HOMES = {
+    "Analysis": "analysis",
+    "DhmmError": "errors",
+    "LiveSession": "live.session",
+    "PushSource": "live.sources",
+    "Settings": "settings",
+    "analyze": "pipeline",
+    "calibrate": "kinetics.calibrate",
+    "change_points": "kinetics.change_points",
+    "check_model": "kinetics.checks",
+    "compare_methods": "kinetics.baselines",
+    "fit": "kinetics.fit",
+    "likelihood_surface": "kinetics.checks",
+    "load": "analysis",
+    "load_model": "kinetics.model",
+    "simulate_trace": "kinetics.sampling",
+    "track": "pipeline",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Movies, track tables and the result folder."""

@@ -1,0 +1,66 @@
+"""Reasons to doubt a fit, in plain words."""
+
+import numpy as np
+
+from ..arrays import Array
+from .result import Fit
+from .steps import Steps
+
+_FEW_EVENTS = 10
+_NEAR_CORRELATION_TIME = 10
+_RMS_MISMATCH = 0.15
+_FIELD_AGREEMENT = 0.9
+
+
+def cautions(fit: Fit, steps: Steps, *, pinned: bool) -> tuple[str, ...]:
+    assert fit.model is not None
+    found = []
+    for state, expected in enumerate(fit.model.rms_nm):
+        rho = steps.rho_nm[(fit.states.ravel() == state) & steps.known]
+        if len(rho) > 500 and abs((measured := np.sqrt(np.mean(rho**2))) / expected - 1) > _RMS_MISMATCH:
+            found.append(
+                f"The step model does not describe this bead: state {state} moves {measured:.0f} nm RMS, the model "
+                f"{expected:.0f} nm. Do not trust the result; check the units, or learn the model from the recording."
+            )
+    if fit.verdict == "no_transitions":
+        if fit.looped_fraction > 0:
+            found.append("The bead stayed looped throughout, so tau_LB has only a lower bound.")
+        elif not pinned:
+            found.append(
+                "One state throughout, taken as unlooped, so tau_LF has only a lower bound. A control of this bead "
+                "would tell whether it stayed looped instead."
+            )
+        return tuple(found)
+    if not fit.converged:
+        found.append("The fit did not converge; treat its numbers as rough.")
+    for name, value in (("tau_LF", fit.tau_lf), ("tau_LB", fit.tau_lb)):
+        if np.isnan(value):
+            found.append(f"The data only bound {name}; its interval gives the bound.")
+    if fit.n_events < _FEW_EVENTS:
+        found.append(f"Only {fit.n_events} loop(s) seen, so the lifetimes are rough. Record for longer.")
+    briefest, correlation = np.nanmin(fit.mean_dwell_s), max(fit.model.correlation_time_s, fit.model.dt_s)
+    if briefest < _NEAR_CORRELATION_TIME * correlation:
+        found.append(
+            f"A lifetime ({briefest:.2g} s) approaches the bead's correlation time ({correlation:.2g} s). Brief "
+            "events are missed, and the true lifetimes may lie outside the intervals."
+        )
+    return tuple(found)
+
+
+def fields_disagree(combined: Fit, separate: list[Fit], fields: Array) -> tuple[str, ...]:
+    """The fields watch one molecule, so they should agree far better than their intervals."""
+    first, second = separate
+    both = np.isfinite(fields[..., 0]).all(axis=0)
+    if combined.verdict == "too_short" or not both.any():
+        return ()
+    agreement = float(np.mean((first.states[both] > 0) == (second.states[both] > 0)))
+    apart = any(
+        value < low or value > high
+        for value, (low, high) in ((first.tau_lf, second.tau_lf_interval), (first.tau_lb, second.tau_lb_interval))
+    )
+    if first.verdict != second.verdict or apart or agreement < _FIELD_AGREEMENT:
+        return (
+            f"The two fields disagree (same state in {agreement:.0%} of frames; see their rows in kinetics.csv). "
+            "Check the tracking before using this bead.",
+        )
+    return ()

@@ -1,0 +1,108 @@
+"""The likelihood of a trace as a function of the transition probabilities, with the step densities fixed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .model import Model
+from .recursions import forward_backward, viterbi
+from .steps import Steps, step_densities
+
+MAX_LEAVING = 0.9  # Per step. Beyond it a lifetime means nothing.
+
+
+def gate_levels(rho_nm: Array, gates_nm: Array) -> Array:
+    """Per point, the shortest state that can form there; ``n_states`` where the position is unknown."""
+    levels = np.zeros(len(rho_nm), np.int8)
+    for gate in gates_nm[1:]:
+        levels += rho_nm < gate
+    levels[np.isnan(rho_nm)] = len(gates_nm)
+    return levels
+
+
+def permissions(openness: Array) -> Array:
+    """[level, from, to]: the paper's step function, and its average over the equilibrium in a gap."""
+    states = np.arange(len(openness))
+    known = (states[None, None, :] <= states[:, None, None]) | (states[None, :] < states[:, None])
+    return np.concatenate([known, openness[None]]) * (1 - np.eye(len(states)))
+
+
+def transition_matrices(jumps: Array, permitted: Array) -> Array:
+    """Equation 6 per level, from ``jumps[i, j]`` = rate times time step. The added last level starts a new field."""
+    n_states = len(jumps)
+    matrices = np.full((n_states + 2, n_states, n_states), 1 / n_states)
+    moves = permitted * jumps
+    matrices[:-1] = moves + np.eye(n_states) * (1 - moves.sum(axis=2, keepdims=True))
+    return matrices
+
+
+def exposures(counts: Array, jumps: Array, permitted: Array) -> Array:
+    """[i, j]: the number of chances that state i had to become j."""
+    staying = np.einsum("lii->li", counts[:-1]) / (1 - (permitted * jumps).sum(axis=2))
+    return np.einsum("li,lij->ij", staying, permitted)
+
+
+def moves_made(counts: Array) -> Array:
+    return counts[:-1].sum(axis=0) * (1 - np.eye(counts.shape[1]))
+
+
+def updated_jumps(counts: Array, permitted: Array) -> Array:
+    """The transition probabilities that best explain the expected counts."""
+    moves = moves_made(counts)
+    jumps = moves / np.maximum(counts[:-1].sum(axis=(0, 2)), 1e-9)[:, None]
+    for _ in range(3):
+        jumps *= MAX_LEAVING / np.maximum(jumps.sum(axis=1, keepdims=True), MAX_LEAVING)
+        jumps = moves / np.maximum(exposures(counts, jumps, permitted), 1e-9)
+    jumps = np.maximum(jumps, 1e-12) * (1 - np.eye(len(jumps)))
+    return jumps * MAX_LEAVING / np.maximum(jumps.sum(axis=1, keepdims=True), MAX_LEAVING)
+
+
+@dataclass(frozen=True)
+class Chain:
+    densities: Array
+    levels: Array
+    permitted: Array
+    weight: float
+
+    @classmethod
+    def of(cls, steps: Steps, model: Model, densities: Array | None = None) -> "Chain":
+        if densities is None:
+            densities = step_densities(model.tables, steps.rho_nm, steps.along_nm, steps.across_nm, model.floor)
+        levels = gate_levels(steps.rho_nm, model.gates_nm)
+        levels[steps.starts] = len(model.states) + 1
+        return cls(densities, levels, permissions(model.openness), steps.weight)
+
+    @property
+    def n_states(self) -> int:
+        return self.densities.shape[1]
+
+    def smooth(self, jumps: Array) -> tuple[float, Array, Array]:
+        """ln P and expected transition counts, both averaged over the fields, with the posterior between them."""
+        matrices = transition_matrices(jumps, self.permitted)
+        log_likelihood, posterior, counts = forward_backward(self.densities, self.levels, matrices)
+        return log_likelihood * self.weight, posterior, counts * self.weight
+
+    def decode(self, jumps: Array) -> Array:
+        return viterbi(self.densities, self.levels, transition_matrices(jumps, self.permitted))
+
+    def jump_score(self, counts: Array, jumps: Array) -> Array:
+        """[i, j]: the derivative of ln P by the square root of each transition probability."""
+        roots = np.sqrt(jumps + np.eye(len(jumps)))
+        return 2 * (moves_made(counts) / roots - roots * exposures(counts, jumps, self.permitted))
+
+    def best_jumps(self, jumps: Array) -> tuple[Array, bool]:
+        """Expectation-maximisation from ``jumps``; also whether it converged."""
+        reached = -np.inf
+        for _ in range(500):
+            log_likelihood, _, counts = self.smooth(jumps)
+            jumps = updated_jumps(counts, self.permitted)
+            if log_likelihood - reached < 1e-3:
+                return jumps, True
+            reached = log_likelihood
+        return jumps, False
+
+
+def slow_jumps(n_states: int, dt_s: float, dwell_s: float = 10.0) -> Array:
+    """A starting guess."""
+    return (1 - np.eye(n_states)) * min(dt_s / dwell_s, 0.05) / max(n_states - 1, 1)

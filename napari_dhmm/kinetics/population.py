@@ -1,0 +1,66 @@
+"""Lifetimes and looping probability across beads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, stdtrit
+
+from ..arrays import Array
+
+_Z_95 = 1.96
+_HETEROGENEITY_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """``spread`` is the SD between beads beyond their own errors: of ln tau for lifetimes, else of the value."""
+
+    value: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
+    spread: float = np.nan
+    n_beads: int = 0
+    heterogeneous: bool = False
+
+
+def pool_lifetimes(tau_s: Array, low_s: Array, high_s: Array) -> Pooled:
+    """Random-effects mean of ln tau (DerSimonian and Laird) over the beads whose lifetime is measured."""
+    use = np.isfinite(tau_s)
+    if (n := int(use.sum())) < 2:
+        return Pooled(tau_s[use][0], low_s[use][0], high_s[use][0], np.nan, 1) if n else Pooled()
+    values = np.log(tau_s[use])
+    weights = (2 * _Z_95 / np.log(high_s[use] / low_s[use])) ** 2
+    scatter = weights @ (values - np.average(values, weights=weights)) ** 2
+    between = max(0.0, (scatter - n + 1) / (weights.sum() - weights @ weights / weights.sum()))
+    weights = 1 / (1 / weights + between)
+    mean = np.average(values, weights=weights)
+    # A spread estimated from a few beads is itself uncertain (Hartung and Knapp).
+    observed = stdtrit(n - 1, 0.975) * np.sqrt(weights @ (values - mean) ** 2 / (n - 1))
+    margin = max(_Z_95, observed) / np.sqrt(weights.sum())
+    value, low, high = np.exp([mean, mean - margin, mean + margin])
+    return Pooled(value, low, high, float(np.sqrt(between)), n, bool(chdtrc(n - 1, scatter) < _HETEROGENEITY_LEVEL))
+
+
+def pool_fractions(fractions: Array, n_events: Array) -> Pooled:
+    """Mean looped fraction. Its interval is the wider of the scatter between beads and their counting errors."""
+    if (n := len(fractions)) == 0:
+        return Pooled()
+    mean = float(fractions.mean())
+    own = 2 * (fractions * (1 - fractions)) ** 2 / np.maximum(n_events, 1)
+    margin, spread = _Z_95 * np.sqrt(own.sum()) / n, np.nan
+    if n > 1:
+        margin = max(margin, stdtrit(n - 1, 0.975) * fractions.std(ddof=1) / np.sqrt(n))
+        spread = float(np.sqrt(max(fractions.var(ddof=1) - own.mean(), 0)))
+    if margin == 0:
+        return Pooled(mean, spread=spread, n_beads=n)
+    return Pooled(mean, max(mean - margin, 0.0), min(mean + margin, 1.0), spread, n)
+
+
+def free_energy_kt(probability: Pooled) -> Pooled:
+    """Of the looped state against the unlooped one: -ln(p / (1 - p))."""
+    if not 0 < probability.value < 1:
+        return Pooled(n_beads=probability.n_beads)
+    shares = np.array([probability.value, probability.high, probability.low])
+    with np.errstate(divide="ignore"):
+        value, low, high = np.log(1 - shares) - np.log(shares)
+    return Pooled(value, low, high, np.nan, probability.n_beads)

@@ -1,0 +1,99 @@
+"""95% intervals from the curvature of ln P.
+
+Rates are handled as square roots. In that form the likelihood of a count is nearly a parabola, even when the
+count is zero, so a rate that the data only bound still gets its bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import lambertw
+
+from ..arrays import Array
+from .chain import Chain
+from .learn import Candidate
+from .two_state import DROP_95
+from .wall_step import WallMoments
+
+
+def to_roots(jumps: Array) -> Array:
+    return np.sqrt(jumps[~np.eye(len(jumps), dtype=bool)])
+
+
+def from_roots(roots: Array, n_states: int) -> Array:
+    jumps = np.zeros((n_states, n_states))
+    jumps[~np.eye(n_states, dtype=bool)] = roots**2
+    return jumps
+
+
+def _information(score: Callable[[Array], Array], point: Array, nudges: Array) -> Array:
+    here = score(point)
+    slopes = np.array([(here - score(point + move)) / move.sum() for move in np.diag(nudges)])
+    return (slopes + slopes.T) / 2
+
+
+def _inverse(information: Array) -> Array:
+    """A direction that the data do not constrain gets a huge variance instead of an error."""
+    scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-12)
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    return (vectors / np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(scale, scale)
+
+
+def root_covariance(chain: Chain, jumps: Array) -> Array:
+    """Covariance of the roots, with the step models taken as known."""
+
+    def score(roots: Array) -> Array:
+        trial = from_roots(roots, len(jumps))
+        return chain.jump_score(chain.smooth(trial)[2], trial)[~np.eye(len(jumps), dtype=bool)]
+
+    roots = to_roots(jumps)
+    return _inverse(_information(score, roots, 1e-3 * roots + 1e-6))
+
+
+def learning_covariance(learned: Candidate) -> Array:
+    """What having to learn the step models adds to the covariance of the roots."""
+    gated, n_states = learned.chain(), len(learned.states)
+    roots = to_roots(learned.jumps)
+    thetas = np.array([state.theta for state in learned.states])
+
+    def score(point: Array) -> Array:
+        states = tuple(
+            state if np.array_equal(theta, state.theta) else WallMoments.at(theta)
+            for state, theta in zip(learned.states, point[len(roots) :].reshape(-1, 3), strict=True)
+        )
+        return replace(learned, states=states, jumps=from_roots(point[: len(roots)], n_states)).score(gated)
+
+    nudges = np.r_[1e-3 * roots + 1e-6, 1e-5 * np.repeat(thetas[:, 1], 3)]
+    information = _information(score, np.r_[roots, thetas.ravel()], nudges)
+    rates = slice(len(roots))
+    return _inverse(information)[rates, rates] - _inverse(information[rates, rates])
+
+
+def lifetimes_in_steps(jumps: Array, openness: Array) -> Array:
+    """tau_LF (leaving the unlooped state, where a loop can form) and tau_LB (mean time to return to it)."""
+    moves = jumps * openness
+    escape = np.diag(moves.sum(axis=1))[1:, 1:] - moves[1:, 1:]
+    return_times = np.linalg.solve(escape, np.ones(len(escape)))
+    return np.array([1 / jumps[0].sum(), moves[0, 1:] @ return_times / moves[0].sum()])
+
+
+def ln_lifetime_variances(jumps: Array, openness: Array, covariance: Array) -> Array:
+    roots = to_roots(jumps)
+
+    def ln_lifetimes(at: Array) -> Array:
+        return np.log(lifetimes_in_steps(from_roots(at, len(jumps)), openness))
+
+    slopes = np.array([(ln_lifetimes(roots + move) - ln_lifetimes(roots)) / move.sum() for move in np.diag(1e-4 * roots)])
+    return np.einsum("ik,ij,jk->k", slopes, covariance, slopes)
+
+
+def lifetime_interval(lifetime: float, ln_variance: float) -> tuple[float, float]:
+    """The likelihood interval of a mean of 1 / ``ln_variance`` exponential dwells."""
+    argument = -np.exp(-1 - DROP_95 * np.clip(ln_variance, 1e-9, 300))
+    return lifetime / -lambertw(argument, -1).real, lifetime / -lambertw(argument).real
+
+
+def jump_limits(jumps: Array, covariance: Array) -> tuple[Array, Array]:
+    roots, margin = to_roots(jumps), np.sqrt(2 * DROP_95 * np.abs(np.diag(covariance)))
+    return from_roots(np.maximum(roots - margin, 0), len(jumps)), from_roots(roots + margin, len(jumps))

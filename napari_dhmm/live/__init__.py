@@ -1,0 +1,1 @@
+"""Analysis while the experiment runs."""

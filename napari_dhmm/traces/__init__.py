@@ -1,0 +1,1 @@
+"""Positions to clean traces in nm."""

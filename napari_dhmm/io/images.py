@@ -1,0 +1,85 @@
+"""A folder of numbered images, or a single still."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from ..arrays import Array
+from ..errors import DhmmError
+from ..settings import Settings
+from .movie import Movie, chosen_index, to_grey
+from .tiff import grey_page
+
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm")
+_AXIS_IN_NAME = {
+    "position": re.compile(r"(?:position|pos|(?<![a-z])xy)_?(\d+)"),
+    "channel": re.compile(r"(?:channel|(?<![a-z])ch?)_?(\d+)"),
+    "plane": re.compile(r"(?<![a-z])z_?(\d+)"),
+}
+
+
+def image_files(folder: Path) -> list[Path]:
+    """In natural order: 2 before 10."""
+    paths = [p for p in folder.iterdir() if p.suffix.lower() in TIFF_SUFFIXES + STILL_SUFFIXES and p.name[0] != "."]
+    return sorted(paths, key=lambda p: [int(s) if at % 2 else s for at, s in enumerate(re.split(r"(\d+)", p.name.lower()))])
+
+
+def frame_number(path: Path) -> int | None:
+    name = path.stem.lower()
+    for pattern in _AXIS_IN_NAME.values():
+        name = pattern.sub("", name)
+    numbers = re.findall(r"\d+", name)
+    return int(numbers[-1]) if numbers else None
+
+
+def read_image(path: Path) -> Array:
+    if path.suffix.lower() in TIFF_SUFFIXES:
+        with tifffile.TiffFile(path) as file:
+            if len(file.pages) > 1:
+                raise DhmmError(f"'{path.name}' is a stack, not one frame. Give that file instead of its folder.")
+            return grey_page(file.pages.first)
+    with Image.open(path) as image:
+        return to_grey(np.asarray(image.convert("RGB") if image.mode in ("P", "CMYK") else image))
+
+
+def one_series(folder: Path, settings: Settings) -> list[Path]:
+    paths = image_files(folder)
+    for setting, pattern in _AXIS_IN_NAME.items():
+        labels = [int(match[1]) if (match := pattern.search(path.stem.lower())) else -1 for path in paths]
+        if len(values := sorted(set(labels))) > 1:
+            wanted = values[chosen_index(folder.name, setting, len(values), settings)]
+            paths = [path for path, label in zip(paths, labels, strict=True) if label == wanted]
+    if len(names := sorted({re.sub(r"\d+", "#", path.name.lower()) for path in paths})) > 1:
+        raise DhmmError(
+            f"'{folder.name}' holds more than one series of images ({names[0]}, {names[1]}). "
+            "Move each series to a folder of its own."
+        )
+    return paths
+
+
+class ImageSeries(Movie):
+    def __init__(self, path: Path, settings: Settings) -> None:
+        self._paths = one_series(path, settings) if path.is_dir() else [path]
+        if not self._paths:
+            raise DhmmError(f"The folder '{path}' holds no images. Give a movie file, or a folder of numbered frames.")
+        first, expected = read_image(self._paths[0]), len(self._paths)
+        try:
+            read_image(self._paths[-1])
+        except Exception:  # Each decoder has exceptions of its own.
+            self._paths.pop()
+        super().__init__(path, (len(self._paths), first.shape[0], first.shape[1]), first.dtype)
+        if len(self) < expected:
+            self.note_cut_short(expected)
+        numbers = [frame_number(path) for path in self._paths]
+        if None not in numbers and len(numbers) > 1:
+            self.frame_numbers = np.array(numbers, float)
+
+    def _frame(self, index: int) -> Array:
+        frame = read_image(self._paths[index])
+        if frame.shape != self.shape[1:] or frame.dtype.newbyteorder("=") != self.dtype:
+            raise DhmmError(f"'{self._paths[index].name}' differs in size or depth from the first frame. Move it away.")
+        return frame

@@ -1,0 +1,159 @@
+"""Which column of a track table means what."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DhmmError
+from .numbers import read_numbers
+from .result_folder import unguard
+from .sheet import Sheet
+
+# In order of preference.
+_NAMES = {
+    "x": ("rawx", "x", "positionx", "posx", "xposition", "xpos"),
+    "y": ("rawy", "y", "positiony", "posy", "yposition", "ypos"),
+    "frame": ("frame", "frames", "framenumber", "frameno", "frameindex", "slice"),
+    "time": ("time", "t", "positiont", "timestamp"),
+    "bead": ("bead", "beadid", "particle", "particleid", "trackid", "track", "trajectory", "id"),
+    "field": ("field",),
+    "flag": ("flag",),
+    "error": ("error",),
+    "quality": ("fitquality",),
+}
+_TEXT_ROLES = ("bead", "field", "flag")
+_UNITS = {
+    **dict.fromkeys(("px", "pix", "pixel", "pixels"), "px"),
+    **dict.fromkeys(("nm", "nanometer", "nanometers", "nanometre"), "nm"),
+    **dict.fromkeys(("um", "micron", "microns", "micrometer", "micrometers", "micrometre"), "um"),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), "ms"),
+    **dict.fromkeys(("min", "minutes"), "min"),
+    **dict.fromkeys(("frame", "frames"), "frame"),
+    **{unit: unit for unit in ("mm", "m", "us")},
+}
+_DESCRIPTIVE = "Name the columns in a header row: x and y, with frame or time (s), and bead if there are several."
+
+
+@dataclass(frozen=True)
+class Points:
+    """One row per position, with the columns x and y and any of the other roles. Units are None where unstated."""
+
+    name: str
+    rows: pd.DataFrame
+    length_unit: str | None = None
+    time_unit: str | None = None
+    lab_layout: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+
+def _name_and_unit(cell: str) -> tuple[str, str | None]:
+    text = unicodedata.normalize("NFKC", cell).lower().replace("\N{GREEK SMALL LETTER MU}", "u").strip('# "')
+    if bracketed := re.fullmatch(r"(.*?)[(\[]\s*(.*?)\s*[)\]]", text):
+        return re.sub(r"[\W_]", "", bracketed[1]), _UNITS.get(bracketed[2], bracketed[2] or None)
+    words = re.findall(r"[^\W_]+", text)
+    if len(words) > 1 and words[-1] in _UNITS:
+        return "".join(words[:-1] if words[-2] != "in" else words[:-2]), _UNITS[words[-1]]
+    return "".join(words), None
+
+
+def _header(sheet: Sheet) -> list[tuple[str, str | None]] | None:
+    """(name, unit) per column, from the first row that names x and y, and from a row of units below it."""
+    for at, row in enumerate(sheet.head):
+        if sheet.separator == r"\s+":
+            row = re.findall(r"[^\s#]+(?:\s+[(\[]\S*)?", " ".join(row))
+        columns = [_name_and_unit(cell) for cell in row]
+        names = [name.rstrip("0123456789") for name, _ in columns]
+        if "axis" in names or all(set(names) & set(_NAMES[role]) for role in "xy"):
+            for below in sheet.head[at + 1 :]:
+                units = [_name_and_unit(f"_ ({cell.strip('()[] ')})")[1] for cell in below] + [None] * len(columns)
+                if set(units) & {"px", "nm", "um", "mm", "m"}:
+                    columns = [(name, own or unit) for (name, own), unit in zip(columns, units, strict=False)]
+            return columns
+    return None
+
+
+def sheet_points(sheet: Sheet) -> Points:
+    filled = [int(column) for column in sheet.cells if (sheet.cells[column] != "").any()]
+    header = _header(sheet)
+    names = [name for name, _ in header or ()]
+    if header and (names.count("x") < 2 or "id" not in names) and max(filled) < len(header) + 1:
+        if max(filled) >= len(header):
+            raise DhmmError(
+                f"The rows of '{sheet.name}' have more cells than its header, so the columns cannot be told apart. "
+                "Name every column; with decimal commas, separate them by semicolons."
+            )
+        return _named(sheet, header)
+    if len(filled) >= 4 and len(filled) % 3 == 1 and (lab := _lab_layout(sheet, filled, header)):
+        return lab
+    if len(filled) == 2 and not any(len([cell for cell in row if cell]) == 2 for row in sheet.head[-1:]):
+        x, y = read_numbers(sheet, filled).values()
+        if len(x) > 10 and np.all(np.diff(x) > 0):
+            raise DhmmError(f"The first column of '{sheet.name}' only grows, so it is a time and not x. {_DESCRIPTIVE}")
+        return Points(sheet.name, pd.DataFrame({"x": x, "y": y}), warnings=list(sheet.warnings))
+    raise DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. {_DESCRIPTIVE}")
+
+
+def _lab_layout(sheet: Sheet, filled: list[int], header: list[tuple[str, str | None]] | None) -> Points | None:
+    """Time in ms, then id, x and y for each bead."""
+    ids = sheet.cells[filled[1::3]]
+    if (ids.nunique() > max(len(ids) / 10, 2)).any():
+        return None
+    numbers = read_numbers(sheet, [column for column in filled if column not in ids])
+    parts = [
+        pd.DataFrame({"time": numbers[filled[0]], "bead": ids[bead].array, "x": numbers[x], "y": numbers[y]})
+        for bead, x, y in zip(filled[1::3], filled[2::3], filled[3::3], strict=True)
+    ]
+    rows = pd.concat(parts, ignore_index=True)
+    rows.loc[(rows.x == 0) & (rows.y == 0), ["x", "y"]] = np.nan  # How acquisition programs mark a lost bead.
+    units = [unit for _, unit in header or ()] + [None] * (max(filled) + 1)
+    return Points(sheet.name, rows[rows.bead != ""], units[filled[2]], units[filled[0]] or "ms", True, list(sheet.warnings))
+
+
+def _roles(sheet: Sheet, header: list[tuple[str, str | None]]) -> dict[str, int]:
+    names = [name if column in sheet.cells else "" for column, (name, _) in enumerate(header)]
+    roles: dict[str, int] = {}
+    for role, aliases in _NAMES.items():
+        for alias in aliases:
+            if columns := [column for column, name in enumerate(names) if name == alias]:
+                # Our own tracks.csv has both: x_px is raw, x_nm has had the drift taken out.
+                roles[role] = min(columns, key=lambda column: header[column][1] != "px")
+                if len({header[column][1] for column in columns}) < len(columns):
+                    raise DhmmError(f"'{sheet.name}' has several columns named '{alias}'. Number them: x1, y1, x2, y2.")
+                break
+    if axes := [column for column, name in enumerate(names) if re.fullmatch(r"axis\d", name)]:
+        if len(axes) != 3:
+            raise DhmmError(f"'{sheet.name}' has {len(axes)} napari axes; a track table needs three: frame, y and x.")
+        roles |= dict(zip(("frame", "y", "x"), axes, strict=True))
+    return roles
+
+
+def _named(sheet: Sheet, header: list[tuple[str, str | None]]) -> Points:
+    roles = _roles(sheet, header)
+    names = [name for name, _ in header]
+    if "x" in roles and "y" in roles:
+        pairs = {"": (roles.pop("x"), roles.pop("y"))}
+    else:
+        numbered = [name[1:] for name in names if re.fullmatch(r"x\d+", name) and f"y{name[1:]}" in names]
+        pairs = {bead: (names.index(f"x{bead}"), names.index(f"y{bead}")) for bead in numbered}
+    positions = [column for pair in pairs.values() for column in pair]
+    if not pairs or not set(positions) <= set(sheet.cells):
+        raise DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. {_DESCRIPTIVE}")
+    if len(units := {header[column][1] for column in positions} - {None}) > 1:
+        raise DhmmError(f"The positions in '{sheet.name}' have different units. Use one for x and y.")
+    # Exports that were joined end to end repeat their header.
+    repeated = sheet.cells[positions[0]].isin([row[positions[0]] for row in sheet.head if len(row) > positions[0] and row[positions[0]]])
+    sheet = Sheet(sheet.name, sheet.head, sheet.cells[~repeated], sheet.separator, sheet.warnings)
+    numbers = read_numbers(sheet, positions + [column for role, column in roles.items() if role not in _TEXT_ROLES])
+    shared = {role: sheet.cells[column].array if role in _TEXT_ROLES else numbers[column] for role, column in roles.items()}
+    if "bead" in shared:
+        shared["bead"] = unguard(pd.Series(shared["bead"])).array
+    parts = []
+    for bead, (x, y) in pairs.items():
+        part = pd.DataFrame({**shared, "x": numbers[x], "y": numbers[y]})
+        parts.append(part.assign(bead=bead, **({} if {"frame", "time"} & set(roles) else {"frame": part.index})) if bead else part)
+    time_unit = header[roles["time"]][1] if "time" in roles else None
+    return Points(sheet.name, pd.concat(parts, ignore_index=True), next(iter(units), None), time_unit, False, list(sheet.warnings))

@@ -1,0 +1,72 @@
+"""Text cells to numbers, with one decimal mark for the whole table."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..arrays import Array
+from ..errors import DhmmError
+from .sheet import Sheet
+
+_MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"]
+_PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:[-+]?inf(inity)?)"
+_SAMPLE = 5000
+
+
+def _grouped(separator: str) -> str:
+    return rf"[-+]?[1-9]\d{{0,2}}([{separator}]\d{{3}})+"
+
+
+def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
+    sample = sheet.cells.iloc[:: max(len(sheet.cells) // _SAMPLE, 1)]
+    cells = pd.concat([sample[column] for column in columns])
+    certain, unsure = {}, {}
+    for mark in ".,":
+        ends = cells[cells.str.contains(rf"\d?[{mark}]\d+(?:[eE][-+]?\d+)?$")]
+        thousands = ends.str.fullmatch(_grouped(mark))
+        certain[mark], unsure[mark] = ends[~thousands], ends[thousands]
+    if len(certain["."]) and len(certain[","]):
+        rarer = min(certain.values(), key=len)
+        raise DhmmError(
+            f"'{sheet.name}' mixes decimal points and decimal commas (line {rarer.index[0]}: {rarer.iloc[0]}). "
+            "Use one of them throughout."
+        )
+    for mark in ".,":
+        if len(certain[mark]):
+            return mark
+    # Three digits after every mark: the separator of the columns tells which convention the writer followed.
+    likely = "," if sheet.separator == ";" else "."
+    doubtful = unsure["." if likely == "," else ","]
+    if len(doubtful):
+        raise DhmmError(
+            f"In '{sheet.name}', line {doubtful.index[0]}, {doubtful.iloc[0]} could have a decimal mark or a "
+            "thousands separator. Save the table as comma-separated CSV with decimal points."
+        )
+    return likely
+
+
+def read_numbers(sheet: Sheet, columns: Iterable[int]) -> dict[int, Array]:
+    """Floats per column, NaN for an empty cell. Anything else is an error that names its line."""
+    columns = list(columns)
+    mark = _decimal_mark(sheet, columns)
+    return {column: _convert(sheet, column, mark) for column in columns}
+
+
+def _convert(sheet: Sheet, column: int, mark: str) -> Array:
+    original = sheet.cells[column]
+    text = original.mask(original.str.lower().isin(_MISSING))
+    if mark == "," or not text.str.fullmatch(_PLAIN).all():
+        separators = ("." if mark == "," else ",") + " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+        text = text.str.replace("\N{MINUS SIGN}", "-")
+        grouped = text.str.fullmatch(rf"{_grouped(separators)}([{mark}]\d*)?").fillna(False)
+        text = text.mask(grouped, text.str.replace(f"[{separators}]", "", regex=True)).str.replace(mark, ".")
+        if len(wrong := original[~text.str.fullmatch(_PLAIN).fillna(True)]):
+            raise DhmmError(
+                f"In '{sheet.name}', line {wrong.index[0]}, column {column + 1}, '{wrong.iloc[0][:40]}' is not a "
+                "number. Correct it, or empty the cell if the bead was lost there."
+            )
+    values = np.array(pc.cast(pa.array(text), pa.float64()), float)
+    return np.where(np.isfinite(values), values, np.nan)

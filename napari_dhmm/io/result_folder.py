@@ -1,0 +1,126 @@
+"""The result folder on disk: written so that a crash never leaves a mixture, read back whole."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from ..errors import DhmmError
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.json"
+TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "population")
+_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE)
+_WRITING, _WRITTEN = ".writing", ".written"
+# A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
+_FORMULA = r"^('*[-=+@\t\r])"
+_TEXT_COLUMNS = ("bead", "reason", "condition", "file")
+
+
+def unguard(text: pd.Series) -> pd.Series:
+    return text.str.replace("^'" + _FORMULA[1:], r"\1", regex=True)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    guarded = {}
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            guarded[name] = column.cat.rename_categories(_guard(pd.Series(column.cat.categories)).tolist())
+        elif not pd.api.types.is_numeric_dtype(column):
+            guarded[name] = _guard(column)
+    data = pa.Table.from_pandas(table.assign(**guarded), preserve_index=False)
+    with path.open("wb") as file:
+        file.write((",".join(table.columns) + "\n").encode())
+        try:
+            pyarrow.csv.write_csv(data, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none"))
+        except pa.ArrowInvalid:  # Some text holds a comma or a quote.
+            file.seek(0)
+            file.truncate()
+            pyarrow.csv.write_csv(data, file)
+
+
+def _guard(text: pd.Series) -> pd.Series:
+    return text.astype("string").str.replace(_FORMULA, r"'\1", regex=True)
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    """A table of ours. Bead ids come back as text."""
+    options = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(_TEXT_COLUMNS, pa.string()))
+    try:
+        data = pyarrow.csv.read_csv(path, pyarrow.csv.ReadOptions(), pyarrow.csv.ParseOptions(newlines_in_values=True), options)
+    except (pa.ArrowInvalid, FileNotFoundError) as error:
+        raise DhmmError(f"'{path}' is missing or damaged. Restore it, or run the analysis again.") from error
+    schema = pa.schema(field.with_type(pa.float64()) if pa.types.is_null(field.type) else field for field in data.schema)
+    table = data.cast(schema).to_pandas()
+    return table.assign(**{name: unguard(table[name]) for name in _TEXT_COLUMNS if name in table})
+
+
+def is_result(folder: Path) -> bool:
+    return (folder / RUN_FILE).is_file() or (folder / _WRITTEN).is_dir()
+
+
+def require_writable(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise DhmmError(f"'{folder}' is a file. Give a folder for the result.")
+    if not overwrite and (is_result(folder) or any((folder / name).exists() for name in _OWN_FILES)):
+        raise DhmmError(f"'{folder}' already holds a result. Choose another folder, or pass --overwrite to replace it.")
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A folder to write into. One rename commits it; until then an earlier result is untouched."""
+    _finish_commit(folder)
+    stage = folder / _WRITING
+    shutil.rmtree(stage, ignore_errors=True)
+    stage.mkdir(parents=True)
+    try:
+        yield stage
+        for name in _OWN_FILES:
+            if (folder / name).exists() and not (stage / name).exists():
+                (stage / f"{name}.obsolete").touch()
+        stage.rename(folder / _WRITTEN)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+    _finish_commit(folder)
+
+
+def _finish_commit(folder: Path) -> None:
+    """Move committed files into place. Whoever comes next finishes a move that was interrupted."""
+    if not (written := folder / _WRITTEN).is_dir():
+        return
+    for path in sorted((p for p in written.rglob("*") if p.is_file()), key=lambda path: path.name == RUN_FILE):
+        target = folder / path.relative_to(written)
+        if path.suffix == ".obsolete":
+            target.with_suffix("").unlink(missing_ok=True)
+        else:
+            target.parent.mkdir(exist_ok=True)
+            path.replace(target)
+    shutil.rmtree(written)
+
+
+def write_run(run: dict[str, Any], stage: Path) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **run}, indent=1, allow_nan=False)
+    (stage / RUN_FILE).write_text(text + "\n", encoding="utf-8")
+
+
+def read_run(folder: Path) -> dict[str, Any]:
+    _finish_commit(folder)
+    if not is_result(folder):
+        raise DhmmError(f"'{folder}' is not a result folder: it has no {RUN_FILE}. Give the folder that --out named.")
+    try:
+        run = json.loads((folder / RUN_FILE).read_bytes())
+        newer = run["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise DhmmError(f"'{folder / RUN_FILE}' is damaged. Restore it, or run the analysis again.") from error
+    if newer:
+        raise DhmmError(
+            f"'{folder}' has format version {run['format_version']}, newer than this napari-dhmm reads "
+            f"({FORMAT_VERSION}). Upgrade napari-dhmm."
+        )
+    return run

@@ -1,0 +1,165 @@
+"""Cells of a text table or workbook, however it was saved: encoding, separator, title rows, blank rows."""
+
+import csv
+import gzip
+import io
+import re
+import zipfile
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from ..errors import DhmmError, missing_extra
+from .limits import MAX_TABLE_BYTES, require_table_size
+
+_HEAD_BYTES = 1 << 20
+_HEAD_LINES = 200
+_NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*")
+_SPACES = r"\s+"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """``head`` holds the rows above the data. ``cells`` is text, indexed by line number, without blank rows."""
+
+    name: str
+    head: list[list[str]]
+    cells: pd.DataFrame
+    separator: str
+    warnings: tuple[str, ...] = ()
+
+
+def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
+    """With ``numeric``, the data begin at the first row of numbers; otherwise every row is data."""
+    if path.suffix.lower() == ".xlsx":
+        rows = _workbook_rows(path)
+        start = _first_data_row(path, rows[:_HEAD_LINES]) if numeric else 0
+        return Sheet(path.name, rows[:start], _tidy(pd.DataFrame(rows[start:], dtype="string[pyarrow]"), start), ",")
+    data, warnings = _utf8(path)
+    lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")[:_HEAD_LINES]
+    separator = _separator(lines)
+    rows = [_split(line, separator) for line in lines]
+    start = _first_data_row(path, rows) if numeric else 0
+    width = max(map(len, rows[start:]))
+    if numeric and not data.endswith(b"\n") and start < len(lines) - 1:
+        last = data.rindex(b"\n") + 1
+        if 0 < len(_split(data[last:].decode().strip(), separator)) < len(rows[start]) - rows[start].count(""):
+            data, warnings = data[:last], (*warnings, f"The last row of '{path.name}' is cut short and was left out.")
+    skipped = sum(len(line) + 1 for line in data[:_HEAD_BYTES].split(b"\n", start)[:start])
+    cells = _parse(path, memoryview(data)[skipped:], separator, width)
+    return Sheet(path.name, rows[:start], _tidy(cells, start), separator, warnings)
+
+
+def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
+    require_table_size(path.stat().st_size)
+    try:
+        if path.suffix.lower() == ".gz":
+            with gzip.open(path) as file:
+                size = 0
+                while size <= MAX_TABLE_BYTES and (chunk := file.read(1 << 24)):
+                    size += len(chunk)
+                require_table_size(size)
+                file.seek(0)
+                data = file.read()
+        else:
+            data = path.read_bytes()
+        if data[:4] in (b"\xff\xfe\0\0", b"\0\0\xfe\xff"):
+            data = data.decode("utf-32").encode()
+        elif data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+            data = data.decode("utf-16").encode()
+        elif data[:64].count(0) > len(data[:64]) // 3:
+            data = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le").encode()
+    except (EOFError, UnicodeError, gzip.BadGzipFile) as error:
+        raise DhmmError(f"'{path.name}' is damaged or is not text ({error}). Export it again as CSV.") from error
+    data = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a\0")
+    if 0 in data[:_HEAD_BYTES]:
+        raise DhmmError(f"'{path.name}' is not a text table. Export it as CSV, or give the file its right ending.")
+    warnings: tuple[str, ...] = ()
+    try:
+        data.isascii() or data.decode()
+    except UnicodeDecodeError:
+        data = data.decode("cp1252", errors="replace").encode()
+        warnings = (f"'{path.name}' is not UTF-8 and was read as Windows-1252. Numbers are safe; check any names.",)
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), warnings
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _SPACES:
+        return line.split()
+    return [cell.strip() for cell in next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _separator(lines: list[str]) -> str:
+    """The first candidate that splits most lines. A comma comes late, because it may be the decimal mark."""
+    lines = [line for line in lines if line.strip()]
+    for separator in ("\t", ";", "|", ","):
+        widths = Counter(len(_split(line, separator)) for line in lines)
+        if sum(count for width, count in widths.items() if width > 1) > len(lines) / 2:
+            spaced = separator == "," and re.fullmatch(r"\s*(-?\d+(,\d+)? +)+-?\d+,\d+\s*", lines[-1])
+            return _SPACES if spaced else separator
+    return _SPACES
+
+
+def _first_data_row(path: Path, rows: list[list[str]]) -> int:
+    counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in rows]
+    typical = Counter(len(row) for row, count in zip(rows, counts, strict=True) if count > 1).most_common(1)
+    for index, (row, count) in enumerate(zip(rows, counts, strict=True)):
+        if count > 1 and 2 * len(row) > typical[0][0] and not row[0].startswith("#"):
+            return index
+    raise DhmmError(f"'{path.name}' has no rows of numbers. A track table needs at least an x and a y column.")
+
+
+def _parse(path: Path, data: memoryview, separator: str, width: int) -> pd.DataFrame:
+    names = [str(column) for column in range(width)]
+    if separator != _SPACES:
+        try:
+            return pyarrow.csv.read_csv(
+                pa.py_buffer(data),
+                pyarrow.csv.ReadOptions(column_names=names),
+                pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            ).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+        except pa.ArrowInvalid:
+            pass  # Rows of different lengths, which only the slower parser takes.
+    text = bytes(data)
+    width = max(len(line.split(None if separator == _SPACES else separator.encode())) for line in text.split(b"\n"))
+    try:
+        return pd.read_csv(
+            io.BytesIO(text), sep=separator, names=range(width), dtype="string[pyarrow]", na_filter=False,
+            skip_blank_lines=False, skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        raise DhmmError(f"'{path.name}' is not a regular table ({str(error).strip()}). Export it again.") from error
+
+
+def _tidy(cells: pd.DataFrame, start: int) -> pd.DataFrame:
+    columns = {at: column.fillna("").str.strip() for at, (_, column) in enumerate(cells.items())}
+    cells = pd.DataFrame(columns).set_axis(pd.RangeIndex(start + 1, start + 1 + len(cells)))
+    return cells[(cells != "").any(axis=1) & ~cells[0].str.startswith("# ")] if columns else cells
+
+
+def _workbook_rows(path: Path) -> list[list[str]]:
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise missing_extra("Reading xlsx", "formats") from error
+    try:
+        with zipfile.ZipFile(path) as archive:
+            require_table_size(sum(member.file_size for member in archive.infolist()))
+        workbook = openpyxl.load_workbook(path, read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError) as error:
+        raise DhmmError(f"'{path.name}' is not an xlsx workbook. Save it again as xlsx or CSV.") from error
+    sheets = {
+        sheet.title: [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
+        for sheet in workbook.worksheets
+    }
+    workbook.close()
+    # A sheet of notes has a single column.
+    tables = {title: rows for title, rows in sheets.items() if sum(len(row) - row.count("") > 1 for row in rows) > 1}
+    if len(tables) > 1:
+        raise DhmmError(f"'{path.name}' has several sheets with data ({', '.join(tables)}). Save each as its own file.")
+    return next(iter(tables.values()), [])

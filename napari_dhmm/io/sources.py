@@ -1,0 +1,88 @@
+"""Tell movies from tables, and open a movie with the right reader."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DhmmError
+from ..settings import Settings
+from .images import STILL_SUFFIXES, TIFF_SUFFIXES, ImageSeries
+from .movie import ArrayMovie, Movie
+
+VIDEO_SUFFIXES = (".avi", ".mov", ".mp4", ".m4v", ".mkv", ".dv", ".mpg", ".mpeg")
+MOVIE_SUFFIXES = (*TIFF_SUFFIXES, *VIDEO_SUFFIXES, *STILL_SUFFIXES, ".nd2", ".seq")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".xlsx", ".mat", ".npy", "")
+
+
+def existing(source: str | Path) -> Path:
+    path = Path(source)
+    if not path.exists():
+        raise DhmmError(f"'{path}' does not exist. Check the name and the folder.")
+    if path.is_file() and path.stat().st_size == 0:
+        raise DhmmError(f"'{path}' is empty. Check that it was saved or copied in full.")
+    return path
+
+
+def load_npy(path: Path) -> Any:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise DhmmError(
+            f"'{path.name}' is not a complete .npy file of plain numbers; pickled objects are never loaded. "
+            "Save a numeric array with numpy.save."
+        ) from error
+
+
+def is_movie(source: Any) -> bool:
+    if isinstance(source, Movie):
+        return True
+    if not isinstance(source, str | Path):
+        shape = source.shape if hasattr(source, "shape") else np.shape(source)
+        return len(shape) > 2 and shape[-1] != 2
+    path = existing(source)
+    suffix = path.suffix.lower()
+    if path.is_dir() or suffix in MOVIE_SUFFIXES:
+        return True
+    if suffix not in TABLE_SUFFIXES:
+        raise DhmmError(
+            f"'{path.name}' is of a kind that napari-dhmm does not read. Movies: {' '.join(MOVIE_SUFFIXES)}, or a "
+            f"folder of images. Tables: {' '.join(TABLE_SUFFIXES).strip()}."
+        )
+    return suffix == ".npy" and is_movie(load_npy(path))
+
+
+def open_movie(source: Any, settings: Settings) -> Movie:
+    """From a path or an array. The caller closes it."""
+    if not isinstance(source, str | Path):
+        return ArrayMovie(source if hasattr(source, "shape") else np.asarray(source))
+    path = existing(source)
+    try:
+        return _open_file(path, settings)
+    except (DhmmError, PermissionError):
+        raise
+    except Exception as error:  # Each decoder has exceptions of its own.
+        raise DhmmError(
+            f"'{path.name}' cannot be read as a movie ({error}). Check that it is complete and that its name has "
+            "the right ending."
+        ) from error
+
+
+def _open_file(path: Path, settings: Settings) -> Movie:
+    # Readers are imported on use: each brings a large library.
+    suffix = path.suffix.lower()
+    if path.is_dir() or suffix in STILL_SUFFIXES:
+        return ImageSeries(path, settings)
+    if suffix == ".npy":
+        return ArrayMovie(load_npy(path), path)
+    if suffix in TIFF_SUFFIXES:
+        from .tiff import TiffMovie
+
+        return TiffMovie(path, settings)
+    if suffix in (".nd2", ".seq"):
+        from .vendor import Nd2Movie, SeqMovie
+
+        return Nd2Movie(path, settings) if suffix == ".nd2" else SeqMovie(path)
+    from .video import VideoMovie
+
+    return VideoMovie(path)

@@ -1,0 +1,156 @@
+"""TIFF stacks: plain, BigTIFF, ImageJ, OME and Micro-Manager."""
+
+import json
+import math
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..arrays import Array
+from ..errors import DhmmError
+from ..settings import Settings
+from .limits import MAX_POINTS, require_at_most
+from .movie import Movie, chosen_index, time_series, to_grey
+from .tiff_metadata import read_metadata
+
+
+class TiffMovie(Movie):
+    def __init__(self, path: Path, settings: Settings) -> None:
+        self._file = tifffile.TiffFile(path)
+        try:
+            self._open(path, settings)
+        except BaseException:
+            self._file.close()
+            raise
+
+    def _open(self, path: Path, settings: Settings) -> None:
+        file = self._file
+        first = file.pages.first
+        self._offset: int | None = None
+        self._pages: Any = None
+        series_index, sizes = 0, _declared_sizes(file)
+        if sizes is not None and _is_one_block(file, math.prod(sizes.values())):
+            self._offset = first.dataoffsets[0]
+        elif (sizes is None or math.prod(sizes.values()) == 1) and not (file.is_ome or file.is_micromanager):
+            self._pages, sizes = _same_size_pages(file), None
+        elif file.is_ome or file.is_micromanager:
+            series_index = chosen_index(path.name, "position", len(file.series), settings)
+            series = file.series[series_index]
+            first, self._pages = series.keyframe, series
+            sizes = _outer_sizes(series.axes, series.shape, first)
+            if series.dataoffset is not None and first.is_final and first.samplesperpixel == 1:
+                self._offset = series.dataoffset
+        else:
+            self._pages = file.pages
+        declared = sizes is not None
+        sizes = sizes if sizes is not None else {"T": len(self._pages)}
+        require_at_most(math.prod(sizes.values()), MAX_POINTS, "frames", "The file's header is probably damaged.")
+        self._planes = time_series(path.name, sizes, settings)
+        expected = len(self._planes)
+        self._page_bytes = first.nbytes
+        if self._offset is not None:
+            self._planes = self._planes[self._planes < (file.filehandle.size - self._offset) // first.nbytes]
+        while self._offset is None and len(self._planes) and self._page(self._planes[-1]) is None:
+            self._planes = self._planes[:-1]
+        super().__init__(path, (len(self._planes), first.imagelength, first.imagewidth), first.dtype)
+        if len(self) < expected or (not declared and _chain_is_broken(file)):
+            self.note_cut_short(expected if declared else None)
+        if file.is_micromanager or file.is_ome:
+            self._note_missing()
+        self.pixel_size_nm, self.interval_s, self.times_s = read_metadata(file, series_index, sizes, settings, len(self))
+
+    def _note_missing(self) -> None:
+        if self._offset is None and (missing := sum(self._page(plane) is None for plane in self._planes)):
+            self.warnings.append(
+                f"{missing} frames of '{self.name}' are missing and left as gaps. Check that all files of the set "
+                "are in the folder."
+            )
+
+    def _page(self, plane: int) -> Any:
+        """The page, if all of it is in the file."""
+        try:
+            page = self._pages[int(plane)]
+            complete = page is not None and page.dataoffsets[-1] + page.databytecounts[-1] <= page.parent.filehandle.size
+        except (IndexError, ValueError, RuntimeError, struct.error):
+            return None
+        return page if complete else None
+
+    def _frame(self, index: int) -> Array:
+        page = self._page(self._planes[index])
+        if page is None:
+            return np.zeros(self.shape[1:], self.dtype)
+        with page.parent.filehandle.lock:
+            if page.parent.filehandle.closed:  # tifffile closes the other files of a set.
+                page.parent.filehandle.open()
+            return grey_page(page)
+
+    def _fill(self, start: int, block: Array) -> None:
+        if self._offset is None:
+            return super()._fill(start, block)
+        handle = self._file.filehandle
+        for plane, frame in zip(self._planes[start:], block, strict=False):
+            handle.seek(self._offset + int(plane) * self._page_bytes)
+            if handle.readinto(frame) != frame.nbytes:
+                raise OSError("the file has shrunk")
+        if not np.dtype(self._file.byteorder + self.dtype.char).isnative:
+            block.byteswap(inplace=True)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def grey_page(page: Any) -> Array:
+    frame = page.asarray(maxworkers=1)
+    return to_grey(np.moveaxis(frame, 0, -1) if page.keyframe.axes[0] == "S" else frame)
+
+
+def _outer_sizes(axes: str, shape: tuple[int, ...], page: Any) -> dict[str, int]:
+    outer = list(zip(axes, shape, strict=True))[: len(shape) - len(page.shape)]
+    return {axis if axis not in axes[:at] else f"{axis}{at}": size for at, (axis, size) in enumerate(outer)}
+
+
+def _declared_sizes(file: Any) -> dict[str, int] | None:
+    """The stack that an ImageJ or tifffile header promises. It is read directly: cut short, their series is one frame."""
+    first = file.pages.first
+    if file.is_ome or file.is_micromanager:
+        return None
+    if file.is_imagej:
+        header = file.imagej_metadata
+        sizes = {axis: int(header.get(name, 1)) for axis, name in (("T", "frames"), ("Z", "slices"), ("C", "channels"))}
+        return sizes if math.prod(sizes.values()) > 1 and first.samplesperpixel == 1 else {"T": int(header.get("images", 1))}
+    if (first.shaped_description or "").startswith("{"):
+        header = json.loads(first.shaped_description)
+        shape = tuple(header["shape"])
+        if shape[-len(first.shape) :] == first.shape and not _more_stacks_follow(file, math.prod(shape) // first.size):
+            return _outer_sizes(header.get("axes", "Q" * len(shape)), shape, first)
+    return None
+
+
+def _more_stacks_follow(file: Any, n_planes: int) -> bool:
+    return len(file.pages) > n_planes
+
+
+def _is_one_block(file: Any, n_planes: int) -> bool:
+    first = file.pages.first
+    if not first.is_final or first.samplesperpixel > 1 or n_planes == 1:
+        return False
+    try:
+        return bool(file.pages[1].dataoffsets[0] == first.dataoffsets[0] + first.nbytes)
+    except (IndexError, ValueError, struct.error):
+        return True  # One page only, as in ImageJ files over 4 GB, or the other pages are cut off.
+
+
+def _same_size_pages(file: Any) -> Any:
+    pages = file.pages
+    if len(pages) > 2 and pages[1].shape != pages.first.shape:
+        raise DhmmError(f"The pages of '{file.filename}' differ in size. Save one time series of it as its own file.")
+    return pages
+
+
+def _chain_is_broken(file: Any) -> bool:
+    """A whole file ends its list of pages with a zero."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    return file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize)

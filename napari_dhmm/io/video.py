@@ -1,0 +1,107 @@
+"""Video containers, through PyAV. Frames are never scaled or deinterlaced."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from ..arrays import Array
+from ..errors import DhmmError
+from .movie import Movie
+
+
+class VideoMovie(Movie):
+    def __init__(self, path: Path) -> None:
+        self._source = path
+        self._open()
+        if not self._container.streams.video:
+            self.close()
+            raise DhmmError(f"'{path.name}' has no video stream. Give the file that holds the movie.")
+        stream = self._container.streams.video[0]
+        stamps, keys = self._index(stream)
+        deep = stream.format is not None and stream.format.components[0].bits > 8
+        super().__init__(path, (len(stamps), stream.height, stream.width), np.uint16 if deep else np.uint8)
+        # Without time stamps a frame can be found only by counting from the start.
+        self._stamps = None if None in stamps or len(set(stamps)) < len(stamps) else np.sort(stamps)
+        self._keys = np.array([0]) if self._stamps is None else np.union1d([0], np.searchsorted(self._stamps, keys))
+        self.playback_rate = True
+        self.interval_s = 1 / float(rate) if (rate := stream.average_rate or stream.guessed_rate) else None
+        n_slots = len(self)
+        if self._stamps is not None and stream.time_base and len(self) > 1:
+            self.times_s = self._stamps * float(stream.time_base)
+            n_slots = round((self.times_s[-1] - self.times_s[0]) / float(np.median(np.diff(self.times_s)))) + 1
+        promised = stream.frames or round((self._container.duration or 0) / av.time_base / (self.interval_s or np.inf))
+        if max(len(self), n_slots) < promised - (0 if stream.frames else 0.5 / (self.interval_s or 1)):
+            self.note_cut_short(promised)
+        self._decoded: Iterator[Any] = iter(())
+        self._next = len(self)
+
+    def _open(self) -> None:
+        # A file object and no protocols: a playlist that poses as a movie cannot make FFmpeg open anything else.
+        self._handle = self._source.open("rb")
+        try:
+            self._container: Any = av.open(self._handle, mode="r", options={"protocol_whitelist": "none"})
+        except BaseException:
+            self._handle.close()
+            raise
+
+    def _index(self, stream: Any) -> tuple[list[Any], list[Any]]:
+        """Time stamps of all complete frames, and of the key frames."""
+        entries = getattr(stream, "index_entries", ())
+        if stream.codec_context.codec.intra_only and 0 < len(entries) == stream.frames:
+            size = self._source.stat().st_size
+            stamps = [entry.timestamp for entry in entries if entry.size and entry.pos + entry.size <= size]
+            return stamps, stamps
+        stamps, keys = [], []
+        reordered_avi = self._container.format.name == "avi" and stream.codec_context.has_b_frames
+        try:
+            for packet in self._container.demux(stream):
+                if packet.size and not (packet.is_corrupt or packet.is_discard):
+                    stamps.append(None if reordered_avi else packet.pts)
+                    keys += [packet.pts] if packet.is_keyframe else []
+        except av.FFmpegError:
+            pass  # Cut short: what was read so far is the movie.
+        return stamps, keys
+
+    def _rewind(self, key: int) -> None:
+        if key == 0 or self._stamps is None:
+            self.close()
+            self._open()
+        else:
+            self._container.seek(int(self._stamps[key]), stream=self._container.streams.video[0])
+        stream = self._container.streams.video[0]
+        if not stream.codec_context.is_open:
+            stream.thread_type = "AUTO"
+        self._decoded, self._next = self._container.decode(stream), key
+
+    def _frame(self, index: int) -> Array:
+        earlier_keys = self._keys[: np.searchsorted(self._keys, index, side="right")]
+        if not earlier_keys[-1] <= self._next <= index:
+            self._rewind(int(earlier_keys[-1]))
+        # Some containers land after the requested key frame; an earlier one then reaches the frame.
+        for fallback in (*earlier_keys[-2:-4:-1], None):
+            for frame in self._decoded:
+                at = self._next if self._stamps is None else int(np.searchsorted(self._stamps, frame.pts))
+                self._next = at + 1
+                if at == index:
+                    return self._luma(frame)
+                if at > index:
+                    break
+            if fallback is not None:
+                self._rewind(int(fallback))
+        self._next = len(self)
+        return np.zeros(self.shape[1:], self.dtype)  # Undecodable: blank, and so a gap in every track.
+
+    def _luma(self, frame: Any) -> Array:
+        layout = frame.format
+        if layout.components[0].is_luma and (layout.is_planar or layout.name.startswith("gray")) and not layout.is_big_endian:
+            plane = frame.planes[0]
+            pixels = np.frombuffer(plane, self.dtype, count=frame.height * plane.line_size // self.dtype.itemsize)
+            return pixels.reshape(frame.height, -1)[:, : frame.width]
+        return frame.to_ndarray(format="gray" if self.dtype == np.uint8 else "gray16le")
+
+    def close(self) -> None:
+        self._container.close()
+        self._handle.close()

@@ -1,0 +1,98 @@
+"""Raw positions on a regular time grid: what tracking and the table readers both produce."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import DhmmError
+
+BeadId = int | str
+PROGRESSIVE = ("all",)
+EVEN_FIRST = ("even", "odd")
+ODD_FIRST = ("odd", "even")
+
+
+@dataclass(frozen=True)
+class Track:
+    """One bead from slot ``first`` on. ``xy_nm`` is (n_fields, n, 2), NaN where the bead was not found."""
+
+    bead: BeadId
+    first: int
+    xy_nm: Array
+    error_nm: Array | None = None
+    quality: Array | None = None
+
+    @property
+    def slots(self) -> slice:
+        return slice(self.first, self.first + self.xy_nm.shape[1])
+
+    def within(self, first: int, stop: int) -> "Track":
+        """The part in these slots, counted from ``first``."""
+        part = slice(max(first - self.first, 0), max(stop - self.first, 0))
+        error_nm, quality = (None if extra is None else extra[:, part] for extra in (self.error_nm, self.quality))
+        return Track(self.bead, max(self.first - first, 0), self.xy_nm[:, part], error_nm, quality)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A slot is one frame interval. ``frames`` gives each slot's stored frame, or -1 where one was dropped.
+
+    ``fields`` are in time order. ``found`` is what was read from the file or found from the data.
+    """
+
+    tracks: list[Track]
+    dt_s: float
+    fields: tuple[str, ...]
+    frames: Array
+    pixel_size_nm: tuple[float, float] | None
+    start_s: float = 0.0
+    found: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def times_s(self, slots: slice = slice(None)) -> Array:
+        """(n_fields, n) times."""
+        offsets = np.arange(len(self.fields))[:, None] / len(self.fields)
+        return self.start_s + (np.arange(*slots.indices(len(self.frames))) + offsets) * self.dt_s
+
+    def between(self, start_s: float | None, end_s: float | None) -> "Recording":
+        first, stop = slot_range(len(self.frames), self.dt_s, start_s, end_s, self.start_s)
+        parts = (track.within(first, stop) for track in self.tracks)
+        tracks = [track for track in parts if np.isfinite(track.xy_nm).any()]
+        if not tracks:
+            raise DhmmError("No bead has a position between --start and --end. Widen the range.")
+        return replace(self, tracks=tracks, frames=self.frames[first:stop], start_s=self.start_s + first * self.dt_s)
+
+
+def slot_range(n_slots: int, dt_s: float, start_s: float | None, end_s: float | None, zero_s: float = 0.0) -> tuple[int, int]:
+    first = 0 if start_s is None else max(math.ceil((start_s - zero_s) / dt_s - 1e-6), 0)
+    stop = n_slots if end_s is None else min(math.ceil((end_s - zero_s) / dt_s - 1e-6), n_slots)
+    if first >= stop:
+        raise DhmmError(
+            f"--start and --end select nothing: the recording runs from {zero_s:g} to {zero_s + n_slots * dt_s:g} s."
+        )
+    return first, stop
+
+
+def time_grid(times: Array) -> tuple[Array, float]:
+    """The slot of each increasing time stamp, and the interval. Only a lasting delay counts as a dropped frame."""
+    gaps = np.diff(times)
+    typical = float(np.median(gaps))
+    regular = np.abs(gaps - typical) < 0.55 * typical
+    step = float(gaps[regular].mean()) if regular.any() else typical
+    index = np.arange(len(times))
+    dropped = np.r_[0, np.cumsum(np.rint(gaps / step))].astype(np.int64) - index
+    dropped = np.maximum(np.minimum.accumulate(dropped[::-1])[::-1], 0)
+    slots = index + dropped
+    return slots, float(f"{(times[-1] - times[0]) / slots[-1]:.7g}")
+
+
+def missing_pixel_size(name: str, *, table: bool = False) -> DhmmError:
+    other = " If the positions are not in pixels, give --units nm or --units um instead." if table else ""
+    return DhmmError(f"'{name}' does not state its pixel size. Give it in nm, as in --pixel-size 65 or 65x62.5.{other}")
+
+
+def missing_interval(name: str) -> DhmmError:
+    return DhmmError(f"'{name}' does not state its frame interval. Give it in seconds, as in --frame-interval 0.04.")

@@ -1,0 +1,204 @@
+"""Every option, once: the source of the command line, the forms in napari and run.json."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import tomli_w
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from .errors import DhmmError
+
+FORMAT_VERSION = 1
+
+
+def _pair(value: Any) -> Any:
+    if isinstance(value, str):
+        value = re.split("[xX\N{MULTIPLICATION SIGN}]", value)
+        value = value[0] if len(value) == 1 else value
+    return value if hasattr(value, "__len__") and not isinstance(value, str) else (value, value)
+
+
+def _commas(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+def _span(value: Any) -> Any:
+    return value.rsplit(":", 2) if isinstance(value, str) else value
+
+
+def _choice(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _count(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.strip().isdecimal() else _choice(value)
+
+
+def _path(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value
+
+
+Positive = Annotated[float, Field(gt=0)]
+Index = Annotated[int, Field(ge=0)]
+File = Annotated[str | None, BeforeValidator(_path)]
+BeadId = Annotated[str, BeforeValidator(str)]
+Point = Annotated[tuple[float, float], BeforeValidator(_commas)]
+Choice = BeforeValidator(_choice)
+
+
+def _option(default: Any, title: str, group: str, metavar: str, description: str) -> Any:
+    return Field(default, title=title, description=description, json_schema_extra={"group": group, "metavar": metavar})
+
+
+class Settings(BaseModel):
+    """Validated and frozen. ``None`` and ``"auto"`` mean: from the file, or found from the data."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    pixel_size: Annotated[tuple[Positive, Positive], BeforeValidator(_pair)] | None = _option(
+        None, "Pixel size (nm)", "Input", "NM", "nm per pixel of the full frame: 65, or 65x62.5 for x by y."
+    )
+    frame_interval: Positive | None = _option(
+        None, "Frame interval (s)", "Input", "S", "Seconds between stored frames, or rows of a table without times."
+    )
+    units: Annotated[Literal["px", "nm", "um"], Choice] = _option(
+        "px", "Units", "Input", "UNIT", "Of a table whose columns do not say: px (default), nm or um."
+    )
+    fields: Annotated[
+        Literal["auto", "top-first", "bottom-first", "left-first", "right-first", "progressive"], Choice
+    ] = _option(
+        "auto", "Fields", "Input", "ORDER",
+        "auto, top-first, bottom-first or progressive; left-first or right-first for a rotated recording.",
+    )
+    position: Index | None = _option(None, "Position", "Input", "N", "Stage position of a file with several, from 0.")
+    channel: Index | None = _option(None, "Channel", "Input", "N", "Channel of a file with several, from 0.")
+    plane: Index | None = _option(None, "Plane", "Input", "N", "Focal plane of a file with several, from 0.")
+    start: Annotated[float, Field(ge=0)] | None = _option(None, "Start (s)", "Input", "S", "Use only what follows.")
+    end: Positive | None = _option(None, "End (s)", "Input", "S", "Use only what comes before.")
+
+    contrast: Annotated[Literal["auto", "dic", "bright", "dark"], Choice] = _option(
+        "auto", "Contrast", "Tracking", "KIND", "How beads look: auto, dic, bright or dark."
+    )
+    bead_diameter: Annotated[float, Field(ge=2, le=400)] | None = _option(
+        None, "Diameter (px)", "Tracking", "PX", "Width of a bead's image. Default: found from the movie."
+    )
+    threshold: Annotated[float, Field(gt=0, lt=1)] = _option(
+        0.3, "Threshold", "Tracking", "SHARE", "Faintest bead to accept, as a share of the typical one. Default 0.3."
+    )
+    tracker: Annotated[Literal["fast", "trackpy"], Choice] = _option(
+        "fast", "Tracker", "Tracking", "NAME",
+        "fast (trackpy on key fields, refined on all), or trackpy on every field, which also follows free beads.",
+    )
+    region: Annotated[tuple[Index, Index, Index, Index], BeforeValidator(_commas)] | None = _option(
+        None, "Region", "Tracking", "X0,Y0,X1,Y1", "Track only the beads inside this rectangle, in pixels."
+    )
+    add_bead: tuple[Point, ...] = _option((), "Add", "Tracking", "X,Y", "Also track the bead here. Repeatable.")
+    remove_bead: tuple[Point, ...] = _option((), "Remove", "Tracking", "X,Y", "Ignore what is here. Repeatable.")
+
+    drift: Annotated[Literal["collective", "self", "none"], Choice] = _option(
+        "collective", "Drift", "Traces", "KIND", "collective (default), self (each bead's own slow mean) or none."
+    )
+    include: tuple[BeadId, ...] = _option((), "Include", "Traces", "BEAD", "Fit a bead that screening rejects. Repeatable.")
+    exclude: tuple[BeadId, ...] = _option((), "Exclude", "Traces", "BEAD", "Leave a bead out. Repeatable.")
+    exclude_span: tuple[Annotated[tuple[BeadId, float, float], BeforeValidator(_span)], ...] = _option(
+        (), "Exclude span", "Traces", "BEAD:S:S", "Leave out a bead's points between two times. Repeatable."
+    )
+
+    control: File = _option(
+        None, "Control", "Kinetics", "FILE", "A recording of the same beads without protein: pins the unlooped state."
+    )
+    looped_control: File = _option(
+        None, "Looped control", "Kinetics", "FILE", "Permanently looped beads. With --control: the paper's calibration."
+    )
+    model: File = _option(None, "Model", "Kinetics", "FILE", "A model file, or beausang2007. Default: learned from the data.")
+    states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
+        "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
+    )
+    change_points: bool = _option(False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower).")
+
+    full_report: bool = _option(
+        False, "Full report", "Report", "", "Add the comparison with earlier methods, and figures for every bead (slower)."
+    )
+    figures: Annotated[Literal["svg", "pdf"], Choice] | None = _option(
+        None, "Figures", "Report", "FORMAT", "Also save the report's figures as svg or pdf."
+    )
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise DhmmError(_explain(error, values)) from None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Settings":
+        if self.start is not None and self.end is not None and self.end <= self.start:
+            raise ValueError(f"--end ({self.end:g} s) must come after --start ({self.start:g} s).")
+        if self.region and not (self.region[0] < self.region[2] and self.region[1] < self.region[3]):
+            raise ValueError("--region is left,top,right,bottom, with left < right and top < bottom.")
+        if self.model and (self.control or self.looped_control):
+            raise ValueError("--model and the controls are two sources of the step models. Give only one.")
+        if self.looped_control and not self.control:
+            raise ValueError("--looped-control needs the unlooped --control too. Give both, or neither.")
+        if both := set(self.include) & set(self.exclude):
+            raise ValueError(f"Bead {min(both)} is in both --include and --exclude. Choose one.")
+        if any(end <= start for _, start, end in self.exclude_span):
+            raise ValueError("--exclude-span is bead:start:end, with the end after the start.")
+        return self
+
+    def replace(self, **changes: Any) -> "Settings":
+        """A validated copy with these changes."""
+        return Settings(**{**self.model_dump(), **changes})
+
+    def save(self, path: str | Path) -> None:
+        """Write the options that differ from their defaults, for ``--settings``."""
+        changed = self.model_dump(mode="json", exclude_defaults=True)
+        for name in _FILES:
+            if name in changed and Path(changed[name]).exists():
+                changed[name] = str(Path(changed[name]).resolve())
+        Path(path).write_text(tomli_w.dumps({"format_version": FORMAT_VERSION, **changed}), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Settings":
+        """Read a TOML file. Files that it names are looked for beside it first."""
+        path = Path(path)
+        if not path.is_file():
+            raise DhmmError(f"There is no settings file '{path}'. Check the path given to --settings.")
+        raw = path.read_bytes()
+        try:
+            stored = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        except UnicodeDecodeError as error:
+            raise DhmmError(f"The settings file '{path}' is not Unicode text. Save it as UTF-8.") from error
+        except tomllib.TOMLDecodeError as error:
+            raise DhmmError(
+                f"The settings file '{path}' is not valid TOML: {error}. Write lines such as frame_interval = 0.04, "
+                "with text in 'single quotes'."
+            ) from error
+        values = {name.strip().lower().replace("-", "_"): value for name, value in stored.items()}
+        if (version := values.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+            raise DhmmError(f"'{path}' has format version {version}, newer than this napari-dhmm reads. Upgrade it.")
+        for name in _FILES:
+            if isinstance(values.get(name), str) and (path.parent / values[name]).exists():
+                values[name] = path.parent / values[name]
+        try:
+            return cls(**values)
+        except DhmmError as error:
+            raise DhmmError(f"In '{path}': {error}") from None
+
+
+_FILES = ("control", "looped_control", "model")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _explain(error: ValidationError, values: dict[str, Any]) -> str:
+    first = error.errors()[0]
+    if not first["loc"]:
+        return first["msg"].removeprefix("Value error, ")
+    name = str(first["loc"][0])
+    if name not in Settings.model_fields:
+        return f"There is no setting '{name}'. The settings are: {', '.join(Settings.model_fields)}."
+    return f"{flag(name)} cannot be {values[name]!r}: {first['msg']}. {Settings.model_fields[name].description}"

@@ -1,0 +1,120 @@
+"""Sticking, jumps and tether breakage. Every threshold is relative to the bead's own motion."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ..arrays import Array, kernel, length, moving_mean, nan_median, true_spans
+from .blocks import centres_and_spreads, in_blocks, nan_mean, percentile
+
+# Step sizes as a share of the free one. A loop shortens steps much less than it shortens the range, so the
+# first three cover every looped state, and the last two are a bead on the glass.
+_STEP_LEVELS = np.array([1.0, 0.7, 0.5, 0.27, 0.1])
+_FIRST_STUCK_LEVEL = 3
+_LEVEL_CHANGE_COST = 6.0  # In ln P.
+_STEP_S = 0.03
+_MARGIN_S = 0.15
+_BLOCK_S = 2.0
+_SPIKE = 4.5  # Local RMS; a Gaussian exceeds it once in 1e9 points.
+_BEYOND_TETHER = 2.5  # Times the widest sustained RMS.
+
+
+def _widen(mask: Array, dt_s: float) -> Array:
+    return maximum_filter1d(mask, 2 * round(_MARGIN_S / dt_s) + 1)
+
+
+@kernel
+def _likeliest_levels(squared: Array, weight: float) -> Array:
+    n_levels = len(_STEP_LEVELS)
+    variances = _STEP_LEVELS**2
+    logs = np.log(variances)
+    came_from = np.empty((len(squared), n_levels), np.int8)
+    cost = np.zeros(n_levels)
+    for t in range(len(squared)):
+        best = np.argmin(cost)
+        changing = cost[best] + _LEVEL_CHANGE_COST
+        for level in range(n_levels):
+            came_from[t, level] = level if cost[level] <= changing else best
+            cost[level] = min(cost[level], changing)
+            if np.isfinite(squared[t]):
+                cost[level] += weight * (logs[level] + min(squared[t] / variances[level], 12.0))
+    path = np.empty(len(squared), np.int8)
+    level = np.argmin(cost)
+    for t in range(len(squared) - 1, -1, -1):
+        path[t] = level
+        level = came_from[t, level]
+    return path
+
+
+def quiet_points(xy_nm: Array, dt_s: float) -> Array:
+    """(n,) where the steps of (n_fields, n, 2) positions collapse. Drift does not matter to this."""
+    lag = min(max(round(_STEP_S / dt_s), 1), xy_nm.shape[1] - 1)
+    squared = np.full(xy_nm.shape[1], np.nan)
+    squared[: len(squared) - lag] = nan_mean(length(xy_nm[:, lag:] - xy_nm[:, :-lag]) ** 2, 0)
+    size = max(round(_BLOCK_S / dt_s), 20)
+    typical = percentile(nan_median(in_blocks(squared, size), 1), 80)
+    if not typical > 0:
+        return np.zeros(len(squared), bool)
+    free = squared[moving_mean(np.minimum(squared, 3 * typical), size) > 0.8 * typical]
+    scale = float(np.nanmean(np.minimum(free, 10 * typical))) if np.isfinite(free).any() else typical
+    return _widen(_likeliest_levels(squared / scale, 1 / lag) >= _FIRST_STUCK_LEVEL, dt_s)
+
+
+def sticking(quiet: Array, centred_nm: Array, dt_s: float) -> Array:
+    """The quiet spans that are sticking. A bead sticks anywhere in its range; a tight loop is always on the anchor."""
+    margin = round(_MARGIN_S / dt_s) + 1
+    spans, centred = [], []
+    for start, stop in true_spans(quiet):
+        points = centred_nm[:, start + margin : max(stop - margin, 0)].reshape(-1, 2)
+        points = points[np.isfinite(points[:, 0])]
+        if len(points) * dt_s >= len(centred_nm):
+            spans.append(slice(start, stop))
+            centred.append(length(points.mean(axis=0)) < np.sqrt(points.var(axis=0).sum()))
+    stuck = quiet.copy()
+    if sum(centred) >= 3 and np.mean(centred) > 0.6:
+        stuck[:] = False
+        for span, on_anchor in zip(spans, centred, strict=True):
+            stuck[span] = not on_anchor
+    return stuck
+
+
+def outliers(centred_nm: Array, dt_s: float) -> Array:
+    """(n_fields, n): points beyond the tether's reach, with their surroundings, and single spikes."""
+    size = max(round(2 * _BLOCK_S / dt_s), 20)
+    centres, spreads = centres_and_spreads(centred_nm[0], size)
+    # A passing bead pulls a block off the anchor; a rare unlooped spell does not.
+    widest = percentile(spreads[length(centres) < 0.6 * spreads], 99.5)
+    beyond = length(centred_nm) > _BEYOND_TETHER * widest
+    anywhere = beyond.any(axis=0)
+    lasting = _widen(anywhere & np.r_[anywhere[1:], False], dt_s)
+    crowded = moving_mean(anywhere.astype(float), size // 4) > 0.2
+    return beyond | lasting | crowded | np.array([_spikes(field, size // 8) for field in centred_nm])
+
+
+def _spikes(xy_nm: Array, window: int) -> Array:
+    squared = np.full(len(xy_nm), np.nan)
+    squared[1:-1] = length(xy_nm[1:-1] - (xy_nm[2:] + xy_nm[:-2]) / 2) ** 2
+    typical = percentile(squared, 50) / np.log(2)
+    window = max(window, 12)
+    local = np.pad(moving_mean(np.minimum(squared, 6 * typical), window), window // 2 + 2, constant_values=np.nan)
+    before, after = local[: len(squared)], local[-len(squared) :]
+    high = squared > _SPIKE**2 * np.fmax(np.fmax(before, after), 0.7 * typical)
+    return high & (squared >= maximum_filter1d(np.nan_to_num(squared), 3))
+
+
+def wandering_from(xy_nm: Array, dt_s: float) -> int | None:
+    """The point of an (n, 2) series from which the bead diffuses freely to the end, if there is one."""
+    size = max(min(round(_BLOCK_S / dt_s), len(xy_nm) // 10), 4)
+    centres, spreads = centres_and_spreads(xy_nm, size)
+    blocks = np.flatnonzero(np.isfinite(spreads))
+    if len(blocks) < 4:
+        return None
+    centres, spreads = centres[blocks], spreads[blocks]
+    # A free bead's next block lies about two spreads away, a tethered one's well under one.
+    moves = length(np.diff(centres, axis=0))
+    moved_on = (moves > (spreads[1:] + spreads[:-1]) / 2) & (moves > 0.5 * np.median(spreads))
+    evidence = np.cumsum((moved_on - 0.5)[::-1])[::-1]
+    first = int(np.argmax(evidence))
+    tail = centres[first:]
+    if evidence[first] < 1.5 or np.sqrt(tail.var(axis=0).sum()) < 1.8 * np.median(spreads[first:]):
+        return None
+    return int(blocks[first]) * size

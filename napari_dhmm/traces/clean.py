@@ -1,0 +1,153 @@
+"""From raw tracks to drift-free traces with their artefacts flagged and their beads screened."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, length, n_cores
+from ..errors import DhmmError
+from ..recording import BeadId, Recording, Track
+from ..settings import Settings
+from . import artefacts, screening
+from .blocks import nan_mean, percentile
+from .drift import Drift, Reference, estimate_drift
+from .trace import Flag, Trace, only_ok
+
+_PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """``drifts`` holds one drift under the key None if all beads share it, and otherwise one per bead."""
+
+    traces: list[Trace]
+    drift_method: str
+    drifts: dict[BeadId | None, Drift]
+    warnings: list[str]
+
+
+class _Bead:
+    """A track while it is being cleaned."""
+
+    def __init__(self, track: Track, recording: Recording, settings: Settings) -> None:
+        self.track, self.dt_s = track, recording.dt_s
+        self.forced = str(track.bead) in settings.include
+        self.excluded = str(track.bead) in settings.exclude
+        self.unseen = _unseen_flags(track, recording, settings)
+        raw = only_ok(track.xy_nm, self.unseen)
+        self.status, self.reason, broke = screening.screen_raw(raw[0], self.dt_s)
+        if broke is not None:
+            self.unseen[:, broke:] = Flag.LOST
+            self.reason = f"The tether broke at {recording.times_s(track.slots)[0, broke]:.0f} s; the rest is left out."
+        self.tethered = self.status == "ok" or (self.forced and self.status != "short")
+        self.quiet = artefacts.quiet_points(raw, self.dt_s) if self.tethered else np.zeros(raw.shape[1], bool)
+        self.flags = np.where((self.unseen == Flag.OK) & self.quiet, Flag.STUCK, self.unseen).astype(np.int8)
+
+    def reference(self) -> Reference:
+        xy_nm = only_ok(self.track.xy_nm, self.flags)
+        offsets = np.nan_to_num(nan_mean(xy_nm - xy_nm[0], 1))
+        return Reference(self.track.first, nan_mean(xy_nm - offsets[:, None], 0), self.status == "stuck")
+
+    def centred(self, drift: Drift) -> tuple[Array, Array]:
+        """Drift-free positions from the anchors, and the anchors."""
+        xy_nm = self.track.xy_nm - drift.xy_nm[self.track.slots]
+        anchors = nan_mean(only_ok(xy_nm, self.flags), 1)
+        anchors = np.where(np.isnan(anchors), nan_mean(xy_nm.reshape(-1, 2), 0), anchors)
+        return xy_nm - anchors[:, None], anchors
+
+    def flag_artefacts(self, drift: Drift) -> None:
+        centred_nm = only_ok(self.centred(drift)[0], self.unseen)
+        stuck = artefacts.sticking(self.quiet, centred_nm, self.dt_s)
+        flags = np.where((self.unseen == Flag.OK) & stuck, Flag.STUCK, self.unseen).astype(np.int8)
+        flags[artefacts.outliers(only_ok(centred_nm, flags), self.dt_s) & (flags == Flag.OK)] = Flag.OUTLIER
+        self.flags = flags
+
+    def finish(self, drift: Drift) -> Trace:
+        xy_nm, anchors = self.centred(drift)
+        usable = only_ok(xy_nm, self.flags)
+        status, reason = self.status, self.reason
+        if self.tethered and (why := screening.too_short(int(np.isfinite(usable[0, :, 0]).sum()), self.dt_s)):
+            status, reason = "short", why
+        elif status == "ok" and (why := screening.asymmetry(usable[0])):
+            status, reason = "asymmetric", why
+        if self.excluded:
+            status, reason = "excluded", f"Excluded by you. {reason}".strip()
+        elif self.forced and status not in ("ok", "short"):
+            status, reason = "ok", f"Included by you. {reason}"
+        rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
+        _fill_single_gaps(xy_nm, self.flags)
+        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason)
+
+
+def _unseen_flags(track: Track, recording: Recording, settings: Settings) -> Array:
+    times_s = recording.times_s(track.slots)[0] + 1e-6 * recording.dt_s
+    spans = [(start, end) for bead, start, end in settings.exclude_span if bead == str(track.bead)]
+    flags = np.full(track.xy_nm.shape[:2], Flag.OK, np.int8)
+    for start_s, end_s in [(-np.inf, settings.start or 0.0), (settings.end or np.inf, np.inf), *spans]:
+        flags[:, (times_s >= start_s) & (times_s < end_s)] = Flag.EXCLUDED
+    flags[np.isnan(track.xy_nm[..., 0])] = Flag.LOST
+    return flags
+
+
+def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
+    fields, points = np.nonzero((flags[:, 1:-1] == Flag.LOST) & (flags[:, :-2] == Flag.OK) & (flags[:, 2:] == Flag.OK))
+    xy_nm[fields, points + 1] = (xy_nm[fields, points] + xy_nm[fields, points + 2]) / 2
+    flags[fields, points + 1] = Flag.INTERPOLATED
+
+
+def clean(recording: Recording, settings: Settings) -> Cleaned:
+    _require_known_beads(recording, settings)
+    n_slots, dt_s = len(recording.frames), recording.dt_s
+    still = Drift(np.zeros((n_slots, 2)), [])
+    with ThreadPoolExecutor(n_cores()) as pool:
+        beads = list(pool.map(lambda track: _Bead(track, recording, settings), recording.tracks))
+        anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
+        references = [bead for bead in anchored if not bead.excluded]
+        method = "none" if not references else "self" if len(references) == 1 else "collective"
+        method = method if settings.drift == "collective" else settings.drift
+
+        def estimate() -> dict[BeadId | None, Drift]:
+            if method == "self" and len(anchored) > 1:
+                return {bead.track.bead: estimate_drift([bead.reference()], n_slots, dt_s) for bead in anchored}
+            if method == "none" or not references:
+                return {None: still}
+            return {None: estimate_drift(list(pool.map(_Bead.reference, references)), n_slots, dt_s)}
+
+        def own_drift(bead: _Bead) -> Drift:
+            return drifts.get(bead.track.bead) or drifts.get(None) or still
+
+        # Artefacts show only once the drift is out, and the drift is right only once they are.
+        drifts = estimate()
+        for _ in range(2):
+            list(pool.map(lambda bead: bead.flag_artefacts(own_drift(bead)), [b for b in beads if b.tethered]))
+            drifts = estimate()
+        traces = list(pool.map(lambda bead: bead.finish(own_drift(bead)), beads))
+    return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings))
+
+
+def _require_known_beads(recording: Recording, settings: Settings) -> None:
+    known = [str(track.bead) for track in recording.tracks]
+    if unknown := {*settings.include, *settings.exclude, *(bead for bead, _, _ in settings.exclude_span)} - set(known):
+        listed = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")
+        raise DhmmError(f"There is no bead {min(unknown)} to include or exclude. The beads are: {listed}.")
+
+
+def _warnings(
+    traces: list[Trace], method: str, drifts: dict[BeadId | None, Drift], recording: Recording, settings: Settings
+) -> list[str]:
+    warnings = []
+    if method == "self" and settings.drift == "collective":
+        warnings.append("The bead is alone, so its own slow mean was subtracted as the drift.")
+    if jumps := sorted({slot for drift in drifts.values() for slot in drift.jumps}):
+        times = ", ".join(f"{recording.start_s + slot * recording.dt_s:.1f}" for slot in jumps[:10])
+        warnings.append(f"The stage jumped at {times} s; the drift is estimated separately on each side.")
+    if distrusted := sum(drift.distrusted for drift in drifts.values()):
+        warnings.append(f"{distrusted} stuck object(s) did not drift with the tethers and were not used as fiducials.")
+    judged = np.array([trace.rms_nm for trace in traces if trace.status not in ("short", "free")])
+    if percentile(judged, 100) < _PLAUSIBLE_RMS_NM[0] or percentile(judged, 50) > _PLAUSIBLE_RMS_NM[1]:
+        warnings.append(
+            f"The beads move {percentile(judged, 50):.3g} nm RMS, which is no DNA tether (those move "
+            f"{_PLAUSIBLE_RMS_NM[0]:.0f} to {_PLAUSIBLE_RMS_NM[1]:.0f} nm). Check --units and --pixel-size."
+        )
+    return warnings

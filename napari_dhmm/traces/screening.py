@@ -1,0 +1,52 @@
+"""Which beads are single, mobile tethers, and why the others are not."""
+
+import numpy as np
+
+from ..arrays import Array
+from .artefacts import wandering_from
+from .blocks import centres_and_spreads, percentile
+
+MIN_DURATION_S = 5.0
+MIN_POINTS = 50
+# A bead on the shortest DNA used in TPM (about 200 bp) still moves 70 nm.
+STUCK_RMS_NM = 50.0
+_MAX_AXIS_RATIO = 1.12
+_STANDARD_ERRORS = 3.5
+_MIN_TETHERED_S = 20.0
+
+
+def too_short(n_points: int, dt_s: float) -> str:
+    if n_points >= MIN_POINTS and n_points * dt_s >= MIN_DURATION_S:
+        return ""
+    return f"Too short to fit: only {n_points} usable points ({n_points * dt_s:.1f} s)."
+
+
+def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
+    """Status and reason from an (n, 2) series that still drifts, and the point at which its tether broke."""
+    if reason := too_short(int(np.isfinite(xy_nm[:, 0]).sum()), dt_s):
+        return "short", reason, None
+    _, spreads = centres_and_spreads(xy_nm, max(round(2 / dt_s), 10))
+    if (widest := percentile(spreads, 90)) < STUCK_RMS_NM:
+        return "stuck", f"Stuck: it moves {widest:.0f} nm RMS, and a tether moves over {STUCK_RMS_NM:.0f} nm.", None
+    broke = wandering_from(xy_nm, dt_s)
+    if broke is not None and broke * dt_s < _MIN_TETHERED_S:
+        return "free", "Free: it diffuses away instead of returning to an anchor.", None
+    return "ok", "", broke
+
+
+def asymmetry(centred_nm: Array) -> str:
+    """A reason, if (n, 2) positions are more elongated than a trace of this length can be by chance."""
+    pairs = np.isfinite(centred_nm[1:, 0] + centred_nm[:-1, 0])
+    now, then = centred_nm[1:][pairs], centred_nm[:-1][pairs]
+    if len(now) < MIN_POINTS:
+        return ""
+    narrow, wide = np.linalg.eigvalsh(np.cov(now.T))
+    ratio = np.sqrt(wide / max(narrow, 1e-12))
+    squared = np.sum(now**2, axis=1)
+    memory = min((np.sum(now * then) / squared.sum()) ** 2, 0.999)
+    # A few wide excursions dominate a mostly looped trace, which leaves fewer independent points.
+    independent = 2 * squared.sum() ** 2 / np.sum(squared**2) * (1 - memory) / (1 + memory)
+    allowed = _MAX_AXIS_RATIO * np.exp(_STANDARD_ERRORS / np.sqrt(independent))
+    if ratio <= allowed:
+        return ""
+    return f"Probably two tethers: its range is {ratio:.2f} times longer than wide; up to {allowed:.2f} is allowed."

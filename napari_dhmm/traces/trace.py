@@ -1,0 +1,42 @@
+"""A bead's cleaned trace."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from ..arrays import Array
+from ..recording import Track
+
+
+class Flag(IntEnum):
+    """The lower-case names are those of tracks.csv."""
+
+    OK = 0
+    INTERPOLATED = 1
+    STUCK = 2
+    OUTLIER = 3
+    LOST = 4
+    EXCLUDED = 5
+
+
+@dataclass(frozen=True)
+class Trace:
+    """``xy_nm`` is (n_fields, n, 2), drift-free and from each field's own anchor."""
+
+    track: Track
+    xy_nm: Array
+    flags: Array
+    anchors_nm: Array
+    rms_nm: float
+    status: str
+    reason: str
+
+    @property
+    def usable_nm(self) -> Array:
+        return only_ok(self.xy_nm, self.flags)
+
+
+def only_ok(xy_nm: Array, flags: Array) -> Array:
+    """Gaps wherever a point is flagged. A filled-in point is one too: its steps are too small to be evidence."""
+    return np.where((flags == Flag.OK)[..., None], xy_nm, np.nan)

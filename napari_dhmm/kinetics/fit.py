@@ -122,7 +122,7 @@ class _Problem:
         n_steps = steps.known.sum() * steps.weight
         if n_steps * dt_s < MIN_DURATION_TO_LEARN_S or n_steps < MIN_STEPS_TO_LEARN:
             return cls(dt_s, None)
-        learned, warnings = learn_states(steps, dt_s, n_states, None if control is None else Steps.of(control))
+        learned, warnings = learn_states(fields, dt_s, n_states, control)
         added = uncertainty.learning_covariance(learned) if len(learned.states) > 1 else None
         pinned = learned.pinned is not None
         return cls(dt_s, learned.model, learned.jumps, added, pinned, learned.converged, tuple(warnings))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, moving_mean
+from ..arrays import Array, length, moving_mean
 from .learn import Candidate, Features
 from .model import MAX_STATES
 from .steps import Steps
@@ -16,36 +16,31 @@ MIN_DWELL_IN_STEPS = 5.0
 MIN_RMS_GAP = 0.06
 _ROUND = 8
 _MAX_ROUNDS = 25
-# (window in s, percentile of the extreme states): the first finds rare and brief states, the second close ones.
-_STARTS = ((1.0, 0.2), (4.0, 10.0))
+_BRIEF_WINDOW_S, _LONG_WINDOW_S = 1.0, 4.0
 
 
-def learn_states(
-    steps: Steps, dt_s: float, n_states: int | None, control: Steps | None
-) -> tuple[Candidate, list[str]]:
-    """The best supported explanation (or the one with ``n_states``), and warnings."""
-    radii = [steps.rho_nm] if control is None else [steps.rho_nm, control.rho_nm]
-    features = Features.of(steps, 1.6 * max(float(np.nanpercentile(rho, 99.9)) for rho in radii))
-    warnings: list[str] = []
-    everywhere = np.ones((len(features.node), 1))
-    pinned = None
+def learn_states(fields: Array, dt_s: float, n_states: int | None, control: Array | None) -> tuple[Candidate, list[str]]:
+    """The best supported explanation of (n_fields, n, 2) positions (or the one with ``n_states``), and warnings."""
+    steps, warnings = Steps.of(fields), []
     if control is not None:
-        control_rms, own_rms = (float(np.sqrt(np.nanmean(rho**2))) for rho in radii[::-1])
+        control_rms, own_rms = (float(np.sqrt(np.nanmean(length(xy) ** 2))) for xy in (control, fields))
         if own_rms > control_rms * (1 + MIN_RMS_GAP):
+            control = None
             warnings.append(
                 f"The control ({control_rms:.0f} nm RMS) is shorter than this tether ({own_rms:.0f} nm), so it "
                 "cannot be its unlooped state and was not used."
             )
-        else:
-            pinned = Features.of(control, features.reach_nm).single_state_sums()
-    best = Candidate.from_labels(features, dt_s, everywhere, pinned).refined(_ROUND)
+    reach_nm = 1.6 * max(float(np.nanpercentile(length(xy), 99.9)) for xy in (fields, control) if xy is not None)
+    features = Features.of(steps, reach_nm)
+    pinned = None if control is None else Features.of(Steps.of(control), reach_nm).single_state_sums()
+    scatter = _local_scatter(fields, dt_s)
+    best = Candidate.from_labels(features, dt_s, np.ones((len(features.node), 1)), pinned).refined(_ROUND)
     for size in range(2, (n_states or MAX_STATES) + 1):
         needed = best.log_likelihood + _price(size, int(steps.known.sum() * steps.weight))
-        tried = [_settle(start, needed) for start in _starts(features, dt_s, size, pinned)]
-        tried = sorted(tried, key=lambda candidate: -candidate.log_likelihood)
-        supported = [c for c in tried if c.log_likelihood > needed and _makes_sense(c)]
+        tried = sorted((_settle(start, needed) for start in _starts(best)), key=lambda c: -c.log_likelihood)
+        supported = next((c for c in tried if c.log_likelihood > needed and _makes_sense(c, scatter)), None)
         if supported:
-            best = supported[0]
+            best = supported
         elif n_states is not None and size > 2:
             best = tried[0].refined(_ROUND * _MAX_ROUNDS)
             warnings.append(f"The data do not support {size} states; they were fitted because you asked for them.")
@@ -60,18 +55,31 @@ def _price(size: int, n_steps: int) -> float:
     return (3 + 2 * (size - 1)) / 2 * math.log(n_steps)
 
 
-def _starts(features: Features, dt_s: float, size: int, pinned: Array | None) -> list[Candidate]:
-    starts = []
-    for window_s, percentile in _STARTS:
-        spread = np.log(moving_mean(features.steps.rho_nm**2, max(round(window_s / dt_s), 8)) + 1e-9)
-        centres = np.linspace(*np.nanpercentile(spread, [100 - percentile, percentile]), size)
-        if pinned is not None:
-            # The trace may never leave its loop, so state 0 starts from the control and not from the data.
-            control = np.log(-pinned[1] / pinned[3:].sum() * features.reach_nm**2)
-            centres = np.linspace(control, min(centres[-1], control - 2 * MIN_RMS_GAP), size)
-        nearest = np.argmin(np.abs(np.nan_to_num(spread)[:, None] - centres), axis=1)
-        starts.append(Candidate.from_labels(features, dt_s, np.eye(size)[nearest], pinned))
-    return starts
+def _local_scatter(fields: Array, dt_s: float) -> Array:
+    """Squared distance from the running mean, which left-over drift cannot inflate."""
+    series = fields.reshape(-1, 2).T
+    return np.sum([(axis - moving_mean(axis, max(round(_LONG_WINDOW_S / dt_s), 30))) ** 2 for axis in series], axis=0)
+
+
+def _starts(best: Candidate) -> list[Candidate]:
+    """Guesses with one more state: a fresh one that finds rare, brief states, and each present state split in two."""
+    features, pinned, size = best.features, best.pinned, len(best.states) + 1
+
+    def ln_range(window_s: float) -> Array:
+        return np.log(moving_mean(features.steps.rho_nm**2, max(round(window_s / best.dt_s), 8)) + 1e-9)
+
+    brief, lasting = ln_range(_BRIEF_WINDOW_S), ln_range(_LONG_WINDOW_S)
+    widest, narrowest = np.nanpercentile(brief, [99.8, 0.2])
+    if pinned is not None:
+        # The trace may never leave its loop, so state 0 starts from the control and not from the data.
+        widest = np.log(-pinned[1] / pinned[3:].sum() * features.reach_nm**2)
+        narrowest = min(narrowest, widest - 2 * MIN_RMS_GAP)
+    guesses = [np.argmin(np.abs(np.nan_to_num(brief)[:, None] - np.linspace(widest, narrowest, size)), axis=1)]
+    path = best.chain().decode(best.jumps)
+    for state in range(size - 1):
+        if (own := (path == state) & np.isfinite(lasting)).any():
+            guesses.append(np.where(own & (lasting < np.percentile(lasting[own], [5, 95]).mean()), size - 1, path))
+    return [Candidate.from_labels(features, best.dt_s, np.eye(size)[guess], pinned) for guess in guesses]
 
 
 def _settle(candidate: Candidate, needed: float) -> Candidate:
@@ -79,7 +87,7 @@ def _settle(candidate: Candidate, needed: float) -> Candidate:
     for round_number in range(_MAX_ROUNDS):
         before = candidate.log_likelihood
         candidate = candidate.refined(_ROUND)
-        hopeless = candidate.log_likelihood + 4 * (candidate.log_likelihood - before) < needed
+        hopeless = candidate.log_likelihood + 8 * (candidate.log_likelihood - before) < needed
         if hopeless or _briefest_dwell(candidate) < 0.7 or (candidate.converged and round_number > 0):
             break
     return candidate
@@ -96,9 +104,15 @@ def _briefest_dwell(candidate: Candidate) -> float:
     return float(1 / leaving.max() / believable)
 
 
-def _makes_sense(candidate: Candidate) -> bool:
-    rms_nm = candidate.model.rms_nm
-    return bool(np.all(rms_nm[1:] < rms_nm[:-1] * (1 - MIN_RMS_GAP))) and _briefest_dwell(candidate) >= 1
+def _makes_sense(candidate: Candidate, scatter: Array) -> bool:
+    """Each state outlasts the bead's memory, and is shorter than the last both from the anchor and locally."""
+    if _briefest_dwell(candidate) < 1:
+        return False
+    known = np.isfinite(scatter)
+    posterior = candidate.chain().smooth(candidate.jumps)[1][known]
+    visited = posterior.sum(axis=0) > MIN_DWELL_IN_STEPS
+    local_nm = np.sqrt(scatter[known] @ posterior[:, visited] / posterior[:, visited].sum(axis=0))
+    return all(np.all(rms[1:] < rms[:-1] * (1 - MIN_RMS_GAP)) for rms in (candidate.model.rms_nm, local_nm))
 
 
 def _set_aside(refused: Candidate, needed: float, size: int, asked: int | None) -> list[str]:

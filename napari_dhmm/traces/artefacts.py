@@ -74,7 +74,25 @@ def sticking(quiet: Array, centred_nm: Array, dt_s: float) -> Array:
         stuck[:] = False
         for span, on_anchor in zip(spans, centred, strict=True):
             stuck[span] = not on_anchor
+    stuck |= _held_off_anchor(centred_nm[0], dt_s)
+    for start, stop in true_spans(~stuck):
+        # A bead that is loosely stuck rattles; it has not come free for so short a time.
+        stuck[start:stop] = start > 0 and stop < len(stuck) and (stop - start) * dt_s < _BLOCK_S / 2
     return stuck
+
+
+def _held_off_anchor(centred_nm: Array, dt_s: float) -> Array:
+    """Where the bead stays to one side for many correlation times, which no tether allows however short it is."""
+    spread = percentile(length(centred_nm), 50)
+    step = percentile(length(np.diff(centred_nm, axis=0)), 50)
+    if not step > 0:
+        return np.zeros(len(centred_nm), bool)
+    correlation_points = 2 * (spread / step) ** 2
+    window = round(np.clip(10 * correlation_points, 1 / dt_s, 10 / dt_s)) + 5
+    offset = sum(moving_mean(axis, window) ** 2 for axis in centred_nm.T)
+    variance = moving_mean(length(centred_nm) ** 2, window) - offset
+    seen = moving_mean(np.isfinite(centred_nm[:, 0]).astype(float), window) > 0.8
+    return _widen(maximum_filter1d(seen & (offset > 4 * variance) & (variance < spread**2 / 2), window), dt_s)
 
 
 def outliers(centred_nm: Array, dt_s: float) -> Array:

@@ -152,7 +152,8 @@ def _smoothed(levels: Array, weights: Array) -> Array:
     ones = np.ones(n - 2)
     bending = np.array([np.r_[0, 0, ones], np.r_[0, np.convolve(ones, [-2, -2])], np.convolve(ones, [1, 4, 1])])
     best_cost, best = np.inf, levels
-    for stiffness in np.median(weights[weights > 0]) * np.logspace(-4, 5, 19):
+    # Never stiffer than about three windows: real drift has brief episodes that a stiff curve would miss.
+    for stiffness in np.median(weights[weights > 0]) * np.logspace(-4, 0.5, 10):
         bands = stiffness * bending
         bands[2] += weights
         factor = cholesky_banded(bands)

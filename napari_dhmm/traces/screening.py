@@ -10,7 +10,8 @@ MIN_DURATION_S = 5.0
 MIN_POINTS = 50
 # A bead on the shortest DNA used in TPM (about 200 bp) still moves 70 nm.
 STUCK_RMS_NM = 50.0
-_MAX_AXIS_RATIO = 1.12
+# Optics and an uneven bead elongate a single tether by a tenth or two; a second anchor does far more.
+_MAX_AXIS_RATIO = 1.25
 _STANDARD_ERRORS = 3.5
 _MIN_TETHERED_S = 20.0
 

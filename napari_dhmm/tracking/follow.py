@@ -1,0 +1,207 @@
+"""Follow beads from field to field, each about its own home, with its neighbours' images taken out."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array, kernel
+from .refine import AMPLITUDE, FIT_SIZE, QUALITY, SIGNAL, Tables, X, Y, fit_at, paint, search
+
+# A bead's state is its last fit, followed by these.
+HOME_X, HOME_Y, SPREAD, USUAL_AMPLITUDE, USUAL_QUALITY, TIMES_FOUND, TIMES_MISSED = range(FIT_SIZE, FIT_SIZE + 7)
+STATE_SIZE = TIMES_MISSED + 1
+OUTPUT_SIZE = QUALITY + 1
+
+MIN_SIGNAL = 6.0  # In units of the noise; the best of a search through noise alone reaches about 4.
+MIN_QUALITY = 0.5
+_QUALITY_DROP = 0.2
+_MEMORY_FIELDS = 200
+
+
+def new_states(xy: Array, fits: Array | None = None) -> Array:
+    states = np.zeros((len(xy), STATE_SIZE))
+    if fits is not None:
+        states[:, :FIT_SIZE] = fits
+    states[:, [X, Y]] = states[:, [HOME_X, HOME_Y]] = xy
+    states[:, [USUAL_AMPLITUDE, USUAL_QUALITY]] = states[:, [AMPLITUDE, QUALITY]]
+    return states
+
+
+@kernel
+def _load(frame: Array, first_row: int, step: int, top: int, left: int, window: Array) -> tuple[int, int, int, int]:
+    """Copy part of a field. Returns the part of the window that lies in the frame; the rest gets its mean."""
+    n_rows, n_columns = window.shape
+    first, last = max(-top, 0), min((frame.shape[0] - first_row + step - 1) // step - top, n_rows)
+    start, stop = max(-left, 0), min(frame.shape[1] - left, n_columns)
+    if first >= last or start >= stop:
+        window[:] = 0
+        return 0, 0, 0, 0
+    # Single precision keeps its digits for the bead once the camera's offset is gone.
+    level = np.float32(frame[(top + first) * step + first_row, left + start])
+    for row in range(first, last):
+        source, target = frame[(top + row) * step + first_row, left + start : left + stop], window[row, start:stop]
+        for column in range(stop - start):
+            target[column] = np.float32(source[column]) - level
+    if (last - first) * (stop - start) < window.size:
+        inside = window[first:last, start:stop].copy()
+        window[:] = inside.mean()
+        window[first:last, start:stop] = inside
+    return first, last, start, stop
+
+
+@kernel
+def _plausible(fit: Array, bead: Array, leash: float) -> bool:
+    return (
+        fit[SIGNAL] > MIN_SIGNAL
+        and fit[QUALITY] > max(bead[USUAL_QUALITY] - _QUALITY_DROP, 0.8 * MIN_QUALITY)
+        and fit[AMPLITUDE] > 0.2 * bead[USUAL_AMPLITUDE]
+        and math.hypot(fit[X] - bead[HOME_X], fit[Y] - bead[HOME_Y]) < leash
+    )
+
+
+@kernel
+def _locate(
+    frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, others: Array,
+    x: float, y: float, searching: bool, window: Array, patch: Array, projections: Array, fit: Array,
+) -> bool:
+    """Fit one bead near (x, y) of the frame."""
+    step = tables.row_step
+    top, left = round((y - first_row) / step) - window.shape[0] // 2, round(x) - window.shape[1] // 2
+    origin_y = top * step + first_row
+    seen = _load(frame, first_row, step, top, left, window)
+    for other in others:
+        if states[other, TIMES_MISSED] == 0:
+            paint(window, tables, states[other, X] - left, states[other, Y] - origin_y, states[other], -1.0, (0, 0, 0, 0))
+    x, y = search(window, tables, x - left, y - origin_y, reach, patch) if searching else (x - left, y - origin_y)
+    if not fit_at(window, tables, x, y, noise, patch, projections, fit):
+        return False
+    clearance = min(fit[X] + left, frame.shape[1] - 1 - fit[X] - left, fit[Y] + origin_y, frame.shape[0] - 1 - fit[Y] - origin_y)
+    if clearance < tables.half_columns:
+        # What lies outside the frame is filled in from the model, until the two agree.
+        for _ in range(8):
+            filled = window.copy()
+            paint(filled, tables, fit[X], fit[Y], fit, 1.0, seen)
+            if not fit_at(filled, tables, fit[X], fit[Y], noise, patch, projections, fit):
+                return False
+    fit[X] += left
+    fit[Y] += origin_y
+    return min(fit[X], frame.shape[1] - 1 - fit[X], fit[Y], frame.shape[0] - 1 - fit[Y]) > 0.3 * tables.half_columns
+
+
+@kernel
+def _find(
+    frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, index: int, others: Array,
+    near: Array, wide: Array, patch: Array, projections: Array, fit: Array,
+) -> None:
+    """Update a bead's last fit: from where it was if that fits as usual, else by a search there, else at its home."""
+    bead = states[index]
+    leash = max(1.5 * reach, 4 * math.sqrt(bead[SPREAD]))
+    last_x, last_y, best = bead[X], bead[Y], 0.0
+    for attempt in range(0 if bead[TIMES_MISSED] == 0 else 2, 3):
+        x, y = (bead[HOME_X], bead[HOME_Y]) if attempt == 2 else (last_x, last_y)
+        window = near if attempt == 0 else wide
+        if not _locate(frame, first_row, tables, noise, reach, states, others, x, y, attempt > 0, window, patch, projections, fit):
+            continue
+        if not _plausible(fit, bead, leash):
+            continue
+        # Far from home it may be a passing bead, so what is at home gets its chance too.
+        away = ((fit[X] - bead[HOME_X]) ** 2 + (fit[Y] - bead[HOME_Y]) ** 2) / max(6 * bead[SPREAD], 0.25 * reach**2)
+        score = fit[QUALITY] / max(away, 1.0)
+        if score > best:
+            best = score
+            for entry in range(FIT_SIZE):
+                bead[entry] = fit[entry]
+        as_usual = fit[QUALITY] > bead[USUAL_QUALITY] - 0.05 and fit[AMPLITUDE] > 0.6 * bead[USUAL_AMPLITUDE]
+        if away <= 1 and (attempt > 0 or as_usual):
+            break
+    bead[TIMES_MISSED] = 0 if best > 0 else bead[TIMES_MISSED] + 1
+
+
+@kernel
+def _untangle(first: Array, second: Array, diameter: float) -> None:
+    """Two neighbours: give each the position nearer its own home, and neither a position that both claim."""
+    if first[TIMES_MISSED] or second[TIMES_MISSED]:
+        return
+    if math.hypot(first[X] - second[X], first[Y] - second[Y]) < 0.45 * diameter:
+        first[TIMES_MISSED] = second[TIMES_MISSED] = 1
+    elif (first[X] - second[X]) * (first[HOME_X] - second[HOME_X]) + (first[Y] - second[Y]) * (first[HOME_Y] - second[HOME_Y]) < 0:
+        for entry in range(FIT_SIZE):
+            first[entry], second[entry] = second[entry], first[entry]
+
+
+@kernel
+def _remember(bead: Array) -> None:
+    bead[TIMES_FOUND] += 1
+    rate = 1 / min(bead[TIMES_FOUND], _MEMORY_FIELDS)
+    bead[SPREAD] += rate * ((bead[X] - bead[HOME_X]) ** 2 + (bead[Y] - bead[HOME_Y]) ** 2 - bead[SPREAD])
+    for usual, latest in ((HOME_X, X), (HOME_Y, Y), (USUAL_AMPLITUDE, AMPLITUDE), (USUAL_QUALITY, QUALITY)):
+        bead[usual] += rate * (bead[latest] - bead[usual])
+
+
+@kernel
+def _workspace(tables: Tables, reach: float) -> tuple[Array, Array, Array, Array, Array]:
+    def window(margin: float) -> Array:
+        rows, columns = tables.half_rows + math.ceil(margin / tables.row_step), tables.half_columns + math.ceil(margin)
+        return np.empty((2 * rows + 1, 2 * columns + 1), np.float32)
+
+    patch = np.empty(len(tables.mask), np.float32)
+    return window(0.45 * tables.half_columns + 1), window(reach + 3), patch, np.zeros(16), np.zeros(FIT_SIZE)
+
+
+@kernel
+def follow(
+    frames: Array, first_rows: Array, tables: Tables, noise: float, reach: float, diameter: float, states: Array,
+    beads: Array, neighbour_starts: Array, neighbours: Array, output: Array,
+) -> None:
+    """Track ``beads``, which must include their neighbours, into output[frame, field, bead]; NaN where lost."""
+    near, wide, patch, projections, fit = _workspace(tables, reach)
+    for at in range(len(frames)):
+        for turn in range(len(first_rows)):
+            # A second round, once the neighbours' places in this field are known.
+            for repeat in range(2):
+                for bead in beads:
+                    others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
+                    if repeat == 0 or _overlaps(states, bead, others, 2.0 * tables.half_columns):
+                        missed = states[bead, TIMES_MISSED]
+                        _find(frames[at], first_rows[turn], tables, noise, reach, states, bead, others, near, wide, patch, projections, fit)
+                        if repeat and missed:
+                            states[bead, TIMES_MISSED] = min(states[bead, TIMES_MISSED], missed)
+            for bead in beads:
+                for other in neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]:
+                    _untangle(states[bead], states[other], diameter)
+            for bead in beads:
+                found = states[bead, TIMES_MISSED] == 0
+                for entry in range(OUTPUT_SIZE):
+                    output[at, turn, bead, entry] = states[bead, entry] if found else np.nan
+                if found:
+                    _remember(states[bead])
+
+
+@kernel
+def _overlaps(states: Array, bead: int, others: Array, distance: float) -> bool:
+    close = False
+    for other in others:
+        close |= math.hypot(states[bead, X] - states[other, X], states[bead, Y] - states[other, Y]) < distance
+    return close
+
+
+@kernel
+def examine(frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, apart: float) -> None:
+    """Fit candidates where they stand, then again without each other. TIMES_MISSED marks those that fail."""
+    near, wide, patch, projections, fit = _workspace(tables, reach)
+    states[:, TIMES_MISSED] = 1
+    for repeat in range(3):
+        for index in range(len(states)):
+            bead = states[index]
+            distances = np.hypot(states[:, X] - bead[X], states[:, Y] - bead[Y])
+            others = np.flatnonzero((distances < apart) & (distances > 0))
+            if repeat and not len(others):
+                continue
+            bead[TIMES_MISSED] = 1
+            for attempt in range(2):
+                window = near if attempt == 0 else wide
+                if _locate(frame, first_row, tables, noise, reach, states, others, bead[X], bead[Y], attempt > 0, window, patch, projections, fit):
+                    bead[TIMES_MISSED] = 0
+                    for entry in range(FIT_SIZE):
+                        bead[entry] = fit[entry]
+                    break

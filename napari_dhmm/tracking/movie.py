@@ -1,0 +1,121 @@
+"""Track a whole movie: read ahead, report progress, keep checkpoints, and assemble the tracks."""
+
+import time
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from .. import __version__
+from ..arrays import Array, n_cores
+from ..io.movie import Movie
+from ..io.timing import Timing
+from ..progress import Progress
+from ..recording import Recording, Track, missing_pixel_size, slot_range
+from ..settings import Settings
+from .checkpoint import Checkpoint
+from .every_field import track_every_field
+from .survey import NoBeads, Survey, sample_clips, survey
+from .tracker import TICK, Positions
+
+_BLOCK_BYTES = 16_000_000
+_CHECKPOINT_S = 3.0
+_SHORTEST_TRACK_FRAMES = 50
+
+
+def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> Recording:
+    if (pixel_size := settings.pixel_size or movie.pixel_size_nm) is None:
+        raise missing_pixel_size(movie.name)
+    timing = Timing.of(movie, settings)
+    wanted = slot_range(int(timing.slots[-1]) + 1, timing.dt_s, settings.start, settings.end)
+    first, stop = np.searchsorted(timing.slots, wanted).tolist()
+    progress("Looking at the movie", 0, 1)
+    found = survey(sample_clips(movie, first, stop) if stop > first else [], settings.replace(pixel_size=pixel_size))
+    if settings.tracker == "trackpy":
+        with closing(_blocks(movie, first, first, stop, progress)) as blocks:
+            positions = track_every_field(blocks, found)
+    else:
+        checkpoint = None
+        if checkpoints and movie.path:
+            status = movie.path.stat()
+            chosen = settings.model_dump(include={"position", "channel", "plane", "region", "add_bead", "remove_bead"})
+            identity = [__version__, movie.name, status.st_size, status.st_mtime_ns, first, stop, pixel_size, found.found, chosen]
+            checkpoint = Checkpoint(checkpoints, identity)
+        positions = _track_fast(movie, first, stop, found, progress, checkpoint)
+    slots = timing.slots[first:stop]
+    frames = np.full(slots[-1] - slots[0] + 1, -1)
+    frames[slots - slots[0]] = np.arange(first, stop)
+    shortest = min(_SHORTEST_TRACK_FRAMES if settings.tracker == "fast" else 5, len(slots) / 2)
+    if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest)):
+        raise NoBeads
+    facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}
+    warnings = (*movie.warnings, *timing.warnings, *found.warnings)
+    return Recording(tracks, timing.dt_s, found.layout.names, frames, pixel_size, float(slots[0] * timing.dt_s), facts, warnings)
+
+
+def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress) -> Generator[Array]:
+    """Frames from ``resume`` on. The next block is read while this one is tracked; each is valid until then."""
+    frame_bytes = movie.size // len(movie) * movie.dtype.itemsize
+    size = 2 ** int(np.clip(np.log2(_BLOCK_BYTES / frame_bytes), 0, 8))
+    buffers = np.empty((2, size, *movie.shape[1:]), movie.dtype)
+    with ThreadPoolExecutor(1) as reader:
+        reads = (
+            reader.submit(movie.read, start, min(start + size, stop), buffers[number % 2])
+            for number, start in enumerate(range(resume, stop, size))
+        )
+        coming, done = next(reads, None), resume - first
+        while coming is not None:
+            progress("Tracking", done, stop - first)
+            block, coming = coming.result(), next(reads, None)
+            yield block
+            done += len(block)
+    progress("Tracking", stop - first, stop - first)
+
+
+def _track_fast(
+    movie: Movie, first: int, stop: int, found: Survey, progress: Progress, checkpoint: Checkpoint | None
+) -> list[Positions]:
+    with ThreadPoolExecutor(n_cores()) as pool:
+        tracker = found.tracker(pool)
+        positions, snapshot = checkpoint.load() if checkpoint else ([], None)
+        if snapshot:
+            tracker.restore(snapshot)
+        saved_at = time.monotonic()
+        with closing(_blocks(movie, first, first + tracker.n_frames, stop, progress)) as blocks:
+            for block in blocks:
+                positions += tracker.feed(block)
+                if checkpoint and tracker.n_frames % TICK == 0 and time.monotonic() - saved_at >= _CHECKPOINT_S:
+                    checkpoint.save(positions, tracker.snapshot())
+                    saved_at = time.monotonic()
+        if checkpoint:
+            checkpoint.save(positions, tracker.snapshot())
+    return positions
+
+
+def assemble(positions: list[Positions], slots: Array, pixel_size_nm: tuple[float, float], shortest: float) -> list[Track]:
+    """Tracks in nm of the beads found in at least ``shortest`` frames. ``slots`` places each tracked frame in time."""
+    if not (positions := [block for block in positions if len(block.ids)]):
+        return []
+    n_ids, n_fields = max(int(block.ids.max()) for block in positions) + 1, positions[0].values.shape[1]
+    firsts, lasts, counts = np.full(n_ids, slots[-1]), np.zeros(n_ids, np.int64), np.zeros(n_ids)
+    for block in positions:
+        seen = np.isfinite(block.values[..., 0]).any(axis=1)
+        at = slots[block.first : block.first + len(seen), None]
+        firsts[block.ids] = np.minimum(firsts[block.ids], np.where(seen, at, slots[-1]).min(axis=0))
+        lasts[block.ids] = np.maximum(lasts[block.ids], np.where(seen, at, 0).max(axis=0))
+        counts[block.ids] += seen.sum(axis=0)
+    sizes = np.where(counts >= max(shortest, 1), lasts - firsts + 1, 0)
+    ends = np.cumsum(sizes)
+    values = np.full((ends[-1], n_fields, 4), np.nan, np.float32)
+    for block in positions:
+        frame, bead = np.nonzero(np.isfinite(block.values[..., 0]).any(axis=1) & (sizes[block.ids] > 0))
+        ids = block.ids[bead]
+        values[ends[ids] - sizes[ids] + slots[block.first + frame] - firsts[ids]] = block.values[frame, :, bead]
+    tracks = []
+    for bead in np.flatnonzero(sizes).tolist():
+        own = values[ends[bead] - sizes[bead] : ends[bead]].swapaxes(0, 1)
+        xy_nm = np.ascontiguousarray(own[..., :2]) * np.array(pixel_size_nm)
+        tracks.append(Track(bead, int(firsts[bead]), xy_nm, own[..., 2] * np.float32(np.mean(pixel_size_nm)), own[..., 3].copy()))
+    return tracks

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 # Resolved on first use, so that importing the package and ``--help`` stay instant.
 _HOMES = {
     "Analysis": "analysis",
+    "CameraSource": "live.camera",
     "DhmmError": "errors",
     "LiveSession": "live.session",
     "PushSource": "live.sources",

@@ -52,6 +52,10 @@ class Recording:
     found: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
+    @property
+    def from_movie(self) -> bool:
+        return "frame_shape" in self.found
+
     def times_s(self, slots: slice = slice(None)) -> Array:
         """(n_fields, n) times."""
         offsets = np.arange(len(self.fields))[:, None] / len(self.fields)

@@ -55,7 +55,7 @@ def _option(default: Any, title: str, group: str, metavar: str, description: str
 class Settings(BaseModel):
     """Validated and frozen. ``None`` and ``"auto"`` mean: from the file, or found from the data."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     pixel_size: Annotated[tuple[Positive, Positive], BeforeValidator(_pair)] | None = _option(
         None, "Pixel size (nm)", "Input", "NM", "nm per pixel of the full frame: 65, or 65x62.5 for x by y."
@@ -109,6 +109,9 @@ class Settings(BaseModel):
     control: File = _option(
         None, "Control", "Kinetics", "FILE", "A recording of the same beads without protein: pins the unlooped state."
     )
+    protein_added: Positive | None = _option(
+        None, "Protein added (s)", "Kinetics", "S", "What the recording holds before this time is the control."
+    )
     looped_control: File = _option(
         None, "Looped control", "Kinetics", "FILE", "Permanently looped beads. With --control: the paper's calibration."
     )
@@ -139,6 +142,8 @@ class Settings(BaseModel):
             raise ValueError("--region is left,top,right,bottom, with left < right and top < bottom.")
         if self.model and (self.control or self.looped_control):
             raise ValueError("--model and the controls are two sources of the step models. Give only one.")
+        if self.protein_added and self.control:
+            raise ValueError("--protein-added and --control both name the control. Give only one.")
         if self.looped_control and not self.control:
             raise ValueError("--looped-control needs the unlooped --control too. Give both, or neither.")
         if both := set(self.include) & set(self.exclude):
@@ -151,12 +156,14 @@ class Settings(BaseModel):
         """A validated copy with these changes."""
         return Settings(**{**self.model_dump(), **changes})
 
+    def with_absolute_paths(self) -> "Settings":
+        """A copy that means the same from any working folder."""
+        named = {name: Path(value) for name in _FILES if (value := getattr(self, name))}
+        return self.replace(**{name: path.resolve() for name, path in named.items() if path.exists()})
+
     def save(self, path: str | Path) -> None:
         """Write the options that differ from their defaults, for ``--settings``."""
-        changed = self.model_dump(mode="json", exclude_defaults=True)
-        for name in _FILES:
-            if name in changed and Path(changed[name]).exists():
-                changed[name] = str(Path(changed[name]).resolve())
+        changed = self.with_absolute_paths().model_dump(mode="json", exclude_defaults=True)
         Path(path).write_text(tomli_w.dumps({"format_version": FORMAT_VERSION, **changed}), encoding="utf-8")
 
     @classmethod

@@ -16,11 +16,12 @@ from ..errors import DhmmError
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "population")
-_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE)
+JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
+_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *JOURNAL_FILES)
 _WRITING, _WRITTEN = ".writing", ".written"
 # A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
 _FORMULA = r"^('*[-=+@\t\r])"
-_TEXT_COLUMNS = ("bead", "reason", "condition", "file")
+_TEXT_COLUMNS = ("bead", "reason", "condition", "file", "warnings")
 
 
 def unguard(text: pd.Series) -> pd.Series:
@@ -62,7 +63,11 @@ def read_csv(path: Path) -> pd.DataFrame:
 
 
 def is_result(folder: Path) -> bool:
-    return (folder / RUN_FILE).is_file() or (folder / _WRITTEN).is_dir()
+    return (folder / RUN_FILE).is_file() or (folder / _WRITTEN).is_dir() or is_unfinished_live_run(folder)
+
+
+def is_unfinished_live_run(folder: Path) -> bool:
+    return all((folder / name).is_file() for name in JOURNAL_FILES) and not (folder / _WRITTEN).is_dir()
 
 
 def require_writable(folder: Path, overwrite: bool) -> None:
@@ -72,21 +77,25 @@ def require_writable(folder: Path, overwrite: bool) -> None:
         raise DhmmError(f"'{folder}' already holds a result. Choose another folder, or pass --overwrite to replace it.")
 
 
+def discard(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """A folder to write into. One rename commits it; until then an earlier result is untouched."""
     _finish_commit(folder)
     stage = folder / _WRITING
-    shutil.rmtree(stage, ignore_errors=True)
+    discard(stage)
     stage.mkdir(parents=True)
     try:
         yield stage
         for name in _OWN_FILES:
-            if (folder / name).exists() and not (stage / name).exists():
+            if is_result(folder) and (folder / name).exists() and not (stage / name).exists():
                 (stage / f"{name}.obsolete").touch()
         stage.rename(folder / _WRITTEN)
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
+        discard(stage)
     _finish_commit(folder)
 
 
@@ -111,7 +120,7 @@ def write_run(run: dict[str, Any], stage: Path) -> None:
 
 def read_run(folder: Path) -> dict[str, Any]:
     _finish_commit(folder)
-    if not is_result(folder):
+    if not (folder / RUN_FILE).is_file():
         raise DhmmError(f"'{folder}' is not a result folder: it has no {RUN_FILE}. Give the folder that --out named.")
     try:
         run = json.loads((folder / RUN_FILE).read_bytes())

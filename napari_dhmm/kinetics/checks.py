@@ -13,7 +13,7 @@ from .fit import as_fields
 from .model import Model
 from .result import Dwells, Fit
 from .sampling import draw_trace
-from .steps import Steps, draw_walk
+from .steps import Steps, draw_walk, step_densities
 from .two_state import TwoState, grid
 
 _SIMULATED_POINTS = 100_000
@@ -59,6 +59,15 @@ def _autocorrelation(fields: Array, lags: Array) -> Array:
     return np.array(sums) / np.maximum(counts, 1) / 2
 
 
+def _model_moments(model: Model, state: int, measured: StepMoments) -> StepMoments:
+    """At the same radii, by integrating the step density."""
+    axis = np.linspace(-1.3, 1.3, 81) * model.states[state].rho_max_nm
+    rho, along, across = np.meshgrid(measured.rho_nm, axis, axis, indexing="ij")
+    weights = step_densities(model.tables[[state]], rho.ravel(), along.ravel(), across.ravel(), 1e-300).reshape(rho.shape)
+    mean, square, sideways = ((weights * values).sum(axis=(1, 2)) / weights.sum(axis=(1, 2)) for values in (along, along**2, across**2))
+    return StepMoments(measured.rho_nm, measured.count, mean - measured.rho_nm, np.sqrt(square - mean**2), np.sqrt(sideways))
+
+
 def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     """Measured against simulated radial distribution, autocorrelation, step moments and dwell survival."""
     model = _model_of(fit)
@@ -80,10 +89,8 @@ def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     lags = lags[lags < fields.shape[1]]
     walks = {state: draw_walk(model.states[state].table, _SIMULATED_POINTS // 2, rng)[None] for state in visited}
     modelled = np.sum([fit.occupancy[state] * _autocorrelation(walk, lags) for state, walk in walks.items()], axis=0)
-    moments = {
-        state: (StepMoments.of(steps, fit.states.ravel() == state), StepMoments.of(Steps.of(walk)))
-        for state, walk in walks.items()
-    }
+    measured = {state: StepMoments.of(steps, fit.states.ravel() == state) for state in visited}
+    moments = {state: (own, _model_moments(model, state, own)) for state, own in measured.items()}
     dwells = Dwells.of(fit.states.reshape(len(fields), -1)[0], np.isfinite(fields[0, :, 0]), dt_s)
     survival = {}
     for state in visited:

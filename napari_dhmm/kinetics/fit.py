@@ -56,7 +56,7 @@ def fit(
     fields = as_fields(xy_nm, dt)
     _require_tether(fields)
     pinning = None if control is None else as_fields(control, dt)
-    result = _Problem.prepare(fields, dt, model, states, pinning).solve(fields)
+    result = Problem.prepare(fields, dt, model, states, pinning).solve(fields)
     return _single(result) if np.ndim(xy_nm) == 2 else result
 
 
@@ -64,7 +64,7 @@ def fit_fields(
     fields: Array, dt_s: float, model: Model | None, n_states: int | None, control: Array | None
 ) -> tuple[Fit, list[Fit]]:
     """The combined fit, and the fit of each field alone with the same step models."""
-    problem = _Problem.prepare(fields, dt_s, model, n_states, control)
+    problem = Problem.prepare(fields, dt_s, model, n_states, control)
     combined = problem.solve(fields)
     if len(fields) == 1:
         return combined, [_single(combined)]
@@ -96,7 +96,7 @@ def _require_tether(fields: Array) -> None:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class Problem:
     """Step models, ready to be applied to all fields or to one."""
 
     dt_s: float
@@ -110,7 +110,7 @@ class _Problem:
     @classmethod
     def prepare(
         cls, fields: Array, dt_s: float, model: Model | None, n_states: int | None, control: Array | None
-    ) -> "_Problem":
+    ) -> "Problem":
         if n_states is not None and n_states not in range(1, MAX_STATES + 1):
             raise DhmmError(f"The number of states must be 1 to {MAX_STATES}, not {n_states}.")
         if model is not None:

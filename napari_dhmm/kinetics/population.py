@@ -23,6 +23,11 @@ class Pooled:
     heterogeneous: bool = False
 
 
+def _multiplier(n_beads: int, estimated_share: float) -> float:
+    """Student's t, where only this share of the variance rests on the scatter of a few beads (Satterthwaite)."""
+    return float(stdtrit((n_beads - 1) / max(estimated_share, 1e-3) ** 2, 0.975))
+
+
 def pool_lifetimes(tau_s: Array, low_s: Array, high_s: Array) -> Pooled:
     """Random-effects mean of ln tau (DerSimonian and Laird) over the beads whose lifetime is measured."""
     use = np.isfinite(tau_s)
@@ -34,25 +39,22 @@ def pool_lifetimes(tau_s: Array, low_s: Array, high_s: Array) -> Pooled:
     between = max(0.0, (scatter - n + 1) / (weights.sum() - weights @ weights / weights.sum()))
     weights = 1 / (1 / weights + between)
     mean = np.average(values, weights=weights)
-    # A spread estimated from a few beads is itself uncertain (Hartung and Knapp).
-    observed = stdtrit(n - 1, 0.975) * np.sqrt(weights @ (values - mean) ** 2 / (n - 1))
-    margin = max(_Z_95, observed) / np.sqrt(weights.sum())
+    margin = _multiplier(n, between * weights.mean()) / np.sqrt(weights.sum())
     value, low, high = np.exp([mean, mean - margin, mean + margin])
     return Pooled(value, low, high, float(np.sqrt(between)), n, bool(chdtrc(n - 1, scatter) < _HETEROGENEITY_LEVEL))
 
 
 def pool_fractions(fractions: Array, n_events: Array) -> Pooled:
-    """Mean looped fraction. Its interval is the wider of the scatter between beads and their counting errors."""
+    """Mean looped fraction. Its interval holds the counting errors of the beads and the spread between them."""
     if (n := len(fractions)) == 0:
         return Pooled()
     mean = float(fractions.mean())
     own = 2 * (fractions * (1 - fractions)) ** 2 / np.maximum(n_events, 1)
-    margin, spread = _Z_95 * np.sqrt(own.sum()) / n, np.nan
-    if n > 1:
-        margin = max(margin, stdtrit(n - 1, 0.975) * fractions.std(ddof=1) / np.sqrt(n))
-        spread = float(np.sqrt(max(fractions.var(ddof=1) - own.mean(), 0)))
-    if margin == 0:
+    between = max(fractions.var(ddof=1) - own.mean(), 0) if n > 1 else 0.0
+    spread, total = float(np.sqrt(between)) if n > 1 else np.nan, own.mean() + between
+    if total == 0:
         return Pooled(mean, spread=spread, n_beads=n)
+    margin = _multiplier(max(n, 2), between / total) * np.sqrt(total / n)
     return Pooled(mean, max(mean - margin, 0.0), min(mean + margin, 1.0), spread, n)
 
 

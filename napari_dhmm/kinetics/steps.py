@@ -33,7 +33,7 @@ class Steps:
         rho = length(fields)
         along, across = np.full((2, n_fields, n), np.nan)
         for field in range(n_fields):
-            _rotate(np.ascontiguousarray(fields[field]), rho[field], along[field], across[field])
+            rotate(np.ascontiguousarray(fields[field]), rho[field], along[field], across[field])
         return cls(rho.ravel(), along.ravel(), across.ravel(), np.arange(n_fields) * n)
 
     @property
@@ -47,7 +47,7 @@ class Steps:
 
 
 @kernel
-def _rotate(xy: Array, rho: Array, along: Array, across: Array) -> None:
+def rotate(xy: Array, rho: Array, along: Array, across: Array) -> None:
     for t in range(len(xy) - 1):
         cos, sin = (1.0, 0.0) if rho[t] == 0 else (xy[t, 0] / rho[t], xy[t, 1] / rho[t])
         along[t] = cos * xy[t + 1, 0] + sin * xy[t + 1, 1]

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -45,7 +44,3 @@ class Checkpoint:
         np.savez(self._folder / "partial.npz", firsts=[block.first for block in new], **arrays)
         (self._folder / "partial.npz").replace(self._folder / f"{self._saved}.npz")
         self._saved = len(blocks)
-
-
-def discard(folder: Path) -> None:
-    shutil.rmtree(folder, ignore_errors=True)

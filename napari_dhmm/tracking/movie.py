@@ -22,7 +22,7 @@ from .tracker import TICK, Positions
 
 _BLOCK_BYTES = 16_000_000
 _CHECKPOINT_S = 3.0
-_SHORTEST_TRACK_FRAMES = 50
+SHORTEST_TRACK_FRAMES = 50
 
 
 def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> Recording:
@@ -47,7 +47,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     slots = timing.slots[first:stop]
     frames = np.full(slots[-1] - slots[0] + 1, -1)
     frames[slots - slots[0]] = np.arange(first, stop)
-    shortest = min(_SHORTEST_TRACK_FRAMES if settings.tracker == "fast" else 5, len(slots) / 2)
+    shortest = min(SHORTEST_TRACK_FRAMES if settings.tracker == "fast" else 5, len(slots) / 2)
     if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest)):
         raise NoBeads
     facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}

@@ -1,0 +1,76 @@
+"""The result of a run, with its folder on disk."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pandas as pd
+
+from .errors import DhmmError
+from .io import result_folder
+from .io.table import read_table
+from .results.record import describe_input, record
+from .results.results import Results
+from .results.trace_tables import FLAG_NAMES
+from .settings import Settings
+from .traces.clean import clean
+
+CHECKPOINTS = ".checkpoint"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Results):
+    def __repr__(self) -> str:
+        return f"<Analysis of {self.run['input']['name']}: {len(self.beads)} beads, {len(self.warnings)} warnings>"
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the result folder. An earlier result there is replaced only with ``overwrite``, and never in part."""
+        folder = Path(folder)
+        result_folder.require_writable(folder, overwrite)
+        with result_folder.staged(folder) as stage:
+            for name in result_folder.TABLES:
+                if len((table := getattr(self, name)).columns):
+                    result_folder.write_csv(table, stage / f"{name}.csv")
+            result_folder.write_run(self.run, stage)
+            if self.fitted:
+                from .report.page import write_report  # Imported on use: matplotlib is slow to load.
+
+                write_report(self, stage / "report.html", stage / "figures", self.settings.figures)
+
+
+def _recover(folder: Path) -> Analysis:
+    """The tracks that a live run had written when it was killed."""
+    positions, saved_settings = (folder / name for name in result_folder.JOURNAL_FILES)
+    settings = Settings.load(saved_settings)
+    recording = read_table(positions, settings)
+    note = "This live run was interrupted; these are the positions that it had saved."
+    recording = replace(recording, warnings=(note, *recording.warnings))
+    return Analysis(**record(recording, settings, describe_input(folder), clean(recording, settings), None))
+
+
+def load(folder: str | Path) -> Analysis:
+    """Read a result folder as it was saved. Nothing is refitted, and the movie is not needed."""
+    folder = Path(folder)
+    if result_folder.is_unfinished_live_run(folder):
+        return _recover(folder)
+    run = result_folder.read_run(folder)
+    try:
+        tables = {name: result_folder.read_csv(folder / f"{name}.csv") for name in run["tables"] if name in result_folder.TABLES}
+        for table in tables.values():
+            if "bead" in table and run["numeric_ids"]:
+                table["bead"] = table.bead.astype("int64")
+        tracks = tables["tracks"]
+        tables["tracks"] = tracks.assign(
+            field=pd.Categorical(tracks.field, run["clock"]["fields"]),
+            flag=pd.Categorical(tracks.flag, FLAG_NAMES),
+            state=tracks.state.astype("Int8"),
+        )
+        if not tracks.bead.ne(tracks.bead.shift()).sum() == len(tables["beads"]) or (tracks.groupby("bead").time_s.diff() <= 0).any():
+            order = {bead: at for at, bead in enumerate(tables["beads"].bead)}  # Sorted in a spreadsheet since.
+            tables["tracks"] = tables["tracks"].sort_values(
+                ["bead", "time_s"], key=lambda column: column.map(order) if column.name == "bead" else column, ignore_index=True
+            )
+    except (KeyError, AttributeError, TypeError, ValueError) as error:
+        if isinstance(error, DhmmError):
+            raise
+        raise DhmmError(f"The result in '{folder}' has been altered ({error}). Restore it, or run the analysis again.") from error
+    return Analysis(run, **tables)

@@ -1,0 +1,194 @@
+"""The sub-commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import DhmmError, missing_extra
+from ..settings import Settings
+from .options import with_settings
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_ALL = ("Input", "Tracking", "Traces", "Kinetics", "Report")
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The result folder.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"napari-dhmm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+    """DNA looping kinetics from tethered particle movies."""
+
+
+def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage: str) -> None:
+    from .. import pipeline
+    from ..study.run import run_into
+    from .display import progress_display, say, show
+
+    with progress_display() as progress:
+        analysis = run_into(out, source, settings, overwrite, progress, getattr(pipeline, stage))
+    show(analysis)
+    say(f"Wrote {out / ('report.html' if analysis.fitted else 'tracks.csv')}")
+
+
+@app.command()
+@with_settings(*_ALL)
+def analyze(
+    settings: Settings,
+    inputs: Annotated[list[Path], typer.Argument(help="Movies, track tables, or one sheet of file, condition and control.")],
+    out: Out,
+    overwrite: Overwrite = False,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")] = None,
+) -> None:
+    """From movies or track tables to lifetimes, states and a report."""
+    from ..study.jobs import Job, read_study_sheet
+
+    sheet = read_study_sheet(inputs[0]) if len(inputs) == 1 else None
+    if len(inputs) == 1 and not sheet and not scheduler:
+        return _single(inputs[0], out, settings, overwrite, "analyze")
+    from ..study.run import run_study
+    from ..study.summary import write_summary
+    from .display import progress_display, say
+
+    jobs, outcomes = sheet or [Job(path) for path in inputs], {}
+    with progress_display() as progress:
+        for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
+            outcomes[outcome.job.path] = outcome
+            how = f"failed. {outcome.error}" if outcome.error else "skipped, already done" if outcome.skipped else "done"
+            say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
+    write_summary([outcomes[job.path] for job in jobs], out)
+    say(f"Wrote {out / 'report.html'}")
+    if failed := sum(bool(outcome.error) for outcome in outcomes.values()):
+        raise DhmmError(f"{failed} of {len(jobs)} recordings failed, as listed. Mend them and run the same command again.")
+
+
+@app.command()
+@with_settings("Input", "Tracking", "Traces")
+def track(
+    settings: Settings, source: Annotated[Path, typer.Argument(metavar="INPUT", help="A movie or a track table.")], out: Out, overwrite: Overwrite = False
+) -> None:
+    """Stop after tracks.csv, beads.csv and drift.csv."""
+    _single(source, out, settings, overwrite, "track")
+
+
+@app.command()
+@with_settings(*_ALL)
+def view(settings: Settings, source: Annotated[Path | None, typer.Argument(metavar="[INPUT | RESULT_DIR]", help="What to open.")] = None) -> None:
+    """Open napari with the docks."""
+    from ..io.sources import existing
+
+    if source:
+        existing(source)
+    try:
+        from ..gui.launch import launch
+    except ImportError as error:
+        raise missing_extra("The viewer", "qt") from error
+    launch(source, settings)
+
+
+@app.command()
+@with_settings("Input", "Tracking", "Kinetics", without=("start", "end", "model", "states", "change_points", "protein_added"))
+def calibrate(
+    settings: Settings,
+    out: Annotated[Path, typer.Option(metavar="FILE.json", help="The model file, for --model.")],
+    controls: Annotated[list[Path] | None, typer.Argument(metavar="[UNLOOPED LOOPED]", help="The two controls, if not given as options.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """The paper's step models, from an unlooped and a looped control."""
+    from ..pipeline import read_control
+    from ..results.controls import calibrated_model
+    from .display import progress_display, say
+
+    sources = controls or [Path(name) for name in (settings.control, settings.looped_control) if name]
+    if len(sources) != 2:
+        raise DhmmError("Calibration needs two recordings: give --control UNLOOPED and --looped-control LOOPED.")
+    _require_new(out, overwrite)
+    with progress_display() as progress:
+        model = calibrated_model(*(read_control(source, settings, progress) for source in sources))
+    model.save(out)
+    for name, state in zip(("Unlooped", "Looped"), model.states, strict=True):
+        memory_s = state.equilibrium.correlation_time_s(model.dt_s)
+        say(f"{name}: {state.equilibrium.rms_nm:.0f} nm RMS, rho_max {state.rho_max_nm:.0f} nm, correlation time {memory_s:.2f} s")
+    say(f"Wrote {out}, valid for a time step of {model.dt_s:g} s")
+
+
+def _require_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise DhmmError(f"'{path}' exists already. Choose another name, or pass --overwrite to replace it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv for traces or a .tif for a DIC movie. The truth goes beside it.")],
+    duration: Annotated[float, typer.Option(metavar="S", min=0.1, max=1e7, help="Length in seconds.")] = 600,
+    beads: Annotated[int, typer.Option(metavar="N", min=0, max=5000, help="Tethered beads.")] = 3,
+    stuck: Annotated[int, typer.Option(metavar="N", min=0, max=5000, help="Stuck beads.")] = 1,
+    tau_lf: Annotated[float, typer.Option(metavar="S", help="Loop formation time; inf gives an unlooped control.")] = 5.8,
+    tau_lb: Annotated[float, typer.Option(metavar="S", help="Loop breakdown time; inf gives a looped control.")] = 9.9,
+    change: Annotated[list[str] | None, typer.Option(metavar="S:TAU_LF:TAU_LB", help="New lifetimes from this time on. Repeatable.")] = None,
+    model: Annotated[str | None, typer.Option(metavar="FILE", help="Draw from this model, or beausang2007, not from a physical tether.")] = None,
+    progressive: Annotated[bool, typer.Option("--progressive", help="One position per frame, not two fields.")] = False,
+    noise: Annotated[float, typer.Option(metavar="SD", min=0, help="Grey levels in a movie; nm in a table.")] = 3.0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same file.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulated traces or a simulated movie, with the truth."""
+    from ..kinetics.model import load_model
+    from ..recording import EVEN_FIRST, PROGRESSIVE
+    from ..simulate.files import parse_change, write_simulation
+    from ..simulate.scene import make_scene
+    from ..simulate.tether import Tether
+    from .display import progress_display, say
+
+    _require_new(out, overwrite)
+    steps = load_model(model) if model else None
+    scene = make_scene(
+        ["looping"] * beads + ["stuck"] * stuck,
+        duration,
+        tether=Tether(tau_lf, tau_lb, changes=[parse_change(text) for text in change or ()]),
+        model=steps,
+        dt_s=steps.dt_s if steps else 0.04,
+        fields=PROGRESSIVE if progressive or steps else EVEN_FIRST,
+        seed=seed,
+    )
+    with progress_display() as progress:
+        truth = write_simulation(scene, out, noise, seed, progress)
+    say(f"Wrote {out} and {truth}")
+
+
+@app.command()
+@with_settings(*_ALL, without=("start", "end", "tracker"))
+def live(
+    settings: Settings,
+    source: Annotated[Path, typer.Argument(help="A growing TIFF, a folder that is filling, a Micro-Manager .cfg, or with --replay any movie.")],
+    out: Out,
+    headless: Annotated[bool, typer.Option("--headless", help="No window. Ctrl-C stops and writes the result.")] = False,
+    replay: Annotated[bool, typer.Option("--replay", help="Play a finished movie as if it were being recorded.")] = False,
+    speed: Annotated[float, typer.Option(metavar="X", min=0.01, help="Of the replay, in times real speed.")] = 1.0,
+    record: Annotated[bool, typer.Option("--record", help="Also write the frames to frames.tif in the result folder.")] = False,
+    idle: Annotated[float, typer.Option(metavar="S", min=0.1, help="Without a window, stop after this long with no new frame.")] = 30.0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Looping state and lifetimes while the experiment runs."""
+    from ..live.session import LiveSession
+    from ..live.sources import open_source
+
+    frames = open_source(source, settings, speed if replay else None)
+    session = LiveSession(frames, settings, out, record=record, overwrite=overwrite, idle_s=idle if headless else None)
+    if headless:
+        from .headless import watch
+
+        return watch(session)
+    try:
+        from ..gui.launch import launch
+    except ImportError as error:
+        raise missing_extra("The viewer", "qt") from error
+    launch(None, settings, session)

@@ -1,0 +1,66 @@
+"""Progress and results in a terminal. File names and bead ids are printed as text, never as markup."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import rich.progress
+from rich.console import Console
+
+from ..progress import Progress, TimeLeft
+from ..results import wording
+from ..results.results import Results
+
+_MOST_ROWS = 40
+_LOG_INTERVAL_S = 15
+
+
+def say(text: str, *, warning: bool = False) -> None:
+    stream = sys.stderr if warning else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    printable = "".join(character if character.isprintable() else "?" for character in text)
+    print(printable.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+@contextmanager
+def progress_display() -> Iterator[Progress]:
+    """A bar in a terminal; an occasional line in a log."""
+    time_left, console = TimeLeft(), Console(stderr=True)
+    last_stage, last_at = "", 0.0
+    columns = (rich.progress.SpinnerColumn(), rich.progress.BarColumn(), rich.progress.TextColumn("{task.description}"))
+    with rich.progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Starting")
+
+        def report(stage: str, done: int, total: int) -> None:
+            nonlocal last_stage, last_at
+            text = time_left.describe(stage, done, total)
+            bar.update(task, description=text, completed=done, total=total)
+            if not console.is_terminal and (stage != last_stage or time.monotonic() - last_at > _LOG_INTERVAL_S):
+                last_stage, last_at = stage, time.monotonic()
+                say(text, warning=True)
+
+        try:
+            yield report
+        except KeyboardInterrupt:
+            say("Stopped. The same command goes on from here.", warning=True)
+            raise
+
+
+def show(results: Results) -> None:
+    rows = results.summary.head(_MOST_ROWS).to_dict("records")
+    lines = [list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]
+    columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
+    for line in zip(*([cell.ljust(max(map(len, column))) for cell in column] for column in columns), strict=True):
+        say("  ".join(line).rstrip())
+    if len(results.beads) > len(rows):
+        say(f"... and {len(results.beads) - len(rows)} more beads.")
+    for row in rows[:10]:
+        if row["reason"]:
+            say(f"Bead {row['bead']}: {row['reason']}")
+    for text in wording.pooled_lines(results):
+        say(f"Pooled {text}")
+    for text in results.warnings[:_MOST_ROWS]:
+        say(f"Note: {text}", warning=True)
+    if len(results.warnings) > _MOST_ROWS:
+        say("More notes are in the report.", warning=True)

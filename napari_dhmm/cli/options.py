@@ -1,0 +1,44 @@
+"""Command-line options generated from Settings."""
+
+import inspect
+from collections.abc import Callable, Collection
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..settings import Settings, flag
+
+Command = Callable[..., None]
+
+
+def with_settings(*groups: str, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Replace a command's ``settings`` parameter by --settings and the options of these groups."""
+    options: dict[str, Any] = {
+        "settings_file": Annotated[
+            Path | None, typer.Option("--settings", metavar="FILE.toml", help="Any of the options, saved once for a microscope.")
+        ]
+    }
+    for name, field in Settings.model_fields.items():
+        extra: Any = field.json_schema_extra
+        if extra["group"] in groups and name not in without:
+            # Values stay text, so that Settings alone decides what is valid and words the error.
+            kind = bool if field.annotation is bool else list[str] if field.default == () else str
+            option = typer.Option(flag(name), metavar=extra["metavar"] or None, help=field.description, rich_help_panel=extra["group"])
+            options[name] = Annotated[kind | None, option]
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            given = {name: value for name in options if (value := arguments.pop(name)) not in (None, [], ())}
+            saved = Settings.load(given.pop("settings_file")) if "settings_file" in given else Settings()
+            command(settings=saved.replace(**given), **arguments)
+
+        own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "settings"]
+        added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in options.items()]
+        run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
+        return run
+
+    return decorate

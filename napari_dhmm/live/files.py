@@ -1,0 +1,209 @@
+"""Frames that another program is writing: to one TIFF, or as files in a folder."""
+
+import os
+import re
+import struct
+import threading
+import time
+from abc import abstractmethod
+from array import array
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..arrays import Array
+from ..errors import DhmmError
+from ..io.images import frame_number, one_series, read_image
+from ..io.tiff import grey_page
+from ..io.tiff_metadata import read_metadata
+from ..settings import Settings
+from .sources import Frame, FrameSource
+
+_POLL_S = 0.004
+_RELIST_S = 0.5
+_GIVE_UP_S = 2.0
+
+
+class _Polled(FrameSource):
+    """What was complete when it was stopped is still read, but a writer that goes on cannot hold it for ever."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self.path = path.name, path
+        self._stopped_at = float("inf")
+
+    @abstractmethod
+    def _try(self) -> Frame | None: ...
+
+    def next_frame(self, timeout_s: float) -> Frame | None:
+        deadline = time.monotonic() + timeout_s
+        while not self.finished and (frame := self._try()) is None:
+            self.finished = time.monotonic() > self._stopped_at
+            if time.monotonic() >= deadline:
+                return None
+            time.sleep(_POLL_S)
+        if self.finished:
+            return None
+        self.trouble, self.finished = "", time.monotonic() > self._stopped_at + 5 * _GIVE_UP_S
+        return frame
+
+    def stop(self) -> None:
+        self._stopped_at = min(self._stopped_at, time.monotonic())
+
+
+class GrowingTiff(_Polled):
+    """Follows the chain of pages itself: reopening the file for each frame would get slower as it grows."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._source, self._lock = path, threading.Lock()
+        self._file: Any = None
+        self._pages = array("q")  # Where each page of the chain lies.
+        self._delivered, self._size_before = 0, 0
+
+    def _open(self) -> bool:
+        try:
+            handle = self._source.open("rb", buffering=0)
+        except FileNotFoundError:
+            self.trouble = f"'{self._source}' does not exist yet."
+            return False
+        try:
+            # tifffile would otherwise refuse everything beyond the size that the file has now.
+            file = tifffile.TiffFile(handle, size=2**62, is_ome=False, is_mmstack=False)
+            first: Any = file.pages.first
+            if not self._complete(first, os.fstat(handle.fileno()).st_size):
+                raise ValueError
+        except Exception:  # Half a header fails in many ways.
+            handle.close()
+            self.trouble = f"The first frame of '{self.name}' is only half written, or it is no TIFF."
+            return False
+        self._file, self._handle = file, handle
+        self._pages.append(first.offset)
+        header = file.imagej_metadata or {}
+        summary = (file.micromanager_metadata or {}).get("Summary", {}) if file.is_micromanager else {}
+        if max(header.get("channels", 1), *(summary.get(name, 1) for name in ("Channels", "Positions", "Slices"))) > 1:
+            raise DhmmError(f"'{self.name}' interleaves several channels, positions or planes. Record one to follow it live.")
+        self.pixel_size_nm, self.interval_s, _ = read_metadata(file, 0, {}, Settings(), 0)
+        return True
+
+    @staticmethod
+    def _complete(page: Any, size: int) -> bool:
+        return all(offset > 0 and count > 0 and offset + count <= size for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True))
+
+    def _number(self, at: int, layout: str) -> int:
+        self._handle.seek(at)
+        return struct.unpack(layout, self._handle.read(struct.calcsize(layout)))[0]
+
+    def _following(self, offset: int) -> int:
+        tiff = self._file.tiff
+        return self._number(offset + tiff.tagnosize + self._number(offset, tiff.tagnoformat) * tiff.tagsize, tiff.offsetformat)
+
+    def _read(self, index: int) -> Array | None:
+        size = os.fstat(self._handle.fileno()).st_size
+        while len(self._pages) <= index and 0 < (following := self._following(self._pages[-1])) < size:
+            self._pages.append(following)
+        if index < len(self._pages):
+            self._file.filehandle.seek(self._pages[index])
+            page = tifffile.TiffPage(self._file, index)
+            if not self._complete(page, size):
+                raise ValueError
+            return grey_page(page)
+        # ImageJ-style writers append bare frames, and the other pages only when they close. Using the size of
+        # the poll before keeps those pages from being taken for a frame.
+        first, size, self._size_before = self._file.pages.first, self._size_before, size
+        if len(self._pages) == 1 and first.is_final and first.samplesperpixel == 1:
+            if size >= first.dataoffsets[0] + max(index + 1, 3) * first.nbytes:
+                self._handle.seek(first.dataoffsets[0] + index * first.nbytes)
+                pixels = np.frombuffer(self._handle.read(first.nbytes), self._file.byteorder + first.dtype.char)
+                return pixels.reshape(first.shape).astype(first.dtype)
+        elif following:
+            raise ValueError
+        return None
+
+    def _try(self) -> Frame | None:
+        if self._file is None and not self._open():
+            return None
+        try:
+            with self._lock:
+                image = self._read(self._delivered)
+        except Exception:  # Half a page fails in many ways; it is tried again.
+            self.trouble = f"Frame {self._delivered} of '{self.name}' is only half written."
+            return None
+        if image is None:
+            return None
+        self._delivered += 1
+        return Frame(image, self._delivered - 1)
+
+    def reread(self, slot: int) -> Array | None:
+        with self._lock:
+            return self._read(slot) if slot < self._delivered and not self._handle.closed else None
+
+    def close(self) -> None:
+        if self._file is not None:
+            with self._lock:
+                self._handle.close()
+
+
+class FillingFolder(_Polled):
+    """Guesses the next file's name, and lists the folder only when that fails: listing gets slower as it fills."""
+
+    def __init__(self, path: Path, settings: Settings) -> None:
+        super().__init__(path)
+        self._folder, self._settings = path, settings
+        self._waiting: deque[Path] = deque()
+        self._names: dict[int, str] = {}
+        self._last: tuple[int, Path] | None = None
+        self._first_number = self._stride = 0
+        self._progress_at = self._listed_at = 0.0
+
+    def _guess(self) -> Path | None:
+        if self._last is None:
+            return None
+        number, path = self._last
+        digits = [match for match in re.finditer(r"\d+", path.stem) if int(match[0]) == number]
+        for match in reversed(digits):
+            name = path.stem[: match.start()] + str(number + (self._stride or 1)).zfill(len(match[0])) + path.stem[match.end() :]
+            if (guess := path.with_stem(name)).exists() and frame_number(guess) != number:
+                return guess
+        return None
+
+    def _list(self) -> None:
+        self._listed_at = time.monotonic()
+        if not self._folder.is_dir():
+            self.trouble = f"The folder '{self._folder}' does not exist yet."
+            return
+        numbered = [(number, path) for path in one_series(self._folder, self._settings) if (number := frame_number(path)) is not None]
+        self._waiting = deque(path for number, path in numbered if self._last is None or number > self._last[0])
+
+    def _try(self) -> Frame | None:
+        now = time.monotonic()
+        if not self._waiting and (guess := self._guess()):
+            self._waiting.append(guess)
+        elif len(self._waiting) < 2 and (now - max(self._progress_at, self._listed_at) > _RELIST_S or self._listed_at < self._stopped_at < now):
+            self._list()
+        if not self._waiting:
+            return None
+        path = self._waiting[0]
+        try:
+            image: Array | None = read_image(path)
+        except Exception:  # Half a file fails in many ways; it is tried again.
+            self.trouble = f"'{path.name}' is only half written."
+            if len(self._waiting) < 2 or (now - self._progress_at < _GIVE_UP_S and now < self._stopped_at):
+                return None
+            image = None  # The writer has moved on, so it will stay so: a gap.
+        number = frame_number(self._waiting.popleft()) or 0
+        if self._last is None:
+            self._first_number = number
+        elif not self._stride:
+            self._stride = 1 if self._waiting and frame_number(self._waiting[0]) == number + 1 else number - self._last[0]
+        self._last, self._progress_at = (number, path), now
+        slot = max(round((number - self._first_number) / (self._stride or 1)), next(reversed(self._names), -1) + 1)
+        if image is None:
+            return self._try()
+        self._names[slot] = path.name
+        return Frame(image, slot)
+
+    def reread(self, slot: int) -> Array | None:
+        return read_image(self._folder / self._names[slot]) if slot in self._names else None

@@ -1,0 +1,152 @@
+"""States from the past alone: running drift, a forward filter for the newest frame, and a fixed lag to settle it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, kernel, length
+from ..kinetics.chain import permissions, transition_matrices
+from ..kinetics.model import MAX_STATES, Model
+from ..kinetics.recursions import forward_backward
+from ..kinetics.steps import TABLE_NODES, rotate, step_densities
+from .history import NOT_DECODED, STUCK
+
+LAG_S = 1.0
+_DRIFT_MEMORY_S, _FIDUCIAL_MEMORY_S = 10.0, 1.0
+_STUCK_SHARE = 0.3  # Of the shortest state's RMS, about the bead's own mean over the lag.
+_BEAD = np.dtype(
+    [
+        ("n_states", np.int64),
+        ("floor", float),
+        ("stuck_nm", float),
+        ("gates", float, MAX_STATES),
+        ("tables", float, (MAX_STATES, TABLE_NODES + 1, 4)),
+        ("matrices", float, (MAX_STATES + 2, MAX_STATES, MAX_STATES)),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What the background fit knows of a bead. ``centres_nm`` is each field's anchor plus the drift, at the fit's end."""
+
+    centres_nm: Array
+    rms_nm: float
+    reference: bool
+    stuck: bool
+    model: Model | None = None
+    jumps: Array | None = None
+
+
+@kernel
+def _decode(window: Array, prior: Array, bead: Array) -> tuple[int, int]:
+    """The newest and the oldest state in a window of positions. Moves ``prior``, for the oldest, on by one point."""
+    model = bead[0]
+    n_states, n = model.n_states, len(window)
+    rho = np.empty(n)
+    levels = np.zeros(n, np.int8)
+    seen, sum_x, sum_y, sum_squares = 0, 0.0, 0.0, 0.0
+    for t in range(n):
+        rho[t] = math.hypot(window[t, 0], window[t, 1])
+        if np.isnan(rho[t]):
+            levels[t] = n_states
+            continue
+        seen, sum_x, sum_y, sum_squares = seen + 1, sum_x + window[t, 0], sum_y + window[t, 1], sum_squares + rho[t] ** 2
+        for state in range(1, n_states):
+            levels[t] += rho[t] < model.gates[state]
+    if 2 * seen > n and sum_squares / seen - (sum_x**2 + sum_y**2) / seen**2 < model.stuck_nm**2:
+        return STUCK, STUCK
+    along, across = np.full(n, np.nan), np.full(n, np.nan)
+    rotate(window, rho, along, across)
+    densities = step_densities(model.tables[:n_states], rho, along, across, model.floor)
+    matrices = np.ascontiguousarray(model.matrices[: n_states + 2, :n_states, :n_states])
+    levels[0], total = n_states + 1, 0.0
+    for state in range(n_states):
+        densities[0, state] *= prior[state]
+        total += densities[0, state]
+    for state in range(n_states):
+        prior[state] = 0.0
+        for before in range(n_states):
+            prior[state] += densities[0, before] / total * matrices[levels[1], before, state]
+    posterior = forward_backward(densities, levels, matrices)[1]
+    return int(np.argmax(posterior[-1])), int(np.argmax(posterior[0]))
+
+
+@kernel
+def _advance(windows: Array, newest: Array, priors: Array, beads: Array, now: Array, settled: Array) -> None:
+    for bead in range(len(beads)):
+        for turn in range(windows.shape[1]):
+            window = windows[bead, turn]
+            for t in range(len(window) - 1):
+                window[t, 0], window[t, 1] = window[t + 1, 0], window[t + 1, 1]
+            window[-1, 0], window[-1, 1] = newest[turn, bead, 0], newest[turn, bead, 1]
+            if beads[bead].n_states:
+                now[turn, bead], settled[turn, bead] = _decode(window, priors[bead, turn], beads[bead : bead + 1])
+
+
+class OnlineDecoder:
+    def __init__(self, dt_s: float, n_fields: int, follow_drift: bool) -> None:
+        self.lag = max(round(LAG_S / dt_s), 10)
+        self.drift_nm = np.zeros(2)
+        self._dt_s, self._follow_drift, self._memory_s = dt_s, follow_drift, _DRIFT_MEMORY_S
+        self._ids = np.zeros(0, np.int64)
+        self._blank = {
+            "anchors": np.zeros((n_fields, 2)),
+            "counts": np.zeros(n_fields),  # Of the points in a provisional anchor; infinite once it is calibrated.
+            "weights": np.zeros(()),
+            "rms": np.zeros(()),
+            "windows": np.full((n_fields, self.lag + 1, 2), np.nan),
+            "priors": np.ones((n_fields, MAX_STATES)),
+            "models": np.zeros((), _BEAD),
+        }
+        self._rows = {name: blank[None][:0] for name, blank in self._blank.items()}
+
+    def _match(self, ids: Array) -> None:
+        if not np.array_equal(ids, self._ids):
+            known = {bead: at for at, bead in enumerate(self._ids.tolist())}
+            order = [known.get(bead, -1) for bead in ids.tolist()]
+            self._rows = {name: np.concatenate([rows, self._blank[name][None]])[order] for name, rows in self._rows.items()}
+            self._ids = ids
+
+    def calibrate(self, calibrations: dict[int, Calibration], drift_then_nm: Array) -> None:
+        """Take over a background fit, made when this decoder's drift was ``drift_then_nm``."""
+        rows = self._rows
+        for at, bead in enumerate(self._ids.tolist()):
+            if (own := calibrations.get(bead)) is None:
+                continue
+            rows["anchors"][at], rows["counts"][at] = own.centres_nm - drift_then_nm, np.inf
+            rows["rms"][at], rows["weights"][at] = own.rms_nm, own.reference / max(own.rms_nm, 5.0) ** 2
+            packed, n = rows["models"][at], len(own.model.states) if own.model else 0
+            if packed["n_states"] != n:
+                rows["priors"][at], packed["n_states"] = 1.0, n
+            if own.model and own.jumps is not None:
+                packed["floor"], packed["stuck_nm"] = own.model.floor, _STUCK_SHARE * own.model.rms_nm[-1]
+                packed["gates"][:n], packed["tables"][:n] = own.model.gates_nm, own.model.tables
+                packed["matrices"][: n + 2, :n, :n] = transition_matrices(own.jumps, permissions(own.model.openness))
+        has_fiducial = any(own.stuck and own.reference for own in calibrations.values())
+        self._memory_s = _FIDUCIAL_MEMORY_S if has_fiducial else _DRIFT_MEMORY_S
+
+    def step(self, ids: Array, xy_nm: Array) -> tuple[Array, Array, Array]:
+        """From one frame's (fields, beads, 2) positions: rho, the states now, and the states ``lag`` frames ago."""
+        self._match(ids)
+        rows, seen = self._rows, np.isfinite(xy_nm[..., 0])
+        centred = xy_nm - self.drift_nm - rows["anchors"].swapaxes(0, 1)
+        rows["counts"] += seen.T
+        nudge = np.where(seen[..., None], centred, 0) / np.maximum(rows["counts"].T, 1)[..., None]
+        rows["anchors"] += nudge.swapaxes(0, 1)
+        centred = np.ascontiguousarray(centred - nudge)
+        if self._follow_drift and (voting := seen[0] & (rows["weights"] > 0)).any():
+            self._move_drift(centred[0, voting], rows["rms"][voting], rows["weights"][voting])
+        now, settled = np.full((2, *seen.shape), NOT_DECODED, np.int8)
+        _advance(rows["windows"], centred, rows["priors"], rows["models"], now, settled)
+        now[~seen] = NOT_DECODED
+        return length(centred), now, settled
+
+    def _move_drift(self, offsets_nm: Array, rms_nm: Array, weights: Array) -> None:
+        distances, limits = length(offsets_nm), 3 * rms_nm + 30
+        if len(distances) > 1 and np.all(distances > limits):  # The stage jumped.
+            self.drift_nm = self.drift_nm + weights @ offsets_nm / weights.sum()
+        else:
+            pull = weights * np.minimum(limits / np.maximum(distances, 1e-9), 1) @ offsets_nm / weights.sum()
+            self.drift_nm = self.drift_nm + pull * min(self._dt_s / self._memory_s, 1)

@@ -1,0 +1,232 @@
+"""A live run: one thread tracks every frame, one refits, one saves. None of them ever holds up the source."""
+
+import threading
+import time
+from array import array
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..analysis import Analysis
+from ..arrays import Array
+from ..errors import DhmmError
+from ..io.limits import MAX_POINTS, require_at_most
+from ..io.result_folder import require_writable
+from ..pipeline import analyze_recording, step_sources
+from ..progress import Progress, silent
+from ..recording import missing_interval, missing_pixel_size
+from ..results.record import describe_input
+from ..settings import Settings
+from ..tracking.survey import NoBeads
+from .engine import Engine
+from .health import tracking_warnings
+from .journal import FRAMES_FILE, Journal, Recorder
+from .refit import LiveBead, Refitter
+from .sources import Frame, FrameSource
+from .warm_up import warm_up
+
+_SURVEY_FRAMES = 32
+_REFIT_S, _FLUSH_S, _STALL_S, _BEHIND_S = 2.0, 1.0, 3.0, 1.0
+_RECENT_BYTES = 100_000_000
+
+
+@dataclass(frozen=True)
+class LiveStatus:
+    phase: str
+    n_frames: int
+    n_missed: int
+    time_s: float
+    beads: list[LiveBead]
+    warnings: list[str]
+
+
+class LiveSession:
+    """``start()``, look at ``status()`` as often as you like, then ``stop()`` for the offline result in ``out``.
+
+    With ``record`` the frames go to frames.tif as well. With ``idle_s`` the run ends once the source has been
+    silent for that long.
+    """
+
+    def __init__(
+        self, source: FrameSource, settings: Settings, out: str | Path, *, record: bool = False, overwrite: bool = False,
+        idle_s: float | None = None,
+    ) -> None:
+        self.source, self.out = source, Path(out)
+        self.settings = settings.replace(start=None, end=None)
+        require_writable(self.out, overwrite)
+        if record and (self.out / FRAMES_FILE).exists() and (not overwrite or source.path == self.out / FRAMES_FILE):
+            raise DhmmError(f"'{self.out / FRAMES_FILE}' exists already. Choose another folder, or pass --overwrite.")
+        self.engine: Engine | None = None
+        self.analysis: Analysis | None = None
+        self.latencies_s = array("f")  # From each frame's arrival to its decoding.
+        self._record, self._idle_s = record, idle_s
+        self._recorder: Recorder | None = None
+        self._journal = Journal(self.out)
+        self._recent: deque[Frame] = deque()
+        self._beads: list[LiveBead] = []
+        self._n_frames, self._last_slot, self._heard_at = 0, -1, 0.0
+        self._notes: dict[str, str] = {}
+        self._error: BaseException | None = None
+        self._ended = threading.Event()
+        self._threads: list[threading.Thread] = []
+
+    def start(self) -> "LiveSession":
+        """Returns once frames are being taken, which is after the kernels have been loaded."""
+        self._refitter = Refitter(*step_sources(self.settings))
+        self.out.mkdir(parents=True, exist_ok=True)
+        warm_up()
+        self._recorder = Recorder(self.out) if self._record else None
+        self.source.start()
+        self._heard_at = time.monotonic()
+        work = (self._track, lambda: self._repeat(self._refit, _REFIT_S), lambda: self._repeat(self._flush, _FLUSH_S))
+        self._threads = [threading.Thread(target=target, name="dhmm-live", daemon=True) for target in work]
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Whether the source has ended, after waiting up to this long for it."""
+        return self._ended.wait(timeout_s)
+
+    def mark_protein_added(self) -> float:
+        """From now on the protein is in, and what came before is the control. Returns the time in s."""
+        if self.engine is None or len(self.engine.history) < 2:
+            raise DhmmError("No beads are being tracked yet, so there is no control to keep. Wait for the first ones.")
+        time_s = round(self.engine.history.slot(-1) * self.engine.dt_s, 6)
+        self.settings = self.settings.replace(protein_added=time_s, control=None, looped_control=None)
+        return time_s
+
+    def image(self, slot: int) -> Array | None:
+        """The frame in this slot, if it is recent, recorded, or still in the source."""
+        for frame in reversed(list(self._recent)):
+            if frame.slot == slot:
+                return frame.image
+        return self._recorder.reread(slot) if self._recorder else self.source.reread(slot)
+
+    def status(self) -> LiveStatus:
+        engine, beads, warnings = self.engine, self._beads, self._lasting_warnings()
+        phases = {bead.phase for bead in beads}
+        phase = "Looping" if "looping" in phases else "Unlooped state learned; no loop yet" if "no loop yet" in phases else "Still calibrating"
+        if engine is None:
+            phase = "Waiting for beads" if self._n_frames else "Waiting for frames"
+        else:
+            established = {int(bead.bead) for bead in beads if bead.status in ("ok", "stuck")}
+            warnings += tracking_warnings(engine.history, engine.dt_s, established)
+        if not self._ended.is_set():
+            if (silent_s := time.monotonic() - self._heard_at) > max(_STALL_S, 3 * (engine.dt_s if engine else 0)):
+                warnings.append(f"The source has stalled: no new frame for {silent_s:.0f} s. {self.source.trouble}".strip())
+            elif self.latencies_s and self.latencies_s[-1] > _BEHIND_S:
+                warnings.append(f"Tracking is {self.latencies_s[-1]:.0f} s behind the source. No frame is skipped.")
+        time_s = (self._last_slot + 1) * (engine.dt_s if engine else 0)
+        return LiveStatus(phase, self._n_frames, self._last_slot + 1 - self._n_frames, time_s, beads, warnings)
+
+    def _lasting_warnings(self) -> list[str]:
+        missed = self._last_slot + 1 - self._n_frames
+        found = [f"{missed} frames were missed; they are left as gaps in time." if missed else "", *self._notes.values()]
+        return list(filter(None, [*found, self._recorder.trouble if self._recorder else ""]))
+
+    def halt(self) -> None:
+        """Stop taking frames and save the positions, without the offline fit. ``load`` opens what is left."""
+        self.source.stop()
+        for thread in self._threads:
+            thread.join()
+        self._flush()
+        if self._recorder:
+            self._recorder.close()
+
+    def stop(self, progress: Progress = silent) -> Analysis:
+        """Track what has arrived, run the offline fit and write the result folder."""
+        self.halt()
+        self.source.close()
+        # A camera's interval is measured better over the whole run than over its first frames.
+        dt_s = self.settings.frame_interval or self.source.interval_s or 0.0
+        warnings = tuple(filter(None, [*self._lasting_warnings(), self.source.trouble]))
+        by_slot = self._recorder is not None or self.source.path is None
+        if (recording := self.engine.recording(dt_s, warnings, by_slot) if self.engine else None) is None:
+            nothing = DhmmError(f"No frame came from '{self.source.name}'. {self.source.trouble} Check the source.")
+            raise self._error or (NoBeads() if self._n_frames else nothing)
+        movie = self._recorder.path if self._recorder else self.source.path
+        described = describe_input(movie) if movie else {"name": self.source.name, "path": None}
+        self.analysis = analyze_recording(recording, self.settings, described, progress)
+        try:
+            self.analysis.save(self.out, overwrite=True)
+        except OSError as error:
+            raise DhmmError(
+                f"The result could not be written ({error}); the disk may be full. The positions saved so far are "
+                f"in '{self.out}': make room, then run 'napari-dhmm analyze' on that folder."
+            ) from error
+        return self.analysis
+
+    def _track(self) -> None:
+        waiting: list[Frame] = []
+        try:
+            while not self.source.finished:
+                if (frame := self.source.next_frame(0.05)) is None:
+                    if self._idle_s and time.monotonic() - self._heard_at > self._idle_s:
+                        self.source.stop()
+                    continue
+                self._receive(frame)
+                waiting.append(frame)
+                if self.engine or len(waiting) >= _SURVEY_FRAMES:
+                    self._process(waiting)
+                    waiting = []
+            if waiting:
+                self._process(waiting)
+        except Exception as error:  # What was tracked until now must still be saved.
+            self._error, self._notes["tracking"] = error, f"Tracking stopped early: {error}"
+            self.source.stop()
+        finally:
+            self._ended.set()
+
+    def _receive(self, frame: Frame) -> None:
+        require_at_most(frame.slot, MAX_POINTS, "frame intervals", "Check the frame numbers of the source.")
+        if self._recent and frame.image.shape != self._recent[-1].image.shape:
+            raise DhmmError("The size of the frames changed. Start a new run after changing the region or the binning.")
+        self._n_frames, self._last_slot, self._heard_at = self._n_frames + 1, frame.slot, time.monotonic()
+        self._recent.append(frame)
+        if len(self._recent) > min(max(_RECENT_BYTES // frame.image.nbytes, 2), 2000):
+            self._recent.popleft()
+        if self._recorder:
+            self._recorder.add(frame)
+
+    def _resolved(self) -> Settings:
+        if not (pixel_size := self.settings.pixel_size or self.source.pixel_size_nm):
+            raise missing_pixel_size(self.source.name)
+        if not (interval_s := self.settings.frame_interval or self.source.interval_s):
+            raise missing_interval(self.source.name)
+        return self.settings.replace(pixel_size=pixel_size, frame_interval=self.engine.dt_s if self.engine else interval_s)
+
+    def _process(self, frames: list[Frame]) -> None:
+        if self.engine is None:
+            try:
+                self.engine = Engine(frames, self._resolved())
+            except NoBeads:
+                return
+        for frame in frames:
+            self.engine.process(frame)
+            self.latencies_s.append(time.monotonic() - frame.arrived)
+
+    def _repeat(self, work: Callable[[], None], pause_s: float) -> None:
+        while not self._ended.wait(pause_s):
+            work()
+
+    def _flush(self) -> None:
+        try:
+            if self.engine:
+                self._journal.flush(self.engine.history, self.engine.fields, self._resolved())
+            self._notes.pop("disk", None)
+        except OSError as error:
+            self._notes["disk"] = f"Positions cannot be saved ({error}); the disk may be full. They are kept in memory: make room."
+
+    def _refit(self) -> None:
+        if (engine := self.engine) is None:
+            return
+        try:
+            drift_nm = engine.decoder.drift_nm
+            if recording := engine.recording(engine.dt_s):
+                self._beads, calibrations = self._refitter.refit(recording, self.settings)
+                engine.pending = calibrations, drift_nm
+            self._notes.pop("fit", None)
+        except Exception as error:  # The next attempt has more data, and tracking must go on meanwhile.
+            self._notes["fit"] = f"The running fit failed: {error}"

@@ -1,0 +1,134 @@
+"""Where live frames come from."""
+
+import queue
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..errors import DhmmError
+from ..io.images import TIFF_SUFFIXES
+from ..io.movie import Movie, to_grey
+from ..io.sources import open_movie
+from ..io.timing import Timing
+from ..settings import Settings
+
+_QUEUE_BYTES = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Frame:
+    """``slot`` counts frame intervals from the start, so a missed frame shows as a skipped slot."""
+
+    image: Array
+    slot: int
+    arrived: float = field(default_factory=time.monotonic)
+
+
+class FrameSource(ABC):
+    """``pixel_size_nm`` and ``interval_s`` are what the source itself states, once frames have come."""
+
+    name = "live frames"
+    path: Path | None = None
+    pixel_size_nm: tuple[float, float] | None = None
+    interval_s: float | None = None
+    finished = False  # No frame will ever come again.
+    trouble = ""  # Why no frame is coming, if the source knows.
+
+    def start(self) -> None:  # noqa: B027 - optional
+        """Begin to deliver frames."""
+
+    @abstractmethod
+    def next_frame(self, timeout_s: float) -> Frame | None:
+        """The oldest frame not yet delivered, or None if there is none within the timeout."""
+
+    def reread(self, slot: int) -> Array | None:
+        """An earlier frame, if the source keeps it. Called from any thread."""
+        return None
+
+    def stop(self) -> None:
+        """Take no new frames. Those that have arrived are still delivered."""
+        self.finished = True
+
+    def close(self) -> None:  # noqa: B027 - optional
+        """Release files."""
+
+
+class PushSource(FrameSource):
+    """Frames handed over from Python. ``push`` never waits: if tracking is a gigabyte behind, the frame is a gap."""
+
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[Frame] = queue.SimpleQueue()
+        self._next_slot, self._closed = 0, False
+
+    def push(self, image: ArrayLike, frame: int | None = None) -> None:
+        """``frame`` is the camera's own count from 0, where frames may have been skipped."""
+        pixels, slot = np.array(image), self._next_slot if frame is None else frame
+        if pixels.ndim not in (2, 3) or (pixels.ndim == 3 and pixels.shape[-1] > 4):
+            raise DhmmError(f"Push one frame of (rows, columns) at a time, not an array of shape {pixels.shape}.")
+        if slot < self._next_slot:
+            raise DhmmError(f"Frame {slot} was pushed after frame {self._next_slot - 1}. Push frames in order.")
+        self._next_slot = slot + 1
+        if not self._closed and self._queue.qsize() * pixels.nbytes < _QUEUE_BYTES:
+            self._queue.put(Frame(to_grey(pixels), slot))
+
+    def next_frame(self, timeout_s: float) -> Frame | None:
+        try:
+            return self._queue.get(timeout=timeout_s)
+        except queue.Empty:
+            self.finished = self._closed
+            return None
+
+    def stop(self) -> None:
+        self._closed = True
+
+
+class ReplaySource(FrameSource):
+    """A finished movie, delivered at the pace at which it was recorded, or ``speed`` times that."""
+
+    def __init__(self, movie: Movie, settings: Settings, speed: float = 1.0) -> None:
+        self._movie, self._timing, self._speed = movie, Timing.of(movie, settings), speed
+        self.name, self.path = movie.name, movie.path
+        self.pixel_size_nm, self.interval_s = movie.pixel_size_nm, self._timing.dt_s
+        self._index, self._began = 0, 0.0
+
+    def start(self) -> None:
+        self._began = time.monotonic()
+
+    def next_frame(self, timeout_s: float) -> Frame | None:
+        self.finished |= self._index == len(self._movie)
+        if self.finished:
+            return None
+        slot = int(self._timing.slots[self._index])
+        due = self._began + slot * self._timing.dt_s / self._speed
+        if (wait_s := due - time.monotonic()) > 0:
+            time.sleep(min(wait_s, timeout_s))
+        if wait_s > timeout_s:
+            return None
+        self._index += 1
+        return Frame(self._movie[self._index - 1], slot, due)
+
+    def reread(self, slot: int) -> Array | None:
+        return self._movie[min(int(np.searchsorted(self._timing.slots, slot)), len(self._movie) - 1)]
+
+    def close(self) -> None:
+        self._movie.close()
+
+
+def open_source(path: Path, settings: Settings, replay_speed: float | None = None) -> FrameSource:
+    from .camera import CameraSource
+    from .files import FillingFolder, GrowingTiff
+
+    if replay_speed is not None:
+        return ReplaySource(open_movie(path, settings), settings, replay_speed)
+    if path.suffix.lower() == ".cfg":
+        return CameraSource.from_configuration(path, settings)
+    if path.suffix.lower() in TIFF_SUFFIXES:
+        return GrowingTiff(path)
+    if path.is_dir() or not path.suffix:
+        return FillingFolder(path, settings)
+    raise DhmmError(f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. For a finished movie, add --replay.")

@@ -1,0 +1,77 @@
+"""report.html: one self-contained page."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ..recording import BeadId
+from ..results import wording
+from ..results.results import Results
+from . import draw, plots
+
+# Each costs most of a second, so a default report stops here.
+_BEADS_WITH_CHECKS, _BEADS_WITH_TRACE, _BEADS_LISTED = 8, 40, 2000
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.get_template(template).render(wording=wording, **values)
+
+
+def _figures(results: Results, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
+    """(bead, name, figure): fitted beads first, because only so many are drawn."""
+    yield None, "drift", draw.panels(plots.drift(results.drift))
+    summary = results.summary[results.summary.status != "short"]
+    for rank, bead in enumerate(summary.sort_values("status", key=lambda status: status != "ok", kind="stable").bead.tolist()):
+        if rank >= _BEADS_WITH_TRACE and not full:
+            return
+        view = results.bead(bead)
+        if view.fit is None:
+            rho = plots.Series(*plots.envelope(view.times_s[0], view.rho_nm[0], 400), plots.GREY)
+            yield bead, "trace", draw.panels([plots.Plot("Distance from the anchor", "time (s)", plots.RHO, [rho]), *plots.scatter(view)])
+            continue
+        yield bead, "trace", draw.trace(view)
+        if rank < _BEADS_WITH_CHECKS or full:
+            yield bead, "checks", draw.panels(plots.scatter(view) + plots.model_checks(view) + plots.surface(view))
+        extras = plots.change_curve(view) if results.settings.change_points else []
+        if extras := extras + (plots.earlier_methods(view) if full else []):
+            yield bead, "methods", draw.panels(extras)
+
+
+def _save(figure: Figure, results: Results, bead: BeadId | None, name: str, folder: Path, suffix: str) -> None:
+    if bead is not None:
+        # An id is the user's text; where it is not a safe file name, its row number keeps the name unique.
+        safe = re.sub(r"[^a-z0-9_-]", "_", str(bead).lower())[:40]
+        name = f"bead_{safe}_{name}" if safe == str(bead) else f"bead_{safe}.{results.beads.bead.tolist().index(bead)}_{name}"
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.{suffix}", dpi=300)
+
+
+def write_figures(results: Results, folder: Path, suffix: str) -> None:
+    for bead, name, figure in _figures(results, full=True):
+        _save(figure, results, bead, name, folder, suffix)
+
+
+def write_report(results: Results, path: Path, figure_folder: Path | None = None, suffix: str | None = None) -> None:
+    images: dict[BeadId | None, dict[str, str]] = {}
+    for bead, name, figure in _figures(results, results.settings.full_report):
+        images.setdefault(bead, {})[name] = draw.data_uri(figure)
+        if figure_folder and suffix:
+            _save(figure, results, bead, name, figure_folder, suffix)
+    rows = results.summary.head(_BEADS_LISTED).to_dict("records")
+    for row in rows:
+        row["images"] = images.get(row["bead"], {})
+        row["cautions"] = results.bead_warnings(row["bead"])
+        for name in ("states", "rates", "regimes") if row["images"] else ():
+            table = getattr(results, name)
+            row[name] = table[table.bead == row["bead"]].to_dict("records")
+    general = [text for text in results.warnings if not text.startswith("Bead ")]
+    abridged = any(row["status"] == "ok" and "checks" not in row["images"] for row in rows[_BEADS_WITH_CHECKS:])
+    page = render("analysis.html", results=results, rows=rows, general=general, drift=images[None]["drift"], abridged=abridged)
+    path.write_text(page, encoding="utf-8")

@@ -1,0 +1,164 @@
+"""What each figure shows, as plain data. The report draws these with matplotlib, and the docks with pyqtgraph."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, runs
+from ..kinetics.baselines import compare_methods
+from ..kinetics.change_points import split_curve
+from ..kinetics.checks import Comparison, check_model, likelihood_surface
+from ..results.results import BeadView
+from ..traces.trace import Flag
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+STATE_COLOURS = ("#56b4e9", "#e69f00", "#cc79a7", "#009e73")
+GREY, INK = "#999999", "ink"  # Ink is the text colour of the page or theme.
+_SCATTER_POINTS = 4000
+_TAU_LF, _TAU_LB = "\N{GREEK SMALL LETTER TAU} LF", "\N{GREEK SMALL LETTER TAU} LB"
+RHO = "\N{GREEK SMALL LETTER RHO} (nm)"
+
+
+def state_name(state: int, n_states: int) -> str:
+    return "unlooped" if state == 0 else "looped" if n_states <= 2 else f"loop {state}"
+
+
+@dataclass(frozen=True)
+class Series:
+    x: Array
+    y: Array
+    colour: str = INK
+    style: Literal["line", "dashed", "points", "dots"] = "line"
+    label: str | None = None
+
+
+@dataclass(frozen=True)
+class Plot:
+    """``heights`` is an optional (x, y, z[x, y]) map, drawn with its contour at -2."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series] = field(default_factory=list)
+    log_x: bool = False
+    log_y: bool = False
+    square: bool = False
+    heights: tuple[Array, Array, Array] | None = None
+
+
+def state_spans(view: BeadView) -> dict[int, Array]:
+    """(n, 2) start and end times per state of the first field; -1 holds what was left out."""
+    labels = np.where(view.flags[0] > Flag.INTERPOLATED, -1, np.where(view.states[0] < 0, -2, view.states[0]))
+    starts, stops = runs(labels)
+    edges_s = np.r_[view.times_s[0], 2 * view.times_s[0, -1] - view.times_s[0, max(len(labels) - 2, 0)]]
+    spans = np.column_stack([edges_s[starts], edges_s[stops]])
+    return {int(label): spans[labels[starts] == label] for label in np.unique(labels) if label > -2}
+
+
+def envelope(times_s: Array, values: Array, n_bins: int) -> tuple[Array, Array]:
+    """A line through the lowest and highest value of each bin: it looks like all points and costs far less."""
+    if len(values) <= 2 * n_bins:
+        return times_s, values
+    starts = np.linspace(0, len(values), n_bins, endpoint=False).astype(int)
+    extremes = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
+    return np.repeat(times_s[starts], 2), extremes.ravel()
+
+
+def rho_limit_nm(view: BeadView) -> float:
+    """The top of the trace's axis, which outliers must not set."""
+    rho = view.rho_nm[view.flags == Flag.OK]
+    return 1.1 * float(rho.max(initial=1.0))
+
+
+def scatter(view: BeadView) -> list[Plot]:
+    every = max(view.flags.shape[1] // _SCATTER_POINTS, 1)
+    xy, states = view.usable_nm[0, ::every], view.states[0, ::every]
+    series = [Series(*xy[states == state].T, STATE_COLOURS[state] if state >= 0 else GREY, "dots") for state in np.unique(states)]
+    return [Plot("Positions", "x (nm)", "y (nm)", series, square=True)]
+
+
+def drift(table: pd.DataFrame, view: BeadView | None = None) -> list[Plot]:
+    if "bead" in table:
+        table = table[table.bead == (view.bead if view else table.bead.iloc[0])]
+    table = table.iloc[:: max(len(table) // 2000, 1)]
+    times_s = table.time_s.to_numpy()
+    series = [Series(times_s, table[f"drift_{axis}_nm"].to_numpy(), colour, label=axis) for axis, colour in (("x", INK), ("y", STATE_COLOURS[3]))]
+    return [Plot("Drift", "time (s)", "drift (nm)", series)]
+
+
+def _against_model(curve: Comparison, colour: str = INK, label: str | None = "measured") -> list[Series]:
+    return [Series(curve.x, curve.measured, colour, "points", label), Series(curve.x, curve.modelled, colour, label="model" if colour == INK else None)]
+
+
+def model_checks(view: BeadView) -> list[Plot]:
+    """Radial distribution, autocorrelation, step mean and step width; then dwell survival if there are dwells."""
+    if view.fit is None:
+        return []
+    check, n_states = check_model(view.usable_nm, view.fit), len(view.fit.occupancy)
+    shifts, widths, survival = [], [], []
+    for state, (measured, modelled) in check.step_moments.items():
+        colour = STATE_COLOURS[state]
+        shifts += [Series(measured.rho_nm, measured.shift_nm, colour, "points", state_name(state, n_states))]
+        shifts += [Series(modelled.rho_nm, modelled.shift_nm, colour)]
+        widths += [Series(measured.rho_nm, sd, colour, "points") for sd in (measured.sd_along_nm, measured.sd_across_nm)]
+        widths += [Series(modelled.rho_nm, modelled.sd_along_nm, colour, label=None if widths[2:] else "along")]
+        widths += [Series(modelled.rho_nm, modelled.sd_across_nm, colour, "dashed", None if widths[3:] else "across")]
+    for state, curve in check.survival.items():
+        survival += _against_model(curve, STATE_COLOURS[state], state_name(state, n_states))
+    return [
+        Plot("Radial distribution", RHO, "density (1/nm)", _against_model(check.radial_density)),
+        Plot("Autocorrelation", "lag (s)", "per axis (nm\N{SUPERSCRIPT TWO})", _against_model(check.autocorrelation), log_y=True),
+        Plot("Mean step", RHO, "radial step (nm)", shifts),
+        Plot("Step width", RHO, "SD (nm)", widths),
+        *([Plot("Dwell survival", "dwell (s)", "share that last longer", survival, log_y=True)] if survival else []),
+    ]
+
+
+def _loops(view: BeadView) -> bool:
+    return view.fit is not None and view.fit.verdict == "looping"
+
+
+def surface(view: BeadView) -> list[Plot]:
+    if view.fit is None or not _loops(view) or len(view.fit.occupancy) != 2:
+        return []
+    found = likelihood_surface(view.usable_nm, view.fit)
+    best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")
+    heights = (found.tau_lf_s, found.tau_lb_s, found.ln_p)
+    return [Plot("Likelihood, with ln P - 2", f"{_TAU_LF} (s)", f"{_TAU_LB} (s)", [best], True, True, heights=heights)]
+
+
+def change_curve(view: BeadView) -> list[Plot]:
+    if view.fit is None or not _loops(view):
+        return []
+    splits, gains = split_curve(view.usable_nm, view.fit)
+    return [Plot("Gain from one change point", "time of the change (s)", "ln P(A) + ln P(B) - ln P", [Series(view.times_s[0, splits], gains)])]
+
+
+def earlier_methods(view: BeadView) -> list[Plot]:
+    if view.fit is None or not _loops(view):
+        return []
+    fit, found = view.fit, compare_methods(view.usable_nm, view.fit)
+    assert fit.model is not None
+
+    def beside_dhmm(x: Array, lifetimes_s: Array) -> list[Series]:
+        names = ("unlooped", "looped")
+        own = [Series(x, lifetimes_s[:, at], STATE_COLOURS[at], "points", names[at]) for at in (0, 1)]
+        ends = x[[0, -1]]
+        return own + [Series(ends, np.full(2, tau), STATE_COLOURS[at], "dashed", "DHMM" if at else None) for at, tau in enumerate((fit.tau_lf, fit.tau_lb))]
+
+    steps_s, doubled = fit.model.dt_s * np.array([1, 2]), []
+    for at, (name, label) in enumerate((("tau_lf", _TAU_LF), ("tau_lb", _TAU_LB))):
+        x = steps_s * (0.98 + 0.04 * at)
+        doubled.append(Series(x, np.array([getattr(own, name) for own in (fit, found.doubled)]), STATE_COLOURS[at], "points", label))
+        doubled += [Series(np.full(2, x[k]), np.array(getattr(own, f"{name}_interval")), STATE_COLOURS[at]) for k, own in enumerate((fit, found.doubled))]
+    return [
+        Plot("Window and threshold", "window (s)", "lifetime (s)", beside_dhmm(found.windows_s, found.threshold_s)),
+        Plot("Standard HMM", "thinned time step (s)", "lifetime (s)", beside_dhmm(found.intervals_s, found.hmm_s), True, True),
+        Plot("DHMM at twice the time step", "time step (s)", "lifetime (s)", doubled),
+    ]
+
+
+Maker = Callable[[BeadView], list[Plot]]

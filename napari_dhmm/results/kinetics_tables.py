@@ -1,0 +1,95 @@
+"""kinetics.csv and the tables that go with it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..kinetics.change_points import ChangePoint
+from ..kinetics.population import free_energy_kt, pool_fractions, pool_lifetimes
+from ..kinetics.result import Dwells, Fit
+from ..recording import Recording
+from ..traces.trace import Flag, Trace
+
+_SUMMARY = (
+    *("verdict", "n_states", "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s", "tau_lb_s", "tau_lb_low_s", "tau_lb_high_s"),
+    *("looped_fraction", "n_events", "log_likelihood", "mean_unlooped_dwell_s", "converged"),
+)
+_COLUMNS = {
+    "kinetics": ("bead", "field", *_SUMMARY, "warnings"),
+    "states": ("bead", "state", "rms_nm", "occupancy", "mean_dwell_s"),
+    "rates": ("bead", "from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"),
+    "dwells": ("bead", "field", "state", "start_s", "duration_s", "censored"),
+    "regimes": ("bead", "regime", "start_s", "end_s", "gain", "p_value", *_SUMMARY),
+}
+
+
+@dataclass(frozen=True)
+class BeadFit:
+    trace: Trace
+    combined: Fit
+    fields: list[Fit]
+    changes: list[ChangePoint]
+
+
+def _summary(fit: Fit) -> tuple[Any, ...]:
+    unlooped_s = fit.mean_dwell_s[0] if np.isfinite(fit.tau_lf) else np.nan
+    lifetimes = (fit.tau_lf, *fit.tau_lf_interval, fit.tau_lb, *fit.tau_lb_interval)
+    return (fit.verdict, fit.n_states, *lifetimes, fit.looped_fraction, fit.n_events, fit.log_likelihood, unlooped_s, fit.converged)
+
+
+def _rows(recording: Recording, bead: BeadFit) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    """(table, row without the bead's id)."""
+    fit, dt_s, times_s = bead.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
+    for name, own in [*zip(recording.fields, bead.fields, strict=True), ("combined", fit)]:
+        yield "kinetics", (name, *_summary(own), " ".join(own.warnings))
+    if fit.model is None:
+        return
+    for state in np.flatnonzero(fit.occupancy):
+        yield "states", (state, fit.model.rms_nm[state], fit.occupancy[state], fit.mean_dwell_s[state])
+    if fit.verdict == "looping":
+        for move in permutations(range(len(fit.occupancy)), 2):
+            yield "rates", (*move, fit.rates_per_s[move], fit.rates_low_per_s[move], fit.rates_high_per_s[move])
+    for turn, name in enumerate(recording.fields):
+        dwells = Dwells.of(fit.states[turn], bead.trace.flags[turn] == Flag.OK, dt_s)
+        starts_s, durations_s = times_s[turn, dwells.start].round(6), (dwells.length * dt_s).round(6)
+        for row in zip(dwells.state.tolist(), starts_s, durations_s, dwells.censored, strict=True):
+            yield "dwells", (name, *row)
+    if bead.changes:
+        edges_s = times_s[0, 0] + np.array([0, *(change.time_s for change in bead.changes), times_s.shape[1] * dt_s])
+        yield "regimes", (0, *edges_s[:2], np.nan, np.nan, *_summary(bead.changes[0].before))
+        for regime, change in enumerate(bead.changes, 1):
+            yield "regimes", (regime, *edges_s[regime : regime + 2], change.gain, change.p_value, *_summary(change.after))
+
+
+def kinetics_tables(recording: Recording, beads: list[BeadFit]) -> dict[str, pd.DataFrame]:
+    rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in _COLUMNS}
+    for bead in beads:
+        for name, row in _rows(recording, bead):
+            rows[name].append((bead.trace.track.bead, *row))
+    tables = {name: pd.DataFrame(rows[name], columns=list(columns)) for name, columns in _COLUMNS.items()}
+    return {**tables, "population": population_table(headlines(tables["kinetics"]))}
+
+
+def headlines(kinetics: pd.DataFrame) -> pd.DataFrame:
+    return kinetics[kinetics.field == "combined"]
+
+
+def population_table(beads: pd.DataFrame) -> pd.DataFrame:
+    """Across the combined rows of several beads. Lifetimes are those of the beads that loop."""
+    beads = beads[beads.verdict != "too_short"]
+    pooled = {
+        f"{name}_s": pool_lifetimes(*beads[[f"{name}_s", f"{name}_low_s", f"{name}_high_s"]].to_numpy(float).T)
+        for name in ("tau_lf", "tau_lb")
+    }
+    pooled["looping_probability"] = pool_fractions(*beads[["looped_fraction", "n_events"]].to_numpy(float).T)
+    pooled["free_energy_kt"] = free_energy_kt(pooled["looping_probability"])
+    table = pd.DataFrame([{"quantity": name, **asdict(value)} for name, value in pooled.items()])
+    # A bead that never switched contradicts the others if its bound lies beyond their interval.
+    still = beads[beads.verdict == "no_transitions"]
+    for row, name in enumerate(("tau_lf", "tau_lb")):
+        table.loc[row, "heterogeneous"] |= bool((still[f"{name}_low_s"] > table.high[row]).any())
+    return table

@@ -1,0 +1,145 @@
+"""The tables of one analysis. A fresh result and one read from disk are the same thing."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, length
+from ..errors import DhmmError
+from ..kinetics.model import Model
+from ..kinetics.result import Fit
+from ..recording import BeadId, Recording, Track
+from ..settings import Settings
+from ..traces.trace import Flag, only_ok
+from .kinetics_tables import headlines
+
+
+@dataclass(frozen=True)
+class BeadView:
+    """One bead as (n_fields, n) arrays from slot ``first`` on. ``states`` is -1 where not decoded."""
+
+    bead: BeadId
+    status: str
+    first: int
+    times_s: Array
+    xy_nm: Array
+    flags: Array
+    states: Array
+    p_looped: Array
+    fit: Fit | None
+    changes_s: Array
+
+    @property
+    def usable_nm(self) -> Array:
+        return only_ok(self.xy_nm, self.flags)
+
+    @property
+    def rho_nm(self) -> Array:
+        return length(self.xy_nm)
+
+
+def _no_table() -> Any:
+    return field(default_factory=pd.DataFrame, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Each table is the file of the same name in the result folder, and ``run`` is run.json."""
+
+    run: dict[str, Any] = field(repr=False)
+    tracks: pd.DataFrame = _no_table()
+    beads: pd.DataFrame = _no_table()
+    drift: pd.DataFrame = _no_table()
+    kinetics: pd.DataFrame = _no_table()
+    states: pd.DataFrame = _no_table()
+    rates: pd.DataFrame = _no_table()
+    dwells: pd.DataFrame = _no_table()
+    regimes: pd.DataFrame = _no_table()
+    population: pd.DataFrame = _no_table()
+
+    @property
+    def settings(self) -> Settings:
+        """As resolved: with the pixel size, interval and fields that were read or found."""
+        return Settings(**self.run["settings"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.run["warnings"])
+
+    @property
+    def fitted(self) -> bool:
+        """False for the result of tracking alone."""
+        return len(self.kinetics.columns) > 0
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """One row per bead: its screening and its combined fit."""
+        if not self.fitted:
+            return self.beads
+        combined = headlines(self.kinetics).drop(columns="field").astype({"bead": self.beads.bead.dtype})
+        return self.beads.merge(combined, on="bead", how="left")
+
+    @cached_property
+    def _row_ranges(self) -> dict[BeadId, slice]:
+        codes, ids = pd.factorize(self.tracks.bead)
+        edges = np.searchsorted(codes, np.arange(len(ids) + 1))
+        return {bead: slice(edges[at], edges[at + 1]) for at, bead in enumerate(ids.tolist())}
+
+    def _dense(self, bead: BeadId, columns: list[str]) -> tuple[int, Array]:
+        """A bead's first slot, and these columns as (n_fields, n, columns); a category gives its code."""
+        if bead not in self._row_ranges:
+            raise DhmmError(f"There is no bead {bead!r}. The ids are in the 'bead' column of .beads.")
+        rows, clock = self.tracks.iloc[self._row_ranges[bead]], self.run["clock"]
+        n_fields = len(clock["fields"])
+        steps = np.rint((rows.time_s.to_numpy() - clock["start_s"]) / clock["dt_s"] * n_fields).astype(np.int64)
+        slots, turns = np.divmod(steps, n_fields)
+        dense = np.full((n_fields, slots[-1] - slots[0] + 1, len(columns)), np.nan)
+        for at, name in enumerate(columns):
+            dense[turns, slots - slots[0], at] = (rows[name].cat.codes if name == "flag" else rows[name]).to_numpy(float, na_value=np.nan)
+        return int(slots[0]), dense
+
+    def bead(self, bead: BeadId) -> BeadView:
+        first, dense = self._dense(bead, ["x_nm", "y_nm", "flag", "state", "p_looped"])
+        clock, states = self.run["clock"], np.nan_to_num(dense[..., 3], nan=-1).astype(np.int8)
+        slots = first + np.arange(dense.shape[1]) + np.arange(len(dense))[:, None] / len(dense)
+        row = self.summary[self.summary.bead == bead].iloc[0]
+        fit = self._fit(row, states, dense[..., 4]) if str(bead) in self.run["step_models"] else None
+        changes_s = self.regimes.start_s[self.regimes.bead == bead].to_numpy(float)[1:] if self.fitted else np.zeros(0)
+        flags = np.nan_to_num(dense[..., 2], nan=Flag.LOST).astype(np.int8)
+        times_s = clock["start_s"] + slots * clock["dt_s"]
+        return BeadView(bead, row.status, first, times_s, dense[..., :2], flags, states, dense[..., 4], fit, changes_s)
+
+    def _fit(self, row: Any, states: Array, p_looped: Array) -> Fit:
+        model = Model.from_dict(self.run["step_models"][str(row.bead)])
+        n_states, own = len(model.states), self.states[self.states.bead == row.bead]
+        occupancy, dwells_s, rates = np.zeros(n_states), np.full(n_states, np.nan), np.zeros((3, n_states, n_states))
+        occupancy[own.state], dwells_s[own.state] = own.occupancy, own.mean_dwell_s
+        for move in self.rates[self.rates.bead == row.bead].itertuples():
+            rates[:, move.from_state, move.to_state] = move.rate_per_s, move.rate_low_per_s, move.rate_high_per_s
+        # The table leaves gaps undecoded; a path runs on through them.
+        path = pd.DataFrame(np.where(states < 0, np.nan, states).T).ffill().bfill().fillna(0).to_numpy(np.int8).T
+        return Fit(
+            row.verdict, model, path, p_looped, occupancy, dwells_s, rates[0], rates[1], rates[2], row.tau_lf_s, row.tau_lb_s,
+            (row.tau_lf_low_s, row.tau_lf_high_s), (row.tau_lb_low_s, row.tau_lb_high_s), row.log_likelihood,
+            int(row.n_events), bool(row.converged), tuple(self.bead_warnings(row.bead)),
+        )
+
+    def bead_warnings(self, bead: BeadId) -> list[str]:
+        return [text.removeprefix(f"Bead {bead}: ") for text in self.warnings if text.startswith(f"Bead {bead}: ")]
+
+    def recording(self) -> Recording:
+        """The raw positions again, to refit without tracking."""
+        clock, pixel_size = self.run["clock"], self.settings.pixel_size
+        columns = ["flag", "frame", *(["x_px", "y_px"] if pixel_size else ["raw_x_nm", "raw_y_nm"])]
+        columns += ["error_nm", "fit_quality"] if "error_nm" in self.tracks else []
+        frames, tracks = np.full(clock["n_slots"], -1), []
+        for bead in self._row_ranges:
+            first, dense = self._dense(bead, columns)
+            xy_nm = np.where(dense[..., :1] == Flag.INTERPOLATED, np.nan, dense[..., 2:4] * (pixel_size or 1.0))
+            tracks.append(Track(bead, first, xy_nm, *(dense[..., at].copy() for at in range(4, len(columns)))))
+            frames[tracks[-1].slots] = np.nan_to_num(dense[0, :, 1], nan=-1)
+        found, warnings = self.run["found"], tuple(self.run["input_warnings"])
+        return Recording(tracks, clock["dt_s"], tuple(clock["fields"]), frames, pixel_size, clock["start_s"], found, warnings)

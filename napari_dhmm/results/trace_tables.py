@@ -1,0 +1,94 @@
+"""tracks.csv, beads.csv and drift.csv."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..kinetics.result import Fit
+from ..recording import BeadId, Recording
+from ..traces.clean import Cleaned
+from ..traces.trace import Flag, Trace
+
+FLAG_NAMES = [flag.name.lower() for flag in Flag]
+
+
+def _raw_nm(trace: Trace) -> Array:
+    """As measured, with single gaps filled in."""
+    raw = trace.track.xy_nm.copy()
+    fields, points = np.nonzero(trace.flags == Flag.INTERPOLATED)
+    raw[fields, points] = (raw[fields, points - 1] + raw[fields, points + 1]) / 2
+    return raw
+
+
+def tracks_table(recording: Recording, traces: list[Trace], fits: Mapping[BeadId, Fit]) -> pd.DataFrame:
+    """Each bead's rows are together and in time order. Columns are built one at a time, to bound the memory."""
+    stored = [recording.frames[trace.track.slots] >= 0 for trace in traces]
+    n_fields = len(recording.fields)
+
+    def column(values: "map[Array] | list[Array]", digits: int | None = None, kind: type | None = None) -> Array:
+        parts = [
+            np.broadcast_to(own, trace.flags.shape)[:, kept].T.ravel()
+            for own, trace, kept in zip(values, traces, stored, strict=True)
+        ]
+        joined = np.concatenate(parts, dtype=kind)
+        return joined if digits is None else joined.round(digits, out=joined)
+
+    def decoded(trace: Trace, name: str, otherwise: float) -> Array:
+        values = getattr(fits[trace.track.bead], name) if trace.track.bead in fits else otherwise
+        return np.where(trace.flags <= Flag.INTERPOLATED, values, otherwise)
+
+    ids, counts = pd.Series([trace.track.bead for trace in traces]), [n_fields * int(kept.sum()) for kept in stored]
+    columns = {
+        "bead": (ids if ids.dtype.kind == "i" else ids.astype("category")).array.repeat(counts),
+        "field": pd.Categorical.from_codes(column([np.arange(n_fields, dtype=np.int8)[:, None]] * len(traces)), recording.fields),
+        "frame": column([recording.frames[trace.track.slots] for trace in traces]),
+        "time_s": column([recording.times_s(trace.track.slots) for trace in traces], 6),
+    }
+    for axis, name in enumerate("xy"):
+        raw = column([_raw_nm(trace)[..., axis] for trace in traces])
+        if recording.pixel_size_nm:
+            columns[f"{name}_px"] = (raw / recording.pixel_size_nm[axis]).round(4)
+        else:
+            columns[f"{name}_px"], columns[f"raw_{name}_nm"] = raw * np.nan, raw.round(3)
+    for axis, name in enumerate("xy"):
+        columns[f"{name}_nm"] = column([trace.xy_nm[..., axis] for trace in traces], 2)
+    columns["flag"] = pd.Categorical.from_codes(column([trace.flags for trace in traces]), FLAG_NAMES)
+    state = column([decoded(trace, "states", -1) for trace in traces], kind=np.int8)
+    columns["state"] = pd.arrays.IntegerArray(state, state < 0)
+    columns["p_looped"] = column([decoded(trace, "p_looped", np.nan) for trace in traces], 4)
+    if all(trace.track.error_nm is not None for trace in traces):
+        columns["error_nm"] = column([np.asarray(trace.track.error_nm) for trace in traces], 2, float)
+        columns["fit_quality"] = column([np.asarray(trace.track.quality) for trace in traces], 3, float)
+    return pd.DataFrame({name: columns[name] for name in sorted(columns, key=lambda name: name.startswith("raw"))}, copy=False)
+
+
+def beads_table(recording: Recording, traces: list[Trace]) -> pd.DataFrame:
+    rows = []
+    for trace in traces:
+        anchor_nm = trace.anchors_nm.mean(axis=0)
+        anchor_px = anchor_nm / (recording.pixel_size_nm or np.nan)
+        shares = np.bincount(trace.flags.ravel(), minlength=len(Flag)) / trace.flags.size
+        rows.append(
+            {
+                "bead": trace.track.bead,
+                "status": trace.status,
+                "reason": trace.reason,
+                "anchor_x_px": anchor_px[0],
+                "anchor_y_px": anchor_px[1],
+                "rms_nm": trace.rms_nm,
+                "usable_s": shares[Flag.OK] * trace.flags.shape[1] * recording.dt_s,
+                **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if flag > Flag.INTERPOLATED},
+            }
+        )
+    return pd.DataFrame(rows).round(4)
+
+
+def drift_table(recording: Recording, cleaned: Cleaned) -> pd.DataFrame:
+    times_s, parts = recording.times_s()[0].round(6), []
+    for bead, drift in cleaned.drifts.items():
+        x_nm, y_nm = drift.xy_nm.round(2).T
+        part = pd.DataFrame({"time_s": times_s, "drift_x_nm": x_nm, "drift_y_nm": y_nm})
+        parts.append(part if bead is None else part.assign(bead=bead))
+    return pd.concat(parts, ignore_index=True)

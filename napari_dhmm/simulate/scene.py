@@ -1,0 +1,122 @@
+"""Beads on a slide: where each is in every field, with drift. The truth behind simulated tables and movies."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import DhmmError
+from ..io.limits import MAX_POINTS, require_at_most
+from ..kinetics.model import Model
+from ..kinetics.sampling import simulate_trace
+from ..recording import EVEN_FIRST
+from .tether import Tether
+
+KINDS = ("looping", "unlooped", "stuck", "double")
+_DRIFT_NM = 150.0
+_DRIFT_PERIOD_S = 600.0
+_TYPICAL_GAP_NM = 150.0
+
+
+@dataclass(frozen=True)
+class Scene:
+    """``xyz_nm`` is (beads, frames * fields, 3), in time order, with the drift in it. NaN: out of sight."""
+
+    kinds: tuple[str, ...]
+    xyz_nm: Array
+    looped: Array
+    drift_nm: Array
+    shape: tuple[int, int]
+    dt_s: float
+    fields: tuple[str, ...]
+    pixel_size_nm: tuple[float, float]
+
+    @property
+    def n_frames(self) -> int:
+        return self.xyz_nm.shape[1] // len(self.fields)
+
+    def truth(self) -> pd.DataFrame:
+        bead, step = np.indices(self.looped.shape).reshape(2, -1)
+        frame, turn = np.divmod(step, len(self.fields))
+        x_px, y_px = (self.xyz_nm[..., :2] / self.pixel_size_nm).reshape(-1, 2).T
+        return pd.DataFrame(
+            {
+                "bead": bead,
+                "kind": pd.Categorical(self.kinds)[bead],
+                "frame": frame,
+                "field": pd.Categorical(self.fields)[turn],
+                "time_s": (step * self.dt_s / len(self.fields)).round(6),
+                "x_px": x_px.round(3),
+                "y_px": y_px.round(3),
+                "looped": self.looped.ravel(),
+            }
+        )
+
+    def measured(self, error_nm: float, rng: np.random.Generator) -> pd.DataFrame:
+        """A track table, as a tracker with this error per axis would give it."""
+        noisy = replace(self, xyz_nm=self.xyz_nm + rng.normal(0, error_nm, self.xyz_nm.shape))
+        table = noisy.truth()[["bead", "frame", "field", "time_s"]]
+        return table.assign(x_nm=noisy.xyz_nm[..., 0].ravel().round(2), y_nm=noisy.xyz_nm[..., 1].ravel().round(2))
+
+
+def make_scene(
+    kinds: Sequence[str],
+    duration_s: float,
+    *,
+    tether: Tether | None = None,
+    model: Model | None = None,
+    dt_s: float = 0.04,
+    fields: tuple[str, ...] = EVEN_FIRST,
+    pixel_size_nm: tuple[float, float] = (65.0, 62.5),
+    shape: tuple[int, int] | None = None,
+    spacing_px: int = 56,
+    seed: int = 0,
+) -> Scene:
+    """Beads of these KINDS on a grid. With ``model``, they follow the DHMM itself instead of the physical tether."""
+    tether, rng = tether or Tether(), np.random.default_rng(seed)
+    n, step_s = round(duration_s / dt_s) * len(fields), dt_s / len(fields)
+    if not kinds or n < 2 or not set(kinds) <= set(KINDS):
+        raise DhmmError(f"A simulation needs at least two frames and one bead, of the kinds {', '.join(KINDS)}.")
+    require_at_most(n * len(kinds), MAX_POINTS, "points", "Simulate fewer beads or a shorter time.")
+    columns = len(kinds) if len(kinds) <= 3 else math.ceil(math.sqrt(len(kinds) * 4 / 3))
+    rows = math.ceil(len(kinds) / columns)
+    shape = shape or (rows * spacing_px, columns * spacing_px)
+    row, column = np.divmod(np.arange(len(kinds)), columns)
+    anchors_px = np.column_stack([(column + 0.5) * shape[1] / columns, (row + 0.5) * shape[0] / rows])
+    anchors_nm = (anchors_px + rng.uniform(-1, 1, anchors_px.shape)) * pixel_size_nm
+    phases = 2 * np.pi * np.arange(n)[:, None] * step_s / _DRIFT_PERIOD_S
+    drift_nm = _DRIFT_NM * (np.sin(phases * [1, 0.6] + rng.uniform(0, 6, 2)) + 0.15 * np.sin(phases * [4.3, 5.1]))
+    drift_nm -= drift_nm[0]
+    xyz_nm, looped = np.zeros((len(kinds), n, 3)), np.zeros((len(kinds), n), np.int8)
+    for bead, kind in enumerate(kinds):
+        own = tether if kind == "looping" else replace(tether, tau_lf_s=np.inf, changes=())
+        if model is not None and kind in ("looping", "unlooped"):
+            model.require_time_step(step_s)
+            trace = simulate_trace(model, n, own.tau_lf_s, own.tau_lb_s, changes=own.changes, seed=int(rng.integers(2**31)))
+            (xyz_nm[bead, :, :2], looped[bead]), xyz_nm[bead, :, 2] = trace, _TYPICAL_GAP_NM
+        elif kind != "stuck":
+            own = replace(own, second_anchor_nm=0.4 * own.length_bp) if kind == "double" else own
+            xyz_nm[bead], looped[bead] = own.simulate(n, step_s, rng)
+    xyz_nm[..., :2] += anchors_nm[:, None] + drift_nm
+    return Scene(tuple(kinds), xyz_nm, looped, drift_nm, shape, dt_s, fields, pixel_size_nm)
+
+
+def with_artefacts(scene: Scene, rng: np.random.Generator, per_minute: float = 0.5) -> Scene:
+    """Adds what real traces suffer: sticking for 1 to 30 s, a passing bead that drags the track away, and spikes."""
+    xyz_nm, step_s = scene.xyz_nm.copy(), scene.dt_s / len(scene.fields)
+    n = xyz_nm.shape[1]
+    for kind, xy in zip(scene.kinds, xyz_nm[..., :2], strict=True):
+        if kind == "stuck":
+            continue
+        sticks, drags, spikes = (rng.integers(n, size=rng.poisson(per_minute * n * step_s / 60)) for _ in range(3))
+        for start in sticks:
+            span = slice(start, start + int(30 ** rng.random() / step_s))
+            xy[span] = xy[start] - scene.drift_nm[start] + scene.drift_nm[span] + rng.normal(0, 15, xy[span].shape)
+        for start in drags:
+            span = slice(start, start + int(rng.uniform(0.1, 2) / step_s))
+            xy[span] += 1500 * np.array([np.cos(angle := rng.uniform(0, 2 * np.pi)), np.sin(angle)])
+        xy[spikes] += rng.normal(0, 1000, (len(spikes), 2))
+    return replace(scene, xyz_nm=xyz_nm)

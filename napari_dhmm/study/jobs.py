@@ -1,0 +1,83 @@
+"""What a study consists of: inputs from the command line, or a sheet of file, condition and control."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..errors import DhmmError
+from ..io.sheet import read_sheet
+
+_COLUMNS = ("file", "condition", "control", "concentration")
+_NANOMOLAR = {"p": 1e-3, "n": 1.0, "u": 1e3, "\N{GREEK SMALL LETTER MU}": 1e3, "m": 1e6}
+_LARGEST_SHEET = 2_000_000
+_RESERVED = ("all_beads.csv", "conditions.csv", "report.html")
+
+
+@dataclass(frozen=True)
+class Job:
+    path: Path
+    condition: str = "all"
+    control: Path | None = None
+    concentration_nm: float = math.nan
+
+    def absolute(self) -> "Job":
+        """For a worker, whose working folder is another."""
+        return replace(self, path=self.path.resolve(), control=self.control and self.control.resolve())
+
+
+def concentration_nm(text: str, unit: str = "") -> float:
+    """From text such as '100 nM' or 'LacI 0.5uM'. A bare number takes the unit of its heading. NaN if there is none."""
+    text = unicodedata.normalize("NFKC", f"{text} {unit}" if re.fullmatch(r"[\d.,]+", text) else text)
+    if re.fullmatch(r"0+([.,]0*)?\s*", text):
+        return 0.0
+    found = re.findall(r"(?<![\d.,])(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*([pnum\N{GREEK SMALL LETTER MU}])M\b", text, re.IGNORECASE)
+    if len(found) != 1 or re.fullmatch(r"[1-9]\d{0,2},\d{3}", found[0][0]):
+        return math.nan
+    return float(found[0][0].replace(",", ".")) * _NANOMOLAR[found[0][1].lower()]
+
+
+def read_study_sheet(path: Path) -> list[Job] | None:
+    """The jobs, or None if this is no study sheet. Files are relative to the sheet."""
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx") or not path.is_file() or not 0 < path.stat().st_size < _LARGEST_SHEET:
+        return None
+    try:
+        cells = read_sheet(path, numeric=False).cells
+    except DhmmError:
+        return None  # The table reader says what is wrong with it.
+    for line, row in cells.head(20).iterrows():
+        names = [re.split(r"[\s(\[_]", cell.lower())[0].replace("filename", "file") for cell in row]
+        if "file" in names and not {"x", "y"} & set(names):
+            break
+    else:
+        return None
+    unit = "nM"
+    if "concentration" in names and (stated := re.search(r"[\s(\[_](\wM)\b", row.iloc[names.index("concentration")], re.IGNORECASE)):
+        unit = stated[1]
+    jobs = []
+    for number, values in cells.loc[line:].iloc[1:].iterrows():
+        file, condition, control, amount = (values.iloc[names.index(name)] if name in names else "" for name in _COLUMNS)
+        if not file:
+            raise DhmmError(f"Line {number} of '{path.name}' names no file. Fill it in, or delete the line.")
+        file_path, control_path = (path.parent / text.replace("\\", "/") for text in (file, control))
+        label = condition or (f"{amount} {unit}" if re.fullmatch(r"[\d.,]+", amount) else amount) or "all"
+        jobs.append(Job(file_path, label, control_path if control else None, concentration_nm(amount, unit) if amount else concentration_nm(condition)))
+    if not jobs:
+        raise DhmmError(f"The study sheet '{path.name}' lists no files. Add a line for each recording.")
+    return jobs
+
+
+def folder_names(jobs: list[Job]) -> list[str]:
+    """Each input's own name, with its parent folder's in front where names repeat."""
+    if len(paths := [job.path.resolve() for job in jobs]) > len(set(paths)):
+        twice = next(path for path in paths if paths.count(path) > 1)
+        raise DhmmError(f"'{twice}' is listed twice, which would count its beads twice. List it once.")
+    stems = [path.stem.lower() for path in paths]
+    names: list[str] = []
+    for path, stem in zip(paths, stems, strict=True):
+        name = (path.stem if stems.count(stem) == 1 else f"{path.parent.name}_{path.name.replace('.', '_')}").lstrip(".")
+        while not name or name.lower() in (*_RESERVED, *map(str.lower, names)):
+            name += "_"
+        names.append(name)
+    return names

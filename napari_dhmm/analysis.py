@@ -54,7 +54,11 @@ def load(folder: str | Path) -> Analysis:
         return _recover(folder)
     run = result_folder.read_run(folder)
     try:
-        tables = {name: result_folder.read_csv(folder / f"{name}.csv") for name in run["tables"] if name in result_folder.TABLES}
+        tables = {
+            name: result_folder.read_csv(folder / f"{name}.csv")
+            for name in run["tables"]
+            if name in result_folder.TABLES
+        }
         for table in tables.values():
             if "bead" in table and run["numeric_ids"]:
                 table["bead"] = table.bead.astype("int64")
@@ -64,13 +68,20 @@ def load(folder: str | Path) -> Analysis:
             flag=pd.Categorical(tracks.flag, FLAG_NAMES),
             state=tracks.state.astype("Int8"),
         )
-        if not tracks.bead.ne(tracks.bead.shift()).sum() == len(tables["beads"]) or (tracks.groupby("bead").time_s.diff() <= 0).any():
+        if (
+            tracks.bead.ne(tracks.bead.shift()).sum() != len(tables["beads"])
+            or (tracks.groupby("bead").time_s.diff() <= 0).any()
+        ):
             order = {bead: at for at, bead in enumerate(tables["beads"].bead)}  # Sorted in a spreadsheet since.
             tables["tracks"] = tables["tracks"].sort_values(
-                ["bead", "time_s"], key=lambda column: column.map(order) if column.name == "bead" else column, ignore_index=True
+                ["bead", "time_s"],
+                key=lambda column: column.map(order) if column.name == "bead" else column,
+                ignore_index=True,
             )
     except (KeyError, AttributeError, TypeError, ValueError) as error:
         if isinstance(error, DhmmError):
             raise
-        raise DhmmError(f"The result in '{folder}' has been altered ({error}). Restore it, or run the analysis again.") from error
+        raise DhmmError(
+            f"The result in '{folder}' has been altered ({error}). Restore it, or run the analysis again."
+        ) from error
     return Analysis(run, **tables)

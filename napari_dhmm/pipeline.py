@@ -26,7 +26,9 @@ from .traces.clean import clean
 from .traces.trace import Trace
 
 
-def analyze(source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None) -> Analysis:
+def analyze(
+    source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None
+) -> Analysis:
     """Lifetimes and states from a movie or a track table, given as a path or an array.
 
     ``progress(stage, done, total)`` is called throughout. With a ``checkpoints`` folder, interrupted tracking resumes.
@@ -40,14 +42,18 @@ def analyze(source: Any, settings: Settings | None = None, *, progress: Progress
     return analyze_recording(recording, settings, describe_input(source), progress, checkpoints)
 
 
-def track(source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None) -> Analysis:
+def track(
+    source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None
+) -> Analysis:
     """As ``analyze``, but stops after the tracks, the beads and the drift."""
     settings = settings or Settings()
     recording = read_recording(source, settings, progress, checkpoints)
     return Analysis(**record(recording, settings, describe_input(source), clean(recording, settings), None))
 
 
-def read_recording(source: Any, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None) -> Recording:
+def read_recording(
+    source: Any, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
+) -> Recording:
     if isinstance(source, str | Path) and is_result(Path(source)):
         return load(source).recording().between(settings.start, settings.end)
     if not is_movie(source):
@@ -60,11 +66,17 @@ def read_recording(source: Any, settings: Settings, progress: Progress = silent,
         return track_movie(movie, settings, progress, checkpoints)
 
 
-def read_control(source: str | Path, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None) -> Control:
-    return Control.of(Path(source).name, read_recording(source, control_settings(settings), progress, checkpoints), settings)
+def read_control(
+    source: str | Path, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
+) -> Control:
+    return Control.of(
+        Path(source).name, read_recording(source, control_settings(settings), progress, checkpoints), settings
+    )
 
 
-def step_sources(settings: Settings, progress: Progress = silent, checkpoints: Path | None = None) -> tuple[Model | None, Control | None]:
+def step_sources(
+    settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
+) -> tuple[Model | None, Control | None]:
     """A fixed model, or else a control that pins the unlooped state, or neither."""
     if not settings.control:
         return load_model(settings.model) if settings.model else None, None
@@ -75,7 +87,11 @@ def step_sources(settings: Settings, progress: Progress = silent, checkpoints: P
 
 
 def analyze_recording(
-    recording: Recording, settings: Settings, source: dict[str, Any], progress: Progress = silent, checkpoints: Path | None = None
+    recording: Recording,
+    settings: Settings,
+    source: dict[str, Any],
+    progress: Progress = silent,
+    checkpoints: Path | None = None,
 ) -> Analysis:
     model, control = step_sources(settings, progress, checkpoints)
     control = control or (None if model else Control.before_protein(recording, settings))
@@ -87,7 +103,10 @@ def analyze_recording(
     controls = control.match(recording, accepted) if control else [None] * len(accepted)
     pool = ThreadPoolExecutor(n_cores())
     try:
-        jobs = [pool.submit(_fit_bead, trace, recording.dt_s, settings, model, own) for trace, own in zip(accepted, controls, strict=True)]
+        jobs = [
+            pool.submit(_fit_bead, trace, recording.dt_s, settings, model, own)
+            for trace, own in zip(accepted, controls, strict=True)
+        ]
         for done, job in enumerate(jobs):
             progress("Fitting", done, len(jobs))
             fits.append(job.result())

@@ -26,4 +26,6 @@ class TimeLeft:
         if done == self._first or now - self._began < 1:
             return f"{stage}: {done:,} of {total:,}"
         left_s = (now - self._began) * (total - done) / (done - self._first)
-        return f"{stage}: {done:,} of {total:,}, " + (f"{left_s:.0f} s left" if left_s < 100 else f"{left_s / 60:.0f} min left")
+        return f"{stage}: {done:,} of {total:,}, " + (
+            f"{left_s:.0f} s left" if left_s < 100 else f"{left_s / 60:.0f} min left"
+        )

@@ -70,7 +70,9 @@ class Recording:
         return replace(self, tracks=tracks, frames=self.frames[first:stop], start_s=self.start_s + first * self.dt_s)
 
 
-def slot_range(n_slots: int, dt_s: float, start_s: float | None, end_s: float | None, zero_s: float = 0.0) -> tuple[int, int]:
+def slot_range(
+    n_slots: int, dt_s: float, start_s: float | None, end_s: float | None, zero_s: float = 0.0
+) -> tuple[int, int]:
     first = 0 if start_s is None else max(math.ceil((start_s - zero_s) / dt_s - 1e-6), 0)
     stop = n_slots if end_s is None else min(math.ceil((end_s - zero_s) / dt_s - 1e-6), n_slots)
     if first >= stop:

@@ -69,7 +69,10 @@ class Settings(BaseModel):
     fields: Annotated[
         Literal["auto", "top-first", "bottom-first", "left-first", "right-first", "progressive"], Choice
     ] = _option(
-        "auto", "Fields", "Input", "ORDER",
+        "auto",
+        "Fields",
+        "Input",
+        "ORDER",
         "auto, top-first, bottom-first or progressive; left-first or right-first for a rotated recording.",
     )
     position: Index | None = _option(None, "Position", "Input", "N", "Stage position of a file with several, from 0.")
@@ -88,7 +91,10 @@ class Settings(BaseModel):
         0.3, "Threshold", "Tracking", "SHARE", "Faintest bead to accept, as a share of the typical one. Default 0.3."
     )
     tracker: Annotated[Literal["fast", "trackpy"], Choice] = _option(
-        "fast", "Tracker", "Tracking", "NAME",
+        "fast",
+        "Tracker",
+        "Tracking",
+        "NAME",
         "fast (trackpy on key fields, refined on all), or trackpy on every field, which also follows free beads.",
     )
     region: Annotated[tuple[Index, Index, Index, Index], BeforeValidator(_commas)] | None = _option(
@@ -100,7 +106,9 @@ class Settings(BaseModel):
     drift: Annotated[Literal["collective", "self", "none"], Choice] = _option(
         "collective", "Drift", "Traces", "KIND", "collective (default), self (each bead's own slow mean) or none."
     )
-    include: tuple[BeadId, ...] = _option((), "Include", "Traces", "BEAD", "Fit a bead that screening rejects. Repeatable.")
+    include: tuple[BeadId, ...] = _option(
+        (), "Include", "Traces", "BEAD", "Fit a bead that screening rejects. Repeatable."
+    )
     exclude: tuple[BeadId, ...] = _option((), "Exclude", "Traces", "BEAD", "Leave a bead out. Repeatable.")
     exclude_span: tuple[Annotated[tuple[BeadId, float, float], BeforeValidator(_span)], ...] = _option(
         (), "Exclude span", "Traces", "BEAD:S:S", "Leave out a bead's points between two times. Repeatable."
@@ -115,14 +123,22 @@ class Settings(BaseModel):
     looped_control: File = _option(
         None, "Looped control", "Kinetics", "FILE", "Permanently looped beads. With --control: the paper's calibration."
     )
-    model: File = _option(None, "Model", "Kinetics", "FILE", "A model file, or beausang2007. Default: learned from the data.")
+    model: File = _option(
+        None, "Model", "Kinetics", "FILE", "A model file, or beausang2007. Default: learned from the data."
+    )
     states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
         "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
     )
-    change_points: bool = _option(False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower).")
+    change_points: bool = _option(
+        False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."
+    )
 
     full_report: bool = _option(
-        False, "Full report", "Report", "", "Add the comparison with earlier methods, and figures for every bead (slower)."
+        False,
+        "Full report",
+        "Report",
+        "",
+        "Add the comparison with earlier methods, and figures for every bead (slower).",
     )
     figures: Annotated[Literal["svg", "pdf"], Choice] | None = _option(
         None, "Figures", "Report", "FORMAT", "Also save the report's figures as svg or pdf."

@@ -8,7 +8,10 @@ from napari_dhmm.simulate.scene import make_scene
 
 MOVIES = {
     # Dim and nearly free of noise, so that five minutes compress to a few megabytes.
-    "looping": (make_scene(["looping", "looping", "stuck"], 300, spacing_px=37), Optics(light=36, unevenness=0.05, noise=0.25)),
+    "looping": (
+        make_scene(["looping", "looping", "stuck"], 300, spacing_px=37),
+        Optics(light=36, unevenness=0.05, noise=0.25),
+    ),
     "six_beads": (make_scene(["looping"] * 3 + ["unlooped", "stuck", "double"], 1.2), Optics()),
 }
 

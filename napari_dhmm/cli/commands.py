@@ -23,7 +23,9 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _root(version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
     """DNA looping kinetics from tethered particle movies."""
 
 
@@ -42,7 +44,9 @@ def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage:
 @with_settings(*_ALL)
 def analyze(
     settings: Settings,
-    inputs: Annotated[list[Path], typer.Argument(help="Movies, track tables, or one sheet of file, condition and control.")],
+    inputs: Annotated[
+        list[Path], typer.Argument(help="Movies, track tables, or one sheet of file, condition and control.")
+    ],
     out: Out,
     overwrite: Overwrite = False,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")] = None,
@@ -61,18 +65,25 @@ def analyze(
     with progress_display() as progress:
         for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
             outcomes[outcome.job.path] = outcome
-            how = f"failed. {outcome.error}" if outcome.error else "skipped, already done" if outcome.skipped else "done"
+            how = (
+                f"failed. {outcome.error}" if outcome.error else "skipped, already done" if outcome.skipped else "done"
+            )
             say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
     write_summary([outcomes[job.path] for job in jobs], out)
     say(f"Wrote {out / 'report.html'}")
     if failed := sum(bool(outcome.error) for outcome in outcomes.values()):
-        raise DhmmError(f"{failed} of {len(jobs)} recordings failed, as listed. Mend them and run the same command again.")
+        raise DhmmError(
+            f"{failed} of {len(jobs)} recordings failed, as listed. Mend them and run the same command again."
+        )
 
 
 @app.command()
 @with_settings("Input", "Tracking", "Traces")
 def track(
-    settings: Settings, source: Annotated[Path, typer.Argument(metavar="INPUT", help="A movie or a track table.")], out: Out, overwrite: Overwrite = False
+    settings: Settings,
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A movie or a track table.")],
+    out: Out,
+    overwrite: Overwrite = False,
 ) -> None:
     """Stop after tracks.csv, beads.csv and drift.csv."""
     _single(source, out, settings, overwrite, "track")
@@ -80,7 +91,10 @@ def track(
 
 @app.command()
 @with_settings(*_ALL)
-def view(settings: Settings, source: Annotated[Path | None, typer.Argument(metavar="[INPUT | RESULT_DIR]", help="What to open.")] = None) -> None:
+def view(
+    settings: Settings,
+    source: Annotated[Path | None, typer.Argument(metavar="[INPUT | RESULT_DIR]", help="What to open.")] = None,
+) -> None:
     """Open napari with the docks."""
     from ..io.sources import existing
 
@@ -94,11 +108,16 @@ def view(settings: Settings, source: Annotated[Path | None, typer.Argument(metav
 
 
 @app.command()
-@with_settings("Input", "Tracking", "Kinetics", without=("start", "end", "model", "states", "change_points", "protein_added"))
+@with_settings(
+    "Input", "Tracking", "Kinetics", without=("start", "end", "model", "states", "change_points", "protein_added")
+)
 def calibrate(
     settings: Settings,
     out: Annotated[Path, typer.Option(metavar="FILE.json", help="The model file, for --model.")],
-    controls: Annotated[list[Path] | None, typer.Argument(metavar="[UNLOOPED LOOPED]", help="The two controls, if not given as options.")] = None,
+    controls: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[UNLOOPED LOOPED]", help="The two controls, if not given as options."),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """The paper's step models, from an unlooped and a looped control."""
@@ -115,7 +134,10 @@ def calibrate(
     model.save(out)
     for name, state in zip(("Unlooped", "Looped"), model.states, strict=True):
         memory_s = state.equilibrium.correlation_time_s(model.dt_s)
-        say(f"{name}: {state.equilibrium.rms_nm:.0f} nm RMS, rho_max {state.rho_max_nm:.0f} nm, correlation time {memory_s:.2f} s")
+        say(
+            f"{name}: {state.equilibrium.rms_nm:.0f} nm RMS, rho_max {state.rho_max_nm:.0f} nm, correlation time "
+            f"{memory_s:.2f} s"
+        )
     say(f"Wrote {out}, valid for a time step of {model.dt_s:g} s")
 
 
@@ -127,14 +149,24 @@ def _require_new(path: Path, overwrite: bool) -> None:
 
 @app.command()
 def simulate(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv for traces or a .tif for a DIC movie. The truth goes beside it.")],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE", help="A .csv for traces or a .tif for a DIC movie. The truth goes beside it."),
+    ],
     duration: Annotated[float, typer.Option(metavar="S", min=0.1, max=1e7, help="Length in seconds.")] = 600,
     beads: Annotated[int, typer.Option(metavar="N", min=0, max=5000, help="Tethered beads.")] = 3,
     stuck: Annotated[int, typer.Option(metavar="N", min=0, max=5000, help="Stuck beads.")] = 1,
-    tau_lf: Annotated[float, typer.Option(metavar="S", help="Loop formation time; inf gives an unlooped control.")] = 5.8,
+    tau_lf: Annotated[
+        float, typer.Option(metavar="S", help="Loop formation time; inf gives an unlooped control.")
+    ] = 5.8,
     tau_lb: Annotated[float, typer.Option(metavar="S", help="Loop breakdown time; inf gives a looped control.")] = 9.9,
-    change: Annotated[list[str] | None, typer.Option(metavar="S:TAU_LF:TAU_LB", help="New lifetimes from this time on. Repeatable.")] = None,
-    model: Annotated[str | None, typer.Option(metavar="FILE", help="Draw from this model, or beausang2007, not from a physical tether.")] = None,
+    change: Annotated[
+        list[str] | None, typer.Option(metavar="S:TAU_LF:TAU_LB", help="New lifetimes from this time on. Repeatable.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Draw from this model, or beausang2007, not from a physical tether."),
+    ] = None,
     progressive: Annotated[bool, typer.Option("--progressive", help="One position per frame, not two fields.")] = False,
     noise: Annotated[float, typer.Option(metavar="SD", min=0, help="Grey levels in a movie; nm in a table.")] = 3.0,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same file.")] = 0,
@@ -168,13 +200,26 @@ def simulate(
 @with_settings(*_ALL, without=("start", "end", "tracker"))
 def live(
     settings: Settings,
-    source: Annotated[Path, typer.Argument(help="A growing TIFF, a folder that is filling, a Micro-Manager .cfg, or with --replay any movie.")],
+    source: Annotated[
+        Path,
+        typer.Argument(
+            help="A growing TIFF, a folder that is filling, a Micro-Manager .cfg, or with --replay any movie."
+        ),
+    ],
     out: Out,
-    headless: Annotated[bool, typer.Option("--headless", help="No window. Ctrl-C stops and writes the result.")] = False,
-    replay: Annotated[bool, typer.Option("--replay", help="Play a finished movie as if it were being recorded.")] = False,
+    headless: Annotated[
+        bool, typer.Option("--headless", help="No window. Ctrl-C stops and writes the result.")
+    ] = False,
+    replay: Annotated[
+        bool, typer.Option("--replay", help="Play a finished movie as if it were being recorded.")
+    ] = False,
     speed: Annotated[float, typer.Option(metavar="X", min=0.01, help="Of the replay, in times real speed.")] = 1.0,
-    record: Annotated[bool, typer.Option("--record", help="Also write the frames to frames.tif in the result folder.")] = False,
-    idle: Annotated[float, typer.Option(metavar="S", min=0.1, help="Without a window, stop after this long with no new frame.")] = 30.0,
+    record: Annotated[
+        bool, typer.Option("--record", help="Also write the frames to frames.tif in the result folder.")
+    ] = False,
+    idle: Annotated[
+        float, typer.Option(metavar="S", min=0.1, help="Without a window, stop after this long with no new frame.")
+    ] = 30.0,
     overwrite: Overwrite = False,
 ) -> None:
     """Looping state and lifetimes while the experiment runs."""

@@ -20,7 +20,10 @@ def watch(session: LiveSession) -> None:
             if time.monotonic() - reported_at >= _REPORT_S:
                 reported_at, status = time.monotonic(), session.status()
                 looping = sum(bead.phase == "looping" for bead in status.beads)
-                say(f"{status.time_s:.0f} s, {status.n_frames} frames, {len(status.beads)} beads ({looping} looping). {status.phase}.")
+                say(
+                    f"{status.time_s:.0f} s, {status.n_frames} frames, {len(status.beads)} beads ({looping} "
+                    f"looping). {status.phase}."
+                )
                 for text in status.warnings:
                     say(f"Note: {text}", warning=True)
     except KeyboardInterrupt:

@@ -17,7 +17,8 @@ def with_settings(*groups: str, without: Collection[str] = ()) -> Callable[[Comm
     """Replace a command's ``settings`` parameter by --settings and the options of these groups."""
     options: dict[str, Any] = {
         "settings_file": Annotated[
-            Path | None, typer.Option("--settings", metavar="FILE.toml", help="Any of the options, saved once for a microscope.")
+            Path | None,
+            typer.Option("--settings", metavar="FILE.toml", help="Any of the options, saved once for a microscope."),
         ]
     }
     for name, field in Settings.model_fields.items():
@@ -25,7 +26,9 @@ def with_settings(*groups: str, without: Collection[str] = ()) -> Callable[[Comm
         if extra["group"] in groups and name not in without:
             # Values stay text, so that Settings alone decides what is valid and words the error.
             kind = bool if field.annotation is bool else list[str] if field.default == () else str
-            option = typer.Option(flag(name), metavar=extra["metavar"] or None, help=field.description, rich_help_panel=extra["group"])
+            option = typer.Option(
+                flag(name), metavar=extra["metavar"] or None, help=field.description, rich_help_panel=extra["group"]
+            )
             options[name] = Annotated[kind | None, option]
 
     def decorate(command: Command) -> Command:
@@ -36,7 +39,10 @@ def with_settings(*groups: str, without: Collection[str] = ()) -> Callable[[Comm
             command(settings=saved.replace(**given), **arguments)
 
         own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "settings"]
-        added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in options.items()]
+        added = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+            for name, kind in options.items()
+        ]
         run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
         return run

@@ -25,7 +25,9 @@ _AXIS_IN_NAME = {
 def image_files(folder: Path) -> list[Path]:
     """In natural order: 2 before 10."""
     paths = [p for p in folder.iterdir() if p.suffix.lower() in TIFF_SUFFIXES + STILL_SUFFIXES and p.name[0] != "."]
-    return sorted(paths, key=lambda p: [int(s) if at % 2 else s for at, s in enumerate(re.split(r"(\d+)", p.name.lower()))])
+    return sorted(
+        paths, key=lambda p: [int(s) if at % 2 else s for at, s in enumerate(re.split(r"(\d+)", p.name.lower()))]
+    )
 
 
 def frame_number(path: Path) -> int | None:

@@ -110,7 +110,9 @@ def _lab_layout(sheet: Sheet, filled: list[int], header: list[tuple[str, str | N
     rows = pd.concat(parts, ignore_index=True)
     rows.loc[(rows.x == 0) & (rows.y == 0), ["x", "y"]] = np.nan  # How acquisition programs mark a lost bead.
     units = [unit for _, unit in header or ()] + [None] * (max(filled) + 1)
-    return Points(sheet.name, rows[rows.bead != ""], units[filled[2]], units[filled[0]] or "ms", True, list(sheet.warnings))
+    return Points(
+        sheet.name, rows[rows.bead != ""], units[filled[2]], units[filled[0]] or "ms", True, list(sheet.warnings)
+    )
 
 
 def _roles(sheet: Sheet, header: list[tuple[str, str | None]]) -> dict[str, int]:
@@ -145,15 +147,25 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]]) -> Points:
     if len(units := {header[column][1] for column in positions} - {None}) > 1:
         raise DhmmError(f"The positions in '{sheet.name}' have different units. Use one for x and y.")
     # Exports that were joined end to end repeat their header.
-    repeated = sheet.cells[positions[0]].isin([row[positions[0]] for row in sheet.head if len(row) > positions[0] and row[positions[0]]])
+    repeated = sheet.cells[positions[0]].isin(
+        [row[positions[0]] for row in sheet.head if len(row) > positions[0] and row[positions[0]]]
+    )
     sheet = Sheet(sheet.name, sheet.head, sheet.cells[~repeated], sheet.separator, sheet.warnings)
     numbers = read_numbers(sheet, positions + [column for role, column in roles.items() if role not in _TEXT_ROLES])
-    shared = {role: sheet.cells[column].array if role in _TEXT_ROLES else numbers[column] for role, column in roles.items()}
+    shared = {
+        role: sheet.cells[column].array if role in _TEXT_ROLES else numbers[column] for role, column in roles.items()
+    }
     if "bead" in shared:
         shared["bead"] = unguard(pd.Series(shared["bead"])).array
     parts = []
     for bead, (x, y) in pairs.items():
         part = pd.DataFrame({**shared, "x": numbers[x], "y": numbers[y]})
-        parts.append(part.assign(bead=bead, **({} if {"frame", "time"} & set(roles) else {"frame": part.index})) if bead else part)
+        parts.append(
+            part.assign(bead=bead, **({} if {"frame", "time"} & set(roles) else {"frame": part.index}))
+            if bead
+            else part
+        )
     time_unit = header[roles["time"]][1] if "time" in roles else None
-    return Points(sheet.name, pd.concat(parts, ignore_index=True), next(iter(units), None), time_unit, False, list(sheet.warnings))
+    return Points(
+        sheet.name, pd.concat(parts, ignore_index=True), next(iter(units), None), time_unit, False, list(sheet.warnings)
+    )

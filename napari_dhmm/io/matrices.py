@@ -50,7 +50,9 @@ def read_mat(path: Path) -> Any:
     try:
         if matlab.matfile_version(path)[0] == 2:
             return _read_hdf5(path)
-        numeric = {name: shape for name, shape, kind in matlab.whosmat(path) if kind in ("double", "single") or "int" in kind}
+        numeric = {
+            name: shape for name, shape, kind in matlab.whosmat(path) if kind in ("double", "single") or "int" in kind
+        }
         name = _choose(path, numeric)
         return matlab.loadmat(path, variable_names=[name])[name]
     except DhmmError:

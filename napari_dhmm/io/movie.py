@@ -107,7 +107,10 @@ class ArrayMovie(Movie):
 
     def __init__(self, frames: Any, path: Path | None = None) -> None:
         shape = tuple(frames.shape)
-        if not (len(shape) == 3 or (len(shape) == 4 and shape[-1] in (3, 4))) or np.dtype(frames.dtype).kind not in "uifb":
+        if (
+            not (len(shape) == 3 or (len(shape) == 4 and shape[-1] in (3, 4)))
+            or np.dtype(frames.dtype).kind not in "uifb"
+        ):
             raise DhmmError(
                 f"A movie must be numbers of shape (frames, rows, columns), not {frames.dtype} of shape {shape}. "
                 "Pick one position, channel or plane first."

@@ -59,7 +59,9 @@ def _convert(sheet: Sheet, column: int, mark: str) -> Array:
     original = sheet.cells[column]
     text = original.mask(original.str.lower().isin(_MISSING))
     if mark == "," or not text.str.fullmatch(_PLAIN).all():
-        separators = ("." if mark == "," else ",") + " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+        separators = (
+            "." if mark == "," else ","
+        ) + " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
         text = text.str.replace("\N{MINUS SIGN}", "-")
         grouped = text.str.fullmatch(rf"{_grouped(separators)}([{mark}]\d*)?").fillna(False)
         text = text.mask(grouped, text.str.replace(f"[{separators}]", "", regex=True)).str.replace(mark, ".")

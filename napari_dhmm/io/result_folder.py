@@ -54,10 +54,14 @@ def read_csv(path: Path) -> pd.DataFrame:
     """A table of ours. Bead ids come back as text."""
     options = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(_TEXT_COLUMNS, pa.string()))
     try:
-        data = pyarrow.csv.read_csv(path, pyarrow.csv.ReadOptions(), pyarrow.csv.ParseOptions(newlines_in_values=True), options)
+        data = pyarrow.csv.read_csv(
+            path, pyarrow.csv.ReadOptions(), pyarrow.csv.ParseOptions(newlines_in_values=True), options
+        )
     except (pa.ArrowInvalid, FileNotFoundError) as error:
         raise DhmmError(f"'{path}' is missing or damaged. Restore it, or run the analysis again.") from error
-    schema = pa.schema(field.with_type(pa.float64()) if pa.types.is_null(field.type) else field for field in data.schema)
+    schema = pa.schema(
+        field.with_type(pa.float64()) if pa.types.is_null(field.type) else field for field in data.schema
+    )
     table = data.cast(schema).to_pandas()
     return table.assign(**{name: unguard(table[name]) for name in _TEXT_COLUMNS if name in table})
 

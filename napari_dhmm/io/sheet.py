@@ -90,7 +90,10 @@ def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
 def _split(line: str, separator: str) -> list[str]:
     if separator == _SPACES:
         return line.split()
-    return [cell.strip() for cell in next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])]
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])
+    ]
 
 
 def _separator(lines: list[str]) -> str:
@@ -129,8 +132,13 @@ def _parse(path: Path, data: memoryview, separator: str, width: int) -> pd.DataF
     width = max(len(line.split(None if separator == _SPACES else separator.encode())) for line in text.split(b"\n"))
     try:
         return pd.read_csv(
-            io.BytesIO(text), sep=separator, names=range(width), dtype="string[pyarrow]", na_filter=False,
-            skip_blank_lines=False, skipinitialspace=True,
+            io.BytesIO(text),
+            sep=separator,
+            names=range(width),
+            dtype="string[pyarrow]",
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
         )
     except pd.errors.ParserError as error:
         raise DhmmError(f"'{path.name}' is not a regular table ({str(error).strip()}). Export it again.") from error

@@ -120,7 +120,7 @@ def _clock(
         raise DhmmError(f"'{points.name}' gives times in '{unit}', an unknown unit. Use s or ms.")
     times = rows.time.to_numpy(float) if "time" in rows else None
     counts = rows.frame.to_numpy(float) if "frame" in rows else None
-    if len(np.unique(counts if times is None else times)) < (2 if turn is None else 3):
+    if rows["frame" if times is None else "time"].nunique() < (2 if turn is None else 3):
         raise DhmmError(f"The trace is too short to fit: '{points.name}' has one time point only.")
     step = None
     if times is not None:
@@ -144,7 +144,9 @@ def _clock(
             return slots, given, 0.0
         warnings.append(f"The times in '{points.name}' are {step_s:g} s apart, so --frame-interval was not applied.")
     elif step == 1 and unit == "s" and not given:
-        warnings.append(f"The times in '{points.name}' are exactly 1 s apart. If they count frames, give --frame-interval.")
+        warnings.append(
+            f"The times in '{points.name}' are exactly 1 s apart. If they count frames, give --frame-interval."
+        )
     # Our own tracks.csv counts from the start of its movie; other clocks have an arbitrary zero.
     return slots, step_s, float(times.min()) if "flag" in rows and unit == "s" else 0.0
 

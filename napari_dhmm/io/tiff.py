@@ -60,7 +60,9 @@ class TiffMovie(Movie):
             self.note_cut_short(expected if declared else None)
         if file.is_micromanager or file.is_ome:
             self._note_missing()
-        self.pixel_size_nm, self.interval_s, self.times_s = read_metadata(file, series_index, sizes, settings, len(self))
+        self.pixel_size_nm, self.interval_s, self.times_s = read_metadata(
+            file, series_index, sizes, settings, len(self)
+        )
 
     def _note_missing(self) -> None:
         if self._offset is None and (missing := sum(self._page(plane) is None for plane in self._planes)):
@@ -73,7 +75,9 @@ class TiffMovie(Movie):
         """The page, if all of it is in the file."""
         try:
             page = self._pages[int(plane)]
-            complete = page is not None and page.dataoffsets[-1] + page.databytecounts[-1] <= page.parent.filehandle.size
+            complete = (
+                page is not None and page.dataoffsets[-1] + page.databytecounts[-1] <= page.parent.filehandle.size
+            )
         except (IndexError, ValueError, RuntimeError, struct.error):
             return None
         return page if complete else None
@@ -113,14 +117,21 @@ def _outer_sizes(axes: str, shape: tuple[int, ...], page: Any) -> dict[str, int]
 
 
 def _declared_sizes(file: Any) -> dict[str, int] | None:
-    """The stack that an ImageJ or tifffile header promises. It is read directly: cut short, their series is one frame."""
+    """The stack that an ImageJ or tifffile header promises.
+
+    It is read directly: cut short, their series is one frame.
+    """
     first = file.pages.first
     if file.is_ome or file.is_micromanager:
         return None
     if file.is_imagej:
         header = file.imagej_metadata
         sizes = {axis: int(header.get(name, 1)) for axis, name in (("T", "frames"), ("Z", "slices"), ("C", "channels"))}
-        return sizes if math.prod(sizes.values()) > 1 and first.samplesperpixel == 1 else {"T": int(header.get("images", 1))}
+        return (
+            sizes
+            if math.prod(sizes.values()) > 1 and first.samplesperpixel == 1
+            else {"T": int(header.get("images", 1))}
+        )
     if (first.shaped_description or "").startswith("{"):
         header = json.loads(first.shaped_description)
         shape = tuple(header["shape"])

@@ -11,7 +11,16 @@ from ..settings import Settings
 Metadata = tuple[tuple[float, float] | None, float | None, Array | None]
 _NM = {"nm": 1.0, "um": 1e3, "\N{MICRO SIGN}m": 1e3, "\N{GREEK SMALL LETTER MU}m": 1e3, "\\u00b5m": 1e3, "micron": 1e3}
 _NM |= {"microns": 1e3, "mm": 1e6}
-_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "\N{MICRO SIGN}s": 1e-6, "us": 1e-6, "min": 60.0, "h": 3600.0}
+_SECONDS = {
+    "s": 1.0,
+    "sec": 1.0,
+    "ms": 1e-3,
+    "msec": 1e-3,
+    "\N{MICRO SIGN}s": 1e-6,
+    "us": 1e-6,
+    "min": 60.0,
+    "h": 3600.0,
+}
 
 
 def calibrated(x_nm: float, y_nm: float) -> tuple[float, float] | None:
@@ -25,7 +34,9 @@ def read_metadata(file: Any, series: int, sizes: dict[str, int], settings: Setti
         if file.is_ome:
             position = settings.position if sizes.get("R", 1) > 1 and settings.position else series
             chosen = {"C": settings.channel, "Z": settings.plane}
-            return _from_ome(file.ome_metadata, position, {a: (i or 0) * (sizes.get(a, 1) > 1) for a, i in chosen.items()}, n_frames)
+            return _from_ome(
+                file.ome_metadata, position, {a: (i or 0) * (sizes.get(a, 1) > 1) for a, i in chosen.items()}, n_frames
+            )
         if file.is_micromanager:
             summary = file.micromanager_metadata["Summary"]
             size_nm = float(summary.get("PixelSize_um", 0)) * 1e3

@@ -96,7 +96,11 @@ class VideoMovie(Movie):
 
     def _luma(self, frame: Any) -> Array:
         layout = frame.format
-        if layout.components[0].is_luma and (layout.is_planar or layout.name.startswith("gray")) and not layout.is_big_endian:
+        if (
+            layout.components[0].is_luma
+            and (layout.is_planar or layout.name.startswith("gray"))
+            and not layout.is_big_endian
+        ):
             plane = frame.planes[0]
             pixels = np.frombuffer(plane, self.dtype, count=frame.height * plane.line_size // self.dtype.itemsize)
             return pixels.reshape(frame.height, -1)[:, : frame.width]

@@ -1,6 +1,7 @@
 """Changes of the looping kinetics: the ln P(A) + ln P(B) curve of the paper, with a simulated significance level."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -102,5 +103,5 @@ def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, al
 
     found = split(0, fields.shape[1])
     edges = [0, *(at for at, _, _ in found), fields.shape[1]]
-    regimes = [fit_part(start, stop) for start, stop in zip(edges, edges[1:], strict=False)] if found else []
+    regimes = [fit_part(start, stop) for start, stop in pairwise(edges)] if found else []
     return [ChangePoint(at * dt, gain, p, regimes[i], regimes[i + 1]) for i, (at, gain, p) in enumerate(found)]

@@ -63,9 +63,15 @@ def _model_moments(model: Model, state: int, measured: StepMoments) -> StepMomen
     """At the same radii, by integrating the step density."""
     axis = np.linspace(-1.3, 1.3, 81) * model.states[state].rho_max_nm
     rho, along, across = np.meshgrid(measured.rho_nm, axis, axis, indexing="ij")
-    weights = step_densities(model.tables[[state]], rho.ravel(), along.ravel(), across.ravel(), 1e-300).reshape(rho.shape)
-    mean, square, sideways = ((weights * values).sum(axis=(1, 2)) / weights.sum(axis=(1, 2)) for values in (along, along**2, across**2))
-    return StepMoments(measured.rho_nm, measured.count, mean - measured.rho_nm, np.sqrt(square - mean**2), np.sqrt(sideways))
+    weights = step_densities(model.tables[[state]], rho.ravel(), along.ravel(), across.ravel(), 1e-300).reshape(
+        rho.shape
+    )
+    mean, square, sideways = (
+        (weights * values).sum(axis=(1, 2)) / weights.sum(axis=(1, 2)) for values in (along, along**2, across**2)
+    )
+    return StepMoments(
+        measured.rho_nm, measured.count, mean - measured.rho_nm, np.sqrt(square - mean**2), np.sqrt(sideways)
+    )
 
 
 def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
@@ -96,7 +102,9 @@ def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     for state in visited:
         times = np.sort(dwells.length[(dwells.state == state) & ~dwells.censored]) * dt_s
         if len(times):
-            survival[state] = Comparison(times, 1 - np.arange(len(times)) / len(times), np.exp(-times / fit.mean_dwell_s[state]))
+            survival[state] = Comparison(
+                times, 1 - np.arange(len(times)) / len(times), np.exp(-times / fit.mean_dwell_s[state])
+            )
     return ModelCheck(radial, Comparison(lags * dt_s, _autocorrelation(fields, lags), modelled), moments, survival)
 
 

@@ -141,7 +141,9 @@ class Problem:
         message = f"The trace is too short to fit: {seen_s:.0f} s are usable. Record at least {needed_s:.0f} s."
         shape, empty = fields.shape[:2], np.zeros((0, 0))
         states, p_looped = np.full(shape, -1, np.int8), np.full(shape, np.nan)
-        return Fit("too_short", None, states, p_looped, np.zeros(0), np.zeros(0), empty, empty, empty, warnings=(message,))
+        return Fit(
+            "too_short", None, states, p_looped, np.zeros(0), np.zeros(0), empty, empty, empty, warnings=(message,)
+        )
 
     def _decode(self, steps: Steps, shape: tuple[int, ...], seen_s: float) -> Fit:
         assert self.model is not None
@@ -153,7 +155,9 @@ class Problem:
             peak, converged = TwoState.of(chain).peak()
             jumps = jumps_at(peak)
         else:
-            jumps, converged = chain.best_jumps(slow_jumps(chain.n_states, self.dt_s) if self.start is None else self.start)
+            jumps, converged = chain.best_jumps(
+                slow_jumps(chain.n_states, self.dt_s) if self.start is None else self.start
+            )
         log_likelihood, posterior, _ = chain.smooth(jumps)
         path = chain.decode(jumps).reshape(shape)
         # Two lifetimes must earn their price under the Bayesian information criterion.
@@ -206,7 +210,10 @@ class Problem:
                 intervals = [UNKNOWN, (seen_s / _EXPECTED_IF_NONE_SEEN, np.inf)]
             # Far beyond the length of the recording, an upper limit is an extrapolation.
             intervals = [(low, np.inf if high > 1e3 * seen_s else high) for low, high in intervals]
-        measured = [float(tau) if low > 0 and high < np.inf else np.nan for tau, (low, high) in zip(lifetimes, intervals, strict=True)]
+        measured = [
+            float(tau) if low > 0 and high < np.inf else np.nan
+            for tau, (low, high) in zip(lifetimes, intervals, strict=True)
+        ]
         return measured, [(float(low), float(high)) for low, high in intervals], jump_limits
 
     def _unchanging(self, state: int, log_likelihood: float, shape: tuple[int, ...], seen_s: float) -> Fit:

@@ -11,7 +11,9 @@ from .steps import draw_step
 
 
 @kernel
-def _draw(tables: Array, gates: Array, jumps: Array, regime: Array, state: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _draw(
+    tables: Array, gates: Array, jumps: Array, regime: Array, state: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     xy, states = np.empty((len(regime), 2)), np.empty(len(regime), np.int8)
     x = y = 0.0
     for t in range(len(regime)):

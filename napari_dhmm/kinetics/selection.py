@@ -19,7 +19,9 @@ _MAX_ROUNDS = 25
 _BRIEF_WINDOW_S, _LONG_WINDOW_S = 1.0, 4.0
 
 
-def learn_states(fields: Array, dt_s: float, n_states: int | None, control: Array | None) -> tuple[Candidate, list[str]]:
+def learn_states(
+    fields: Array, dt_s: float, n_states: int | None, control: Array | None
+) -> tuple[Candidate, list[str]]:
     """The best supported explanation of (n_fields, n, 2) positions (or the one with ``n_states``), and warnings."""
     steps, warnings = Steps.of(fields), []
     if control is not None:

@@ -77,7 +77,10 @@ class TwoState:
         """[axis, (low, high)] where the profile has fallen by ``drops[axis]``; infinite where it never does."""
         top, _, curvature = self._local(peak)
         return np.array(
-            [[self._limit(peak, top - drops[axis], drops[axis], curvature, axis, side) for side in (-1, 1)] for axis in (0, 1)]
+            [
+                [self._limit(peak, top - drops[axis], drops[axis], curvature, axis, side) for side in (-1, 1)]
+                for axis in (0, 1)
+            ]
         )
 
     def _limit(self, peak: Array, target: float, drop: float, curvature: Array, axis: int, side: int) -> float:

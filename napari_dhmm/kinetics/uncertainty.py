@@ -84,7 +84,9 @@ def ln_lifetime_variances(jumps: Array, openness: Array, covariance: Array) -> A
     def ln_lifetimes(at: Array) -> Array:
         return np.log(lifetimes_in_steps(from_roots(at, len(jumps)), openness))
 
-    slopes = np.array([(ln_lifetimes(roots + move) - ln_lifetimes(roots)) / move.sum() for move in np.diag(1e-4 * roots)])
+    slopes = np.array(
+        [(ln_lifetimes(roots + move) - ln_lifetimes(roots)) / move.sum() for move in np.diag(1e-4 * roots)]
+    )
     return np.einsum("ik,ij,jk->k", slopes, covariance, slopes)
 
 

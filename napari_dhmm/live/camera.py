@@ -1,5 +1,6 @@
 """Frames from a pymmcore-plus core: its acquisitions, and its continuous mode."""
 
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -54,13 +55,18 @@ class CameraSource(PushSource):
         try:
             core.loadSystemConfiguration(str(existing(path)))
         except (OSError, RuntimeError) as error:
-            raise DhmmError(f"Micro-Manager could not load '{path.name}' ({error}). Check it in Micro-Manager.") from error
+            raise DhmmError(
+                f"Micro-Manager could not load '{path.name}' ({error}). Check it in Micro-Manager."
+            ) from error
         return cls(core, settings, acquire=True)
 
     def start(self) -> None:
         size_nm = self._core.getPixelSizeUm() * 1e3
         self.pixel_size_nm = calibrated(size_nm, size_nm)
-        self._core.mda.events.frameReady.connect(self._on_frame)
+        events, qt = self._core.mda.events, sys.modules.get("qtpy.QtCore")
+        # Inside napari the signal is Qt's, and by default would wait for the window's event loop.
+        direct = [qt.Qt.ConnectionType.DirectConnection] if qt and isinstance(events, qt.QObject) else []
+        events.frameReady.connect(self._on_frame, *direct)
         self._listening = True
         if self._acquire and not (self._core.isSequenceRunning() or self._core.mda.is_running()):
             self._core.startContinuousSequenceAcquisition()
@@ -82,7 +88,10 @@ class CameraSource(PushSource):
         """On the acquisition's thread, so it only queues, and never raises."""
         try:
             sizes = event.sequence.sizes if event.sequence else {}
-            if all(event.index.get(axis, 0) == chosen_index("The acquisition", name, sizes.get(axis, 1), self._settings) for axis, name in _AXES.items()):
+            if all(
+                event.index.get(axis, 0) == chosen_index("The acquisition", name, sizes.get(axis, 1), self._settings)
+                for axis, name in _AXES.items()
+            ):
                 run = event.sequence.uid if event.sequence else "events"
                 self._take(image, run, event.index.get("t", self._number + 1), metadata.get("runner_time_ms"))
         except DhmmError as error:
@@ -97,7 +106,9 @@ class CameraSource(PushSource):
             except (IndexError, RuntimeError):
                 break  # The buffer was emptied meanwhile.
             number = int(metadata["ImageNumber"])
-            if self._run == "continuous" and (number == self._number or (back and number < self._number <= max(newest))):
+            if self._run == "continuous" and (
+                number == self._number or (back and number < self._number <= max(newest))
+            ):
                 break
             newest[number] = image, float(metadata["ElapsedTime-ms"]) if "ElapsedTime-ms" in metadata else None
             if self._run is None and not self._started_here:

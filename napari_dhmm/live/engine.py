@@ -54,4 +54,10 @@ class Engine:
         frames = np.full(slots[-1] + 1, -1)
         frames[slots] = slots if numbered_by_slot else slots[0] + np.arange(stop)
         facts = {**self.found.found, "frame_shape": list(self.shape), "live": True}
-        return Recording(tracks, dt_s, self.fields, frames, self.pixel_size_nm, 0.0, facts, (*self.found.warnings, *warnings)) if tracks else None
+        return (
+            Recording(
+                tracks, dt_s, self.fields, frames, self.pixel_size_nm, 0.0, facts, (*self.found.warnings, *warnings)
+            )
+            if tracks
+            else None
+        )

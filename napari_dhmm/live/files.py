@@ -84,13 +84,18 @@ class GrowingTiff(_Polled):
         header = file.imagej_metadata or {}
         summary = (file.micromanager_metadata or {}).get("Summary", {}) if file.is_micromanager else {}
         if max(header.get("channels", 1), *(summary.get(name, 1) for name in ("Channels", "Positions", "Slices"))) > 1:
-            raise DhmmError(f"'{self.name}' interleaves several channels, positions or planes. Record one to follow it live.")
+            raise DhmmError(
+                f"'{self.name}' interleaves several channels, positions or planes. Record one to follow it live."
+            )
         self.pixel_size_nm, self.interval_s, _ = read_metadata(file, 0, {}, Settings(), 0)
         return True
 
     @staticmethod
     def _complete(page: Any, size: int) -> bool:
-        return all(offset > 0 and count > 0 and offset + count <= size for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True))
+        return all(
+            offset > 0 and count > 0 and offset + count <= size
+            for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True)
+        )
 
     def _number(self, at: int, layout: str) -> int:
         self._handle.seek(at)
@@ -98,7 +103,9 @@ class GrowingTiff(_Polled):
 
     def _following(self, offset: int) -> int:
         tiff = self._file.tiff
-        return self._number(offset + tiff.tagnosize + self._number(offset, tiff.tagnoformat) * tiff.tagsize, tiff.offsetformat)
+        return self._number(
+            offset + tiff.tagnosize + self._number(offset, tiff.tagnoformat) * tiff.tagsize, tiff.offsetformat
+        )
 
     def _read(self, index: int) -> Array | None:
         size = os.fstat(self._handle.fileno()).st_size
@@ -164,7 +171,11 @@ class FillingFolder(_Polled):
         number, path = self._last
         digits = [match for match in re.finditer(r"\d+", path.stem) if int(match[0]) == number]
         for match in reversed(digits):
-            name = path.stem[: match.start()] + str(number + (self._stride or 1)).zfill(len(match[0])) + path.stem[match.end() :]
+            name = (
+                path.stem[: match.start()]
+                + str(number + (self._stride or 1)).zfill(len(match[0]))
+                + path.stem[match.end() :]
+            )
             if (guess := path.with_stem(name)).exists() and frame_number(guess) != number:
                 return guess
         return None
@@ -174,14 +185,20 @@ class FillingFolder(_Polled):
         if not self._folder.is_dir():
             self.trouble = f"The folder '{self._folder}' does not exist yet."
             return
-        numbered = [(number, path) for path in one_series(self._folder, self._settings) if (number := frame_number(path)) is not None]
+        numbered = [
+            (number, path)
+            for path in one_series(self._folder, self._settings)
+            if (number := frame_number(path)) is not None
+        ]
         self._waiting = deque(path for number, path in numbered if self._last is None or number > self._last[0])
 
     def _try(self) -> Frame | None:
         now = time.monotonic()
         if not self._waiting and (guess := self._guess()):
             self._waiting.append(guess)
-        elif len(self._waiting) < 2 and (now - max(self._progress_at, self._listed_at) > _RELIST_S or self._listed_at < self._stopped_at < now):
+        elif len(self._waiting) < 2 and (
+            now - max(self._progress_at, self._listed_at) > _RELIST_S or self._listed_at < self._stopped_at < now
+        ):
             self._list()
         if not self._waiting:
             return None
@@ -197,7 +214,9 @@ class FillingFolder(_Polled):
         if self._last is None:
             self._first_number = number
         elif not self._stride:
-            self._stride = 1 if self._waiting and frame_number(self._waiting[0]) == number + 1 else number - self._last[0]
+            self._stride = (
+                1 if self._waiting and frame_number(self._waiting[0]) == number + 1 else number - self._last[0]
+            )
         self._last, self._progress_at = (number, path), now
         slot = max(round((number - self._first_number) / (self._stride or 1)), next(reversed(self._names), -1) + 1)
         if image is None:

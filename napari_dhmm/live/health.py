@@ -14,7 +14,9 @@ def _recent(history: History, stop: int, n_frames: int) -> tuple[np.ndarray, np.
     """The beads of frame ``stop - 1``, and (frames, beads, 4) fits of them from a sample of the frames before."""
     ids = history.at(stop - 1)[0]
     frames = (history.at(frame) for frame in range(max(stop - n_frames, 0), stop, max(n_frames // 12, 1)))
-    return ids, np.array([values[0] for own, values, _ in frames if np.array_equal(own, ids)] + [history.at(stop - 1)[1][0]])
+    return ids, np.array(
+        [values[0] for own, values, _ in frames if np.array_equal(own, ids)] + [history.at(stop - 1)[1][0]]
+    )
 
 
 def tracking_warnings(history: History, dt_s: float, established: set[int]) -> list[str]:

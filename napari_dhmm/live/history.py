@@ -50,10 +50,20 @@ class History:
         block = self._blocks[-1] if self._blocks else None
         if block is None or block.filled == _BLOCK_FRAMES or not np.array_equal(block.ids, ids):
             shape = (_BLOCK_FRAMES, *states.shape)
-            block = _Block(len(self), ids, np.empty((*shape, OUTPUT_SIZE), np.float32), np.empty(shape, np.float16), np.empty(shape, np.int8))
+            block = _Block(
+                len(self),
+                ids,
+                np.empty((*shape, OUTPUT_SIZE), np.float32),
+                np.empty(shape, np.float16),
+                np.empty(shape, np.int8),
+            )
             self._blocks.append(block)
             self._firsts.append(block.first)
-        block.values[block.filled], block.rho_nm[block.filled], block.states[block.filled] = values, np.minimum(rho_nm, 6e4), states
+        block.values[block.filled], block.rho_nm[block.filled], block.states[block.filled] = (
+            values,
+            np.minimum(rho_nm, 6e4),
+            states,
+        )
         block.filled += 1
         self._slots.append(slot)
 
@@ -64,9 +74,15 @@ class History:
     def settle(self, frame: int, ids: Array, states: Array) -> None:
         """Replace the states first given to a frame by those that hindsight gives."""
         block, row = self._block(frame)
-        _, there, here = (None, slice(None), slice(None)) if block.ids is ids else np.intersect1d(block.ids, ids, return_indices=True)
+        _, there, here = (
+            (None, slice(None), slice(None))
+            if block.ids is ids
+            else np.intersect1d(block.ids, ids, return_indices=True)
+        )
         before = block.states[row][:, there]
-        block.states[row][:, there] = np.where((before >= 0) & (states[:, here] != NOT_DECODED), states[:, here], before)
+        block.states[row][:, there] = np.where(
+            (before >= 0) & (states[:, here] != NOT_DECODED), states[:, here], before
+        )
 
     def at(self, frame: int) -> tuple[Array, Array, Array]:
         """Ids, (fields, beads, 4) fits and (fields, beads) states."""
@@ -74,7 +90,11 @@ class History:
         return block.ids, block.values[row], block.states[row]
 
     def positions(self, stop: int) -> list[Positions]:
-        return [Positions(b.first, b.ids, b.values[: min(b.filled, stop - b.first)]) for b in self._blocks[:] if b.first < stop]
+        return [
+            Positions(b.first, b.ids, b.values[: min(b.filled, stop - b.first)])
+            for b in self._blocks[:]
+            if b.first < stop
+        ]
 
     def trace(self, bead: int, start: int, stop: int) -> tuple[Array, Array]:
         """(n, fields) distances from the anchor, and states, of one bead in these frames."""

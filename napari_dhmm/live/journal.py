@@ -38,7 +38,11 @@ class Journal:
             for turn, name in enumerate(fields):
                 when = f"{name},{slot},{(slot + turn / len(fields)) * settings.frame_interval:.6f}"
                 fits = zip(ids.tolist(), values[turn].tolist(), strict=True)
-                lines += [f"{bead},{when},{x:.4f},{y:.4f},{error * nm_per_px:.2f},{quality:.3f},ok\n" for bead, (x, y, error, quality) in fits if x == x]
+                lines += [
+                    f"{bead},{when},{x:.4f},{y:.4f},{error * nm_per_px:.2f},{quality:.3f},ok\n"
+                    for bead, (x, y, error, quality) in fits
+                    if x == x
+                ]
         if not lines:
             return
         with self._positions.open("r+b" if self._size else "wb", buffering=0) as file:
@@ -71,7 +75,9 @@ class Recorder:
 
     def add(self, frame: Frame) -> None:
         if self._queue.qsize() * frame.image.nbytes >= _QUEUE_BYTES:
-            self.trouble = f"The disk is too slow: some frames are blank in {FRAMES_FILE}. They were tracked all the same."
+            self.trouble = (
+                f"The disk is too slow: some frames are blank in {FRAMES_FILE}. They were tracked all the same."
+            )
         elif self._thread.is_alive():
             self._queue.put(frame)
 
@@ -96,7 +102,9 @@ class Recorder:
     def reread(self, slot: int) -> Array | None:
         if slot >= len(self._offsets):
             return None
-        return np.fromfile(self.path, self._blank.dtype, self._blank.size, offset=self._offsets[slot]).reshape(self._blank.shape)
+        return np.fromfile(self.path, self._blank.dtype, self._blank.size, offset=self._offsets[slot]).reshape(
+            self._blank.shape
+        )
 
     def close(self) -> None:
         self._queue.put(None)

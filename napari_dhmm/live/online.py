@@ -29,7 +29,7 @@ _BEAD = np.dtype(
 
 @dataclass(frozen=True)
 class Calibration:
-    """What the background fit knows of a bead. ``centres_nm`` is each field's anchor plus the drift, at the fit's end."""
+    """What the background fit knows of a bead. ``centres_nm`` is each field's anchor plus the latest drift."""
 
     centres_nm: Array
     rms_nm: float
@@ -52,7 +52,12 @@ def _decode(window: Array, prior: Array, bead: Array) -> tuple[int, int]:
         if np.isnan(rho[t]):
             levels[t] = n_states
             continue
-        seen, sum_x, sum_y, sum_squares = seen + 1, sum_x + window[t, 0], sum_y + window[t, 1], sum_squares + rho[t] ** 2
+        seen, sum_x, sum_y, sum_squares = (
+            seen + 1,
+            sum_x + window[t, 0],
+            sum_y + window[t, 1],
+            sum_squares + rho[t] ** 2,
+        )
         for state in range(1, n_states):
             levels[t] += rho[t] < model.gates[state]
     if 2 * seen > n and sum_squares / seen - (sum_x**2 + sum_y**2) / seen**2 < model.stuck_nm**2:
@@ -106,7 +111,9 @@ class OnlineDecoder:
         if not np.array_equal(ids, self._ids):
             known = {bead: at for at, bead in enumerate(self._ids.tolist())}
             order = [known.get(bead, -1) for bead in ids.tolist()]
-            self._rows = {name: np.concatenate([rows, self._blank[name][None]])[order] for name, rows in self._rows.items()}
+            self._rows = {
+                name: np.concatenate([rows, self._blank[name][None]])[order] for name, rows in self._rows.items()
+            }
             self._ids = ids
 
     def calibrate(self, calibrations: dict[int, Calibration], drift_then_nm: Array) -> None:

@@ -37,7 +37,9 @@ class LiveBead:
             return self.status
         if self.fit is None or self.fit.verdict == "too_short":
             return "calibrating"
-        return "looping" if self.fit.verdict == "looping" else "no loop yet" if self.fit.looped_fraction == 0 else "looped"
+        return (
+            "looping" if self.fit.verdict == "looping" else "no loop yet" if self.fit.looped_fraction == 0 else "looped"
+        )
 
     def time_needed_s(self, precision: float) -> float:
         """How much longer to record until both lifetimes are known to within this share, at 95%."""
@@ -69,10 +71,16 @@ class Refitter:
                 drift = cleaned.drifts.get(bead) or cleaned.drifts.get(None)
                 model = problem.model if problem else None
                 jumps = slow_jumps(len(model.states), dt_s) if model else None
-                jumps = np.maximum(fit.rates_per_s * dt_s, 1e-3 * jumps) if fit and jumps is not None and fit.verdict == "looping" else jumps
+                jumps = (
+                    np.maximum(fit.rates_per_s * dt_s, 1e-3 * jumps)
+                    if fit and jumps is not None and fit.verdict == "looping"
+                    else jumps
+                )
                 centres_nm = trace.anchors_nm + (drift.xy_nm[-1] if drift else 0)
                 reference = trace.status in ("ok", "stuck", "asymmetric")
-                calibrations[int(bead)] = Calibration(centres_nm, trace.rms_nm, reference, trace.status == "stuck", model, jumps)
+                calibrations[int(bead)] = Calibration(
+                    centres_nm, trace.rms_nm, reference, trace.status == "stuck", model, jumps
+                )
         return beads, calibrations
 
     def _learn(self, recording: Recording, traces: list[Trace], settings: Settings) -> None:
@@ -80,7 +88,10 @@ class Refitter:
             problem, n_points = self._problems.get(trace.track.bead, (None, 0))
             return _n_usable(trace) / max(n_points, 1) if problem and problem.model else np.inf
 
-        deadline, n_states = time.monotonic() + _LEARNING_BUDGET_S, None if settings.states == "auto" else settings.states
+        deadline, n_states = (
+            time.monotonic() + _LEARNING_BUDGET_S,
+            None if settings.states == "auto" else settings.states,
+        )
         for trace in sorted(traces, key=growth, reverse=True):
             if growth(trace) < _RELEARN_AFTER_GROWTH or time.monotonic() > deadline:
                 break

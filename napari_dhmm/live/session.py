@@ -49,7 +49,13 @@ class LiveSession:
     """
 
     def __init__(
-        self, source: FrameSource, settings: Settings, out: str | Path, *, record: bool = False, overwrite: bool = False,
+        self,
+        source: FrameSource,
+        settings: Settings,
+        out: str | Path,
+        *,
+        record: bool = False,
+        overwrite: bool = False,
         idle_s: float | None = None,
     ) -> None:
         self.source, self.out = source, Path(out)
@@ -64,7 +70,7 @@ class LiveSession:
         self._recorder: Recorder | None = None
         self._journal = Journal(self.out)
         self._recent: deque[Frame] = deque()
-        self._beads: list[LiveBead] = []
+        self.beads: list[LiveBead] = []
         self._n_frames, self._last_slot, self._heard_at = 0, -1, 0.0
         self._notes: dict[str, str] = {}
         self._error: BaseException | None = None
@@ -105,9 +111,15 @@ class LiveSession:
         return self._recorder.reread(slot) if self._recorder else self.source.reread(slot)
 
     def status(self) -> LiveStatus:
-        engine, beads, warnings = self.engine, self._beads, self._lasting_warnings()
+        engine, beads, warnings = self.engine, self.beads, self._lasting_warnings()
         phases = {bead.phase for bead in beads}
-        phase = "Looping" if "looping" in phases else "Unlooped state learned; no loop yet" if "no loop yet" in phases else "Still calibrating"
+        phase = (
+            "Looping"
+            if "looping" in phases
+            else "Unlooped state learned; no loop yet"
+            if "no loop yet" in phases
+            else "Still calibrating"
+        )
         if engine is None:
             phase = "Waiting for beads" if self._n_frames else "Waiting for frames"
         else:
@@ -115,7 +127,9 @@ class LiveSession:
             warnings += tracking_warnings(engine.history, engine.dt_s, established)
         if not self._ended.is_set():
             if (silent_s := time.monotonic() - self._heard_at) > max(_STALL_S, 3 * (engine.dt_s if engine else 0)):
-                warnings.append(f"The source has stalled: no new frame for {silent_s:.0f} s. {self.source.trouble}".strip())
+                warnings.append(
+                    f"The source has stalled: no new frame for {silent_s:.0f} s. {self.source.trouble}".strip()
+                )
             elif self.latencies_s and self.latencies_s[-1] > _BEHIND_S:
                 warnings.append(f"Tracking is {self.latencies_s[-1]:.0f} s behind the source. No frame is skipped.")
         time_s = (self._last_slot + 1) * (engine.dt_s if engine else 0)
@@ -123,7 +137,10 @@ class LiveSession:
 
     def _lasting_warnings(self) -> list[str]:
         missed = self._last_slot + 1 - self._n_frames
-        found = [f"{missed} frames were missed; they are left as gaps in time." if missed else "", *self._notes.values()]
+        found = [
+            f"{missed} frames were missed; they are left as gaps in time." if missed else "",
+            *self._notes.values(),
+        ]
         return list(filter(None, [*found, self._recorder.trouble if self._recorder else ""]))
 
     def halt(self) -> None:
@@ -195,7 +212,9 @@ class LiveSession:
             raise missing_pixel_size(self.source.name)
         if not (interval_s := self.settings.frame_interval or self.source.interval_s):
             raise missing_interval(self.source.name)
-        return self.settings.replace(pixel_size=pixel_size, frame_interval=self.engine.dt_s if self.engine else interval_s)
+        return self.settings.replace(
+            pixel_size=pixel_size, frame_interval=self.engine.dt_s if self.engine else interval_s
+        )
 
     def _process(self, frames: list[Frame]) -> None:
         if self.engine is None:
@@ -217,7 +236,9 @@ class LiveSession:
                 self._journal.flush(self.engine.history, self.engine.fields, self._resolved())
             self._notes.pop("disk", None)
         except OSError as error:
-            self._notes["disk"] = f"Positions cannot be saved ({error}); the disk may be full. They are kept in memory: make room."
+            self._notes["disk"] = (
+                f"Positions cannot be saved ({error}); the disk may be full. They are kept in memory: make room."
+            )
 
     def _refit(self) -> None:
         if (engine := self.engine) is None:
@@ -225,7 +246,7 @@ class LiveSession:
         try:
             drift_nm = engine.decoder.drift_nm
             if recording := engine.recording(engine.dt_s):
-                self._beads, calibrations = self._refitter.refit(recording, self.settings)
+                self.beads, calibrations = self._refitter.refit(recording, self.settings)
                 engine.pending = calibrations, drift_nm
             self._notes.pop("fit", None)
         except Exception as error:  # The next attempt has more data, and tracking must go on meanwhile.

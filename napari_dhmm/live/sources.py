@@ -90,7 +90,8 @@ class PushSource(FrameSource):
 class ReplaySource(FrameSource):
     """A finished movie, delivered at the pace at which it was recorded, or ``speed`` times that."""
 
-    def __init__(self, movie: Movie, settings: Settings, speed: float = 1.0) -> None:
+    def __init__(self, movie: Movie, settings: Settings, speed: float = 1.0, *, owned: bool = True) -> None:
+        self._owned = owned  # Otherwise somebody else still uses the movie, and closes it.
         self._movie, self._timing, self._speed = movie, Timing.of(movie, settings), speed
         self.name, self.path = movie.name, movie.path
         self.pixel_size_nm, self.interval_s = movie.pixel_size_nm, self._timing.dt_s
@@ -116,7 +117,8 @@ class ReplaySource(FrameSource):
         return self._movie[min(int(np.searchsorted(self._timing.slots, slot)), len(self._movie) - 1)]
 
     def close(self) -> None:
-        self._movie.close()
+        if self._owned:
+            self._movie.close()
 
 
 def open_source(path: Path, settings: Settings, replay_speed: float | None = None) -> FrameSource:
@@ -131,4 +133,7 @@ def open_source(path: Path, settings: Settings, replay_speed: float | None = Non
         return GrowingTiff(path)
     if path.is_dir() or not path.suffix:
         return FillingFolder(path, settings)
-    raise DhmmError(f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. For a finished movie, add --replay.")
+    raise DhmmError(
+        f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. For a finished movie, add "
+        "--replay."
+    )

@@ -32,7 +32,9 @@ def _figure(conditions: pd.DataFrame, beads: pd.DataFrame) -> Figure:
     for axes in figure.axes:
         axes.set_ylim(bottom=0)
         if not against_amount:
-            axes.set_xticks(x, [name[:14] for name in conditions.condition], parse_math=False, rotation=20 * (len(x) > 3))
+            axes.set_xticks(
+                x, [name[:14] for name in conditions.condition], parse_math=False, rotation=20 * (len(x) > 3)
+            )
             axes.set_xlim(-0.5, len(x) - 0.5)
         elif x.max() > 30 * (lowest := x[x > 0].min()):
             axes.set_xscale("symlog", linthresh=lowest)

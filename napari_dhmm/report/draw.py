@@ -35,12 +35,20 @@ def _draw(axes: Any, plot: Plot) -> None:
         axes.contour(x, y, z.T, levels=[-2], colors="white", linestyles="solid")
     for series in plot.series:
         y = np.where(series.y > 0, series.y, np.nan) if plot.log_y else series.y
-        axes.plot(series.x, y, color=_DARK if series.colour == INK else series.colour, label=series.label, **_STYLES[series.style])
+        axes.plot(
+            series.x,
+            y,
+            color=_DARK if series.colour == INK else series.colour,
+            label=series.label,
+            **_STYLES[series.style],
+        )
     for name, wanted in (("x", plot.log_x), ("y", plot.log_y)):
         if wanted and getattr(axes.dataLim, f"{name}max") > 0:
             getattr(axes, f"set_{name}scale")("log")
             axis, (low, high) = getattr(axes, f"{name}axis"), getattr(axes, f"get_{name}lim")()
-            axis.set_major_locator(LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)))
+            axis.set_major_locator(
+                LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7))
+            )
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_locator(LogLocator(subs=(1,)))
             axis.set_minor_formatter(NullFormatter())
@@ -60,7 +68,9 @@ def panels(plots: list[Plot]) -> Figure:
     rows = math.ceil(len(plots) / columns)
     height = rows * _ROW_IN
     figure = Figure((_WIDTH_IN, height))
-    grid = figure.add_gridspec(rows, columns, left=0.075, right=0.985, top=1 - 0.3 / height, bottom=0.5 / height, wspace=0.4, hspace=0.45)
+    grid = figure.add_gridspec(
+        rows, columns, left=0.075, right=0.985, top=1 - 0.3 / height, bottom=0.5 / height, wspace=0.4, hspace=0.45
+    )
     for at, plot in enumerate(plots):
         _draw(figure.add_subplot(grid[at]), plot)
     return figure
@@ -71,10 +81,13 @@ def trace(view: BeadView) -> Figure:
     grid = figure.add_gridspec(2, 1, height_ratios=(4, 1), left=0.075, right=0.985, top=0.89, bottom=0.16, hspace=0.12)
     top = figure.add_subplot(grid[0])
     below = figure.add_subplot(grid[1], sharex=top)
-    times_s, limit_nm, keys = view.times_s[0], rho_limit_nm(view), []
+    times_s, limit_nm = view.times_s[0], rho_limit_nm(view)
+    keys: list[Any] = []
     for state, spans in state_spans(view).items():
         colour = STATE_COLOURS[state] if state >= 0 else GREY
-        top.broken_barh(np.column_stack([spans[:, 0], np.diff(spans)]), (0, limit_nm), color=colour, alpha=0.55, linewidth=0)
+        top.broken_barh(
+            np.column_stack([spans[:, 0], np.diff(spans)]).tolist(), (0, limit_nm), color=colour, alpha=0.55, linewidth=0
+        )
         name = state_name(state, len(view.fit.occupancy)) if state >= 0 and view.fit else "left out"
         keys.append(Patch(color=colour, alpha=0.55, label=name))
     top.plot(*envelope(times_s, view.rho_nm[0], 1500), color=_DARK, linewidth=0.35)

@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from ..progress import Progress
 from ..recording import BeadId
 from ..results import wording
 from ..results.results import Results
@@ -28,13 +29,21 @@ def _figures(results: Results, full: bool) -> Iterator[tuple[BeadId | None, str,
     """(bead, name, figure): fitted beads first, because only so many are drawn."""
     yield None, "drift", draw.panels(plots.drift(results.drift))
     summary = results.summary[results.summary.status != "short"]
-    for rank, bead in enumerate(summary.sort_values("status", key=lambda status: status != "ok", kind="stable").bead.tolist()):
+    for rank, bead in enumerate(
+        summary.sort_values("status", key=lambda status: status != "ok", kind="stable").bead.tolist()
+    ):
         if rank >= _BEADS_WITH_TRACE and not full:
             return
         view = results.bead(bead)
         if view.fit is None:
             rho = plots.Series(*plots.envelope(view.times_s[0], view.rho_nm[0], 400), plots.GREY)
-            yield bead, "trace", draw.panels([plots.Plot("Distance from the anchor", "time (s)", plots.RHO, [rho]), *plots.scatter(view)])
+            yield (
+                bead,
+                "trace",
+                draw.panels(
+                    [plots.Plot("Distance from the anchor", "time (s)", plots.RHO, [rho]), *plots.scatter(view)]
+                ),
+            )
             continue
         yield bead, "trace", draw.trace(view)
         if rank < _BEADS_WITH_CHECKS or full:
@@ -48,13 +57,18 @@ def _save(figure: Figure, results: Results, bead: BeadId | None, name: str, fold
     if bead is not None:
         # An id is the user's text; where it is not a safe file name, its row number keeps the name unique.
         safe = re.sub(r"[^a-z0-9_-]", "_", str(bead).lower())[:40]
-        name = f"bead_{safe}_{name}" if safe == str(bead) else f"bead_{safe}.{results.beads.bead.tolist().index(bead)}_{name}"
+        name = (
+            f"bead_{safe}_{name}"
+            if safe == str(bead)
+            else f"bead_{safe}.{results.beads.bead.tolist().index(bead)}_{name}"
+        )
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.{suffix}", dpi=300)
 
 
-def write_figures(results: Results, folder: Path, suffix: str) -> None:
+def write_figures(results: Results, folder: Path, suffix: str, progress: Progress) -> None:
     for bead, name, figure in _figures(results, full=True):
+        progress("Writing the figures", 0, 1)
         _save(figure, results, bead, name, folder, suffix)
 
 
@@ -73,5 +87,7 @@ def write_report(results: Results, path: Path, figure_folder: Path | None = None
             row[name] = table[table.bead == row["bead"]].to_dict("records")
     general = [text for text in results.warnings if not text.startswith("Bead ")]
     abridged = any(row["status"] == "ok" and "checks" not in row["images"] for row in rows[_BEADS_WITH_CHECKS:])
-    page = render("analysis.html", results=results, rows=rows, general=general, drift=images[None]["drift"], abridged=abridged)
+    page = render(
+        "analysis.html", results=results, rows=rows, general=general, drift=images[None]["drift"], abridged=abridged
+    )
     path.write_text(page, encoding="utf-8")

@@ -76,7 +76,10 @@ def rho_limit_nm(view: BeadView) -> float:
 def scatter(view: BeadView) -> list[Plot]:
     every = max(view.flags.shape[1] // _SCATTER_POINTS, 1)
     xy, states = view.usable_nm[0, ::every], view.states[0, ::every]
-    series = [Series(*xy[states == state].T, STATE_COLOURS[state] if state >= 0 else GREY, "dots") for state in np.unique(states)]
+    series = [
+        Series(xy[states == state, 0], xy[states == state, 1], STATE_COLOURS[state] if state >= 0 else GREY, "dots")
+        for state in np.unique(states)
+    ]
     return [Plot("Positions", "x (nm)", "y (nm)", series, square=True)]
 
 
@@ -85,12 +88,18 @@ def drift(table: pd.DataFrame, view: BeadView | None = None) -> list[Plot]:
         table = table[table.bead == (view.bead if view else table.bead.iloc[0])]
     table = table.iloc[:: max(len(table) // 2000, 1)]
     times_s = table.time_s.to_numpy()
-    series = [Series(times_s, table[f"drift_{axis}_nm"].to_numpy(), colour, label=axis) for axis, colour in (("x", INK), ("y", STATE_COLOURS[3]))]
+    series = [
+        Series(times_s, table[f"drift_{axis}_nm"].to_numpy(), colour, label=axis)
+        for axis, colour in (("x", INK), ("y", STATE_COLOURS[3]))
+    ]
     return [Plot("Drift", "time (s)", "drift (nm)", series)]
 
 
 def _against_model(curve: Comparison, colour: str = INK, label: str | None = "measured") -> list[Series]:
-    return [Series(curve.x, curve.measured, colour, "points", label), Series(curve.x, curve.modelled, colour, label="model" if colour == INK else None)]
+    return [
+        Series(curve.x, curve.measured, colour, "points", label),
+        Series(curve.x, curve.modelled, colour, label="model" if colour == INK else None),
+    ]
 
 
 def model_checks(view: BeadView) -> list[Plot]:
@@ -103,14 +112,22 @@ def model_checks(view: BeadView) -> list[Plot]:
         colour = STATE_COLOURS[state]
         shifts += [Series(measured.rho_nm, measured.shift_nm, colour, "points", state_name(state, n_states))]
         shifts += [Series(modelled.rho_nm, modelled.shift_nm, colour)]
-        widths += [Series(measured.rho_nm, sd, colour, "points") for sd in (measured.sd_along_nm, measured.sd_across_nm)]
+        widths += [
+            Series(measured.rho_nm, sd, colour, "points") for sd in (measured.sd_along_nm, measured.sd_across_nm)
+        ]
         widths += [Series(modelled.rho_nm, modelled.sd_along_nm, colour, label=None if widths[2:] else "along")]
         widths += [Series(modelled.rho_nm, modelled.sd_across_nm, colour, "dashed", None if widths[3:] else "across")]
     for state, curve in check.survival.items():
         survival += _against_model(curve, STATE_COLOURS[state], state_name(state, n_states))
     return [
         Plot("Radial distribution", RHO, "density (1/nm)", _against_model(check.radial_density)),
-        Plot("Autocorrelation", "lag (s)", "per axis (nm\N{SUPERSCRIPT TWO})", _against_model(check.autocorrelation), log_y=True),
+        Plot(
+            "Autocorrelation",
+            "lag (s)",
+            "per axis (nm\N{SUPERSCRIPT TWO})",
+            _against_model(check.autocorrelation),
+            log_y=True,
+        ),
         Plot("Mean step", RHO, "radial step (nm)", shifts),
         Plot("Step width", RHO, "SD (nm)", widths),
         *([Plot("Dwell survival", "dwell (s)", "share that last longer", survival, log_y=True)] if survival else []),
@@ -134,7 +151,14 @@ def change_curve(view: BeadView) -> list[Plot]:
     if view.fit is None or not _loops(view):
         return []
     splits, gains = split_curve(view.usable_nm, view.fit)
-    return [Plot("Gain from one change point", "time of the change (s)", "ln P(A) + ln P(B) - ln P", [Series(view.times_s[0, splits], gains)])]
+    return [
+        Plot(
+            "Gain from one change point",
+            "time of the change (s)",
+            "ln P(A) + ln P(B) - ln P",
+            [Series(view.times_s[0, splits], gains)],
+        )
+    ]
 
 
 def earlier_methods(view: BeadView) -> list[Plot]:
@@ -147,16 +171,33 @@ def earlier_methods(view: BeadView) -> list[Plot]:
         names = ("unlooped", "looped")
         own = [Series(x, lifetimes_s[:, at], STATE_COLOURS[at], "points", names[at]) for at in (0, 1)]
         ends = x[[0, -1]]
-        return own + [Series(ends, np.full(2, tau), STATE_COLOURS[at], "dashed", "DHMM" if at else None) for at, tau in enumerate((fit.tau_lf, fit.tau_lb))]
+        return own + [
+            Series(ends, np.full(2, tau), STATE_COLOURS[at], "dashed", "DHMM" if at else None)
+            for at, tau in enumerate((fit.tau_lf, fit.tau_lb))
+        ]
 
     steps_s, doubled = fit.model.dt_s * np.array([1, 2]), []
     for at, (name, label) in enumerate((("tau_lf", _TAU_LF), ("tau_lb", _TAU_LB))):
         x = steps_s * (0.98 + 0.04 * at)
-        doubled.append(Series(x, np.array([getattr(own, name) for own in (fit, found.doubled)]), STATE_COLOURS[at], "points", label))
-        doubled += [Series(np.full(2, x[k]), np.array(getattr(own, f"{name}_interval")), STATE_COLOURS[at]) for k, own in enumerate((fit, found.doubled))]
+        doubled.append(
+            Series(
+                x, np.array([getattr(own, name) for own in (fit, found.doubled)]), STATE_COLOURS[at], "points", label
+            )
+        )
+        doubled += [
+            Series(np.full(2, x[k]), np.array(getattr(own, f"{name}_interval")), STATE_COLOURS[at])
+            for k, own in enumerate((fit, found.doubled))
+        ]
     return [
         Plot("Window and threshold", "window (s)", "lifetime (s)", beside_dhmm(found.windows_s, found.threshold_s)),
-        Plot("Standard HMM", "thinned time step (s)", "lifetime (s)", beside_dhmm(found.intervals_s, found.hmm_s), True, True),
+        Plot(
+            "Standard HMM",
+            "thinned time step (s)",
+            "lifetime (s)",
+            beside_dhmm(found.intervals_s, found.hmm_s),
+            True,
+            True,
+        ),
         Plot("DHMM at twice the time step", "time step (s)", "lifetime (s)", doubled),
     ]
 

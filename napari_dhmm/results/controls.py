@@ -64,12 +64,16 @@ class Control:
             return [by_id.get(trace.track.bead) for trace in traces]
         anchors = np.array([trace.anchors_nm[0] for trace in accepted]).reshape(-1, 2)
         distances = [length(anchors - trace.anchors_nm[0]) for trace in traces]
-        return [accepted[np.argmin(apart)].usable_nm if np.any(apart < _SAME_ANCHOR_NM) else None for apart in distances]
+        return [
+            accepted[np.argmin(apart)].usable_nm if np.any(apart < _SAME_ANCHOR_NM) else None for apart in distances
+        ]
 
     def pooled_nm(self) -> Array:
         """All accepted beads end to end, with a gap between them."""
         if not self.accepted:
-            raise DhmmError(f"The control '{self.name}' has no usable bead: {self.traces[0].reason} Give another control.")
+            raise DhmmError(
+                f"The control '{self.name}' has no usable bead: {self.traces[0].reason} Give another control."
+            )
         gap = np.full((len(self.recording.fields), 1, 2), np.nan)
         return np.concatenate([part for trace in self.accepted for part in (trace.usable_nm, gap)], axis=1)
 

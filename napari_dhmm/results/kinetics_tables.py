@@ -38,7 +38,16 @@ class BeadFit:
 def _summary(fit: Fit) -> tuple[Any, ...]:
     unlooped_s = fit.mean_dwell_s[0] if np.isfinite(fit.tau_lf) else np.nan
     lifetimes = (fit.tau_lf, *fit.tau_lf_interval, fit.tau_lb, *fit.tau_lb_interval)
-    return (fit.verdict, fit.n_states, *lifetimes, fit.looped_fraction, fit.n_events, fit.log_likelihood, unlooped_s, fit.converged)
+    return (
+        fit.verdict,
+        fit.n_states,
+        *lifetimes,
+        fit.looped_fraction,
+        fit.n_events,
+        fit.log_likelihood,
+        unlooped_s,
+        fit.converged,
+    )
 
 
 def _rows(recording: Recording, bead: BeadFit) -> Iterator[tuple[str, tuple[Any, ...]]]:
@@ -62,7 +71,10 @@ def _rows(recording: Recording, bead: BeadFit) -> Iterator[tuple[str, tuple[Any,
         edges_s = times_s[0, 0] + np.array([0, *(change.time_s for change in bead.changes), times_s.shape[1] * dt_s])
         yield "regimes", (0, *edges_s[:2], np.nan, np.nan, *_summary(bead.changes[0].before))
         for regime, change in enumerate(bead.changes, 1):
-            yield "regimes", (regime, *edges_s[regime : regime + 2], change.gain, change.p_value, *_summary(change.after))
+            yield (
+                "regimes",
+                (regime, *edges_s[regime : regime + 2], change.gain, change.p_value, *_summary(change.after)),
+            )
 
 
 def kinetics_tables(recording: Recording, beads: list[BeadFit]) -> dict[str, pd.DataFrame]:

@@ -45,7 +45,12 @@ def record(
         "requested": settings.model_dump(mode="json", exclude_defaults=True),
         "found": recording.found,
         "drift_method": cleaned.drift_method,
-        "clock": {"start_s": recording.start_s, "dt_s": recording.dt_s, "n_slots": len(recording.frames), "fields": list(recording.fields)},
+        "clock": {
+            "start_s": recording.start_s,
+            "dt_s": recording.dt_s,
+            "n_slots": len(recording.frames),
+            "fields": list(recording.fields),
+        },
         "tables": list(tables),
         "numeric_ids": tables["beads"].bead.dtype.kind == "i",
         "step_models": {str(bead): fit.model.to_dict() for bead, fit in combined.items() if fit.model},
@@ -59,16 +64,27 @@ def _fit_warnings(fits: list[BeadFit], tables: dict[str, pd.DataFrame]) -> list[
     warnings, beads = [], tables["beads"].set_index("bead")
     if not fits:
         counts = ", ".join(f"{count} {status}" for status, count in beads.status.value_counts().items())
-        warnings.append(f"No bead could be fitted ({counts}). {beads.reason.iloc[0]} Use --include to overrule the screening.")
+        warnings.append(
+            f"No bead could be fitted ({counts}). {beads.reason.iloc[0]} Use --include to overrule the screening."
+        )
         if (beads.status == "short").all():
-            warnings[-1] = f"The recording is too short to fit: {beads.usable_s.max():.1f} s are usable. Record a minute at the least."
+            warnings[-1] = (
+                f"The recording is too short to fit: {beads.usable_s.max():.1f} s are usable. Record a minute at "
+                "the least."
+            )
     if tables["population"].heterogeneous.any():
-        warnings.append("The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead.")
+        warnings.append(
+            "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
+        )
     for fit in fits:
         bead, own = fit.trace.track.bead, list(fit.combined.warnings)
-        if (artefacts := beads.loc[bead, ["stuck_fraction", "outlier_fraction", "lost_fraction"]].sum()) > _MUCH_LEFT_OUT:
+        if (
+            artefacts := beads.loc[bead, ["stuck_fraction", "outlier_fraction", "lost_fraction"]].sum()
+        ) > _MUCH_LEFT_OUT:
             own.append(f"{artefacts:.0%} of its points were left out as stuck, outlying or lost. Look at its trace.")
         if fit.changes:
-            own.append(f"Its kinetics change {len(fit.changes)} time(s); use the lifetimes of each regime, not their average.")
+            own.append(
+                f"Its kinetics change {len(fit.changes)} time(s); use the lifetimes of each regime, not their average."
+            )
         warnings += [f"Bead {bead}: {text}" for text in own]
     return warnings

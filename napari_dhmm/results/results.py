@@ -41,24 +41,20 @@ class BeadView:
         return length(self.xy_nm)
 
 
-def _no_table() -> Any:
-    return field(default_factory=pd.DataFrame, repr=False)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """Each table is the file of the same name in the result folder, and ``run`` is run.json."""
 
-    run: dict[str, Any] = field(repr=False)
-    tracks: pd.DataFrame = _no_table()
-    beads: pd.DataFrame = _no_table()
-    drift: pd.DataFrame = _no_table()
-    kinetics: pd.DataFrame = _no_table()
-    states: pd.DataFrame = _no_table()
-    rates: pd.DataFrame = _no_table()
-    dwells: pd.DataFrame = _no_table()
-    regimes: pd.DataFrame = _no_table()
-    population: pd.DataFrame = _no_table()
+    run: dict[str, Any]
+    tracks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    beads: pd.DataFrame = field(default_factory=pd.DataFrame)
+    drift: pd.DataFrame = field(default_factory=pd.DataFrame)
+    kinetics: pd.DataFrame = field(default_factory=pd.DataFrame)
+    states: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    dwells: pd.DataFrame = field(default_factory=pd.DataFrame)
+    regimes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    population: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> Settings:
@@ -98,7 +94,9 @@ class Results:
         slots, turns = np.divmod(steps, n_fields)
         dense = np.full((n_fields, slots[-1] - slots[0] + 1, len(columns)), np.nan)
         for at, name in enumerate(columns):
-            dense[turns, slots - slots[0], at] = (rows[name].cat.codes if name == "flag" else rows[name]).to_numpy(float, na_value=np.nan)
+            dense[turns, slots - slots[0], at] = (rows[name].cat.codes if name == "flag" else rows[name]).to_numpy(
+                float, na_value=np.nan
+            )
         return int(slots[0]), dense
 
     def bead(self, bead: BeadId) -> BeadView:
@@ -122,9 +120,23 @@ class Results:
         # The table leaves gaps undecoded; a path runs on through them.
         path = pd.DataFrame(np.where(states < 0, np.nan, states).T).ffill().bfill().fillna(0).to_numpy(np.int8).T
         return Fit(
-            row.verdict, model, path, p_looped, occupancy, dwells_s, rates[0], rates[1], rates[2], row.tau_lf_s, row.tau_lb_s,
-            (row.tau_lf_low_s, row.tau_lf_high_s), (row.tau_lb_low_s, row.tau_lb_high_s), row.log_likelihood,
-            int(row.n_events), bool(row.converged), tuple(self.bead_warnings(row.bead)),
+            row.verdict,
+            model,
+            path,
+            p_looped,
+            occupancy,
+            dwells_s,
+            rates[0],
+            rates[1],
+            rates[2],
+            row.tau_lf_s,
+            row.tau_lb_s,
+            (row.tau_lf_low_s, row.tau_lf_high_s),
+            (row.tau_lb_low_s, row.tau_lb_high_s),
+            row.log_likelihood,
+            int(row.n_events),
+            bool(row.converged),
+            tuple(self.bead_warnings(row.bead)),
         )
 
     def bead_warnings(self, bead: BeadId) -> list[str]:
@@ -142,4 +154,6 @@ class Results:
             tracks.append(Track(bead, first, xy_nm, *(dense[..., at].copy() for at in range(4, len(columns)))))
             frames[tracks[-1].slots] = np.nan_to_num(dense[0, :, 1], nan=-1)
         found, warnings = self.run["found"], tuple(self.run["input_warnings"])
-        return Recording(tracks, clock["dt_s"], tuple(clock["fields"]), frames, pixel_size, clock["start_s"], found, warnings)
+        return Recording(
+            tracks, clock["dt_s"], tuple(clock["fields"]), frames, pixel_size, clock["start_s"], found, warnings
+        )

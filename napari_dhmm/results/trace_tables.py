@@ -42,7 +42,9 @@ def tracks_table(recording: Recording, traces: list[Trace], fits: Mapping[BeadId
     ids, counts = pd.Series([trace.track.bead for trace in traces]), [n_fields * int(kept.sum()) for kept in stored]
     columns = {
         "bead": (ids if ids.dtype.kind == "i" else ids.astype("category")).array.repeat(counts),
-        "field": pd.Categorical.from_codes(column([np.arange(n_fields, dtype=np.int8)[:, None]] * len(traces)), recording.fields),
+        "field": pd.Categorical.from_codes(
+            column([np.arange(n_fields, dtype=np.int8)[:, None]] * len(traces)), recording.fields
+        ),
         "frame": column([recording.frames[trace.track.slots] for trace in traces]),
         "time_s": column([recording.times_s(trace.track.slots) for trace in traces], 6),
     }
@@ -61,7 +63,9 @@ def tracks_table(recording: Recording, traces: list[Trace], fits: Mapping[BeadId
     if all(trace.track.error_nm is not None for trace in traces):
         columns["error_nm"] = column([np.asarray(trace.track.error_nm) for trace in traces], 2, float)
         columns["fit_quality"] = column([np.asarray(trace.track.quality) for trace in traces], 3, float)
-    return pd.DataFrame({name: columns[name] for name in sorted(columns, key=lambda name: name.startswith("raw"))}, copy=False)
+    return pd.DataFrame(
+        {name: columns[name] for name in sorted(columns, key=lambda name: name.startswith("raw"))}, copy=False
+    )
 
 
 def beads_table(recording: Recording, traces: list[Trace]) -> pd.DataFrame:

@@ -37,7 +37,18 @@ def lifetimes(row: Any) -> list[str]:
     return [with_interval(*(row[f"{name}{part}_s"] for part in ("", "_low", "_high"))) for name in ("tau_lf", "tau_lb")]
 
 
-SUMMARY_HEADINGS = ("Bead", "Status", "RMS (nm)", "Verdict", "States", "tau_LF (s)", "tau_LB (s)", "Looped", "Loops", "Left out")
+SUMMARY_HEADINGS = (
+    "Bead",
+    "Status",
+    "RMS (nm)",
+    "Verdict",
+    "States",
+    "tau_LF (s)",
+    "tau_LB (s)",
+    "Looped",
+    "Loops",
+    "Left out",
+)
 
 
 def summary_cells(row: Any) -> list[str]:
@@ -46,7 +57,12 @@ def summary_cells(row: Any) -> list[str]:
     if isinstance(row.get("verdict"), str):
         fit[0] = VERDICTS[row["verdict"]]
         if row["verdict"] != "too_short":
-            fit[1:] = [f"{row['n_states']:.0f}", *lifetimes(row), f"{row['looped_fraction']:.0%}", f"{row['n_events']:.0f}"]
+            fit[1:] = [
+                f"{row['n_states']:.0f}",
+                *lifetimes(row),
+                f"{row['looped_fraction']:.0%}",
+                f"{row['n_events']:.0f}",
+            ]
     left_out = sum(row[f"{flag}_fraction"] for flag in ("stuck", "outlier", "lost", "excluded"))
     return [str(row["bead"]), row["status"], number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
 

@@ -1,6 +1,7 @@
 """Render a scene as a movie, one frame at a time and the same every time."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,18 +30,39 @@ class Optics:
     unevenness: float = 0.15
     noise: float = 3.0
 
-    def draw(self, image: Array, first_row: int, row_step: int, xyz_nm: Array, pixel_size_nm: tuple[float, float]) -> None:
+    def draw(
+        self, image: Array, first_row: int, row_step: int, xyz_nm: Array, pixel_size_nm: tuple[float, float]
+    ) -> None:
         """Add the relative contrast of (n, 3) beads to one field of ``image``."""
         angle = math.radians(self.shear_degrees)
-        relief, blob = {"dic": (self.depth, 0.0), "bright": (0.0, self.depth), "dark": (0.0, -self.depth)}[self.contrast]
+        relief, blob = {"dic": (self.depth, 0.0), "bright": (0.0, self.depth), "dark": (0.0, -self.depth)}[
+            self.contrast
+        ]
         shear = (relief * math.cos(angle), relief * math.sin(angle))
-        _draw(image, first_row, row_step, np.ascontiguousarray(xyz_nm), pixel_size_nm, self.width_nm, shear, blob, self.depth)
+        _draw(
+            image,
+            first_row,
+            row_step,
+            np.ascontiguousarray(xyz_nm),
+            pixel_size_nm,
+            self.width_nm,
+            shear,
+            blob,
+            self.depth,
+        )
 
 
 @kernel
 def _draw(
-    image: Array, first_row: int, row_step: int, xyz_nm: Array, pixel_nm: tuple[float, float], width_nm: float,
-    shear: tuple[float, float], blob: float, depth: float,
+    image: Array,
+    first_row: int,
+    row_step: int,
+    xyz_nm: Array,
+    pixel_nm: tuple[float, float],
+    width_nm: float,
+    shear: tuple[float, float],
+    blob: float,
+    depth: float,
 ) -> None:
     """A Gaussian phase object. Defocus widens it and adds its Laplacian, which unbalances the two DIC lobes."""
     for bead in range(len(xyz_nm)):
@@ -50,7 +72,9 @@ def _draw(
         spread = math.sqrt(1 + 0.5 * defocus**2)
         width = width_nm * spread
         top, left = max(int((y - 5 * width) / pixel_nm[1]), 0), max(int((x - 5 * width) / pixel_nm[0]), 0)
-        for row in range(top + (first_row - top) % row_step, min(int((y + 5 * width) / pixel_nm[1]) + 1, image.shape[0]), row_step):
+        for row in range(
+            top + (first_row - top) % row_step, min(int((y + 5 * width) / pixel_nm[1]) + 1, image.shape[0]), row_step
+        ):
             for column in range(left, min(int((x + 5 * width) / pixel_nm[0]) + 1, image.shape[1])):
                 u, v = (column * pixel_nm[0] - x) / width, (row * pixel_nm[1] - y) / width
                 half = (u * u + v * v) / 2
@@ -64,7 +88,9 @@ class SimulatedMovie(Movie):
         self.scene, self.optics, self._seed = scene, optics or Optics(), seed
         self.pixel_size_nm, self.interval_s = scene.pixel_size_nm, scene.dt_s
         y, x = np.ogrid[-1 : 1 : scene.shape[0] * 1j, -1 : 1 : scene.shape[1] * 1j]
-        self.light = (self.optics.light * (1 + self.optics.unevenness * (0.6 * x + 0.4 * y - 0.3 * x * x))).astype(np.float32)
+        self.light = (self.optics.light * (1 + self.optics.unevenness * (0.6 * x + 0.4 * y - 0.3 * x * x))).astype(
+            np.float32
+        )
         # Each frame takes a random stretch of one long noise series: far faster than drawing it anew.
         pool = np.random.default_rng(seed).standard_normal(_NOISE_POOL + self.light.size, np.float32)
         self._noise = pool * np.float32(self.optics.noise) + np.float32(0.5)
@@ -73,7 +99,9 @@ class SimulatedMovie(Movie):
         scene, n_fields = self.scene, len(self.scene.fields)
         image = np.ones(scene.shape, np.float32)
         for turn, name in enumerate(scene.fields):
-            self.optics.draw(image, int(name == "odd"), n_fields, scene.xyz_nm[:, index * n_fields + turn], scene.pixel_size_nm)
+            self.optics.draw(
+                image, int(name == "odd"), n_fields, scene.xyz_nm[:, index * n_fields + turn], scene.pixel_size_nm
+            )
         start = np.random.default_rng([self._seed, index]).integers(_NOISE_POOL)
         image *= self.light
         image += self._noise[start : start + image.size].reshape(image.shape)
@@ -84,10 +112,24 @@ def write_tiff(movie: Movie, path: Path, *, compress: bool = False, progress: Pr
     """An OME-TIFF that states its pixel size and frame interval."""
     assert movie.pixel_size_nm is not None
     (x_nm, y_nm), n = movie.pixel_size_nm, len(movie)
-    metadata = {"axes": "TYX", "PhysicalSizeX": x_nm / 1e3, "PhysicalSizeY": y_nm / 1e3, "TimeIncrement": movie.interval_s}
-    frames = (progress("Rendering", index, n) or movie[index] for index in range(n))
+    metadata = {
+        "axes": "TYX",
+        "PhysicalSizeX": x_nm / 1e3,
+        "PhysicalSizeY": y_nm / 1e3,
+        "TimeIncrement": movie.interval_s,
+    }
+
+    def frames() -> Iterator[Array]:
+        for index in range(n):
+            progress("Rendering", index, n)
+            yield movie[index]
+
     with tifffile.TiffWriter(path, bigtiff=movie.size > 2**31, ome=True) as file:
         file.write(
-            frames, shape=movie.shape, dtype=movie.dtype, photometric="minisblack", metadata=metadata,
+            frames(),
+            shape=movie.shape,
+            dtype=movie.dtype,
+            photometric="minisblack",
+            metadata=metadata,
             compression="zlib" if compress else None,
         )

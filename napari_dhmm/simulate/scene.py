@@ -95,7 +95,9 @@ def make_scene(
         own = tether if kind == "looping" else replace(tether, tau_lf_s=np.inf, changes=())
         if model is not None and kind in ("looping", "unlooped"):
             model.require_time_step(step_s)
-            trace = simulate_trace(model, n, own.tau_lf_s, own.tau_lb_s, changes=own.changes, seed=int(rng.integers(2**31)))
+            trace = simulate_trace(
+                model, n, own.tau_lf_s, own.tau_lb_s, changes=own.changes, seed=int(rng.integers(2**31))
+            )
             (xyz_nm[bead, :, :2], looped[bead]), xyz_nm[bead, :, 2] = trace, _TYPICAL_GAP_NM
         elif kind != "stuck":
             own = replace(own, second_anchor_nm=0.4 * own.length_bp) if kind == "double" else own

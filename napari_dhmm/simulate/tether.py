@@ -21,7 +21,10 @@ _MAX_EXTENSION_TO_LOOP = 0.85  # Of the looped contour length.
 
 @dataclass(frozen=True)
 class Tether:
-    """Defaults are the lambda construct of the paper. ``changes`` lists (time_s, tau_lf_s, tau_lb_s) of later regimes."""
+    """Defaults are the lambda construct of the paper.
+
+    ``changes`` lists (time_s, tau_lf_s, tau_lb_s) of later regimes.
+    """
 
     tau_lf_s: float = 5.8
     tau_lb_s: float = 9.9
@@ -38,7 +41,9 @@ class Tether:
         contours = np.array([self.length_bp, self.looped_bp]) * _NM_PER_BP
         step_nm = math.sqrt(2 * _KT_OVER_6_PI_VISCOSITY / self.bead_radius_nm * dt_s / substeps)
         chances = dt_s / substeps / lifetimes
-        return _diffuse(regime, chances, substeps, contours, self.bead_radius_nm, self.second_anchor_nm / 2, step_nm, rng)
+        return _diffuse(
+            regime, chances, substeps, contours, self.bead_radius_nm, self.second_anchor_nm / 2, step_nm, rng
+        )
 
 
 @kernel
@@ -58,7 +63,13 @@ def _energy(x: float, y: float, gap: float, radius: float, contour: float, half_
 
 @kernel
 def _diffuse(
-    regime: Array, chances: Array, substeps: int, contours: Array, radius: float, half_span: float, step: float,
+    regime: Array,
+    chances: Array,
+    substeps: int,
+    contours: Array,
+    radius: float,
+    half_span: float,
+    step: float,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Metropolis dynamics: small steps give Brownian motion, and the equilibrium is exact."""

@@ -32,7 +32,9 @@ def concentration_nm(text: str, unit: str = "") -> float:
     text = unicodedata.normalize("NFKC", f"{text} {unit}" if re.fullmatch(r"[\d.,]+", text) else text)
     if re.fullmatch(r"0+([.,]0*)?\s*", text):
         return 0.0
-    found = re.findall(r"(?<![\d.,])(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*([pnum\N{GREEK SMALL LETTER MU}])M\b", text, re.IGNORECASE)
+    found = re.findall(
+        r"(?<![\d.,])(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*([pnum\N{GREEK SMALL LETTER MU}])M\b", text, re.IGNORECASE
+    )
     if len(found) != 1 or re.fullmatch(r"[1-9]\d{0,2},\d{3}", found[0][0]):
         return math.nan
     return float(found[0][0].replace(",", ".")) * _NANOMOLAR[found[0][1].lower()]
@@ -40,29 +42,44 @@ def concentration_nm(text: str, unit: str = "") -> float:
 
 def read_study_sheet(path: Path) -> list[Job] | None:
     """The jobs, or None if this is no study sheet. Files are relative to the sheet."""
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx") or not path.is_file() or not 0 < path.stat().st_size < _LARGEST_SHEET:
+    if (
+        path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx")
+        or not path.is_file()
+        or not 0 < path.stat().st_size < _LARGEST_SHEET
+    ):
         return None
     try:
         cells = read_sheet(path, numeric=False).cells
     except DhmmError:
         return None  # The table reader says what is wrong with it.
-    for line, row in cells.head(20).iterrows():
+    for _, row in cells.head(20).iterrows():
         names = [re.split(r"[\s(\[_]", cell.lower())[0].replace("filename", "file") for cell in row]
         if "file" in names and not {"x", "y"} & set(names):
             break
     else:
         return None
     unit = "nM"
-    if "concentration" in names and (stated := re.search(r"[\s(\[_](\wM)\b", row.iloc[names.index("concentration")], re.IGNORECASE)):
+    if "concentration" in names and (
+        stated := re.search(r"[\s(\[_](\wM)\b", row.iloc[names.index("concentration")], re.IGNORECASE)
+    ):
         unit = stated[1]
     jobs = []
-    for number, values in cells.loc[line:].iloc[1:].iterrows():
-        file, condition, control, amount = (values.iloc[names.index(name)] if name in names else "" for name in _COLUMNS)
+    for number, values in cells.loc[row.name :].iloc[1:].iterrows():
+        file, condition, control, amount = (
+            values.iloc[names.index(name)] if name in names else "" for name in _COLUMNS
+        )
         if not file:
             raise DhmmError(f"Line {number} of '{path.name}' names no file. Fill it in, or delete the line.")
         file_path, control_path = (path.parent / text.replace("\\", "/") for text in (file, control))
         label = condition or (f"{amount} {unit}" if re.fullmatch(r"[\d.,]+", amount) else amount) or "all"
-        jobs.append(Job(file_path, label, control_path if control else None, concentration_nm(amount, unit) if amount else concentration_nm(condition)))
+        jobs.append(
+            Job(
+                file_path,
+                label,
+                control_path if control else None,
+                concentration_nm(amount, unit) if amount else concentration_nm(condition),
+            )
+        )
     if not jobs:
         raise DhmmError(f"The study sheet '{path.name}' lists no files. Add a line for each recording.")
     return jobs
@@ -76,7 +93,9 @@ def folder_names(jobs: list[Job]) -> list[str]:
     stems = [path.stem.lower() for path in paths]
     names: list[str] = []
     for path, stem in zip(paths, stems, strict=True):
-        name = (path.stem if stems.count(stem) == 1 else f"{path.parent.name}_{path.name.replace('.', '_')}").lstrip(".")
+        name = (path.stem if stems.count(stem) == 1 else f"{path.parent.name}_{path.name.replace('.', '_')}").lstrip(
+            "."
+        )
         while not name or name.lower() in (*_RESERVED, *map(str.lower, names)):
             name += "_"
         names.append(name)

@@ -26,7 +26,12 @@ class Outcome:
 
 
 def run_into(
-    folder: Path, source: Path, settings: Settings, overwrite: bool, progress: Progress, stage: Callable[..., Analysis] = analyze
+    folder: Path,
+    source: Path,
+    settings: Settings,
+    overwrite: bool,
+    progress: Progress,
+    stage: Callable[..., Analysis] = analyze,
 ) -> Analysis:
     """Run ``stage`` and save it. Tracking is checkpointed in the folder until the result is there."""
     result_folder.require_writable(folder, overwrite)
@@ -43,10 +48,14 @@ def _run_job(job: Job, folder: Path, settings: Settings, overwrite: bool, progre
         if not overwrite and result_folder.is_result(folder):
             run, now = result_folder.read_run(folder), describe_input(job.path)
             # The raw file may have been archived since; its result still stands.
-            same_input = now["path"] is None or all(run["input"].get(key) == now[key] for key in ("name", "bytes", "modified_ns"))
+            same_input = now["path"] is None or all(
+                run["input"].get(key) == now[key] for key in ("name", "bytes", "modified_ns")
+            )
             if same_input and "kinetics" in run["tables"] and Settings(**run["requested"]) == settings:
                 return Outcome(job, folder, skipped=True)
-            raise DhmmError(f"'{folder}' holds a result of other settings or of a changed file. Pass --overwrite to redo it.")
+            raise DhmmError(
+                f"'{folder}' holds a result of other settings or of a changed file. Pass --overwrite to redo it."
+            )
         run_into(folder, job.path, settings, overwrite, progress)
     except (DhmmError, OSError) as error:
         return Outcome(job, folder, str(error))
@@ -66,10 +75,14 @@ def run_study(
     if scheduler:
         yield from _on_cluster(jobs, folders, settings, overwrite, scheduler)
     else:
-        yield from (_run_job(job, folder, settings, overwrite, progress) for job, folder in zip(jobs, folders, strict=True))
+        yield from (
+            _run_job(job, folder, settings, overwrite, progress) for job, folder in zip(jobs, folders, strict=True)
+        )
 
 
-def _on_cluster(jobs: list[Job], folders: list[Path], settings: Settings, overwrite: bool, scheduler: str) -> Iterator[Outcome]:
+def _on_cluster(
+    jobs: list[Job], folders: list[Path], settings: Settings, overwrite: bool, scheduler: str
+) -> Iterator[Outcome]:
     try:
         import distributed
     except ImportError as error:
@@ -77,7 +90,9 @@ def _on_cluster(jobs: list[Job], folders: list[Path], settings: Settings, overwr
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise DhmmError(f"No dask scheduler answers at '{scheduler}'. Start one, or leave out --scheduler to run here.") from error
+        raise DhmmError(
+            f"No dask scheduler answers at '{scheduler}'. Start one, or leave out --scheduler to run here."
+        ) from error
     with client:
         try:
             client.wait_for_workers(1, _WORKER_TIMEOUT_S)
@@ -94,4 +109,6 @@ def _on_cluster(jobs: list[Job], folders: list[Path], settings: Settings, overwr
                 outcome = future.result()
                 yield Outcome(job, folder, outcome.error, outcome.skipped)
             except Exception as error:  # The job killed every worker that tried it, or the cluster went away.
-                yield Outcome(job, folder, f"The cluster could not run it ({type(error).__name__}: {error}). Run the study again.")
+                yield Outcome(
+                    job, folder, f"The cluster could not run it ({type(error).__name__}: {error}). Run the study again."
+                )

@@ -22,12 +22,18 @@ def write_summary(outcomes: list[Outcome], out: Path) -> None:
             run = result_folder.read_run(outcome.folder)
             small = {name: result_folder.read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics")}
             summary = Results(run, **small).summary
-            tables.append(pd.concat([pd.DataFrame({**listed, "concentration_nm": job.concentration_nm}, summary.index), summary], axis=1))
+            tables.append(
+                pd.concat(
+                    [pd.DataFrame({**listed, "concentration_nm": job.concentration_nm}, summary.index), summary], axis=1
+                )
+            )
             recording |= {"n_beads": len(summary), "n_warnings": len(run["warnings"])}
         recordings.append(recording)
     beads = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["condition", "status"])
     fitted = beads[beads.status == "ok"]
-    conditions = pd.DataFrame([_condition_row(str(name), group) for name, group in fitted.groupby("condition", sort=False)])
+    conditions = pd.DataFrame(
+        [_condition_row(str(name), group) for name, group in fitted.groupby("condition", sort=False)]
+    )
     if len(conditions):
         conditions = conditions.sort_values("concentration_nm", kind="stable")
     with result_folder.staged(out) as stage:
@@ -38,7 +44,15 @@ def write_summary(outcomes: list[Outcome], out: Path) -> None:
 
 def _condition_row(name: str, beads: pd.DataFrame) -> dict[str, Any]:
     pooled, amounts = population_table(beads), beads.concentration_nm.unique()
-    row = {"condition": name, "concentration_nm": amounts[0] if len(amounts) == 1 else float("nan"), "n_beads": pooled.n_beads.max()}
+    row = {
+        "condition": name,
+        "concentration_nm": amounts[0] if len(amounts) == 1 else float("nan"),
+        "n_beads": pooled.n_beads.max(),
+    }
     for quantity in pooled.itertuples():
-        row |= {quantity.quantity: quantity.value, f"{quantity.quantity}_low": quantity.low, f"{quantity.quantity}_high": quantity.high}
+        row |= {
+            quantity.quantity: quantity.value,
+            f"{quantity.quantity}_low": quantity.low,
+            f"{quantity.quantity}_high": quantity.high,
+        }
     return {**row, "heterogeneous": pooled.heterogeneous.any()}

@@ -1,5 +1,7 @@
 """Sticking, jumps and tether breakage. Every threshold is relative to the bead's own motion."""
 
+from typing import Any
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
@@ -38,7 +40,7 @@ def _likeliest_levels(squared: Array, weight: float) -> Array:
             if np.isfinite(squared[t]):
                 cost[level] += weight * (logs[level] + min(squared[t] / variances[level], 12.0))
     path = np.empty(len(squared), np.int8)
-    level = np.argmin(cost)
+    level = int(np.argmin(cost))
     for t in range(len(squared) - 1, -1, -1):
         path[t] = level
         level = came_from[t, level]
@@ -102,7 +104,7 @@ def outliers(centred_nm: Array, dt_s: float) -> Array:
     # A passing bead pulls a block off the anchor; a rare unlooped spell does not.
     widest = percentile(spreads[length(centres) < 0.6 * spreads], 99.5)
     beyond = length(centred_nm) > _BEYOND_TETHER * widest
-    anywhere = beyond.any(axis=0)
+    anywhere: Any = beyond.any(axis=0)
     lasting = _widen(anywhere & np.r_[anywhere[1:], False], dt_s)
     crowded = moving_mean(anywhere.astype(float), size // 4) > 0.2
     return beyond | lasting | crowded | np.array([_spikes(field, size // 8) for field in centred_nm])

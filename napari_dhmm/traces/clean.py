@@ -84,7 +84,11 @@ def _unseen_flags(track: Track, recording: Recording, settings: Settings) -> Arr
     times_s = recording.times_s(track.slots)[0] + 1e-6 * recording.dt_s
     spans = [(start, end) for bead, start, end in settings.exclude_span if bead == str(track.bead)]
     flags = np.full(track.xy_nm.shape[:2], Flag.OK, np.int8)
-    for start_s, end_s in [(-np.inf, max(settings.start or 0.0, settings.protein_added or 0.0)), (settings.end or np.inf, np.inf), *spans]:
+    for start_s, end_s in [
+        (-np.inf, max(settings.start or 0.0, settings.protein_added or 0.0)),
+        (settings.end or np.inf, np.inf),
+        *spans,
+    ]:
         flags[:, (times_s >= start_s) & (times_s < end_s)] = Flag.EXCLUDED
     flags[np.isnan(track.xy_nm[..., 0])] = Flag.LOST
     return flags

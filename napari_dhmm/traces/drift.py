@@ -32,7 +32,10 @@ class Reference:
 
 @dataclass(frozen=True)
 class Drift:
-    """``xy_nm`` is (n_slots, 2) and starts at zero. ``distrusted`` counts stuck beads that did not move with the rest."""
+    """``xy_nm`` is (n_slots, 2) and starts at zero.
+
+    ``distrusted`` counts stuck beads that did not move with the rest.
+    """
 
     xy_nm: Array
     jumps: list[int]
@@ -54,7 +57,9 @@ def estimate_drift(references: list[Reference], n_slots: int, dt_s: float) -> Dr
     xy_nm, done = np.zeros((n_slots, 2)), 0
     for (start, stop), edges in zip(segments, windows, strict=True):
         own = slice(done, done := done + len(edges) - 1)
-        xy_nm[start:stop] = _interpolate((edges[1:] + edges[:-1] - 1) / 2, levels[own], weights[own], np.arange(start, stop))
+        xy_nm[start:stop] = _interpolate(
+            (edges[1:] + edges[:-1] - 1) / 2, levels[own], weights[own], np.arange(start, stop)
+        )
     return Drift(xy_nm - xy_nm[0], jumps, n_fiducials, len(references) - len(trusted))
 
 
@@ -74,7 +79,9 @@ def _window_means(references: list[Reference], windows: list[Array]) -> tuple[Ar
         window = np.searchsorted(starts, known + bead.first, side="right") - 1
         xy = bead.xy_nm[known] - bead.xy_nm[known].mean(axis=0)
         count = np.bincount(window, minlength=len(starts))
-        means[index] = np.column_stack([np.bincount(window, axis, len(starts)) for axis in xy.T]) / np.maximum(count, 1)[:, None]
+        means[index] = (
+            np.column_stack([np.bincount(window, axis, len(starts)) for axis in xy.T]) / np.maximum(count, 1)[:, None]
+        )
         about = xy - means[index, window]
         variance = np.bincount(window, length(about) ** 2, len(starts)) / np.maximum(2 * count - 2, 1)
         memory = np.clip(np.sum(about[1:] * about[:-1]) / max(np.sum(about**2), 1e-12), 0, 0.98)
@@ -101,7 +108,9 @@ def _surprise(residuals: Array, weights: Array) -> Array:
     """In standard errors, how far each bead lies from the others."""
     total = weights.sum(axis=0)
     others = total - weights
-    return np.where(others > 1e-9 * total, length(residuals) * np.sqrt(weights * total / np.maximum(others, 1e-300) / 2), 0)
+    return np.where(
+        others > 1e-9 * total, length(residuals) * np.sqrt(weights * total / np.maximum(others, 1e-300) / 2), 0
+    )
 
 
 def _consensus(means: Array, weights: Array) -> tuple[Array, Array]:

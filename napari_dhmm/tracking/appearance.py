@@ -85,10 +85,14 @@ def _bead_likeness(pair: Array, x: float, y: float, scale: float, noise: float) 
 def _summit(heights: Array, row: int, column: int) -> Array:
     """x and y of a local maximum, between the samples."""
     before, after = heights[[row, row - 1], [column - 1, column]], heights[[row, row + 1], [column + 1, column]]
-    return np.array([column, row]) + (after - before) / (2 * np.maximum(2 * heights[row, column] - before - after, 1e-30))
+    return np.array([column, row]) + (after - before) / (
+        2 * np.maximum(2 * heights[row, column] - before - after, 1e-30)
+    )
 
 
-def _blobs(pairs: list[Array], allowed: Array, noise: float, scales: tuple[float, float]) -> dict[tuple[float, int], list[_Blob]]:
+def _blobs(
+    pairs: list[Array], allowed: Array, noise: float, scales: tuple[float, float]
+) -> dict[tuple[float, int], list[_Blob]]:
     """The strongest blobs of each scale and sign."""
     found: dict[tuple[float, int], list[_Blob]] = {}
     for index, pair in enumerate(pairs):
@@ -96,8 +100,12 @@ def _blobs(pairs: list[Array], allowed: Array, noise: float, scales: tuple[float
             if not scales[0] <= scale <= scales[1]:
                 continue
             size = np.abs(strength) * allowed[::spacing, ::spacing]
-            rows, columns = np.nonzero((size > _NOISE_MULTIPLE * _NOISE_RESPONSE * noise / scale) & (size == maximum_filter(size, 3)))
-            inside = np.minimum(np.minimum(rows, len(size) - 1 - rows), np.minimum(columns, size.shape[1] - 1 - columns))
+            rows, columns = np.nonzero(
+                (size > _NOISE_MULTIPLE * _NOISE_RESPONSE * noise / scale) & (size == maximum_filter(size, 3))
+            )
+            inside = np.minimum(
+                np.minimum(rows, len(size) - 1 - rows), np.minimum(columns, size.shape[1] - 1 - columns)
+            )
             for sign in (1, -1):
                 heights = sign * strength[rows, columns] * (inside * spacing > 1.5 * scale)
                 for at in np.argsort(-heights)[: min(2 * _SEEDS, np.sum(heights > 0))]:
@@ -108,7 +116,9 @@ def _blobs(pairs: list[Array], allowed: Array, noise: float, scales: tuple[float
     return {key: sorted(blobs, key=lambda blob: -blob.score)[: _SEEDS * len(pairs)] for key, blobs in found.items()}
 
 
-def find_appearance(pairs: list[Array], allowed: Array, noise: float, contrast: str, diameter_px: float | None) -> Appearance | None:
+def find_appearance(
+    pairs: list[Array], allowed: Array, noise: float, contrast: str, diameter_px: float | None
+) -> Appearance | None:
     """From a few pairs of full-height images, moments apart, looking only where ``allowed``.
 
     None if nothing stands out of the noise.
@@ -120,13 +130,18 @@ def find_appearance(pairs: list[Array], allowed: Array, noise: float, contrast: 
     if not groups:
         return None
     # Further examples count less and less, so that the texture of one large bead does not outvote it.
-    votes = {key: sum(blob.score * 0.6 ** (rank // len(pairs)) for rank, blob in enumerate(blobs)) for key, blobs in groups.items()}
+    votes = {
+        key: sum(blob.score * 0.6 ** (rank // len(pairs)) for rank, blob in enumerate(blobs))
+        for key, blobs in groups.items()
+    }
     scale, sign = max(votes, key=votes.__getitem__)
     blobs = [blob for blob in groups[scale, sign] if blob.score > 0.25 * groups[scale, sign][0].score]
 
     def mean_bead(shift: Array, radius: int) -> Array:
         offsets = np.arange(-radius, radius + 1)
-        return np.median([_patch(pairs[blob.image][0], blob.x + shift[0], blob.y + shift[1], offsets) for blob in blobs], axis=0)
+        return np.median(
+            [_patch(pairs[blob.image][0], blob.x + shift[0], blob.y + shift[1], offsets) for blob in blobs], axis=0
+        )
 
     to_other_lobe, has_two_lobes = _opposite_lobe(sign * mean_bead(np.zeros(2), int(6 * scale)), scale)
     if contrast == "auto":

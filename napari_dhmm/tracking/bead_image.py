@@ -52,7 +52,9 @@ class BeadImage:
         """[radius, m]: the image's angular harmonics about its centre, weighted by area."""
         radii, angles = np.arange(0.5, self.radius, 0.5)[:, None], np.arange(_ANGLES) * 2 * np.pi / _ANGLES
         middle = len(image) // 2
-        polar = map_coordinates(image, [middle + radii * np.sin(angles) / self.aspect, middle + radii * np.cos(angles)], mode="nearest")
+        polar = map_coordinates(
+            image, [middle + radii * np.sin(angles) / self.aspect, middle + radii * np.cos(angles)], mode="nearest"
+        )
         return np.fft.rfft(polar, axis=1) * np.sqrt(radii)
 
     @property
@@ -104,7 +106,11 @@ class BeadImage:
         """With the centre of symmetry in the middle, and with modes that do not move it."""
         shapes, index = self._flattened(self.shapes), np.arange(self.shapes.shape[1])
         for _ in range(3):
-            shift = np.clip(self._off_centre(shapes[0], self._slopes(shapes[0]), self._shear_effects(shapes)[0]), -self.radius / 8, self.radius / 8)
+            shift = np.clip(
+                self._off_centre(shapes[0], self._slopes(shapes[0]), self._shear_effects(shapes)[0]),
+                -self.radius / 8,
+                self.radius / 8,
+            )
             shapes = _resampling(len(index), index - shift[1]) @ shapes @ _resampling(len(index), index - shift[0]).T
         slopes, innocent = self._slopes(shapes[0]), self._shear_effects(shapes)[1]
         for mode in shapes[1:]:
@@ -138,7 +144,9 @@ class BeadImage:
         known = np.array([mean, *self._slopes(mean)])
         rest = patches - np.tensordot(patches[:, inside] @ np.linalg.pinv(known[:, inside]), known, 1)
         variances, loadings = np.linalg.eigh(rest[:, inside] @ rest[:, inside].T)
-        n_modes = int(np.sum(variances[-(MAX_SHAPES - 1) :] > _MODE_OVER_NOISE * max(variances[-8], 1e-4 * variances[-1])))
+        n_modes = int(
+            np.sum(variances[-(MAX_SHAPES - 1) :] > _MODE_OVER_NOISE * max(variances[-8], 1e-4 * variances[-1]))
+        )
         modes = np.tensordot(loadings[:, ::-1][:, :n_modes].T, rest, 1) / np.sqrt(len(patches))
         return self._with(np.concatenate([mean[None], modes])).centred()
 
@@ -160,7 +168,9 @@ class BeadImage:
         mask = np.hypot(x, y) <= self.radius + 0.5
         shapes = sampled(self.shapes)
         background = np.broadcast_to([np.ones_like(x), x, y], (*shapes.shape[:2], BACKGROUND_TERMS, len(x)))
-        basis = np.concatenate([background, shapes, -sampled(self.shapes[:1], by_x=1), -sampled(self.shapes[:1], by_y=1)], axis=2)
+        basis = np.concatenate(
+            [background, shapes, -sampled(self.shapes[:1], by_x=1), -sampled(self.shapes[:1], by_y=1)], axis=2
+        )
         orthonormal, triangle = np.linalg.qr((basis * mask).swapaxes(2, 3))
         signs = np.where(np.einsum("...ii->...i", triangle) < 0, -1, 1)
         return Tables(
@@ -172,5 +182,11 @@ class BeadImage:
             self.radius,
             step,
             phases,
-            max(round(1.1 * float(np.std(self.shapes[0]) / np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean()))), 1),
+            max(
+                round(
+                    1.1
+                    * float(np.std(self.shapes[0]) / np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean()))
+                ),
+                1,
+            ),
         )

@@ -26,8 +26,13 @@ class Checkpoint:
         while (path := self._folder / f"{len(blocks)}.npz").exists():
             try:
                 with np.load(path, allow_pickle=False) as part:
-                    more = [Positions(int(first), part[f"ids{at}"], part[f"values{at}"]) for at, first in enumerate(part["firsts"])]
-                    snapshot = {name.removeprefix("tracker_"): part[name] for name in part if name.startswith("tracker_")}
+                    more = [
+                        Positions(int(first), part[f"ids{at}"], part[f"values{at}"])
+                        for at, first in enumerate(part["firsts"])
+                    ]
+                    snapshot = {
+                        name.removeprefix("tracker_"): part[name] for name in part if name.startswith("tracker_")
+                    }
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 break  # Damaged by a power cut: track that stretch again.
             blocks += more

@@ -34,7 +34,9 @@ class Detector:
         padded = np.pad(pixels.astype(np.float32), ((rows, rows), (columns, columns)), mode="edge")
         shape = tuple(fft.next_fast_len(size, real=True) for size in padded.shape)
         if shape not in self._spectra:
-            self._spectra[shape] = np.conj(fft.rfft2(template.reshape(2 * rows + 1, -1) / np.float32(self.noise), shape))
+            self._spectra[shape] = np.conj(
+                fft.rfft2(template.reshape(2 * rows + 1, -1) / np.float32(self.noise), shape)
+            )
         response = fft.irfft2(fft.rfft2(padded - padded.mean(), shape) * self._spectra[shape], shape)
         return response[: len(pixels), : pixels.shape[1]], float(template @ tables.shapes[(*middle, 0)]) / self.noise
 
@@ -69,7 +71,9 @@ class Detector:
     def fits(self, frame: Array, first_row: int, xy: Array) -> Array:
         """The bead image fitted at each place; NaN where it does not fit at all."""
         states = new_states(xy)
-        examine(frame, first_row, self.image.tables, self.noise, self.image.diameter_px / 2, states, 2.0 * self.image.radius)
+        examine(
+            frame, first_row, self.image.tables, self.noise, self.image.diameter_px / 2, states, 2.0 * self.image.radius
+        )
         return np.where(states[:, [TIMES_MISSED]] == 0, states[:, :FIT_SIZE], np.nan)
 
     def beads(self, frame: Array, first_row: int) -> Array:

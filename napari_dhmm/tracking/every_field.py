@@ -42,7 +42,11 @@ def _linked(spots: list[Array], reach_px: float) -> Iterator[tuple[Array, Array]
     trackpy.quiet()
     # trackpy cannot start on an empty field.
     links = trackpy.link_iter(
-        (xy for xy in spots if len(xy)), 1.3 * reach_px, memory=_MEMORY_FIELDS, adaptive_stop=reach_px / 20, adaptive_step=0.9
+        (xy for xy in spots if len(xy)),
+        1.3 * reach_px,
+        memory=_MEMORY_FIELDS,
+        adaptive_stop=reach_px / 20,
+        adaptive_step=0.9,
     )
     for xy in spots:
         yield np.array(next(links)[1] if len(xy) else [], np.int64), xy

@@ -109,5 +109,7 @@ def even_comes_first(positions: list[Array]) -> bool | None:
 
 def fields_are_mixed(positions: list[Array]) -> bool:
     """From clips in time order: unmixed, a bead moves as far within a frame as from its last field to the next."""
-    within, between = (steps[np.isfinite(steps)] for steps in (_squared_steps(positions, 1, 0, 0), _squared_steps(positions, 0, 1, 1)))
+    within, between = (
+        steps[np.isfinite(steps)] for steps in (_squared_steps(positions, 1, 0, 0), _squared_steps(positions, 0, 1, 1))
+    )
     return min(len(within), len(between)) > 50 and bool(within.mean() < 0.55 * between.mean())

@@ -61,8 +61,20 @@ def _plausible(fit: Array, bead: Array, leash: float) -> bool:
 
 @kernel
 def _locate(
-    frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, others: Array,
-    x: float, y: float, searching: bool, window: Array, patch: Array, projections: Array, fit: Array,
+    frame: Array,
+    first_row: int,
+    tables: Tables,
+    noise: float,
+    reach: float,
+    states: Array,
+    others: Array,
+    x: float,
+    y: float,
+    searching: bool,
+    window: Array,
+    patch: Array,
+    projections: Array,
+    fit: Array,
 ) -> bool:
     """Fit one bead near (x, y) of the frame."""
     step = tables.row_step
@@ -71,11 +83,15 @@ def _locate(
     seen = _load(frame, first_row, step, top, left, window)
     for other in others:
         if states[other, TIMES_MISSED] == 0:
-            paint(window, tables, states[other, X] - left, states[other, Y] - origin_y, states[other], -1.0, (0, 0, 0, 0))
+            paint(
+                window, tables, states[other, X] - left, states[other, Y] - origin_y, states[other], -1.0, (0, 0, 0, 0)
+            )
     x, y = search(window, tables, x - left, y - origin_y, reach, patch) if searching else (x - left, y - origin_y)
     if not fit_at(window, tables, x, y, noise, patch, projections, fit):
         return False
-    clearance = min(fit[X] + left, frame.shape[1] - 1 - fit[X] - left, fit[Y] + origin_y, frame.shape[0] - 1 - fit[Y] - origin_y)
+    clearance = min(
+        fit[X] + left, frame.shape[1] - 1 - fit[X] - left, fit[Y] + origin_y, frame.shape[0] - 1 - fit[Y] - origin_y
+    )
     if clearance < tables.half_columns:
         # What lies outside the frame is filled in from the model, until the two agree.
         for _ in range(8):
@@ -90,8 +106,19 @@ def _locate(
 
 @kernel
 def _find(
-    frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, index: int, others: Array,
-    near: Array, wide: Array, patch: Array, projections: Array, fit: Array,
+    frame: Array,
+    first_row: int,
+    tables: Tables,
+    noise: float,
+    reach: float,
+    states: Array,
+    index: int,
+    others: Array,
+    near: Array,
+    wide: Array,
+    patch: Array,
+    projections: Array,
+    fit: Array,
 ) -> None:
     """Update a bead's last fit: from where it was if that fits as usual, else by a search there, else at its home."""
     bead = states[index]
@@ -100,7 +127,9 @@ def _find(
     for attempt in range(0 if bead[TIMES_MISSED] == 0 else 2, 3):
         x, y = (bead[HOME_X], bead[HOME_Y]) if attempt == 2 else (last_x, last_y)
         window = near if attempt == 0 else wide
-        if not _locate(frame, first_row, tables, noise, reach, states, others, x, y, attempt > 0, window, patch, projections, fit):
+        if not _locate(
+            frame, first_row, tables, noise, reach, states, others, x, y, attempt > 0, window, patch, projections, fit
+        ):
             continue
         if not _plausible(fit, bead, leash):
             continue
@@ -124,7 +153,9 @@ def _untangle(first: Array, second: Array, diameter: float) -> None:
         return
     if math.hypot(first[X] - second[X], first[Y] - second[Y]) < 0.45 * diameter:
         first[TIMES_MISSED] = second[TIMES_MISSED] = 1
-    elif (first[X] - second[X]) * (first[HOME_X] - second[HOME_X]) + (first[Y] - second[Y]) * (first[HOME_Y] - second[HOME_Y]) < 0:
+    elif (first[X] - second[X]) * (first[HOME_X] - second[HOME_X]) + (first[Y] - second[Y]) * (
+        first[HOME_Y] - second[HOME_Y]
+    ) < 0:
         for entry in range(FIT_SIZE):
             first[entry], second[entry] = second[entry], first[entry]
 
@@ -150,8 +181,17 @@ def _workspace(tables: Tables, reach: float) -> tuple[Array, Array, Array, Array
 
 @kernel
 def follow(
-    frames: Array, first_rows: Array, tables: Tables, noise: float, reach: float, diameter: float, states: Array,
-    beads: Array, neighbour_starts: Array, neighbours: Array, output: Array,
+    frames: Array,
+    first_rows: Array,
+    tables: Tables,
+    noise: float,
+    reach: float,
+    diameter: float,
+    states: Array,
+    beads: Array,
+    neighbour_starts: Array,
+    neighbours: Array,
+    output: Array,
 ) -> None:
     """Track ``beads``, which must include their neighbours, into output[frame, field, bead]; NaN where lost."""
     near, wide, patch, projections, fit = _workspace(tables, reach)
@@ -163,7 +203,21 @@ def follow(
                     others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
                     if repeat == 0 or _overlaps(states, bead, others, 2.0 * tables.half_columns):
                         missed = states[bead, TIMES_MISSED]
-                        _find(frames[at], first_rows[turn], tables, noise, reach, states, bead, others, near, wide, patch, projections, fit)
+                        _find(
+                            frames[at],
+                            first_rows[turn],
+                            tables,
+                            noise,
+                            reach,
+                            states,
+                            bead,
+                            others,
+                            near,
+                            wide,
+                            patch,
+                            projections,
+                            fit,
+                        )
                         if repeat and missed:
                             states[bead, TIMES_MISSED] = min(states[bead, TIMES_MISSED], missed)
             for bead in beads:
@@ -186,7 +240,9 @@ def _overlaps(states: Array, bead: int, others: Array, distance: float) -> bool:
 
 
 @kernel
-def examine(frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, apart: float) -> None:
+def examine(
+    frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, apart: float
+) -> None:
     """Fit candidates where they stand, then again without each other. TIMES_MISSED marks those that fail."""
     near, wide, patch, projections, fit = _workspace(tables, reach)
     states[:, TIMES_MISSED] = 1
@@ -200,7 +256,22 @@ def examine(frame: Array, first_row: int, tables: Tables, noise: float, reach: f
             bead[TIMES_MISSED] = 1
             for attempt in range(2):
                 window = near if attempt == 0 else wide
-                if _locate(frame, first_row, tables, noise, reach, states, others, bead[X], bead[Y], attempt > 0, window, patch, projections, fit):
+                if _locate(
+                    frame,
+                    first_row,
+                    tables,
+                    noise,
+                    reach,
+                    states,
+                    others,
+                    bead[X],
+                    bead[Y],
+                    attempt > 0,
+                    window,
+                    patch,
+                    projections,
+                    fit,
+                ):
                     bead[TIMES_MISSED] = 0
                     for entry in range(FIT_SIZE):
                         bead[entry] = fit[entry]

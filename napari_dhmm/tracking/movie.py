@@ -41,7 +41,17 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         if checkpoints and movie.path:
             status = movie.path.stat()
             chosen = settings.model_dump(include={"position", "channel", "plane", "region", "add_bead", "remove_bead"})
-            identity = [__version__, movie.name, status.st_size, status.st_mtime_ns, first, stop, pixel_size, found.found, chosen]
+            identity = [
+                __version__,
+                movie.name,
+                status.st_size,
+                status.st_mtime_ns,
+                first,
+                stop,
+                pixel_size,
+                found.found,
+                chosen,
+            ]
             checkpoint = Checkpoint(checkpoints, identity)
         positions = _track_fast(movie, first, stop, found, progress, checkpoint)
     slots = timing.slots[first:stop]
@@ -52,7 +62,9 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         raise NoBeads
     facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}
     warnings = (*movie.warnings, *timing.warnings, *found.warnings)
-    return Recording(tracks, timing.dt_s, found.layout.names, frames, pixel_size, float(slots[0] * timing.dt_s), facts, warnings)
+    return Recording(
+        tracks, timing.dt_s, found.layout.names, frames, pixel_size, float(slots[0] * timing.dt_s), facts, warnings
+    )
 
 
 def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress) -> Generator[Array]:
@@ -94,14 +106,16 @@ def _track_fast(
     return positions
 
 
-def assemble(positions: list[Positions], slots: Array, pixel_size_nm: tuple[float, float], shortest: float) -> list[Track]:
+def assemble(
+    positions: list[Positions], slots: Array, pixel_size_nm: tuple[float, float], shortest: float
+) -> list[Track]:
     """Tracks in nm of the beads found in at least ``shortest`` frames. ``slots`` places each tracked frame in time."""
     if not (positions := [block for block in positions if len(block.ids)]):
         return []
     n_ids, n_fields = max(int(block.ids.max()) for block in positions) + 1, positions[0].values.shape[1]
     firsts, lasts, counts = np.full(n_ids, slots[-1]), np.zeros(n_ids, np.int64), np.zeros(n_ids)
     for block in positions:
-        seen = np.isfinite(block.values[..., 0]).any(axis=1)
+        seen = np.asarray(np.isfinite(block.values[..., 0]).any(axis=1))
         at = slots[block.first : block.first + len(seen), None]
         firsts[block.ids] = np.minimum(firsts[block.ids], np.where(seen, at, slots[-1]).min(axis=0))
         lasts[block.ids] = np.maximum(lasts[block.ids], np.where(seen, at, 0).max(axis=0))
@@ -110,12 +124,14 @@ def assemble(positions: list[Positions], slots: Array, pixel_size_nm: tuple[floa
     ends = np.cumsum(sizes)
     values = np.full((ends[-1], n_fields, 4), np.nan, np.float32)
     for block in positions:
-        frame, bead = np.nonzero(np.isfinite(block.values[..., 0]).any(axis=1) & (sizes[block.ids] > 0))
-        ids = block.ids[bead]
-        values[ends[ids] - sizes[ids] + slots[block.first + frame] - firsts[ids]] = block.values[frame, :, bead]
+        frame, column = np.nonzero(np.isfinite(block.values[..., 0]).any(axis=1) & (sizes[block.ids] > 0))
+        ids = block.ids[column]
+        values[ends[ids] - sizes[ids] + slots[block.first + frame] - firsts[ids]] = block.values[frame, :, column]
     tracks = []
     for bead in np.flatnonzero(sizes).tolist():
         own = values[ends[bead] - sizes[bead] : ends[bead]].swapaxes(0, 1)
         xy_nm = np.ascontiguousarray(own[..., :2]) * np.array(pixel_size_nm)
-        tracks.append(Track(bead, int(firsts[bead]), xy_nm, own[..., 2] * np.float32(np.mean(pixel_size_nm)), own[..., 3].copy()))
+        tracks.append(
+            Track(bead, int(firsts[bead]), xy_nm, own[..., 2] * np.float32(np.mean(pixel_size_nm)), own[..., 3].copy())
+        )
     return tracks

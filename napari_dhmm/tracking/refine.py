@@ -59,14 +59,21 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @kernel
-def fit_at(window: Array, tables: Tables, x: float, y: float, noise: float, patch: Array, projections: Array, fit: Array) -> bool:
+def fit_at(
+    window: Array, tables: Tables, x: float, y: float, noise: float, patch: Array, projections: Array, fit: Array
+) -> bool:
     """Refine from (x, y) into ``fit``. False if it does not settle on a bead inside the window."""
     n_terms, n_shapes = tables.orthonormal.shape[2], tables.shapes.shape[2]
     longest = 1.5 * tables.detail_px
     for attempt in range(8):
         row, column, row_phase, column_phase = place(tables, x, y)
         top, left = row - tables.half_rows, column - tables.half_columns
-        if top < 0 or left < 0 or row + tables.half_rows >= window.shape[0] or column + tables.half_columns >= window.shape[1]:
+        if (
+            top < 0
+            or left < 0
+            or row + tables.half_rows >= window.shape[0]
+            or column + tables.half_columns >= window.shape[1]
+        ):
             return False
         _gather(window, top, left, 2 * tables.half_rows + 1, 2 * tables.half_columns + 1, patch)
         basis, inverse = tables.orthonormal[row_phase, column_phase], tables.inverse[row_phase, column_phase]
@@ -78,7 +85,9 @@ def fit_at(window: Array, tables: Tables, x: float, y: float, noise: float, patc
                 fit[AMPLITUDE + shape] += inverse[BACKGROUND_TERMS + shape, term] * projections[term]
         if not fit[AMPLITUDE] > 0:
             return False
-        by_x = (inverse[-2, -2] * projections[n_terms - 2] + inverse[-2, -1] * projections[n_terms - 1]) / fit[AMPLITUDE]
+        by_x = (inverse[-2, -2] * projections[n_terms - 2] + inverse[-2, -1] * projections[n_terms - 1]) / fit[
+            AMPLITUDE
+        ]
         by_y = inverse[-1, -1] * projections[n_terms - 1] / fit[AMPLITUDE]
         distance = math.sqrt(by_x * by_x + by_y * by_y)
         shrink = min(1.0, longest / max(distance, 1e-9)) * (1.0 if attempt < 4 else 0.6)
@@ -92,7 +101,9 @@ def fit_at(window: Array, tables: Tables, x: float, y: float, noise: float, patc
 
 
 @kernel
-def _judge(tables: Tables, basis: Array, inverse: Array, noise: float, patch: Array, projections: Array, fit: Array) -> None:
+def _judge(
+    tables: Tables, basis: Array, inverse: Array, noise: float, patch: Array, projections: Array, fit: Array
+) -> None:
     """The error per axis, the signal in units of the noise, and the share of the structure that the model explains."""
     n_terms, mask = len(basis), tables.mask
     n_pixels = _dot(mask, mask)
@@ -121,7 +132,14 @@ def search(window: Array, tables: Tables, x: float, y: float, reach: float, patc
         for column in range(tables.half_columns, window.shape[1] - tables.half_columns, stride):
             apart = ((column - x) ** 2 + (row * step - y) ** 2) / reach**2
             if apart <= 1:
-                _gather(window, row - tables.half_rows, column - tables.half_columns, 2 * tables.half_rows + 1, 2 * tables.half_columns + 1, patch)
+                _gather(
+                    window,
+                    row - tables.half_rows,
+                    column - tables.half_columns,
+                    2 * tables.half_rows + 1,
+                    2 * tables.half_columns + 1,
+                    patch,
+                )
                 score = _dot(template, patch) * (1 - 0.4 * apart)
                 if score > best:
                     best, best_x, best_y = score, float(column), float(row * step)
@@ -129,7 +147,9 @@ def search(window: Array, tables: Tables, x: float, y: float, reach: float, patc
 
 
 @kernel
-def paint(window: Array, tables: Tables, x: float, y: float, fit: Array, sign: float, hole: tuple[int, int, int, int]) -> None:
+def paint(
+    window: Array, tables: Tables, x: float, y: float, fit: Array, sign: float, hole: tuple[int, int, int, int]
+) -> None:
     """Add a fitted bead at (x, y), except in the rows and columns of ``hole`` (top, bottom, left, right)."""
     row, column, row_phase, column_phase = place(tables, x, y)
     top, left, width = row - tables.half_rows, column - tables.half_columns, 2 * tables.half_columns + 1

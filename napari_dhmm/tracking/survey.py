@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,9 @@ def sample_clips(movie: Movie, first: int, stop: int) -> list[Array]:
     frame_bytes = movie.size // len(movie) * movie.dtype.itemsize
     frames = min(int(np.clip(_CLIP_BYTES // frame_bytes // _CLIPS, 2, _CLIP_FRAMES)), stop - first)
     count = int(np.clip(min(_CLIP_BYTES // frame_bytes, stop - first) // frames, 1, _CLIPS))
-    return [movie.read(start, start + frames) for start in np.linspace(first, stop - frames, count).astype(int).tolist()]
+    return [
+        movie.read(start, start + frames) for start in np.linspace(first, stop - frames, count).astype(int).tolist()
+    ]
 
 
 def survey(clips: list[Array], settings: Settings) -> Survey:
@@ -81,8 +84,13 @@ def survey(clips: list[Array], settings: Settings) -> Survey:
     clips = [layout.turned(clip) for clip in clips]
     noise = float(np.median([noise_level(clip[0]) for clip in clips]))
     allowed = _allowed(clips[0].shape[1:], layout, settings, 0)
-    pairs = [np.array([_full_height(frame, layout.row_step) for frame in clip[[0, -1]]]) for clip in clips[:: max(len(clips) // 2, 1)]]
-    appearance = find_appearance(pairs, allowed, noise * np.sqrt(layout.row_step), settings.contrast, settings.bead_diameter)
+    pairs = [
+        np.array([_full_height(frame, layout.row_step) for frame in clip[[0, -1]]])
+        for clip in clips[:: max(len(clips) // 2, 1)]
+    ]
+    appearance = find_appearance(
+        pairs, allowed, noise * np.sqrt(layout.row_step), settings.contrast, settings.bead_diameter
+    )
     if appearance is None:
         raise NoBeads
     pixel_nm = layout.swapped(np.array(settings.pixel_size or (np.inf, np.inf)))
@@ -115,25 +123,42 @@ def _allowed(shape: tuple[int, ...], layout: FieldLayout, settings: Settings, re
     return allowed
 
 
-def _learn(detector: Detector, clips: list[Array], layout: FieldLayout, reach_px: float) -> tuple[Detector, list[Array]]:
+def _learn(
+    detector: Detector, clips: list[Array], layout: FieldLayout, reach_px: float
+) -> tuple[Detector, list[Array]]:
     """Alternate between fitting the beads and averaging them. Also their (frames, fields, beads, 2) positions."""
     first_rows, no_neighbours = layout.first_rows, np.zeros(0, np.int64)
     starts = [detector.beads(clip[0], first_rows[0]) for clip in clips]
     per_clip = max(_MOST_PATCHES // (len(clips) * len(clips[0]) * len(first_rows)), 4)
     # The best fits, and among equals the brightest: those beads are alone and in focus.
-    starts = [fits[np.argsort(-fits[:, QUALITY].round(1) - 1e-4 * fits[:, SIGNAL])[: 2 * per_clip]][:, [X, Y]] for fits in starts]
+    starts = [
+        fits[np.argsort(-fits[:, QUALITY].round(1) - 1e-4 * fits[:, SIGNAL])[: 2 * per_clip]][:, [X, Y]]
+        for fits in starts
+    ]
     for _ in range(3):
         image, positions, patches = detector.image, [], []
         for clip, xy in zip(clips, starts, strict=True):
             states = new_states(xy)
             values = np.empty((len(clip), len(first_rows), len(xy), OUTPUT_SIZE), np.float32)
             alone = np.zeros(len(xy) + 1, np.int64)
-            follow(clip, first_rows, image.tables, detector.noise, reach_px, image.diameter_px, states, np.arange(len(xy)), alone, no_neighbours, values)
+            follow(
+                clip,
+                first_rows,
+                image.tables,
+                detector.noise,
+                reach_px,
+                image.diameter_px,
+                states,
+                np.arange(len(xy)),
+                alone,
+                no_neighbours,
+                values,
+            )
             positions.append(values[..., :2].astype(float))
-            for frame, turn in np.ndindex(values.shape[:2]):
+            for frame, (turn, first_row) in product(range(len(clip)), enumerate(first_rows.tolist())):
                 seen = positions[-1][frame, turn]
                 seen = seen[np.isfinite(seen[:, 0])]
-                patches.append(image.cut_out(clip[frame, first_rows[turn] :: layout.row_step], first_rows[turn], seen))
+                patches.append(image.cut_out(clip[frame, first_row :: layout.row_step], first_row, seen))
         if not sum(map(len, patches)):
             raise NoBeads
         stack = np.concatenate(patches)
@@ -142,11 +167,15 @@ def _learn(detector: Detector, clips: list[Array], layout: FieldLayout, reach_px
     return detector, positions
 
 
-def _check_fields(layout: FieldLayout, positions: list[Array], settings: Settings) -> tuple[FieldLayout, tuple[str, ...]]:
+def _check_fields(
+    layout: FieldLayout, positions: list[Array], settings: Settings
+) -> tuple[FieldLayout, tuple[str, ...]]:
     if layout.row_step == 1:
         steps = np.concatenate([np.abs(np.diff(xy, axis=0)).ravel() for xy in positions])
         if settings.fields == "auto" and not np.any(steps > 1):
-            return layout, ("The beads move too little to show interlacing; if the movie is interlaced, give --fields.",)
+            return layout, (
+                "The beads move too little to show interlacing; if the movie is interlaced, give --fields.",
+            )
         return layout, ()
     warnings, in_order = [], even_comes_first(positions)
     other = FieldLayout.interlaced(layout.columns, layout.names[0] == "odd")
@@ -157,7 +186,10 @@ def _check_fields(layout: FieldLayout, positions: list[Array], settings: Setting
         else:
             warnings.append(f"The motion says {other.name}, but --fields {layout.name} was used as you asked.")
     elif in_order is None and settings.fields == "auto":
-        warnings.append(f"The movie does not show which field comes first; {layout.name} is assumed. Otherwise give --fields {other.name}.")
+        warnings.append(
+            f"The movie does not show which field comes first; {layout.name} is assumed. Otherwise give --fields "
+            f"{other.name}."
+        )
     if fields_are_mixed(positions):
         warnings.append(
             "The two fields of a frame are more alike than they should be: compression or scaling has mixed them, "

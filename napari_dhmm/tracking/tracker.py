@@ -91,7 +91,9 @@ class Tracker:
         previous = np.vstack([before[:, TIMES_MISSED] > 0, missed[:-1]])
         vanished = 2 * np.sum(missed & ~previous, axis=1) > np.sum(~previous, axis=1)
         # After blank frames the stage may be elsewhere, so keep looking while nearly all are lost.
-        absent = (missed.sum(axis=1) > 0.75 * len(self._ids)) & (self.n_frames + np.arange(len(frames)) >= self._next_rescue)
+        absent = (missed.sum(axis=1) > 0.75 * len(self._ids)) & (
+            self.n_frames + np.arange(len(frames)) >= self._next_rescue
+        )
         alarms = np.flatnonzero(absent | (vanished & (missed.sum(axis=1) > 1)))
         if not len(alarms):
             return values
@@ -117,7 +119,18 @@ class Tracker:
         detector, first_rows = self._detector, self._layout.first_rows
 
         def run(beads: Array) -> None:
-            follow(frames, first_rows, detector.image.tables, detector.noise, self._reach, self._diameter, self._states, beads, *self._neighbours, values)
+            follow(
+                frames,
+                first_rows,
+                detector.image.tables,
+                detector.noise,
+                self._reach,
+                self._diameter,
+                self._states,
+                beads,
+                *self._neighbours,
+                values,
+            )
 
         if self._pool and values.size > _WORTH_THREADS * OUTPUT_SIZE:
             list(self._pool.map(run, self._shares))
@@ -128,7 +141,9 @@ class Tracker:
     def _regroup(self) -> None:
         """Neighbours affect each other's fits, so each cluster of them stays on one thread."""
         n = len(self._ids)
-        pairs = KDTree(self._states[:, _HOME]).query_pairs(2 * self._detector.image.radius + self._reach / 2, output_type="ndarray")
+        pairs = KDTree(self._states[:, _HOME]).query_pairs(
+            2 * self._detector.image.radius + self._reach / 2, output_type="ndarray"
+        )
         if len(pairs):
             graph = csr_array((np.ones(2 * len(pairs)), np.vstack([pairs, pairs[:, ::-1]]).T), shape=(n, n))
             self._neighbours = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
@@ -168,7 +183,9 @@ class Tracker:
         seen = self._detector.beads(frame, first_row)
         if self.n_frames == 0 and len(self._added):
             seen = np.vstack([seen, self._pointed_at(frame, seen)])
-        known = link(np.where(found[:, None], states[:, _POSITION], states[:, _HOME]), seen[:, _POSITION], 1.5 * self._reach)
+        known = link(
+            np.where(found[:, None], states[:, _POSITION], states[:, _HOME]), seen[:, _POSITION], 1.5 * self._reach
+        )
         for fit, bead in zip(seen[known >= 0], known[known >= 0], strict=True):
             if not found[bead]:  # It may have been lost to a change of light or focus.
                 states[bead, [USUAL_AMPLITUDE, USUAL_QUALITY]] = fit[[AMPLITUDE, QUALITY]]

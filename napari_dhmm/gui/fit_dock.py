@@ -1,0 +1,261 @@
+"""The DHMM dock: every bead's lifetimes, its plots, and the choices that refit without tracking again."""
+
+from pathlib import Path
+from typing import Any
+
+from napari.layers import Tracks
+from qtpy.QtWidgets import QCheckBox, QFileDialog, QLabel, QPlainTextEdit, QWidget
+from superqt import QCollapsible
+
+from ..errors import DhmmError
+from ..kinetics.model import PRESET
+from ..pipeline import analyze, analyze_recording
+from ..recording import BeadId
+from ..results import wording
+from ..settings import Settings
+from .bead_plots import BeadPlots
+from .bead_table import BeadRow, BeadTable
+from .exports import Exports
+from .form import SettingsForm, button, choice, column, list_layers, remember, row
+from .jobs import ProgressRow, plain_errors
+from .layers import is_time_series, table_of
+from .workspace import Workspace, requested_settings
+
+_RESULT, _TABLE = "the present tracks", "a table file..."
+# Each source of the step models, with the files that it needs.
+_MODELS = {
+    "learned from the data": (),
+    "unlooped from a control": ("control",),
+    "two controls": ("control", "looped_control"),
+    "a model file": ("model",),
+    PRESET: (),
+}
+_FILES = ("control", "looped_control", "model")
+_NO_EDITS: dict[str, Any] = {"include": (), "exclude": (), "exclude_span": ()}
+_HEADINGS = (
+    "Bead",
+    "Status",
+    "RMS",
+    "Verdict",
+    "\N{GREEK SMALL LETTER TAU} LF (s)",
+    "\N{GREEK SMALL LETTER TAU} LB (s)",
+)
+_MOST_ROWS = 2000
+
+
+class FitDock(QWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        self.workspace = workspace = Workspace.of(napari_viewer)
+        self._edits = dict(_NO_EDITS)
+        self._table_path: Path | None = None
+        self.source, self.model = choice(), choice(*_MODELS)
+        self.units = SettingsForm("units pixel_size", "frame_interval")
+        self.files = SettingsForm(*_FILES)
+        self.options = SettingsForm("states change_points", "start end")
+        self.fit = button("Fit", self.run)
+        self.undo = button("Undo my edits", self._clear_edits, "Drop your ticks and excluded spans.")
+        self.more = QCollapsible("Model, states and time range")
+        self.more.addWidget(
+            column(QWidget(), row(QLabel("Step models"), self.model, self.undo), self.files, self.options)
+        )
+        self.more.layout().setContentsMargins(0, 0, 0, 0)
+        self.table, self.plots = BeadTable(_HEADINGS), BeadPlots(workspace)
+        self.table.horizontalHeader().setToolTip(f"<p>RMS is in nm. {wording.LIFETIME_LEGEND}</p>")
+        self.notes = QPlainTextEdit(
+            readOnly=True, placeholderText="Track a movie in the Track dock, or choose a table above."
+        )
+        self.notes.document().setDocumentMargin(0)
+        self.notes.setStyleSheet("padding: 0px; border: none;")
+        self.notes.setFixedHeight(4 * self.fontMetrics().lineSpacing() + 1)
+        self.anchors, self.trails = QCheckBox("Anchors"), QCheckBox("Trails")
+        self.exports = Exports(workspace, self.anchors, self.trails)
+        header = row(QLabel("Fit"), self.source, self.fit)
+        header.layout().setStretch(1, 4)
+        column(
+            self,
+            header,
+            self.units,
+            self.more,
+            ProgressRow(workspace.runner),
+            (self.table, 2),
+            self.notes,
+            (self.plots, 3),
+            self.exports,
+        )
+        self.setMinimumWidth(500)
+        self._connect()
+        self.units.show_settings(workspace.settings)
+        self._show_settings(workspace.settings)
+        self._list_sources()
+        self._show_result()
+        self.plots.show_selected()
+
+    def _connect(self) -> None:
+        workspace, refit = self.workspace, plain_errors(self._refit)
+        self.source.activated.connect(plain_errors(self._source_chosen))
+        self.model.activated.connect(refit)
+        self.files.edited.connect(refit)
+        self.options.edited.connect(refit)
+        self.table.bead_chosen.connect(workspace.select)
+        self.table.bead_ticked.connect(self._tick)
+        self.plots.trace.box.span_dragged.connect(self._exclude_span)
+        self.anchors.toggled.connect(lambda on: workspace.set_view(show_anchors=on))
+        self.trails.toggled.connect(lambda on: workspace.set_view(show_trails=on))
+        workspace.layers_changed.connect(self._list_sources)
+        workspace.analysis_changed.connect(self._show_result)
+        workspace.selection_changed.connect(self._show_selection)
+
+    def _list_sources(self) -> None:
+        list_layers(
+            self.source,
+            [layer for layer in self.workspace.viewer.layers if isinstance(layer, Tracks)],
+            (_RESULT, _TABLE),
+        )
+        self.units.setVisible(self.source.currentIndex() > 0)
+
+    def _source_chosen(self) -> None:
+        self.units.setVisible(self.source.currentIndex() > 0)
+        if self.source.currentIndex() == 1 and (path := QFileDialog.getOpenFileName(self, "Open a track table")[0]):
+            self.open_table(Path(path))
+
+    def open_table(self, path: Path) -> None:
+        self._table_path = path
+        self.source.setCurrentIndex(1)
+        self.units.show()
+        self.notes.setPlainText(f"{path.name}: check the units above, then press Fit.")
+
+    def _chosen(self, base: Settings) -> Settings | None:
+        """``base`` with this dock's choices; None while a file that they need is still to be given."""
+        needed, typed = _MODELS[self.model.currentText()], self.files.values()
+        for name in _FILES:
+            self.files.set_row_visible(name, name in needed)
+        if not all(typed[name] for name in needed):
+            return None
+        files = {name: typed[name] if name in needed else None for name in _FILES}
+        files |= (
+            {"model": PRESET}
+            if self.model.currentText() == PRESET
+            else {"protein_added": None}
+            if files["control"]
+            else {}
+        )
+        return base.replace(**self.options.values(), **files)
+
+    def run(self) -> None:
+        if self._chosen(Settings()) is None:
+            self.more.expand()
+            raise DhmmError("Choose the file for the step models first, or let them be learned from the data.")
+        workspace = self.workspace
+        if self.source.currentIndex() == 0:
+            if workspace.analysis is None:
+                raise DhmmError(
+                    "There are no tracks yet. Use the Track dock, or choose a table or a Tracks layer here."
+                )
+            return self._refit()
+        layer = next((layer for layer in workspace.viewer.layers if layer.unique_id == self.source.currentData()), None)
+        if layer is None and self._table_path is None:
+            raise DhmmError("Choose the table file first.")
+        settings = self._chosen(Settings(**{**workspace.given, **self.units.values()}))
+        assert settings is not None
+        remember(workspace.settings.replace(**self.units.values()))
+        source = self._table_path if layer is None else table_of(layer)
+        movies = [other for other in workspace.viewer.layers if layer is not None and is_time_series(other)]
+        workspace.run(
+            lambda progress: analyze(source, settings, progress=progress),
+            movies[-1] if movies and settings.pixel_size else None,
+        )
+
+    def _refit(self) -> None:
+        workspace, analysis = self.workspace, self.workspace.analysis
+        settings = self._chosen(requested_settings(analysis).replace(**self._edits) if analysis else Settings())
+        if analysis is None or settings is None or self.source.currentIndex() > 0:
+            return
+        image = workspace.overlay.image if workspace.overlay else None
+        workspace.run(
+            lambda progress: analyze_recording(analysis.recording(), settings, analysis.run["input"], progress), image
+        )
+
+    def _edit(self, **changes: Any) -> None:
+        self._edits |= changes
+        self.source.setCurrentIndex(0)
+        plain_errors(self._refit)()
+
+    def _tick(self, bead: BeadId, included: bool) -> None:
+        name = str(bead)
+        include, exclude = (
+            tuple(other for other in self._edits[key] if other != name) for key in ("include", "exclude")
+        )
+        # A tick first undoes the opposite one, and only otherwise overrules the screening.
+        undone = name in self._edits["exclude" if included else "include"]
+        self._edit(
+            include=include + (name,) * (included and not undone),
+            exclude=exclude + (name,) * (not included and not undone),
+        )
+
+    def _exclude_span(self, start_s: float, end_s: float) -> None:
+        if self.plots.view is not None and round(end_s, 2) > round(start_s, 2):
+            self._edit(
+                exclude_span=(
+                    *self._edits["exclude_span"],
+                    (str(self.plots.view.bead), round(start_s, 2), round(end_s, 2)),
+                )
+            )
+
+    def _clear_edits(self) -> None:
+        self._edit(**_NO_EDITS)
+
+    def _show_settings(self, settings: Settings) -> None:
+        given = tuple(name for name in _FILES if getattr(settings, name))
+        self.model.setCurrentText(
+            PRESET if settings.model == PRESET else next(name for name, files in _MODELS.items() if files == given)
+        )
+        self.files.show_settings(settings, () if settings.model == PRESET else given)
+        self.options.show_settings(settings)
+        self._edits = settings.model_dump(include=set(_NO_EDITS))
+        self.undo.setEnabled(any(self._edits.values()))
+        self._chosen(Settings())
+
+    def _show_result(self) -> None:
+        if (analysis := self.workspace.analysis) is None:
+            return
+        self.source.setCurrentIndex(0)
+        self.units.hide()
+        self._show_settings(requested_settings(analysis))
+        rows = []
+        for bead in analysis.summary.head(_MOST_ROWS).to_dict("records"):
+            name, status, rms, verdict, _, tau_lf, tau_lb, *_ = wording.summary_cells(bead)
+            cautions = analysis.bead_warnings(bead["bead"])
+            verdict += " (!)" * bool(cautions and verdict == "looping")
+            keys = (bead["bead"], status, bead["rms_nm"], verdict, bead.get("tau_lf_s", 0), bead.get("tau_lb_s", 0))
+            rows.append(
+                BeadRow(
+                    bead["bead"],
+                    (name, status, rms, verdict, tau_lf, tau_lb),
+                    keys,
+                    " ".join([bead["reason"], *cautions]).strip(),
+                    status == "ok",
+                )
+            )
+        self.table.show_rows(rows, self.workspace.selected)
+        self._show_selection()
+
+    def _show_selection(self) -> None:
+        analysis, bead = self.workspace.analysis, self.workspace.selected
+        if analysis is None or not len(own := analysis.summary[analysis.summary.bead == bead]):
+            return
+        self.table.select(bead)
+        cells = dict(zip(wording.SUMMARY_HEADINGS, wording.summary_cells(own.iloc[0]), strict=True))
+        facts = (
+            f"{cells['States']} state(s), {cells['Loops']} loops, looped {cells['Looped']}, left out "
+            f"{cells['Left out']}."
+            if cells["States"]
+            else ""
+        )
+        general = [text for text in analysis.warnings if not text.startswith("Bead ")]
+        headline = " ".join(
+            filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
+        )
+        self.notes.setPlainText(
+            "\n".join([headline, *general, *(f"Pooled {line}" for line in wording.pooled_lines(analysis))])
+        )

@@ -1,0 +1,196 @@
+"""magicgui forms generated from Settings, and the settings that are remembered between uses."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+import platformdirs
+from magicgui import widgets
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QLineEdit, QPushButton, QVBoxLayout, QWidget
+
+from ..errors import DhmmError
+from ..settings import Settings
+from .jobs import plain_errors
+
+# What belongs to the microscope and the lab, not to one recording.
+_REMEMBERED = {
+    "pixel_size",
+    "frame_interval",
+    "units",
+    "fields",
+    "contrast",
+    "bead_diameter",
+    "threshold",
+    "tracker",
+    "drift",
+}
+_HINTS = {"pixel_size": "65 or 65x62.5", "frame_interval": "0.04", "bead_diameter": "auto", "region": "x0,y0,x1,y1"}
+
+
+def _memory_file() -> Path:
+    return platformdirs.user_config_path("napari-dhmm", appauthor=False) / "settings.toml"
+
+
+def remembered() -> Settings:
+    with suppress(DhmmError, OSError):
+        return Settings.load(_memory_file())
+    return Settings()
+
+
+def remember(settings: Settings) -> None:
+    with suppress(OSError):  # A read-only profile must not stop the analysis.
+        _memory_file().parent.mkdir(parents=True, exist_ok=True)
+        Settings(**settings.model_dump(include=_REMEMBERED)).save(_memory_file())
+
+
+def _as_text(name: str, value: Any) -> str:
+    if isinstance(value, tuple):
+        return (
+            "x".join(dict.fromkeys(f"{part:.7g}" for part in value))
+            if name == "pixel_size"
+            else ",".join(map(str, value))
+        )
+    return "" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def _widget(name: str) -> Any:
+    field = Settings.model_fields[name]
+    extra: Any = field.json_schema_extra
+    if get_origin(field.annotation) is Literal:
+        return widgets.ComboBox(choices=[str(choice) for choice in get_args(field.annotation)])
+    if field.annotation is bool:
+        return widgets.CheckBox()
+    widget = widgets.FileEdit(nullable=True) if extra["metavar"] == "FILE" else widgets.LineEdit()
+    (widget.line_edit if isinstance(widget, widgets.FileEdit) else widget).native.setPlaceholderText(
+        _HINTS.get(name, "")
+    )
+    return widget
+
+
+class SettingsForm(QWidget):
+    """Rows of one or two options each. ``edited`` fires when the user has finished changing one."""
+
+    edited = Signal()
+
+    def __init__(self, *rows: str) -> None:
+        super().__init__()
+        self.widgets: dict[str, Any] = {}
+        self._labels: dict[str, QLabel] = {}
+        self._showing = False
+        self._last: dict[str, Any] = {}
+        layout = QFormLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setVerticalSpacing(3)
+        layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+        self._rows: dict[str, QWidget] = {}
+        for names in map(str.split, rows):
+            parts = [part for name in names for part in self._add(name)]
+            self._rows[names[0]] = row(*parts[1:])
+            layout.addRow(parts[0], self._rows[names[0]])
+        self.show_settings(Settings())
+
+    def _add(self, name: str) -> tuple[QLabel, QWidget]:
+        field, widget = Settings.model_fields[name], _widget(name)
+        self.widgets[name], self._labels[name] = widget, QLabel(field.title)
+        widget.tooltip = field.description
+        if isinstance(widget.native, QLineEdit):
+            widget.native.setMinimumWidth(45)
+            widget.native.editingFinished.connect(self._edited)
+        elif isinstance(widget, widgets.FileEdit):
+            widget.changed.connect(self._file_chosen)
+        else:
+            widget.changed.connect(self._edited)
+        return self._labels[name], widget.native
+
+    def _file_chosen(self, path: Any) -> None:
+        if path and Path(path).exists():
+            self._edited()
+
+    def _edited(self, *_: Any) -> None:
+        if not self._showing and self.values() != self._last:
+            self._last = self.values()
+            self.edited.emit()
+
+    def values(self) -> dict[str, Any]:
+        """As typed, for Settings to check. An empty field is the default."""
+        typed = {
+            name: widget.value if isinstance(widget.value, bool) else str(widget.value or "").strip()
+            for name, widget in self.widgets.items()
+        }
+        return {
+            name: Settings.model_fields[name].default if value in ("", ".") else value for name, value in typed.items()
+        }
+
+    def show_settings(self, settings: Settings, only: Sequence[str] | None = None) -> None:
+        self._showing = True
+        for name, widget in self.widgets.items():
+            if only is None or name in only:
+                value = getattr(settings, name)
+                if isinstance(widget, widgets.FileEdit):
+                    widget.line_edit.value = _as_text(name, value)
+                else:
+                    widget.value = value if isinstance(value, bool) else _as_text(name, value)
+        self._showing, self._last = False, self.values()
+
+    def set_row_visible(self, name: str, visible: bool) -> None:
+        self.layout().setRowVisible(self._rows[name], visible)
+
+
+def row(*parts: QWidget) -> QWidget:
+    holder = QWidget()
+    layout = QHBoxLayout(holder)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(5)
+    for part in parts:
+        layout.addWidget(part, 0 if isinstance(part, QLabel) else 1)
+    return holder
+
+
+def column(holder: QWidget, *parts: QWidget | tuple[QWidget, int] | None) -> QWidget:
+    """Stack parts, each with an optional share of the spare height. None is empty space."""
+    layout = QVBoxLayout(holder)
+    layout.setContentsMargins(3, 3, 3, 3)
+    layout.setSpacing(4)
+    for part in parts:
+        layout.addStretch(1) if part is None else layout.addWidget(*part) if isinstance(
+            part, tuple
+        ) else layout.addWidget(part)
+    return holder
+
+
+def button(text: str, action: Callable[[], Any], tip: str = "") -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(tip)
+    made.clicked.connect(plain_errors(action))
+    return made
+
+
+def note(text: str = "") -> QLabel:
+    """Wrapping text that never reads markup: it may hold file names and bead ids."""
+    label = QLabel(text)
+    label.setWordWrap(True)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    return label
+
+
+def choice(*items: str) -> QComboBox:
+    """A list whose longest entry does not widen the dock."""
+    box = QComboBox()
+    box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.setMinimumContentsLength(8)
+    box.addItems(items)
+    return box
+
+
+def list_layers(box: QComboBox, layers: list[Any], fixed: Sequence[str] = ()) -> None:
+    """Refill a list with fixed entries and then layers, keeping its choice, without signals."""
+    before, index = box.currentData(), box.currentIndex()
+    box.blockSignals(True)
+    box.clear()
+    box.addItems(fixed)
+    for layer in layers:
+        box.addItem(layer.name, layer.unique_id)
+    box.setCurrentIndex(max(box.findData(before), 0) if before else index if 0 <= index < len(fixed) else 0)
+    box.blockSignals(False)

@@ -1,0 +1,172 @@
+"""The Live dock: states and lifetimes while the experiment runs."""
+
+from pathlib import Path
+from typing import Any
+
+from magicgui import widgets
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QSpinBox, QWidget
+
+from ..errors import DhmmError
+from ..live.camera import CameraSource
+from ..live.refit import LiveBead
+from ..live.session import LiveSession
+from ..live.sources import FrameSource, ReplaySource, open_source
+from ..results import wording
+from ..settings import Settings
+from .bead_table import BeadRow, BeadTable
+from .form import SettingsForm, button, choice, column, note, remember, row
+from .jobs import ProgressRow
+from .layers import is_time_series, movie_of
+from .live_run import LiveRun
+from .trace_plot import TracePlot
+from .workspace import Workspace
+
+_REPLAY, _TIFF, _FOLDER, _CAMERA = (
+    "replay of the open movie",
+    "a TIFF that is being written",
+    "a folder that is filling",
+    "camera (pymmcore-plus)",
+)
+_HEADINGS = (
+    "Bead",
+    "Status",
+    "Loops",
+    "\N{GREEK SMALL LETTER TAU} LF (s)",
+    "\N{GREEK SMALL LETTER TAU} LB (s)",
+    "To go",
+)
+
+
+class LiveDock(QWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        self.workspace = workspace = Workspace.of(napari_viewer)
+        self.live = live = workspace.live = workspace.live or LiveRun(workspace)
+        self.source = choice(_REPLAY, _TIFF, _FOLDER, _CAMERA)
+        self.path, self.out = widgets.FileEdit(nullable=True), widgets.FileEdit(mode="d", nullable=True)
+        self.speed = QDoubleSpinBox(minimum=0.1, maximum=100, value=1, decimals=1, suffix=" x speed")
+        self.record = QCheckBox("Record frames")
+        self.scale = SettingsForm("pixel_size frame_interval")
+        self.scale.show_settings(workspace.settings)
+        self._path_row = row(QLabel("Watch"), self.path.native)
+        self.setup = column(
+            QWidget(),
+            row(QLabel("Source"), self.source, self.speed, self.record),
+            self._path_row,
+            self.scale,
+            row(QLabel("Save to"), self.out.native),
+        )
+        self.setup.layout().setContentsMargins(0, 0, 0, 0)
+        self.start, self.stop = button("Start", self._start), button("Stop and fit", live.stop)
+        self.protein = button(
+            "Added protein", live.mark_protein, "Marks the time. What came before becomes the control."
+        )
+        self.follow = QCheckBox("Follow newest frame", checked=True)
+        self.precision = QSpinBox(minimum=5, maximum=100, value=20, prefix="\N{PLUS-MINUS SIGN}", suffix=" %")
+        self.precision.setToolTip("'To go' is how much longer to record until both lifetimes are this precise.")
+        self.status, self.warnings = note("Choose a source and a folder for the result, then press Start."), note()
+        self.warnings.setStyleSheet("color: #d55e00; font-weight: bold;")
+        self.table, self.trace = BeadTable(_HEADINGS), TracePlot(workspace.viewer, posterior=False)
+        self.trace.setMinimumHeight(150)
+        column(
+            self,
+            self.setup,
+            row(self.start, self.protein, self.stop),
+            ProgressRow(live.runner, cancellable=False),
+            self.status,
+            self.warnings,
+            (self.table, 2),
+            row(self.follow, QLabel("Wanted precision"), self.precision),
+            (self.trace, 2),
+        )
+        self.source.currentIndexChanged.connect(self._show_controls)
+        self.follow.toggled.connect(live.set_following)
+        self.table.bead_chosen.connect(workspace.select)
+        self.trace.time_picked.connect(live.go_to)
+        workspace.time_changed.connect(self.trace.set_time)
+        live.changed.connect(self._show_controls)
+        live.refreshed.connect(self._show_status)
+        self._show_controls()
+
+    def _show_controls(self, *_: Any) -> None:
+        kind, live = self.source.currentText(), self.live
+        self._path_row.setVisible(kind in (_TIFF, _FOLDER))
+        self.path.mode = "d" if kind == _FOLDER else "r"
+        self.speed.setVisible(kind == _REPLAY)
+        self.record.setVisible(kind == _CAMERA)
+        self.setup.setVisible(live.session is None)
+        self.start.setEnabled(live.session is None)
+        self.stop.setEnabled(live.running)
+        self.protein.setEnabled(live.running)
+        self.follow.setChecked(live.following)
+
+    def _frames(self, settings: Settings) -> FrameSource:
+        kind, viewer = self.source.currentText(), self.workspace.viewer
+        if kind == _CAMERA:
+            return CameraSource(None, settings)
+        if kind != _REPLAY:
+            if not self.path.line_edit.value.strip():
+                raise DhmmError("Enter the file or folder to watch first.")
+            return open_source(Path(self.path.value), settings)
+        if not (movies := [layer for layer in viewer.layers if is_time_series(layer)]):
+            raise DhmmError("There is no movie to replay. Drop one on the window, or choose File > Open Sample.")
+        movie = movie_of(
+            viewer, viewer.layers.selection.active if viewer.layers.selection.active in movies else movies[-1]
+        )
+        # What the movie states outranks the remembered values of another microscope.
+        stated = {
+            "pixel_size": movie.pixel_size_nm,
+            "frame_interval": None if movie.playback_rate else movie.interval_s,
+        }
+        stated = {name: value for name, value in stated.items() if value}
+        self.scale.show_settings(Settings(**stated), list(stated))
+        return ReplaySource(movie, settings.replace(**stated), self.speed.value(), owned=False)
+
+    def _start(self) -> None:
+        if not self.out.line_edit.value.strip():
+            raise DhmmError("Choose a folder under 'Save to' first: positions are written there as they come.")
+        frames = self._frames(self.workspace.settings.replace(**self.scale.values()))
+        settings = self.workspace.settings.replace(**self.scale.values())
+        remember(settings)
+        record = self.record.isChecked() and self.source.currentText() == _CAMERA
+        self.live.start(LiveSession(frames, settings, self.out.value, record=record))
+
+    def _row(self, bead: LiveBead) -> BeadRow:
+        fit, left_s = bead.fit, bead.time_needed_s(self.precision.value() / 100)
+        to_go = (
+            ""
+            if left_s != left_s
+            else "enough"
+            if left_s == 0
+            else f"{left_s / 60:.0f} min"
+            if left_s > 60
+            else "< 1 min"
+        )
+        if fit is None or fit.verdict == "too_short":
+            return BeadRow(
+                bead.bead,
+                (str(bead.bead), bead.phase, "", "", "", ""),
+                (bead.bead, bead.phase, 0, 0, 0, 0),
+                bead.reason,
+            )
+        taus = (
+            wording.with_interval(fit.tau_lf, *fit.tau_lf_interval),
+            wording.with_interval(fit.tau_lb, *fit.tau_lb_interval),
+        )
+        keys = (bead.bead, bead.phase, fit.n_events, fit.tau_lf, fit.tau_lb, left_s)
+        return BeadRow(
+            bead.bead, (str(bead.bead), bead.phase, str(fit.n_events), *taus, to_go), keys, " ".join(fit.warnings)
+        )
+
+    def _show_status(self) -> None:
+        if (session := self.live.session) is None:
+            return
+        status, added_s = session.status(), session.settings.protein_added
+        protein = f" Protein added at {added_s:.0f} s." if added_s else ""
+        self.status.setText(
+            f"{status.phase}. {status.time_s:.0f} s, {status.n_frames:,} frames, {status.n_missed} missed.{protein}"
+        )
+        self.warnings.setText(" ".join(status.warnings))
+        self.warnings.setVisible(bool(status.warnings))
+        self.table.show_rows([self._row(bead) for bead in status.beads], self.workspace.selected)
+        self.trace.show_bead(self.live.recent_trace())

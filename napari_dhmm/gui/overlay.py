@@ -1,0 +1,151 @@
+"""Marks on the playing movie: small Points layers refilled for each frame, since whole-movie layers are too slow."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, length
+from ..recording import BeadId
+from ..report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
+from .layers import HELPER, current_frame
+
+RINGS, LABELS, LEGEND, GUIDES = "bead states", "bead ids", "legend", "anchors and trails"
+_LABEL_SLACK = 0.15  # Of a ring: text is costly to move, so it waits until the bead has drifted this far.
+
+
+def add_marks(viewer: Any, image: Any, name: str, **options: Any) -> Any:
+    """An empty layer of outlines in the image's pixels. The user's choice of layer stays."""
+    selected = list(viewer.layers.selection)
+    layer = viewer.add_points(
+        ndim=2,
+        name=name,
+        face_color="transparent",
+        scale=image.scale[-2:],
+        translate=image.translate[-2:],
+        units=image.units[-2:],
+        metadata={HELPER: True},
+        canvas_size_limits=(1, 10_000),
+        **options,
+    )
+    layer.editable = False
+    viewer.layers.selection = selected
+    return layer
+
+
+def _move(layer: Any, xy_px: Array) -> bool:
+    """Whether the number of points changed. Writing in place skips the thumbnail, the extent and the events."""
+    if len(xy_px) != len(layer.data):
+        layer.data = xy_px[:, ::-1].astype(float)
+        return True
+    layer.data[:] = xy_px[:, ::-1]
+    return False
+
+
+def _redraw(layer: Any) -> None:
+    layer.refresh(thumbnail=False, highlight=False, extent=False)
+
+
+def _style(layer: Any, kinds: Array, size_px: float, widths: Array | float) -> None:
+    if len(kinds):
+        with layer._block_refresh():  # Otherwise each of the four redraws the layer and its thumbnail.
+            layer.symbol, layer.size, layer.border_color = SYMBOLS[kinds], SIZES[kinds] * size_px, COLOURS[kinds]
+            layer.border_width = widths
+
+
+class Overlay:
+    def __init__(self, viewer: Any, image: Any, marks: MarkSource) -> None:
+        self.viewer, self.image, self.marks = viewer, image, marks
+        self.field: str | None = None
+        self.selected: BeadId | None = None
+        self.show_anchors = self.show_trails = False
+        self.now: FrameMarks = marks.at(0)
+        self._styled: tuple[Any, ...] = ()
+        self._labelled: list[BeadId] = []
+        self.layers = {name: add_marks(viewer, image, name) for name in (LEGEND, LABELS, RINGS)}
+        self.draw_legend()
+        overlays = viewer.canvas.overlays
+        overlays.scale_bar.position, overlays.text.position = "top_right", "top_left"
+        image.events.visible.connect(self._follow_image)
+        self._follow_image()
+        self.update()
+
+    def _follow_image(self, *_: Any) -> None:
+        self._set_visible(self.image.visible)
+
+    def _set_visible(self, visible: bool) -> None:
+        overlays = self.viewer.canvas.overlays
+        for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
+            part.visible = visible
+
+    def draw_legend(self) -> None:
+        """In a row under the image."""
+        entries, layer = legend(self.marks.n_states), self.layers[LEGEND]
+        rows, columns = self.image.level_shapes[0][self.image.ndim - 2 : self.image.ndim]
+        span = max(columns, 0.9 * rows)
+        x = (columns - span) / 2 + (np.arange(len(entries)) + 0.5) * span / len(entries)
+        # Two unseen points above and below make napari leave room for the text when it fits the view.
+        layer.data = np.column_stack(
+            [np.r_[[rows + 0.04 * span] * len(x), rows + 0.11 * span, -0.06 * span], np.r_[x, x[:2]]]
+        )
+        _style(layer, np.array([*entries, 0, 0]), 0.04 * span, 0.15)
+        layer.border_color = [*COLOURS[list(entries)], "transparent", "transparent"]
+        layer.text = {
+            "string": [*entries.values(), "", ""],
+            "size": 9,
+            "color": "#909090",
+            "translation": (0.05 * span, 0),
+        }
+
+    def update(self) -> None:
+        frame = current_frame(self.viewer, self.image)
+        self.now = now = self.marks.at(frame, self.field)
+        rings = self.layers[RINGS]
+        chosen = now.beads.index(self.selected) if self.selected in now.beads else -1
+        if _move(rings, now.xy_px) or self._styled != (now.kinds.tobytes(), chosen):
+            self._styled = now.kinds.tobytes(), chosen
+            _style(rings, now.kinds, self.marks.ring_px, np.where(np.arange(len(now.kinds)) == chosen, 0.11, 0.055))
+        _redraw(rings)
+        self._label(now)
+        self._guide(frame, now)
+        self.viewer.canvas.overlays.text.text = f"{now.time_s:.2f} s"
+
+    def _label(self, now: FrameMarks) -> None:
+        layer, places = self.layers[LABELS], now.anchors_px + np.array([0.55, -0.55]) * self.marks.ring_px
+        if now.beads == self._labelled and not np.any(
+            length(places - layer.data[:, ::-1]) > _LABEL_SLACK * self.marks.ring_px
+        ):
+            return
+        _move(layer, places)
+        if now.beads != self._labelled and now.beads:
+            layer.size, layer.border_color = 0, "transparent"
+            layer.text = {"string": {"array": [str(bead) for bead in now.beads]}, "size": 11, "color": "white"}
+        self._labelled = now.beads
+        _redraw(layer)
+
+    def _guide(self, frame: int, now: FrameMarks) -> None:
+        if not (self.show_anchors or self.show_trails or GUIDES in self.layers):
+            return
+        if GUIDES not in self.layers:
+            self.layers[GUIDES] = add_marks(self.viewer, self.image, GUIDES)
+        layer, nothing = self.layers[GUIDES], np.zeros((0, 2))
+        anchors = now.anchors_px if self.show_anchors else nothing
+        points = np.vstack([anchors, trails(self.marks, frame, self.field) if self.show_trails else nothing])
+        if _move(layer, points) and len(points):
+            is_anchor = np.arange(len(points)) < len(anchors)
+            layer.symbol, layer.size = (
+                np.where(is_anchor, "cross", "disc"),
+                np.where(is_anchor, 0.16, 0.04) * self.marks.ring_px,
+            )
+            layer.face_color = layer.border_color = np.where(is_anchor, "#d55e00", "#ffffff")
+        _redraw(layer)
+
+    def bead_at(self, xy_px: Array) -> BeadId | None:
+        distances = length(self.now.xy_px - xy_px)
+        return self.now.beads[int(np.argmin(distances))] if np.any(distances < 0.7 * self.marks.ring_px) else None
+
+    def remove(self) -> None:
+        self.image.events.visible.disconnect(self._follow_image)
+        self._set_visible(False)
+        for layer in self.layers.values():
+            if layer in self.viewer.layers:
+                self.viewer.layers.remove(layer)

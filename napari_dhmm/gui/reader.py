@@ -1,0 +1,71 @@
+"""What napari calls when a file or folder is dropped on it, and for File > Open Sample."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import napari
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication, QInputDialog
+
+from ..io.images import image_files
+from ..io.movie import ChoiceNeeded, Movie
+from ..io.result_folder import RUN_FILE, is_result
+from ..io.sources import MOVIE_SUFFIXES, TABLE_SUFFIXES, is_movie, open_movie
+from ..settings import Settings
+from ..simulate.sample import sample_movie
+from .layers import image_options
+from .workspace import Workspace
+
+LayerData = list[tuple[Any, ...]]
+CHOICES = "dhmm_choices"  # In a layer's metadata: which position, channel and plane of its file it shows.
+_NO_LAYERS: LayerData = [(None,)]
+
+
+def get_reader(path: str | list[str]) -> Callable[[str], LayerData] | None:
+    if not isinstance(path, str):
+        return None
+    source = Path(path)
+    if source.is_dir():
+        return read if is_result(source) or image_files(source) else None
+    return read if source.suffix.lower() in MOVIE_SUFFIXES + TABLE_SUFFIXES or source.name == RUN_FILE else None
+
+
+def read(path: str, settings: Settings | None = None) -> LayerData:
+    source = Path(path).parent if Path(path).name == RUN_FILE else Path(path)
+    if is_result(source):
+        _then(lambda workspace: workspace.open_result(source))
+        return _NO_LAYERS
+    if not is_movie(source):
+        _then(lambda workspace: workspace.dock("DHMM").open_table(source))
+        return _NO_LAYERS
+    settings = settings or Settings()
+    while True:
+        try:
+            return _movie_layer(open_movie(source, settings), source.name, settings)
+        except ChoiceNeeded as needed:
+            if QApplication.instance() is None or napari.current_viewer() is None:
+                raise
+            choices = [str(index) for index in range(needed.count)]
+            chosen, accepted = QInputDialog.getItem(
+                None, "napari-dhmm", f"Which {needed.setting} of the file?", choices, 0, False
+            )
+            if not accepted:
+                return _NO_LAYERS
+            settings = settings.replace(**{needed.setting: int(chosen)})
+
+
+def open_sample() -> LayerData:
+    return _movie_layer(sample_movie(), "simulated looping", Settings())
+
+
+def _movie_layer(movie: Movie, name: str, settings: Settings) -> LayerData:
+    _then(lambda workspace: workspace.dock("Track"))
+    metadata = {CHOICES: settings.model_dump(include={"position", "channel", "plane"})}
+    return [(movie, {**image_options(movie, name), "metadata": metadata}, "image")]
+
+
+def _then(action: Callable[[Workspace], Any]) -> None:
+    """Once napari has added the layers, if there is a window."""
+    if QApplication.instance() is not None and (viewer := napari.current_viewer()) is not None:
+        QTimer.singleShot(0, lambda: action(Workspace.of(viewer)))

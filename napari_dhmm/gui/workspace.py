@@ -1,0 +1,231 @@
+"""What the docks of one viewer share: the result, its overlay, the selected bead and the running job."""
+
+import html
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from napari.utils import notifications
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from ..analysis import Analysis, load
+from ..arrays import Array
+from ..errors import DhmmError
+from ..io.movie import Movie
+from ..io.sources import is_movie, open_movie
+from ..progress import Progress
+from ..recording import BeadId
+from ..report.marks import Marks, MarkSource
+from ..settings import Settings
+from .form import remembered
+from .jobs import Runner
+from .layers import HELPER, Blank, go_to_frame, image_options, in_pixels, is_time_series, set_pixel_size
+from .overlay import Overlay
+
+PLUGIN = "napari-dhmm"
+
+
+class Workspace(QObject):
+    analysis_changed = Signal()
+    selection_changed = Signal()
+    time_changed = Signal(float)
+    layers_changed = Signal()
+    clicked = Signal(object)  # A position in the viewer's world coordinates.
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        self.viewer, self.runner, self.settings = viewer, Runner(), remembered()
+        self.analysis: Analysis | None = None
+        self.marks: Marks | None = None
+        self.overlay: Overlay | None = None
+        self.selected: BeadId | None = None
+        self.view_options: dict[str, Any] = {}
+        self.given: dict[str, Any] = {}  # Options from the command line, which outrank what a file states.
+        self.live: Any = None  # The LiveRun, once the Live dock has been opened.
+        self._working_on: Any = None
+        viewer.mouse_drag_callbacks.append(self._on_mouse)
+        viewer.dims.events.point.connect(self._on_step)
+        viewer.layers.events.removed.connect(self._on_removed)
+        viewer.layers.events.inserted.connect(self._on_inserted)
+
+    @classmethod
+    def of(cls, viewer: Any) -> "Workspace":
+        """The viewer keeps its workspace alive through its mouse callback, so the two go together."""
+        viewer = getattr(viewer, "__wrapped__", viewer)
+        owners = (getattr(callback, "__self__", None) for callback in viewer.mouse_drag_callbacks)
+        return next((owner for owner in owners if isinstance(owner, cls)), None) or cls(viewer)
+
+    def dock(self, name: str) -> Any:
+        """Open the Track, DHMM or Live dock, and bring it to the front."""
+        frame, widget = self.viewer.window.add_plugin_dock_widget(PLUGIN, name, tabify=True)
+        frame.show()
+        frame.raise_()
+        QTimer.singleShot(0, frame.raise_)  # A dock that has just been tabbed can be raised only once it is laid out.
+        return widget
+
+    def run(self, work: Callable[[Progress], Analysis], image: Any, then: Callable[[], Any] | None = None) -> None:
+        """Analyse in the background, and show the result on ``image``, or on a stand-in if that is None."""
+
+        def analysed(progress: Progress) -> tuple[Analysis, Marks]:
+            return (analysis := work(progress)), Marks(analysis)
+
+        def done(result: tuple[Analysis, Marks]) -> None:
+            self.show(*result, image)
+            if then:
+                then()
+
+        self._working_on = image
+        self.runner.start(analysed, done)
+
+    def open_result(self, folder: Path) -> None:
+        def read(progress: Progress) -> tuple[Analysis, Marks, Movie | None]:
+            progress("Opening the result", 0, 1)
+            analysis = load(folder)
+            return analysis, Marks(analysis), _find_movie(analysis, folder)
+
+        def done(result: tuple[Analysis, Marks, Movie | None]) -> None:
+            analysis, marks, movie = result
+            if movie is None and "frame_shape" in analysis.run["found"]:
+                name = html.escape(analysis.run["input"]["name"])
+                notifications.show_info(
+                    f"The movie ({name}) was not found. To see it, put it in or beside the result folder."
+                )
+            self.show(analysis, marks, movie and self.viewer.add_image(movie, **image_options(movie, movie.name)))
+
+        self._working_on = None
+        self.dock("DHMM")
+        self.runner.start(read, done)
+
+    def show(self, analysis: Analysis, marks: Marks, image: Any) -> None:
+        if image is None or image not in self.viewer.layers:
+            options = {"contrast_limits": (0, 255), "metadata": {HELPER: True}}
+            blank = Blank(marks.shape)
+            image = self.viewer.add_image(blank, **image_options(blank, "no movie") | options)
+        self.analysis, self.marks = analysis, marks
+        self.show_overlay(image, marks, marks.pixel_size_nm)
+        beads = analysis.summary
+        if self.selected not in beads.bead.tolist():
+            best = beads[beads.verdict == "looping"] if analysis.fitted else beads[:0]
+            self.selected = [*best.bead.tolist(), *beads.bead.tolist()][0]
+        self.analysis_changed.emit()
+        self.select(self.selected)
+
+    def show_overlay(self, image: Any, marks: MarkSource, pixel_size_nm: tuple[float, float]) -> None:
+        before = self.overlay
+        same_place = before is not None and before.image is image and np.allclose(image.scale[-2:], pixel_size_nm[::-1])
+        if before and same_place and all(layer in self.viewer.layers for layer in before.layers.values()):
+            before.marks = marks
+            before.draw_legend()
+        else:
+            self._remove_overlay(keep=image)
+            for other in self.viewer.layers:
+                # Layers drawn on the movie stay on it, and napari drops the scale bar's unit if any layer lacks it.
+                if other is image or in_pixels(other):
+                    set_pixel_size(other, pixel_size_nm)
+            self.show_only(image)
+            self.overlay = Overlay(self.viewer, image, marks)
+            self.viewer.reset_view()
+        self.set_view()
+
+    def show_only(self, image: Any) -> None:
+        """Hide the other movies, and with them their overlay, which would mislead on this one."""
+        for other in self.viewer.layers:
+            if isinstance(other, Image) and other.ndim > 2:
+                other.visible = other is image
+
+    def _remove_overlay(self, keep: Any = None) -> None:
+        if overlay := self.overlay:
+            self.overlay = None
+            overlay.remove()
+            if overlay.image is not keep and HELPER in overlay.image.metadata and overlay.image in self.viewer.layers:
+                self.viewer.layers.remove(overlay.image)
+
+    def set_view(self, **options: Any) -> None:
+        """Attributes of the overlay that outlast it: ``field``, ``show_anchors``, ``show_trails``."""
+        self.view_options |= options
+        if self.overlay:
+            for name, value in self.view_options.items():
+                setattr(self.overlay, name, value)
+            self._on_step()
+
+    def select(self, bead: BeadId | None) -> None:
+        self.selected = bead
+        self.set_view(selected=bead)
+        self.selection_changed.emit()
+
+    def go_to(self, time_s: float) -> None:
+        if self.overlay and self.marks is self.overlay.marks:
+            go_to_frame(self.viewer, self.overlay.image, self.marks.frame_at(time_s))
+
+    def _on_step(self, *_: Any) -> None:
+        if (
+            self.overlay
+            and self.overlay.image in self.viewer.layers
+            and self.viewer.dims.ndim >= self.overlay.image.ndim
+        ):
+            self.overlay.update()
+            self.time_changed.emit(self.overlay.now.time_s)
+
+    def _on_mouse(self, viewer: Any, event: Any) -> Iterator[None]:
+        start = np.array(event.pos)
+        yield
+        while event.type == "mouse_move":
+            yield
+        if np.abs(np.array(event.pos) - start).max() <= 3:
+            self.click(np.array(event.position))
+
+    def click(self, world: Array) -> None:
+        if self.overlay and (bead := self.overlay.bead_at(pixel_at(self.overlay.image, world))) is not None:
+            self.select(bead)
+        self.clicked.emit(world)
+
+    def _on_inserted(self, event: Any) -> None:
+        scaled = next((layer for layer in self.viewer.layers if not in_pixels(layer)), None)
+        if scaled is not None and str(scaled.units[-1]) == "nanometer" and in_pixels(event.value):
+            set_pixel_size(event.value, getattr(event.value.data, "pixel_size_nm", None) or scaled.scale[:-3:-1])
+            if is_time_series(event.value):
+                QTimer.singleShot(0, self.viewer.reset_view)
+        self.layers_changed.emit()
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value is self._working_on:
+            self.runner.cancel()
+        if self.overlay and event.value is self.overlay.image:
+            QTimer.singleShot(0, self._drop_orphan)  # Not while napari is itself removing layers.
+        self.layers_changed.emit()
+
+    def _drop_orphan(self) -> None:
+        if self.overlay and self.overlay.image not in self.viewer.layers:
+            self._remove_overlay()
+
+
+def pixel_at(image: Any, world: Array) -> Array:
+    """x and y in the image's pixels."""
+    return ((world[-2:] - image.translate[-2:]) / image.scale[-2:])[::-1]
+
+
+def _find_movie(analysis: Analysis, folder: Path) -> Movie | None:
+    """Where it was, or in or beside the result folder. A file of another size is another movie."""
+    source, shape = analysis.run["input"], analysis.run["found"].get("frame_shape")
+    name = Path(source["name"]).name
+    for path in (Path(source["path"] or folder / name), folder / name, folder.parent / name) if shape else ():
+        try:
+            if is_movie(path) and (
+                path.is_dir() or path.stat().st_size == source.get("bytes") or analysis.run["found"].get("live")
+            ):
+                movie = open_movie(path, analysis.settings)
+                if list(movie.shape[1:]) == shape:
+                    return movie
+                movie.close()
+        except (DhmmError, OSError):
+            continue
+    return None
+
+
+def requested_settings(analysis: Analysis) -> Settings:
+    """As the user gave them, with the scale and clock that were then resolved."""
+    return Settings(**analysis.run["requested"]).replace(
+        **analysis.settings.model_dump(include={"pixel_size", "frame_interval"})
+    )

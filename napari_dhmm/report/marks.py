@@ -1,0 +1,111 @@
+"""What to draw on each frame of the movie. The napari overlay and the exported clip draw the same marks."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..recording import BeadId
+from ..results.results import Results
+from .plots import STATE_COLOURS, state_name
+
+UNDECODED, STUCK, LOST, REJECTED = range(len(STATE_COLOURS), len(STATE_COLOURS) + 4)
+# Per kind of mark. Shorter states get smaller rings, so that colour is never the only cue.
+COLOURS = np.array([*STATE_COLOURS, "#ffffff", "#f0e442", "#d55e00", "#c8c8c8"])
+SYMBOLS = np.array(["disc"] * 5 + ["square", "x", "diamond"])
+SIZES = np.array([1.0, 0.8, 0.68, 0.58, 0.9, 0.85, 0.6, 1.15])
+RING_PER_DIAMETER = 2.1
+_TRAIL_FRAMES = 12
+_STAND_IN_PIXEL_NM = 20.0
+
+
+def legend(n_states: int) -> dict[int, str]:
+    return {
+        **{state: state_name(state, n_states) for state in range(n_states)},
+        STUCK: "stuck",
+        LOST: "lost",
+        REJECTED: "rejected",
+    }
+
+
+@dataclass(frozen=True)
+class FrameMarks:
+    """Positions are (n, 2) x and y in pixels."""
+
+    beads: list[BeadId]
+    xy_px: Array
+    anchors_px: Array
+    kinds: Array
+    time_s: float
+
+
+class MarkSource(Protocol):
+    ring_px: float
+    n_states: int
+
+    def at(self, frame: int, field: str | None = None) -> FrameMarks: ...
+
+
+def trails(marks: MarkSource, frame: int, field: str | None) -> Array:
+    """(n, 2) recent positions of all beads."""
+    return np.concatenate(
+        [marks.at(earlier, field).xy_px for earlier in range(max(frame - _TRAIL_FRAMES, 0), frame + 1)]
+    )
+
+
+class Marks:
+    """The rows of tracks.csv, sorted by frame so that any frame is one slice."""
+
+    def __init__(self, results: Results) -> None:
+        tracks, settings = results.tracks, results.settings
+        self.pixel_size_nm = settings.pixel_size or (_STAND_IN_PIXEL_NM, _STAND_IN_PIXEL_NM)
+        self.ring_px = RING_PER_DIAMETER * (settings.bead_diameter or 500 / self.pixel_size_nm[0])
+        self.n_states = max([2, *(len(model["states"]) for model in results.run["step_models"].values())])
+        self.fields: list[str] = results.run["clock"]["fields"]
+        self._beads, self._dt_s = np.array(results.beads.bead.tolist(), object), results.run["clock"]["dt_s"]
+        bead = pd.Index(results.beads.bead).get_indexer(tracks.bead)
+        xy = tracks[["x_px", "y_px"]] if settings.pixel_size else tracks[["raw_x_nm", "raw_y_nm"]] / _STAND_IN_PIXEL_NM
+        if not settings.pixel_size:
+            xy = xy - np.floor(xy.min()) + self.ring_px  # Positions in nm may be negative; the stand-in image is not.
+        anchors = xy - tracks[["x_nm", "y_nm"]].to_numpy() / self.pixel_size_nm
+        # A lost bead is marked where it was last seen.
+        places = pd.DataFrame(np.hstack([xy, anchors], dtype=np.float32)).groupby(bead).ffill().bfill().to_numpy()
+        status = results.beads.status.to_numpy(object)
+        kinds = tracks.state.fillna(UNDECODED).to_numpy(np.int8, copy=True)
+        kinds[(status != "ok")[bead]] = REJECTED
+        kinds[(status == "stuck")[bead] | (tracks.flag == "stuck").to_numpy()] = STUCK
+        kinds[tracks.flag.isin(["lost", "outlier"]).to_numpy()] = LOST
+        keys = tracks.frame.to_numpy() * len(self.fields) + tracks.field.cat.codes.to_numpy()
+        order = np.argsort(keys, kind="stable")
+        self._keys, self._bead, self._places, self._kinds = keys[order], bead[order], places[order], kinds[order]
+        firsts = order[np.flatnonzero(np.diff(self._keys // len(self.fields), prepend=-1))]
+        self._frames, self._times_s = tracks.frame.to_numpy()[firsts], tracks.time_s.to_numpy()[firsts]
+        far_x, far_y = np.ceil(np.nanquantile(places[:, :2], 0.9999, axis=0) + self.ring_px).astype(int)
+        self.shape = (
+            int(self._frames[-1]) + 1,
+            *results.run["found"].get("frame_shape", (max(int(far_y), 2), max(int(far_x), 2))),
+        )
+
+    def time_of(self, frame: int) -> float:
+        inside = min(max(frame, self._frames[0]), self._frames[-1])
+        at = np.searchsorted(self._frames, inside)
+        return float(self._times_s[at] + (frame - self._frames[at]) * self._dt_s)
+
+    def frame_at(self, time_s: float) -> int:
+        return int(self._frames[min(np.searchsorted(self._times_s, time_s - self._dt_s / 2), len(self._frames) - 1)])
+
+    def _rows(self, frame: int, turn: int) -> slice:
+        key = frame * len(self.fields) + turn
+        return slice(*np.searchsorted(self._keys, (key, key + 1)))
+
+    def at(self, frame: int, field: str | None = None) -> FrameMarks:
+        """On one field, or between the two for the woven frame."""
+        rows = self._rows(frame, self.fields.index(field) if field in self.fields else 0)
+        places = self._places[rows]
+        if field not in self.fields:
+            places = (places + self._places[self._rows(frame, len(self.fields) - 1)]) / 2
+        return FrameMarks(
+            self._beads[self._bead[rows]].tolist(), places[:, :2], places[:, 2:], self._kinds[rows], self.time_of(frame)
+        )

@@ -1,0 +1,33 @@
+"""Measured figures go into the docs between markers, so that each stands once and can be made again."""
+
+import re
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    reference: str
+    measured: str
+    target: str = ""
+    met: bool = True
+
+
+def publish(page, sections):
+    """Run the sections named on the command line, or all, and rewrite their tables in docs/``page``."""
+    path = ROOT / "docs" / page
+    for name in sys.argv[1:] or sections:
+        reference, measure = sections[name]
+        lines = [f"| | {reference} | Measured | Target |", "|---|---|---|---|"]
+        for row in measure():
+            target = row.target if row.met else f"{row.target} **(missed)**"
+            lines.append(f"| {row.what} | {row.reference} | {row.measured} | {target} |")
+            print(lines[-1], flush=True)
+        table = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
+        text = path.read_text(encoding="utf-8")
+        path.write_text(re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _, table=table: table, text, flags=re.S), encoding="utf-8")

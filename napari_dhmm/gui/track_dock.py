@@ -24,7 +24,6 @@ from .workspace import Workspace, pixel_at
 
 _VIEWS = {"woven frame": None, "even field": "even", "odd field": "odd"}
 _SURVEYED = {"pixel_size", "fields", "contrast", "bead_diameter", "threshold", "region", "add_bead", "remove_bead"}
-_CONTRASTS = {"dic": "DIC", "bright": "bright", "dark": "dark"}
 
 
 class TrackDock(QWidget):
@@ -194,7 +193,7 @@ class TrackDock(QWidget):
     def _describe(self, found: Survey, xy_px: Array) -> None:
         facts = found.found
         fields = "Progressive" if facts["fields"] == "progressive" else f"Interlaced, {facts['fields']}"
-        beads = f"{len(xy_px)} {_CONTRASTS[facts['contrast']]} bead{'s' * (len(xy_px) != 1)}, {facts['bead_diameter']:.0f} px wide"
+        beads = f"{len(xy_px)} {facts['contrast'].replace('dic', 'DIC')} bead(s), {facts['bead_diameter']:.0f} px wide"
         self.found.setText(" ".join([f"Found {beads}. {fields}.", *found.warnings]))
         self.view.setEnabled(found.layout.row_step == 2)
 

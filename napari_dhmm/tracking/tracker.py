@@ -39,7 +39,7 @@ _HOME, _POSITION = [HOME_X, HOME_Y], [X, Y]
 
 @dataclass(frozen=True)
 class Positions:
-    """``values`` is (frames, fields, beads, (x, y, error, quality)) in pixels of the stored frame, from frame ``first``."""
+    """``values`` is (frames, fields, beads, (x, y, error, quality)) in stored pixels, from frame ``first``."""
 
     first: int
     ids: Array

@@ -1,0 +1,133 @@
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from helpers import CAMERA, PIXEL_NM
+from hypothesis import given
+from hypothesis import strategies as st
+
+import napari_dhmm as nd
+from napari_dhmm.io.table import read_table
+
+XY = np.random.default_rng(0).uniform(10, 700, (30, 2, 2)).round(2)  # Frame, bead, axis.
+FRAME, BEAD = np.indices(XY.shape[:2]).reshape(2, -1)
+TRACKPY = pd.DataFrame({"y": XY[..., 1].ravel(), "x": XY[..., 0].ravel(), "mass": 1.5, "frame": FRAME, "particle": BEAD})
+TEXT = TRACKPY.to_csv(index=False, lineterminator="\n")
+
+
+def positions_px(path, settings=CAMERA):
+    recording = read_table(path, settings)
+    assert recording.dt_s == pytest.approx(0.04)
+    return np.stack([track.xy_nm[0] for track in recording.tracks], axis=1) / PIXEL_NM
+
+
+def from_text(tmp_path, text, settings=CAMERA):
+    (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+    return read_table(tmp_path / "t.csv", settings)
+
+
+@given(
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    style=st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ","), (" ", "."), (";", ".")]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from(["", "Exp\N{LATIN SMALL LETTER E WITH ACUTE}rience 12, 3 May\n\n", "# 2 beads\n"]),
+    upper=st.booleans(),
+    shuffle=st.booleans(),
+)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path_factory, encoding, style, newline, title, upper, shuffle):
+    table = TRACKPY.sample(frac=1, random_state=0) if shuffle else TRACKPY
+    text = table.rename(columns=str.upper if upper else str).to_csv(index=False, sep=style[0], decimal=style[1], lineterminator="\n")
+    (path := tmp_path_factory.mktemp("t") / "t.csv").write_bytes((title + text).replace("\n", newline).encode(encoding))
+    assert positions_px(path) == pytest.approx(XY)
+
+
+def write_hdf5_mat(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["beads"] = XY.T
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def write_trackmate(path):
+    head = "LABEL,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_T,FRAME\nLabel,Spot ID,Track ID,X,Y,T,Frame\n"
+    head += "Label,Spot ID,Track ID,X,Y,T,Frame\n,,,(micron),(micron),(sec),\n"
+    rows = [f"ID{r.Index},{r.Index},{r.particle},{r.x * 0.065},{r.y * 0.0625},{r.frame * 0.04},{r.frame}" for r in TRACKPY.itertuples()]
+    path.write_text(head + "\n".join([*rows, "ID99,99,,1.5,1.5,0.0,0"]))
+
+
+WRITERS = {
+    "trackpy.csv": lambda path: TRACKPY.to_csv(path),
+    "trackpy_indexed.csv": lambda path: TRACKPY.set_index("frame", drop=False).to_csv(path),
+    "packed.csv.gz": lambda path: TRACKPY.to_csv(path),
+    "book.xlsx": lambda path: TRACKPY.to_excel(path, index=False, startrow=2),
+    "trackmate.csv": write_trackmate,
+    "napari_points.csv": lambda path: TRACKPY.rename(columns={"frame": "axis-0", "y": "axis-1", "x": "axis-2", "particle": "track_id"})[["axis-0", "axis-1", "axis-2", "track_id"]].to_csv(path, index_label="index"),
+    "napari_tracks.csv": lambda path: TRACKPY.rename(columns={"frame": "t", "particle": "track_id"}).to_csv(path, index=False),
+    "units.csv": lambda path: pd.DataFrame({"Time [ms]": FRAME * 40 + 9000, "Bead": BEAD, "X (\N{MICRO SIGN}m)": TRACKPY.x * 0.065, "Y (\N{MICRO SIGN}m)": TRACKPY.y * 0.0625}).to_csv(path, index=False, encoding="cp1252"),
+    "wide.txt": lambda path: np.savetxt(path, XY.reshape(30, 4), header="x1 y1 x2 y2"),
+    "array.npy": lambda path: np.save(path, XY),
+    "v5.mat": lambda path: scipy.io.savemat(path, {"beads": XY, "note": "text"}),
+    "v73.mat": write_hdf5_mat,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_layouts(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    assert positions_px(tmp_path / name) == pytest.approx(XY)
+
+
+def test_plain_columns_keep_a_lost_point_as_a_gap(tmp_path):
+    for gap in ("nan nan", "NaN NaN"):
+        xy_nm = from_text(tmp_path, f"5.5 2\n1.25 3\n{gap}\n4.5 1\n").tracks[0].xy_nm[0]
+        assert np.isnan(xy_nm[:, 0]).tolist() == [False, False, True, False]
+    assert np.isnan(from_text(tmp_path, "x,y\n5.5,2\n1.25,3\n,\n4.5,1\n").tracks[0].xy_nm[0, 2, 0])
+
+
+def test_the_lab_layout_alternates_between_fields(tmp_path):
+    rows = [f"{5000 + 20 * row}\t7\t{XY[row, 0, 0]}\t{XY[row, 0, 1]}\t12\t{XY[row, 1, 0]}\t{XY[row, 1, 1]}" for row in range(30) if row != 4]
+    recording = from_text(tmp_path, "Run 3\n12 May\ntime\tid\tx\ty\tid\tx\ty\n" + "\n".join(rows), nd.Settings(pixel_size=1))
+    assert (recording.fields, recording.dt_s, [track.bead for track in recording.tracks]) == (("even", "odd"), 0.04, [7, 12])
+    assert recording.tracks[1].xy_nm[1] == pytest.approx(XY[1::2, 1])
+    assert np.isnan(recording.tracks[0].xy_nm[0, 2]).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b,c\n1.5,2,3\n2,1,3\n", "no columns that are known"),
+        ("x,y\n", "no rows of numbers"),
+        ("frame,x,y\n0,1.5,2\n1,oops,3\n2,1,1\n", "line 3, column 2, 'oops'"),
+        ("frame;x;y\n0;1.5;2\n1;2,5;3\n2;1,5;1\n", "mixes decimal"),
+        ("frame\tx\ty\n0\t1,500\t2\n1\t2,250\t3\n", "thousands"),
+        ("frame,x,y\n0,1,5,2,5\n1,2,5,3,5\n", "more cells than its header"),
+        ("frame,x,y\n0,1,2\n0,5,6\n1,1,2\n", "several positions"),
+        ("frame,x (nm),y (um)\n0,1,2\n1,5,6\n", "different units"),
+        ("frame,x (inch),y (inch)\n0,1,2\n1,5,6\n", "unknown unit"),
+        ("frame,x,y\n0,1,2\n1,5,6\n90000000000,1,2\n", "over the limit"),
+        ("".join(f"{0.04 * row},{row % 3}\n" for row in range(20)), "time and not x"),
+    ],
+)
+def test_an_unclear_table_is_refused_with_its_cause(tmp_path, text, message):
+    with pytest.raises(nd.DhmmError, match=message):
+        from_text(tmp_path, text)
+
+
+def test_scale_and_clock_are_never_guessed(tmp_path):
+    with pytest.raises(nd.DhmmError, match="--pixel-size"):
+        from_text(tmp_path, TEXT, nd.Settings(frame_interval=0.04))
+    for text in (TEXT, "time,x,y\n0,1,2\n40,3,4\n80,2,2\n"):
+        with pytest.raises(nd.DhmmError, match="--frame-interval"):
+            from_text(tmp_path, text, nd.Settings(pixel_size=65))
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "sprung").mkdir, ()
+
+    np.save(tmp_path / "a.npy", np.array([Trap()], object), allow_pickle=True)
+    with pytest.raises(nd.DhmmError, match="pickled"):
+        nd.track(tmp_path / "a.npy", CAMERA)
+    assert not (tmp_path / "sprung").exists()

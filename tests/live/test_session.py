@@ -1,0 +1,137 @@
+import errno
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+from helpers import CAMERA, COMMAND, SAMPLE, run, wait_for
+
+import napari_dhmm as nd
+from napari_dhmm.live import session as live_session
+from napari_dhmm.live.sources import open_source
+
+
+@pytest.fixture(scope="module")
+def frames():
+    return tifffile.imread(SAMPLE)
+
+
+@pytest.fixture
+def pushed(tmp_path, frames, monkeypatch):
+    """A running session, and a function that pushes frames and waits until they are tracked."""
+    monkeypatch.setattr(live_session, "_REFIT_S", 0.2)
+    source = nd.PushSource()
+    session = nd.LiveSession(source, CAMERA, tmp_path / "out", record=True).start()
+
+    def push(slots, change=lambda frame: frame):
+        for slot in slots:
+            source.push(change(frames[slot]), slot)
+        wait_for(lambda: session.engine and len(session.engine.history) and session.engine.history.slot(-1) == slots[-1])
+
+    yield session, push
+    session.halt()
+
+
+def says(session, text):
+    wait_for(lambda: text in " ".join(session.status().warnings), 30)
+
+
+def test_live_states_and_lifetimes_agree_with_offline_ones(pushed, sample_analysis):
+    session, push = pushed
+    push(range(500))
+    assert session.status().phase == "Still calibrating"
+    for start in range(500, 7500, 1000):
+        push(range(start, start + 1000))
+        wait_for(lambda start=start: session.beads and session.beads[0].usable_s > 0.04 * (start + 900))
+    status = session.status()
+    assert [bead.phase for bead in status.beads] == ["looping", "looping", "stuck"] and not status.warnings
+    assert status.beads[0].time_needed_s(0.1) > status.beads[0].time_needed_s(0.3) > 0 == status.beads[0].time_needed_s(1.5)
+    final = session.stop()
+    for bead in (0, 1):
+        settled = session.engine.history.trace(bead, 2500, 7470)[1].T
+        assert np.mean(settled == sample_analysis.bead(bead).states[:, 2500:7470]) >= 0.95
+        assert status.beads[bead].fit.tau_lb == pytest.approx(sample_analysis.summary.tau_lb_s[bead], rel=0.1)
+    columns = ["tau_lf_s", "tau_lb_s"]
+    assert nd.load(session.out).kinetics[columns].to_numpy() == pytest.approx(sample_analysis.kinetics[columns].to_numpy(), rel=0.05)
+    assert final.run["input"]["name"] == "frames.tif" and not (session.out / "live_positions.csv").exists()
+
+
+def test_missed_frames_are_gaps_in_time_and_blank_in_the_recording(pushed, frames):
+    session, push = pushed
+    push([*range(100), *range(110, 300)])
+    assert session.mark_protein_added() == pytest.approx(299 * 0.04)
+    push(range(300, 500))
+    assert session.status().n_missed == 10
+    result = session.stop()
+    assert result.tracks.query("frame == 110").time_s.min() == pytest.approx(4.4) and 105 not in set(result.tracks.frame)
+    assert "10 frames were missed" in " ".join(result.warnings) and result.settings.protein_added == pytest.approx(11.96)
+    recorded = tifffile.imread(session.out / "frames.tif")
+    assert not recorded[100:110].any() and np.array_equal(recorded[110:], frames[110:500])
+
+
+def test_trouble_at_the_microscope_is_reported(pushed):
+    session, push = pushed
+    push(range(200))
+    wait_for(lambda: len(session.beads) == 3 and session.beads[0].status == "ok")
+    push(range(200, 300), lambda frame: np.where(np.arange(frame.shape[1]) < 36, frame[0, 0], frame))
+    says(session, "Lost bead(s): 0")
+    noise = np.random.default_rng(0)
+    push(range(300, 400), lambda frame: (frame + noise.normal(0, 1.2, frame.shape)).astype(np.uint8))
+    says(session, "Refocus")
+    says(session, "stalled")
+
+
+def test_a_full_disk_is_reported_and_loses_nothing(pushed, monkeypatch):
+    session, push = pushed
+    push(range(200))
+    wait_for(lambda: (session.out / "live_settings.toml").exists() and nd.load(session.out).tracks.frame.max() == 199)
+
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        patch.setattr(tifffile.TiffWriter, "write", full)
+        push(range(200, 400))
+        says(session, "Positions cannot be saved")
+        says(session, "Recording stopped after 200 frames")
+    session.halt()
+    assert len(nd.load(session.out).tracks) == 400 * 2 * 3
+    assert len(tifffile.imread(session.out / "frames.tif")) == 200
+
+
+def test_what_was_written_opens_after_a_kill(tmp_path):
+    with subprocess.Popen([*COMMAND, "live", str(SAMPLE), "--replay", "--speed", "10", "--headless", "--out", str(tmp_path)]) as process:
+        wait_for(lambda: (tmp_path / "live_settings.toml").exists() and (tmp_path / "live_positions.csv").stat().st_size > 100_000)
+        process.kill()
+    with (tmp_path / "live_positions.csv").open("a") as file:
+        file.write("0,even,9999,399.96,17.")
+    recovered = nd.load(tmp_path)
+    assert recovered.beads.status.tolist() == ["ok", "ok", "stuck"] and "interrupted" in recovered.warnings[0]
+    assert 250 < recovered.tracks.frame.max() < 9999
+    assert nd.analyze(tmp_path).fitted
+
+
+def test_the_command_follows_a_tiff_that_another_process_writes(tmp_path):
+    writer = (
+        "import sys, time, tifffile\n"
+        "for frame in tifffile.imread(sys.argv[1], key=range(300)):\n"
+        "    tifffile.imwrite('growing.tif', frame, append=True); time.sleep(0.01)"
+    )
+    with subprocess.Popen([sys.executable, "-c", writer, str(SAMPLE)], cwd=tmp_path):
+        done = run("live", "growing.tif", "--headless", "--idle", 3, "--out", "out", "--pixel-size", 65, "--frame-interval", 0.04, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert len(nd.load(tmp_path / "out").tracks) == 300 * 2 * 3
+
+
+def test_a_source_that_never_delivers_or_has_no_scale_is_an_error(tmp_path, frames):
+    session = nd.LiveSession(open_source(tmp_path / "never.tif", CAMERA), CAMERA, tmp_path / "a", idle_s=0.2).start()
+    assert session.wait(30)
+    with pytest.raises(nd.DhmmError, match="does not exist yet"):
+        session.stop()
+    session = nd.LiveSession(source := nd.PushSource(), nd.Settings(), tmp_path / "b").start()
+    source.push(frames[0])
+    with pytest.raises(nd.DhmmError, match="--pixel-size"):
+        session.stop()

@@ -1,0 +1,49 @@
+import re
+
+import av
+import numpy as np
+import pytest
+from helpers import IN_NM, SAMPLE
+from PIL import ImageColor
+
+import napari_dhmm as nd
+from napari_dhmm.io.sources import open_movie
+from napari_dhmm.progress import silent
+from napari_dhmm.report.clip import write_clip
+from napari_dhmm.report.marks import COLOURS, SIZES, Marks
+from napari_dhmm.results.wording import with_interval
+
+
+def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path):
+    xy = nd.simulate_trace(paper, 20_000, 10, 20, changes=[(480, 2, 2)], seed=0)[0]
+    result = nd.analyze(xy, IN_NM.replace(change_points=True, full_report=True, figures="pdf"))
+    result.save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert {link[0] for link in re.findall(r'(?:src|href)="(#|data:|.*?")', page)} == {"#", "d"}
+    assert page.index("<table") < page.index("<img") and page.count("<img") == 4
+    late = result.regimes.iloc[1]
+    assert late.start_s == pytest.approx(480, abs=30)
+    assert with_interval(late.tau_lb_s, late.tau_lb_low_s, late.tau_lb_high_s) in page and "kinetics change 1 time" in page
+    assert [path.read_bytes()[:4] for path in (tmp_path / "figures").iterdir()] == [b"%PDF"] * 4
+
+
+@pytest.mark.parametrize(
+    ("numbers", "text"),
+    [((9.94, 7.7, 123.4), "9.9 (7.7-123)"), ((np.nan, 200, np.inf), "> 200"), ((np.nan, 0, 0.5), "< 0.5"), ((np.nan,) * 3, "")],
+)
+def test_bounds_are_worded_as_bounds(numbers, text):
+    assert with_interval(*numbers) == text
+
+
+def test_the_clip_rings_each_bead_in_its_states_colour(sample_analysis, tmp_path):
+    rows, marks = sample_analysis.tracks.query("bead == 0 and field == 'even'"), Marks(sample_analysis)
+    frames = range((change := rows.frame[rows.state.diff().abs() == 1].iloc[0]) - 3, change + 3)
+    with open_movie(SAMPLE, nd.Settings()) as movie:
+        write_clip(tmp_path / "clip.mp4", movie, marks, frames, (0, 80), 0.04, silent)
+    with av.open(str(tmp_path / "clip.mp4")) as container:
+        pictures = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+    for frame, picture in zip(frames, pictures, strict=True):
+        state, zoom = rows.state[rows.frame == frame].item(), picture.shape[1] / movie.shape[2]
+        x, y = (marks.at(frame).xy_px[0] + 0.5) * zoom * [1, 62.5 / 65]
+        on_ring = picture[round(y), round(x + 0.945 * SIZES[state] * marks.ring_px * zoom / 2)]
+        assert on_ring == pytest.approx(ImageColor.getrgb(COLOURS[state]), abs=30)

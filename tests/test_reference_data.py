@@ -1,0 +1,95 @@
+"""Real recordings, and simulations that were made independently of this package."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import CAMERA, PIXEL_NM, shared
+
+import napari_dhmm as nd
+from napari_dhmm.io.sources import is_movie, open_movie
+from napari_dhmm.io.timing import Timing
+
+LAC = nd.Settings(units="nm", frame_interval=1 / 30)
+MICRO_MANAGER = "movies/181003_multi_pos_time_course_1_MMStack.ome.tif"
+
+
+@pytest.mark.parametrize(
+    ("name", "stuck_s"),
+    [("bead1_cal", [55, 445]), ("bead2_cal", []), ("bead4_cal", []), ("bead1_trj", [710, 820, 840, 890]), ("bead2_trj", [565, 806])],
+)
+def test_lac_traces_without_loops(name, stuck_s):
+    result = nd.analyze(shared(f"lac/{name}_raw.mat"), LAC)
+    assert result.summary.verdict[0] == "no_transitions"
+    assert all(result.tracks.flag[30 * time_s] == "stuck" for time_s in stuck_s)
+    assert result.beads.stuck_fraction[0] < 0.15
+
+
+@pytest.mark.parametrize("control", [None, "lac/bead4_cal_raw.mat"])
+def test_lac_bead_4_has_the_three_states_of_vbtpm(control):
+    result = nd.analyze(shared("lac/bead4_trj_raw.mat"), LAC.replace(control=control and shared(control)))
+    assert result.summary.verdict[0] == "looping"
+    assert np.isfinite(result.summary[["tau_lf_s", "tau_lb_s"]].to_numpy()).all()
+    assert result.states.rms_nm.tolist() == pytest.approx([148, 130, 112], abs=6)
+    assert result.states.occupancy.tolist() == pytest.approx([0.59, 0.32, 0.06], abs=0.06)
+    assert len(result.rates) == 6
+
+
+def test_lab_table():
+    result = nd.analyze(shared("simulated/lab_table.txt"), nd.Settings(pixel_size=PIXEL_NM))
+    summary = result.summary
+    assert summary.verdict.fillna(summary.status).tolist() == ["looping"] * 3 + ["no_transitions", "stuck", "asymmetric"]
+    joined = result.tracks.merge(pd.read_csv(shared("simulated/lab_table_truth.csv.gz"))).query("bead < 3")
+    assert (joined.state == joined.looped).fillna(False).groupby(joined.bead).mean().min() >= 0.96
+    assert np.mean(abs(summary.tau_lb_s[:3] / [9.0, 7.3, 11.3] - 1)) < 0.12
+
+
+def test_dic_movie():
+    result = nd.analyze(shared("simulated/dic_interlaced.tif"), CAMERA)
+    truth = pd.read_csv(shared("simulated/dic_interlaced_truth.csv.gz"))
+    errors = (result.tracks[["x_px", "y_px"]] - truth[["x_px", "y_px"]]).to_numpy() * PIXEL_NM
+    assert len(errors) == 6000 and np.sqrt(np.mean(errors**2, axis=0)).max() <= 6.5
+    assert result.tracks.time_s.tolist() == pytest.approx(truth.time_s.tolist())
+    assert set(result.kinetics.verdict) == {"too_short"} and result.beads.status[4] == "stuck"
+
+
+def test_trapped_bead_matches_its_authors_track():
+    ours = nd.track(shared("movies/trapped_bead.avi"), nd.Settings(pixel_size=100)).tracks
+    theirs = nd.track(shared("movies/trapped_bead_track.txt"), nd.Settings(pixel_size=100, frame_interval=0.02)).tracks
+    assert len(ours) == 401 and (ours[["x_px", "y_px"]] - theirs[["x_px", "y_px"]]).std().max() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("name", "fewest", "most", "contrast", "fields"),
+    [
+        ("movies/stuck.tif", 36, 46, "bright", "progressive"),
+        ("stills/ringed_beads.jpg", 85, 100, "dark", "progressive"),
+        ("stills/interlaced_columns.png", 2, 2, "dark", "left-first"),
+        ("stills/dic_agar_beads.tiff", 1, 17, "dic", "progressive"),
+    ],
+)
+def test_real_images(name, fewest, most, contrast, fields):
+    result = nd.track(shared(name), CAMERA)
+    assert fewest <= len(result.beads) <= most
+    assert (result.settings.contrast, result.settings.fields) == (contrast, fields)
+
+
+def test_free_beads_in_water_diffuse():
+    settings = nd.Settings(pixel_size=350, tracker="trackpy", drift="none", end=2, region="0,0,320,212")
+    tracks = nd.track(shared("movies/bulk-water.mov"), settings).tracks
+    squared = [(tracks.groupby("bead")[["x_px", "y_px"]].diff(lag) ** 2).sum(axis=1, min_count=2).median() for lag in (4, 16)]
+    assert (tracks.groupby("bead").size() > 40).sum() > 50
+    assert 3 < squared[1] / squared[0] < 6
+
+
+def test_metadata_of_real_formats():
+    with pytest.raises(nd.DhmmError, match="2 positions"):
+        open_movie(shared(MICRO_MANAGER), nd.Settings())
+    with open_movie(shared(MICRO_MANAGER), nd.Settings(position=1)) as movie:
+        assert (movie.shape, movie.pixel_size_nm) == ((10, 256, 256), (5230.4, 5230.4))
+        assert Timing.of(movie, nd.Settings()).dt_s == pytest.approx(5, rel=0.01)
+    with pytest.raises(nd.DhmmError, match="10 planes"):
+        open_movie(shared("movies/cluster.nd2"), nd.Settings(channel=0))
+    with open_movie(shared("movies/cluster.nd2"), nd.Settings(channel=1, plane=3)) as movie:
+        assert movie[:].shape == (3, 31, 38) and movie.pixel_size_nm[0] == pytest.approx(167.8, abs=0.1)
+    with open_movie(shared("movies/sample_norpix6.seq"), nd.Settings()) as movie:
+        assert is_movie(movie) and movie[:].shape == (6, 32, 36)

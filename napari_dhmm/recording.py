@@ -92,7 +92,10 @@ def time_grid(times: Array) -> tuple[Array, float]:
     dropped = np.r_[0, np.cumsum(np.rint(gaps / step))].astype(np.int64) - index
     dropped = np.maximum(np.minimum.accumulate(dropped[::-1])[::-1], 0)
     slots = index + dropped
-    return slots, float(f"{(times[-1] - times[0]) / slots[-1]:.7g}")
+    # Long baselines average the jitter, and their median ignores a late first frame.
+    half = (len(times) + 1) // 2
+    rates = (times[half:] - times[:-half]) / (slots[half:] - slots[:-half])
+    return slots, float(f"{np.median(rates):.7g}")
 
 
 def missing_pixel_size(name: str, *, table: bool = False) -> DhmmError:

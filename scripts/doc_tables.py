@@ -30,4 +30,6 @@ def publish(page, sections):
             print(lines[-1], flush=True)
         table = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
         text = path.read_text(encoding="utf-8")
-        path.write_text(re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _, table=table: table, text, flags=re.S), encoding="utf-8")
+        path.write_text(
+            re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _, table=table: table, text, flags=re.S), encoding="utf-8"
+        )

@@ -50,5 +50,7 @@ def test_beads_with_different_kinetics_are_flagged(paper):
 
 
 def test_importing_the_package_loads_nothing_heavy():
-    code = "import sys, napari_dhmm.cli.commands; print({'napari', 'qtpy', 'numba', 'numpy', 'pandas'} & set(sys.modules))"
+    code = (
+        "import sys, napari_dhmm.cli.commands; print({'napari', 'qtpy', 'numba', 'numpy', 'pandas'} & set(sys.modules))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"

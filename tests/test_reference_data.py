@@ -15,7 +15,13 @@ MICRO_MANAGER = "movies/181003_multi_pos_time_course_1_MMStack.ome.tif"
 
 @pytest.mark.parametrize(
     ("name", "stuck_s"),
-    [("bead1_cal", [55, 445]), ("bead2_cal", []), ("bead4_cal", []), ("bead1_trj", [710, 820, 840, 890]), ("bead2_trj", [565, 806])],
+    [
+        ("bead1_cal", [55, 445]),
+        ("bead2_cal", []),
+        ("bead4_cal", []),
+        ("bead1_trj", [710, 820, 840, 890]),
+        ("bead2_trj", [565, 806]),
+    ],
 )
 def test_lac_traces_without_loops(name, stuck_s):
     result = nd.analyze(shared(f"lac/{name}_raw.mat"), LAC)
@@ -37,7 +43,11 @@ def test_lac_bead_4_has_the_three_states_of_vbtpm(control):
 def test_lab_table():
     result = nd.analyze(shared("simulated/lab_table.txt"), nd.Settings(pixel_size=PIXEL_NM))
     summary = result.summary
-    assert summary.verdict.fillna(summary.status).tolist() == ["looping"] * 3 + ["no_transitions", "stuck", "asymmetric"]
+    assert summary.verdict.fillna(summary.status).tolist() == ["looping"] * 3 + [
+        "no_transitions",
+        "stuck",
+        "asymmetric",
+    ]
     joined = result.tracks.merge(pd.read_csv(shared("simulated/lab_table_truth.csv.gz"))).query("bead < 3")
     assert (joined.state == joined.looped).fillna(False).groupby(joined.bead).mean().min() >= 0.96
     assert np.mean(abs(summary.tau_lb_s[:3] / [9.0, 7.3, 11.3] - 1)) < 0.12
@@ -76,7 +86,9 @@ def test_real_images(name, fewest, most, contrast, fields):
 def test_free_beads_in_water_diffuse():
     settings = nd.Settings(pixel_size=350, tracker="trackpy", drift="none", end=2, region="0,0,320,212")
     tracks = nd.track(shared("movies/bulk-water.mov"), settings).tracks
-    squared = [(tracks.groupby("bead")[["x_px", "y_px"]].diff(lag) ** 2).sum(axis=1, min_count=2).median() for lag in (4, 16)]
+    squared = [
+        (tracks.groupby("bead")[["x_px", "y_px"]].diff(lag) ** 2).sum(axis=1, min_count=2).median() for lag in (4, 16)
+    ]
     assert (tracks.groupby("bead").size() > 40).sum() > 50
     assert 3 < squared[1] / squared[0] < 6
 

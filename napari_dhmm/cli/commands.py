@@ -69,9 +69,10 @@ def analyze(
                 f"failed. {outcome.error}" if outcome.error else "skipped, already done" if outcome.skipped else "done"
             )
             say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
-    write_summary([outcomes[job.path] for job in jobs], out)
-    say(f"Wrote {out / 'report.html'}")
-    if failed := sum(bool(outcome.error) for outcome in outcomes.values()):
+    if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
+        write_summary([outcomes[job.path] for job in jobs], out)
+        say(f"Wrote {out / 'report.html'}")
+    if failed:
         raise DhmmError(
             f"{failed} of {len(jobs)} recordings failed, as listed. Mend them and run the same command again."
         )

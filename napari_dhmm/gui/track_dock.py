@@ -47,6 +47,7 @@ class TrackDock(QWidget):
         self.edit.setToolTip("While this is on, click a circled bead to remove it, or any other to add it.")
         self.go = button("Track and fit", self.run, "Track every bead, remove the drift, and fit the looping kinetics.")
         self.go.setStyleSheet("font-weight: bold; padding: 8px;")
+        self.save = button("Save settings...", self._save, "For --settings on the command line.")
         self.more = QCollapsible("Correct or limit the tracking")
         self.more.addWidget(
             column(
@@ -58,7 +59,7 @@ class TrackDock(QWidget):
                 ),
                 row(
                     button("Load settings...", self._load),
-                    button("Save settings...", self._save, "For --settings on the command line."),
+                    self.save,
                 ),
             )
         )
@@ -129,9 +130,7 @@ class TrackDock(QWidget):
         stated = {name: value for name, value in stated.items() if value and name not in self.workspace.given}
         self.scale.show_settings(Settings(**stated), list(stated))
         unstated = [
-            name.replace("_", " ")
-            for name in self.scale.widgets
-            if name not in {*stated, *self.workspace.given}
+            name.replace("_", " ") for name in self.scale.widgets if name not in {*stated, *self.workspace.given}
         ]
         origin = (
             f"The file does not state the {' or the '.join(unstated)}: enter or confirm it."

@@ -80,21 +80,30 @@ def sheet_points(sheet: Sheet) -> Points:
     filled = [int(column) for column in sheet.cells if (sheet.cells[column] != "").any()]
     header = _header(sheet)
     names = [name for name, _ in header or ()]
-    if header and (names.count("x") < 2 or "id" not in names) and max(filled) < len(header) + 1:
+    fits_header = header is not None and max(filled) < len(header) and (names.count("x") < 2 or "id" not in names)
+    if not fits_header and len(filled) % 3 == 1 and len(filled) > 1 and (lab := _lab_layout(sheet, filled, header)):
+        return lab
+    if header:
         if max(filled) >= len(header):
             raise DhmmError(
                 f"The rows of '{sheet.name}' have more cells than its header, so the columns cannot be told apart. "
                 "Name every column; with decimal commas, separate them by semicolons."
             )
         return _named(sheet, header)
-    if len(filled) >= 4 and len(filled) % 3 == 1 and (lab := _lab_layout(sheet, filled, header)):
-        return lab
     if len(filled) == 2 and not any(len([cell for cell in row if cell]) == 2 for row in sheet.head[-1:]):
         x, y = read_numbers(sheet, filled).values()
         if len(x) > 10 and np.all(np.diff(x) > 0):
             raise DhmmError(f"The first column of '{sheet.name}' only grows, so it is a time and not x. {_DESCRIPTIVE}")
-        return Points(sheet.name, pd.DataFrame({"x": x, "y": y}), warnings=list(sheet.warnings))
+        return Points(sheet.name, pd.DataFrame({"x": x, "y": y}), warnings=_without_clock(sheet))
     raise DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. {_DESCRIPTIVE}")
+
+
+def _without_clock(sheet: Sheet) -> list[str]:
+    """Warnings for a table whose only clock is the order of its rows."""
+    if empty := sheet.cells.index[-1] - sheet.cells.index[0] + 1 - len(sheet.cells):
+        advice = "If they are frames in which the bead was lost, write NaN in them, so that their time counts."
+        return [*sheet.warnings, f"{empty} empty rows of '{sheet.name}' were skipped. {advice}"]
+    return list(sheet.warnings)
 
 
 def _lab_layout(sheet: Sheet, filled: list[int], header: list[tuple[str, str | None]] | None) -> Points | None:
@@ -123,7 +132,8 @@ def _roles(sheet: Sheet, header: list[tuple[str, str | None]]) -> dict[str, int]
             if columns := [column for column, name in enumerate(names) if name == alias]:
                 # Our own tracks.csv has both: x_px is raw, x_nm has had the drift taken out.
                 roles[role] = min(columns, key=lambda column: header[column][1] != "px")
-                if len({header[column][1] for column in columns}) < len(columns):
+                twins = [column for column in columns if header[column][1] == header[roles[role]][1]]
+                if not all(sheet.cells[column].equals(sheet.cells[roles[role]]) for column in twins):
                     raise DhmmError(f"'{sheet.name}' has several columns named '{alias}'. Number them: x1, y1, x2, y2.")
                 break
     if axes := [column for column, name in enumerate(names) if re.fullmatch(r"axis\d", name)]:
@@ -155,7 +165,7 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]]) -> Points:
     shared = {
         role: sheet.cells[column].array if role in _TEXT_ROLES else numbers[column] for role, column in roles.items()
     }
-    if "bead" in shared:
+    if "bead" in shared and "flag" in shared:  # Our own tracks.csv.
         shared["bead"] = unguard(pd.Series(shared["bead"])).array
     parts = []
     for bead, (x, y) in pairs.items():
@@ -165,7 +175,6 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]]) -> Points:
             if bead
             else part
         )
+    warnings = list(sheet.warnings) if {"frame", "time"} & set(roles) else _without_clock(sheet)
     time_unit = header[roles["time"]][1] if "time" in roles else None
-    return Points(
-        sheet.name, pd.concat(parts, ignore_index=True), next(iter(units), None), time_unit, False, list(sheet.warnings)
-    )
+    return Points(sheet.name, pd.concat(parts, ignore_index=True), next(iter(units), None), time_unit, False, warnings)

@@ -28,41 +28,36 @@ class TiffMovie(Movie):
 
     def _open(self, path: Path, settings: Settings) -> None:
         file = self._file
-        first = file.pages.first
-        self._offset: int | None = None
-        self._pages: Any = None
-        series_index, sizes = 0, _declared_sizes(file)
-        if sizes is not None and _is_one_block(file, math.prod(sizes.values())):
-            self._offset = first.dataoffsets[0]
-        elif (sizes is None or math.prod(sizes.values()) == 1) and not (file.is_ome or file.is_micromanager):
-            self._pages, sizes = _same_size_pages(file), None
-        elif file.is_ome or file.is_micromanager:
+        self._first: Any = file.pages.first
+        self._offset: int | None = None  # Of the frames, where they are stored as one block.
+        self._pages: Any = file.pages
+        series_index, sizes = 0, None
+        if file.is_ome or file.is_micromanager:
             series_index = chosen_index(path.name, "position", len(file.series), settings)
-            series = file.series[series_index]
-            first, self._pages = series.keyframe, series
-            sizes = _outer_sizes(series.axes, series.shape, first)
-            if series.dataoffset is not None and first.is_final and first.samplesperpixel == 1:
-                self._offset = series.dataoffset
-        else:
-            self._pages = file.pages
-        declared = sizes is not None
-        sizes = sizes if sizes is not None else {"T": len(self._pages)}
-        require_at_most(math.prod(sizes.values()), MAX_POINTS, "frames", "The file's header is probably damaged.")
-        self._planes = time_series(path.name, sizes, settings)
-        expected = len(self._planes)
-        self._page_bytes = first.nbytes
-        if self._offset is not None:
-            self._planes = self._planes[self._planes < (file.filehandle.size - self._offset) // first.nbytes]
+            self._pages = series = file.series[series_index]
+            self._first, self._offset = series.keyframe, series.dataoffset if series.keyframe.is_final else None
+            sizes = _outer_sizes(series.axes, series.shape, self._first)
+        elif (sizes := _declared_sizes(file)) is None or math.prod(sizes.values()) == 1:
+            sizes = None
+            _require_same_size(file)
+        first, broken = self._first, _chain_is_broken(file)
+        if self._pages is file.pages and (sizes or broken) and _is_one_block(file):
+            self._offset = first.dataoffsets[0]
+        stored = len(self._pages) if self._offset is None else (file.filehandle.size - self._offset) // first.nbytes
+        require_at_most(math.prod((sizes or {}).values()), MAX_POINTS, "frames", "Its header is probably damaged.")
+        planes = time_series(path.name, sizes or {"T": stored}, settings)
+        self._planes = planes[planes < stored]
         while self._offset is None and len(self._planes) and self._page(self._planes[-1]) is None:
             self._planes = self._planes[:-1]
         super().__init__(path, (len(self._planes), first.imagelength, first.imagewidth), first.dtype)
-        if len(self) < expected or (not declared and _chain_is_broken(file)):
-            self.note_cut_short(expected if declared else None)
+        if len(self) < len(planes) or (broken and not sizes):
+            self.note_cut_short(len(planes) if sizes else None)
+        if broken and not sizes:
+            self.warnings[-1] += " Any metadata at its end are lost, so every page is taken as one time point."
         if file.is_micromanager or file.is_ome:
             self._note_missing()
-        self.pixel_size_nm, self.interval_s, self.times_s = read_metadata(
-            file, series_index, sizes, settings, len(self)
-        )
+        stated = read_metadata(file, series_index, sizes or {}, settings, len(self))
+        self.pixel_size_nm, self.interval_s, self.times_s = stated
 
     def _note_missing(self) -> None:
         if self._offset is None and (missing := sum(self._page(plane) is None for plane in self._planes)):
@@ -94,21 +89,27 @@ class TiffMovie(Movie):
     def _fill(self, start: int, block: Array) -> None:
         if self._offset is None:
             return super()._fill(start, block)
-        handle = self._file.filehandle
+        handle, first = self._file.filehandle, self._first
+        stored = np.dtype(self._file.byteorder + self.dtype.char)
+        direct = stored.isnative and first.samplesperpixel == 1
         for plane, frame in zip(self._planes[start:], block, strict=False):
-            handle.seek(self._offset + int(plane) * self._page_bytes)
-            if handle.readinto(frame) != frame.nbytes:
+            handle.seek(self._offset + int(plane) * first.nbytes)
+            target = frame if direct else np.empty(first.shape, stored)
+            if handle.readinto(target.view(np.uint8)) != target.nbytes:
                 raise OSError("the file has shrunk")
-        if not np.dtype(self._file.byteorder + self.dtype.char).isnative:
-            block.byteswap(inplace=True)
+            if not direct:
+                frame[:] = _grey(target, first)
 
     def close(self) -> None:
         self._file.close()
 
 
-def grey_page(page: Any) -> Array:
-    frame = page.asarray(maxworkers=1)
+def _grey(frame: Array, page: Any) -> Array:
     return to_grey(np.moveaxis(frame, 0, -1) if page.keyframe.axes[0] == "S" else frame)
+
+
+def grey_page(page: Any) -> Array:
+    return _grey(page.asarray(maxworkers=1), page)
 
 
 def _outer_sizes(axes: str, shape: tuple[int, ...], page: Any) -> dict[str, int]:
@@ -122,8 +123,6 @@ def _declared_sizes(file: Any) -> dict[str, int] | None:
     It is read directly: cut short, their series is one frame.
     """
     first = file.pages.first
-    if file.is_ome or file.is_micromanager:
-        return None
     if file.is_imagej:
         header = file.imagej_metadata
         sizes = {axis: int(header.get(name, 1)) for axis, name in (("T", "frames"), ("Z", "slices"), ("C", "channels"))}
@@ -144,9 +143,9 @@ def _more_stacks_follow(file: Any, n_planes: int) -> bool:
     return len(file.pages) > n_planes
 
 
-def _is_one_block(file: Any, n_planes: int) -> bool:
+def _is_one_block(file: Any) -> bool:
     first = file.pages.first
-    if not first.is_final or first.samplesperpixel > 1 or n_planes == 1:
+    if not first.is_final:
         return False
     try:
         return bool(file.pages[1].dataoffsets[0] == first.dataoffsets[0] + first.nbytes)
@@ -154,11 +153,10 @@ def _is_one_block(file: Any, n_planes: int) -> bool:
         return True  # One page only, as in ImageJ files over 4 GB, or the other pages are cut off.
 
 
-def _same_size_pages(file: Any) -> Any:
+def _require_same_size(file: Any) -> None:
     pages = file.pages
     if len(pages) > 2 and pages[1].shape != pages.first.shape:
         raise DhmmError(f"The pages of '{file.filename}' differ in size. Save one time series of it as its own file.")
-    return pages
 
 
 def _chain_is_broken(file: Any) -> bool:

@@ -32,8 +32,9 @@ class VideoMovie(Movie):
         if self._stamps is not None and stream.time_base and len(self) > 1:
             self.times_s = self._stamps * float(stream.time_base)
             n_slots = round((self.times_s[-1] - self.times_s[0]) / float(np.median(np.diff(self.times_s)))) + 1
-        promised = stream.frames or round((self._container.duration or 0) / av.time_base / (self.interval_s or np.inf))
-        if max(len(self), n_slots) < promised - (0 if stream.frames else 0.5 / (self.interval_s or 1)):
+        stated = 0 if self._container.format.name == "dv" else stream.frames  # Raw DV has no header to state it.
+        promised = stated or round((self._container.duration or 0) / av.time_base / (self.interval_s or np.inf))
+        if max(len(self), n_slots) < promised - (0 if stated else 0.5 / (self.interval_s or 1)):
             self.note_cut_short(promised)
         self._decoded: Iterator[Any] = iter(())
         self._next = len(self)

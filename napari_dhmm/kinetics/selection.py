@@ -14,6 +14,8 @@ MIN_DWELL_IN_CORRELATION_TIMES = 3.0
 MIN_DWELL_IN_STEPS = 5.0
 # Twice the 3% by which beads differ: focus and drift can change one bead's range by that much.
 MIN_RMS_GAP = 0.06
+# In shortest believable dwells. With fewer independent positions, what is left of an artefact can pass for a state.
+_MIN_SEEN = 10
 _ROUND = 8
 _MAX_ROUNDS = 25
 _BRIEF_WINDOW_S, _LONG_WINDOW_S = 1.0, 4.0
@@ -95,11 +97,15 @@ def _settle(candidate: Candidate, needed: float) -> Candidate:
     return candidate
 
 
+def _believable_steps(candidate: Candidate) -> float:
+    correlation_steps = candidate.model.correlation_time_s / candidate.dt_s
+    return max(MIN_DWELL_IN_CORRELATION_TIMES * correlation_steps, MIN_DWELL_IN_STEPS)
+
+
 def _briefest_dwell(candidate: Candidate) -> float:
     """The shortest lifetime of a visited state, in units of the shortest believable one."""
     assert candidate.occupancy is not None
-    correlation_steps = candidate.model.correlation_time_s / candidate.dt_s
-    believable = max(MIN_DWELL_IN_CORRELATION_TIMES * correlation_steps, MIN_DWELL_IN_STEPS)
+    believable = _believable_steps(candidate)
     leaving = (candidate.jumps * candidate.model.openness).sum(axis=1)
     if candidate.pinned is not None and candidate.occupancy[0] * len(candidate.features.node) < believable:
         leaving = leaving[1:]
@@ -107,13 +113,15 @@ def _briefest_dwell(candidate: Candidate) -> float:
 
 
 def _makes_sense(candidate: Candidate, scatter: Array) -> bool:
-    """Each state outlasts the bead's memory, and is shorter than the last both from the anchor and locally."""
+    """Each state outlasts the bead's memory, is seen long enough to be learned, and is shorter than the last."""
     if _briefest_dwell(candidate) < 1:
         return False
     known = np.isfinite(scatter)
     posterior = candidate.chain().smooth(candidate.jumps)[1][known]
-    visited = posterior.sum(axis=0) > MIN_DWELL_IN_STEPS
-    local_nm = np.sqrt(scatter[known] @ posterior[:, visited] / posterior[:, visited].sum(axis=0))
+    seen = posterior.sum(axis=0) * candidate.features.steps.weight > _MIN_SEEN * _believable_steps(candidate)
+    if not seen[candidate.pinned is not None :].all():
+        return False
+    local_nm = np.sqrt(scatter[known] @ posterior[:, seen] / posterior[:, seen].sum(axis=0))
     return all(np.all(rms[1:] < rms[:-1] * (1 - MIN_RMS_GAP)) for rms in (candidate.model.rms_nm, local_nm))
 
 

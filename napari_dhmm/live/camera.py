@@ -2,6 +2,7 @@
 
 import sys
 import time
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,8 @@ class CameraSource(PushSource):
     def _peek(self) -> None:
         """Continuous mode sends no signal. Its new frames are those at the end of the buffer with a higher number."""
         newest: dict[int, tuple[Any, float | None]] = {}
-        for back in range(self._core.getRemainingImageCount()):
+        # A frame that arrives meanwhile moves the others back, so the buffer's length is asked each time.
+        for back in takewhile(lambda back: back < self._core.getRemainingImageCount(), count()):
             try:
                 image, metadata = self._core.getNBeforeLastImageAndMD(back)
             except (IndexError, RuntimeError):

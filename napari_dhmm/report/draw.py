@@ -86,7 +86,11 @@ def trace(view: BeadView) -> Figure:
     for state, spans in state_spans(view).items():
         colour = STATE_COLOURS[state] if state >= 0 else GREY
         top.broken_barh(
-            np.column_stack([spans[:, 0], np.diff(spans)]).tolist(), (0, limit_nm), color=colour, alpha=0.55, linewidth=0
+            np.column_stack([spans[:, 0], np.diff(spans)]).tolist(),
+            (0, limit_nm),
+            color=colour,
+            alpha=0.55,
+            linewidth=0,
         )
         name = state_name(state, len(view.fit.occupancy)) if state >= 0 and view.fit else "left out"
         keys.append(Patch(color=colour, alpha=0.55, label=name))

@@ -29,7 +29,7 @@ def write_summary(outcomes: list[Outcome], out: Path) -> None:
             )
             recording |= {"n_beads": len(summary), "n_warnings": len(run["warnings"])}
         recordings.append(recording)
-    beads = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["condition", "status"])
+    beads = pd.concat(tables, ignore_index=True)
     fitted = beads[beads.status == "ok"]
     conditions = pd.DataFrame(
         [_condition_row(str(name), group) for name, group in fitted.groupby("condition", sort=False)]

@@ -9,6 +9,7 @@ from .blocks import centres_and_spreads, percentile
 _BLOCK_S = 1.0
 _BLOCKS_EACH_SIDE = 12  # A passing bead displaces a track for a few seconds; a stage stays where it went.
 _THRESHOLD = 6.0  # Times the median shift.
+_OVER_JITTER = 3.0  # Times the usual move from one block to the next, below which no moment can be singled out.
 _SMALLEST_NM = 30.0
 _MOST_BEADS = 30
 
@@ -23,14 +24,15 @@ def find_stage_jumps(series: list[tuple[int, Array]], n_slots: int, dt_s: float)
     for bead, (first, own) in enumerate(longest):
         xy[bead, first : first + len(own)] = own
     centres = np.array([centres_and_spreads(own, size)[0] for own in xy])
-    side = _BLOCKS_EACH_SIDE
+    side = int(np.clip(centres.shape[1] // 6, 3, _BLOCKS_EACH_SIDE))
     windows = sliding_window_view(np.pad(centres, ((0, 0), (side, side), (0, 0)), constant_values=np.nan), side, axis=1)
     levels = np.where(np.isfinite(windows).sum(axis=-1) >= 3, nan_median(windows, -1), np.nan)
     before, after = levels[:, :-side], levels[:, side:]
     shifts = nan_median(after - before, 0)
     # Steady drift shifts every pair of windows alike.
     sizes = length(shifts - np.nan_to_num(nan_median(shifts, 0)))
-    threshold = np.fmax(_THRESHOLD * percentile(sizes, 40), _SMALLEST_NM)
+    jitter = percentile(length(nan_median(np.diff(centres, axis=1), 0)), 50)
+    threshold = np.nanmax([_THRESHOLD * percentile(sizes, 40), _OVER_JITTER * jitter, _SMALLEST_NM])
     sizes, jumps = np.nan_to_num(sizes), []
     while sizes.max() > threshold:
         block = int(np.argmax(sizes))

@@ -13,6 +13,7 @@ _SEEDS = 6
 _NOISE_MULTIPLE = 6.0
 _DIAMETER_PER_SCALE, _DIAMETER_PER_LOBE_DISTANCE = 3.0, 2.0
 _MOTION_BONUS = 20
+_SHARPEST = 0.62
 # The scale-normalised curvature of white noise of unit SD, times the scale.
 _NOISE_RESPONSE = 0.2
 
@@ -79,7 +80,11 @@ def _bead_likeness(pair: Array, x: float, y: float, scale: float, noise: float) 
     explained = (np.bincount(ring, values) / np.bincount(ring))[ring].var()
     structure = max(values.var() - 0.4 * noise**2, explained, 1e-30)
     changed = np.clip((np.var(later - values) - 2.6 * noise**2) / (0.05 * values.var() + 1e-30), 0, 1)
-    return float((explained / structure) ** 2 * (1 + _MOTION_BONUS * changed))
+    half = int(2 * scale) + 2
+    pixels = pair[0, max(int(y) - half, 0) : int(y) + half + 1, max(int(x) - half, 0) : int(x) + half + 1]
+    # No image that came through a lens swings over its whole range from one pixel to the next.
+    drawn = np.abs(np.diff(pixels)).max() - 4 * noise > _SHARPEST * np.ptp(pixels)
+    return float((explained / structure) ** 2 * (0.1 if drawn else 1 + _MOTION_BONUS * changed))
 
 
 def _summit(heights: Array, row: int, column: int) -> Array:

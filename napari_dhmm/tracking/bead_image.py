@@ -13,7 +13,7 @@ from .refine import BACKGROUND_TERMS, MAX_SHAPES, Tables
 
 _ANGLES = 16
 _MIN_PATCHES_FOR_MODES = 40
-_MODE_OVER_NOISE = 3.0
+_MODE_OVER_NOISE = 1.8
 
 
 @cache
@@ -136,8 +136,10 @@ class BeadImage:
         patches = self._flattened(patches)
         inside = np.hypot(*np.meshgrid(self._offsets, self._offsets)) <= self.radius
         # Patches with a neighbour or a passing bead in them would teach its image too.
-        unlike = np.std((patches - np.median(patches, axis=0))[:, ~inside], axis=1)
-        patches = patches[unlike <= 1.5 * np.median(unlike)]
+        # They are lopsided around the rim, where a change of focus is not.
+        unusual = patches - np.median(patches, axis=0)
+        lopsided = np.std((unusual - unusual[:, ::-1, ::-1])[:, ~inside], axis=1)
+        patches = patches[lopsided <= 2 * np.median(lopsided)]
         mean = patches.mean(axis=0)
         if len(patches) < _MIN_PATCHES_FOR_MODES:
             return self._with(mean[None]).centred()

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array
 from .bead_image import BeadImage
-from .follow import MIN_QUALITY, MIN_SIGNAL, TIMES_MISSED, examine, new_states
+from .follow import MIN_QUALITY, MIN_SIGNAL, TIMES_MISSED, examine, neighbour_lists, new_states
 from .refine import AMPLITUDE, BACKGROUND_TERMS, FIT_SIZE, QUALITY, SIGNAL, X, Y
 
 _SPOT_PX = 5
@@ -71,15 +71,14 @@ class Detector:
     def fits(self, frame: Array, first_row: int, xy: Array) -> Array:
         """The bead image fitted at each place; NaN where it does not fit at all."""
         states = new_states(xy)
-        examine(
-            frame, first_row, self.image.tables, self.noise, self.image.diameter_px / 2, states, 2.0 * self.image.radius
-        )
+        neighbours = neighbour_lists(xy, 2.0 * self.image.radius)
+        examine(frame, first_row, self.image.tables, self.noise, self.image.diameter_px / 2, states, *neighbours)
         return np.where(states[:, [TIMES_MISSED]] == 0, states[:, :FIT_SIZE], np.nan)
 
-    def beads(self, frame: Array, first_row: int) -> Array:
+    def beads(self, frame: Array, first_row: int, min_quality: float = MIN_QUALITY) -> Array:
         """Fits of the spots that look like the bead, which dust, text and hot pixels do not. In reading order."""
         fits = self.fits(frame, first_row, self.spots(frame, first_row))
-        fits = fits[(fits[:, QUALITY] > MIN_QUALITY) & (fits[:, SIGNAL] > MIN_SIGNAL)]
+        fits = fits[(fits[:, QUALITY] > min_quality) & (fits[:, SIGNAL] > MIN_SIGNAL)]
         if not len(fits):
             return fits
         fits = fits[fits[:, AMPLITUDE] > self.threshold * np.clip(fits[:, AMPLITUDE].max(), 1 / 3, 1)]

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..arrays import Array, kernel
 from .refine import AMPLITUDE, FIT_SIZE, QUALITY, SIGNAL, Tables, X, Y, fit_at, paint, search
@@ -16,6 +17,9 @@ MIN_SIGNAL = 6.0  # In units of the noise; the best of a search through noise al
 MIN_QUALITY = 0.5
 _QUALITY_DROP = 0.2
 _MEMORY_FIELDS = 200
+_ROUNDS = 4
+# A window to refine in, one to search in, a patch, its projections, and a fit.
+_Workspace = tuple[Array, Array, Array, Array, Array]
 
 
 def new_states(xy: Array, fits: Array | None = None) -> Array:
@@ -27,6 +31,14 @@ def new_states(xy: Array, fits: Array | None = None) -> Array:
     return states
 
 
+def neighbour_lists(xy: Array, distance: float) -> tuple[Array, Array]:
+    """Bead b's neighbours are ``neighbours[starts[b] : starts[b + 1]]``. Returns (starts, neighbours)."""
+    pairs = KDTree(xy).query_pairs(distance, output_type="ndarray")
+    pairs = np.vstack([pairs, pairs[:, ::-1]]).astype(np.int64)
+    pairs = pairs[np.lexsort(pairs.T[::-1])]
+    return np.searchsorted(pairs[:, 0], np.arange(len(xy) + 1)).astype(np.int64), pairs[:, 1].copy()
+
+
 @kernel
 def _load(frame: Array, first_row: int, step: int, top: int, left: int, window: Array) -> tuple[int, int, int, int]:
     """Copy part of a field. Returns the part of the window that lies in the frame; the rest gets its mean."""
@@ -34,7 +46,7 @@ def _load(frame: Array, first_row: int, step: int, top: int, left: int, window: 
     first, last = max(-top, 0), min((frame.shape[0] - first_row + step - 1) // step - top, n_rows)
     start, stop = max(-left, 0), min(frame.shape[1] - left, n_columns)
     if first >= last or start >= stop:
-        window[:] = 0
+        window.fill(0)
         return 0, 0, 0, 0
     # Single precision keeps its digits for the bead once the camera's offset is gone.
     level = np.float32(frame[(top + first) * step + first_row, left + start])
@@ -43,17 +55,22 @@ def _load(frame: Array, first_row: int, step: int, top: int, left: int, window: 
         for column in range(stop - start):
             target[column] = np.float32(source[column]) - level
     if (last - first) * (stop - start) < window.size:
-        inside = window[first:last, start:stop].copy()
-        window[:] = inside.mean()
-        window[first:last, start:stop] = inside
+        mean = 0.0
+        for row in range(first, last):
+            for column in range(start, stop):
+                mean += window[row, column] / ((last - first) * (stop - start))
+        for row in range(n_rows):
+            for column in range(n_columns):
+                if not (first <= row < last and start <= column < stop):
+                    window[row, column] = mean
     return first, last, start, stop
 
 
 @kernel
-def _plausible(fit: Array, bead: Array, leash: float) -> bool:
+def _plausible(fit: Array, bead: Array, leash: float, final: bool) -> bool:
     return (
         fit[SIGNAL] > MIN_SIGNAL
-        and fit[QUALITY] > max(bead[USUAL_QUALITY] - _QUALITY_DROP, 0.8 * MIN_QUALITY)
+        and fit[QUALITY] > max(final * (bead[USUAL_QUALITY] - _QUALITY_DROP), 0.8 * MIN_QUALITY)
         and fit[AMPLITUDE] > 0.2 * bead[USUAL_AMPLITUDE]
         and math.hypot(fit[X] - bead[HOME_X], fit[Y] - bead[HOME_Y]) < leash
     )
@@ -71,12 +88,11 @@ def _locate(
     x: float,
     y: float,
     searching: bool,
-    window: Array,
-    patch: Array,
-    projections: Array,
-    fit: Array,
+    work: _Workspace,
 ) -> bool:
-    """Fit one bead near (x, y) of the frame."""
+    """Fit one bead near (x, y) of the frame, into the workspace's fit."""
+    near, wide, patch, projections, fit = work
+    window = wide if searching else near
     step = tables.row_step
     top, left = round((y - first_row) / step) - window.shape[0] // 2, round(x) - window.shape[1] // 2
     origin_y = top * step + first_row
@@ -114,24 +130,18 @@ def _find(
     states: Array,
     index: int,
     others: Array,
-    near: Array,
-    wide: Array,
-    patch: Array,
-    projections: Array,
-    fit: Array,
+    final: bool,
+    work: _Workspace,
 ) -> None:
     """Update a bead's last fit: from where it was if that fits as usual, else by a search there, else at its home."""
-    bead = states[index]
+    bead, fit = states[index], work[-1]
     leash = max(1.5 * reach, 4 * math.sqrt(bead[SPREAD]))
     last_x, last_y, best = bead[X], bead[Y], 0.0
     for attempt in range(0 if bead[TIMES_MISSED] == 0 else 2, 3):
         x, y = (bead[HOME_X], bead[HOME_Y]) if attempt == 2 else (last_x, last_y)
-        window = near if attempt == 0 else wide
-        if not _locate(
-            frame, first_row, tables, noise, reach, states, others, x, y, attempt > 0, window, patch, projections, fit
-        ):
+        if not _locate(frame, first_row, tables, noise, reach, states, others, x, y, attempt > 0, work):
             continue
-        if not _plausible(fit, bead, leash):
+        if not _plausible(fit, bead, leash, final):
             continue
         # Far from home it may be a passing bead, so what is at home gets its chance too.
         away = ((fit[X] - bead[HOME_X]) ** 2 + (fit[Y] - bead[HOME_Y]) ** 2) / max(6 * bead[SPREAD], 0.25 * reach**2)
@@ -143,7 +153,7 @@ def _find(
         as_usual = fit[QUALITY] > bead[USUAL_QUALITY] - 0.05 and fit[AMPLITUDE] > 0.6 * bead[USUAL_AMPLITUDE]
         if away <= 1 and (attempt > 0 or as_usual):
             break
-    bead[TIMES_MISSED] = 0 if best > 0 else bead[TIMES_MISSED] + 1
+    bead[TIMES_MISSED] = 0 if best > 0 else max(bead[TIMES_MISSED] + final, 1)
 
 
 @kernel
@@ -170,7 +180,7 @@ def _remember(bead: Array) -> None:
 
 
 @kernel
-def _workspace(tables: Tables, reach: float) -> tuple[Array, Array, Array, Array, Array]:
+def _workspace(tables: Tables, reach: float) -> _Workspace:
     def window(margin: float) -> Array:
         rows, columns = tables.half_rows + math.ceil(margin / tables.row_step), tables.half_columns + math.ceil(margin)
         return np.empty((2 * rows + 1, 2 * columns + 1), np.float32)
@@ -194,32 +204,19 @@ def follow(
     output: Array,
 ) -> None:
     """Track ``beads``, which must include their neighbours, into output[frame, field, bead]; NaN where lost."""
-    near, wide, patch, projections, fit = _workspace(tables, reach)
+    work, crowded = _workspace(tables, reach), np.zeros(len(states), np.bool_)
     for at in range(len(frames)):
         for turn in range(len(first_rows)):
-            # A second round, once the neighbours' places in this field are known.
-            for repeat in range(2):
+            frame, first_row = frames[at], first_rows[turn]
+            for bead in beads:
+                others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
+                crowded[bead] = _overlaps(states, bead, others, 2.3 * tables.half_columns)
+            # Overlapping beads take turns, each without the others' latest images; only the last turn is judged.
+            for left in range(_ROUNDS - 1, -1, -1):
                 for bead in beads:
-                    others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
-                    if repeat == 0 or _overlaps(states, bead, others, 2.0 * tables.half_columns):
-                        missed = states[bead, TIMES_MISSED]
-                        _find(
-                            frames[at],
-                            first_rows[turn],
-                            tables,
-                            noise,
-                            reach,
-                            states,
-                            bead,
-                            others,
-                            near,
-                            wide,
-                            patch,
-                            projections,
-                            fit,
-                        )
-                        if repeat and missed:
-                            states[bead, TIMES_MISSED] = min(states[bead, TIMES_MISSED], missed)
+                    if left == 0 or crowded[bead]:
+                        others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
+                        _find(frame, first_row, tables, noise, reach, states, bead, others, left == 0, work)
             for bead in beads:
                 for other in neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]:
                     _untangle(states[bead], states[other], diameter)
@@ -241,37 +238,29 @@ def _overlaps(states: Array, bead: int, others: Array, distance: float) -> bool:
 
 @kernel
 def examine(
-    frame: Array, first_row: int, tables: Tables, noise: float, reach: float, states: Array, apart: float
+    frame: Array,
+    first_row: int,
+    tables: Tables,
+    noise: float,
+    reach: float,
+    states: Array,
+    neighbour_starts: Array,
+    neighbours: Array,
 ) -> None:
     """Fit candidates where they stand, then again without each other. TIMES_MISSED marks those that fail."""
-    near, wide, patch, projections, fit = _workspace(tables, reach)
-    states[:, TIMES_MISSED] = 1
+    work = _workspace(tables, reach)
+    fit = work[-1]
+    for index in range(len(states)):
+        states[index, TIMES_MISSED] = 1
     for repeat in range(3):
         for index in range(len(states)):
             bead = states[index]
-            distances = np.hypot(states[:, X] - bead[X], states[:, Y] - bead[Y])
-            others = np.flatnonzero((distances < apart) & (distances > 0))
+            others = neighbours[neighbour_starts[index] : neighbour_starts[index + 1]]
             if repeat and not len(others):
                 continue
             bead[TIMES_MISSED] = 1
             for attempt in range(2):
-                window = near if attempt == 0 else wide
-                if _locate(
-                    frame,
-                    first_row,
-                    tables,
-                    noise,
-                    reach,
-                    states,
-                    others,
-                    bead[X],
-                    bead[Y],
-                    attempt > 0,
-                    window,
-                    patch,
-                    projections,
-                    fit,
-                ):
+                if _locate(frame, first_row, tables, noise, reach, states, others, bead[X], bead[Y], attempt > 0, work):
                     bead[TIMES_MISSED] = 0
                     for entry in range(FIT_SIZE):
                         bead[entry] = fit[entry]

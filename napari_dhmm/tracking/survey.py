@@ -2,7 +2,6 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,12 @@ from .appearance import find_appearance, noise_level
 from .bead_image import BeadImage
 from .detect import Detector
 from .fields import FieldLayout, even_comes_first, fields_are_mixed, find_interlacing
-from .follow import OUTPUT_SIZE, follow, new_states
-from .refine import QUALITY, SIGNAL, X, Y
+from .follow import MIN_QUALITY, OUTPUT_SIZE, follow, neighbour_lists, new_states
+from .refine import X, Y
 from .tracker import Tracker
 
 _CLIPS, _CLIP_FRAMES, _CLIP_BYTES = 8, 10, 200_000_000
-_MOST_PATCHES = 600
+_MOST_PATCHES, _MOST_BEADS, _ROUNDS = 500, 120, 4
 _LONGEST_STEP_NM = 700.0
 
 
@@ -127,44 +126,52 @@ def _learn(
     detector: Detector, clips: list[Array], layout: FieldLayout, reach_px: float
 ) -> tuple[Detector, list[Array]]:
     """Alternate between fitting the beads and averaging them. Also their (frames, fields, beads, 2) positions."""
-    first_rows, no_neighbours = layout.first_rows, np.zeros(0, np.int64)
-    starts = [detector.beads(clip[0], first_rows[0]) for clip in clips]
-    per_clip = max(_MOST_PATCHES // (len(clips) * len(clips[0]) * len(first_rows)), 4)
-    # The best fits, and among equals the brightest: those beads are alone and in focus.
-    starts = [
-        fits[np.argsort(-fits[:, QUALITY].round(1) - 1e-4 * fits[:, SIGNAL])[: 2 * per_clip]][:, [X, Y]]
-        for fits in starts
-    ]
-    for _ in range(3):
-        image, positions, patches = detector.image, [], []
-        for clip, xy in zip(clips, starts, strict=True):
-            states = new_states(xy)
-            values = np.empty((len(clip), len(first_rows), len(xy), OUTPUT_SIZE), np.float32)
-            alone = np.zeros(len(xy) + 1, np.int64)
-            follow(
-                clip,
-                first_rows,
-                image.tables,
-                detector.noise,
-                reach_px,
-                image.diameter_px,
-                states,
-                np.arange(len(xy)),
-                alone,
-                no_neighbours,
-                values,
-            )
-            positions.append(values[..., :2].astype(float))
-            for frame, (turn, first_row) in product(range(len(clip)), enumerate(first_rows.tolist())):
-                seen = positions[-1][frame, turn]
-                seen = seen[np.isfinite(seen[:, 0])]
-                patches.append(image.cut_out(clip[frame, first_row :: layout.row_step], first_row, seen))
-        if not sum(map(len, patches)):
+    first_rows = layout.first_rows
+    starts = [_starting_places(detector, clip[0], first_rows[0]) for clip in clips]
+    every = max(sum(map(len, starts)) * len(clips[0]) * len(first_rows) // _MOST_PATCHES, 1)
+    for _ in range(_ROUNDS):
+        image = detector.image
+        positions = [
+            _follow_clip(detector, clip, first_rows, xy, reach_px) for clip, xy in zip(clips, starts, strict=True)
+        ]
+        fields = [
+            (frame[first_row :: layout.row_step], first_row, xy)
+            for clip, own in zip(clips, positions, strict=True)
+            for frame, by_field in zip(clip, own, strict=True)
+            for first_row, xy in zip(first_rows.tolist(), by_field, strict=True)
+        ]
+        patches = np.concatenate(
+            [image.cut_out(field, row, xy[np.isfinite(xy[:, 0])]) for field, row, xy in fields[::every]]
+        )
+        if not len(patches):
             raise NoBeads
-        stack = np.concatenate(patches)
-        stack = stack[np.linspace(0, len(stack) - 1, min(len(stack), _MOST_PATCHES)).astype(int)]
-        detector = replace(detector, image=image.relearned(stack))
+        detector = replace(detector, image=image.relearned(patches))
     return detector, positions
+
+
+def _starting_places(detector: Detector, frame: Array, first_row: int) -> Array:
+    """Beads far from the usual focus fit poorly at first, and are the ones that teach how focus looks."""
+    fits = detector.beads(frame, first_row, MIN_QUALITY / 3)
+    return fits[:: -(-len(fits) // _MOST_BEADS) or 1, [X, Y]]
+
+
+def _follow_clip(detector: Detector, clip: Array, first_rows: Array, xy: Array, reach_px: float) -> Array:
+    image, beads = detector.image, np.arange(len(xy))
+    values = np.empty((len(clip), len(first_rows), len(xy), OUTPUT_SIZE), np.float32)
+    neighbours = neighbour_lists(xy, 2.0 * image.radius)
+    follow(
+        clip,
+        first_rows,
+        image.tables,
+        detector.noise,
+        reach_px,
+        image.diameter_px,
+        new_states(xy),
+        beads,
+        *neighbours,
+        values,
+    )
+    return values[..., :2].astype(float)
 
 
 def _check_fields(

@@ -25,6 +25,7 @@ from .follow import (
     USUAL_AMPLITUDE,
     USUAL_QUALITY,
     follow,
+    neighbour_lists,
     new_states,
 )
 from .refine import AMPLITUDE, QUALITY, X, Y
@@ -140,16 +141,11 @@ class Tracker:
 
     def _regroup(self) -> None:
         """Neighbours affect each other's fits, so each cluster of them stays on one thread."""
-        n = len(self._ids)
-        pairs = KDTree(self._states[:, _HOME]).query_pairs(
-            2 * self._detector.image.radius + self._reach / 2, output_type="ndarray"
-        )
-        if len(pairs):
-            graph = csr_array((np.ones(2 * len(pairs)), np.vstack([pairs, pairs[:, ::-1]]).T), shape=(n, n))
-            self._neighbours = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-            clusters = connected_components(graph, directed=False)[1]
-        else:
-            self._neighbours, clusters = (np.zeros(n + 1, np.int64), np.zeros(0, np.int64)), np.arange(n)
+        n, distance = len(self._ids), 2 * self._detector.image.radius + self._reach / 2
+        starts, others = self._neighbours = neighbour_lists(self._states[:, _HOME], distance)
+        clusters = np.arange(n)
+        if len(others):
+            clusters = connected_components(csr_array((np.ones(len(others)), others, starts), shape=(n, n)))[1]
         sizes = np.bincount(clusters)
         thread = ((np.cumsum(sizes) - sizes / 2) * n_cores() // max(n, 1))[clusters]
         self._shares = [np.flatnonzero(thread == number) for number in np.unique(thread)]

@@ -18,7 +18,9 @@ def _matched(true, decoded):
     for direction in (1, -1):
         free = set(np.flatnonzero(np.diff(decoded) == direction))
         for at in np.flatnonzero(np.diff(true) == direction):
-            if (nearest := min(free, key=lambda other: abs(other - at), default=None)) is not None and abs(nearest - at) <= 1 / DT:
+            if (nearest := min(free, key=lambda other: abs(other - at), default=None)) is not None and abs(
+                nearest - at
+            ) <= 1 / DT:
                 free.remove(nearest)
                 found += 1
     return found
@@ -32,7 +34,11 @@ def _run(seed, taus=TRUE):
         "fitted": (fit.tau_lf, fit.tau_lb),
         "known": (could_form.sum() * DT / np.sum(np.diff(states) == 1), mean_looped_dwell(states, DT)),
         "covered": (covers(fit.tau_lf_interval, taus[0]), covers(fit.tau_lb_interval, taus[1])),
-        "transitions": (_matched(states, fit.states), np.count_nonzero(np.diff(fit.states)), np.count_nonzero(np.diff(states))),
+        "transitions": (
+            _matched(states, fit.states),
+            np.count_nonzero(np.diff(fit.states)),
+            np.count_nonzero(np.diff(states)),
+        ),
         "right": np.mean(fit.states == states),
         "ln_p": fit.log_likelihood / M,
     }
@@ -44,11 +50,37 @@ def table1():
     medians, coverage = np.median(got["fitted"], axis=0), got["covered"].mean(axis=0)
     scatter = np.log(got["fitted"]).std(axis=0) / np.log(got["known"]).std(axis=0)
     matched, decoded, true = got["transitions"].sum(axis=0)
-    yield Row("Median tau_LF, tau_LB (s)", "5.6, 9.0 (mean of 3)", "{:.2f}, {:.2f}".format(*medians), "within 5% of 5.8, 9.9", all(abs(medians / TRUE - 1) < 0.05))
-    yield Row("Scatter, over that with the states known", "no worse", "{:.2f}, {:.2f}".format(*scatter), "at most 1.15", all(scatter <= 1.15))
-    yield Row("Coverage of the 95% intervals", "", "{:.1%}, {:.1%}".format(*coverage), "92-98%", all(abs(coverage - 0.95) <= 0.03))
-    yield Row("Decoded over true transitions", "87% (62.3 of 72)", f"{decoded / true:.1%}", "at least 85%", decoded / true >= 0.85)
-    yield Row("True transitions matched within 1 s", "85-90%", f"{matched / true:.1%}", "at least 85%", matched / true >= 0.85)
+    yield Row(
+        "Median tau_LF, tau_LB (s)",
+        "5.6, 9.0 (mean of 3)",
+        "{:.2f}, {:.2f}".format(*medians),
+        "within 5% of 5.8, 9.9",
+        all(abs(medians / TRUE - 1) < 0.05),
+    )
+    yield Row(
+        "Scatter, over that with the states known",
+        "no worse",
+        "{:.2f}, {:.2f}".format(*scatter),
+        "at most 1.15",
+        all(scatter <= 1.15),
+    )
+    yield Row(
+        "Coverage of the 95% intervals",
+        "",
+        "{:.1%}, {:.1%}".format(*coverage),
+        "92-98%",
+        all(abs(coverage - 0.95) <= 0.03),
+    )
+    yield Row(
+        "Decoded over true transitions",
+        "87% (62.3 of 72)",
+        f"{decoded / true:.1%}",
+        "at least 85%",
+        decoded / true >= 0.85,
+    )
+    yield Row(
+        "True transitions matched within 1 s", "85-90%", f"{matched / true:.1%}", "at least 85%", matched / true >= 0.85
+    )
     yield Row("Points in the right state", "", f"{got['right'].mean():.1%}")
     yield Row("ln P / M", "-12.84", f"{got['ln_p'].mean():.2f}")
     cells = list(product(2.0 ** np.arange(-2, 3), 2.0 ** np.arange(-2, 3), range(20)))
@@ -58,7 +90,13 @@ def table1():
         traces = [nd.simulate_trace(MODEL, M, *taus, seed=2000 + seed)[0] for seed in range(100)]
         for source, model in (("given", MODEL), ("learned", None)):
             quiet = sum(each(lambda xy, model=model: nd.fit(xy, DT, model).verdict == "no_transitions", traces))
-            yield Row(f"{name} controls without transitions, model {source}", "all", f"{quiet} of 100", "at least 99", quiet >= 99)
+            yield Row(
+                f"{name} controls without transitions, model {source}",
+                "all",
+                f"{quiet} of 100",
+                "at least 99",
+                quiet >= 99,
+            )
 
 
 def change_points():
@@ -70,8 +108,12 @@ def change_points():
     errors = np.array([min(abs(point.time_s - change_s) for point in run) / (M * DT) for run in runs if run])
     false = np.mean(each(lambda seed: bool(search(4000 + seed, TRUE, [])), range(200)))
     found = int(np.sum(errors < 0.1))
-    yield Row("(10, 20) to (3, 4) s at 0.6 M: found within 0.1 M", "1 of 1", f"{found} of 100", "at least 90", found >= 90)
-    yield Row("Median error, as a share of M", "about 1%", f"{np.median(errors):.2%}", "under 1%", np.median(errors) < 0.01)
+    yield Row(
+        "(10, 20) to (3, 4) s at 0.6 M: found within 0.1 M", "1 of 1", f"{found} of 100", "at least 90", found >= 90
+    )
+    yield Row(
+        "Median error, as a share of M", "about 1%", f"{np.median(errors):.2%}", "under 1%", np.median(errors) < 0.01
+    )
     yield Row("Homogeneous runs with a change point, of 200", "0 of 1", f"{false:.1%}", "at most 5%", false <= 0.05)
 
 
@@ -81,17 +123,42 @@ def methods():
         return (fit := nd.fit(xy, DT, MODEL)), nd.compare_methods(xy, fit)
 
     runs = each(compare, range(20))
-    for title, lifetimes, axis in (("Threshold tau_LB (s), window", "threshold_s", "windows_s"), ("Standard HMM tau_LB (s), step", "hmm_s", "intervals_s")):
-        medians, x = np.nanmedian([getattr(found, lifetimes)[:, 1] for _, found in runs], axis=0), getattr(runs[0][1], axis)
+    for title, lifetimes, axis in (
+        ("Threshold tau_LB (s), window", "threshold_s", "windows_s"),
+        ("Standard HMM tau_LB (s), step", "hmm_s", "intervals_s"),
+    ):
+        medians, x = (
+            np.nanmedian([getattr(found, lifetimes)[:, 1] for _, found in runs], axis=0),
+            getattr(runs[0][1], axis),
+        )
         moves = medians.max() > 1.5 * medians.min()
-        yield Row(f"{title} {', '.join(f'{value:g}' for value in x)} s", "moves", ", ".join(f"{value:.1f}" for value in medians), "moves", moves)
-    ratio = np.median([(found.doubled.tau_lf / fit.tau_lf, found.doubled.tau_lb / fit.tau_lb) for fit, found in runs], axis=0)
-    inside = np.mean([covers(fit.tau_lf_interval, f.doubled.tau_lf) and covers(fit.tau_lb_interval, f.doubled.tau_lb) for fit, f in runs])
+        yield Row(
+            f"{title} {', '.join(f'{value:g}' for value in x)} s",
+            "moves",
+            ", ".join(f"{value:.1f}" for value in medians),
+            "moves",
+            moves,
+        )
+    ratio = np.median(
+        [(found.doubled.tau_lf / fit.tau_lf, found.doubled.tau_lb / fit.tau_lb) for fit, found in runs], axis=0
+    )
+    inside = np.mean(
+        [
+            covers(fit.tau_lf_interval, f.doubled.tau_lf) and covers(fit.tau_lb_interval, f.doubled.tau_lb)
+            for fit, f in runs
+        ]
+    )
     yield Row("DHMM at 80 ms over 40 ms: tau_LF, tau_LB", "agree", "{:.2f}, {:.2f}".format(*ratio))
-    yield Row("Runs with both 80 ms lifetimes inside the 40 ms intervals", "all", f"{inside:.0%}", "agree", inside >= 0.9)
+    yield Row(
+        "Runs with both 80 ms lifetimes inside the 40 ms intervals", "all", f"{inside:.0%}", "agree", inside >= 0.9
+    )
     for minutes in (30, 5):
         worst = np.max(each(lambda seed, minutes=minutes: _calibration_error(seed, minutes), range(20)), axis=0)
-        yield Row(f"Calibration on {minutes} min, worst of 20: step mean (nm), step SD, RMS, tau_LB", "", "{:.0f}, {:.1%}, {:.1%}, {:.1%}".format(*worst))
+        yield Row(
+            f"Calibration on {minutes} min, worst of 20: step mean (nm), step SD, RMS, tau_LB",
+            "",
+            "{:.0f}, {:.1%}, {:.1%}, {:.1%}".format(*worst),
+        )
 
 
 def _calibration_error(seed, minutes):
@@ -104,4 +171,9 @@ def _calibration_error(seed, minutes):
         got, wanted = np.array(ours.moments(rho)), np.array(theirs.moments(rho))
         shift, width = max(shift, abs(got[0] - wanted[0]).max()), max(width, abs(got[1:] / wanted[1:] - 1).max())
     xy = nd.simulate_trace(MODEL, M, *TRUE, seed=7000 + seed)[0]
-    return shift, width, abs(model.rms_nm / MODEL.rms_nm - 1).max(), abs(nd.fit(xy, DT, model).tau_lb / nd.fit(xy, DT, MODEL).tau_lb - 1)
+    return (
+        shift,
+        width,
+        abs(model.rms_nm / MODEL.rms_nm - 1).max(),
+        abs(nd.fit(xy, DT, model).tau_lb / nd.fit(xy, DT, MODEL).tau_lb - 1),
+    )

@@ -30,10 +30,14 @@ def tethers():
         runs = each(lambda seed, t=tether, c=camera: _lone_bead(seed, "looping", t, **c), range(200))
         coverage = np.mean([covers((row.tau_lb_low_s, row.tau_lb_high_s), tether.tau_lb_s) for row, _ in runs])
         bias = np.nanmedian([row.tau_lb_s / realised for row, realised in runs]) - 1
-        yield Row(f"{name}: coverage of tau_LB", f"{tether.tau_lb_s:g} s", f"{coverage:.1%}", "at least 90%", coverage >= 0.9)
+        yield Row(
+            f"{name}: coverage of tau_LB", f"{tether.tau_lb_s:g} s", f"{coverage:.1%}", "at least 90%", coverage >= 0.9
+        )
         yield Row(f"{name}: median tau_LB against the realised mean dwell", "", f"{bias:+.1%}")
         yield Row(f"{name}: runs with two states", "all", f"{np.mean([row.n_states == 2 for row, _ in runs]):.1%}")
-        controls = each(lambda seed, t=tether, c=camera: _lone_bead(1000 + seed, "unlooped", t, **c)[0].verdict, range(200))
+        controls = each(
+            lambda seed, t=tether, c=camera: _lone_bead(1000 + seed, "unlooped", t, **c)[0].verdict, range(200)
+        )
         false = controls.count("looping") / len(controls)
         yield Row(f"{name}: controls called looping", "none", f"{false:.1%}", "at most 1%", false <= 0.01)
 
@@ -44,6 +48,16 @@ def drift():
         found = nd.track(scene.measured(ERROR_NM, np.random.default_rng(seed))).drift[["drift_x_nm", "drift_y_nm"]]
         return np.sqrt((found.to_numpy() - scene.drift_nm[::2]).var(axis=0).sum())
 
-    for name, kinds, limit in (("five tethers and a stuck bead", ["looping"] * 5 + ["stuck"], 5), ("six tethers", ["looping"] * 6, 20), ("six unlooped tethers", ["unlooped"] * 6, 20)):
+    for name, kinds, limit in (
+        ("five tethers and a stuck bead", ["looping"] * 5 + ["stuck"], 5),
+        ("six tethers", ["looping"] * 6, 20),
+        ("six unlooped tethers", ["unlooped"] * 6, 20),
+    ):
         errors = each(lambda seed, kinds=kinds: error_nm(seed, kinds), range(20))
-        yield Row(f"Drift error in 2D with {name}: mean, worst of 20", "", f"{np.mean(errors):.1f}, {max(errors):.1f} nm RMS", f"under {limit} nm", max(errors) < limit)
+        yield Row(
+            f"Drift error in 2D with {name}: mean, worst of 20",
+            "",
+            f"{np.mean(errors):.1f}, {max(errors):.1f} nm RMS",
+            f"under {limit} nm",
+            max(errors) < limit,
+        )

@@ -19,7 +19,9 @@ def cramer_rao_nm(movie):
         return (image * movie.light)[::2].ravel().astype(float)
 
     for xyz_nm in scene.xyz_nm[:, ::50].reshape(-1, 3):
-        slopes = np.array([*((field(xyz_nm + step) - field(xyz_nm - step)) / 4 for step in 2 * np.eye(3)), field(xyz_nm)])
+        slopes = np.array(
+            [*((field(xyz_nm + step) - field(xyz_nm - step)) / 4 for step in 2 * np.eye(3)), field(xyz_nm)]
+        )
         variances.append(np.diag(np.linalg.inv(slopes @ slopes.T / (movie.optics.noise**2 + 1 / 12)))[:2])
     return np.sqrt(np.mean(variances))
 
@@ -40,7 +42,21 @@ def precision():
             bounds.append(cramer_rao_nm(movie))
             errors.append(np.sqrt(np.nanmean((error * scene.pixel_size_nm) ** 2)))
             if noise == 1:
-                locking.append(2 * abs(np.nanmean((error - np.nanmean(error, axis=0)) * np.exp(2j * np.pi * true), axis=0)).max())
+                locking.append(
+                    2 * abs(np.nanmean((error - np.nanmean(error, axis=0)) * np.exp(2j * np.pi * true), axis=0)).max()
+                )
         worst = np.max(np.divide(errors, bounds))
-        yield Row(f"Noise {noise} grey levels, 7 shear angles", f"{np.mean(bounds):.1f} nm", f"{np.mean(errors):.1f} nm RMS; at worst {worst:.2f} times", "at most 1.5 times", worst <= 1.5)
-    yield Row("Pixel locking: largest error with a period of one pixel", "", f"{max(locking):.4f} px", "none", max(locking) < 0.01)
+        yield Row(
+            f"Noise {noise} grey levels, 7 shear angles",
+            f"{np.mean(bounds):.1f} nm",
+            f"{np.mean(errors):.1f} nm RMS; at worst {worst:.2f} times",
+            "at most 1.5 times",
+            worst <= 1.5,
+        )
+    yield Row(
+        "Pixel locking: largest error with a period of one pixel",
+        "",
+        f"{max(locking):.4f} px",
+        "none",
+        max(locking) < 0.01,
+    )

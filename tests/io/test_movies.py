@@ -31,7 +31,9 @@ TIFFS = {
     "lzw": lambda path, frames: tifffile.imwrite(path, frames, compression="lzw"),
     "imagej": lambda path, frames: tifffile.imwrite(path, frames, imagej=True, metadata={"axes": "TYX"}),
     "imagej_unlabelled": lambda path, frames: tifffile.imwrite(path, frames, imagej=True, metadata={"axes": "ZYX"}),
-    "imagej_one_page": lambda path, frames: tifffile.imwrite(path, frames, imagej=True, truncate=True, metadata={"axes": "TYX"}),
+    "imagej_one_page": lambda path, frames: tifffile.imwrite(
+        path, frames, imagej=True, truncate=True, metadata={"axes": "TYX"}
+    ),
     "ome": lambda path, frames: tifffile.imwrite(path, frames, ome=True, metadata={"axes": "TYX"}),
     "appended": page_by_page,
     "bare_pages": lambda path, frames: page_by_page(path, frames, metadata=None),
@@ -62,9 +64,14 @@ def test_metadata_and_dropped_frames(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", FRAMES, imagej=True, resolution=(1 / 0.065, 1 / 0.0625), metadata=metadata)
     movie = read(tmp_path / "a.tif")[1]
     assert (*movie.pixel_size_nm, movie.interval_s) == pytest.approx((65, 62.5, 0.03))
-    slots = np.delete(np.arange(77), [30, 31])[:30].tolist() + [32, 33]
+    slots = [*range(30), 32, 33]
     frames = tifffile.imread(SHORT_SAMPLE)[np.arange(32) % 30]
-    metadata = {"axes": "TYX", "PhysicalSizeX": 0.065, "PhysicalSizeY": 0.0625, "Plane": {"DeltaT": [0.04 * s for s in slots]}}
+    metadata = {
+        "axes": "TYX",
+        "PhysicalSizeX": 0.065,
+        "PhysicalSizeY": 0.0625,
+        "Plane": {"DeltaT": [0.04 * s for s in slots]},
+    }
     tifffile.imwrite(tmp_path / "b.ome.tif", frames, metadata=metadata)
     result = nd.track(tmp_path / "b.ome.tif")
     assert result.tracks.query("frame == 30").time_s.min() == pytest.approx(32 * 0.04)
@@ -80,7 +87,7 @@ def test_late_time_stamps_are_not_dropped_frames():
 @pytest.mark.parametrize("flavour", [{"imagej": True}, {"ome": True}, {}])
 def test_channels_are_chosen_and_never_read_as_time(tmp_path, flavour):
     tifffile.imwrite(tmp_path / "a.tif", FRAMES.reshape(6, 2, 32, 40), metadata={"axes": "TCYX"}, **flavour)
-    with pytest.raises(nd.DhmmError, match="2 channels.*--channel"):
+    with pytest.raises(nd.DhmmError, match=r"2 channels.*--channel"):
         read(tmp_path / "a.tif")
     np.testing.assert_array_equal(read(tmp_path / "a.tif", channel=1)[0], FRAMES[1::2])
 
@@ -96,7 +103,13 @@ def test_an_ome_set_in_several_files(tmp_path):
             '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint8" SizeX="40" SizeY="32" '
             f'SizeC="1" SizeZ="1" SizeT="12"><Channel ID="Channel:0:0" SamplesPerPixel="1"/>{blocks}</Pixels></Image></OME>'
         )
-        tifffile.imwrite(tmp_path / f"m{part}.ome.tif", FRAMES[4 * part : 4 * part + 4], description=xml, metadata=None, photometric="minisblack")
+        tifffile.imwrite(
+            tmp_path / f"m{part}.ome.tif",
+            FRAMES[4 * part : 4 * part + 4],
+            description=xml,
+            metadata=None,
+            photometric="minisblack",
+        )
     np.testing.assert_array_equal(read(tmp_path / "m0.ome.tif")[0], FRAMES)
     (tmp_path / "m1.ome.tif").unlink()
     assert "4 frames" in read(tmp_path / "m0.ome.tif")[1].warnings[0]
@@ -136,16 +149,28 @@ def write_video(path, codec, pixels="yuv420p", shape=(48, 64), skip=()):
         container.mux(stream.encode())
 
 
-VIDEOS = [("a.mp4", "libx264"), ("a.mov", "libx264"), ("a.mkv", "libx264"), ("a.avi", "libx264"), ("a.mkv", "ffv1"), ("a.avi", "mpeg4"), ("a.avi", "rawvideo")]
+VIDEOS = [
+    ("a.mp4", "libx264"),
+    ("a.mov", "libx264"),
+    ("a.mkv", "libx264"),
+    ("a.avi", "libx264"),
+    ("a.mkv", "ffv1"),
+    ("a.avi", "mpeg4"),
+    ("a.avi", "rawvideo"),
+]
 
 
-@pytest.mark.parametrize("video", [*VIDEOS, ("a.avi", "mjpeg", "yuvj420p"), ("a.dv", "dvvideo", "yuv420p", (576, 720))], ids=str)
+@pytest.mark.parametrize(
+    "video", [*VIDEOS, ("a.avi", "mjpeg", "yuvj420p"), ("a.dv", "dvvideo", "yuv420p", (576, 720))], ids=str
+)
 def test_video_frames_are_found_in_any_order(tmp_path, video):
     write_video(tmp_path / video[0], *video[1:])
     with open_movie(tmp_path / video[0], nd.Settings()) as movie:
         order = [59, 0, 33, 34, 12, 11, 58, 20]
         assert len(movie) == 60 and movie.warnings == []
-        assert [movie[index].mean() for index in order] == pytest.approx([20 + 3 * index for index in order], abs=1.2)
+        jumping, in_sequence = [movie[index] for index in order], movie[:]
+        np.testing.assert_array_equal(jumping, in_sequence[order])
+        assert np.mean(in_sequence.mean(axis=(1, 2)) - 3 * np.arange(60)) == pytest.approx(20, abs=0.7)
         timing = Timing.of(movie, nd.Settings())
         assert timing.dt_s == pytest.approx(0.04) and "playback rate" in timing.warnings[0]
 
@@ -165,7 +190,9 @@ def test_a_truncated_video_gives_the_frames_that_it_has(tmp_path):
     assert got[-1].mean() == 20 + 3 * (len(got) - 1)
 
 
-@pytest.mark.parametrize("name", ["a.tif", "a.avi", "a.nd2", "a.seq", "a.png", "a.mat", "a.npy", "a.xlsx", "a.csv", "a.gz", "a.docx"])
+@pytest.mark.parametrize(
+    "name", ["a.tif", "a.avi", "a.nd2", "a.seq", "a.png", "a.mat", "a.npy", "a.xlsx", "a.csv", "a.gz", "a.docx"]
+)
 def test_noise_under_any_name_gets_a_clear_error(tmp_path, name):
     (tmp_path / name).write_bytes(np.random.default_rng(0).bytes(5000))
     with pytest.raises(nd.DhmmError, match=name):

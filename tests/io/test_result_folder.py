@@ -19,7 +19,9 @@ def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_pat
     loaded = nd.load(tmp_path)
     assert loaded.settings == sample_analysis.settings and loaded.warnings == sample_analysis.warnings
     for name in result_folder.TABLES:
-        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(sample_analysis, name), check_dtype=False, check_index_type=False)
+        pd.testing.assert_frame_equal(
+            getattr(loaded, name), getattr(sample_analysis, name), check_dtype=False, check_index_type=False
+        )
     for again in (nd.analyze(tmp_path), nd.analyze(tmp_path / "tracks.csv", nd.Settings(pixel_size="65x62.5"))):
         assert again.kinetics.tau_lb_s.tolist() == pytest.approx(loaded.kinetics.tau_lb_s.tolist(), rel=1e-3)
 
@@ -27,7 +29,9 @@ def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_pat
 def test_a_result_in_nm_can_be_refitted_too(small_table, tmp_path):
     (first := nd.analyze(small_table)).save(tmp_path)
     assert nd.analyze(tmp_path).kinetics.tau_lb_s.tolist() == pytest.approx(first.kinetics.tau_lb_s.tolist(), rel=1e-3)
-    assert nd.track(tmp_path / "tracks.csv").beads.rms_nm.tolist() == pytest.approx(first.beads.rms_nm.tolist(), rel=1e-3)
+    assert nd.track(tmp_path / "tracks.csv").beads.rms_nm.tolist() == pytest.approx(
+        first.beads.rms_nm.tolist(), rel=1e-3
+    )
 
 
 def test_format_version_1_opens():
@@ -35,16 +39,18 @@ def test_format_version_1_opens():
     stored = pd.read_csv(VERSION_1 / "result" / "kinetics.csv").iloc[-1]
     view = result.bead(0)
     assert view.fit.verdict == "looping" and view.fit.tau_lb == pytest.approx(stored.tau_lb_s)
-    assert np.mean(view.states) == pytest.approx(stored.looped_fraction, abs=0.03)
+    assert np.nanmean(view.p_looped) == pytest.approx(stored.looped_fraction, abs=0.002)
     assert result.settings.exclude_span == (("0", 10, 12),)
     assert nd.load_model(VERSION_1 / "model.json").rms_nm == pytest.approx([345, 140], rel=0.03)
-    assert nd.Settings.load(VERSION_1 / "settings.toml") == nd.Settings(pixel_size=(65, 62.5), frame_interval=0.04, fields="top-first", states=2)
+    assert nd.Settings.load(VERSION_1 / "settings.toml") == nd.Settings(
+        pixel_size=(65, 62.5), frame_interval=0.04, fields="top-first", states=2
+    )
 
 
 def test_a_newer_format_is_refused(tmp_path):
     shutil.copytree(VERSION_1 / "result", tmp_path, dirs_exist_ok=True)
     (tmp_path / "run.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(nd.DhmmError, match="newer.*Upgrade"):
+    with pytest.raises(nd.DhmmError, match=r"newer.*Upgrade"):
         nd.load(tmp_path)
 
 
@@ -54,7 +60,13 @@ def test_overwriting_is_asked_for_and_spares_other_files(small_table, tmp_path):
     with pytest.raises(nd.DhmmError, match="--overwrite"):
         nd.track(small_table).save(tmp_path)
     nd.track(small_table).save(tmp_path, overwrite=True)
-    assert {path.name for path in tmp_path.iterdir()} == {"notes.txt", "tracks.csv", "beads.csv", "drift.csv", "run.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "notes.txt",
+        "tracks.csv",
+        "beads.csv",
+        "drift.csv",
+        "run.json",
+    }
 
 
 @pytest.mark.parametrize(("owner", "name", "n_beads"), [(result_folder, "write_run", 2), (Path, "replace", 1)])

@@ -12,7 +12,9 @@ from napari_dhmm.io.table import read_table
 
 XY = np.random.default_rng(0).uniform(10, 700, (30, 2, 2)).round(2)  # Frame, bead, axis.
 FRAME, BEAD = np.indices(XY.shape[:2]).reshape(2, -1)
-TRACKPY = pd.DataFrame({"y": XY[..., 1].ravel(), "x": XY[..., 0].ravel(), "mass": 1.5, "frame": FRAME, "particle": BEAD})
+TRACKPY = pd.DataFrame(
+    {"y": XY[..., 1].ravel(), "x": XY[..., 0].ravel(), "mass": 1.5, "frame": FRAME, "particle": BEAD}
+)
 TEXT = TRACKPY.to_csv(index=False, lineterminator="\n")
 
 
@@ -37,7 +39,9 @@ def from_text(tmp_path, text, settings=CAMERA):
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path_factory, encoding, style, newline, title, upper, shuffle):
     table = TRACKPY.sample(frac=1, random_state=0) if shuffle else TRACKPY
-    text = table.rename(columns=str.upper if upper else str).to_csv(index=False, sep=style[0], decimal=style[1], lineterminator="\n")
+    text = table.rename(columns=str.upper if upper else str).to_csv(
+        index=False, sep=style[0], decimal=style[1], lineterminator="\n"
+    )
     (path := tmp_path_factory.mktemp("t") / "t.csv").write_bytes((title + text).replace("\n", newline).encode(encoding))
     assert positions_px(path) == pytest.approx(XY)
 
@@ -52,7 +56,10 @@ def write_hdf5_mat(path):
 def write_trackmate(path):
     head = "LABEL,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_T,FRAME\nLabel,Spot ID,Track ID,X,Y,T,Frame\n"
     head += "Label,Spot ID,Track ID,X,Y,T,Frame\n,,,(micron),(micron),(sec),\n"
-    rows = [f"ID{r.Index},{r.Index},{r.particle},{r.x * 0.065},{r.y * 0.0625},{r.frame * 0.04},{r.frame}" for r in TRACKPY.itertuples()]
+    rows = [
+        f"ID{r.Index},{r.Index},{r.particle},{r.x * 0.065},{r.y * 0.0625},{r.frame * 0.04},{r.frame}"
+        for r in TRACKPY.itertuples()
+    ]
     path.write_text(head + "\n".join([*rows, "ID99,99,,1.5,1.5,0.0,0"]))
 
 
@@ -62,9 +69,20 @@ WRITERS = {
     "packed.csv.gz": lambda path: TRACKPY.to_csv(path),
     "book.xlsx": lambda path: TRACKPY.to_excel(path, index=False, startrow=2),
     "trackmate.csv": write_trackmate,
-    "napari_points.csv": lambda path: TRACKPY.rename(columns={"frame": "axis-0", "y": "axis-1", "x": "axis-2", "particle": "track_id"})[["axis-0", "axis-1", "axis-2", "track_id"]].to_csv(path, index_label="index"),
-    "napari_tracks.csv": lambda path: TRACKPY.rename(columns={"frame": "t", "particle": "track_id"}).to_csv(path, index=False),
-    "units.csv": lambda path: pd.DataFrame({"Time [ms]": FRAME * 40 + 9000, "Bead": BEAD, "X (\N{MICRO SIGN}m)": TRACKPY.x * 0.065, "Y (\N{MICRO SIGN}m)": TRACKPY.y * 0.0625}).to_csv(path, index=False, encoding="cp1252"),
+    "napari_points.csv": lambda path: TRACKPY.rename(
+        columns={"frame": "axis-0", "y": "axis-1", "x": "axis-2", "particle": "track_id"}
+    )[["axis-0", "axis-1", "axis-2", "track_id"]].to_csv(path, index_label="index"),
+    "napari_tracks.csv": lambda path: TRACKPY.rename(columns={"frame": "t", "particle": "track_id"}).to_csv(
+        path, index=False
+    ),
+    "units.csv": lambda path: pd.DataFrame(
+        {
+            "Time [ms]": FRAME * 40 + 9000,
+            "Bead": BEAD,
+            "X (\N{MICRO SIGN}m)": TRACKPY.x * 0.065,
+            "Y (\N{MICRO SIGN}m)": TRACKPY.y * 0.0625,
+        }
+    ).to_csv(path, index=False, encoding="cp1252"),
     "wide.txt": lambda path: np.savetxt(path, XY.reshape(30, 4), header="x1 y1 x2 y2"),
     "array.npy": lambda path: np.save(path, XY),
     "v5.mat": lambda path: scipy.io.savemat(path, {"beads": XY, "note": "text"}),
@@ -82,13 +100,23 @@ def test_plain_columns_keep_a_lost_point_as_a_gap(tmp_path):
     for gap in ("nan nan", "NaN NaN"):
         xy_nm = from_text(tmp_path, f"5.5 2\n1.25 3\n{gap}\n4.5 1\n").tracks[0].xy_nm[0]
         assert np.isnan(xy_nm[:, 0]).tolist() == [False, False, True, False]
-    assert np.isnan(from_text(tmp_path, "x,y\n5.5,2\n1.25,3\n,\n4.5,1\n").tracks[0].xy_nm[0, 2, 0])
+    assert "1 empty rows" in from_text(tmp_path, "x,y\n5.5,2\n1.25,3\n,\n4.5,1\n").warnings[0]
 
 
 def test_the_lab_layout_alternates_between_fields(tmp_path):
-    rows = [f"{5000 + 20 * row}\t7\t{XY[row, 0, 0]}\t{XY[row, 0, 1]}\t12\t{XY[row, 1, 0]}\t{XY[row, 1, 1]}" for row in range(30) if row != 4]
-    recording = from_text(tmp_path, "Run 3\n12 May\ntime\tid\tx\ty\tid\tx\ty\n" + "\n".join(rows), nd.Settings(pixel_size=1))
-    assert (recording.fields, recording.dt_s, [track.bead for track in recording.tracks]) == (("even", "odd"), 0.04, [7, 12])
+    rows = [
+        f"{5000 + 20 * row}\t7\t{XY[row, 0, 0]}\t{XY[row, 0, 1]}\t12\t{XY[row, 1, 0]}\t{XY[row, 1, 1]}"
+        for row in range(30)
+        if row != 4
+    ]
+    recording = from_text(
+        tmp_path, "Run 3\n12 May\ntime\tid\tx\ty\tid\tx\ty\n" + "\n".join(rows), nd.Settings(pixel_size=1)
+    )
+    assert (recording.fields, recording.dt_s, [track.bead for track in recording.tracks]) == (
+        ("even", "odd"),
+        0.04,
+        [7, 12],
+    )
     assert recording.tracks[1].xy_nm[1] == pytest.approx(XY[1::2, 1])
     assert np.isnan(recording.tracks[0].xy_nm[0, 2]).all()
 

@@ -36,7 +36,9 @@ def test_three_states_and_their_rates_are_learned():
 def test_identical_fields_do_not_narrow_the_interval(paper):
     xy = nd.simulate_trace(paper, N, 5, 5, seed=1)[0]
     for model in (paper, None):
-        assert nd.fit([xy, xy], 0.04, model).tau_lb_interval == pytest.approx(nd.fit(xy, 0.04, model).tau_lb_interval, rel=0.01)
+        assert nd.fit([xy, xy], 0.04, model).tau_lb_interval == pytest.approx(
+            nd.fit(xy, 0.04, model).tau_lb_interval, rel=0.01
+        )
 
 
 def test_a_learned_model_widens_the_interval():
@@ -135,7 +137,10 @@ def test_calibration_returns_a_known_tether_and_survives_its_file(tmp_path):
         nd.calibrate(harmonic(7500, 150), harmonic(7500, 300), 0.04)
 
 
-@pytest.mark.parametrize(("change", "message"), [({"format_version": 2}, "Upgrade"), ({"states": [{}]}, "not a model"), ({"dt_s": -1}, "not a model")])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format_version": 2}, "Upgrade"), ({"states": [{}]}, "not a model"), ({"dt_s": -1}, "not a model")],
+)
 def test_bad_model_files_are_refused(paper, tmp_path, change, message):
     (tmp_path / "model.json").write_text(json.dumps(paper.to_dict() | change))
     with pytest.raises(nd.DhmmError, match=message):
@@ -170,7 +175,9 @@ def test_pooling_against_closed_forms():
         return pool_lifetimes(np.array(taus), np.array(taus) / np.exp(0.196), np.array(taus) * np.exp(0.196))
 
     alike, unlike = pooled([10.0] * 4), pooled([5.0, 20.0, 5.0, 20.0, np.nan])
-    assert (alike.value, np.log(alike.high / 10), alike.spread, alike.heterogeneous) == pytest.approx((10, 0.098, 0, False), abs=1e-3)
+    assert (alike.value, np.log(alike.high / 10), alike.spread, alike.heterogeneous) == pytest.approx(
+        (10, 0.098, 0, False), abs=1e-3
+    )
     assert unlike.heterogeneous and unlike.n_beads == 4
     assert unlike.spread == pytest.approx(np.sqrt(np.var(np.log([5, 20, 5, 20]), ddof=1) - 0.01))
     assert free_energy_kt(pool_fractions(np.array([0.2, 0.3]), np.array([50, 50]))).value == pytest.approx(np.log(3))

@@ -76,7 +76,9 @@ def test_the_truncated_gaussian_has_the_moments_of_appendix_b(rho):
     assert p.sum() == pytest.approx(1, abs=1e-3)
     assert p[x > 450].sum() == 0
     assert p @ x == pytest.approx(rho - 0.238 * rho - 7.9e-4 * rho**2 + 6.3e-8 * rho**3, abs=0.2)
-    assert np.sqrt(p @ x**2 - (p @ x) ** 2) == pytest.approx(30.6 / (1 + np.exp((rho - 107.95) / 173.8)) + 66.42, abs=0.2)
+    assert np.sqrt(p @ x**2 - (p @ x) ** 2) == pytest.approx(
+        30.6 / (1 + np.exp((rho - 107.95) / 173.8)) + 66.42, abs=0.2
+    )
     assert np.sqrt(p @ y**2) == pytest.approx(11.43 / (1 + np.exp((rho - 126.3) / 177.06)) + 67.86, abs=0.2)
 
 

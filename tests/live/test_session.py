@@ -28,7 +28,9 @@ def pushed(tmp_path, frames, monkeypatch):
     def push(slots, change=lambda frame: frame):
         for slot in slots:
             source.push(change(frames[slot]), slot)
-        wait_for(lambda: session.engine and len(session.engine.history) and session.engine.history.slot(-1) == slots[-1])
+        wait_for(
+            lambda: session.engine and len(session.engine.history) and session.engine.history.slot(-1) == slots[-1]
+        )
 
     yield session, push
     session.halt()
@@ -47,14 +49,21 @@ def test_live_states_and_lifetimes_agree_with_offline_ones(pushed, sample_analys
         wait_for(lambda start=start: session.beads and session.beads[0].usable_s > 0.04 * (start + 900))
     status = session.status()
     assert [bead.phase for bead in status.beads] == ["looping", "looping", "stuck"] and not status.warnings
-    assert status.beads[0].time_needed_s(0.1) > status.beads[0].time_needed_s(0.3) > 0 == status.beads[0].time_needed_s(1.5)
+    assert (
+        status.beads[0].time_needed_s(0.1)
+        > status.beads[0].time_needed_s(0.3)
+        > 0
+        == status.beads[0].time_needed_s(1.5)
+    )
     final = session.stop()
     for bead in (0, 1):
         settled = session.engine.history.trace(bead, 2500, 7470)[1].T
         assert np.mean(settled == sample_analysis.bead(bead).states[:, 2500:7470]) >= 0.95
         assert status.beads[bead].fit.tau_lb == pytest.approx(sample_analysis.summary.tau_lb_s[bead], rel=0.1)
     columns = ["tau_lf_s", "tau_lb_s"]
-    assert nd.load(session.out).kinetics[columns].to_numpy() == pytest.approx(sample_analysis.kinetics[columns].to_numpy(), rel=0.05)
+    assert nd.load(session.out).kinetics[columns].to_numpy() == pytest.approx(
+        sample_analysis.kinetics[columns].to_numpy(), rel=0.05
+    )
     assert final.run["input"]["name"] == "frames.tif" and not (session.out / "live_positions.csv").exists()
 
 
@@ -65,8 +74,12 @@ def test_missed_frames_are_gaps_in_time_and_blank_in_the_recording(pushed, frame
     push(range(300, 500))
     assert session.status().n_missed == 10
     result = session.stop()
-    assert result.tracks.query("frame == 110").time_s.min() == pytest.approx(4.4) and 105 not in set(result.tracks.frame)
-    assert "10 frames were missed" in " ".join(result.warnings) and result.settings.protein_added == pytest.approx(11.96)
+    assert result.tracks.query("frame == 110").time_s.min() == pytest.approx(4.4) and 105 not in set(
+        result.tracks.frame
+    )
+    assert "10 frames were missed" in " ".join(result.warnings) and result.settings.protein_added == pytest.approx(
+        11.96
+    )
     recorded = tifffile.imread(session.out / "frames.tif")
     assert not recorded[100:110].any() and np.array_equal(recorded[110:], frames[110:500])
 
@@ -103,8 +116,15 @@ def test_a_full_disk_is_reported_and_loses_nothing(pushed, monkeypatch):
 
 
 def test_what_was_written_opens_after_a_kill(tmp_path):
-    with subprocess.Popen([*COMMAND, "live", str(SAMPLE), "--replay", "--speed", "10", "--headless", "--out", str(tmp_path)]) as process:
-        wait_for(lambda: (tmp_path / "live_settings.toml").exists() and (tmp_path / "live_positions.csv").stat().st_size > 100_000)
+    with subprocess.Popen(
+        [*COMMAND, "live", str(SAMPLE), "--replay", "--speed", "10", "--headless", "--out", str(tmp_path)]
+    ) as process:
+        wait_for(
+            lambda: (
+                (tmp_path / "live_settings.toml").exists()
+                and (tmp_path / "live_positions.csv").stat().st_size > 100_000
+            )
+        )
         process.kill()
     with (tmp_path / "live_positions.csv").open("a") as file:
         file.write("0,even,9999,399.96,17.")
@@ -121,7 +141,20 @@ def test_the_command_follows_a_tiff_that_another_process_writes(tmp_path):
         "    tifffile.imwrite('growing.tif', frame, append=True); time.sleep(0.01)"
     )
     with subprocess.Popen([sys.executable, "-c", writer, str(SAMPLE)], cwd=tmp_path):
-        done = run("live", "growing.tif", "--headless", "--idle", 3, "--out", "out", "--pixel-size", 65, "--frame-interval", 0.04, cwd=tmp_path)
+        done = run(
+            "live",
+            "growing.tif",
+            "--headless",
+            "--idle",
+            3,
+            "--out",
+            "out",
+            "--pixel-size",
+            65,
+            "--frame-interval",
+            0.04,
+            cwd=tmp_path,
+        )
     assert done.returncode == 0, done.stderr
     assert len(nd.load(tmp_path / "out").tracks) == 300 * 2 * 3
 

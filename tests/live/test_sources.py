@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from helpers import CAMERA, wait_for
-from pymmcore_plus.experimental.unicore import SimpleCameraDevice, UniMMCore
+from python_camera import camera_core
 from useq import MDASequence
 
 import napari_dhmm as nd
@@ -62,36 +62,9 @@ def test_a_half_written_frame_is_reported_and_read_once_it_is_whole(tmp_path):
     source.close()
 
 
-class CountingCamera(SimpleCameraDevice):
-    count, exposure_ms = 0, 5.0
-
-    def get_exposure(self):
-        return self.exposure_ms
-
-    def set_exposure(self, exposure):
-        self.exposure_ms = exposure
-
-    def sensor_shape(self):
-        return 64, 64
-
-    def dtype(self):
-        return np.uint16
-
-    def snap(self, buffer):
-        time.sleep(self.exposure_ms / 1e3)
-        buffer[:] = self.count
-        self.count += 1
-        return {}
-
-
 @pytest.fixture
 def core():
-    core = UniMMCore()
-    core.loadPyDevice("Camera", CountingCamera())
-    core.initializeDevice("Camera")
-    core.setCameraDevice("Camera")
-    core.setAutoShutter(False)
-    return core
+    return camera_core()
 
 
 def test_an_acquisition_arrives_whole(core):

@@ -23,13 +23,20 @@ def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path
     assert page.index("<table") < page.index("<img") and page.count("<img") == 4
     late = result.regimes.iloc[1]
     assert late.start_s == pytest.approx(480, abs=30)
-    assert with_interval(late.tau_lb_s, late.tau_lb_low_s, late.tau_lb_high_s) in page and "kinetics change 1 time" in page
+    assert (
+        with_interval(late.tau_lb_s, late.tau_lb_low_s, late.tau_lb_high_s) in page and "kinetics change 1 time" in page
+    )
     assert [path.read_bytes()[:4] for path in (tmp_path / "figures").iterdir()] == [b"%PDF"] * 4
 
 
 @pytest.mark.parametrize(
     ("numbers", "text"),
-    [((9.94, 7.7, 123.4), "9.9 (7.7-123)"), ((np.nan, 200, np.inf), "> 200"), ((np.nan, 0, 0.5), "< 0.5"), ((np.nan,) * 3, "")],
+    [
+        ((9.94, 7.7, 123.4), "9.9 (7.7-123)"),
+        ((np.nan, 200, np.inf), "> 200"),
+        ((np.nan, 0, 0.5), "< 0.5"),
+        ((np.nan,) * 3, ""),
+    ],
 )
 def test_bounds_are_worded_as_bounds(numbers, text):
     assert with_interval(*numbers) == text
@@ -46,4 +53,4 @@ def test_the_clip_rings_each_bead_in_its_states_colour(sample_analysis, tmp_path
         state, zoom = rows.state[rows.frame == frame].item(), picture.shape[1] / movie.shape[2]
         x, y = (marks.at(frame).xy_px[0] + 0.5) * zoom * [1, 62.5 / 65]
         on_ring = picture[round(y), round(x + 0.945 * SIZES[state] * marks.ring_px * zoom / 2)]
-        assert on_ring == pytest.approx(ImageColor.getrgb(COLOURS[state]), abs=30)
+        assert on_ring.tolist() == pytest.approx(ImageColor.getrgb(COLOURS[state]), abs=30)

@@ -45,13 +45,40 @@ def test_a_rerun_skips_what_is_done_but_not_other_settings(study):
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
     folder, _ = study
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", processes=True, dashboard_address=None) as cluster, cluster.get_client() as client:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
-        processes = [subprocess.Popen([*command, "--name", f"w{number}"], stderr=subprocess.DEVNULL) for number in range(2)]
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", processes=True, dashboard_address=None) as cluster,
+        cluster.get_client() as client,
+    ):
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--host",
+            "127.0.0.1",
+            "--nthreads",
+            "1",
+            "--no-nanny",
+            "--no-dashboard",
+        ]
+        processes = [
+            subprocess.Popen([*command, "--name", f"w{number}"], stderr=subprocess.DEVNULL) for number in range(2)
+        ]
         try:
             client.wait_for_workers(2, 120)
-            doomed = next(address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "w0")
-            arguments = ["analyze", "high.csv", "low.csv", "=high.csv", "--out", "cluster", "--scheduler", cluster.scheduler_address]
+            doomed = next(
+                address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "w0"
+            )
+            arguments = [
+                "analyze",
+                "high.csv",
+                "low.csv",
+                "=high.csv",
+                "--out",
+                "cluster",
+                "--scheduler",
+                cluster.scheduler_address,
+            ]
             processes.append(subprocess.Popen([*COMMAND, *arguments], cwd=folder))
             wait_for(lambda: len(list(folder.glob("cluster/*/.writing"))) and client.processing().get(doomed))
             processes[0].kill()
@@ -61,13 +88,20 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
                 process.kill()
                 process.wait()
     for name in ("high", "low", "=high"):
-        pd.testing.assert_frame_equal(nd.load(folder / "cluster" / name).kinetics, nd.load(folder / "local" / name).kinetics)
+        pd.testing.assert_frame_equal(
+            nd.load(folder / "cluster" / name).kinetics, nd.load(folder / "local" / name).kinetics
+        )
 
 
 def test_sheets_and_folder_names(tmp_path):
-    (tmp_path / "s.csv").write_text("My study\n\nfile,control,Concentration (pM)\nday1\\a.tif,c.tif,500\nday2/a.tif,,0\n", encoding="utf-16")
+    (tmp_path / "s.csv").write_text(
+        "My study\n\nfile,control,Concentration (pM)\nday1\\a.tif,c.tif,500\nday2/a.tif,,0\n", encoding="utf-16"
+    )
     jobs = read_study_sheet(tmp_path / "s.csv")
-    assert jobs == [Job(tmp_path / "day1/a.tif", "500 pM", tmp_path / "c.tif", 0.5), Job(tmp_path / "day2/a.tif", "0 pM", None, 0)]
+    assert jobs == [
+        Job(tmp_path / "day1/a.tif", "500 pM", tmp_path / "c.tif", 0.5),
+        Job(tmp_path / "day2/a.tif", "0 pM", None, 0),
+    ]
     assert folder_names(jobs) == ["day1_a_tif", "day2_a_tif"]
     with pytest.raises(nd.DhmmError, match="twice"):
         folder_names(jobs * 2)

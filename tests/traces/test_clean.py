@@ -62,7 +62,7 @@ def test_drift_options():
 
 def test_artefacts_are_flagged_and_leave_the_range_alone():
     xy = tether(0)
-    xy[2000:2600] = stuck(0)[2000:2600] + [250, 100]
+    xy[2000:2600] = stuck(0)[2000:2600] + np.array([250, 100])
     xy[4000:4030] += 2000
     xy[5000] += [0, 1500]
     xy[6000] = xy[7000:7010] = np.nan
@@ -78,7 +78,9 @@ def test_artefacts_are_flagged_and_leave_the_range_alone():
 @pytest.mark.parametrize(("looped_nm", "dwells"), [(90, [200, 200]), (150, [60, 1500])])
 def test_a_tight_loop_is_no_sticking_and_rare_unlooping_no_outlier(looped_nm, dwells):
     states = switching(N, dwells)
-    flags = track(tether(0, rms_nm=np.array([350, looped_nm])[states]), stuck(1)).tracks.query("bead == 0").flag.to_numpy()
+    flags = (
+        track(tether(0, rms_nm=np.array([350, looped_nm])[states]), stuck(1)).tracks.query("bead == 0").flag.to_numpy()
+    )
     assert min(np.mean(flags[states == state] == "ok") for state in (0, 1)) > 0.93
 
 

@@ -27,7 +27,9 @@ def check(frames, scene, *, found=0.99, worst_nm=60, n_beads=None, **options):
     """One track per bead, no identity swapped, no position invented."""
     result, truth = nd.track(frames, CAMERA.replace(**options)), scene.truth()
     tethers = result.beads.bead[~result.beads.status.isin(["short", "free"])]
-    errors = position_errors_nm(result.tracks[result.tracks.bead.isin(tethers) & (result.tracks.flag != "interpolated")], truth)
+    errors = position_errors_nm(
+        result.tracks[result.tracks.bead.isin(tethers) & (result.tracks.flag != "interpolated")], truth
+    )
     n_beads = n_beads or len(scene.kinds)
     assert len(tethers) == errors.true_bead.nunique() == n_beads
     assert errors.error_nm.notna().all()
@@ -37,7 +39,9 @@ def check(frames, scene, *, found=0.99, worst_nm=60, n_beads=None, **options):
 
 
 @pytest.mark.parametrize("contrast", ["dic", "bright", "dark"])
-@pytest.mark.parametrize(("fields", "name"), [(("even", "odd"), "top-first"), (ODD_FIRST, "bottom-first"), (PROGRESSIVE, "progressive")])
+@pytest.mark.parametrize(
+    ("fields", "name"), [(("even", "odd"), "top-first"), (ODD_FIRST, "bottom-first"), (PROGRESSIVE, "progressive")]
+)
 def test_contrast_and_fields_are_found_from_the_movie(contrast, fields, name):
     scene = beads(duration_s=6, fields=fields)
     result = check(render(scene, contrast=contrast, shear_degrees=60), scene, found=1, worst_nm=35)
@@ -55,9 +59,14 @@ def test_the_reported_uncertainty_is_the_real_one():
 
 def test_a_rotated_recording_has_its_fields_in_columns():
     frames = render(beads(duration_s=6))
-    upright, rotated = nd.track(frames, CAMERA), nd.track(frames.swapaxes(1, 2), CAMERA.replace(pixel_size=PIXEL_NM[::-1]))
+    upright, rotated = (
+        nd.track(frames, CAMERA),
+        nd.track(frames.swapaxes(1, 2), CAMERA.replace(pixel_size=PIXEL_NM[::-1])),
+    )
     assert rotated.settings.fields == "left-first"
-    assert rotated.tracks[["y_px", "x_px"]].to_numpy() == pytest.approx(upright.tracks[["x_px", "y_px"]].to_numpy(), abs=1e-3)
+    assert rotated.tracks[["y_px", "x_px"]].to_numpy() == pytest.approx(
+        upright.tracks[["x_px", "y_px"]].to_numpy(), abs=1e-3
+    )
 
 
 def test_mixed_fields_and_a_wrong_order_are_reported():
@@ -93,11 +102,13 @@ def test_blank_frames_and_absences_are_gaps():
 
 def test_a_passing_free_bead_does_not_take_a_track_along():
     scene = beads(4, shape=(112, 200))
-    n = scene.xyz_nm.shape[1]
-    scene.xyz_nm[3, :, :2] = np.linspace([-6000, 0], [19_000, 0], n) + [0, scene.xyz_nm[0, :, 1].mean()]
+    n, y_nm = scene.xyz_nm.shape[1], scene.xyz_nm[0, :, 1].mean()
+    scene.xyz_nm[3, :, :2] = np.linspace([-6000, y_nm], [19_000, y_nm], n)
     result = nd.track(render(scene), CAMERA)
     tethers = result.beads.bead[result.beads.status == "ok"]
-    errors = position_errors_nm(result.tracks[result.tracks.bead.isin(tethers) & (result.tracks.flag == "ok")], scene.truth())
+    errors = position_errors_nm(
+        result.tracks[result.tracks.bead.isin(tethers) & (result.tracks.flag == "ok")], scene.truth()
+    )
     assert sorted(errors.groupby("bead").true_bead.first()) == [0, 1, 2]
     assert np.mean(errors.error_nm < 100) > 0.98 and len(errors) > 0.88 * 3 * n
 
@@ -125,7 +136,17 @@ def test_dust_hot_pixels_and_text_are_no_tethers():
 def test_region_time_range_and_bead_edits():
     scene = beads(duration_s=8)
     frames, homes = render(scene), scene.xyz_nm[..., :2].mean(axis=1) / PIXEL_NM
-    result = check(frames, scene, n_beads=3, found=0.7, region=(0, 0, 168, 56), remove_bead=[homes[1]], add_bead=[homes[5]], start=1, end=7)
+    result = check(
+        frames,
+        scene,
+        n_beads=3,
+        found=0.7,
+        region=(0, 0, 168, 56),
+        remove_bead=[homes[1]],
+        add_bead=[homes[5]],
+        start=1,
+        end=7,
+    )
     assert result.beads[["anchor_x_px", "anchor_y_px"]].to_numpy() == pytest.approx(homes[[0, 2, 5]], abs=1.5)
     assert result.tracks.frame.agg(["min", "max"]).tolist() == [25, 174]
 
@@ -146,7 +167,9 @@ def test_block_size_does_not_change_the_positions():
     found, frames, results = survey(sample_clips(movie, 0, len(movie)), CAMERA), movie[:], []
     for size in (1, 7, 300):
         tracker = found.tracker()
-        results.append(np.concatenate([part.values for at in range(0, 300, size) for part in tracker.feed(frames[at : at + size])]))
+        results.append(
+            np.concatenate([part.values for at in range(0, 300, size) for part in tracker.feed(frames[at : at + size])])
+        )
     np.testing.assert_array_equal(results[0], results[1])
     np.testing.assert_array_equal(results[0], results[2])
 
@@ -162,7 +185,9 @@ def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):
 
     with pytest.raises(Cancelled):
         nd.track(path, progress=interrupt, checkpoints=tmp_path / "saved")
-    resumed = nd.track(path, progress=lambda stage, done, total: seen.append((stage, done)), checkpoints=tmp_path / "saved")
+    resumed = nd.track(
+        path, progress=lambda stage, done, total: seen.append((stage, done)), checkpoints=tmp_path / "saved"
+    )
     assert min(done for stage, done in seen if stage == "Tracking") > 600
     pd.testing.assert_frame_equal(resumed.tracks, nd.track(path).tracks)
 

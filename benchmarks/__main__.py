@@ -1,0 +1,17 @@
+"""Makes the figures in docs/benchmarks.md: xvfb-run -a python -m benchmarks [SECTION ...]"""
+
+from scripts.doc_tables import publish
+
+from . import kinetics, live, tracking, viewer, whole_run
+
+if __name__ == "__main__":
+    publish(
+        "benchmarks.md",
+        {
+            "kinetics": ("Peer", kinetics.measure),
+            "tracking": ("Peer", tracking.measure),
+            "whole": ("Baseline", whole_run.measure),
+            "viewer": ("Bare image", viewer.measure),
+            "live": ("Baseline", live.measure),
+        },
+    )

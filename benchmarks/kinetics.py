@@ -1,0 +1,36 @@
+"""Fit, intervals and decoding, beside hmmlearn's fit alone."""
+
+import numpy as np
+
+import napari_dhmm as nd
+from scripts.doc_tables import Row
+
+from .common import seconds
+
+
+def measure():
+    from hmmlearn.hmm import GaussianHMM
+
+    model = nd.load_model("beausang2007")
+    xy, longer = (nd.simulate_trace(model, n, 5.8, 9.9, seed=0)[0] for n in (29_424, 294_240))
+    ours, tenfold = (seconds(lambda trace=trace: nd.fit(trace, 0.04, model), 15) for trace in (xy, longer))
+    theirs = np.median(
+        [seconds(lambda seed=seed: GaussianHMM(2, n_iter=100, random_state=seed).fit(xy), 1) for seed in range(5)]
+    )
+    yield Row(
+        "29,424 points, model given",
+        f"hmmlearn {theirs * 1e3:.0f} ms",
+        f"{ours * 1e3:.1f} ms, {theirs / ours:.0f} times faster",
+        "at least 10 times",
+        theirs > 10 * ours,
+    )
+    yield Row(
+        "Ten times the points",
+        "",
+        f"{tenfold * 1e3:.0f} ms, {tenfold / ours:.1f} times as long",
+        "linear",
+        tenfold < 12 * ours,
+    )
+    yield Row(
+        "29,424 points, model and number of states learned", "", f"{seconds(lambda: nd.fit(xy, 0.04)) * 1e3:.0f} ms"
+    )

@@ -1,0 +1,121 @@
+"""Latency at camera speed, and time and memory over an hour of frames."""
+
+import tempfile
+import time
+
+import numpy as np
+
+import napari_dhmm as nd
+from napari_dhmm.io.sources import open_movie
+from napari_dhmm.live.engine import Engine
+from napari_dhmm.live.sources import ReplaySource
+from scripts.doc_tables import ROOT, Row
+
+from .common import movie_of
+
+BEADS, HOUR = 20, 90_000
+
+
+def _replay(movie, speed, watch=lambda session: None):
+    with tempfile.TemporaryDirectory() as folder:
+        session = nd.LiveSession(ReplaySource(movie, nd.Settings(), speed), nd.Settings(), folder).start()
+        while not session.wait(1):
+            watch(session)
+        session.halt()
+    return session
+
+
+def _real_time():
+    session = _replay(movie_of(BEADS, 7500), 1)
+    late_ms, status = np.array(session.latencies_s) * 1e3, session.status()
+    share, looping = np.mean(late_ms < 40), sum(bead.phase == "looping" for bead in status.beads)
+    yield Row(
+        "5 minutes at 25 frames/s: frames missed",
+        "",
+        f"{status.n_missed} of {status.n_frames}; {looping} beads looping",
+        "none",
+        status.n_missed == 0,
+    )
+    yield Row("Decoded within 40 ms of arrival, start-up included", "", f"{share:.1%}", "99%", share >= 0.99)
+    yield Row(
+        "Latency after the first 5 s: median, 99th percentile",
+        "",
+        "{:.1f}, {:.1f} ms".format(*np.percentile(late_ms[125:], [50, 99])),
+    )
+
+
+def _hour():
+    import psutil
+
+    costs, memory, process = np.zeros(HOUR), [], Engine.process
+
+    def timed(engine, frame):
+        began = time.thread_time()
+        process(engine, frame)
+        costs[frame.slot] = time.thread_time() - began
+
+    Engine.process = timed
+    try:
+        session = _replay(movie_of(BEADS, HOUR), 20, lambda _: memory.append(psutil.Process().memory_info().rss / 1e6))
+    finally:
+        Engine.process = process
+    # The first minutes are left out: beads are not yet being decoded there.
+    early, late = costs[15_000:30_000].mean() * 1e3, costs[-15_000:].mean() * 1e3
+    yield Row(
+        "An hour at 20 times speed: frames missed",
+        "",
+        str(session.status().n_missed),
+        "none",
+        session.status().n_missed == 0,
+    )
+    yield Row(
+        "Processor time per frame, last 10 minutes",
+        f"minutes 10-20: {early:.2f} ms",
+        f"{late:.2f} ms",
+        "flat",
+        late < 1.25 * early,
+    )
+    first, last = (max(part) for part in np.array_split(memory, 6)[::5])
+    per_point = (last - first) * 1e6 / (HOUR * 5 / 6 * 2 * BEADS)
+    yield Row(
+        "Peak memory, last 10 minutes",
+        f"first 10: {first:.0f} MB",
+        f"{last:.0f} MB, {per_point:.0f} bytes a point",
+        "with the points",
+    )
+
+
+def _agreement():
+    path = ROOT / "sample_movies" / "looping.tif"
+    offline, calibrated = nd.analyze(path), []
+    with open_movie(path, nd.Settings()) as movie:
+        session = _replay(
+            movie,
+            4,
+            lambda run: (
+                calibrated.append(run.status().n_frames) if sum(b.phase == "looping" for b in run.beads) == 2 else None
+            ),
+        )
+        final = session.stop()
+    frames = slice(calibrated[0], 7470)
+    same = min(
+        np.mean(
+            session.engine.history.trace(bead, frames.start, frames.stop)[1].T == offline.bead(bead).states[:, frames]
+        )
+        for bead in (0, 1)
+    )
+    apart = abs(final.kinetics[["tau_lf_s", "tau_lb_s"]] / offline.kinetics[["tau_lf_s", "tau_lb_s"]] - 1).max().max()
+    yield Row(
+        f"Sample movie from {frames.start * 0.04:.0f} s on: settled states as offline, worse bead",
+        "",
+        f"{same:.1%}",
+        "at least 95%",
+        same >= 0.95,
+    )
+    yield Row("Final lifetimes against offline, largest difference", "", f"{apart:.2%}", "within 5%", apart < 0.05)
+
+
+def measure():
+    yield from _real_time()
+    yield from _hour()
+    yield from _agreement()

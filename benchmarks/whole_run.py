@@ -1,0 +1,69 @@
+"""Start-up, and the time and memory of a whole default analysis, each in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+from scripts.doc_tables import ROOT, Row
+
+from .common import PAL, movie_of, seconds
+
+FRAMES, SMALL = 67_500, (112, 168)
+
+
+def _python(*arguments):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=ROOT, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def _child(n_frames, shape):
+    return json.loads(_python("-m", __name__, n_frames, *shape))
+
+
+def measure():
+    bare, help_s = seconds(lambda: _python("-c", "pass"), 9), seconds(lambda: _python("-m", "napari_dhmm", "--help"), 9)
+    yield Row("`--help`", f"Python alone {bare:.2f} s", f"{help_s:.2f} s", "under 0.5 s", help_s < 0.5)
+    with tempfile.TemporaryDirectory() as folder:
+        start_s = seconds(
+            lambda: _python(
+                "-m", "napari_dhmm", "track", "sample_movies/six_beads.tif", "--out", folder, "--overwrite"
+            ),
+            5,
+        )
+    yield Row("Warm start: all of `track` on 30 frames", "", f"{start_s:.1f} s", "under 3 s", start_s < 3)
+    pal, small, tenfold = _child(FRAMES, PAL), _child(FRAMES, SMALL), _child(10 * FRAMES, SMALL)
+    yield Row(
+        "45 minutes, 6 beads: drift, fits, tables and report",
+        "",
+        f"{pal['after_s']:.1f} s",
+        "under 20 s",
+        pal["after_s"] < 20,
+    )
+    yield Row("Peak memory, 768 x 576 (30 GB of pixels)", "", f"{pal['mb']:.0f} MB", "under 1 GB", pal["mb"] < 1000)
+    yield Row("Peak memory, 168 x 112", "", f"{small['mb']:.0f} MB", "not with pixels", pal["mb"] < 1.3 * small["mb"])
+    per_point = (tenfold["mb"] - small["mb"]) * 1e6 / (9 * FRAMES * 12)
+    yield Row(
+        "Ten times as long, 168 x 112",
+        "",
+        f"{tenfold['mb']:.0f} MB, {per_point:.0f} bytes a point; {tenfold['after_s']:.0f} s",
+        "with the points",
+    )
+
+
+if __name__ == "__main__":
+    import napari_dhmm as nd
+
+    n_frames, *shape = map(int, sys.argv[1:])
+    stages = {}
+    analysis = nd.analyze(
+        movie_of(6, n_frames, tuple(shape)), progress=lambda stage, *_: stages.update({stage: time.perf_counter()})
+    )
+    assert (analysis.summary.verdict == "looping").sum() == 6
+    with tempfile.TemporaryDirectory() as folder:
+        analysis.save(folder)
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    print(json.dumps({"after_s": time.perf_counter() - stages["Tracking"], "mb": peak_mb}))

@@ -1,0 +1,59 @@
+"""Installs what the checks need into .venv and runs them all: python scripts/check.py [PYTEST ARGUMENTS]"""
+
+import os
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+DISPLAY_PACKAGES = (
+    "xvfb xauth libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libxkbcommon-x11-0 libdbus-1-3 libfontconfig1 "
+    "fonts-dejavu-core libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxcb-xinerama0 libxcb-image0 "
+    "libxcb-render-util0 libxcb-randr0"
+)
+
+
+def run(*command, cwd=ROOT, env=None):
+    print("+", *command, flush=True)
+    if status := subprocess.call([str(part) for part in command], cwd=cwd, env=env):
+        sys.exit(status)
+
+
+def environment(folder):
+    """The folder of programs of a virtual environment, which is made if need be."""
+    programs = folder / ("Scripts" if os.name == "nt" else "bin")
+    if not programs.exists():
+        venv.create(folder, with_pip=True)
+    return programs
+
+
+def on_a_screen():
+    """What to put before a command that opens windows. On Debian or Ubuntu, missing packages are installed."""
+    if sys.platform != "linux":
+        return []
+    if shutil.which("apt-get"):
+        missing = subprocess.run(
+            ["apt-get", "install", "--simulate", "--no-upgrade", *DISPLAY_PACKAGES.split()],
+            capture_output=True,
+            text=True,
+        )
+        if missing.returncode or "\nInst " in missing.stdout:
+            apt = [*([] if os.geteuid() == 0 else ["sudo"]), "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
+            run(*apt, "update")
+            run(*apt, "install", "--yes", "--no-install-recommends", *DISPLAY_PACKAGES.split())
+    if not shutil.which("xvfb-run"):
+        sys.exit("The tests of the viewer need Xvfb. Install it with your system's package manager.")
+    return ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]
+
+
+if __name__ == "__main__":
+    screen, programs = on_a_screen(), environment(ROOT / ".venv")
+    run(programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", ".[test]")
+    run(programs / "ruff", "check")
+    run(programs / "ruff", "format", "--check")
+    run(programs / "mypy")
+    run(programs / "lint-imports")
+    run(*screen, programs / "npe2", "validate", "napari-dhmm", "--imports")
+    run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *sys.argv[1:])

@@ -1,0 +1,53 @@
+import os
+import sys
+
+import pytest
+from napari.utils.notifications import notification_manager
+from qtpy.QtWidgets import QFileDialog
+
+import napari_dhmm as nd
+from napari_dhmm.gui import form
+from napari_dhmm.gui.launch import open_viewer
+from napari_dhmm.gui.workspace import Workspace
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _display():
+    if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+        pytest.skip("needs a display: run under xvfb-run, as scripts/check.py does")
+
+
+@pytest.fixture
+def workspace(qtbot, tmp_path, monkeypatch):
+    """A real viewer with the docks open, for a user with no remembered settings."""
+    monkeypatch.setattr(form, "_memory_file", lambda: tmp_path / "profile" / "settings.toml")
+    notification_manager.records.clear()
+    viewer = open_viewer(None, nd.Settings())
+    viewer.window.resize(1366, 698)
+    workspace = Workspace.of(viewer)
+    yield workspace
+    if workspace.live.session:
+        workspace.live.session.halt()
+    viewer.close()
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=180_000)
+
+
+@pytest.fixture
+def messages():
+    return lambda: " ".join(record.message for record in notification_manager.records)
+
+
+@pytest.fixture
+def answer(monkeypatch):
+    """What the user picks in the next file dialog."""
+
+    def pick(path):
+        monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+        for name in ("getSaveFileName", "getOpenFileName"):
+            monkeypatch.setattr(QFileDialog, name, lambda *_: (str(path), ""))
+
+    return pick

@@ -1,0 +1,44 @@
+from concurrent.futures import ThreadPoolExecutor
+
+from helpers import SAMPLE
+from python_camera import camera_core
+from useq import MDASequence
+
+import napari_dhmm as nd
+
+
+def test_a_replay_can_be_followed_scrubbed_and_stopped(workspace, qtbot, until, tmp_path, messages):
+    viewer = workspace.viewer
+    viewer.open(str(SAMPLE), plugin="napari-dhmm")
+    qtbot.wait(50)
+    dock = workspace.dock("Live")
+    dock.start.click()
+    assert "Choose a folder" in messages()
+    dock.out.value = tmp_path / "run"
+    dock.speed.setValue(4)
+    dock.start.click()
+    until(lambda: dock.table.rowCount() == 3 and viewer.dims.point[0] > 200)
+    assert "calibrating" in dock.status.text() and len(viewer.layers["bead states"].data) == 3
+
+    viewer.dims.set_point(0, 50)
+    until(lambda: not dock.follow.isChecked())
+    qtbot.wait(400)
+    assert viewer.dims.point[0] == 50
+    dock.follow.click()
+    until(lambda: viewer.dims.point[0] > 200)
+
+    dock.protein.click()
+    until(lambda: "Protein added at" in dock.status.text())
+    dock.stop.click()
+    until(lambda: workspace.analysis and dock.start.isEnabled())
+    assert nd.load(tmp_path / "run").settings.protein_added > 8
+    assert workspace.dock("DHMM").table.rowCount() == 3
+
+
+def test_a_camera_is_heard_although_the_signals_are_qts(workspace, until):
+    source = nd.CameraSource(core := camera_core())
+    with ThreadPoolExecutor(1) as pool:  # As the dock does: from a thread that has no event loop.
+        pool.submit(source.start).result()
+    core.run_mda(MDASequence(time_plan={"interval": 0, "loops": 5})).join()
+    assert [source.next_frame(1).slot for _ in range(5)] == [0, 1, 2, 3, 4]
+    source.stop()

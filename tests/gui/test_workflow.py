@@ -1,0 +1,244 @@
+"""A real viewer, driven through its widgets and judged by what it draws."""
+
+import shutil
+
+import av
+import numpy as np
+import pytest
+import tifffile
+from helpers import SAMPLE, SHORT_SAMPLE
+from PIL import ImageColor
+from qtpy.QtCore import QPoint, QPointF, Qt
+from qtpy.QtWidgets import QInputDialog
+
+import napari_dhmm as nd
+from napari_dhmm.gui.form import remembered
+from napari_dhmm.report.marks import COLOURS, STUCK
+
+LEFT = Qt.MouseButton.LeftButton
+
+
+def canvas_point(viewer, image, x_px, y_px):
+    world, camera = np.array([y_px, x_px]) * image.scale[-2:], viewer.scene.camera
+    return ((world - camera.center[-2:]) * camera.zoom + np.array(viewer.canvas.size) / 2)[::-1]
+
+
+def click_canvas(qtbot, viewer, image, x_px, y_px):
+    x, y = canvas_point(viewer, image, x_px, y_px)
+    qtbot.mouseClick(viewer.window._qt_viewer.canvas.native, LEFT, pos=QPoint(round(x), round(y)))
+
+
+def drawn_kind(workspace, picture, row):
+    """The mark colour that most pixels around a bead have."""
+    viewer, overlay = workspace.viewer, workspace.overlay
+    zoom = picture.shape[0] / viewer.canvas.size[0]
+    x, y = canvas_point(viewer, overlay.image, row.x_px, row.y_px) * zoom
+    rows, columns = np.indices(picture.shape[:2])
+    near = picture[
+        np.hypot(columns - x, rows - y) < 0.6 * overlay.marks.ring_px * 65 * viewer.scene.camera.zoom * zoom
+    ][:, :3]
+    counts = {
+        kind: np.sum(abs(near.astype(int) - ImageColor.getrgb(COLOURS[kind])).max(axis=1) < 12)
+        for kind in (0, 1, STUCK)
+    }
+    assert max(counts.values()) > 50
+    return max(counts, key=counts.get)
+
+
+def assert_rings_show_the_states(workspace):
+    tracks = workspace.analysis.tracks.query("field == 'even'")
+    states = tracks.pivot(index="frame", columns="bead", values="state")[[0, 1]].dropna().drop_duplicates()
+    assert len(states) == 4
+    for frame in states.index:
+        workspace.viewer.dims.set_point(0, frame)
+        picture = workspace.viewer.screenshot(canvas_only=True, flash=False)
+        drawn = [drawn_kind(workspace, picture, row) for row in tracks[tracks.frame == frame].itertuples()]
+        assert drawn == [*states.loc[frame], STUCK]
+        assert workspace.viewer.canvas.overlays.text.text == f"{frame * 0.04:.2f} s"
+
+
+def drag_over(qtbot, trace, start_s, end_s):
+    first, last = (trace.mapFromScene(trace.box.mapViewToScene(QPointF(time_s, 300))) for time_s in (start_s, end_s))
+    qtbot.mousePress(trace.viewport(), LEFT, pos=first)
+    for point in ((first + last) / 2, last):
+        qtbot.wait(30)
+        qtbot.mouseMove(trace.viewport(), point)
+    qtbot.mouseRelease(trace.viewport(), LEFT, pos=last)
+
+
+def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, until, answer, tmp_path, messages):
+    viewer, movie = workspace.viewer, shutil.copy(SAMPLE, tmp_path)
+    viewer.open(movie, plugin="napari-dhmm")
+    track, fit = workspace.dock("Track"), workspace.dock("DHMM")
+    until(lambda: "Found 3 DIC" in track.found.text())
+    assert track.scale.values() == {"pixel_size": "65x62.5", "frame_interval": "0.04"}
+    track.go.click()
+    until(lambda: fit.table.rowCount() == 3)
+    qtbot.wait(100)
+    assert_rings_show_the_states(workspace)
+    assert tuple(workspace.overlay.image.scale[-2:]) == (62.5, 65) and remembered().pixel_size == (65, 62.5)
+
+    drag_over(qtbot, fit.plots.trace, 100, 150)
+    until(lambda: workspace.analysis.settings.exclude_span)
+    assert workspace.analysis.beads.excluded_fraction.tolist() == pytest.approx([1 / 6, 0, 0], abs=0.01)
+    edited = workspace.analysis
+    answer(tmp_path / "result")
+    fit.exports.save.click()
+    until(lambda: "Wrote" in messages())
+
+    # Beside the result folder it is found; once it is gone, the overlay still returns.
+    for folder, layer_name in ((tmp_path / "moved", "looping.tif"), (tmp_path / "alone", "no movie")):
+        viewer.layers.clear()
+        until(lambda: workspace.overlay is None)
+        shutil.copytree(tmp_path / "result", folder / "result")
+        run = (folder / "result" / "run.json").read_text()
+        (folder / "result" / "run.json").write_text(run.replace('looping.tif",\n  "bytes', 'gone.tif",\n  "bytes'))
+        if layer_name != "no movie":
+            shutil.copy(SAMPLE, folder)
+        viewer.open(str(folder / "result"), plugin="napari-dhmm")
+        until(lambda: workspace.overlay)
+        assert workspace.overlay.image.name == layer_name and workspace.analysis is not edited
+        assert workspace.analysis.settings == edited.settings and fit.undo.isEnabled()
+        assert_rings_show_the_states(workspace)
+    fit.undo.click()
+    until(lambda: not workspace.analysis.settings.exclude_span)
+    assert "Inconsistent" not in messages()
+
+
+@pytest.fixture
+def fitted(workspace, sample_analysis, until, qtbot):
+    (image,) = workspace.viewer.open(str(SAMPLE), plugin="napari-dhmm")
+    qtbot.wait(50)
+    workspace.run(lambda _: sample_analysis, image)
+    until(lambda: workspace.overlay)
+    fit = workspace.dock("DHMM")
+    qtbot.wait(100)
+    return fit
+
+
+def test_everything_is_linked(workspace, fitted, qtbot):
+    viewer, overlay, trace = workspace.viewer, workspace.overlay, fitted.plots.trace
+    click_canvas(qtbot, viewer, overlay.image, *overlay.now.xy_px[1])
+    assert (workspace.selected, fitted.plots.view.bead, fitted.table.selectedItems()[0].text()) == (1, 1, "1")
+    fitted.table.sortByColumn(2, Qt.SortOrder.AscendingOrder)
+    assert [fitted.table.item(row, 0).text() for row in range(3)] == ["2", "1", "0"]
+    fitted.table.selectRow(2)
+    assert workspace.selected == 0
+    viewer.dims.set_point(0, 1000)
+    assert trace.cursor_line.value() == pytest.approx(40)
+    qtbot.mouseClick(trace.viewport(), LEFT, pos=trace.mapFromScene(trace.box.mapViewToScene(QPointF(200, 300))))
+    assert viewer.dims.point[0] * 0.04 == pytest.approx(200, abs=1.5)
+    starts = np.rint(workspace.analysis.dwells.query("bead == 0 and field == 'even'").start_s.to_numpy() / 0.04)
+    at = np.searchsorted(starts, viewer.dims.point[0], side="right")
+    for key, wanted in ((Qt.Key.Key_Period, at), (Qt.Key.Key_Period, at + 1), (Qt.Key.Key_Comma, at)):
+        qtbot.keyClick(viewer.window._qt_viewer.canvas.native, key)
+        assert viewer.dims.point[0] == starts[wanted]
+
+
+def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
+    for index in range(1, fitted.plots.which.count()):
+        fitted.plots.which.setCurrentIndex(index)
+        until(lambda: not fitted.plots.runner.busy)
+        assert fitted.plots.panel.getPlotItem().listDataItems(), fitted.plots.which.currentText()
+    fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
+    until(lambda: workspace.analysis.beads.status[1] == "excluded")
+    fitted.model.setCurrentText("beausang2007")
+    fitted.fit.click()
+    until(lambda: "does not describe this bead" in fitted.notes.toPlainText())
+    assert workspace.analysis.beads.status[1] == "excluded"
+    fitted.options.widgets["start"].value = "soon"
+    fitted.fit.click()
+    assert "--start cannot be 'soon'" in messages()
+
+
+def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample_analysis):
+    monkeypatch.setattr(QInputDialog, "getDouble", lambda *_: (0.4, True))
+    for action, name in zip(fitted.exports.menu.actions(), ("r.html", "svg", "pdf", "", "clip.mp4"), strict=True):
+        answer(tmp_path / name)
+        action.trigger()
+        until(lambda: not fitted.exports.runner.busy)
+    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 8
+    with av.open(str(tmp_path / "clip.mp4")) as clip:
+        assert clip.streams.video[0].frames == 10
+    fitted.source.setCurrentText("bead tracks")
+    fitted.units.show_settings(nd.Settings(pixel_size="65x62.5", frame_interval=0.04))
+    fitted.fit.click()
+    until(lambda: workspace.analysis is not sample_analysis)
+    assert workspace.analysis.kinetics.tau_lb_s.tolist() == pytest.approx(
+        sample_analysis.kinetics.tau_lb_s.tolist(), rel=0.01
+    )
+
+
+def test_a_dropped_table_is_fitted_and_shown_without_a_movie(workspace, small_table, tmp_path, until):
+    small_table.to_csv(tmp_path / "table.csv")
+    workspace.viewer.open(str(tmp_path / "table.csv"), plugin="napari-dhmm")
+    fit = workspace.dock("DHMM")
+    until(lambda: "press Fit" in fit.notes.toPlainText())
+    fit.fit.click()
+    until(lambda: workspace.overlay)
+    assert [fit.table.item(row, 3).text()[:7] for row in range(2)] == ["looping", ""]
+    assert len(workspace.viewer.layers["bead states"].data) == 2
+
+
+def test_correcting_the_tracking_of_somebody_elses_layer(workspace, qtbot, until, answer, tmp_path, messages):
+    frames, viewer = tifffile.imread(SHORT_SAMPLE), workspace.viewer
+    image = viewer.add_image(np.stack([frames, frames], axis=1))
+    track = workspace.dock("Track")
+    until(lambda: "Found 6" in track.found.text())
+    track.go.click()
+    assert "Enter 'Pixel size (nm)' first" in messages()
+    track.scale.show_settings(nd.Settings(pixel_size=65, frame_interval=0.04))
+    track.edit.click()
+    place = viewer.layers["beads found"].data[2, ::-1].copy()
+    for n_beads in (5, 6, 5):
+        until(lambda: not track.previewer.busy)
+        click_canvas(qtbot, viewer, image, *place)
+        until(lambda n_beads=n_beads: f"Found {n_beads}" in track.found.text())
+    track.view.setCurrentText("odd field")
+    np.testing.assert_array_equal(viewer.layers["odd field"].data[3][2::2], frames[3, 1:-1:2])
+    answer(tmp_path / "scope.toml")
+    track.save.click()
+    assert len(nd.track(frames, nd.Settings.load(tmp_path / "scope.toml")).beads) == 5
+
+
+@pytest.mark.parametrize("disturbance", ["cancel", "delete the layer", "close the docks", "open another movie"])
+def test_a_run_can_be_disturbed(workspace, qtbot, until, disturbance):
+    viewer = workspace.viewer
+    (image,) = viewer.open(str(SAMPLE), plugin="napari-dhmm")
+    track = workspace.dock("Track")
+    until(lambda: "Found" in track.found.text())
+    track.go.click()
+    assert workspace.runner.busy
+    if disturbance == "cancel":
+        track.progress.cancel.click()
+    elif disturbance == "delete the layer":
+        viewer.layers.remove(image)
+    elif disturbance == "close the docks":
+        for name in ("Track", "DHMM"):
+            viewer.window.remove_dock_widget(dock := workspace.dock(name))
+            dock.deleteLater()
+    else:
+        viewer.open(str(SHORT_SAMPLE), plugin="napari-dhmm")
+    until(lambda: not workspace.runner.busy)
+    qtbot.wait(400)
+    viewer.dims.set_point(0, 5)
+    if disturbance in ("cancel", "delete the layer"):
+        assert workspace.analysis is None
+    else:
+        assert workspace.overlay.image is image and workspace.dock("DHMM").table.rowCount() == 3
+
+
+def test_the_docks_fit_a_small_screen(workspace, fitted, qtbot):
+    workspace.dock("Track").more.expand(animate=False)
+    fitted.more.expand(animate=False)
+    fitted.model.setCurrentText("two controls")
+    fitted.model.activated.emit(fitted.model.currentIndex())
+    qtbot.wait(100)
+    needed = workspace.viewer.window._qt_window.minimumSizeHint()
+    assert needed.width() <= 1366 and needed.height() <= 768 - 30
+
+
+def test_the_sample_opens(workspace, until):
+    (image,) = workspace.viewer.open_sample("napari-dhmm", "looping")
+    assert image.data.shape[0] * image.data.interval_s == 20 * 60
+    until(lambda: "Found 6 DIC" in workspace.dock("Track").found.text())

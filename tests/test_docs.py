@@ -1,0 +1,47 @@
+"""The commands and examples in the docs, run as written."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT, run
+
+import napari_dhmm as nd
+from napari_dhmm.settings import flag
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(sh|python|csv|toml)( \S+)?\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    """A block with a file name is written to that file. Installing and opening a window are tested elsewhere."""
+    shutil.copytree(ROOT / "sample_movies", tmp_path / "sample_movies")
+    for language, name, text in blocks(page):
+        if name:
+            (tmp_path / name.strip()).write_text(text, encoding="utf-8")
+        elif language == "python":
+            done = subprocess.run([sys.executable, "-c", text], cwd=tmp_path, capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+        for arguments in re.findall(r"(?:^|bin/)napari-dhmm (?!view)(.*)", text, re.M) if language == "sh" else ():
+            done = run(*shlex.split(arguments, comments=True), cwd=tmp_path)
+            assert done.returncode == 0, done.stderr
+
+
+def test_every_option_and_public_name_is_documented():
+    options, api = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("options.md", "api.md"))
+    assert [name for name in nd.Settings.model_fields if f"`{flag(name)}" not in options] == []
+    assert [name for name in nd.__all__ if f"`{name}" not in api or not getattr(nd, name)] == []
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert len(links) > 10 and [link for page, link in links if not (page.parent / link).exists()] == []

@@ -100,7 +100,7 @@ def _agreement():
     frames = slice(calibrated[0], 7470)
     same = min(
         np.mean(
-            session.engine.history.trace(bead, frames.start, frames.stop)[1].T == offline.bead(bead).states[:, frames]
+            offline.bead(bead).states[:, frames] == session.engine.history.trace(bead, frames.start, frames.stop)[1].T
         )
         for bead in (0, 1)
     )

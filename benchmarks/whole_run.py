@@ -1,11 +1,12 @@
-"""Start-up, and the time and memory of a whole default analysis, each in a process of its own."""
+"""Start-up, and the time and memory of a whole default analysis, each in a process of its own (Linux)."""
 
 import json
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from scripts.doc_tables import ROOT, Row
 
@@ -65,5 +66,5 @@ if __name__ == "__main__":
     assert (analysis.summary.verdict == "looping").sum() == 6
     with tempfile.TemporaryDirectory() as folder:
         analysis.save(folder)
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    peak_mb = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
     print(json.dumps({"after_s": time.perf_counter() - stages["Tracking"], "mb": peak_mb}))

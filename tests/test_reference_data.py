@@ -6,7 +6,7 @@ import pytest
 from helpers import CAMERA, PIXEL_NM, shared
 
 import napari_dhmm as nd
-from napari_dhmm.io.sources import is_movie, open_movie
+from napari_dhmm.io.sources import open_movie
 from napari_dhmm.io.timing import Timing
 
 LAC = nd.Settings(units="nm", frame_interval=1 / 30)
@@ -104,4 +104,14 @@ def test_metadata_of_real_formats():
     with open_movie(shared("movies/cluster.nd2"), nd.Settings(channel=1, plane=3)) as movie:
         assert movie[:].shape == (3, 31, 38) and movie.pixel_size_nm[0] == pytest.approx(167.8, abs=0.1)
     with open_movie(shared("movies/sample_norpix6.seq"), nd.Settings()) as movie:
-        assert is_movie(movie) and movie[:].shape == (6, 32, 36)
+        assert movie[:].shape == (6, 32, 36) and movie[:].sum(axis=(1, 2)).tolist() == [
+            143624,
+            145308,
+            145151,
+            146869,
+            144205,
+            143798,
+        ]  # As pims reads it.
+        assert Timing.of(movie, nd.Settings()).dt_s == pytest.approx(
+            0.033, rel=0.05
+        )  # By its stamps; the header says 0.1.

@@ -1,5 +1,7 @@
 """The napari-dhmm command. Heavy modules are imported inside the commands, which keeps --help instant."""
 
+import atexit
+import gc
 import logging
 import sys
 
@@ -7,6 +9,9 @@ from ..errors import DhmmError
 
 
 def main() -> None:
+    # Importing the scientific stack makes millions of lasting objects; sweeping them again and again costs seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     from .commands import app
 
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # What it logs, the readers report in plain words.

@@ -53,13 +53,13 @@ def analyze(
 ) -> None:
     """From movies or track tables to lifetimes, states and a report."""
     from ..study.jobs import Job, read_study_sheet
+    from .display import progress_display, say
 
-    sheet = read_study_sheet(inputs[0]) if len(inputs) == 1 else None
+    sheet = read_study_sheet(inputs[0], lambda text: say(f"Note: {text}", warning=True)) if len(inputs) == 1 else None
     if len(inputs) == 1 and not sheet and not scheduler:
         return _single(inputs[0], out, settings, overwrite, "analyze")
     from ..study.run import run_study
     from ..study.summary import write_summary
-    from .display import progress_display, say
 
     jobs, outcomes = sheet or [Job(path) for path in inputs], {}
     with progress_display() as progress:

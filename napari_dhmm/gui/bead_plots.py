@@ -33,7 +33,7 @@ _PLOTS: dict[str, tuple[plots.Maker, int]] = {
 class BeadPlots(QWidget):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
-        self._workspace, self.runner = workspace, Runner()
+        self._workspace, self.runner = workspace, Runner(self)
         self.view: BeadView | None = None
         self._made: dict[plots.Maker, list[plots.Plot]] = {}
         self.which = choice(TRACE, DRIFT, *_PLOTS)

@@ -23,7 +23,7 @@ class Exports(QWidget):
 
     def __init__(self, workspace: Workspace, *beside: QWidget) -> None:
         super().__init__()
-        self._workspace, self.runner = workspace, Runner()
+        self._workspace, self.runner = workspace, Runner(self)
         self.save = button(
             "Save result...", self._save, "Tables, report and your edits. Drop the folder on napari to reopen it."
         )

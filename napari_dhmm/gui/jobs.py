@@ -61,8 +61,8 @@ class Runner(QObject):
     progressed = Signal(str, int, int)
     busy_changed = Signal(bool)
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, owner: QObject) -> None:
+        super().__init__(owner)  # Once the owner is gone, no result is delivered to it.
         self._job: _Job | None = None
         self._time_left = TimeLeft()
         self._timer = QTimer(self)

@@ -27,7 +27,7 @@ class LiveRun(QObject):
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
-        self._workspace, self._viewer, self.runner = workspace, workspace.viewer, Runner()
+        self._workspace, self._viewer, self.runner = workspace, workspace.viewer, Runner(self)
         self.session: LiveSession | None = None
         self.following, self.layer = True, None
         self._marks: LiveMarks | None = None

@@ -30,7 +30,7 @@ class TrackDock(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self.workspace = workspace = Workspace.of(napari_viewer)
-        self._viewer, self.previewer = workspace.viewer, Runner()
+        self._viewer, self.previewer = workspace.viewer, Runner(self)
         self._survey: tuple[Any, Survey] | None = None  # With what it was made from.
         self._edits: dict[str, Any] = workspace.settings.model_dump(include={"add_bead", "remove_bead"})
         self._preview: Any = None

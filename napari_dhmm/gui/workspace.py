@@ -36,7 +36,7 @@ class Workspace(QObject):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self.viewer, self.runner, self.settings = viewer, Runner(), remembered()
+        self.viewer, self.runner, self.settings = viewer, Runner(self), remembered()
         self.analysis: Analysis | None = None
         self.marks: Marks | None = None
         self.overlay: Overlay | None = None

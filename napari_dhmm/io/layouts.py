@@ -80,6 +80,9 @@ def sheet_points(sheet: Sheet) -> Points:
     filled = [int(column) for column in sheet.cells if (sheet.cells[column] != "").any()]
     header = _header(sheet)
     names = [name for name, _ in header or ()]
+    triples = [at for at in range(len(names)) if names[at : at + 3] == ["id", "x", "y"] and at in filled]
+    if len(triples) > 1 and "time" in names and filled[-1] < len(names):
+        filled = [names.index("time"), *(at + part for at in triples for part in range(3))]
     fits_header = header is not None and max(filled) < len(header) and (names.count("x") < 2 or "id" not in names)
     if not fits_header and len(filled) % 3 == 1 and len(filled) > 1 and (lab := _lab_layout(sheet, filled, header)):
         return lab
@@ -134,7 +137,10 @@ def _roles(sheet: Sheet, header: list[tuple[str, str | None]]) -> dict[str, int]
                 roles[role] = min(columns, key=lambda column: header[column][1] != "px")
                 twins = [column for column in columns if header[column][1] == header[roles[role]][1]]
                 if not all(sheet.cells[column].equals(sheet.cells[roles[role]]) for column in twins):
-                    raise DhmmError(f"'{sheet.name}' has several columns named '{alias}'. Number them: x1, y1, x2, y2.")
+                    raise DhmmError(
+                        f"'{sheet.name}' has several columns named '{alias}'. Number them (x1, y1, x2, y2), or give "
+                        "time and then id, x, y for each bead."
+                    )
                 break
     if axes := [column for column, name in enumerate(names) if re.fullmatch(r"axis\d", name)]:
         if len(axes) != 3:

@@ -84,6 +84,7 @@ def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
     except UnicodeDecodeError:
         data = data.decode("cp1252", errors="replace").encode()
         warnings = (f"'{path.name}' is not UTF-8 and was read as Windows-1252. Numbers are safe; check any names.",)
+    data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), warnings
 
 

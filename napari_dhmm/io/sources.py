@@ -9,6 +9,7 @@ from ..errors import DhmmError
 from ..settings import Settings
 from .images import STILL_SUFFIXES, TIFF_SUFFIXES, ImageSeries
 from .movie import ArrayMovie, Movie
+from .norpix import SeqMovie
 
 VIDEO_SUFFIXES = (".avi", ".mov", ".mp4", ".m4v", ".mkv", ".dv", ".mpg", ".mpeg")
 MOVIE_SUFFIXES = (*TIFF_SUFFIXES, *VIDEO_SUFFIXES, *STILL_SUFFIXES, ".nd2", ".seq")
@@ -79,10 +80,12 @@ def _open_file(path: Path, settings: Settings) -> Movie:
         from .tiff import TiffMovie
 
         return TiffMovie(path, settings)
-    if suffix in (".nd2", ".seq"):
-        from .vendor import Nd2Movie, SeqMovie
+    if suffix == ".nd2":
+        from .nikon import Nd2Movie
 
-        return Nd2Movie(path, settings) if suffix == ".nd2" else SeqMovie(path)
+        return Nd2Movie(path, settings)
+    if suffix == ".seq":
+        return SeqMovie(path)
     from .video import VideoMovie
 
     return VideoMovie(path)

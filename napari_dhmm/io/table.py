@@ -29,6 +29,7 @@ from .sources import existing, load_npy
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
 _SLOWEST_FIELD_S = 0.025  # PAL and NTSC fields come faster than this, and their frames slower.
+_SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
 _CHECK_TIMES = "Check the frame or time column for a wrong value."
 
 
@@ -75,7 +76,10 @@ def _placed_rows(points: Points, warnings: list[str]) -> pd.DataFrame:
     if "flag" in rows:
         # Filled-in points were never measured.
         rows = rows.assign(x=rows.x.mask(rows.flag.isin(["interpolated", "lost"]).to_numpy(bool)))
-    placed = (rows.bead != "") & rows[[column for column in ("frame", "time") if column in rows]].notna().all(axis=1)
+    summaries = [label for label in rows.bead.unique() if str(label).lower() in _SUMMARY_ROWS]
+    placed = ~rows.bead.isin(["", *summaries]) & rows[
+        [column for column in ("frame", "time") if column in rows]
+    ].notna().all(axis=1)
     if left_out := int((~placed & rows.x.notna()).sum()):
         warnings.append(f"{left_out} rows of '{points.name}' have no bead id or no time and were left out.")
     rows = rows[placed]

@@ -8,6 +8,7 @@ from .steps import Steps
 
 _FEW_EVENTS = 10
 _NEAR_CORRELATION_TIME = 10
+_MOSTLY_SEEN = 0.6
 _RMS_MISMATCH = 0.15
 _FIELD_AGREEMENT = 0.9
 
@@ -27,8 +28,8 @@ def cautions(fit: Fit, steps: Steps, *, pinned: bool) -> tuple[str, ...]:
             found.append("The bead stayed looped throughout, so tau_LB has only a lower bound.")
         elif not pinned:
             found.append(
-                "One state throughout, taken as unlooped, so tau_LF has only a lower bound. A control of this bead "
-                "would tell whether it stayed looped instead."
+                "One state throughout, taken as unlooped; loops too brief or too slight to see are not ruled out. "
+                "A control of this bead would tell whether it stayed looped instead."
             )
         return tuple(found)
     if not fit.converged:
@@ -44,7 +45,18 @@ def cautions(fit: Fit, steps: Steps, *, pinned: bool) -> tuple[str, ...]:
             f"A lifetime ({briefest:.2g} s) approaches the bead's correlation time ({correlation:.2g} s). Brief "
             "events are missed, and the true lifetimes may lie outside the intervals."
         )
+    elif _share_seen(fit) < _MOSTLY_SEEN:
+        found.append(
+            "Many dwells are too brief to be seen one by one, so the lifetimes lean on the model and may be too long."
+        )
     return tuple(found)
+
+
+def _share_seen(fit: Fit) -> float:
+    """Decoded transitions, over those that the fitted rates imply."""
+    assert fit.model is not None
+    implied = fit.states.size * fit.model.dt_s * np.nansum(fit.occupancy / fit.mean_dwell_s)
+    return float((np.count_nonzero(np.diff(fit.states)) + 4) / implied)  # The 4 spares small counts.
 
 
 def fields_disagree(combined: Fit, separate: list[Fit], fields: Array) -> tuple[str, ...]:

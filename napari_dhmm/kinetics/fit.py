@@ -13,7 +13,7 @@ from .cautions import cautions, fields_disagree
 from .chain import Chain, slow_jumps
 from .model import MAX_STATES, Model
 from .result import UNKNOWN, Fit
-from .selection import learn_states
+from .selection import TOO_FAST, learn_states
 from .steps import Steps
 from .two_state import DROP_95, TwoState, jumps_at
 
@@ -220,7 +220,7 @@ class Problem:
         assert self.model is not None
         n_states = len(self.model.states)
         chance = self.model.openness[0, 1] if state == 0 and n_states > 1 else 1.0
-        bound = (float(seen_s * chance / _EXPECTED_IF_NONE_SEEN), np.inf)
+        bound = UNKNOWN if TOO_FAST in self.warnings else (float(seen_s * chance / _EXPECTED_IF_NONE_SEEN), np.inf)
         none = np.zeros((n_states, n_states))
         return Fit(
             verdict="no_transitions",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, kernel
-from .chain import Chain, slow_jumps, updated_jumps
+from .chain import Chain, moves_made, slow_jumps, updated_jumps
 from .model import Model
 from .steps import WALL_POWER, Steps, stray_density
 from .wall_step import NODES, WallMoments, WallStep
@@ -92,6 +92,7 @@ class Candidate:
     pinned: Array | None
     log_likelihood: float = -np.inf
     occupancy: Array | None = None
+    n_moves: float = 0.0
     converged: bool = False
 
     @classmethod
@@ -135,6 +136,7 @@ class Candidate:
                 jumps=updated_jumps(counts, gated.permitted),
                 log_likelihood=log_likelihood,
                 occupancy=time_spent / time_spent.sum(),
+                n_moves=float(moves_made(counts).sum()),
                 converged=log_likelihood - reached < 0.01,
             )
             reached = log_likelihood

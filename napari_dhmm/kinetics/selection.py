@@ -16,6 +16,13 @@ MIN_DWELL_IN_STEPS = 5.0
 MIN_RMS_GAP = 0.06
 # In shortest believable dwells. With fewer independent positions, what is left of an artefact can pass for a state.
 _MIN_SEEN = 10
+# In ln P. Any misfit of the step model, however slight, outgrows a fixed price in a long enough trace, as a state
+# with countless visits that each show nothing. The visits to a real state can be seen one by one.
+_PRICE_PER_MOVE = 0.25
+TOO_FAST = (
+    "The bead's range also fluctuates too fast to follow. If that is looping, it is too fast to measure with this "
+    "bead and frame rate, and the numbers given do not count it."
+)
 _ROUND = 8
 _MAX_ROUNDS = 25
 _BRIEF_WINDOW_S, _LONG_WINDOW_S = 1.0, 4.0
@@ -40,18 +47,22 @@ def learn_states(
     scatter = _local_scatter(fields, dt_s)
     best = Candidate.from_labels(features, dt_s, np.ones((len(features.node), 1)), pinned).refined(_ROUND)
     for size in range(2, (n_states or MAX_STATES) + 1):
-        needed = best.log_likelihood + _price(size, int(steps.known.sum() * steps.weight))
-        tried = sorted((_settle(start, needed) for start in _starts(best)), key=lambda c: -c.log_likelihood)
-        supported = next((c for c in tried if c.log_likelihood > needed and _makes_sense(c, scatter)), None)
+        needed = _merit(best) + _price(size, int(steps.known.sum() * steps.weight))
+        tried = sorted((_settle(start, needed) for start in _starts(best)), key=_merit, reverse=True)
+        supported = next((c for c in tried if _merit(c) > needed and _makes_sense(c, scatter)), None)
         if supported:
             best = supported
         elif n_states is not None and size > 2:
             best = tried[0].refined(_ROUND * _MAX_ROUNDS)
             warnings.append(f"The data do not support {size} states; they were fitted because you asked for them.")
         else:
-            warnings += _set_aside(tried[0], needed, size, n_states)
+            warnings += _set_aside(tried, best, n_states)
             break
     return best, warnings
+
+
+def _merit(candidate: Candidate) -> float:
+    return candidate.log_likelihood - _PRICE_PER_MOVE * candidate.n_moves
 
 
 def _price(size: int, n_steps: int) -> float:
@@ -89,9 +100,9 @@ def _starts(best: Candidate) -> list[Candidate]:
 def _settle(candidate: Candidate, needed: float) -> Candidate:
     """Refine until converged, or until it is plain that the candidate will be refused."""
     for round_number in range(_MAX_ROUNDS):
-        before = candidate.log_likelihood
+        before = _merit(candidate)
         candidate = candidate.refined(_ROUND)
-        hopeless = candidate.log_likelihood + 8 * (candidate.log_likelihood - before) < needed
+        hopeless = _merit(candidate) + 8 * max(_merit(candidate) - before, 0) < needed
         if hopeless or _briefest_dwell(candidate) < 0.7 or (candidate.converged and round_number > 0):
             break
     return candidate
@@ -125,13 +136,12 @@ def _makes_sense(candidate: Candidate, scatter: Array) -> bool:
     return all(np.all(rms[1:] < rms[:-1] * (1 - MIN_RMS_GAP)) for rms in (candidate.model.rms_nm, local_nm))
 
 
-def _set_aside(refused: Candidate, needed: float, size: int, asked: int | None) -> list[str]:
-    assert refused.occupancy is not None
-    rms_nm = refused.model.rms_nm
-    substantial = refused.log_likelihood > needed and refused.occupancy.min() > 0.05 and rms_nm[-1] < 0.6 * rms_nm[0]
-    if size == 2 and substantial:
-        return [
-            "The bead's range fluctuates faster than the bead can explore it. If that is looping, it is too fast "
-            "to measure with this bead and frame rate."
-        ]
+def _set_aside(refused: list[Candidate], kept: Candidate, asked: int | None) -> list[str]:
+    """A warning, if what was refused is too strong to pass over in silence."""
+    strongest = max(refused, key=lambda candidate: candidate.log_likelihood)
+    assert strongest.occupancy is not None
+    rms_nm, gain = strongest.model.rms_nm, strongest.log_likelihood - kept.log_likelihood
+    evident = gain > 3 * _price(len(rms_nm), len(kept.features.node)) and strongest.occupancy.min() > 0.05
+    if evident and np.all(rms_nm[1:] < rms_nm[:-1] * (1 - 3 * MIN_RMS_GAP)):
+        return [TOO_FAST]
     return [f"{asked} states were asked for, but the data show only one."] if asked else []

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -32,15 +33,13 @@ def concentration_nm(text: str, unit: str = "") -> float:
     text = unicodedata.normalize("NFKC", f"{text} {unit}" if re.fullmatch(r"[\d.,]+", text) else text)
     if re.fullmatch(r"0+([.,]0*)?\s*", text):
         return 0.0
-    found = re.findall(
-        r"(?<![\d.,])(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*([pnum\N{GREEK SMALL LETTER MU}])M\b", text, re.IGNORECASE
-    )
+    found = re.findall(r"(?<![\d.,])(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*((?i:[pnum\N{GREEK SMALL LETTER MU}]))M\b", text)
     if len(found) != 1 or re.fullmatch(r"[1-9]\d{0,2},\d{3}", found[0][0]):
         return math.nan
     return float(found[0][0].replace(",", ".")) * _NANOMOLAR[found[0][1].lower()]
 
 
-def read_study_sheet(path: Path) -> list[Job] | None:
+def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -> list[Job] | None:
     """The jobs, or None if this is no study sheet. Files are relative to the sheet."""
     if (
         path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx")
@@ -49,9 +48,10 @@ def read_study_sheet(path: Path) -> list[Job] | None:
     ):
         return None
     try:
-        cells = read_sheet(path, numeric=False).cells
+        sheet = read_sheet(path, numeric=False)
     except DhmmError:
         return None  # The table reader says what is wrong with it.
+    cells = sheet.cells
     for _, row in cells.head(20).iterrows():
         names = [re.split(r"[\s(\[_]", cell.lower())[0].replace("filename", "file") for cell in row]
         if "file" in names and not {"x", "y"} & set(names):
@@ -62,7 +62,7 @@ def read_study_sheet(path: Path) -> list[Job] | None:
     if "concentration" in names and (
         stated := re.search(r"[\s(\[_](\wM)\b", row.iloc[names.index("concentration")], re.IGNORECASE)
     ):
-        unit = stated[1]
+        unit = stated[1][0] + "M"
     jobs = []
     for number, values in cells.loc[row.name :].iloc[1:].iterrows():
         file, condition, control, amount = (
@@ -82,6 +82,8 @@ def read_study_sheet(path: Path) -> list[Job] | None:
         )
     if not jobs:
         raise DhmmError(f"The study sheet '{path.name}' lists no files. Add a line for each recording.")
+    for warning in sheet.warnings:
+        warn(warning)
     return jobs
 
 

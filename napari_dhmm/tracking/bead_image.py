@@ -5,6 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
+from scipy.linalg import eigh
 from scipy.ndimage import map_coordinates
 
 from ..arrays import Array
@@ -145,7 +146,7 @@ class BeadImage:
             return self._with(mean[None]).centred()
         known = np.array([mean, *self._slopes(mean)])
         rest = patches - np.tensordot(patches[:, inside] @ np.linalg.pinv(known[:, inside]), known, 1)
-        variances, loadings = np.linalg.eigh(rest[:, inside] @ rest[:, inside].T)
+        variances, loadings = eigh(rest[:, inside] @ rest[:, inside].T, subset_by_index=(len(rest) - 8, len(rest) - 1))
         n_modes = int(
             np.sum(variances[-(MAX_SHAPES - 1) :] > _MODE_OVER_NOISE * max(variances[-8], 1e-4 * variances[-1]))
         )

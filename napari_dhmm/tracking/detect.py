@@ -79,6 +79,7 @@ class Detector:
         """Fits of the spots that look like the bead, which dust, text and hot pixels do not. In reading order."""
         fits = self.fits(frame, first_row, self.spots(frame, first_row))
         fits = fits[(fits[:, QUALITY] > min_quality) & (fits[:, SIGNAL] > MIN_SIGNAL)]
+        fits = fits[self.allowed[fits[:, Y].astype(int), fits[:, X].astype(int)]]
         if not len(fits):
             return fits
         fits = fits[fits[:, AMPLITUDE] > self.threshold * np.clip(fits[:, AMPLITUDE].max(), 1 / 3, 1)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import DhmmError
@@ -73,6 +74,11 @@ def sample_clips(movie: Movie, first: int, stop: int) -> list[Array]:
 
 
 def survey(clips: list[Array], settings: Settings) -> Survey:
+    with threadpool_limits(1, "blas"):  # The matrices are small; threads make them several times slower.
+        return _survey(clips, settings)
+
+
+def _survey(clips: list[Array], settings: Settings) -> Survey:
     clips = [clip for clip in clips if clip[0].max() > clip[0].min() and min(clip.shape[1:]) >= 12]
     if not clips:
         raise NoBeads

@@ -7,6 +7,7 @@ from helpers import harmonic, switching
 import napari_dhmm as nd
 from napari_dhmm.kinetics.fit import fit_fields
 from napari_dhmm.kinetics.population import free_energy_kt, pool_fractions, pool_lifetimes
+from napari_dhmm.simulate.tether import Tether
 
 N = 20_000
 
@@ -58,7 +59,15 @@ def test_lifetimes_near_the_correlation_time_are_reported(paper):
 
 
 def test_a_flickering_step_size_is_not_taken_for_a_state():
-    assert nd.fit(harmonic(N, np.array([330, 200])[switching(N, [3, 3])]), 0.04).verdict == "no_transitions"
+    fit = nd.fit(harmonic(N, np.array([330, 160])[switching(N, [4, 4])]), 0.04)
+    assert fit.verdict == "no_transitions" and "too fast to measure" in fit.warnings[0]
+    assert np.isnan(fit.tau_lf_interval).all()
+
+
+def test_hours_of_data_do_not_turn_the_beads_height_into_a_state():
+    xyz = Tether().simulate(500_000, 0.04, np.random.default_rng(0))[0]
+    fit = nd.fit(xyz[:, :2], 0.04)
+    assert fit.n_states == 2 and fit.tau_lb == pytest.approx(9.9, rel=0.1)
 
 
 @pytest.mark.parametrize(("taus", "bounded", "fraction"), [((np.inf, 1), "tau_lf", 0), ((1, np.inf), "tau_lb", 1)])

@@ -105,4 +105,6 @@ def test_sheets_and_folder_names(tmp_path):
     assert folder_names(jobs) == ["day1_a_tif", "day2_a_tif"]
     with pytest.raises(nd.DhmmError, match="twice"):
         folder_names(jobs * 2)
-    assert np.isnan([concentration_nm(text) for text in ("wild type", "1,000 nM", "1 nM + 5 mM Mg")]).all()
+    assert np.isnan(
+        [concentration_nm(text) for text in ("wild type", "1,000 nM", "500 nm beads", "1 nM + 5 mM Mg")]
+    ).all()

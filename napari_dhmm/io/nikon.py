@@ -1,4 +1,4 @@
-"""Nikon ND2 and Norpix SEQ, through the optional nd2 and pims packages."""
+"""Nikon ND2, through the optional nd2 package."""
 
 from pathlib import Path
 
@@ -39,26 +39,6 @@ class Nd2Movie(Movie):
     def _frame(self, index: int) -> Array:
         frame = self._file.read_frame(int(self._planes[index]))
         return to_grey(frame[self._channel] if "C" in self._file.sizes else frame)
-
-    def close(self) -> None:
-        self._file.close()
-
-
-class SeqMovie(Movie):
-    def __init__(self, path: Path) -> None:
-        try:
-            from pims import NorpixSeq
-        except ImportError as error:
-            raise missing_extra("Reading Norpix SEQ", "formats") from error
-        self._file = file = NorpixSeq(str(path))
-        super().__init__(path, (len(file), file.height, file.width), file.pixel_type)
-        if len(self) < (expected := file.header_dict["allocated_frames"]):
-            self.note_cut_short(expected)
-        self.interval_s = 1 / file.frame_rate if file.frame_rate > 0 else None
-        self.times_s = np.array([file.get_time_float(index) for index in range(len(self))])
-
-    def _frame(self, index: int) -> Array:
-        return to_grey(np.asarray(self._file[index]))
 
     def close(self) -> None:
         self._file.close()

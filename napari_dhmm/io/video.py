@@ -27,14 +27,15 @@ class VideoMovie(Movie):
         self._stamps = None if None in stamps or len(set(stamps)) < len(stamps) else np.sort(stamps)
         self._keys = np.array([0]) if self._stamps is None else np.union1d([0], np.searchsorted(self._stamps, keys))
         self.playback_rate = True
-        self.interval_s = 1 / float(rate) if (rate := stream.average_rate or stream.guessed_rate) else None
-        n_slots = len(self)
+        self.interval_s = 1 / float(rate) if (rate := stream.guessed_rate or stream.average_rate) else None
+        n_slots, step_s = len(self), self.interval_s or np.inf
         if self._stamps is not None and stream.time_base and len(self) > 1:
             self.times_s = self._stamps * float(stream.time_base)
-            n_slots = round((self.times_s[-1] - self.times_s[0]) / float(np.median(np.diff(self.times_s)))) + 1
-        stated = 0 if self._container.format.name == "dv" else stream.frames  # Raw DV has no header to state it.
-        promised = stated or round((self._container.duration or 0) / av.time_base / (self.interval_s or np.inf))
-        if max(len(self), n_slots) < promised - (0 if stated else 0.5 / (self.interval_s or 1)):
+            step_s = float(np.median(np.diff(self.times_s)))
+            n_slots = round((self.times_s[-1] - self.times_s[0]) / step_s) + 1
+        # Where only the duration is stated, the sound may outlast the picture a little.
+        promised = stream.frames or round((self._container.duration or 0) / av.time_base / step_s)
+        if n_slots < promised - (0 if stream.frames else 0.5 / step_s):
             self.note_cut_short(promised)
         self._decoded: Iterator[Any] = iter(())
         self._next = len(self)

@@ -47,11 +47,19 @@ def learn_states(
     scatter = _local_scatter(fields, dt_s)
     best = Candidate.from_labels(features, dt_s, np.ones((len(features.node), 1)), pinned).refined(_ROUND)
     for size in range(2, (n_states or MAX_STATES) + 1):
-        needed = _merit(best) + _price(size, int(steps.known.sum() * steps.weight))
+        price = _price(size, int(steps.known.sum() * steps.weight))
+        needed = _merit(best) + price
         tried = sorted((_settle(start, needed) for start in _starts(best)), key=_merit, reverse=True)
         supported = next((c for c in tried if _merit(c) > needed and _makes_sense(c, scatter)), None)
-        if supported:
+        # The criterion trusts the step model, which real beads do not quite follow. Unasked, a state must pay twice.
+        if supported and (n_states is not None or _merit(supported) > needed + price):
             best = supported
+        elif supported:
+            rms_nm = ", ".join(f"{rms:.0f}" for rms in supported.model.rms_nm)
+            warnings.append(
+                f"There is weak evidence for {size} states ({rms_nm} nm RMS). To fit them, give --states {size}."
+            )
+            break
         elif n_states is not None and size > 2:
             best = tried[0].refined(_ROUND * _MAX_ROUNDS)
             warnings.append(f"The data do not support {size} states; they were fitted because you asked for them.")

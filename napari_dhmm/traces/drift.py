@@ -44,7 +44,9 @@ class Drift:
 
 
 def estimate_drift(references: list[Reference], n_slots: int, dt_s: float) -> Drift:
-    jumps = find_stage_jumps([(bead.first, bead.xy_nm) for bead in references], n_slots, dt_s)
+    # Tethers are surely on the sample; a stuck thing may be dirt on the camera.
+    witnesses = [bead for bead in references if not bead.stuck] or references
+    jumps = find_stage_jumps([(bead.first, bead.xy_nm) for bead in witnesses], n_slots, dt_s)
     segments = list(pairwise([0, *jumps, n_slots]))
     trusted = _without_false_fiducials(references, _windows(segments, WINDOW_S / dt_s))
     n_fiducials = sum(bead.stuck for bead in trusted)

@@ -90,9 +90,8 @@ def _bead_likeness(pair: Array, x: float, y: float, scale: float, noise: float) 
 def _summit(heights: Array, row: int, column: int) -> Array:
     """x and y of a local maximum, between the samples."""
     before, after = heights[[row, row - 1], [column - 1, column]], heights[[row, row + 1], [column + 1, column]]
-    return np.array([column, row]) + (after - before) / (
-        2 * np.maximum(2 * heights[row, column] - before - after, 1e-30)
-    )
+    bend = np.maximum(2 * heights[row, column] - before - after, 1e-20)
+    return np.array([column, row]) + np.clip((after - before) / (2 * bend), -0.5, 0.5)
 
 
 def _blobs(

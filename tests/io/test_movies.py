@@ -94,14 +94,17 @@ def test_channels_are_chosen_and_never_read_as_time(tmp_path, flavour):
 
 def test_an_ome_set_in_several_files(tmp_path):
     blocks = "".join(
-        f'<TiffData FirstT="{4 * part}" IFD="0" PlaneCount="4"><UUID FileName="m{part}.ome.tif">urn:uuid:{part}</UUID></TiffData>'
+        f'<TiffData FirstT="{4 * part}" IFD="0" PlaneCount="4">'
+        f'<UUID FileName="m{part}.ome.tif">urn:uuid:{part}</UUID></TiffData>'
         for part in range(3)
     )
     for part in range(3):
         xml = (
-            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{part}">'
+            '<?xml version="1.0"?>'
+            f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{part}">'
             '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint8" SizeX="40" SizeY="32" '
-            f'SizeC="1" SizeZ="1" SizeT="12"><Channel ID="Channel:0:0" SamplesPerPixel="1"/>{blocks}</Pixels></Image></OME>'
+            'SizeC="1" SizeZ="1" SizeT="12"><Channel ID="Channel:0:0" SamplesPerPixel="1"/>'
+            f"{blocks}</Pixels></Image></OME>"
         )
         tifffile.imwrite(
             tmp_path / f"m{part}.ome.tif",

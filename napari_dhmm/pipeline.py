@@ -9,6 +9,7 @@ import numpy as np
 
 from .analysis import Analysis, load
 from .arrays import Array, n_cores
+from .errors import DhmmError
 from .io.movie import Movie
 from .io.result_folder import is_result
 from .io.sources import existing, is_movie, open_movie
@@ -33,7 +34,7 @@ def analyze(
 
     ``progress(stage, done, total)`` is called throughout. With a ``checkpoints`` folder, interrupted tracking resumes.
     """
-    settings = settings or Settings()
+    settings = _checked(settings)
     if settings.model:
         load_model(settings.model)  # A wrong name should fail now, not after the tracking.
     for control in filter(None, (settings.control, settings.looped_control)):
@@ -46,16 +47,23 @@ def track(
     source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None
 ) -> Analysis:
     """As ``analyze``, but stops after the tracks, the beads and the drift."""
-    settings = settings or Settings()
+    settings = _checked(settings)
     recording = read_recording(source, settings, progress, checkpoints)
     return Analysis(**record(recording, settings, describe_input(source), clean(recording, settings), None))
+
+
+def _checked(settings: Settings | None) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise DhmmError(f"Options must be a Settings, as in Settings(pixel_size=65), not a {type(settings).__name__}.")
+    return settings or Settings()
 
 
 def read_recording(
     source: Any, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
 ) -> Recording:
     if isinstance(source, str | Path) and is_result(Path(source)):
-        return load(source).recording().between(settings.start, settings.end)
+        recording = load(source).recording().rescaled(settings.pixel_size, settings.frame_interval)
+        return recording.between(settings.start, settings.end)
     if not is_movie(source):
         return read_table(source, settings).between(settings.start, settings.end)
     from .tracking.movie import track_movie  # Imported on use: a table needs no trackpy.

@@ -61,6 +61,30 @@ class Recording:
         offsets = np.arange(len(self.fields))[:, None] / len(self.fields)
         return self.start_s + (np.arange(*slots.indices(len(self.frames))) + offsets) * self.dt_s
 
+    def rescaled(self, pixel_size_nm: tuple[float, float] | None, dt_s: float | None) -> "Recording":
+        """The same pixels and frames with a corrected scale or clock."""
+        pixel_size_nm, dt_s = pixel_size_nm or self.pixel_size_nm, dt_s or self.dt_s
+        if pixel_size_nm == self.pixel_size_nm and math.isclose(dt_s, self.dt_s, rel_tol=1e-6):
+            return self
+        factor = np.divide(pixel_size_nm, self.pixel_size_nm) if pixel_size_nm and self.pixel_size_nm else np.ones(2)
+        tracks = [
+            replace(
+                track,
+                xy_nm=track.xy_nm * factor,
+                error_nm=None if track.error_nm is None else track.error_nm * factor.mean(),
+            )
+            for track in self.tracks
+        ]
+        note = f"The scale and clock given replace those of the result ({self.pixel_size_nm}, {self.dt_s:g} s)."
+        return replace(
+            self,
+            tracks=tracks,
+            dt_s=dt_s,
+            start_s=self.start_s * dt_s / self.dt_s,
+            pixel_size_nm=pixel_size_nm,
+            warnings=(*self.warnings, note),
+        )
+
     def between(self, start_s: float | None, end_s: float | None) -> "Recording":
         first, stop = slot_range(len(self.frames), self.dt_s, start_s, end_s, self.start_s)
         parts = (track.within(first, stop) for track in self.tracks)
@@ -80,22 +104,6 @@ def slot_range(
             f"--start and --end select nothing: the recording runs from {zero_s:g} to {zero_s + n_slots * dt_s:g} s."
         )
     return first, stop
-
-
-def time_grid(times: Array) -> tuple[Array, float]:
-    """The slot of each increasing time stamp, and the interval. Only a lasting delay counts as a dropped frame."""
-    gaps = np.diff(times)
-    typical = float(np.median(gaps))
-    regular = np.abs(gaps - typical) < 0.55 * typical
-    step = float(gaps[regular].mean()) if regular.any() else typical
-    index = np.arange(len(times))
-    dropped = np.r_[0, np.cumsum(np.rint(gaps / step))].astype(np.int64) - index
-    dropped = np.maximum(np.minimum.accumulate(dropped[::-1])[::-1], 0)
-    slots = index + dropped
-    # Long baselines average the jitter, and their median ignores a late first frame.
-    half = (len(times) + 1) // 2
-    rates = (times[half:] - times[:-half]) / (slots[half:] - slots[:-half])
-    return slots, float(f"{np.median(rates):.7g}")
 
 
 def missing_pixel_size(name: str, *, table: bool = False) -> DhmmError:

@@ -32,7 +32,7 @@ def wait(done=lambda: True, settle_s=0.6):
 def shoot(name):
     viewer.window.resize(*SCREEN)
     wait()
-    viewer.reset_view()
+    workspace.frame_view(workspace.overlay.image if workspace.overlay else viewer.layers[0])
     wait()
     picture = viewer.screenshot(str(FOLDER / f"{name}.png"), canvas_only=False, flash=False)
     assert picture.shape[1::-1] == SCREEN, f"{name} needs {picture.shape[1::-1]}, more than the screen has"

@@ -87,10 +87,10 @@ def test_free_beads_in_water_diffuse():
     settings = nd.Settings(pixel_size=350, tracker="trackpy", drift="none", end=2, region="0,0,320,212")
     tracks = nd.track(shared("movies/bulk-water.mov"), settings).tracks
     squared = [
-        (tracks.groupby("bead")[["x_px", "y_px"]].diff(lag) ** 2).sum(axis=1, min_count=2).median() for lag in (4, 16)
+        (tracks.groupby("bead")[["x_px", "y_px"]].diff(lag) ** 2).sum(axis=1, min_count=2).median() for lag in (8, 32)
     ]
     assert (tracks.groupby("bead").size() > 40).sum() > 50
-    assert 3 < squared[1] / squared[0] < 6
+    assert 3 < squared[1] / squared[0] < 8  # 4 for diffusion, and more with the flow in this sample.
 
 
 def test_metadata_of_real_formats():

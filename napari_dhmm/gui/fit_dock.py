@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from napari.layers import Tracks
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QFileDialog, QLabel, QPlainTextEdit, QWidget
 from superqt import QCollapsible
 
@@ -17,15 +18,15 @@ from .bead_plots import BeadPlots
 from .bead_table import BeadRow, BeadTable
 from .exports import Exports
 from .form import SettingsForm, button, choice, column, list_layers, remember, row
-from .jobs import ProgressRow, plain_errors
+from .jobs import ProgressRow, in_dock_words, plain_errors
 from .layers import is_time_series, table_of
-from .workspace import Workspace, requested_settings
+from .workspace import FIT_CHOICES, Workspace, requested_settings
 
 _RESULT, _TABLE = "the present tracks", "a table file..."
 # Each source of the step models, with the files that it needs.
 _MODELS = {
     "learned from the data": (),
-    "unlooped from a control": ("control",),
+    "one control": ("control",),
     "two controls": ("control", "looped_control"),
     "a model file": ("model",),
     PRESET: (),
@@ -65,6 +66,7 @@ class FitDock(QWidget):
         self.notes = QPlainTextEdit(
             readOnly=True, placeholderText="Track a movie in the Track dock, or choose a table above."
         )
+        self.notes.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.notes.document().setDocumentMargin(0)
         self.notes.setStyleSheet("padding: 0px; border: none;")
         self.notes.setFixedHeight(4 * self.fontMetrics().lineSpacing() + 1)
@@ -107,20 +109,29 @@ class FitDock(QWidget):
         workspace.selection_changed.connect(self._show_selection)
 
     def _list_sources(self) -> None:
+        analysis = self.workspace.analysis
+        present = f"the tracks of {analysis.run['input']['name']}" if analysis else _RESULT
         list_layers(
             self.source,
             [layer for layer in self.workspace.viewer.layers if isinstance(layer, Tracks)],
-            (_RESULT, _TABLE),
+            (present, _TABLE),
         )
         self.units.setVisible(self.source.currentIndex() > 0)
 
     def _source_chosen(self) -> None:
         self.units.setVisible(self.source.currentIndex() > 0)
+        self._forget_choices() if self.source.currentIndex() else self._show_result()
         if self.source.currentIndex() == 1 and (path := QFileDialog.getOpenFileName(self, "Open a track table")[0]):
             self.open_table(Path(path))
 
+    def _forget_choices(self) -> None:
+        """The time range and the control of one recording must not pass unseen to the next."""
+        if self.workspace.analysis is not None:
+            self._show_settings(self.workspace.settings)
+
     def open_table(self, path: Path) -> None:
         self._table_path = path
+        self._forget_choices()
         self.source.setCurrentIndex(1)
         self.units.show()
         self.notes.setPlainText(f"{path.name}: check the units above, then press Fit.")
@@ -169,6 +180,8 @@ class FitDock(QWidget):
     def _refit(self) -> None:
         workspace, analysis = self.workspace, self.workspace.analysis
         settings = self._chosen(requested_settings(analysis).replace(**self._edits) if analysis else Settings())
+        if analysis is None and settings is not None:
+            workspace.first_fit = settings.model_dump(include=FIT_CHOICES)
         if analysis is None or settings is None or self.source.currentIndex() > 0:
             return
         image = workspace.overlay.image if workspace.overlay else None
@@ -221,6 +234,7 @@ class FitDock(QWidget):
             return
         self.source.setCurrentIndex(0)
         self.units.hide()
+        self._list_sources()
         self._show_settings(requested_settings(analysis))
         rows = []
         for bead in analysis.summary.head(_MOST_ROWS).to_dict("records"):
@@ -257,5 +271,7 @@ class FitDock(QWidget):
             filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
         )
         self.notes.setPlainText(
-            "\n".join([headline, *general, *(f"Pooled {line}" for line in wording.pooled_lines(analysis))])
+            in_dock_words(
+                "\n".join([headline, *general, *(f"Pooled {line}" for line in wording.pooled_lines(analysis))])
+            )
         )

@@ -26,7 +26,12 @@ _REMEMBERED = {
     "tracker",
     "drift",
 }
-_HINTS = {"pixel_size": "65 or 65x62.5", "frame_interval": "0.04", "bead_diameter": "auto", "region": "x0,y0,x1,y1"}
+_HINTS = {
+    "pixel_size": "enter, e.g. 65 or 65x62.5",
+    "frame_interval": "enter, e.g. 0.04",
+    "bead_diameter": "auto",
+    "region": "x0,y0,x1,y1",
+}
 
 
 def _memory_file() -> Path:

@@ -1,6 +1,7 @@
 """Work off the GUI thread, with progress and Cancel."""
 
 import html
+import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,13 +13,22 @@ from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
 
 from ..errors import Cancelled, DhmmError
 from ..progress import Progress, TimeLeft
+from ..settings import Settings, flag
 
 _POLL_MS = 40
 
 
+def in_dock_words(text: str) -> str:
+    """Messages name command-line options; in the window those have labels instead."""
+    text = text.replace(", or pass --overwrite to replace it", "").replace("Use --include", "Tick a bead")
+    for name, option in Settings.model_fields.items():
+        text = re.sub(rf"{flag(name)}(?![\w-])", f"'{option.title}'", text)
+    return text
+
+
 def show_error(error: BaseException) -> None:
     if isinstance(error, DhmmError | OSError):
-        notifications.show_error(html.escape(str(error), quote=False))
+        notifications.show_error(html.escape(in_dock_words(str(error)), quote=False))
     else:
         notifications.notification_manager.receive_error(type(error), error, error.__traceback__)
 

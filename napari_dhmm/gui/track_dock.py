@@ -16,11 +16,11 @@ from ..progress import Progress
 from ..settings import Settings
 from ..tracking.survey import Survey, sample_clips, survey
 from .form import SettingsForm, button, choice, column, list_layers, note, remember, row
-from .jobs import ProgressRow, Runner, plain_errors
+from .jobs import ProgressRow, Runner, in_dock_words, plain_errors
 from .layers import HELPER, OneField, current_frame, is_time_series, movie_of, time_axis
 from .overlay import add_marks
 from .reader import CHOICES
-from .workspace import Workspace, pixel_at
+from .workspace import FIT_CHOICES, Workspace, pixel_at
 
 _VIEWS = {"woven frame": None, "even field": "even", "odd field": "odd"}
 _SURVEYED = {"pixel_size", "fields", "contrast", "bead_diameter", "threshold", "region", "add_bead", "remove_bead"}
@@ -160,7 +160,7 @@ class TrackDock(QWidget):
         try:
             settings = self.settings()
         except DhmmError as error:
-            return self.found.setText(str(error))
+            return self.found.setText(in_dock_words(str(error)))
         movie, frame = movie_of(self._viewer, layer), current_frame(self._viewer, layer)
         key = settings.model_dump(include=_SURVEYED)
         known = self._survey[1] if self._survey and self._survey[0] == key else None
@@ -182,7 +182,7 @@ class TrackDock(QWidget):
                 self._circle(layer, *result)
 
         def failed(error: BaseException) -> None:
-            self.found.setText(str(error))
+            self.found.setText(in_dock_words(str(error)))
             self._remove_helpers()
 
         if known is None:
@@ -193,7 +193,7 @@ class TrackDock(QWidget):
         facts = found.found
         fields = "Progressive" if facts["fields"] == "progressive" else f"Interlaced, {facts['fields']}"
         beads = f"{len(xy_px)} {facts['contrast'].replace('dic', 'DIC')} bead(s), {facts['bead_diameter']:.0f} px wide"
-        self.found.setText(" ".join([f"Found {beads}. {fields}.", *found.warnings]))
+        self.found.setText(in_dock_words(" ".join([f"Found {beads}. {fields}.", *found.warnings])))
         self.view.setEnabled(found.layout.row_step == 2)
 
     def _circle(self, layer: Any, found: Survey, xy_px: Array) -> None:
@@ -282,6 +282,11 @@ class TrackDock(QWidget):
                     "guessed."
                 )
         remember(settings)
+        if (analysis := self.workspace.analysis) and self._has_result():  # Tracking again keeps the choice of model.
+            settings = settings.replace(**analysis.settings.model_dump(include=FIT_CHOICES))
+        else:
+            settings = settings.replace(**self.workspace.first_fit)
+        self.workspace.first_fit = {}
         movie = movie_of(self._viewer, layer)
         workspace = self.workspace
         workspace.run(

@@ -21,10 +21,11 @@ from ..report.marks import Marks, MarkSource
 from ..settings import Settings
 from .form import remembered
 from .jobs import Runner
-from .layers import HELPER, Blank, go_to_frame, image_options, in_pixels, is_time_series, set_pixel_size
+from .layers import HELPER, Blank, current_frame, go_to_frame, image_options, in_pixels, set_pixel_size
 from .overlay import Overlay
 
 PLUGIN = "napari-dhmm"
+FIT_CHOICES = {"model", "control", "looped_control", "states", "change_points"}
 
 
 class Workspace(QObject):
@@ -43,12 +44,13 @@ class Workspace(QObject):
         self.selected: BeadId | None = None
         self.view_options: dict[str, Any] = {}
         self.given: dict[str, Any] = {}  # Options from the command line, which outrank what a file states.
+        self.first_fit: dict[str, Any] = {}  # Chosen in the DHMM dock before there was anything to fit.
         self.live: Any = None  # The LiveRun, once the Live dock has been opened.
         self._working_on: Any = None
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         viewer.dims.events.point.connect(self._on_step)
         viewer.layers.events.removed.connect(self._on_removed)
-        viewer.layers.events.inserted.connect(self._on_inserted)
+        viewer.layers.events.inserted.connect(self._on_inserted, position="first")  # Before napari compares units.
 
     @classmethod
     def of(cls, viewer: Any) -> "Workspace":
@@ -126,7 +128,7 @@ class Workspace(QObject):
                     set_pixel_size(other, pixel_size_nm)
             self.show_only(image)
             self.overlay = Overlay(self.viewer, image, marks)
-            self.viewer.reset_view()
+            self.frame_view(image)
         self.set_view()
 
     def show_only(self, image: Any) -> None:
@@ -134,6 +136,13 @@ class Workspace(QObject):
         for other in self.viewer.layers:
             if isinstance(other, Image) and other.ndim > 2:
                 other.visible = other is image
+        go_to_frame(self.viewer, image, current_frame(self.viewer, image))  # The slider may be beyond its end.
+        self.frame_view(image)
+
+    def frame_view(self, image: Any) -> None:
+        """Fit the view to one movie and its legend. napari's own reset counts hidden layers too."""
+        own = [image, *(self.overlay.layers.values() if self.overlay and self.overlay.image is image else ())]
+        self.viewer.fit_to_view(layers=own)
 
     def _remove_overlay(self, keep: Any = None) -> None:
         if overlay := self.overlay:
@@ -185,8 +194,6 @@ class Workspace(QObject):
         scaled = next((layer for layer in self.viewer.layers if not in_pixels(layer)), None)
         if scaled is not None and str(scaled.units[-1]) == "nanometer" and in_pixels(event.value):
             set_pixel_size(event.value, getattr(event.value.data, "pixel_size_nm", None) or scaled.scale[:-3:-1])
-            if is_time_series(event.value):
-                QTimer.singleShot(0, self.viewer.reset_view)
         self.layers_changed.emit()
 
     def _on_removed(self, event: Any) -> None:

@@ -1,6 +1,7 @@
 """A folder of numbered images, or a single still."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -30,12 +31,16 @@ def image_files(folder: Path) -> list[Path]:
     )
 
 
-def frame_number(path: Path) -> int | None:
-    name = path.stem.lower()
-    for pattern in _AXIS_IN_NAME.values():
-        name = pattern.sub("", name)
-    numbers = re.findall(r"\d+", name)
-    return int(numbers[-1]) if numbers else None
+def numbers_in(path: Path) -> list[int]:
+    return [int(digits) for digits in re.findall(r"\d+", path.stem)]
+
+
+def counter_place(paths: list[Path]) -> int | None:
+    """Which number in the names of one series counts the frames: the first that changes from each to the next."""
+    for place, numbers in enumerate(zip(*map(numbers_in, paths), strict=True)):
+        if all(earlier < later for earlier, later in pairwise(numbers)):
+            return place
+    return None
 
 
 def read_image(path: Path) -> Array:
@@ -67,7 +72,9 @@ class ImageSeries(Movie):
     def __init__(self, path: Path, settings: Settings) -> None:
         self._paths = one_series(path, settings) if path.is_dir() else [path]
         if not self._paths:
-            raise DhmmError(f"The folder '{path}' holds no images. Give a movie file, or a folder of numbered frames.")
+            raise DhmmError(
+                f"The folder '{path}' holds no images. Give files, a folder of numbered frames, or one result folder."
+            )
         first, expected = read_image(self._paths[0]), len(self._paths)
         try:
             read_image(self._paths[-1])
@@ -76,9 +83,8 @@ class ImageSeries(Movie):
         super().__init__(path, (len(self._paths), first.shape[0], first.shape[1]), first.dtype)
         if len(self) < expected:
             self.note_cut_short(expected)
-        numbers = [frame_number(path) for path in self._paths]
-        if None not in numbers and len(numbers) > 1:
-            self.frame_numbers = np.array(numbers, float)
+        if (place := counter_place(self._paths)) is not None:
+            self.frame_numbers = np.array([numbers_in(path)[place] for path in self._paths], float)
 
     def _frame(self, index: int) -> Array:
         frame = read_image(self._paths[index])

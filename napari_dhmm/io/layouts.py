@@ -76,7 +76,8 @@ def _header(sheet: Sheet) -> list[tuple[str, str | None]] | None:
     return None
 
 
-def sheet_points(sheet: Sheet) -> Points:
+def sheet_points(sheet: Sheet, prefer_pixels: bool) -> Points:
+    """``prefer_pixels`` decides where a table has its positions both in pixels and as a length."""
     filled = [int(column) for column in sheet.cells if (sheet.cells[column] != "").any()]
     header = _header(sheet)
     names = [name for name, _ in header or ()]
@@ -92,7 +93,7 @@ def sheet_points(sheet: Sheet) -> Points:
                 f"The rows of '{sheet.name}' have more cells than its header, so the columns cannot be told apart. "
                 "Name every column; with decimal commas, separate them by semicolons."
             )
-        return _named(sheet, header)
+        return _named(sheet, header, prefer_pixels)
     if len(filled) == 2 and not any(len([cell for cell in row if cell]) == 2 for row in sheet.head[-1:]):
         x, y = read_numbers(sheet, filled).values()
         if len(x) > 10 and np.all(np.diff(x) > 0):
@@ -122,19 +123,32 @@ def _lab_layout(sheet: Sheet, filled: list[int], header: list[tuple[str, str | N
     rows = pd.concat(parts, ignore_index=True)
     rows.loc[(rows.x == 0) & (rows.y == 0), ["x", "y"]] = np.nan  # How acquisition programs mark a lost bead.
     units = [unit for _, unit in header or ()] + [None] * (max(filled) + 1)
+    steps = np.diff(np.unique(rows.time.dropna()))
+    counter = len(steps) and units[filled[0]] is None and np.median(steps) <= 1
+    if counter or (header and header[filled[0]][0] in _NAMES["frame"]):
+        # No camera of this layout runs at 1000 fields a second: whole steps count frames, and smaller ones seconds.
+        clock = "time" if len(steps) and np.median(steps) < 1 else "frame"
+        return Points(
+            sheet.name,
+            rows[rows.bead != ""].rename(columns={"time": clock}),
+            units[filled[2]],
+            None,
+            clock == "time",
+            list(sheet.warnings),
+        )
     return Points(
         sheet.name, rows[rows.bead != ""], units[filled[2]], units[filled[0]] or "ms", True, list(sheet.warnings)
     )
 
 
-def _roles(sheet: Sheet, header: list[tuple[str, str | None]]) -> dict[str, int]:
+def _roles(sheet: Sheet, header: list[tuple[str, str | None]], prefer_pixels: bool) -> dict[str, int]:
     names = [name if column in sheet.cells else "" for column, (name, _) in enumerate(header)]
     roles: dict[str, int] = {}
     for role, aliases in _NAMES.items():
         for alias in aliases:
             if columns := [column for column, name in enumerate(names) if name == alias]:
                 # Our own tracks.csv has both: x_px is raw, x_nm has had the drift taken out.
-                roles[role] = min(columns, key=lambda column: header[column][1] != "px")
+                roles[role] = min(columns, key=lambda column: (header[column][1] == "px") != prefer_pixels)
                 twins = [column for column in columns if header[column][1] == header[roles[role]][1]]
                 if not all(sheet.cells[column].equals(sheet.cells[roles[role]]) for column in twins):
                     raise DhmmError(
@@ -149,8 +163,8 @@ def _roles(sheet: Sheet, header: list[tuple[str, str | None]]) -> dict[str, int]
     return roles
 
 
-def _named(sheet: Sheet, header: list[tuple[str, str | None]]) -> Points:
-    roles = _roles(sheet, header)
+def _named(sheet: Sheet, header: list[tuple[str, str | None]], prefer_pixels: bool) -> Points:
+    roles = _roles(sheet, header, prefer_pixels)
     names = [name for name, _ in header]
     if "x" in roles and "y" in roles:
         pairs = {"": (roles.pop("x"), roles.pop("y"))}

@@ -88,7 +88,7 @@ def discard(folder: Path) -> None:
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """A folder to write into. One rename commits it; until then an earlier result is untouched."""
-    _finish_commit(folder)
+    finish_commit(folder)
     stage = folder / _WRITING
     discard(stage)
     stage.mkdir(parents=True)
@@ -100,10 +100,10 @@ def staged(folder: Path) -> Iterator[Path]:
         stage.rename(folder / _WRITTEN)
     finally:
         discard(stage)
-    _finish_commit(folder)
+    finish_commit(folder)
 
 
-def _finish_commit(folder: Path) -> None:
+def finish_commit(folder: Path) -> None:
     """Move committed files into place. Whoever comes next finishes a move that was interrupted."""
     if not (written := folder / _WRITTEN).is_dir():
         return
@@ -123,7 +123,7 @@ def write_run(run: dict[str, Any], stage: Path) -> None:
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    _finish_commit(folder)
+    finish_commit(folder)
     if not (folder / RUN_FILE).is_file():
         raise DhmmError(f"'{folder}' is not a result folder: it has no {RUN_FILE}. Give the folder that --out named.")
     try:

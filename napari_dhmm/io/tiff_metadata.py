@@ -7,20 +7,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..settings import Settings
+from .clock import SECONDS
 
 Metadata = tuple[tuple[float, float] | None, float | None, Array | None]
 _NM = {"nm": 1.0, "um": 1e3, "\N{MICRO SIGN}m": 1e3, "\N{GREEK SMALL LETTER MU}m": 1e3, "\\u00b5m": 1e3, "micron": 1e3}
 _NM |= {"microns": 1e3, "mm": 1e6}
-_SECONDS = {
-    "s": 1.0,
-    "sec": 1.0,
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "\N{MICRO SIGN}s": 1e-6,
-    "us": 1e-6,
-    "min": 60.0,
-    "h": 3600.0,
-}
+_SECONDS = SECONDS | {"sec": 1.0, "msec": 1e-3, "\N{MICRO SIGN}s": 1e-6}
 
 
 def calibrated(x_nm: float, y_nm: float) -> tuple[float, float] | None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..recording import missing_interval, time_grid
+from ..recording import missing_interval
 from ..settings import Settings
-from .limits import MAX_POINTS, require_at_most
+from .clock import UnevenTimes, time_grid
 from .movie import Movie
 
 
@@ -23,13 +23,17 @@ class Timing:
     @classmethod
     def of(cls, movie: Movie, settings: Settings) -> "Timing":
         slots, stated_s, warnings = np.arange(len(movie)), movie.interval_s, []
-        if _usable(movie.times_s):
-            slots, measured_s = time_grid(np.asarray(movie.times_s))
-            # A stated interval is exact where it agrees with the rounded, jittering stamps.
-            stated_s = stated_s if stated_s and abs(measured_s / stated_s - 1) < 1e-3 else measured_s
-        elif _usable(movie.frame_numbers):
-            slots = time_grid(np.asarray(movie.frame_numbers))[0]
-        require_at_most(slots[-1], MAX_POINTS, "frame intervals", "The movie's time stamps are probably damaged.")
+        try:
+            if _usable(movie.times_s):
+                slots, measured_s = time_grid(np.asarray(movie.times_s), movie.name)
+                # A stated interval is exact where it agrees with the rounded, jittering stamps.
+                stated_s = stated_s if stated_s and abs(measured_s / stated_s - 1) < 1e-3 else measured_s
+            elif _usable(movie.frame_numbers):
+                slots = time_grid(np.asarray(movie.frame_numbers), movie.name)[0]
+        except UnevenTimes:
+            if not settings.frame_interval:
+                raise
+            warnings.append(f"The time stamps of '{movie.name}' are uneven and were ignored. Check the frame rate.")
         if dropped := int(slots[-1]) + 1 - len(movie):
             warnings.append(f"{dropped} frames were dropped during recording; they are left as gaps in time.")
         if settings.frame_interval:
@@ -53,4 +57,4 @@ def _usable(stamps: Array | None) -> bool:
     if stamps is None or len(stamps) < 2:
         return False
     gaps = np.diff(stamps)
-    return bool(np.all(gaps >= 0) and np.median(gaps) > 0)
+    return bool(np.all(gaps >= 0) and gaps.sum() > 0)

@@ -60,9 +60,9 @@ def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, th
     return model.dt_s * thinning / np.exp(peak)
 
 
-def compare_methods(xy_nm: ArrayLike, fit: Fit) -> MethodComparison:
+def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
     """Lifetimes of a looping trace by window and threshold, by the standard HMM, and by the DHMM at twice the step."""
-    if fit.model is None or fit.verdict != "looping":
+    if fit is None or fit.model is None or fit.verdict != "looping":
         raise DhmmError("Methods can be compared only on a bead that loops.")
     dt_s = fit.model.dt_s
     xy = as_fields(xy_nm, dt_s)[0]

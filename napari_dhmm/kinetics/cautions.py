@@ -70,9 +70,11 @@ def fields_disagree(combined: Fit, separate: list[Fit], fields: Array) -> tuple[
         value < low or value > high
         for value, (low, high) in ((first.tau_lf, second.tau_lf_interval), (first.tau_lb, second.tau_lb_interval))
     )
-    if first.verdict != second.verdict or apart or agreement < _FIELD_AGREEMENT:
-        return (
-            f"The two fields disagree (same state in {agreement:.0%} of frames; see their rows in kinetics.csv). "
-            "Check the tracking before using this bead.",
-        )
+    differences = {
+        "their verdicts differ": first.verdict != second.verdict,
+        "their lifetimes differ": apart,
+        f"they give the same state in only {agreement:.0%} of frames": agreement < _FIELD_AGREEMENT,
+    }
+    if how := " and ".join(text for text, found in differences.items() if found):
+        return (f"The two fields disagree: {how}. See their rows in kinetics.csv, and check the tracking.",)
     return ()

@@ -46,8 +46,8 @@ class Surface:
 
 
 def _model_of(fit: Fit) -> Model:
-    if fit.model is None:
-        raise DhmmError("The trace was too short to fit, so there is no model to check.")
+    if fit is None or fit.model is None:
+        raise DhmmError("The bead was rejected or too short to fit, so there is no model to check.")
     return fit.model
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from ..errors import DhmmError
 from . import uncertainty
 from .cautions import cautions, fields_disagree
 from .chain import Chain, slow_jumps
-from .model import MAX_STATES, Model
+from .model import MAX_STATES, Model, load_model
 from .result import UNKNOWN, Fit
 from .selection import TOO_FAST, learn_states
 from .steps import Steps
@@ -41,7 +42,7 @@ def as_fields(xy_nm: ArrayLike, dt: float) -> Array:
 def fit(
     xy_nm: ArrayLike,
     dt: float,
-    model: Model | None = None,
+    model: Model | str | Path | None = None,
     *,
     states: int | None = None,
     control: ArrayLike | None = None,
@@ -55,6 +56,7 @@ def fit(
     """
     fields = as_fields(xy_nm, dt)
     _require_tether(fields)
+    model = load_model(model) if isinstance(model, str | Path) else model
     pinning = None if control is None else as_fields(control, dt)
     result = Problem.prepare(fields, dt, model, states, pinning).solve(fields)
     return _single(result) if np.ndim(xy_nm) == 2 else result

@@ -23,6 +23,7 @@ TOO_FAST = (
     "The bead's range also fluctuates too fast to follow. If that is looping, it is too fast to measure with this "
     "bead and frame rate, and the numbers given do not count it."
 )
+_STRIKING_RATIO = 0.75  # Of ranges. A misfit of the step shape alone gives milder ones.
 _ROUND = 8
 _MAX_ROUNDS = 25
 _BRIEF_WINDOW_S, _LONG_WINDOW_S = 1.0, 4.0
@@ -33,14 +34,8 @@ def learn_states(
 ) -> tuple[Candidate, list[str]]:
     """The best supported explanation of (n_fields, n, 2) positions (or the one with ``n_states``), and warnings."""
     steps, warnings = Steps.of(fields), []
-    if control is not None:
-        control_rms, own_rms = (float(np.sqrt(np.nanmean(length(xy) ** 2))) for xy in (control, fields))
-        if own_rms > control_rms * (1 + MIN_RMS_GAP):
-            control = None
-            warnings.append(
-                f"The control ({control_rms:.0f} nm RMS) is shorter than this tether ({own_rms:.0f} nm), so it "
-                "cannot be its unlooped state and was not used."
-            )
+    if control is not None and (why := _unfit_as_control(control, fields, dt_s)):
+        control, warnings = None, [why]
     reach_nm = 1.6 * max(float(np.nanpercentile(length(xy), 99.9)) for xy in (fields, control) if xy is not None)
     features = Features.of(steps, reach_nm)
     pinned = None if control is None else Features.of(Steps.of(control), reach_nm).single_state_sums()
@@ -61,10 +56,10 @@ def learn_states(
             )
             break
         elif n_states is not None and size > 2:
-            best = tried[0].refined(_ROUND * _MAX_ROUNDS)
+            best = _least_harmful(tried, best)
             warnings.append(f"The data do not support {size} states; they were fitted because you asked for them.")
         else:
-            warnings += _set_aside(tried, best, n_states)
+            warnings += _set_aside(tried, best, scatter, n_states)
             break
     return best, warnings
 
@@ -126,7 +121,8 @@ def _briefest_dwell(candidate: Candidate) -> float:
     assert candidate.occupancy is not None
     believable = _believable_steps(candidate)
     leaving = (candidate.jumps * candidate.model.openness).sum(axis=1)
-    if candidate.pinned is not None and candidate.occupancy[0] * len(candidate.features.node) < believable:
+    steps_unlooped = candidate.occupancy[0] * len(candidate.features.node) * candidate.features.steps.weight
+    if candidate.pinned is not None and steps_unlooped < _MIN_SEEN * believable:
         leaving = leaving[1:]
     return float(1 / leaving.max() / believable)
 
@@ -135,21 +131,45 @@ def _makes_sense(candidate: Candidate, scatter: Array) -> bool:
     """Each state outlasts the bead's memory, is seen long enough to be learned, and is shorter than the last."""
     if _briefest_dwell(candidate) < 1:
         return False
-    known = np.isfinite(scatter)
-    posterior = candidate.chain().smooth(candidate.jumps)[1][known]
-    seen = posterior.sum(axis=0) * candidate.features.steps.weight > _MIN_SEEN * _believable_steps(candidate)
+    local_nm, n_steps = _local_ranges(candidate, scatter)
+    seen = n_steps > _MIN_SEEN * _believable_steps(candidate)
     if not seen[candidate.pinned is not None :].all():
         return False
-    local_nm = np.sqrt(scatter[known] @ posterior[:, seen] / posterior[:, seen].sum(axis=0))
-    return all(np.all(rms[1:] < rms[:-1] * (1 - MIN_RMS_GAP)) for rms in (candidate.model.rms_nm, local_nm))
+    return all(np.all(rms[1:] < rms[:-1] * (1 - MIN_RMS_GAP)) for rms in (candidate.model.rms_nm, local_nm[seen]))
 
 
-def _set_aside(refused: list[Candidate], kept: Candidate, asked: int | None) -> list[str]:
+def _local_ranges(candidate: Candidate, scatter: Array) -> tuple[Array, Array]:
+    """Per state, the RMS about the running mean, and the number of steps that it rests on."""
+    known = np.isfinite(scatter)
+    posterior = candidate.chain().smooth(candidate.jumps)[1][known]
+    weights = posterior.sum(axis=0) + 1e-9
+    return np.sqrt(scatter[known] @ posterior / weights), weights * candidate.features.steps.weight
+
+
+def _set_aside(refused: list[Candidate], kept: Candidate, scatter: Array, asked: int | None) -> list[str]:
     """A warning, if what was refused is too strong to pass over in silence."""
     strongest = max(refused, key=lambda candidate: candidate.log_likelihood)
     assert strongest.occupancy is not None
-    rms_nm, gain = strongest.model.rms_nm, strongest.log_likelihood - kept.log_likelihood
-    evident = gain > 3 * _price(len(rms_nm), len(kept.features.node)) and strongest.occupancy.min() > 0.05
-    if evident and np.all(rms_nm[1:] < rms_nm[:-1] * (1 - 3 * MIN_RMS_GAP)):
-        return [TOO_FAST]
+    gain = strongest.log_likelihood - kept.log_likelihood
+    if gain > 2 * _price(len(strongest.states), len(scatter)) and strongest.occupancy.min() > 0.05:
+        local_nm = _local_ranges(strongest, scatter)[0]
+        if np.all(local_nm[1:] < _STRIKING_RATIO * local_nm[:-1]):
+            return [TOO_FAST]
     return [f"{asked} states were asked for, but the data show only one."] if asked else []
+
+
+def _least_harmful(refused: list[Candidate], kept: Candidate) -> Candidate:
+    """For a state that the user insists on: the one that leaves the unlooped state, and so both lifetimes, alone."""
+    occupancies = np.array([np.asarray(candidate.occupancy)[0] for candidate in (kept, *refused)])
+    return refused[int(np.argmin(np.abs(occupancies[1:] - occupancies[0])))]
+
+
+def _unfit_as_control(control: Array, fields: Array, dt_s: float) -> str:
+    control_rms, own_rms = (float(np.sqrt(np.nanmean(length(xy) ** 2))) for xy in (control, fields))
+    if own_rms > control_rms * (1 + MIN_RMS_GAP):
+        return f"The control ({control_rms:.0f} nm RMS) is shorter than this tether ({own_rms:.0f}) and was not used."
+    if len(learn_states(control, dt_s, None, None)[0].states) > 1:
+        return (
+            "The control of this bead has several states itself, so it was not used. A control must be free of protein."
+        )
+    return ""

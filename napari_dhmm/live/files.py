@@ -2,6 +2,7 @@
 
 import os
 import re
+import statistics
 import struct
 import threading
 import time
@@ -16,7 +17,7 @@ import tifffile
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.images import frame_number, one_series, read_image
+from ..io.images import counter_place, numbers_in, one_series, read_image
 from ..io.tiff import grey_page
 from ..io.tiff_metadata import read_metadata
 from ..settings import Settings
@@ -25,6 +26,7 @@ from .sources import Frame, FrameSource
 _POLL_S = 0.004
 _RELIST_S = 0.5
 _GIVE_UP_S = 2.0
+_FILES_TO_LEARN_NUMBERING = 8
 
 
 class _Polled(FrameSource):
@@ -46,7 +48,8 @@ class _Polled(FrameSource):
             time.sleep(_POLL_S)
         if self.finished:
             return None
-        self.trouble, self.finished = "", time.monotonic() > self._stopped_at + 5 * _GIVE_UP_S
+        self.finished = time.monotonic() > self._stopped_at + 5 * _GIVE_UP_S
+        self.trouble = f"'{self.name}' may hold later frames; analyse it offline to include them." * self.finished
         return frame
 
     def stop(self) -> None:
@@ -161,44 +164,46 @@ class FillingFolder(_Polled):
         self._folder, self._settings = path, settings
         self._waiting: deque[Path] = deque()
         self._names: dict[int, str] = {}
-        self._last: tuple[int, Path] | None = None
+        self._last: Path | None = None
+        self._place: int | None = None  # Of the frame counter among the numbers in a name.
         self._first_number = self._stride = 0
         self._progress_at = self._listed_at = 0.0
 
+    def _number(self, path: Path) -> int:
+        return numbers_in(path)[self._place or 0]
+
     def _guess(self) -> Path | None:
-        if self._last is None:
+        if self._last is None or self._stride != 1:
             return None
-        number, path = self._last
-        digits = [match for match in re.finditer(r"\d+", path.stem) if int(match[0]) == number]
-        for match in reversed(digits):
-            name = (
-                path.stem[: match.start()]
-                + str(number + (self._stride or 1)).zfill(len(match[0]))
-                + path.stem[match.end() :]
-            )
-            if (guess := path.with_stem(name)).exists() and frame_number(guess) != number:
-                return guess
-        return None
+        stem, counter = self._last.stem, list(re.finditer(r"\d+", self._last.stem))[self._place or 0]
+        following = str(int(counter[0]) + 1).zfill(len(counter[0]))
+        guess = self._last.with_stem(stem[: counter.start()] + following + stem[counter.end() :])
+        return guess if guess.exists() else None
 
     def _list(self) -> None:
         self._listed_at = time.monotonic()
         if not self._folder.is_dir():
             self.trouble = f"The folder '{self._folder}' does not exist yet."
             return
-        numbered = [
-            (number, path)
-            for path in one_series(self._folder, self._settings)
-            if (number := frame_number(path)) is not None
-        ]
-        self._waiting = deque(path for number, path in numbered if self._last is None or number > self._last[0])
+        paths = one_series(self._folder, self._settings)
+        if self._place is None:
+            if len(paths) < (_FILES_TO_LEARN_NUMBERING if self._listed_at < self._stopped_at else 2):
+                return
+            if (place := counter_place(paths)) is None:
+                raise DhmmError(f"The files in '{self.name}' are not numbered in sequence. Save frames with a counter.")
+            self._place = place
+            numbers = [self._number(path) for path in paths]
+            self._first_number, self._stride = numbers[0], statistics.median_low(np.diff(numbers).tolist())
+        self._waiting = deque(
+            path for path in paths if self._last is None or self._number(path) > self._number(self._last)
+        )
 
     def _try(self) -> Frame | None:
         now = time.monotonic()
+        overdue = now - max(self._progress_at, self._listed_at) > _RELIST_S or self._listed_at < self._stopped_at < now
         if not self._waiting and (guess := self._guess()):
             self._waiting.append(guess)
-        elif len(self._waiting) < 2 and (
-            now - max(self._progress_at, self._listed_at) > _RELIST_S or self._listed_at < self._stopped_at < now
-        ):
+        elif len(self._waiting) < 2 and overdue:
             self._list()
         if not self._waiting:
             return None
@@ -210,17 +215,11 @@ class FillingFolder(_Polled):
             if len(self._waiting) < 2 or (now - self._progress_at < _GIVE_UP_S and now < self._stopped_at):
                 return None
             image = None  # The writer has moved on, so it will stay so: a gap.
-        number = frame_number(self._waiting.popleft()) or 0
-        if self._last is None:
-            self._first_number = number
-        elif not self._stride:
-            self._stride = (
-                1 if self._waiting and frame_number(self._waiting[0]) == number + 1 else number - self._last[0]
-            )
-        self._last, self._progress_at = (number, path), now
-        slot = max(round((number - self._first_number) / (self._stride or 1)), next(reversed(self._names), -1) + 1)
+        self._last, self._progress_at = self._waiting.popleft(), now
         if image is None:
             return self._try()
+        slot = round((self._number(path) - self._first_number) / self._stride)
+        slot = max(slot, next(reversed(self._names), -1) + 1)
         self._names[slot] = path.name
         return Frame(image, slot)
 

@@ -61,8 +61,12 @@ class LiveSession:
         self.source, self.out = source, Path(out)
         self.settings = settings.replace(start=None, end=None)
         require_writable(self.out, overwrite)
-        if record and (self.out / FRAMES_FILE).exists() and (not overwrite or source.path == self.out / FRAMES_FILE):
-            raise DhmmError(f"'{self.out / FRAMES_FILE}' exists already. Choose another folder, or pass --overwrite.")
+        if (
+            record
+            and (self.out / FRAMES_FILE).exists()
+            and (not overwrite or (source.path and source.path.resolve() == (self.out / FRAMES_FILE).resolve()))
+        ):
+            raise DhmmError(f"'{self.out / FRAMES_FILE}' exists already. Choose another folder.")
         self.engine: Engine | None = None
         self.analysis: Analysis | None = None
         self.latencies_s = array("f")  # From each frame's arrival to its decoding.
@@ -139,6 +143,7 @@ class LiveSession:
         missed = self._last_slot + 1 - self._n_frames
         found = [
             f"{missed} frames were missed; they are left as gaps in time." if missed else "",
+            *self.source.warnings,
             *self._notes.values(),
         ]
         return list(filter(None, [*found, self._recorder.trouble if self._recorder else ""]))

@@ -36,6 +36,7 @@ class FrameSource(ABC):
     path: Path | None = None
     pixel_size_nm: tuple[float, float] | None = None
     interval_s: float | None = None
+    warnings: tuple[str, ...] = ()
     finished = False  # No frame will ever come again.
     trouble = ""  # Why no frame is coming, if the source knows.
 
@@ -77,10 +78,11 @@ class PushSource(FrameSource):
             self._queue.put(Frame(to_grey(pixels), slot))
 
     def next_frame(self, timeout_s: float) -> Frame | None:
+        closed = self._closed  # Read first: a last frame may come between an empty queue and the closing.
         try:
             return self._queue.get(timeout=timeout_s)
         except queue.Empty:
-            self.finished = self._closed
+            self.finished = closed
             return None
 
     def stop(self) -> None:
@@ -95,6 +97,7 @@ class ReplaySource(FrameSource):
         self._movie, self._timing, self._speed = movie, Timing.of(movie, settings), speed
         self.name, self.path = movie.name, movie.path
         self.pixel_size_nm, self.interval_s = movie.pixel_size_nm, self._timing.dt_s
+        self.warnings = (*movie.warnings, *self._timing.warnings)
         self._index, self._began = 0, 0.0
 
     def start(self) -> None:

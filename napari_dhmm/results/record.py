@@ -19,9 +19,13 @@ _MUCH_LEFT_OUT = 0.2
 def describe_input(source: Any) -> dict[str, Any]:
     path = source.path if isinstance(source, Movie) else Path(source) if isinstance(source, str | Path) else None
     if path is None or not path.exists():
-        return {"name": "data in memory", "path": None}
+        return {"name": "unsaved data", "path": None}
     status, path = path.stat(), path.resolve()
     return {"name": path.name, "path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+
+
+def model_inputs(settings: Settings) -> list[dict[str, Any]]:
+    return [describe_input(name) for name in (settings.control, settings.looped_control, settings.model) if name]
 
 
 def record(
@@ -41,6 +45,7 @@ def record(
     run = {
         "version": __version__,
         "input": source,
+        "model_inputs": model_inputs(settings),
         "settings": resolved.model_dump(mode="json"),
         "requested": settings.model_dump(mode="json", exclude_defaults=True),
         "found": recording.found,

@@ -53,7 +53,7 @@ def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -
         return None  # The table reader says what is wrong with it.
     cells = sheet.cells
     for _, row in cells.head(20).iterrows():
-        names = [re.split(r"[\s(\[_]", cell.lower())[0].replace("filename", "file") for cell in row]
+        names = [re.split(r"[\s(\[_]", cell.lower())[0].removesuffix("s").replace("filename", "file") for cell in row]
         if "file" in names and not {"x", "y"} & set(names):
             break
     else:
@@ -82,7 +82,12 @@ def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -
         )
     if not jobs:
         raise DhmmError(f"The study sheet '{path.name}' lists no files. Add a line for each recording.")
-    for warning in sheet.warnings:
+    unused = [
+        f"The column '{cell}' of '{path.name}' is not used."
+        for cell, name in zip(row, names, strict=True)
+        if cell and name not in _COLUMNS
+    ]
+    for warning in (*sheet.warnings, *unused):
         warn(warning)
     return jobs
 

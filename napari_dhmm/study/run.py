@@ -9,7 +9,7 @@ from ..errors import DhmmError, missing_extra
 from ..io import result_folder
 from ..pipeline import analyze
 from ..progress import Progress, silent
-from ..results.record import describe_input
+from ..results.record import describe_input, model_inputs
 from ..settings import Settings
 from .jobs import Job, folder_names
 
@@ -46,11 +46,12 @@ def _run_job(job: Job, folder: Path, settings: Settings, overwrite: bool, progre
     try:
         settings = settings.replace(control=job.control.resolve()) if job.control else settings
         if not overwrite and result_folder.is_result(folder):
-            run, now = result_folder.read_run(folder), describe_input(job.path)
-            # The raw file may have been archived since; its result still stands.
-            same_input = now["path"] is None or all(
-                run["input"].get(key) == now[key] for key in ("name", "bytes", "modified_ns")
+            run = result_folder.read_run(folder)
+            files = zip(
+                [run["input"], *run["model_inputs"]], [describe_input(job.path), *model_inputs(settings)], strict=False
             )
+            # A raw file may have been archived since; its result still stands.
+            same_input = all(now["path"] is None or {**then, "path": now["path"]} == now for then, now in files)
             if same_input and "kinetics" in run["tables"] and Settings(**run["requested"]) == settings:
                 return Outcome(job, folder, skipped=True)
             raise DhmmError(
@@ -69,6 +70,7 @@ def run_study(
 ) -> Iterator[Outcome]:
     """Outcomes as they finish."""
     folders = [out.resolve() / name for name in folder_names(jobs)]
+    result_folder.finish_commit(out)
     if result_folder.is_result(out) or out.is_file():
         raise DhmmError(f"'{out}' is a file or a single result. Give the study a folder of its own.")
     settings = settings.with_absolute_paths()

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, length, n_cores
-from ..errors import DhmmError
 from ..recording import BeadId, Recording, Track
 from ..settings import Settings
 from . import artefacts, screening
@@ -101,7 +100,6 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
 
 
 def clean(recording: Recording, settings: Settings) -> Cleaned:
-    _require_known_beads(recording, settings)
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
     with ThreadPoolExecutor(n_cores()) as pool:
@@ -130,17 +128,25 @@ def clean(recording: Recording, settings: Settings) -> Cleaned:
     return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings))
 
 
-def _require_known_beads(recording: Recording, settings: Settings) -> None:
-    known = [str(track.bead) for track in recording.tracks]
-    if unknown := {*settings.include, *settings.exclude, *(bead for bead, _, _ in settings.exclude_span)} - set(known):
-        listed = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")
-        raise DhmmError(f"There is no bead {min(unknown)} to include or exclude. The beads are: {listed}.")
+def _unknown_beads(recording: Recording, settings: Settings) -> list[str]:
+    named = {*settings.include, *settings.exclude, *(bead for bead, _, _ in settings.exclude_span)}
+    unknown = named - {str(track.bead) for track in recording.tracks}
+    return [f"There is no bead {bead} to include or exclude. Check the ids in beads.csv." for bead in sorted(unknown)]
 
 
 def _warnings(
     traces: list[Trace], method: str, drifts: dict[BeadId | None, Drift], recording: Recording, settings: Settings
 ) -> list[str]:
-    warnings = []
+    warnings, dt_s = _unknown_beads(recording, settings), recording.dt_s
+    if dt_s >= 1:
+        warnings.append(
+            f"Frames {dt_s:g} s apart are very slow for TPM. --frame-interval is in seconds, not a rate or ms."
+        )
+    first_s, last_s = recording.start_s, recording.start_s + len(recording.frames) * dt_s
+    if (settings.start is not None and settings.start < first_s - dt_s) or (settings.end or 0) > last_s + dt_s:
+        warnings.append(
+            f"The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for."
+        )
     if method == "self" and settings.drift == "collective":
         warnings.append("The bead is alone, so its own slow mean was subtracted as the drift.")
     if jumps := sorted({slot for drift in drifts.values() for slot in drift.jumps}):
@@ -151,7 +157,8 @@ def _warnings(
     judged = np.array([trace.rms_nm for trace in traces if trace.status not in ("short", "free")])
     if percentile(judged, 100) < _PLAUSIBLE_RMS_NM[0] or percentile(judged, 50) > _PLAUSIBLE_RMS_NM[1]:
         warnings.append(
-            f"The beads move {percentile(judged, 50):.3g} nm RMS, which is no DNA tether (those move "
-            f"{_PLAUSIBLE_RMS_NM[0]:.0f} to {_PLAUSIBLE_RMS_NM[1]:.0f} nm). Check --units and --pixel-size."
+            f"The beads move {percentile(judged, 50):,.1f} nm RMS, which is no DNA tether (those move "
+            f"{_PLAUSIBLE_RMS_NM[0]:.0f} to {_PLAUSIBLE_RMS_NM[1]:.0f} nm). Check --units, and that --pixel-size is "
+            "in nm."
         )
     return warnings

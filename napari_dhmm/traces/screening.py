@@ -27,8 +27,8 @@ def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
     if reason := too_short(int(np.isfinite(xy_nm[:, 0]).sum()), dt_s):
         return "short", reason, None
     _, spreads = centres_and_spreads(xy_nm, max(round(2 / dt_s), 10))
-    if (widest := percentile(spreads, 90)) < STUCK_RMS_NM:
-        return "stuck", f"Stuck: it moves {widest:.0f} nm RMS, and a tether moves over {STUCK_RMS_NM:.0f} nm.", None
+    if percentile(spreads, 90) < STUCK_RMS_NM:
+        return "stuck", f"Stuck: it moves less than the {STUCK_RMS_NM:.0f} nm RMS of the shortest tether.", None
     broke = wandering_from(xy_nm, dt_s)
     if broke is not None and broke * dt_s < _MIN_TETHERED_S:
         return "free", "Free: it diffuses away instead of returning to an anchor.", None

@@ -148,7 +148,7 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
     assert workspace.analysis.beads.status[1] == "excluded"
     fitted.options.widgets["start"].value = "soon"
     fitted.fit.click()
-    assert "--start cannot be 'soon'" in messages()
+    assert "'Start (s)' cannot be 'soon'" in messages()
 
 
 def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample_analysis):
@@ -236,6 +236,33 @@ def test_the_docks_fit_a_small_screen(workspace, fitted, qtbot):
     qtbot.wait(100)
     needed = workspace.viewer.window._qt_window.minimumSizeHint()
     assert needed.width() <= 1366 and needed.height() <= 768 - 30
+
+
+def test_a_shorter_second_movie_is_shown_and_a_table_starts_afresh(
+    workspace, fitted, small_table, tmp_path, until, messages
+):
+    viewer = workspace.viewer
+    fitted.options.widgets["end"].value = "100"
+    fitted.fit.click()
+    until(lambda: workspace.analysis.settings.end == 100)
+    viewer.open(str(SHORT_SAMPLE), plugin="napari-dhmm")
+    until(lambda: "Found 6" in workspace.dock("Track").found.text())
+    assert viewer.dims.point[0] < 30 and not viewer.layers["bead states"].visible
+    small_table.to_csv(tmp_path / "table.csv")
+    fitted.open_table(tmp_path / "table.csv")
+    fitted.fit.click()
+    until(lambda: fitted.source.currentText() == "the tracks of table.csv")
+    assert workspace.analysis.settings.end is None and "Inconsistent" not in messages()
+
+
+def test_a_model_chosen_before_tracking_is_used(workspace, until):
+    workspace.viewer.open(str(SHORT_SAMPLE), plugin="napari-dhmm")
+    track, fit = workspace.dock("Track"), workspace.dock("DHMM")
+    until(lambda: "Found" in track.found.text())
+    fit.options.widgets["states"].value = "3"
+    track.go.click()
+    until(lambda: workspace.analysis)
+    assert workspace.analysis.settings.states == 3
 
 
 def test_the_sample_opens(workspace, until):

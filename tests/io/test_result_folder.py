@@ -88,3 +88,10 @@ def test_bead_ids_stay_text(small_table, tmp_path, ids):
         assert not any(row[0][0] in "=+-@" for row in csv.reader(file))
     assert "<b>" not in (out / "report.html").read_text(encoding="utf-8")
     assert {path.parent for path in tmp_path.rglob("*.svg")} == {out / "figures"}
+
+
+def test_a_refit_takes_a_corrected_scale_and_clock(sample_analysis, tmp_path):
+    sample_analysis.save(tmp_path)
+    again = nd.analyze(tmp_path, nd.Settings(pixel_size=(130, 125), frame_interval=0.08)).summary[:2]
+    assert again.rms_nm.tolist() == pytest.approx(2 * sample_analysis.summary.rms_nm[:2].to_numpy(), rel=0.01)
+    assert again.tau_lb_s.tolist() == pytest.approx(2 * sample_analysis.summary.tau_lb_s[:2].to_numpy(), rel=0.02)

@@ -159,3 +159,49 @@ def test_a_pickle_is_never_loaded(tmp_path):
     with pytest.raises(nd.DhmmError, match="pickled"):
         nd.track(tmp_path / "a.npy", CAMERA)
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize(("rate", "tick_s"), [(50, 0.0156), (70, 0.01), (700, 0.001), (30, 0.1)])
+def test_a_coarse_clock_invents_no_gaps(rate, tick_s):
+    frames = np.arange(3000)
+    table = pd.DataFrame({"frame": frames, "time (s)": np.floor(frames / rate / tick_s) * tick_s, "x": 1.0, "y": 2.0})
+    for columns in (table, table.drop(columns="frame")) if tick_s < 1 / rate else (table,):
+        recording = read_table(columns, nd.Settings(units="nm"))
+        assert recording.dt_s == pytest.approx(1 / rate, rel=2e-3) and len(recording.frames) == 3000
+
+
+def test_frequent_dropped_frames_are_still_gaps():
+    kept = np.flatnonzero(np.random.default_rng(0).random(3000) > 0.1)
+    recording = read_table(pd.DataFrame({"time (s)": kept * 0.04, "x": 1.0, "y": 2.0}), nd.Settings(units="nm"))
+    assert np.flatnonzero(np.isfinite(recording.tracks[0].xy_nm[0, :, 0])).tolist() == (kept - kept[0]).tolist()
+
+
+def test_uneven_or_unshared_times():
+    times = np.r_[np.arange(900) * 0.04, 36 + np.arange(600) * 0.01]
+    with pytest.raises(nd.DhmmError, match="not evenly spaced"):
+        read_table(pd.DataFrame({"time (s)": times, "x": 1.0, "y": 2.0}), CAMERA)
+    staggered = TRACKPY.assign(time_s=FRAME * 0.04 + BEAD * 0.002)
+    assert positions_px(staggered) == pytest.approx(XY)
+    with pytest.raises(nd.DhmmError, match=r"'frame' column|not evenly"):
+        read_table(staggered.drop(columns="frame"), CAMERA)
+
+
+@pytest.mark.parametrize("header", ["frame,id,x,y,id,x,y\n", ""])
+def test_a_frame_counter_is_not_read_as_milliseconds(tmp_path, header):
+    recording = from_text(tmp_path, header + "".join(f"{row},1,5.5,6,2,7,8\n" for row in range(30)))
+    assert (recording.dt_s, recording.fields) == (0.04, ("all",))
+
+
+@pytest.mark.parametrize("columns", [["frame", "time_s"], ["frame"], ["time_s"]])
+@pytest.mark.parametrize("lag_s", [0, 0.02])
+def test_labelled_fields_with_a_row_missing(columns, lag_s):
+    table = TRACKPY.assign(field=np.array(["odd", "even"])[BEAD], time_s=FRAME * 0.04 + BEAD * lag_s).drop(
+        index=[10, 21]
+    )
+    recording = read_table(table[["x", "y", "field", *columns]], CAMERA.replace(fields="bottom-first"))
+    wanted = XY.copy()
+    wanted[5, 0] = wanted[10, 1] = np.nan
+    assert (recording.fields, recording.dt_s) == (("odd", "even"), 0.04)
+    np.testing.assert_allclose(recording.tracks[0].xy_nm.swapaxes(0, 1) / PIXEL_NM, wanted)
+    with pytest.raises(nd.DhmmError, match="even or odd"):
+        read_table(table.assign(field=table.particle), CAMERA)

@@ -59,7 +59,7 @@ def test_lifetimes_near_the_correlation_time_are_reported(paper):
 
 
 def test_a_flickering_step_size_is_not_taken_for_a_state():
-    fit = nd.fit(harmonic(N, np.array([330, 160])[switching(N, [4, 4])]), 0.04)
+    fit = nd.fit(harmonic(N, np.array([330, 130])[switching(N, [7, 7])]), 0.04)
     assert fit.verdict == "no_transitions" and "too fast to measure" in fit.warnings[0]
     assert np.isnan(fit.tau_lf_interval).all()
 
@@ -91,6 +91,15 @@ def test_a_control_shows_that_a_bead_stayed_looped():
     assert (pinned.verdict, pinned.looped_fraction) == ("no_transitions", 1)
     assert nd.fit(harmonic(N, 291, seed=2), 0.04, control=control).looped_fraction == 0
     assert "was not used" in nd.fit(control, 0.04, control=looped).warnings[0]
+    looping = harmonic(N, np.array([300, 180])[switching(N, [300, 300])])
+    assert "several states itself" in nd.fit(looping, 0.04, control=looping).warnings[0]
+
+
+def test_a_state_that_is_insisted_on_leaves_the_lifetimes_alone():
+    xy = harmonic(N, np.array([300, 180])[switching(N, [300, 300])])
+    forced = nd.fit(xy, 0.04, states=3)
+    assert "do not support 3" in forced.warnings[0]
+    assert forced.tau_lb == pytest.approx(nd.fit(xy, 0.04).tau_lb, rel=0.1)
 
 
 def test_one_wild_point_does_not_zero_the_likelihood(paper):
@@ -190,3 +199,13 @@ def test_pooling_against_closed_forms():
     assert unlike.heterogeneous and unlike.n_beads == 4
     assert unlike.spread == pytest.approx(np.sqrt(np.var(np.log([5, 20, 5, 20]), ddof=1) - 0.01))
     assert free_energy_kt(pool_fractions(np.array([0.2, 0.3]), np.array([50, 50]))).value == pytest.approx(np.log(3))
+
+
+def test_stray_steps_do_not_hide_that_a_bead_stayed_looped(paper):
+    for seed in range(10):
+        looped, control = (nd.simulate_trace(paper, 15_000, *taus, seed=seed)[0] for taus in ((5, np.inf), (np.inf, 5)))
+        assert nd.fit(looped, 0.04, control=control).looped_fraction == 1
+
+
+def test_a_step_shape_unlike_the_learned_one_raises_no_alarm(paper):
+    assert nd.fit(nd.simulate_trace(paper, N, 5, 5, seed=0)[0], 0.04).warnings == ()

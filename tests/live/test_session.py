@@ -48,7 +48,7 @@ def test_live_states_and_lifetimes_agree_with_offline_ones(pushed, sample_analys
         push(range(start, start + 1000))
         wait_for(lambda start=start: session.beads and session.beads[0].usable_s > 0.04 * (start + 900))
     status = session.status()
-    assert [bead.phase for bead in status.beads] == ["looping", "looping", "stuck"] and not status.warnings
+    assert [bead.phase for bead in status.beads] == ["looping", "looping", "stuck"] and not status.n_missed
     assert (
         status.beads[0].time_needed_s(0.1)
         > status.beads[0].time_needed_s(0.3)

@@ -20,7 +20,7 @@ path, style = sys.argv[1:]
 frames = [np.full((40, 50), n, np.uint16) for n in range(40)]
 if style == "folder":
     for n, frame in enumerate(frames):
-        tifffile.imwrite(f"{path}/img{n + 1}.tif", frame) if n != 20 else None
+        tifffile.imwrite(f"{path}/img_{n + 9}_Default_000.tif", frame) if n not in (1, 20) else None
         time.sleep(0.01)
 else:
     with tifffile.TiffWriter(path, bigtiff=style == "big") as file:
@@ -40,7 +40,7 @@ def collect(source, n):
 @pytest.mark.parametrize("style", ["pages", "big", "zlib", "contiguous", "folder"])
 def test_every_frame_of_another_process_arrives_once(tmp_path, style):
     path = tmp_path if style == "folder" else tmp_path / "growing.tif"
-    wanted = [(n, n) for n in range(40) if style != "folder" or n != 20]
+    wanted = [(n, n) for n in range(40) if style != "folder" or n not in (1, 20)]
     source = open_source(path, CAMERA)
     with subprocess.Popen([sys.executable, "-c", WRITER, str(path), style]):
         assert collect(source, len(wanted)) == wanted

@@ -105,8 +105,7 @@ def test_screening_and_overruling_it():
     assert screened.status.tolist() == ["ok", "stuck", "asymmetric", "free", "short"]
     assert all(screened.reason[1:])
     assert track(*beads, include=[2], exclude=[0]).beads.status.tolist()[:3] == ["excluded", "stuck", "ok"]
-    with pytest.raises(nd.DhmmError, match="no bead 9"):
-        track(*beads, exclude=[9])
+    assert "no bead 9" in track(*beads, exclude=[9]).warnings[0]
 
 
 def test_short_round_traces_are_not_called_asymmetric():

@@ -49,7 +49,7 @@ def measure():
         workspace = Workspace.of(viewer)
         viewer.window.remove_dock_widget(workspace.dock("Track"))
         workspace.dock("DHMM")
-        image = viewer.add_image(movie, **image_options(movie, "movie"))
+        image = viewer.add_image(movie, **image_options(viewer, movie, "movie"))
         bare = _step_ms(viewer)
         workspace.show(analysis, Marks(analysis), image)
         ours = _step_ms(viewer)

@@ -62,18 +62,22 @@ def movie_of(viewer: Any, layer: Any) -> Movie:
     return movie
 
 
-def image_options(movie: Movie, name: str) -> dict[str, Any]:
+def shown_pixel_size(viewer: Any) -> tuple[float, float] | None:
+    """Once any layer is in nm, all must be, or napari warns and drops the scale bar's unit."""
+    scaled = (layer for layer in (viewer.layers if viewer else ()) if str(layer.units[-1]) == "nanometer")
+    return next(((layer.scale[-1], layer.scale[-2]) for layer in scaled), None)
+
+
+def image_options(viewer: Any, movie: Movie, name: str) -> dict[str, Any]:
     """Contrast limits from a few frames, so that napari does not read the whole movie to find them."""
     sample = np.array([movie[index] for index in {0, len(movie) // 2}], float)
     low, high = np.nanpercentile(sample, [0.01, 99.99])
     limits = (low, high) if high > low else (np.nan_to_num(low), np.nan_to_num(low) + 1)
-    return {
-        "name": name,
-        "contrast_limits": limits,
-        "multiscale": False,
-        "rgb": False,
-        "axis_labels": ("frame", "y", "x"),
-    }
+    options = {"name": name, "contrast_limits": limits, "multiscale": False, "rgb": False}
+    if shown := shown_pixel_size(viewer):
+        x_nm, y_nm = movie.pixel_size_nm or shown
+        options |= {"scale": (1, y_nm, x_nm), "units": ("pixel", "nm", "nm")}
+    return {**options, "axis_labels": ("frame", "y", "x")}
 
 
 class Blank(Movie):

@@ -109,7 +109,7 @@ class LiveRun(QObject):
             if (image := session.image(newest)) is None:
                 return
             self._like, self._marks = image, LiveMarks(session.engine)
-            options = image_options(ArrayMovie(image[None]), "live")
+            options = image_options(self._viewer, ArrayMovie(image[None]), "live")
             self.layer = self._viewer.add_image(
                 LiveMovie(session, newest + 2, image), **options, metadata={HELPER: True}
             )

@@ -70,9 +70,10 @@ class Overlay:
         self.update()
 
     def _follow_image(self, *_: Any) -> None:
-        self._set_visible(self.image.visible)
+        self.set_visible(self.image.visible)
 
-    def _set_visible(self, visible: bool) -> None:
+    def set_visible(self, visible: bool) -> None:
+        """Hide as soon as the image is removed: drawing points alone just then can crash Mesa's OpenGL."""
         overlays = self.viewer.canvas.overlays
         for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
             part.visible = visible
@@ -145,7 +146,7 @@ class Overlay:
 
     def remove(self) -> None:
         self.image.events.visible.disconnect(self._follow_image)
-        self._set_visible(False)
+        self.set_visible(False)
         for layer in self.layers.values():
             if layer in self.viewer.layers:
                 self.viewer.layers.remove(layer)

@@ -62,7 +62,7 @@ def open_sample() -> LayerData:
 def _movie_layer(movie: Movie, name: str, settings: Settings) -> LayerData:
     _then(lambda workspace: workspace.dock("Track"))
     metadata = {CHOICES: settings.model_dump(include={"position", "channel", "plane"})}
-    return [(movie, {**image_options(movie, name), "metadata": metadata}, "image")]
+    return [(movie, {**image_options(napari.current_viewer(), movie, name), "metadata": metadata}, "image")]
 
 
 def _then(action: Callable[[Workspace], Any]) -> None:

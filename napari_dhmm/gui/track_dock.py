@@ -108,6 +108,8 @@ class TrackDock(QWidget):
         self._known = {layer.unique_id for layer in layers}
         self.go.setEnabled(bool(layers))
         if self.movies.currentData() != before:
+            if self._preview in self._viewer.layers:
+                self._preview.visible = False  # At once, for the reason given in Overlay.set_visible.
             QTimer.singleShot(0, self._movie_chosen)  # Not while napari is changing its list of layers.
 
     def _movie_chosen(self, *_: Any) -> None:

@@ -21,7 +21,16 @@ from ..report.marks import Marks, MarkSource
 from ..settings import Settings
 from .form import remembered
 from .jobs import Runner
-from .layers import HELPER, Blank, current_frame, go_to_frame, image_options, in_pixels, set_pixel_size
+from .layers import (
+    HELPER,
+    Blank,
+    current_frame,
+    go_to_frame,
+    image_options,
+    in_pixels,
+    set_pixel_size,
+    shown_pixel_size,
+)
 from .overlay import Overlay
 
 PLUGIN = "napari-dhmm"
@@ -50,7 +59,7 @@ class Workspace(QObject):
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         viewer.dims.events.point.connect(self._on_step)
         viewer.layers.events.removed.connect(self._on_removed)
-        viewer.layers.events.inserted.connect(self._on_inserted, position="first")  # Before napari compares units.
+        viewer.layers.events.inserted.connect(self._on_inserted)
 
     @classmethod
     def of(cls, viewer: Any) -> "Workspace":
@@ -94,7 +103,9 @@ class Workspace(QObject):
                 notifications.show_info(
                     f"The movie ({name}) was not found. To see it, put it in or beside the result folder."
                 )
-            self.show(analysis, marks, movie and self.viewer.add_image(movie, **image_options(movie, movie.name)))
+            self.show(
+                analysis, marks, movie and self.viewer.add_image(movie, **image_options(self.viewer, movie, movie.name))
+            )
 
         self._working_on = None
         self.dock("DHMM")
@@ -104,7 +115,7 @@ class Workspace(QObject):
         if image is None or image not in self.viewer.layers:
             options = {"contrast_limits": (0, 255), "metadata": {HELPER: True}}
             blank = Blank(marks.shape)
-            image = self.viewer.add_image(blank, **image_options(blank, "no movie") | options)
+            image = self.viewer.add_image(blank, **image_options(self.viewer, blank, "no movie") | options)
         self.analysis, self.marks = analysis, marks
         self.show_overlay(image, marks, marks.pixel_size_nm)
         beads = analysis.summary
@@ -191,15 +202,15 @@ class Workspace(QObject):
         self.clicked.emit(world)
 
     def _on_inserted(self, event: Any) -> None:
-        scaled = next((layer for layer in self.viewer.layers if not in_pixels(layer)), None)
-        if scaled is not None and str(scaled.units[-1]) == "nanometer" and in_pixels(event.value):
-            set_pixel_size(event.value, getattr(event.value.data, "pixel_size_nm", None) or scaled.scale[:-3:-1])
+        if in_pixels(event.value) and (pixel_size_nm := shown_pixel_size(self.viewer)):
+            set_pixel_size(event.value, pixel_size_nm)
         self.layers_changed.emit()
 
     def _on_removed(self, event: Any) -> None:
         if event.value is self._working_on:
             self.runner.cancel()
         if self.overlay and event.value is self.overlay.image:
+            self.overlay.set_visible(False)
             QTimer.singleShot(0, self._drop_orphan)  # Not while napari is itself removing layers.
         self.layers_changed.emit()
 

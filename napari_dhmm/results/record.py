@@ -19,7 +19,7 @@ _MUCH_LEFT_OUT = 0.2
 def describe_input(source: Any) -> dict[str, Any]:
     path = source.path if isinstance(source, Movie) else Path(source) if isinstance(source, str | Path) else None
     if path is None or not path.exists():
-        return {"name": "unsaved data", "path": None}
+        return {"name": source.name if isinstance(source, Movie) else "the table", "path": None}
     status, path = path.stat(), path.resolve()
     return {"name": path.name, "path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
 

@@ -95,6 +95,10 @@ class SimulatedMovie(Movie):
         pool = np.random.default_rng(seed).standard_normal(_NOISE_POOL + self.light.size, np.float32)
         self._noise = pool * np.float32(self.optics.noise) + np.float32(0.5)
 
+    @property
+    def name(self) -> str:
+        return "a simulated movie"
+
     def _frame(self, index: int) -> Array:
         scene, n_fields = self.scene, len(self.scene.fields)
         image = np.ones(scene.shape, np.float32)

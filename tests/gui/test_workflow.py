@@ -228,6 +228,12 @@ def test_a_run_can_be_disturbed(workspace, qtbot, until, disturbance):
         assert workspace.overlay.image is image and workspace.dock("DHMM").table.rowCount() == 3
 
 
+def test_deleting_the_movie_takes_its_overlay_along(workspace, fitted, qtbot):
+    workspace.viewer.layers.remove(workspace.overlay.image)
+    qtbot.wait(400)
+    assert len(workspace.viewer.layers) == 0 and fitted.table.rowCount() == 3
+
+
 def test_the_docks_fit_a_small_screen(workspace, fitted, qtbot):
     workspace.dock("Track").more.expand(animate=False)
     fitted.more.expand(animate=False)

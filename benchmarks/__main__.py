@@ -10,6 +10,7 @@ if __name__ == "__main__":
         {
             "kinetics": ("Peer", kinetics.measure),
             "tracking": ("Peer", tracking.measure),
+            "start": ("Baseline", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),
             "viewer": ("Bare image", viewer.measure),
             "live": ("Baseline", live.measure),

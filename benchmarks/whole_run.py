@@ -1,5 +1,6 @@
 """Start-up, and the time and memory of a whole default analysis, each in a process of its own (Linux)."""
 
+import compileall
 import json
 import re
 import subprocess
@@ -25,7 +26,8 @@ def _child(n_frames, shape):
     return json.loads(_python("-m", __name__, n_frames, *shape))
 
 
-def measure():
+def start_up():
+    compileall.compile_dir(ROOT / "napari_dhmm", quiet=1)  # As installing does.
     bare, help_s = seconds(lambda: _python("-c", "pass"), 9), seconds(lambda: _python("-m", "napari_dhmm", "--help"), 9)
     yield Row("`--help`", f"Python alone {bare:.2f} s", f"{help_s:.2f} s", "under 0.5 s", help_s < 0.5)
     with tempfile.TemporaryDirectory() as folder:
@@ -36,6 +38,9 @@ def measure():
             5,
         )
     yield Row("Warm start: all of `track` on 30 frames", "", f"{start_s:.1f} s", "under 3 s", start_s < 3)
+
+
+def measure():
     pal, small, tenfold = _child(FRAMES, PAL), _child(FRAMES, SMALL), _child(10 * FRAMES, SMALL)
     yield Row(
         "45 minutes, 6 beads: drift, fits, tables and report",

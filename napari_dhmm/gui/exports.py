@@ -14,7 +14,7 @@ from ..io.result_folder import is_result
 from ..progress import Progress
 from .form import button, column, row
 from .jobs import ProgressRow, Runner, plain_errors
-from .layers import current_frame, movie_of, time_axis, tracks_layer_data
+from .layers import current_frame, movie_of, placed_like, tracks_layer_data
 from .workspace import Workspace
 
 
@@ -86,12 +86,7 @@ class Exports(QWidget):
     def _tracks(self) -> None:
         (data, options), overlay = tracks_layer_data(self._analysis()), self._workspace.overlay
         if overlay:
-            axes = [time_axis(overlay.image), -2, -1]
-            options |= {
-                "scale": overlay.image.scale[axes],
-                "translate": overlay.image.translate[axes],
-                "units": [overlay.image.units[axis] for axis in axes],
-            }
+            options |= placed_like(overlay.image)
         self._workspace.viewer.add_tracks(data, **options)
         notifications.show_info(
             "Added the layer 'bead tracks'. It is hidden, because showing it slows the time slider."

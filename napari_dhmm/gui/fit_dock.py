@@ -266,12 +266,17 @@ class FitDock(QWidget):
             if cells["States"]
             else ""
         )
+        regimes = analysis.regimes[analysis.regimes.bead == bead].to_dict("records") if analysis.fitted else []
+        parts = [
+            "{:.0f}-{:.0f} s: tau_LF {}, tau_LB {}".format(r["start_s"], r["end_s"], *wording.lifetimes(r))
+            for r in regimes
+        ]
         general = [text for text in analysis.warnings if not text.startswith("Bead ")]
         headline = " ".join(
             filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
         )
         self.notes.setPlainText(
             in_dock_words(
-                "\n".join([headline, *general, *(f"Pooled {line}" for line in wording.pooled_lines(analysis))])
+                "\n".join([headline, *parts, *general, *(f"Pooled {line}" for line in wording.pooled_lines(analysis))])
             )
         )

@@ -109,6 +109,12 @@ def set_pixel_size(layer: Any, pixel_size_nm: tuple[float, float]) -> None:
     layer.units = (*layer.units[:-2], "nm", "nm")
 
 
+def placed_like(layer: Any) -> dict[str, Any]:
+    """Options that put a (time, y, x) layer on top of this one."""
+    axes = [time_axis(layer), -2, -1]
+    return {"scale": layer.scale[axes], "translate": layer.translate[axes], "units": [layer.units[at] for at in axes]}
+
+
 def in_pixels(layer: Any) -> bool:
     return str(layer.units[-1]) == "pixel"
 

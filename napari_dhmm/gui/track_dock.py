@@ -8,33 +8,26 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton, QWidget
 from superqt import QCollapsible
 
-from ..arrays import Array, length
+from ..arrays import Array
 from ..errors import DhmmError
 from ..io.timing import Timing
 from ..pipeline import analyze
-from ..progress import Progress
 from ..settings import Settings
-from ..tracking.survey import Survey, sample_clips, survey
+from .bead_preview import EDITS, BeadPreview
 from .form import SettingsForm, button, choice, column, list_layers, note, remember, row
-from .jobs import ProgressRow, Runner, in_dock_words, plain_errors
-from .layers import HELPER, OneField, current_frame, is_time_series, movie_of, time_axis
-from .overlay import add_marks
+from .jobs import ProgressRow, in_dock_words, plain_errors
+from .layers import is_time_series, movie_of
 from .reader import CHOICES
 from .workspace import FIT_CHOICES, Workspace, pixel_at
 
 _VIEWS = {"woven frame": None, "even field": "even", "odd field": "odd"}
-_SURVEYED = {"pixel_size", "fields", "contrast", "bead_diameter", "threshold", "region", "add_bead", "remove_bead"}
 
 
 class TrackDock(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self.workspace = workspace = Workspace.of(napari_viewer)
-        self._viewer, self.previewer = workspace.viewer, Runner(self)
-        self._survey: tuple[Any, Survey] | None = None  # With what it was made from.
-        self._edits: dict[str, Any] = workspace.settings.model_dump(include={"add_bead", "remove_bead"})
-        self._preview: Any = None
-        self._field_layer: Any = None
+        self._viewer, self.preview = workspace.viewer, BeadPreview(self, workspace.viewer, workspace.settings)
         self._known: set[Any] = set()
         self.movies, self.view = choice(), choice(*_VIEWS)
         self.scale = SettingsForm("pixel_size", "frame_interval")
@@ -83,6 +76,7 @@ class TrackDock(QWidget):
             form.edited.connect(self._timer.start)
         self.movies.currentIndexChanged.connect(self._movie_chosen)
         self.view.currentIndexChanged.connect(self._show_field)
+        self.preview.described.connect(self._describe)
         self.edit.toggled.connect(self._update_preview)
         workspace.layers_changed.connect(self._list_movies)
         workspace.clicked.connect(self._toggle_bead)
@@ -96,7 +90,9 @@ class TrackDock(QWidget):
 
     def settings(self) -> Settings:
         choices = self.layer.metadata.get(CHOICES, {}) if self.layer else {}
-        return self.workspace.settings.replace(**self.scale.values(), **self.options.values(), **self._edits, **choices)
+        return self.workspace.settings.replace(
+            **self.scale.values(), **self.options.values(), **self.preview.edits, **choices
+        )
 
     def _list_movies(self) -> None:
         before, layers = self.movies.currentData(), [layer for layer in self._viewer.layers if is_time_series(layer)]
@@ -108,18 +104,14 @@ class TrackDock(QWidget):
         self._known = {layer.unique_id for layer in layers}
         self.go.setEnabled(bool(layers))
         if self.movies.currentData() != before:
-            if self._preview in self._viewer.layers:
-                self._preview.visible = False  # At once, for the reason given in Overlay.set_visible.
+            self.preview.hide_circles()  # At once, for the reason given in Overlay.set_visible.
             QTimer.singleShot(0, self._movie_chosen)  # Not while napari is changing its list of layers.
 
     def _movie_chosen(self, *_: Any) -> None:
         """Take what the file states. Otherwise the last values stay, for the user to confirm."""
-        if self._survey is not None:
-            self._edits = {"add_bead": (), "remove_bead": ()}
+        if self.preview.found is not None:
             self.options.show_settings(Settings(), ("start", "end", "region"))
-        self._survey = None
-        self.previewer.cancel()
-        self._remove_helpers()
+        self.preview.forget_movie()
         self.view.setCurrentIndex(0)
         self.view.setEnabled(False)
         if self.layer is None:
@@ -134,123 +126,49 @@ class TrackDock(QWidget):
         unstated = [
             name.replace("_", " ") for name in self.scale.widgets if name not in {*stated, *self.workspace.given}
         ]
-        origin = (
-            f"The file does not state the {' or the '.join(unstated)}: enter or confirm it."
-            if unstated
-            else "Confirm these two, then press the button."
-        )
-        self.origin.setText(
-            origin
-            + (
-                " The interval is only the video's playback rate."
-                if movie.playback_rate and "frame_interval" in stated
-                else ""
-            )
-        )
+        origin = "Confirm these two, then press the button."
+        if unstated:
+            origin = f"The file does not state the {' or the '.join(unstated)}: enter or confirm it."
+        if movie.playback_rate and "frame_interval" in stated:
+            origin += " The interval is only the video's playback rate."
+        self.origin.setText(origin)
         self._timer.start()
 
     def _frame_changed(self, *_: Any) -> None:
-        if self._preview is not None:
+        if self.preview.showing:
             self._timer.start()
 
     def _has_result(self) -> bool:
         return self.workspace.overlay is not None and self.workspace.overlay.image is self.layer
 
     def _update_preview(self, *_: Any) -> None:
-        if (layer := self.layer) is None:
-            return
         try:
-            settings = self.settings()
+            if self.layer is not None:
+                self.preview.update(self.layer, self.settings(), self._has_result() and not self.edit.isChecked())
         except DhmmError as error:
-            return self.found.setText(in_dock_words(str(error)))
-        movie, frame = movie_of(self._viewer, layer), current_frame(self._viewer, layer)
-        key = settings.model_dump(include=_SURVEYED)
-        known = self._survey[1] if self._survey and self._survey[0] == key else None
+            self._describe(str(error))
 
-        def look(_: Progress) -> tuple[Survey, Array]:
-            found = known or survey(sample_clips(movie, 0, len(movie)), settings)
-            return found, found.preview(movie[frame])
-
-        def done(result: tuple[Survey, Array]) -> None:
-            wanted = (
-                self.edit.isChecked()
-                or not self._has_result()
-                or (self._survey is not None and known is None)
-                or self._preview is not None
-            )
-            self._survey = key, result[0]
-            self._describe(*result)
-            if wanted and layer in self._viewer.layers:
-                self._circle(layer, *result)
-
-        def failed(error: BaseException) -> None:
-            self.found.setText(in_dock_words(str(error)))
-            self._remove_helpers()
-
-        if known is None:
-            self.found.setText("Looking for beads. The first time, this takes half a minute.")
-        self.previewer.start(look, done, failed)
-
-    def _describe(self, found: Survey, xy_px: Array) -> None:
-        facts = found.found
-        fields = "Progressive" if facts["fields"] == "progressive" else f"Interlaced, {facts['fields']}"
-        beads = f"{len(xy_px)} {facts['contrast'].replace('dic', 'DIC')} bead(s), {facts['bead_diameter']:.0f} px wide"
-        self.found.setText(in_dock_words(" ".join([f"Found {beads}. {fields}.", *found.warnings])))
-        self.view.setEnabled(found.layout.row_step == 2)
-
-    def _circle(self, layer: Any, found: Survey, xy_px: Array) -> None:
-        if self._preview not in self._viewer.layers:
-            self._preview = add_marks(self._viewer, layer, "beads found")
-        self._preview.data = xy_px[:, ::-1]
-        if len(xy_px):
-            self._preview.size, self._preview.border_color = 1.8 * found.detector.image.diameter_px, "#009e73"
-            self._preview.border_width = 0.06
+    def _describe(self, text: str) -> None:
+        self.found.setText(in_dock_words(text))
+        self.view.setEnabled(self.preview.found is not None and self.preview.found.layout.row_step == 2)
 
     def _toggle_bead(self, world: Array) -> None:
-        if not self.edit.isChecked() or self._survey is None or self._preview is None:
-            return
-        at, found = pixel_at(self.layer, world), self._survey[1]
-        circled = self._preview.data[:, ::-1]
-        distances = length(circled - at)
-        removing = bool(np.any(distances < found.detector.image.diameter_px))
-        at = circled[np.argmin(distances)] if removing else at
-        mine, opposite = ("remove_bead", "add_bead") if removing else ("add_bead", "remove_bead")
-        self._edits[opposite] = tuple(
-            point for point in self._edits[opposite] if length(at - point) > 1.3 * found.reach_px
-        )
-        self._edits[mine] = (*self._edits[mine], tuple(np.round(at, 1).tolist()))
-        self._update_preview()
+        if self.edit.isChecked():
+            self.preview.toggle_bead(self.layer, world)
+            self._update_preview()
 
     def _show_field(self, *_: Any) -> None:
         field = _VIEWS[self.view.currentText()]
-        if self._field_layer in self._viewer.layers:
-            self._viewer.layers.remove(self._field_layer)
-        if field and self._survey and (layer := self.layer):
-            axes = [time_axis(layer), -2, -1]
-            self._field_layer = self._viewer.add_image(
-                OneField(movie_of(self._viewer, layer), self._survey[1].layout, field),
-                name=f"{field} field",
-                multiscale=False,
-                rgb=False,
-                contrast_limits=layer.contrast_limits,
-                scale=layer.scale[axes],
-                translate=layer.translate[axes],
-                units=[layer.units[axis] for axis in axes],
-                metadata={HELPER: True},
-            )
-            self._viewer.layers.move(len(self._viewer.layers) - 1, self._viewer.layers.index(layer) + 1)
+        self.preview.show_field(self.layer, field)
         self.workspace.set_view(field=field)
-
-    def _remove_helpers(self) -> None:
-        preview, self._preview = self._preview, None
-        if preview in self._viewer.layers:
-            self._viewer.layers.remove(preview)
 
     def _result_shown(self) -> None:
         self.edit.blockSignals(True)
         self.edit.setChecked(False)
         self.edit.blockSignals(False)
-        self._remove_helpers()
+        self.preview.remove_circles()
+        if self.preview.found is None:
+            self._timer.start()
         self._show_field()
 
     def _use_view(self) -> None:
@@ -264,7 +182,7 @@ class TrackDock(QWidget):
     def _load(self) -> None:
         if path := QFileDialog.getOpenFileName(self, "Load settings", "", "Settings (*.toml)")[0]:
             self.workspace.settings = settings = Settings.load(path)
-            self._edits = settings.model_dump(include=set(self._edits))
+            self.preview.edits = settings.model_dump(include=EDITS)
             self.scale.show_settings(settings, [name for name in self.scale.widgets if getattr(settings, name)])
             self.options.show_settings(settings)
             self._update_preview()

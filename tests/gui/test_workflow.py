@@ -191,7 +191,7 @@ def test_correcting_the_tracking_of_somebody_elses_layer(workspace, qtbot, until
     track.edit.click()
     place = viewer.layers["beads found"].data[2, ::-1].copy()
     for n_beads in (5, 6, 5):
-        until(lambda: not track.previewer.busy)
+        until(lambda: not track.preview.runner.busy)
         click_canvas(qtbot, viewer, image, *place)
         until(lambda n_beads=n_beads: f"Found {n_beads}" in track.found.text())
     track.view.setCurrentText("odd field")

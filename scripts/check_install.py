@@ -1,6 +1,6 @@
 """Installs the committed state as users will, and runs the main job and the sample from outside the checkout.
 
-python -m scripts.check_install
+python -m scripts.check_install [PyQt6 | PySide6]
 """
 
 import os
@@ -37,8 +37,8 @@ screen = on_a_screen()
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
     run(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
-    for binding in ("PyQt6", "PySide6"):
-        programs, env = environment(folder / binding), {**os.environ, "XDG_CONFIG_HOME": name}
+    for binding in sys.argv[1:] or ("PyQt6", "PySide6"):
+        programs, env = environment(folder / f"env-{binding}"), {**os.environ, "XDG_CONFIG_HOME": name}
         for number, package in enumerate((next(folder.glob("*.whl")), f"git+{ROOT.as_uri()}")):
             run(programs / "python", "-m", "pip", "install", "--quiet", package, binding, cwd=folder)
             run(

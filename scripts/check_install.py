@@ -51,4 +51,4 @@ with tempfile.TemporaryDirectory() as name:
             )
             run(*screen, programs / "python", "-c", IN_NAPARI, binding, cwd=folder, env=env)
             run(programs / "python", "-m", "pip", "uninstall", "--quiet", "--yes", "napari-dhmm", cwd=folder)
-print("The wheel and the git install work with both Qt bindings.")
+print("The wheel and the git install work.")

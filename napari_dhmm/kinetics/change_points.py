@@ -98,7 +98,9 @@ def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, al
         p_value = _p_value(gains.max(), fields[:, start:stop], whole, alpha, rng)
         if p_value > alpha:
             return []
-        at = start + int(splits[np.argmax(gains)])
+        # The curve spikes at every transition; the median of the likelihood over time is steadier than its peak.
+        mass = np.cumsum(np.exp(gains - gains.max()))
+        at = start + int(splits[np.searchsorted(mass, mass[-1] / 2)])
         return [*split(start, at), (at, float(gains.max()), p_value), *split(at, stop)]
 
     found = split(0, fields.shape[1])

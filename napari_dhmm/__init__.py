@@ -10,23 +10,23 @@ __version__ = "0.1.0"
 
 # Resolved on first use, so that importing the package and ``--help`` stay instant.
 _HOMES = {
-    "Analysis": "analysis",
+    "Analysis": "storage",
     "CameraSource": "live.camera",
     "DhmmError": "errors",
     "LiveSession": "live.session",
     "PushSource": "live.sources",
     "Settings": "settings",
-    "analyze": "pipeline",
+    "analyze": "pipeline.run",
     "calibrate": "kinetics.calibrate",
     "change_points": "kinetics.change_points",
     "check_model": "kinetics.checks",
     "compare_methods": "kinetics.baselines",
     "fit": "kinetics.fit",
     "likelihood_surface": "kinetics.checks",
-    "load": "analysis",
+    "load": "storage",
     "load_model": "kinetics.model",
     "simulate_trace": "kinetics.sampling",
-    "track": "pipeline",
+    "track": "pipeline.run",
 }
 __all__ = list(_HOMES)
 

@@ -30,7 +30,7 @@ def _root(
 
 
 def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage: str) -> None:
-    from .. import pipeline
+    from ..pipeline import run as pipeline
     from ..study.run import run_into
     from .display import progress_display, say, show
 
@@ -122,8 +122,8 @@ def calibrate(
     overwrite: Overwrite = False,
 ) -> None:
     """The paper's step models, from an unlooped and a looped control."""
-    from ..pipeline import read_control
-    from ..results.controls import calibrated_model
+    from ..pipeline.controls import calibrated_model
+    from ..pipeline.run import read_control
     from .display import progress_display, say
 
     sources = controls or [Path(name) for name in (settings.control, settings.looped_control) if name]
@@ -175,7 +175,7 @@ def simulate(
 ) -> None:
     """Simulated traces or a simulated movie, with the truth."""
     from ..kinetics.model import load_model
-    from ..recording import EVEN_FIRST, PROGRESSIVE
+    from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
     from ..simulate.files import parse_change, write_simulation
     from ..simulate.scene import make_scene
     from ..simulate.tether import Tether

@@ -10,7 +10,7 @@ from rich.console import Console
 
 from ..progress import Progress, TimeLeft
 from ..results import wording
-from ..results.results import Results
+from ..results.tables import ResultTables
 
 _MOST_ROWS = 40
 _LOG_INTERVAL_S = 15
@@ -47,7 +47,7 @@ def progress_display() -> Iterator[Progress]:
             raise
 
 
-def show(results: Results) -> None:
+def show(results: ResultTables) -> None:
     rows = results.summary.head(_MOST_ROWS).to_dict("records")
     lines = [list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]
     columns = [column for column in zip(*lines, strict=True) if any(column[1:])]

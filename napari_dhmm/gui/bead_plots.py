@@ -6,7 +6,7 @@ import numpy as np
 from qtpy.QtWidgets import QStackedWidget, QWidget
 
 from ..report import plots
-from ..results.results import BeadView
+from ..results.tables import BeadView
 from .form import button, choice, column, row
 from .jobs import Runner
 from .plot_panel import PlotPanel

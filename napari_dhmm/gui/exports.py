@@ -8,10 +8,10 @@ from typing import Any
 from napari.utils import notifications
 from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QMessageBox, QPushButton, QWidget
 
-from ..analysis import Analysis
 from ..errors import DhmmError
 from ..io.result_folder import is_result
 from ..progress import Progress
+from ..storage import Analysis
 from .form import button, column, row
 from .jobs import ProgressRow, Runner, plain_errors
 from .layers import current_frame, movie_of, placed_like, tracks_layer_data

@@ -10,8 +10,8 @@ from superqt import QCollapsible
 
 from ..errors import DhmmError
 from ..kinetics.model import PRESET
-from ..pipeline import analyze, analyze_recording
-from ..recording import BeadId
+from ..pipeline.run import analyze, analyze_recording
+from ..raw_tracks import BeadId
 from ..results import wording
 from ..settings import Settings
 from .bead_plots import BeadPlots

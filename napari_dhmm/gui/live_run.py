@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
-from ..analysis import Analysis
 from ..io.movie import ArrayMovie
 from ..live import history
 from ..live.session import LiveSession
 from ..live.view import LiveMarks, LiveMovie
 from ..report.marks import Marks
-from ..results.results import BeadView
+from ..results.tables import BeadView
+from ..storage import Analysis
 from ..traces.trace import Flag
 from .jobs import Runner, show_error
 from .layers import HELPER, current_frame, go_to_frame, image_options

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, length
-from ..recording import BeadId
+from ..raw_tracks import BeadId
 from ..report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
 from .layers import HELPER, current_frame
 

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QGraphicsItem
 
 from ..arrays import Array
 from ..report.plots import GREY, RHO, STATE_COLOURS, envelope, rho_limit_nm, state_spans
-from ..results.results import BeadView
+from ..results.tables import BeadView
 from .theme import colours, dress, faint
 
 _BINS = 600

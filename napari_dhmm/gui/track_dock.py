@@ -11,7 +11,7 @@ from superqt import QCollapsible
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.timing import Timing
-from ..pipeline import analyze
+from ..pipeline.run import analyze
 from ..settings import Settings
 from .bead_preview import EDITS, BeadPreview
 from .form import SettingsForm, button, choice, column, list_layers, note, remember, row

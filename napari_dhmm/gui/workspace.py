@@ -10,15 +10,15 @@ from napari.layers import Image
 from napari.utils import notifications
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ..analysis import Analysis, load
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.movie import Movie
 from ..io.sources import is_movie, open_movie
 from ..progress import Progress
-from ..recording import BeadId
+from ..raw_tracks import BeadId
 from ..report.marks import Marks, MarkSource
 from ..settings import Settings
+from ..storage import Analysis, load
 from .form import remembered
 from .jobs import Runner
 from .layers import (

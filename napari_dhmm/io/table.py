@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DhmmError
-from ..recording import (
+from ..raw_tracks import (
     BeadId,
-    Recording,
+    RawTracks,
     Track,
     missing_pixel_size,
 )
@@ -26,7 +26,7 @@ _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
 
 
-def read_table(source: Any, settings: Settings) -> Recording:
+def read_table(source: Any, settings: Settings) -> RawTracks:
     """From a file, a DataFrame with named columns, or an array of positions."""
     if isinstance(source, pd.DataFrame):
         cells = source.astype("string[pyarrow]").fillna("").set_axis(range(source.shape[1]), axis=1)
@@ -43,14 +43,14 @@ def read_table(source: Any, settings: Settings) -> Recording:
     return to_recording(points, settings)
 
 
-def to_recording(points: Points, settings: Settings) -> Recording:
+def to_recording(points: Points, settings: Settings) -> RawTracks:
     warnings = list(points.warnings)
     rows = _placed_rows(points, warnings)
     scale = _nm_per_unit(points, settings, warnings)
     clock = table_clock(points, rows, settings, warnings)
     rows = rows.assign(slot=clock.slot, turn=clock.turn, x=rows.x * scale[0], y=rows.y * scale[1])
     tracks, found = _tracks(points.name, rows, len(clock.fields)), {"frame_interval_source": clock.source}
-    return Recording(
+    return RawTracks(
         tracks, clock.dt_s, clock.fields, clock.frames, settings.pixel_size, clock.start_s, found, tuple(warnings)
     )
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..recording import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, missing_interval
+from ..raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, missing_interval
 from ..settings import Settings
 from .clock import CHECK_TIMES, SECONDS, time_grid
 from .layouts import Points

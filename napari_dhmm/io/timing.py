@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..recording import missing_interval
+from ..raw_tracks import missing_interval
 from ..settings import Settings
 from .clock import UnevenTimes, time_grid
 from .movie import Movie

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, length, moving_mean, runs
 from ..errors import DhmmError
+from .bead_fit import Fit
 from .fit import as_fields, fit_fields
 from .model import Model
-from .result import Fit
 from .two_state import TwoState
 
 WINDOWS_S = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from .result import Fit
+from .bead_fit import Fit
 from .steps import Steps
 
 _FEW_EVENTS = 10

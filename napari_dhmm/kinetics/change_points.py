@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
+from .bead_fit import Fit
 from .chain import Chain, gate_levels
 from .fit import MIN_DURATION_S, as_fields, fit, fit_fields
 from .model import Model
-from .result import Fit
 from .sampling import draw_trace
 from .steps import Steps
 from .two_state import TwoState, grid

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, length
 from ..errors import DhmmError
+from .bead_fit import Dwells, Fit
 from .calibrate import StepMoments
 from .chain import Chain
 from .fit import as_fields
 from .model import Model
-from .result import Dwells, Fit
 from .sampling import draw_trace
 from .steps import Steps, draw_walk, step_densities
 from .two_state import TwoState, grid

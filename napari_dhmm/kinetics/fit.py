@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import DhmmError
 from . import uncertainty
+from .bead_fit import UNKNOWN, Fit
 from .cautions import cautions, fields_disagree
 from .chain import Chain, slow_jumps
 from .model import MAX_STATES, Model, load_model
-from .result import UNKNOWN, Fit
 from .selection import TOO_FAST, learn_states
 from .steps import Steps
 from .two_state import DROP_95, TwoState, jumps_at

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..recording import Recording
+from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..tracking.movie import SHORTEST_TRACK_FRAMES, assemble
 from ..tracking.survey import survey
@@ -45,7 +45,7 @@ class Engine:
         if (earlier := self.history.frame_at(slot - self.decoder.lag)) is not None:
             self.history.settle(earlier, ids, states)
 
-    def recording(self, dt_s: float, warnings: tuple[str, ...] = (), numbered_by_slot: bool = True) -> Recording | None:
+    def recording(self, dt_s: float, warnings: tuple[str, ...] = (), numbered_by_slot: bool = True) -> RawTracks | None:
         """Everything so far, as the offline stages take it. Safe to call while frames are being processed."""
         if not (stop := len(self.history)):
             return None
@@ -55,7 +55,7 @@ class Engine:
         frames[slots] = slots if numbered_by_slot else slots[0] + np.arange(stop)
         facts = {**self.found.found, "frame_shape": list(self.shape), "live": True}
         return (
-            Recording(
+            RawTracks(
                 tracks, dt_s, self.fields, frames, self.pixel_size_nm, 0.0, facts, (*self.found.warnings, *warnings)
             )
             if tracks

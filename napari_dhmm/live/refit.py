@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kinetics.bead_fit import Fit
 from ..kinetics.chain import slow_jumps
 from ..kinetics.fit import Problem
 from ..kinetics.model import Model
-from ..kinetics.result import Fit
-from ..recording import BeadId, Recording
-from ..results.controls import Control
+from ..pipeline.controls import Control
+from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
 from ..traces.clean import clean
 from ..traces.trace import Flag, Trace
@@ -55,7 +55,7 @@ class Refitter:
         self._problems: dict[BeadId, tuple[Problem, int]] = {}  # With the number of points that it was learned from.
         self._protein_added: float | None = None
 
-    def refit(self, recording: Recording, settings: Settings) -> tuple[list[LiveBead], dict[int, Calibration]]:
+    def refit(self, recording: RawTracks, settings: Settings) -> tuple[list[LiveBead], dict[int, Calibration]]:
         if settings.protein_added != self._protein_added:
             self._protein_added, self._control = settings.protein_added, Control.before_protein(recording, settings)
             self._problems = {bead: (problem, 0) for bead, (problem, _) in self._problems.items()}
@@ -83,7 +83,7 @@ class Refitter:
                 )
         return beads, calibrations
 
-    def _learn(self, recording: Recording, traces: list[Trace], settings: Settings) -> None:
+    def _learn(self, recording: RawTracks, traces: list[Trace], settings: Settings) -> None:
         def growth(trace: Trace) -> float:
             problem, n_points = self._problems.get(trace.track.bead, (None, 0))
             return _n_usable(trace) / max(n_points, 1) if problem and problem.model else np.inf

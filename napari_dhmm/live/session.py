@@ -8,16 +8,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
 from ..io.result_folder import require_writable
-from ..pipeline import analyze_recording, step_sources
+from ..pipeline.run import analyze_recording, step_sources
 from ..progress import Progress, silent
-from ..recording import missing_interval, missing_pixel_size
-from ..results.record import describe_input
+from ..raw_tracks import missing_interval, missing_pixel_size
+from ..results.assemble import describe_input
 from ..settings import Settings
+from ..storage import Analysis
 from ..tracking.survey import NoBeads
 from .engine import Engine
 from .health import tracking_warnings

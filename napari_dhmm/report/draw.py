@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..results.results import BeadView
+from ..results.tables import BeadView
 from .plots import GREY, INK, RHO, STATE_COLOURS, Plot, envelope, rho_limit_nm, state_name, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.7

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..recording import BeadId
-from ..results.results import Results
+from ..raw_tracks import BeadId
+from ..results.tables import ResultTables
 from .plots import STATE_COLOURS, state_name
 
 UNDECODED, STUCK, LOST, REJECTED = range(len(STATE_COLOURS), len(STATE_COLOURS) + 4)
@@ -58,7 +58,7 @@ def trails(marks: MarkSource, frame: int, field: str | None) -> Array:
 class Marks:
     """The rows of tracks.csv, sorted by frame so that any frame is one slice."""
 
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: ResultTables) -> None:
         tracks, settings = results.tracks, results.settings
         self.pixel_size_nm = settings.pixel_size or (_STAND_IN_PIXEL_NM, _STAND_IN_PIXEL_NM)
         self.ring_px = RING_PER_DIAMETER * (settings.bead_diameter or 500 / self.pixel_size_nm[0])

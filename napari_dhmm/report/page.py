@@ -9,9 +9,9 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ..progress import Progress
-from ..recording import BeadId
+from ..raw_tracks import BeadId
 from ..results import wording
-from ..results.results import Results
+from ..results.tables import ResultTables
 from . import draw, plots
 
 # Each costs most of a second, so a default report stops here.
@@ -25,7 +25,7 @@ def render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(wording=wording, **values)
 
 
-def _figures(results: Results, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
+def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
     """(bead, name, figure): fitted beads first, because only so many are drawn."""
     yield None, "drift", draw.panels(plots.drift(results.drift))
     summary = results.summary[results.summary.status != "short"]
@@ -53,7 +53,7 @@ def _figures(results: Results, full: bool) -> Iterator[tuple[BeadId | None, str,
             yield bead, "methods", draw.panels(extras)
 
 
-def _save(figure: Figure, results: Results, bead: BeadId | None, name: str, folder: Path, suffix: str) -> None:
+def _save(figure: Figure, results: ResultTables, bead: BeadId | None, name: str, folder: Path, suffix: str) -> None:
     if bead is not None:
         # An id is the user's text; where it is not a safe file name, its row number keeps the name unique.
         safe = re.sub(r"[^a-z0-9_-]", "_", str(bead).lower())[:40]
@@ -66,13 +66,15 @@ def _save(figure: Figure, results: Results, bead: BeadId | None, name: str, fold
     figure.savefig(folder / f"{name}.{suffix}", dpi=300)
 
 
-def write_figures(results: Results, folder: Path, suffix: str, progress: Progress) -> None:
+def write_figures(results: ResultTables, folder: Path, suffix: str, progress: Progress) -> None:
     for bead, name, figure in _figures(results, full=True):
         progress("Writing the figures", 0, 1)
         _save(figure, results, bead, name, folder, suffix)
 
 
-def write_report(results: Results, path: Path, figure_folder: Path | None = None, suffix: str | None = None) -> None:
+def write_report(
+    results: ResultTables, path: Path, figure_folder: Path | None = None, suffix: str | None = None
+) -> None:
     images: dict[BeadId | None, dict[str, str]] = {}
     for bead, name, figure in _figures(results, results.settings.full_report):
         images.setdefault(bead, {})[name] = draw.data_uri(figure)

@@ -11,7 +11,7 @@ from ..arrays import Array, runs
 from ..kinetics.baselines import compare_methods
 from ..kinetics.change_points import split_curve
 from ..kinetics.checks import Comparison, check_model, likelihood_surface
-from ..results.results import BeadView
+from ..results.tables import BeadView
 from ..traces.trace import Flag
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

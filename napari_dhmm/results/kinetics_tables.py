@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..kinetics.bead_fit import Dwells, Fit
 from ..kinetics.change_points import ChangePoint
 from ..kinetics.population import free_energy_kt, pool_fractions, pool_lifetimes
-from ..kinetics.result import Dwells, Fit
-from ..recording import Recording
+from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
 
 _SUMMARY = (
@@ -50,7 +50,7 @@ def _summary(fit: Fit) -> tuple[Any, ...]:
     )
 
 
-def _rows(recording: Recording, bead: BeadFit) -> Iterator[tuple[str, tuple[Any, ...]]]:
+def _rows(recording: RawTracks, bead: BeadFit) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """(table, row without the bead's id)."""
     fit, dt_s, times_s = bead.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
     for name, own in [*zip(recording.fields, bead.fields, strict=True), ("combined", fit)]:
@@ -77,7 +77,7 @@ def _rows(recording: Recording, bead: BeadFit) -> Iterator[tuple[str, tuple[Any,
             )
 
 
-def kinetics_tables(recording: Recording, beads: list[BeadFit]) -> dict[str, pd.DataFrame]:
+def kinetics_tables(recording: RawTracks, beads: list[BeadFit]) -> dict[str, pd.DataFrame]:
     rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in _COLUMNS}
     for bead in beads:
         for name, row in _rows(recording, bead):

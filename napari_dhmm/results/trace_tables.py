@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.result import Fit
-from ..recording import BeadId, Recording
+from ..kinetics.bead_fit import Fit
+from ..raw_tracks import BeadId, RawTracks
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
 
@@ -22,7 +22,7 @@ def _raw_nm(trace: Trace) -> Array:
     return raw
 
 
-def tracks_table(recording: Recording, traces: list[Trace], fits: Mapping[BeadId, Fit]) -> pd.DataFrame:
+def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId, Fit]) -> pd.DataFrame:
     """Each bead's rows are together and in time order. Columns are built one at a time, to bound the memory."""
     stored = [recording.frames[trace.track.slots] >= 0 for trace in traces]
     n_fields = len(recording.fields)
@@ -68,7 +68,7 @@ def tracks_table(recording: Recording, traces: list[Trace], fits: Mapping[BeadId
     )
 
 
-def beads_table(recording: Recording, traces: list[Trace]) -> pd.DataFrame:
+def beads_table(recording: RawTracks, traces: list[Trace]) -> pd.DataFrame:
     rows = []
     for trace in traces:
         anchor_nm = trace.anchors_nm.mean(axis=0)
@@ -89,7 +89,7 @@ def beads_table(recording: Recording, traces: list[Trace]) -> pd.DataFrame:
     return pd.DataFrame(rows).round(4)
 
 
-def drift_table(recording: Recording, cleaned: Cleaned) -> pd.DataFrame:
+def drift_table(recording: RawTracks, cleaned: Cleaned) -> pd.DataFrame:
     times_s, parts = recording.times_s()[0].round(6), []
     for bead, drift in cleaned.drifts.items():
         x_nm, y_nm = drift.xy_nm.round(2).T

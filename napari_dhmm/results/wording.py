@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .results import Results
+from .tables import ResultTables
 
 VERDICTS = {"looping": "looping", "no_transitions": "no transitions", "too_short": "too short"}
 QUANTITIES = {
@@ -52,7 +52,7 @@ SUMMARY_HEADINGS = (
 
 
 def summary_cells(row: Any) -> list[str]:
-    """One row of ``Results.summary``, under SUMMARY_HEADINGS."""
+    """One row of ``ResultTables.summary``, under SUMMARY_HEADINGS."""
     fit = [""] * 6
     if isinstance(row.get("verdict"), str):
         fit[0] = VERDICTS[row["verdict"]]
@@ -67,7 +67,7 @@ def summary_cells(row: Any) -> list[str]:
     return [str(row["bead"]), row["status"], number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
 
 
-def pooled_lines(results: Results) -> list[str]:
+def pooled_lines(results: ResultTables) -> list[str]:
     return [
         f"{QUANTITIES[row.quantity]}: {with_interval(row.value, row.low, row.high)}, from {row.n_beads} beads"
         for row in results.population.itertuples()

@@ -12,7 +12,7 @@ from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
 from ..kinetics.model import Model
 from ..kinetics.sampling import simulate_trace
-from ..recording import EVEN_FIRST
+from ..raw_tracks import EVEN_FIRST
 from .tether import Tether
 
 KINDS = ("looping", "unlooped", "stuck", "double")

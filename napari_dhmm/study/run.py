@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..analysis import CHECKPOINTS, Analysis
 from ..errors import DhmmError, missing_extra
 from ..io import result_folder
-from ..pipeline import analyze
+from ..pipeline.run import analyze
 from ..progress import Progress, silent
-from ..results.record import describe_input, model_inputs
+from ..results.assemble import describe_input, model_inputs
 from ..settings import Settings
+from ..storage import CHECKPOINTS, Analysis
 from .jobs import Job, folder_names
 
 _CONNECT_TIMEOUT_S = 10

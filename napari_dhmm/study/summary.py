@@ -8,7 +8,7 @@ import pandas as pd
 from ..io import result_folder
 from ..report.comparison import study_page
 from ..results.kinetics_tables import population_table
-from ..results.results import Results
+from ..results.tables import ResultTables
 from .run import Outcome
 
 
@@ -21,7 +21,7 @@ def write_summary(outcomes: list[Outcome], out: Path) -> None:
         if not outcome.error:
             run = result_folder.read_run(outcome.folder)
             small = {name: result_folder.read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics")}
-            summary = Results(run, **small).summary
+            summary = ResultTables(run, **small).summary
             tables.append(
                 pd.concat(
                     [pd.DataFrame({**listed, "concentration_nm": job.concentration_nm}, summary.index), summary], axis=1

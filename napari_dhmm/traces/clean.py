@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, length, n_cores
-from ..recording import BeadId, Recording, Track
+from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from . import artefacts, screening
 from .blocks import nan_mean, percentile
@@ -29,7 +29,7 @@ class Cleaned:
 class _Bead:
     """A track while it is being cleaned."""
 
-    def __init__(self, track: Track, recording: Recording, settings: Settings) -> None:
+    def __init__(self, track: Track, recording: RawTracks, settings: Settings) -> None:
         self.track, self.dt_s = track, recording.dt_s
         self.forced = str(track.bead) in settings.include
         self.excluded = str(track.bead) in settings.exclude
@@ -79,7 +79,7 @@ class _Bead:
         return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason)
 
 
-def _unseen_flags(track: Track, recording: Recording, settings: Settings) -> Array:
+def _unseen_flags(track: Track, recording: RawTracks, settings: Settings) -> Array:
     times_s = recording.times_s(track.slots)[0] + 1e-6 * recording.dt_s
     spans = [(start, end) for bead, start, end in settings.exclude_span if bead == str(track.bead)]
     flags = np.full(track.xy_nm.shape[:2], Flag.OK, np.int8)
@@ -99,7 +99,7 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
     flags[fields, points + 1] = Flag.INTERPOLATED
 
 
-def clean(recording: Recording, settings: Settings) -> Cleaned:
+def clean(recording: RawTracks, settings: Settings) -> Cleaned:
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
     with ThreadPoolExecutor(n_cores()) as pool:
@@ -128,14 +128,14 @@ def clean(recording: Recording, settings: Settings) -> Cleaned:
     return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings))
 
 
-def _unknown_beads(recording: Recording, settings: Settings) -> list[str]:
+def _unknown_beads(recording: RawTracks, settings: Settings) -> list[str]:
     named = {*settings.include, *settings.exclude, *(bead for bead, _, _ in settings.exclude_span)}
     unknown = named - {str(track.bead) for track in recording.tracks}
     return [f"There is no bead {bead} to include or exclude. Check the ids in beads.csv." for bead in sorted(unknown)]
 
 
 def _warnings(
-    traces: list[Trace], method: str, drifts: dict[BeadId | None, Drift], recording: Recording, settings: Settings
+    traces: list[Trace], method: str, drifts: dict[BeadId | None, Drift], recording: RawTracks, settings: Settings
 ) -> list[str]:
     warnings, dt_s = _unknown_beads(recording, settings), recording.dt_s
     if dt_s >= 1:

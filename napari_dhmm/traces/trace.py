@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..arrays import Array
-from ..recording import Track
+from ..raw_tracks import Track
 
 
 class Flag(IntEnum):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter, uniform_filter1d
 
 from ..arrays import Array
-from ..recording import EVEN_FIRST, ODD_FIRST, PROGRESSIVE
+from ..raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE
 
 _COMB_RATIO = 3.5
 _NEARBY_FREQUENCY = 0.3

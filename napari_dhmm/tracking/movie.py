@@ -13,7 +13,7 @@ from ..arrays import Array, n_cores
 from ..io.movie import Movie
 from ..io.timing import Timing
 from ..progress import Progress
-from ..recording import Recording, Track, missing_pixel_size, slot_range
+from ..raw_tracks import RawTracks, Track, missing_pixel_size, slot_range
 from ..settings import Settings
 from .checkpoint import Checkpoint
 from .every_field import track_every_field
@@ -25,7 +25,7 @@ _CHECKPOINT_S = 3.0
 SHORTEST_TRACK_FRAMES = 50
 
 
-def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> Recording:
+def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> RawTracks:
     if (pixel_size := settings.pixel_size or movie.pixel_size_nm) is None:
         raise missing_pixel_size(movie.name)
     timing = Timing.of(movie, settings)
@@ -62,7 +62,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         raise NoBeads
     facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}
     warnings = (*movie.warnings, *timing.warnings, *found.warnings)
-    return Recording(
+    return RawTracks(
         tracks, timing.dt_s, found.layout.names, frames, pixel_size, float(slots[0] * timing.dt_s), facts, warnings
     )
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import napari_dhmm as nd
-from napari_dhmm.recording import EVEN_FIRST, PROGRESSIVE
+from napari_dhmm.raw_tracks import EVEN_FIRST, PROGRESSIVE
 from napari_dhmm.simulate.scene import make_scene, with_artefacts
 from napari_dhmm.simulate.tether import Tether
 

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 
 import napari_dhmm as nd
 from napari_dhmm.errors import Cancelled
-from napari_dhmm.recording import ODD_FIRST, PROGRESSIVE
+from napari_dhmm.raw_tracks import ODD_FIRST, PROGRESSIVE
 from napari_dhmm.simulate.microscope import Optics, SimulatedMovie, write_tiff
 from napari_dhmm.simulate.scene import make_scene
 from napari_dhmm.tracking import movie as tracking

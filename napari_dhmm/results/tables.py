@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..arrays import Array, length
 from ..errors import DhmmError
+from ..kinetics.bead_fit import Fit
 from ..kinetics.model import Model
-from ..kinetics.result import Fit
-from ..recording import BeadId, Recording, Track
+from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
 from .kinetics_tables import headlines
@@ -42,7 +42,7 @@ class BeadView:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results:
+class ResultTables:
     """Each table is the file of the same name in the result folder, and ``run`` is run.json."""
 
     run: dict[str, Any]
@@ -142,7 +142,7 @@ class Results:
     def bead_warnings(self, bead: BeadId) -> list[str]:
         return [text.removeprefix(f"Bead {bead}: ") for text in self.warnings if text.startswith(f"Bead {bead}: ")]
 
-    def recording(self) -> Recording:
+    def recording(self) -> RawTracks:
         """The raw positions again, to refit without tracking."""
         clock, pixel_size = self.run["clock"], self.settings.pixel_size
         columns = ["flag", "frame", *(["x_px", "y_px"] if pixel_size else ["raw_x_nm", "raw_y_nm"])]
@@ -154,6 +154,6 @@ class Results:
             tracks.append(Track(bead, first, xy_nm, *(dense[..., at].copy() for at in range(4, len(columns)))))
             frames[tracks[-1].slots] = np.nan_to_num(dense[0, :, 1], nan=-1)
         found, warnings = self.run["found"], tuple(self.run["input_warnings"])
-        return Recording(
+        return RawTracks(
             tracks, clock["dt_s"], tuple(clock["fields"]), frames, pixel_size, clock["start_s"], found, warnings
         )

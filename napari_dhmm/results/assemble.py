@@ -7,7 +7,7 @@ import pandas as pd
 
 from .. import __version__
 from ..io.movie import Movie
-from ..recording import Recording
+from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned
 from .kinetics_tables import BeadFit, kinetics_tables
@@ -28,10 +28,10 @@ def model_inputs(settings: Settings) -> list[dict[str, Any]]:
     return [describe_input(name) for name in (settings.control, settings.looped_control, settings.model) if name]
 
 
-def record(
-    recording: Recording, settings: Settings, source: dict[str, Any], cleaned: Cleaned, fits: list[BeadFit] | None
+def assemble_result(
+    recording: RawTracks, settings: Settings, source: dict[str, Any], cleaned: Cleaned, fits: list[BeadFit] | None
 ) -> dict[str, Any]:
-    """The fields of Results. ``fits`` is None where the run stops after tracking."""
+    """The fields of ResultTables. ``fits`` is None where the run stops after tracking."""
     combined = {fit.trace.track.bead: fit.combined for fit in fits or ()}
     tables = {
         "tracks": tracks_table(recording, cleaned.traces, combined),

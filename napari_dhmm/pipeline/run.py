@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .analysis import Analysis, load
-from .arrays import Array, n_cores
-from .errors import DhmmError
-from .io.movie import Movie
-from .io.result_folder import is_result
-from .io.sources import existing, is_movie, open_movie
-from .io.table import read_table
-from .kinetics.change_points import change_points
-from .kinetics.fit import fit_fields
-from .kinetics.model import Model, load_model
-from .progress import Progress, silent
-from .recording import Recording
-from .results.controls import Control, calibrated_model, control_settings
-from .results.kinetics_tables import BeadFit
-from .results.record import describe_input, record
-from .settings import Settings
-from .traces.clean import clean
-from .traces.trace import Trace
+from ..arrays import Array, n_cores
+from ..errors import DhmmError
+from ..io.movie import Movie
+from ..io.result_folder import is_result
+from ..io.sources import existing, is_movie, open_movie
+from ..io.table import read_table
+from ..kinetics.change_points import change_points
+from ..kinetics.fit import fit_fields
+from ..kinetics.model import Model, load_model
+from ..progress import Progress, silent
+from ..raw_tracks import RawTracks
+from ..results.assemble import assemble_result, describe_input
+from ..results.kinetics_tables import BeadFit
+from ..settings import Settings
+from ..storage import Analysis, load
+from ..traces.clean import clean
+from ..traces.trace import Trace
+from .controls import Control, calibrated_model, control_settings
 
 
 def analyze(
@@ -49,7 +49,7 @@ def track(
     """As ``analyze``, but stops after the tracks, the beads and the drift."""
     settings = _checked(settings)
     recording = read_recording(source, settings, progress, checkpoints)
-    return Analysis(**record(recording, settings, describe_input(source), clean(recording, settings), None))
+    return Analysis(**assemble_result(recording, settings, describe_input(source), clean(recording, settings), None))
 
 
 def _checked(settings: Settings | None) -> Settings:
@@ -60,13 +60,13 @@ def _checked(settings: Settings | None) -> Settings:
 
 def read_recording(
     source: Any, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
-) -> Recording:
+) -> RawTracks:
     if isinstance(source, str | Path) and is_result(Path(source)):
         recording = load(source).recording().rescaled(settings.pixel_size, settings.frame_interval)
         return recording.between(settings.start, settings.end)
     if not is_movie(source):
         return read_table(source, settings).between(settings.start, settings.end)
-    from .tracking.movie import track_movie  # Imported on use: a table needs no trackpy.
+    from ..tracking.movie import track_movie  # Imported on use: a table needs no trackpy.
 
     if isinstance(source, Movie):
         return track_movie(source, settings, progress, checkpoints)
@@ -95,7 +95,7 @@ def step_sources(
 
 
 def analyze_recording(
-    recording: Recording,
+    recording: RawTracks,
     settings: Settings,
     source: dict[str, Any],
     progress: Progress = silent,
@@ -122,7 +122,7 @@ def analyze_recording(
         pool.shutdown(cancel_futures=True)
     if control:
         fits = [fit if own is not None else _noting_no_control(fit) for fit, own in zip(fits, controls, strict=True)]
-    return Analysis(**record(recording, settings, source, cleaned, fits))
+    return Analysis(**assemble_result(recording, settings, source, cleaned, fits))
 
 
 def _fit_bead(trace: Trace, dt_s: float, settings: Settings, model: Model | None, control: Array | None) -> BeadFit:

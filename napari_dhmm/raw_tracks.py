@@ -37,7 +37,7 @@ class Track:
 
 
 @dataclass(frozen=True)
-class Recording:
+class RawTracks:
     """A slot is one frame interval. ``frames`` gives each slot's stored frame, or -1 where one was dropped.
 
     ``fields`` are in time order. ``found`` is what was read from the file or found from the data.
@@ -61,7 +61,7 @@ class Recording:
         offsets = np.arange(len(self.fields))[:, None] / len(self.fields)
         return self.start_s + (np.arange(*slots.indices(len(self.frames))) + offsets) * self.dt_s
 
-    def rescaled(self, pixel_size_nm: tuple[float, float] | None, dt_s: float | None) -> "Recording":
+    def rescaled(self, pixel_size_nm: tuple[float, float] | None, dt_s: float | None) -> "RawTracks":
         """The same pixels and frames with a corrected scale or clock."""
         pixel_size_nm, dt_s = pixel_size_nm or self.pixel_size_nm, dt_s or self.dt_s
         if pixel_size_nm == self.pixel_size_nm and math.isclose(dt_s, self.dt_s, rel_tol=1e-6):
@@ -85,7 +85,7 @@ class Recording:
             warnings=(*self.warnings, note),
         )
 
-    def between(self, start_s: float | None, end_s: float | None) -> "Recording":
+    def between(self, start_s: float | None, end_s: float | None) -> "RawTracks":
         first, stop = slot_range(len(self.frames), self.dt_s, start_s, end_s, self.start_s)
         parts = (track.within(first, stop) for track in self.tracks)
         tracks = [track for track in parts if np.isfinite(track.xy_nm).any()]

@@ -9,7 +9,7 @@ from ..arrays import Array, length
 from ..errors import DhmmError
 from ..kinetics.calibrate import calibrate
 from ..kinetics.model import Model
-from ..recording import Recording
+from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import clean
 from ..traces.trace import Trace
@@ -25,16 +25,16 @@ def control_settings(settings: Settings) -> Settings:
 @dataclass(frozen=True)
 class Control:
     name: str
-    recording: Recording
+    recording: RawTracks
     traces: list[Trace]
     same_ids: bool = False
 
     @classmethod
-    def of(cls, name: str, recording: Recording, settings: Settings, same_ids: bool = False) -> "Control":
+    def of(cls, name: str, recording: RawTracks, settings: Settings, same_ids: bool = False) -> "Control":
         return cls(name, recording, clean(recording, control_settings(settings)).traces, same_ids)
 
     @classmethod
-    def before_protein(cls, recording: Recording, settings: Settings) -> "Control | None":
+    def before_protein(cls, recording: RawTracks, settings: Settings) -> "Control | None":
         if settings.protein_added is None:
             return None
         first_s, last_s = recording.start_s, recording.start_s + len(recording.frames) * recording.dt_s
@@ -53,7 +53,7 @@ class Control:
                 "Give a control recorded at the same frame rate."
             )
 
-    def match(self, recording: Recording, traces: list[Trace]) -> list[Array | None]:
+    def match(self, recording: RawTracks, traces: list[Trace]) -> list[Array | None]:
         """Each bead's own control trace: by id between tables, and by the place of its anchor where one was tracked."""
         self.require_time_step(recording.dt_s)
         accepted = self.accepted

@@ -8,8 +8,8 @@ import pandas as pd
 from .errors import DhmmError
 from .io import result_folder
 from .io.table import read_table
-from .results.record import describe_input, record
-from .results.results import Results
+from .results.assemble import assemble_result, describe_input
+from .results.tables import ResultTables
 from .results.trace_tables import FLAG_NAMES
 from .settings import Settings
 from .traces.clean import clean
@@ -18,7 +18,7 @@ CHECKPOINTS = ".checkpoint"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Results):
+class Analysis(ResultTables):
     def __repr__(self) -> str:
         return f"<Analysis of {self.run['input']['name']}: {len(self.beads)} beads, {len(self.warnings)} warnings>"
 
@@ -44,7 +44,7 @@ def _recover(folder: Path) -> Analysis:
     recording = read_table(positions, settings)
     note = "This live run was interrupted; these are the positions that it had saved."
     recording = replace(recording, warnings=(note, *recording.warnings))
-    return Analysis(**record(recording, settings, describe_input(folder), clean(recording, settings), None))
+    return Analysis(**assemble_result(recording, settings, describe_input(folder), clean(recording, settings), None))
 
 
 def load(folder: str | Path) -> Analysis:

@@ -1,0 +1,1 @@
+"""Runs the stages in order: movie to tracks to traces to kinetics."""

@@ -7,7 +7,7 @@ import tifffile
 import trackpy
 
 import napari_dhmm as nd
-from napari_dhmm.pipeline.run import read_recording
+from napari_dhmm.pipeline.reading import read_recording
 from napari_dhmm.simulate.microscope import write_tiff
 from scripts.doc_tables import Row
 

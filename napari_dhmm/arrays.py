@@ -1,7 +1,8 @@
 """Array helpers that several stages share."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def kernel(function: _Function) -> _Function:
@@ -59,3 +62,15 @@ def nan_median(values: Array, axis: int) -> Array:
 def length(vectors: Array) -> Array:
     """Length of (..., 2) vectors."""
     return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2)
+
+
+def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
+    if len(items) < 2:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(n_cores())
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -129,6 +129,9 @@ class Settings(BaseModel):
     states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
         "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
     )
+    pooling: Annotated[Literal["joint", "separate"], Choice] = _option(
+        "joint", "Pooling", "Kinetics", "KIND", "joint (default): one fit for all beads. separate: each bead alone."
+    )
     change_points: bool = _option(
         False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."
     )

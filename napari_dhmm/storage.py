@@ -44,7 +44,7 @@ def _recover(folder: Path) -> Analysis:
     recording = read_table(positions, settings)
     note = "This live run was interrupted; these are the positions that it had saved."
     recording = replace(recording, warnings=(note, *recording.warnings))
-    return Analysis(**assemble_result(recording, settings, describe_input(folder), clean(recording, settings), None))
+    return Analysis(**assemble_result(recording, settings, describe_input(folder), clean(recording, settings)))
 
 
 def load(folder: str | Path) -> Analysis:

@@ -30,12 +30,18 @@ def _root(
 
 
 def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage: str) -> None:
+    from ..io import result_folder
     from ..pipeline import run as pipeline
-    from ..study.run import run_into
+    from ..storage import CHECKPOINTS
     from .display import progress_display, say, show
 
+    result_folder.require_writable(out, overwrite)
     with progress_display() as progress:
-        analysis = run_into(out, source, settings, overwrite, progress, getattr(pipeline, stage))
+        # Tracking is checkpointed in the folder until the result is there.
+        analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
+        progress("Writing the result", 0, 1)
+        analysis.save(out, overwrite=overwrite)
+    result_folder.discard(out / CHECKPOINTS)
     show(analysis)
     say(f"Wrote {out / ('report.html' if analysis.fitted else 'tracks.csv')}")
 
@@ -53,7 +59,7 @@ def analyze(
 ) -> None:
     """From movies or track tables to lifetimes, states and a report."""
     from ..study.jobs import Job, read_study_sheet
-    from .display import progress_display, say
+    from .display import progress_display, say, show_conditions
 
     sheet = read_study_sheet(inputs[0], lambda text: say(f"Note: {text}", warning=True)) if len(inputs) == 1 else None
     if len(inputs) == 1 and not sheet and not scheduler:
@@ -70,7 +76,7 @@ def analyze(
             )
             say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
     if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
-        write_summary([outcomes[job.path] for job in jobs], out)
+        show_conditions(write_summary([outcomes[job.path] for job in jobs], out))
         say(f"Wrote {out / 'report.html'}")
     if failed:
         raise DhmmError(
@@ -110,7 +116,10 @@ def view(
 
 @app.command()
 @with_settings(
-    "Input", "Tracking", "Kinetics", without=("start", "end", "model", "states", "change_points", "protein_added")
+    "Input",
+    "Tracking",
+    "Kinetics",
+    without=("start", "end", "model", "states", "pooling", "change_points", "protein_added"),
 )
 def calibrate(
     settings: Settings,
@@ -122,8 +131,7 @@ def calibrate(
     overwrite: Overwrite = False,
 ) -> None:
     """The paper's step models, from an unlooped and a looped control."""
-    from ..pipeline.controls import calibrated_model
-    from ..pipeline.run import read_control
+    from ..pipeline.controls import calibrated_model, read_control
     from .display import progress_display, say
 
     sources = controls or [Path(name) for name in (settings.control, settings.looped_control) if name]

@@ -5,11 +5,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import pandas as pd
 import rich.progress
 from rich.console import Console
 
 from ..progress import Progress, TimeLeft
-from ..results import wording
+from ..results import notes, wording
 from ..results.tables import ResultTables
 
 _MOST_ROWS = 40
@@ -48,6 +49,10 @@ def progress_display() -> Iterator[Progress]:
 
 
 def show(results: ResultTables) -> None:
+    if pooled := wording.pooled_lines(results.population, results.shared_states):
+        for text in pooled:
+            say(f"Pooled {text}")
+        say("")
     rows = results.summary.head(_MOST_ROWS).to_dict("records")
     lines = [list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]
     columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
@@ -55,12 +60,17 @@ def show(results: ResultTables) -> None:
         say("  ".join(line).rstrip())
     if len(results.beads) > len(rows):
         say(f"... and {len(results.beads) - len(rows)} more beads.")
-    for row in rows[:10]:
-        if row["reason"]:
-            say(f"Bead {row['bead']}: {row['reason']}")
-    for text in wording.pooled_lines(results):
-        say(f"Pooled {text}")
-    for text in results.warnings[:_MOST_ROWS]:
+    reasons = {row.bead: [row.reason] for row in results.beads.itertuples() if row.reason}
+    for text in notes.grouped(reasons, len(results.beads))[:10]:
+        say(text)
+    remarks = notes.condensed(results)
+    for text in remarks[:_MOST_ROWS]:
         say(f"Note: {text}", warning=True)
-    if len(results.warnings) > _MOST_ROWS:
+    if len(remarks) > _MOST_ROWS:
         say("More notes are in the report.", warning=True)
+
+
+def show_conditions(pooled: dict[str, dict[str, pd.DataFrame]]) -> None:
+    for label, tables in pooled.items():
+        for text in wording.pooled_lines(tables["population"], tables.get("shared_states", pd.DataFrame())):
+            say(f"{label}: pooled {text}")

@@ -24,6 +24,8 @@ def watch(session: LiveSession) -> None:
                     f"{status.time_s:.0f} s, {status.n_frames} frames, {len(status.beads)} beads ({looping} "
                     f"looping). {status.phase}."
                 )
+                if status.pooled:
+                    say(f"Pooled {'; '.join(status.pooled[:3])}.")
                 for text in status.warnings:
                     say(f"Note: {text}", warning=True)
     except KeyboardInterrupt:

@@ -10,9 +10,9 @@ from superqt import QCollapsible
 
 from ..errors import DhmmError
 from ..kinetics.model import PRESET
-from ..pipeline.run import analyze, analyze_recording
+from ..pipeline.run import analyze, refit
 from ..raw_tracks import BeadId
-from ..results import wording
+from ..results import notes, wording
 from ..settings import Settings
 from .bead_plots import BeadPlots
 from .bead_table import BeadRow, BeadTable
@@ -53,7 +53,7 @@ class FitDock(QWidget):
         self.source, self.model = choice(), choice(*_MODELS)
         self.units = SettingsForm("units pixel_size", "frame_interval")
         self.files = SettingsForm(*_FILES)
-        self.options = SettingsForm("states change_points", "start end")
+        self.options = SettingsForm("states pooling", "start end", "change_points")
         self.fit = button("Fit", self.run)
         self.undo = button("Undo my edits", self._clear_edits, "Drop your ticks and excluded spans.")
         self.more = QCollapsible("Model, states and time range")
@@ -94,11 +94,11 @@ class FitDock(QWidget):
         self.plots.show_selected()
 
     def _connect(self) -> None:
-        workspace, refit = self.workspace, plain_errors(self._refit)
+        workspace, on_change = self.workspace, plain_errors(self._refit)
         self.source.activated.connect(plain_errors(self._source_chosen))
-        self.model.activated.connect(refit)
-        self.files.edited.connect(refit)
-        self.options.edited.connect(refit)
+        self.model.activated.connect(on_change)
+        self.files.edited.connect(on_change)
+        self.options.edited.connect(on_change)
         self.table.bead_chosen.connect(workspace.select)
         self.table.bead_ticked.connect(self._tick)
         self.plots.trace.box.span_dragged.connect(self._exclude_span)
@@ -185,9 +185,7 @@ class FitDock(QWidget):
         if analysis is None or settings is None or self.source.currentIndex() > 0:
             return
         image = workspace.overlay.image if workspace.overlay else None
-        workspace.run(
-            lambda progress: analyze_recording(analysis.recording(), settings, analysis.run["input"], progress), image
-        )
+        workspace.run(lambda progress: refit(analysis, settings, progress), image)
 
     def _edit(self, **changes: Any) -> None:
         self._edits |= changes
@@ -271,12 +269,10 @@ class FitDock(QWidget):
             "{:.0f}-{:.0f} s: tau_LF {}, tau_LB {}".format(r["start_s"], r["end_s"], *wording.lifetimes(r))
             for r in regimes
         ]
-        general = [text for text in analysis.warnings if not text.startswith("Bead ")]
+        general = notes.general(analysis)
         headline = " ".join(
             filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
         )
-        self.notes.setPlainText(
-            in_dock_words(
-                "\n".join([headline, *parts, *general, *(f"Pooled {line}" for line in wording.pooled_lines(analysis))])
-            )
-        )
+        pooled = wording.pooled_lines(analysis.population, analysis.shared_states)
+        pooled = [f"Pooled {'; '.join(pooled)}."] if pooled else []
+        self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *general, *pooled])))

@@ -65,6 +65,8 @@ class LiveDock(QWidget):
         self.precision = QSpinBox(minimum=5, maximum=100, value=20, prefix="\N{PLUS-MINUS SIGN}", suffix=" %")
         self.precision.setToolTip("'To go' is how much longer to record until both lifetimes are this precise.")
         self.status, self.warnings = note("Choose a source and a folder for the result, then press Start."), note()
+        self.pooled = note()
+        self.pooled.hide()
         self.warnings.setStyleSheet("color: #d55e00; font-weight: bold;")
         self.table, self.trace = BeadTable(_HEADINGS), TracePlot(workspace.viewer, posterior=False)
         self.trace.setMinimumHeight(150)
@@ -74,6 +76,7 @@ class LiveDock(QWidget):
             row(self.start, self.protein, self.stop),
             ProgressRow(live.runner, cancellable=False),
             self.status,
+            self.pooled,
             self.warnings,
             (self.table, 2),
             row(self.follow, QLabel("Wanted precision"), self.precision),
@@ -166,6 +169,8 @@ class LiveDock(QWidget):
         self.status.setText(
             f"{status.phase}. {status.time_s:.0f} s, {status.n_frames:,} frames, {status.n_missed} missed.{protein}"
         )
+        self.pooled.setText("\n".join(f"Pooled {line}" for line in status.pooled[:3]))
+        self.pooled.setVisible(bool(status.pooled))
         self.warnings.setText(" ".join(status.warnings))
         self.warnings.setVisible(bool(status.warnings))
         self.table.show_rows([self._row(bead) for bead in status.beads], self.workspace.selected)

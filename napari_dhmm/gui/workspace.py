@@ -34,7 +34,7 @@ from .layers import (
 from .overlay import Overlay
 
 PLUGIN = "napari-dhmm"
-FIT_CHOICES = {"model", "control", "looped_control", "states", "change_points"}
+FIT_CHOICES = {"model", "control", "looped_control", "states", "pooling", "change_points"}
 
 
 class Workspace(QObject):

@@ -13,9 +13,10 @@ import pyarrow.csv
 
 from ..errors import DhmmError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_FILE = "run.json"
-TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "population")
+POOLED_TABLES = ("population", "shared_states", "shared_rates")
+TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
 _OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *JOURNAL_FILES)
 _WRITING, _WRITTEN = ".writing", ".written"
@@ -68,6 +69,11 @@ def read_csv(path: Path) -> pd.DataFrame:
 
 def is_result(folder: Path) -> bool:
     return (folder / RUN_FILE).is_file() or (folder / _WRITTEN).is_dir() or is_unfinished_live_run(folder)
+
+
+def has_run(folder: Path) -> bool:
+    """Whether run.json describes what ``load`` would read."""
+    return is_result(folder) and not is_unfinished_live_run(folder)
 
 
 def is_unfinished_live_run(folder: Path) -> bool:
@@ -136,4 +142,10 @@ def read_run(folder: Path) -> dict[str, Any]:
             f"'{folder}' has format version {run['format_version']}, newer than this napari-dhmm reads "
             f"({FORMAT_VERSION}). Upgrade napari-dhmm."
         )
-    return run
+    return _from_version_1(run) if run["format_version"] == 1 else run
+
+
+def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 fitted every bead alone, and so has no shared states. Its tables are read as they are."""
+    settings = {**run.get("settings", {}), "pooling": "separate"}
+    return {**run, "format_version": FORMAT_VERSION, "settings": settings, "pooling": "separate"}

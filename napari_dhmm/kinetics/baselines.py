@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, length, moving_mean, runs
 from ..errors import DhmmError
+from .bead import Bead
 from .bead_fit import Fit
 from .fit import as_fields, fit_fields
 from .model import Model
@@ -74,5 +75,5 @@ def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
         np.array([threshold_lifetimes(xy, dt_s, window_s, threshold_nm) for window_s in WINDOWS_S]),
         dt_s * np.array(THINNINGS),
         np.array([standard_hmm_lifetimes(xy, fit.model, looped_weights, thinning) for thinning in THINNINGS]),
-        fit_fields(halves, 2 * dt_s, None, len(fit.model.states), None)[0],
+        fit_fields(Bead("halves", halves, 2 * dt_s), len(fit.model.states))[0],
     )

@@ -4,16 +4,18 @@ import numpy as np
 
 from ..arrays import Array
 from .bead_fit import Fit
+from .model import Model
 from .steps import Steps
 
-_FEW_EVENTS = 10
+FEW_EVENTS = 10
 _NEAR_CORRELATION_TIME = 10
 _MOSTLY_SEEN = 0.6
 _RMS_MISMATCH = 0.15
 _FIELD_AGREEMENT = 0.9
 
 
-def cautions(fit: Fit, steps: Steps, *, pinned: bool) -> tuple[str, ...]:
+def cautions(fit: Fit, steps: Steps, *, unlooped_known: bool, pooled: bool) -> tuple[str, ...]:
+    """For a ``pooled`` bead, what concerns the number and the length of the dwells is said of the pool instead."""
     assert fit.model is not None
     found = []
     for state, expected in enumerate(fit.model.rms_nm):
@@ -26,7 +28,7 @@ def cautions(fit: Fit, steps: Steps, *, pinned: bool) -> tuple[str, ...]:
     if fit.verdict == "no_transitions":
         if fit.looped_fraction > 0:
             found.append("The bead stayed looped throughout, so tau_LB has only a lower bound.")
-        elif not pinned:
+        elif not unlooped_known:
             found.append(
                 "One state throughout, taken as unlooped; loops too brief or too slight to see are not ruled out. "
                 "A control of this bead would tell whether it stayed looped instead."
@@ -34,29 +36,32 @@ def cautions(fit: Fit, steps: Steps, *, pinned: bool) -> tuple[str, ...]:
         return tuple(found)
     if not fit.converged:
         found.append("The fit did not converge; treat its numbers as rough.")
+    if pooled:
+        if fit.n_events < FEW_EVENTS:
+            found.append(f"Under {FEW_EVENTS} loops seen, so its own lifetimes are rough. Quote the pooled ones.")
+        return tuple(found)
     for name, value in (("tau_LF", fit.tau_lf), ("tau_LB", fit.tau_lb)):
         if np.isnan(value):
             found.append(f"The data only bound {name}; its interval gives the bound.")
-    if fit.n_events < _FEW_EVENTS:
+    if fit.n_events < FEW_EVENTS:
         found.append(f"Only {fit.n_events} loop(s) seen, so the lifetimes are rough. Record for longer.")
-    briefest, correlation = np.nanmin(fit.mean_dwell_s), max(fit.model.correlation_time_s, fit.model.dt_s)
-    if briefest < _NEAR_CORRELATION_TIME * correlation:
-        found.append(
-            f"A lifetime ({briefest:.2g} s) approaches the bead's correlation time ({correlation:.2g} s). Brief "
-            "events are missed, and the true lifetimes may lie outside the intervals."
-        )
-    elif _share_seen(fit) < _MOSTLY_SEEN:
-        found.append(
-            "Many dwells are too brief to be seen one by one, so the lifetimes lean on the model and may be too long."
-        )
-    return tuple(found)
-
-
-def _share_seen(fit: Fit) -> float:
-    """Decoded transitions, over those that the fitted rates imply."""
-    assert fit.model is not None
     implied = fit.states.size * fit.model.dt_s * np.nansum(fit.occupancy / fit.mean_dwell_s)
-    return float((np.count_nonzero(np.diff(fit.states)) + 4) / implied)  # The 4 spares small counts.
+    return (*found, *brief_dwells(fit.model, fit.mean_dwell_s, int(np.sum(np.diff(fit.states) != 0)), implied))
+
+
+def brief_dwells(model: Model, mean_dwell_s: Array, n_decoded: float, n_implied: float) -> tuple[str, ...]:
+    """``n_decoded`` transitions were seen, and the fitted rates imply ``n_implied``."""
+    briefest, correlation = np.fmin.reduce(mean_dwell_s), max(model.correlation_time_s, model.dt_s)
+    if briefest < _NEAR_CORRELATION_TIME * correlation:
+        return (
+            f"A lifetime ({briefest:.2g} s) approaches the bead's correlation time ({correlation:.2g} s). Brief "
+            "events are missed, and the true lifetimes may lie outside the intervals.",
+        )
+    if n_decoded + 4 < _MOSTLY_SEEN * n_implied:  # The 4 spares small counts.
+        return (
+            "Many dwells are too brief to be seen one by one, so the lifetimes lean on the model and may be too long.",
+        )
+    return ()
 
 
 def fields_disagree(combined: Fit, separate: list[Fit], fields: Array) -> tuple[str, ...]:

@@ -28,10 +28,13 @@ def permissions(openness: Array) -> Array:
     return np.concatenate([known, openness[None]]) * (1 - np.eye(len(states)))
 
 
-def transition_matrices(jumps: Array, permitted: Array) -> Array:
-    """Equation 6 per level, from ``jumps[i, j]`` = rate times time step. The added last level starts a new field."""
+def transition_matrices(jumps: Array, permitted: Array, start: Array | None = None) -> Array:
+    """Equation 6 per level, from ``jumps[i, j]`` = rate times time step.
+
+    The added last level starts a new field, with the probabilities ``start`` or else with equal ones.
+    """
     n_states = len(jumps)
-    matrices = np.full((n_states + 2, n_states, n_states), 1 / n_states)
+    matrices = np.full((n_states + 2, n_states, n_states), 1 / n_states if start is None else start)
     moves = permitted * jumps
     matrices[:-1] = moves + np.eye(n_states) * (1 - moves.sum(axis=2, keepdims=True))
     return matrices
@@ -45,6 +48,13 @@ def exposures(counts: Array, jumps: Array, permitted: Array) -> Array:
 
 def moves_made(counts: Array) -> Array:
     return counts[:-1].sum(axis=0) * (1 - np.eye(counts.shape[1]))
+
+
+def jump_score(counts: Array, jumps: Array, permitted: Array) -> Array:
+    """The derivative of ln P by the square root of each transition probability, row by row."""
+    roots = np.sqrt(jumps + np.eye(len(jumps)))
+    score = 2 * (moves_made(counts) / roots - roots * exposures(counts, jumps, permitted))
+    return score[~np.eye(len(jumps), dtype=bool)]
 
 
 def updated_jumps(counts: Array, permitted: Array) -> Array:
@@ -66,9 +76,8 @@ class Chain:
     weight: float
 
     @classmethod
-    def of(cls, steps: Steps, model: Model, densities: Array | None = None) -> "Chain":
-        if densities is None:
-            densities = step_densities(model.tables, steps.rho_nm, steps.along_nm, steps.across_nm, model.floor)
+    def of(cls, steps: Steps, model: Model) -> "Chain":
+        densities = step_densities(model.tables, steps.rho_nm, steps.along_nm, steps.across_nm, model.floor)
         levels = gate_levels(steps.rho_nm, model.gates_nm)
         levels[steps.starts] = len(model.states) + 1
         return cls(densities, levels, permissions(model.openness), steps.weight)
@@ -77,19 +86,14 @@ class Chain:
     def n_states(self) -> int:
         return self.densities.shape[1]
 
-    def smooth(self, jumps: Array) -> tuple[float, Array, Array]:
+    def smooth(self, jumps: Array, start: Array | None = None) -> tuple[float, Array, Array]:
         """ln P and expected transition counts, both averaged over the fields, with the posterior between them."""
-        matrices = transition_matrices(jumps, self.permitted)
+        matrices = transition_matrices(jumps, self.permitted, start)
         log_likelihood, posterior, counts = forward_backward(self.densities, self.levels, matrices)
         return log_likelihood * self.weight, posterior, counts * self.weight
 
-    def decode(self, jumps: Array) -> Array:
-        return viterbi(self.densities, self.levels, transition_matrices(jumps, self.permitted))
-
-    def jump_score(self, counts: Array, jumps: Array) -> Array:
-        """[i, j]: the derivative of ln P by the square root of each transition probability."""
-        roots = np.sqrt(jumps + np.eye(len(jumps)))
-        return 2 * (moves_made(counts) / roots - roots * exposures(counts, jumps, self.permitted))
+    def decode(self, jumps: Array, start: Array | None = None) -> Array:
+        return viterbi(self.densities, self.levels, transition_matrices(jumps, self.permitted, start))
 
     def best_jumps(self, jumps: Array) -> tuple[Array, bool]:
         """Expectation-maximisation from ``jumps``; also whether it converged."""

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
+from .bead import Bead
 from .bead_fit import Fit
 from .chain import Chain, gate_levels
-from .fit import MIN_DURATION_S, as_fields, fit, fit_fields
+from .fit import as_fields, fit, fit_fields
 from .model import Model
+from .problem import MIN_DURATION_S
 from .sampling import draw_trace
 from .steps import Steps
 from .two_state import TwoState, grid
@@ -89,7 +91,7 @@ def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, al
     rng = np.random.default_rng(0)
 
     def fit_part(start: int, stop: int) -> Fit:
-        return fit_fields(fields[:, start:stop], dt, model, None, None)[0]
+        return fit_fields(Bead("regime", fields[:, start:stop], dt, model=model))[0]
 
     def split(start: int, stop: int) -> list[tuple[int, float, float]]:
         if (stop - start) * dt < 2 * _MIN_PART_S or (whole := fit_part(start, stop)).verdict != "looping":

@@ -1,163 +1,156 @@
-"""Learn step models and transition probabilities together, by expectation-maximisation."""
+"""Learn shared step models, each bead's scale and the transition probabilities, by expectation-maximisation."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, kernel
-from .chain import Chain, moves_made, slow_jumps, updated_jumps
+from ..arrays import Array
+from .bead import Bead
+from .chain import permissions, transition_matrices, updated_jumps
+from .expectation import Expectation, Switching, expect, posterior
 from .model import Model
-from .steps import WALL_POWER, Steps, stray_density
-from .wall_step import NODES, WallMoments, WallStep
+from .readings import Readings, Weighing, renewed
+from .scales import Spread
+from .shapes import N_EFFECTS, Shapes
 
-_FLOOR = stray_density(0.6)  # The tether fills about 0.6 of the reach.
-
-
-@dataclass(frozen=True)
-class Features:
-    """Per step, phi of the wall model and where it starts among NODES (-1: unknown)."""
-
-    steps: Steps
-    reach_nm: float
-    phi: Array
-    node: Array
-    share: Array
-
-    @classmethod
-    def of(cls, steps: Steps, reach_nm: float) -> "Features":
-        start, along = steps.rho_nm / reach_nm, steps.along_nm / reach_nm
-        squared = along**2 + (steps.across_nm / reach_nm) ** 2
-        usable = (start < 1) & (squared < 1)
-        start = np.where(usable, start, 0.0)
-        node = (start * (len(NODES) - 1)).astype(np.int64)
-        # Interpolating ln Z in rho^2 is exact for a harmonic tether.
-        share = (start**2 - NODES[node] ** 2) / np.diff(NODES**2)[node]
-        phi = np.column_stack([start * along, -squared, -(squared ** (WALL_POWER // 2))])
-        return cls(steps, reach_nm, phi, np.where(usable, node, -1), share)
-
-    def densities(self, states: tuple[WallMoments, ...]) -> Array:
-        thetas, ln_zs = np.array([s.theta for s in states]), np.array([s.ln_z for s in states])
-        return _densities(self.phi, self.node, self.share, thetas, ln_zs)
-
-    def sums(self, posterior: Array, densities: Array | None = None) -> Array:
-        """Per state, what WallMoments needs. Given ``densities``, stray steps count for nothing."""
-        densities = np.ones_like(posterior) if densities is None else densities
-        return _sums(self.phi, self.node, self.share, posterior, densities, len(NODES)) * self.steps.weight
-
-    def single_state_sums(self) -> Array:
-        everywhere = np.ones((len(self.node), 1))
-        sums = self.sums(everywhere)[0]
-        for _ in range(3):
-            sums = self.sums(everywhere, self.densities((WallMoments.fitted(sums),)))[0]
-        return sums
-
-
-@kernel
-def _densities(phi: Array, node: Array, share: Array, thetas: Array, ln_zs: Array) -> Array:
-    densities = np.ones((len(node), len(thetas)))
-    for t in range(len(node)):
-        at = node[t]
-        if at >= 0:
-            for k in range(len(thetas)):
-                exponent = thetas[k, 0] * phi[t, 0] + thetas[k, 1] * phi[t, 1] + thetas[k, 2] * phi[t, 2]
-                exponent -= ln_zs[k, at] + share[t] * (ln_zs[k, at + 1] - ln_zs[k, at])
-                densities[t, k] = _FLOOR + math.exp(max(exponent, -50.0))
-    return densities
-
-
-@kernel
-def _sums(phi: Array, node: Array, share: Array, posterior: Array, densities: Array, n_nodes: int) -> Array:
-    sums = np.zeros((posterior.shape[1], 3 + n_nodes))
-    for t in range(len(node)):
-        at = node[t]
-        if at >= 0:
-            for k in range(posterior.shape[1]):
-                weight = posterior[t, k] * (1 - _FLOOR / densities[t, k])
-                for feature in range(3):
-                    sums[k, feature] += weight * phi[t, feature]
-                sums[k, 3 + at] += weight * (1 - share[t])
-                sums[k, 4 + at] += weight * share[t]
-    return sums
+REACH_PER_EXCURSION = 1.6
+_TOLERANCE = 0.01  # In ln P, for one bead.
+_SOME_INACTIVE = 0.05
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One explanation of a trace. ``pinned`` holds the sums of a control, which belong to state 0."""
+    """One explanation of a set of beads. ``start`` holds the probabilities of an active bead's first state."""
 
-    features: Features
-    dt_s: float
-    states: tuple[WallMoments, ...]
+    beads: tuple[Bead, ...]
+    shapes: Shapes
+    readings: Readings
     jumps: Array
-    pinned: Array | None
-    log_likelihood: float = -np.inf
-    occupancy: Array | None = None
-    n_moves: float = 0.0
-    converged: bool = False
-
-    @classmethod
-    def from_labels(cls, features: Features, dt_s: float, labels: Array, pinned: Array | None) -> "Candidate":
-        """Start from (n, n_states) guessed memberships."""
-        sums = features.sums(labels + 1e-6)
-        if pinned is not None:
-            sums[0] += pinned
-        states = tuple(WallMoments.fitted(state) for state in sums)
-        return cls(features, dt_s, states, slow_jumps(len(states), dt_s), pinned)
+    start: Array
+    inactive_share: float = 0.0
+    spread: Spread = Spread()  # noqa: RUF009 - it is frozen
 
     @property
+    def n_states(self) -> int:
+        return len(self.shapes)
+
+    @cached_property
     def model(self) -> Model:
-        reach_nm = self.features.reach_nm
-        return Model(self.dt_s, tuple(WallStep(tuple(state.theta.tolist()), reach_nm) for state in self.states))
+        """Of the typical bead."""
+        return self.shapes.model(float(np.median([bead.dt_s for bead in self.beads])))
 
-    def chain(self) -> Chain:
-        return Chain.of(self.features.steps, self.model, self.features.densities(self.states))
+    @property
+    def pinned(self) -> Array:
+        return np.array([bead.control is not None for bead in self.beads])
 
-    def expect(self, gated: Chain) -> tuple[float, Array, Array]:
-        """ln P, the sums per state and the transition counts, with the gates of ``gated``."""
-        chain = replace(gated, densities=self.features.densities(self.states))
-        log_likelihood, posterior, counts = chain.smooth(self.jumps)
-        sums = self.features.sums(posterior, chain.densities)
-        if self.pinned is not None:
-            sums[0] += self.pinned
-            log_likelihood += self.states[0].log_likelihood(self.pinned)
-        return log_likelihood, sums, counts
+    def gates_nm(self) -> Array:
+        return np.exp(self.readings.effects[:, :1]) * self.model.gates_nm
 
-    def refined(self, iterations: int) -> "Candidate":
-        """Iterate with the gates held, because a moving gate makes ln P jump."""
-        current = self._longest_first()
-        gated = current.chain()
-        reached = -np.inf
+    def expectation(self, gates_nm: Array, permitted: Array) -> Expectation:
+        switching = Switching(transition_matrices(self.jumps, permitted, self.start), gates_nm, self.inactive_share)
+        return expect([self.beads[bead] for bead in self.readings.bead], self.readings.effects, self.shapes, switching)
+
+    def posterior(self, reading: int) -> Array:
+        matrices = transition_matrices(self.jumps, permissions(self.model.openness), self.start)
+        switching = Switching(matrices, self.gates_nm(), self.inactive_share)
+        bead = self.beads[self.readings.bead[reading]]
+        return posterior(bead, self.readings.effects[reading], self.shapes, switching, reading)
+
+    def refined(self, iterations: int) -> "Refined":
+        """Iterate with the gates and the reach held, because moving them makes ln P jump."""
+        current = self._longest_first()._reaching_all()
+        gates_nm, permitted = current.gates_nm(), permissions(current.model.openness)
+        reached, tolerance = -np.inf, _TOLERANCE * math.sqrt(len(self.beads))
         for _ in range(iterations):
-            log_likelihood, sums, counts = current.expect(gated)
-            time_spent = counts.sum(axis=(0, 2))
-            current = replace(
-                current,
-                states=tuple(state.improved(own) for state, own in zip(current.states, sums, strict=True)),
-                jumps=updated_jumps(counts, gated.permitted),
-                log_likelihood=log_likelihood,
-                occupancy=time_spent / time_spent.sum(),
-                n_moves=float(moves_made(counts).sum()),
-                converged=log_likelihood - reached < 0.01,
-            )
-            reached = log_likelihood
-            if current.converged:
+            seen = current.expectation(gates_nm, permitted)
+            weighing = Weighing.of(current.readings, seen, current.spread)
+            current = current._maximised(seen, weighing, permitted)
+            converged = abs(weighing.ln_evidence - reached) < tolerance
+            reached = weighing.ln_evidence
+            if converged:
                 break
-        return current._longest_first()
+        return Refined(current, seen, weighing, converged)
 
-    def _longest_first(self) -> "Candidate":
-        rms_nm = self.model.rms_nm
-        if self.pinned is not None:
-            rms_nm[0] = np.inf
-        order = np.argsort(-rms_nm)
+    def _maximised(self, seen: Expectation, weighing: Weighing, permitted: Array) -> "Candidate":
+        weights, precision = weighing.weights, weighing.prior_precision()
+        score, information = seen.score.copy(), seen.information.copy()
+        score[:, -N_EFFECTS:] -= precision * self.readings.effects
+        information[:, -N_EFFECTS:, -N_EFFECTS:] += precision[:, :, None] * np.eye(N_EFFECTS)
+        shapes, change = self.shapes.improved(score, information, weights, weights @ seen.steps)
+        first = weights @ seen.first + 1  # One more of each keeps a few beads from ruling out a state.
         return replace(
             self,
-            states=tuple(self.states[state] for state in order),
-            jumps=self.jumps[np.ix_(order, order)],
-            occupancy=None if self.occupancy is None else self.occupancy[order],
+            shapes=shapes,
+            readings=Readings(self.readings.bead, self.readings.effects + change),
+            jumps=updated_jumps(np.tensordot(weights, seen.counts, 1), permitted),
+            start=first / first.sum(),
+            inactive_share=max(float(weights @ (1 - seen.p_active)) / (len(self.beads) + 1), 0.0),
+            spread=weighing.spread,
         )
 
-    def score(self, gated: Chain) -> Array:
-        """The gradient of ln P: by the root of each transition probability, then by each theta."""
-        _, sums, counts = self.expect(gated)
-        by_jump = gated.jump_score(counts, self.jumps)[~np.eye(len(self.states), dtype=bool)]
-        return np.concatenate([by_jump, *(state.score(own) for state, own in zip(self.states, sums, strict=True))])
+    def order(self) -> Array:
+        """The states from the longest to the shortest. A control's state stays first."""
+        rms_nm = self.model.rms_nm
+        if self.pinned.any():
+            rms_nm[0] = np.inf
+        return np.argsort(-rms_nm, kind="stable")
+
+    def _longest_first(self) -> "Candidate":
+        order = self.order()
+        shapes = Shapes(self.shapes.values[order], self.shapes.reach_nm)
+        return replace(self, shapes=shapes, jumps=self.jumps[np.ix_(order, order)], start=self.start[order])
+
+    def _reaching_all(self) -> "Candidate":
+        """With a reach that covers every bead in its largest reading."""
+        farthest_nm = np.array([bead.farthest_nm for bead in self.beads])
+        largest = self.readings.best(self.readings.effects.sum(axis=1))
+        needed_nm = farthest_nm / np.exp(self.readings.effects[largest].sum(axis=1))
+        return replace(self, shapes=self.shapes.with_reach(REACH_PER_EXCURSION * float(needed_nm.max())))
+
+
+@dataclass(frozen=True)
+class Refined:
+    """A candidate, with what the last pass over the beads showed."""
+
+    candidate: Candidate
+    seen: Expectation
+    weighing: Weighing
+    converged: bool
+
+    def next_round(self, iterations: int) -> "Refined":
+        """Refined further, now also with other readings of each bead, and with beads that never loop."""
+        candidate = self.candidate
+        if len(candidate.beads) > 1 and candidate.n_states > 1:
+            readings = renewed(candidate.readings, self.weighing, self.seen, candidate.model.rms_nm, candidate.pinned)
+            inactive_share = max(candidate.inactive_share, _SOME_INACTIVE)
+            candidate = replace(candidate, readings=readings, inactive_share=inactive_share)
+        return candidate.refined(iterations)
+
+    def per_bead(self, values: Array) -> Array:
+        """The mean of a value over the readings of each bead."""
+        return self.candidate.readings.per_bead(self.weighing.weights * values)
+
+    @cached_property
+    def best(self) -> Array:
+        """The index of each bead's most probable reading."""
+        return self.candidate.readings.best(self.weighing.weights)
+
+    @cached_property
+    def ln_p(self) -> dict[Bead, float]:
+        """With each bead's scale free, so that a difference in size between beads is no evidence for a state."""
+        return dict(zip(self.candidate.beads, self.per_bead(self.weighing.ln_peak).tolist(), strict=True))
+
+    @cached_property
+    def moves(self) -> dict[Bead, float]:
+        counts = self.seen.counts[:, :-1].sum(axis=1)
+        moves = counts.sum(axis=(1, 2)) - np.trace(counts, axis1=1, axis2=2)
+        return dict(zip(self.candidate.beads, self.per_bead(moves).tolist(), strict=True))
+
+    @property
+    def steps(self) -> Array:
+        """Per state, the number of steps that the beads took in it, their controls apart."""
+        steps = self.weighing.weights @ self.seen.steps
+        in_controls = sum(bead.control.n_steps for bead in self.candidate.beads if bead.control)
+        return np.r_[max(steps[0] - in_controls, 0.0), steps[1:]]

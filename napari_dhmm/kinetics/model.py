@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ class Model:
     states: tuple[StepModel, ...]
     source: str = "learned"
 
-    @property
+    @cached_property
     def tables(self) -> Array:
         return np.stack([state.table for state in self.states])
 
@@ -39,12 +40,12 @@ class Model:
     def rms_nm(self) -> Array:
         return np.array([state.equilibrium.rms_nm for state in self.states])
 
-    @property
+    @cached_property
     def gates_nm(self) -> Array:
         """The radius inside which each state can form from a longer one."""
         return np.minimum.accumulate([np.inf, *(state.rho_max_nm for state in self.states[1:])])
 
-    @property
+    @cached_property
     def openness(self) -> Array:
         """[i, j]: the share of its time that state i spends where state j can form."""
         gates = self.gates_nm

@@ -1,13 +1,13 @@
-"""Lifetimes and looping probability across beads."""
+"""A pooled quantity, and how it is found from beads that were fitted one by one."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, stdtrit
+from scipy.special import betaincinv, chdtrc, stdtrit
 
 from ..arrays import Array
 
-_Z_95 = 1.96
+Z_95 = 1.96
 _HETEROGENEITY_LEVEL = 0.01
 
 
@@ -34,7 +34,7 @@ def pool_lifetimes(tau_s: Array, low_s: Array, high_s: Array) -> Pooled:
     if (n := int(use.sum())) < 2:
         return Pooled(tau_s[use][0], low_s[use][0], high_s[use][0], np.nan, 1) if n else Pooled()
     values = np.log(tau_s[use])
-    weights = (2 * _Z_95 / np.log(high_s[use] / low_s[use])) ** 2
+    weights = (2 * Z_95 / np.log(high_s[use] / low_s[use])) ** 2
     scatter = weights @ (values - np.average(values, weights=weights)) ** 2
     between = max(0.0, (scatter - n + 1) / (weights.sum() - weights @ weights / weights.sum()))
     weights = 1 / (1 / weights + between)
@@ -56,6 +56,13 @@ def pool_fractions(fractions: Array, n_events: Array) -> Pooled:
         return Pooled(mean, spread=spread, n_beads=n)
     margin = _multiplier(max(n, 2), between / total) * np.sqrt(total / n)
     return Pooled(mean, max(mean - margin, 0.0), min(mean + margin, 1.0), spread, n)
+
+
+def share_of_beads(count: int, n_beads: int) -> Pooled:
+    """With the exact binomial interval."""
+    low = betaincinv(count, n_beads - count + 1, 0.025) if count else 0.0
+    high = betaincinv(count + 1, n_beads - count, 0.975) if count < n_beads else 1.0
+    return Pooled(count / n_beads, float(low), float(high), n_beads=n_beads)
 
 
 def free_energy_kt(probability: Pooled) -> Pooled:

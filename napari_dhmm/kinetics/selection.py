@@ -1,13 +1,16 @@
 """Choose the number of states, by evidence and by physical sense."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, length, moving_mean
-from .learn import Candidate, Features
+from ..arrays import Array, in_threads
+from ..progress import Progress, silent
+from . import starts
+from .bead import Bead
+from .learn import Candidate, Refined
 from .model import MAX_STATES
-from .steps import Steps
 
 # Unmodelled height and rotation of the bead mimic a state that lasts about one correlation time.
 MIN_DWELL_IN_CORRELATION_TIMES = 3.0
@@ -26,150 +29,197 @@ TOO_FAST = (
 _STRIKING_RATIO = 0.75  # Of ranges. A misfit of the step shape alone gives milder ones.
 _ROUND = 8
 _MAX_ROUNDS = 25
-_BRIEF_WINDOW_S, _LONG_WINDOW_S = 1.0, 4.0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """``ladder`` holds the best candidate of each size that was tried, from which a later fit can start."""
+
+    best: Refined
+    ladder: list[Refined]
+    warnings: tuple[str, ...]
 
 
 def learn_states(
-    fields: Array, dt_s: float, n_states: int | None, control: Array | None
-) -> tuple[Candidate, list[str]]:
-    """The best supported explanation of (n_fields, n, 2) positions (or the one with ``n_states``), and warnings."""
-    steps, warnings = Steps.of(fields), []
-    if control is not None and (why := _unfit_as_control(control, fields, dt_s)):
-        control, warnings = None, [why]
-    reach_nm = 1.6 * max(float(np.nanpercentile(length(xy), 99.9)) for xy in (fields, control) if xy is not None)
-    features = Features.of(steps, reach_nm)
-    pinned = None if control is None else Features.of(Steps.of(control), reach_nm).single_state_sums()
-    scatter = _local_scatter(fields, dt_s)
-    best = Candidate.from_labels(features, dt_s, np.ones((len(features.node), 1)), pinned).refined(_ROUND)
+    beads: tuple[Bead, ...], n_states: int | None, earlier: list[Candidate] | None = None, progress: Progress = silent
+) -> Selection:
+    """The best supported explanation, or the one with ``n_states``. An ``earlier`` ladder replaces the search."""
+    earlier, warnings = earlier or [], []
+    best = (earlier[0] if earlier else starts.one_state(beads)).refined(2 * _ROUND)
+    ladder = [best]
     for size in range(2, (n_states or MAX_STATES) + 1):
-        price = _price(size, int(steps.known.sum() * steps.weight))
-        needed = _merit(best) + price
-        tried = sorted((_settle(start, needed) for start in _starts(best)), key=_merit, reverse=True)
-        supported = next((c for c in tried if _merit(c) > needed and _makes_sense(c, scatter)), None)
+        contest = _Contest(best, _price(size, sum(bead.n_steps for bead in beads)), progress)
+        tried = contest.entries(earlier[size - 1 : size])
+        supported = contest.winner(tried)
+        ladder.append(supported or tried[0])
         # The criterion trusts the step model, which real beads do not quite follow. Unasked, a state must pay twice.
-        if supported and (n_states is not None or _merit(supported) > needed + price):
+        if supported and (n_states is not None or contest.merit(supported) > 2 * contest.price):
             best = supported
         elif supported:
-            rms_nm = ", ".join(f"{rms:.0f}" for rms in supported.model.rms_nm)
+            rms_nm = ", ".join(f"{rms:.0f}" for rms in supported.candidate.model.rms_nm)
             warnings.append(
                 f"There is weak evidence for {size} states ({rms_nm} nm RMS). To fit them, give --states {size}."
             )
             break
         elif n_states is not None and size > 2:
-            best = _least_harmful(tried, best)
+            best = ladder[-1] = contest.on_all_beads(_least_harmful(tried, best))
             warnings.append(f"The data do not support {size} states; they were fitted because you asked for them.")
         else:
-            warnings += _set_aside(tried, best, scatter, n_states)
+            if contest.too_fast(tried):
+                warnings.append(TOO_FAST)
+            elif n_states:
+                warnings.append(f"{n_states} states were asked for, but the data show only one.")
             break
-    return best, warnings
+    return Selection(best, ladder, tuple(warnings))
 
 
-def _merit(candidate: Candidate) -> float:
-    return candidate.log_likelihood - _PRICE_PER_MOVE * candidate.n_moves
-
-
-def _price(size: int, n_steps: int) -> float:
+def _price(size: int, n_steps: float) -> float:
     """What the Bayesian information criterion asks for one more state."""
     return (3 + 2 * (size - 1)) / 2 * math.log(n_steps)
 
 
-def _local_scatter(fields: Array, dt_s: float) -> Array:
-    """Squared distance from the running mean, which left-over drift cannot inflate."""
-    series = fields.reshape(-1, 2).T
-    return np.sum([(axis - moving_mean(axis, max(round(_LONG_WINDOW_S / dt_s), 30))) ** 2 for axis in series], axis=0)
+@dataclass(frozen=True)
+class _Contest:
+    """Candidates with one more state than ``holder``, which they must beat by ``price``."""
+
+    holder: Refined
+    price: float
+    progress: Progress
+
+    def entries(self, guesses: list[Candidate]) -> list[Refined]:
+        """Refined from these guesses or from new ones, the best first."""
+        resumed = bool(guesses)
+        if not resumed:
+            guesses = starts.with_one_more_state(self.holder, starts.most_telling(self.holder.candidate.beads))
+
+        def standing(entry: Refined) -> float:
+            # Between candidates of one size, it also counts how alike they make the beads.
+            return entry.weighing.ln_evidence - _PRICE_PER_MOVE * sum(entry.moves.values())
+
+        return sorted((self._settled(guess, resumed=resumed) for guess in guesses), key=standing, reverse=True)
+
+    def winner(self, tried: list[Refined]) -> Refined | None:
+        for entry in tried:
+            if self.merit(entry) > self._needed(entry) and _makes_sense(entry):
+                final = self.on_all_beads(entry)
+                if final is entry or (self.merit(final) > self.price and _makes_sense(final)):
+                    return final
+        return None
+
+    def on_all_beads(self, entry: Refined) -> Refined:
+        if len(entry.candidate.beads) == len(self.holder.candidate.beads):
+            return entry
+        return self._settled(starts.for_all(entry, self.holder))
+
+    def gain(self, entry: Refined) -> float:
+        """In ln P. Levels are states only if beads move between them, so a bead that stays cannot add to it."""
+        beads = entry.candidate.beads
+        gains = np.array([entry.ln_p[bead] - self.holder.ln_p[bead] for bead in beads])
+        left_control = entry.candidate.pinned * entry.per_bead(entry.seen.first[:, 1:].sum(axis=1))
+        moved = np.minimum([entry.moves[bead] for bead in beads] + left_control, 1)
+        return float(min(gains.sum(), gains @ moved))
+
+    def merit(self, entry: Refined) -> float:
+        added_moves = sum(entry.moves[bead] - self.holder.moves[bead] for bead in entry.candidate.beads)
+        return self.gain(entry) - _PRICE_PER_MOVE * added_moves
+
+    def _needed(self, entry: Refined) -> float:
+        """The price, in proportion to the share of the steps that the entry was fitted to."""
+        own, everyone = (sum(bead.n_steps for bead in one.candidate.beads) for one in (entry, self.holder))
+        return self.price * own / everyone
+
+    def _settled(self, guess: Candidate, *, resumed: bool = False) -> Refined:
+        """Refine until converged, or until it is plain that the candidate will be refused."""
+        entry = guess.refined(_ROUND)
+        before = self.merit(entry) if resumed else -np.inf
+        for round_number in range(_MAX_ROUNDS):
+            self.progress(f"Trying {guess.n_states} states", 0, 1)
+            merit = self.merit(entry)
+            hopeless = merit + 8 * max(merit - before, 0) < self._needed(entry)
+            if hopeless or _briefest_dwell(entry) < 0.7 or (entry.converged and (resumed or round_number > 0)):
+                break
+            entry, before = entry.next_round(_ROUND), merit
+        return entry
+
+    def too_fast(self, refused: list[Refined]) -> bool:
+        """Whether what was refused is too strong to pass over in silence."""
+        strongest = max(refused, key=self.gain)
+        if self.gain(strongest) < 2 * self.price or strongest.steps.min() < 0.05 * strongest.steps.sum():
+            return False
+        local_nm = _local_ranges(strongest)[strongest.candidate.order()]
+        return bool(np.all(local_nm[1:] < _STRIKING_RATIO * local_nm[:-1]))
 
 
-def _starts(best: Candidate) -> list[Candidate]:
-    """Guesses with one more state: a fresh one that finds rare, brief states, and each present state split in two."""
-    features, pinned, size = best.features, best.pinned, len(best.states) + 1
-
-    def ln_range(window_s: float) -> Array:
-        return np.log(moving_mean(features.steps.rho_nm**2, max(round(window_s / best.dt_s), 8)) + 1e-9)
-
-    brief, lasting = ln_range(_BRIEF_WINDOW_S), ln_range(_LONG_WINDOW_S)
-    widest, narrowest = np.nanpercentile(brief, [99.8, 0.2])
-    if pinned is not None:
-        # The trace may never leave its loop, so state 0 starts from the control and not from the data.
-        widest = np.log(-pinned[1] / pinned[3:].sum() * features.reach_nm**2)
-        narrowest = min(narrowest, widest - 2 * MIN_RMS_GAP)
-    guesses = [np.argmin(np.abs(np.nan_to_num(brief)[:, None] - np.linspace(widest, narrowest, size)), axis=1)]
-    path = best.chain().decode(best.jumps)
-    for state in range(size - 1):
-        if (own := (path == state) & np.isfinite(lasting)).any():
-            guesses.append(np.where(own & (lasting < np.percentile(lasting[own], [5, 95]).mean()), size - 1, path))
-    return [Candidate.from_labels(features, best.dt_s, np.eye(size)[guess], pinned) for guess in guesses]
+def _believable_steps(entry: Refined) -> float:
+    model = entry.candidate.model
+    return max(MIN_DWELL_IN_CORRELATION_TIMES * model.correlation_time_s / model.dt_s, MIN_DWELL_IN_STEPS)
 
 
-def _settle(candidate: Candidate, needed: float) -> Candidate:
-    """Refine until converged, or until it is plain that the candidate will be refused."""
-    for round_number in range(_MAX_ROUNDS):
-        before = _merit(candidate)
-        candidate = candidate.refined(_ROUND)
-        hopeless = _merit(candidate) + 8 * max(_merit(candidate) - before, 0) < needed
-        if hopeless or _briefest_dwell(candidate) < 0.7 or (candidate.converged and round_number > 0):
-            break
-    return candidate
+def _seen_enough(entry: Refined) -> Array:
+    return entry.steps > _MIN_SEEN * _believable_steps(entry)
 
 
-def _believable_steps(candidate: Candidate) -> float:
-    correlation_steps = candidate.model.correlation_time_s / candidate.dt_s
-    return max(MIN_DWELL_IN_CORRELATION_TIMES * correlation_steps, MIN_DWELL_IN_STEPS)
-
-
-def _briefest_dwell(candidate: Candidate) -> float:
+def _briefest_dwell(entry: Refined) -> float:
     """The shortest lifetime of a visited state, in units of the shortest believable one."""
-    assert candidate.occupancy is not None
-    believable = _believable_steps(candidate)
+    candidate = entry.candidate
     leaving = (candidate.jumps * candidate.model.openness).sum(axis=1)
-    steps_unlooped = candidate.occupancy[0] * len(candidate.features.node) * candidate.features.steps.weight
-    if candidate.pinned is not None and steps_unlooped < _MIN_SEEN * believable:
+    if candidate.pinned.any() and not _seen_enough(entry)[0]:
         leaving = leaving[1:]
-    return float(1 / leaving.max() / believable)
+    return float(1 / leaving.max() / _believable_steps(entry))
 
 
-def _makes_sense(candidate: Candidate, scatter: Array) -> bool:
+def _makes_sense(entry: Refined) -> bool:
     """Each state outlasts the bead's memory, is seen long enough to be learned, and is shorter than the last."""
-    if _briefest_dwell(candidate) < 1:
+
+    def well_apart(rms_nm: Array) -> bool:
+        return bool(np.all(rms_nm[1:] < rms_nm[:-1] * (1 - MIN_RMS_GAP)))
+
+    seen = _seen_enough(entry)
+    must_be_seen = seen[1:] if entry.candidate.pinned.any() else seen
+    if _briefest_dwell(entry) < 1 or not must_be_seen.all() or not well_apart(entry.candidate.model.rms_nm):
         return False
-    local_nm, n_steps = _local_ranges(candidate, scatter)
-    seen = n_steps > _MIN_SEEN * _believable_steps(candidate)
-    if not seen[candidate.pinned is not None :].all():
-        return False
-    return all(np.all(rms[1:] < rms[:-1] * (1 - MIN_RMS_GAP)) for rms in (candidate.model.rms_nm, local_nm[seen]))
+    return well_apart(_local_ranges(entry)[seen])
 
 
-def _local_ranges(candidate: Candidate, scatter: Array) -> tuple[Array, Array]:
-    """Per state, the RMS about the running mean, and the number of steps that it rests on."""
-    known = np.isfinite(scatter)
-    posterior = candidate.chain().smooth(candidate.jumps)[1][known]
-    weights = posterior.sum(axis=0) + 1e-9
-    return np.sqrt(scatter[known] @ posterior / weights), weights * candidate.features.steps.weight
+def _local_ranges(entry: Refined) -> Array:
+    """Per state, the RMS about the running mean, at the typical bead's size."""
+    candidate = entry.candidate
+
+    def sums(reading: int) -> Array:
+        scatter = candidate.beads[candidate.readings.bead[reading]].scatter_nm2()
+        scatter /= np.exp(2 * candidate.readings.effects[reading, 0])
+        return np.array([np.nan_to_num(scatter), np.isfinite(scatter)]) @ candidate.posterior(reading)
+
+    squares, counts = np.sum(list(in_threads(sums, entry.best[starts.most_telling(candidate.beads)].tolist())), axis=0)
+    return np.sqrt(squares / (counts + 1e-9))
 
 
-def _set_aside(refused: list[Candidate], kept: Candidate, scatter: Array, asked: int | None) -> list[str]:
-    """A warning, if what was refused is too strong to pass over in silence."""
-    strongest = max(refused, key=lambda candidate: candidate.log_likelihood)
-    assert strongest.occupancy is not None
-    gain = strongest.log_likelihood - kept.log_likelihood
-    if gain > 2 * _price(len(strongest.states), len(scatter)) and strongest.occupancy.min() > 0.05:
-        local_nm = _local_ranges(strongest, scatter)[0]
-        if np.all(local_nm[1:] < _STRIKING_RATIO * local_nm[:-1]):
-            return [TOO_FAST]
-    return [f"{asked} states were asked for, but the data show only one."] if asked else []
-
-
-def _least_harmful(refused: list[Candidate], kept: Candidate) -> Candidate:
+def _least_harmful(refused: list[Refined], kept: Refined) -> Refined:
     """For a state that the user insists on: the one that leaves the unlooped state, and so both lifetimes, alone."""
-    occupancies = np.array([np.asarray(candidate.occupancy)[0] for candidate in (kept, *refused)])
-    return refused[int(np.argmin(np.abs(occupancies[1:] - occupancies[0])))]
+
+    def unlooped_steps(entry: Refined) -> float:
+        per_bead = dict(zip(entry.candidate.beads, entry.per_bead(entry.seen.steps[:, 0]), strict=True))
+        return sum(per_bead[bead] for bead in refused[0].candidate.beads)
+
+    return min(refused, key=lambda entry: abs(unlooped_steps(entry) - unlooped_steps(kept)))
 
 
-def _unfit_as_control(control: Array, fields: Array, dt_s: float) -> str:
-    control_rms, own_rms = (float(np.sqrt(np.nanmean(length(xy) ** 2))) for xy in (control, fields))
-    if own_rms > control_rms * (1 + MIN_RMS_GAP):
-        return f"The control ({control_rms:.0f} nm RMS) is shorter than this tether ({own_rms:.0f}) and was not used."
-    if len(learn_states(control, dt_s, None, None)[0].states) > 1:
-        return (
-            "The control of this bead has several states itself, so it was not used. A control must be free of protein."
-        )
-    return ""
+def checked_controls(beads: tuple[Bead, ...]) -> tuple[tuple[Bead, ...], dict[str, str]]:
+    """The beads without those controls that cannot be their unlooped state, and why, by the bead's name."""
+    reasons, plausible = {}, {}
+    for bead in beads:
+        if bead.control and bead.rms_nm > bead.control.rms_nm * (1 + MIN_RMS_GAP):
+            reasons[bead.name] = (
+                f"The control ({bead.control.rms_nm:.0f} nm RMS) is shorter than this tether ({bead.rms_nm:.0f}) "
+                "and was not used."
+            )
+        elif bead.control:
+            plausible[bead.name] = bead.control
+    if plausible:
+        moves = learn_states(tuple(plausible.values()), None).best.moves
+        for name in (name for name, control in plausible.items() if moves[control] > 0.5):
+            reasons[name] = (
+                "The control of this bead has several states itself, so it was not used. A control must be free of "
+                "protein."
+            )
+    return tuple(Bead(bead.name, bead.fields, bead.dt_s) if bead.name in reasons else bead for bead in beads), reasons

@@ -13,6 +13,7 @@ from .recursions import two_state_sweep
 
 DROP_95 = 1.9207  # Half the 95% point of chi-squared with one degree of freedom.
 _HIGHEST = float(np.log(MAX_LEAVING))
+_MOST_ADDED = 9.0  # Times the variance. More comes only from a rate that is next to zero, and so has no curvature.
 _SPACING = 0.02
 _STENCIL = _SPACING * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1], [0, 0]])
 
@@ -73,9 +74,14 @@ class TwoState:
                 return point, True
         return point, False
 
-    def profile_limits(self, peak: Array, drops: Array) -> Array:
-        """[axis, (low, high)] where the profile has fallen by ``drops[axis]``; infinite where it never does."""
+    def profile_limits(self, peak: Array, added_variances: Array) -> Array:
+        """[axis, (low, high)] of the 95% profile interval; infinite where ln P never falls far enough.
+
+        ``added_variances`` along each axis are what this likelihood does not know of, and widen the interval.
+        """
         top, _, curvature = self._local(peak)
+        variances = np.abs(np.diag(np.linalg.pinv(curvature, hermitian=True)))
+        drops = DROP_95 * (1 + np.clip(added_variances / np.maximum(variances, 1e-12), 0, _MOST_ADDED))
         return np.array(
             [
                 [self._limit(peak, top - drops[axis], drops[axis], curvature, axis, side) for side in (-1, 1)]

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import lambertw
 
 from ..arrays import Array
-from .chain import Chain
-from .learn import Candidate
+from .chain import Chain, jump_score, permissions
+from .learn import Refined
+from .readings import Readings
+from .starts import most_telling
 from .two_state import DROP_95
-from .wall_step import WallMoments
 
 
 def to_roots(jumps: Array) -> Array:
@@ -33,41 +34,52 @@ def _information(score: Callable[[Array], Array], point: Array, nudges: Array) -
     return (slopes + slopes.T) / 2
 
 
-def _inverse(information: Array) -> Array:
+def inverse(information: Array) -> Array:
     """A direction that the data do not constrain gets a huge variance instead of an error."""
     scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-12)
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     return (vectors / np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(scale, scale)
 
 
-def root_covariance(chain: Chain, jumps: Array) -> Array:
-    """Covariance of the roots, with the step models taken as known."""
+def root_information(chain: Chain, jumps: Array) -> Array:
+    """Curvature of ln P by the roots, with the step models taken as known."""
 
     def score(roots: Array) -> Array:
         trial = from_roots(roots, len(jumps))
-        return chain.jump_score(chain.smooth(trial)[2], trial)[~np.eye(len(jumps), dtype=bool)]
+        return jump_score(chain.smooth(trial)[2], trial, chain.permitted)
 
     roots = to_roots(jumps)
-    return _inverse(_information(score, roots, 1e-3 * roots + 1e-6))
+    return _information(score, roots, 1e-3 * roots + 1e-6)
 
 
-def learning_covariance(learned: Candidate) -> Array:
-    """What having to learn the step models adds to the covariance of the roots."""
-    gated, n_states = learned.chain(), len(learned.states)
-    roots = to_roots(learned.jumps)
-    thetas = np.array([state.theta for state in learned.states])
+def learning_covariance(learned: Refined) -> Array:
+    """What having to learn the step models adds to the covariance of the roots, times the number of steps.
+
+    So scaled, it hardly depends on how many beads there are, and the most telling ones are enough to find it.
+    """
+    whole = learned.candidate
+    active = np.flatnonzero(learned.seen.p_active[learned.best] >= min(0.5, learned.seen.p_active[learned.best].max()))
+    chosen = active[most_telling(tuple(whole.beads[at] for at in active))]
+    candidate = replace(
+        whole,
+        beads=tuple(whole.beads[at] for at in chosen),
+        readings=Readings.one_each(whole.readings.effects[learned.best[chosen]]),
+        inactive_share=0.0,
+    )
+    gates_nm, permitted = candidate.gates_nm(), permissions(candidate.model.openness)
+    roots, values = to_roots(candidate.jumps), candidate.shapes.values
 
     def score(point: Array) -> Array:
-        states = tuple(
-            state if np.array_equal(theta, state.theta) else WallMoments.at(theta)
-            for state, theta in zip(learned.states, point[len(roots) :].reshape(-1, 3), strict=True)
-        )
-        return replace(learned, states=states, jumps=from_roots(point[: len(roots)], n_states)).score(gated)
+        jumps = from_roots(point[: len(roots)], len(values))
+        shapes = replace(candidate.shapes, values=point[len(roots) :].reshape(-1, 3))
+        seen = replace(candidate, shapes=shapes, jumps=jumps).expectation(gates_nm, permitted)
+        return np.r_[jump_score(seen.counts.sum(axis=0), jumps, permitted), seen.score[:, : values.size].sum(axis=0)]
 
-    nudges = np.r_[1e-3 * roots + 1e-6, 1e-5 * np.repeat(thetas[:, 1], 3)]
-    information = _information(score, np.r_[roots, thetas.ravel()], nudges)
+    nudges = np.r_[1e-3 * roots + 1e-6, 1e-4 * np.repeat(np.abs(values[:, :2]).sum(axis=1), 3)]
+    information = _information(score, np.r_[roots, values.ravel()], nudges)
     rates = slice(len(roots))
-    return _inverse(information)[rates, rates] - _inverse(information[rates, rates])
+    added = inverse(information)[rates, rates] - inverse(information[rates, rates])
+    return added * sum(bead.n_steps for bead in candidate.beads)
 
 
 def lifetimes_in_steps(jumps: Array, openness: Array) -> Array:

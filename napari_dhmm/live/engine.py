@@ -45,19 +45,26 @@ class Engine:
         if (earlier := self.history.frame_at(slot - self.decoder.lag)) is not None:
             self.history.settle(earlier, ids, states)
 
-    def recording(self, dt_s: float, warnings: tuple[str, ...] = (), numbered_by_slot: bool = True) -> RawTracks | None:
-        """Everything so far, as the offline stages take it. Safe to call while frames are being processed."""
-        if not (stop := len(self.history)):
+    def recording(
+        self, dt_s: float, warnings: tuple[str, ...] = (), numbered_by_slot: bool = True, from_slot: int = 0
+    ) -> RawTracks | None:
+        """All from this slot on, as the offline stages take it. Safe to call while frames are being processed."""
+        start, stop = self.history.first_frame_from(from_slot), len(self.history)
+        if stop <= start:
             return None
-        slots = self.history.slots(0, stop)
-        tracks = assemble(self.history.positions(stop), slots, self.pixel_size_nm, min(SHORTEST_TRACK_FRAMES, stop / 2))
-        frames = np.full(slots[-1] + 1, -1)
-        frames[slots] = slots if numbered_by_slot else slots[0] + np.arange(stop)
-        facts = {**self.found.found, "frame_shape": list(self.shape), "live": True}
-        return (
-            RawTracks(
-                tracks, dt_s, self.fields, frames, self.pixel_size_nm, 0.0, facts, (*self.found.warnings, *warnings)
-            )
-            if tracks
-            else None
+        slots, shortest = self.history.slots(start, stop), min(SHORTEST_TRACK_FRAMES, (stop - start) / 2)
+        tracks = assemble(self.history.positions(start, stop), slots - from_slot, self.pixel_size_nm, shortest)
+        if not tracks:
+            return None
+        frames = np.full(slots[-1] + 1 - from_slot, -1)
+        frames[slots - from_slot] = slots if numbered_by_slot else slots[0] + np.arange(stop - start)
+        return RawTracks(
+            tracks=tracks,
+            dt_s=dt_s,
+            fields=self.fields,
+            frames=frames,
+            pixel_size_nm=self.pixel_size_nm,
+            start_s=from_slot * dt_s,
+            found={**self.found.found, "frame_shape": list(self.shape), "live": True},
+            warnings=(*self.found.warnings, *warnings),
         )

@@ -1,7 +1,7 @@
 """Everything tracked so far, in blocks that are only ever appended to, so that other threads can read them."""
 
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,12 +89,17 @@ class History:
         block, row = self._block(frame)
         return block.ids, block.values[row], block.states[row]
 
-    def positions(self, stop: int) -> list[Positions]:
-        return [
-            Positions(b.first, b.ids, b.values[: min(b.filled, stop - b.first)])
-            for b in self._blocks[:]
-            if b.first < stop
-        ]
+    def first_frame_from(self, slot: int) -> int:
+        return bisect_left(self._slots, slot)
+
+    def positions(self, start: int, stop: int) -> list[Positions]:
+        """Of these frames, counted from ``start``."""
+        parts = []
+        for block in self._blocks[max(bisect_right(self._firsts, start) - 1, 0) : bisect_left(self._firsts, stop)]:
+            skipped = max(start - block.first, 0)
+            values = block.values[skipped : min(block.filled, stop - block.first)]
+            parts.append(Positions(block.first + skipped - start, block.ids, values))
+        return parts
 
     def trace(self, bead: int, start: int, stop: int) -> tuple[Array, Array]:
         """(n, fields) distances from the anchor, and states, of one bead in these frames."""

@@ -1,23 +1,40 @@
-"""The background fit: the offline stages on everything so far, with the costly learning done only now and then."""
+"""The background fit. A quick update takes in the newest frames; now and then the states are learned anew from all."""
 
+import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Array
+from ..errors import Cancelled
+from ..kinetics.bead import Bead
 from ..kinetics.bead_fit import Fit
 from ..kinetics.chain import slow_jumps
-from ..kinetics.fit import Problem
+from ..kinetics.estimates import Population
+from ..kinetics.joint import fit_pool, long_enough
 from ..kinetics.model import Model
+from ..kinetics.running import RunningFit
 from ..pipeline.controls import Control
+from ..pipeline.fitting import Prepared
+from ..progress import Progress
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
-from ..traces.clean import clean
+from ..traces.clean import Cleaned, clean
 from ..traces.trace import Flag, Trace
 from .online import Calibration
 
 _RELEARN_AFTER_GROWTH = 1.15
-_LEARNING_BUDGET_S = 1.5
+_REST_PER_WORK = 10  # A bead that arrives is learned sooner, but learning takes at most a tenth of the time.
+_PATIENCE_S = 2.0
+_CONTEXT_S = 120.0  # Before the new frames, to find their drift, anchors and artefacts.
+_PIECE_S = 30.0  # New frames are cleaned again with each update, until there are this many.
+
+# All tracks from this slot on, if there are any.
+TracksFrom = Callable[[int], RawTracks | None]
 
 
 @dataclass(frozen=True)
@@ -49,57 +66,144 @@ class LiveBead:
         return max(self.usable_s * ((width / np.log1p(precision)) ** 2 - 1), 0.0)
 
 
+@dataclass(frozen=True)
+class Update:
+    """There is no ``population`` until two beads share a fit."""
+
+    beads: list[LiveBead]
+    calibrations: dict[int, Calibration]
+    population: Population | None
+
+
+@dataclass(frozen=True)
+class _Past:
+    """What the slots before ``n_slots`` have shown. The first of the ``fits`` is the joint one."""
+
+    n_slots: int = 0
+    beads: tuple[LiveBead, ...] = ()
+    fits: tuple[RunningFit, ...] = ()
+
+
 class Refitter:
-    def __init__(self, model: Model | None, control: Control | None) -> None:
-        self._model, self._control = model, control
-        self._problems: dict[BeadId, tuple[Problem, int]] = {}  # With the number of points that it was learned from.
+    def __init__(self, model: Model | None, control: Control | None, ended: threading.Event) -> None:
+        self._model, self._control, self._ended = model, control, ended
         self._protein_added: float | None = None
+        self._learned = self._adopted = self._past = _Past()
+        self._learner, self._learning = ThreadPoolExecutor(1, "dhmm-learning"), list[Future[None]]()
+        self._newcomers, self._rested_at, self._tried_slots = False, 0.0, 0
+        self._decoding: dict[BeadId, tuple[Model, Array]] = {}
 
-    def refit(self, recording: RawTracks, settings: Settings) -> tuple[list[LiveBead], dict[int, Calibration]]:
+    def refit(self, tracks_from: TracksFrom, n_slots: int, dt_s: float, settings: Settings) -> Update | None:
+        """Learning runs in a thread of its own. Once there is a fit to go on with, it is waited for only briefly."""
+        if not self._learning and self._is_due(n_slots, dt_s, settings):
+            self._tried_slots = n_slots
+            self._learning.append(self._learner.submit(self._relearn, tracks_from, settings))
+            wait(self._learning, _PATIENCE_S if self._learned.fits else None)
+        if self._learning and self._learning[0].done():
+            with suppress(Cancelled):
+                self._learning.pop().result()
+        return self._update(tracks_from, dt_s, settings)
+
+    def close(self) -> None:
+        self._learner.shutdown()
+
+    def _is_due(self, n_slots: int, dt_s: float, settings: Settings) -> bool:
+        zero = (settings.protein_added or 0.0) / dt_s
+        grown = n_slots - zero > _RELEARN_AFTER_GROWTH * (self._tried_slots - zero)
+        rested = time.monotonic() > self._rested_at
+        return grown or settings.protein_added != self._protein_added or (self._newcomers and rested)
+
+    def _relearn(self, tracks_from: TracksFrom, settings: Settings) -> None:
+        """The offline fit of everything so far."""
+        began = time.monotonic()
+        if (recording := tracks_from(0)) is None:
+            return
         if settings.protein_added != self._protein_added:
-            self._protein_added, self._control = settings.protein_added, Control.before_protein(recording, settings)
-            self._problems = {bead: (problem, 0) for bead, (problem, _) in self._problems.items()}
-        cleaned, dt_s = clean(recording, settings), recording.dt_s
-        self._learn(recording, [trace for trace in cleaned.traces if trace.status == "ok"], settings)
-        beads, calibrations = [], {}
+            self._control = None if self._model else Control.before_protein(recording, settings)
+            self._protein_added = settings.protein_added
+        prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
+        beads = tuple(_live_bead(trace, recording.dt_s) for trace in prepared.cleaned.traces)
+        fits = _running_fits(tuple(prepared.beads()), settings, self._stop_if_ended)
+        self._learned = _Past(len(recording.frames), beads, fits)
+        self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
+
+    def _stop_if_ended(self, stage: str, done: int, total: int) -> None:
+        if self._ended.is_set():
+            raise Cancelled
+
+    def _update(self, tracks_from: TracksFrom, dt_s: float, settings: Settings) -> Update | None:
+        """Takes as long after hours as after minutes, because it reads only the newest frames."""
+        if (learned := self._learned) is not self._adopted:
+            self._adopted = self._past = learned
+        first = max(self._past.n_slots - round(_CONTEXT_S / dt_s), 0)
+        if (recent := tracks_from(first)) is None:
+            return None
+        cleaned = clean(recent, settings)
+        now = self._with_new_frames(cleaned, first, first + len(recent.frames), dt_s)
+        if (now.n_slots - self._past.n_slots) * dt_s >= _PIECE_S:
+            self._past = now
+        known = {bead.bead for bead in learned.beads if bead.status != "short"}
+        self._newcomers = any(bead.status == "ok" and bead.bead not in known for bead in now.beads)
+
+        fits = {}
+        for running in now.fits:
+            for at, name in enumerate(running.names):
+                fits[int(name)] = own = running.own_fit(at)
+                assert own.model is not None
+                self._decoding[int(name)] = own.model, running.jumps(at)
+        beads = [replace(bead, fit=fits.get(int(bead.bead))) for bead in now.beads]
+        pooled = now.fits[0].population if now.fits and len(now.fits[0].names) > 1 else None
+        return Update(beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled)
+
+    def _with_new_frames(self, cleaned: Cleaned, first: int, n_slots: int, dt_s: float) -> _Past:
+        beads, pieces = {bead.bead: bead for bead in self._past.beads}, {}
         for trace in cleaned.traces:
-            bead, accepted = trace.track.bead, trace.status == "ok"
-            problem = self._problems[bead][0] if accepted and bead in self._problems else None
-            fit = problem.solve(trace.usable_nm) if problem else None
-            beads.append(LiveBead(bead, trace.status, trace.reason, trace.rms_nm, _n_usable(trace) * dt_s, fit))
-            if trace.status != "short":
-                drift = cleaned.drifts.get(bead) or cleaned.drifts.get(None)
-                model = problem.model if problem else None
-                jumps = slow_jumps(len(model.states), dt_s) if model else None
-                jumps = (
-                    np.maximum(fit.rates_per_s * dt_s, 1e-3 * jumps)
-                    if fit and jumps is not None and fit.verdict == "looping"
-                    else jumps
-                )
-                centres_nm = trace.anchors_nm + (drift.xy_nm[-1] if drift else 0)
-                reference = trace.status in ("ok", "stuck", "asymmetric")
-                calibrations[int(bead)] = Calibration(
-                    centres_nm, trace.rms_nm, reference, trace.status == "stuck", model, jumps
-                )
-        return beads, calibrations
+            bead, new = trace.track.bead, slice(max(self._past.n_slots - first - trace.track.first, 0), None)
+            before = beads.get(bead)
+            # The whole recording judges a bead better than its last minutes do.
+            judged = before if before and before.status != "short" else _live_bead(trace, dt_s)
+            added_s = np.count_nonzero(trace.flags[0, new] == Flag.OK) * dt_s
+            beads[bead] = replace(judged, usable_s=(before.usable_s if before else 0.0) + added_s)
+            if trace.status == "ok" and added_s:
+                pieces[str(bead)] = trace.usable_nm[:, new]
+        return _Past(n_slots, tuple(beads.values()), tuple(running.extended(pieces) for running in self._past.fits))
 
-    def _learn(self, recording: RawTracks, traces: list[Trace], settings: Settings) -> None:
-        def growth(trace: Trace) -> float:
-            problem, n_points = self._problems.get(trace.track.bead, (None, 0))
-            return _n_usable(trace) / max(n_points, 1) if problem and problem.model else np.inf
+    def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> dict[int, Calibration]:
+        calibrations = {}
+        for trace in cleaned.traces:
+            bead, status = trace.track.bead, statuses[trace.track.bead]
+            if trace.status == "short":
+                continue
+            drift = cleaned.drifts.get(bead) or cleaned.drifts.get(None)
+            model, jumps = self._to_decode_with(bead) if status == "ok" else (None, None)
+            calibrations[int(bead)] = Calibration(
+                centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
+                rms_nm=trace.rms_nm,
+                reference=status in ("ok", "stuck", "asymmetric"),
+                stuck=status == "stuck",
+                model=model,
+                jumps=jumps,
+            )
+        return calibrations
 
-        deadline, n_states = (
-            time.monotonic() + _LEARNING_BUDGET_S,
-            None if settings.states == "auto" else settings.states,
-        )
-        for trace in sorted(traces, key=growth, reverse=True):
-            if growth(trace) < _RELEARN_AFTER_GROWTH or time.monotonic() > deadline:
-                break
-            control = self._control.match(recording, [trace])[0] if self._control else None
-            problem = Problem.prepare(trace.usable_nm, recording.dt_s, self._model, n_states, control)
-            if problem.model or trace.track.bead not in self._problems:
-                self._problems[trace.track.bead] = problem, _n_usable(trace)
+    def _to_decode_with(self, bead: BeadId) -> tuple[Model | None, Array | None]:
+        if bead not in self._decoding:
+            return self._model, self._model and slow_jumps(len(self._model.states), self._model.dt_s)
+        model, jumps = self._decoding[bead]
+        # A move that has not been seen yet must not be ruled out.
+        return model, np.maximum(jumps, 1e-3 * slow_jumps(len(jumps), model.dt_s))
 
 
-def _n_usable(trace: Trace) -> int:
-    return int(np.count_nonzero(trace.flags[0] == Flag.OK))
+def _live_bead(trace: Trace, dt_s: float) -> LiveBead:
+    usable_s = np.count_nonzero(trace.flags[0] == Flag.OK) * dt_s
+    return LiveBead(trace.track.bead, trace.status, trace.reason, trace.rms_nm, float(usable_s), None)
+
+
+def _running_fits(beads: tuple[Bead, ...], settings: Settings, progress: Progress) -> tuple[RunningFit, ...]:
+    """The joint fit, and one for each bead that is not in it."""
+    n_states = None if settings.states == "auto" else settings.states
+    fits = []
+    if settings.pooling == "joint" and len(beads) > 1 and long_enough(beads):
+        fits.append(RunningFit.of(fit_pool(beads, n_states, insisted=settings.include, progress=progress)))
+    alone = [bead for bead in beads if not (fits and bead.name in fits[0].names) and long_enough((bead,))]
+    return (*fits, *(RunningFit.of(fit_pool((bead,), n_states, progress=progress)) for bead in alone))

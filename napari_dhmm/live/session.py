@@ -12,10 +12,13 @@ from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
 from ..io.result_folder import require_writable
-from ..pipeline.run import analyze_recording, step_sources
+from ..pipeline.controls import step_sources
+from ..pipeline.fitting import fit_beads, prepare
 from ..progress import Progress, silent
-from ..raw_tracks import missing_interval, missing_pixel_size
+from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
+from ..results import wording
 from ..results.assemble import describe_input
+from ..results.pooled_tables import joint_tables
 from ..settings import Settings
 from ..storage import Analysis
 from ..tracking.survey import NoBeads
@@ -39,6 +42,7 @@ class LiveStatus:
     time_s: float
     beads: list[LiveBead]
     warnings: list[str]
+    pooled: list[str]  # The joint estimate, in words.
 
 
 class LiveSession:
@@ -75,6 +79,7 @@ class LiveSession:
         self._journal = Journal(self.out)
         self._recent: deque[Frame] = deque()
         self.beads: list[LiveBead] = []
+        self._pooled: list[str] = []
         self._n_frames, self._last_slot, self._heard_at = 0, -1, 0.0
         self._notes: dict[str, str] = {}
         self._error: BaseException | None = None
@@ -83,7 +88,7 @@ class LiveSession:
 
     def start(self) -> "LiveSession":
         """Returns once frames are being taken, which is after the kernels have been loaded."""
-        self._refitter = Refitter(*step_sources(self.settings))
+        self._refitter = Refitter(*step_sources(self.settings), self._ended)
         self.out.mkdir(parents=True, exist_ok=True)
         warm_up()
         self._recorder = Recorder(self.out) if self._record else None
@@ -137,7 +142,9 @@ class LiveSession:
             elif self.latencies_s and self.latencies_s[-1] > _BEHIND_S:
                 warnings.append(f"Tracking is {self.latencies_s[-1]:.0f} s behind the source. No frame is skipped.")
         time_s = (self._last_slot + 1) * (engine.dt_s if engine else 0)
-        return LiveStatus(phase, self._n_frames, self._last_slot + 1 - self._n_frames, time_s, beads, warnings)
+        return LiveStatus(
+            phase, self._n_frames, self._last_slot + 1 - self._n_frames, time_s, beads, warnings, self._pooled
+        )
 
     def _lasting_warnings(self) -> list[str]:
         missed = self._last_slot + 1 - self._n_frames
@@ -153,6 +160,8 @@ class LiveSession:
         self.source.stop()
         for thread in self._threads:
             thread.join()
+        if self._threads:
+            self._refitter.close()
         self._flush()
         if self._recorder:
             self._recorder.close()
@@ -170,7 +179,8 @@ class LiveSession:
             raise self._error or (NoBeads() if self._n_frames else nothing)
         movie = self._recorder.path if self._recorder else self.source.path
         described = describe_input(movie) if movie else {"name": self.source.name, "path": None}
-        self.analysis = analyze_recording(recording, self.settings, described, progress)
+        prepared = prepare(recording, self.settings, described, progress)
+        self.analysis = prepared.analysis(fit_beads([prepared], progress))
         try:
             self.analysis.save(self.out, overwrite=True)
         except OSError as error:
@@ -246,13 +256,20 @@ class LiveSession:
             )
 
     def _refit(self) -> None:
-        if (engine := self.engine) is None:
+        if (engine := self.engine) is None or not len(engine.history):
             return
+        drift_nm = engine.decoder.drift_nm
+
+        def tracks_from(slot: int) -> RawTracks | None:
+            nonlocal drift_nm
+            drift_nm = engine.decoder.drift_nm  # The decoder's own, at the end of the tracks that calibrate it.
+            return engine.recording(engine.dt_s, from_slot=slot)
+
         try:
-            drift_nm = engine.decoder.drift_nm
-            if recording := engine.recording(engine.dt_s):
-                self.beads, calibrations = self._refitter.refit(recording, self.settings)
-                engine.pending = calibrations, drift_nm
+            if update := self._refitter.refit(tracks_from, engine.history.slot(-1) + 1, engine.dt_s, self.settings):
+                tables = joint_tables(update.population) if update.population else None
+                self._pooled = wording.pooled_lines(tables["population"], tables["shared_states"]) if tables else []
+                engine.pending, self.beads = (update.calibrations, drift_nm), update.beads
             self._notes.pop("fit", None)
         except Exception as error:  # The next attempt has more data, and tracking must go on meanwhile.
             self._notes["fit"] = f"The running fit failed: {error}"

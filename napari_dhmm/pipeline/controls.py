@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array, length
 from ..errors import DhmmError
+from ..io.sources import existing
 from ..kinetics.calibrate import calibrate
-from ..kinetics.model import Model
+from ..kinetics.model import Model, load_model
+from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import clean
 from ..traces.trace import Trace
+from .reading import read_recording
 
 _SAME_ANCHOR_NM = 1500.0
 
@@ -81,3 +85,30 @@ class Control:
 def calibrated_model(unlooped: Control, looped: Control) -> Model:
     looped.require_time_step(unlooped.recording.dt_s)
     return calibrate(unlooped.pooled_nm(), looped.pooled_nm(), unlooped.recording.dt_s)
+
+
+def read_control(
+    source: str | Path, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
+) -> Control:
+    recording = read_recording(source, control_settings(settings), progress, checkpoints)
+    return Control.of(Path(source).name, recording, settings)
+
+
+def step_sources(
+    settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
+) -> tuple[Model | None, Control | None]:
+    """A fixed model, or else a control that pins the unlooped state, or neither."""
+    if not settings.control:
+        return load_model(settings.model) if settings.model else None, None
+    control = read_control(settings.control, settings, progress, checkpoints)
+    if not settings.looped_control:
+        return None, control
+    return calibrated_model(control, read_control(settings.looped_control, settings, progress, checkpoints)), None
+
+
+def require_step_sources(settings: Settings) -> None:
+    """A wrong name should fail now, not after the tracking."""
+    if settings.model:
+        load_model(settings.model)
+    for control in filter(None, (settings.control, settings.looped_control)):
+        existing(control)

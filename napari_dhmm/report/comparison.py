@@ -42,6 +42,13 @@ def _figure(conditions: pd.DataFrame, beads: pd.DataFrame) -> Figure:
     return figure
 
 
-def study_page(conditions: pd.DataFrame, beads: pd.DataFrame, recordings: list[dict[str, Any]]) -> str:
-    figure = draw.data_uri(_figure(conditions, beads)) if len(conditions) else None
-    return render("study.html", conditions=conditions.to_dict("records"), recordings=recordings, figure=figure)
+def study_page(
+    conditions: pd.DataFrame, beads: pd.DataFrame, states: pd.DataFrame, recordings: list[dict[str, Any]]
+) -> str:
+    return render(
+        "study.html",
+        conditions=conditions.to_dict("records"),
+        states=states.to_dict("records"),
+        recordings=recordings,
+        figure=draw.data_uri(_figure(conditions, beads)) if len(conditions) else None,
+    )

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..progress import Progress
 from ..raw_tracks import BeadId
-from ..results import wording
+from ..results import notes, wording
 from ..results.tables import ResultTables
 from . import draw, plots
 
@@ -81,15 +81,22 @@ def write_report(
         if figure_folder and suffix:
             _save(figure, results, bead, name, figure_folder, suffix)
     rows = results.summary.head(_BEADS_LISTED).to_dict("records")
+    shared_notes, own_notes = notes.shared_and_own(notes.by_bead(results), len(results.beads))
     for row in rows:
         row["images"] = images.get(row["bead"], {})
-        row["cautions"] = results.bead_warnings(row["bead"])
+        row["cautions"] = own_notes.get(row["bead"], [])
         for name in ("states", "rates", "regimes") if row["images"] else ():
             table = getattr(results, name)
             row[name] = table[table.bead == row["bead"]].to_dict("records")
-    general = [text for text in results.warnings if not text.startswith("Bead ")]
     abridged = any(row["status"] == "ok" and "checks" not in row["images"] for row in rows[_BEADS_WITH_CHECKS:])
     page = render(
-        "analysis.html", results=results, rows=rows, general=general, drift=images[None]["drift"], abridged=abridged
+        "analysis.html",
+        results=results,
+        rows=rows,
+        pooled=wording.pooled_rows(results.population),
+        general=notes.general(results),
+        shared_notes=shared_notes,
+        drift=images[None]["drift"],
+        abridged=abridged,
     )
     path.write_text(page, encoding="utf-8")

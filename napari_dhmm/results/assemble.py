@@ -1,19 +1,19 @@
 """Gather what the stages found into the tables and run.json."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from .. import __version__
 from ..io.movie import Movie
+from ..kinetics.joint import JointFit
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned
-from .kinetics_tables import BeadFit, kinetics_tables
+from .kinetics_tables import FittedBead, kinetics_tables
+from .notes import fit_warnings
+from .pooled_tables import joint_tables, separate_tables
 from .trace_tables import beads_table, drift_table, tracks_table
-
-_MUCH_LEFT_OUT = 0.2
 
 
 def describe_input(source: Any) -> dict[str, Any]:
@@ -28,17 +28,37 @@ def model_inputs(settings: Settings) -> list[dict[str, Any]]:
     return [describe_input(name) for name in (settings.control, settings.looped_control, settings.model) if name]
 
 
+@dataclass(frozen=True)
+class Fitted:
+    """The fits of one recording. ``joint`` may have had other recordings in it, which ``group`` then names."""
+
+    beads: list[FittedBead]
+    joint: JointFit
+    group: dict[str, Any] | None = None
+
+
 def assemble_result(
-    recording: RawTracks, settings: Settings, source: dict[str, Any], cleaned: Cleaned, fits: list[BeadFit] | None
+    recording: RawTracks, settings: Settings, source: dict[str, Any], cleaned: Cleaned, fitted: Fitted | None = None
 ) -> dict[str, Any]:
-    """The fields of ResultTables. ``fits`` is None where the run stops after tracking."""
-    combined = {fit.trace.track.bead: fit.combined for fit in fits or ()}
+    """The fields of ResultTables. There is nothing ``fitted`` where the run stops after tracking."""
+    results = {bead.trace.track.bead: bead.result for bead in fitted.beads} if fitted else {}
+    combined = {bead: result.combined for bead, result in results.items()}
     tables = {
         "tracks": tracks_table(recording, cleaned.traces, combined),
-        "beads": beads_table(recording, cleaned.traces),
+        "beads": beads_table(recording, cleaned.traces, {bead: result.apart for bead, result in results.items()}),
         "drift": drift_table(recording, cleaned),
-        **({} if fits is None else kinetics_tables(recording, fits)),
     }
+    warnings, of_the_fit = [*recording.warnings, *cleaned.warnings], {}
+    if fitted:
+        population = fitted.joint.population
+        tables |= kinetics_tables(recording, fitted.beads)
+        tables |= joint_tables(population) if population else separate_tables(tables)
+        warnings += fit_warnings(fitted.beads, population, fitted.group, tables)
+        of_the_fit = {
+            "pooling": "joint" if population else "separate",
+            "group": fitted.group,
+            "solution": None if fitted.group and len(fitted.group["inputs"]) > 1 else fitted.joint.solution,
+        }
     found = {name: recording.found[name] for name in ("fields", "contrast", "bead_diameter") if name in recording.found}
     settings = settings.with_absolute_paths()
     resolved = settings.replace(pixel_size=recording.pixel_size_nm, frame_interval=recording.dt_s, **found)
@@ -60,36 +80,7 @@ def assemble_result(
         "numeric_ids": tables["beads"].bead.dtype.kind == "i",
         "step_models": {str(bead): fit.model.to_dict() for bead, fit in combined.items() if fit.model},
         "input_warnings": list(recording.warnings),
-        "warnings": [*recording.warnings, *cleaned.warnings, *([] if fits is None else _fit_warnings(fits, tables))],
+        "warnings": warnings,
+        **of_the_fit,
     }
     return {"run": run, **tables}
-
-
-def _fit_warnings(fits: list[BeadFit], tables: dict[str, pd.DataFrame]) -> list[str]:
-    warnings, beads = [], tables["beads"].set_index("bead")
-    if not fits:
-        counts = ", ".join(f"{count} {status}" for status, count in beads.status.value_counts().items())
-        warnings.append(
-            f"No bead could be fitted ({counts}). {beads.reason.iloc[0]} Use --include to overrule the screening."
-        )
-        if (beads.status == "short").all():
-            warnings[-1] = (
-                f"The recording is too short to fit: {beads.usable_s.max():.1f} s are usable. Record a minute at "
-                "the least."
-            )
-    if tables["population"].heterogeneous.any():
-        warnings.append(
-            "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
-        )
-    for fit in fits:
-        bead, own = fit.trace.track.bead, list(fit.combined.warnings)
-        if (
-            artefacts := beads.loc[bead, ["stuck_fraction", "outlier_fraction", "lost_fraction"]].sum()
-        ) > _MUCH_LEFT_OUT:
-            own.append(f"{artefacts:.0%} of its points were left out as stuck, outlying or lost. Look at its trace.")
-        if fit.changes:
-            own.append(
-                f"Its kinetics change {len(fit.changes)} time(s); use the lifetimes of each regime, not their average."
-            )
-        warnings += [f"Bead {bead}: {text}" for text in own]
-    return warnings

@@ -1,7 +1,7 @@
 """kinetics.csv and the tables that go with it."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..kinetics.bead_fit import Dwells, Fit
 from ..kinetics.change_points import ChangePoint
-from ..kinetics.population import free_energy_kt, pool_fractions, pool_lifetimes
+from ..kinetics.joint import BeadResult
 from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
 
@@ -19,7 +19,7 @@ _SUMMARY = (
     *("looped_fraction", "n_events", "log_likelihood", "mean_unlooped_dwell_s", "converged"),
 )
 _COLUMNS = {
-    "kinetics": ("bead", "field", *_SUMMARY, "warnings"),
+    "kinetics": ("bead", "field", *_SUMMARY, "warnings", "pooled", "p_active"),
     "states": ("bead", "state", "rms_nm", "occupancy", "mean_dwell_s"),
     "rates": ("bead", "from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"),
     "dwells": ("bead", "field", "state", "start_s", "duration_s", "censored"),
@@ -28,10 +28,9 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True)
-class BeadFit:
+class FittedBead:
     trace: Trace
-    combined: Fit
-    fields: list[Fit]
+    result: BeadResult
     changes: list[ChangePoint]
 
 
@@ -50,11 +49,12 @@ def _summary(fit: Fit) -> tuple[Any, ...]:
     )
 
 
-def _rows(recording: RawTracks, bead: BeadFit) -> Iterator[tuple[str, tuple[Any, ...]]]:
+def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """(table, row without the bead's id)."""
-    fit, dt_s, times_s = bead.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
-    for name, own in [*zip(recording.fields, bead.fields, strict=True), ("combined", fit)]:
-        yield "kinetics", (name, *_summary(own), " ".join(own.warnings))
+    fit, dt_s, times_s = bead.result.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
+    pooled = fit.verdict != "too_short" and not bead.result.apart
+    for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
+        yield "kinetics", (name, *_summary(own), " ".join(own.warnings), pooled, bead.result.p_active)
     if fit.model is None:
         return
     for state in np.flatnonzero(fit.occupancy):
@@ -77,31 +77,13 @@ def _rows(recording: RawTracks, bead: BeadFit) -> Iterator[tuple[str, tuple[Any,
             )
 
 
-def kinetics_tables(recording: RawTracks, beads: list[BeadFit]) -> dict[str, pd.DataFrame]:
+def kinetics_tables(recording: RawTracks, beads: list[FittedBead]) -> dict[str, pd.DataFrame]:
     rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in _COLUMNS}
     for bead in beads:
         for name, row in _rows(recording, bead):
             rows[name].append((bead.trace.track.bead, *row))
-    tables = {name: pd.DataFrame(rows[name], columns=list(columns)) for name, columns in _COLUMNS.items()}
-    return {**tables, "population": population_table(headlines(tables["kinetics"]))}
+    return {name: pd.DataFrame(rows[name], columns=list(columns)) for name, columns in _COLUMNS.items()}
 
 
 def headlines(kinetics: pd.DataFrame) -> pd.DataFrame:
     return kinetics[kinetics.field == "combined"]
-
-
-def population_table(beads: pd.DataFrame) -> pd.DataFrame:
-    """Across the combined rows of several beads. Lifetimes are those of the beads that loop."""
-    beads = beads[beads.verdict != "too_short"]
-    pooled = {
-        f"{name}_s": pool_lifetimes(*beads[[f"{name}_s", f"{name}_low_s", f"{name}_high_s"]].to_numpy(float).T)
-        for name in ("tau_lf", "tau_lb")
-    }
-    pooled["looping_probability"] = pool_fractions(*beads[["looped_fraction", "n_events"]].to_numpy(float).T)
-    pooled["free_energy_kt"] = free_energy_kt(pooled["looping_probability"])
-    table = pd.DataFrame([{"quantity": name, **asdict(value)} for name, value in pooled.items()])
-    # A bead that never switched contradicts the others if its bound lies beyond their interval.
-    still = beads[beads.verdict == "no_transitions"]
-    for row, name in enumerate(("tau_lf", "tau_lb")):
-        table.loc[row, "heterogeneous"] |= bool((still[f"{name}_low_s"] > table.high[row]).any())
-    return table

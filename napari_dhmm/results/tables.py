@@ -55,6 +55,8 @@ class ResultTables:
     dwells: pd.DataFrame = field(default_factory=pd.DataFrame)
     regimes: pd.DataFrame = field(default_factory=pd.DataFrame)
     population: pd.DataFrame = field(default_factory=pd.DataFrame)
+    shared_states: pd.DataFrame = field(default_factory=pd.DataFrame)
+    shared_rates: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> Settings:
@@ -120,23 +122,23 @@ class ResultTables:
         # The table leaves gaps undecoded; a path runs on through them.
         path = pd.DataFrame(np.where(states < 0, np.nan, states).T).ffill().bfill().fillna(0).to_numpy(np.int8).T
         return Fit(
-            row.verdict,
-            model,
-            path,
-            p_looped,
-            occupancy,
-            dwells_s,
-            rates[0],
-            rates[1],
-            rates[2],
-            row.tau_lf_s,
-            row.tau_lb_s,
-            (row.tau_lf_low_s, row.tau_lf_high_s),
-            (row.tau_lb_low_s, row.tau_lb_high_s),
-            row.log_likelihood,
-            int(row.n_events),
-            bool(row.converged),
-            tuple(self.bead_warnings(row.bead)),
+            verdict=row.verdict,
+            model=model,
+            states=path,
+            p_looped=p_looped,
+            occupancy=occupancy,
+            mean_dwell_s=dwells_s,
+            rates_per_s=rates[0],
+            rates_low_per_s=rates[1],
+            rates_high_per_s=rates[2],
+            tau_lf=row.tau_lf_s,
+            tau_lb=row.tau_lb_s,
+            tau_lf_interval=(row.tau_lf_low_s, row.tau_lf_high_s),
+            tau_lb_interval=(row.tau_lb_low_s, row.tau_lb_high_s),
+            log_likelihood=row.log_likelihood,
+            n_events=int(row.n_events),
+            converged=bool(row.converged),
+            warnings=tuple(self.bead_warnings(row.bead)),
         )
 
     def bead_warnings(self, bead: BeadId) -> list[str]:

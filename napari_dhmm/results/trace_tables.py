@@ -68,7 +68,8 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     )
 
 
-def beads_table(recording: RawTracks, traces: list[Trace]) -> pd.DataFrame:
+def beads_table(recording: RawTracks, traces: list[Trace], apart: Mapping[BeadId, str]) -> pd.DataFrame:
+    """``apart`` gives the reason why the fit set a bead apart."""
     rows = []
     for trace in traces:
         anchor_nm = trace.anchors_nm.mean(axis=0)
@@ -78,7 +79,7 @@ def beads_table(recording: RawTracks, traces: list[Trace]) -> pd.DataFrame:
             {
                 "bead": trace.track.bead,
                 "status": trace.status,
-                "reason": trace.reason,
+                "reason": f"{trace.reason} {apart.get(trace.track.bead, '')}".strip(),
                 "anchor_x_px": anchor_px[0],
                 "anchor_y_px": anchor_px[1],
                 "rms_nm": trace.rms_nm,

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .tables import ResultTables
+import pandas as pd
 
 VERDICTS = {"looping": "looping", "no_transitions": "no transitions", "too_short": "too short"}
 QUANTITIES = {
@@ -11,6 +11,9 @@ QUANTITIES = {
     "tau_lb_s": "tau_LB (s)",
     "looping_probability": "looping probability",
     "free_energy_kt": "free energy of looping (kT)",
+    "mean_unlooped_dwell_s": "mean unlooped dwell (s)",
+    "active_fraction": "share of beads that can loop",
+    "looping_probability_active": "looping probability of those",
 }
 LIFETIME_LEGEND = (
     "tau_LF is the time to form a loop, counted while the bead is close enough for one to form; tau_LB is the time "
@@ -67,12 +70,37 @@ def summary_cells(row: Any) -> list[str]:
     return [str(row["bead"]), row["status"], number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
 
 
-def pooled_lines(results: ResultTables) -> list[str]:
-    return [
-        f"{QUANTITIES[row.quantity]}: {with_interval(row.value, row.low, row.high)}, from {row.n_beads} beads"
-        for row in results.population.itertuples()
-        if row.n_beads > 1 and not math.isnan(row.value)
-    ]
+STATE_HEADINGS = ("State", "RMS (nm)", "Occupancy", "Mean dwell (s)")
+
+
+def state_cells(row: Any) -> list[str]:
+    return [str(row["state"]), number(row["rms_nm"]), f"{row['occupancy']:.0%}", number(row["mean_dwell_s"])]
+
+
+def spread(row: Any) -> str:
+    """Of a row of population.csv. A lifetime's is given where the beads are known to differ."""
+    if row.quantity.endswith("_s"):
+        return f"{math.exp(row.spread):.1f}-fold" if row.heterogeneous and row.spread > 0 else ""
+    return number(row.spread) if row.spread > 0 else ""
+
+
+def pooled_rows(population: pd.DataFrame) -> list[Any]:
+    """The rows that have something to say. A lone bead has only its own."""
+    if not len(population) or population.n_beads.max() < 2:
+        return []
+    return [row for row in population.itertuples() if with_interval(row.value, row.low, row.high)]
+
+
+def pooled_lines(population: pd.DataFrame, shared_states: pd.DataFrame) -> list[str]:
+    lines = []
+    for row in pooled_rows(population):
+        differ = f"; they differ {spread(row)} (SD)" if row.heterogeneous and spread(row) else ""
+        value = with_interval(row.value, row.low, row.high)
+        lines.append(f"{QUANTITIES[row.quantity]}: {value}, from {row.n_beads} bead{'s' * (row.n_beads != 1)}{differ}")
+    if lines and len(shared_states):
+        levels = [f"{number(row.rms_nm)} nm ({row.occupancy:.0%})" for row in shared_states.itertuples()]
+        lines.append(f"states: {', '.join(levels)}")
+    return lines
 
 
 def rate(row: Any) -> str:

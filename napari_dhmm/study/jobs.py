@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import DhmmError
@@ -13,7 +13,7 @@ from ..io.sheet import read_sheet
 _COLUMNS = ("file", "condition", "control", "concentration")
 _NANOMOLAR = {"p": 1e-3, "n": 1.0, "u": 1e3, "\N{GREEK SMALL LETTER MU}": 1e3, "m": 1e6}
 _LARGEST_SHEET = 2_000_000
-_RESERVED = ("all_beads.csv", "conditions.csv", "report.html")
+_RESERVED = ("all_beads.csv", "conditions.csv", "shared_states.csv", "shared_rates.csv", "report.html")
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,6 @@ class Job:
     condition: str = "all"
     control: Path | None = None
     concentration_nm: float = math.nan
-
-    def absolute(self) -> "Job":
-        """For a worker, whose working folder is another."""
-        return replace(self, path=self.path.resolve(), control=self.control and self.control.resolve())
 
 
 def concentration_nm(text: str, unit: str = "") -> float:

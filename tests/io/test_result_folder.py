@@ -49,7 +49,7 @@ def test_format_version_1_opens():
 
 def test_a_newer_format_is_refused(tmp_path):
     shutil.copytree(VERSION_1 / "result", tmp_path, dirs_exist_ok=True)
-    (tmp_path / "run.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "run.json").write_text(json.dumps({"format_version": result_folder.FORMAT_VERSION + 1}))
     with pytest.raises(nd.DhmmError, match=r"newer.*Upgrade"):
         nd.load(tmp_path)
 

@@ -5,6 +5,7 @@ import pytest
 from helpers import harmonic, switching
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.fit import fit_fields
 from napari_dhmm.kinetics.population import free_energy_kt, pool_fractions, pool_lifetimes
 from napari_dhmm.simulate.tether import Tether
@@ -51,7 +52,7 @@ def test_a_learned_model_widens_the_interval():
 
 def test_fields_that_disagree_are_reported(paper):
     fields = np.array([nd.simulate_trace(paper, N, 5, 5, seed=seed)[0] for seed in (1, 2)])
-    assert "fields disagree" in " ".join(fit_fields(fields, 0.04, paper, None, None)[0].warnings)
+    assert "fields disagree" in " ".join(fit_fields(Bead("two molecules", fields, 0.04, model=paper))[0].warnings)
 
 
 def test_lifetimes_near_the_correlation_time_are_reported(paper):

@@ -1,0 +1,164 @@
+"""One fit for many beads: shared states and rates, and under them each bead's own states and lifetimes."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import Array, in_threads
+from ..progress import Progress, silent
+from . import members, uncertainty
+from .bead import Bead
+from .bead_fit import Fit
+from .estimates import Population, Tally, estimate, without_transitions
+from .fit import fit_fields, solve_fields
+from .members import Members
+from .pooling import Pooling, pool
+from .problem import Shared, require_consistent, shortest_usable_s
+from .selection import TOO_FAST
+from .solution import Solution
+
+_Item = TypeVar("_Item")
+
+
+@dataclass(frozen=True)
+class BeadResult:
+    """``p_active`` is the probability that the bead can loop. ``apart`` says why it is not in the pool."""
+
+    combined: Fit
+    fields: list[Fit]
+    p_active: float = np.nan
+    apart: str = ""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a live run goes on from. Per member: its surface, and the reading that it was decoded with."""
+
+    members: Members
+    surfaces: Array | None
+    pooling: Pooling | None
+    readings: list[int]
+    tallies: list[Tally]
+    information: Array | None
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """``beads`` is by name. There is no ``population`` where each bead was fitted on its own."""
+
+    beads: dict[str, BeadResult]
+    population: Population | None = None
+    evidence: Evidence | None = None
+
+    @property
+    def solution(self) -> Solution | None:
+        return self.evidence.members.solution if self.evidence else None
+
+
+def fit_separately(beads: tuple[Bead, ...], n_states: int | None, progress: Progress = silent) -> JointFit:
+    fits = _counted(in_threads(lambda bead: fit_fields(bead, n_states), beads), len(beads), "Fitting", progress)
+    return JointFit({bead.name: BeadResult(*own) for bead, own in zip(beads, fits, strict=True)})
+
+
+def fit_together(
+    beads: tuple[Bead, ...],
+    n_states: int | None,
+    *,
+    insisted: Collection[str] = (),
+    earlier: Solution | None = None,
+    progress: Progress = silent,
+) -> JointFit:
+    """Beads named in ``insisted`` stay in the pool. An ``earlier`` solution saves the search for states."""
+    if len(beads) < 2 or not long_enough(beads):
+        return fit_separately(beads, n_states, progress)
+    joint = fit_pool(beads, n_states, insisted=insisted, earlier=earlier, progress=progress)
+    assert joint.evidence is not None
+    apart = joint.evidence.members.apart
+    alone = fit_separately(tuple(bead for bead in beads if bead.name in apart), n_states, progress).beads
+    return replace(joint, beads=joint.beads | {name: replace(own, apart=apart[name]) for name, own in alone.items()})
+
+
+def fit_pool(
+    beads: tuple[Bead, ...],
+    n_states: int | None,
+    *,
+    insisted: Collection[str] = (),
+    earlier: Solution | None = None,
+    progress: Progress = silent,
+) -> JointFit:
+    """As ``fit_together``, but with no result for the beads that are set apart."""
+    for bead in beads:
+        require_consistent(bead, n_states)
+    progress("Fitting", 0, 1)
+    found = members.given(beads) if beads[0].model else members.learned(beads, n_states, insisted, earlier, progress)
+    results, evidence = _decoded(found, progress)
+    return JointFit(results, population_of(evidence), evidence)
+
+
+def long_enough(beads: tuple[Bead, ...]) -> bool:
+    """Short traces each spend some of their time on their own anchor and scale, so together they need twice as much."""
+    needed_s = shortest_usable_s(beads[0].dt_s, model_given=beads[0].model is not None)
+    return max(bead.seen_s for bead in beads) >= needed_s or sum(bead.seen_s for bead in beads) >= 2 * needed_s
+
+
+def _counted(results: Iterable[_Item], total: int, stage: str, progress: Progress) -> Iterator[_Item]:
+    for done, result in enumerate(results):
+        progress(stage, done, total)
+        yield result
+
+
+def shared_with(pooling: Pooling | None, at: int, dt_s: float) -> Shared:
+    """What the pool tells of its member ``at``."""
+    if pooling is None:
+        return Shared(np.zeros((1, 1)), np.ones(1), active=False)
+    jumps = pooling.grid.rates_at(*pooling.own[at]) * dt_s
+    return Shared(jumps, pooling.start[at], active=bool(pooling.p_active[at] >= 0.5))
+
+
+def _decoded(found: Members, progress: Progress) -> tuple[dict[str, BeadResult], Evidence]:
+    n_beads, n_states = len(found.members), len(found.model.states)
+    surfaces, pooling, readings = None, None, [0] * n_beads
+    if n_states > 1:
+        grid = found.grid()
+        sweeps = in_threads(lambda member: found.surface(member, grid), found.members)
+        each, if_active, if_not = zip(*_counted(sweeps, n_beads, "Pooling the rates", progress), strict=True)
+        surfaces = np.array(each)
+        pooling = pool(grid, surfaces)
+        readings = np.where(pooling.p_active >= 0.5, if_active, if_not).tolist()
+
+    def decode(at: int) -> BeadResult:
+        member = found.members[at]
+        shared = shared_with(pooling, at, member.bead.dt_s)
+        fits = solve_fields(found.problem_of(member, readings[at]), member.bead.fields.astype(float), shared)
+        return BeadResult(*fits, p_active=float(pooling.p_active[at]) if pooling else np.nan)
+
+    results = list(_counted(in_threads(decode, range(n_beads)), n_beads, "Decoding", progress))
+    beads = [member.bead for member in found.members]
+    tallies = [Tally.of(own.combined, bead.seen_s) for own, bead in zip(results, beads, strict=True)]
+    information = _information(found, readings, pooling) if pooling and n_states > 2 else None
+    evidence = Evidence(found, surfaces, pooling, readings, tallies, information)
+    return {bead.name: own for bead, own in zip(beads, results, strict=True)}, evidence
+
+
+def _information(found: Members, readings: list[int], pooling: Pooling) -> Array:
+    rates_per_s = pooling.grid.rates_at(pooling.point[0], pooling.point[1])
+
+    def of_member(at: int) -> Array:
+        member = found.members[at]
+        own = uncertainty.root_information(member.chain(readings[at]), rates_per_s * member.bead.dt_s)
+        return own * pooling.p_active[at]
+
+    return np.sum(list(in_threads(of_member, range(len(readings)))), axis=0)
+
+
+def population_of(evidence: Evidence) -> Population:
+    found, pooling, tallies = evidence.members, evidence.pooling, evidence.tallies
+    if pooling is None or not any(tally.n_moves for tally in tallies):
+        return without_transitions(found.model, tallies, bounded=TOO_FAST not in found.problem.warnings)
+    learning = np.zeros((pooling.grid.n_states * (pooling.grid.n_states - 1),) * 2)
+    if found.problem.learning_covariance is not None:
+        active_steps = pooling.p_active @ [tally.seen_s for tally in tallies] / found.model.dt_s
+        learning = found.problem.learning_covariance / active_steps
+    return estimate(found.model, pooling, tallies, evidence.information, learning)

@@ -1,0 +1,219 @@
+"""One bead's lifetimes and states, once its step models are known."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import DhmmError
+from . import uncertainty
+from .bead import Bead
+from .bead_fit import UNKNOWN, Fit
+from .cautions import cautions
+from .chain import Chain, slow_jumps
+from .model import MAX_STATES, Model
+from .selection import TOO_FAST, checked_controls, learn_states
+from .steps import Steps
+from .two_state import TwoState, jumps_at
+
+MIN_DURATION_S = 30.0
+MIN_DURATION_TO_LEARN_S = 60.0
+MIN_STEPS_TO_LEARN = 500
+EXPECTED_IF_NONE_SEEN = -math.log(0.05)  # The 95% upper limit on a count of zero.
+_FAR_BEYOND = 1e3  # Times the length of the recording. An upper limit out there is an extrapolation.
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the other beads tell of this one, and what its states are decoded with.
+
+    ``start`` holds the probabilities of its first state. A bead that is not ``active`` never loops.
+    """
+
+    jumps: Array
+    start: Array
+    active: bool
+
+
+def require_consistent(bead: Bead, n_states: int | None) -> None:
+    if n_states is not None and n_states not in range(1, MAX_STATES + 1):
+        raise DhmmError(f"The number of states must be 1 to {MAX_STATES}, not {n_states}.")
+    if model := bead.model:
+        model.require_time_step(bead.dt_s)
+        if n_states not in (None, len(model.states)):
+            raise DhmmError(f"The model has {len(model.states)} states, not {n_states}. Leave out one of the two.")
+
+
+def shortest_usable_s(dt_s: float, *, model_given: bool) -> float:
+    return MIN_DURATION_S if model_given else max(MIN_DURATION_TO_LEARN_S, MIN_STEPS_TO_LEARN * dt_s)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Step models, ready to be applied to all fields or to one.
+
+    ``learning_covariance`` is as ``uncertainty.learning_covariance`` gives it. ``unlooped_known`` says that state 0
+    is unlooped on other grounds than being the only level seen.
+    """
+
+    dt_s: float
+    model: Model | None
+    first_jumps: Array | None = None
+    learning_covariance: Array | None = None
+    unlooped_known: bool = False
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def alone(cls, bead: Bead, n_states: int | None) -> "Problem":
+        """With the step models given, or learned from this bead only."""
+        require_consistent(bead, n_states)
+        if bead.model:
+            return cls(bead.dt_s, bead.model, unlooped_known=True)
+        if bead.seen_s < shortest_usable_s(bead.dt_s, model_given=False):
+            return cls(bead.dt_s, None)
+        beads, unfit = checked_controls((bead,))
+        selection = learn_states(beads, n_states)
+        learned = selection.best.candidate
+        return cls(
+            dt_s=bead.dt_s,
+            model=learned.shapes.model(bead.dt_s, learned.readings.effects[0]),
+            first_jumps=learned.jumps,
+            learning_covariance=uncertainty.learning_covariance(selection.best) if learned.n_states > 1 else None,
+            unlooped_known=beads[0].control is not None,
+            converged=selection.best.converged,
+            warnings=(*unfit.values(), *selection.warnings),
+        )
+
+    def solve(self, fields: Array, shared: Shared | None = None) -> Fit:
+        steps = Steps.of(fields)
+        seen_s = float(steps.known.sum() * steps.weight * self.dt_s)
+        if self.model is None or seen_s < (self.dt_s if shared else MIN_DURATION_S):
+            return self._too_short(fields, seen_s)
+        result = self._decode(Chain.of(steps, self.model), np.isfinite(fields[..., 0]), seen_s, shared)
+        warnings = self.warnings + cautions(result, steps, unlooped_known=self.unlooped_known, pooled=bool(shared))
+        return replace(result, converged=result.converged and self.converged, warnings=warnings)
+
+    def _too_short(self, fields: Array, seen_s: float) -> Fit:
+        needed_s = shortest_usable_s(self.dt_s, model_given=self.unlooped_known)
+        no_rates = np.zeros((0, 0))
+        return Fit(
+            verdict="too_short",
+            model=None,
+            states=np.full(fields.shape[:2], -1, np.int8),
+            p_looped=np.full(fields.shape[:2], np.nan),
+            occupancy=np.zeros(0),
+            mean_dwell_s=np.zeros(0),
+            rates_per_s=no_rates,
+            rates_low_per_s=no_rates,
+            rates_high_per_s=no_rates,
+            warnings=(f"The trace is too short to fit: {seen_s:.0f} s are usable. Record at least {needed_s:.0f} s.",),
+        )
+
+    def _decode(self, chain: Chain, known: Array, seen_s: float, shared: Shared | None) -> Fit:
+        assert self.model is not None
+        staying = np.log(chain.densities.T).sum(axis=1) * chain.weight
+        if chain.n_states == 1 or (shared and not shared.active):
+            return self._unchanging(0, staying[0], known.shape, seen_s)
+        path = chain.decode(shared.jumps, shared.start).reshape(known.shape) if shared else None
+        if path is not None and not _switches(path):
+            return self._unchanging(int(path[0, 0]), staying[path[0, 0]], known.shape, seen_s)
+        jumps, converged = self._own_jumps(chain)
+        log_likelihood, posterior, _ = chain.smooth(jumps)
+        if shared and path is not None:
+            posterior = chain.smooth(shared.jumps, shared.start)[1]
+        else:
+            path = chain.decode(jumps).reshape(known.shape)
+            # On one bead's evidence alone, two lifetimes must earn their price under the information criterion.
+            if log_likelihood - staying.max() < math.log(seen_s / self.dt_s) or not _switches(path):
+                return self._unchanging(int(np.argmax(staying)), staying.max(), known.shape, seen_s)
+        occupancy = known.ravel() @ posterior
+        occupancy[np.bincount(path.ravel(), minlength=chain.n_states) == 0] = 0
+        lifetimes, intervals, (low, high) = self._lifetimes(chain, jumps, occupancy[0] > 0, seen_s)
+        looped = path > 0
+        return Fit(
+            verdict="looping",
+            model=self.model,
+            states=path,
+            p_looped=np.clip(1 - posterior[:, 0], 0, 1).reshape(known.shape),
+            occupancy=occupancy / occupancy.sum(),
+            mean_dwell_s=_mean_dwells_s(self.dt_s, jumps * self.model.openness, occupancy > 0, seen_s),
+            rates_per_s=jumps / self.dt_s,
+            rates_low_per_s=low / self.dt_s,
+            rates_high_per_s=high / self.dt_s,
+            tau_lf=lifetimes[0],
+            tau_lb=lifetimes[1],
+            tau_lf_interval=intervals[0],
+            tau_lb_interval=intervals[1],
+            log_likelihood=log_likelihood,
+            n_events=round((np.sum(looped[:, 1:] & ~looped[:, :-1]) + looped[:, 0].sum()) * chain.weight),
+            converged=converged,
+        )
+
+    def _own_jumps(self, chain: Chain) -> tuple[Array, bool]:
+        if chain.n_states == 2:
+            peak, converged = TwoState.of(chain).peak()
+            return jumps_at(peak), converged
+        return chain.best_jumps(slow_jumps(chain.n_states, self.dt_s) if self.first_jumps is None else self.first_jumps)
+
+    def _lifetimes(
+        self, chain: Chain, jumps: Array, ever_unlooped: bool, seen_s: float
+    ) -> tuple[list[float], list[tuple[float, float]], tuple[Array, Array]]:
+        """(tau_LF, tau_LB), their intervals, and the limits of every transition probability."""
+        assert self.model is not None
+        openness = self.model.openness
+        lifetimes = uncertainty.lifetimes_in_steps(jumps, openness) * self.dt_s
+        added = np.zeros((jumps.size - len(jumps),) * 2)
+        if self.learning_covariance is not None:
+            added = self.learning_covariance * self.dt_s / seen_s
+        if chain.n_states == 2:
+            peak = np.log([jumps[0, 1], jumps[1, 0]])
+            variances = uncertainty.ln_lifetime_variances(jumps, openness, added)
+            limits = np.exp(TwoState.of(chain).profile_limits(peak, variances))
+            jump_limits = (jumps_at(np.log(limits[:, 0] + 1e-300)), jumps_at(np.log(limits[:, 1])))
+            intervals = [(self.dt_s / high, self.dt_s / low if low else np.inf) for low, high in limits]
+        else:
+            covariance = uncertainty.inverse(uncertainty.root_information(chain, jumps)) + added
+            variances = uncertainty.ln_lifetime_variances(jumps, openness, covariance)
+            jump_limits = uncertainty.jump_limits(jumps, covariance)
+            intervals = [uncertainty.lifetime_interval(*pair) for pair in zip(lifetimes, variances, strict=True)]
+            if not ever_unlooped:
+                intervals = [UNKNOWN, (seen_s / EXPECTED_IF_NONE_SEEN, np.inf)]
+            intervals = [(low, np.inf if high > _FAR_BEYOND * seen_s else high) for low, high in intervals]
+        measured = [
+            float(tau) if low > 0 and high < np.inf else np.nan
+            for tau, (low, high) in zip(lifetimes, intervals, strict=True)
+        ]
+        return measured, [(float(low), float(high)) for low, high in intervals], jump_limits
+
+    def _unchanging(self, state: int, log_likelihood: float, shape: tuple[int, ...], seen_s: float) -> Fit:
+        assert self.model is not None
+        n_states = len(self.model.states)
+        chance = self.model.openness[0, 1] if state == 0 and n_states > 1 else 1.0
+        bound = UNKNOWN if TOO_FAST in self.warnings else (float(seen_s * chance / EXPECTED_IF_NONE_SEEN), np.inf)
+        none = np.zeros((n_states, n_states))
+        return Fit(
+            verdict="no_transitions",
+            model=self.model,
+            states=np.full(shape, state, np.int8),
+            p_looped=np.full(shape, float(state > 0)),
+            occupancy=np.eye(n_states)[state],
+            mean_dwell_s=np.full(n_states, np.nan),
+            rates_per_s=none,
+            rates_low_per_s=none,
+            rates_high_per_s=none + np.nan,
+            tau_lf_interval=bound if state == 0 else UNKNOWN,
+            tau_lb_interval=UNKNOWN if state == 0 else bound,
+            log_likelihood=float(log_likelihood),
+        )
+
+
+def _switches(path: Array) -> bool:
+    return bool(np.any(path[:, 1:] != path[:, :-1]))
+
+
+def _mean_dwells_s(dt_s: float, moves: Array, visited: Array, seen_s: float) -> Array:
+    """NaN for a state that was never visited, or never left."""
+    dwells_s = dt_s / moves.sum(axis=1)
+    return np.where(visited & (dwells_s < 10 * seen_s), dwells_s, np.nan)

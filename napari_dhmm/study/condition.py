@@ -1,0 +1,186 @@
+"""The recordings of one condition: each is read on its own, all are fitted together, and each is written.
+
+The steps are plain functions of their arguments, so that they run here or on a cluster alike.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import pandas as pd
+
+from ..errors import DhmmError
+from ..io import result_folder
+from ..pipeline.controls import require_step_sources
+from ..pipeline.fitting import Prepared, fit_beads, prepare
+from ..pipeline.reading import read_recording
+from ..progress import Progress
+from ..results.assemble import describe_input, model_inputs
+from ..settings import Settings
+from ..storage import CHECKPOINTS, Analysis, load
+from .jobs import Job
+
+# Within this ratio of frame intervals, a bead's mobility absorbs the difference. Beyond it the step shapes differ.
+_SIMILAR_INTERVALS = 1.5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``pooled`` holds the tables of the joint fit that the recording was in, and ``label`` names that fit."""
+
+    job: Job
+    folder: Path
+    error: str = ""
+    skipped: bool = False
+    label: str = ""
+    pooled: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+class Runner(Protocol):
+    """Runs steps. What ``start`` returns may be passed on to a later step without being fetched."""
+
+    @property
+    def progress(self) -> Progress: ...
+
+    def start(self, step: Callable[..., Any], *arguments: Any) -> Any: ...
+
+    def result(self, started: Any) -> Any: ...
+
+
+def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner) -> Iterator[Outcome]:
+    """``jobs`` is by folder. A finished recording is not tracked again, but is refitted if its company changes."""
+    done, reading = {}, {}
+    for folder, job in jobs.items():
+        try:
+            own = settings.replace(control=job.control.resolve()) if job.control else settings
+            if run := None if overwrite else _finished_run(job, folder, own):
+                done[folder] = run, own
+            else:
+                reading[folder] = runner.start(_read, job.path.resolve(), folder, own, overwrite, runner.progress)
+        except (DhmmError, OSError) as error:
+            yield Outcome(job, folder, str(error))
+    yield from _drop_failures(reading, jobs, runner)
+
+    inputs = [run["input"] for run, _ in done.values()]
+    unchanged = all(_was_fitted_with(run, jobs[folder], inputs) for folder, (run, _) in done.items())
+    if not reading and (unchanged or settings.pooling == "separate"):
+        yield from (_as_stored(jobs[folder], folder, run) for folder, (run, _) in done.items())
+        return
+    again = {folder: runner.start(_read_stored, folder, own, runner.progress) for folder, (_, own) in done.items()}
+    yield from _drop_failures(again, jobs, runner)
+
+    if folders := [folder for folder in jobs if folder in reading or folder in again]:
+        prepared = [(reading | again)[folder] for folder in folders]
+        analyses = runner.start(_fit, prepared, jobs[folders[0]].condition, runner.progress)
+        # A result from before the joint fit counts in the pool, but only --overwrite replaces it.
+        kept = [folder in done and not done[folder][0].get("group") for folder in folders]
+        writing = {
+            folder: runner.start(_write, runner.start(_one_of, analyses, at), jobs[folder], folder, kept[at])
+            for at, folder in enumerate(folders)
+        }
+        for folder, started in writing.items():
+            try:
+                yield runner.result(started)
+            except Exception as error:
+                yield Outcome(jobs[folder], folder, _explained(error))
+
+
+def _drop_failures(started: dict[Path, Any], jobs: dict[Path, Job], runner: Runner) -> Iterator[Outcome]:
+    """One bad recording must not stop the others, whatever is wrong with it."""
+    for folder in list(started):
+        try:
+            runner.result(runner.start(bool, started[folder]))
+        except Exception as error:
+            del started[folder]
+            yield Outcome(jobs[folder], folder, _explained(error))
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, DhmmError | OSError):
+        return str(error)
+    return f"Unexpected {type(error).__name__}: {error}. Analyse it alone to see where."
+
+
+def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] | None:
+    """The run.json of the result that is in the folder already, if there is one."""
+    if not result_folder.is_result(folder):
+        return None
+    run = result_folder.read_run(folder)
+    files = zip([run["input"], *run["model_inputs"]], [describe_input(job.path), *model_inputs(settings)], strict=False)
+    # A raw file may have been archived since; its result still stands.
+    same_input = all(now["path"] is None or {**then, "path": now["path"]} == now for then, now in files)
+    requested = Settings(**run["requested"])
+    if not run.get("group"):  # Not from a joint study; its tracks serve for either kind of pooling.
+        requested = requested.replace(pooling=settings.pooling)
+    if not (same_input and "kinetics" in run["tables"] and requested == settings):
+        raise DhmmError(
+            f"'{folder}' holds a result of other settings or of a changed file. Pass --overwrite to redo it."
+        )
+    return run
+
+
+def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]]) -> bool:
+    group = run.get("group")
+    if not group or group["condition"] != job.condition:
+        return False
+    return sorted(map(str, group["condition_inputs"])) == sorted(map(str, inputs))
+
+
+def _as_stored(job: Job, folder: Path, run: dict[str, Any]) -> Outcome:
+    if run["pooling"] != "joint" or not run.get("group"):
+        return Outcome(job, folder, skipped=True, label=job.condition)
+    pooled = {name: result_folder.read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES}
+    return Outcome(job, folder, skipped=True, label=run["group"]["label"], pooled=pooled)
+
+
+def _read(path: Path, folder: Path, settings: Settings, overwrite: bool, progress: Progress) -> Prepared:
+    """Tracking is checkpointed in the folder until the result is there."""
+    result_folder.require_writable(folder, overwrite)
+    require_step_sources(settings)
+    recording = read_recording(path, settings, progress, folder / CHECKPOINTS)
+    return prepare(recording, settings, describe_input(path), progress, folder / CHECKPOINTS)
+
+
+def _read_stored(folder: Path, settings: Settings, progress: Progress) -> Prepared:
+    stored = load(folder)
+    return prepare(stored.recording(), settings, stored.run["input"], progress, folder / CHECKPOINTS)
+
+
+def _fit(recordings: list[Prepared], condition: str, progress: Progress) -> list[Analysis]:
+    recordings = [replace(recording, prefix=f"{at}/") for at, recording in enumerate(recordings)]
+    classes = _by_frame_interval(recordings)
+    analyses: dict[str, Analysis] = {}
+    for members in classes:
+        joint = fit_beads(members, progress)
+        group = {
+            "condition": condition,
+            "condition_inputs": [recording.source for recording in recordings],
+            "label": condition if len(classes) == 1 else f"{condition}, {members[0].recording.dt_s:.3g} s frames",
+            "inputs": [recording.source["name"] for recording in members],
+        }
+        analyses |= {recording.prefix: recording.analysis(joint, group) for recording in members}
+    return [analyses[recording.prefix] for recording in recordings]
+
+
+def _by_frame_interval(recordings: list[Prepared]) -> list[list[Prepared]]:
+    classes: list[list[Prepared]] = []
+    for prepared in sorted(recordings, key=lambda prepared: prepared.recording.dt_s):
+        if not classes or prepared.recording.dt_s > _SIMILAR_INTERVALS * classes[-1][0].recording.dt_s:
+            classes.append([])
+        classes[-1].append(prepared)
+    return classes
+
+
+def _one_of(analyses: list[Analysis], at: int) -> Analysis:
+    return analyses[at]
+
+
+def _write(analysis: Analysis, job: Job, folder: Path, keep_stored: bool) -> Outcome:
+    if not keep_stored:
+        analysis.save(folder, overwrite=True)
+    result_folder.discard(folder / CHECKPOINTS)
+    if analysis.run["pooling"] != "joint":
+        return Outcome(job, folder, skipped=keep_stored, label=job.condition)
+    pooled = {name: getattr(analysis, name) for name in result_folder.POOLED_TABLES}
+    return Outcome(job, folder, skipped=keep_stored, label=analysis.run["group"]["label"], pooled=pooled)

@@ -2,13 +2,14 @@
 
 from scripts.doc_tables import publish
 
-from . import kinetics, live, tracking, viewer, whole_run
+from . import field, kinetics, live, tracking, viewer, whole_run
 
 if __name__ == "__main__":
     publish(
         "benchmarks.md",
         {
             "kinetics": ("Peer", kinetics.measure),
+            "field": ("Release 88b1a01", field.measure),
             "tracking": ("Peer", tracking.measure),
             "start": ("Baseline", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),

@@ -15,7 +15,12 @@ def measure():
     xy, longer = (nd.simulate_trace(model, n, 5.8, 9.9, seed=0)[0] for n in (29_424, 294_240))
     ours, tenfold = (seconds(lambda trace=trace: nd.fit(trace, 0.04, model), 15) for trace in (xy, longer))
     theirs = np.median(
-        [seconds(lambda seed=seed: GaussianHMM(2, n_iter=100, random_state=seed).fit(xy), 1) for seed in range(5)]
+        [
+            seconds(
+                lambda seed=seed: GaussianHMM(2, n_iter=100, random_state=seed, implementation="scaling").fit(xy), 3
+            )
+            for seed in range(5)
+        ]
     )
     yield Row(
         "29,424 points, model given",

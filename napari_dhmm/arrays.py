@@ -1,8 +1,13 @@
 """Array helpers that several stages share."""
 
+import ctypes
+import math
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +18,7 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_WORKER = "dhmm-worker"
 
 
 def kernel(function: _Function) -> _Function:
@@ -24,6 +30,12 @@ def kernel(function: _Function) -> _Function:
 
 def n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what many small arrays have freed, though a large array cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def runs(values: Array) -> tuple[Array, Array]:
@@ -40,23 +52,34 @@ def true_spans(mask: Array) -> list[tuple[int, int]]:
 
 def moving_mean(values: Array, width: int) -> Array:
     """Centred mean of a 1D array that skips NaN; NaN where the window holds nothing."""
-    known = np.isfinite(values)
-    sums = np.r_[0.0, np.cumsum(np.where(known, values, 0.0))]
-    counts = np.r_[0, np.cumsum(known)]
-    first = np.arange(len(values)) - width // 2
-    stop = np.minimum(first + width, len(values))
-    first = np.maximum(first, 0)
-    count = counts[stop] - counts[first]
-    return np.where(count > 0, (sums[stop] - sums[first]) / np.maximum(count, 1), np.nan)
+    return _moving_mean(np.ascontiguousarray(values, float), width)
+
+
+@kernel
+def _moving_mean(values: Array, width: int) -> Array:
+    n, ahead = len(values), width - 1 - width // 2
+    means, total, count = np.empty(n), 0.0, 0
+    for t in range(-ahead, n):
+        entering, leaving, change = t + ahead, t + ahead - width, 0.0
+        if entering < n and abs(values[entering]) < np.inf:
+            change, count = values[entering], count + 1
+        if leaving >= 0 and abs(values[leaving]) < np.inf:
+            change, count = change - values[leaving], count - 1
+        total = total + change if count else 0.0
+        if t >= 0:
+            means[t] = total / count if count else np.nan
+    return means
 
 
 def nan_median(values: Array, axis: int) -> Array:
     """numpy's nanmedian, without its warning on an empty slice (which cannot be silenced safely in threads)."""
-    ordered = np.sort(values, axis=axis)
-    count = np.sum(~np.isnan(values), axis=axis, keepdims=True)
-    low = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis)
-    high = np.take_along_axis(ordered, count // 2, axis)
-    return np.squeeze((low + high) / 2, axis)
+    ordered = np.array(np.moveaxis(values, axis, -1), order="C")  # Contiguous rows sort several times faster.
+    rows = ordered.reshape(math.prod(ordered.shape[:-1]), -1)
+    rows.sort()
+    count, row = np.full(len(rows), rows.shape[1]), np.arange(len(rows))
+    with_gaps = np.isnan(rows[:, -1])
+    count[with_gaps] -= np.isnan(rows[with_gaps]).sum(axis=1)
+    return ((rows[row, np.maximum(count - 1, 0) // 2] + rows[row, count // 2]) / 2).reshape(ordered.shape[:-1])
 
 
 def length(vectors: Array) -> Array:
@@ -66,11 +89,12 @@ def length(vectors: Array) -> Array:
 
 def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
-    if len(items) < 2:
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(n_cores())
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
+        return map(function, items)
+    return _workers(os.getpid()).map(function, items)
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """They last, because new threads take a while to spread over the cores. A forked ``process`` needs its own."""
+    return ThreadPoolExecutor(n_cores(), _WORKER)

@@ -1,5 +1,6 @@
 """The result of a run, with its folder on disk."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -26,15 +27,19 @@ class Analysis(ResultTables):
         """Write the result folder. An earlier result there is replaced only with ``overwrite``, and never in part."""
         folder = Path(folder)
         result_folder.require_writable(folder, overwrite)
-        with result_folder.staged(folder) as stage:
-            for name in result_folder.TABLES:
-                if len((table := getattr(self, name)).columns):
-                    result_folder.write_csv(table, stage / f"{name}.csv")
-            result_folder.write_run(self.run, stage)
+        with result_folder.staged(folder) as stage, ThreadPoolExecutor(1) as meanwhile:
+            tables = meanwhile.submit(self._write_tables, stage)
             if self.fitted:
                 from .report.page import write_report  # Imported on use: matplotlib is slow to load.
 
                 write_report(self, stage / "report.html", stage / "figures", self.settings.figures)
+            tables.result()
+            result_folder.write_run(self.run, stage)
+
+    def _write_tables(self, stage: Path) -> None:
+        for name in result_folder.TABLES:
+            if len((table := getattr(self, name)).columns):
+                result_folder.write_csv(table, stage / f"{name}.csv")
 
 
 def _recover(folder: Path) -> Analysis:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -180,7 +180,8 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]], prefer_pixels: bo
     repeated = sheet.cells[positions[0]].isin(
         [row[positions[0]] for row in sheet.head if len(row) > positions[0] and row[positions[0]]]
     )
-    sheet = Sheet(sheet.name, sheet.head, sheet.cells[~repeated], sheet.separator, sheet.warnings)
+    if repeated.any():
+        sheet = replace(sheet, cells=sheet.cells[~repeated])
     numbers = read_numbers(sheet, positions + [column for role, column in roles.items() if role not in _TEXT_ROLES])
     shared = {
         role: sheet.cells[column].array if role in _TEXT_ROLES else numbers[column] for role, column in roles.items()
@@ -189,7 +190,7 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]], prefer_pixels: bo
         shared["bead"] = unguard(pd.Series(shared["bead"])).array
     parts = []
     for bead, (x, y) in pairs.items():
-        part = pd.DataFrame({**shared, "x": numbers[x], "y": numbers[y]})
+        part = pd.DataFrame({**shared, "x": numbers[x], "y": numbers[y]}, copy=False)
         parts.append(
             part.assign(bead=bead, **({} if {"frame", "time"} & set(roles) else {"frame": part.index}))
             if bead
@@ -197,4 +198,5 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]], prefer_pixels: bo
         )
     warnings = list(sheet.warnings) if {"frame", "time"} & set(roles) else _without_clock(sheet)
     time_unit = header[roles["time"]][1] if "time" in roles else None
-    return Points(sheet.name, pd.concat(parts, ignore_index=True), next(iter(units), None), time_unit, False, warnings)
+    rows = parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+    return Points(sheet.name, rows, next(iter(units), None), time_unit, False, warnings)

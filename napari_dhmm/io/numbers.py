@@ -1,6 +1,7 @@
 """Text cells to numbers, with one decimal mark for the whole table."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,9 @@ def read_numbers(sheet: Sheet, columns: Iterable[int]) -> dict[int, Array]:
 
 def _convert(sheet: Sheet, column: int, mark: str) -> Array:
     original = sheet.cells[column]
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):  # Plain numbers throughout need no search for anything else.
+            return _floats(original)
     text = original.mask(original.str.lower().isin(_MISSING))
     if mark == "," or not text.str.fullmatch(_PLAIN).all():
         separators = (
@@ -70,5 +74,14 @@ def _convert(sheet: Sheet, column: int, mark: str) -> Array:
                 f"In '{sheet.name}', line {wrong.index[0]}, column {column + 1}, '{wrong.iloc[0][:40]}' is not a "
                 "number. Correct it, or empty the cell if the bead was lost there."
             )
-    values = np.array(pc.cast(pa.array(text), pa.float64()), float)
-    return np.where(np.isfinite(values), values, np.nan)
+    return _floats(text)
+
+
+def _floats(text: pd.Series) -> Array:
+    cells = pa.table({"cells": text}).column(0)
+    values, done = np.empty(len(cells)), 0
+    for chunk in cells.chunks:
+        values[done : done + len(chunk)] = pc.cast(chunk, pa.float64()).to_numpy(zero_copy_only=False)
+        done += len(chunk)
+    values[np.isinf(values)] = np.nan
+    return values

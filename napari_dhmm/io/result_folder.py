@@ -5,12 +5,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from ..arrays import in_threads, n_cores
 from ..errors import DhmmError
 
 FORMAT_VERSION = 2
@@ -19,6 +20,7 @@ POOLED_TABLES = ("population", "shared_states", "shared_rates")
 TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
 _OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *JOURNAL_FILES)
+_ROWS_PER_PART = 200_000
 _WRITING, _WRITTEN = ".writing", ".written"
 # A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
 _FORMULA = r"^('*[-=+@\t\r])"
@@ -36,15 +38,30 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
             guarded[name] = column.cat.rename_categories(_guard(pd.Series(column.cat.categories)).tolist())
         elif not pd.api.types.is_numeric_dtype(column):
             guarded[name] = _guard(column)
-    data = pa.Table.from_pandas(table.assign(**guarded), preserve_index=False)
+    table = table.assign(**guarded)
     with path.open("wb") as file:
-        file.write((",".join(table.columns) + "\n").encode())
         try:
-            pyarrow.csv.write_csv(data, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none"))
+            file.write((",".join(table.columns) + "\n").encode())
+            _write_rows(table, file, "none")
         except pa.ArrowInvalid:  # Some text holds a comma or a quote.
             file.seek(0)
             file.truncate()
-            pyarrow.csv.write_csv(data, file)
+            file.write((",".join(f'"{name}"' for name in table.columns) + "\n").encode())
+            _write_rows(table, file, "needed")
+
+
+def _write_rows(table: pd.DataFrame, file: BinaryIO, quoting: str) -> None:
+    """A large table is turned into text in parts, on all cores, and only a few parts are held at a time."""
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting, batch_size=8192)
+
+    def as_text(start: int) -> pa.Buffer:
+        part = pa.Table.from_pandas(table.iloc[start : start + _ROWS_PER_PART], preserve_index=False, nthreads=1)
+        pyarrow.csv.write_csv(part, text := pa.BufferOutputStream(), options)
+        return text.getvalue()
+
+    starts = range(0, len(table), _ROWS_PER_PART)
+    for first in range(0, len(starts), n_cores()):
+        file.writelines(in_threads(as_text, starts[first : first + n_cores()]))
 
 
 def _guard(text: pd.Series) -> pd.Series:

@@ -51,7 +51,9 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
             data, warnings = data[:last], (*warnings, f"The last row of '{path.name}' is cut short and was left out.")
     skipped = sum(len(line) + 1 for line in data[:_HEAD_BYTES].split(b"\n", start)[:start])
     cells = _parse(path, memoryview(data)[skipped:], separator, width)
-    return Sheet(path.name, rows[:start], _tidy(cells, start), separator, warnings)
+    blanks = [blank for blank in (b" ", b"\t", b'"') if blank != separator.encode()]
+    padded = not data.isascii() or any(data.find(blank, skipped) >= 0 for blank in blanks)
+    return Sheet(path.name, rows[:start], _tidy(cells, start, padded=padded), separator, warnings)
 
 
 def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
@@ -84,8 +86,9 @@ def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
     except UnicodeDecodeError:
         data = data.decode("cp1252", errors="replace").encode()
         warnings = (f"'{path.name}' is not UTF-8 and was read as Windows-1252. Numbers are safe; check any names.",)
-    data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), warnings
+    if not data.isascii():
+        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data, warnings
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -145,10 +148,19 @@ def _parse(path: Path, data: memoryview, separator: str, width: int) -> pd.DataF
         raise DhmmError(f"'{path.name}' is not a regular table ({str(error).strip()}). Export it again.") from error
 
 
-def _tidy(cells: pd.DataFrame, start: int) -> pd.DataFrame:
-    columns = {at: column.fillna("").str.strip() for at, (_, column) in enumerate(cells.items())}
-    cells = pd.DataFrame(columns).set_axis(pd.RangeIndex(start + 1, start + 1 + len(cells)))
-    return cells[(cells != "").any(axis=1) & ~cells[0].str.startswith("# ")] if columns else cells
+def _tidy(cells: pd.DataFrame, start: int, *, padded: bool = True) -> pd.DataFrame:
+    """Cells may be ``padded`` with spaces. Each step copies the table, so none is taken without need."""
+    columns = {at: column.fillna("") if column.hasnans else column for at, (_, column) in enumerate(cells.items())}
+    if padded:
+        columns = {at: column.str.strip() for at, column in columns.items()}
+    cells = pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(start + 1, start + 1 + len(cells)))
+    if not columns:
+        return cells
+    kept = (cells[0] != "").to_numpy(bool)
+    kept = kept if kept.all() else (cells != "").any(axis=1).to_numpy(bool)
+    if padded:
+        kept = kept & ~cells[0].str.startswith("# ").to_numpy(bool)
+    return cells if kept.all() else cells[kept]
 
 
 def _workbook_rows(path: Path) -> list[list[str]]:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from ..arrays import Array
 from ..errors import DhmmError
 from ..raw_tracks import (
     BeadId,
@@ -20,7 +22,7 @@ from .limits import MAX_POINTS, MAX_TABLE_BEADS, require_at_most
 from .matrices import array_points, read_mat
 from .sheet import Sheet, read_sheet
 from .sources import existing, load_npy
-from .table_clock import table_clock
+from .table_clock import TableClock, table_clock
 
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
@@ -28,6 +30,12 @@ _SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put und
 
 def read_table(source: Any, settings: Settings) -> RawTracks:
     """From a file, a DataFrame with named columns, or an array of positions."""
+    recording = to_recording(_points(source, settings), settings)
+    pa.default_memory_pool().release_unused()  # The text of a large table, which Arrow would keep for later.
+    return recording
+
+
+def _points(source: Any, settings: Settings) -> Points:
     if isinstance(source, pd.DataFrame):
         cells = source.astype("string[pyarrow]").fillna("").set_axis(range(source.shape[1]), axis=1)
         points = sheet_points(
@@ -40,7 +48,7 @@ def read_table(source: Any, settings: Settings) -> RawTracks:
         points = array_points(read_mat(path) if path.suffix.lower() == ".mat" else load_npy(path), path.name)
     else:
         points = sheet_points(read_sheet(path), settings.pixel_size is not None)
-    return to_recording(points, settings)
+    return points
 
 
 def to_recording(points: Points, settings: Settings) -> RawTracks:
@@ -48,8 +56,8 @@ def to_recording(points: Points, settings: Settings) -> RawTracks:
     rows = _placed_rows(points, warnings)
     scale = _nm_per_unit(points, settings, warnings)
     clock = table_clock(points, rows, settings, warnings)
-    rows = rows.assign(slot=clock.slot, turn=clock.turn, x=rows.x * scale[0], y=rows.y * scale[1])
-    tracks, found = _tracks(points.name, rows, len(clock.fields)), {"frame_interval_source": clock.source}
+    tracks = _tracks(points.name, rows, clock, scale)
+    found = {"frame_interval_source": clock.source}
     return RawTracks(
         tracks, clock.dt_s, clock.fields, clock.frames, settings.pixel_size, clock.start_s, found, tuple(warnings)
     )
@@ -69,7 +77,7 @@ def _placed_rows(points: Points, warnings: list[str]) -> pd.DataFrame:
     ].notna().all(axis=1)
     if left_out := int((~placed & rows.x.notna()).sum()):
         warnings.append(f"{left_out} rows of '{points.name}' have no bead id or no time and were left out.")
-    rows = rows[placed]
+    rows = rows if placed.all() else rows[placed]
     if not (rows.x.notna() & rows.y.notna()).any():
         raise DhmmError(f"'{points.name}' holds no positions. Check that its x and y columns are filled.")
     return rows
@@ -96,30 +104,42 @@ def bead_ids(labels: Any) -> list[BeadId]:
     return list(text)
 
 
-def _tracks(name: str, rows: pd.DataFrame, n_fields: int) -> list[Track]:
+def _rows_by_bead(rows: pd.DataFrame) -> dict[BeadId, Array]:
+    """The indices of each bead's rows that have a position, in the order of the ids."""
     codes, labels = pd.factorize(rows.bead)
     require_at_most(len(labels), MAX_TABLE_BEADS, "beads", "Check that the bead column names tracks, not spots.")
-    ids = bead_ids(labels)
-    codes_of_ids, unique_ids = pd.factorize(np.array(ids, object), sort=True)
-    rows = rows.assign(bead=codes_of_ids[codes])[rows.x.notna() & rows.y.notna()]
-    place = ["bead", "slot", "turn"]
-    if rows.duplicated(place).any() and (rows := rows.drop_duplicates([*place, "x", "y"])).duplicated(place).any():
-        raise DhmmError(
-            f"'{name}' has several positions for one bead at one time. Add a 'bead' column that tells the beads "
-            "apart (in trackpy, link the features first), or remove the repeated rows."
-        )
-    beads = rows.groupby("bead")
-    require_at_most((beads.slot.max() - beads.slot.min() + 1).sum() * n_fields, MAX_POINTS, "points", CHECK_TIMES)
-    columns = [column for column in ("x", "y", "error", "quality") if column in rows]
-    slots, turns, values = rows.slot.to_numpy(), rows.turn.to_numpy(), rows[columns].to_numpy(float)
+    codes_of_ids, ids = pd.factorize(np.array(bead_ids(labels), object), sort=True)
+    codes = codes_of_ids.astype(np.int32)[codes]
+    codes[(rows.x.isna() | rows.y.isna()).to_numpy()] = len(ids)
+    ends = np.cumsum(np.bincount(codes, minlength=len(ids)))[: len(ids)]
+    groups = np.split(np.argsort(codes, kind="stable"), ends)
+    return {bead: own for bead, own in zip(ids, groups, strict=False) if len(own)}
+
+
+def _tracks(name: str, rows: pd.DataFrame, clock: TableClock, scale: tuple[float, float]) -> list[Track]:
+    by_bead, n_fields = _rows_by_bead(rows), len(clock.fields)
+    n_points = sum(int(np.ptp(clock.slot[own])) + 1 for own in by_bead.values()) * n_fields
+    require_at_most(n_points, MAX_POINTS, "points", CHECK_TIMES)
+    columns = {column: rows[column].to_numpy(float) for column in ("x", "y", "error", "quality") if column in rows}
     tracks = []
-    for code, own in sorted(beads.indices.items()):
-        first = int(slots[own].min())
-        dense = np.full((n_fields, slots[own].max() - first + 1, len(columns)), np.nan)
-        dense[turns[own], slots[own] - first] = values[own]
-        extras = (dense[..., 2], dense[..., 3]) if len(columns) == 4 else (None, None)
-        tracks.append(Track(unique_ids[code], first, dense[..., :2], *extras))
+    for bead, own in by_bead.items():
+        first = int(clock.slot[own].min())
+        place = clock.turn[own], clock.slot[own] - first
+        dense = {column: np.full((n_fields, place[1].max() + 1), np.nan) for column in columns}
+        for column, values in columns.items():
+            dense[column][place] = values[own]
+        # A row that is merely repeated does no harm.
+        if any(np.any(dense[axis][place] != columns[axis][own]) for axis in "xy"):
+            raise DhmmError(
+                f"'{name}' has several positions for one bead at one time. Add a 'bead' column that tells the beads "
+                "apart (in trackpy, link the features first), or remove the repeated rows."
+            )
+        xy_nm = np.stack([dense["x"] * scale[0], dense["y"] * scale[1]], axis=-1)
+        extras = (dense["error"], dense["quality"]) if len(columns) == 4 else (None, None)
+        tracks.append(Track(bead, first, xy_nm, *extras))
     known = [np.isfinite(track.xy_nm[..., 0]) for track in tracks]
-    if len(rows) > 20 * len(tracks) and not any(np.any(own[:, 1:] & own[:, :-1]) for own in known):
+    if sum(map(len, by_bead.values())) > 20 * len(tracks) and not any(
+        np.any(own[:, 1:] & own[:, :-1]) for own in known
+    ):
         raise DhmmError(f"The beads in '{name}' are not measured at the same times. Add a 'frame' column.")
     return tracks

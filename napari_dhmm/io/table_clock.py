@@ -106,12 +106,13 @@ def _steps(name: str, rows: pd.DataFrame, turn: Array) -> tuple[Array, float]:
         inside = np.clip(counts, known.index[0], known.index[-1])
         return slots[inside - known.index[0]] + counts - inside + known.index[0], step
     times = rows.time.to_numpy(float)
-    stamps = np.unique(times[fuller])
+    stamps = np.sort(pd.unique(times[fuller]))
     slots, step = time_grid(stamps, name)
     if not fuller.all() and np.isin(times[~fuller], stamps).mean() < 0.5:
         times = times - (turn - turn[fuller][0]) * step / 2
+    which, times = pd.factorize(times)  # Beads share their times, so there are few to place.
     placed = np.rint(np.interp(times, stamps, slots) + (times - np.clip(times, stamps[0], stamps[-1])) / step)
-    return (placed - placed.min()).astype(np.int64), step
+    return (placed - placed.min()).astype(np.int64)[which], step
 
 
 def _interval(points: Points, step: float, timed: bool, settings: Settings, warnings: list[str]) -> tuple[float, str]:

@@ -78,7 +78,8 @@ def rounding(fields: Array) -> Array:
     """
     shape = np.zeros((2, 2))
     for vectors in (fields, np.diff(fields, axis=1)):
-        known = np.nan_to_num(vectors.reshape(-1, 2))
+        known = vectors.reshape(-1, 2).astype(float)
+        known[np.isnan(known)] = 0
         moments = known.T @ known
         shape += moments / max(np.trace(moments), 1e-12)
     variances, axes = np.linalg.eigh(shape + 1e-3 * np.eye(2))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, kernel
 from .model import Model
 from .recursions import forward_backward, viterbi
 from .steps import Steps, step_densities
@@ -12,12 +12,13 @@ from .steps import Steps, step_densities
 MAX_LEAVING = 0.9  # Per step. Beyond it a lifetime means nothing.
 
 
+@kernel
 def gate_levels(rho_nm: Array, gates_nm: Array) -> Array:
     """Per point, the shortest state that can form there; ``n_states`` where the position is unknown."""
     levels = np.zeros(len(rho_nm), np.int8)
-    for gate in gates_nm[1:]:
-        levels += rho_nm < gate
-    levels[np.isnan(rho_nm)] = len(gates_nm)
+    for state in range(1, len(gates_nm)):
+        for t in range(len(rho_nm)):
+            levels[t] = len(gates_nm) if np.isnan(rho_nm[t]) else levels[t] + (rho_nm[t] < gates_nm[state])
     return levels
 
 

@@ -104,31 +104,61 @@ def _pass(
     bead: Bead, unit_nm: float, thetas: Array, ln_z: Array, switching: Switching, row: int
 ) -> tuple[_Pass, Array]:
     """The sums of one reading, and its posterior if it is active. Fields watch one molecule, so they are averaged."""
-    n_fields, n_states = len(bead.fields), len(thetas)
-    phi, node, share = _features(bead.rho_nm, bead.product_nm2, 1 / unit_nm)
-    ln_densities = _ln_densities(phi, node, share, thetas, ln_z)
-    # An unknown step has no density, and so no unit.
-    ln_inactive = ln_densities[0].sum() / n_fields - 2 * math.log(unit_nm) * bead.n_steps
-    if n_states == 1:
-        ln_ratio, states, counts = 0.0, np.ones((len(node), 1)), np.full((3, 1, 1), len(node) / 3)
-    else:
-        ratios = np.ones((len(node), n_states))
-        ratios[:, 1:] = np.exp(ln_densities[1:] - ln_densities[0]).T
-        levels = gate_levels(bead.rho_nm, switching.gates_nm[row])
-        levels[:: bead.fields.shape[1]] = n_states + 1
-        ln_ratio, states, counts = forward_backward(ratios, levels, switching.matrices)
-    ln_active = ln_ratio / n_fields + math.log(1 - switching.inactive_share)
-    ln_either = np.logaddexp(ln_active, math.log(switching.inactive_share)) if switching.inactive_share else ln_active
-    p_active = math.exp(ln_active - ln_either)
-    own = _Pass(
-        ln_p=ln_inactive + ln_either,
-        ln_inactive=ln_inactive,
-        p_active=p_active,
-        counts=counts * (p_active / n_fields),
-        first=states[:: bead.fields.shape[1]].sum(axis=0) * (p_active / n_fields),
-        sums=_sums(phi, node, share, ln_densities, states, p_active) / n_fields,
+    *sums, states = _compiled_pass(
+        bead.rho_nm,
+        bead.product_nm2,
+        len(bead.fields),
+        unit_nm,
+        thetas,
+        ln_z,
+        switching.gates_nm[row],
+        switching.matrices,
+        switching.inactive_share,
     )
-    return own, states
+    return _Pass._make(sums), states
+
+
+@kernel
+def _compiled_pass(
+    rho: Array,
+    product: Array,
+    n_fields: int,
+    unit_nm: float,
+    thetas: Array,
+    ln_z: Array,
+    gates_nm: Array,
+    matrices: Array,
+    inactive_share: float,
+) -> tuple[float, float, float, Array, Array, Array, Array]:
+    """One call for all of it: threads gain nothing on work that keeps coming back to the interpreter."""
+    n, n_states = len(rho), len(thetas)
+    phi, node, share = _features(rho, product, 1 / unit_nm)
+    ln_densities = _ln_densities(phi, node, share, thetas, ln_z)
+    ln_inactive, ln_area = 0.0, 2 * math.log(unit_nm)
+    for t in range(n):
+        ln_inactive += ln_densities[0, t] - ln_area * (node[t] != _UNKNOWN)
+    ln_inactive /= n_fields
+
+    ratios = np.ones((n, n_states))  # Of each state's density to that of state 0.
+    for state in range(1, n_states):
+        for t in range(n):
+            ratios[t, state] = math.exp(ln_densities[state, t] - ln_densities[0, t])
+    ln_ratio, states, counts = 0.0, ratios, np.full((3, 1, 1), n / 3)
+    if n_states > 1:
+        levels = gate_levels(rho, gates_nm)
+        for field in range(n_fields):
+            levels[field * (n // n_fields)] = n_states + 1
+        ln_ratio, states, counts = forward_backward(ratios, levels, matrices)
+
+    ln_active = ln_ratio / n_fields + math.log(1 - inactive_share)
+    ln_either = np.logaddexp(ln_active, math.log(inactive_share)) if inactive_share else ln_active
+    p_active = math.exp(ln_active - ln_either)
+    first = np.zeros(n_states)
+    for field in range(n_fields):
+        for state in range(n_states):
+            first[state] += states[field * (n // n_fields), state] * p_active / n_fields
+    sums = _sums(phi, node, share, ln_densities, states, p_active) / n_fields
+    return ln_inactive + ln_either, ln_inactive, p_active, counts * (p_active / n_fields), first, sums, states
 
 
 @kernel

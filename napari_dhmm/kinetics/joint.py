@@ -51,10 +51,7 @@ class JointFit:
     beads: dict[str, BeadResult]
     population: Population | None = None
     evidence: Evidence | None = None
-
-    @property
-    def solution(self) -> Solution | None:
-        return self.evidence.members.solution if self.evidence else None
+    solution: Solution | None = None
 
 
 def fit_separately(beads: tuple[Bead, ...], n_states: int | None, progress: Progress = silent) -> JointFit:
@@ -94,7 +91,7 @@ def fit_pool(
     progress("Fitting", 0, 1)
     found = members.given(beads) if beads[0].model else members.learned(beads, n_states, insisted, earlier, progress)
     results, evidence = _decoded(found, progress)
-    return JointFit(results, population_of(evidence), evidence)
+    return JointFit(results, population_of(evidence), evidence, found.solution)
 
 
 def long_enough(beads: tuple[Bead, ...]) -> bool:
@@ -131,7 +128,7 @@ def _decoded(found: Members, progress: Progress) -> tuple[dict[str, BeadResult],
     def decode(at: int) -> BeadResult:
         member = found.members[at]
         shared = shared_with(pooling, at, member.bead.dt_s)
-        fits = solve_fields(found.problem_of(member, readings[at]), member.bead.fields.astype(float), shared)
+        fits = solve_fields(found.problem_of(member, readings[at]), member.bead.fields, shared)
         return BeadResult(*fits, p_active=float(pooling.p_active[at]) if pooling else np.nan)
 
     results = list(_counted(in_threads(decode, range(n_beads)), n_beads, "Decoding", progress))

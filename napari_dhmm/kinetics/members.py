@@ -33,7 +33,7 @@ class Member:
     notes: tuple[str, ...] = ()
 
     def chain(self, reading: int) -> Chain:
-        return Chain.of(Steps.of(self.bead.fields.astype(float)), self.models[reading])
+        return Chain.of(Steps.of(self.bead.fields), self.models[reading])
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ class Steps:
     @classmethod
     def of(cls, fields: Array) -> "Steps":
         """From (n_fields, n, 2) positions about the anchor; NaN is a gap."""
+        fields = np.asarray(fields, float)
         n_fields, n, _ = fields.shape
         rho = length(fields)
         along, across = np.full((2, n_fields, n), np.nan)

@@ -188,7 +188,8 @@ class Refitter:
 
     def _to_decode_with(self, bead: BeadId) -> tuple[Model | None, Array | None]:
         if bead not in self._decoding:
-            return self._model, self._model and slow_jumps(len(self._model.states), self._model.dt_s)
+            given = self._model
+            return given, slow_jumps(len(given.states), given.dt_s) if given else None
         model, jumps = self._decoding[bead]
         # A move that has not been seen yet must not be ruled out.
         return model, np.maximum(jumps, 1e-3 * slow_jumps(len(jumps), model.dt_s))

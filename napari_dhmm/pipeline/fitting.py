@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..arrays import in_threads
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..arrays import in_threads, return_freed_memory
 from ..kinetics.bead import Bead
 from ..kinetics.change_points import change_points
 from ..kinetics.joint import BeadResult, JointFit, fit_separately, fit_together
@@ -51,7 +54,7 @@ class Prepared:
         return [
             Bead(
                 name=self.name(trace),
-                fields=trace.usable_nm,
+                fields=trace.usable_nm.astype(np.float32),
                 dt_s=dt_s,
                 control=None if control is None else Bead(self.name(trace), control, dt_s),
                 model=self.model,
@@ -66,6 +69,7 @@ class Prepared:
             if control is None:
                 results[at] = _noting(results[at], _NO_CONTROL)
         beads = list(in_threads(lambda at: self._with_changes(traces[at], results[at]), range(len(traces))))
+        return_freed_memory()  # The tables are the peak of a run.
         fitted = Fitted(beads, joint, group)
         return Analysis(**assemble_result(self.recording, self.settings, self.source, self.cleaned, fitted))
 
@@ -101,7 +105,9 @@ def fit_beads(recordings: list[Prepared], progress: Progress = silent, earlier: 
     if settings.pooling == "separate":
         return fit_separately(beads, n_states, progress)
     insisted = {recording.prefix + bead for recording in recordings for bead in settings.include}
-    return fit_together(beads, n_states, insisted=insisted, earlier=earlier, progress=progress)
+    with threadpool_limits(1, "blas"):  # The matrices are small, and the cores are busy with beads.
+        joint = fit_together(beads, n_states, insisted=insisted, earlier=earlier, progress=progress)
+    return replace(joint, evidence=None)  # It holds a copy of every trace.
 
 
 def solution_to_resume(run: dict[str, Any], recording: RawTracks, settings: Settings) -> Solution | None:

@@ -6,6 +6,8 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -20,6 +22,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
+_OVERVIEW_COLUMNS = 1100
 _DARK = "#222222"
 
 
@@ -72,47 +75,95 @@ def panels(plots: list[Plot]) -> Figure:
         rows, columns, left=0.075, right=0.985, top=1 - 0.3 / height, bottom=0.5 / height, wspace=0.4, hspace=0.45
     )
     for at, plot in enumerate(plots):
-        _draw(figure.add_subplot(grid[at]), plot)
+        _draw(axes := figure.add_subplot(grid[at]), plot)
+        _place_labels(axes, -0.052 * columns, -0.13)
     return figure
 
 
-def trace(view: BeadView) -> Figure:
-    figure = Figure((_WIDTH_IN, 2.9))
-    grid = figure.add_gridspec(2, 1, height_ratios=(4, 1), left=0.075, right=0.985, top=0.89, bottom=0.16, hspace=0.12)
-    top = figure.add_subplot(grid[0])
-    below = figure.add_subplot(grid[1], sharex=top)
-    times_s, limit_nm = view.times_s[0], rho_limit_nm(view)
-    keys: list[Any] = []
-    for state, spans in state_spans(view).items():
-        colour = STATE_COLOURS[state] if state >= 0 else GREY
-        top.broken_barh(
-            np.column_stack([spans[:, 0], np.diff(spans)]).tolist(),
-            (0, limit_nm),
-            color=colour,
-            alpha=0.55,
-            linewidth=0,
+def overview(dwells: pd.DataFrame) -> Figure:
+    """One row of states per bead, from dwells.csv. Time that was left out stays white."""
+    dwells = dwells[dwells.field == dwells.field.iloc[0]]
+    rows, beads = pd.factorize(dwells.bead)
+    ends_s = dwells.start_s + dwells.duration_s
+    first_s, last_s = dwells.start_s.min(), ends_s.max()
+    starts, stops = (
+        np.rint((s - first_s) / (last_s - first_s) * _OVERVIEW_COLUMNS).astype(int) for s in (dwells.start_s, ends_s)
+    )
+    picture = np.full((len(beads), _OVERVIEW_COLUMNS), np.nan)
+    for row, start, stop, state in zip(rows, starts, stops, dwells.state, strict=True):
+        picture[row, start:stop] = state
+
+    height = 0.9 + min(0.14 * len(beads), 5.5)
+    figure = Figure((_WIDTH_IN, height))
+    axes = figure.add_axes((0.075, 0.5 / height, 0.91, 1 - 0.82 / height))
+    colours, extent = ListedColormap(STATE_COLOURS), (first_s, last_s, len(beads) - 0.5, -0.5)
+    axes.imshow(
+        picture, colours, vmin=-0.5, vmax=colours.N - 0.5, aspect="auto", interpolation="nearest", extent=extent
+    )
+    named = range(0, len(beads), math.ceil(len(beads) / 20))
+    axes.set_yticks(named, [str(beads[row])[:7] for row in named], parse_math=False)
+    axes.set_xlabel("time (s)", fontsize=9)
+    axes.set_ylabel("bead", fontsize=9)
+    n_states = dwells.state.max() + 1
+    keys = [Patch(color=STATE_COLOURS[state], label=state_name(state, n_states)) for state in range(n_states)]
+    axes.legend(
+        handles=keys, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False, fontsize=8.5
+    )
+    _tidy(axes)
+    return figure
+
+
+class TraceFigure:
+    """One figure that shows any bead in turn, because making axes and ticks costs more than drawing a trace."""
+
+    def __init__(self) -> None:
+        self._figure = Figure((_WIDTH_IN, 2.9))
+        grid = self._figure.add_gridspec(
+            2, 1, height_ratios=(4, 1), left=0.075, right=0.985, top=0.89, bottom=0.16, hspace=0.12
         )
-        name = state_name(state, len(view.fit.occupancy)) if state >= 0 and view.fit else "left out"
-        keys.append(Patch(color=colour, alpha=0.55, label=name))
-    top.plot(*envelope(times_s, view.rho_nm[0], 1500), color=_DARK, linewidth=0.35)
-    below.plot(*envelope(times_s, view.p_looped[0], 1500), color=_DARK, linewidth=0.6)
-    for at, change_s in enumerate(view.changes_s):
-        line = top.axvline(change_s, color="#d55e00", linewidth=2, label="change of kinetics")
-        keys += [] if at else [line]
-    top.set(xlim=(times_s[0], times_s[-1] + 1e-6), ylim=(0, limit_nm))
-    top.set_ylabel(RHO, fontsize=9)
-    top.tick_params(labelbottom=False)
-    if keys:
+        self._top = top = self._figure.add_subplot(grid[0])
+        self._below = below = self._figure.add_subplot(grid[1], sharex=top)
+        top.set_ylabel(RHO, fontsize=9)
+        top.tick_params(labelbottom=False)
+        below.set(ylim=(-0.1, 1.1), yticks=(0, 1))
+        below.set_ylabel("P(looped)", fontsize=9)
+        below.set_xlabel("time (s)", fontsize=9)
+        for axes in (top, below):
+            _tidy(axes)
+        _place_labels(top, -0.04, -0.1)
+        _place_labels(below, -0.04, -0.6)
+
+    def of(self, view: BeadView) -> Figure:
+        """Valid until the next call."""
+        top, below = self._top, self._below
+        for artist in (*top.lines, *top.collections, *below.lines):
+            artist.remove()
+        times_s, limit_nm = view.times_s[0], rho_limit_nm(view)
+        keys: list[Any] = []
+        for state, spans in state_spans(view).items():
+            colour = STATE_COLOURS[state] if state >= 0 else GREY
+            bars = np.column_stack([spans[:, 0], np.diff(spans)]).tolist()
+            top.broken_barh(bars, (0, limit_nm), color=colour, alpha=0.55, linewidth=0)
+            name = state_name(state, len(view.fit.occupancy)) if state >= 0 and view.fit else "left out"
+            keys.append(Patch(color=colour, alpha=0.55, label=name))
+        top.plot(*envelope(times_s, view.rho_nm[0], 1100), color=_DARK, linewidth=0.35)
+        below.plot(*envelope(times_s, view.p_looped[0], 1100), color=_DARK, linewidth=0.6)
+        for at, change_s in enumerate(view.changes_s):
+            line = top.axvline(change_s, color="#d55e00", linewidth=2, label="change of kinetics")
+            keys += [] if at else [line]
+        top.set(xlim=(times_s[0], times_s[-1] + 1e-6), ylim=(0, limit_nm))
         top.legend(handles=keys, ncols=6, loc="lower right", bbox_to_anchor=(1, 0.98), frameon=False, fontsize=8.5)
-    below.set(ylim=(-0.1, 1.1), yticks=(0, 1))
-    below.set_ylabel("P(looped)", fontsize=9)
-    below.set_xlabel("time (s)", fontsize=9)
-    _tidy(top)
-    _tidy(below)
-    return figure
+        return self._figure
+
+
+def _place_labels(axes: Any, y_label_at: float, x_label_at: float) -> None:
+    """In axes units. Left to itself, matplotlib measures every tick again to place a label or a title."""
+    axes.yaxis.set_label_coords(y_label_at, 0.5)
+    axes.xaxis.set_label_coords(0.5, x_label_at)
+    axes.set_title(axes.get_title("left"), fontsize=10, loc="left", y=1)
 
 
 def data_uri(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 1})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -16,6 +16,8 @@ from . import draw, plots
 
 # Each costs most of a second, so a default report stops here.
 _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE, _BEADS_LISTED = 8, 40, 2000
+# Of more beads than that, the overview shows all, and a sample is enough to check the step models that they share.
+_SAMPLED_CHECKS, _SAMPLED_TRACES = 1, 8
 
 
 def render(template: str, **values: Any) -> str:
@@ -28,11 +30,16 @@ def render(template: str, **values: Any) -> str:
 def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
     """(bead, name, figure): fitted beads first, because only so many are drawn."""
     yield None, "drift", draw.panels(plots.drift(results.drift))
+    if len(results.dwells) and results.dwells.bead.nunique() > 1:
+        yield None, "overview", draw.overview(results.dwells)
+    traces, with_checks, with_trace = draw.TraceFigure(), _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE
+    if len(results.beads) > with_trace and results.run["pooling"] == "joint" and not results.settings.figures:
+        with_checks, with_trace = _SAMPLED_CHECKS, _SAMPLED_TRACES
     summary = results.summary[results.summary.status != "short"]
     for rank, bead in enumerate(
         summary.sort_values("status", key=lambda status: status != "ok", kind="stable").bead.tolist()
     ):
-        if rank >= _BEADS_WITH_TRACE and not full:
+        if rank >= with_trace and not full:
             return
         view = results.bead(bead)
         if view.fit is None:
@@ -45,8 +52,8 @@ def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None,
                 ),
             )
             continue
-        yield bead, "trace", draw.trace(view)
-        if rank < _BEADS_WITH_CHECKS or full:
+        yield bead, "trace", traces.of(view)
+        if rank < with_checks or full:
             yield bead, "checks", draw.panels(plots.scatter(view) + plots.model_checks(view) + plots.surface(view))
         extras = plots.change_curve(view) if results.settings.change_points else []
         if extras := extras + (plots.earlier_methods(view) if full else []):
@@ -88,7 +95,11 @@ def write_report(
         for name in ("states", "rates", "regimes") if row["images"] else ():
             table = getattr(results, name)
             row[name] = table[table.bead == row["bead"]].to_dict("records")
-    abridged = any(row["status"] == "ok" and "checks" not in row["images"] for row in rows[_BEADS_WITH_CHECKS:])
+    abridged = any(
+        row["status"] == "ok" and "checks" not in row["images"]
+        for row in rows[_SAMPLED_CHECKS:]
+        if row.get("verdict") != "too_short"
+    )
     page = render(
         "analysis.html",
         results=results,
@@ -97,6 +108,7 @@ def write_report(
         general=notes.general(results),
         shared_notes=shared_notes,
         drift=images[None]["drift"],
+        overview=images[None].get("overview"),
         abridged=abridged,
     )
     path.write_text(page, encoding="utf-8")

@@ -1,6 +1,6 @@
 """tracks.csv, beads.csv and drift.csv."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from ..traces.trace import Flag, Trace
 FLAG_NAMES = [flag.name.lower() for flag in Flag]
 
 
-def _raw_nm(trace: Trace) -> Array:
+def _raw_nm(trace: Trace, axis: int) -> Array:
     """As measured, with single gaps filled in."""
-    raw = trace.track.xy_nm.copy()
-    fields, points = np.nonzero(trace.flags == Flag.INTERPOLATED)
+    raw = trace.track.xy_nm[..., axis].copy()
+    fields, points = np.divmod(np.flatnonzero(trace.flags == Flag.INTERPOLATED), raw.shape[1])
     raw[fields, points] = (raw[fields, points - 1] + raw[fields, points + 1]) / 2
     return raw
 
@@ -26,43 +26,42 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     """Each bead's rows are together and in time order. Columns are built one at a time, to bound the memory."""
     stored = [recording.frames[trace.track.slots] >= 0 for trace in traces]
     n_fields = len(recording.fields)
+    counts = [n_fields * int(kept.sum()) for kept in stored]
+    ends = np.cumsum(counts)
 
-    def column(values: "map[Array] | list[Array]", digits: int | None = None, kind: type | None = None) -> Array:
-        parts = [
-            np.broadcast_to(own, trace.flags.shape)[:, kept].T.ravel()
-            for own, trace, kept in zip(values, traces, stored, strict=True)
-        ]
-        joined = np.concatenate(parts, dtype=kind)
+    def column(values: Iterable[Array], digits: int | None = None, kind: type = float) -> Array:
+        joined: Array = np.empty(ends[-1], kind)
+        for own, kept, end, count in zip(values, stored, ends, counts, strict=True):
+            rows = joined[end - count : end].reshape(-1, n_fields).T
+            rows[:] = own if rows.shape[1] == len(kept) else np.broadcast_to(own, (n_fields, len(kept)))[:, kept]
         return joined if digits is None else joined.round(digits, out=joined)
 
     def decoded(trace: Trace, name: str, otherwise: float) -> Array:
         values = getattr(fits[trace.track.bead], name) if trace.track.bead in fits else otherwise
         return np.where(trace.flags <= Flag.INTERPOLATED, values, otherwise)
 
-    ids, counts = pd.Series([trace.track.bead for trace in traces]), [n_fields * int(kept.sum()) for kept in stored]
+    ids, turns = pd.Series([trace.track.bead for trace in traces]), np.arange(n_fields)[:, None]
     columns = {
         "bead": (ids if ids.dtype.kind == "i" else ids.astype("category")).array.repeat(counts),
-        "field": pd.Categorical.from_codes(
-            column([np.arange(n_fields, dtype=np.int8)[:, None]] * len(traces)), recording.fields
-        ),
-        "frame": column([recording.frames[trace.track.slots] for trace in traces]),
-        "time_s": column([recording.times_s(trace.track.slots) for trace in traces], 6),
+        "field": pd.Categorical.from_codes(column((turns for _ in traces), kind=np.int8), recording.fields),
+        "frame": column((recording.frames[trace.track.slots] for trace in traces), kind=np.int64),
+        "time_s": column((recording.times_s(trace.track.slots) for trace in traces), 6),
     }
     for axis, name in enumerate("xy"):
-        raw = column([_raw_nm(trace)[..., axis] for trace in traces])
-        if recording.pixel_size_nm:
-            columns[f"{name}_px"] = (raw / recording.pixel_size_nm[axis]).round(4)
+        if pixel_size_nm := recording.pixel_size_nm:
+            columns[f"{name}_px"] = column((_raw_nm(trace, axis) / pixel_size_nm[axis] for trace in traces), 4)
         else:
-            columns[f"{name}_px"], columns[f"raw_{name}_nm"] = raw * np.nan, raw.round(3)
+            columns[f"{name}_px"] = np.full(ends[-1], np.nan)
+            columns[f"raw_{name}_nm"] = column((_raw_nm(trace, axis) for trace in traces), 3)
     for axis, name in enumerate("xy"):
-        columns[f"{name}_nm"] = column([trace.xy_nm[..., axis] for trace in traces], 2)
-    columns["flag"] = pd.Categorical.from_codes(column([trace.flags for trace in traces]), FLAG_NAMES)
-    state = column([decoded(trace, "states", -1) for trace in traces], kind=np.int8)
+        columns[f"{name}_nm"] = column((trace.xy_nm[..., axis] for trace in traces), 2)
+    columns["flag"] = pd.Categorical.from_codes(column((trace.flags for trace in traces), kind=np.int8), FLAG_NAMES)
+    state = column((decoded(trace, "states", -1) for trace in traces), kind=np.int8)
     columns["state"] = pd.arrays.IntegerArray(state, state < 0)
-    columns["p_looped"] = column([decoded(trace, "p_looped", np.nan) for trace in traces], 4)
+    columns["p_looped"] = column((decoded(trace, "p_looped", np.nan) for trace in traces), 4)
     if all(trace.track.error_nm is not None for trace in traces):
-        columns["error_nm"] = column([np.asarray(trace.track.error_nm) for trace in traces], 2, float)
-        columns["fit_quality"] = column([np.asarray(trace.track.quality) for trace in traces], 3, float)
+        columns["error_nm"] = column((np.asarray(trace.track.error_nm) for trace in traces), 2)
+        columns["fit_quality"] = column((np.asarray(trace.track.quality) for trace in traces), 3)
     return pd.DataFrame(
         {name: columns[name] for name in sorted(columns, key=lambda name: name.startswith("raw"))}, copy=False
     )

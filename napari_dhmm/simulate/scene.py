@@ -12,7 +12,7 @@ from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
 from ..kinetics.model import Model
 from ..kinetics.sampling import simulate_trace
-from ..raw_tracks import EVEN_FIRST
+from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
 from .tether import Tether
 
 KINDS = ("looping", "unlooped", "stuck", "double")
@@ -104,6 +104,24 @@ def make_scene(
             xyz_nm[bead], looped[bead] = own.simulate(n, step_s, rng)
     xyz_nm[..., :2] += anchors_nm[:, None] + drift_nm
     return Scene(tuple(kinds), xyz_nm, looped, drift_nm, shape, dt_s, fields, pixel_size_nm)
+
+
+def make_field(
+    tethers: Sequence[Tether], duration_s: float, dt_s: float, rng: np.random.Generator, scale_sd: float = 0.03
+) -> Scene:
+    """Drifting beads with a tether each, at equilibrium from the start. They differ in scale, and are a little oval."""
+    scene = make_scene(
+        ["stuck"] * len(tethers), duration_s, dt_s=dt_s, fields=PROGRESSIVE, seed=int(rng.integers(2**31))
+    )
+    for bead, tether in enumerate(tethers):
+        settling_s = 4 * tether.tau_lb_s if np.isfinite(tether.tau_lf_s + tether.tau_lb_s) else 0
+        xyz_nm, looped = tether.simulate(scene.n_frames + round(settling_s / dt_s), dt_s, rng)
+        along, across = rng.normal(0, scale_sd, 2)
+        shape = np.exp(rng.normal(0, scale_sd)) * np.array([[1 + along, across], [across, 1 - along]])
+        xyz_nm[:, :2] = xyz_nm[:, :2] @ shape
+        scene.xyz_nm[bead] += xyz_nm[-scene.n_frames :]
+        scene.looped[bead] = looped[-scene.n_frames :]
+    return replace(scene, kinds=tuple("looping" if np.isfinite(own.tau_lf_s) else "unlooped" for own in tethers))
 
 
 def with_artefacts(scene: Scene, rng: np.random.Generator, per_minute: float = 0.5) -> Scene:

@@ -34,6 +34,12 @@ class Tether:
     second_anchor_nm: float = 0.0
     changes: Sequence[tuple[float, float, float]] = ()
 
+    def can_loop(self, xyz_nm: Array) -> Array:
+        """Where the chain is slack enough for a loop to form; tau_LF counts only this time."""
+        x, y, gap = xyz_nm.T
+        extension = np.sqrt(x**2 + y**2 + (gap + self.bead_radius_nm) ** 2) - self.bead_radius_nm
+        return extension < _MAX_EXTENSION_TO_LOOP * self.looped_bp * _NM_PER_BP
+
     def simulate(self, n: int, dt_s: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """(n, 3) x, y and the gap under the bead in nm, and (n,) whether it is looped."""
         lifetimes, regime = regime_schedule(n, dt_s, self.tau_lf_s, self.tau_lb_s, self.changes)

@@ -21,7 +21,11 @@ _BEYOND_TETHER = 2.5  # Times the widest sustained RMS.
 
 
 def _widen(mask: Array, dt_s: float) -> Array:
-    return maximum_filter1d(mask, 2 * round(_MARGIN_S / dt_s) + 1)
+    return _spread(mask, 2 * round(_MARGIN_S / dt_s) + 1)
+
+
+def _spread(mask: Array, width: int) -> Array:
+    return maximum_filter1d(mask, width) if mask.any() else mask  # Most traces have nothing flagged.
 
 
 @kernel
@@ -94,7 +98,7 @@ def _held_off_anchor(centred_nm: Array, dt_s: float) -> Array:
     offset = sum(moving_mean(axis, window) ** 2 for axis in centred_nm.T)
     variance = moving_mean(length(centred_nm) ** 2, window) - offset
     seen = moving_mean(np.isfinite(centred_nm[:, 0]).astype(float), window) > 0.8
-    return _widen(maximum_filter1d(seen & (offset > 4 * variance) & (variance < spread**2 / 2), window), dt_s)
+    return _widen(_spread(seen & (offset > 4 * variance) & (variance < spread**2 / 2), window), dt_s)
 
 
 def outliers(centred_nm: Array, dt_s: float) -> Array:
@@ -118,7 +122,7 @@ def _spikes(xy_nm: Array, window: int) -> Array:
     local = np.pad(moving_mean(np.minimum(squared, 6 * typical), window), window // 2 + 2, constant_values=np.nan)
     before, after = local[: len(squared)], local[-len(squared) :]
     high = squared > _SPIKE**2 * np.fmax(np.fmax(before, after), 0.7 * typical)
-    return high & (squared >= maximum_filter1d(np.nan_to_num(squared), 3))
+    return high & (squared >= maximum_filter1d(np.nan_to_num(squared), 3)) if high.any() else high
 
 
 def wandering_from(xy_nm: Array, dt_s: float) -> int | None:

@@ -1,11 +1,10 @@
 """From raw tracks to drift-free traces with their artefacts flagged and their beads screened."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, length, n_cores
+from ..arrays import Array, in_threads, length
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from . import artefacts, screening
@@ -13,6 +12,7 @@ from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
 from .trace import Flag, Trace, only_ok
 
+_NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
 
 
@@ -33,6 +33,7 @@ class _Bead:
         self.track, self.dt_s = track, recording.dt_s
         self.forced = str(track.bead) in settings.include
         self.excluded = str(track.bead) in settings.exclude
+        self._looked_with: tuple[Drift, Array] | None = None
         self.unseen = _unseen_flags(track, recording, settings)
         raw = only_ok(track.xy_nm, self.unseen)
         self.status, self.reason, broke = screening.screen_raw(raw[0], self.dt_s)
@@ -44,23 +45,39 @@ class _Bead:
         self.flags = np.where((self.unseen == Flag.OK) & self.quiet, Flag.STUCK, self.unseen).astype(np.int8)
 
     def reference(self) -> Reference:
-        xy_nm = only_ok(self.track.xy_nm, self.flags)
-        offsets = np.nan_to_num(nan_mean(xy_nm - xy_nm[0], 1))
-        return Reference(self.track.first, nan_mean(xy_nm - offsets[:, None], 0), self.status == "stuck")
+        fields = only_ok(self.track.xy_nm, self.flags)
+        if len(fields) > 1:
+            offsets = np.nan_to_num(nan_mean(fields - fields[0], 1))
+            fields = nan_mean(fields - offsets[:, None], 0)[None]
+        # All beads are held at once, and single precision still resolves a tenth of a nm across a millimetre.
+        return Reference(self.track.first, fields[0].astype(np.float32), self.status == "stuck")
 
     def centred(self, drift: Drift) -> tuple[Array, Array]:
         """Drift-free positions from the anchors, and the anchors."""
         xy_nm = self.track.xy_nm - drift.xy_nm[self.track.slots]
         anchors = nan_mean(only_ok(xy_nm, self.flags), 1)
-        anchors = np.where(np.isnan(anchors), nan_mean(xy_nm.reshape(-1, 2), 0), anchors)
-        return xy_nm - anchors[:, None], anchors
+        if np.isnan(anchors).any():
+            anchors = np.where(np.isnan(anchors), nan_mean(xy_nm.reshape(-1, 2), 0), anchors)
+        for axis in (0, 1):  # Broadcasting along a last axis of two is slow.
+            xy_nm[..., axis] -= anchors[:, axis, None]
+        return xy_nm, anchors
 
-    def flag_artefacts(self, drift: Drift) -> None:
-        centred_nm = only_ok(self.centred(drift)[0], self.unseen)
+    def flag_artefacts(self, drift: Drift) -> bool:
+        """Returns whether it looked, which it does not where drift and anchors are as they were the last time."""
+        xy_nm, anchors = self.centred(drift)
+        if self._looked_with is not None:
+            old_drift, old_anchors = self._looked_with
+            shift = (drift.xy_nm - old_drift.xy_nm)[self.track.slots]
+            extremes = [(axis.min(), axis.max()) for axis in shift.T] + (anchors - old_anchors)[..., None]
+            if not np.abs(extremes).max() > _NEGLIGIBLE_SHIFT_NM:
+                return False
+        self._looked_with = drift, anchors
+        centred_nm = only_ok(xy_nm, self.unseen)
         stuck = artefacts.sticking(self.quiet, centred_nm, self.dt_s)
         flags = np.where((self.unseen == Flag.OK) & stuck, Flag.STUCK, self.unseen).astype(np.int8)
         flags[artefacts.outliers(only_ok(centred_nm, flags), self.dt_s) & (flags == Flag.OK)] = Flag.OUTLIER
         self.flags = flags
+        return True
 
     def finish(self, drift: Drift) -> Trace:
         xy_nm, anchors = self.centred(drift)
@@ -102,29 +119,29 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
 def clean(recording: RawTracks, settings: Settings) -> Cleaned:
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
-    with ThreadPoolExecutor(n_cores()) as pool:
-        beads = list(pool.map(lambda track: _Bead(track, recording, settings), recording.tracks))
-        anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
-        references = [bead for bead in anchored if not bead.excluded]
-        method = "none" if not references else "self" if len(references) == 1 else "collective"
-        method = method if settings.drift == "collective" else settings.drift
+    beads = list(in_threads(lambda track: _Bead(track, recording, settings), recording.tracks))
+    tethered = [bead for bead in beads if bead.tethered]
+    anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
+    references = [bead for bead in anchored if not bead.excluded]
+    method = "none" if not references else "self" if len(references) == 1 else "collective"
+    method = method if settings.drift == "collective" else settings.drift
 
-        def estimate() -> dict[BeadId | None, Drift]:
-            if method == "self" and len(anchored) > 1:
-                return {bead.track.bead: estimate_drift([bead.reference()], n_slots, dt_s) for bead in anchored}
-            if method == "none" or not references:
-                return {None: still}
-            return {None: estimate_drift(list(pool.map(_Bead.reference, references)), n_slots, dt_s)}
+    def estimate() -> dict[BeadId | None, Drift]:
+        if method == "self" and len(anchored) > 1:
+            return {bead.track.bead: estimate_drift([bead.reference()], n_slots, dt_s) for bead in anchored}
+        if method == "none" or not references:
+            return {None: still}
+        return {None: estimate_drift([bead.reference() for bead in references], n_slots, dt_s)}
 
-        def own_drift(bead: _Bead) -> Drift:
-            return drifts.get(bead.track.bead) or drifts.get(None) or still
+    def own_drift(bead: _Bead) -> Drift:
+        return drifts.get(bead.track.bead) or drifts.get(None) or still
 
-        # Artefacts show only once the drift is out, and the drift is right only once they are.
-        drifts = estimate()
-        for _ in range(2):
-            list(pool.map(lambda bead: bead.flag_artefacts(own_drift(bead)), [b for b in beads if b.tethered]))
+    # Artefacts show only once the drift is out, and the drift is right only once they are.
+    drifts = estimate()
+    for _ in range(2):
+        if sum(in_threads(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
             drifts = estimate()
-        traces = list(pool.map(lambda bead: bead.finish(own_drift(bead)), beads))
+    traces = list(in_threads(lambda bead: bead.finish(own_drift(bead)), beads))
     return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ..arrays import Array, length
+from ..arrays import Array, kernel, length
 from .stage_jumps import find_stage_jumps
 
 WINDOW_S = 20.0
@@ -74,26 +74,44 @@ def _window_means(references: list[Reference], windows: list[Array]) -> tuple[Ar
     """(n_beads, n_windows, 2) means, and their inverse variances per axis."""
     starts = np.concatenate([edges[:-1] for edges in windows])
     means, weights = np.zeros((len(references), len(starts), 2)), np.zeros((len(references), len(starts)))
+    edges = np.r_[starts, windows[-1][-1]]
     for index, bead in enumerate(references):
-        known = np.flatnonzero(np.isfinite(bead.xy_nm[:, 0]))
-        if len(known) < 3:
+        count, means[index], squares, memory = _window_sums(bead.xy_nm, np.clip(edges - bead.first, 0, len(bead.xy_nm)))
+        if count.max() < 3:
             continue
-        window = np.searchsorted(starts, known + bead.first, side="right") - 1
-        xy = bead.xy_nm[known] - bead.xy_nm[known].mean(axis=0)
-        count = np.bincount(window, minlength=len(starts))
-        means[index] = (
-            np.column_stack([np.bincount(window, axis, len(starts)) for axis in xy.T]) / np.maximum(count, 1)[:, None]
-        )
-        about = xy - means[index, window]
-        variance = np.bincount(window, length(about) ** 2, len(starts)) / np.maximum(2 * count - 2, 1)
-        memory = np.clip(np.sum(about[1:] * about[:-1]) / max(np.sum(about**2), 1e-12), 0, 0.98)
         full = count >= max(0.25 * np.median(count[count > 0]), 3)
-        if not full.any():
-            continue
+        variance = squares / np.maximum(2 * count - 2, 1)
         # A short window underestimates the range by chance; that must not make it look precise.
         variance = np.maximum(variance, np.median(variance[full]) / 2)
         weights[index, full] = 1 / (variance[full] * (1 + memory) / (1 - memory) / count[full] + _BEST_PRECISION_NM**2)
     return means, weights
+
+
+@kernel
+def _window_sums(xy_nm: Array, edges: Array) -> tuple[Array, Array, Array, float]:
+    """Per window the count, the mean (from the overall one) and the squares about it; and the lag-one correlation."""
+    n = len(edges) - 1
+    count, means, squares = np.zeros(n), np.zeros((n, 2)), np.zeros(n)
+    sum_x = sum_y = lagged = last_x = last_y = 0.0
+    for window in range(n):
+        seen, own_x, own_y, own_squares = 0, 0.0, 0.0, 0.0
+        for t in range(edges[window], edges[window + 1]):
+            if not np.isnan(xy_nm[t, 0]):
+                seen, own_x, own_y = seen + 1, own_x + xy_nm[t, 0], own_y + xy_nm[t, 1]
+        mean_x, mean_y = own_x / max(seen, 1), own_y / max(seen, 1)
+        for t in range(edges[window], edges[window + 1]):
+            if not np.isnan(xy_nm[t, 0]):
+                x, y = xy_nm[t, 0] - mean_x, xy_nm[t, 1] - mean_y
+                own_squares, lagged = own_squares + x * x + y * y, lagged + x * last_x + y * last_y
+                last_x, last_y = x, y
+        count[window], means[window, 0], means[window, 1], squares[window] = seen, mean_x, mean_y, own_squares
+        sum_x, sum_y = sum_x + own_x, sum_y + own_y
+    total = max(count.sum(), 1.0)
+    for window in range(n):
+        if count[window]:
+            means[window, 0] -= sum_x / total
+            means[window, 1] -= sum_y / total
+    return count, means, squares, min(max(lagged / max(squares.sum(), 1e-12), 0.0), 0.98)
 
 
 def _fit_levels(means: Array, weights: Array) -> tuple[Array, Array]:

@@ -37,13 +37,14 @@ def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
 
 def asymmetry(centred_nm: Array) -> str:
     """A reason, if (n, 2) positions are more elongated than a trace of this length can be by chance."""
-    pairs = np.isfinite(centred_nm[1:, 0] + centred_nm[:-1, 0])
-    now, then = centred_nm[1:][pairs], centred_nm[:-1][pairs]
-    if len(now) < MIN_POINTS:
+    pairs = np.flatnonzero(np.isfinite(centred_nm[1:, 0] + centred_nm[:-1, 0]))
+    if len(pairs) < MIN_POINTS:
         return ""
-    narrow, wide = np.linalg.eigvalsh(np.cov(now.T))
+    x, y = centred_nm.T
+    now, then = np.array([x[pairs + 1], y[pairs + 1]]), np.array([x[pairs], y[pairs]])
+    narrow, wide = np.linalg.eigvalsh(np.cov(now))
     ratio = np.sqrt(wide / max(narrow, 1e-12))
-    squared = np.sum(now**2, axis=1)
+    squared = np.sum(now**2, axis=0)
     memory = min((np.sum(now * then) / squared.sum()) ** 2, 0.999)
     # A few wide excursions dominate a mostly looped trace, which leaves fewer independent points.
     independent = 2 * squared.sum() ** 2 / np.sum(squared**2) * (1 - memory) / (1 + memory)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array, length, nan_median
-from .blocks import centres_and_spreads, percentile
+from .blocks import block_centres, percentile
 
 _BLOCK_S = 1.0
 _BLOCKS_EACH_SIDE = 12  # A passing bead displaces a track for a few seconds; a stage stays where it went.
@@ -23,7 +23,7 @@ def find_stage_jumps(series: list[tuple[int, Array]], n_slots: int, dt_s: float)
     xy = np.full((len(longest), n_slots, 2), np.nan, np.float32)
     for bead, (first, own) in enumerate(longest):
         xy[bead, first : first + len(own)] = own
-    centres = np.array([centres_and_spreads(own, size)[0] for own in xy])
+    centres = np.array([block_centres(own, size) for own in xy])
     side = int(np.clip(centres.shape[1] // 6, 3, _BLOCKS_EACH_SIDE))
     windows = sliding_window_view(np.pad(centres, ((0, 0), (side, side), (0, 0)), constant_values=np.nan), side, axis=1)
     levels = np.where(np.isfinite(windows).sum(axis=-1) >= 3, nan_median(windows, -1), np.nan)

@@ -39,4 +39,6 @@ class Trace:
 
 def only_ok(xy_nm: Array, flags: Array) -> Array:
     """Gaps wherever a point is flagged. A filled-in point is one too: its steps are too small to be evidence."""
-    return np.where((flags == Flag.OK)[..., None], xy_nm, np.nan)
+    usable = np.array(xy_nm, order="C")
+    usable.reshape(-1, 2)[np.flatnonzero(flags)] = np.nan  # OK is 0.
+    return usable

@@ -1,4 +1,6 @@
-from concurrent.futures import ThreadPoolExecutor
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -8,6 +10,19 @@ from napari_dhmm.arrays import n_cores
 def each(function, items):
     with ThreadPoolExecutor(n_cores()) as pool:
         return list(pool.map(function, items))
+
+
+def each_in_a_process(function, items):
+    """For work that is mostly Python, which threads cannot share."""
+    with ProcessPoolExecutor(n_cores(), get_context("spawn"), _one_core, (get_context("spawn").Value("i", 0),)) as pool:
+        return list(pool.map(function, items))
+
+
+def _one_core(taken):
+    if hasattr(os, "sched_setaffinity"):
+        with taken.get_lock():
+            os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[taken.value]})
+            taken.value += 1
 
 
 def covers(interval, value):

@@ -16,7 +16,6 @@ from .fit import fit_fields, solve_fields
 from .members import Members
 from .pooling import Pooling, pool
 from .problem import Shared, require_consistent, shortest_usable_s
-from .selection import TOO_FAST
 from .solution import Solution
 
 _Item = TypeVar("_Item")
@@ -153,7 +152,8 @@ def _information(found: Members, readings: list[int], pooling: Pooling) -> Array
 def population_of(evidence: Evidence) -> Population:
     found, pooling, tallies = evidence.members, evidence.pooling, evidence.tallies
     if pooling is None or not any(tally.n_moves for tally in tallies):
-        return without_transitions(found.model, tallies, bounded=TOO_FAST not in found.problem.warnings)
+        # Any doubt about the number of states is a doubt that the beads stayed as they were.
+        return without_transitions(found.model, tallies, bounded=not found.problem.warnings)
     learning = np.zeros((pooling.grid.n_states * (pooling.grid.n_states - 1),) * 2)
     if found.problem.learning_covariance is not None:
         active_steps = pooling.p_active @ [tally.seen_s for tally in tallies] / found.model.dt_s

@@ -103,11 +103,12 @@ class Candidate:
         return replace(self, shapes=shapes, jumps=self.jumps[np.ix_(order, order)], start=self.start[order])
 
     def _reaching_all(self) -> "Candidate":
-        """With a reach that covers every bead in its largest reading."""
+        """With a reach that covers the beads in their largest readings. A few wild ones must not coarsen its grid."""
         farthest_nm = np.array([bead.farthest_nm for bead in self.beads])
         largest = self.readings.best(self.readings.effects.sum(axis=1))
         needed_nm = farthest_nm / np.exp(self.readings.effects[largest].sum(axis=1))
-        return replace(self, shapes=self.shapes.with_reach(REACH_PER_EXCURSION * float(needed_nm.max())))
+        of_most_nm = max(np.percentile(needed_nm, 75), self.model.states[0].rho_max_nm)
+        return replace(self, shapes=self.shapes.with_reach(REACH_PER_EXCURSION * min(needed_nm.max(), of_most_nm)))
 
 
 @dataclass(frozen=True)

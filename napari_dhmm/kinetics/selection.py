@@ -26,6 +26,10 @@ TOO_FAST = (
     "The bead's range also fluctuates too fast to follow. If that is looping, it is too fast to measure with this "
     "bead and frame rate, and the numbers given do not count it."
 )
+_UNEQUAL_LEVELS = (
+    "The beads keep to different ranges, but none was clearly seen to move between them, so this is not counted as "
+    "looping. They may be of different sizes. If some may be looped throughout, record for longer or give a control."
+)
 _STRIKING_RATIO = 0.75  # Of ranges. A misfit of the step shape alone gives milder ones.
 _ROUND = 8
 _MAX_ROUNDS = 25
@@ -53,7 +57,7 @@ def learn_states(
         supported = contest.winner(tried)
         ladder.append(supported or tried[0])
         # The criterion trusts the step model, which real beads do not quite follow. Unasked, a state must pay twice.
-        if supported and (n_states is not None or contest.merit(supported) > 2 * contest.price):
+        if supported and (n_states is not None or contest.merit_with_levels(supported) > 2 * contest.price):
             best = supported
         elif supported:
             rms_nm = ", ".join(f"{rms:.0f}" for rms in supported.candidate.model.rms_nm)
@@ -70,6 +74,8 @@ def learn_states(
             elif n_states:
                 warnings.append(f"{n_states} states were asked for, but the data show only one.")
             break
+    if best.candidate.n_states == 1 and best.candidate.spread.sd > MIN_RMS_GAP:
+        warnings.append(_UNEQUAL_LEVELS)
     return Selection(best, ladder, tuple(warnings))
 
 
@@ -122,6 +128,11 @@ class _Contest:
     def merit(self, entry: Refined) -> float:
         added_moves = sum(entry.moves[bead] - self.holder.moves[bead] for bead in entry.candidate.beads)
         return self.gain(entry) - _PRICE_PER_MOVE * added_moves
+
+    def merit_with_levels(self, entry: Refined) -> float:
+        """Once beads are seen to move between levels, it also counts that others keep to just those levels."""
+        with_levels = entry.weighing.ln_evidence - self.holder.weighing.ln_evidence
+        return self.merit(entry) + max(with_levels - self.gain(entry), 0.0)
 
     def _needed(self, entry: Refined) -> float:
         """The price, in proportion to the share of the steps that the entry was fitted to."""

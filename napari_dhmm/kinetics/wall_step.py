@@ -21,6 +21,20 @@ _TAIL_BEYOND_RHO_MAX = 1e-5
 _TINY = 1e-290  # Z underflows only for a start that the state never reaches.
 
 
+def _unbiasing() -> Array:
+    """The map of values at NODES after which straight lines in rho^2 between them are right on average.
+
+    A chord lies on one side of a curve. Over a long trace that would favour whichever model has the coarser nodes.
+    """
+    widths = np.diff(NODES**2)
+    slopes = np.diff(np.eye(len(NODES)), axis=0) / widths[:, None]
+    bends = np.diff(slopes, axis=0) * ((widths[1:] + widths[:-1]) / 2)[:, None]
+    return np.eye(len(NODES)) - np.pad(bends, ((1, 1), (0, 0))) / 12
+
+
+_UNBIASED = _unbiasing()
+
+
 @dataclass(frozen=True)
 class WallMoments:
     """ln Z, and the mean and covariance of phi, for n models (first axis) at each starting radius (second axis)."""
@@ -47,7 +61,7 @@ class WallMoments:
                 second[..., i, j] = (radial * of_radius[i] * of_radius[j]) @ (around * both).T / total
                 second[..., j, i] = second[..., i, j]
         ln_z = np.log(total) + ln_peak[:, None] + abs(thetas[0, 0]) / 2 * NODES**2
-        return cls(ln_z, mean, second - mean[..., :, None] * mean[..., None, :])
+        return cls(ln_z @ _UNBIASED.T, _UNBIASED @ mean, second - mean[..., :, None] * mean[..., None, :])
 
     def score(self, sums: Array) -> Array:
         """(n, 3) gradient of ln P by theta. ``sums`` holds the sum of phi, then the steps that start at each node."""
@@ -69,6 +83,7 @@ def _around(coupling: float, n_starts: int) -> tuple[Array, Array, Array, Array]
     cosine = i1e(argument) / bessel
     cosine_squared = 1 - np.divide(cosine, argument, out=np.full_like(cosine, 0.5), where=argument != 0)
     ring_area = 2 * np.pi * _RADII / len(_RADII)
+    ring_area[0] *= 11 / 12  # The midpoint rule's end correction, for an integrand that starts as r.
     around = np.exp(-abs(coupling) / 2 * (starts - _RADII) ** 2) * bessel * ring_area
     return around, starts * _RADII, cosine, cosine_squared
 

@@ -106,7 +106,8 @@ def outliers(centred_nm: Array, dt_s: float) -> Array:
     size = max(round(2 * _BLOCK_S / dt_s), 20)
     centres, spreads = centres_and_spreads(centred_nm[0], size)
     # A passing bead pulls a block off the anchor; a rare unlooped spell does not.
-    widest = percentile(spreads[length(centres) < 0.6 * spreads], 99.5)
+    off_anchor = np.fmax(length(centres), length(nan_mean(in_blocks(centred_nm[0], size), 1)))
+    widest = percentile(spreads[off_anchor < 0.6 * spreads], 99.5)
     beyond = length(centred_nm) > _BEYOND_TETHER * widest
     anywhere: Any = beyond.any(axis=0)
     lasting = _widen(anywhere & np.r_[anywhere[1:], False], dt_s)

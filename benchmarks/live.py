@@ -1,14 +1,19 @@
 """Latency at camera speed, and time and memory over an hour of frames."""
 
 import tempfile
+import threading
 import time
 
 import numpy as np
 
 import napari_dhmm as nd
 from napari_dhmm.io.sources import open_movie
+from napari_dhmm.io.table import read_table
 from napari_dhmm.live.engine import Engine
+from napari_dhmm.live.refit import Refitter
 from napari_dhmm.live.sources import ReplaySource
+from napari_dhmm.simulate.scene import make_field
+from napari_dhmm.simulate.tether import Tether
 from scripts.doc_tables import ROOT, Row
 
 from .common import movie_of
@@ -85,6 +90,25 @@ def _hour():
     )
 
 
+def _refit():
+    """On tracks that are already made, so that only the fit is timed."""
+    rng = np.random.default_rng(0)
+    whole = read_table(make_field([Tether()] * BEADS, 3700, 0.04, rng).measured(6, rng), nd.Settings())
+    updates_s, learning_s = [], []
+    for now_s in (300, 3600):
+        refitter, times_s = Refitter(None, None, threading.Event()), []
+        for end_s in range(now_s, now_s + 32, 2):
+            began = time.perf_counter()
+            refitter.refit(lambda slot, end_s=end_s: whole.between(slot * 0.04, end_s), end_s * 25, 0.04, nd.Settings())
+            times_s.append(time.perf_counter() - began)
+        refitter.close()
+        learning_s.append(times_s[0])
+        updates_s.append(np.median(times_s[1:]))
+    early, late = updates_s
+    yield Row("Refit after an hour", f"after 5 minutes: {early:.2f} s", f"{late:.2f} s", "flat", late < 1.25 * early)
+    yield Row("Learning anew, at each 15% of growth", f"{learning_s[0]:.1f} s", f"{learning_s[1]:.1f} s")
+
+
 def _agreement():
     path = ROOT / "sample_movies" / "looping.tif"
     offline, calibrated = nd.analyze(path), []
@@ -118,4 +142,5 @@ def _agreement():
 def measure():
     yield from _real_time()
     yield from _hour()
+    yield from _refit()
     yield from _agreement()

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import SHORT_SAMPLE, harmonic, run
+from helpers import SHORT_SAMPLE, harmonic, run, switching
 
 import napari_dhmm as nd
 
@@ -39,3 +39,12 @@ def test_track_stops_after_the_tracks(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"tracks.csv", "beads.csv", "drift.csv", "run.json"}
     assert pd.read_csv(tmp_path / "tracks.csv").bead.nunique() == 6
     assert "--overwrite" in run("track", SHORT_SAMPLE, "--out", tmp_path).stderr
+
+
+def test_the_pooled_result_comes_first_and_a_note_for_many_beads_once(tmp_path):
+    beads = [harmonic(2000, np.array([300, 200])[switching(2000, [300, 300], bead)], seed=bead) for bead in range(6)]
+    np.save(tmp_path / "field.npy", np.stack(beads, axis=1))
+    done = run("analyze", "field.npy", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
+    assert done.stdout.startswith("Pooled tau_LF") and done.stderr.count("its own lifetimes are rough") == 1
+    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("its own lifetimes are rough") == 1
+    assert all("rough" in nd.load(tmp_path / "out").bead_warnings(bead)[0] for bead in range(6))

@@ -40,6 +40,21 @@ def test_lac_bead_4_has_the_three_states_of_vbtpm(control):
     assert len(result.rates) == 6
 
 
+@pytest.mark.parametrize(
+    ("name", "dwells_s", "tolerance", "share", "share_tolerance"),
+    [
+        ("many_short", {"mean_unlooped_dwell_s": 83, "tau_lb_s": 49}, 0.15, 0.40, 0.04),
+        ("mostly_looped", {"mean_unlooped_dwell_s": 35, "tau_lb_s": 123}, 0.15, 0.78, 0.04),
+        ("rare_loops", {"tau_lb_s": 7.0}, 0.35, 0.020, 0.008),
+    ],
+)
+def test_fields_of_briefly_seen_beads(name, dwells_s, tolerance, share, share_tolerance):
+    pooled = nd.analyze(shared(f"hard/kinetics/{name}.csv.gz")).population.set_index("quantity")
+    assert pooled.value[list(dwells_s)].to_dict() == pytest.approx(dwells_s, rel=tolerance)
+    assert pooled.value["looping_probability"] == pytest.approx(share, abs=share_tolerance)
+    assert not pooled.heterogeneous.any()
+
+
 def test_lab_table():
     result = nd.analyze(shared("simulated/lab_table.txt"), nd.Settings(pixel_size=PIXEL_NM))
     summary = result.summary

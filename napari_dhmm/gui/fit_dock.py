@@ -274,5 +274,6 @@ class FitDock(QWidget):
             filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
         )
         pooled = wording.pooled_lines(analysis.population, analysis.shared_states)
-        pooled = [f"Pooled {'; '.join(pooled)}."] if pooled else []
-        self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *general, *pooled])))
+        rest = [f"Pooled {line}" for line in pooled[3:]]
+        pooled = [f"Pooled {'; '.join(pooled[:3])}."] if pooled else []
+        self.notes.setPlainText(in_dock_words("\n".join([*pooled, headline, *parts, *general, *rest])))

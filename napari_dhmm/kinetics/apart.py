@@ -19,8 +19,9 @@ def set_apart(best: Refined, insisted: Collection[str], *, states_given: bool) -
     n_beads, levels = len(candidate.beads), ", ".join(f"{rms:.0f}" for rms in candidate.model.rms_nm)
     for at in np.flatnonzero(candidate.readings.per_bead(best.weighing.odd) > 0.5):
         reasons[candidate.beads[at].name] = (
-            f"Set apart: it moves {candidate.beads[at].rms_nm:.0f} nm RMS, and keeps to none of the shared levels "
-            f"({levels} nm, give or take {2 * candidate.spread.sd:.0%}). It may be another bead or tether. {_ALONE}"
+            f"Set apart: it moves {candidate.beads[at].rms_nm:.0f} nm RMS, and does not use the shared levels "
+            f"({levels} nm, give or take {2 * candidate.spread.sd:.0%}) as the others do. It may be another bead or "
+            f"tether. {_ALONE}"
         )
     unlooped = np.flatnonzero(_visits(best)[:, 0])
     needed = max(_FEWEST_UNLOOPED_BEADS, _LEAST_UNLOOPED_SHARE * n_beads)

@@ -48,6 +48,11 @@ class Expectation:
     score: Array
     information: Array
 
+    @property
+    def moves(self) -> Array:
+        counts = self.counts[:, :-1].sum(axis=1)
+        return counts.sum(axis=(1, 2)) - np.trace(counts, axis1=1, axis2=2)
+
 
 class _Pass(NamedTuple):
     ln_p: float

@@ -145,9 +145,7 @@ class Refined:
 
     @cached_property
     def moves(self) -> dict[Bead, float]:
-        counts = self.seen.counts[:, :-1].sum(axis=1)
-        moves = counts.sum(axis=(1, 2)) - np.trace(counts, axis1=1, axis2=2)
-        return dict(zip(self.candidate.beads, self.per_bead(moves).tolist(), strict=True))
+        return dict(zip(self.candidate.beads, self.per_bead(self.seen.moves).tolist(), strict=True))
 
     @property
     def steps(self) -> Array:

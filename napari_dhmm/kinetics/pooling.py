@@ -16,10 +16,10 @@ from ..arrays import Array, kernel
 from .rate_grid import RateGrid
 from .two_state import DROP_95
 
-# In ln P. Akaike's price of one parameter: with less evidence than this, all beads are taken as active.
-_INACTIVE_PRICE = 1.0
-# In ln P: the 4% point for two variances that may each be zero.
-_HETEROGENEITY_PRICE = 2.3
+# In ln P: the 5% point for a share that cannot exceed 1. With less evidence, all beads are taken as active.
+_INACTIVE_PRICE = 1.35
+# In ln P, for a spread in each rate and for one factor on both. Together they flag about 2% of uniform fields.
+_HETEROGENEITY_PRICE, _COMMON_FACTOR_PRICE = 2.1, 1.6
 # In ln P: the 0.5% point for one parameter.
 _DISEQUILIBRIUM_PRICE = 3.9
 _LEAST_ACTIVE = 1e-3
@@ -90,6 +90,20 @@ class Likelihood:
         options = {"eps": step, "ftol": 1e-5, "maxiter": 40}
         found = minimize(lambda trial: base - self.at(trial), point, method="L-BFGS-B", bounds=limits, options=options)
         return found.x, base - float(found.fun)
+
+    def common_factor_height(self, active: float) -> float:
+        """The maximum if beads are faster or slower in both rates alike, which takes fewer events to show."""
+        values, peaks = self._fine
+        along_both = np.einsum("bii->bi", values).astype(float)
+
+        def depth(trial: Array) -> float:
+            shift, share, sd = trial
+            mean = along_both @ self._normal(np.array([self.centre[0] + shift]), 0, sd)[0]
+            return -float(_mixed((np.log(mean) + peaks)[None], np.array([share]))[0, 0] - peaks.clip(0).sum())
+
+        limits = [(-1.0, 1.0), (_LEAST_ACTIVE, 1.0), _SPREAD_LIMITS]
+        found = minimize(depth, [0.0, active, 0.3], method="L-BFGS-B", bounds=limits, options={"eps": 1e-3})
+        return float(peaks.clip(0).sum() - found.fun)
 
     def region(self, spread: Array | None = None, *, all_active: bool = False) -> "Region":
         """Found by zooming in on a grid, which needs no starting point and shows where the data set no limit."""
@@ -167,8 +181,14 @@ class Region:
 
     def extremes(self, values: Array) -> Array:
         """The 95% profile interval of any quantity, from its values on the axes."""
-        inside = np.broadcast_to(values, self.heights.shape)[self.heights > -DROP_95]
-        return np.array([inside.min(), inside.max()])
+        values, above = np.broadcast_to(values, self.heights.shape), self.heights + DROP_95
+        reached = [values[above > 0]]
+        for axis in range(3):  # The region's edge lies between the points of the grid.
+            value, height = np.moveaxis(values, axis, 0), np.moveaxis(above, axis, 0)
+            crossing = (height[:-1] > 0) != (height[1:] > 0)
+            share = height[:-1][crossing] / (height[:-1] - height[1:])[crossing]
+            reached.append(value[:-1][crossing] + share * (value[1:] - value[:-1])[crossing])
+        return np.array([np.concatenate(reached).min(), np.concatenate(reached).max()])
 
 
 @dataclass(frozen=True)
@@ -205,7 +225,10 @@ def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
     likelihood = replace(likelihood, centre=(point[0], point[1]))
     varied, varied_height = likelihood.peak(np.r_[point, 0.3, 0.3])
     spread = np.where(varied[3:] > 1.5 * _SPREAD_LIMITS[0], varied[3:], 0.0) * (varied_height > height)
-    heterogeneous = (spread > _LEAST_SPREAD) & (varied_height - height > _HETEROGENEITY_PRICE)
+    evidence = max(
+        varied_height - _HETEROGENEITY_PRICE, likelihood.common_factor_height(point[2]) - _COMMON_FACTOR_PRICE
+    )
+    heterogeneous = (spread > _LEAST_SPREAD) & (evidence > height)
     if heterogeneous.any():
         point, height, region = varied, varied_height, likelihood.region(varied[3:])
 

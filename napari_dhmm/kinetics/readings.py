@@ -71,11 +71,14 @@ class Weighing:
         scale, variance = readings.effects[:, 0] + move[:, 0], covariance[:, 0, 0]
         ln_integral = ln_peak - np.log(np.linalg.det(information)) / 2
         ln_integral[_repeats(readings.bead, scale, ln_integral)] -= 2 * _NEGLIGIBLE
+        # Among several levels, only a bead that switches shows which is its own. Those that stay must not widen the
+        # spread until any level fits them.
+        telling = np.minimum(seen.moves, 1) if seen.steps.shape[1] > 1 else np.ones(len(scale))
         for _ in range(_SPREAD_ITERATIONS):
             ln_typical, ln_odd = ln_integral + np.array(spread.ln_densities(scale, variance))
             ln_bead = readings.ln_sum(np.logaddexp(ln_typical, ln_odd))
             typical, odd = np.exp(ln_typical - ln_bead), np.exp(ln_odd - ln_bead)
-            spread = spread.updated(scale, variance, typical, odd)
+            spread = spread.updated(scale, variance, typical, odd, telling)
         return cls(ln_peak, scale, variance, ln_typical, typical, odd, spread, float((typical + odd) @ ln_bead))
 
     @property

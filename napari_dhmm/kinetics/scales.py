@@ -30,11 +30,14 @@ class Spread:
     def precision(self, p_typical: Array) -> Array:
         return p_typical / self.sd**2 + (1 - p_typical) / _ODD_SD**2
 
-    def updated(self, scale: Array, variance: Array, typical: Array, odd: Array) -> "Spread":
-        """One step of expectation-maximisation. ``typical`` and ``odd`` are the weights of each measured scale."""
+    def updated(self, scale: Array, variance: Array, typical: Array, odd: Array, telling: Array) -> "Spread":
+        """One step of expectation-maximisation. ``typical`` and ``odd`` are the weights of each measured scale.
+
+        The SD is learned from each only as far as it is ``telling``.
+        """
         shrink = self.sd**2 / (self.sd**2 + variance)
-        squares = typical @ ((shrink * scale) ** 2 + shrink * variance)
-        sd = np.sqrt((squares + _USUAL_SD_WEIGHT * _USUAL_SD**2) / (typical.sum() + _USUAL_SD_WEIGHT))
+        squares = (typical * telling) @ ((shrink * scale) ** 2 + shrink * variance)
+        sd = np.sqrt((squares + _USUAL_SD_WEIGHT * _USUAL_SD**2) / (typical @ telling + _USUAL_SD_WEIGHT))
         n_beads = typical.sum() + odd.sum()
         odd_share = (odd.sum() + _USUAL_ODD_WEIGHT * _USUAL_ODD_SHARE) / (n_beads + _USUAL_ODD_WEIGHT)
         return Spread(float(sd), float(min(odd_share, _MOST_ODD)))

@@ -84,8 +84,9 @@ def fields(kind, count):
 def _coverage_rows(name, runs):
     for quantity, label in QUANTITIES.items():
         truth, value, low, high = (runs[f"{quantity}{part}"] for part in ("", "_value", "_low", "_high"))
-        covered = ((low <= truth) & (truth <= high)).mean()
-        measured = f"{covered:.1%}; median error {np.nanmedian(value / truth) - 1:+.1%}"
+        given = low.notna()
+        covered = ((low <= truth) & (truth <= high))[given].mean()
+        measured = f"{covered:.1%} of {given.sum()}; median error {np.nanmedian(value / truth) - 1:+.1%}"
         yield Row(f"{name}: coverage of the {label}", "", measured, "at least 90%", covered >= 0.9)
 
 
@@ -94,7 +95,11 @@ def simulated():
     yield from _coverage_rows("All active", uniform)
     yield from _coverage_rows("30% inactive", inactive)
     both = pd.concat([uniform, inactive])
-    yield Row("Fields in which no looping was found", "", f"{1 - both.looping.mean():.1%}")
+    yield Row(
+        "Fields too short to fit; with no looping found",
+        "",
+        f"{(both.n_states == 0).mean():.1%}; {(both.n_states == 1).mean():.1%}",
+    )
     yield Row("Fields with more than two states", "none", f"{(both.n_states > 2).mean():.1%}")
     yield Row("Beads set apart", "none", f"{both.n_apart.sum() / both.n_beads.sum():.2%}")
     false = both.heterogeneous.mean()
@@ -108,6 +113,19 @@ def simulated():
     for kind, words in (("control", "Control fields"), ("two sizes", "Control fields with two sizes of bead")):
         false = fields(kind, 200 if kind == "control" else 100).looping.mean()
         yield Row(f"{words} in which any bead loops", "none", f"{false:.1%}", "at most 1%", false <= 0.01)
+    yield from map(_large_field, range(len(CONSTRUCTS)))
+
+
+def _large_field(construct):
+    tether, dt_s = CONSTRUCTS[construct]
+    rng = np.random.default_rng(construct)
+    scene = make_field([replace(tether, tau_lf_s=20 * _able_to_loop(construct), tau_lb_s=20)] * 200, 600, dt_s, rng)
+    pooled = nd.analyze(scene.measured(ERROR_NM, rng)).population.set_index("quantity").value
+    changes = np.diff(scene.looped)
+    true_s = np.array([np.sum(scene.looped == 0) / np.sum(changes == 1), np.sum(scene.looped) / np.sum(changes == -1)])
+    errors = pooled[["mean_unlooped_dwell_s", "tau_lb_s"]] / (true_s * dt_s) - 1
+    what = f"200 beads of {tether.length_bp} bp for 10 minutes: unlooped and looped dwell"
+    return Row(what, "of the true states", ", ".join(f"{error:+.1%}" for error in errors))
 
 
 def independent():

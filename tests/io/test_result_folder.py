@@ -18,6 +18,7 @@ def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_pat
     sample_analysis.save(tmp_path)
     loaded = nd.load(tmp_path)
     assert loaded.settings == sample_analysis.settings and loaded.warnings == sample_analysis.warnings
+    assert loaded.run["solution"] == sample_analysis.run["solution"]
     for name in result_folder.TABLES:
         pd.testing.assert_frame_equal(
             getattr(loaded, name), getattr(sample_analysis, name), check_dtype=False, check_index_type=False
@@ -45,6 +46,15 @@ def test_format_version_1_opens():
     assert nd.Settings.load(VERSION_1 / "settings.toml") == nd.Settings(
         pixel_size=(65, 62.5), frame_interval=0.04, fields="top-first", states=2
     )
+
+
+def test_a_result_of_format_1_is_a_separate_fit_and_can_be_saved_and_refitted(tmp_path):
+    result = nd.load(VERSION_1 / "result")
+    assert result.settings.pooling == "separate" and result.shared_states.empty
+    result.save(tmp_path)
+    pd.testing.assert_frame_equal(nd.load(tmp_path).population, result.population)
+    again = nd.analyze(VERSION_1 / "result", nd.Settings(**result.run["requested"]))
+    assert again.summary.tau_lb_s[0] == pytest.approx(result.summary.tau_lb_s[0], rel=0.02)
 
 
 def test_a_newer_format_is_refused(tmp_path):

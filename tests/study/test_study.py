@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 
@@ -5,12 +6,14 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COMMAND, run, wait_for
+from helpers import COMMAND, ROOT, harmonic, run, shared, switching, wait_for
 
 import napari_dhmm as nd
-from napari_dhmm.simulate.scene import make_scene
+from napari_dhmm.simulate.scene import make_field, make_scene
 from napari_dhmm.simulate.tether import Tether
 from napari_dhmm.study.jobs import Job, concentration_nm, folder_names, read_study_sheet
+
+IN_NM_FLAGS = ("--units", "nm", "--frame-interval", 0.04)
 
 
 @pytest.fixture(scope="module")
@@ -66,23 +69,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
         ]
         try:
             client.wait_for_workers(2, 120)
-            doomed = next(
-                address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "w0"
-            )
-            arguments = [
-                "analyze",
-                "high.csv",
-                "low.csv",
-                "=high.csv",
-                "--out",
-                "cluster",
-                "--scheduler",
-                cluster.scheduler_address,
-            ]
+            arguments = ["analyze", "sheet.csv", "--out", "cluster", "--scheduler", cluster.scheduler_address]
             processes.append(subprocess.Popen([*COMMAND, *arguments], cwd=folder))
-            wait_for(lambda: len(list(folder.glob("cluster/*/.writing"))) and client.processing().get(doomed))
-            processes[0].kill()
-            assert processes[2].wait(300) == 0
+            names = {address: worker["name"] for address, worker in client.scheduler_info()["workers"].items()}
+
+            def writers():
+                return [names[at] for at, tasks in client.processing().items() if any("_write" in key for key in tasks)]
+
+            wait_for(lambda: list(folder.glob("cluster/*/.writing")) and writers())
+            processes[int(writers()[0][1])].kill()
+            assert processes[2].wait(300) == 2  # For the bad file.
         finally:
             for process in processes:
                 process.kill()
@@ -91,6 +87,61 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
         pd.testing.assert_frame_equal(
             nd.load(folder / "cluster" / name).kinetics, nd.load(folder / "local" / name).kinetics
         )
+
+
+def one_bead_files(folder, levels_nm):
+    for name, rms_nm in levels_nm.items():
+        np.save(folder / f"{name}.npy", harmonic(4000, rms_nm, 0.6, seed=ord(name[0])))
+
+
+def analyze_all(folder, *names):
+    return run("analyze", *(f"{name}.npy" for name in names), "--out", "out", *IN_NM_FLAGS, cwd=folder)
+
+
+def test_files_of_one_bead_share_a_fit_which_is_redone_when_one_is_added(tmp_path):
+    def looping(seed):
+        return np.array([300, 200])[switching(4000, [2000, 2000], seed)]
+
+    one_bead_files(tmp_path, {"a": looping(1), "b": looping(2), "c": 200, "d": looping(3)})
+    assert "pooled tau_LB" in analyze_all(tmp_path, "a", "b", "c").stdout
+    assert nd.load(tmp_path / "out" / "c").summary.looped_fraction[0] == 1
+    assert pd.read_csv(tmp_path / "out" / "shared_states.csv").rms_nm.tolist() == pytest.approx([300, 200], rel=0.03)
+    (tmp_path / "a.npy").unlink()  # Archived since; its stored tracks serve.
+    assert analyze_all(tmp_path, "a", "b", "c", "d").returncode == 0
+    assert pd.read_csv(tmp_path / "out" / "conditions.csv").n_beads.tolist() == [4]
+    assert nd.load(tmp_path / "out" / "a").population.n_beads.max() == 4
+
+
+def test_a_result_of_format_1_counts_in_the_pool_and_is_left_as_it_is(tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "version_1" / "result", stored := tmp_path / "out" / "old")
+    before = {path: path.read_bytes() for path in stored.iterdir()}
+    result = nd.load(stored)
+    nd.Settings(**result.run["requested"]).save(tmp_path / "settings.toml")
+    make_scene(["looping"], 90).measured(5, np.random.default_rng(0)).to_csv(tmp_path / "new.csv", index=False)
+    done = run("analyze", "old.csv", "new.csv", "--out", "out", "--settings", "settings.toml", cwd=tmp_path)
+    assert done.returncode == 0 and "old.csv: skipped" in done.stdout, done.stdout
+    assert pd.read_csv(tmp_path / "out" / "conditions.csv").n_beads.tolist() == [2]
+    assert {path: path.read_bytes() for path in stored.iterdir()} == before
+
+
+def test_recordings_at_other_frame_rates_keep_their_own_clocks(tmp_path):
+    for seed, dt_s in enumerate((0.04, 1 / 30, 0.01)):
+        rng = np.random.default_rng(seed)
+        table = make_field([Tether(8, 8)] * 4, 200 if dt_s > 0.02 else 80, dt_s, rng).measured(5, rng)
+        table.to_csv(tmp_path / f"{seed}.csv", index=False)
+    assert run("analyze", "0.csv", "1.csv", "2.csv", "--out", "out", cwd=tmp_path).returncode == 0
+    conditions = pd.read_csv(tmp_path / "out" / "conditions.csv")
+    assert conditions.condition.tolist() == ["all, 0.0333 s frames", "all, 0.01 s frames"]
+    assert conditions.n_beads.tolist() == [8, 4]
+    assert (conditions.tau_lb_s_low < 8).all() and (conditions.tau_lb_s_high > 8).all()
+
+
+@pytest.mark.parametrize(("kind", "rms_nm"), [("trj", [148, 130, 112]), ("cal", [151])])
+def test_the_lac_traces_as_one_condition(tmp_path, kind, rms_nm):
+    files = [shared(f"lac/bead{bead}_{kind}_raw.mat") for bead in (1, 2, 4)]
+    assert run("analyze", *files, "--out", tmp_path, "--units", "nm", "--frame-interval", 1 / 30).returncode == 0
+    assert pd.read_csv(tmp_path / "shared_states.csv").rms_nm.tolist() == pytest.approx(rms_nm, abs=4)
+    assert (pd.read_csv(tmp_path / "all_beads.csv").verdict == "looping").any() == (kind == "trj")
 
 
 def test_sheets_and_folder_names(tmp_path):

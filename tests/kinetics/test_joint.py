@@ -1,0 +1,237 @@
+"""The joint fit, on autoregressive tethers that owe nothing to the package, and against closed forms."""
+
+import numpy as np
+import pytest
+from helpers import IN_NM, harmonic, switching
+from scipy import optimize, stats
+
+import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import Bead
+from napari_dhmm.kinetics.chain import Chain
+from napari_dhmm.kinetics.joint import fit_pool
+from napari_dhmm.kinetics.model import Model
+from napari_dhmm.kinetics.pooling import pool
+from napari_dhmm.kinetics.rate_grid import RateGrid
+from napari_dhmm.kinetics.running import RunningFit
+from napari_dhmm.kinetics.steps import Steps
+from napari_dhmm.kinetics.wall_step import WallStep
+from napari_dhmm.pipeline.run import refit
+
+DT_S, LEVELS_NM = 0.04, np.array([300, 200, 130])
+STILL = IN_NM.replace(drift="none")
+
+
+def paths(n_beads, n, dwells_s, seed=0):
+    """The first stretch is dropped, so that the beads start at equilibrium."""
+    steps = np.array(dwells_s) / DT_S
+    lead = int(5 * steps.max())
+    return [switching(n + lead, steps, seed=1000 * seed + bead)[lead:] for bead in range(n_beads)]
+
+
+def field(states, scales=None, seed=0):
+    scales = np.exp(np.random.default_rng(seed).normal(0, 0.03, len(states))) * (1 if scales is None else scales)
+    beads = [harmonic(len(own), LEVELS_NM[own] * scales[at], 0.6, 1000 * seed + at) for at, own in enumerate(states)]
+    return np.stack(beads, axis=1)
+
+
+def true_dwells_s(states):
+    looped = np.array(states) > 0
+    changes = np.diff(looped.astype(int))
+    return np.sum(~looped) * DT_S / np.sum(changes == 1), np.sum(looped) * DT_S / np.sum(changes == -1)
+
+
+def pooled(result):
+    return result.population.set_index("quantity")
+
+
+@pytest.fixture(scope="module")
+def short_field():
+    """Each bead is seen for less than two lifetimes, so that some never switch."""
+    states = paths(30, 2000, [60, 60])
+    return states, nd.analyze(field(states), STILL)
+
+
+def test_briefly_seen_beads_give_the_lifetimes_of_their_true_states(short_field):
+    states, result = short_field
+    table = pooled(result)
+    assert table.value[["mean_unlooped_dwell_s", "tau_lb_s"]].tolist() == pytest.approx(true_dwells_s(states), rel=0.15)
+    assert table.value["looping_probability"] == pytest.approx(np.mean(states), abs=0.01)
+    assert table.value["looping_probability"] == pytest.approx(result.summary.looped_fraction.mean())
+    assert not table.heterogeneous.any() and table.value["active_fraction"] == 1
+    assert result.shared_states.rms_nm.tolist() == pytest.approx([300, 200], rel=0.02)
+    assert 1 / result.shared_rates.rate_per_s[1] == pytest.approx(table.value["tau_lb_s"])
+
+
+def test_a_bead_that_stayed_looped_is_reported_so_without_a_control(short_field):
+    states, result = short_field
+    stayed = {bead: own[0] for bead, own in enumerate(states) if np.ptp(own) == 0}
+    assert set(stayed.values()) == {0, 1}
+    assert result.summary.looped_fraction[list(stayed)].tolist() == list(stayed.values())
+
+
+def test_separate_pooling_fits_each_bead_as_fit_does():
+    xy = field(paths(3, 4000, [8, 8]))
+    result = nd.analyze(xy, STILL.replace(pooling="separate"))
+    alone = [nd.fit(result.bead(bead).usable_nm, DT_S).tau_lb for bead in range(3)]
+    assert result.summary.tau_lb_s.tolist() == pytest.approx(alone, rel=1e-3)
+    assert result.shared_states.empty and min(alone) < pooled(result).value["tau_lb_s"] < max(alone)
+
+
+def test_a_refit_without_a_bead_and_a_span_equals_a_fresh_fit(short_field, monkeypatch):
+    states, result = short_field
+    edited = STILL.replace(exclude=[3], exclude_span=[(5, 10, 30)])
+    fresh = nd.analyze(field(states), edited)
+    monkeypatch.setattr("napari_dhmm.kinetics.starts.with_one_more_state", lambda *_: pytest.fail("searched again"))
+    again = refit(result, edited)
+    assert again.population.value.tolist() == pytest.approx(fresh.population.value.tolist(), rel=0.01)
+    assert 3 not in set(again.kinetics.bead)
+
+
+def test_leaving_out_the_only_bead_that_loops_leaves_one_state():
+    result = nd.analyze(field([*paths(1, 4000, [8, 8]), *np.zeros((4, 4000), int)]), STILL)
+    assert len(result.shared_states) == 2
+    assert len(refit(result, STILL.replace(exclude=[0])).shared_states) == 1
+
+
+def test_inactive_beads_are_counted_and_kept_out_of_the_rates():
+    states = paths(10, 6000, [12, 12])
+    result = nd.analyze(field([*states, *np.zeros((6, 6000), int)]), STILL)
+    table = pooled(result)
+    assert table.value["active_fraction"] == pytest.approx(10 / 16, abs=0.01)
+    assert table.value["mean_unlooped_dwell_s"] == pytest.approx(true_dwells_s(states)[0], rel=0.15)
+    assert table.value["looping_probability_active"] == pytest.approx(np.mean(states), abs=0.01)
+    assert table.value["looping_probability"] == pytest.approx(np.mean(states) * 10 / 16, abs=0.01)
+    assert (result.summary.p_active < 0.5).tolist() == [False] * 10 + [True] * 6
+    assert not table.heterogeneous.any()
+
+
+@pytest.mark.parametrize("n_small", [2, 6])
+def test_two_sizes_of_bead_are_not_looping(n_small):
+    result = nd.analyze(field(np.zeros((12, 2500), int), np.where(np.arange(12) < n_small, 0.75, 1)), STILL)
+    assert set(result.summary.verdict) == {"no_transitions"} and not result.summary.looped_fraction.any()
+    assert len(result.shared_states) == 1
+
+
+@pytest.mark.parametrize(("scale", "loops"), [(0.45, False), (LEVELS_NM[1] / LEVELS_NM[0], False), (1.5, True)])
+def test_a_tether_off_the_shared_levels_is_set_apart_and_fitted_alone(scale, loops):
+    """One just as short as the loop, but for twenty looped lifetimes on end, is no loop either."""
+    states = paths(9, 4000, [8, 8])
+    xy = field([*states[:8], states[8] * loops], np.r_[np.ones(8), scale])
+    result = nd.analyze(xy, STILL)
+    assert result.summary.pooled.tolist() == [True] * 8 + [False] and "Set apart" in result.beads.reason[8]
+    assert result.summary.verdict[8] == ("looping" if loops else "no_transitions")
+    assert pooled(result).value["looping_probability"] == pytest.approx(np.mean(states[:8]), abs=0.01)
+    assert len(result.shared_states) == 2 and nd.analyze(xy, STILL.replace(include=[8])).summary.pooled.all()
+
+
+def test_many_beads_that_are_always_short_do_not_widen_the_spread_until_they_count_as_unlooped():
+    result = nd.analyze(field([*paths(12, 4000, [8, 8]), *np.ones((4, 4000), int)]), STILL)
+    assert result.summary.pooled.tolist() == [True] * 12 + [False] * 4
+    assert pooled(result).value["active_fraction"] == 1
+
+
+def test_one_bead_that_sometimes_moves_more_widely_does_not_make_the_others_looped():
+    glitch = np.where((np.arange(4000) // 300) % 4 == 1, 0, 1)
+    result = nd.analyze(field([glitch, *np.ones((9, 4000), int)]), STILL)
+    assert not result.summary.looped_fraction[1:].any() and "Set apart" in result.beads.reason[0]
+
+
+def test_oval_beads_with_steps_of_their_own_share_the_states():
+    states = paths(6, 4000, [10, 10])
+    beads = [
+        harmonic(4000, LEVELS_NM[own], memory, at)
+        for at, (own, memory) in enumerate(zip(states, np.linspace(0.45, 0.75, 6), strict=True))
+    ]
+    result = nd.analyze(np.stack(beads, axis=1) * 1.09 ** np.array([[1, -1], [0, 0], [-1, 1]] * 2), STILL)
+    assert len(result.shared_states) == 2 and result.summary.pooled.all()
+    assert min(np.mean(result.bead(bead).states == own) for bead, own in enumerate(states)) > 0.95
+
+
+def test_a_state_means_the_same_in_a_bead_that_visits_only_some():
+    states = [*paths(4, 6000, [12, 12, 12]), 2 * paths(1, 6000, [12, 12], seed=1)[0], np.full(6000, 0)]
+    result = nd.analyze(field(states), STILL)
+    assert result.shared_states.rms_nm.tolist() == pytest.approx(LEVELS_NM, rel=0.04)
+    assert np.mean(result.bead(4).states == states[4]) > 0.95
+    rates = result.shared_rates
+    assert len(rates) == 6 and (rates.rate_low_per_s < rates.rate_per_s).all()
+    assert (rates.rate_per_s < rates.rate_high_per_s).all()
+
+
+def test_beads_that_differ_are_called_so_and_still_get_typical_lifetimes():
+    result = nd.analyze(field(paths(6, 5000, [4, 4]) + paths(6, 5000, [16, 16], seed=1)), STILL)
+    row = pooled(result).loc["tau_lb_s"]
+    assert row.heterogeneous and row.low < 8 < row.high and row.spread == pytest.approx(np.log(2), abs=0.2)
+    assert "do not share one kinetics" in " ".join(result.warnings)
+
+
+def test_beads_that_all_start_unlooped_are_not_forced_to_equilibrium():
+    states = [switching(2500, [500, 2500], seed=bead) for bead in range(30)]
+    result = nd.analyze(field(states), STILL)
+    assert "did not start at equilibrium" in " ".join(result.warnings)
+    lifetimes = pooled(result).value[["mean_unlooped_dwell_s", "tau_lb_s"]].tolist()
+    assert lifetimes == pytest.approx(true_dwells_s(states), rel=0.12)
+
+
+def test_a_given_model_is_used_as_it_is_and_the_rates_are_pooled(paper):
+    xy = np.stack([nd.simulate_trace(paper, 3000, 20, 30, seed=seed)[0] for seed in range(12)], axis=1)
+    result = nd.analyze(xy, STILL.replace(model="beausang2007"))
+    table = pooled(result)
+    assert all(result.bead(bead).fit.model == paper for bead in range(12))
+    assert table.low["tau_lf_s"] < 20 < table.high["tau_lf_s"] and table.low["tau_lb_s"] < 30 < table.high["tau_lb_s"]
+
+
+def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper):
+    traces = [nd.simulate_trace(paper, 6000, 6, 9, seed=seed)[0][None] for seed in range(4)]
+
+    def fitted(stop):
+        return fit_pool(tuple(Bead(str(at), xy[:, :stop], DT_S, model=paper) for at, xy in enumerate(traces)), None)
+
+    running, whole = RunningFit.of(fitted(1500)), fitted(6000)
+    for start in range(1500, 6000, 750):
+        running = running.extended({str(at): xy[:, start : start + 750] for at, xy in enumerate(traces)})
+    for name, wanted in whole.population.quantities.items():
+        got = running.population.quantities[name]
+        assert (got.value, got.low, got.high) == pytest.approx(
+            (wanted.value, wanted.low, wanted.high), rel=0.03, abs=0.01
+        )
+    own = whole.beads["2"].combined
+    assert running.own_fit(2).tau_lb_interval == pytest.approx(own.tau_lb_interval, rel=0.05)
+    assert running.own_fit(2).n_events == pytest.approx(own.n_events, abs=2)
+
+
+@pytest.mark.parametrize("n_states", [2, 3])
+def test_a_surface_equals_the_likelihood_at_each_of_its_points(n_states):
+    steps = [WallStep((24 / size**2, 20 / size**2, 0), 1000.0) for size in (1, 0.7, 0.45)[:n_states]]
+    model, fields = Model(DT_S, tuple(steps)), harmonic(3000, LEVELS_NM[switching(3000, [90, 90])]).reshape(2, -1, 2)
+    fields[0, 200:260] = np.nan
+    rates = np.random.default_rng(0).uniform(0.05, 0.3, (n_states, n_states)) * (1 - np.eye(n_states))
+    grid = RateGrid.around(rates, model.openness, DT_S, 120)
+    surface, chains = (
+        grid.surface(Chain.of(Steps.of(fields), model), DT_S),
+        [Chain.of(Steps.of(one[None]), model) for one in fields],
+    )
+    for i, j, first in ((0, 0, 0), (7, 7, 1), (15, 3, n_states - 1), (15, 15, 0)):
+        jumps, start = grid.rates_at(grid.forming[i], grid.breaking[j]) * DT_S, np.eye(n_states)[first]
+        wanted = np.mean([chain.smooth(jumps, start)[0] - np.log(chain.densities[:, 0]).sum() for chain in chains])
+        assert surface[i, j, first] == pytest.approx(wanted, abs=1e-6)
+
+
+def test_pooling_equals_the_closed_form_for_states_that_are_seen_exactly():
+    """Twelve beads each show 5 loops in 50 s unlooped and 100 s looped. Eight show none in 150 s."""
+    grid = RateGrid.around(np.array([[0, 0.13], [0.04, 0]]), np.ones((2, 2)), DT_S, 3000)
+    forming, breaking = np.meshgrid(0.13 * np.exp(grid.forming), 0.04 * np.exp(grid.breaking), indexing="ij")
+    looping, still = 5 * np.log(forming * breaking) - 50 * forming - 100 * breaking + 500, -150 * forming
+    surfaces = [np.stack([looping, looping], axis=-1)] * 12 + [np.stack([still, still - 500], axis=-1)] * 8
+    pooling = pool(grid, np.array(surfaces))
+    assert grid.lifetimes_s * np.exp(-pooling.point[:2]) == pytest.approx([10, 20], rel=0.005)
+    assert pooling.point[2] == pytest.approx(0.6, abs=0.005) and not pooling.heterogeneous.any()
+
+    drop = stats.chi2.ppf(0.95, 1) / 2
+    of_rate = [optimize.brentq(lambda x: 60 * (x - np.expm1(x)) + drop, *side) for side in ((-2, 0), (0, 2))]
+    assert pooling.region.limits(1) - pooling.point[1] == pytest.approx(of_rate, abs=0.005)
+
+    def fall(share):
+        return stats.binom.logpmf(12, 20, share) - stats.binom.logpmf(12, 20, 0.6) + drop
+
+    of_share = [optimize.brentq(fall, *side) for side in ((0.01, 0.6), (0.6, 0.99))]
+    assert pooling.region.limits(2) == pytest.approx(of_share, abs=0.005)

@@ -19,6 +19,7 @@ from .problem import Shared, require_consistent, shortest_usable_s
 from .solution import Solution
 
 _Item = TypeVar("_Item")
+_SHORTEST_S = 4.0  # Of steps: what the 5 s that screening asks for leave, with a few gaps.
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,20 @@ def fit_together(
     progress: Progress = silent,
 ) -> JointFit:
     """Beads named in ``insisted`` stay in the pool. An ``earlier`` solution saves the search for states."""
-    if len(beads) < 2 or not long_enough(beads):
+    usable = poolable(beads)
+    if len(usable) < 2 or not long_enough(usable):
         return fit_separately(beads, n_states, progress)
-    joint = fit_pool(beads, n_states, insisted=insisted, earlier=earlier, progress=progress)
+    joint = fit_pool(usable, n_states, insisted=insisted, earlier=earlier, progress=progress)
     assert joint.evidence is not None
     apart = joint.evidence.members.apart
-    alone = fit_separately(tuple(bead for bead in beads if bead.name in apart), n_states, progress).beads
-    return replace(joint, beads=joint.beads | {name: replace(own, apart=apart[name]) for name, own in alone.items()})
+    alone = fit_separately(tuple(bead for bead in beads if bead.name not in joint.beads), n_states, progress).beads
+    others = {name: replace(own, apart=apart.get(name, "")) for name, own in alone.items()}
+    return replace(joint, beads=joint.beads | others)
+
+
+def poolable(beads: tuple[Bead, ...]) -> tuple[Bead, ...]:
+    """Screening counts points, but only consecutive ones make steps."""
+    return tuple(bead for bead in beads if bead.seen_s >= _SHORTEST_S)
 
 
 def fit_pool(

@@ -91,7 +91,7 @@ class Problem:
         seen_s = float(steps.known.sum() * steps.weight * self.dt_s)
         if self.model is None or seen_s < (self.dt_s if shared else MIN_DURATION_S):
             return self._too_short(fields, seen_s)
-        result = self._decode(Chain.of(steps, self.model), np.isfinite(fields[..., 0]), seen_s, shared)
+        result = self._decode(steps, np.isfinite(fields[..., 0]), seen_s, shared)
         warnings = self.warnings + cautions(result, steps, unlooped_known=self.unlooped_known, pooled=bool(shared))
         return replace(result, converged=result.converged and self.converged, warnings=warnings)
 
@@ -111,26 +111,35 @@ class Problem:
             warnings=(f"The trace is too short to fit: {seen_s:.0f} s are usable. Record at least {needed_s:.0f} s.",),
         )
 
-    def _decode(self, chain: Chain, known: Array, seen_s: float, shared: Shared | None) -> Fit:
+    def _decode(self, steps: Steps, known: Array, seen_s: float, shared: Shared | None) -> Fit:
         assert self.model is not None
+        chain = Chain.of(steps, self.model)
         staying = np.log(chain.densities.T).sum(axis=1) * chain.weight
         if chain.n_states == 1 or (shared and not shared.active):
             return self._unchanging(0, staying[0], known.shape, seen_s)
-        path = chain.decode(shared.jumps, shared.start).reshape(known.shape) if shared else None
-        if path is not None and not _switches(path):
-            return self._unchanging(int(path[0, 0]), staying[path[0, 0]], known.shape, seen_s)
-        jumps, converged = self._own_jumps(chain)
-        log_likelihood, posterior, _ = chain.smooth(jumps)
-        if shared and path is not None:
-            posterior = chain.smooth(shared.jumps, shared.start)[1]
+        if shared:
+            path = chain.decode(shared.jumps, shared.start).reshape(known.shape)
+            if not _switches(path):
+                return self._unchanging(int(path[0, 0]), staying[path[0, 0]], known.shape, seen_s)
+            # The rates of a state that this bead never entered would only blur its own lifetimes.
+            states = np.union1d(0, path)
+            own = self._with_states(states)
+            own_chain = chain if own.model is None or own is self else Chain.of(steps, own.model)
+            jumps, converged = own._own_jumps(own_chain)
+            log_likelihood, posterior = own_chain.smooth(jumps)[0], chain.smooth(shared.jumps, shared.start)[1]
         else:
+            states, own, own_chain = np.arange(chain.n_states), self, chain
+            jumps, converged = self._own_jumps(chain)
+            log_likelihood, posterior, _ = chain.smooth(jumps)
             path = chain.decode(jumps).reshape(known.shape)
             # On one bead's evidence alone, two lifetimes must earn their price under the information criterion.
             if log_likelihood - staying.max() < math.log(seen_s / self.dt_s) or not _switches(path):
                 return self._unchanging(int(np.argmax(staying)), staying.max(), known.shape, seen_s)
         occupancy = known.ravel() @ posterior
         occupancy[np.bincount(path.ravel(), minlength=chain.n_states) == 0] = 0
-        lifetimes, intervals, (low, high) = self._lifetimes(chain, jumps, occupancy[0] > 0, seen_s)
+        lifetimes, intervals, limits = own._lifetimes(own_chain, jumps, occupancy[0] > 0, seen_s)
+        rates_per_s = np.zeros((3, chain.n_states, chain.n_states)) + np.array([0, 0, np.nan])[:, None, None]
+        rates_per_s[:, states[:, None], states] = np.array([jumps, *limits]) / self.dt_s
         looped = path > 0
         return Fit(
             verdict="looping",
@@ -138,10 +147,10 @@ class Problem:
             states=path,
             p_looped=np.clip(1 - posterior[:, 0], 0, 1).reshape(known.shape),
             occupancy=occupancy / occupancy.sum(),
-            mean_dwell_s=_mean_dwells_s(self.dt_s, jumps * self.model.openness, occupancy > 0, seen_s),
-            rates_per_s=jumps / self.dt_s,
-            rates_low_per_s=low / self.dt_s,
-            rates_high_per_s=high / self.dt_s,
+            mean_dwell_s=_mean_dwells_s(rates_per_s[0] * self.model.openness, occupancy > 0, seen_s),
+            rates_per_s=rates_per_s[0],
+            rates_low_per_s=rates_per_s[1],
+            rates_high_per_s=rates_per_s[2],
             tau_lf=lifetimes[0],
             tau_lb=lifetimes[1],
             tau_lf_interval=intervals[0],
@@ -149,6 +158,21 @@ class Problem:
             log_likelihood=log_likelihood,
             n_events=round((np.sum(looped[:, 1:] & ~looped[:, :-1]) + looped[:, 0].sum()) * chain.weight),
             converged=converged,
+        )
+
+    def _with_states(self, states: Array) -> "Problem":
+        assert self.model is not None
+        n_states = len(self.model.states)
+        if len(states) == n_states:
+            return self
+        kept = np.isin(np.arange(n_states), states)
+        rates = np.outer(kept, kept)[~np.eye(n_states, dtype=bool)]
+        jumps, covariance = self.first_jumps, self.learning_covariance
+        return replace(
+            self,
+            model=replace(self.model, states=tuple(self.model.states[state] for state in states)),
+            first_jumps=None if jumps is None else jumps[np.ix_(kept, kept)],
+            learning_covariance=None if covariance is None else covariance[np.ix_(rates, rates)],
         )
 
     def _own_jumps(self, chain: Chain) -> tuple[Array, bool]:
@@ -213,7 +237,7 @@ def _switches(path: Array) -> bool:
     return bool(np.any(path[:, 1:] != path[:, :-1]))
 
 
-def _mean_dwells_s(dt_s: float, moves: Array, visited: Array, seen_s: float) -> Array:
-    """NaN for a state that was never visited, or never left."""
-    dwells_s = dt_s / moves.sum(axis=1)
-    return np.where(visited & (dwells_s < 10 * seen_s), dwells_s, np.nan)
+def _mean_dwells_s(rates_per_s: Array, visited: Array, seen_s: float) -> Array:
+    """NaN for a state that was never visited, or whose rates amount to less than a tenth of a move in all."""
+    leaving = rates_per_s.sum(axis=1)
+    return 1 / np.where(visited & (leaving * seen_s > 0.1), leaving, np.nan)

@@ -15,7 +15,7 @@ from ..kinetics.bead import Bead
 from ..kinetics.bead_fit import Fit
 from ..kinetics.chain import slow_jumps
 from ..kinetics.estimates import Population
-from ..kinetics.joint import fit_pool, long_enough
+from ..kinetics.joint import fit_pool, long_enough, poolable
 from ..kinetics.model import Model
 from ..kinetics.running import RunningFit
 from ..pipeline.controls import Control
@@ -123,7 +123,7 @@ class Refitter:
             self._protein_added = settings.protein_added
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
         beads = tuple(_live_bead(trace, recording.dt_s) for trace in prepared.cleaned.traces)
-        fits = _running_fits(tuple(prepared.beads()), settings, self._stop_if_ended)
+        fits = _running_fits(poolable(tuple(prepared.beads())), settings, self._stop_if_ended)
         self._learned = _Past(len(recording.frames), beads, fits)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 

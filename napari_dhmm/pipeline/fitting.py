@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import in_threads, return_freed_memory
+from ..errors import DhmmError
 from ..kinetics.bead import Bead
 from ..kinetics.change_points import change_points
 from ..kinetics.joint import BeadResult, JointFit, fit_separately, fit_together
@@ -25,6 +26,7 @@ from .controls import Control, step_sources
 
 _NO_CONTROL = "The control has no usable trace of this bead, so its unlooped state was learned from the recording."
 
+_MOTIONLESS_NM = 1e-3
 _EDITS = {"include", "exclude", "exclude_span"}
 _SAME_FIT = {"control", "looped_control", "protein_added", "model", "states", "drift", "start", "end"}
 
@@ -94,7 +96,13 @@ def prepare(
     if control:
         control.require_time_step(recording.dt_s)
     progress("Removing drift", 0, 1)
-    return Prepared(recording, settings, source, clean(recording, settings), model, control)
+    prepared = Prepared(recording, settings, source, clean(recording, settings), model, control)
+    for trace in prepared.accepted:
+        if not trace.rms_nm > _MOTIONLESS_NM:
+            raise DhmmError(
+                f"Bead {trace.track.bead} does not move at all, so it cannot be fitted. Do not --include it."
+            )
+    return prepared
 
 
 def fit_beads(recordings: list[Prepared], progress: Progress = silent, earlier: Solution | None = None) -> JointFit:

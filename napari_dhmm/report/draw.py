@@ -75,8 +75,7 @@ def panels(plots: list[Plot]) -> Figure:
         rows, columns, left=0.075, right=0.985, top=1 - 0.3 / height, bottom=0.5 / height, wspace=0.4, hspace=0.45
     )
     for at, plot in enumerate(plots):
-        _draw(axes := figure.add_subplot(grid[at]), plot)
-        _place_labels(axes, -0.052 * columns, -0.13)
+        _draw(figure.add_subplot(grid[at]), plot)
     return figure
 
 
@@ -130,8 +129,10 @@ class TraceFigure:
         below.set_xlabel("time (s)", fontsize=9)
         for axes in (top, below):
             _tidy(axes)
-        _place_labels(top, -0.04, -0.1)
-        _place_labels(below, -0.04, -0.6)
+            # Left to itself, matplotlib measures every tick again to place a label or a title.
+            axes.yaxis.set_label_coords(-0.04, 0.5)
+            axes.xaxis.set_label_coords(0.5, -0.6)
+            axes.set_title("", y=1)
 
     def of(self, view: BeadView) -> Figure:
         """Valid until the next call."""
@@ -154,13 +155,6 @@ class TraceFigure:
         top.set(xlim=(times_s[0], times_s[-1] + 1e-6), ylim=(0, limit_nm))
         top.legend(handles=keys, ncols=6, loc="lower right", bbox_to_anchor=(1, 0.98), frameon=False, fontsize=8.5)
         return self._figure
-
-
-def _place_labels(axes: Any, y_label_at: float, x_label_at: float) -> None:
-    """In axes units. Left to itself, matplotlib measures every tick again to place a label or a title."""
-    axes.yaxis.set_label_coords(y_label_at, 0.5)
-    axes.xaxis.set_label_coords(0.5, x_label_at)
-    axes.set_title(axes.get_title("left"), fontsize=10, loc="left", y=1)
 
 
 def data_uri(figure: Figure) -> str:

@@ -50,7 +50,7 @@ class Runner(Protocol):
 
 def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner) -> Iterator[Outcome]:
     """``jobs`` is by folder. A finished recording is not tracked again, but is refitted if its company changes."""
-    done, reading = {}, {}
+    done, reading, refused = {}, {}, False
     for folder, job in jobs.items():
         try:
             own = settings.replace(control=job.control.resolve()) if job.control else settings
@@ -59,47 +59,65 @@ def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, ru
             else:
                 reading[folder] = runner.start(_read, job.path.resolve(), folder, own, overwrite, runner.progress)
         except (DhmmError, OSError) as error:
+            refused |= result_folder.is_result(folder)
             yield Outcome(job, folder, str(error))
     yield from _drop_failures(reading, jobs, runner)
 
+    # While a result waits for --overwrite, those that were fitted with it stay as they are.
     inputs = [run["input"] for run, _ in done.values()]
     unchanged = all(_was_fitted_with(run, jobs[folder], inputs) for folder, (run, _) in done.items())
-    if not reading and (unchanged or settings.pooling == "separate"):
+    if not reading and (unchanged or refused or settings.pooling == "separate"):
         yield from (_as_stored(jobs[folder], folder, run) for folder, (run, _) in done.items())
         return
     again = {folder: runner.start(_read_stored, folder, own, runner.progress) for folder, (_, own) in done.items()}
     yield from _drop_failures(again, jobs, runner)
 
-    if folders := [folder for folder in jobs if folder in reading or folder in again]:
-        prepared = [(reading | again)[folder] for folder in folders]
-        analyses = runner.start(_fit, prepared, jobs[folders[0]].condition, runner.progress)
-        # A result from before the joint fit counts in the pool, but only --overwrite replaces it.
-        kept = [folder in done and not done[folder][0].get("group") for folder in folders]
-        writing = {
-            folder: runner.start(_write, runner.start(_one_of, analyses, at), jobs[folder], folder, kept[at])
-            for at, folder in enumerate(folders)
-        }
-        for folder, started in writing.items():
-            try:
-                yield runner.result(started)
-            except Exception as error:
-                yield Outcome(jobs[folder], folder, _explained(error))
+    # A result from before the joint fit counts in the pool, but only --overwrite replaces it.
+    kept = {folder for folder, (run, _) in done.items() if refused or not run.get("group")}
+    prepared = {folder: (reading | again)[folder] for folder in jobs if folder in reading or folder in again}
+    yield from _fit_and_write(prepared, kept, jobs, runner)
+
+
+def _fit_and_write(
+    prepared: dict[Path, Any], kept: set[Path], jobs: dict[Path, Job], runner: Runner
+) -> Iterator[Outcome]:
+    def fit(folders: list[Path]) -> Any:
+        return runner.start(_fit, [prepared[folder] for folder in folders], jobs[folders[0]].condition, runner.progress)
+
+    if not (folders := list(prepared)):
+        return
+    analyses = fit(folders)
+    if _error(analyses, runner):  # Find the recordings that cause it, and go on without them.
+        alone = {folder: fit([folder]) for folder in folders}
+        yield from _drop_failures(alone, jobs, runner)
+        if not (folders := list(alone)):
+            return
+        analyses = fit(folders)
+    writing = {
+        folder: runner.start(_write, runner.start(_one_of, analyses, at), jobs[folder], folder, folder in kept)
+        for at, folder in enumerate(folders)
+    }
+    yield from _drop_failures(writing, jobs, runner)
+    yield from map(runner.result, writing.values())
 
 
 def _drop_failures(started: dict[Path, Any], jobs: dict[Path, Job], runner: Runner) -> Iterator[Outcome]:
     """One bad recording must not stop the others, whatever is wrong with it."""
     for folder in list(started):
-        try:
-            runner.result(runner.start(bool, started[folder]))
-        except Exception as error:
+        if error := _error(started[folder], runner):
             del started[folder]
-            yield Outcome(jobs[folder], folder, _explained(error))
+            yield Outcome(jobs[folder], folder, error)
 
 
-def _explained(error: Exception) -> str:
-    if isinstance(error, DhmmError | OSError):
+def _error(started: Any, runner: Runner) -> str:
+    """Waits for a step, without fetching what it made."""
+    try:
+        runner.result(runner.start(bool, started))
+    except (DhmmError, OSError) as error:
         return str(error)
-    return f"Unexpected {type(error).__name__}: {error}. Analyse it alone to see where."
+    except Exception as error:
+        return f"Unexpected {type(error).__name__}: {error}. Analyse it alone to see where."
+    return ""
 
 
 def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] | None:
@@ -130,7 +148,10 @@ def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]]
 def _as_stored(job: Job, folder: Path, run: dict[str, Any]) -> Outcome:
     if run["pooling"] != "joint" or not run.get("group"):
         return Outcome(job, folder, skipped=True, label=job.condition)
-    pooled = {name: result_folder.read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES}
+    try:
+        pooled = {name: result_folder.read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES}
+    except DhmmError as error:
+        return Outcome(job, folder, str(error))
     return Outcome(job, folder, skipped=True, label=run["group"]["label"], pooled=pooled)
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,11 +53,11 @@ class _Cluster:
         return self._client.submit(step, *arguments, pure=False)
 
     def result(self, started: Any) -> Any:
+        from distributed import KilledWorker
+
         try:
             return started.result()
-        except (DhmmError, OSError):
-            raise
-        except Exception as error:  # The step killed every worker that tried it, or the cluster went away.
+        except (KilledWorker, CancelledError) as error:  # It killed each worker that tried, or the cluster went away.
             raise DhmmError(
                 f"The cluster could not run it ({type(error).__name__}: {error}). Run the study again."
             ) from error

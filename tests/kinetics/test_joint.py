@@ -157,6 +157,27 @@ def test_a_state_means_the_same_in_a_bead_that_visits_only_some():
     assert (rates.rate_per_s < rates.rate_high_per_s).all()
 
 
+def test_a_bead_that_visits_only_some_states_has_lifetimes_as_sharp_as_alone():
+    states = paths(6, 3000, [8, 8])
+    result = nd.analyze(field(states[:3] + [2 * own for own in states[3:]]), STILL)
+    assert len(result.shared_states) == 3
+    for bead in (1, 4):
+        view = result.bead(bead)
+        assert view.fit.tau_lb_interval == pytest.approx(nd.fit(view.usable_nm, DT_S).tau_lb_interval, rel=0.2)
+
+
+def test_a_bead_with_points_but_no_steps_is_too_short_and_one_that_never_moves_is_refused():
+    states = paths(4, 2500, [8, 8])
+    xy = field(states)
+    xy[::2, 1] = np.nan
+    result = nd.analyze(xy, STILL)
+    assert result.summary.verdict[1] == "too_short" and result.summary.pooled.tolist() == [True, False, True, True]
+    assert pooled(result).value["looping_probability"] == pytest.approx(np.mean(np.delete(states, 1, 0)), abs=0.01)
+    xy[:, 1] = 5
+    with pytest.raises(nd.DhmmError, match="Bead 1 does not move"):
+        nd.analyze(xy, STILL.replace(include=[1]))
+
+
 def test_beads_that_differ_are_called_so_and_still_get_typical_lifetimes():
     result = nd.analyze(field(paths(6, 5000, [4, 4]) + paths(6, 5000, [16, 16], seed=1)), STILL)
     row = pooled(result).loc["tau_lb_s"]

@@ -6,12 +6,15 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COMMAND, ROOT, harmonic, run, shared, switching, wait_for
+from helpers import COMMAND, IN_NM, ROOT, harmonic, run, shared, switching, wait_for
 
 import napari_dhmm as nd
+from napari_dhmm.progress import silent
 from napari_dhmm.simulate.scene import make_field, make_scene
 from napari_dhmm.simulate.tether import Tether
+from napari_dhmm.study import condition
 from napari_dhmm.study.jobs import Job, concentration_nm, folder_names, read_study_sheet
+from napari_dhmm.study.run import run_study
 
 IN_NM_FLAGS = ("--units", "nm", "--frame-interval", 0.04)
 
@@ -110,6 +113,30 @@ def test_files_of_one_bead_share_a_fit_which_is_redone_when_one_is_added(tmp_pat
     assert analyze_all(tmp_path, "a", "b", "c", "d").returncode == 0
     assert pd.read_csv(tmp_path / "out" / "conditions.csv").n_beads.tolist() == [4]
     assert nd.load(tmp_path / "out" / "a").population.n_beads.max() == 4
+
+
+def test_a_recording_that_breaks_the_fit_or_has_changed_costs_the_others_nothing(tmp_path, monkeypatch):
+    one_bead_files(tmp_path, {"a": 300, "b": 300, "c": 300})
+    fit_beads = condition.fit_beads
+
+    def study():
+        jobs = [Job(tmp_path / f"{name}.npy") for name in "abc"]
+        return {one.folder.name: one.error for one in run_study(jobs, tmp_path / "out", IN_NM, False, silent, None)}
+
+    def fragile(recordings, progress):
+        return 1 / 0 if any(one.source["name"] == "b.npy" for one in recordings) else fit_beads(recordings, progress)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(condition, "fit_beads", fragile)
+        errors = study()
+    assert errors["a"] == errors["c"] == "" and "ZeroDivisionError" in errors["b"]
+    assert not any(study().values())
+    before = (tmp_path / "out" / "a" / "run.json").read_bytes()
+    one_bead_files(tmp_path, {"b": 250})
+    (tmp_path / "out" / "c" / "shared_states.csv").unlink()
+    errors = study()
+    assert errors["a"] == "" and "--overwrite" in errors["b"] and "missing" in errors["c"]
+    assert (tmp_path / "out" / "a" / "run.json").read_bytes() == before
 
 
 def test_a_result_of_format_1_counts_in_the_pool_and_is_left_as_it_is(tmp_path):

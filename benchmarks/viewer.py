@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 import napari_dhmm as nd
-from napari_dhmm.io.movie import ArrayMovie
+from napari_dhmm.io.movies.movie import ArrayMovie
 from scripts.doc_tables import Row
 
 from .common import PAL, movie_of

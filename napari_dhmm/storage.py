@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from .errors import DhmmError
-from .io import result_folder
-from .io.table import read_table
+from .io.results import folder as result_folder
+from .io.tables.table import read_table
 from .results.assemble import assemble_result, describe_input
 from .results.tables import ResultTables
 from .results.trace_tables import FLAG_NAMES

@@ -6,8 +6,8 @@ import pytest
 from helpers import CAMERA, PIXEL_NM, shared
 
 import napari_dhmm as nd
+from napari_dhmm.io.movies.timing import Timing
 from napari_dhmm.io.sources import open_movie
-from napari_dhmm.io.timing import Timing
 
 LAC = nd.Settings(units="nm", frame_interval=1 / 30)
 MICRO_MANAGER = "movies/181003_multi_pos_time_course_1_MMStack.ome.tif"

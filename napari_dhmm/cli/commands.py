@@ -30,7 +30,7 @@ def _root(
 
 
 def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage: str) -> None:
-    from ..io import result_folder
+    from ..io.results import folder as result_folder
     from ..pipeline import run as pipeline
     from ..storage import CHECKPOINTS
     from .display import progress_display, say, show
@@ -232,8 +232,8 @@ def live(
     overwrite: Overwrite = False,
 ) -> None:
     """Looping state and lifetimes while the experiment runs."""
+    from ..live.opening import open_source
     from ..live.session import LiveSession
-    from ..live.sources import open_source
 
     frames = open_source(source, settings, speed if replay else None)
     session = LiveSession(frames, settings, out, record=record, overwrite=overwrite, idle_s=idle if headless else None)

@@ -9,7 +9,7 @@ from napari.utils import notifications
 from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QMessageBox, QPushButton, QWidget
 
 from ..errors import DhmmError
-from ..io.result_folder import is_result
+from ..io.results.folder import is_result
 from ..progress import Progress
 from ..storage import Analysis
 from .form import button, column, row

@@ -9,7 +9,7 @@ from napari.layers import Image
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.movie import ArrayMovie, Movie
+from ..io.movies.movie import ArrayMovie, Movie
 from ..storage import Analysis
 from ..tracking.fields import FieldLayout
 

@@ -8,9 +8,10 @@ from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QSpinBox, QWidget
 
 from ..errors import DhmmError
 from ..live.camera import CameraSource
+from ..live.opening import open_source
 from ..live.refit import LiveBead
 from ..live.session import LiveSession
-from ..live.sources import FrameSource, ReplaySource, open_source
+from ..live.sources import FrameSource, ReplaySource
 from ..results import wording
 from ..settings import Settings
 from .bead_table import BeadRow, BeadTable

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
-from ..io.movie import ArrayMovie
+from ..io.movies.movie import ArrayMovie
 from ..live import history
 from ..live.session import LiveSession
 from ..live.view import LiveMarks, LiveMovie

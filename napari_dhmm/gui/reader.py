@@ -8,9 +8,9 @@ import napari
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QInputDialog
 
-from ..io.images import image_files
-from ..io.movie import ChoiceNeeded, Movie
-from ..io.result_folder import RUN_FILE, is_result
+from ..io.movies.images import image_files
+from ..io.movies.movie import ChoiceNeeded, Movie
+from ..io.results.folder import RUN_FILE, is_result
 from ..io.sources import MOVIE_SUFFIXES, TABLE_SUFFIXES, is_movie, open_movie
 from ..settings import Settings
 from ..simulate.sample import sample_movie

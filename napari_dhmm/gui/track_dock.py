@@ -10,7 +10,7 @@ from superqt import QCollapsible
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.timing import Timing
+from ..io.movies.timing import Timing
 from ..pipeline.run import analyze
 from ..settings import Settings
 from .bead_preview import EDITS, BeadPreview

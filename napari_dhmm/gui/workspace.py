@@ -12,7 +12,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.movie import Movie
+from ..io.movies.movie import Movie
 from ..io.sources import is_movie, open_movie
 from ..progress import Progress
 from ..raw_tracks import BeadId

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import DhmmError
 from ..settings import Settings
-from .images import STILL_SUFFIXES, TIFF_SUFFIXES, ImageSeries
-from .movie import ArrayMovie, Movie
-from .norpix import SeqMovie
+from .movies.images import STILL_SUFFIXES, TIFF_SUFFIXES, ImageSeries
+from .movies.movie import ArrayMovie, Movie
+from .movies.norpix import SeqMovie
 
 VIDEO_SUFFIXES = (".avi", ".mov", ".mp4", ".m4v", ".mkv", ".dv", ".mpg", ".mpeg")
 MOVIE_SUFFIXES = (*TIFF_SUFFIXES, *VIDEO_SUFFIXES, *STILL_SUFFIXES, ".nd2", ".seq")
@@ -77,15 +77,15 @@ def _open_file(path: Path, settings: Settings) -> Movie:
     if suffix == ".npy":
         return ArrayMovie(load_npy(path), path)
     if suffix in TIFF_SUFFIXES:
-        from .tiff import TiffMovie
+        from .movies.tiff import TiffMovie
 
         return TiffMovie(path, settings)
     if suffix == ".nd2":
-        from .nikon import Nd2Movie
+        from .movies.nikon import Nd2Movie
 
         return Nd2Movie(path, settings)
     if suffix == ".seq":
         return SeqMovie(path)
-    from .video import VideoMovie
+    from .movies.video import VideoMovie
 
     return VideoMovie(path)

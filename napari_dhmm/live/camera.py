@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DhmmError, missing_extra
-from ..io.movie import chosen_index
+from ..io.movies.movie import chosen_index
+from ..io.movies.tiff_metadata import calibrated
 from ..io.sources import existing
-from ..io.tiff_metadata import calibrated
 from ..settings import Settings
 from .sources import Frame, PushSource
 

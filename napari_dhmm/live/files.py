@@ -17,9 +17,9 @@ import tifffile
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.images import counter_place, numbers_in, one_series, read_image
-from ..io.tiff import grey_page
-from ..io.tiff_metadata import read_metadata
+from ..io.movies.images import counter_place, numbers_in, one_series, read_image
+from ..io.movies.tiff import grey_page
+from ..io.movies.tiff_metadata import read_metadata
 from ..settings import Settings
 from .sources import Frame, FrameSource
 

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from ..arrays import Array
-from ..io.result_folder import JOURNAL_FILES
+from ..io.results.folder import JOURNAL_FILES
 from ..settings import Settings
 from .history import History
 from .sources import Frame

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
-from ..io.result_folder import require_writable
+from ..io.results.folder import require_writable
 from ..pipeline.controls import step_sources
 from ..pipeline.fitting import fit_beads, prepare
 from ..progress import Progress, silent

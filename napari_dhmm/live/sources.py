@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.images import TIFF_SUFFIXES
-from ..io.movie import Movie, to_grey
-from ..io.sources import open_movie
-from ..io.timing import Timing
+from ..io.movies.movie import Movie, to_grey
+from ..io.movies.timing import Timing
 from ..settings import Settings
 
 _QUEUE_BYTES = 1_000_000_000
@@ -122,21 +120,3 @@ class ReplaySource(FrameSource):
     def close(self) -> None:
         if self._owned:
             self._movie.close()
-
-
-def open_source(path: Path, settings: Settings, replay_speed: float | None = None) -> FrameSource:
-    from .camera import CameraSource
-    from .files import FillingFolder, GrowingTiff
-
-    if replay_speed is not None:
-        return ReplaySource(open_movie(path, settings), settings, replay_speed)
-    if path.suffix.lower() == ".cfg":
-        return CameraSource.from_configuration(path, settings)
-    if path.suffix.lower() in TIFF_SUFFIXES:
-        return GrowingTiff(path)
-    if path.is_dir() or not path.suffix:
-        return FillingFolder(path, settings)
-    raise DhmmError(
-        f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. For a finished movie, add "
-        "--replay."
-    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..io.movie import Movie
+from ..io.movies.movie import Movie
 from ..report.marks import LOST, REJECTED, RING_PER_DIAMETER, STUCK, UNDECODED, FrameMarks
 from . import history
 from .engine import Engine

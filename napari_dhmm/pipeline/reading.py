@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ..io.movie import Movie
-from ..io.result_folder import is_result
+from ..io.movies.movie import Movie
+from ..io.results.folder import is_result
 from ..io.sources import is_movie, open_movie
-from ..io.table import read_table
+from ..io.tables.table import read_table
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
 from ..settings import Settings

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..io.movie import Movie
+from ..io.movies.movie import Movie
 from ..kinetics.joint import JointFit
 from ..raw_tracks import RawTracks
 from ..settings import Settings

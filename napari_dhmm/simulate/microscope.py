@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 
 from ..arrays import Array, kernel
-from ..io.movie import Movie
+from ..io.movies.movie import Movie
 from ..progress import Progress, silent
 from .scene import Scene
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from ..errors import DhmmError
-from ..io import result_folder
+from ..io.results import folder as result_folder
 from ..pipeline.controls import require_step_sources
 from ..pipeline.fitting import Prepared, fit_beads, prepare
 from ..pipeline.reading import read_recording

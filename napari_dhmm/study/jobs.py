@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import DhmmError
-from ..io.sheet import read_sheet
+from ..io.tables.sheet import read_sheet
 
 _COLUMNS = ("file", "condition", "control", "concentration")
 _NANOMOLAR = {"p": 1e-3, "n": 1.0, "u": 1e3, "\N{GREEK SMALL LETTER MU}": 1e3, "m": 1e6}

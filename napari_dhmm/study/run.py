@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DhmmError, missing_extra
-from ..io import result_folder
+from ..io.results import folder as result_folder
 from ..progress import Progress, silent
 from ..settings import Settings
 from .condition import Outcome, run_condition

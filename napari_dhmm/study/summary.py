@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ..arrays import Array
-from ..io import result_folder
+from ..io.results import folder as result_folder
 from ..report.comparison import study_page
 from ..results.pooled_tables import separate_population
 from ..results.tables import ResultTables

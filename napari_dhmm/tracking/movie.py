@@ -10,8 +10,8 @@ import numpy as np
 
 from .. import __version__
 from ..arrays import Array, n_cores
-from ..io.movie import Movie
-from ..io.timing import Timing
+from ..io.movies.movie import Movie
+from ..io.movies.timing import Timing
 from ..progress import Progress
 from ..raw_tracks import RawTracks, Track, missing_pixel_size, slot_range
 from ..settings import Settings

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.movie import Movie
+from ..io.movies.movie import Movie
 from ..settings import Settings
 from .appearance import find_appearance, noise_level
 from .bead_image import BeadImage

@@ -8,8 +8,8 @@ from helpers import CAMERA, SHORT_SAMPLE
 from PIL import Image
 
 import napari_dhmm as nd
+from napari_dhmm.io.movies.timing import Timing
 from napari_dhmm.io.sources import open_movie
-from napari_dhmm.io.timing import Timing
 
 FRAMES = np.random.default_rng(0).integers(1, 250, (12, 32, 40)).astype(np.uint8)
 DEEP = FRAMES.astype(np.uint16) * 257

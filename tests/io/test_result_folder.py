@@ -9,7 +9,7 @@ import pytest
 from helpers import IN_NM, ROOT
 
 import napari_dhmm as nd
-from napari_dhmm.io import result_folder
+from napari_dhmm.io.results import folder as result_folder
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version_1"
 

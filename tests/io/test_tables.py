@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_dhmm as nd
-from napari_dhmm.io.table import read_table
+from napari_dhmm.io.tables.table import read_table
 
 XY = np.random.default_rng(0).uniform(10, 700, (30, 2, 2)).round(2)  # Frame, bead, axis.
 FRAME, BEAD = np.indices(XY.shape[:2]).reshape(2, -1)

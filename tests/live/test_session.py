@@ -11,7 +11,7 @@ from helpers import CAMERA, COMMAND, SAMPLE, run, wait_for
 
 import napari_dhmm as nd
 from napari_dhmm.live import session as live_session
-from napari_dhmm.live.sources import open_source
+from napari_dhmm.live.opening import open_source
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from python_camera import camera_core
 from useq import MDASequence
 
 import napari_dhmm as nd
-from napari_dhmm.live.sources import open_source
+from napari_dhmm.live.opening import open_source
 
 WRITER = """
 import sys, time, numpy as np, tifffile

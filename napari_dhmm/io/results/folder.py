@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ..arrays import in_threads, n_cores
-from ..errors import DhmmError
+from ...arrays import in_threads, n_cores
+from ...errors import DhmmError
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.json"

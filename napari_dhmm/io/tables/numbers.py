@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..arrays import Array
-from ..errors import DhmmError
+from ...arrays import Array
+from ...errors import DhmmError
 from .sheet import Sheet
 
 _MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"]

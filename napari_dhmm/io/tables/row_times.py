@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..errors import DhmmError
-from ..raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, missing_interval
-from ..settings import Settings
-from .clock import CHECK_TIMES, SECONDS, time_grid
+from ...arrays import Array
+from ...errors import DhmmError
+from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, missing_interval
+from ...settings import Settings
+from ..clock import CHECK_TIMES, SECONDS, time_grid
+from ..limits import MAX_POINTS, require_at_most
 from .layouts import Points
-from .limits import MAX_POINTS, require_at_most
 
 _SLOWEST_FIELD_S = 0.025  # PAL and NTSC fields come faster than this, and their frames slower.
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..errors import DhmmError
+from ...errors import DhmmError
+from ..results.folder import unguard
 from .numbers import read_numbers
-from .result_folder import unguard
 from .sheet import Sheet
 
 # In order of preference.

@@ -8,9 +8,9 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from ..arrays import Array
-from ..errors import DhmmError
-from ..settings import Settings
+from ...arrays import Array
+from ...errors import DhmmError
+from ...settings import Settings
 from .movie import Movie, chosen_index, to_grey
 from .tiff import grey_page
 

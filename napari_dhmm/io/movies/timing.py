@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..raw_tracks import missing_interval
-from ..settings import Settings
-from .clock import UnevenTimes, time_grid
+from ...arrays import Array
+from ...raw_tracks import missing_interval
+from ...settings import Settings
+from ..clock import UnevenTimes, time_grid
 from .movie import Movie
 
 

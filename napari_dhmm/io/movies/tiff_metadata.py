@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..arrays import Array
-from ..settings import Settings
-from .clock import SECONDS
+from ...arrays import Array
+from ...settings import Settings
+from ..clock import SECONDS
 
 Metadata = tuple[tuple[float, float] | None, float | None, Array | None]
 _NM = {"nm": 1.0, "um": 1e3, "\N{MICRO SIGN}m": 1e3, "\N{GREEK SMALL LETTER MU}m": 1e3, "\\u00b5m": 1e3, "micron": 1e3}

@@ -7,22 +7,22 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..arrays import Array
-from ..errors import DhmmError
-from ..raw_tracks import (
+from ...arrays import Array
+from ...errors import DhmmError
+from ...raw_tracks import (
     BeadId,
     RawTracks,
     Track,
     missing_pixel_size,
 )
-from ..settings import Settings
-from .clock import CHECK_TIMES
+from ...settings import Settings
+from ..clock import CHECK_TIMES
+from ..limits import MAX_POINTS, MAX_TABLE_BEADS, require_at_most
+from ..sources import existing, load_npy
 from .layouts import Points, sheet_points
-from .limits import MAX_POINTS, MAX_TABLE_BEADS, require_at_most
 from .matrices import array_points, read_mat
+from .row_times import TableClock, table_clock
 from .sheet import Sheet, read_sheet
-from .sources import existing, load_npy
-from .table_clock import TableClock, table_clock
 
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DhmmError, missing_extra
+from ...errors import DhmmError, missing_extra
+from ..limits import require_table_size
 from .layouts import Points
-from .limits import require_table_size
 
 
 def _is_positions(shape: tuple[int, ...]) -> bool:

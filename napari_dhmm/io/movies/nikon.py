@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import missing_extra
-from ..settings import Settings
+from ...arrays import Array
+from ...errors import missing_extra
+from ...settings import Settings
 from .movie import Movie, chosen_index, time_series, to_grey
 from .tiff_metadata import calibrated
 

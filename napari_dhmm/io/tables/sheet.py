@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ..errors import DhmmError, missing_extra
-from .limits import MAX_TABLE_BYTES, require_table_size
+from ...errors import DhmmError, missing_extra
+from ..limits import MAX_TABLE_BYTES, require_table_size
 
 _HEAD_BYTES = 1 << 20
 _HEAD_LINES = 200

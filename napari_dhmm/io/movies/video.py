@@ -7,8 +7,8 @@ from typing import Any
 import av
 import numpy as np
 
-from ..arrays import Array
-from ..errors import DhmmError
+from ...arrays import Array
+from ...errors import DhmmError
 from .movie import Movie
 
 

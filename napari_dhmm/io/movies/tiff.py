@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..arrays import Array
-from ..errors import DhmmError
-from ..settings import Settings
-from .limits import MAX_POINTS, require_at_most
+from ...arrays import Array
+from ...errors import DhmmError
+from ...settings import Settings
+from ..limits import MAX_POINTS, require_at_most
 from .movie import Movie, chosen_index, time_series, to_grey
 from .tiff_metadata import read_metadata
 

@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import DhmmError
-from ..settings import Settings
-from .limits import MAX_FRAME_PIXELS, require_at_most
+from ...arrays import Array
+from ...errors import DhmmError
+from ...settings import Settings
+from ..limits import MAX_FRAME_PIXELS, require_at_most
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 

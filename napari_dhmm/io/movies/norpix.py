@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import DhmmError
+from ...arrays import Array
+from ...errors import DhmmError
 from .movie import Movie
 
 _MAGIC = 0xFEED

@@ -1,0 +1,1 @@
+"""Movies of every format, as lazy grey frames with their scale and time stamps."""

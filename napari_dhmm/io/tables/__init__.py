@@ -1,0 +1,1 @@
+"""Track tables of every layout, as raw tracks."""

@@ -1,0 +1,26 @@
+"""Choose the live source for a path."""
+
+from pathlib import Path
+
+from ..errors import DhmmError
+from ..io.movies.images import TIFF_SUFFIXES
+from ..io.sources import open_movie
+from ..settings import Settings
+from .camera import CameraSource
+from .files import FillingFolder, GrowingTiff
+from .sources import FrameSource, ReplaySource
+
+
+def open_source(path: Path, settings: Settings, replay_speed: float | None = None) -> FrameSource:
+    if replay_speed is not None:
+        return ReplaySource(open_movie(path, settings), settings, replay_speed)
+    if path.suffix.lower() == ".cfg":
+        return CameraSource.from_configuration(path, settings)
+    if path.suffix.lower() in TIFF_SUFFIXES:
+        return GrowingTiff(path)
+    if path.is_dir() or not path.suffix:
+        return FillingFolder(path, settings)
+    raise DhmmError(
+        f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. For a finished movie, add "
+        "--replay."
+    )

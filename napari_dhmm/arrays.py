@@ -8,24 +8,17 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from .compiling import kernel as kernel
+
 Array = NDArray[Any]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _WORKER = "dhmm-worker"
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile with numba. Kernels are serial and run in thread pools: parallel=True can abort beside napari."""
-    # Reordering sums allows SIMD. The flags that assume no NaN stay off, because NaN marks a gap.
-    compiled = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"})
-    return cast(_Function, compiled(function))
 
 
 def n_cores() -> int:

@@ -11,6 +11,27 @@ def silent(stage: str, done: int, total: int) -> None:
     """Report to nobody."""
 
 
+class _Compiling:
+    """Whether kernels are being compiled. ``on_first`` is called when that first happens."""
+
+    NOTE = "Compiling for this computer, which takes about half a minute and happens only once."
+
+    def __init__(self) -> None:
+        self.on_first: list[Callable[[], None]] = []
+        self.depth = 0
+
+    def begin(self) -> None:
+        self.depth += 1
+        while self.on_first:
+            self.on_first.pop()()
+
+    def end(self) -> None:
+        self.depth -= 1
+
+
+compiling = _Compiling()
+
+
 class TimeLeft:
     """Words progress, with the time left at the pace of the present stage."""
 
@@ -21,6 +42,8 @@ class TimeLeft:
         now = time.monotonic()
         if stage != self._stage or done < self._first:
             self._stage, self._first, self._began = stage, done, now
+        if compiling.depth:
+            return f"{stage}: compiling, on the first run only"
         if total <= 1:
             return stage
         if done == self._first or now - self._began < 1:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import tomli_w
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from .errors import DhmmError
 
@@ -40,6 +40,26 @@ def _path(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+COLUMN_ROLES = ("x", "y", "time", "frame", "bead", "field", "sheet")
+
+
+def split_roles(text: str) -> dict[str, str]:
+    """'x=A,y=B' as a dict. A name may hold commas itself."""
+    before, *parts = re.split(rf"(?:^|,)\s*({'|'.join(COLUMN_ROLES)})\s*=", text, flags=re.IGNORECASE)
+    roles = {role.lower(): name.strip() for role, name in zip(parts[::2], parts[1::2], strict=True)}
+    unknown = any(re.search(r",\s*\w+\s*=", name) for name in roles.values())
+    if before.strip() or unknown or not all(roles.values()) or len(roles) < len(parts) // 2:
+        raise ValueError(f"each of {', '.join(COLUMN_ROLES)} may be named once")
+    if set(roles) != {"sheet"} and not {"x", "y"} <= set(roles):
+        raise ValueError("it must name both x and y")
+    return roles
+
+
+def _roles(text: str) -> str:
+    split_roles(text)
+    return text
+
+
 Positive = Annotated[float, Field(gt=0)]
 Index = Annotated[int, Field(ge=0)]
 File = Annotated[str | None, BeforeValidator(_path)]
@@ -65,6 +85,14 @@ class Settings(BaseModel):
     )
     units: Annotated[Literal["px", "nm", "um"], Choice] = _option(
         "px", "Units", "Input", "UNIT", "Of a table whose columns do not say: px (default), nm or um."
+    )
+    columns: Annotated[str, AfterValidator(_roles)] | None = _option(
+        None,
+        "Columns",
+        "Input",
+        "x=NAME,y=NAME",
+        "For a table of unknown layout: x=NAME,y=NAME,time=NAME,bead=NAME names its columns (or their numbers from 1), "
+        ".mat variables or sheets. A unit may follow a colon, as in time=2:ms.",
     )
     fields: Annotated[
         Literal["auto", "top-first", "bottom-first", "left-first", "right-first", "progressive"], Choice

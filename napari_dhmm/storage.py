@@ -8,6 +8,7 @@ import pandas as pd
 
 from .errors import DhmmError
 from .io.results import folder as result_folder
+from .io.results.csv_files import read_csv, write_csv
 from .io.tables.table import read_table
 from .results.assemble import assemble_result, describe_input
 from .results.tables import ResultTables
@@ -39,7 +40,7 @@ class Analysis(ResultTables):
     def _write_tables(self, stage: Path) -> None:
         for name in result_folder.TABLES:
             if len((table := getattr(self, name)).columns):
-                result_folder.write_csv(table, stage / f"{name}.csv")
+                write_csv(table, stage / f"{name}.csv")
 
 
 def _recover(folder: Path) -> Analysis:
@@ -59,11 +60,7 @@ def load(folder: str | Path) -> Analysis:
         return _recover(folder)
     run = result_folder.read_run(folder)
     try:
-        tables = {
-            name: result_folder.read_csv(folder / f"{name}.csv")
-            for name in run["tables"]
-            if name in result_folder.TABLES
-        }
+        tables = {name: read_csv(folder / f"{name}.csv") for name in run["tables"] if name in result_folder.TABLES}
         for table in tables.values():
             if "bead" in table and run["numeric_ids"]:
                 table["bead"] = table.bead.astype("int64")

@@ -16,7 +16,7 @@ DISPLAY_PACKAGES = (
 
 
 def run(*command, cwd=ROOT, env=None):
-    print("+", *command, flush=True)
+    print("+", *(str(part).encode("ascii", "replace").decode() for part in command), flush=True)
     if status := subprocess.call([str(part) for part in command], cwd=cwd, env=env):
         sys.exit(status)
 
@@ -49,6 +49,7 @@ def on_a_screen():
 
 
 if __name__ == "__main__":
+    os.environ["PYTHONIOENCODING"] = "utf-8"  # Windows pipes default to cp1252, which the checkers' marks are not in.
     screen, programs = on_a_screen(), environment(ROOT / ".venv")
     run(programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", ".[test]")
     run(programs / "ruff", "check")

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import time
@@ -6,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 
 import napari_dhmm as nd
 
@@ -34,6 +36,14 @@ def wait_for(condition, timeout_s=120):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+def write_micro_manager(path, planes):
+    """Appends (image, frame, channel, position, ms) as pages with Micro-Manager's metadata, as before closing."""
+    for image, frame, channel, position, elapsed_ms in planes:
+        own = {"Frame": frame, "ChannelIndex": channel, "PositionIndex": position, "ElapsedTime-ms": elapsed_ms}
+        tag = (51123, "s", 0, json.dumps(own | {"PixelSizeUm": 0.065}), True)
+        tifffile.imwrite(path, image, append="force", metadata=None, extratags=[tag])
 
 
 def sample_truth():

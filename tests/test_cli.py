@@ -1,8 +1,12 @@
+import os
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import SHORT_SAMPLE, harmonic, run, switching
+from helpers import COMMAND, ROOT, SHORT_SAMPLE, harmonic, run, switching
 
 import napari_dhmm as nd
 
@@ -48,3 +52,18 @@ def test_the_pooled_result_comes_first_and_a_note_for_many_beads_once(tmp_path):
     assert done.stdout.startswith("Pooled tau_LF") and done.stderr.count("its own lifetimes are rough") == 1
     assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("its own lifetimes are rough") == 1
     assert all("rough" in nd.load(tmp_path / "out").bead_warnings(bead)[0] for bead in range(6))
+
+
+def test_with_no_writable_cache_the_kernels_are_compiled_and_the_user_is_told(tmp_path):
+    """Even root cannot make a folder where a file is."""
+    package = shutil.copytree(
+        ROOT / "napari_dhmm", tmp_path / "napari_dhmm", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    nowhere = str(package / "__pycache__" / "home")
+    environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), nowhere)
+    np.savetxt(tmp_path / "trace.txt", harmonic(400))
+    arguments = ["track", "trace.txt", "--units", "nm", "--frame-interval", "0.04", "--out", "out"]
+    done = subprocess.run([*COMMAND, *arguments], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stderr.count("Compiling for this computer") == 1, done.stderr

@@ -54,3 +54,10 @@ def test_importing_the_package_loads_nothing_heavy():
         "import sys, napari_dhmm.cli.commands; print({'napari', 'qtpy', 'numba', 'numpy', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_a_stuck_thing_that_does_not_drift_is_shown_with_an_rms_that_fits_its_reason():
+    drift = np.linspace(0, 900, 3000)[:, None]
+    beads = [harmonic(3000, seed=seed) + drift for seed in range(3)] + [harmonic(3000, 8)]
+    speck = nd.track(np.stack(beads, axis=1), IN_NM).beads.iloc[3]
+    assert speck.status == "stuck" and speck.rms_nm == pytest.approx(8, abs=3) and "does not drift" in speck.reason

@@ -6,6 +6,7 @@ import logging
 import sys
 
 from ..errors import DhmmError
+from ..progress import compiling
 
 
 def main() -> None:
@@ -15,6 +16,7 @@ def main() -> None:
     from .commands import app
 
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # What it logs, the readers report in plain words.
+    compiling.on_first.append(lambda: print(compiling.NOTE, file=sys.stderr, flush=True))
     try:
         app(prog_name="napari-dhmm")
     except (DhmmError, OSError) as error:

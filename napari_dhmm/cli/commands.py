@@ -58,16 +58,19 @@ def analyze(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")] = None,
 ) -> None:
     """From movies or track tables to lifetimes, states and a report."""
-    from ..study.jobs import Job, read_study_sheet
+    from ..study.jobs import Job, once_each, read_study_sheet
     from .display import progress_display, say, show_conditions
 
-    sheet = read_study_sheet(inputs[0], lambda text: say(f"Note: {text}", warning=True)) if len(inputs) == 1 else None
+    def note(text: str) -> None:
+        say(f"Note: {text}", warning=True)
+
+    sheet = read_study_sheet(inputs[0], note) if len(inputs) == 1 else None
     if len(inputs) == 1 and not sheet and not scheduler:
         return _single(inputs[0], out, settings, overwrite, "analyze")
     from ..study.run import run_study
     from ..study.summary import write_summary
 
-    jobs, outcomes = sheet or [Job(path) for path in inputs], {}
+    jobs, outcomes = once_each(sheet or [Job(path) for path in inputs], settings, note), {}
     with progress_display() as progress:
         for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
             outcomes[outcome.job.path] = outcome

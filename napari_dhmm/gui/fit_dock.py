@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QCheckBox, QFileDialog, QLabel, QPlainTextEdit, QWidg
 from superqt import QCollapsible
 
 from ..errors import DhmmError
+from ..io.tables.preview import previews
 from ..kinetics.model import PRESET
 from ..pipeline.run import analyze, refit
 from ..raw_tracks import BeadId
@@ -16,6 +17,7 @@ from ..results import notes, wording
 from ..settings import Settings
 from .bead_plots import BeadPlots
 from .bead_table import BeadRow, BeadTable
+from .columns_dialog import ColumnsDialog
 from .exports import Exports
 from .form import SettingsForm, button, choice, column, list_layers, remember, row
 from .jobs import ProgressRow, in_dock_words, plain_errors
@@ -51,7 +53,9 @@ class FitDock(QWidget):
         self._edits = dict(_NO_EDITS)
         self._table_path: Path | None = None
         self.source, self.model = choice(), choice(*_MODELS)
-        self.units = SettingsForm("units pixel_size", "frame_interval")
+        self.units = SettingsForm("units pixel_size", "frame_interval", "columns")
+        self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
+        self.units.add_to_row("columns", self.choose_columns)
         self.files = SettingsForm(*_FILES)
         self.options = SettingsForm("states pooling", "start end", "change_points")
         self.fit = button("Fit", self.run)
@@ -131,10 +135,21 @@ class FitDock(QWidget):
 
     def open_table(self, path: Path) -> None:
         self._table_path = path
+        self.units.show_settings(Settings(columns=self.workspace.given.get("columns")), ("columns",))
         self._forget_choices()
         self.source.setCurrentIndex(1)
         self.units.show()
         self.notes.setPlainText(f"{path.name}: check the units above, then press Fit.")
+
+    def _choose_columns(self) -> None:
+        if self._table_path is None or self.source.currentIndex() != 1:
+            raise DhmmError("Choose the table file first.")
+        if not (found := previews(self._table_path)):
+            raise DhmmError(f"'{self._table_path.name}' has no table of numbers to choose from.")
+        dialog = ColumnsDialog(self, self._table_path.name, found)
+        dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        dialog.accepted.connect(lambda: self.units.show_settings(Settings(columns=dialog.columns()), ("columns",)))
+        dialog.open()
 
     def _chosen(self, base: Settings) -> Settings | None:
         """``base`` with this dock's choices; None while a file that they need is still to be given."""
@@ -171,6 +186,7 @@ class FitDock(QWidget):
         assert settings is not None
         remember(workspace.settings.replace(**self.units.values()))
         source = self._table_path if layer is None else table_of(layer)
+        settings = settings if layer is None else settings.replace(columns=None)
         movies = [other for other in workspace.viewer.layers if layer is not None and is_time_series(other)]
         workspace.run(
             lambda progress: analyze(source, settings, progress=progress),

@@ -30,6 +30,7 @@ _HINTS = {
     "pixel_size": "enter, e.g. 65 or 65x62.5",
     "frame_interval": "enter, e.g. 0.04",
     "bead_diameter": "auto",
+    "columns": "by their names",
     "region": "x0,y0,x1,y1",
 }
 
@@ -138,6 +139,9 @@ class SettingsForm(QWidget):
                 else:
                     widget.value = value if isinstance(value, bool) else _as_text(name, value)
         self._showing, self._last = False, self.values()
+
+    def add_to_row(self, name: str, widget: QWidget) -> None:
+        self._rows[name].layout().addWidget(widget)
 
     def set_row_visible(self, name: str, visible: bool) -> None:
         self.layout().setRowVisible(self._rows[name], visible)

@@ -12,6 +12,7 @@ from ..io.movies.images import image_files
 from ..io.movies.movie import ChoiceNeeded, Movie
 from ..io.results.folder import RUN_FILE, is_result
 from ..io.sources import MOVIE_SUFFIXES, TABLE_SUFFIXES, is_movie, open_movie
+from ..io.tables.position_files import position_files
 from ..settings import Settings
 from ..simulate.sample import sample_movie
 from .layers import image_options
@@ -27,7 +28,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], LayerData] | None:
         return None
     source = Path(path)
     if source.is_dir():
-        return read if is_result(source) or image_files(source) else None
+        return read if is_result(source) or image_files(source) or position_files(source) else None
     return read if source.suffix.lower() in MOVIE_SUFFIXES + TABLE_SUFFIXES or source.name == RUN_FILE else None
 
 

@@ -131,6 +131,8 @@ class TrackDock(QWidget):
             origin = f"The file does not state the {' or the '.join(unstated)}: enter or confirm it."
         if movie.playback_rate and "frame_interval" in stated:
             origin += " The interval is only the video's playback rate."
+        elif movie.interval_is_requested and movie.times_s is None and "frame_interval" in stated:
+            origin += " The interval is only what was requested of the camera."
         self.origin.setText(origin)
         self._timer.start()
 

@@ -1,5 +1,7 @@
 """Tell movies from tables, and open a movie with the right reader."""
 
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +9,12 @@ import numpy as np
 
 from ..errors import DhmmError
 from ..settings import Settings
-from .movies.images import STILL_SUFFIXES, TIFF_SUFFIXES, ImageSeries
+from .movies.images import STILL_SUFFIXES, TIFF_SUFFIXES, ImageSeries, first_of_ome_set
+from .movies.micromanager import open_stack
 from .movies.movie import ArrayMovie, Movie
 from .movies.norpix import SeqMovie
+from .movies.repeats import without_repeats
+from .tables.position_files import position_files
 
 VIDEO_SUFFIXES = (".avi", ".mov", ".mp4", ".m4v", ".mkv", ".dv", ".mpg", ".mpeg")
 MOVIE_SUFFIXES = (*TIFF_SUFFIXES, *VIDEO_SUFFIXES, *STILL_SUFFIXES, ".nd2", ".seq")
@@ -43,7 +48,9 @@ def is_movie(source: Any) -> bool:
         return len(shape) > 2 and shape[-1] != 2
     path = existing(source)
     suffix = path.suffix.lower()
-    if path.is_dir() or suffix in MOVIE_SUFFIXES:
+    if path.is_dir():
+        return not position_files(path)
+    if suffix in MOVIE_SUFFIXES:
         return True
     if suffix not in TABLE_SUFFIXES:
         raise DhmmError(
@@ -69,9 +76,24 @@ def open_movie(source: Any, settings: Settings) -> Movie:
         ) from error
 
 
+def recording_identity(path: Path, settings: Settings) -> object:
+    """The same for every file and folder that opens one recording."""
+    with suppress(DhmmError, OSError):  # Reading it will say what is wrong.
+        if files := position_files(path):
+            return files[min(files)].resolve()
+        if path.is_dir() or re.search(r"\.ome\.|MMStack|NDTiff", path.name, re.IGNORECASE):
+            with open_movie(path, settings) as movie:
+                return movie.first_frame or path.resolve()
+    return path.resolve()
+
+
 def _open_file(path: Path, settings: Settings) -> Movie:
     # Readers are imported on use: each brings a large library.
     suffix = path.suffix.lower()
+    if (path.is_dir() or suffix in TIFF_SUFFIXES) and (stack := open_stack(path, settings)):
+        return stack
+    if path.is_dir() and (first := first_of_ome_set(path)):
+        return _open_file(first, settings)
     if path.is_dir() or suffix in STILL_SUFFIXES:
         return ImageSeries(path, settings)
     if suffix == ".npy":
@@ -88,4 +110,9 @@ def _open_file(path: Path, settings: Settings) -> Movie:
         return SeqMovie(path)
     from .movies.video import VideoMovie
 
-    return VideoMovie(path)
+    video = VideoMovie(path)
+    try:
+        return without_repeats(video)
+    except BaseException:
+        video.close()
+        raise

@@ -6,7 +6,10 @@ from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import DhmmError, missing_extra
+from ..io.clock import RunClock
 from ..io.movies.movie import chosen_index
 from ..io.movies.tiff_metadata import calibrated
 from ..io.sources import existing
@@ -14,7 +17,7 @@ from ..settings import Settings
 from .sources import Frame, PushSource
 
 _POLL_S = 0.004
-_AXES = {"p": "position", "c": "channel", "z": "plane"}
+_FRAMES_TO_COMPARE, _SAME_RATE = 24, 0.1
 
 
 def shared_core() -> Any:
@@ -46,7 +49,8 @@ class CameraSource(PushSource):
         self._error: DhmmError | None = None
         self._run: Any = None  # The acquisition that the last frame belonged to.
         self._number, self._slot, self._arrived = -1, -1, 0.0
-        self._first_stamp = (0, 0.0)
+        self._clock = RunClock(0, timed=False)
+        self._held: list[tuple[Any, int]] | None = None
         if not self._core.getCameraDevice():
             raise DhmmError("No camera is loaded. Load a Micro-Manager configuration first, or give its .cfg file.")
 
@@ -73,28 +77,53 @@ class CameraSource(PushSource):
             self._core.startContinuousSequenceAcquisition()
             self._started_here = True
 
-    def _take(self, image: Any, run: Any, number: int, stamp_ms: float | None) -> None:
-        now, step = time.monotonic(), number - self._number
-        if run != self._run or step <= 0:
-            # Between two acquisitions only the computer's clock knows how much time passed.
-            interval_s = self._settings.frame_interval or self.interval_s
-            step = max(round((now - self._arrived) / interval_s), 1) if interval_s and self._slot >= 0 else 1
-            self._first_stamp = (number, stamp_ms or 0.0)
-        elif stamp_ms is not None and number - self._first_stamp[0] >= 10:
-            self.interval_s = (stamp_ms - self._first_stamp[1]) / (number - self._first_stamp[0]) / 1e3 or None
-        self._run, self._number, self._slot, self._arrived = run, number, self._slot + step, now
-        self.push(image, self._slot)
+    def _take(self, image: Any, run: Any, number: int, stamp_ms: float | None, *, timed: bool = False) -> None:
+        if self._error:
+            return
+        interval_s = self._settings.frame_interval or self.interval_s
+        if run != self._run or number <= self._number:
+            # Between two runs only the computer's clock knows how much time passed.
+            idle_s = time.monotonic() - self._arrived
+            first_slot = self._slot + (max(round(idle_s / interval_s), 1) if interval_s and self._slot >= 0 else 1)
+            self._clock, self._held = RunClock(first_slot, timed), [] if self.interval_s else None
+        self._run, self._number, self._arrived = run, number, time.monotonic()
+        if (slot := self._clock.place(number, None if stamp_ms is None else stamp_ms / 1e3)) is None:
+            return
+        self._slot = slot
+        if self._held is None:
+            self.interval_s = self._clock.interval_s or self.interval_s
+            self.push(image, slot)
+            return
+        self._held.append((np.array(image), slot))
+        if len(self._held) >= _FRAMES_TO_COMPARE:
+            self._release(self._held)
+
+    def _release(self, held: list[tuple[Any, int]]) -> None:
+        """A later run joins the earlier ones only once it is known to have their frame rate."""
+        before_s, now_s = self.interval_s, self._clock.interval_s
+        if before_s and now_s and abs(now_s / before_s - 1) > _SAME_RATE:
+            self._error = DhmmError(
+                f"The frame interval changed from {before_s:.3g} to {now_s:.3g} s. One fit cannot span two rates, so "
+                "the frames from the change on are not in this result. Start a new run for them."
+            )
+            return
+        self._held = None
+        for image, slot in held:
+            self.push(image, slot)
 
     def _on_frame(self, image: Any, event: Any, metadata: Any) -> None:
         """On the acquisition's thread, so it only queues, and never raises."""
         try:
-            sizes = event.sequence.sizes if event.sequence else {}
-            if all(
-                event.index.get(axis, 0) == chosen_index("The acquisition", name, sizes.get(axis, 1), self._settings)
-                for axis, name in _AXES.items()
-            ):
-                run = event.sequence.uid if event.sequence else "events"
-                self._take(image, run, event.index.get("t", self._number + 1), metadata.get("runner_time_ms"))
+            sizes, index = event.sequence.sizes if event.sequence else {}, event.index
+            n_tiles = max(sizes.get("g", 1), index.get("g", 0) + 1)  # Each tile of a grid is a position.
+            places = {
+                "position": (index.get("p", 0) * n_tiles + index.get("g", 0), max(sizes.get("p", 1), 1) * n_tiles),
+                "channel": (index.get("c", 0), sizes.get("c", 1)),
+                "plane": (index.get("z", 0), sizes.get("z", 1)),
+            }
+            if all(at == chosen_index("The acquisition", name, n, self._settings) for name, (at, n) in places.items()):
+                run, timed = event.sequence.uid if event.sequence else "events", not metadata.get("hardware_triggered")
+                self._take(image, run, index.get("t", self._number + 1), metadata.get("runner_time_ms"), timed=timed)
         except DhmmError as error:
             self._error = error
 
@@ -121,9 +150,14 @@ class CameraSource(PushSource):
     def next_frame(self, timeout_s: float) -> Frame | None:
         deadline = time.monotonic() + timeout_s
         while True:
-            if self._error:
+            if self._error and self._queue.empty():
                 raise self._error
-            if self._listening and self._core.isSequenceRunning() and not self._core.mda.is_running():
+            if (
+                self._listening
+                and not self._error
+                and self._core.isSequenceRunning()
+                and not self._core.mda.is_running()
+            ):
                 self._peek()
             if (frame := super().next_frame(min(_POLL_S, timeout_s))) or self.finished or time.monotonic() >= deadline:
                 return frame

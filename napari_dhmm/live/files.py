@@ -29,7 +29,7 @@ _GIVE_UP_S = 2.0
 _FILES_TO_LEARN_NUMBERING = 8
 
 
-class _Polled(FrameSource):
+class Polled(FrameSource):
     """What was complete when it was stopped is still read, but a writer that goes on cannot hold it for ever."""
 
     def __init__(self, path: Path) -> None:
@@ -56,7 +56,7 @@ class _Polled(FrameSource):
         self._stopped_at = min(self._stopped_at, time.monotonic())
 
 
-class GrowingTiff(_Polled):
+class GrowingTiff(Polled):
     """Follows the chain of pages itself: reopening the file for each frame would get slower as it grows."""
 
     def __init__(self, path: Path) -> None:
@@ -71,6 +71,9 @@ class GrowingTiff(_Polled):
             handle = self._source.open("rb", buffering=0)
         except FileNotFoundError:
             self.trouble = f"'{self._source}' does not exist yet."
+            return False
+        except PermissionError:
+            self.trouble = f"'{self._source}' is locked by another program, or may not be read."
             return False
         try:
             # tifffile would otherwise refuse everything beyond the size that the file has now.
@@ -91,6 +94,8 @@ class GrowingTiff(_Polled):
                 f"'{self.name}' interleaves several channels, positions or planes. Record one to follow it live."
             )
         self.pixel_size_nm, self.interval_s, _ = read_metadata(file, 0, {}, Settings(), 0)
+        if file.is_micromanager and self.interval_s:
+            self.warnings = (f"The frame interval in '{self.name}' is only what was requested of the camera.",)
         return True
 
     @staticmethod
@@ -156,7 +161,7 @@ class GrowingTiff(_Polled):
                 self._handle.close()
 
 
-class FillingFolder(_Polled):
+class FillingFolder(Polled):
     """Guesses the next file's name, and lists the folder only when that fails: listing gets slower as it fills."""
 
     def __init__(self, path: Path, settings: Settings) -> None:

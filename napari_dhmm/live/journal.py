@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 
 from ..arrays import Array
+from ..io.busy_files import move
 from ..io.results.folder import JOURNAL_FILES
 from ..settings import Settings
 from .history import History
@@ -58,7 +59,7 @@ class Journal:
         if settings != self._settings:
             partial = self._settings_path.with_suffix(".partial")
             settings.save(partial)
-            partial.replace(self._settings_path)
+            move(partial, self._settings_path)
             self._settings = settings
 
 

@@ -252,7 +252,8 @@ class LiveSession:
             self._notes.pop("disk", None)
         except OSError as error:
             self._notes["disk"] = (
-                f"Positions cannot be saved ({error}); the disk may be full. They are kept in memory: make room."
+                f"Positions cannot be saved ({error}); the disk may be full, or the file open in another program. "
+                "They are kept in memory until that is mended."
             )
 
     def _refit(self) -> None:

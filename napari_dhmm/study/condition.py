@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import DhmmError
 from ..io.results import folder as result_folder
+from ..io.results.csv_files import read_csv
 from ..pipeline.controls import require_step_sources
 from ..pipeline.fitting import Prepared, fit_beads, prepare
 from ..pipeline.reading import read_recording
@@ -149,7 +150,7 @@ def _as_stored(job: Job, folder: Path, run: dict[str, Any]) -> Outcome:
     if run["pooling"] != "joint" or not run.get("group"):
         return Outcome(job, folder, skipped=True, label=job.condition)
     try:
-        pooled = {name: result_folder.read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES}
+        pooled = {name: read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES}
     except DhmmError as error:
         return Outcome(job, folder, str(error))
     return Outcome(job, folder, skipped=True, label=run["group"]["label"], pooled=pooled)

@@ -4,11 +4,13 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import DhmmError
+from ..io.sources import recording_identity
 from ..io.tables.sheet import read_sheet
+from ..settings import Settings
 
 _COLUMNS = ("file", "condition", "control", "concentration")
 _NANOMOLAR = {"p": 1e-3, "n": 1.0, "u": 1e3, "\N{GREEK SMALL LETTER MU}": 1e3, "m": 1e6}
@@ -86,6 +88,24 @@ def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -
     for warning in (*sheet.warnings, *unused):
         warn(warning)
     return jobs
+
+
+def once_each(jobs: list[Job], settings: Settings, warn: Callable[[str], None]) -> list[Job]:
+    """A recording in several files may be listed by each of them, and still counts once."""
+    first: dict[object, Job] = {}
+    kept = []
+    for job in jobs:
+        earlier = first.setdefault(recording_identity(job.path, settings), job)
+        if earlier.path.resolve() == job.path.resolve():
+            kept.append(job)
+        elif replace(job, path=earlier.path, concentration_nm=earlier.concentration_nm) != earlier:
+            raise DhmmError(
+                f"'{job.path.name}' and '{earlier.path.name}' are one recording, but are given different conditions "
+                "or controls. List it once."
+            )
+        else:
+            warn(f"'{job.path.name}' is part of the recording '{earlier.path.name}', which counts once.")
+    return kept
 
 
 def folder_names(jobs: list[Job]) -> list[str]:

@@ -1,15 +1,20 @@
 """Run a study's conditions, here or on dask workers that share the file system."""
 
+import time
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
+from weakref import WeakSet
 
-from ..errors import DhmmError, missing_extra
+from ..errors import Cancelled, DhmmError, missing_extra
 from ..io.results import folder as result_folder
-from ..progress import Progress, silent
+from ..progress import Progress
 from ..settings import Settings
 from .condition import Outcome, run_condition
 from .jobs import Job, folder_names
@@ -17,6 +22,7 @@ from .jobs import Job, folder_names
 _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 120
 _MOST_CONDITIONS_AT_ONCE = 256
+_ASK_EVERY_S = 2.0
 
 
 @dataclass
@@ -42,15 +48,42 @@ class _Here:
         return started.result()
 
 
+@dataclass
+class _UnlessStopped:
+    """The progress callback of a step on a worker. Now and then it asks the scheduler whether to go on."""
+
+    event: str
+    asked_at: float = 0.0
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        from distributed import Event
+
+        if abs(time.monotonic() - self.asked_at) > _ASK_EVERY_S:
+            self.asked_at = time.monotonic()
+            if Event(self.event).is_set():
+                raise Cancelled
+
+
 class _Cluster:
     """A step whose worker dies is given to another, which resumes from the checkpoint."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        self.progress: Progress = silent
+        self._stop = f"napari-dhmm-stop-{uuid.uuid4().hex}"
+        self._started: WeakSet[Any] = WeakSet()
+        self.progress: Progress = _UnlessStopped(self._stop)
 
     def start(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        return self._client.submit(step, *arguments, pure=False)
+        self._started.add(started := self._client.submit(step, *arguments, pure=False))
+        return started
+
+    def cancel(self) -> None:
+        """Steps that wait are dropped. dask cannot interrupt those that run, so they are asked to stop."""
+        from distributed import Event
+
+        if unfinished := [started for started in list(self._started) if not started.done()]:
+            Event(self._stop, self._client).set()
+            self._client.cancel(unfinished)
 
     def result(self, started: Any) -> Any:
         from distributed import KilledWorker
@@ -79,14 +112,19 @@ def run_study(
             yield from run_condition(group, settings, overwrite, _Here(progress))
         return
     # Each thread only waits for the steps of one condition. Closing the client ends them all.
-    with ThreadPoolExecutor(_MOST_CONDITIONS_AT_ONCE) as waiting, _connect(scheduler) as client:
-        conditions = [run_condition(group, settings, overwrite, _Cluster(client)) for group in groups.values()]
+    with ThreadPoolExecutor(_MOST_CONDITIONS_AT_ONCE) as waiting, _connect(scheduler, progress) as client:
+        cluster = _Cluster(client)
+        conditions = [run_condition(group, settings, overwrite, cluster) for group in groups.values()]
         finishing: list[Future[list[Outcome]]] = [waiting.submit(list, outcomes) for outcomes in conditions]
-        for finished in as_completed(finishing):
-            yield from finished.result()
+        try:
+            for done, finished in enumerate(as_completed(finishing), 1):
+                progress("Conditions done", done, len(finishing))
+                yield from finished.result()
+        finally:
+            cluster.cancel()
 
 
-def _connect(scheduler: str) -> Any:
+def _connect(scheduler: str, progress: Progress) -> Any:
     try:
         import distributed
     except ImportError as error:
@@ -98,8 +136,25 @@ def _connect(scheduler: str) -> Any:
             f"No dask scheduler answers at '{scheduler}'. Start one, or leave out --scheduler to run here."
         ) from error
     try:
-        client.wait_for_workers(1, _WORKER_TIMEOUT_S)
-    except TimeoutError as error:
+        _require_package(partial(client.run_on_scheduler, resolve_name), "The scheduler")
+        if not client.scheduler_info()["workers"]:
+            progress(f"Waiting up to {_WORKER_TIMEOUT_S} s for a worker", 0, 1)
+        try:
+            client.wait_for_workers(1, _WORKER_TIMEOUT_S)
+        except TimeoutError as error:
+            raise DhmmError(f"The scheduler at '{scheduler}' has no workers. Start some with 'dask worker'.") from error
+        _require_package(partial(client.run, resolve_name), "A worker")
+    except BaseException:
         client.close()
-        raise DhmmError(f"The scheduler at '{scheduler}' has no workers. Start some with 'dask worker'.") from error
+        raise
     return client
+
+
+def _require_package(resolve: Callable[[str], Any], who: str) -> None:
+    try:
+        resolve("napari_dhmm:__version__")
+    except ImportError as error:
+        raise DhmmError(
+            f"{who} does not have napari-dhmm. Workers run it and the scheduler unpacks its tasks, so install the "
+            "same version for both."
+        ) from error

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..io.results import folder as result_folder
+from ..io.results.csv_files import read_csv, write_csv
 from ..report.comparison import study_page
 from ..results.pooled_tables import separate_population
 from ..results.tables import ResultTables
@@ -25,7 +26,7 @@ def write_summary(outcomes: list[Outcome], out: Path) -> dict[str, _Tables]:
         recording: dict[str, Any] = {**listed, "error": outcome.error}
         if not outcome.error:
             run = result_folder.read_run(outcome.folder)
-            small = {name: result_folder.read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics")}
+            small = {name: read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics")}
             summary = ResultTables(run, **small).summary
             origin = pd.DataFrame({**listed, "concentration_nm": job.concentration_nm}, summary.index)
             tables.append(pd.concat([origin, summary], axis=1))
@@ -42,10 +43,10 @@ def write_summary(outcomes: list[Outcome], out: Path) -> dict[str, _Tables]:
     if len(conditions):
         conditions = conditions.sort_values("concentration_nm", kind="stable")
     with result_folder.staged(out) as stage:
-        result_folder.write_csv(beads, stage / "all_beads.csv")
-        result_folder.write_csv(conditions, stage / "conditions.csv")
+        write_csv(beads, stage / "all_beads.csv")
+        write_csv(conditions, stage / "conditions.csv")
         for name in ("shared_states", "shared_rates"):
-            result_folder.write_csv(_by_condition(joint, name), stage / f"{name}.csv")
+            write_csv(_by_condition(joint, name), stage / f"{name}.csv")
         page = study_page(conditions, fitted, _by_condition(joint, "shared_states"), recordings)
         (stage / "report.html").write_text(page, encoding="utf-8")
     return pooled

@@ -92,6 +92,10 @@ class _Bead:
         elif self.forced and status not in ("ok", "short"):
             status, reason = "ok", f"Included by you. {reason}"
         rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
+        if self.status == "stuck" and not self.tethered and rms_nm > screening.STUCK_RMS_NM:
+            # It does not follow the drift, which has therefore been added to it and not removed.
+            rms_nm = screening.short_range_nm(only_ok(self.track.xy_nm, self.flags)[0], self.dt_s)
+            reason += " It does not drift with the other beads, so its RMS is that within seconds."
         _fill_single_gaps(xy_nm, self.flags)
         return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason)
 

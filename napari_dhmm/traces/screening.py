@@ -22,12 +22,16 @@ def too_short(n_points: int, dt_s: float) -> str:
     return f"Too short to fit: only {n_points} usable points ({n_points * dt_s:.1f} s)."
 
 
+def short_range_nm(xy_nm: Array, dt_s: float) -> float:
+    """The RMS within 2 s, at its wider moments. Drift adds nothing to it."""
+    return percentile(centres_and_spreads(xy_nm, max(round(2 / dt_s), 10))[1], 90)
+
+
 def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
     """Status and reason from an (n, 2) series that still drifts, and the point at which its tether broke."""
     if reason := too_short(int(np.isfinite(xy_nm[:, 0]).sum()), dt_s):
         return "short", reason, None
-    _, spreads = centres_and_spreads(xy_nm, max(round(2 / dt_s), 10))
-    if percentile(spreads, 90) < STUCK_RMS_NM:
+    if short_range_nm(xy_nm, dt_s) < STUCK_RMS_NM:
         return "stuck", f"Stuck: it moves less than the {STUCK_RMS_NM:.0f} nm RMS of the shortest tether.", None
     broke = wandering_from(xy_nm, dt_s)
     if broke is not None and broke * dt_s < _MIN_TETHERED_S:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..io.busy_files import move
 from .tracker import Positions
 
 
@@ -45,7 +46,10 @@ class Checkpoint:
         arrays: dict[str, Any] = {f"tracker_{name}": value for name, value in snapshot.items()}
         for at, block in enumerate(new):
             arrays |= {f"ids{at}": block.ids, f"values{at}": block.values}
-        self._folder.mkdir(parents=True, exist_ok=True)
-        np.savez(self._folder / "partial.npz", firsts=[block.first for block in new], **arrays)
-        (self._folder / "partial.npz").replace(self._folder / f"{self._saved}.npz")
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            np.savez(self._folder / "partial.npz", firsts=[block.first for block in new], **arrays)
+            move(self._folder / "partial.npz", self._folder / f"{self._saved}.npz")
+        except PermissionError:
+            return  # Another program holds it. Tracking goes on, and the next checkpoint takes these blocks too.
         self._saved = len(blocks)

@@ -12,6 +12,7 @@ from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtWidgets import QInputDialog
 
 import napari_dhmm as nd
+from napari_dhmm.gui.columns_dialog import ColumnsDialog
 from napari_dhmm.gui.form import remembered
 from napari_dhmm.report.marks import COLOURS, STUCK
 
@@ -259,6 +260,28 @@ def test_a_shorter_second_movie_is_shown_and_a_table_starts_afresh(
     fitted.fit.click()
     until(lambda: fitted.source.currentText() == "the tracks of table.csv")
     assert workspace.analysis.settings.end is None and "Inconsistent" not in messages()
+
+
+def test_the_columns_of_an_unknown_table_are_chosen_over_a_preview(workspace, small_table, tmp_path, until, messages):
+    table = small_table.query("field == 'even'").assign(time_s=lambda own: own.time_s * 1000)
+    table[["bead", "time_s", "x_nm", "y_nm"]].set_axis(["Nr", "Zeit", "Ost", "Nord"], axis=1).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    dock = workspace.dock("DHMM")
+    dock.open_table(tmp_path / "a.csv")
+    dock.fit.click()
+    until(lambda: "which is which with 'Columns'" in messages())
+    dock.choose_columns.click()
+    dialog = dock.findChild(ColumnsDialog)
+    assert dialog.table.item(1, 1).text() == "40.0" and not dialog.ok.isEnabled()
+    for role, label in {"x": "Ost", "y": "Nord", "time": "Zeit", "bead": "Nr"}.items():
+        dialog.roles[role].setCurrentText(label)
+    dialog.units["x"].setCurrentText("nm")
+    dialog.units["time"].setCurrentText("ms")
+    dialog.ok.click()
+    dock.fit.click()
+    until(lambda: workspace.analysis)
+    assert workspace.analysis.summary.verdict[0] == "looping" and workspace.analysis.settings.frame_interval == 0.04
 
 
 def test_a_model_chosen_before_tracking_is_used(workspace, until):

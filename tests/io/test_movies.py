@@ -1,10 +1,11 @@
+import struct
 from fractions import Fraction
 
 import av
 import numpy as np
 import pytest
 import tifffile
-from helpers import CAMERA, SHORT_SAMPLE
+from helpers import CAMERA, SAMPLE, SHORT_SAMPLE, write_micro_manager
 from PIL import Image
 
 import napari_dhmm as nd
@@ -183,6 +184,70 @@ def test_frames_dropped_from_a_video_are_gaps(tmp_path, video):
     write_video(tmp_path / video[0], *video[1:], skip=[20, 21])
     timing = Timing.of(read(tmp_path / video[0])[1], nd.Settings())
     assert timing.slots[19:21].tolist() == [19, 22] and timing.dt_s == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(("saved", "codec"), [(30, "mjpeg"), (30, "libx264"), (60, "libx264"), (25, "libx264")])
+def test_a_video_that_was_saved_at_another_rate_gets_its_own_back(tmp_path, saved, codec):
+    frames = tifffile.imread(SAMPLE, key=range(400))[:, :24, :48]
+    shown = (
+        (np.arange(400 * saved // 25) * 25 // saved)
+        if saved != 25
+        else np.where(np.arange(400) % 37 == 9, -1, 0) + np.arange(400)
+    )
+    with av.open(str(path := tmp_path / "a.mkv"), "w") as container:
+        stream = container.add_stream(codec, saved, {"crf": "10"})
+        stream.height, stream.width, stream.pix_fmt = 24, 48, "yuvj420p"
+        for index in shown:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frames[index]), "gray")))
+        container.mux(stream.encode())
+    with open_movie(path, nd.Settings()) as movie:
+        timing = Timing.of(movie, nd.Settings())
+    assert timing.dt_s == pytest.approx(0.04, rel=5e-3) and len(timing.slots) == pytest.approx(len(set(shown)), abs=1)
+    assert set(range(400)) - set(timing.slots) == set(range(400)) - set(shown)
+
+
+def test_micro_manager_positions_channels_and_a_missing_file(tmp_path):
+    for position in (0, 1):
+        for part, times in enumerate((range(4), range(4, 8), range(8, 12))):
+            name = f"run_MMStack_Pos{position}{f'_{part}' * bool(part)}.ome.tif"
+            planes = [
+                (FRAMES[t] + 2 * position + c, t, c, position, (30 + 10 * position) * t) for t in times for c in (0, 1)
+            ]
+            write_micro_manager(tmp_path / name, planes)
+    with pytest.raises(nd.DhmmError, match="2 positions"):
+        read(tmp_path, channel=0)
+    with pytest.raises(nd.DhmmError, match="2 channels"):
+        read(tmp_path / "run_MMStack_Pos1.ome.tif")
+    got, movie = read(tmp_path / "run_MMStack_Pos1_2.ome.tif", channel=1)
+    np.testing.assert_array_equal(got, FRAMES + 3)
+    assert movie.pixel_size_nm == (65, 65) and Timing.of(movie, nd.Settings()).dt_s == pytest.approx(0.04)
+    (tmp_path / "run_MMStack_Pos0_1.ome.tif").unlink()
+    movie = read(tmp_path, channel=0, position=0)[1]
+    assert (
+        Timing.of(movie, nd.Settings()).slots.tolist() == [0, 1, 2, 3, 8, 9, 10, 11] and "4 frames" in movie.warnings[0]
+    )
+
+
+def test_ndtiff_has_its_measured_times(tmp_path):
+    write_micro_manager(
+        path := tmp_path / "a_NDTiffStack.tif", [(frame, t, 0, 0, 50 * t) for t, frame in enumerate(FRAMES)]
+    )
+    with tifffile.TiffFile(path) as file, (tmp_path / "NDTiff.index").open("wb") as index:
+        for t, page in enumerate(file.pages):
+            for text in (f'{{"time": {t}}}'.encode(), path.name.encode()):
+                index.write(struct.pack("<I", len(text)) + text)
+            tag = page.tags[51123]
+            index.write(struct.pack("<IiiiiIii", page.dataoffsets[0], 40, 32, 0, 0, tag.valueoffset, tag.count, 0))
+    got, movie = read(tmp_path)
+    np.testing.assert_array_equal(got, FRAMES)
+    assert Timing.of(movie, nd.Settings()).dt_s == pytest.approx(0.05)
+
+
+def test_an_interval_that_was_only_requested_is_called_so():
+    movie = open_movie(FRAMES, CAMERA)
+    movie.interval_s, movie.interval_is_requested = 0.01, True
+    timing = Timing.of(movie, nd.Settings())
+    assert timing.source == "requested" and "only what was requested" in timing.warnings[0]
 
 
 def test_a_truncated_video_gives_the_frames_that_it_has(tmp_path):

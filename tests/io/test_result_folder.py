@@ -1,14 +1,17 @@
 import csv
 import json
+import os
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IN_NM, ROOT
+from helpers import IN_NM, ROOT, SHORT_SAMPLE
 
 import napari_dhmm as nd
+from napari_dhmm.io import busy_files
 from napari_dhmm.io.results import folder as result_folder
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version_1"
@@ -79,7 +82,7 @@ def test_overwriting_is_asked_for_and_spares_other_files(small_table, tmp_path):
     }
 
 
-@pytest.mark.parametrize(("owner", "name", "n_beads"), [(result_folder, "write_run", 2), (Path, "replace", 1)])
+@pytest.mark.parametrize(("owner", "name", "n_beads"), [(result_folder, "write_run", 2), (Path, "replace", 2)])
 def test_a_crash_leaves_the_old_result_or_the_new_one(small_table, tmp_path, monkeypatch, owner, name, n_beads):
     nd.track(small_table).save(tmp_path)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
@@ -87,6 +90,17 @@ def test_a_crash_leaves_the_old_result_or_the_new_one(small_table, tmp_path, mon
         nd.track(small_table.query("bead == 0")).save(tmp_path, overwrite=True)
     loaded = nd.load(tmp_path)
     assert len(loaded.beads) == loaded.tracks.bead.nunique() == n_beads
+
+
+@pytest.mark.parametrize("n_moves", range(1, 9))
+def test_a_crash_between_any_two_moves_leaves_the_new_result(small_table, tmp_path, monkeypatch, n_moves):
+    nd.track(small_table).save(tmp_path)
+    moves = [Path.replace] * n_moves
+    with monkeypatch.context() as patch, pytest.raises(IndexError):
+        patch.setattr(result_folder, "move", lambda source, target: moves.pop()(source, target))
+        nd.track(small_table.query("bead == 0")).save(tmp_path, overwrite=True)
+    loaded = nd.load(tmp_path)
+    assert len(loaded.beads) == loaded.tracks.bead.nunique() == 1 and len(list(tmp_path.iterdir())) == 4
 
 
 @pytest.mark.parametrize("ids", [("=1+1", '<b>"x", $y$</b>'), ("007", "NA"), ("'-a", "../../up")])
@@ -105,3 +119,53 @@ def test_a_refit_takes_a_corrected_scale_and_clock(sample_analysis, tmp_path):
     again = nd.analyze(tmp_path, nd.Settings(pixel_size=(130, 125), frame_interval=0.08)).summary[:2]
     assert again.rms_nm.tolist() == pytest.approx(2 * sample_analysis.summary.rms_nm[:2].to_numpy(), rel=0.01)
     assert again.tau_lb_s.tolist() == pytest.approx(2 * sample_analysis.summary.tau_lb_s[:2].to_numpy(), rel=0.02)
+
+
+@pytest.fixture
+def held_open(monkeypatch):
+    """As on Windows: a held file, or a folder with one in it, can be read but not moved, replaced or deleted."""
+    held, attempts = {}, Counter()
+    monkeypatch.setattr(busy_files, "_PAUSES_S", (0,) * 4)
+
+    def refusing(action):
+        def act(*paths, **options):
+            for path, n_times in held.items():
+                if path.exists() and any(Path(own) == path or Path(own) in path.parents for own in paths):
+                    attempts[path] += 1
+                    if attempts[path] <= n_times:
+                        raise PermissionError(13, "The file is being used by another process", str(path))
+            return action(*paths, **options)
+
+        return act
+
+    for name in ("replace", "rename", "unlink"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+    return held
+
+
+@pytest.mark.parametrize("name", ["beads.csv", "tracks.csv", "run.json", ".writing/beads.csv"])
+def test_a_file_that_stays_open_costs_neither_the_old_result_nor_the_new(small_table, tmp_path, held_open, name):
+    nd.track(small_table).save(tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    held_open[tmp_path / name] = np.inf
+    with pytest.raises(nd.DhmmError, match=r"open in another program.*new_result_1"):
+        nd.track(small_table.query("bead == 0")).save(tmp_path, overwrite=True)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before
+    assert (len(nd.load(tmp_path).beads), len(nd.load(tmp_path / "new_result_1").beads)) == (2, 1)
+
+
+@pytest.mark.parametrize(("name", "n_times"), [("beads.csv", 3), (".written/beads.csv", 5)])
+def test_a_file_that_is_open_for_a_moment_is_waited_for(small_table, tmp_path, held_open, name, n_times):
+    nd.track(small_table).save(tmp_path)
+    held_open[tmp_path / name] = n_times
+    nd.track(small_table.query("bead == 0")).save(tmp_path, overwrite=True)
+    assert len(nd.load(tmp_path).beads) == 1 and len(list(tmp_path.iterdir())) == 4
+
+
+def test_a_checkpoint_that_cannot_be_written_does_not_stop_the_tracking(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "The file is being used by another process")
+
+    monkeypatch.setattr(busy_files, "_PAUSES_S", ())
+    monkeypatch.setattr(os, "replace", refuse)
+    assert len(nd.track(SHORT_SAMPLE, checkpoints=tmp_path).beads) == 6

@@ -205,3 +205,87 @@ def test_labelled_fields_with_a_row_missing(columns, lag_s):
     np.testing.assert_allclose(recording.tracks[0].xy_nm.swapaxes(0, 1) / PIXEL_NM, wanted)
     with pytest.raises(nd.DhmmError, match="even or odd"):
         read_table(table.assign(field=table.particle), CAMERA)
+
+
+LOST = XY.copy()
+LOST[25:, 1] = np.nan
+ZEROS, SECONDS = np.nan_to_num(LOST), np.arange(30) * 0.04
+
+
+def beads_as_structs(lengths):
+    beads = np.zeros(2, [("Xraw", object), ("Yraw", object)])
+    for bead, length in enumerate(lengths):
+        beads[bead] = LOST[:length, bead, 0], LOST[:length, bead, 1]
+    return beads
+
+
+@pytest.mark.parametrize(
+    ("variables", "columns"),
+    [
+        ({"X": LOST[..., 0].T, "Y": LOST[..., 1].T, "other": np.ones((30, 2))}, None),
+        ({"e": {"x": ZEROS[..., 0], "y": ZEROS[..., 1], "t": SECONDS[:, None] * (ZEROS[..., 0] > 0)}}, None),
+        ({"TPMdata": {"TimeSec": SECONDS, "Bead": beads_as_structs([30, 25])}}, None),
+        ({"lacX": ZEROS[..., 0].T * 65, "lacY": ZEROS[..., 1].T * 62.5}, None),
+        ({"a": LOST[..., 0], "b": LOST[..., 1], "c": SECONDS * 1000, "x": np.ones((9, 2))}, "x=a,y=b,time=c:ms"),
+    ],
+)
+def test_matlab_variables(tmp_path, variables, columns):
+    scipy.io.savemat(tmp_path / "a.mat", variables)
+    tracks = read_table(tmp_path / "a.mat", CAMERA.replace(columns=columns)).tracks
+    assert [own.xy_nm.shape for own in tracks] == [(1, 30, 2), (1, 25, 2)]
+    assert tracks[1].xy_nm[0] / PIXEL_NM == pytest.approx(XY[:25, 1])
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"x": XY[..., 0], "y": XY[:20, :, 1]}, r"not clear.*x \(30 x 2\), y \(20 x 2\).*--columns"),
+        (dict.fromkeys(("x1", "y1", "x2", "y2"), XY[..., 0]), "not clear"),
+        ({"x": XY[:, 0, 0], "t": SECONDS}, "one axis only"),
+    ],
+)
+def test_doubtful_matlab_variables_are_listed(tmp_path, variables, message):
+    scipy.io.savemat(tmp_path / "a.mat", variables)
+    with pytest.raises(nd.DhmmError, match=message):
+        read_table(tmp_path / "a.mat", CAMERA)
+
+
+@pytest.mark.parametrize("columns", ["x=Ost,y=Nord,time=Zeit:ms,bead=Nr", "bead=4, X=3:px, y=2:px, time=1:ms"])
+def test_columns_by_name_or_number_with_their_units(tmp_path, columns):
+    table = pd.DataFrame({"Zeit (s)": FRAME * 40, "Nord": TRACKPY.y, "Ost": TRACKPY.x, "Nr": BEAD})
+    table.to_csv(path := tmp_path / "a.csv", index=False, sep=";", decimal=",")
+    with pytest.raises(nd.DhmmError, match=r"It holds: Zeit \(s\), Nord, Ost, Nr.*--columns"):
+        read_table(path, CAMERA)
+    assert positions_px(path, nd.Settings(pixel_size=PIXEL_NM, columns=columns)) == pytest.approx(XY)
+    with pytest.raises(nd.DhmmError, match=r"no column 'West' for x.*3 Ost"):
+        read_table(path, CAMERA.replace(columns="x=West,y=Nord"))
+
+
+def test_sheets_are_chosen_with_columns(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
+        TRACKPY.to_excel(book, sheet_name="all", index=False)
+        for axis, name in enumerate(("along", "across")):
+            pd.DataFrame(XY[..., axis], pd.Index(SECONDS, name="Time"), ["a", "b"]).to_excel(book, sheet_name=name)
+    with pytest.raises(nd.DhmmError, match="--columns sheet=NAME"):
+        read_table(path, CAMERA)
+    for columns in ("sheet=all", "x=along,y=across"):
+        assert positions_px(path, CAMERA.replace(columns=columns)) == pytest.approx(XY)
+
+
+@pytest.mark.parametrize("columns", ["x=a", "a,b", "x=a,y=b,z=c", "x=a,y=b,x=c", "x=,y=b"])
+def test_a_wrong_columns_option_is_refused(columns):
+    with pytest.raises(nd.DhmmError, match="--columns cannot be"):
+        nd.Settings(columns=columns)
+
+
+def test_a_row_of_zeros_is_a_lost_bead_unless_the_bead_moves_about_the_origin():
+    table = TRACKPY.rename(columns={"particle": "aoi"})
+    table.loc[11, ["x", "y"]] = 0
+    assert np.isnan(read_table(table, CAMERA).tracks[1].xy_nm[0, 5]).all()
+    centred = table.assign(x=table.x - 350 * (table.x > 0), y=table.y - 350 * (table.y > 0))
+    assert read_table(centred, CAMERA).tracks[1].xy_nm[0, 5].tolist() == [0, 0]
+
+
+def test_one_time_out_of_order_in_a_table_changes_nothing():
+    table = TRACKPY.assign(time_s=np.where(FRAME == 12, 0.01, FRAME * 0.04))
+    assert positions_px(table, nd.Settings(pixel_size=PIXEL_NM)) == pytest.approx(XY)

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 import tifffile
-from helpers import CAMERA, wait_for
+from helpers import CAMERA, wait_for, write_micro_manager
 from python_camera import camera_core
 from useq import MDASequence
 
@@ -94,3 +94,46 @@ def test_several_positions_need_a_choice(core):
     core.run_mda(MDASequence(time_plan={"interval": 0, "loops": 2}, stage_positions=[{}, {}])).join()
     with pytest.raises(nd.DhmmError, match="--position"):
         source.next_frame(0.1)
+
+
+def test_tiles_of_a_grid_are_positions(core):
+    core.mda.engine.setup_event = lambda event: None
+    grid = MDASequence(time_plan={"interval": 0, "loops": 3}, grid_plan={"rows": 1, "columns": 2})
+    undecided, second = nd.CameraSource(core), nd.CameraSource(core, nd.Settings(position=1))
+    undecided.start(), second.start()
+    core.run_mda(grid).join()
+    assert collect(second, 3) == [(0, 1), (1, 3), (2, 5)]
+    with pytest.raises(nd.DhmmError, match="2 positions"):
+        undecided.next_frame(0.1)
+
+
+@pytest.mark.parametrize("later_ms", [40, 100])
+def test_a_run_at_another_frame_rate_is_not_joined_to_the_first(core, later_ms):
+    source = nd.CameraSource(core)
+    for interval_ms in (40, later_ms):
+        for event in MDASequence(time_plan={"interval": interval_ms / 1e3, "loops": 40}):
+            source._on_frame(np.zeros((4, 4)), event, {"runner_time_ms": event.index["t"] * interval_ms})
+    assert len(collect(source, 80 if later_ms == 40 else 40)) == (80 if later_ms == 40 else 40)
+    assert source.interval_s == pytest.approx(0.04)
+    if later_ms != 40:
+        with pytest.raises(nd.DhmmError, match=r"changed from 0\.04 to 0\.1 s"):
+            source.next_frame(0.1)
+
+
+def test_a_micro_manager_set_is_followed_into_its_next_file_by_its_measured_times(tmp_path):
+    def write(name, frames):
+        write_micro_manager(tmp_path / name, [(np.full((40, 50), n, np.uint16), n, 0, 0, 30 * n) for n in frames])
+
+    source = open_source(tmp_path / "run_MMStack_Pos0.ome.tif", nd.Settings())
+    assert source.next_frame(0.05) is None and "does not exist yet" in source.trouble
+    write("run_MMStack_Pos0.ome.tif", range(20))
+    assert collect(source, 20) == [(n, n) for n in range(20)]
+    write("next.tif", range(20, 24))
+    whole = (tmp_path / "next.tif").read_bytes()
+    unwritten = whole.rindex(b'{"Frame": 23')  # The file has its full size from the start.
+    (following := tmp_path / "run_MMStack_Pos0_1.ome.tif").write_bytes(whole[:unwritten].ljust(len(whole), b"\0"))
+    assert collect(source, 3) == [(n, n) for n in range(20, 23)] and source.next_frame(0.1) is None
+    following.write_bytes(whole)
+    assert collect(source, 1) == [(23, 23)] and source.reread(5)[0, 0] == 5
+    source.close()
+    assert (source.interval_s, source.pixel_size_nm) == (pytest.approx(0.03), (65, 65))

@@ -1,6 +1,9 @@
+import importlib
 import shutil
 import subprocess
 import sys
+import time
+from functools import partial
 
 import distributed
 import numpy as np
@@ -9,10 +12,12 @@ import pytest
 from helpers import COMMAND, IN_NM, ROOT, harmonic, run, shared, switching, wait_for
 
 import napari_dhmm as nd
+from napari_dhmm.errors import Cancelled
 from napari_dhmm.progress import silent
 from napari_dhmm.simulate.scene import make_field, make_scene
 from napari_dhmm.simulate.tether import Tether
 from napari_dhmm.study import condition
+from napari_dhmm.study import run as study_run
 from napari_dhmm.study.jobs import Job, concentration_nm, folder_names, read_study_sheet
 from napari_dhmm.study.run import run_study
 
@@ -90,6 +95,42 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
         pd.testing.assert_frame_equal(
             nd.load(folder / "cluster" / name).kinetics, nd.load(folder / "local" / name).kinetics
         )
+
+
+@pytest.fixture
+def small_cluster():
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", processes=False, protocol="tcp://", dashboard_address=None
+    ) as cluster:
+        yield cluster
+
+
+def test_a_scheduler_without_the_package_is_named(small_cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(study_run, "resolve_name", partial(importlib.import_module, package="absent"))
+    with pytest.raises(nd.DhmmError, match="The scheduler does not have napari-dhmm"):
+        list(run_study([Job(tmp_path / "a.npy")], tmp_path, IN_NM, False, silent, small_cluster.scheduler_address))
+
+
+def test_waiting_for_a_worker_is_shown_and_an_interrupt_stops_a_running_step(small_cluster):
+    stages = []
+
+    def endless(progress):
+        try:
+            for _ in range(3000):
+                progress("Working", 0, 1)
+                time.sleep(0.01)
+        except Cancelled:
+            distributed.Event("ended").set()
+
+    with study_run._connect(
+        small_cluster.scheduler_address, lambda stage, *_: (stages.append(stage), small_cluster.scale(1))
+    ) as client:
+        cluster = study_run._Cluster(client)
+        running = cluster.start(endless, cluster.progress)
+        wait_for(lambda: any(client.call_stack().values()))
+        cluster.cancel()
+        assert distributed.Event("ended", client).wait(20) and running.cancelled()
+    assert "for a worker" in stages[0]
 
 
 def one_bead_files(folder, levels_nm):

@@ -31,6 +31,16 @@ def image_files(folder: Path) -> list[Path]:
     )
 
 
+def first_of_ome_set(folder: Path) -> Path | None:
+    """If the folder's images are the files of one OME-TIFF."""
+    paths = image_files(folder)
+    if not paths or not all(".ome." in path.name.lower() for path in paths):
+        return None
+    with tifffile.TiffFile(paths[0]) as file:
+        xml = file.ome_metadata or ""
+    return paths[0] if xml and all(path.name in xml for path in paths[1:]) else None
+
+
 def numbers_in(path: Path) -> list[int]:
     return [int(digits) for digits in re.findall(r"\d+", path.stem)]
 

@@ -14,6 +14,8 @@ from ...errors import DhmmError
 from ...settings import Settings
 from ..limits import MAX_FRAME_PIXELS, require_at_most
 
+_MEANINGS = {"C": "channel", "R": "position", "P": "position", "M": "position", "Z": "plane"}
+MOST_CHANNELS = 16  # Or positions, in a file that has no time axis.
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -42,6 +44,9 @@ class Movie(ABC):
         self.times_s: Array | None = None
         self.frame_numbers: Array | None = None  # A count in which dropped frames show.
         self.playback_rate = False  # The times are a container's, which need not be the camera's.
+        self.interval_is_requested = False  # What the camera was asked for, which it may not have managed.
+        self.interval_with_repeats_s: float | None = None  # Of the file, if repeated frames were removed.
+        self.first_frame: tuple[Path, int] | None = None  # Its file and offset, where a set has several files.
         self.warnings: list[str] = []
         self._lock = threading.Lock()
 
@@ -143,17 +148,24 @@ def chosen_index(name: str, setting: str, count: int, settings: Settings) -> int
     return index if count > 1 else 0
 
 
+def mislabelled_time(sizes: Mapping[str, int], settings: Settings) -> str | None:
+    """The only axis of a file, if it is too long to be what it is called. Some writers call frames channels."""
+    long_axes = [axis for axis, size in sizes.items() if size > 1]
+    if len(long_axes) != 1 or _MEANINGS.get(axis := long_axes[0], "plane") == "plane":
+        return None
+    return axis if sizes[axis] > MOST_CHANNELS and getattr(settings, _MEANINGS[axis]) is None else None
+
+
 def time_series(name: str, sizes: Mapping[str, int], settings: Settings) -> Array:
     """Flat indices of the planes that make up the movie, given the sizes of the axes outside the frame."""
-    meanings = {"C": "channel", "R": "position", "P": "position", "M": "position", "Z": "plane"}
     long_axes = [axis for axis, size in sizes.items() if size > 1]
     # ImageJ calls the frames of a plain stack slices, so Z is time where nothing else can be.
-    unnamed = [axis for axis in long_axes if axis not in meanings]
-    time = "T" if "T" in long_axes else unnamed[0] if unnamed else "Z"
+    unnamed = [axis for axis in long_axes if axis not in _MEANINGS]
+    time = "T" if "T" in long_axes else unnamed[0] if unnamed else mislabelled_time(sizes, settings) or "Z"
     if len(unnamed) > 1:
         raise DhmmError(f"'{name}' has several axes of unknown meaning. Save one time series of it as its own file.")
     key = tuple(
-        slice(None) if axis == time else chosen_index(name, meanings[axis], size, settings) if size > 1 else 0
+        slice(None) if axis == time else chosen_index(name, _MEANINGS[axis], size, settings) if size > 1 else 0
         for axis, size in sizes.items()
     )
     return np.atleast_1d(np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values()))[key])

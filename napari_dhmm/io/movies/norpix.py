@@ -40,7 +40,7 @@ class SeqMovie(Movie):
                 file.seek(self._start + index * self._stride + frame_bytes)
                 stamps.append(struct.unpack("<IHH", file.read(8)))
         self.times_s = (np.array(stamps) - (stamps[0][0], 0, 0)) @ (1, 1e-3, 1e-6 * (version >= 5))
-        self.interval_s = 1 / rate if rate > 0 else None
+        self.interval_s, self.interval_is_requested = 1 / rate if rate > 0 else None, True
 
     def _frame(self, index: int) -> Array:
         pixels = np.fromfile(

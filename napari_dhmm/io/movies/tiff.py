@@ -13,8 +13,8 @@ from ...arrays import Array
 from ...errors import DhmmError
 from ...settings import Settings
 from ..limits import MAX_POINTS, require_at_most
-from .movie import Movie, chosen_index, time_series, to_grey
-from .tiff_metadata import read_metadata
+from .movie import MOST_CHANNELS, Movie, chosen_index, mislabelled_time, time_series, to_grey
+from .tiff_metadata import read_metadata, times_of_images
 
 
 class TiffMovie(Movie):
@@ -32,7 +32,10 @@ class TiffMovie(Movie):
         self._offset: int | None = None  # Of the frames, where they are stored as one block.
         self._pages: Any = file.pages
         series_index, sizes = 0, None
-        if file.is_ome or file.is_micromanager:
+        frame_by_frame = file.is_ome and settings.position is None and _is_image_per_frame(file)
+        if frame_by_frame:
+            _require_same_size(file)
+        elif file.is_ome or file.is_micromanager:
             series_index = chosen_index(path.name, "position", len(file.series), settings)
             self._pages = series = file.series[series_index]
             self._first, self._offset = series.keyframe, series.dataoffset if series.keyframe.is_final else None
@@ -40,6 +43,8 @@ class TiffMovie(Movie):
         elif (sizes := _declared_sizes(file)) is None or math.prod(sizes.values()) == 1:
             sizes = None
             _require_same_size(file)
+        understated = sizes is not None and self._pages is file.pages and _frames_were_added(file, sizes)
+        sizes = None if understated else sizes
         first, broken = self._first, _chain_is_broken(file)
         if self._pages is file.pages and (sizes or broken) and _is_one_block(file):
             self._offset = first.dataoffsets[0]
@@ -56,8 +61,17 @@ class TiffMovie(Movie):
             self.warnings[-1] += " Any metadata at its end are lost, so every page is taken as one time point."
         if file.is_micromanager or file.is_ome:
             self._note_missing()
+        if understated:
+            self.warnings.append(f"'{self.name}' has more frames than its header says. All {len(self)} are used.")
+        if frame_by_frame or mislabelled_time(sizes or {}, settings):
+            self.warnings.append(f"'{self.name}' has no time axis. Its {len(self)} images are taken as frames.")
+        if (page := self._page(self._planes[0]) if self._offset is None else first) is not None:
+            self.first_frame = (Path(page.parent.filehandle.path).resolve(), page.dataoffsets[0])
+        self.interval_is_requested = file.is_micromanager
         stated = read_metadata(file, series_index, sizes or {}, settings, len(self))
         self.pixel_size_nm, self.interval_s, self.times_s = stated
+        if frame_by_frame:
+            self.times_s = times_of_images(file.ome_metadata, len(self))
 
     def _note_missing(self) -> None:
         if self._offset is None and (missing := sum(self._page(plane) is None for plane in self._planes)):
@@ -137,6 +151,16 @@ def _declared_sizes(file: Any) -> dict[str, int] | None:
         if shape[-len(first.shape) :] == first.shape and not _more_stacks_follow(file, math.prod(shape) // first.size):
             return _outer_sizes(header.get("axes", "Q" * len(shape)), shape, first)
     return None
+
+
+def _is_image_per_frame(file: Any) -> bool:
+    """An OME writer that is handed one frame at a time makes an image of each."""
+    return len(file.series) > MOST_CHANNELS and all(len(series) == 1 for series in file.series)
+
+
+def _frames_were_added(file: Any, sizes: dict[str, int]) -> bool:
+    """To a plain series, after its header was written."""
+    return math.prod(sizes.values()) == max(sizes.values()) > MOST_CHANNELS and len(file.pages) > max(sizes.values())
 
 
 def _more_stacks_follow(file: Any, n_planes: int) -> bool:

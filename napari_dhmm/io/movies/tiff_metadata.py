@@ -52,11 +52,15 @@ def _from_ome(xml: str, position: int, chosen: dict[str, int], n_frames: int) ->
         if "DeltaT" in plane.attrib and all(int(plane.get("The" + axis, 0)) == index for axis, index in chosen.items())
     }
     times_s = np.array([stamps.get(frame, np.nan) for frame in range(n_frames)])
-    if np.isnan(times_s).any() and len(stamps) > 1:
-        known = np.flatnonzero(np.isfinite(times_s))
-        times_s = np.interp(np.arange(n_frames), known, times_s[known])
     size_nm = calibrated(quantity(pixels, "PhysicalSizeX", _NM, "um"), quantity(pixels, "PhysicalSizeY", _NM, "um"))
     return size_nm, quantity(pixels, "TimeIncrement", _SECONDS, "s") or None, times_s if len(stamps) > 1 else None
+
+
+def times_of_images(xml: str, n_frames: int) -> Array | None:
+    """Of an OME file with one image per frame."""
+    planes = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels/{*}Plane[@DeltaT]")
+    times_s = [float(plane.attrib["DeltaT"]) * _SECONDS.get(plane.get("DeltaTUnit", "s"), np.nan) for plane in planes]
+    return np.array(times_s) if len(times_s) == n_frames else None
 
 
 def _from_imagej(file: Any) -> Metadata:

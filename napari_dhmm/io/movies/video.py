@@ -1,6 +1,9 @@
 """Video containers, through PyAV. Frames are never scaled or deinterlaced."""
 
+import re
+import zlib
 from collections.abc import Iterator
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,13 @@ from ...errors import DhmmError
 from .movie import Movie
 
 
+def _codec_tag(path: Path) -> str:
+    """The four letters in an AVI's header."""
+    with path.open("rb") as file:
+        found = re.search(rb"vids([ -~]{4})", file.read(4096))
+    return found[1].decode().strip() if found else "unknown"
+
+
 class VideoMovie(Movie):
     def __init__(self, path: Path) -> None:
         self._source = path
@@ -20,22 +30,33 @@ class VideoMovie(Movie):
             self.close()
             raise DhmmError(f"'{path.name}' has no video stream. Give the file that holds the movie.")
         stream = self._container.streams.video[0]
+        if stream.codec_context is None:
+            self.close()
+            raise DhmmError(
+                f"'{path.name}' uses the codec '{_codec_tag(path)}', which cannot be decoded. Convert it to TIFF, in "
+                "ImageJ for example, or record in another format."
+            )
+        self._checksums: list[int] = []  # Of each packet in the order of the file, where seeking loses the stamps.
+        self._n_hidden = 0  # Frames that an edit has trimmed away.
         stamps, keys = self._index(stream)
+        self._stamps_in_file_order = stamps
         deep = stream.format is not None and stream.format.components[0].bits > 8
         super().__init__(path, (len(stamps), stream.height, stream.width), np.uint16 if deep else np.uint8)
         # Without time stamps a frame can be found only by counting from the start.
-        self._stamps = None if None in stamps or len(set(stamps)) < len(stamps) else np.sort(stamps)
+        shown = None if None in stamps or len(set(stamps)) < len(stamps) else np.sort(stamps)
+        # AVI stores no order of display, so its stamps tell of gaps, but not which frame is which.
+        self._stamps = None if self._container.format.name == "avi" and stream.codec_context.has_b_frames else shown
         self._keys = np.array([0]) if self._stamps is None else np.union1d([0], np.searchsorted(self._stamps, keys))
         self.playback_rate = True
         self.interval_s = 1 / float(rate) if (rate := stream.guessed_rate or stream.average_rate) else None
         n_slots, step_s = len(self), self.interval_s or np.inf
-        if self._stamps is not None and stream.time_base and len(self) > 1:
-            self.times_s = self._stamps * float(stream.time_base)
+        if shown is not None and stream.time_base and len(self) > 1:
+            self.times_s = shown * float(stream.time_base)
             step_s = float(np.median(np.diff(self.times_s)))
             n_slots = round((self.times_s[-1] - self.times_s[0]) / step_s) + 1
         # Where only the duration is stated, the sound may outlast the picture a little.
         promised = stream.frames or round((self._container.duration or 0) / av.time_base / step_s)
-        if n_slots < promised - (0 if stream.frames else 0.5 / step_s):
+        if n_slots + self._n_hidden < promised - (0 if stream.frames else 0.5 / step_s):
             self.note_cut_short(promised)
         self._decoded: Iterator[Any] = iter(())
         self._next = len(self)
@@ -57,12 +78,14 @@ class VideoMovie(Movie):
             stamps = [entry.timestamp for entry in entries if entry.size and entry.pos + entry.size <= size]
             return stamps, stamps
         stamps, keys = [], []
-        reordered_avi = self._container.format.name == "avi" and stream.codec_context.has_b_frames
         try:
             for packet in self._container.demux(stream):
+                self._n_hidden += bool(packet.size and packet.is_discard)
                 if packet.size and not (packet.is_corrupt or packet.is_discard):
-                    stamps.append(None if reordered_avi else packet.pts)
+                    stamps.append(packet.pts)
                     keys += [packet.pts] if packet.is_keyframe else []
+                    if self._container.format.name == "mpeg":
+                        self._checksums.append(zlib.crc32(packet))
         except av.FFmpegError:
             pass  # Cut short: what was read so far is the movie.
         return stamps, keys
@@ -72,11 +95,22 @@ class VideoMovie(Movie):
             self.close()
             self._open()
         else:
-            self._container.seek(int(self._stamps[key]), stream=self._container.streams.video[0])
+            earlier = self._keys[max(int(np.searchsorted(self._keys, key)) - 2, 0)] if self._checksums else key
+            self._container.seek(int(self._stamps[earlier]), stream=self._container.streams.video[0])
         stream = self._container.streams.video[0]
         if not stream.codec_context.is_open:
             stream.thread_type = "AUTO"
-        self._decoded, self._next = self._container.decode(stream), key
+        restamp = key > 0 and self._checksums and self._stamps is not None
+        self._decoded, self._next = self._restamped(stream, key) if restamp else self._container.decode(stream), key
+
+    def _restamped(self, stream: Any, key: int) -> Iterator[Any]:
+        """After a seek, an MPEG program stream guesses its stamps. The key frame is known by its bytes instead."""
+        assert self._stamps is not None
+        at = self._stamps_in_file_order.index(self._stamps[key])
+        packets = dropwhile(lambda packet: zlib.crc32(packet) != self._checksums[at], self._container.demux(stream))
+        for packet, stamp in zip(packets, [*self._stamps_in_file_order[at:], None], strict=False):
+            packet.pts, packet.dts = stamp, None
+            yield from packet.decode()
 
     def _frame(self, index: int) -> Array:
         earlier_keys = self._keys[: np.searchsorted(self._keys, index, side="right")]
@@ -98,6 +132,9 @@ class VideoMovie(Movie):
 
     def _luma(self, frame: Any) -> Array:
         layout = frame.format
+        # Grey cameras write 8 bits and leave out the palette, which would make every pixel black.
+        if layout.name == "pal8" and not np.frombuffer(frame.planes[1], np.uint8).reshape(-1, 4)[:, :3].any():
+            return np.frombuffer(frame.planes[0], np.uint8).reshape(frame.height, -1)[:, : frame.width]
         if (
             layout.components[0].is_luma
             and (layout.is_planar or layout.name.startswith("gray"))

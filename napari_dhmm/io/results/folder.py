@@ -4,15 +4,12 @@ import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import pandas as pd
-import pyarrow as pa
-import pyarrow.csv
-
-from ...arrays import in_threads, n_cores
 from ...errors import DhmmError
+from ..busy_files import move
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.json"
@@ -20,68 +17,7 @@ POOLED_TABLES = ("population", "shared_states", "shared_rates")
 TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
 _OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *JOURNAL_FILES)
-_ROWS_PER_PART = 200_000
-_WRITING, _WRITTEN = ".writing", ".written"
-# A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
-_FORMULA = r"^('*[-=+@\t\r])"
-_TEXT_COLUMNS = ("bead", "reason", "condition", "file", "warnings")
-
-
-def unguard(text: pd.Series) -> pd.Series:
-    return text.str.replace("^'" + _FORMULA[1:], r"\1", regex=True)
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    guarded = {}
-    for name, column in table.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            guarded[name] = column.cat.rename_categories(_guard(pd.Series(column.cat.categories)).tolist())
-        elif not pd.api.types.is_numeric_dtype(column):
-            guarded[name] = _guard(column)
-    table = table.assign(**guarded)
-    with path.open("wb") as file:
-        try:
-            file.write((",".join(table.columns) + "\n").encode())
-            _write_rows(table, file, "none")
-        except pa.ArrowInvalid:  # Some text holds a comma or a quote.
-            file.seek(0)
-            file.truncate()
-            file.write((",".join(f'"{name}"' for name in table.columns) + "\n").encode())
-            _write_rows(table, file, "needed")
-
-
-def _write_rows(table: pd.DataFrame, file: BinaryIO, quoting: str) -> None:
-    """A large table is turned into text in parts, on all cores, and only a few parts are held at a time."""
-    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting, batch_size=8192)
-
-    def as_text(start: int) -> pa.Buffer:
-        part = pa.Table.from_pandas(table.iloc[start : start + _ROWS_PER_PART], preserve_index=False, nthreads=1)
-        pyarrow.csv.write_csv(part, text := pa.BufferOutputStream(), options)
-        return text.getvalue()
-
-    starts = range(0, len(table), _ROWS_PER_PART)
-    for first in range(0, len(starts), n_cores()):
-        file.writelines(in_threads(as_text, starts[first : first + n_cores()]))
-
-
-def _guard(text: pd.Series) -> pd.Series:
-    return text.astype("string").str.replace(_FORMULA, r"'\1", regex=True)
-
-
-def read_csv(path: Path) -> pd.DataFrame:
-    """A table of ours. Bead ids come back as text."""
-    options = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(_TEXT_COLUMNS, pa.string()))
-    try:
-        data = pyarrow.csv.read_csv(
-            path, pyarrow.csv.ReadOptions(), pyarrow.csv.ParseOptions(newlines_in_values=True), options
-        )
-    except (pa.ArrowInvalid, FileNotFoundError) as error:
-        raise DhmmError(f"'{path}' is missing or damaged. Restore it, or run the analysis again.") from error
-    schema = pa.schema(
-        field.with_type(pa.float64()) if pa.types.is_null(field.type) else field for field in data.schema
-    )
-    table = data.cast(schema).to_pandas()
-    return table.assign(**{name: unguard(table[name]) for name in _TEXT_COLUMNS if name in table})
+_WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
 
 
 def is_result(folder: Path) -> bool:
@@ -114,30 +50,72 @@ def staged(folder: Path) -> Iterator[Path]:
     finish_commit(folder)
     stage = folder / _WRITING
     discard(stage)
-    stage.mkdir(parents=True)
+    stage.mkdir(parents=True, exist_ok=True)
     try:
         yield stage
         for name in _OWN_FILES:
             if is_result(folder) and (folder / name).exists() and not (stage / name).exists():
-                (stage / f"{name}.obsolete").touch()
-        stage.rename(folder / _WRITTEN)
-    finally:
+                (stage / f"{name}{_OBSOLETE}").touch()
+    except BaseException:
         discard(stage)
+        raise
+    try:
+        move(stage, folder / _WRITTEN)
+    except PermissionError as error:
+        raise _kept_beside(stage, error) from error
     finish_commit(folder)
 
 
 def finish_commit(folder: Path) -> None:
-    """Move committed files into place. Whoever comes next finishes a move that was interrupted."""
+    """Move committed files into place. Whoever comes next finishes a move that was interrupted.
+
+    The old files are all moved out of the way first. On Windows that fails for one that another program has open, and
+    can then still be undone.
+    """
     if not (written := folder / _WRITTEN).is_dir():
         return
-    for path in sorted((p for p in written.rglob("*") if p.is_file()), key=lambda path: path.name == RUN_FILE):
-        target = folder / path.relative_to(written)
-        if path.suffix == ".obsolete":
-            target.with_suffix("").unlink(missing_ok=True)
-        else:
+    new = sorted((path for path in written.rglob("*") if path.is_file()), key=lambda path: path.name == RUN_FILE)
+    targets = [folder / str(path.relative_to(written)).removesuffix(_OBSOLETE) for path in new]
+    resumed, old = (folder / _REPLACED).exists(), {}
+    (folder / _REPLACED).mkdir(exist_ok=True)
+    try:
+        for at, target in enumerate(targets):
+            if target.exists():
+                move(target, aside := folder / _REPLACED / str(at))
+                old[target] = aside
+    except PermissionError as error:
+        for target, aside in old.items():
+            move(aside, target)
+        if resumed:  # Some new files may be in place already, so there is no old result to keep.
+            raise DhmmError(f"'{error.filename}' is open in another program. Close it and try again.") from error
+        discard(folder / _REPLACED)
+        raise _kept_beside(written, error) from error
+    for path, target in zip(new, targets, strict=True):
+        if path.suffix != _OBSOLETE:
             target.parent.mkdir(exist_ok=True)
-            path.replace(target)
-    shutil.rmtree(written)
+            try:
+                move(path, target)
+            except PermissionError:  # A virus scanner is reading the new file, which does not stop us reading it.
+                shutil.copyfile(path, target)
+    discard(written)
+    discard(folder / _REPLACED)
+
+
+def _kept_beside(new: Path, error: PermissionError) -> DhmmError:
+    """Puts a result that cannot take its place where the user can find it."""
+    kept = next(path for number in count(1) if not (path := new.with_name(f"new_result_{number}")).exists())
+    try:
+        new.replace(kept)
+    except PermissionError:
+        shutil.copytree(new, kept)
+        discard(new)
+    for marker in kept.glob(f"*{_OBSOLETE}"):
+        marker.unlink()
+    return DhmmError(
+        f"'{error.filename or new.parent}' is open in another program, or may not be changed. What was in "
+        f"'{new.parent}' is untouched, and the new result is in '{kept}'. Use it there, or close the file and save "
+        "again."
+    )
 
 
 def write_run(run: dict[str, Any], stage: Path) -> None:

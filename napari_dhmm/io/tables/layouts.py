@@ -2,14 +2,15 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ...errors import DhmmError
-from ..results.folder import unguard
+from ..results.csv_files import unguard
 from .numbers import read_numbers
+from .points import USE_COLUMNS, Column, Points, one_axis
 from .sheet import Sheet
 
 # In order of preference.
@@ -18,7 +19,7 @@ _NAMES = {
     "y": ("rawy", "y", "positiony", "posy", "yposition", "ypos"),
     "frame": ("frame", "frames", "framenumber", "frameno", "frameindex", "slice"),
     "time": ("time", "t", "positiont", "timestamp"),
-    "bead": ("bead", "beadid", "particle", "particleid", "trackid", "track", "trajectory", "id"),
+    "bead": ("bead", "beadid", "particle", "particleid", "trackid", "track", "trajectory", "aoi", "id"),
     "field": ("field",),
     "flag": ("flag",),
     "error": ("error",),
@@ -35,19 +36,7 @@ _UNITS = {
     **dict.fromkeys(("frame", "frames"), "frame"),
     **{unit: unit for unit in ("mm", "m", "us")},
 }
-_DESCRIPTIVE = "Name the columns in a header row: x and y, with frame or time (s), and bead if there are several."
-
-
-@dataclass(frozen=True)
-class Points:
-    """One row per position, with the columns x and y and any of the other roles. Units are None where unstated."""
-
-    name: str
-    rows: pd.DataFrame
-    length_unit: str | None = None
-    time_unit: str | None = None
-    lab_layout: bool = False
-    warnings: list[str] = field(default_factory=list)
+_DESCRIPTIVE = f"Name them in a header row (x, y, frame or time (s), and bead if there are several), or {USE_COLUMNS}"
 
 
 def _name_and_unit(cell: str) -> tuple[str, str | None]:
@@ -63,9 +52,7 @@ def _name_and_unit(cell: str) -> tuple[str, str | None]:
 def _header(sheet: Sheet) -> list[tuple[str, str | None]] | None:
     """(name, unit) per column, from the first row that names x and y, and from a row of units below it."""
     for at, row in enumerate(sheet.head):
-        if sheet.separator == r"\s+":
-            row = re.findall(r"[^\s#]+(?:\s+[(\[]\S*)?", " ".join(row))
-        columns = [_name_and_unit(cell) for cell in row]
+        columns = [_name_and_unit(cell) for cell in _split_heading(sheet, row)]
         names = [name.rstrip("0123456789") for name, _ in columns]
         if "axis" in names or all(set(names) & set(_NAMES[role]) for role in "xy"):
             for below in sheet.head[at + 1 :]:
@@ -84,7 +71,7 @@ def sheet_points(sheet: Sheet, prefer_pixels: bool) -> Points:
     triples = [at for at in range(len(names)) if names[at : at + 3] == ["id", "x", "y"] and at in filled]
     if len(triples) > 1 and "time" in names and filled[-1] < len(names):
         filled = [names.index("time"), *(at + part for at in triples for part in range(3))]
-    fits_header = header is not None and max(filled) < len(header) and (names.count("x") < 2 or "id" not in names)
+    fits_header = header is not None and max(filled) < len(header) and not _is_lab_header(names)
     if not fits_header and len(filled) % 3 == 1 and len(filled) > 1 and (lab := _lab_layout(sheet, filled, header)):
         return lab
     if header:
@@ -99,7 +86,74 @@ def sheet_points(sheet: Sheet, prefer_pixels: bool) -> Points:
         if len(x) > 10 and np.all(np.diff(x) > 0):
             raise DhmmError(f"The first column of '{sheet.name}' only grows, so it is a time and not x. {_DESCRIPTIVE}")
         return Points(sheet.name, pd.DataFrame({"x": x, "y": y}), warnings=_without_clock(sheet))
-    raise DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. {_DESCRIPTIVE}")
+    raise _no_positions(sheet)
+
+
+def _is_lab_header(names: list[str]) -> bool:
+    """An id before each of several beads, or before a numbered one."""
+    plain = [name.rstrip("0123456789") for name in names]
+    several = plain.count("id") > 1 or (names.count("x") > 1 and "id" in names)
+    return several or (plain[1:4] == ["id", "x", "y"] and names[2] != "x" and set(plain[4:]) <= {""})
+
+
+def headings(sheet: Sheet) -> list[str]:
+    """What each column is called, or nothing."""
+    width = sheet.cells.shape[1]
+    rows = [row for row in sheet.head if 2 * len([cell for cell in row if cell]) > width]
+    named = _split_heading(sheet, _likeliest(rows, width)) if rows else []
+    return [*named, *[""] * width][:width]
+
+
+def _likeliest(rows: list[list[str]], width: int) -> list[str]:
+    """Of a title, names and units: the first that has a cell for every column."""
+    return next((row for row in rows if len([cell for cell in row if cell]) >= width), rows[-1])
+
+
+def _split_heading(sheet: Sheet, row: list[str]) -> list[str]:
+    """Between spaces, a unit in brackets belongs to the name before it."""
+    return re.findall(r"[^\s#]+(?:\s+[(\[]\S*)?", " ".join(row)) if sheet.separator == r"\s+" else row
+
+
+def _no_positions(sheet: Sheet) -> DhmmError:
+    listed = [heading or f"column {at + 1}" for at, heading in enumerate(headings(sheet))]
+    axes = {_name_and_unit(heading)[0].rstrip("0123456789") for heading in listed} & {*_NAMES["x"], *_NAMES["y"]}
+    others = {_name_and_unit(heading)[0].rstrip("0123456789") for heading in listed} - axes
+    if len(listed) == 1 or (len(axes) == 1 and others <= {alias for aliases in _NAMES.values() for alias in aliases}):
+        return one_axis(sheet.name)
+    holds = ", ".join(listed[:30])
+    return DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. It holds: {holds}. {_DESCRIPTIVE}")
+
+
+def chosen_points(sheet: Sheet, columns: dict[str, Column]) -> Points:
+    """With the columns that the user has named or numbered."""
+    listed, places, units = headings(sheet), {}, {}
+    for role, column in columns.items():
+        places[role] = at = _place(sheet, listed, role, column)
+        units[role] = _UNITS.get(column.unit, column.unit) if column.unit else _name_and_unit(listed[at])[1]
+    if len(set(places.values())) < len(places):
+        raise DhmmError("--columns gives one column two meanings. Name another column for each.")
+    if units["x"] and units["y"] and units["x"] != units["y"] and bool(columns["x"].unit) == bool(columns["y"].unit):
+        raise DhmmError(f"The positions in '{sheet.name}' have different units. Use one for x and y.")
+    numbers = read_numbers(sheet, [at for role, at in places.items() if role not in _TEXT_ROLES])
+    rows = {role: sheet.cells[at].array if role in _TEXT_ROLES else numbers[at] for role, at in places.items()}
+    warnings = list(sheet.warnings) if {"frame", "time"} & set(places) else _without_clock(sheet)
+    length_unit = units["y"] if columns["y"].unit or not units["x"] else units["x"]
+    return Points(sheet.name, pd.DataFrame(rows), length_unit, units.get("time"), warnings=warnings)
+
+
+def _place(sheet: Sheet, listed: list[str], role: str, column: Column) -> int:
+    exact = [at for at, heading in enumerate(listed) if heading == column.name]
+    if not exact and column.name.isdecimal():
+        exact = [int(column.name) - 1] * (0 < int(column.name) <= len(listed))
+    wanted = _name_and_unit(column.name)[0]
+    found = exact or [at for at, heading in enumerate(listed) if heading and _name_and_unit(heading)[0] == wanted]
+    if len(found) != 1:
+        holds = ", ".join(f"{at + 1} {heading}".strip() for at, heading in enumerate(listed[:30]))
+        raise DhmmError(
+            f"'{sheet.name}' has {'several columns' if found else 'no column'} '{column.name}' for {role}. Give "
+            f"--columns one of these names, or its number: {holds}."
+        )
+    return found[0]
 
 
 def _without_clock(sheet: Sheet) -> list[str]:
@@ -173,7 +227,7 @@ def _named(sheet: Sheet, header: list[tuple[str, str | None]], prefer_pixels: bo
         pairs = {bead: (names.index(f"x{bead}"), names.index(f"y{bead}")) for bead in numbered}
     positions = [column for pair in pairs.values() for column in pair]
     if not pairs or not set(positions) <= set(sheet.cells):
-        raise DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. {_DESCRIPTIVE}")
+        raise _no_positions(sheet)
     if len(units := {header[column][1] for column in positions} - {None}) > 1:
         raise DhmmError(f"The positions in '{sheet.name}' have different units. Use one for x and y.")
     # Exports that were joined end to end repeat their header.

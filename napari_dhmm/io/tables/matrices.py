@@ -1,15 +1,17 @@
-"""Positions held as a bare array: .mat, .npy, or in memory."""
+"""Positions held as arrays: one of x and y together, or named ones such as a .mat file has."""
 
-import zlib
-from pathlib import Path
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...errors import DhmmError, missing_extra
+from ...arrays import Array
+from ...errors import DhmmError
 from ..limits import require_table_size
-from .layouts import Points
+from .points import USE_COLUMNS, Column, Points, one_axis
+
+_TIME = re.compile(r"(?:.*\.)?(?:t|times?)_?(?:(s|secs?|seconds)|(ms|msec))?", re.IGNORECASE)
 
 
 def _is_positions(shape: tuple[int, ...]) -> bool:
@@ -31,43 +33,86 @@ def array_points(array: Any, name: str) -> Points:
     return Points(name, pd.DataFrame({"frame": frame, "bead": bead, "x": xy[..., 0].ravel(), "y": xy[..., 1].ravel()}))
 
 
-def _choose(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
-    fitting = [name for name, shape in shapes.items() if _is_positions(shape)]
-    if len(fitting) != 1 and "x" not in fitting:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items()) or "no numeric variable"
-        raise DhmmError(
-            f"'{path.name}' must hold one variable of N x 2 or frames x beads x 2 positions, but holds: {listed}. "
-            "Save the positions alone, or name them x."
-        )
-    chosen = "x" if "x" in fitting else fitting[0]
-    require_table_size(np.prod(shapes[chosen], dtype=float) * 8)
-    return chosen
+def variable_points(name: str, variables: dict[str, Array], columns: dict[str, Column]) -> Points:
+    """From the variables that ``columns`` names, or else those whose names leave no doubt."""
+    for role, column in columns.items():
+        if role not in ("x", "y", "time", "frame", "bead") or column.name not in variables:
+            raise DhmmError(f"'{name}' has no variable '{column.name}' for {role}. It holds: {_listed(variables)}.")
+    if columns:
+        return _from_axes(name, variables, columns)
+    pairs = [(x, y) for x in variables for y in _partners(x) if y in variables and variables[x].size > 1]
+    preferred = [pair for pair in pairs if re.search(r"raw|^lacX$", pair[0], re.IGNORECASE)]
+    if len(chosen := preferred or pairs) == 1 and variables[chosen[0][0]].shape == variables[chosen[0][1]].shape:
+        x, y = chosen[0]
+        # The Phillips laboratory's lacX is in nm.
+        columns = {"x": Column(x, "nm" if x == "lacX" else None), "y": Column(y)} | _clock(variables, x)
+        return _from_axes(name, variables, columns, lab_layout=x == "e.x" or x.endswith(".Bead.Xraw"))
+    fitting = [own for own, values in variables.items() if _is_positions(values.shape)]
+    if not pairs and (len(fitting) == 1 or "x" in fitting):
+        return array_points(variables["x" if "x" in fitting else fitting[0]], name)
+    series = [own for own, values in variables.items() if values.size > 2 and not _TIME.fullmatch(own)]
+    if len(series) == 1 and variables[series[0]].size == max(variables[series[0]].shape):
+        raise one_axis(name)
+    raise DhmmError(
+        f"In '{name}' it is not clear which numbers are x and y. It holds: {_listed(variables)}. Save the positions "
+        f"alone as frames x beads x 2, or {USE_COLUMNS}"
+    )
 
 
-def read_mat(path: Path) -> Any:
-    from scipy.io import matlab
-
-    try:
-        if matlab.matfile_version(path)[0] == 2:
-            return _read_hdf5(path)
-        numeric = {
-            name: shape for name, shape, kind in matlab.whosmat(path) if kind in ("double", "single") or "int" in kind
-        }
-        name = _choose(path, numeric)
-        return matlab.loadmat(path, variable_names=[name])[name]
-    except DhmmError:
-        raise
-    except (matlab.MatReadError, OSError, ValueError, IndexError, TypeError, zlib.error) as error:
-        raise DhmmError(f"'{path.name}' is not a complete MATLAB file ({error}). Save it again from MATLAB.") from error
+def _listed(variables: dict[str, Array]) -> str:
+    shapes = [f"{name} ({' x '.join(map(str, values.shape))})" for name, values in variables.items()]
+    return ", ".join(shapes[:30]) or "no numeric variable"
 
 
-def _read_hdf5(path: Path) -> Any:
-    try:
-        import h5py
-    except ImportError as error:
-        raise missing_extra("Reading a version 7.3 .mat file", "formats") from error
-    with h5py.File(path) as file:
-        own = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
-        # MATLAB stores the axes in reverse order.
-        shapes = {name: file[name].shape[::-1] for name in own if isinstance(file[name], h5py.Dataset)}
-        return file[_choose(path, shapes)][()].T
+def _partners(name: str) -> list[str]:
+    """What y would be called if this is x: the x begins or ends the name, or is a capital or a word within it."""
+    parent, dot, leaf = name.rpartition(".")
+    places = [found.start() for found in re.finditer(r"^x|x$|X|(?<=_)x(?=_)", leaf)]
+    return [f"{parent}{dot}{leaf[:at]}{'y' if leaf[at] == 'x' else 'Y'}{leaf[at + 1 :]}" for at in places]
+
+
+def _clock(variables: dict[str, Array], x: str) -> dict[str, Column]:
+    """The one variable that is named as a time and is as long as the positions."""
+    sizes = (*variables[x].shape, variables[x].size)
+    named = [(name, _TIME.fullmatch(name)) for name, values in variables.items() if values.size in sizes]
+    clocks = [Column(name, "s" if found[1] else "ms" if found[2] else None) for name, found in named if found]
+    return {"time": clocks[0]} if len(clocks) == 1 and variables[clocks[0].name].size > 1 else {}
+
+
+def _from_axes(name: str, variables: dict[str, Array], columns: dict[str, Column], lab_layout: bool = False) -> Points:
+    values = {role: np.atleast_2d(variables[column.name]).astype(float) for role, column in columns.items()}
+    x, clock = values["x"], values.get("time", values.get("frame"))
+    if x.ndim != 2 or x.shape != values["y"].shape or columns["x"].name == columns["y"].name:
+        raise DhmmError(f"In '{name}', x and y must be two matrices of one size. It holds: {_listed(variables)}.")
+    turned = _runs_along_rows(x, clock)
+    shape = x.shape[::-1] if turned else x.shape
+    frame, bead = np.indices(shape).reshape(2, -1)
+    rows = {} if "bead" in values and shape[1] == 1 else {"frame": frame, "bead": bead}
+    for role, own in values.items():
+        if own.shape == x.shape:
+            rows[role] = (own.T if turned else own).ravel()
+        elif own.size == shape[role == "bead"]:
+            rows[role] = own.ravel()[bead if role == "bead" else frame]
+        else:
+            raise DhmmError(f"In '{name}', {columns[role].name} is not as long as x. It holds: {_listed(variables)}.")
+    table = pd.DataFrame(rows).replace([np.inf, -np.inf], np.nan)
+    table.loc[(table.x == 0) & (table.y == 0), "x"] = np.nan  # Lost, or padding after the bead's end.
+    if "time" in table and "frame" not in values and "frame" in table:
+        table.loc[table.x.isna() & (table.time == 0) & (table.frame > 0), "time"] = np.nan
+        stamps = table.time.groupby(table.frame)
+        if (stamps.max() - stamps.min()).median() > stamps.min().diff().median() / 2:
+            table = table.drop(columns="frame")  # Each bead starts in the first row, whenever it was first seen.
+    time_unit = columns["time"].unit if "time" in columns else None
+    return Points(name, table, columns["x"].unit or columns["y"].unit, time_unit, lab_layout)
+
+
+def _runs_along_rows(x: Array, clock: Array | None) -> bool:
+    """Whether a matrix is beads x frames. Failing all else: a bead moves less than beads lie apart."""
+    n_rows, n_columns = x.shape
+    if clock is not None and n_rows != n_columns and clock.size in x.shape:
+        return clock.size == n_columns
+    if max(x.shape) > 10 * min(x.shape) or min(x.shape) < 2:
+        return n_columns > n_rows
+    known = np.where(x == 0, np.nan, x)
+    down, across = (pd.Series(np.abs(np.diff(known, axis=axis)).ravel()).median() for axis in (0, 1))
+    return bool(across < down)

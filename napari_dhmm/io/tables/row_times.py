@@ -9,9 +9,9 @@ from ...arrays import Array
 from ...errors import DhmmError
 from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, missing_interval
 from ...settings import Settings
-from ..clock import CHECK_TIMES, SECONDS, time_grid
+from ..clock import CHECK_TIMES, SECONDS, in_order, time_grid
 from ..limits import MAX_POINTS, require_at_most
-from .layouts import Points
+from .points import Points
 
 _SLOWEST_FIELD_S = 0.025  # PAL and NTSC fields come faster than this, and their frames slower.
 
@@ -98,11 +98,13 @@ def _steps(name: str, rows: pd.DataFrame, turn: Array) -> tuple[Array, float]:
         if "time" not in rows:
             return counts, stride
         known = rows.time[fuller].groupby(counts[fuller]).min()
-        if not known.is_monotonic_increasing:
+        stamps = np.full(known.index[-1] - known.index[0] + 1, np.nan)
+        stamps[known.index - known.index[0]] = known
+        if (ordered := in_order(stamps)) is None:
             raise DhmmError(
                 f"In '{name}' time does not grow with the frame number. Keep only the column that is right."
             )
-        slots, step = time_grid(np.interp(np.arange(known.index[0], known.index[-1] + 1), known.index, known), name)
+        slots, step = time_grid(ordered, name)
         inside = np.clip(counts, known.index[0], known.index[-1])
         return slots[inside - known.index[0]] + counts - inside + known.index[0], step
     times = rows.time.to_numpy(float)

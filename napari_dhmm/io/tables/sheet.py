@@ -33,12 +33,16 @@ class Sheet:
     warnings: tuple[str, ...] = ()
 
 
+def sheet_of(path: Path, rows: list[list[str]], *, numeric: bool = True) -> Sheet:
+    """One sheet of a workbook."""
+    start = _first_data_row(path, rows[:_HEAD_LINES]) if numeric else 0
+    return Sheet(path.name, rows[:start], _tidy(pd.DataFrame(rows[start:], dtype="string[pyarrow]"), start), ",")
+
+
 def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
     """With ``numeric``, the data begin at the first row of numbers; otherwise every row is data."""
     if path.suffix.lower() == ".xlsx":
-        rows = _workbook_rows(path)
-        start = _first_data_row(path, rows[:_HEAD_LINES]) if numeric else 0
-        return Sheet(path.name, rows[:start], _tidy(pd.DataFrame(rows[start:], dtype="string[pyarrow]"), start), ",")
+        return sheet_of(path, only_table(path, workbook_sheets(path)), numeric=numeric)
     data, warnings = _utf8(path)
     lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")[:_HEAD_LINES]
     separator = _separator(lines)
@@ -117,6 +121,8 @@ def _first_data_row(path: Path, rows: list[list[str]]) -> int:
     for index, (row, count) in enumerate(zip(rows, counts, strict=True)):
         if count > 1 and 2 * len(row) > typical[0][0] and not row[0].startswith("#"):
             return index
+    if sum(counts) > 2 and max(counts) == 1:  # A single column, which the layouts refuse for what it is.
+        return counts.index(1)
     raise DhmmError(f"'{path.name}' has no rows of numbers. A track table needs at least an x and a y column.")
 
 
@@ -163,7 +169,7 @@ def _tidy(cells: pd.DataFrame, start: int, *, padded: bool = True) -> pd.DataFra
     return cells if kept.all() else cells[kept]
 
 
-def _workbook_rows(path: Path) -> list[list[str]]:
+def workbook_sheets(path: Path) -> dict[str, list[list[str]]]:
     try:
         import openpyxl
     except ImportError as error:
@@ -179,8 +185,15 @@ def _workbook_rows(path: Path) -> list[list[str]]:
         for sheet in workbook.worksheets
     }
     workbook.close()
+    return sheets
+
+
+def only_table(path: Path, sheets: dict[str, list[list[str]]]) -> list[list[str]]:
     # A sheet of notes has a single column.
     tables = {title: rows for title, rows in sheets.items() if sum(len(row) - row.count("") > 1 for row in rows) > 1}
     if len(tables) > 1:
-        raise DhmmError(f"'{path.name}' has several sheets with data ({', '.join(tables)}). Save each as its own file.")
+        raise DhmmError(
+            f"'{path.name}' has several sheets with data ({', '.join(tables)}). Choose one with --columns sheet=NAME, "
+            "or, where one sheet holds x and another y, give --columns x=NAME,y=NAME."
+        )
     return next(iter(tables.values()), [])

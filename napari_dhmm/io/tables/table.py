@@ -1,5 +1,6 @@
 """A track table of any layout, placed on the regular time grid."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,14 @@ from ...settings import Settings
 from ..clock import CHECK_TIMES
 from ..limits import MAX_POINTS, MAX_TABLE_BEADS, require_at_most
 from ..sources import existing, load_npy
-from .layouts import Points, sheet_points
-from .matrices import array_points, read_mat
+from .layouts import chosen_points, headings, sheet_points
+from .matlab import read_variables
+from .matrices import array_points, variable_points
+from .numbers import read_numbers
+from .points import Column, Points, parse_columns
+from .position_files import joined_points, position_files
 from .row_times import TableClock, table_clock
-from .sheet import Sheet, read_sheet
+from .sheet import Sheet, only_table, read_sheet, sheet_of, workbook_sheets
 
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
@@ -36,19 +41,48 @@ def read_table(source: Any, settings: Settings) -> RawTracks:
 
 
 def _points(source: Any, settings: Settings) -> Points:
+    columns, in_pixels = parse_columns(settings.columns), settings.pixel_size is not None
     if isinstance(source, pd.DataFrame):
         cells = source.astype("string[pyarrow]").fillna("").set_axis(range(source.shape[1]), axis=1)
-        points = sheet_points(
-            Sheet("the table", [list(map(str, source.columns))], cells.reset_index(drop=True), ","),
-            settings.pixel_size is not None,
-        )
+        sheet = Sheet("the table", [list(map(str, source.columns))], cells.reset_index(drop=True), ",")
     elif not isinstance(source, str | Path):
-        points = array_points(source, "the array")
-    elif (path := existing(source)).suffix.lower() in (".mat", ".npy"):
-        points = array_points(read_mat(path) if path.suffix.lower() == ".mat" else load_npy(path), path.name)
+        return array_points(source, "the array")
+    elif (path := existing(source)).suffix.lower() == ".npy":
+        return array_points(load_npy(path), path.name)
+    elif not columns and (files := position_files(path)):
+        return joined_points(path, files)
+    elif path.suffix.lower() == ".mat":
+        return variable_points(path.name, read_variables(path), columns)
+    elif path.suffix.lower() == ".xlsx" and columns:
+        sheets = workbook_sheets(path)
+        if "x" in columns and "sheet" not in columns and columns["x"].name in sheets:
+            return variable_points(path.name, _sheets_as_variables(path, sheets, columns), columns)
+        chosen = columns.pop("sheet", None)
+        sheet = sheet_of(path, _named_sheet(path, sheets, chosen.name) if chosen else only_table(path, sheets))
     else:
-        points = sheet_points(read_sheet(path), settings.pixel_size is not None)
-    return points
+        sheet = read_sheet(path)
+    columns.pop("sheet", None)
+    return chosen_points(sheet, columns) if columns else sheet_points(sheet, in_pixels)
+
+
+def _named_sheet(path: Path, sheets: dict[str, list[list[str]]], name: str) -> list[list[str]]:
+    if name not in sheets:
+        raise DhmmError(f"'{path.name}' has no sheet '{name}'. Give --columns one of: {', '.join(sheets)}.")
+    return sheets[name]
+
+
+def _sheets_as_variables(
+    path: Path, sheets: dict[str, list[list[str]]], columns: dict[str, Column]
+) -> dict[str, Array]:
+    """Each sheet is one matrix, with a column per bead."""
+    variables = {}
+    for column in columns.values():
+        sheet = sheet_of(path, _named_sheet(path, sheets, column.name))
+        numbers = read_numbers(sheet, sheet.cells.columns)
+        clocks = [at for at, heading in enumerate(headings(sheet)) if re.match("time|frame", heading.lower())]
+        kept = [values for at, values in numbers.items() if at not in clocks or len(numbers) == 1]
+        variables[column.name] = np.column_stack(kept)
+    return variables
 
 
 def to_recording(points: Points, settings: Settings) -> RawTracks:
@@ -65,7 +99,7 @@ def to_recording(points: Points, settings: Settings) -> RawTracks:
 
 def _placed_rows(points: Points, warnings: list[str]) -> pd.DataFrame:
     """The rows that have a bead and a time."""
-    rows = points.rows if "bead" in points.rows else points.rows.assign(bead=0)
+    rows = _without_failed_fits(points.rows if "bead" in points.rows else points.rows.assign(bead=0))
     if "frame" not in rows and "time" not in rows:
         rows = rows.assign(frame=rows.groupby("bead").cumcount())
     if "flag" in rows:
@@ -81,6 +115,22 @@ def _placed_rows(points: Points, warnings: list[str]) -> pd.DataFrame:
     if not (rows.x.notna() & rows.y.notna()).any():
         raise DhmmError(f"'{points.name}' holds no positions. Check that its x and y columns are filled.")
     return rows
+
+
+def _without_failed_fits(rows: pd.DataFrame) -> pd.DataFrame:
+    """Many programs write 0, 0 for a lost bead. It is a position only for a bead that moves about the origin."""
+    at_zero = ((rows.x == 0) & (rows.y == 0)).to_numpy()
+    if not at_zero.any():
+        return rows
+    codes = pd.factorize(rows.bead)[0]
+    elsewhere = rows[["x", "y"]][~at_zero].groupby(codes[~at_zero])
+    near_origin = (elsewhere.min() < 0).all(axis=1) & (elsewhere.max() > 0).all(axis=1)
+    failed = at_zero & ~np.isin(codes, near_origin.index[near_origin])
+    if "time" in rows and "frame" in rows:  # Padding has no time either.
+        padding = failed & (rows.time == 0).to_numpy() & (rows.frame > rows.frame.min()).to_numpy()
+        rows = rows[~padding]
+        failed = failed[~padding]
+    return rows.assign(x=rows.x.mask(failed))
 
 
 def _nm_per_unit(points: Points, settings: Settings, warnings: list[str]) -> tuple[float, float]:

@@ -1,0 +1,63 @@
+"""Kernels: where their compiled code is kept, and telling the user while it is being made."""
+
+import uuid
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+from numba.core import event
+
+from . import progress
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_BESIDE_THE_CODE = Path(__file__).parent / "__pycache__"
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with numba. Kernels are serial and run in thread pools: parallel=True can abort beside napari."""
+    folder, before = _cache_folder(), numba.config.CACHE_DIR
+    # Reordering sums allows SIMD. The flags that assume no NaN stay off, because NaN marks a gap.
+    flags = {"reassoc", "contract", "arcp"}
+    numba.config.CACHE_DIR = "" if folder in (None, _BESIDE_THE_CODE) else str(folder)  # For this function only.
+    try:
+        compiled = numba.njit(nogil=True, cache=folder is not None, error_model="numpy", fastmath=flags)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+    return cast(_Function, compiled)
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """numba's own search hangs in a read-only install on Windows, and raises where no folder is writable."""
+    chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
+    folders = [*chosen, _BESIDE_THE_CODE, platformdirs.user_cache_path("napari-dhmm", appauthor=False)]
+    return next(filter(_is_writable, folders), None)
+
+
+def _is_writable(folder: Path) -> bool:
+    probe = folder / f"probe_{uuid.uuid4().hex}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink()
+    except OSError:
+        return False
+    return True
+
+
+class _Announcer(event.Listener):
+    """numba sends this event only for code that it does not find in the cache."""
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            progress.compiling.begin()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"].py_func.__module__.startswith(__package__):
+            progress.compiling.end()
+
+
+event.register("numba:compile", _Announcer())

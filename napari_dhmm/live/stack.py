@@ -1,0 +1,109 @@
+"""A Micro-Manager stack that is being written, followed from each file of its set into the next."""
+
+import re
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..arrays import Array
+from ..errors import DhmmError
+from ..io.clock import UnevenTimes, in_order, time_grid
+from ..io.movies.micromanager import Plane, stack_planes
+from ..io.movies.movie import ChoiceNeeded, to_grey
+from ..settings import Settings
+from .files import Polled
+from .sources import Frame
+
+_MEASURE_EVERY = 16  # Frames at first, and then whenever they have doubled.
+
+
+class GrowingStack(Polled):
+    """Its files are sized in advance, so only a frame's own metadata show that it has been written."""
+
+    def __init__(self, path: Path, settings: Settings) -> None:
+        super().__init__(path)
+        self._first_file, self._settings, self._part = path, settings, 0
+        self._last: Plane | None = None
+        self._waiting: deque[Plane] = deque()
+        self._planes: dict[int, Plane] = {}  # By slot.
+        self._measure_at = _MEASURE_EVERY
+
+    def _file(self, part: int) -> Path:
+        name = re.sub(r"(\.ome)?\.tiff?$", rf"_{part}\g<0>", self._first_file.name, flags=re.IGNORECASE)
+        return self._first_file.with_name(name) if part else self._first_file
+
+    def _look(self) -> None:
+        # Asked first: once the next file has a frame, this one is complete.
+        moved_on = self._file(self._part + 1).exists() and any(stack_planes(self._file(self._part + 1)))
+        new = list(stack_planes(self._file(self._part), self._last))
+        self._waiting += filter(self._is_wanted, new)
+        if moved_on:
+            self._part, self._last = self._part + 1, None
+        elif new:
+            self._last = new[-1]
+
+    def _is_wanted(self, plane: Plane) -> bool:
+        for axis in ("channel", "plane"):
+            if (chosen := getattr(self._settings, axis)) is None and plane.place[axis] > 0:
+                raise ChoiceNeeded(self.name, axis, plane.place[axis] + 1)
+            if plane.place[axis] != (chosen or 0):
+                return False
+        return self._settings.position in (None, plane.place["position"])
+
+    def _try(self) -> Frame | None:
+        try:
+            if not self._waiting:
+                self._look()
+            if not self._waiting:
+                return None
+            if not self._planes:
+                self._describe(self._waiting[0])
+            image = self._read(self._waiting[0])
+        except (FileNotFoundError, PermissionError) as error:
+            cause = "does not exist yet" if isinstance(error, FileNotFoundError) else "is locked by another program"
+            self.trouble = f"'{self._file(self._part)}' {cause}."
+            return None
+        plane = self._waiting.popleft()
+        if (slot := plane.place["time"]) in self._planes:
+            raise DhmmError(f"'{self.name}' holds several positions. Choose one with --position.")
+        self._planes[slot] = plane
+        if len(self._planes) >= self._measure_at:
+            self._measure_at *= 2
+            self._measure()
+        return Frame(image, slot)
+
+    def _describe(self, first: Plane) -> None:
+        with tifffile.TiffFile(first.path, is_mmstack=False, is_ome=False) as file:
+            page: Any = file.pages.first
+            self._shape, self._dtype = page.shape, np.dtype(file.byteorder + page.dtype.char)
+        self.pixel_size_nm = first.pixel_size_nm()
+
+    def _read(self, plane: Plane) -> Array:
+        pixels = np.fromfile(plane.path, self._dtype, int(np.prod(self._shape)), offset=plane.offset)
+        return to_grey(pixels.reshape(self._shape).astype(self._dtype.newbyteorder("=")))
+
+    def _measure(self) -> None:
+        if (times_s := in_order(np.array([plane.time_s for plane in self._planes.values()]))) is None:
+            return
+        offline = f"Analyse '{self.name}' offline, where its time stamps place each frame."
+        try:
+            slots, self.interval_s = time_grid(times_s, self.name)
+        except UnevenTimes:
+            self.warnings = (f"The frame rate changed, so these lifetimes are wrong. {offline}",)
+            return
+        unnumbered = slots[-1] - (max(self._planes) - min(self._planes))
+        self.warnings = (f"The camera dropped {unnumbered} frames without numbering them. {offline}",) * int(
+            unnumbered > 0
+        )
+
+    def reread(self, slot: int) -> Array | None:
+        with suppress(KeyError, OSError):
+            return self._read(self._planes[slot])
+        return None
+
+    def close(self) -> None:
+        self._measure()

@@ -23,6 +23,21 @@ jobs:
         uses: pyvista/setup-headless-display-action@v4
       - run: python scripts/check.py
 
+  versions:
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.11", packages: lowest }
+          - { python: "3.x", packages: newest }
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: python -m scripts.check_versions ${{ matrix.packages }}
+
   install:
     runs-on: ubuntu-latest
     steps:

@@ -109,6 +109,20 @@ def set_pixel_size(layer: Any, pixel_size_nm: tuple[float, float]) -> None:
     layer.units = (*layer.units[:-2], "nm", "nm")
 
 
+def keep_in_nm(layer: Any, pixel_size_nm: tuple[float, float]) -> None:
+    """For another plugin's layer. napari-micromanager sets its preview's scale anew with each frame, in um or as 1."""
+
+    def restore() -> None:
+        x, y = layer.scale[-1], layer.scale[-2]
+        if x == y == 1 != pixel_size_nm[0]:
+            set_pixel_size(layer, pixel_size_nm)
+        elif 0.1 < 1000 * x / pixel_size_nm[0] < 10:
+            set_pixel_size(layer, (1000 * x, 1000 * y))
+
+    set_pixel_size(layer, pixel_size_nm)
+    layer.events.scale.connect(restore)
+
+
 def placed_like(layer: Any) -> dict[str, Any]:
     """Options that put a (time, y, x) layer on top of this one."""
     axes = [time_axis(layer), -2, -1]

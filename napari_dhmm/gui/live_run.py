@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
+from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer, Signal
+from qtpy.QtWidgets import QApplication
 
 from ..io.movies.movie import ArrayMovie
 from ..live import history
@@ -117,8 +118,12 @@ class LiveRun(QObject):
             self._workspace.select(0)
         elif self.layer not in self._viewer.layers:
             return  # The user removed the picture; the run goes on.
-        elif self.following and current_frame(self._viewer, self.layer) != self._shown:
-            self.following = False  # The user has moved the slider.
+        elif (
+            self._user_moves_sliders(session)
+            and self.following
+            and current_frame(self._viewer, self.layer) != self._shown
+        ):
+            self.following = False
             self.changed.emit()
         assert self._marks is not None
         self._marks.statuses = {int(bead.bead): bead.status for bead in session.beads}
@@ -132,6 +137,10 @@ class LiveRun(QObject):
         if self.following:
             go_to_frame(self._viewer, self.layer, newest)
             self._shown = current_frame(self._viewer, self.layer)
+
+    @staticmethod
+    def _user_moves_sliders(session: LiveSession) -> bool:
+        return not session.source.acquiring or QApplication.mouseButtons() != Qt.MouseButton.NoButton
 
     def recent_trace(self) -> BeadView | None:
         """The selected bead over the last minute, or around the frame that the user has scrubbed to."""

@@ -28,6 +28,7 @@ from .layers import (
     go_to_frame,
     image_options,
     in_pixels,
+    keep_in_nm,
     set_pixel_size,
     shown_pixel_size,
 )
@@ -135,8 +136,10 @@ class Workspace(QObject):
             self._remove_overlay(keep=image)
             for other in self.viewer.layers:
                 # Layers drawn on the movie stay on it, and napari drops the scale bar's unit if any layer lacks it.
-                if other is image or in_pixels(other):
+                if other is image:
                     set_pixel_size(other, pixel_size_nm)
+                elif in_pixels(other):
+                    keep_in_nm(other, pixel_size_nm)
             self.show_only(image)
             self.overlay = Overlay(self.viewer, image, marks)
             self.frame_view(image)
@@ -203,7 +206,7 @@ class Workspace(QObject):
 
     def _on_inserted(self, event: Any) -> None:
         if in_pixels(event.value) and (pixel_size_nm := shown_pixel_size(self.viewer)):
-            set_pixel_size(event.value, pixel_size_nm)
+            keep_in_nm(event.value, pixel_size_nm)
         self.layers_changed.emit()
 
     def _on_removed(self, event: Any) -> None:

@@ -17,6 +17,7 @@ from ..settings import Settings
 from .sources import Frame, PushSource
 
 _POLL_S = 0.004
+_SETTLING_S = 1.0  # napari-micromanager resets the sliders just after an acquisition.
 _FRAMES_TO_COMPARE, _SAME_RATE = 24, 0.1
 
 
@@ -49,6 +50,7 @@ class CameraSource(PushSource):
         self._error: DhmmError | None = None
         self._run: Any = None  # The acquisition that the last frame belonged to.
         self._number, self._slot, self._arrived = -1, -1, 0.0
+        self._acquired_at = -np.inf
         self._clock = RunClock(0, timed=False)
         self._held: list[tuple[Any, int]] | None = None
         if not self._core.getCameraDevice():
@@ -64,6 +66,12 @@ class CameraSource(PushSource):
                 f"Micro-Manager could not load '{path.name}' ({error}). Check it in Micro-Manager."
             ) from error
         return cls(core, settings, acquire=True)
+
+    @property
+    def acquiring(self) -> bool:
+        if self._core.mda.is_running():
+            self._acquired_at = time.monotonic()
+        return time.monotonic() - self._acquired_at < _SETTLING_S
 
     def start(self) -> None:
         size_nm = self._core.getPixelSizeUm() * 1e3

@@ -11,7 +11,7 @@ from ..settings import Settings
 from .camera import CameraSource
 from .files import FillingFolder, GrowingTiff
 from .sources import FrameSource, ReplaySource
-from .stack import GrowingStack
+from .stack import GrowingStack, first_file
 
 
 def open_source(path: Path, settings: Settings, replay_speed: float | None = None) -> FrameSource:
@@ -19,8 +19,8 @@ def open_source(path: Path, settings: Settings, replay_speed: float | None = Non
         return ReplaySource(open_movie(path, settings), settings, replay_speed)
     if path.suffix.lower() == ".cfg":
         return CameraSource.from_configuration(path, settings)
-    if path.suffix.lower() in TIFF_SUFFIXES and "MMStack" in path.name and not _is_bare(path):
-        return GrowingStack(path, settings)
+    if (first := first_file(path)) and not _is_bare(first):
+        return GrowingStack(first, settings)
     if path.suffix.lower() in TIFF_SUFFIXES:
         return GrowingTiff(path)
     if path.is_dir() or not path.suffix:

@@ -38,6 +38,11 @@ class FrameSource(ABC):
     finished = False  # No frame will ever come again.
     trouble = ""  # Why no frame is coming, if the source knows.
 
+    @property
+    def acquiring(self) -> bool:
+        """Whether another plugin is running an acquisition, during which it moves the viewer's sliders."""
+        return False
+
     def start(self) -> None:  # noqa: B027 - optional
         """Begin to deliver frames."""
 

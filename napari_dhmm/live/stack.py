@@ -12,13 +12,26 @@ import tifffile
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.clock import UnevenTimes, in_order, time_grid
-from ..io.movies.micromanager import Plane, stack_planes
+from ..io.movies.micromanager import Plane, files_of_set, stack_planes
 from ..io.movies.movie import ChoiceNeeded, to_grey
 from ..settings import Settings
 from .files import Polled
 from .sources import Frame
 
 _MEASURE_EVERY = 16  # Frames at first, and then whenever they have doubled.
+
+
+def first_file(path: Path) -> Path | None:
+    """Of the stack that a file, which need not exist yet, or a folder belongs to. None if it is no such stack."""
+    if path.is_dir():
+        firsts = {first_file(file) for file in files_of_set(path)}
+        if len(firsts) > 1:
+            raise DhmmError(f"'{path.name}' holds several positions. Give the first file of the one to follow.")
+        return next(iter(firsts), None)
+    if not re.search(r"(MMStack|NDTiffStack).*\.tiff?$", path.name, re.IGNORECASE):
+        return None
+    earlier = path.with_name(re.sub(r"_\d+((\.ome)?\.tiff?)$", r"\1", path.name, flags=re.IGNORECASE))
+    return earlier if earlier.exists() else path
 
 
 class GrowingStack(Polled):
@@ -69,7 +82,7 @@ class GrowingStack(Polled):
             return None
         plane = self._waiting.popleft()
         if (slot := plane.place["time"]) in self._planes:
-            raise DhmmError(f"'{self.name}' holds several positions. Choose one with --position.")
+            raise DhmmError(f"'{self.name}' holds several frames for one time. Choose a --position or --channel.")
         self._planes[slot] = plane
         if len(self._planes) >= self._measure_at:
             self._measure_at *= 2

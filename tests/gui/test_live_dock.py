@@ -1,5 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+import tifffile
 from helpers import SAMPLE
 from python_camera import camera_core
 from useq import MDASequence
@@ -42,3 +44,26 @@ def test_a_camera_is_heard_although_the_signals_are_qts(workspace, until):
     core.run_mda(MDASequence(time_plan={"interval": 0, "loops": 5})).join()
     assert [source.next_frame(1).slot for _ in range(5)] == [0, 1, 2, 3, 4]
     source.stop()
+
+
+def test_beside_napari_micromanager_the_preview_keeps_its_scale_and_following_stays_on(workspace, until, tmp_path):
+    """Its real link between a core and the viewer, without its widgets, which download their icons."""
+    from napari_micromanager._core_link import CoreViewerLink
+
+    viewer, core = workspace.viewer, camera_core(tifffile.imread(SAMPLE, key=range(400)))
+    core.getPixelSizeUm = lambda *_: 0.065
+    link, dock = CoreViewerLink(viewer, core), workspace.dock("Live")
+    try:
+        dock.live.start(nd.LiveSession(nd.CameraSource(core), nd.Settings(frame_interval=0.02), tmp_path / "run"))
+        until(lambda: dock.live.running)
+        thread = core.run_mda(MDASequence(time_plan={"interval": 0.02, "loops": 250}))
+        until(lambda: dock.live.layer is not None and not thread.is_alive())
+        until(lambda: not dock.live.session.source.acquiring)
+        assert dock.follow.isChecked() and viewer.dims.point[0] == dock.live.session.engine.history.slot(-1)
+        for _ in range(2):
+            core.snap()
+        until(lambda: "preview" in viewer.layers)
+        preview = viewer.layers["preview"]
+        assert preview.scale.tolist() == pytest.approx([65, 65]) and str(preview.units[-1]) == "nanometer"
+    finally:
+        link.cleanup()

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from helpers import CAMERA, PIXEL_NM
+from helpers import CAMERA, PIXEL_NM, harmonic
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -289,3 +289,30 @@ def test_a_row_of_zeros_is_a_lost_bead_unless_the_bead_moves_about_the_origin():
 def test_one_time_out_of_order_in_a_table_changes_nothing():
     table = TRACKPY.assign(time_s=np.where(FRAME == 12, 0.01, FRAME * 0.04))
     assert positions_px(table, nd.Settings(pixel_size=PIXEL_NM)) == pytest.approx(XY)
+
+
+@pytest.mark.parametrize("n_beads", [1, 3])
+@pytest.mark.parametrize("fault", ["coarse", "wrong"])
+def test_times_alone_place_the_rows_although_some_are_equal_or_wrong(n_beads, fault):
+    times = (
+        np.floor(np.arange(900) / 3 + 0.01) / 10
+        if fault == "coarse"
+        else np.where(np.arange(900) == 400, 0, np.arange(900) / 30)
+    )
+    beads = [harmonic(900, seed=bead) + 5000 * bead for bead in range(n_beads)]
+    table = pd.concat(
+        [pd.DataFrame({"bead": at, "time_s": times, "x": xy[:, 0], "y": xy[:, 1]}) for at, xy in enumerate(beads)]
+    )
+    recording = read_table(table, nd.Settings(units="nm"))
+    assert recording.dt_s == pytest.approx(1 / 30, rel=2e-3)
+    np.testing.assert_allclose([track.xy_nm[0] for track in recording.tracks], beads)
+
+
+@pytest.mark.parametrize("n_beads", [2, 7, 60])
+def test_beads_that_share_their_times_without_a_bead_column_are_not_read_as_one(n_beads):
+    anchors = np.random.default_rng(0).uniform(0, 5e4, (n_beads, 2))
+    xy = np.stack([harmonic(200, seed=bead) + anchor for bead, anchor in enumerate(anchors)], axis=1).reshape(-1, 2)
+    table = pd.DataFrame({"time_s": np.repeat(np.arange(200) / 30, n_beads), "x": xy[:, 0], "y": xy[:, 1]})
+    for rows in (table, table.sample(frac=0.9, random_state=0).sort_values(["time_s", "y"])):
+        with pytest.raises(nd.DhmmError, match="several positions"):
+            read_table(rows, nd.Settings(units="nm"))

@@ -137,3 +137,5 @@ def test_a_micro_manager_set_is_followed_into_its_next_file_by_its_measured_time
     assert collect(source, 1) == [(23, 23)] and source.reread(5)[0, 0] == 5
     source.close()
     assert (source.interval_s, source.pixel_size_nm) == (pytest.approx(0.03), (65, 65))
+    for path in (tmp_path, following):
+        assert collect(open_source(path, nd.Settings()), 24) == [(n, n) for n in range(24)]

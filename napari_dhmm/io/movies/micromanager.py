@@ -26,7 +26,12 @@ _NDTIFF_INDEX = "NDTiff.index"
 _STRIP_OFFSETS, _METADATA = 273, 51123  # TIFF tags.
 _ELAPSED = re.compile(rb'"ElapsedTime-ms"\s*:\s*"?([-+.\deE]+)')
 # In the order of the index map, with the keys that name them in a frame's own JSON.
-_AXES = {"channel": "ChannelIndex", "plane": "SliceIndex", "time": "Frame(?:Index)?", "position": "PositionIndex"}
+_AXES = {
+    "channel": "ChannelIndex",
+    "plane": "SliceIndex",
+    "time": "(?:Frame|FrameIndex|time)",
+    "position": "PositionIndex",
+}
 
 
 @dataclass(frozen=True)

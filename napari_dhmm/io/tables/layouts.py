@@ -68,7 +68,8 @@ def sheet_points(sheet: Sheet, prefer_pixels: bool) -> Points:
     filled = [int(column) for column in sheet.cells if (sheet.cells[column] != "").any()]
     header = _header(sheet)
     names = [name for name, _ in header or ()]
-    triples = [at for at in range(len(names)) if names[at : at + 3] == ["id", "x", "y"] and at in filled]
+    plain = [name.rstrip("0123456789") for name in names]
+    triples = [at for at in range(len(names)) if plain[at : at + 3] == ["id", "x", "y"] and at in filled]
     if len(triples) > 1 and "time" in names and filled[-1] < len(names):
         filled = [names.index("time"), *(at + part for at in triples for part in range(3))]
     fits_header = header is not None and max(filled) < len(header) and not _is_lab_header(names)

@@ -62,6 +62,32 @@ def table_clock(points: Points, rows: pd.DataFrame, settings: Settings, warnings
     return TableClock(slot, turn, frames, fields, dt_s, round(start_s, 6), source)
 
 
+def frames_in_row_order(rows: pd.DataFrame) -> "pd.Series | None":
+    """Frame numbers for a table whose times alone cannot place its rows: some are equal, or a few out of order.
+
+    None where the times can, or where rows of one time look like several beads.
+    """
+    first = rows[(rows.bead == rows.bead.iloc[0]).to_numpy(bool)] if len(rows) else rows
+    times, steps = first.time.to_numpy(float), np.hypot(first.x.diff(), first.y.diff()).to_numpy()[1:]
+    gaps = np.diff(times)
+    if not np.any((gaps < 0) | ((gaps == 0) & (steps > 0))) or np.count_nonzero(gaps < 0) > 3 + len(gaps) / 500:
+        return None
+    if (ordered := in_order(times)) is None or np.count_nonzero(ordered != times) > 6 + len(gaps) / 200:
+        return None
+    if np.any(gaps == 0) and not _is_one_bead(first, steps, gaps):
+        return None
+    frames = rows.groupby("bead").cumcount()
+    return frames if (rows.time.groupby(frames).nunique() <= 1).all() else None
+
+
+def _is_one_bead(rows: pd.DataFrame, steps: Array, gaps: Array) -> bool:
+    """One bead is nearest to where it has just been, and steps alike whether or not the clock has ticked."""
+    turn = max(round(len(rows) / rows.time.nunique()), 2)
+    typical, over_a_turn = pd.Series(steps).median(), np.hypot(rows.x.diff(turn), rows.y.diff(turn)).median()
+    at_a_tick = pd.Series(steps[gaps > 0]).median()
+    return bool(typical < 0.95 * over_a_turn and abs(at_a_tick - typical) < 0.25 * typical)
+
+
 def _asked_order(settings: Settings) -> tuple[str, ...]:
     return ODD_FIRST if settings.fields in ("bottom-first", "right-first") else EVEN_FIRST
 

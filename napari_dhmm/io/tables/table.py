@@ -26,7 +26,7 @@ from .matrices import array_points, variable_points
 from .numbers import read_numbers
 from .points import Column, Points, parse_columns
 from .position_files import joined_points, position_files
-from .row_times import TableClock, table_clock
+from .row_times import TableClock, frames_in_row_order, table_clock
 from .sheet import Sheet, only_table, read_sheet, sheet_of, workbook_sheets
 
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
@@ -102,6 +102,8 @@ def _placed_rows(points: Points, warnings: list[str]) -> pd.DataFrame:
     rows = _without_failed_fits(points.rows if "bead" in points.rows else points.rows.assign(bead=0))
     if "frame" not in rows and "time" not in rows:
         rows = rows.assign(frame=rows.groupby("bead").cumcount())
+    elif "frame" not in rows and "field" not in rows and (counted := frames_in_row_order(rows)) is not None:
+        rows = rows.assign(frame=counted)
     if "flag" in rows:
         # Filled-in points were never measured.
         rows = rows.assign(x=rows.x.mask(rows.flag.isin(["interpolated", "lost"]).to_numpy(bool)))

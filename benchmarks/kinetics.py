@@ -14,7 +14,7 @@ def measure():
     model = nd.load_model("beausang2007")
     xy, longer = (nd.simulate_trace(model, n, 5.8, 9.9, seed=0)[0] for n in (29_424, 294_240))
     ours, tenfold = (seconds(lambda trace=trace: nd.fit(trace, 0.04, model), 15) for trace in (xy, longer))
-    theirs = np.median(
+    theirs = np.min(
         [
             seconds(
                 lambda seed=seed: GaussianHMM(2, n_iter=100, random_state=seed, implementation="scaling").fit(xy), 3

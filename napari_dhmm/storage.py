@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from .arrays import return_freed_memory
 from .errors import DhmmError
 from .io.results import folder as result_folder
 from .io.results.csv_files import read_csv, write_csv
@@ -28,6 +29,7 @@ class Analysis(ResultTables):
         """Write the result folder. An earlier result there is replaced only with ``overwrite``, and never in part."""
         folder = Path(folder)
         result_folder.require_writable(folder, overwrite)
+        return_freed_memory()  # That of the traces, which the tables have replaced.
         with result_folder.staged(folder) as stage, ThreadPoolExecutor(1) as meanwhile:
             tables = meanwhile.submit(self._write_tables, stage)
             if self.fitted:

@@ -10,7 +10,7 @@ import pyarrow.csv
 from ...arrays import in_threads, n_cores
 from ...errors import DhmmError
 
-_ROWS_PER_PART = 200_000
+_ROWS_PER_PART = 50_000
 # A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
 _FORMULA = r"^('*[-=+@\t\r])"
 _TEXT_COLUMNS = ("bead", "reason", "condition", "file", "warnings")

@@ -63,6 +63,8 @@ def test_repeated_frames_are_removed():
 def test_raw_avi_files():
     settings = nd.Settings(pixel_size=100)
     assert len(nd.track(shared("hard/clocks/no_palette.avi"), settings).beads) == 3
+    with open_movie(path := shared("hard/clocks/no_palette.avi"), settings) as movie:
+        assert movie[50][::-1].tobytes() in path.read_bytes()  # An AVI stores its rows from the bottom up.
     with pytest.raises(nd.DhmmError, match="codec 'Y16'"):
         nd.track(shared("hard/clocks/y16.avi"), settings)
 

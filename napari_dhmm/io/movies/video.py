@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import DhmmError
-from .movie import Movie
+from .movie import Movie, to_grey
 
 
 def _codec_tag(path: Path) -> str:
@@ -40,12 +40,13 @@ class VideoMovie(Movie):
         self._n_hidden = 0  # Frames that an edit has trimmed away.
         stamps, keys = self._index(stream)
         self._stamps_in_file_order = stamps
-        deep = stream.format is not None and stream.format.components[0].bits > 8
-        super().__init__(path, (len(stamps), stream.height, stream.width), np.uint16 if deep else np.uint8)
+        codec = stream.codec_context
+        deep = codec.format is not None and codec.format.components[0].bits > 8
+        super().__init__(path, (len(stamps), codec.height, codec.width), np.uint16 if deep else np.uint8)
         # Without time stamps a frame can be found only by counting from the start.
         shown = None if None in stamps or len(set(stamps)) < len(stamps) else np.sort(stamps)
         # AVI stores no order of display, so its stamps tell of gaps, but not which frame is which.
-        self._stamps = None if self._container.format.name == "avi" and stream.codec_context.has_b_frames else shown
+        self._stamps = None if self._container.format.name == "avi" and codec.has_b_frames else shown
         self._keys = np.array([0]) if self._stamps is None else np.union1d([0], np.searchsorted(self._stamps, keys))
         self.playback_rate = True
         self.interval_s = 1 / float(rate) if (rate := stream.guessed_rate or stream.average_rate) else None
@@ -65,7 +66,7 @@ class VideoMovie(Movie):
         # A file object and no protocols: a playlist that poses as a movie cannot make FFmpeg open anything else.
         self._handle = self._source.open("rb")
         try:
-            self._container: Any = av.open(self._handle, mode="r", options={"protocol_whitelist": "none"})
+            self._container: Any = av.open(self._handle, mode="r", container_options={"protocol_whitelist": "none"})
         except BaseException:
             self._handle.close()
             raise
@@ -132,17 +133,22 @@ class VideoMovie(Movie):
 
     def _luma(self, frame: Any) -> Array:
         layout = frame.format
-        # Grey cameras write 8 bits and leave out the palette, which would make every pixel black.
-        if layout.name == "pal8" and not np.frombuffer(frame.planes[1], np.uint8).reshape(-1, 4)[:, :3].any():
-            return np.frombuffer(frame.planes[0], np.uint8).reshape(frame.height, -1)[:, : frame.width]
+        if layout.name == "pal8":
+            # Grey cameras write 8 bits and leave out the palette, which would make every pixel black.
+            if not np.frombuffer(frame.planes[1], np.uint8).reshape(-1, 4)[:, :3].any():
+                frame.planes[1].update(np.arange(256, dtype=np.uint8).repeat(4))
+            return to_grey(frame.to_ndarray(format="rgb24"))
         if (
             layout.components[0].is_luma
             and (layout.is_planar or layout.name.startswith("gray"))
             and not layout.is_big_endian
+            and frame.planes[0].line_size > 0  # Rows that are stored from the bottom up have to be converted.
         ):
             plane = frame.planes[0]
             pixels = np.frombuffer(plane, self.dtype, count=frame.height * plane.line_size // self.dtype.itemsize)
             return pixels.reshape(frame.height, -1)[:, : frame.width]
+        if layout.name == "gray":
+            return frame.to_ndarray(format="rgb24")[..., 0]
         return frame.to_ndarray(format="gray" if self.dtype == np.uint8 else "gray16le")
 
     def close(self) -> None:

@@ -64,10 +64,29 @@ def _moving_mean(values: Array, width: int) -> Array:
     return means
 
 
+@kernel
+def binned(image: Array, n_rows: int, n_columns: int) -> Array:
+    """Means of a float32 image over blocks of this size. What does not fill a block is left out."""
+    means = np.empty((image.shape[0] // n_rows, image.shape[1] // n_columns), np.float32)
+    sums = np.empty(image.shape[1], np.float32)
+    for down in range(len(means)):
+        sums.fill(0)
+        for row in range(down * n_rows, (down + 1) * n_rows):
+            values = image[row]
+            for column in range(len(sums)):
+                sums[column] += values[column]
+        for across in range(means.shape[1]):
+            total = np.float32(0)
+            for offset in range(n_columns):
+                total += sums[across * n_columns + offset]
+            means[down, across] = total / (n_rows * n_columns)
+    return means
+
+
 def nan_median(values: Array, axis: int) -> Array:
     """numpy's nanmedian, without its warning on an empty slice (which cannot be silenced safely in threads)."""
     ordered = np.array(np.moveaxis(values, axis, -1), order="C")  # Contiguous rows sort several times faster.
-    rows = ordered.reshape(math.prod(ordered.shape[:-1]), -1)
+    rows = ordered.reshape(math.prod(ordered.shape[:-1]), ordered.shape[-1])
     rows.sort()
     count, row = np.full(len(rows), rows.shape[1]), np.arange(len(rows))
     with_gaps = np.isnan(rows[:, -1])

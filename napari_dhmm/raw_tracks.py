@@ -51,6 +51,7 @@ class RawTracks:
     start_s: float = 0.0
     found: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    background: Array | None = None  # Of a movie, as it was at the end.
 
     @property
     def from_movie(self) -> bool:

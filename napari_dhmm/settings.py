@@ -125,6 +125,13 @@ class Settings(BaseModel):
         "NAME",
         "fast (trackpy on key fields, refined on all), or trackpy on every field, which also follows free beads.",
     )
+    background: File = _option(
+        None,
+        "Background",
+        "Tracking",
+        "FILE",
+        "An image or movie of the camera's view without beads. Default: learned.",
+    )
     region: Annotated[tuple[Index, Index, Index, Index], BeforeValidator(_commas)] | None = _option(
         None, "Region", "Tracking", "X0,Y0,X1,Y1", "Track only the beads inside this rectangle, in pixels."
     )
@@ -241,7 +248,7 @@ class Settings(BaseModel):
             raise DhmmError(f"In '{path}': {error}") from None
 
 
-_FILES = ("control", "looped_control", "model")
+_FILES = ("background", "control", "looped_control", "model")
 
 
 def flag(name: str) -> str:

@@ -15,7 +15,7 @@ from .overlay import add_marks
 from .workspace import pixel_at
 
 EDITS = {"add_bead", "remove_bead"}
-_SURVEYED = {"pixel_size", "fields", "contrast", "bead_diameter", "threshold", "region", *EDITS}
+_SURVEYED = {"pixel_size", "fields", "contrast", "bead_diameter", "threshold", "background", "region", *EDITS}
 
 
 class BeadPreview(QObject):
@@ -64,7 +64,7 @@ class BeadPreview(QObject):
             self._circles = add_marks(self._viewer, layer, "beads found")
         self._circles.data = xy_px[:, ::-1]
         if len(xy_px):
-            self._circles.size, self._circles.border_width = 1.8 * found.detector.image.diameter_px, 0.06
+            self._circles.size, self._circles.border_width = 1.8 * found.diameter_px, 0.06
             self._circles.border_color = "#009e73"
 
     def toggle_bead(self, layer: Any, world: Array) -> None:
@@ -72,10 +72,10 @@ class BeadPreview(QObject):
             return
         at, circled = pixel_at(layer, world), self._circles.data[:, ::-1]
         distances = length(circled - at)
-        removing = bool(np.any(distances < self.found.detector.image.diameter_px))
+        removing = bool(np.any(distances < self.found.diameter_px))
         at = circled[np.argmin(distances)] if removing else at
         mine, opposite = ("remove_bead", "add_bead") if removing else ("add_bead", "remove_bead")
-        reach_px = 1.3 * self.found.reach_px
+        reach_px = 1.3 * self.found.detector.limits.reach_px
         self.edits[opposite] = tuple(point for point in self.edits[opposite] if length(at - point) > reach_px)
         self.edits[mine] = (*self.edits[mine], tuple(np.round(at, 1).tolist()))
 

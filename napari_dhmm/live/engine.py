@@ -24,7 +24,7 @@ class Engine:
         self.fields = self.found.layout.names
         self.decoder = OnlineDecoder(self.dt_s, len(self.fields), settings.drift != "none")
         self.pending: tuple[dict[int, Calibration], Array] | None = None  # Set by the background fit.
-        self._tracker = self.found.tracker()
+        self._tracker = self.found.tracker(eager=True)
         self._last_slot = first_frames[0].slot - 1
 
     def process(self, frame: Frame) -> None:
@@ -53,7 +53,8 @@ class Engine:
         if stop <= start:
             return None
         slots, shortest = self.history.slots(start, stop), min(SHORTEST_TRACK_FRAMES, (stop - start) / 2)
-        tracks = assemble(self.history.positions(start, stop), slots - from_slot, self.pixel_size_nm, shortest)
+        positions = self.history.positions(start, stop)
+        tracks = assemble(positions, slots - from_slot, self.pixel_size_nm, shortest, self._tracker.dust)
         if not tracks:
             return None
         frames = np.full(slots[-1] + 1 - from_slot, -1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..tracking.follow import OUTPUT_SIZE
+from ..tracking.states import OUTPUT_SIZE
 from ..tracking.tracker import Positions
 
 _BLOCK_FRAMES = 256

@@ -25,7 +25,7 @@ class LiveMovie(Movie):
 class LiveMarks:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self.ring_px, self.n_states = RING_PER_DIAMETER * engine.found.detector.image.diameter_px, 2
+        self.ring_px, self.n_states = RING_PER_DIAMETER * engine.found.diameter_px, 2
         self.statuses: dict[int, str] = {}
         self._last_seen: dict[int, Array] = {}
 

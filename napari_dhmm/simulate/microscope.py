@@ -11,6 +11,7 @@ import tifffile
 from ..arrays import Array, kernel
 from ..io.movies.movie import Movie
 from ..progress import Progress, silent
+from .dirt import Camera, Dirt
 from .scene import Scene
 
 _IN_FOCUS_NM = 150.0
@@ -31,9 +32,15 @@ class Optics:
     noise: float = 3.0
 
     def draw(
-        self, image: Array, first_row: int, row_step: int, xyz_nm: Array, pixel_size_nm: tuple[float, float]
+        self,
+        image: Array,
+        first_row: int,
+        row_step: int,
+        xyz_nm: Array,
+        pixel_size_nm: tuple[float, float],
+        looks: Array | None = None,
     ) -> None:
-        """Add the relative contrast of (n, 3) beads to one field of ``image``."""
+        """Add the relative contrast of (n, 3) beads to one field of ``image``. ``looks`` are as in a Scene."""
         angle = math.radians(self.shear_degrees)
         relief, blob = {"dic": (self.depth, 0.0), "bright": (0.0, self.depth), "dark": (0.0, -self.depth)}[
             self.contrast
@@ -44,6 +51,7 @@ class Optics:
             first_row,
             row_step,
             np.ascontiguousarray(xyz_nm),
+            np.ones((len(xyz_nm), 2)) if looks is None else looks,
             pixel_size_nm,
             self.width_nm,
             shear,
@@ -58,6 +66,7 @@ def _draw(
     first_row: int,
     row_step: int,
     xyz_nm: Array,
+    looks: Array,
     pixel_nm: tuple[float, float],
     width_nm: float,
     shear: tuple[float, float],
@@ -70,7 +79,7 @@ def _draw(
         if not np.isfinite(x):
             continue
         spread = math.sqrt(1 + 0.5 * defocus**2)
-        width = width_nm * spread
+        width = width_nm * spread * looks[bead, 0]
         top, left = max(int((y - 5 * width) / pixel_nm[1]), 0), max(int((x - 5 * width) / pixel_nm[0]), 0)
         for row in range(
             top + (first_row - top) % row_step, min(int((y + 5 * width) / pixel_nm[1]) + 1, image.shape[0]), row_step
@@ -79,11 +88,11 @@ def _draw(
                 u, v = (column * pixel_nm[0] - x) / width, (row * pixel_nm[1] - y) / width
                 half = (u * u + v * v) / 2
                 shape = 1.65 * (shear[0] * u + shear[1] * v) + blob + depth * defocus * (1 - half)
-                image[row, column] += shape * math.exp(-half) / spread**2
+                image[row, column] += looks[bead, 1] * shape * math.exp(-half) / spread**2
 
 
 class SimulatedMovie(Movie):
-    def __init__(self, scene: Scene, optics: Optics | None = None, seed: int = 0) -> None:
+    def __init__(self, scene: Scene, optics: Optics | None = None, seed: int = 0, dirt: Dirt | None = None) -> None:
         super().__init__(None, (scene.n_frames, *scene.shape), np.uint8)
         self.scene, self.optics, self._seed = scene, optics or Optics(), seed
         self.pixel_size_nm, self.interval_s = scene.pixel_size_nm, scene.dt_s
@@ -91,6 +100,8 @@ class SimulatedMovie(Movie):
         self.light = (self.optics.light * (1 + self.optics.unevenness * (0.6 * x + 0.4 * y - 0.3 * x * x))).astype(
             np.float32
         )
+        homes_px = np.nan_to_num(scene.xyz_nm[:, scene.n_frames // 2, :2]) / scene.pixel_size_nm
+        self.camera = Camera(dirt, scene.shape, homes_px, seed) if dirt else None
         # Each frame takes a random stretch of one long noise series: far faster than drawing it anew.
         pool = np.random.default_rng(seed).standard_normal(_NOISE_POOL + self.light.size, np.float32)
         self._noise = pool * np.float32(self.optics.noise) + np.float32(0.5)
@@ -104,11 +115,20 @@ class SimulatedMovie(Movie):
         image = np.ones(scene.shape, np.float32)
         for turn, name in enumerate(scene.fields):
             self.optics.draw(
-                image, int(name == "odd"), n_fields, scene.xyz_nm[:, index * n_fields + turn], scene.pixel_size_nm
+                image,
+                int(name == "odd"),
+                n_fields,
+                scene.xyz_nm[:, index * n_fields + turn],
+                scene.pixel_size_nm,
+                scene.looks,
             )
         start = np.random.default_rng([self._seed, index]).integers(_NOISE_POOL)
         image *= self.light
+        if self.camera:
+            image *= self.camera.transmission(index * scene.dt_s) * self.camera.lamp(index)
         image += self._noise[start : start + image.size].reshape(image.shape)
+        if self.camera:
+            self.camera.spoil_pixels(image)
         return np.clip(image, 0, 255, out=image).astype(np.uint8)
 
 

@@ -23,7 +23,10 @@ _TYPICAL_GAP_NM = 150.0
 
 @dataclass(frozen=True)
 class Scene:
-    """``xyz_nm`` is (beads, frames * fields, 3), in time order, with the drift in it. NaN: out of sight."""
+    """``xyz_nm`` is (beads, frames * fields, 3), in time order, with the drift in it. NaN: out of sight.
+
+    ``looks`` is (beads, 2): the width and the contrast of each bead's image, against the usual ones.
+    """
 
     kinds: tuple[str, ...]
     xyz_nm: Array
@@ -33,6 +36,7 @@ class Scene:
     dt_s: float
     fields: tuple[str, ...]
     pixel_size_nm: tuple[float, float]
+    looks: Array | None = None
 
     @property
     def n_frames(self) -> int:
@@ -122,6 +126,44 @@ def make_field(
         scene.xyz_nm[bead] += xyz_nm[-scene.n_frames :]
         scene.looped[bead] = looped[-scene.n_frames :]
     return replace(scene, kinds=tuple("looping" if np.isfinite(own.tau_lf_s) else "unlooped" for own in tethers))
+
+
+def with_companions(
+    scene: Scene, bead: int, rng: np.random.Generator, *, count: int = 1, apart_nm: float = 480.0, turn_s: float = 2.0
+) -> Scene:
+    """Glues beads around one, which makes a dimer or a clump. The whole turns by about a radian in ``turn_s``."""
+    n = scene.xyz_nm.shape[1]
+    angles = rng.uniform(0, 6) + np.cumsum(rng.normal(0, math.sqrt(scene.dt_s / len(scene.fields) / turn_s), n))
+    angles = angles + 1.1 * np.arange(count)[:, None]
+    parts = np.concatenate([np.zeros((1, n, 3)), apart_nm * np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)])
+    parts += scene.xyz_nm[bead] - parts.mean(axis=0)
+    together = _with_more(scene, bead, parts[1:], "dimer" if count == 1 else "clump")
+    together.xyz_nm[bead] = parts[0]
+    return together
+
+
+def with_second_tether(scene: Scene, bead: int, rng: np.random.Generator, tether: Tether | None = None) -> Scene:
+    """Another bead on the same anchor. Where the two would overlap, both give way."""
+    tether, own = tether or Tether(tau_lf_s=np.inf), scene.xyz_nm[bead]
+    other = tether.simulate(len(own), scene.dt_s / len(scene.fields), rng)[0]
+    other[:, :2] += scene.drift_nm + (own[:, :2] - scene.drift_nm).mean(axis=0)
+    apart = (other - own) * [1, 1, 0]
+    push = apart * np.maximum(tether.bead_radius_nm / np.linalg.norm(apart, axis=1) - 0.5, 0)[:, None]
+    together = _with_more(scene, bead, (other + push)[None], "shared anchor")
+    together.xyz_nm[bead] -= push
+    return together
+
+
+def _with_more(scene: Scene, bead: int, xyz_nm: Array, kind: str) -> Scene:
+    """More beads that are like this one, which all become of this kind."""
+    rows = np.r_[np.arange(len(scene.kinds)), [bead] * len(xyz_nm)]
+    return replace(
+        scene,
+        kinds=tuple(kind if row == bead else scene.kinds[row] for row in rows),
+        xyz_nm=np.concatenate([scene.xyz_nm, xyz_nm]),
+        looped=scene.looped[rows],
+        looks=None if scene.looks is None else scene.looks[rows],
+    )
 
 
 def with_artefacts(scene: Scene, rng: np.random.Generator, per_minute: float = 0.5) -> Scene:

@@ -136,7 +136,7 @@ def wandering_from(xy_nm: Array, dt_s: float) -> int | None:
     centres, spreads = centres[blocks], spreads[blocks]
     # A free bead's next block lies about two spreads away, a tethered one's well under one.
     moves = length(np.diff(centres, axis=0))
-    moved_on = (moves > (spreads[1:] + spreads[:-1]) / 2) & (moves > 0.5 * np.median(spreads))
+    moved_on = (moves > (spreads[1:] + spreads[:-1]) / 2) & (moves > 0.5 * percentile(spreads, 50))
     evidence = np.cumsum((moved_on - 0.5)[::-1])[::-1]
     first = int(np.argmax(evidence))
     tail = centres[first:]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, kernel, length, nan_median
+from ..arrays import Array, kernel
 
 
 def in_blocks(values: Array, size: int) -> Array:
@@ -15,18 +15,59 @@ def in_blocks(values: Array, size: int) -> Array:
 
 def block_centres(xy: Array, size: int) -> Array:
     """Per block of an (n, 2) series, the median position. NaN for a mostly empty block."""
-    blocks = in_blocks(xy, size)
-    centres = nan_median(blocks, 1)
-    centres[np.count_nonzero(np.isfinite(blocks[..., 0]), axis=1) < size / 2] = np.nan
-    return centres
+    return _medians(np.ascontiguousarray(xy, float), size, False)[0]
 
 
 def centres_and_spreads(xy: Array, size: int) -> tuple[Array, Array]:
     """``block_centres``, and a robust RMS about each."""
-    centres = block_centres(xy, size)
-    distances = length(xy - np.repeat(centres, size, axis=0)[: len(xy)])
-    # In 2D the median distance of a Gaussian is sqrt(ln 2) times its RMS.
-    return centres, nan_median(in_blocks(distances, size), 1) / np.sqrt(np.log(2))
+    return _medians(np.ascontiguousarray(xy, float), size, True)
+
+
+@kernel
+def _medians(xy: Array, size: int, with_spreads: bool) -> tuple[Array, Array]:
+    n_blocks = -(-len(xy) // size)
+    centres, spreads, known = np.full((n_blocks, 2), np.nan), np.full(n_blocks, np.nan), np.empty((3, size))
+    for block in range(n_blocks):
+        points, count = xy[block * size : (block + 1) * size], 0
+        for t in range(len(points)):
+            known[0, count], known[1, count] = points[t, 0], points[t, 1]
+            count += np.isfinite(points[t, 0])
+        if count < size / 2:
+            continue
+        for axis in range(2):
+            for t in range(count):
+                known[2, t] = known[axis, t]
+            centres[block, axis] = _median(known[2], count)
+        if with_spreads:
+            for t in range(count):
+                known[2, t] = math.sqrt((known[0, t] - centres[block, 0]) ** 2 + (known[1, t] - centres[block, 1]) ** 2)
+            # In 2D the median distance of a Gaussian is sqrt(ln 2) times its RMS.
+            spreads[block] = _median(known[2], count) / math.sqrt(math.log(2))
+    return centres, spreads
+
+
+@kernel
+def _median(values: Array, count: int) -> float:
+    """Of the first values, which it reorders. Quickselect without branches, which noise would make unpredictable."""
+    middle, start, stop = count // 2, 0, count
+    while stop - start > 1:
+        pivot, below = values[(start + stop) // 2], start
+        for at in range(start, stop):
+            value = values[at]
+            values[at], values[below] = values[below], value
+            below += value < pivot
+        if middle < below:
+            stop = below
+            continue
+        start = below
+        for at in range(start, stop):
+            value = values[at]
+            values[at], values[below] = values[below], value
+            below += not value > pivot
+        if middle < below:
+            break
+        start = below
+    return values[middle] if count % 2 else (values[:middle].max() + values[middle]) / 2
 
 
 def nan_mean(values: Array, axis: int) -> Array:

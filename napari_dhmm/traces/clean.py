@@ -1,18 +1,21 @@
 """From raw tracks to drift-free traces with their artefacts flagged and their beads screened."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, in_threads, length
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
-from . import artefacts, screening
+from . import artefacts, precision, screening
 from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
+from .single import not_single
 from .trace import Flag, Trace, only_ok
 
 _NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
+_WORTH_THREADS = 5000  # Slots. Threads only get in each other's way on shorter traces.
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
 
 
@@ -29,7 +32,7 @@ class Cleaned:
 class _Bead:
     """A track while it is being cleaned."""
 
-    def __init__(self, track: Track, recording: RawTracks, settings: Settings) -> None:
+    def __init__(self, track: Track, recording: RawTracks, settings: Settings, not_single: str) -> None:
         self.track, self.dt_s = track, recording.dt_s
         self.forced = str(track.bead) in settings.include
         self.excluded = str(track.bead) in settings.exclude
@@ -40,9 +43,21 @@ class _Bead:
         if broke is not None:
             self.unseen[:, broke:] = Flag.LOST
             self.reason = f"The tether broke at {recording.times_s(track.slots)[0, broke]:.0f} s; the rest is left out."
+        self.doubt = ""
+        if self.status == "ok" and not_single:
+            self.status, self.reason = "not_single", not_single
+        elif self.status == "ok" and track.error_nm is not None:
+            self._judge_the_error(track.error_nm, screening.short_range_nm(raw[0], self.dt_s))
         self.tethered = self.status == "ok" or (self.forced and self.status != "short")
         self.quiet = artefacts.quiet_points(raw, self.dt_s) if self.tethered else np.zeros(raw.shape[1], bool)
         self.flags = np.where((self.unseen == Flag.OK) & self.quiet, Flag.STUCK, self.unseen).astype(np.int8)
+
+    def _judge_the_error(self, error_nm: Array, rms_nm: float) -> None:
+        self.doubt, rejected = precision.about_the_error(error_nm, rms_nm)
+        if rejected:
+            self.status = "poorly_tracked"
+        else:
+            self.unseen[(self.unseen == Flag.OK) & precision.poor_points(error_nm, rms_nm, self.dt_s)] = Flag.OUTLIER
 
     def reference(self) -> Reference:
         fields = only_ok(self.track.xy_nm, self.flags)
@@ -85,8 +100,14 @@ class _Bead:
         status, reason = self.status, self.reason
         if self.tethered and (why := screening.too_short(int(np.isfinite(usable[0, :, 0]).sum()), self.dt_s)):
             status, reason = "short", why
-        elif status == "ok" and (why := screening.asymmetry(usable[0])):
-            status, reason = "asymmetric", why
+        elif status == "ok":
+            at_the_rim, rejected = precision.about_the_rim(xy_nm[0], self.flags[0], self.dt_s)
+            self.doubt = f"{self.doubt} {at_the_rim}".strip()
+            if rejected:
+                status = "poorly_tracked"
+            elif why := screening.asymmetry(usable[0]):
+                status, reason = "asymmetric", why
+        reason = f"{reason} {self.doubt}".strip()
         if self.excluded:
             status, reason = "excluded", f"Excluded by you. {reason}".strip()
         elif self.forced and status not in ("ok", "short"):
@@ -123,7 +144,9 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
 def clean(recording: RawTracks, settings: Settings) -> Cleaned:
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
-    beads = list(in_threads(lambda track: _Bead(track, recording, settings), recording.tracks))
+    each: Any = in_threads if n_slots > _WORTH_THREADS else map
+    several = not_single(recording)
+    beads = list(each(lambda track: _Bead(track, recording, settings, several.get(track.bead, "")), recording.tracks))
     tethered = [bead for bead in beads if bead.tethered]
     anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
     references = [bead for bead in anchored if not bead.excluded]
@@ -143,10 +166,20 @@ def clean(recording: RawTracks, settings: Settings) -> Cleaned:
     # Artefacts show only once the drift is out, and the drift is right only once they are.
     drifts = estimate()
     for _ in range(2):
-        if sum(in_threads(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
+        if sum(each(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
             drifts = estimate()
-    traces = list(in_threads(lambda bead: bead.finish(own_drift(bead)), beads))
-    return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings))
+    traces = list(each(lambda bead: bead.finish(own_drift(bead)), beads))
+    return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings) + _doubts(beads))
+
+
+def _doubts(beads: list[_Bead]) -> list[str]:
+    doubtful = [bead for bead in beads if bead.doubt and not bead.excluded]
+    if len(doubtful) <= 3:
+        return [f"Bead {bead.track.bead}: {bead.doubt}" for bead in doubtful]
+    return [
+        f"{len(doubtful)} beads are tracked poorly; beads.csv has the reasons. Bead {doubtful[0].track.bead}, for one: "
+        f"{doubtful[0].doubt}"
+    ]
 
 
 def _unknown_beads(recording: RawTracks, settings: Settings) -> list[str]:

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from ..arrays import Array, kernel, length
+from .blocks import percentile
 from .stage_jumps import find_stage_jumps
 
 WINDOW_S = 20.0
@@ -79,10 +80,10 @@ def _window_means(references: list[Reference], windows: list[Array]) -> tuple[Ar
         count, means[index], squares, memory = _window_sums(bead.xy_nm, np.clip(edges - bead.first, 0, len(bead.xy_nm)))
         if count.max() < 3:
             continue
-        full = count >= max(0.25 * np.median(count[count > 0]), 3)
+        full = count >= max(0.25 * percentile(count[count > 0], 50), 3)
         variance = squares / np.maximum(2 * count - 2, 1)
         # A short window underestimates the range by chance; that must not make it look precise.
-        variance = np.maximum(variance, np.median(variance[full]) / 2)
+        variance = np.maximum(variance, percentile(variance[full], 50) / 2)
         weights[index, full] = 1 / (variance[full] * (1 + memory) / (1 - memory) / count[full] + _BEST_PRECISION_NM**2)
     return means, weights
 

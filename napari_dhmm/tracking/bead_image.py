@@ -6,14 +6,16 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import eigh
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from ..arrays import Array
 from .appearance import MARGIN, patch_radius
+from .background import Field, load
 from .refine import BACKGROUND_TERMS, MAX_SHAPES, Tables
 
 _ANGLES = 16
 _MIN_PATCHES_FOR_MODES = 40
+_NEARLY_ROUND = 0.1
 _MODE_OVER_NOISE = 1.8
 
 
@@ -49,14 +51,19 @@ class BeadImage:
         slope = _resampling(len(image), np.arange(len(image)), 1)
         return np.array([image @ slope.T, slope @ image])
 
-    def _harmonics(self, image: Array) -> Array:
+    @property
+    def _radii(self) -> Array:
+        return np.arange(0.5, self.radius, max(0.5, self.radius / 40))
+
+    @cached_property
+    def _polar_points(self) -> Array:
+        angles, middle = np.arange(_ANGLES) * 2 * np.pi / _ANGLES, self.radius + MARGIN
+        return middle + np.multiply.outer(self._radii, [np.sin(angles) / self.aspect, np.cos(angles)]).swapaxes(0, 1)
+
+    def _harmonics(self, image: Array, order: int = 3) -> Array:
         """[radius, m]: the image's angular harmonics about its centre, weighted by area."""
-        radii, angles = np.arange(0.5, self.radius, 0.5)[:, None], np.arange(_ANGLES) * 2 * np.pi / _ANGLES
-        middle = len(image) // 2
-        polar = map_coordinates(
-            image, [middle + radii * np.sin(angles) / self.aspect, middle + radii * np.cos(angles)], mode="nearest"
-        )
-        return np.fft.rfft(polar, axis=1) * np.sqrt(radii)
+        polar = map_coordinates(image, self._polar_points, mode="nearest", order=order)
+        return np.fft.rfft(polar, axis=1) * np.sqrt(self._radii)[:, None]
 
     @property
     def shear_degrees(self) -> float:
@@ -85,7 +92,7 @@ class BeadImage:
         squared_gradient = (shapes[0] - shapes[0, ::-1, ::-1]) ** 2
         if len(shapes) == 1:
             return [squared_gradient], []
-        radii = np.arange(0.5, self.radius, 0.5)
+        radii = self._radii
         profile = self._harmonics(shapes[1])[:, 0].real / np.sqrt(radii)
         smeared = np.interp(np.hypot(*np.meshgrid(self._offsets, self._offsets * self.aspect)), radii, profile)
         angle = np.radians(self.shear_degrees)
@@ -118,29 +125,78 @@ class BeadImage:
             mode -= np.tensordot(self._off_centre(mode, slopes, innocent), slopes, 1)
         return self._with(shapes)
 
-    def cut_out(self, field: Array, first_row: int, xy: Array) -> Array:
-        """Patches of a field, resampled so that each bead is in the middle. Those at the edge repeat its pixels."""
+    def symmetric(self) -> "BeadImage":
+        """Only what a sphere can make: rings, and in DIC their first two harmonics along the shear."""
+        middle, shear = self.radius + MARGIN, np.radians(self.shear_degrees)
+        radii, angles = np.arange(0, 1.5 * middle, 0.5), np.arange(2 * _ANGLES) * np.pi / _ANGLES
+        points = middle + np.multiply.outer(radii, [np.sin(angles) / self.aspect, np.cos(angles)]).swapaxes(0, 1)
+        x, y = np.meshgrid(self._offsets, self._offsets * self.aspect)
+        shapes, inside = np.zeros_like(self.shapes), np.hypot(x, y) <= self.radius
+        for shape, whole in zip(shapes, self.shapes, strict=True):
+            polar = map_coordinates(whole, points, mode="nearest")
+            for m in range(3 if self.contrast == "dic" else 1):
+                profile = make_interp_spline(
+                    radii, polar @ np.cos(m * (angles - shear)) * (2 if m else 1) / len(angles)
+                )
+                shape += profile(np.minimum(np.hypot(x, y), radii[-1])) * np.cos(m * (np.arctan2(y, x) - shear))
+        mostly_kept = np.sum(shapes[:, inside] ** 2, axis=1) > 0.5 * np.sum(self.shapes[:, inside] ** 2, axis=1)
+        return self._with(shapes[mostly_kept | (np.arange(len(shapes)) == 0)])
+
+    def cut_out(self, field: Field, xy: Array) -> Array:
+        """Corrected patches of a field, resampled so that each bead is in the middle."""
         reach = self.radius + MARGIN + 2
 
-        def axis(centres: Array, step: int, size: int) -> tuple[Array, Array]:
-            half = reach // step + 1
-            nearest = np.rint(centres).astype(int)[:, None]
-            weights = _resampling(2 * half + 1, half + centres[:, None] - nearest + self._offsets / step)
-            return np.clip(nearest + np.arange(-half, half + 1), 0, size - 1), weights
+        def axis(centres: Array, step: int) -> tuple[list[int], Array]:
+            half, nearest = reach // step + 1, np.rint(centres).astype(int)
+            weights = _resampling(2 * half + 1, half + (centres - nearest)[:, None] + self._offsets / step)
+            return (nearest - half).tolist(), weights
 
-        rows, down = axis((xy[:, 1] - first_row) / self.row_step, self.row_step, field.shape[0])
-        columns, across = axis(xy[:, 0], 1, field.shape[1])
-        return down @ field[rows[:, :, None], columns[:, None, :]] @ across.swapaxes(1, 2)
+        (tops, down), (lefts, across) = (
+            axis((xy[:, 1] - field.first_row) / self.row_step, self.row_step),
+            axis(xy[:, 0], 1),
+        )
+        windows = np.empty((len(xy), down.shape[2], across.shape[2]), np.float32)
+        for top, left, window in zip(tops, lefts, windows, strict=True):
+            load(field, top, left, window)
+        return down @ windows @ across.swapaxes(1, 2)
+
+    def _elongation(self, images: Array, inside: Array) -> Array:
+        """How much of each image is a stretch of the bead along one line."""
+        along_x, along_y = (self._slopes(slope) for slope in self._slopes(gaussian_filter(self.shapes[0], 0.7)))
+        stretches = np.array([along_x[0] - along_y[1], 2 * along_x[1]])
+        known = np.array([*stretches, along_x[0] + along_y[1], *self.shapes, *self._slopes(self.shapes[0])])
+        return np.hypot(*(images[:, inside] @ np.linalg.pinv(known[:, inside]))[:, :2].T)
+
+    def _irregular_power(self, images: Array) -> tuple[Array, Array]:
+        """Of each image: the power that a sphere cannot make, and the whole. The finest detail is left out as noise."""
+        harmonics = np.array([self._harmonics(image, order=1)[:, :6] for image in images])
+        power = np.sum(np.abs(harmonics) ** 2, axis=1) * [1, 2, 2, 2, 2, 2]
+        return power[:, 3 if self.contrast == "dic" else 2 :].sum(axis=1), power.sum(axis=1) + 1e-30
+
+    @property
+    def irregularity(self) -> float:
+        """The share of the image, with its changes, that a sphere cannot make."""
+        irregular, whole = self._irregular_power(self.shapes)
+        return float(irregular.sum() / whole.sum())
 
     def relearned(self, patches: Array) -> "BeadImage":
         """The mean of aligned patches, and those principal components of the rest that stand out of the noise."""
         patches = self._flattened(patches)
         inside = np.hypot(*np.meshgrid(self._offsets, self._offsets)) <= self.radius
+        # A piece of a ring, of a clump or of a rim can match well enough, but is not round.
+        irregular = np.divide(*self._irregular_power(patches))
+        patches = patches[irregular < _NEARLY_ROUND + 2 * np.percentile(irregular, 2)]
+        # A bright bead gets no more say than a typical one.
+        brightness = patches[:, inside] @ self.shapes[0][inside]
+        patches /= np.maximum(brightness / max(np.median(brightness), 1e-30), 1)[:, None, None]
         # Patches with a neighbour or a passing bead in them would teach its image too.
         # They are lopsided around the rim, where a change of focus is not.
         unusual = patches - np.median(patches, axis=0)
         lopsided = np.std((unusual - unusual[:, ::-1, ::-1])[:, ~inside], axis=1)
         patches = patches[lopsided <= 2 * np.median(lopsided)]
+        # Nor is a dimer a change of focus.
+        elongation = self._elongation(patches - np.median(patches, axis=0), inside)
+        patches = patches[elongation <= 3 * np.median(elongation)]
         mean = patches.mean(axis=0)
         if len(patches) < _MIN_PATCHES_FOR_MODES:
             return self._with(mean[None]).centred()
@@ -148,7 +204,7 @@ class BeadImage:
         rest = patches - np.tensordot(patches[:, inside] @ np.linalg.pinv(known[:, inside]), known, 1)
         variances, loadings = eigh(rest[:, inside] @ rest[:, inside].T, subset_by_index=(len(rest) - 8, len(rest) - 1))
         n_modes = int(
-            np.sum(variances[-(MAX_SHAPES - 1) :] > _MODE_OVER_NOISE * max(variances[-8], 1e-4 * variances[-1]))
+            np.sum(variances[-(MAX_SHAPES - 2) :] > _MODE_OVER_NOISE * max(variances[-8], 1e-4 * variances[-1]))
         )
         modes = np.tensordot(loadings[:, ::-1][:, :n_modes].T, rest, 1) / np.sqrt(len(patches))
         return self._with(np.concatenate([mean[None], modes])).centred()
@@ -169,27 +225,51 @@ class BeadImage:
 
         x, y = (grid.ravel() for grid in np.meshgrid(columns, rows))
         mask = np.hypot(x, y) <= self.radius + 0.5
-        shapes = sampled(self.shapes)
-        background = np.broadcast_to([np.ones_like(x), x, y], (*shapes.shape[:2], BACKGROUND_TERMS, len(x)))
-        basis = np.concatenate(
-            [background, shapes, -sampled(self.shapes[:1], by_x=1), -sampled(self.shapes[:1], by_y=1)], axis=2
-        )
-        orthonormal, triangle = np.linalg.qr((basis * mask).swapaxes(2, 3))
-        signs = np.where(np.einsum("...ii->...i", triangle) < 0, -1, 1)
+        slopes = [-sampled(self.shapes[:1], by_x=1), -sampled(self.shapes[:1], by_y=1)]
+        stamps = np.concatenate([sampled(self._with_size()), *slopes], axis=2) * mask
+        plane = np.broadcast_to([mask, x * mask, y * mask], (*stamps.shape[:2], BACKGROUND_TERMS, len(x)))
+        basis = np.concatenate([plane, stamps, sampled(self._probes()) * mask], axis=2)
+        # Gram-Schmidt, by way of Cholesky's factors. The small ridge is for a pattern that the pixels cannot resolve.
+        products = basis @ basis.swapaxes(2, 3)
+        inverse = np.linalg.inv(np.linalg.cholesky(products + 1e-9 * (products + 1e-9) * np.eye(basis.shape[2])))
+        orthonormal = (inverse @ basis).astype(np.float32)
+        steepness = np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean())
         return Tables(
-            np.ascontiguousarray(orthonormal.swapaxes(2, 3) * signs[..., None], np.float32),
-            np.ascontiguousarray(np.linalg.pinv(triangle * signs[..., None])),
-            np.ascontiguousarray(shapes * mask, np.float32),
-            mask.astype(np.float32),
-            half_rows,
-            self.radius,
-            step,
-            phases,
-            max(
-                round(
-                    1.1
-                    * float(np.std(self.shapes[0]) / np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean()))
-                ),
-                1,
-            ),
+            orthonormal=np.ascontiguousarray(orthonormal[:, :, :-2]),
+            inverse=np.ascontiguousarray(inverse[:, :, :-2, :-2].swapaxes(2, 3)),
+            stamps=np.ascontiguousarray(stamps, np.float32),
+            probes=np.ascontiguousarray(orthonormal[:, :, -2:]),
+            mask=mask.astype(np.float32),
+            half_rows=half_rows,
+            half_columns=self.radius,
+            row_step=step,
+            phases=phases,
+            detail_px=max(round(1.1 * float(np.std(self.shapes[0]) / steepness)), 1),
+            diameter_px=float(self.diameter_px),
         )
+
+    def _with_size(self) -> Array:
+        """The mean bead, its Laplacian, and what the modes add to those two.
+
+        What a fit leaves of a bead ends up in the background. If that had any of the Laplacian in it, the bead's motion
+        would come out too large or too small.
+        """
+        along_x, along_y = (self._slopes(slope) for slope in self._slopes(gaussian_filter(self.shapes[0], 0.5)))
+        inside = np.hypot(*np.meshgrid(self._offsets, self._offsets)) <= self.radius
+        shapes = [self.shapes[0]]
+        for shape in (along_x[0] + along_y[1], *self.shapes[1:]):
+            known = np.array(shapes)
+            rest = shape - np.tensordot(shape[inside] @ np.linalg.pinv(known[:, inside]), known, 1)
+            if len(shapes) == 1 or np.linalg.norm(rest[inside]) > 0.15 * np.linalg.norm(shape[inside]):
+                shapes.append(rest * np.linalg.norm(shapes[0][inside]) / (np.linalg.norm(rest[inside]) + 1e-30))
+        return np.array(shapes)
+
+    def _probes(self) -> Array:
+        """The slopes' radial profile, with three lobes around. In DIC it is four, as blur by motion makes three."""
+        x, y = np.meshgrid(self._offsets, self._offsets * self.aspect)
+        distance = np.hypot(x, y)
+        ring = np.rint(distance).astype(int).ravel()
+        power = np.bincount(ring, np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).ravel())
+        profile = np.interp(distance, np.arange(len(power)), np.sqrt(power / np.maximum(np.bincount(ring), 1)))
+        angle = (4 if self.contrast == "dic" else 3) * np.arctan2(y, x)
+        return profile * np.minimum(distance / (0.3 * self.radius), 1) * np.array([np.cos(angle), np.sin(angle)])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from ..arrays import Array
 from ..io.busy_files import move
 from .tracker import Positions
+
+_SNAPSHOT = "tracker.npz"
 
 
 class Checkpoint:
@@ -23,33 +26,33 @@ class Checkpoint:
     def load(self) -> tuple[list[Positions], dict[str, Array] | None]:
         """The positions so far, and the tracker's snapshot after them."""
         blocks: list[Positions] = []
-        snapshot = None
-        while (path := self._folder / f"{len(blocks)}.npz").exists():
-            try:
-                with np.load(path, allow_pickle=False) as part:
-                    more = [
-                        Positions(int(first), part[f"ids{at}"], part[f"values{at}"])
-                        for at, first in enumerate(part["firsts"])
-                    ]
-                    snapshot = {
-                        name.removeprefix("tracker_"): part[name] for name in part if name.startswith("tracker_")
-                    }
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-                break  # Damaged by a power cut: track that stretch again.
-            blocks += more
+        try:
+            with np.load(self._folder / _SNAPSHOT, allow_pickle=False) as file:
+                snapshot = dict(file)
+            while len(blocks) < snapshot["n_blocks"]:
+                with np.load(self._folder / f"{len(blocks)}.npz", allow_pickle=False) as part:
+                    for at, first in enumerate(part["firsts"]):
+                        blocks.append(Positions(int(first), part[f"ids{at}"], part[f"values{at}"]))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return [], None  # There is none, or a power cut damaged it.
         self._saved = len(blocks)
         return blocks, snapshot
 
     def save(self, blocks: list[Positions], snapshot: dict[str, Array]) -> None:
         if not (new := blocks[self._saved :]):
             return
-        arrays: dict[str, Any] = {f"tracker_{name}": value for name, value in snapshot.items()}
+        positions: dict[str, Any] = {"firsts": [block.first for block in new]}
         for at, block in enumerate(new):
-            arrays |= {f"ids{at}": block.ids, f"values{at}": block.values}
+            positions |= {f"ids{at}": block.ids, f"values{at}": block.values}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            np.savez(self._folder / "partial.npz", firsts=[block.first for block in new], **arrays)
-            move(self._folder / "partial.npz", self._folder / f"{self._saved}.npz")
+            # Only the latest snapshot is kept, since it holds the background image.
+            for name, arrays in ((f"{self._saved}.npz", positions), (_SNAPSHOT, {**snapshot, "n_blocks": len(blocks)})):
+                with (self._folder / "partial.npz").open("wb") as file:
+                    np.savez(file, **arrays)
+                    file.flush()
+                    os.fsync(file.fileno())
+                move(self._folder / "partial.npz", self._folder / name)
         except PermissionError:
             return  # Another program holds it. Tracking goes on, and the next checkpoint takes these blocks too.
         self._saved = len(blocks)

@@ -1,59 +1,81 @@
 """Find beads in a whole field: a matched filter turns any bead into a bright spot, and trackpy finds the spots."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import trackpy
 from scipy import fft
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..arrays import Array, binned, length
+from .background import Field, corrected
 from .bead_image import BeadImage
-from .follow import MIN_QUALITY, MIN_SIGNAL, TIMES_MISSED, examine, neighbour_lists, new_states
-from .refine import AMPLITUDE, BACKGROUND_TERMS, FIT_SIZE, QUALITY, SIGNAL, X, Y
+from .follow import MIN_QUALITY, MIN_SIGNAL, Search, examine
+from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIGNAL, Kinds, X, Y, listed
+from .states import POSITION, STATE_SIZE, TIMES_MISSED, at_home, kinds_of, neighbour_lists, new_states
 
 _SPOT_PX = 5
 
 
 @dataclass(frozen=True)
 class Detector:
-    """Works on turned frames. ``allowed`` is where beads may be; ``threshold`` is a share of the typical bead."""
+    """Works on turned frames. ``allowed`` is where beads may be; ``threshold`` is a share of the typical bead.
 
-    image: BeadImage
-    noise: float
+    The first of the ``images`` is that of most beads.
+    """
+
+    images: tuple[BeadImage, ...]
+    limits: Search
     threshold: float
     allowed: Array
-    _spectra: dict[tuple[int, ...], Array] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    def _response(self, pixels: Array) -> tuple[Array, float]:
-        """The match at each pixel in units of the noise, and that of the learned bead."""
-        tables = self.image.tables
+    @cached_property
+    def kinds(self) -> Kinds:
+        return listed([image.tables for image in self.images])
+
+    @cached_property
+    def radii_px(self) -> Array:
+        return np.array([image.radius for image in self.images], float)
+
+    @cached_property
+    def diameters_px(self) -> Array:
+        return np.array([image.diameter_px for image in self.images])
+
+    def _response(self, pixels: Array, image: BeadImage, bins: tuple[int, int]) -> tuple[Array, float]:
+        """The match at each bin of pixels in units of the noise, and that of the learned bead."""
+        tables = image.tables
         middle = (tables.phases * tables.row_step // 2, tables.phases // 2)
         template = tables.orthonormal[(*middle, BACKGROUND_TERMS)]
-        rows, columns = tables.half_rows, tables.half_columns
-        padded = np.pad(pixels.astype(np.float32), ((rows, rows), (columns, columns)), mode="edge")
+        learned = float(template @ tables.stamps[(*middle, 0)]) / self.limits.noise
+        halves = np.array([tables.half_rows, tables.half_columns])
+        margins = -(-halves // bins)
+        before = margins * bins + np.array(bins) // 2 - halves
+        template = binned(
+            np.pad(template.reshape(2 * halves + 1), [(n, size) for n, size in zip(before, bins, strict=True)]), *bins
+        )
+        padded = np.pad(binned(pixels, *bins), [(n, n + 2) for n in margins], mode="edge")
         shape = tuple(fft.next_fast_len(size, real=True) for size in padded.shape)
-        if shape not in self._spectra:
-            self._spectra[shape] = np.conj(
-                fft.rfft2(template.reshape(2 * rows + 1, -1) / np.float32(self.noise), shape)
-            )
-        response = fft.irfft2(fft.rfft2(padded - padded.mean(), shape) * self._spectra[shape], shape)
-        return response[: len(pixels), : pixels.shape[1]], float(template @ tables.shapes[(*middle, 0)]) / self.noise
+        template *= bins[0] * bins[1] / self.limits.noise
+        response = fft.irfft2(fft.rfft2(padded - padded.mean(), shape) * np.conj(fft.rfft2(template, shape)), shape)
+        return response[: len(pixels) // bins[0], : pixels.shape[1] // bins[1]], learned
 
-    def spots(self, frame: Array, first_row: int, *, precise: bool = False) -> Array:
-        """(n, 2) x and y, as trackpy locates them."""
-        step, diameter = self.image.row_step, self.image.diameter_px
-        response, learned = self._response(frame[first_row::step])
-        stride = max(self.image.tables.detail_px // (2 if precise else 1), 1)
-        strides = np.array([max(stride // step, 1), stride])
-        response = (response * self.allowed[first_row::step])[:: strides[0], :: strides[1]]
+    def spots(self, pixels: Array, first_row: int, kind: int = 0, *, precise: bool = False) -> Array:
+        """(n, 2) x and y in a corrected field, as trackpy locates them."""
+        image = self.images[kind]
+        stride = min(max(image.tables.detail_px // (2 if precise else 1), 1), min(pixels.shape) // 4)
+        bins = (max(stride // image.row_step, 1), stride)
+        response, learned = self._response(pixels, image, bins)
+        spacing = np.array([bins[0] * image.row_step, bins[1]])
+        corner = np.array([bins[0] // 2 * image.row_step + first_row, bins[1] // 2])
+        allowed = self.allowed[corner[0] :: spacing[0], corner[1] :: spacing[1]]
+        response = response * allowed[: len(response), : response.shape[1]]
         # The light may have dimmed since the bead was learned.
         typical = np.clip(response.max(), learned / 3, learned)
-        above = np.maximum(response - max(0.8 * MIN_SIGNAL, 0.8 * self.threshold * typical), 0)
-        if not above.any():
+        above = np.maximum(response - 0.7 * max(MIN_SIGNAL, self.threshold * typical), 0)
+        if np.count_nonzero(above) < 2:  # trackpy finds no maximum among equals.
             return np.zeros((0, 2))
-        spacing = strides * [step, 1]
-        separation = np.maximum(0.5 * diameter / spacing, 2)
+        separation = np.maximum(0.5 * image.diameter_px / spacing, 2)
         margin = int(separation.max()) + _SPOT_PX  # trackpy ignores the rim of an image.
         located = trackpy.locate(
             np.pad((above * (60_000 / above.max())).astype(np.uint16), margin),
@@ -66,29 +88,38 @@ class Detector:
             # Compiling trackpy's kernels takes seconds, which only a run over every field repays.
             engine="auto" if precise else "python",
         )
-        return (located[["x", "y"]].dropna().to_numpy(float) - margin) * spacing[::-1] + [0, first_row]
+        return (located[["x", "y"]].dropna().to_numpy(float) - margin) * spacing[::-1] + corner[::-1]
 
-    def fits(self, frame: Array, first_row: int, xy: Array) -> Array:
-        """The bead image fitted at each place; NaN where it does not fit at all."""
-        states = new_states(xy)
-        neighbours = neighbour_lists(xy, 2.0 * self.image.radius)
-        examine(frame, first_row, self.image.tables, self.noise, self.image.diameter_px / 2, states, *neighbours)
-        return np.where(states[:, [TIMES_MISSED]] == 0, states[:, :FIT_SIZE], np.nan)
+    def fits(self, field: Field, xy: Array, kind: int) -> Array:
+        """States of those places at which this bead image fits at all."""
+        states = new_states(xy, kind)
+        examine(field, self.kinds, self.limits.noise, states, neighbour_lists(xy, self.radii_px[kinds_of(states)]))
+        return at_home(states[states[:, TIMES_MISSED] == 0])
 
-    def beads(self, frame: Array, first_row: int, min_quality: float = MIN_QUALITY) -> Array:
-        """Fits of the spots that look like the bead, which dust, text and hot pixels do not. In reading order."""
-        fits = self.fits(frame, first_row, self.spots(frame, first_row))
-        fits = fits[(fits[:, QUALITY] > min_quality) & (fits[:, SIGNAL] > MIN_SIGNAL)]
-        fits = fits[self.allowed[fits[:, Y].astype(int), fits[:, X].astype(int)]]
-        if not len(fits):
-            return fits
-        fits = fits[fits[:, AMPLITUDE] > self.threshold * np.clip(fits[:, AMPLITUDE].max(), 1 / 3, 1)]
-        fits = fits[np.argsort(-fits[:, SIGNAL])]
-        twins = KDTree(fits[:, [X, Y]]).query_pairs(0.5 * self.image.diameter_px, output_type="ndarray")
-        fits = np.delete(fits, twins[:, 1], axis=0)
-        fits = fits[np.argsort(fits[:, Y])]
-        line = np.cumsum(np.diff(fits[:, Y], prepend=fits[:1, Y]) > 1.2 * self.image.diameter_px)
-        return fits[np.lexsort((fits[:, X], line))]
+    def beads(self, field: Field, min_quality: float = MIN_QUALITY) -> Array:
+        """States of the spots that look like a bead, which dust, text and hot pixels do not. In reading order."""
+        pixels, found = corrected(field), [np.zeros((0, STATE_SIZE))]
+        for kind in range(len(self.images)):
+            own = self.fits(field, self.spots(pixels, field.first_row, kind), kind)
+            own = own[(own[:, QUALITY] > min_quality) & (own[:, SIGNAL] > MIN_SIGNAL)]
+            own = own[self.allowed[own[:, Y].astype(int), own[:, X].astype(int)]]
+            found.append(own[own[:, AMPLITUDE] > self.threshold * np.clip(own[:, AMPLITUDE].max(initial=0), 1 / 3, 1)])
+        states = self.best_of_each(np.vstack(found))
+        states = states[np.argsort(states[:, Y])]
+        line = np.cumsum(np.diff(states[:, Y], prepend=states[:1, Y]) > 1.2 * self.diameters_px[0])
+        return states[np.lexsort((states[:, X], line))]
+
+    def best_of_each(self, states: Array) -> Array:
+        """Of several fits of one thing, the one that explains most of it."""
+        states = states[np.argsort(-states[:, SIGNAL] * states[:, QUALITY] ** 2, kind="stable")]
+        xy, kinds, keep = states[:, POSITION], kinds_of(states), np.ones(len(states), bool)
+        pairs = KDTree(xy).query_pairs(self.diameters_px.max(), output_type="ndarray")
+        # A small image can match a lobe or a ring of a large bead.
+        share = np.where(kinds[pairs[:, 0]] == kinds[pairs[:, 1]], 0.5, 0.8)
+        close = length(xy[pairs[:, 0]] - xy[pairs[:, 1]]) < share * self.diameters_px[kinds[pairs]].max(axis=1)
+        for better, worse in sorted(pairs[close].tolist()):
+            keep[worse] &= not keep[better]
+        return states[keep]
 
 
 def link(known: Array, seen: Array, search_px: float) -> Array:

@@ -7,7 +7,8 @@ import trackpy
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from .follow import OUTPUT_SIZE
+from .background import corrected
+from .states import OUTPUT_SIZE
 from .survey import Survey
 from .tracker import Positions
 
@@ -17,12 +18,12 @@ _MEMORY_FIELDS = 3
 def track_every_field(blocks: Iterable[Array], found: Survey) -> list[Positions]:
     layout = found.layout
     spots = [
-        found.detector.spots(frame, first_row, precise=True)
+        found.detector.spots(corrected(found.background.field(frame, first_row)), first_row, precise=True)
         for block in blocks
         for frame in layout.turned(block)
         for first_row in layout.first_rows
     ]
-    fields = list(_linked(spots, found.reach_px))
+    fields = list(_linked(spots, found.detector.limits.reach_px))
     positions = []
     for frame in range(len(spots) // layout.row_step):
         own = fields[frame * layout.row_step : (frame + 1) * layout.row_step]

@@ -1,267 +1,291 @@
 """Follow beads from field to field, each about its own home, with its neighbours' images taken out."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import Array, kernel
-from .refine import AMPLITUDE, FIT_SIZE, QUALITY, SIGNAL, Tables, X, Y, fit_at, paint, search
-
-# A bead's state is its last fit, followed by these.
-HOME_X, HOME_Y, SPREAD, USUAL_AMPLITUDE, USUAL_QUALITY, TIMES_FOUND, TIMES_MISSED = range(FIT_SIZE, FIT_SIZE + 7)
-STATE_SIZE = TIMES_MISSED + 1
-OUTPUT_SIZE = QUALITY + 1
+from .background import Field, load
+from .refine import (
+    AMPLITUDE,
+    ERROR,
+    FIRST_PROBE,
+    FIT_SIZE,
+    QUALITY,
+    SIGNAL,
+    UNIT_ERROR,
+    Kinds,
+    Tables,
+    X,
+    Y,
+    fit_at,
+    paint,
+    search,
+)
+from .states import (
+    HOME_X,
+    HOME_Y,
+    KIND,
+    PROBE_MEANS,
+    ROOM,
+    ROUGHNESS,
+    SPREAD,
+    STEP,
+    TIMES_FOUND,
+    TIMES_MISSED,
+    USUAL_AMPLITUDE,
+    USUAL_QUALITY,
+)
 
 MIN_SIGNAL = 6.0  # In units of the noise; the best of a search through noise alone reaches about 4.
 MIN_QUALITY = 0.5
 _QUALITY_DROP = 0.2
-_MEMORY_FIELDS = 200
+_MEMORY_FIELDS, _ROUGHNESS_FIELDS = 200, 50
+_NEW_FIELDS = 30  # Until then a bead's range is not known.
+_LOST_FIELDS = 16  # After that it is only awaited at home.
 _ROUNDS = 4
-# A window to refine in, one to search in, a patch, its projections, and a fit.
-_Workspace = tuple[Array, Array, Array, Array, Array]
 
 
-def new_states(xy: Array, fits: Array | None = None) -> Array:
-    states = np.zeros((len(xy), STATE_SIZE))
-    if fits is not None:
-        states[:, :FIT_SIZE] = fits
-    states[:, [X, Y]] = states[:, [HOME_X, HOME_Y]] = xy
-    states[:, [USUAL_AMPLITUDE, USUAL_QUALITY]] = states[:, [AMPLITUDE, QUALITY]]
-    return states
+class Search(NamedTuple):
+    """A search from home is never narrower than ``reach_px``, and none is wider than ``farthest_px``.
+
+    A ``lenient`` one keeps poor fits, as those are through dirt that has not been learned yet.
+    """
+
+    noise: float
+    reach_px: float
+    farthest_px: float
+    lenient: bool = False
 
 
-def neighbour_lists(xy: Array, distance: float) -> tuple[Array, Array]:
-    """Bead b's neighbours are ``neighbours[starts[b] : starts[b + 1]]``. Returns (starts, neighbours)."""
-    pairs = KDTree(xy).query_pairs(distance, output_type="ndarray")
-    pairs = np.vstack([pairs, pairs[:, ::-1]]).astype(np.int64)
-    pairs = pairs[np.lexsort(pairs.T[::-1])]
-    return np.searchsorted(pairs[:, 0], np.arange(len(xy) + 1)).astype(np.int64), pairs[:, 1].copy()
-
-
-@kernel
-def _load(frame: Array, first_row: int, step: int, top: int, left: int, window: Array) -> tuple[int, int, int, int]:
-    """Copy part of a field. Returns the part of the window that lies in the frame; the rest gets its mean."""
-    n_rows, n_columns = window.shape
-    first, last = max(-top, 0), min((frame.shape[0] - first_row + step - 1) // step - top, n_rows)
-    start, stop = max(-left, 0), min(frame.shape[1] - left, n_columns)
-    if first >= last or start >= stop:
-        window.fill(0)
-        return 0, 0, 0, 0
-    # Single precision keeps its digits for the bead once the camera's offset is gone.
-    level = np.float32(frame[(top + first) * step + first_row, left + start])
-    for row in range(first, last):
-        source, target = frame[(top + row) * step + first_row, left + start : left + stop], window[row, start:stop]
-        for column in range(stop - start):
-            target[column] = np.float32(source[column]) - level
-    if (last - first) * (stop - start) < window.size:
-        mean = 0.0
-        for row in range(first, last):
-            for column in range(start, stop):
-                mean += window[row, column] / ((last - first) * (stop - start))
-        for row in range(n_rows):
-            for column in range(n_columns):
-                if not (first <= row < last and start <= column < stop):
-                    window[row, column] = mean
-    return first, last, start, stop
+class _Workspace(NamedTuple):
+    window: Array  # Flat, since its shape depends on the bead.
+    filled: Array
+    patch: Array
+    projections: Array
+    fit: Array
 
 
 @kernel
-def _plausible(fit: Array, bead: Array, leash: float, final: bool) -> bool:
-    return (
-        fit[SIGNAL] > MIN_SIGNAL
-        and fit[QUALITY] > max(final * (bead[USUAL_QUALITY] - _QUALITY_DROP), 0.8 * MIN_QUALITY)
-        and fit[AMPLITUDE] > 0.2 * bead[USUAL_AMPLITUDE]
-        and math.hypot(fit[X] - bead[HOME_X], fit[Y] - bead[HOME_Y]) < leash
-    )
+def _window_shape(tables: Tables, radius: float) -> tuple[int, int]:
+    margin = radius + 3 if radius else 0.45 * tables.half_columns + 1
+    return 2 * (tables.half_rows + math.ceil(margin / tables.row_step)) + 1, 2 * (
+        tables.half_columns + math.ceil(margin)
+    ) + 1
+
+
+@kernel
+def _workspace(kinds: Kinds, farthest_px: float) -> _Workspace:
+    size = n_pixels = 0
+    for tables in kinds:
+        rows, columns = _window_shape(tables, max(farthest_px, tables.half_columns))
+        size, n_pixels = max(size, rows * columns), max(n_pixels, len(tables.mask))
+    windows = np.empty((2, size), np.float32)
+    return _Workspace(windows[0], windows[1], np.empty(n_pixels, np.float32), np.zeros(16), np.zeros(FIT_SIZE))
 
 
 @kernel
 def _locate(
-    frame: Array,
-    first_row: int,
+    field: Field,
+    kinds: Kinds,
     tables: Tables,
     noise: float,
-    reach: float,
     states: Array,
     others: Array,
     x: float,
     y: float,
-    searching: bool,
+    radius: float,
     work: _Workspace,
 ) -> bool:
-    """Fit one bead near (x, y) of the frame, into the workspace's fit."""
-    near, wide, patch, projections, fit = work
-    window = wide if searching else near
-    step = tables.row_step
-    top, left = round((y - first_row) / step) - window.shape[0] // 2, round(x) - window.shape[1] // 2
-    origin_y = top * step + first_row
-    seen = _load(frame, first_row, step, top, left, window)
+    """Fit one bead into the workspace's fit: from (x, y) of the frame, or from the best match within a radius."""
+    rows, columns = _window_shape(tables, radius)
+    window, patch, fit = work.window[: rows * columns].reshape(rows, columns), work.patch[: len(tables.mask)], work.fit
+    top, left = round((y - field.first_row) / field.row_step) - rows // 2, round(x) - columns // 2
+    origin_y = top * field.row_step + field.first_row
+    first, last, start, stop = load(field, top, left, window)
     for other in others:
         if states[other, TIMES_MISSED] == 0:
-            paint(
-                window, tables, states[other, X] - left, states[other, Y] - origin_y, states[other], -1.0, (0, 0, 0, 0)
-            )
-    x, y = search(window, tables, x - left, y - origin_y, reach, patch) if searching else (x - left, y - origin_y)
-    if not fit_at(window, tables, x, y, noise, patch, projections, fit):
+            own = kinds[int(states[other, KIND])]
+            paint(window, own, states[other, X] - left, states[other, Y] - origin_y, states[other], -1.0)
+    x, y = search(window, tables, x - left, y - origin_y, radius, patch) if radius else (x - left, y - origin_y)
+    if not fit_at(window, tables, x, y, noise, patch, work.projections, fit):
         return False
-    clearance = min(
-        fit[X] + left, frame.shape[1] - 1 - fit[X] - left, fit[Y] + origin_y, frame.shape[0] - 1 - fit[Y] - origin_y
-    )
-    if clearance < tables.half_columns:
+    right, bottom = field.frame.shape[1] - 1, field.frame.shape[0] - 1
+    if min(fit[X] + left, right - fit[X] - left, fit[Y] + origin_y, bottom - fit[Y] - origin_y) < tables.half_columns:
         # What lies outside the frame is filled in from the model, until the two agree.
+        filled = work.filled[: rows * columns].reshape(rows, columns)
         for _ in range(8):
-            filled = window.copy()
-            paint(filled, tables, fit[X], fit[Y], fit, 1.0, seen)
-            if not fit_at(filled, tables, fit[X], fit[Y], noise, patch, projections, fit):
+            filled.fill(0)
+            paint(filled, tables, fit[X], fit[Y], fit, 1.0)
+            for row in range(rows):
+                for column in range(columns):
+                    outside = not (first <= row < last and start <= column < stop)
+                    filled[row, column] = window[row, column] + outside * filled[row, column]
+            if not fit_at(filled, tables, fit[X], fit[Y], noise, patch, work.projections, fit):
                 return False
     fit[X] += left
     fit[Y] += origin_y
-    return min(fit[X], frame.shape[1] - 1 - fit[X], fit[Y], frame.shape[0] - 1 - fit[Y]) > 0.3 * tables.half_columns
+    return min(fit[X], right - fit[X], fit[Y], bottom - fit[Y]) > 0.3 * tables.half_columns
+
+
+@kernel
+def _radii(bead: Array, limits: Search) -> tuple[float, float, float]:
+    """How far to search from the last position, from home, and from home as a last resort."""
+    if bead[TIMES_MISSED] > _LOST_FIELDS:
+        return limits.reach_px, limits.reach_px, limits.reach_px
+    step = min(2.2 * math.sqrt(bead[STEP]) + 2, limits.farthest_px) if bead[TIMES_FOUND] > 3 else limits.reach_px
+    usual = min(max(2.8 * math.sqrt(bead[SPREAD]), limits.reach_px), limits.farthest_px)
+    # The range may have grown, as when a loop opens. Where another bead lives, a find would prove nothing.
+    grown = np.inf if bead[TIMES_FOUND] < _NEW_FIELDS else 6 * math.sqrt(bead[SPREAD])
+    return step, usual, max(min(grown, bead[ROOM], limits.farthest_px), usual)
+
+
+@kernel
+def _plausible(fit: Array, bead: Array, final: bool, lenient: bool) -> bool:
+    least = MIN_QUALITY / 3 if lenient else max(final * (bead[USUAL_QUALITY] - _QUALITY_DROP), 0.8 * MIN_QUALITY)
+    return fit[SIGNAL] > MIN_SIGNAL and fit[QUALITY] > least and fit[AMPLITUDE] > 0.2 * bead[USUAL_AMPLITUDE]
 
 
 @kernel
 def _find(
-    frame: Array,
-    first_row: int,
-    tables: Tables,
-    noise: float,
-    reach: float,
-    states: Array,
-    index: int,
-    others: Array,
-    final: bool,
-    work: _Workspace,
+    field: Field, kinds: Kinds, limits: Search, states: Array, index: int, others: Array, final: bool, work: _Workspace
 ) -> None:
-    """Update a bead's last fit: from where it was if that fits as usual, else by a search there, else at its home."""
-    bead, fit = states[index], work[-1]
-    leash = max(1.5 * reach, 4 * math.sqrt(bead[SPREAD]))
-    last_x, last_y, best = bead[X], bead[Y], 0.0
-    for attempt in range(0 if bead[TIMES_MISSED] == 0 else 2, 3):
-        x, y = (bead[HOME_X], bead[HOME_Y]) if attempt == 2 else (last_x, last_y)
-        if not _locate(frame, first_row, tables, noise, reach, states, others, x, y, attempt > 0, work):
+    """Update a bead's last fit: from where it is expected if that fits as usual, else by ever wider searches."""
+    bead, fit = states[index], work.fit
+    tables = kinds[int(bead[KIND])]
+    step, usual, widest = _radii(bead, limits)
+    leash = max(1.5 * limits.reach_px, 4 * math.sqrt(bead[SPREAD]), widest)
+    # A tethered bead forgets this share of its excursion with each step.
+    pull = min(0.5 * bead[STEP] / bead[SPREAD], 1.0) if bead[TIMES_FOUND] > 3 and bead[SPREAD] > 0 else 0.0
+    expected_x, expected_y = bead[X] + pull * (bead[HOME_X] - bead[X]), bead[Y] + pull * (bead[HOME_Y] - bead[Y])
+    best = 0.0
+    for attempt in range(0 if bead[TIMES_MISSED] == 0 else 2, 4):
+        if attempt == 3 and (best > 0 or widest == usual):
+            break
+        x, y = (bead[HOME_X], bead[HOME_Y]) if attempt >= 2 else (expected_x, expected_y)
+        if not _locate(
+            field, kinds, tables, limits.noise, states, others, x, y, (0.0, step, usual, widest)[attempt], work
+        ):
             continue
-        if not _plausible(fit, bead, leash, final):
+        from_home = math.hypot(fit[X] - bead[HOME_X], fit[Y] - bead[HOME_Y])
+        if from_home > leash or not _plausible(fit, bead, final or attempt == 3, limits.lenient and attempt < 3):
             continue
         # Far from home it may be a passing bead, so what is at home gets its chance too.
-        away = ((fit[X] - bead[HOME_X]) ** 2 + (fit[Y] - bead[HOME_Y]) ** 2) / max(6 * bead[SPREAD], 0.25 * reach**2)
+        away = from_home**2 / max(6 * bead[SPREAD], 0.25 * limits.reach_px**2)
         score = fit[QUALITY] / max(away, 1.0)
         if score > best:
             best = score
             for entry in range(FIT_SIZE):
                 bead[entry] = fit[entry]
         as_usual = fit[QUALITY] > bead[USUAL_QUALITY] - 0.05 and fit[AMPLITUDE] > 0.6 * bead[USUAL_AMPLITUDE]
-        if away <= 1 and (attempt > 0 or as_usual):
+        if away <= 1 and (attempt > 1 or as_usual):
             break
     bead[TIMES_MISSED] = 0 if best > 0 else max(bead[TIMES_MISSED] + final, 1)
 
 
 @kernel
 def _untangle(first: Array, second: Array, diameter: float) -> None:
-    """Two neighbours: give each the position nearer its own home, and neither a position that both claim."""
+    """Two neighbours: neither gets a position that both claim, and each of two alike the one nearer its own home."""
     if first[TIMES_MISSED] or second[TIMES_MISSED]:
         return
-    if math.hypot(first[X] - second[X], first[Y] - second[Y]) < 0.45 * diameter:
+    apart_x, apart_y = first[X] - second[X], first[Y] - second[Y]
+    crossed = apart_x * (first[HOME_X] - second[HOME_X]) + apart_y * (first[HOME_Y] - second[HOME_Y]) < 0
+    if math.hypot(apart_x, apart_y) < 0.45 * diameter:
         first[TIMES_MISSED] = second[TIMES_MISSED] = 1
-    elif (first[X] - second[X]) * (first[HOME_X] - second[HOME_X]) + (first[Y] - second[Y]) * (
-        first[HOME_Y] - second[HOME_Y]
-    ) < 0:
+    elif crossed and first[KIND] == second[KIND]:
         for entry in range(FIT_SIZE):
             first[entry], second[entry] = second[entry], first[entry]
 
 
 @kernel
-def _remember(bead: Array) -> None:
+def _remember(bead: Array, last_x: float, last_y: float) -> None:
     bead[TIMES_FOUND] += 1
     rate = 1 / min(bead[TIMES_FOUND], _MEMORY_FIELDS)
     bead[SPREAD] += rate * ((bead[X] - bead[HOME_X]) ** 2 + (bead[Y] - bead[HOME_Y]) ** 2 - bead[SPREAD])
+    bead[STEP] += rate * ((bead[X] - last_x) ** 2 + (bead[Y] - last_y) ** 2 - bead[STEP])
     for usual, latest in ((HOME_X, X), (HOME_Y, Y), (USUAL_AMPLITUDE, AMPLITUDE), (USUAL_QUALITY, QUALITY)):
         bead[usual] += rate * (bead[latest] - bead[usual])
+    # Dirt and compression disturb whole patches of pixels, and so the position, more than their variance tells.
+    # What the probes always show is the bead's own shape.
+    power = 0.0
+    for probe in range(2):
+        bead[PROBE_MEANS + probe] += rate * (bead[FIRST_PROBE + probe] - bead[PROBE_MEANS + probe])
+        power += (bead[FIRST_PROBE + probe] - bead[PROBE_MEANS + probe]) ** 2 / 2
+    bead[ROUGHNESS] += (power - bead[ROUGHNESS]) / min(bead[TIMES_FOUND], _ROUGHNESS_FIELDS)
+    bead[ERROR] = max(bead[ERROR], bead[UNIT_ERROR] * math.sqrt(bead[ROUGHNESS]))
 
 
 @kernel
-def _workspace(tables: Tables, reach: float) -> _Workspace:
-    def window(margin: float) -> Array:
-        rows, columns = tables.half_rows + math.ceil(margin / tables.row_step), tables.half_columns + math.ceil(margin)
-        return np.empty((2 * rows + 1, 2 * columns + 1), np.float32)
-
-    patch = np.empty(len(tables.mask), np.float32)
-    return window(0.45 * tables.half_columns + 1), window(reach + 3), patch, np.zeros(16), np.zeros(FIT_SIZE)
+def _overlaps(kinds: Kinds, states: Array, bead: int, others: Array) -> bool:
+    for other in others:
+        radii = kinds[int(states[bead, KIND])].half_columns + kinds[int(states[other, KIND])].half_columns
+        if math.hypot(states[bead, X] - states[other, X], states[bead, Y] - states[other, Y]) < 1.15 * radii:
+            return True
+    return False
 
 
 @kernel
 def follow(
     frames: Array,
     first_rows: Array,
-    tables: Tables,
-    noise: float,
-    reach: float,
-    diameter: float,
+    background: tuple[Array, Array, Array],
+    kinds: Kinds,
+    limits: Search,
     states: Array,
-    beads: Array,
-    neighbour_starts: Array,
-    neighbours: Array,
+    clusters: tuple[Array, Array],
+    neighbours: tuple[Array, Array],
     output: Array,
 ) -> None:
-    """Track ``beads``, which must include their neighbours, into output[frame, field, bead]; NaN where lost."""
-    work, crowded = _workspace(tables, reach), np.zeros(len(states), np.bool_)
-    for at in range(len(frames)):
-        for turn in range(len(first_rows)):
-            frame, first_row = frames[at], first_rows[turn]
+    """Track the beads of these clusters into output[frame, field, bead]; NaN where lost.
+
+    ``background`` is the level, the weight and the lights. One cluster goes through all frames before the next begins,
+    so that its part of the background stays in the processor's cache.
+    """
+    (level, weight, lights), (cluster_starts, members), (starts, near) = background, clusters, neighbours
+    work, crowded = _workspace(kinds, limits.farthest_px), np.zeros(len(states), np.bool_)
+    before = np.empty((len(states), 2))
+    for cluster in range(len(cluster_starts) - 1):
+        beads = members[cluster_starts[cluster] : cluster_starts[cluster + 1]]
+        for index in range(len(frames) * len(first_rows)):
+            at, turn = divmod(index, len(first_rows))
+            field = Field(frames[at], level, weight, lights[at, first_rows[turn]], first_rows[turn], len(first_rows))
             for bead in beads:
-                others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
-                crowded[bead] = _overlaps(states, bead, others, 2.3 * tables.half_columns)
+                crowded[bead] = _overlaps(kinds, states, bead, near[starts[bead] : starts[bead + 1]])
+                before[bead, 0], before[bead, 1] = states[bead, X], states[bead, Y]
             # Overlapping beads take turns, each without the others' latest images; only the last turn is judged.
             for left in range(_ROUNDS - 1, -1, -1):
                 for bead in beads:
                     if left == 0 or crowded[bead]:
-                        others = neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]
-                        _find(frame, first_row, tables, noise, reach, states, bead, others, left == 0, work)
+                        _find(
+                            field, kinds, limits, states, bead, near[starts[bead] : starts[bead + 1]], left == 0, work
+                        )
             for bead in beads:
-                for other in neighbours[neighbour_starts[bead] : neighbour_starts[bead + 1]]:
-                    _untangle(states[bead], states[other], diameter)
+                for other in near[starts[bead] : starts[bead + 1]]:
+                    _untangle(states[bead], states[other], kinds[int(states[bead, KIND])].diameter_px)
             for bead in beads:
                 found = states[bead, TIMES_MISSED] == 0
-                for entry in range(OUTPUT_SIZE):
-                    output[at, turn, bead, entry] = states[bead, entry] if found else np.nan
                 if found:
-                    _remember(states[bead])
+                    _remember(states[bead], before[bead, 0], before[bead, 1])
+                for entry in range(FIT_SIZE):
+                    output[at, turn, bead, entry] = states[bead, entry] if found else np.nan
 
 
 @kernel
-def _overlaps(states: Array, bead: int, others: Array, distance: float) -> bool:
-    close = False
-    for other in others:
-        close |= math.hypot(states[bead, X] - states[other, X], states[bead, Y] - states[other, Y]) < distance
-    return close
-
-
-@kernel
-def examine(
-    frame: Array,
-    first_row: int,
-    tables: Tables,
-    noise: float,
-    reach: float,
-    states: Array,
-    neighbour_starts: Array,
-    neighbours: Array,
-) -> None:
+def examine(field: Field, kinds: Kinds, noise: float, states: Array, neighbours: tuple[Array, Array]) -> None:
     """Fit candidates where they stand, then again without each other. TIMES_MISSED marks those that fail."""
-    work = _workspace(tables, reach)
-    fit = work[-1]
+    work, (starts, near) = _workspace(kinds, 0.0), neighbours
     for index in range(len(states)):
         states[index, TIMES_MISSED] = 1
     for repeat in range(3):
         for index in range(len(states)):
-            bead = states[index]
-            others = neighbours[neighbour_starts[index] : neighbour_starts[index + 1]]
+            bead, others = states[index], near[starts[index] : starts[index + 1]]
             if repeat and not len(others):
                 continue
-            bead[TIMES_MISSED] = 1
-            for attempt in range(2):
-                if _locate(frame, first_row, tables, noise, reach, states, others, bead[X], bead[Y], attempt > 0, work):
+            bead[TIMES_MISSED], tables = 1, kinds[int(bead[KIND])]
+            for radius in (0.0, tables.diameter_px / 2):
+                if _locate(field, kinds, tables, noise, states, others, bead[X], bead[Y], radius, work):
                     bead[TIMES_MISSED] = 0
                     for entry in range(FIT_SIZE):
-                        bead[entry] = fit[entry]
+                        bead[entry] = work.fit[entry]
                     break

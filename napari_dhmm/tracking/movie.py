@@ -4,12 +4,13 @@ import time
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array, n_cores
+from ..arrays import Array
 from ..io.movies.movie import Movie
 from ..io.movies.timing import Timing
 from ..progress import Progress
@@ -18,9 +19,10 @@ from ..settings import Settings
 from .checkpoint import Checkpoint
 from .every_field import track_every_field
 from .survey import NoBeads, Survey, sample_clips, survey
-from .tracker import TICK, Positions
+from .tracker import TICK, Positions, Tracker
 
-_BLOCK_BYTES = 16_000_000
+_BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 16_000_000, 70_000_000
+_REHEARSAL_FRAMES, _REHEARSAL_PIXELS = 4 * TICK, 60_000_000
 _CHECKPOINT_S = 3.0
 SHORTEST_TRACK_FRAMES = 50
 
@@ -33,6 +35,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     first, stop = np.searchsorted(timing.slots, wanted).tolist()
     progress("Looking at the movie", 0, 1)
     found = survey(sample_clips(movie, first, stop) if stop > first else [], settings.replace(pixel_size=pixel_size))
+    dust, background = np.zeros(0, np.int64), found.background
     if settings.tracker == "trackpy":
         with closing(_blocks(movie, first, first, stop, progress)) as blocks:
             positions = track_every_field(blocks, found)
@@ -40,7 +43,9 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         checkpoint = None
         if checkpoints and movie.path:
             status = movie.path.stat()
-            chosen = settings.model_dump(include={"position", "channel", "plane", "region", "add_bead", "remove_bead"})
+            chosen = settings.model_dump(
+                include={"position", "channel", "plane", "region", "add_bead", "remove_bead", "background"}
+            )
             identity = [
                 __version__,
                 movie.name,
@@ -53,24 +58,34 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
                 chosen,
             ]
             checkpoint = Checkpoint(checkpoints, identity)
-        positions = _track_fast(movie, first, stop, found, progress, checkpoint)
+        positions, tracker = _track_fast(movie, first, stop, found, progress, checkpoint)
+        dust, background = tracker.dust, tracker.background
     slots = timing.slots[first:stop]
     frames = np.full(slots[-1] - slots[0] + 1, -1)
     frames[slots - slots[0]] = np.arange(first, stop)
     shortest = min(SHORTEST_TRACK_FRAMES if settings.tracker == "fast" else 5, len(slots) / 2)
-    if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest)):
+    if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest, dust)):
         raise NoBeads
     facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}
     warnings = (*movie.warnings, *timing.warnings, *found.warnings)
     return RawTracks(
-        tracks, timing.dt_s, found.layout.names, frames, pixel_size, float(slots[0] * timing.dt_s), facts, warnings
+        tracks=tracks,
+        dt_s=timing.dt_s,
+        fields=found.layout.names,
+        frames=frames,
+        pixel_size_nm=pixel_size,
+        start_s=float(slots[0] * timing.dt_s),
+        found=facts,
+        warnings=warnings,
+        background=found.as_stored(background),
     )
 
 
 def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress) -> Generator[Array]:
     """Frames from ``resume`` on. The next block is read while this one is tracked; each is valid until then."""
     frame_bytes = movie.size // len(movie) * movie.dtype.itemsize
-    size = 2 ** int(np.clip(np.log2(_BLOCK_BYTES / frame_bytes), 0, 8))
+    # Eight frames at a time make good use of the processor's cache.
+    size = 2 ** int(np.clip(np.log2(np.clip(8, _BLOCK_BYTES / frame_bytes, _LARGEST_BLOCK_BYTES / frame_bytes)), 0, 8))
     buffers = np.empty((2, size, *movie.shape[1:]), movie.dtype)
     with ThreadPoolExecutor(1) as reader:
         reads = (
@@ -88,28 +103,41 @@ def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress
 
 def _track_fast(
     movie: Movie, first: int, stop: int, found: Survey, progress: Progress, checkpoint: Checkpoint | None
-) -> list[Positions]:
-    with ThreadPoolExecutor(n_cores()) as pool:
-        tracker = found.tracker(pool)
-        positions, snapshot = checkpoint.load() if checkpoint else ([], None)
-        if snapshot:
-            tracker.restore(snapshot)
-        saved_at = time.monotonic()
-        with closing(_blocks(movie, first, first + tracker.n_frames, stop, progress)) as blocks:
-            for block in blocks:
-                positions += tracker.feed(block)
-                if checkpoint and tracker.n_frames % TICK == 0 and time.monotonic() - saved_at >= _CHECKPOINT_S:
-                    checkpoint.save(positions, tracker.snapshot())
-                    saved_at = time.monotonic()
-        if checkpoint:
-            checkpoint.save(positions, tracker.snapshot())
-    return positions
+) -> tuple[list[Positions], Tracker]:
+    positions, snapshot = checkpoint.load() if checkpoint else ([], None)
+    if snapshot:
+        (tracker := found.tracker()).restore(snapshot)
+    else:
+        tracker = _rehearsed(found, movie, first, stop).tracker()
+    saved_at = time.monotonic()
+    with closing(_blocks(movie, first, first + tracker.n_frames, stop, progress)) as blocks:
+        for block in blocks:
+            positions += tracker.feed(block)
+            if checkpoint and tracker.n_frames % TICK == 0 and time.monotonic() - saved_at >= _CHECKPOINT_S:
+                checkpoint.save(positions, tracker.snapshot())
+                saved_at = time.monotonic()
+    if checkpoint:
+        checkpoint.save(positions, tracker.snapshot())
+    return positions, tracker
+
+
+def _rehearsed(found: Survey, movie: Movie, first: int, stop: int) -> Survey:
+    """With the background as it is at the start. The survey's is the mean over the whole movie."""
+    if stop - first < 8 * _REHEARSAL_FRAMES:
+        return found
+    tracker = found.tracker(eager=True)
+    tracker.feed(movie.read(first, first + max(min(_REHEARSAL_FRAMES, _REHEARSAL_PIXELS // movie[0].size), 1)))
+    tracker.background.reweigh()
+    return replace(found, background=tracker.background)
 
 
 def assemble(
-    positions: list[Positions], slots: Array, pixel_size_nm: tuple[float, float], shortest: float
+    positions: list[Positions], slots: Array, pixel_size_nm: tuple[float, float], shortest: float, dust: Array
 ) -> list[Track]:
-    """Tracks in nm of the beads found in at least ``shortest`` frames. ``slots`` places each tracked frame in time."""
+    """Tracks in nm of the beads found in at least ``shortest`` frames, less the ids in ``dust``.
+
+    ``slots`` places each tracked frame in time.
+    """
     if not (positions := [block for block in positions if len(block.ids)]):
         return []
     n_ids, n_fields = max(int(block.ids.max()) for block in positions) + 1, positions[0].values.shape[1]
@@ -120,6 +148,7 @@ def assemble(
         firsts[block.ids] = np.minimum(firsts[block.ids], np.where(seen, at, slots[-1]).min(axis=0))
         lasts[block.ids] = np.maximum(lasts[block.ids], np.where(seen, at, 0).max(axis=0))
         counts[block.ids] += seen.sum(axis=0)
+    counts[dust[dust < n_ids]] = 0
     sizes = np.where(counts >= max(shortest, 1), lasts - firsts + 1, 0)
     ends = np.cumsum(sizes)
     values = np.full((ends[-1], n_fields, 4), np.nan, np.float32)

@@ -6,31 +6,63 @@ Coordinates here are those of the window, in pixels of the full frame.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.typed import List
 
 from ..arrays import Array, kernel
 
 BACKGROUND_TERMS = 3
-MAX_SHAPES = 3
-# A fit is a row of these, followed by the amplitude of each shape.
-X, Y, ERROR, QUALITY, SIGNAL, AMPLITUDE = range(6)
+MAX_SHAPES = 4  # The mean bead, a change of its size, and two modes of focus.
+# A fit is a row of these. RESIDUAL is a variance per pixel, and UNIT_ERROR the error under noise of SD 1.
+# From AMPLITUDE on come the amounts of the shapes.
+X, Y, ERROR, QUALITY, SIGNAL, RESIDUAL, UNIT_ERROR, FIRST_PROBE, SECOND_PROBE, AMPLITUDE, SIZE = range(11)
 FIT_SIZE = AMPLITUDE + MAX_SHAPES
 
 
 class Tables(NamedTuple):
-    """The first three are indexed [row phase, column phase, term, ...]."""
+    """The first four are indexed [row phase, column phase, term, ...].
+
+    ``stamps`` are the shapes and then the two slopes. ``probes`` are two patterns as fine as the slopes that no round
+    bead makes: what they pick up from the residual is what disturbs the position.
+    """
 
     orthonormal: Array
     inverse: Array
-    shapes: Array
+    stamps: Array
+    probes: Array
     mask: Array
     half_rows: int
     half_columns: int
     row_step: int
     phases: int
     detail_px: int  # A step short enough not to miss the match.
+    diameter_px: float
+
+
+Kinds = Any  # A numba list of Tables, one for each bead image.
+
+
+def listed(all_tables: Sequence[Tables]) -> Kinds:
+    """Built in kernels, which are cached; numba's own methods would be compiled in every process."""
+    kinds = _list_of(all_tables[0])
+    for tables in all_tables[1:]:
+        _append(kinds, tables)
+    return kinds
+
+
+@kernel
+def _list_of(tables: Tables) -> Kinds:
+    kinds = List()
+    kinds.append(tables)
+    return kinds
+
+
+@kernel
+def _append(kinds: Kinds, tables: Tables) -> None:
+    kinds.append(tables)
 
 
 @kernel
@@ -45,9 +77,9 @@ def place(tables: Tables, x: float, y: float) -> tuple[int, int, int, int]:
 @kernel
 def _gather(window: Array, top: int, left: int, n_rows: int, n_columns: int, patch: Array) -> None:
     for row in range(n_rows):
-        source, target = window[top + row, left : left + n_columns], patch[row * n_columns : (row + 1) * n_columns]
-        for column in range(n_columns):
-            target[column] = source[column]
+        source, target = np.uintp(left), np.uintp(row * n_columns)  # Unsigned, or every index is checked for a sign.
+        for column in range(np.uintp(n_columns)):
+            patch[target + column] = window[np.uintp(top + row), source + column]
 
 
 @kernel
@@ -63,7 +95,7 @@ def fit_at(
     window: Array, tables: Tables, x: float, y: float, noise: float, patch: Array, projections: Array, fit: Array
 ) -> bool:
     """Refine from (x, y) into ``fit``. False if it does not settle on a bead inside the window."""
-    n_terms, n_shapes = tables.orthonormal.shape[2], tables.shapes.shape[2]
+    n_terms, n_shapes = tables.orthonormal.shape[2], tables.stamps.shape[2] - 2
     longest = 1.5 * tables.detail_px
     for attempt in range(8):
         row, column, row_phase, column_phase = place(tables, x, y)
@@ -96,6 +128,8 @@ def fit_at(
         if max(abs(by_x), abs(by_y)) <= (0.75 + 0.5 * max(attempt - 2, 0)) / tables.phases:
             fit[X], fit[Y] = x + by_x * (1 - shrink), y + by_y * (1 - shrink)
             _judge(tables, basis, inverse, noise, patch, projections, fit)
+            for probe in range(2):
+                fit[FIRST_PROBE + probe] = _dot(tables.probes[row_phase, column_phase, probe], patch)
             return True
     return False
 
@@ -116,7 +150,9 @@ def _judge(
     residual = max(_dot(patch, patch) - _dot(basis[1], patch) ** 2 - _dot(basis[2], patch) ** 2 - signal, 0.0)
     freedom = n_pixels - n_terms
     spread = (inverse[-2, -2] ** 2 + inverse[-2, -1] ** 2 + inverse[-1, -1] ** 2) / 2
-    fit[ERROR] = math.sqrt(spread * residual / freedom) / fit[AMPLITUDE]
+    fit[UNIT_ERROR] = math.sqrt(spread) / fit[AMPLITUDE]
+    fit[RESIDUAL] = residual / freedom
+    fit[ERROR] = fit[UNIT_ERROR] * math.sqrt(fit[RESIDUAL])
     fit[QUALITY] = signal / (signal + max(residual - freedom * noise**2, 0.0))
     fit[SIGNAL] = projections[BACKGROUND_TERMS] / noise
 
@@ -147,16 +183,66 @@ def search(window: Array, tables: Tables, x: float, y: float, reach: float, patc
 
 
 @kernel
-def paint(
-    window: Array, tables: Tables, x: float, y: float, fit: Array, sign: float, hole: tuple[int, int, int, int]
-) -> None:
-    """Add a fitted bead at (x, y), except in the rows and columns of ``hole`` (top, bottom, left, right)."""
+def paint(window: Array, tables: Tables, x: float, y: float, fit: Array, sign: float) -> None:
+    """Add a fitted bead at (x, y)."""
     row, column, row_phase, column_phase = place(tables, x, y)
     top, left, width = row - tables.half_rows, column - tables.half_columns, 2 * tables.half_columns + 1
-    shapes = tables.shapes[row_phase, column_phase]
-    for shape in range(len(shapes)):
-        amplitude = np.float32(sign * fit[AMPLITUDE + shape])
-        for at_row in range(max(top, 0), min(row + tables.half_rows + 1, window.shape[0])):
-            for at_column in range(max(left, 0), min(left + width, window.shape[1])):
-                if not (hole[0] <= at_row < hole[1] and hole[2] <= at_column < hole[3]):
-                    window[at_row, at_column] += amplitude * shapes[shape, (at_row - top) * width + at_column - left]
+    start, stop = max(left, 0), min(left + width, window.shape[1])
+    if start >= stop:
+        return
+    stamps = tables.stamps[row_phase, column_phase]
+    for term in range(len(stamps)):
+        if term < len(stamps) - 2:
+            amount = fit[AMPLITUDE + term]
+        else:  # The slopes make up the distance from the nearest tabulated phase.
+            exact = x if term == len(stamps) - 2 else y
+            amount = fit[AMPLITUDE] * (exact - math.floor(exact * tables.phases + 0.5) / tables.phases)
+        strength = np.float32(sign * amount)
+        for at in range(max(top, 0), min(row + tables.half_rows + 1, window.shape[0])):
+            source, target = stamps[term, (at - top) * width + start - left :], window[at, start:stop]
+            for pixel in range(stop - start):
+                target[pixel] += strength * source[pixel]
+
+
+@kernel
+def take_up(image: Array, tables: Tables, x: float, y: float, first_row: int, share: float, taken: Array) -> None:
+    """Add to ``taken`` a share of what a fit at (x, y) would mistake for its bead in this image of a whole frame."""
+    row, column, row_phase, column_phase = place(tables, x, y - first_row)
+    top, left = (row - tables.half_rows) * tables.row_step + first_row, column - tables.half_columns
+    n_rows, width = 2 * tables.half_rows + 1, 2 * tables.half_columns + 1
+    if top < 0 or left < 0 or top + (n_rows - 1) * tables.row_step >= len(image) or left + width > image.shape[1]:
+        return
+    basis, inverse = tables.orthonormal[row_phase, column_phase], tables.inverse[row_phase, column_phase]
+    patch, projections = np.empty(n_rows * width, np.float32), np.zeros(len(basis))
+    for at in range(n_rows):
+        _copy(image[top + at * tables.row_step, left : left + width], patch[at * width :])
+    for term in range(BACKGROUND_TERMS, len(basis)):
+        projections[term] = _dot(basis[term], patch)
+    patch.fill(0)
+    for term in range(BACKGROUND_TERMS, len(basis)):
+        amount = 0.0
+        for later in range(term, len(basis)):
+            amount += inverse[term, later] * projections[later]
+        _add(tables.stamps[row_phase, column_phase, term - BACKGROUND_TERMS], share * amount, patch)
+    for at in range(n_rows):
+        _add(patch[at * width : (at + 1) * width], 1.0, taken[top + at * tables.row_step, left:])
+
+
+@kernel
+def _copy(source: Array, target: Array) -> None:
+    for at in range(len(source)):
+        target[at] = source[at]
+
+
+@kernel
+def _add(source: Array, factor: float, target: Array) -> None:
+    for at in range(len(source)):
+        target[at] += np.float32(factor) * source[at]
+
+
+@kernel
+def erase(field: Array, first_row: int, kinds: Kinds, kind_of: Array, fits: Array) -> None:
+    """Take the beads that were found out of a whole field."""
+    for bead in range(len(fits)):
+        if np.isfinite(fits[bead, X]):
+            paint(field, kinds[kind_of[bead]], float(fits[bead, X]), float(fits[bead, Y]) - first_row, fits[bead], -1.0)

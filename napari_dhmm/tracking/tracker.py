@@ -3,39 +3,41 @@
 It consumes blocks of frames of any size and gives the same positions, so a file and a camera look alike.
 """
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import Array, length, n_cores
+from ..arrays import Array, length
 from ..io.limits import MAX_TRACKED_BEADS, require_at_most
+from .background import Background
+from .crowd import Crowd, ranges_px
 from .detect import Detector, link
 from .fields import FieldLayout
-from .follow import (
-    HOME_X,
-    HOME_Y,
+from .refine import AMPLITUDE, FIT_SIZE, QUALITY, X
+from .states import (
+    FIRST_HOME,
+    FIRST_HOME_X,
+    HOME,
+    KIND,
     OUTPUT_SIZE,
+    POSITION,
+    SPREAD,
     STATE_SIZE,
     TIMES_FOUND,
     TIMES_MISSED,
     USUAL_AMPLITUDE,
     USUAL_QUALITY,
-    follow,
-    neighbour_lists,
-    new_states,
+    kinds_of,
 )
-from .refine import AMPLITUDE, QUALITY, X, Y
+from .watch import Watcher
 
 TICK = 32  # Frames between updates of who neighbours whom.
 KEY_INTERVAL = 256
 _EARLY_KEYS = (0, TICK, 3 * TICK)
+_SAMPLE_FRAMES, _LARGE_FRAME_PIXELS = 8, 2_000_000  # The background sees one frame in 8; of large frames, in 32.
 _ESTABLISHED_FIELDS = 500
-_WORTH_THREADS = 400  # Fits in one call.
-_HOME, _POSITION = [HOME_X, HOME_Y], [X, Y]
+_PINNED = 0.03  # Of a bead's diameter.
 
 
 @dataclass(frozen=True)
@@ -48,26 +50,33 @@ class Positions:
 
 
 class Tracker:
+    """An ``eager`` tracker gives the background every frame at first, for when the survey has seen only a few.
+
+    ``dust`` are the ids of things that turned out to be on the camera.
+    """
+
     def __init__(
-        self, detector: Detector, layout: FieldLayout, reach_px: float, added: Array, pool: Executor | None = None
+        self, detector: Detector, layout: FieldLayout, background: Background, added: Array, *, eager: bool = False
     ) -> None:
-        self._detector, self._layout, self._reach, self._pool = detector, layout, reach_px, pool
-        self._added = added
-        self._diameter = detector.image.diameter_px
+        self._detector, self._layout, self._added, self._eager = detector, layout, added, eager
+        self.background, self._watcher = background, Watcher(background, detector.kinds)
+        self._reach, self._diameter = detector.limits.reach_px, detector.images[0].diameter_px
         self._states = np.zeros((0, STATE_SIZE))
-        self._ids = np.zeros(0, np.int64)
+        self._ids, self.dust = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self._homes_at_key = np.zeros((0, 2))
         self.n_frames = self._next_id = self._next_rescue = 0
-        self._regroup()
 
     def snapshot(self) -> dict[str, Array]:
         """All that is needed to go on; valid when ``n_frames`` is a multiple of TICK."""
         counters = np.array([self.n_frames, self._next_id, self._next_rescue])
-        return {"states": self._states, "ids": self._ids, "homes_at_key": self._homes_at_key, "counters": counters}
+        beads = {"states": self._states, "ids": self._ids, "dust": self.dust, "homes_at_key": self._homes_at_key}
+        return {**beads, "counters": counters, **self._watcher.snapshot()}
 
     def restore(self, snapshot: dict[str, Array]) -> None:
         self._states, self._ids, self._homes_at_key = snapshot["states"], snapshot["ids"], snapshot["homes_at_key"]
         self.n_frames, self._next_id, self._next_rescue = map(int, snapshot["counters"])
+        self.dust = snapshot["dust"]
+        self._watcher.restore(snapshot)
 
     def feed(self, frames: Array) -> list[Positions]:
         """Track the next frames, as they are stored."""
@@ -76,19 +85,42 @@ class Tracker:
             if self.n_frames % TICK == 0:
                 if self.n_frames % KEY_INTERVAL == 0 or self.n_frames in _EARLY_KEYS or not len(self._ids):
                     self._key_field(frames[0])
-                self._regroup()
-            values = self._advance(frames[: TICK - self.n_frames % TICK])
+                self._crowd = Crowd(self._detector, self._layout.first_rows, self._states)
+            first = self.n_frames
+            values = self._through(frames[: TICK - first % TICK])
             values[..., :2] = self._layout.swapped(values[..., :2])
-            found.append(Positions(self.n_frames, self._ids, values))
-            self.n_frames += len(values)
+            found.append(Positions(first, self._ids, values))
             frames = frames[len(values) :]
         return found
+
+    def _through(self, frames: Array) -> Array:
+        """Follow the beads, and stop at each frame that the background is to see."""
+        every = _SAMPLE_FRAMES if self.background.level.size < _LARGE_FRAME_PIXELS else TICK
+        if self._eager:
+            every = min(every, 2 ** (self.n_frames // (2 * KEY_INTERVAL)))
+        parts = []
+        while len(frames):
+            fits = self._advance(frames[: every - self.n_frames % every])
+            self.n_frames += len(fits)
+            if self.n_frames % every == 0:
+                self._show_background(frames[len(fits) - 1], fits[-1])
+            parts.append(fits[..., :OUTPUT_SIZE])
+            frames = frames[len(fits) :]
+        return np.concatenate(parts)
+
+    def _show_background(self, frame: Array, by_field: Array) -> None:
+        for first_row, fits in zip(self._layout.first_rows.tolist(), by_field, strict=True):
+            missed = self._states[np.isnan(fits[:, X])]
+            unseen = missed[:, HOME], ranges_px(self._detector, missed)
+            self._watcher.see(frame, first_row, kinds_of(self._states), fits, unseen)
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""
         before = self._states.copy()
         values = self._follow(frames)
         missed = np.isnan(values[:, -1, :, 0])
+        if not missed.any():
+            return values
         previous = np.vstack([before[:, TIMES_MISSED] > 0, missed[:-1]])
         vanished = 2 * np.sum(missed & ~previous, axis=1) > np.sum(~previous, axis=1)
         # After blank frames the stage may be elsewhere, so keep looking while nearly all are lost.
@@ -107,8 +139,8 @@ class Tracker:
         last = self._follow(frames[at : at + 1])
         if shift is not None:
             unshifted, self._states = last, before
-            self._states[:, _HOME] += shift
-            self._states[:, _POSITION] += shift
+            self._states[:, HOME] += shift
+            self._states[:, POSITION] += shift
             self._homes_at_key = self._homes_at_key + shift
             last = self._follow(frames[at : at + 1])
             # The jump may have come between the two fields.
@@ -116,44 +148,12 @@ class Tracker:
         return np.concatenate([leading, last])
 
     def _follow(self, frames: Array) -> Array:
-        values = np.empty((len(frames), self._layout.row_step, len(self._ids), OUTPUT_SIZE), np.float32)
-        detector, first_rows = self._detector, self._layout.first_rows
-
-        def run(beads: Array) -> None:
-            follow(
-                frames,
-                first_rows,
-                detector.image.tables,
-                detector.noise,
-                self._reach,
-                self._diameter,
-                self._states,
-                beads,
-                *self._neighbours,
-                values,
-            )
-
-        if self._pool and values.size > _WORTH_THREADS * OUTPUT_SIZE:
-            list(self._pool.map(run, self._shares))
-        elif values.size:
-            run(np.arange(len(self._ids)))
-        return values
-
-    def _regroup(self) -> None:
-        """Neighbours affect each other's fits, so each cluster of them stays on one thread."""
-        n, distance = len(self._ids), 2 * self._detector.image.radius + self._reach / 2
-        starts, others = self._neighbours = neighbour_lists(self._states[:, _HOME], distance)
-        clusters = np.arange(n)
-        if len(others):
-            clusters = connected_components(csr_array((np.ones(len(others)), others, starts), shape=(n, n)))[1]
-        sizes = np.bincount(clusters)
-        thread = ((np.cumsum(sizes) - sizes / 2) * n_cores() // max(n, 1))[clusters]
-        self._shares = [np.flatnonzero(thread == number) for number in np.unique(thread)]
+        return self._crowd.follow(frames, self.background, self._states)
 
     def _stage_shift(self, frame: Array) -> Array | None:
         """The shift that puts most homes on beads, if it does clearly better than none."""
-        seen = self._detector.beads(frame, self._layout.first_rows[-1])[:, _POSITION]
-        homes = self._states[:, _HOME]
+        seen = self._detector.beads(self.background.field(frame, self._layout.first_rows[-1]))[:, POSITION]
+        homes = self._states[:, HOME]
         # A lone bead that was lost a while ago cannot be told from another that passes by.
         if not len(seen) or (len(homes) == 1 and (len(seen) > 1 or self._states[0, TIMES_MISSED] > 4)):
             return None
@@ -170,37 +170,72 @@ class Tracker:
         return shifts[best] if best and votes[best] >= enough else None
 
     def _key_field(self, frame: Array) -> None:
-        first_row = self._layout.first_rows[0]
         self._retire()
+        if self.n_frames:
+            self._watcher.refresh(frame)
         states, found = self._states, self._states[:, TIMES_MISSED] == 0
         if (settled := found & (states[:, TIMES_FOUND] > _ESTABLISHED_FIELDS)).any():
             # A lost bead's home drifts with the others', so that it is recognised when it returns.
-            states[np.ix_(~found, _HOME)] += np.median((states[:, _HOME] - self._homes_at_key)[settled], axis=0)
-        seen = self._detector.beads(frame, first_row)
+            states[np.ix_(~found, HOME)] += np.median((states[:, HOME] - self._homes_at_key)[settled], axis=0)
+        seen = self._detector.beads(self.background.field(frame, self._layout.first_rows[0]))
         if self.n_frames == 0 and len(self._added):
             seen = np.vstack([seen, self._pointed_at(frame, seen)])
-        known = link(
-            np.where(found[:, None], states[:, _POSITION], states[:, _HOME]), seen[:, _POSITION], 1.5 * self._reach
-        )
+        known = self._recognise(seen)
         for fit, bead in zip(seen[known >= 0], known[known >= 0], strict=True):
             if not found[bead]:  # It may have been lost to a change of light or focus.
-                states[bead, [USUAL_AMPLITUDE, USUAL_QUALITY]] = fit[[AMPLITUDE, QUALITY]]
+                states[bead, [KIND, USUAL_AMPLITUDE, USUAL_QUALITY]] = fit[[KIND, AMPLITUDE, QUALITY]]
         new = seen[known < 0]
         require_at_most(len(states) + len(new), MAX_TRACKED_BEADS, "beads", "Raise --threshold, or set a --region.")
-        self._states = np.vstack([states, new_states(new[:, _POSITION], new)])
+        self._states = np.vstack([states, new])
         self._ids = np.r_[self._ids, self._next_id + np.arange(len(new))]
         self._next_id += len(new)
-        self._homes_at_key = self._states[:, _HOME]
+        self._homes_at_key = self._states[:, HOME]
+
+    def _recognise(self, seen: Array) -> Array:
+        """For each bead seen, the row of its state, or -1."""
+        states = self._states
+        expected = np.where(states[:, [TIMES_MISSED]] == 0, states[:, POSITION], states[:, HOME])
+        known = link(expected, seen[:, POSITION], 1.5 * self._reach)
+        # A long tether can have gone further than that.
+        for bead in np.setdiff1d(np.arange(len(states)), known) if (known < 0).any() else ():
+            distances = np.where(known < 0, length(seen[:, POSITION] - states[bead, HOME]), np.inf)
+            if distances.min() < min(3.5 * np.sqrt(states[bead, SPREAD]), self._detector.limits.farthest_px):
+                known[np.argmin(distances)] = bead
+        return known
 
     def _pointed_at(self, frame: Array, seen: Array) -> Array:
-        """Fits of the beads that the user added and that were not found anyway."""
-        fits = self._detector.fits(frame, self._layout.first_rows[0], self._added)
-        fits = fits[np.isfinite(fits[:, X])]
-        return fits[link(seen[:, _POSITION], fits[:, _POSITION], self._diameter / 2) < 0]
+        """States of the beads that the user added and that were not found anyway."""
+        detector, field = self._detector, self.background.field(frame, self._layout.first_rows[0])
+        fits = np.vstack([detector.fits(field, self._added, kind) for kind in range(len(detector.images))])
+        fits = detector.best_of_each(fits)
+        return fits[link(seen[:, POSITION], fits[:, POSITION], self._diameter / 2) < 0]
 
     def _retire(self) -> None:
-        """Forget passers-by that have gone, and the younger of two tracks on one bead."""
+        """Forget passers-by that have gone, the younger of two tracks on one bead, and dust."""
         states = self._states
         keep = (states[:, TIMES_FOUND] > _ESTABLISHED_FIELDS) | (states[:, TIMES_MISSED] <= states[:, TIMES_FOUND])
-        keep[KDTree(states[:, _HOME]).query_pairs(0.4 * self._diameter, output_type="ndarray")[:, 1]] = False
+        twins = KDTree(states[:, HOME]).query_pairs(0.4 * self._diameter, output_type="ndarray")
+        # While both are found they are two beads, and screening must see both to reject them.
+        keep[twins[states[twins, TIMES_MISSED].any(axis=1), 1]] = False
+        if (dust := self._on_the_camera()).any():
+            self._watcher.adopt(kinds_of(states[dust]), states[dust, :FIT_SIZE].astype(np.float32))
+            self.dust, keep = np.r_[self.dust, self._ids[dust]], keep & ~dust
         self._states, self._ids, self._homes_at_key = states[keep], self._ids[keep], self._homes_at_key[keep]
+
+    def _on_the_camera(self) -> Array:
+        """What has never moved, though the slide has, or though a bead passes over it."""
+        states = self._states
+        ready = np.isnan(states[:, FIRST_HOME_X]) & (states[:, TIMES_FOUND] >= 2 * TICK)
+        states[:, FIRST_HOME] = np.where(ready[:, None], states[:, HOME], states[:, FIRST_HOME])
+        shifts, rms = states[:, HOME] - states[:, FIRST_HOME], np.sqrt(states[:, SPREAD])
+        found = (states[:, TIMES_MISSED] == 0) & np.isfinite(shifts[:, 0])
+        pinned = found & (np.maximum(length(shifts), rms) < _PINNED * self._diameter)
+        tethers = found & (rms > 3 * _PINNED * self._diameter) & (rms < 3 * self._reach)
+        if not (pinned.any() and tethers.any()):
+            return np.zeros(len(states), bool)
+        # Free beads scatter in all directions, whereas drift takes all along.
+        drift = np.median(shifts[tethers], axis=0)
+        scatter = np.median(length(shifts[tethers] - drift) + rms[tethers] / 2)
+        distances, nearest = KDTree(states[tethers][:, HOME]).query(states[:, HOME])
+        overrun = distances < np.minimum(0.5 * self._diameter + 1.5 * rms[tethers][nearest], 1.5 * self._diameter)
+        return pinned & (overrun | (length(drift) > 0.2 * self._diameter + 2 * scatter))

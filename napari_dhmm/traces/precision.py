@@ -1,0 +1,59 @@
+"""Whether a bead is tracked well enough for its motion. A change in the error would pass for a change of state."""
+
+import numpy as np
+
+from ..arrays import Array, length, moving_mean, runs
+from .blocks import percentile
+from .trace import Flag
+
+# The error in both axes, as a share of the bead's RMS. At 0.35 it widens the range as much as two states differ.
+_TOO_POOR, _DOUBTFUL, _HARMLESS = 0.3, 0.15, 0.08
+_TIMES_USUAL = 2.5
+_WINDOW_S = 0.5
+_LONGEST_EXCURSION_S = 2.0
+_SHRUNK, _TOO_SHRUNK = 0.015, 0.1
+
+
+def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
+    """(n,) from (n_fields, n) errors: where they are too large, or far larger than this bead's usual ones."""
+    if not np.any(np.sqrt(2) * error_nm > _HARMLESS * rms_nm):
+        return np.zeros(error_nm.shape[1], bool)
+    share = np.sqrt(2 * moving_mean(error_nm[0] ** 2, max(round(_WINDOW_S / dt_s), 5))) / rms_nm
+    return share > np.clip(_TIMES_USUAL * percentile(share, 30), _HARMLESS, _TOO_POOR)
+
+
+def about_the_error(error_nm: Array, rms_nm: float) -> tuple[str, bool]:
+    """A note, if one is needed, and whether the bead must be rejected."""
+    typical = percentile(error_nm[0], 50)
+    if not np.sqrt(2) * typical > _DOUBTFUL * rms_nm:
+        return "", False
+    return (
+        f"Its tracking error of {typical:.0f} nm is large for its {rms_nm:.0f} nm of motion; more light or "
+        "contrast would help.",
+        bool(np.sqrt(2) * typical > _TOO_POOR * rms_nm),
+    )
+
+
+def about_the_rim(centred_nm: Array, flags: Array, dt_s: float) -> tuple[str, bool]:
+    """The same for one field, if its points are lost where the bead is far from its anchor."""
+    if not (lost := flags == Flag.LOST).any():
+        return "", False
+    starts, stops = runs(lost)
+    brief = lost[starts] & (starts > 0) & (stops < len(lost)) & ((stops - starts) * dt_s < _LONGEST_EXCURSION_S)
+    starts, stops, seen = starts[brief], stops[brief], flags == Flag.OK
+    if len(starts) < 5 or not seen.any():
+        return "", False
+    squared = length(centred_nm) ** 2 / np.mean(length(centred_nm[seen]) ** 2)
+    beside = (squared[starts - 1] + squared[stops]) / 2
+    if not np.mean(beside) > 1.2 + 2 / np.sqrt(len(beside)):
+        return "", False
+    # The lost points were further out again than those beside them.
+    share = np.sum(stops - starts) / (np.sum(stops - starts) + seen.sum())
+    shrunk = 1 - 1 / np.sqrt(1 + 2 * share * (np.mean(beside) - 1))
+    if shrunk < _SHRUNK:
+        return "", False
+    return (
+        f"{share:.0%} of its points were lost at the rim of its range, as at the edge of the frame, so its RMS reads "
+        f"about {shrunk:.0%} too small.",
+        bool(shrunk > _TOO_SHRUNK),
+    )

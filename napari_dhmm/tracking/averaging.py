@@ -1,0 +1,164 @@
+"""One round of learning the background from clips: the mean of what the fitted beads leave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ..arrays import Array, in_threads, kernel, nan_median
+from . import motion
+from .background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from .clips import Clip
+from .crowd import ranges_px
+from .detect import Detector
+from .refine import Kinds, X, erase, take_up
+from .states import POSITION, kinds_of
+from .watch import DISTURBED, TOO_DARK
+
+SHADINGS = (0.02, 2.5)
+_FAINT_DIRT = 0.02  # Of the light. Fainter dirt cannot show how it dims a bead.
+_SHOWN = 0.15  # Of a wrong shading. The fits and the level make up for the rest.
+_MOST_ITERATIONS, _FITS_IN_ALL_ITERATIONS = 24, 200_000
+
+
+@dataclass(frozen=True)
+class _Sample:
+    clip: Clip
+    blind: Array
+    trust: Array
+    frame: Array
+    fits: Array
+
+
+class _Sums:
+    """Over some samples. A visit is x, y, first row, kind and trust of a fit whose residual was counted."""
+
+    def __init__(self, detector: Detector, background: Background, usual: Array, samples: list[_Sample]) -> None:
+        self._detector, self._background, self._usual = detector, background, usual
+        self.total, self._scratch = np.zeros_like(background.level), np.empty_like(background.level)
+        self.counts, self.dimming, self.visits = np.zeros(usual.shape, np.float32), np.zeros(3), [np.zeros((0, 5))]
+        self.powers = np.full((len(samples), *usual.shape), np.nan, np.float32)
+        for sample, powers in zip(samples, self.powers, strict=True):
+            for first_row, power in enumerate(powers):
+                self._add(sample, first_row, power)
+
+    def _add(self, sample: _Sample, first_row: int, power: Array) -> None:
+        background, clip, fits = self._background, sample.clip, sample.fits[first_row]
+        if (field := background.field(sample.frame, first_row)).light < TOO_DARK:
+            return
+        residual, kinds = corrected(field, self._scratch), kinds_of(clip.starts)
+        on_beads = _pixels_of_beads(fits[clip.movers], first_row, self._detector, residual.shape)
+        seen = residual[on_beads]
+        erase(residual, first_row, self._detector.kinds, kinds, fits)
+        tile_power(residual, field.row_step, power)
+        disturbed = sample.blind | (power > 1.5 * DISTURBED * self._usual[first_row])
+        shares, counted = _undisturbed(disturbed, self._detector, clip, fits)
+        add_residual(field, residual, shares, self.total)
+        self.counts[first_row] += shares
+        self.visits.append(np.column_stack([fits[:, :2], np.full(len(fits), first_row), kinds, sample.trust])[counted])
+        # With too little shading, a bead looks too faint where the level is low.
+        weights, bead = background.weight[first_row :: field.row_step][on_beads], seen - residual[on_beads]
+        effect = bead * np.where(weights > 0, 1 - weights, 0) / background.shading
+        self.dimming += effect @ residual[on_beads], effect @ effect, bead @ bead
+
+
+def _undisturbed(disturbed: Array, detector: Detector, clip: Clip, fits: Array) -> tuple[Array, Array]:
+    """1 for the tiles that count, and the beads on them. Only a bead's whole residual is free of it."""
+    shares, counted = (~disturbed).astype(np.float32), np.isfinite(fits[:, X])
+    hide(shares, clip.starts[~counted][:, POSITION], ranges_px(detector, clip.starts[~counted]))
+    if not shares.all():
+        xy, radii = fits[counted, :2], detector.radii_px[kinds_of(clip.starts[counted])]
+        touched = motion.sums_around(shares == 0, xy, 0.7 * radii + TILE_PX / 2, TILE_PX) > 0
+        hide(shares, xy[touched], radii[touched])
+        counted[counted] = ~touched
+    return shares, counted
+
+
+def _pixels_of_beads(fits: Array, first_row: int, detector: Detector, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Rows and columns of a field on a grid over some of the beads."""
+    image = detector.images[0]
+    xy = fits[np.isfinite(fits[:, X]), :2][:20]
+    offsets = np.linspace(-0.6, 0.6, 9) * image.radius
+    rows = np.clip((xy[:, 1, None] + offsets - first_row) / image.row_step + 0.5, 0, shape[0] - 1).astype(int)
+    columns = np.clip(xy[:, 0, None] + offsets + 0.5, 0, shape[1] - 1).astype(int)
+    return rows.repeat(len(offsets), axis=1).ravel(), np.tile(columns, len(offsets)).ravel()
+
+
+class Averager:
+    """A field counts, tile by tile, where it is not far worse than the others were in the round before."""
+
+    def __init__(self, background: Background) -> None:
+        self._background, self._first_shading = background, background.shading
+        self._usual: Array = np.full((background.row_step, *background.tiles), np.inf, np.float32)
+
+    def improve(
+        self, detector: Detector, clips: list[Clip], fits: list[Array], trust: list[Array], *, level_is_close: bool
+    ) -> None:
+        """Change the background. ``trust`` says for each bead, from 0 to 1, how far its fit may be hiding dirt.
+
+        The shading can be judged only once the level is close.
+        """
+        background, samples = self._background, []
+        for clip, own, trusted in zip(clips, fits, trust, strict=True):
+            blind = clip.blind_tiles(detector, background)
+            samples += [_Sample(clip, blind, trusted, *pair) for pair in zip(clip.frames, own, strict=True)]
+        shares = [samples[::2], samples[1::2]]  # Always two, so that the sums are the same on any machine.
+        parts = list(in_threads(lambda share: _Sums(detector, background, self._usual, share), shares))
+        self._usual = nan_median(np.concatenate([part.powers for part in parts]), 0) + 0.1 * background.noise**2
+        counts = self._by_pixel(np.maximum(sum(part.counts for part in parts), 1))
+        step = sum(part.total for part in parts) / counts
+        visits = np.concatenate([own for part in parts for own in part.visits])
+        if len(visits := visits[visits[:, -1] > 0.7]):
+            weight = np.where(background.weight > 0, background.weight, 1)
+            step = _with_hidden_part(step * weight, counts, detector, visits) / weight
+        background.level += step
+        if level_is_close:
+            explained, expected, whole = np.sum([part.dimming for part in parts], axis=0)
+            doubt = _FAINT_DIRT**2 * whole + 1e-30
+            change = (explained / _SHOWN + doubt * (self._first_shading - background.shading)) / (expected + doubt)
+            background.shading = float(np.clip(background.shading + change, *SHADINGS))
+        background.reweigh()
+
+    def _by_pixel(self, tiles: Array) -> Array:
+        image, row_step = np.empty_like(self._background.level), self._background.row_step
+        for first_row, own in enumerate(tiles):
+            rows = image[first_row::row_step]
+            by_row = own.repeat(TILE_PX, axis=1)[:, : rows.shape[1]]
+            rows[:] = by_row.repeat(TILE_PX // row_step, axis=0)[: len(rows)]
+        return image
+
+
+def _with_hidden_part(residual: Array, counts: Array, detector: Detector, visits: Array) -> Array:
+    """Newton's step. The fits have taken up much of the dirt under each bead, the more so the less the bead moves.
+
+    If P is that share, the whole is the solution of (1 - P) whole = residual.
+    """
+    visits = visits[np.lexsort((visits[:, 0] // 64, visits[:, 1] // 64))]  # Neighbours share the processor's cache.
+    under_beads = np.zeros(residual.shape, bool)
+    _cover(under_beads, visits, detector.radii_px + 3)
+    pixels = np.flatnonzero(under_beads)
+    image, taken, counts = np.zeros_like(residual), np.zeros_like(residual), counts.ravel()[pixels]
+
+    def left_by_the_fits(values: Array) -> Array:
+        image.ravel()[pixels], taken.ravel()[pixels] = values, 0
+        _take_up_all(image, detector.kinds, visits, taken)
+        return values - taken.ravel()[pixels] / counts
+
+    operator = LinearOperator((len(pixels), len(pixels)), left_by_the_fits, dtype=np.float32)
+    iterations = int(np.clip(_FITS_IN_ALL_ITERATIONS // len(visits), 6, _MOST_ITERATIONS))
+    whole = residual.copy()
+    whole.ravel()[pixels] = gmres(operator, residual.ravel()[pixels], rtol=0.002, restart=iterations, maxiter=1)[0]
+    return whole
+
+
+@kernel
+def _cover(mask: Array, visits: Array, radii: Array) -> None:
+    for x, y, _, kind, _ in visits:
+        radius = radii[int(kind)]
+        mask[max(int(y - radius), 0) : int(y + radius) + 2, max(int(x - radius), 0) : int(x + radius) + 2] = True
+
+
+@kernel
+def _take_up_all(image: Array, kinds: Kinds, visits: Array, taken: Array) -> None:
+    for x, y, first_row, kind, trust in visits:
+        take_up(image, kinds[int(kind)], x, y, int(first_row), trust, taken)

@@ -1,0 +1,149 @@
+"""Short stretches of a movie, and the beads in them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+from scipy.spatial import KDTree
+
+from ..arrays import Array, in_threads, length, nan_median
+from . import motion
+from .background import TILE_PX, Background, corrected, hide, load
+from .crowd import Crowd, ranges_px
+from .detect import Detector
+from .follow import MIN_QUALITY
+from .motion import Motion
+from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIZE, erase
+from .states import POSITION, STATE_SIZE, kinds_of
+
+_LEFT_OF_A_BEAD = 0.6  # The share of the motion around it that even a poor fit leaves at most.
+_SIGNIFICANT = 6.0
+_OTHER_SIZE = 0.35  # The size term against the mean bead: about three tenths wider or narrower.
+
+
+@dataclass(frozen=True)
+class Clip:
+    """Turned frames, the states of the beads to follow from the first one, and which of those move."""
+
+    frames: Array
+    motion: Motion
+    starts: Array
+    movers: Array
+
+    @classmethod
+    def of(cls, frames: Array, row_step: int, noise: float) -> "Clip":
+        itself = Background(frames[0], row_step, noise)  # So that a flickering lamp is no motion.
+        fields = [corrected(itself.field(frames[at], 0)) for at in _three(frames)]
+        return cls(frames, Motion.of(fields, row_step, noise), np.zeros((0, STATE_SIZE)), np.zeros(0, bool))
+
+    def only(self, kept: Array) -> "Clip":
+        return replace(self, starts=self.starts[kept], movers=self.movers[kept])
+
+    def blind_tiles(self, detector: Detector, background: Background) -> Array:
+        """Where something moves that is not among the starts. It would leave its ghost in the background."""
+        stirred, per_tile = self.motion.moving.copy(), TILE_PX // motion.CELL_PX
+        if not stirred.any():
+            return np.zeros(background.tiles, bool)
+        stirred &= self.motion.power > 0.3 * maximum_filter(
+            self.motion.power, 2 * int(detector.diameters_px[0] / motion.CELL_PX) + 3
+        )
+        reach_px = ranges_px(detector, self.starts) + detector.limits.reach_px / 2
+        hide(stirred, self.starts[:, POSITION], reach_px, motion.CELL_PX)
+        stirred = maximum_filter(stirred, 2 * int(0.5 * detector.radii_px[0] / motion.CELL_PX) + 1)
+        blind = np.zeros(background.tiles, bool)
+        blind[tuple(cells // per_tile for cells in np.nonzero(stirred))] = True
+        return blind
+
+    def follow(self, detector: Detector, background: Background) -> Array:
+        """(frames, fields, beads, FIT_SIZE) fits, the even field first."""
+        states = self.starts.copy()
+        return Crowd(detector, np.arange(background.row_step), states, lenient=True).follow(
+            self.frames, background, states
+        )
+
+    def residual_motion(self, detector: Detector, background: Background, fits: Array) -> Motion:
+        """What still moves once the fitted beads are erased."""
+        fields = []
+        for at in _three(self.frames):
+            fields.append(corrected(background.field(self.frames[at], 0)))
+            erase(fields[-1], 0, detector.kinds, kinds_of(self.starts), fits[at, 0])
+        return Motion.of(fields, background.row_step, background.noise)
+
+    def with_starts(self, detector: Detector, background: Background) -> "Clip":
+        """Whole things that move, and things that stand still. A piece of something larger is neither.
+
+        Beads far from the usual focus, or over dirt, fit poorly at first. They are the ones that teach the most.
+        """
+        starts = detector.beads(background.field(self.frames[0], 0), MIN_QUALITY / 3)
+        xy, radii = starts[:, POSITION], detector.radii_px[kinds_of(starts)]
+        stirred = motion.sums_around(self.motion.moving, xy, np.maximum(radii / 2, motion.CELL_PX)) > 0
+        clip = replace(self, starts=starts, movers=stirred)
+        if not stirred.any():
+            return clip
+        fits = clip.follow(detector, background)
+        residual = clip.residual_motion(detector, background, fits)
+        whole, left = (motion.sums_around(own.power, xy, 1.5 * radii) for own in (self.motion, residual))
+        explained = stirred & (left < _LEFT_OF_A_BEAD * whole)
+        travel = nan_median(length(fits[1:, 0, :, :2] - fits[0, 0, :, :2]), 0)
+        # Dust beside a bead seems to tremble.
+        still = ~stirred | (travel < 0.15 * (nan_median(travel[explained], 0) if explained.any() else 0))
+        return replace(clip, movers=explained & ~still).only(explained | still)
+
+
+def _three(frames: Array) -> list[int]:
+    return [0, len(frames) // 2, len(frames) - 1]
+
+
+def follow_all(detector: Detector, background: Background, clips: list[Clip]) -> list[Array]:
+    return list(in_threads(lambda clip: clip.follow(detector, background), clips))
+
+
+def find_starts(detector: Detector, background: Background, clips: list[Clip]) -> list[Clip]:
+    return list(in_threads(lambda clip: clip.with_starts(detector, background), clips))
+
+
+def of_another_size(fits: Array) -> Array:
+    """The beads in a clip's fits that need another image."""
+    return np.abs(nan_median(fits[:, 0, :, SIZE] / fits[:, 0, :, AMPLITUDE], 0)) > _OTHER_SIZE
+
+
+def without_dust(detector: Detector, background: Background, clips: list[Clip]) -> list[Clip]:
+    """What stands still is a stuck bead if it drifts, and dust if other things do and it does not.
+
+    Where nothing drifts, it must look just like the moving beads. Beside one of those it is of no use.
+    """
+    if not any(clip.movers.any() for clip in clips):
+        return [clip.only(clip.starts[:, QUALITY] > MIN_QUALITY) for clip in clips]
+    movers, others = (
+        np.concatenate([clip.starts[clip.movers == moving] for clip in clips]) for moving in (True, False)
+    )
+    diameter = detector.diameters_px[0]
+    apart = KDTree(movers[:, POSITION]).query(others[:, POSITION])[0] / diameter
+    shortfall = np.percentile(movers[:, QUALITY], 25) - others[:, QUALITY]
+    similar = (apart > 1.3) & (shortfall < 0.25) & (others[:, QUALITY] > MIN_QUALITY) & (others[:, AMPLITUDE] > 0.5)
+    # A moving bead's image reaches further than it could be mistaken.
+    stuck = similar & (apart > 1.9)
+    stuck[stuck] = _drifting(detector, background, clips, others[stuck])
+    same_size = np.abs(others[:, SIZE]) < _OTHER_SIZE * others[:, AMPLITUDE]
+    alike = similar & (shortfall < 0.05) & (others[:, AMPLITUDE] > 0.75) & same_size
+    stuck |= alike & (apart <= 1.9) if stuck.any() else alike
+    places = KDTree(others[stuck][:, POSITION])  # A stuck bead must be erased from all clips or from none.
+    return [clip.only(clip.movers | (places.query(clip.starts[:, POSITION])[0] < diameter / 2)) for clip in clips]
+
+
+def _drifting(detector: Detector, background: Background, clips: list[Clip], things: Array) -> Array:
+    """Whether a bead's terms see a change at each thing's place between the mean frames of a few clips."""
+    if len(clips) < 3 or not len(things):
+        return np.zeros(len(things), bool)
+    tables, chosen = detector.images[0].tables, np.unique(np.linspace(0, len(clips) - 1, 7).astype(int))
+    terms = tables.orthonormal[tables.phases * tables.row_step // 2, tables.phases // 2, BACKGROUND_TERMS:]
+    corners = np.rint(things[:, POSITION] / [1, tables.row_step]).astype(int) - [tables.half_columns, tables.half_rows]
+    window = np.empty((2 * tables.half_rows + 1, 2 * tables.half_columns + 1), np.float32)
+    seen = np.empty((len(chosen), len(things), len(terms)))
+    for row, at in enumerate(chosen):
+        field = background.field(clips[at].frames.mean(axis=0, dtype=np.float32), 0)
+        for thing, (left, top) in enumerate(corners.tolist()):
+            load(field, top, left, window)
+            seen[row, thing] = terms @ window.ravel() / max(field.light, 1e-6)
+    change = np.percentile(np.linalg.norm(seen - np.median(seen, axis=0), axis=-1), 70, axis=0)
+    return change > _SIGNIFICANT * background.noise / np.sqrt(len(clips[0].frames))

@@ -1,0 +1,139 @@
+"""Learn bead images and the background from clips, by turns: fit the beads, then average what the fits leave."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import Array, length, nan_median
+from .averaging import Averager
+from .background import Background
+from .clips import Clip, find_starts, follow_all, of_another_size, without_dust
+from .detect import Detector
+from .follow import MIN_QUALITY
+from .refine import ERROR, QUALITY, RESIDUAL, X
+from .states import POSITION, kinds_of
+
+_MOST_PATCHES, _MOST_TEACHERS = 500, 120
+_IMAGE_ROUNDS, _SYMMETRIC_ROUNDS = 3, 3
+FEWEST_FRAMES = 16  # Fewer would put too much of their noise into the background.
+_SETTLED = 0.4  # A round moves the beads by less than this share of their error.
+_DIRT_PATTERNS = 10  # About so many patterns under a bead share the power of the dirt.
+_LEAST_DOUBT = 0.003
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """``fits`` are those of each clip. The slide is ``dirty`` if the background made a difference to them."""
+
+    detector: Detector
+    background: Background
+    clips: list[Clip]
+    fits: list[Array]
+    dirty: bool = False
+
+
+def learn_image(detector: Detector, background: Background, clips: list[Clip]) -> Detector | None:
+    """Improve a lone bead image from the starts of these clips. None if no bead can be followed with it."""
+    every = -(-sum(len(clip.starts) for clip in clips) // _MOST_TEACHERS) or 1
+    clips = [clip.only(np.arange(len(clip.starts)) % every == 0) for clip in clips]
+    for _ in range(_IMAGE_ROUNDS):
+        fits = follow_all(detector, background, clips)
+        if not any(np.isfinite(own[..., X]).any() for own in fits):
+            return None
+        detector = _with_relearned_images(detector, background, clips, fits)
+    return detector
+
+
+def _with_relearned_images(
+    detector: Detector, background: Background, clips: list[Clip], fits: list[Array]
+) -> Detector:
+    images, any_move = [], any(clip.movers.any() for clip in clips)
+    for kind, image in enumerate(detector.images):
+        teachers = [(kinds_of(clip.starts) == kind) & (clip.movers | (not any_move)) for clip in clips]
+        alike = [own & ~of_another_size(fitted) for own, fitted in zip(teachers, fits, strict=True)]
+        teachers = alike if any(own.any() for own in alike) else teachers
+        usable = [np.isfinite(fitted[..., X]) & own for own, fitted in zip(teachers, fits, strict=True)]
+        share, rng, patches = _MOST_PATCHES / max(sum(map(np.sum, usable)), 1), np.random.default_rng(0), []
+        for clip, fitted, own in zip(clips, fits, usable, strict=True):
+            wanted = own & (rng.random(own.shape) < share)
+            for at, first_row in np.argwhere(wanted.any(axis=2)).tolist():
+                xy = fitted[at, first_row, wanted[at, first_row], :2].astype(float)
+                patches.append(image.cut_out(background.field(clip.frames[at], first_row), xy))
+        images.append(image.relearned(np.concatenate(patches)) if patches else image)
+    return replace(detector, images=tuple(images))
+
+
+def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int) -> Lesson:
+    """Learn the background and refine the images, from a background that holds nothing of the beads.
+
+    Under a bead that moves little, dirt and bead are hard to tell apart. Starting from a clean slide, such doubt is
+    settled in favour of the bead, whose motion would otherwise come out too large.
+    """
+    background = start.copy()
+    clips = without_dust(detector, background, find_starts(detector, background, clips))
+    fits = follow_all(detector, background, clips)
+    if sum(len(clip.frames) for clip in clips) < FEWEST_FRAMES or not any(clip.movers.any() for clip in clips):
+        detector = _with_relearned_images(detector, background, clips, fits)
+        return Lesson(detector, background, clips, follow_all(detector, background, clips))
+    background.add_uneven_light([clip.frames[0] for clip in clips])
+    averager, on_a_clean_slide, dirty, change = Averager(background), fits, False, np.inf
+    for number in range(rounds):
+        # The first rounds are too far from the truth for Newton's step.
+        trust, shading = [own * (number >= 2) for own in _trust(detector, on_a_clean_slide, fits)], background.shading
+        averager.improve(detector, clips, fits, trust, level_is_close=number >= 3 and change < 8)
+        before, fits = fits, follow_all(detector, background, clips)
+        change = _largest_change(before, fits, clips)
+        if number == 0:
+            on_dirt = np.concatenate(_trust(detector, on_a_clean_slide, fits)) > 0.98
+            dirty = change > 1 or on_dirt.sum() > max(0.01 * len(on_dirt), 1)
+        detector = _with_relearned_images(detector, background, clips, fits)
+        if dirty and number < _SYMMETRIC_ROUNDS:
+            # The first images hold the mean of the dirt under the beads, which motion alone is slow to sort out.
+            detector = replace(detector, images=tuple(image.symmetric() for image in detector.images))
+        if dirty and number in (1, 4):  # The dirt may have hidden some beads.
+            clips = _with_more_movers(detector, background, clips)
+            on_a_clean_slide = follow_all(detector, start, clips)
+        fits = follow_all(detector, background, clips)
+        if not dirty or (
+            number >= _SYMMETRIC_ROUNDS and change < _SETTLED and abs(background.shading - shading) < 0.07
+        ):
+            break
+    return Lesson(detector, background, clips, fits, dirty)
+
+
+def _trust(detector: Detector, on_a_clean_slide: list[Array], fits: list[Array]) -> list[Array]:
+    """For each bead, the dirt's share in what it and the noise put under the bead. Near 1 if there is much dirt."""
+    n_frames, trust = sum(map(len, fits)), []
+    n_pixels = detector.images[0].tables.mask.sum()
+    for first, now in zip(on_a_clean_slide, fits, strict=True):
+        before, after = (
+            nan_median(own[..., RESIDUAL].reshape(-1, own.shape[2]) if own.size else np.zeros((1, 0)), 0)
+            for own in (first, now)
+        )
+        # The mean of the frames also takes a little of their own noise.
+        gain = np.nan_to_num(before / after - 1 - 2 / n_frames, nan=1.0)
+        dirt = np.maximum(gain - 0.05, 0) * n_pixels / _DIRT_PATTERNS
+        trust.append(dirt / (dirt * (1 + _LEAST_DOUBT) + 1 / n_frames))
+    return trust
+
+
+def _largest_change(before: list[Array], after: list[Array], clips: list[Clip]) -> float:
+    """How far the fits of the most affected beads moved, in units of their error."""
+    changes = [
+        nan_median((length(new[..., :2] - old[..., :2]) / new[..., ERROR])[:, 0, clip.movers], 0)
+        for old, new, clip in zip(before, after, clips, strict=True)
+    ]
+    joined = np.concatenate(changes)
+    return float(np.nanpercentile(joined, 90)) if np.isfinite(joined).any() else 0.0
+
+
+def _with_more_movers(detector: Detector, background: Background, clips: list[Clip]) -> list[Clip]:
+    renewed = []
+    for old, new in zip(clips, find_starts(detector, background, clips), strict=True):
+        stuck = old.starts[~old.movers]
+        apart = KDTree(stuck[:, POSITION]).query(new.starts[:, POSITION])[0] > detector.diameters_px[0] / 2
+        movers = new.starts[new.movers & apart & (new.starts[:, QUALITY] > 0.8 * MIN_QUALITY)]
+        starts = np.vstack([movers, stuck])
+        renewed.append(replace(old, starts=starts, movers=np.arange(len(starts)) < len(movers)))
+    return renewed

@@ -1,0 +1,83 @@
+"""Where things move in a clip, whatever they look like."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt, label, maximum_filter, uniform_filter
+
+from ..arrays import Array, kernel
+
+CELL_PX = 4
+# Noise changes each pixel alone, however bright it is; a thing that moves changes its neighbours alike.
+_MIN_CORRELATION = 0.35
+
+
+@dataclass(frozen=True)
+class Motion:
+    """By cell of CELL_PX: the change that neighbouring pixels share, and whether it is more than noise."""
+
+    power: Array
+    moving: Array
+
+    @classmethod
+    def of(cls, fields: list[Array], row_step: int, noise: float) -> "Motion":
+        """From one corrected field at three times."""
+        first, second, third = fields
+        shared, whole = (uniform_filter(sums, 3) for sums in _changes(first, second, third, CELL_PX // row_step))
+        # Compression makes all noise a little alike.
+        floor = max(6 * float(np.percentile(shared[:: len(shared) // 64 + 1], 20)), 0.7 * noise**2)
+        return cls(shared, (shared > _MIN_CORRELATION * whole) & (shared > floor))
+
+    def left_in(self, residual: "Motion", share: float, width_px: float) -> Array:
+        """The cells in which more than this share of a thing's motion is still in the residual."""
+        peaks = maximum_filter(self.power, 2 * round(width_px / CELL_PX) + 1)
+        return self.moving & residual.moving & (residual.power > share * peaks)
+
+
+def at(cells: Array, xy: Array) -> Array:
+    """The values of these cells at (n, 2) places."""
+    column, row = np.clip(xy // CELL_PX, 0, np.array(cells.shape[::-1]) - 1).astype(int).T
+    return cells[row, column]
+
+
+def sums_around(cells: Array, xy: Array, radii_px: Array, cell_px: int = CELL_PX) -> Array:
+    """The sum of the cells in a square about each place."""
+    totals = np.pad(cells.astype(float).cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
+    (left, top), (right, bottom) = (
+        np.clip(np.rint((xy + sign * radii_px[:, None]) / cell_px), 0, cells.shape[::-1]).astype(int).T
+        for sign in (-1, 1)
+    )
+    return totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left]
+
+
+def distances_px(cells: Array, shape: tuple[int, ...]) -> Array:
+    """From each pixel to the nearest of these cells."""
+    rows, columns = (np.minimum(np.arange(size) // CELL_PX, n - 1) for size, n in zip(shape, cells.shape, strict=True))
+    return (CELL_PX * distance_transform_edt(~cells)).astype(np.float32)[rows][:, columns]
+
+
+def count_things(cells: Array, width_px: float) -> int:
+    """Cells closer than this belong to one thing."""
+    return int(label(maximum_filter(cells, round(width_px / CELL_PX) + 1))[1]) if cells.any() else 0
+
+
+@kernel
+def _changes(first: Array, second: Array, third: Array, rows_per_cell: int) -> Array:
+    """For each cell, the mean product of a pixel's change with that of the next pixel, and with itself."""
+    n_columns = first.shape[1] - 1
+    sums = np.zeros((2, len(first) // rows_per_cell, (n_columns + 1) // CELL_PX), np.float32)
+    shared, whole = np.zeros(n_columns + 1, np.float32), np.zeros(n_columns + 1, np.float32)
+    for down in range(sums.shape[1]):
+        shared.fill(0)
+        whole.fill(0)
+        for row in range(down * rows_per_cell, (down + 1) * rows_per_cell):
+            for before, after in ((first[row], second[row]), (second[row], third[row]), (first[row], third[row])):
+                later_before, later_after = before[1:], after[1:]
+                for column in range(n_columns):
+                    change = after[column] - before[column]
+                    shared[column] += change * (later_after[column] - later_before[column])
+                    whole[column] += change * change
+        for column in range(sums.shape[2] * CELL_PX):
+            sums[0, down, column // CELL_PX] += shared[column] / (3 * rows_per_cell * CELL_PX)
+            sums[1, down, column // CELL_PX] += whole[column] / (3 * rows_per_cell * CELL_PX)
+    return sums

@@ -1,0 +1,66 @@
+"""Keep the background up to date while the beads are tracked."""
+
+import numpy as np
+
+from ..arrays import Array
+from .background import Background, add_residual, corrected, hide, tile_power
+from .refine import Kinds, erase
+
+MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.
+DISTURBED = 1.6  # Times a tile's usual residual power.
+_PATIENCE_SAMPLES = 64
+TOO_DARK = 0.2
+
+
+class Watcher:
+    """The level follows what is left of sampled frames once their beads are erased.
+
+    A tile with much more residual than usual has something passing through it, or a new bead that the next key field
+    will find. It is learned only if that stays.
+    """
+
+    def __init__(self, background: Background, kinds: Kinds) -> None:
+        self.background, self._kinds = background, kinds
+        self._usual = np.full((background.row_step, *background.tiles), np.inf, np.float32)
+        self._waited = np.zeros(self._usual.shape, np.int16)
+        self._scratch = np.empty_like(background.level)
+
+    def snapshot(self) -> dict[str, Array]:
+        own = {name: getattr(self.background, name) for name in ("level", "weight", "light_pixels")}
+        return {**own, "usual": self._usual, "waited": self._waited}
+
+    def restore(self, snapshot: dict[str, Array]) -> None:
+        for name in ("level", "weight", "light_pixels"):
+            setattr(self.background, name, snapshot[name])
+        self._usual, self._waited = snapshot["usual"], snapshot["waited"]
+
+    def see(self, frame: Array, first_row: int, kind_of: Array, fits: Array, unseen: tuple[Array, Array]) -> None:
+        """``unseen`` are the places and radii where beads were missed, and so could not be erased."""
+        field = self.background.field(frame, first_row)
+        if field.light < TOO_DARK:
+            return
+        erase(residual := corrected(field, self._scratch), first_row, self._kinds, kind_of, fits)
+        usual, waited = self._usual[first_row], self._waited[first_row]
+        tile_power(residual, field.row_step, power := np.empty_like(usual))
+        power += np.float32(0.1 * self.background.noise**2)  # A codec can leave a tile without any noise.
+        waited[:] = np.where(power > DISTURBED * usual, waited + 1, 0)
+        settled = (waited > _PATIENCE_SAMPLES) | np.isinf(usual)
+        usual[settled], waited[settled] = power[settled], 0
+        shares = (waited == 0) / np.float32(MEMORY_SAMPLES)
+        hide(shares, *unseen)
+        usual += 4 * shares * (power - usual)
+        add_residual(field, residual, shares, field.level)
+
+    def refresh(self, frame: Array) -> None:
+        """Take the lamp's present brightness as normal, and weigh the pixels anew."""
+        if (light := self.background.lights(frame[None]).mean()) > TOO_DARK / 10:
+            self.background.level *= np.float32(light)
+        self.background.reweigh()
+
+    def adopt(self, kind_of: Array, fits: Array) -> None:
+        """Make these things, which were taken for beads, part of the background."""
+        background = self.background
+        for first_row in range(background.row_step):
+            level, weight = (image[first_row :: background.row_step] for image in (background.level, background.weight))
+            erase(negative := np.zeros(level.shape, np.float32), first_row, self._kinds, kind_of, fits)
+            level -= negative / np.where(weight > 0, weight, 1)

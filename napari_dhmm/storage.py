@@ -43,6 +43,8 @@ class Analysis(ResultTables):
         for name in result_folder.TABLES:
             if len((table := getattr(self, name)).columns):
                 write_csv(table, stage / f"{name}.csv")
+        if self.background is not None:
+            result_folder.write_background(self.background, stage)
 
 
 def _recover(folder: Path) -> Analysis:
@@ -88,4 +90,4 @@ def load(folder: str | Path) -> Analysis:
         raise DhmmError(
             f"The result in '{folder}' has been altered ({error}). Restore it, or run the analysis again."
         ) from error
-    return Analysis(run, **tables)
+    return Analysis(run, **tables, background=result_folder.read_background(folder))

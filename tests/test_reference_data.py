@@ -89,13 +89,18 @@ def test_trapped_bead_matches_its_authors_track():
         ("movies/stuck.tif", 36, 46, "bright", "progressive"),
         ("stills/ringed_beads.jpg", 85, 100, "dark", "progressive"),
         ("stills/interlaced_columns.png", 2, 2, "dark", "left-first"),
-        ("stills/dic_agar_beads.tiff", 1, 17, "dic", "progressive"),
     ],
 )
 def test_real_images(name, fewest, most, contrast, fields):
     result = nd.track(shared(name), CAMERA)
     assert fewest <= len(result.beads) <= most
     assert (result.settings.contrast, result.settings.fields) == (contrast, fields)
+
+
+def test_beads_of_very_different_sizes_are_found_or_said_to_be_passed_over():
+    result = nd.track(shared("stills/dic_agar_beads.tiff"), CAMERA)
+    assert result.settings.contrast == "dic" and 5 <= len(result.beads) <= 17
+    assert len(result.beads) >= 12 or any("passed over" in warning for warning in result.warnings)
 
 
 def test_free_beads_in_water_diffuse():

@@ -30,6 +30,7 @@ _HINTS = {
     "pixel_size": "enter, e.g. 65 or 65x62.5",
     "frame_interval": "enter, e.g. 0.04",
     "bead_diameter": "auto",
+    "background": "learned from the movie",
     "columns": "by their names",
     "region": "x0,y0,x1,y1",
 }

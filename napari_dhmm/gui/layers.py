@@ -68,11 +68,14 @@ def shown_pixel_size(viewer: Any) -> tuple[float, float] | None:
     return next(((layer.scale[-1], layer.scale[-2]) for layer in scaled), None)
 
 
+def contrast_limits(pixels: Array) -> tuple[float, float]:
+    low, high = np.nanpercentile(pixels, [0.01, 99.99])
+    return (low, high) if high > low else (np.nan_to_num(low), np.nan_to_num(low) + 1)
+
+
 def image_options(viewer: Any, movie: Movie, name: str) -> dict[str, Any]:
     """Contrast limits from a few frames, so that napari does not read the whole movie to find them."""
-    sample = np.array([movie[index] for index in {0, len(movie) // 2}], float)
-    low, high = np.nanpercentile(sample, [0.01, 99.99])
-    limits = (low, high) if high > low else (np.nan_to_num(low), np.nan_to_num(low) + 1)
+    limits = contrast_limits(np.array([movie[index] for index in {0, len(movie) // 2}], float))
     options = {"name": name, "contrast_limits": limits, "multiscale": False, "rgb": False}
     if shown := shown_pixel_size(viewer):
         x_nm, y_nm = movie.pixel_size_nm or shown

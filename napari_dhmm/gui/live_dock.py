@@ -47,7 +47,7 @@ class LiveDock(QWidget):
         self.path, self.out = widgets.FileEdit(nullable=True), widgets.FileEdit(mode="d", nullable=True)
         self.speed = QDoubleSpinBox(minimum=0.1, maximum=100, value=1, decimals=1, suffix=" x speed")
         self.record = QCheckBox("Record frames")
-        self.scale = SettingsForm("pixel_size frame_interval")
+        self.scale = SettingsForm("pixel_size frame_interval", "background")
         self.scale.show_settings(workspace.settings)
         self._path_row = row(QLabel("Watch"), self.path.native)
         self.setup = column(

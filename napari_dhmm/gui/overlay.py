@@ -3,14 +3,20 @@
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 
 from ..arrays import Array, length
 from ..raw_tracks import BeadId
 from ..report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
-from .layers import HELPER, current_frame
+from .layers import HELPER, contrast_limits, current_frame
 
 RINGS, LABELS, LEGEND, GUIDES = "bead states", "bead ids", "legend", "anchors and trails"
+BACKGROUND = "learned background"
 _LABEL_SLACK = 0.15  # Of a ring: text is costly to move, so it waits until the bead has drifted this far.
+
+
+def _on_top_of(image: Any) -> dict[str, Any]:
+    return {"scale": image.scale[-2:], "translate": image.translate[-2:], "units": image.units[-2:]}
 
 
 def add_marks(viewer: Any, image: Any, name: str, **options: Any) -> Any:
@@ -20,9 +26,7 @@ def add_marks(viewer: Any, image: Any, name: str, **options: Any) -> Any:
         ndim=2,
         name=name,
         face_color="transparent",
-        scale=image.scale[-2:],
-        translate=image.translate[-2:],
-        units=image.units[-2:],
+        **_on_top_of(image),
         metadata={HELPER: True},
         canvas_size_limits=(1, 10_000),
         **options,
@@ -59,6 +63,7 @@ class Overlay:
         self.selected: BeadId | None = None
         self.show_anchors = self.show_trails = False
         self.now: FrameMarks = marks.at(0)
+        self.background: Any = None
         self._styled: tuple[Any, ...] = ()
         self._labelled: list[BeadId] = []
         self.layers = {name: add_marks(viewer, image, name) for name in (LEGEND, LABELS, RINGS)}
@@ -72,8 +77,25 @@ class Overlay:
     def _follow_image(self, *_: Any) -> None:
         self.set_visible(self.image.visible)
 
+    def set_background(self, pixels: Array | None) -> None:
+        """As a hidden layer just above the movie, so that one click compares the two."""
+        old, self.background = self.background, None
+        if old in self.viewer.layers:
+            if old.data is pixels:
+                self.background = old
+                return
+            self.viewer.layers.remove(old)
+        if pixels is not None:
+            options = {"contrast_limits": contrast_limits(pixels), "visible": False, "metadata": {HELPER: True}}
+            self.background = Image(pixels, name=BACKGROUND, rgb=False, **_on_top_of(self.image), **options)
+            selected = list(self.viewer.layers.selection)
+            self.viewer.layers.insert(self.viewer.layers.index(self.image) + 1, self.background)
+            self.viewer.layers.selection = selected
+
     def set_visible(self, visible: bool) -> None:
         """Hide as soon as the image is removed: drawing points alone just then can crash Mesa's OpenGL."""
+        if self.background is not None and not visible:
+            self.background.visible = False
         overlays = self.viewer.canvas.overlays
         for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
             part.visible = visible
@@ -147,6 +169,6 @@ class Overlay:
     def remove(self) -> None:
         self.image.events.visible.disconnect(self._follow_image)
         self.set_visible(False)
-        for layer in self.layers.values():
+        for layer in (*self.layers.values(), self.background):
             if layer in self.viewer.layers:
                 self.viewer.layers.remove(layer)

@@ -32,7 +32,7 @@ class TrackDock(QWidget):
         self.movies, self.view = choice(), choice(*_VIEWS)
         self.scale = SettingsForm("pixel_size", "frame_interval")
         self.options = SettingsForm(
-            "fields", "contrast", "bead_diameter threshold", "start end", "region", "tracker drift"
+            "fields", "contrast", "bead_diameter threshold", "start end", "region", "background", "tracker drift"
         )
         self.origin, self.found = note(), note("Drop a movie on the window, or choose File > Open Sample.")
         self.edit = QPushButton("Add or remove beads")
@@ -110,7 +110,7 @@ class TrackDock(QWidget):
     def _movie_chosen(self, *_: Any) -> None:
         """Take what the file states. Otherwise the last values stay, for the user to confirm."""
         if self.preview.found is not None:
-            self.options.show_settings(Settings(), ("start", "end", "region"))
+            self.options.show_settings(Settings(), ("start", "end", "region", "background"))
         self.preview.forget_movie()
         self.view.setCurrentIndex(0)
         self.view.setEnabled(False)

@@ -119,6 +119,8 @@ class Workspace(QObject):
             image = self.viewer.add_image(blank, **image_options(self.viewer, blank, "no movie") | options)
         self.analysis, self.marks = analysis, marks
         self.show_overlay(image, marks, marks.pixel_size_nm)
+        assert self.overlay is not None
+        self.overlay.set_background(analysis.background)
         beads = analysis.summary
         if self.selected not in beads.bead.tolist():
             best = beads[beads.verdict == "looping"] if analysis.fitted else beads[:0]

@@ -68,4 +68,5 @@ class Engine:
             start_s=from_slot * dt_s,
             found={**self.found.found, "frame_shape": list(self.shape), "live": True},
             warnings=(*self.found.warnings, *warnings),
+            background=self.found.as_stored(self._tracker.background) if from_slot == 0 else None,
         )

@@ -25,7 +25,8 @@ def describe_input(source: Any) -> dict[str, Any]:
 
 
 def model_inputs(settings: Settings) -> list[dict[str, Any]]:
-    return [describe_input(name) for name in (settings.control, settings.looped_control, settings.model) if name]
+    names = settings.control, settings.looped_control, settings.model, settings.background
+    return [describe_input(name) for name in names if name]
 
 
 @dataclass(frozen=True)
@@ -83,4 +84,4 @@ def assemble_result(
         "warnings": warnings,
         **of_the_fit,
     }
-    return {"run": run, **tables}
+    return {"run": run, **tables, "background": recording.background}

@@ -57,6 +57,7 @@ class ResultTables:
     population: pd.DataFrame = field(default_factory=pd.DataFrame)
     shared_states: pd.DataFrame = field(default_factory=pd.DataFrame)
     shared_rates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    background: Array | None = None  # Of a movie, as learned by its end.
 
     @property
     def settings(self) -> Settings:
@@ -156,6 +157,5 @@ class ResultTables:
             tracks.append(Track(bead, first, xy_nm, *(dense[..., at].copy() for at in range(4, len(columns)))))
             frames[tracks[-1].slots] = np.nan_to_num(dense[0, :, 1], nan=-1)
         found, warnings = self.run["found"], tuple(self.run["input_warnings"])
-        return RawTracks(
-            tracks, clock["dt_s"], tuple(clock["fields"]), frames, pixel_size, clock["start_s"], found, warnings
-        )
+        dt_s, fields, start_s = clock["dt_s"], tuple(clock["fields"]), clock["start_s"]
+        return RawTracks(tracks, dt_s, fields, frames, pixel_size, start_s, found, warnings, self.background)

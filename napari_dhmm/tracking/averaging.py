@@ -17,7 +17,7 @@ from .watch import DISTURBED, TOO_DARK
 
 SHADINGS = (0.02, 2.5)
 _FAINT_DIRT = 0.02  # Of the light. Fainter dirt cannot show how it dims a bead.
-_SHOWN = 0.15  # Of a wrong shading. The fits and the level make up for the rest.
+_LEAST_SHOWN = 0.15  # Of a wrong shading. The fits and the level make up for the rest.
 _MOST_ITERATIONS, _FITS_IN_ALL_ITERATIONS = 24, 200_000
 
 
@@ -90,6 +90,8 @@ class Averager:
     def __init__(self, background: Background) -> None:
         self._background, self._first_shading = background, background.shading
         self._usual: Array = np.full((background.row_step, *background.tiles), np.inf, np.float32)
+        self._shown = _LEAST_SHOWN
+        self._last: tuple[float, float] | None = None
 
     def improve(
         self, detector: Detector, clips: list[Clip], fits: list[Array], trust: list[Array], *, level_is_close: bool
@@ -113,11 +115,18 @@ class Averager:
             step = _with_hidden_part(step * weight, counts, detector, visits) / weight
         background.level += step
         if level_is_close:
-            explained, expected, whole = np.sum([part.dimming for part in parts], axis=0)
-            doubt = _FAINT_DIRT**2 * whole + 1e-30
-            change = (explained / _SHOWN + doubt * (self._first_shading - background.shading)) / (expected + doubt)
-            background.shading = float(np.clip(background.shading + change, *SHADINGS))
+            self._improve_shading(*np.sum([part.dimming for part in parts], axis=0))
         background.reweigh()
+
+    def _improve_shading(self, explained: float, expected: float, whole: float) -> None:
+        shading, doubt = self._background.shading, _FAINT_DIRT**2 * whole + 1e-30
+        seen = explained / (expected + doubt)
+        # Fine dirt hides less of a wrong shading than mottle does, as the effect of the last step shows.
+        if self._last is not None and abs(shading - self._last[0]) > 0.02:
+            self._shown = float(np.clip((self._last[1] - seen) / (shading - self._last[0]), self._shown, 1))
+        self._last = shading, seen
+        change = seen / self._shown + doubt * (self._first_shading - shading) / (expected + doubt)
+        self._background.shading = float(np.clip(shading + np.clip(change, -0.5, 0.5), *SHADINGS))
 
     def _by_pixel(self, tiles: Array) -> Array:
         image, row_step = np.empty_like(self._background.level), self._background.row_step

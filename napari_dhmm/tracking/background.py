@@ -105,8 +105,8 @@ class Background:
         lit = levels >= max(np.median(levels), _LIT * self.noise)
         self.light_pixels = pixels[lit][: _LIGHT_PIXELS if lit.sum() >= _LIGHT_PIXELS // 2 else 0]
 
-    def add_bad_pixels(self, mean: Array) -> None:
-        """From the mean of many frames."""
+    def add_bad_pixels(self, frames: list[Array]) -> None:
+        mean = np.asarray(np.mean(frames, axis=0, dtype=np.float32))
         _weigh(mean, 0.0, 1.0, self.noise, weight := np.ones_like(mean))
         self.level[weight == 0], self.weight[weight == 0] = mean[weight == 0], 0
 

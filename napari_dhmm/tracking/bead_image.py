@@ -14,6 +14,8 @@ from .background import Field, load
 from .refine import BACKGROUND_TERMS, MAX_SHAPES, Tables
 
 _ANGLES = 16
+_MODE_BLUR = 0.07  # Of the diameter.
+_NEW_IN_A_MODE = 0.6  # What is left of a mode that is nearly the Laplacian would only add noise to the position.
 _MIN_PATCHES_FOR_MODES = 40
 _NEARLY_ROUND = 0.1
 _MODE_OVER_NOISE = 1.8
@@ -202,7 +204,9 @@ class BeadImage:
             return self._with(mean[None]).centred()
         known = np.array([mean, *self._slopes(mean)])
         rest = patches - np.tensordot(patches[:, inside] @ np.linalg.pinv(known[:, inside]), known, 1)
-        variances, loadings = eigh(rest[:, inside] @ rest[:, inside].T, subset_by_index=(len(rest) - 8, len(rest) - 1))
+        # Focus changes the image smoothly, so it stands out better without the finest noise.
+        smooth = gaussian_filter(rest, _MODE_BLUR * self.diameter_px, axes=(1, 2))[:, inside]
+        variances, loadings = eigh(smooth @ smooth.T, subset_by_index=(len(rest) - 8, len(rest) - 1))
         n_modes = int(
             np.sum(variances[-(MAX_SHAPES - 2) :] > _MODE_OVER_NOISE * max(variances[-8], 1e-4 * variances[-1]))
         )
@@ -260,7 +264,7 @@ class BeadImage:
         for shape in (along_x[0] + along_y[1], *self.shapes[1:]):
             known = np.array(shapes)
             rest = shape - np.tensordot(shape[inside] @ np.linalg.pinv(known[:, inside]), known, 1)
-            if len(shapes) == 1 or np.linalg.norm(rest[inside]) > 0.15 * np.linalg.norm(shape[inside]):
+            if len(shapes) == 1 or np.linalg.norm(rest[inside]) > _NEW_IN_A_MODE * np.linalg.norm(shape[inside]):
                 shapes.append(rest * np.linalg.norm(shapes[0][inside]) / (np.linalg.norm(rest[inside]) + 1e-30))
         return np.array(shapes)
 

@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter, uniform_filter1d
 from ..arrays import Array
 from ..raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE
 
-_COMB_RATIO = 3.5
-_NEARBY_FREQUENCY = 0.3
+_COMB_RATIO = 2.6
+_NEARBY_FREQUENCY = 0.25
 _SIGNIFICANT = 3.0
 
 

@@ -71,6 +71,11 @@ def _residual_motion(lesson: Lesson, *, strict: bool) -> list[motion.Motion]:
     return list(in_threads(one, range(len(lesson.clips))))
 
 
+def _motion_left(lesson: Lesson) -> float:
+    residuals = _residual_motion(lesson, strict=False)
+    return sum(float(own.power[clip.motion.moving].sum()) for own, clip in zip(residuals, lesson.clips, strict=True))
+
+
 def _full_height(field: Array, row_step: int) -> Array:
     """With the missing rows filled in."""
     image = field.repeat(row_step, axis=0)
@@ -127,8 +132,9 @@ class _Finder:
         seen = self.appearance(lesson.background, places, self.wishes.contrast, self.wishes.diameter_px)
         if seen is None or (seen.contrast == first.contrast and 0.87 < seen.diameter_px / first.diameter_px < 1.15):
             return lesson
-        detector = self.taught(seen, lesson.background, places)
-        return self.settled(detector) if detector else lesson
+        if (detector := self.taught(seen, lesson.background, places)) is None:
+            return lesson
+        return min(lesson, self.settled(detector), key=_motion_left)
 
     def settled(self, detector: Detector, rounds: int = _MOST_ROUNDS) -> Lesson:
         image, start = detector.images[0], self.start.copy()

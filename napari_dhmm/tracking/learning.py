@@ -85,8 +85,7 @@ def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int
         before, fits = fits, follow_all(detector, background, clips)
         change = _largest_change(before, fits, clips)
         if number == 0:
-            on_dirt = np.concatenate(_trust(detector, on_a_clean_slide, fits)) > 0.98
-            dirty = change > 1 or on_dirt.sum() > max(0.01 * len(on_dirt), 1)
+            dirty = _is_dirty(np.concatenate(_trust(detector, on_a_clean_slide, fits)), change)
         detector = _with_relearned_images(detector, background, clips, fits)
         if dirty and number < _SYMMETRIC_ROUNDS:
             # The first images hold the mean of the dirt under the beads, which motion alone is slow to sort out.
@@ -103,19 +102,29 @@ def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int
 
 
 def _trust(detector: Detector, on_a_clean_slide: list[Array], fits: list[Array]) -> list[Array]:
-    """For each bead, the dirt's share in what it and the noise put under the bead. Near 1 if there is much dirt."""
-    n_frames, trust = sum(map(len, fits)), []
-    n_pixels = detector.images[0].tables.mask.sum()
+    """For each bead, the dirt's share in the mean residual under it. Near 1 if there is much dirt.
+
+    The rest is noise, which every frame averages down, and what the image misses of the bead, which only clips do.
+    """
+    n_frames, noise_power, trust = sum(map(len, fits)), detector.limits.noise**2, []
+    per_pattern = detector.images[0].tables.mask.sum() / _DIRT_PATTERNS
     for first, now in zip(on_a_clean_slide, fits, strict=True):
-        before, after = (
-            nan_median(own[..., RESIDUAL].reshape(-1, own.shape[2]) if own.size else np.zeros((1, 0)), 0)
-            for own in (first, now)
-        )
+        before, after = _typical_residual(first), np.nan_to_num(_typical_residual(now), nan=noise_power)
         # The mean of the frames also takes a little of their own noise.
         gain = np.nan_to_num(before / after - 1 - 2 / n_frames, nan=1.0)
-        dirt = np.maximum(gain - 0.05, 0) * n_pixels / _DIRT_PATTERNS
-        trust.append(dirt / (dirt * (1 + _LEAST_DOUBT) + 1 / n_frames))
+        dirt = np.maximum(gain - 0.05, 0) * per_pattern
+        missed = np.maximum(1 - 2 * noise_power / after, 0) * per_pattern
+        trust.append(dirt / (dirt * (1 + _LEAST_DOUBT) + 1 / n_frames + missed / len(fits)))
     return trust
+
+
+def _is_dirty(trust: Array, change: float) -> bool:
+    """Whether more than a stray bead lies on dirt. Less certainty will do if the first round has moved the fits."""
+    return bool(np.sum(trust > (0.9 if change > 1 else 0.98)) > max(0.01 * len(trust), 1))
+
+
+def _typical_residual(fits: Array) -> Array:
+    return nan_median(np.concatenate(fits[..., RESIDUAL]), 0)
 
 
 def _largest_change(before: list[Array], after: list[Array], clips: list[Clip]) -> float:
@@ -131,9 +140,13 @@ def _largest_change(before: list[Array], after: list[Array], clips: list[Clip]) 
 def _with_more_movers(detector: Detector, background: Background, clips: list[Clip]) -> list[Clip]:
     renewed = []
     for old, new in zip(clips, find_starts(detector, background, clips), strict=True):
-        stuck = old.starts[~old.movers]
-        apart = KDTree(stuck[:, POSITION]).query(new.starts[:, POSITION])[0] > detector.diameters_px[0] / 2
-        movers = new.starts[new.movers & apart & (new.starts[:, QUALITY] > 0.8 * MIN_QUALITY)]
-        starts = np.vstack([movers, stuck])
-        renewed.append(replace(old, starts=starts, movers=np.arange(len(starts)) < len(movers)))
+        stuck, nearby_px = old.starts[~old.movers], detector.diameters_px[0] / 2
+        movers = new.starts[new.movers & (new.starts[:, QUALITY] > 0.8 * MIN_QUALITY)]
+        movers = _apart_from(stuck, movers, nearby_px)
+        starts = np.vstack([movers, _apart_from(movers, old.starts[old.movers], 2 * nearby_px), stuck])
+        renewed.append(replace(old, starts=starts, movers=np.arange(len(starts)) < len(starts) - len(stuck)))
     return renewed
+
+
+def _apart_from(others: Array, states: Array, distance_px: float) -> Array:
+    return states[KDTree(others[:, POSITION]).query(states[:, POSITION])[0] > distance_px]

@@ -1,11 +1,13 @@
 """Track a whole movie: read ahead, report progress, keep checkpoints, and assemble the tracks."""
 
 import time
+import zlib
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -40,24 +42,8 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         with closing(_blocks(movie, first, first, stop, progress)) as blocks:
             positions = track_every_field(blocks, found)
     else:
-        checkpoint = None
-        if checkpoints and movie.path:
-            status = movie.path.stat()
-            chosen = settings.model_dump(
-                include={"position", "channel", "plane", "region", "add_bead", "remove_bead", "background"}
-            )
-            identity = [
-                __version__,
-                movie.name,
-                status.st_size,
-                status.st_mtime_ns,
-                first,
-                stop,
-                pixel_size,
-                found.found,
-                chosen,
-            ]
-            checkpoint = Checkpoint(checkpoints, identity)
+        identity = _identity(movie, settings, found, [first, stop, pixel_size]) if checkpoints else None
+        checkpoint = Checkpoint(checkpoints, identity) if checkpoints and identity else None
         positions, tracker = _track_fast(movie, first, stop, found, progress, checkpoint)
         dust, background = tracker.dust, tracker.background
     slots = timing.slots[first:stop]
@@ -79,6 +65,16 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         warnings=warnings,
         background=found.as_stored(background),
     )
+
+
+def _identity(movie: Movie, settings: Settings, found: Survey, more: list[Any]) -> list[Any] | None:
+    """Whatever decides the positions. None if the movie is no file."""
+    if not movie.path:
+        return None
+    status = movie.path.stat()
+    chosen = settings.model_dump(include={"position", "channel", "plane", "region", "add_bead", "remove_bead"})
+    learned = [found.found, zlib.crc32(found.background.level.data)]
+    return [__version__, movie.name, status.st_size, status.st_mtime_ns, chosen, *learned, *more]
 
 
 def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress) -> Generator[Array]:

@@ -107,7 +107,7 @@ def _survey(clips: list[Array], settings: Settings) -> Survey:
     shape = clips[0].shape[1:]
     start = Background(_first_level(clips[0][0], layout, settings.background), layout.row_step, noise)
     if len(clips) * len(clips[0]) >= FEWEST_FRAMES:
-        start.add_bad_pixels(np.mean([clip[len(clip) // 2] for clip in clips], axis=0, dtype=np.float32))
+        start.add_bad_pixels([clip[len(clip) // 2] for clip in clips])
     seen = list(in_threads(lambda clip: Clip.of(clip, layout.row_step, noise), clips))
     if (learned := learn_beads(seen, start, _allowed(shape, layout, settings.region), wishes)) is None:
         raise NoBeads
@@ -166,6 +166,7 @@ def _allowed(shape: tuple[int, ...], layout: FieldLayout, region: tuple[int, int
 
 
 def _check_fields(layout: FieldLayout, positions: list[Array], fields: str) -> tuple[FieldLayout, tuple[str, ...]]:
+    """``positions`` have the even field first, whatever the layout."""
     if layout.row_step == 1:
         steps = np.concatenate([np.abs(np.diff(xy, axis=0)).ravel() for xy in positions])
         if fields == "auto" and not np.any(steps > 1):
@@ -173,20 +174,21 @@ def _check_fields(layout: FieldLayout, positions: list[Array], fields: str) -> t
                 "The beads move too little to show interlacing; if the movie is interlaced, give --fields.",
             )
         return layout, ()
-    warnings, in_order = [], even_comes_first(positions)
+    warnings, even_first = [], even_comes_first(positions)
     other = FieldLayout.interlaced(layout.columns, layout.names[0] == "odd")
-    if in_order is False:
-        positions = [xy[:, ::-1] for xy in positions]
+    if even_first is None:
+        even_first = layout.names[0] == "even"
+        if fields == "auto":
+            warnings.append(
+                f"The movie does not show which field comes first; {layout.name} is assumed. Otherwise give --fields "
+                f"{other.name}."
+            )
+    elif even_first == (other.names[0] == "even"):
         if fields == "auto":
             layout = other
         else:
             warnings.append(f"The motion says {other.name}, but --fields {layout.name} was used as you asked.")
-    elif in_order is None and fields == "auto":
-        warnings.append(
-            f"The movie does not show which field comes first; {layout.name} is assumed. Otherwise give --fields "
-            f"{other.name}."
-        )
-    if fields_are_mixed(positions):
+    if fields_are_mixed([xy if even_first else xy[:, ::-1] for xy in positions]):
         warnings.append(
             "The two fields of a frame are more alike than they should be: compression or scaling has mixed them, "
             "which blurs the motion. Record losslessly, or with an interlaced codec such as DV."

@@ -158,7 +158,7 @@ def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample
         answer(tmp_path / name)
         action.trigger()
         until(lambda: not fitted.exports.runner.busy)
-    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 8
+    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 9
     with av.open(str(tmp_path / "clip.mp4")) as clip:
         assert clip.streams.video[0].frames == 10
     fitted.source.setCurrentText("bead tracks")

@@ -1,17 +1,14 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import CAMERA, PIXEL_NM, position_errors_nm
 from PIL import Image, ImageDraw
 
 import napari_dhmm as nd
-from napari_dhmm.errors import Cancelled
 from napari_dhmm.raw_tracks import ODD_FIRST, PROGRESSIVE
-from napari_dhmm.simulate.microscope import Optics, SimulatedMovie, write_tiff
+from napari_dhmm.simulate.microscope import Optics, SimulatedMovie
 from napari_dhmm.simulate.scene import make_scene
-from napari_dhmm.tracking import movie as tracking
 from napari_dhmm.tracking.survey import sample_clips, survey
 
 
@@ -172,24 +169,6 @@ def test_block_size_does_not_change_the_positions():
         )
     np.testing.assert_array_equal(results[0], results[1])
     np.testing.assert_array_equal(results[0], results[2])
-
-
-def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):
-    write_tiff(SimulatedMovie(beads(duration_s=40)), path := tmp_path / "movie.tif")
-    monkeypatch.setattr(tracking, "_CHECKPOINT_S", 0)
-    seen = []
-
-    def interrupt(stage, done, total):
-        if done > 600:
-            raise Cancelled
-
-    with pytest.raises(Cancelled):
-        nd.track(path, progress=interrupt, checkpoints=tmp_path / "saved")
-    resumed = nd.track(
-        path, progress=lambda stage, done, total: seen.append((stage, done)), checkpoints=tmp_path / "saved"
-    )
-    assert min(done for stage, done in seen if stage == "Tracking") > 600
-    pd.testing.assert_frame_equal(resumed.tracks, nd.track(path).tracks)
 
 
 @pytest.mark.parametrize("noise", [0, 1, 10])

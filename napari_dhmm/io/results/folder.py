@@ -2,21 +2,25 @@
 
 import json
 import shutil
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+import tifffile
+
+from ...arrays import Array
 from ...errors import DhmmError
 from ..busy_files import move
 
 FORMAT_VERSION = 2
-RUN_FILE = "run.json"
+RUN_FILE, BACKGROUND_FILE = "run.json", "learned_background.tif"
 POOLED_TABLES = ("population", "shared_states", "shared_rates")
 TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
-_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *JOURNAL_FILES)
+_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, BACKGROUND_FILE, *JOURNAL_FILES)
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
 
 
@@ -121,6 +125,19 @@ def _kept_beside(new: Path, error: PermissionError) -> DhmmError:
 def write_run(run: dict[str, Any], stage: Path) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION, **run}, indent=1, allow_nan=False)
     (stage / RUN_FILE).write_text(text + "\n", encoding="utf-8")
+
+
+def write_background(image: Array, stage: Path) -> None:
+    tifffile.imwrite(stage / BACKGROUND_FILE, image, photometric="minisblack")
+
+
+def read_background(folder: Path) -> Array | None:
+    """None if it is missing or damaged: no number depends on it."""
+    try:
+        image = tifffile.imread(folder / BACKGROUND_FILE)
+    except (OSError, ValueError, struct.error):
+        return None
+    return image if image.ndim == 2 else None
 
 
 def read_run(folder: Path) -> dict[str, Any]:

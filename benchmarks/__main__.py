@@ -11,6 +11,7 @@ if __name__ == "__main__":
             "kinetics": ("Peer", kinetics.measure),
             "field": ("Release 88b1a01", field.measure),
             "tracking": ("Peer", tracking.measure),
+            "large": ("Baseline", tracking.large_frames),
             "start": ("Baseline", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),
             "viewer": ("Bare image", viewer.measure),

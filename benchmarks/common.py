@@ -5,7 +5,7 @@ import numpy as np
 from napari_dhmm.simulate.microscope import SimulatedMovie
 from napari_dhmm.simulate.scene import make_scene
 
-PAL = (576, 768)
+PAL, PIXEL_NM = (576, 768), (65, 62.5)
 
 
 def seconds(work, repeats=3):

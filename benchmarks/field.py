@@ -1,14 +1,6 @@
 """The joint fit of many beads, beside the release that fitted them one by one. Each run is a process (Linux)."""
 
-import io
-import json
-import os
-import shutil
-import subprocess
-import sys
-import tarfile
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +10,8 @@ from napari_dhmm.simulate.scene import make_field
 from napari_dhmm.simulate.tether import Tether
 from scripts.doc_tables import ROOT, Row
 
-RELEASE = "88b1a01"
+from .release import command_cost, last_line, released_tree
+
 _REFIT = """
 import sys, time
 import napari_dhmm as nd
@@ -35,51 +28,27 @@ for bead in (3, 4):
     times.append(time.perf_counter() - began)
 print(min(times))
 """
-# The peak is read by the process itself: a child's own count starts from the size of its parent.
-_COMMAND = """
-import atexit, pathlib, re, runpy
-status = pathlib.Path("/proc/self/status")
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
-runpy.run_module("napari_dhmm", run_name="__main__")
-"""
-
-
-def _last_line(tree, code, *arguments):
-    command = [sys.executable, "-c", code, *map(str, arguments)]
-    environment = {**os.environ, "PYTHONPATH": str(tree)}
-    done = subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True, text=True)
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def _analyze(tree, table):
-    """Seconds and peak MB of the whole command."""
-    runs = []
-    for _ in range(2):
-        began = time.perf_counter()
-        peak_kb = _last_line(tree, _COMMAND, "analyze", table, "--out", table.with_suffix(""))
-        runs.append((time.perf_counter() - began, peak_kb * 1024 / 1e6))
-        shutil.rmtree(table.with_suffix(""))
-    return min(seconds for seconds, _ in runs), max(mb for _, mb in runs)
 
 
 def measure():
     with tempfile.TemporaryDirectory() as name:
         folder, rng = Path(name), np.random.default_rng(0)
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(released := folder / "released", filter="data")
+        released = released_tree(folder)
         table = make_field([Tether(20, 20, 900, 570, 245)] * 300, 600, 1 / 30, rng).measured(6, rng)
         paths = {n_beads: folder / f"{n_beads}_beads.csv" for n_beads in (60, 150, 300)}
         for n_beads, path in paths.items():
             write_csv(table.loc[table.bead < n_beads, ["bead", "time_s", "x_nm", "y_nm"]], path)
 
         # The refits go first, and so compile the kernels of both trees.
-        before, now = (_last_line(tree, _REFIT, paths[60]) for tree in (released, ROOT))
+        before, now = (last_line(tree, _REFIT, paths[60]) for tree in (released, ROOT))
         refit = f"{now:.2f} s, {before / now:.1f} times faster"
         yield Row("60 beads: refit without one", f"{before:.1f} s", refit, "over 10 times", before > 10 * now)
 
-        old_s, old_mb = _analyze(released, paths[300])
-        (all_s, all_mb), (half_s, _) = _analyze(ROOT, paths[300]), _analyze(ROOT, paths[150])
+        old_s, old_mb = command_cost(released, "analyze", paths[300])
+        (all_s, all_mb), (half_s, _) = (
+            command_cost(ROOT, "analyze", paths[300]),
+            command_cost(ROOT, "analyze", paths[150]),
+        )
         whole = f"{all_s:.1f} s, {old_s / all_s:.1f} times faster"
         yield Row("300 beads: `analyze`", f"{old_s:.0f} s", whole, "at least 6 times", old_s >= 6 * all_s)
         yield Row("300 beads: peak memory", f"{old_mb:.0f} MB", f"{all_mb:.0f} MB", "under 1.2 GB", all_mb < 1200)

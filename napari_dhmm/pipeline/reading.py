@@ -25,7 +25,7 @@ def read_recording(
         return recording.between(settings.start, settings.end)
     if not is_movie(source):
         return read_table(source, settings).between(settings.start, settings.end)
-    from ..tracking.movie import track_movie  # Imported on use: a table needs no trackpy.
+    from ..tracking.movie import track_movie  # Imported on use: a table needs none of it.
 
     if isinstance(source, Movie):
         return track_movie(source, settings, progress, checkpoints)

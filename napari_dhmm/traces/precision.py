@@ -41,15 +41,18 @@ def about_the_rim(centred_nm: Array, flags: Array, dt_s: float) -> tuple[str, bo
     starts, stops = runs(lost)
     brief = lost[starts] & (starts > 0) & (stops < len(lost)) & ((stops - starts) * dt_s < _LONGEST_EXCURSION_S)
     starts, stops, seen = starts[brief], stops[brief], flags == Flag.OK
-    if len(starts) < 5 or not seen.any():
+    clear = seen[starts - 1] & seen[stops]
+    if (n_gaps := clear.sum()) < 5:
         return "", False
-    squared = length(centred_nm) ** 2 / np.mean(length(centred_nm[seen]) ** 2)
-    beside = (squared[starts - 1] + squared[stops]) / 2
-    if not np.mean(beside) > 1.2 + 2 / np.sqrt(len(beside)):
-        return "", False
+    edges = centred_nm[[starts[clear] - 1, stops[clear]]] / np.sqrt(np.mean(length(centred_nm[seen]) ** 2))
+    all_round, to_one_side = np.mean(length(edges) ** 2), np.sum(edges.mean(axis=(0, 1)) ** 2)
     # The lost points were further out again than those beside them.
+    excess = max(
+        2 * (all_round - 1) if all_round > 1.2 + 2 / np.sqrt(n_gaps) else 0,
+        2 * to_one_side - 0.4 if to_one_side > 5 / n_gaps else 0,
+    )
     share = np.sum(stops - starts) / (np.sum(stops - starts) + seen.sum())
-    shrunk = 1 - 1 / np.sqrt(1 + 2 * share * (np.mean(beside) - 1))
+    shrunk = 1 - 1 / np.sqrt(1 + share * excess)
     if shrunk < _SHRUNK:
         return "", False
     return (

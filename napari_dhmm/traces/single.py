@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import length
+from ..arrays import Array, length
 from ..raw_tracks import BeadId, RawTracks, Track
 from .blocks import percentile
 from .screening import MIN_POINTS, STUCK_RMS_NM, short_range_nm
@@ -13,9 +13,10 @@ _MOMENTS = 30
 _RIGID = 0.35  # The SD of their distance, over one bead's RMS. Beads that move independently give 1.
 _CIRCLING = 0.8  # The mean of the unit vector between them. Anchors 1.75 RMS apart give this.
 _MUCH_OF_THE_TIME = 0.3
-_UNEXPLAINED, _TIMES_THE_OTHERS = 0.03, 4.0
+_UNEXPLAINED, _TIMES_THE_OTHERS = 0.015, 4.0
+_NOISE_SHARE = 4.0  # Per squared pixel of error: a third more noise, as a bead under dust has, is no misfit.
 
-_MISSHAPEN = "Probably a dimer or a clump: {:.0%} of its image is unlike a bead's; up to {:.0%} is allowed."
+_MISSHAPEN = "Probably a dimer or a clump: {:.1%} of its image is unlike a bead's; up to {:.1%} is allowed."
 _DIMER = "Part of a dimer or a clump: it keeps its distance from bead {} while both move."
 _ONE_ANCHOR = "It circles bead {}: the two share an anchor, or are too close to tell apart."
 
@@ -24,14 +25,19 @@ def not_single(recording: RawTracks) -> dict[BeadId, str]:
     """A reason for each. In a table, positions may be from each bead's own anchor, so nothing can be said."""
     if not recording.from_movie or recording.pixel_size_nm is None:
         return {}
-    return _misshapen(recording.tracks) | _paired(recording, max(recording.pixel_size_nm))
+    pixel_nm = max(recording.pixel_size_nm)
+    return _misshapen(recording, pixel_nm) | _paired(recording, pixel_nm)
 
 
-def _misshapen(tracks: list[Track]) -> dict[BeadId, str]:
-    unexplained = np.array(
-        [1 - percentile(np.ravel(track.quality), 50) if track.quality is not None else np.nan for track in tracks]
-    )
-    limit = _UNEXPLAINED + _TIMES_THE_OTHERS * percentile(unexplained, 35)
+def _misshapen(recording: RawTracks, pixel_nm: float) -> dict[BeadId, str]:
+    def medians(name: str) -> Array:
+        values = (getattr(track, name) for track in tracks)
+        return np.array([np.nan if own is None else percentile(np.ravel(own), 50) for own in values])
+
+    tracks = recording.tracks
+    unexplained, usual_error_px = 1 - medians("quality"), percentile(medians("error_nm"), 35) / pixel_nm
+    noise = _NOISE_SHARE * usual_error_px**2 / len(recording.fields)
+    limit = _UNEXPLAINED + _TIMES_THE_OTHERS * percentile(unexplained, 35) + noise
     return {
         track.bead: _MISSHAPEN.format(share, limit)
         for track, share in zip(tracks, unexplained, strict=True)

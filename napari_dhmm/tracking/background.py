@@ -44,17 +44,17 @@ def load(field: Field, top: int, left: int, window: Array) -> tuple[int, int, in
     if first >= last or start >= stop:
         window.fill(0)
         return 0, 0, 0, 0
+    # Unsigned, or every index is checked for a sign.
+    source, target, width = np.uintp(left + start), np.uintp(start), np.uintp(stop - start)
     for row in range(first, last):
-        at, n_bad = (top + row) * step + first_row, 0
-        pixels, levels, weights = frame[at, left + start :], level[at, left + start :], weight[at, left + start :]
-        target = window[row, start:stop]
-        for column in range(stop - start):
-            target[column] = (np.float32(pixels[column]) - light * levels[column]) * weights[column]
-            n_bad += weights[column] == 0
-        for column in range(2, stop - start - 2 if n_bad else 0):
-            if weights[column] == 0:  # A cubic through its neighbours in the row.
-                near, far = target[column - 1] + target[column + 1], target[column - 2] + target[column + 2]
-                target[column] = (4 * near - far) / 6
+        at, to, n_bad = np.uintp((top + row) * step + first_row), np.uintp(row), 0
+        for offset in range(width):
+            own = weight[at, source + offset]
+            pixel = np.float32(frame[at, source + offset]) - light * level[at, source + offset]
+            window[to, target + offset] = pixel * own
+            n_bad += own == 0
+        if n_bad:
+            _bridge_bad_pixels(window[row, start:stop], weight[at, left + start :])
     if (last - first) * (stop - start) < window.size:
         mean = 0.0
         for row in range(first, last):
@@ -65,6 +65,16 @@ def load(field: Field, top: int, left: int, window: Array) -> tuple[int, int, in
                 if not (first <= row < last and start <= column < stop):
                     window[row, column] = mean
     return first, last, start, stop
+
+
+@kernel
+def _bridge_bad_pixels(row: Array, weights: Array) -> None:
+    """With a polynomial through their six neighbours."""
+    for at in range(3, len(row) - 3):
+        if weights[at] == 0:
+            row[at] = (
+                15 * (row[at - 1] + row[at + 1]) - 6 * (row[at - 2] + row[at + 2]) + row[at - 3] + row[at + 3]
+            ) / 20
 
 
 class Background:

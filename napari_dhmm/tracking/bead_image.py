@@ -215,7 +215,8 @@ class BeadImage:
 
     @cached_property
     def tables(self) -> Tables:
-        phases = 8 if self.diameter_px < 24 else 4 if self.diameter_px < 48 else 2 if self.diameter_px < 96 else 1
+        # About 64 phases across a bead are enough, and keep the tables in the processor's cache.
+        phases = 2 ** int(np.clip(round(np.log2(64 / self.diameter_px)), 0, 3))
         step, size, half_rows = self.row_step, len(self._offsets), -(-self.radius // self.row_step)
         columns, rows = np.arange(-self.radius, self.radius + 1), np.arange(-half_rows, half_rows + 1) * step
         # Phase p puts the bead p / phases pixels beyond the patch's middle, less half a (field) pixel.

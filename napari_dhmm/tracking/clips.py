@@ -13,7 +13,7 @@ from .crowd import Crowd, ranges_px
 from .detect import Detector
 from .follow import MIN_QUALITY
 from .motion import Motion
-from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIZE, erase
+from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIZE, X, erase
 from .states import POSITION, STATE_SIZE, kinds_of
 
 _LEFT_OF_A_BEAD = 0.6  # The share of the motion around it that even a poor fit leaves at most.
@@ -84,10 +84,19 @@ class Clip:
         residual = clip.residual_motion(detector, background, fits)
         whole, left = (motion.sums_around(own.power, xy, 1.5 * radii) for own in (self.motion, residual))
         explained = stirred & (left < _LEFT_OF_A_BEAD * whole)
-        travel = nan_median(length(fits[1:, 0, :, :2] - fits[0, 0, :, :2]), 0)
-        # Dust beside a bead seems to tremble.
-        still = ~stirred | (travel < 0.15 * (nan_median(travel[explained], 0) if explained.any() else 0))
-        return replace(clip, movers=explained & ~still).only(explained | still)
+        still = ~stirred | trembling(fits, explained)
+        movers = explained & ~still & mostly_found(fits)
+        return replace(clip, movers=movers).only(movers | still)
+
+
+def trembling(fits: Array, movers: Array) -> Array:
+    """What moves far less than these do, as dust seems to when a bead is beside it."""
+    travel = nan_median(length(fits[1:, 0, :, :2] - fits[0, 0, :, :2]), 0)
+    return travel < 0.15 * (nan_median(travel[movers], 0) if movers.any() else 0)
+
+
+def mostly_found(fits: Array) -> Array:
+    return np.isfinite(fits[..., X]).mean(axis=(0, 1)) > 0.7
 
 
 def _three(frames: Array) -> list[int]:
@@ -128,7 +137,14 @@ def without_dust(detector: Detector, background: Background, clips: list[Clip]) 
     alike = similar & (shortfall < 0.05) & (others[:, AMPLITUDE] > 0.75) & same_size
     stuck |= alike & (apart <= 1.9) if stuck.any() else alike
     places = KDTree(others[stuck][:, POSITION])  # A stuck bead must be erased from all clips or from none.
-    return [clip.only(clip.movers | (places.query(clip.starts[:, POSITION])[0] < diameter / 2)) for clip in clips]
+    tethers, kept = KDTree(movers[:, POSITION]), []
+    for clip in clips:
+        xy = clip.starts[:, POSITION]
+        # Where other clips have a moving bead and this one has none, the bead is resting, as when it sticks.
+        resting = (tethers.query(xy)[0] < diameter) & (KDTree(xy[clip.movers]).query(xy)[0] > 1.9 * diameter)
+        resting &= (clip.starts[:, QUALITY] > MIN_QUALITY) & (clip.starts[:, AMPLITUDE] > 0.5)
+        kept.append(clip.only(clip.movers | resting | (places.query(xy)[0] < diameter / 2)))
+    return kept
 
 
 def _drifting(detector: Detector, background: Background, clips: list[Clip], things: Array) -> Array:

@@ -1,10 +1,10 @@
 """Find beads in a whole field: a matched filter turns any bead into a bright spot, and trackpy finds the spots."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from types import ModuleType
 
 import numpy as np
-import trackpy
 from scipy import fft
 from scipy.spatial import KDTree
 
@@ -16,6 +16,15 @@ from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIGNAL, Kinds, X, Y, l
 from .states import POSITION, STATE_SIZE, TIMES_MISSED, at_home, kinds_of, neighbour_lists, new_states
 
 _SPOT_PX = 5
+
+
+@cache
+def load_trackpy() -> ModuleType:
+    """It takes most of a second, in which the first frames can be read."""
+    import trackpy
+
+    trackpy.quiet()
+    return trackpy
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class Detector:
             return np.zeros((0, 2))
         separation = np.maximum(0.5 * image.diameter_px / spacing, 2)
         margin = int(separation.max()) + _SPOT_PX  # trackpy ignores the rim of an image.
-        located = trackpy.locate(
+        located = load_trackpy().locate(
             np.pad((above * (60_000 / above.max())).astype(np.uint16), margin),
             _SPOT_PX,
             separation=tuple(separation),
@@ -126,8 +135,7 @@ def link(known: Array, seen: Array, search_px: float) -> Array:
     """For each of ``seen``, its index in ``known``, or -1."""
     if not len(known) or not len(seen):
         return np.full(len(seen), -1)
-    trackpy.quiet()
-    (_, before), (_, after) = trackpy.link_iter(
+    (_, before), (_, after) = load_trackpy().link_iter(
         [known, seen], search_px, adaptive_stop=search_px / 100, adaptive_step=0.8, link_strategy="recursive"
     )
     index = {particle: at for at, particle in enumerate(before)}

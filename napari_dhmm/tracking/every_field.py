@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import trackpy
 from scipy.spatial import KDTree
 
 from ..arrays import Array
 from .background import corrected
+from .detect import load_trackpy
 from .states import OUTPUT_SIZE
 from .survey import Survey
 from .tracker import Positions
@@ -40,9 +40,8 @@ def _linked(spots: list[Array], reach_px: float) -> Iterator[tuple[Array, Array]
     if len(fullest) > 1:
         # In a crowd, a step longer than half the spacing would more often be another bead.
         reach_px = min(reach_px, 0.5 * float(np.median(KDTree(fullest).query(fullest, 2)[0][:, 1])))
-    trackpy.quiet()
     # trackpy cannot start on an empty field.
-    links = trackpy.link_iter(
+    links = load_trackpy().link_iter(
         (xy for xy in spots if len(xy)),
         1.3 * reach_px,
         memory=_MEMORY_FIELDS,

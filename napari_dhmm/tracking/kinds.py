@@ -71,9 +71,12 @@ def _residual_motion(lesson: Lesson, *, strict: bool) -> list[motion.Motion]:
     return list(in_threads(one, range(len(lesson.clips))))
 
 
+def _power_in(motions: list[motion.Motion], cells: list[Array]) -> float:
+    return sum(float(own.power[chosen].sum()) for own, chosen in zip(motions, cells, strict=True))
+
+
 def _motion_left(lesson: Lesson) -> float:
-    residuals = _residual_motion(lesson, strict=False)
-    return sum(float(own.power[clip.motion.moving].sum()) for own, clip in zip(residuals, lesson.clips, strict=True))
+    return _power_in(_residual_motion(lesson, strict=False), [clip.motion.moving for clip in lesson.clips])
 
 
 def _full_height(field: Array, row_step: int) -> Array:
@@ -161,11 +164,12 @@ def _true_beads(lesson: Lesson) -> list[int]:
     """The kinds that are beads, the commonest first. A clump is not round, and a fleck is too faint."""
     images, members = lesson.detector.images, _members(lesson)
     irregular = np.array([image.irregularity > _IRREGULAR for image in images])
-    order = np.argsort(-members * np.where(irregular, 0.4, 1), kind="stable")
-    depths = np.array([np.ptp(image.shapes[0]) for image in images])
-    typical = np.percentile(depths.repeat(members), 40, method="lower")
-    faint = depths < lesson.detector.threshold * typical
-    return [int(kind) for kind in order if kind == order[0] or (members[kind] and not (irregular | faint)[kind])]
+    movers = np.concatenate([clip.starts[clip.movers] for clip in lesson.clips])
+    depths = np.array([np.ptp(image.shapes[0]) for image in images])[kinds_of(movers)] * movers[:, AMPLITUDE]
+    least = lesson.detector.threshold * np.percentile(depths, 40, method="lower")
+    order = np.argsort(-members * np.where(irregular, 0.4, 1), kind="stable").tolist()
+    order = [kind for kind in order if members[kind] and np.median(depths[kinds_of(movers) == kind]) >= least] or order
+    return [kind for kind in order if kind == order[0] or not irregular[kind]]
 
 
 def learn_beads(clips: list[Clip], start: Background, allowed: Array, wishes: Wishes) -> tuple[Lesson, int] | None:
@@ -182,11 +186,23 @@ def learn_beads(clips: list[Clip], start: Background, allowed: Array, wishes: Wi
         lesson = finder.second_look(lesson, moving)
     if not _members(lesson).any():
         return lesson, _unlike_the_beads(lesson)
+    lesson, residuals = _with_more_kinds(finder, lesson)
+    if several := len(lesson.detector.images) > 1:
+        images = tuple(lesson.detector.images[kind] for kind in _true_beads(lesson))
+        limits = wishes.limits(images[0].diameter_px, start.noise)
+        lesson = finder.settled(replace(lesson.detector, images=images, limits=limits))
+    if several or any(own.any() for own in _unexplained(lesson, residuals, _NOT_FITTED)):
+        residuals = _residual_motion(lesson, strict=False)
+    return lesson, _moving_and_not_fitted(lesson, residuals)
+
+
+def _with_more_kinds(finder: _Finder, lesson: Lesson) -> tuple[Lesson, list[motion.Motion]]:
+    """Adds each image that explains much of the motion that is left. Also returns what is left in the end."""
     # Focus can turn a bright bead dark, but all are seen through one microscope.
     contrast = lesson.detector.images[0].contrast
-    contrast = "round" if wishes.contrast == "auto" and contrast != "dic" else contrast
+    contrast = "round" if finder.wishes.contrast == "auto" and contrast != "dic" else contrast
     residuals, failures = _residual_motion(lesson, strict=True), 0
-    tried = [np.zeros_like(cells) for cells in moving]
+    tried = [np.zeros_like(clip.motion.moving) for clip in lesson.clips]
     while len(lesson.detector.images) < _MOST_KINDS and failures < _MOST_FAILURES:
         for share in (_NOT_FITTED, _POORLY_FITTED):
             places = [own & ~old for own, old in zip(_unexplained(lesson, residuals, share), tried, strict=True)]
@@ -194,28 +210,18 @@ def learn_beads(clips: list[Clip], start: Background, allowed: Array, wishes: Wi
                 break
         if not another:
             break
-        richer = finder.settled(
-            replace(lesson.detector, images=(*lesson.detector.images, *another.images)), _TRIAL_ROUNDS
-        )
+        images = (*lesson.detector.images, *another.images)
+        richer = finder.settled(replace(lesson.detector, images=images), _TRIAL_ROUNDS)
         after, theirs = _residual_motion(richer, strict=True), _cells_of_last_kind(richer)
-        old, new = (
-            sum(own.power[cells].sum() for own, cells in zip(each, theirs, strict=True)) for each in (residuals, after)
-        )
-        if not old:
+        if not (before := _power_in(residuals, theirs)):
             break
-        if new < 0.6 * old and 2 * _members(richer)[-1] >= len(clips):
+        if helps := _power_in(after, theirs) < 0.6 * before and 2 * _members(richer)[-1] >= len(lesson.clips):
             lesson, residuals = richer, after
         else:
             failures += 1
+        if not helps or richer.detector.images[-1].irregularity > _IRREGULAR:  # No image will ever fit a clump.
             tried = [old | own for old, own in zip(tried, theirs, strict=True)]
-    if len(lesson.detector.images) > 1:
-        images = tuple(lesson.detector.images[kind] for kind in _true_beads(lesson))
-        lesson = finder.settled(
-            replace(lesson.detector, images=images, limits=wishes.limits(images[0].diameter_px, start.noise))
-        )
-    if len(lesson.detector.images) > 1 or any(own.any() for own in _unexplained(lesson, residuals, _NOT_FITTED)):
-        residuals = _residual_motion(lesson, strict=False)
-    return lesson, _moving_and_not_fitted(lesson, residuals)
+    return lesson, residuals
 
 
 def _moving_and_not_fitted(lesson: Lesson, residuals: list[motion.Motion]) -> int:

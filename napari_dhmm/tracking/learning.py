@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, length, nan_median
 from .averaging import Averager
 from .background import Background
-from .clips import Clip, find_starts, follow_all, of_another_size, without_dust
+from .clips import Clip, find_starts, follow_all, mostly_found, of_another_size, trembling, without_dust
 from .detect import Detector
 from .follow import MIN_QUALITY
 from .refine import ERROR, QUALITY, RESIDUAL, X
@@ -87,11 +87,11 @@ def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int
         if number == 0:
             dirty = _is_dirty(np.concatenate(_trust(detector, on_a_clean_slide, fits)), change)
         detector = _with_relearned_images(detector, background, clips, fits)
-        if dirty and number < _SYMMETRIC_ROUNDS:
+        if dirty and number < min(_SYMMETRIC_ROUNDS, rounds - 1):
             # The first images hold the mean of the dirt under the beads, which motion alone is slow to sort out.
             detector = replace(detector, images=tuple(image.symmetric() for image in detector.images))
-        if dirty and number in (1, 4):  # The dirt may have hidden some beads.
-            clips = _with_more_movers(detector, background, clips)
+        if dirty and number in (1, 4):  # The dirt may have hidden some beads, and passed for others.
+            clips = _with_movers_renewed(detector, background, clips, fits)
             on_a_clean_slide = follow_all(detector, start, clips)
         fits = follow_all(detector, background, clips)
         if not dirty or (
@@ -137,13 +137,16 @@ def _largest_change(before: list[Array], after: list[Array], clips: list[Clip]) 
     return float(np.nanpercentile(joined, 90)) if np.isfinite(joined).any() else 0.0
 
 
-def _with_more_movers(detector: Detector, background: Background, clips: list[Clip]) -> list[Clip]:
+def _with_movers_renewed(
+    detector: Detector, background: Background, clips: list[Clip], fits: list[Array]
+) -> list[Clip]:
     renewed = []
-    for old, new in zip(clips, find_starts(detector, background, clips), strict=True):
+    for old, new, own in zip(clips, find_starts(detector, background, clips), fits, strict=True):
+        proven = old.starts[old.movers & mostly_found(own) & ~trembling(own, old.movers)]
         stuck, nearby_px = old.starts[~old.movers], detector.diameters_px[0] / 2
         movers = new.starts[new.movers & (new.starts[:, QUALITY] > 0.8 * MIN_QUALITY)]
         movers = _apart_from(stuck, movers, nearby_px)
-        starts = np.vstack([movers, _apart_from(movers, old.starts[old.movers], 2 * nearby_px), stuck])
+        starts = np.vstack([movers, _apart_from(movers, proven, 2 * nearby_px), stuck])
         renewed.append(replace(old, starts=starts, movers=np.arange(len(starts)) < len(starts) - len(stuck)))
     return renewed
 

@@ -19,6 +19,7 @@ from ..progress import Progress
 from ..raw_tracks import RawTracks, Track, missing_pixel_size, slot_range
 from ..settings import Settings
 from .checkpoint import Checkpoint
+from .detect import load_trackpy
 from .every_field import track_every_field
 from .survey import NoBeads, Survey, sample_clips, survey
 from .tracker import TICK, Positions, Tracker
@@ -36,7 +37,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     wanted = slot_range(int(timing.slots[-1]) + 1, timing.dt_s, settings.start, settings.end)
     first, stop = np.searchsorted(timing.slots, wanted).tolist()
     progress("Looking at the movie", 0, 1)
-    found = survey(sample_clips(movie, first, stop) if stop > first else [], settings.replace(pixel_size=pixel_size))
+    found = survey(_clips(movie, first, stop), settings.replace(pixel_size=pixel_size))
     dust, background = np.zeros(0, np.int64), found.background
     if settings.tracker == "trackpy":
         with closing(_blocks(movie, first, first, stop, progress)) as blocks:
@@ -65,6 +66,15 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         warnings=warnings,
         background=found.as_stored(background),
     )
+
+
+def _clips(movie: Movie, first: int, stop: int) -> list[Array]:
+    if stop <= first:
+        return []
+    with ThreadPoolExecutor(1) as reader:
+        clips = reader.submit(sample_clips, movie, first, stop)
+        load_trackpy()
+    return clips.result()
 
 
 def _identity(movie: Movie, settings: Settings, found: Survey, more: list[Any]) -> list[Any] | None:

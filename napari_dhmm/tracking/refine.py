@@ -162,7 +162,7 @@ def search(window: Array, tables: Tables, x: float, y: float, reach: float, patc
     """The best match within ``reach`` of (x, y). Between equal beads, the nearer one wins."""
     step = tables.row_step
     template = tables.orthonormal[tables.phases * step // 2, tables.phases // 2, BACKGROUND_TERMS]
-    stride = tables.detail_px
+    stride = 3 * tables.detail_px // 2  # The fit finds its way from further off than that.
     best, best_x, best_y = -np.inf, x, y
     for row in range(tables.half_rows, window.shape[0] - tables.half_rows, max(stride // step, 1)):
         for column in range(tables.half_columns, window.shape[1] - tables.half_columns, stride):

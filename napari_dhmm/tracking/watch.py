@@ -53,9 +53,11 @@ class Watcher:
 
     def refresh(self, frame: Array) -> None:
         """Take the lamp's present brightness as normal, and weigh the pixels anew."""
-        if (light := self.background.lights(frame[None]).mean()) > TOO_DARK / 10:
-            self.background.level *= np.float32(light)
-        self.background.reweigh()
+        background = self.background
+        for first_row, light in enumerate(background.lights(frame[None])[0]):
+            if light > TOO_DARK / 10:
+                background.level[first_row :: background.row_step] *= np.float32(light)
+        background.reweigh()
 
     def adopt(self, kind_of: Array, fits: Array) -> None:
         """Make these things, which were taken for beads, part of the background."""

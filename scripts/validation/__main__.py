@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import fields, paper, physical, real, tracking
+from . import fields, paper, physical, real, slides, tracking
 
 if __name__ == "__main__":
     publish(
@@ -18,5 +18,7 @@ if __name__ == "__main__":
             "independent": ("Truth", real.independent_simulation),
             "images": ("Reference", real.images),
             "precision": ("Cramer-Rao bound", tracking.precision),
+            "dirt": ("Clean", slides.dirty_movies),
+            "slides": ("Right answer", slides.hard_files),
         },
     )

@@ -34,19 +34,16 @@ def _dirt(fault, rng):
 
 
 def _errors(result, scene):
-    """Per true tether: the SD of the error per axis, the reported error, and whether a track is accepted."""
-    pairs = result.tracks[result.tracks.flag == "ok"].merge(
-        scene.truth(), on=["frame", "field"], suffixes=("", "_true")
-    )
-    pairs["x"], pairs["y"] = (
-        ((pairs[["x_px", "y_px"]] - pairs[["x_px_true", "y_px_true"]].to_numpy()) * scene.pixel_size_nm).to_numpy().T
-    )
-    pairs = pairs[pairs.groupby(["bead", "bead_true"]).x.transform("median").abs() < 300]
-    pairs = pairs[pairs.groupby(["bead", "bead_true"]).y.transform("median").abs() < 300]
+    """For each tether with an accepted track: the SD of its error per axis, and the reported one."""
     accepted = result.beads.bead[result.beads.status == "ok"]
-    by_bead = pairs[pairs.bead.isin(accepted) & (pairs.bead_true < N_TETHERS)].groupby("bead_true")
+    tracks = result.tracks[(result.tracks.flag == "ok") & result.tracks.bead.isin(accepted)]
+    pairs = tracks.merge(scene.truth().query(f"bead < {N_TETHERS}"), on=["frame", "field"], suffixes=("", "_true"))
+    pairs["x"] = (pairs.x_px - pairs.x_px_true) * scene.pixel_size_nm[0]
+    pairs["y"] = (pairs.y_px - pairs.y_px_true) * scene.pixel_size_nm[1]
+    apart_nm = np.hypot(pairs.x, pairs.y).groupby([pairs.bead, pairs.bead_true]).transform("median")
+    by_bead = pairs[apart_nm < 300].groupby("bead_true")
     error_nm = np.sqrt((by_bead.x.var() + by_bead.y.var()) / 2)
-    return pd.DataFrame({"error_nm": error_nm, "reported_nm": by_bead.error_nm.mean()}), len(accepted) - len(error_nm)
+    return pd.DataFrame({"error_nm": error_nm, "reported_nm": by_bead.error_nm.mean()})
 
 
 def clean_and_dirty(contrast, fault, repeat):
@@ -61,8 +58,8 @@ def clean_and_dirty(contrast, fault, repeat):
 
 def one_movie(case):
     (contrast, fault, _), (clean_movie, dirty_movie) = case, clean_and_dirty(*case)
-    clean, _ = _errors(nd.track(clean_movie), clean_movie.scene)
-    dirty, false_tethers = _errors(result := nd.analyze(dirty_movie), dirty_movie.scene)
+    clean = _errors(nd.track(clean_movie), clean_movie.scene)
+    dirty = _errors(result := nd.analyze(dirty_movie), dirty_movie.scene)
     return {
         "contrast": contrast,
         "fault": fault,
@@ -70,7 +67,7 @@ def one_movie(case):
         "dirty_nm": np.sqrt(np.mean(dirty.error_nm**2)),
         "worst_honesty": np.exp(np.abs(np.log(dirty.error_nm / dirty.reported_nm)).max()),
         "tethers": len(dirty),
-        "false_tethers": false_tethers,
+        "false_tethers": int(np.sum(result.beads.status == "ok")) - len(dirty),
         "loops": int(np.sum(result.summary.verdict == "looping")),
         "fiducial": bool(np.any(result.beads.status == "stuck")),
     }
@@ -93,3 +90,33 @@ def dirty_movies():
     yield Row("Tethers accepted; false ones", f"{n_tethers}; 0", f"{runs.tethers.sum()}; {runs.false_tethers.sum()}")
     yield Row("Movies that keep their stuck bead", str(len(runs)), str(runs.fiducial.sum()))
     yield Row("Controls that loop", "", f"{runs.loops.sum()} of {n_tethers}", "none", not runs.loops.any())
+
+
+def hard_files():
+    def tracked(name, **options):
+        return nd.analyze(SLIDES / name, nd.Settings(**{"pixel_size": 100, "frame_interval": 0.04, **options}))
+
+    def counts(result):
+        statuses = ", ".join(f"{n} {status}" for status, n in result.beads.status.value_counts().items())
+        passed_over = result.run["found"]["objects_not_tracked"]
+        return statuses + (f"; {passed_over} passed over" if passed_over else "")
+
+    result, truth = tracked("dirty_dic.tif", pixel_size=(65, 62.5)), pd.read_csv(SLIDES / "dirty_dic_truth.csv.gz")
+    pairs = result.tracks.merge(truth, on=["frame", "field"], suffixes=("", "_true"))
+    squared = ((pairs[["x_px", "y_px"]] - pairs[["x_px_true", "y_px_true"]].to_numpy()) * np.array([65, 62.5])) ** 2
+    errors_nm = np.sqrt(squared.groupby([pairs.bead, pairs.bead_true]).mean().max(axis=1).groupby("bead").min())
+    measured = f"{counts(result)}; {errors_nm.min():.1f} to {errors_nm.max():.1f} nm RMS in the worse axis"
+    yield Row("dirty_dic", "4 beads", measured, "within 7 nm", errors_nm.max() < 7)
+    verdicts = tracked("dust_and_drift.avi").summary.verdict
+    yield Row("dust_and_drift", "2 beads, no loops", ", ".join(verdicts))
+    for name, rms_nm in (("hot_pixel", [195]), ("wide_motion", [793, 822])):
+        found_nm = tracked(f"{name}.tif").beads.rms_nm[: len(rms_nm)]
+        yield Row(f"{name}: RMS (nm)", *(", ".join(f"{own:.0f}" for own in values) for values in (rms_nm, found_nm)))
+    for name, answer in (("one_bright_bead", "8 beads"), ("mixed_sizes", "8 beads"), ("dimer", "2 beads, 1 dimer")):
+        yield Row(name, answer, counts(tracked(f"{name}.tif")))
+    yield Row(
+        "deeptrack_focal_planes (real)", "about 8, by a model's reading", counts(tracked("deeptrack_focal_planes.mp4"))
+    )
+    for name, diameter in (("tweezers_dust", 55), ("tweezers_field_stop", 11)):
+        result = tracked(f"{name}.png", contrast="dark", bead_diameter=diameter)
+        yield Row(f"{name} (real), `--contrast dark --bead-diameter {diameter}`", "2 beads", counts(result))

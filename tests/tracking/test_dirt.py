@@ -31,7 +31,7 @@ def errors_nm(result, scene):
     """Per accepted bead: the true error per axis, about its mean, and the reported one."""
     own = result.tracks[result.tracks.bead.isin(result.beads.bead[result.beads.status == "ok"])]
     pairs = position_errors_nm(own.rename(columns={"error_nm": "reported_nm"}), scene.truth())
-    off = (pairs[["x_px", "y_px"]] - pairs[["x_px_true", "y_px_true"]].to_numpy()) * PIXEL_NM
+    off = (pairs[["x_px", "y_px"]] - pairs[["x_px_true", "y_px_true"]].to_numpy()) * np.array(PIXEL_NM)
     return np.sqrt(off.groupby(pairs.true_bead).var().mean(axis=1)), pairs.groupby("true_bead").reported_nm.mean()
 
 
@@ -41,7 +41,9 @@ def test_dirt_costs_little_and_the_stuck_bead_stays_a_fiducial(contrast):
     clean, _ = errors_nm(nd.track(SimulatedMovie(scene, optics)), scene)
     result = nd.track(SimulatedMovie(scene, optics, dirt=DIRT))
     dirty, reported = errors_nm(result, scene)
-    assert result.beads.status.tolist() == ["ok"] * 4 + ["stuck"]
+    fiducial = result.beads.iloc[-1]
+    assert np.sum(result.beads.status == "ok") == len(dirty) == 4
+    assert fiducial.status == "stuck" and "does not drift" not in fiducial.reason
     assert (dirty / clean).max() < 1.3 and (dirty / reported).between(1 / 1.5, 1.5).all()
 
 
@@ -107,6 +109,14 @@ def test_live_the_background_improves_as_frames_arrive():
         assert np.std(track.xy_nm[0] - true_nm[::2, :2], axis=0).max() < 6
 
 
+def test_a_bead_that_sticks_for_a_while_leaves_no_ghost_in_the_background():
+    scene = slide(30, ("unlooped",) * 3, drift_nm=(0, 0))
+    scene.xyz_nm[0, 500:900] = scene.xyz_nm[0, 500]
+    movie = SimulatedMovie(scene, Optics("bright"))
+    result = nd.track(movie)
+    assert np.abs(result.background - movie.light).max() < 4 and errors_nm(result, scene)[0].max() < 6
+
+
 def test_a_field_stop_is_no_bead():
     scene = slide(8, ("unlooped",) * 4, shape=(260, 260))
     scene.xyz_nm[..., :2] = scene.xyz_nm[..., :2] - 0.5 * (scene.xyz_nm[:, :1, :2] - 130 * np.array(PIXEL_NM))
@@ -151,10 +161,8 @@ def wide_tethers(rms_nm, shape):
 def test_the_search_follows_each_beads_own_motion():
     opening = np.where(np.arange(1000) < 500, 400, 1200)
     scene = wide_tethers([1900, 200, opening], (240, 720))
-    result = nd.track(SimulatedMovie(scene), nd.Settings(drift="none"))
-    beads = result.beads.sort_values("anchor_x_px")
-    assert beads.lost_fraction.max() < 0.002
-    assert beads.rms_nm.tolist() == pytest.approx(np.sqrt(scene.xyz_nm[..., :2].var(axis=1).sum(axis=1)), rel=0.02)
+    errors = position_errors_nm(nd.track(SimulatedMovie(scene)).tracks.query("flag != 'interpolated'"), scene.truth())
+    assert errors.bead.nunique() == 3 and len(errors) > 0.998 * 3000 and errors.error_nm.max() < 30
 
 
 def test_points_lost_at_the_edge_of_the_frame_do_not_shrink_a_range_silently():

@@ -51,7 +51,9 @@ def on_a_screen():
 if __name__ == "__main__":
     os.environ["PYTHONIOENCODING"] = "utf-8"  # Windows pipes default to cp1252, which the checkers' marks are not in.
     screen, programs = on_a_screen(), environment(ROOT / ".venv")
-    run(programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", ".[test]")
+    # Most of what is installed is never imported, and byte-compiling it would take longer than the rest.
+    quickly = ["--quiet", "--disable-pip-version-check", "--no-compile"]
+    run(programs / "python", "-m", "pip", "install", *quickly, "--editable", ".[test]")
     run(programs / "ruff", "check")
     run(programs / "ruff", "format", "--check")
     run(programs / "mypy")

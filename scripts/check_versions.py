@@ -26,5 +26,5 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     screen, programs = on_a_screen(), environment(ROOT / f".venv-{which}")
     pins = lowest_versions() if which == "lowest" else ["--upgrade", "--upgrade-strategy=eager"]
-    run(programs / "python", "-m", "pip", "install", "--quiet", "--editable", ".[test]", *pins)
+    run(programs / "python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[test]", *pins)
     run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *pytest_arguments)

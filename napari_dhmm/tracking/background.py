@@ -46,15 +46,16 @@ def load(field: Field, top: int, left: int, window: Array) -> tuple[int, int, in
         return 0, 0, 0, 0
     # Unsigned, or every index is checked for a sign.
     source, target, width = np.uintp(left + start), np.uintp(start), np.uintp(stop - start)
+    n_bad = 0
     for row in range(first, last):
-        at, to, n_bad = np.uintp((top + row) * step + first_row), np.uintp(row), 0
+        at, to = np.uintp((top + row) * step + first_row), np.uintp(row)
         for offset in range(width):
             own = weight[at, source + offset]
             pixel = np.float32(frame[at, source + offset]) - light * level[at, source + offset]
             window[to, target + offset] = pixel * own
             n_bad += own == 0
-        if n_bad:
-            _bridge_bad_pixels(window[row, start:stop], weight[at, left + start :])
+    if n_bad:
+        _bridge(window[first:last, start:stop], weight[(top + first) * step + first_row :: step, left + start :])
     if (last - first) * (stop - start) < window.size:
         mean = 0.0
         for row in range(first, last):
@@ -68,13 +69,21 @@ def load(field: Field, top: int, left: int, window: Array) -> tuple[int, int, in
 
 
 @kernel
-def _bridge_bad_pixels(row: Array, weights: Array) -> None:
-    """With a polynomial through their six neighbours."""
-    for at in range(3, len(row) - 3):
-        if weights[at] == 0:
-            row[at] = (
-                15 * (row[at - 1] + row[at + 1]) - 6 * (row[at - 2] + row[at + 2]) + row[at - 3] + row[at + 3]
-            ) / 20
+def _bridge(pixels: Array, weights: Array) -> None:
+    """Give each bad pixel the value of a polynomial through its neighbours: in its row, or else in its column."""
+    for row in range(len(pixels)):
+        across, good = pixels[row], weights[row]
+        for at in range(3, len(across) - 3):
+            if good[at]:
+                continue
+            if good[at - 1] and good[at + 1]:
+                near, further = across[at - 1] + across[at + 1], across[at - 2] + across[at + 2]
+                across[at] = (15 * near - 6 * further + across[at - 3] + across[at + 3]) / 20
+            elif 2 <= row < len(pixels) - 2 and weights[row - 1, at] and weights[row + 1, at]:
+                near, further = pixels[row - 1, at] + pixels[row + 1, at], pixels[row - 2, at] + pixels[row + 2, at]
+                across[at] = (4 * near - further) / 6
+            else:
+                across[at] = (across[at - 2] + across[at + 2]) / 2
 
 
 class Background:
@@ -95,11 +104,12 @@ class Background:
         self.level, self.row_step, self.noise = np.array(level, np.float32, order="C"), row_step, noise
         self.bead_px, self.bead_contrast, self.shading = bead_px, bead_contrast, shading
         self.weight = np.ones_like(self.level)
+        self._stuck: tuple[Array, Array] = np.zeros(0, int), np.zeros(0, int)
         self._choose_light_pixels()
 
     def copy(self) -> "Background":
         twin = Background(self.level, self.row_step, self.noise, self.bead_px, self.bead_contrast, self.shading)
-        twin.weight, twin.light_pixels = self.weight.copy(), self.light_pixels
+        twin.weight, twin.light_pixels, twin._stuck = self.weight.copy(), self.light_pixels, self._stuck
         return twin
 
     @property
@@ -116,8 +126,11 @@ class Background:
         self.light_pixels = pixels[lit][: _LIGHT_PIXELS if lit.sum() >= _LIGHT_PIXELS // 2 else 0]
 
     def add_bad_pixels(self, frames: list[Array]) -> None:
+        """From frames at different times."""
         mean = np.asarray(np.mean(frames, axis=0, dtype=np.float32))
+        self._stuck = _stuck_pixels(frames, mean, self.noise)
         _weigh(mean, 0.0, 1.0, self.noise, weight := np.ones_like(mean))
+        weight[self._stuck] = 0
         self.level[weight == 0], self.weight[weight == 0] = mean[weight == 0], 0
 
     def add_uneven_light(self, frames: list[Array]) -> None:
@@ -137,6 +150,7 @@ class Background:
         self.weight.fill(0)
         _add_enlarged(gaussian_filter(coarse, 2 * self.bead_px / _COARSE_PX, mode="nearest", truncate=2.5), self.weight)
         _weigh(self.level, self.shading, self.bead_contrast, self.noise, self.weight)
+        self.weight[self._stuck] = 0
         self._choose_light_pixels()
 
     def lights(self, frames: Array) -> Array:
@@ -146,6 +160,22 @@ class Background:
     def field(self, frame: Array, first_row: int) -> Field:
         light = float(self.lights(frame[None])[0, first_row])
         return Field(frame, self.level, self.weight, light, int(first_row), self.row_step)
+
+
+def _stuck_pixels(frames: list[Array], mean: Array, noise: float) -> tuple[Array, Array]:
+    """Rows and columns of lines and small clusters that never change, and stand out from the pixels on both sides."""
+    constant = np.ones(mean.shape, bool)
+    for frame in frames[1:]:
+        constant &= frame == frames[0]
+    rows, columns = (index + 2 for index in np.nonzero(constant[2:-2, 2:-2]))
+    own, stands_out = mean[rows, columns], np.zeros(len(rows), bool)
+    for down, across in ((2, 0), (0, 2)):
+        sides = (rows - down, columns - across), (rows + down, columns + across)
+        before, after = (mean[side] for side in sides)
+        alive = ~constant[sides[0]] & ~constant[sides[1]]  # A codec freezes whole areas.
+        jump = np.maximum(own - np.maximum(before, after), np.minimum(before, after) - own)
+        stands_out |= alive & (jump > _BAD_PIXEL * noise + 0.3 * np.maximum(before, after))
+    return rows[stands_out], columns[stands_out]
 
 
 def corrected(field: Field, scratch: Array | None = None) -> Array:

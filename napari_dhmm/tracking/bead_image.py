@@ -15,7 +15,6 @@ from .refine import BACKGROUND_TERMS, MAX_SHAPES, Tables
 
 _ANGLES = 16
 _MODE_BLUR = 0.07  # Of the diameter.
-_NEW_IN_A_MODE = 0.6  # What is left of a mode that is nearly the Laplacian would only add noise to the position.
 _MIN_PATCHES_FOR_MODES = 40
 _NEARLY_ROUND = 0.1
 _MODE_OVER_NOISE = 1.8
@@ -261,11 +260,12 @@ class BeadImage:
         """
         along_x, along_y = (self._slopes(slope) for slope in self._slopes(gaussian_filter(self.shapes[0], 0.5)))
         inside = np.hypot(*np.meshgrid(self._offsets, self._offsets)) <= self.radius
-        shapes = [self.shapes[0]]
+        # In DIC, what is left of a mode that is nearly the Laplacian resembles a shift, and so costs precision.
+        shapes, least_new = [self.shapes[0]], 0.6 if self.contrast == "dic" else 0.15
         for shape in (along_x[0] + along_y[1], *self.shapes[1:]):
             known = np.array(shapes)
             rest = shape - np.tensordot(shape[inside] @ np.linalg.pinv(known[:, inside]), known, 1)
-            if len(shapes) == 1 or np.linalg.norm(rest[inside]) > _NEW_IN_A_MODE * np.linalg.norm(shape[inside]):
+            if len(shapes) == 1 or np.linalg.norm(rest[inside]) > least_new * np.linalg.norm(shape[inside]):
                 shapes.append(rest * np.linalg.norm(shapes[0][inside]) / (np.linalg.norm(rest[inside]) + 1e-30))
         return np.array(shapes)
 

@@ -107,7 +107,7 @@ def _survey(clips: list[Array], settings: Settings) -> Survey:
     shape = clips[0].shape[1:]
     start = Background(_first_level(clips[0][0], layout, settings.background), layout.row_step, noise)
     if len(clips) * len(clips[0]) >= FEWEST_FRAMES:
-        start.add_bad_pixels([clip[len(clip) // 2] for clip in clips])
+        start.add_bad_pixels([clip[at] for clip in clips for at in (0, -1)])
     seen = list(in_threads(lambda clip: Clip.of(clip, layout.row_step, noise), clips))
     if (learned := learn_beads(seen, start, _allowed(shape, layout, settings.region), wishes)) is None:
         raise NoBeads

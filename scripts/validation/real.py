@@ -118,9 +118,8 @@ def images():
         "stills/dic_agar_beads.tiff",
     ):
         result = nd.track(DATA / name, settings)
-        yield Row(
-            name.split("/")[1], "", f"{len(result.beads)} beads, {result.settings.contrast}, {result.settings.fields}"
-        )
+        measured = f"{len(result.beads)} beads, {result.settings.contrast}, {result.settings.fields}"
+        yield Row(name.split("/")[1], "", f"{measured}; {result.run['found']['objects_not_tracked']} passed over")
     free = nd.track(DATA / "movies/bulk-water.mov", nd.Settings(pixel_size=350, tracker="trackpy", drift="none"))
     lasting = free.beads[free.beads.status != "short"]
     yield Row(

@@ -117,6 +117,15 @@ def test_a_bead_that_sticks_for_a_while_leaves_no_ghost_in_the_background():
     assert np.abs(result.background - movie.light).max() < 4 and errors_nm(result, scene)[0].max() < 6
 
 
+@pytest.mark.parametrize(
+    ("pixels", "value"), [(np.s_[:, 32], 0), (np.s_[:, :, 30], 0), (np.s_[:, 31:33, 30:32], 255)], ids=str
+)
+def test_dead_lines_and_hot_clusters_are_bridged(pixels, value):
+    frames = SimulatedMovie(scene := slide(8, drift_nm=(0, 0)))[:]
+    frames[pixels] = value
+    assert len(errors := errors_nm(nd.track(frames, CAMERA), scene)[0]) == 4 and errors.max() < 6
+
+
 def test_a_field_stop_is_no_bead():
     scene = slide(8, ("unlooped",) * 4, shape=(260, 260))
     scene.xyz_nm[..., :2] = scene.xyz_nm[..., :2] - 0.5 * (scene.xyz_nm[:, :1, :2] - 130 * np.array(PIXEL_NM))

@@ -36,6 +36,9 @@ class _Blob:
     score: float
 
 
+_Groups = dict[tuple[float, int], list[_Blob]]  # By scale and sign, the best first.
+
+
 def noise_level(image: Array) -> float:
     """SD of the pixel noise, from differences along the rows; never below that of rounding."""
     image = image[:: max(len(image) // 100, 1)].astype(np.float32)
@@ -133,9 +136,9 @@ def _summit(heights: Array, row: int, column: int) -> Array:
 
 def _blobs(
     pairs: list[Array], distances_px: list[Array], noise: float, scales: tuple[float, float], sharpest: float
-) -> dict[tuple[float, int], list[_Blob]]:
+) -> _Groups:
     """The strongest blobs of each scale and sign."""
-    found: dict[tuple[float, int], list[_Blob]] = {}
+    found: _Groups = {}
     for index, pair in enumerate(pairs):
         for scale, spacing, strength in _scale_space(pair[0]):
             if scale > scales[1]:
@@ -164,6 +167,19 @@ def _blobs(
     return {key: sorted(blobs, key=lambda blob: -blob.score)[: _SEEDS * len(pairs)] for key, blobs in found.items()}
 
 
+def _without_the_strongest(groups: _Groups) -> _Groups:
+    """If two other things move. It may be a clump, or a speck that a bead is passing."""
+    (scale, _), blobs = max(groups.items(), key=lambda group: group[1][0].score)
+    top = blobs[0]
+    others = {
+        key: apart
+        for key, own in groups.items()
+        if (apart := [blob for blob in own if np.hypot(blob.x - top.x, blob.y - top.y) > 4 * scale])
+    }
+    rivals = (sum(blob.image == top.image and blob.score > 0.1 * top.score for blob in own) for own in others.values())
+    return others if max(rivals, default=0) >= 2 else groups
+
+
 def find_appearance(
     pairs: list[Array], distances_px: list[Array], noise: float, contrast: str, diameter_px: float | None
 ) -> Appearance | None:
@@ -181,6 +197,8 @@ def find_appearance(
     }
     if not groups:
         return None
+    if any(np.any(first != last) for first, last in pairs):
+        groups = _without_the_strongest(groups)
     # Further examples count less and less, so that the texture of one large bead does not outvote it.
     votes = {
         key: sum(blob.score * 0.6 ** (rank // len(pairs)) for rank, blob in enumerate(blobs))

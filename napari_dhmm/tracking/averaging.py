@@ -36,7 +36,8 @@ class _Sums:
     def __init__(self, detector: Detector, background: Background, usual: Array, samples: list[_Sample]) -> None:
         self._detector, self._background, self._usual = detector, background, usual
         self.total, self._scratch = np.zeros_like(background.level), np.empty_like(background.level)
-        self.counts, self.dimming, self.visits = np.zeros(usual.shape, np.float32), np.zeros(3), [np.zeros((0, 5))]
+        self.counts, self.visits = np.zeros(usual.shape, np.float32), [np.zeros((0, 5))]
+        self.dimming = [np.zeros((0, 3))]
         self.powers = np.full((len(samples), *usual.shape), np.nan, np.float32)
         for sample, powers in zip(samples, self.powers, strict=True):
             for first_row, power in enumerate(powers):
@@ -59,7 +60,8 @@ class _Sums:
         # With too little shading, a bead looks too faint where the level is low.
         weights, bead = background.weight[first_row :: field.row_step][on_beads], seen - residual[on_beads]
         effect = bead * np.where(weights > 0, 1 - weights, 0) / background.shading
-        self.dimming += effect @ residual[on_beads], effect @ effect, bead @ bead
+        products = effect * residual[on_beads], effect**2, bead**2
+        self.dimming.append(np.sum(products, axis=2).T)
 
 
 def _undisturbed(disturbed: Array, detector: Detector, clip: Clip, fits: Array) -> tuple[Array, Array]:
@@ -75,13 +77,13 @@ def _undisturbed(disturbed: Array, detector: Detector, clip: Clip, fits: Array) 
 
 
 def _pixels_of_beads(fits: Array, first_row: int, detector: Detector, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Rows and columns of a field on a grid over some of the beads."""
+    """(beads, points) rows and columns of a field, on a grid over some of the beads."""
     image = detector.images[0]
     xy = fits[np.isfinite(fits[:, X]), :2][:20]
     offsets = np.linspace(-0.6, 0.6, 9) * image.radius
     rows = np.clip((xy[:, 1, None] + offsets - first_row) / image.row_step + 0.5, 0, shape[0] - 1).astype(int)
     columns = np.clip(xy[:, 0, None] + offsets + 0.5, 0, shape[1] - 1).astype(int)
-    return rows.repeat(len(offsets), axis=1).ravel(), np.tile(columns, len(offsets)).ravel()
+    return rows.repeat(len(offsets), axis=1), np.tile(columns, len(offsets))
 
 
 class Averager:
@@ -115,10 +117,17 @@ class Averager:
             step = _with_hidden_part(step * weight, counts, detector, visits) / weight
         background.level += step
         if level_is_close:
-            self._improve_shading(*np.sum([part.dimming for part in parts], axis=0))
+            self._improve_shading(np.concatenate([own for part in parts for own in part.dimming]))
         background.reweigh()
 
-    def _improve_shading(self, explained: float, expected: float, whole: float) -> None:
+    def _improve_shading(self, dimming: Array) -> None:
+        """A row for each fit: how far its residual follows the shading's effect, that effect's power, and its own."""
+        if not len(dimming):
+            return
+        # A speck that was taken for a bead would outweigh all others, so no fit counts for more than most do.
+        limits = np.percentile(np.abs(dimming[:, :2]), 80, axis=0) + 1e-30
+        weights = 1 / np.maximum((np.abs(dimming[:, :2]) / limits).max(axis=1), 1)
+        explained, expected, whole = weights @ dimming
         shading, doubt = self._background.shading, _FAINT_DIRT**2 * whole + 1e-30
         seen = explained / (expected + doubt)
         # Fine dirt hides less of a wrong shading than mottle does, as the effect of the last step shows.

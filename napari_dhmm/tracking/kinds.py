@@ -90,13 +90,15 @@ def _full_height(field: Array, row_step: int) -> Array:
 class _Finder:
     def __init__(self, clips: list[Clip], start: Background, allowed: Array, wishes: Wishes) -> None:
         self.clips, self.start, self.allowed, self.wishes = clips, start, allowed, wishes
+        self._n_looks = 0
 
     def appearance(
         self, background: Background, places: list[Array] | None, contrast: str, diameter_px: float | None
     ) -> Appearance | None:
-        """Of what is in these cells of each clip, or else of anything."""
+        """Of what is in these cells of each clip, or else of anything. Each look is at other clips."""
         pairs, distances = [], []
         chosen = [at for at in range(len(self.clips)) if places is None or places[at].any()]
+        chosen, self._n_looks = np.roll(chosen, -self._n_looks).tolist(), self._n_looks + 1
         for at in chosen[:: max(len(chosen) // 2, 1)][:3]:
             part, far = np.s_[:, :], np.zeros(self.allowed.shape, np.float32)
             if places is not None:
@@ -182,7 +184,7 @@ def learn_beads(clips: list[Clip], start: Background, allowed: Array, wishes: Wi
         if (detector := finder.new_image(None, wishes.contrast, wishes.diameter_px)) is None:
             return None
     lesson = finder.settled(detector)
-    if lesson.dirty:
+    if lesson.dirty or 0 < 2 * _members(lesson).sum() < len(clips):
         lesson = finder.second_look(lesson, moving)
     if not _members(lesson).any():
         return lesson, _unlike_the_beads(lesson)

@@ -74,7 +74,8 @@ def one_movie(case):
 
 
 def dirty_movies():
-    runs = pd.DataFrame(each_in_a_process(one_movie, list(product(CONTRASTS, FAULTS, range(REPEATS)))))
+    """The first REPEATS draws of each kind have served to find faults, so the figures come from the next."""
+    runs = pd.DataFrame(each_in_a_process(one_movie, list(product(CONTRASTS, FAULTS, range(REPEATS, 2 * REPEATS)))))
     runs["ratio"] = runs.dirty_nm / runs.clean_nm
     for name, own in (*runs.groupby("contrast", sort=False), *runs.groupby("fault", sort=False)):
         yield Row(

@@ -181,14 +181,23 @@ def _without_the_strongest(groups: _Groups) -> _Groups:
 
 
 def find_appearance(
-    pairs: list[Array], distances_px: list[Array], noise: float, contrast: str, diameter_px: float | None
+    pairs: list[Array],
+    distances_px: list[Array],
+    noise: float,
+    contrast: str,
+    diameter_px: float | None,
+    widest_px: float,
 ) -> Appearance | None:
     """From a few pairs of full-height images, moments apart, at blobs that reach to where ``distances_px`` is 0.
 
     ``contrast`` may also be "round", for bright or dark. None if nothing stands out of the noise.
     """
     pairs = [np.array([_without_hot_pixels(image, noise) for image in pair]) for pair in pairs]
-    scales = (0.0, np.inf) if diameter_px is None else (diameter_px / 5.5, max(diameter_px / 2.3, 1))
+    scales = (
+        (0.0, widest_px / _DIAMETER_PER_SCALE)
+        if diameter_px is None
+        else (diameter_px / 5.5, max(diameter_px / 2.3, 1))
+    )
     signs = {"bright": (1,), "dark": (-1,)}.get(contrast, (1, -1))
     # A small bead has sharp edges too, and a known size already rules out most text.
     sharpest = _SHARPEST if diameter_px is None else 0.9

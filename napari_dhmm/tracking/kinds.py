@@ -22,6 +22,7 @@ from .states import POSITION, kinds_of
 _MOST_KINDS, _MOST_FAILURES = 6, 2
 _POORLY_FITTED, _NOT_FITTED = 0.03, 0.5  # Shares of a thing's motion that are left unexplained.
 _MOST_ROUNDS, _TRIAL_ROUNDS = 9, 2
+_MOST_TIMES_WIDER = 4  # Than the first bead image. What is wider still is uneven light.
 _NEGLIGIBLE = 0.01
 _IRREGULAR = 0.12
 _VIEW_PX, _TEACHING_PIXELS = 512, 4_000_000
@@ -90,7 +91,7 @@ def _full_height(field: Array, row_step: int) -> Array:
 class _Finder:
     def __init__(self, clips: list[Clip], start: Background, allowed: Array, wishes: Wishes) -> None:
         self.clips, self.start, self.allowed, self.wishes = clips, start, allowed, wishes
-        self._n_looks = 0
+        self.widest_px, self._n_looks = np.inf, 0
 
     def appearance(
         self, background: Background, places: list[Array] | None, contrast: str, diameter_px: float | None
@@ -108,7 +109,7 @@ class _Finder:
             pairs.append(np.array([_full_height(field, background.row_step)[: len(far)][part] for field in ends]))
             distances.append(np.where(self.allowed[part], far[part], np.inf))
         noise = background.noise * np.sqrt(background.row_step)
-        return find_appearance(pairs, distances, noise, contrast, diameter_px) if pairs else None
+        return find_appearance(pairs, distances, noise, contrast, diameter_px, self.widest_px) if pairs else None
 
     def taught(self, seen: Appearance | None, background: Background, places: list[Array] | None) -> Detector | None:
         """A detector with one image, learned from the things in these cells that look like this."""
@@ -203,6 +204,7 @@ def _with_more_kinds(finder: _Finder, lesson: Lesson) -> tuple[Lesson, list[moti
     # Focus can turn a bright bead dark, but all are seen through one microscope.
     contrast = lesson.detector.images[0].contrast
     contrast = "round" if finder.wishes.contrast == "auto" and contrast != "dic" else contrast
+    finder.widest_px = _MOST_TIMES_WIDER * lesson.detector.diameters_px[0]
     residuals, failures = _residual_motion(lesson, strict=True), 0
     tried = [np.zeros_like(clip.motion.moving) for clip in lesson.clips]
     while len(lesson.detector.images) < _MOST_KINDS and failures < _MOST_FAILURES:

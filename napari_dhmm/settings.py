@@ -20,6 +20,13 @@ def _pair(value: Any) -> Any:
     return value if hasattr(value, "__len__") and not isinstance(value, str) else (value, value)
 
 
+def _fraction(value: Any) -> Any:
+    """Such as 1/30."""
+    if isinstance(value, str) and (parts := re.fullmatch(r"\s*(\d+\.?\d*)\s*/\s*(\d+\.?\d*)\s*", value)):
+        return float(parts[1]) / float(parts[2]) if float(parts[2]) else value
+    return value
+
+
 def _commas(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
@@ -80,8 +87,12 @@ class Settings(BaseModel):
     pixel_size: Annotated[tuple[Positive, Positive], BeforeValidator(_pair)] | None = _option(
         None, "Pixel size (nm)", "Input", "NM", "nm per pixel of the full frame: 65, or 65x62.5 for x by y."
     )
-    frame_interval: Positive | None = _option(
-        None, "Frame interval (s)", "Input", "S", "Seconds between stored frames, or rows of a table without times."
+    frame_interval: Annotated[Positive, BeforeValidator(_fraction)] | None = _option(
+        None,
+        "Frame interval (s)",
+        "Input",
+        "S",
+        "Seconds between stored frames, or rows of a table without times: 0.04, or 1/30.",
     )
     units: Annotated[Literal["px", "nm", "um"], Choice] = _option(
         "px", "Units", "Input", "UNIT", "Of a table whose columns do not say: px (default), nm or um."

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QStackedWidget, QWidget
+from qtpy.QtWidgets import QDoubleSpinBox, QStackedWidget, QWidget
 
 from ..report import plots
+from ..report.trace import WINDOW_S
 from ..results.tables import BeadView
+from .edits import Span
 from .form import button, choice, column, row
 from .jobs import Runner
 from .plot_panel import PlotPanel
@@ -39,19 +41,49 @@ class BeadPlots(QWidget):
         self.which = choice(TRACE, DRIFT, *_PLOTS)
         self.which.setMaxVisibleItems(20)
         self.trace, self.panel, self._pages = TracePlot(workspace.viewer), PlotPanel(workspace.viewer), QStackedWidget()
-        self.trace.setToolTip("Click to go there, drag to exclude a span, scroll to zoom.")
+        self.trace.setToolTip(
+            "Click to go there, drag to pan, scroll to zoom.\n"
+            "Shift-drag leaves out a span; Shift-click on it puts it back."
+        )
+        self.window_s = QDoubleSpinBox(minimum=0.1, maximum=600, value=WINDOW_S, decimals=1, suffix=" s")
+        self.window_s.setToolTip("The window of the RMS. It changes only the plot, never the fit.")
+        self.window_s.valueChanged.connect(self.trace.set_window)
         self._pages.addWidget(self.trace)
         self._pages.addWidget(self.panel)
         self._pages.setMinimumHeight(190)
         self.previous = button("< transition", lambda: self.jump(-1), "Go to the previous transition (key: comma).")
         self.next = button("transition >", lambda: self.jump(1), "Go to the next transition (key: full stop).")
-        header = row(self.which, self.previous, self.next)
+        header = row(self.which, self.window_s, self.previous, self.next)
         header.layout().setStretch(0, 2)
         column(self, header, (self._pages, 1)).layout().setContentsMargins(0, 0, 0, 0)
         self.which.currentIndexChanged.connect(self._show_chosen)
         self.trace.time_picked.connect(workspace.go_to)
         workspace.selection_changed.connect(self.show_selected)
         workspace.time_changed.connect(self.trace.set_time)
+        workspace.recording_changed.connect(self._forget)
+        workspace.review.changed.connect(self._show_edited_spans)
+        self.trace.box.span_dragged.connect(self._leave_out)
+        self.trace.box.time_shift_clicked.connect(self._put_back)
+
+    def _forget(self) -> None:
+        self.view = None
+
+    def _own_spans(self) -> list[Span]:
+        spans = self._workspace.review.history.now.exclude_span
+        return [span for span in spans if self.view and span[0] == str(self.view.bead)]
+
+    def _show_edited_spans(self) -> None:
+        self.trace.show_edited_spans([span[1:] for span in self._own_spans()])
+
+    def _leave_out(self, start_s: float, end_s: float) -> None:
+        review, (start_s, end_s) = self._workspace.review, (round(start_s, 2), round(end_s, 2))
+        if self.view is not None and end_s > start_s:
+            review.edit(review.history.now.with_span((str(self.view.bead), start_s, end_s)))
+
+    def _put_back(self, time_s: float) -> None:
+        review = self._workspace.review
+        if spans := [span for span in self._own_spans() if span[1] <= time_s <= span[2]]:
+            review.edit(review.history.now.without_span(spans[-1]))
 
     def show_selected(self) -> None:
         workspace, before = self._workspace, self.view
@@ -64,6 +96,7 @@ class BeadPlots(QWidget):
                 before and self.view and np.array_equal(before.times_s[0, [0, -1]], self.view.times_s[0, [0, -1]])
             ),
         )
+        self._show_edited_spans()
         for name, direction in ((",", -1), (".", 1)):
             workspace.viewer.bind_key(
                 name, lambda _, view=self.view, direction=direction: _jump(workspace, view, direction), overwrite=True
@@ -76,6 +109,7 @@ class BeadPlots(QWidget):
     def _show_chosen(self, *_: Any) -> None:
         name, view, analysis = self.which.currentText(), self.view, self._workspace.analysis
         self._pages.setCurrentIndex(int(name != TRACE))
+        self.window_s.setEnabled(name == TRACE)
         self.runner.cancel()
         if name == TRACE:
             return

@@ -23,9 +23,15 @@ class BeadRow:
 
 
 class _Cell(QTableWidgetItem):
-    def __init__(self, text: str, key: Any, bead: BeadId) -> None:
-        super().__init__(text)
-        self.bead, self.key = bead, (key != key, isinstance(key, str), 0 if key != key else key)
+    def __init__(self, bead: BeadId) -> None:
+        super().__init__()
+        self.bead = bead
+        self.key: tuple[Any, ...] = ()
+
+    def show(self, text: str, key: Any, tip: str) -> None:
+        self.key = key != key, isinstance(key, str), 0 if key != key else key
+        self.setText(text)
+        self.setToolTip(f"<p>{html.escape(tip)}</p>" if tip else "")
 
     def __lt__(self, other: Any) -> bool:
         return bool(self.key < other.key)
@@ -49,31 +55,42 @@ class BeadTable(QTableWidget):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setMinimumHeight(90)
-        self.sortByColumn(0, Qt.SortOrder.AscendingOrder)
-        self._cells: list[_Cell] = []  # The Python side of each item, which holds its bead and key.
+        header.setSortIndicatorShown(True)
+        header.setSortIndicator(0, Qt.SortOrder.AscendingOrder)
+        header.sortIndicatorChanged.connect(self.sortItems)
+        self._cells: dict[BeadId, list[_Cell]] = {}  # The Python side of each item, which holds its bead and key.
         self.itemSelectionChanged.connect(self._chosen)
         self.itemChanged.connect(self._ticked)
 
     def show_rows(self, rows: list[BeadRow], selected: BeadId | None) -> None:
+        """While the beads are the same, every row stays in its place, whatever it is sorted by."""
         self.blockSignals(True)
-        self.setSortingEnabled(False)
-        self.setRowCount(len(rows))
-        cells = []
+        if anew := [row.bead for row in rows] != list(self._cells):
+            self.setRowCount(0)
+            self.setRowCount(len(rows))
+            self._cells = {row.bead: [_Cell(row.bead) for _ in row.cells] for row in rows}
         for at, row in enumerate(rows):
-            for column, (text, key) in enumerate(zip(row.cells, row.keys, strict=True)):
-                cells.append(cell := _Cell(text, key, row.bead))
-                cell.setToolTip(f"<p>{html.escape(row.tip)}</p>" if row.tip else "")
+            for column, cell in enumerate(self._cells[row.bead]):
+                cell.show(row.cells[column], row.keys[column], row.tip)
                 if column == 0 and row.included is not None:
                     cell.setCheckState(Qt.CheckState.Checked if row.included else Qt.CheckState.Unchecked)
-                self.setItem(at, column, cell)
-        self._cells = cells
-        self.setSortingEnabled(True)
-        metrics = self.fontMetrics()
+                if anew:
+                    self.setItem(at, column, cell)
+        header, metrics = self.horizontalHeader(), self.fontMetrics()
+        if anew:
+            self.sortItems(header.sortIndicatorSection(), header.sortIndicatorOrder())
         for column in range(self.columnCount() - 1):
             heading = metrics.horizontalAdvance(self.horizontalHeaderItem(column).text())
             self.setColumnWidth(column, min(max(self.sizeHintForColumn(column), heading + 14), 130))
         self.blockSignals(False)
         self.select(selected)
+
+    def keyPressEvent(self, event: Any) -> None:
+        """Space ticks or unticks the bead, in whichever column the cursor is."""
+        first = self.item(self.currentRow(), 0)
+        if event.key() != Qt.Key.Key_Space or first is None or first.data(Qt.ItemDataRole.CheckStateRole) is None:
+            return super().keyPressEvent(event)
+        self.bead_ticked.emit(first.bead, first.checkState() != Qt.CheckState.Checked)
 
     def select(self, bead: BeadId | None) -> None:
         self.blockSignals(True)

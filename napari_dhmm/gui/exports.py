@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from napari.utils import notifications
-from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QMessageBox, QPushButton, QWidget
+from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QPushButton, QWidget
 
 from ..errors import DhmmError
 from ..io.results.folder import is_result
 from ..progress import Progress
 from ..storage import Analysis
-from .form import button, column, row
-from .jobs import ProgressRow, Runner, plain_errors
+from .form import ask, button, column, row
+from .jobs import Runner, in_turns, plain_errors
 from .layers import current_frame, movie_of, placed_like, tracks_layer_data
 from .workspace import Workspace
 
@@ -37,7 +37,7 @@ class Exports(QWidget):
         }.items():
             self.menu.addAction(name).triggered.connect(plain_errors(action))
         export.setMenu(self.menu)
-        column(self, row(*beside, self.save, export), ProgressRow(self.runner)).layout().setContentsMargins(0, 0, 0, 0)
+        column(self, in_turns(row(*beside, self.save, export), self.runner)).layout().setContentsMargins(0, 0, 0, 0)
 
     def _analysis(self) -> Analysis:
         if self._workspace.analysis is None or not self._workspace.analysis.fitted:
@@ -46,42 +46,47 @@ class Exports(QWidget):
             raise DhmmError("Another export is still being written. Wait for it, or cancel it.")
         return self._workspace.analysis
 
-    def _write(self, path: str, work: Callable[[Path, Progress], Any]) -> None:
-        def run(progress: Progress) -> None:
-            progress("Writing", 0, 1)
-            work(Path(path), progress)
+    def _write(self, path: str, work: Callable[[Analysis, Path, Progress], Any], *, saves: bool = False) -> None:
+        """What is on screen, and so only after any refit that is owed."""
+        review = self._workspace.review
+
+        def start() -> None:
+            analysis = self._analysis()
+
+            def run(progress: Progress) -> None:
+                progress("Writing", 0, 1)
+                work(analysis, Path(path), progress)
+
+            def done(_: None) -> None:
+                if saves:
+                    review.mark_saved(analysis)
+                notifications.show_info(f"Wrote {html.escape(path)}")
+
+            self.runner.start(run, done)
 
         if path:
-            self.runner.start(run, lambda _: notifications.show_info(f"Wrote {html.escape(path)}"))
+            review.when_current(plain_errors(start))
 
     def _save(self) -> None:
-        analysis = self._analysis()
+        self._analysis()
         path = QFileDialog.getExistingDirectory(self, "Folder for the result")
         replace = bool(path) and is_result(Path(path))
-        if (
-            not replace
-            or QMessageBox.question(self, "Save result", "This folder holds a result. Replace it?")
-            == QMessageBox.StandardButton.Yes
-        ):
-            self._write(path, lambda folder, _: analysis.save(folder, overwrite=replace))
+        if not replace or ask("This folder holds a result. Replace it?"):
+            self._write(path, lambda analysis, folder, _: analysis.save(folder, overwrite=replace), saves=True)
 
     def _report(self) -> None:
         from ..report.page import write_report
 
-        analysis = self._analysis()
-        self._write(
-            QFileDialog.getSaveFileName(self, "Export report", "report.html", "HTML (*.html)")[0],
-            lambda path, _: write_report(analysis, path),
-        )
+        self._analysis()
+        path = QFileDialog.getSaveFileName(self, "Export report", "report.html", "HTML (*.html)")[0]
+        self._write(path, lambda analysis, path, _: write_report(analysis, path))
 
     def _figures(self, suffix: str) -> None:
         from ..report.page import write_figures
 
-        analysis = self._analysis()
-        self._write(
-            QFileDialog.getExistingDirectory(self, "Folder for the figures"),
-            lambda path, progress: write_figures(analysis, path, suffix, progress),
-        )
+        self._analysis()
+        path = QFileDialog.getExistingDirectory(self, "Folder for the figures")
+        self._write(path, lambda analysis, folder, progress: write_figures(analysis, folder, suffix, progress))
 
     def _tracks(self) -> None:
         (data, options), overlay = tracks_layer_data(self._analysis()), self._workspace.overlay
@@ -110,4 +115,9 @@ class Exports(QWidget):
         if accepted:
             frames = range(first, min(first + max(round(duration_s / dt_s), 1), len(movie)))
             path = QFileDialog.getSaveFileName(self, "Export clip", "clip.mp4", "MP4 (*.mp4)")[0]
-            self._write(path, lambda path, progress: write_clip(path, movie, marks, frames, limits, dt_s, progress))
+            self._write(
+                path,
+                lambda _, path, progress: write_clip(
+                    path, movie, workspace.marks or marks, frames, limits, dt_s, progress
+                ),
+            )

@@ -11,18 +11,21 @@ from superqt import QCollapsible
 from ..errors import DhmmError
 from ..io.tables.preview import previews
 from ..kinetics.model import PRESET
-from ..pipeline.run import analyze, refit
+from ..pipeline.run import analyze
 from ..raw_tracks import BeadId
 from ..results import notes, wording
 from ..settings import Settings
 from .bead_plots import BeadPlots
 from .bead_table import BeadRow, BeadTable
 from .columns_dialog import ColumnsDialog
+from .docks import join_the_others
+from .edits import Edits
 from .exports import Exports
 from .form import SettingsForm, button, choice, column, list_layers, remember, row
-from .jobs import ProgressRow, in_dock_words, plain_errors
+from .jobs import in_dock_words, in_turns, plain_errors
 from .layers import is_time_series, table_of
-from .workspace import FIT_CHOICES, Workspace, requested_settings
+from .summary import HEADINGS, Headline, as_edited, bead_rows
+from .workspace import FIT_CHOICES, Workspace
 
 _RESULT, _TABLE = "the present tracks", "a table file..."
 # Each source of the step models, with the files that it needs.
@@ -34,38 +37,28 @@ _MODELS = {
     PRESET: (),
 }
 _FILES = ("control", "looped_control", "model")
-_NO_EDITS: dict[str, Any] = {"include": (), "exclude": (), "exclude_span": ()}
-_HEADINGS = (
-    "Bead",
-    "Status",
-    "RMS",
-    "Verdict",
-    "\N{GREEK SMALL LETTER TAU} LF (s)",
-    "\N{GREEK SMALL LETTER TAU} LB (s)",
-)
-_MOST_ROWS = 2000
 
 
 class FitDock(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self.workspace = workspace = Workspace.of(napari_viewer)
-        self._edits = dict(_NO_EDITS)
         self._table_path: Path | None = None
+        self._rows: list[BeadRow] = []
         self.source, self.model = choice(), choice(*_MODELS)
         self.units = SettingsForm("units pixel_size", "frame_interval", "columns")
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
         self.units.add_to_row("columns", self.choose_columns)
         self.files = SettingsForm(*_FILES)
-        self.options = SettingsForm("states pooling", "start end", "change_points")
+        self.options = SettingsForm("states pooling", "start end", "protein_added change_points")
         self.fit = button("Fit", self.run)
-        self.undo = button("Undo my edits", self._clear_edits, "Drop your ticks and excluded spans.")
+        self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back your last tick or span.")
+        self.redo = button("Redo", lambda: workspace.review.step(1))
+        self.pooled = Headline()
         self.more = QCollapsible("Model, states and time range")
-        self.more.addWidget(
-            column(QWidget(), row(QLabel("Step models"), self.model, self.undo), self.files, self.options)
-        )
+        self.more.addWidget(column(QWidget(), row(QLabel("Step models"), self.model), self.files, self.options))
         self.more.layout().setContentsMargins(0, 0, 0, 0)
-        self.table, self.plots = BeadTable(_HEADINGS), BeadPlots(workspace)
+        self.table, self.plots = BeadTable(HEADINGS), BeadPlots(workspace)
         self.table.horizontalHeader().setToolTip(f"<p>RMS is in nm. {wording.LIFETIME_LEGEND}</p>")
         self.notes = QPlainTextEdit(
             readOnly=True, placeholderText="Track a movie in the Track dock, or choose a table above."
@@ -73,17 +66,17 @@ class FitDock(QWidget):
         self.notes.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.notes.document().setDocumentMargin(0)
         self.notes.setStyleSheet("padding: 0px; border: none;")
-        self.notes.setFixedHeight(4 * self.fontMetrics().lineSpacing() + 1)
+        self.notes.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 1)
         self.anchors, self.trails = QCheckBox("Anchors"), QCheckBox("Trails")
-        self.exports = Exports(workspace, self.anchors, self.trails)
+        self.exports = Exports(workspace, self.undo, self.redo, self.anchors, self.trails)
         header = row(QLabel("Fit"), self.source, self.fit)
         header.layout().setStretch(1, 4)
         column(
             self,
-            header,
+            in_turns(header, workspace.runner),
             self.units,
             self.more,
-            ProgressRow(workspace.runner),
+            self.pooled,
             (self.table, 2),
             self.notes,
             (self.plots, 3),
@@ -96,6 +89,8 @@ class FitDock(QWidget):
         self._list_sources()
         self._show_result()
         self.plots.show_selected()
+        self._show_edits()
+        join_the_others(workspace.viewer, self)
 
     def _connect(self) -> None:
         workspace, on_change = self.workspace, plain_errors(self._refit)
@@ -105,11 +100,13 @@ class FitDock(QWidget):
         self.options.edited.connect(on_change)
         self.table.bead_chosen.connect(workspace.select)
         self.table.bead_ticked.connect(self._tick)
-        self.plots.trace.box.span_dragged.connect(self._exclude_span)
         self.anchors.toggled.connect(lambda on: workspace.set_view(show_anchors=on))
         self.trails.toggled.connect(lambda on: workspace.set_view(show_trails=on))
         workspace.layers_changed.connect(self._list_sources)
         workspace.analysis_changed.connect(self._show_result)
+        workspace.review.changed.connect(self._show_edits)
+        workspace.runner.busy_changed.connect(self._show_pooled)
+        workspace.layers_changed.connect(self._show_pooled)
         workspace.selection_changed.connect(self._show_selection)
 
     def _list_sources(self) -> None:
@@ -136,6 +133,7 @@ class FitDock(QWidget):
     def open_table(self, path: Path) -> None:
         self._table_path = path
         self.units.show_settings(Settings(columns=self.workspace.given.get("columns")), ("columns",))
+        self.units.carry_over([name for name in ("pixel_size", "frame_interval") if name not in self.workspace.given])
         self._forget_choices()
         self.source.setCurrentIndex(1)
         self.units.show()
@@ -166,7 +164,7 @@ class FitDock(QWidget):
             if files["control"]
             else {}
         )
-        return base.replace(**self.options.values(), **files)
+        return base.replace(**self.options.values() | files)
 
     def run(self) -> None:
         if self._chosen(Settings()) is None:
@@ -184,6 +182,8 @@ class FitDock(QWidget):
             raise DhmmError("Choose the table file first.")
         settings = self._chosen(Settings(**{**workspace.given, **self.units.values()}))
         assert settings is not None
+        if not (self.units.confirmed() and workspace.review.may_discard()):
+            return
         remember(workspace.settings.replace(**self.units.values()))
         source = self._table_path if layer is None else table_of(layer)
         settings = settings if layer is None else settings.replace(columns=None)
@@ -194,43 +194,17 @@ class FitDock(QWidget):
         )
 
     def _refit(self) -> None:
-        workspace, analysis = self.workspace, self.workspace.analysis
-        settings = self._chosen(requested_settings(analysis).replace(**self._edits) if analysis else Settings())
-        if analysis is None and settings is not None:
-            workspace.first_fit = settings.model_dump(include=FIT_CHOICES)
-        if analysis is None or settings is None or self.source.currentIndex() > 0:
+        workspace, review = self.workspace, self.workspace.review
+        if (settings := self._chosen(review.wanted)) is None:
             return
-        image = workspace.overlay.image if workspace.overlay else None
-        workspace.run(lambda progress: refit(analysis, settings, progress), image)
-
-    def _edit(self, **changes: Any) -> None:
-        self._edits |= changes
-        self.source.setCurrentIndex(0)
-        plain_errors(self._refit)()
+        if review.analysis is None:
+            workspace.first_fit = settings.model_dump(include=FIT_CHOICES)
+        elif self.source.currentIndex() == 0:
+            review.choose(settings)
 
     def _tick(self, bead: BeadId, included: bool) -> None:
-        name = str(bead)
-        include, exclude = (
-            tuple(other for other in self._edits[key] if other != name) for key in ("include", "exclude")
-        )
-        # A tick first undoes the opposite one, and only otherwise overrules the screening.
-        undone = name in self._edits["exclude" if included else "include"]
-        self._edit(
-            include=include + (name,) * (included and not undone),
-            exclude=exclude + (name,) * (not included and not undone),
-        )
-
-    def _exclude_span(self, start_s: float, end_s: float) -> None:
-        if self.plots.view is not None and round(end_s, 2) > round(start_s, 2):
-            self._edit(
-                exclude_span=(
-                    *self._edits["exclude_span"],
-                    (str(self.plots.view.bead), round(start_s, 2), round(end_s, 2)),
-                )
-            )
-
-    def _clear_edits(self) -> None:
-        self._edit(**_NO_EDITS)
+        review = self.workspace.review
+        review.edit(review.history.now.ticked(str(bead), included))
 
     def _show_settings(self, settings: Settings) -> None:
         given = tuple(name for name in _FILES if getattr(settings, name))
@@ -239,8 +213,6 @@ class FitDock(QWidget):
         )
         self.files.show_settings(settings, () if settings.model == PRESET else given)
         self.options.show_settings(settings)
-        self._edits = settings.model_dump(include=set(_NO_EDITS))
-        self.undo.setEnabled(any(self._edits.values()))
         self._chosen(Settings())
 
     def _show_result(self) -> None:
@@ -249,24 +221,30 @@ class FitDock(QWidget):
         self.source.setCurrentIndex(0)
         self.units.hide()
         self._list_sources()
-        self._show_settings(requested_settings(analysis))
-        rows = []
-        for bead in analysis.summary.head(_MOST_ROWS).to_dict("records"):
-            name, status, rms, verdict, _, tau_lf, tau_lb, *_ = wording.summary_cells(bead)
-            cautions = analysis.bead_warnings(bead["bead"])
-            verdict += " (!)" * bool(cautions and verdict == "looping")
-            keys = (bead["bead"], status, bead["rms_nm"], verdict, bead.get("tau_lf_s", 0), bead.get("tau_lb_s", 0))
-            rows.append(
-                BeadRow(
-                    bead["bead"],
-                    (name, status, rms, verdict, tau_lf, tau_lb),
-                    keys,
-                    " ".join([bead["reason"], *cautions]).strip(),
-                    status == "ok",
-                )
-            )
-        self.table.show_rows(rows, self.workspace.selected)
+        self._show_settings(self.workspace.review.wanted)
+        self._rows = bead_rows(analysis)
+        self._show_edits()
         self._show_selection()
+
+    def _show_edits(self) -> None:
+        """At once, while the refit is still running."""
+        review = self.workspace.review
+        self.undo.setEnabled(review.history.can_move(-1))
+        self.redo.setEnabled(review.history.can_move(1))
+        if review.analysis is not None:
+            rows = as_edited(self._rows, Edits.of(review.analysis.settings), review.history.now)
+            self.table.show_rows(rows, self.workspace.selected)
+        self._show_pooled()
+
+    def _show_pooled(self, *_: Any) -> None:
+        workspace, caveat = self.workspace, ""
+        if workspace.review.stale:
+            caveat = "Refitting with your changes." if workspace.runner.busy else "Out of date: press Fit."
+        elif workspace.analysis and any(is_time_series(layer) for layer in workspace.viewer.layers):
+            newest = [layer for layer in workspace.viewer.layers if is_time_series(layer)][-1]
+            if newest.visible and workspace.overlay and newest is not workspace.overlay.image:
+                caveat = f"Of {workspace.analysis.run['input']['name']}, not of the movie in view."
+        self.pooled.show_result(workspace.analysis, caveat)
 
     def _show_selection(self) -> None:
         analysis, bead = self.workspace.analysis, self.workspace.selected
@@ -289,7 +267,4 @@ class FitDock(QWidget):
         headline = " ".join(
             filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
         )
-        pooled = wording.pooled_lines(analysis.population, analysis.shared_states)
-        rest = [f"Pooled {line}" for line in pooled[3:]]
-        pooled = [f"Pooled {'; '.join(pooled[:3])}."] if pooled else []
-        self.notes.setPlainText(in_dock_words("\n".join([*pooled, headline, *parts, *general, *rest])))
+        self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *general])))

@@ -8,7 +8,18 @@ from typing import Any, Literal, get_args, get_origin
 import platformdirs
 from magicgui import widgets
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QLineEdit, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QApplication,
+    QComboBox,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QLineEdit,
+    QMessageBox,
+    QPushButton,
+    QVBoxLayout,
+    QWidget,
+)
 
 from ..errors import DhmmError
 from ..settings import Settings
@@ -28,7 +39,7 @@ _REMEMBERED = {
 }
 _HINTS = {
     "pixel_size": "enter, e.g. 65 or 65x62.5",
-    "frame_interval": "enter, e.g. 0.04",
+    "frame_interval": "enter, e.g. 0.04 or 1/30",
     "bead_diameter": "auto",
     "background": "learned from the movie",
     "columns": "by their names",
@@ -50,6 +61,17 @@ def remember(settings: Settings) -> None:
     with suppress(OSError):  # A read-only profile must not stop the analysis.
         _memory_file().parent.mkdir(parents=True, exist_ok=True)
         Settings(**settings.model_dump(include=_REMEMBERED)).save(_memory_file())
+
+
+def ask(question: str) -> bool:
+    """No is the default, so that a stray key press loses nothing."""
+    buttons = QMessageBox.StandardButton
+    box = QMessageBox(
+        QMessageBox.Icon.Question, "napari-dhmm", question, buttons.Yes | buttons.No, QApplication.activeWindow()
+    )
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setDefaultButton(buttons.No)
+    return bool(box.exec() == buttons.Yes)
 
 
 def _as_text(name: str, value: Any) -> str:
@@ -87,6 +109,7 @@ class SettingsForm(QWidget):
         self._labels: dict[str, QLabel] = {}
         self._showing = False
         self._last: dict[str, Any] = {}
+        self._carried_over: dict[str, Any] = {}
         layout = QFormLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setVerticalSpacing(3)
@@ -135,11 +158,27 @@ class SettingsForm(QWidget):
         for name, widget in self.widgets.items():
             if only is None or name in only:
                 value = getattr(settings, name)
+                self._carried_over.pop(name, None)
                 if isinstance(widget, widgets.FileEdit):
                     widget.line_edit.value = _as_text(name, value)
                 else:
                     widget.value = value if isinstance(value, bool) else _as_text(name, value)
         self._showing, self._last = False, self.values()
+
+    def carry_over(self, names: Sequence[str]) -> None:
+        """What these hold now was meant for another file."""
+        self._carried_over = {name: value for name, value in self.values().items() if name in names and value}
+
+    def confirmed(self) -> bool:
+        """Asks once about values that were carried over, unless the user has changed them."""
+        now = self.values()
+        kept = [
+            f"{self._labels[name].text()}: {value}" for name, value in self._carried_over.items() if now[name] == value
+        ]
+        if kept and not ask("\n".join(["These are from an earlier file:", *kept, "Are they right for this one?"])):
+            return False
+        self._carried_over = {}
+        return True
 
     def add_to_row(self, name: str, widget: QWidget) -> None:
         self._rows[name].layout().addWidget(widget)

@@ -9,7 +9,7 @@ from typing import Any
 
 from napari.utils import notifications
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
-from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QSizePolicy, QStackedWidget, QWidget
 
 from ..errors import Cancelled, DhmmError
 from ..progress import Progress, TimeLeft
@@ -71,6 +71,7 @@ class Runner(QObject):
 
     progressed = Signal(str, int, int)
     busy_changed = Signal(bool)
+    gave_up = Signal()  # The job failed or was cancelled, and no other took its place.
 
     def __init__(self, owner: QObject) -> None:
         super().__init__(owner)  # Once the owner is gone, no result is delivered to it.
@@ -90,7 +91,8 @@ class Runner(QObject):
         on_done: Callable[[Any], None],
         on_error: Callable[[BaseException], None] = show_error,
     ) -> None:
-        self.cancel()
+        if self._job:
+            self._job.cancelled.set()
         self._job = _Job(on_done, on_error)
         threading.Thread(target=self._job.run, args=(work,), name="dhmm-job", daemon=True).start()
         self._timer.start(_POLL_MS)
@@ -100,6 +102,7 @@ class Runner(QObject):
         if self._job:
             self._job.cancelled.set()
             self._end()
+            self.gave_up.emit()
 
     def _end(self) -> None:
         self._job = None
@@ -114,7 +117,22 @@ class Runner(QObject):
             return
         self._end()
         result, error = job.outcome
-        job.on_done(result) if error is None else job.on_error(error)
+        if error is None:
+            job.on_done(result)
+        else:
+            job.on_error(error)
+            self.gave_up.emit()
+
+
+def in_turns(usual: QWidget, runner: Runner) -> QWidget:
+    """A progress row that takes this one's place, so that nothing moves under the mouse."""
+    stack = QStackedWidget()
+    stack.addWidget(usual)
+    stack.addWidget(ProgressRow(runner))
+    stack.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+    stack.setCurrentIndex(int(runner.busy))
+    runner.busy_changed.connect(stack.setCurrentIndex)
+    return stack
 
 
 class ProgressRow(QWidget):

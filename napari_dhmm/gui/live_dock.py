@@ -15,6 +15,7 @@ from ..live.sources import FrameSource, ReplaySource
 from ..results import wording
 from ..settings import Settings
 from .bead_table import BeadRow, BeadTable
+from .docks import join_the_others
 from .form import SettingsForm, button, choice, column, note, remember, row
 from .jobs import ProgressRow
 from .layers import is_time_series, movie_of
@@ -49,6 +50,8 @@ class LiveDock(QWidget):
         self.record = QCheckBox("Record frames")
         self.scale = SettingsForm("pixel_size frame_interval", "background")
         self.scale.show_settings(workspace.settings)
+        self.scale.widgets["frame_interval"].native.setPlaceholderText("from the source")
+        self._forget_the_last_source()
         self._path_row = row(QLabel("Watch"), self.path.native)
         self.setup = column(
             QWidget(),
@@ -69,7 +72,7 @@ class LiveDock(QWidget):
         self.pooled = note()
         self.pooled.hide()
         self.warnings.setStyleSheet("color: #d55e00; font-weight: bold;")
-        self.table, self.trace = BeadTable(_HEADINGS), TracePlot(workspace.viewer, posterior=False)
+        self.table, self.trace = BeadTable(_HEADINGS), TracePlot(workspace.viewer, live=True)
         self.trace.setMinimumHeight(150)
         column(
             self,
@@ -91,6 +94,14 @@ class LiveDock(QWidget):
         live.changed.connect(self._show_controls)
         live.refreshed.connect(self._show_status)
         self._show_controls()
+        self.source.currentIndexChanged.connect(self._forget_the_last_source)
+        join_the_others(workspace.viewer, self)
+
+    def _forget_the_last_source(self, *_: Any) -> None:
+        """An interval that is given outranks the measured one, so an old one must never linger."""
+        given = self.workspace.given
+        self.scale.show_settings(Settings(frame_interval=given.get("frame_interval")), ("frame_interval",))
+        self.scale.carry_over([name for name in self.scale.widgets if name not in given])
 
     def _show_controls(self, *_: Any) -> None:
         kind, live = self.source.currentText(), self.live
@@ -117,23 +128,21 @@ class LiveDock(QWidget):
         movie = movie_of(
             viewer, viewer.layers.selection.active if viewer.layers.selection.active in movies else movies[-1]
         )
-        # What the movie states outranks the remembered values of another microscope.
-        stated = {
-            "pixel_size": movie.pixel_size_nm,
-            "frame_interval": None if movie.playback_rate else movie.interval_s,
-        }
-        stated = {name: value for name, value in stated.items() if value}
-        self.scale.show_settings(Settings(**stated), list(stated))
-        return ReplaySource(movie, settings.replace(**stated), self.speed.value(), owned=False)
+        if movie.pixel_size_nm:  # It outranks the remembered one of another microscope.
+            self.scale.show_settings(Settings(pixel_size=movie.pixel_size_nm), ("pixel_size",))
+        return ReplaySource(movie, settings, self.speed.value(), owned=False)
 
     def _start(self) -> None:
         if not self.out.line_edit.value.strip():
             raise DhmmError("Choose a folder under 'Save to' first: positions are written there as they come.")
         frames = self._frames(self.workspace.settings.replace(**self.scale.values()))
+        if not (self.scale.confirmed() and self.workspace.review.may_discard()):
+            return frames.close()
         settings = self.workspace.settings.replace(**self.scale.values())
-        remember(settings)
+        remember(settings.replace(frame_interval=self.workspace.settings.frame_interval))
         record = self.record.isChecked() and self.source.currentText() == _CAMERA
         self.live.start(LiveSession(frames, settings, self.out.value, record=record))
+        self._forget_the_last_source()
 
     def _row(self, bead: LiveBead) -> BeadRow:
         fit, left_s = bead.fit, bead.time_needed_s(self.precision.value() / 100)

@@ -14,6 +14,7 @@ from ..report.marks import Marks
 from ..results.tables import BeadView
 from ..storage import Analysis
 from ..traces.trace import Flag
+from .form import ask
 from .jobs import Runner, show_error
 from .layers import HELPER, current_frame, go_to_frame, image_options
 from .workspace import Workspace
@@ -74,7 +75,7 @@ class LiveRun(QObject):
         folder, self.session = self.session.out, None
         self.changed.emit()
         movie_remains = result[0].run["input"]["path"] is not None
-        self._workspace.open_result(folder) if movie_remains else self._workspace.show(*result, self.layer)
+        self._workspace.open_result(folder) if movie_remains else self._workspace.show(*result, self.layer, saved=True)
         self._workspace.dock("DHMM")
 
     def _save_on_quit(self) -> None:
@@ -82,8 +83,11 @@ class LiveRun(QObject):
             self.session.halt()
 
     def mark_protein(self) -> None:
-        if self.session:
-            self.session.mark_protein_added()
+        if (session := self.session) is None:
+            return
+        added_s = session.settings.protein_added
+        if not added_s or ask(f"The protein was added at {added_s:.0f} s. Move that mark to now?"):
+            session.mark_protein_added()
 
     def set_following(self, following: bool) -> None:
         self.following = following

@@ -35,7 +35,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], LayerData] | None:
 def read(path: str, settings: Settings | None = None) -> LayerData:
     source = Path(path).parent if Path(path).name == RUN_FILE else Path(path)
     if is_result(source):
-        _then(lambda workspace: workspace.open_result(source))
+        _then(lambda workspace: workspace.open_result(source) if workspace.review.may_discard() else None)
         return _NO_LAYERS
     if not is_movie(source):
         _then(lambda workspace: workspace.dock("DHMM").open_table(source))

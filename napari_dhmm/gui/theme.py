@@ -18,9 +18,10 @@ def dress(plot: Any, ink: str, x_label: str | None, y_label: str) -> None:
         axis = plot.getAxis(side)
         axis.setPen(ink)
         axis.setTextPen(ink)
-        axis.enableAutoSIPrefix(False)
         if label:
             axis.setLabel(label, color=ink)
+        # enableAutoSIPrefix(False) would work out a factor for the last plot's range, and keep it.
+        axis.autoSIPrefix, axis.autoSIPrefixScale = False, 1.0
 
 
 def faint(colour: str, alpha: int) -> Any:

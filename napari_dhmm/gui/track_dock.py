@@ -12,12 +12,17 @@ from ..arrays import Array
 from ..errors import DhmmError
 from ..io.movies.timing import Timing
 from ..pipeline.run import analyze
+from ..progress import Progress
 from ..settings import Settings
+from ..storage import Analysis
 from .bead_preview import EDITS, BeadPreview
+from .docks import join_the_others
+from .edits import Edits
 from .form import SettingsForm, button, choice, column, list_layers, note, remember, row
 from .jobs import ProgressRow, in_dock_words, plain_errors
 from .layers import is_time_series, movie_of
 from .reader import CHOICES
+from .review import report_lost_edits, tracked_again
 from .workspace import FIT_CHOICES, Workspace, pixel_at
 
 _VIEWS = {"woven frame": None, "even field": "even", "odd field": "odd"}
@@ -74,6 +79,7 @@ class TrackDock(QWidget):
         for form in (self.scale, self.options):
             form.show_settings(workspace.settings)
             form.edited.connect(self._timer.start)
+        self.scale.edited.connect(plain_errors(self._rescale))
         self.movies.currentIndexChanged.connect(self._movie_chosen)
         self.view.currentIndexChanged.connect(self._show_field)
         self.preview.described.connect(self._describe)
@@ -83,6 +89,7 @@ class TrackDock(QWidget):
         workspace.analysis_changed.connect(self._result_shown)
         self._viewer.dims.events.point.connect(self._frame_changed)
         self._list_movies()
+        join_the_others(self._viewer, self)
 
     @property
     def layer(self) -> Any:
@@ -123,12 +130,11 @@ class TrackDock(QWidget):
             plain_errors(lambda: stated.update(frame_interval=Timing.of(movie, Settings()).dt_s))()
         stated = {name: value for name, value in stated.items() if value and name not in self.workspace.given}
         self.scale.show_settings(Settings(**stated), list(stated))
-        unstated = [
-            name.replace("_", " ") for name in self.scale.widgets if name not in {*stated, *self.workspace.given}
-        ]
+        unstated = [name for name in self.scale.widgets if name not in {*stated, *self.workspace.given}]
+        self.scale.carry_over(unstated)
         origin = "Confirm these two, then press the button."
         if unstated:
-            origin = f"The file does not state the {' or the '.join(unstated)}: enter or confirm it."
+            origin = f"The file does not state the {' or the '.join(unstated).replace('_', ' ')}: enter or confirm it."
         if movie.playback_rate and "frame_interval" in stated:
             origin += " The interval is only the video's playback rate."
         elif movie.interval_is_requested and movie.times_s is None and "frame_interval" in stated:
@@ -142,6 +148,11 @@ class TrackDock(QWidget):
 
     def _has_result(self) -> bool:
         return self.workspace.overlay is not None and self.workspace.overlay.image is self.layer
+
+    def _rescale(self) -> None:
+        settings = self.settings()
+        if self._has_result() and settings.pixel_size and settings.frame_interval:
+            self.workspace.review.rescale(settings.pixel_size, settings.frame_interval)
 
     def _update_preview(self, *_: Any) -> None:
         try:
@@ -165,6 +176,8 @@ class TrackDock(QWidget):
         self.workspace.set_view(field=field)
 
     def _result_shown(self) -> None:
+        if self._has_result():
+            self.scale.show_settings(self.workspace.review.wanted)
         self.edit.blockSignals(True)
         self.edit.setChecked(False)
         self.edit.blockSignals(False)
@@ -203,14 +216,22 @@ class TrackDock(QWidget):
                     f"Enter '{Settings.model_fields[name].title}' first: every result depends on it, so it is never "
                     "guessed."
                 )
+        workspace, review = self.workspace, self.workspace.review
+        if not (self.scale.confirmed() and review.may_discard()):
+            return
         remember(settings)
-        if (analysis := self.workspace.analysis) and self._has_result():  # Tracking again keeps the choice of model.
-            settings = settings.replace(**analysis.settings.model_dump(include=FIT_CHOICES))
-        else:
-            settings = settings.replace(**self.workspace.first_fit)
-        self.workspace.first_fit = {}
-        movie = movie_of(self._viewer, layer)
-        workspace = self.workspace
-        workspace.run(
-            lambda progress: analyze(movie, settings, progress=progress), layer, lambda: workspace.dock("DHMM")
-        )
+        old, edits = (review.analysis, review.history.now) if self._has_result() else (None, Edits())
+        # Tracking again keeps the choice of model.
+        settings = settings.replace(**(review.wanted.model_dump(include=FIT_CHOICES) if old else workspace.first_fit))
+        workspace.first_fit, movie = {}, movie_of(self._viewer, layer)
+
+        def work(progress: Progress) -> Analysis:
+            if old and edits.beads:
+                return tracked_again(old, edits, movie, settings, progress)
+            return analyze(movie, settings, progress=progress)
+
+        def then() -> None:
+            report_lost_edits(edits, review.history.now)
+            workspace.dock("DHMM")
+
+        workspace.run(work, layer, then)

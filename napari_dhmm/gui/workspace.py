@@ -17,8 +17,8 @@ from ..io.sources import is_movie, open_movie
 from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..report.marks import Marks, MarkSource
-from ..settings import Settings
 from ..storage import Analysis, load
+from .docks import CloseGuard, open_dock
 from .form import remembered
 from .jobs import Runner
 from .layers import (
@@ -33,13 +33,14 @@ from .layers import (
     shown_pixel_size,
 )
 from .overlay import Overlay
+from .review import Review
 
-PLUGIN = "napari-dhmm"
-FIT_CHOICES = {"model", "control", "looped_control", "states", "pooling", "change_points"}
+FIT_CHOICES = {"model", "control", "looped_control", "states", "pooling", "change_points", "protein_added"}
 
 
 class Workspace(QObject):
     analysis_changed = Signal()
+    recording_changed = Signal()  # Before that, unless it is only a refit.
     selection_changed = Signal()
     time_changed = Signal(float)
     layers_changed = Signal()
@@ -57,6 +58,8 @@ class Workspace(QObject):
         self.first_fit: dict[str, Any] = {}  # Chosen in the DHMM dock before there was anything to fit.
         self.live: Any = None  # The LiveRun, once the Live dock has been opened.
         self._working_on: Any = None
+        self.review = Review(self, self.runner, self._refit)
+        CloseGuard(self, viewer, self.review.may_discard)
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         viewer.dims.events.point.connect(self._on_step)
         viewer.layers.events.removed.connect(self._on_removed)
@@ -71,17 +74,10 @@ class Workspace(QObject):
 
     def dock(self, name: str) -> Any:
         """Open the Track, DHMM or Live dock, and bring it to the front."""
-        frame, widget = self.viewer.window.add_plugin_dock_widget(PLUGIN, name, tabify=True)
-        frame.show()
-        frame.raise_()
-        QTimer.singleShot(0, frame.raise_)  # A dock that has just been tabbed can be raised only once it is laid out.
-        return widget
+        return open_dock(self.viewer, name)
 
     def run(self, work: Callable[[Progress], Analysis], image: Any, then: Callable[[], Any] | None = None) -> None:
         """Analyse in the background, and show the result on ``image``, or on a stand-in if that is None."""
-
-        def analysed(progress: Progress) -> tuple[Analysis, Marks]:
-            return (analysis := work(progress)), Marks(analysis)
 
         def done(result: tuple[Analysis, Marks]) -> None:
             self.show(*result, image)
@@ -89,7 +85,16 @@ class Workspace(QObject):
                 then()
 
         self._working_on = image
-        self.runner.start(analysed, done)
+        self.runner.start(_with_marks(work), done)
+
+    def _refit(self, work: Callable[[Progress], Analysis]) -> None:
+        def done(result: tuple[Analysis, Marks]) -> None:
+            self.review.refitted(result[0])
+            self._display(*result, self.overlay.image if self.overlay else None)
+            self.review.release()
+
+        self._working_on = None
+        self.runner.start(_with_marks(work), done)
 
     def open_result(self, folder: Path) -> None:
         def read(progress: Progress) -> tuple[Analysis, Marks, Movie | None]:
@@ -104,19 +109,27 @@ class Workspace(QObject):
                 notifications.show_info(
                     f"The movie ({name}) was not found. To see it, put it in or beside the result folder."
                 )
-            self.show(
-                analysis, marks, movie and self.viewer.add_image(movie, **image_options(self.viewer, movie, movie.name))
-            )
+            image = movie and self.viewer.add_image(movie, **image_options(self.viewer, movie, movie.name))
+            self.show(analysis, marks, image, saved=True)
+            self.go_to(0)
 
         self._working_on = None
         self.dock("DHMM")
         self.runner.start(read, done)
 
-    def show(self, analysis: Analysis, marks: Marks, image: Any) -> None:
+    def show(self, analysis: Analysis, marks: Marks, image: Any, *, saved: bool = False) -> None:
+        """The result of another recording, or of tracking again."""
+        self.review.begin(analysis, saved=saved)
+        self.selected = None
+        self.recording_changed.emit()
+        self._display(analysis, marks, image)
+
+    def _display(self, analysis: Analysis, marks: Marks, image: Any) -> None:
         if image is None or image not in self.viewer.layers:
             options = {"contrast_limits": (0, 255), "metadata": {HELPER: True}}
             blank = Blank(marks.shape)
             image = self.viewer.add_image(blank, **image_options(self.viewer, blank, "no movie") | options)
+            go_to_frame(self.viewer, image, 0)
         self.analysis, self.marks = analysis, marks
         self.show_overlay(image, marks, marks.pixel_size_nm)
         assert self.overlay is not None
@@ -247,8 +260,5 @@ def _find_movie(analysis: Analysis, folder: Path) -> Movie | None:
     return None
 
 
-def requested_settings(analysis: Analysis) -> Settings:
-    """As the user gave them, with the scale and clock that were then resolved."""
-    return Settings(**analysis.run["requested"]).replace(
-        **analysis.settings.model_dump(include={"pixel_size", "frame_interval"})
-    )
+def _with_marks(work: Callable[[Progress], Analysis]) -> Callable[[Progress], tuple[Analysis, Marks]]:
+    return lambda progress: ((analysis := work(progress)), Marks(analysis))

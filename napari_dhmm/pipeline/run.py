@@ -32,8 +32,8 @@ def analyze(
 
 
 def refit(analysis: Analysis, settings: Settings, progress: Progress = silent) -> Analysis:
-    """The same tracks with other options."""
-    recording = analysis.recording()
+    """The same tracks with other options, which may correct the pixel size and the interval."""
+    recording = analysis.recording().rescaled(settings.pixel_size, settings.frame_interval)
     prepared = prepare(recording, settings, analysis.run["input"], progress)
     return prepared.analysis(fit_beads([prepared], progress, solution_to_resume(analysis.run, recording, settings)))
 

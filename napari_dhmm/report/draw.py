@@ -3,17 +3,20 @@
 import base64
 import io
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..results.tables import BeadView
-from .plots import GREY, INK, RHO, STATE_COLOURS, Plot, envelope, rho_limit_nm, state_name, state_spans
+from .plots import GREY, INK, STATE_COLOURS, Plot, envelope, state_name
+from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.7
 _STYLES: dict[str, dict[str, Any]] = {
@@ -23,7 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
 _OVERVIEW_COLUMNS = 1100
-_DARK = "#222222"
+_DARK, _ALERT = "#222222", "#d55e00"
 
 
 def _tidy(axes: Any) -> None:
@@ -117,12 +120,13 @@ class TraceFigure:
 
     def __init__(self) -> None:
         self._figure = Figure((_WIDTH_IN, 2.9))
-        grid = self._figure.add_gridspec(
-            2, 1, height_ratios=(4, 1), left=0.075, right=0.985, top=0.89, bottom=0.16, hspace=0.12
-        )
-        self._top = top = self._figure.add_subplot(grid[0])
-        self._below = below = self._figure.add_subplot(grid[1], sharex=top)
-        top.set_ylabel(RHO, fontsize=9)
+        margins = {"left": 0.075, "right": 0.985, "top": 0.89, "bottom": 0.16, "hspace": 0.12, "wspace": 0.015}
+        grid = self._figure.add_gridspec(2, 2, height_ratios=(4, 1), width_ratios=(11, 1), **margins)
+        self._top = top = self._figure.add_subplot(grid[0, 0])
+        self._below = below = self._figure.add_subplot(grid[1, 0], sharex=top)
+        self._side = self._figure.add_subplot(grid[0, 1], sharey=top)
+        self._side.set_axis_off()
+        top.set_ylabel("RMS (nm)", fontsize=9)
         top.tick_params(labelbottom=False)
         below.set(ylim=(-0.1, 1.1), yticks=(0, 1))
         below.set_ylabel("P(looped)", fontsize=9)
@@ -130,31 +134,48 @@ class TraceFigure:
         for axes in (top, below):
             _tidy(axes)
             # Left to itself, matplotlib measures every tick again to place a label or a title.
-            axes.yaxis.set_label_coords(-0.04, 0.5)
+            axes.yaxis.set_label_coords(-0.045, 0.5)
             axes.xaxis.set_label_coords(0.5, -0.6)
             axes.set_title("", y=1)
 
     def of(self, view: BeadView) -> Figure:
         """Valid until the next call."""
-        top, below = self._top, self._below
-        for artist in (*top.lines, *top.collections, *below.lines):
+        top, below, side, windowed = self._top, self._below, self._side, Windowed.of(view)
+        for artist in (*top.lines, *top.collections, *below.lines, *side.patches):
             artist.remove()
-        times_s, limit_nm = view.times_s[0], rho_limit_nm(view)
-        keys: list[Any] = []
-        for state, spans in state_spans(view).items():
-            colour = STATE_COLOURS[state] if state >= 0 else GREY
+        times_s, (low_nm, high_nm) = windowed.times_s, windowed.limits_nm
+        keys: list[Any] = [
+            *top.plot(
+                *envelope(times_s, windowed.rms_nm, 1100), color=_DARK, linewidth=0.6, label=f"RMS in {WINDOW_S:g} s"
+            ),
+            *top.plot(*envelope(times_s, windowed.level_nm, 1100), color=_ALERT, linewidth=0.9, label="decoded level"),
+        ]
+        n_states = len(view.fit.occupancy) if view.fit else 2
+        shades = [(own, state_name(at, n_states), STATE_COLOURS[at], 0.25) for at, own in state_spans(view).items()]
+        shades += [(own, *LEFT_OUT[flag], 0.6) for flag, own in left_out_spans(view).items()]
+        for spans, name, colour, alpha in shades:
             bars = np.column_stack([spans[:, 0], np.diff(spans)]).tolist()
-            top.broken_barh(bars, (0, limit_nm), color=colour, alpha=0.55, linewidth=0)
-            name = state_name(state, len(view.fit.occupancy)) if state >= 0 and view.fit else "left out"
-            keys.append(Patch(color=colour, alpha=0.55, label=name))
-        top.plot(*envelope(times_s, view.rho_nm[0], 1100), color=_DARK, linewidth=0.35)
+            top.broken_barh(bars, (0, high_nm), color=colour, alpha=alpha, linewidth=0)
+            keys.append(Patch(color=colour, alpha=alpha, label=name, linewidth=0))
+        counts, edges = windowed.histogram()
+        side.stairs(counts, edges, orientation="horizontal", fill=True, color=GREY)
+        side.set_xlim(0, max(counts.max(), 1))
         below.plot(*envelope(times_s, view.p_looped[0], 1100), color=_DARK, linewidth=0.6)
         for at, change_s in enumerate(view.changes_s):
-            line = top.axvline(change_s, color="#d55e00", linewidth=2, label="change of kinetics")
+            line = top.axvline(change_s, color=_DARK, linewidth=2, linestyle="--", label="change of kinetics")
             keys += [] if at else [line]
-        top.set(xlim=(times_s[0], times_s[-1] + 1e-6), ylim=(0, limit_nm))
-        top.legend(handles=keys, ncols=6, loc="lower right", bbox_to_anchor=(1, 0.98), frameon=False, fontsize=8.5)
+        top.set(xlim=(times_s[0], times_s[-1] + 1e-6), ylim=(low_nm, high_nm))
+        spacing = {"columnspacing": 1.2, "handlelength": 1.2, "handletextpad": 0.4}
+        top.legend(
+            handles=keys, ncols=11, loc="lower left", bbox_to_anchor=(0, 0.98), frameon=False, fontsize=8.5, **spacing
+        )
         return self._figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """With text that a drawing program can still edit."""
+    with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+        figure.savefig(path, dpi=300)
 
 
 def data_uri(figure: Figure) -> str:

@@ -70,7 +70,7 @@ def _save(figure: Figure, results: ResultTables, bead: BeadId | None, name: str,
             else f"bead_{safe}.{results.beads.bead.tolist().index(bead)}_{name}"
         )
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.{suffix}", dpi=300)
+    draw.save(figure, folder / f"{name}.{suffix}")
 
 
 def write_figures(results: ResultTables, folder: Path, suffix: str, progress: Progress) -> None:

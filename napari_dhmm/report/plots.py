@@ -7,12 +7,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, runs
+from ..arrays import Array
 from ..kinetics.baselines import compare_methods
 from ..kinetics.change_points import split_curve
 from ..kinetics.checks import Comparison, check_model, likelihood_surface
 from ..results.tables import BeadView
-from ..traces.trace import Flag
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 STATE_COLOURS = ("#56b4e9", "#e69f00", "#cc79a7", "#009e73")
@@ -49,15 +48,6 @@ class Plot:
     heights: tuple[Array, Array, Array] | None = None
 
 
-def state_spans(view: BeadView) -> dict[int, Array]:
-    """(n, 2) start and end times per state of the first field; -1 holds what was left out."""
-    labels = np.where(view.flags[0] > Flag.INTERPOLATED, -1, np.where(view.states[0] < 0, -2, view.states[0]))
-    starts, stops = runs(labels)
-    edges_s = np.r_[view.times_s[0], 2 * view.times_s[0, -1] - view.times_s[0, max(len(labels) - 2, 0)]]
-    spans = np.column_stack([edges_s[starts], edges_s[stops]])
-    return {int(label): spans[labels[starts] == label] for label in np.unique(labels) if label > -2}
-
-
 def envelope(times_s: Array, values: Array, n_bins: int) -> tuple[Array, Array]:
     """A line through the lowest and highest value of each bin: it looks like all points and costs far less."""
     if len(values) <= 2 * n_bins:
@@ -65,12 +55,6 @@ def envelope(times_s: Array, values: Array, n_bins: int) -> tuple[Array, Array]:
     starts = np.linspace(0, len(values), n_bins, endpoint=False).astype(int)
     extremes = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
     return np.repeat(times_s[starts], 2), extremes.ravel()
-
-
-def rho_limit_nm(view: BeadView) -> float:
-    """The top of the trace's axis, which outliers must not set."""
-    rho = view.rho_nm[view.flags == Flag.OK]
-    return 1.1 * float(rho.max(initial=1.0))
 
 
 def scatter(view: BeadView) -> list[Plot]:

@@ -103,6 +103,31 @@ def pooled_lines(population: pd.DataFrame, shared_states: pd.DataFrame) -> list[
     return lines
 
 
+def _with_unit(value: float, low: float, high: float, unit: str) -> str:
+    """Such as '9.9 s (7.7-12.4)'."""
+    figure, bracket, interval = with_interval(value, low, high).partition(" (")
+    return f"{figure}{unit}{bracket}{interval}"
+
+
+def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
+    """The answer in words. Empty for a lone bead."""
+    rows = {row.quantity: row for row in pooled_rows(population)}
+    phrases = [
+        f"{words} {_with_unit(row.value, row.low, row.high, unit)}"
+        for quantity, words, unit in (
+            ("tau_lb_s", "loops last", " s"),
+            ("mean_unlooped_dwell_s", "unlooped spells last", " s"),
+            ("looping_probability", "looping probability", ""),
+        )
+        if (row := rows.get(quantity))
+    ]
+    if not phrases:
+        return ""
+    differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
+    levels = ", ".join(f"{number(row.rms_nm)} nm ({row.occupancy:.0%})" for row in shared_states.itertuples())
+    return f"{population.n_beads.max()} beads{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
+
+
 def rate(row: Any) -> str:
     """A row of rates.csv. A move that may never happen has only its upper bound."""
     value, low, high = (row[f"rate{part}_per_s"] for part in ("", "_low", "_high"))

@@ -1,9 +1,11 @@
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
+from helpers import SAMPLE
 from napari.utils.notifications import notification_manager
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 import napari_dhmm as nd
 from napari_dhmm.gui import form
@@ -18,7 +20,20 @@ def _display():
 
 
 @pytest.fixture
-def workspace(qtbot, tmp_path, monkeypatch):
+def questions(monkeypatch):
+    """Those that the user was asked. The answer is Yes until ``refusing`` is set."""
+    seen = SimpleNamespace(asked=[], refusing=False)
+
+    def answer(box):
+        seen.asked.append(box.text())
+        return box.StandardButton.No if seen.refusing else box.StandardButton.Yes
+
+    monkeypatch.setattr(QMessageBox, "exec", answer)
+    return seen
+
+
+@pytest.fixture
+def workspace(qtbot, tmp_path, monkeypatch, questions):
     """A real viewer with the docks open, for a user with no remembered settings."""
     monkeypatch.setattr(form, "_memory_file", lambda: tmp_path / "profile" / "settings.toml")
     notification_manager.records.clear()
@@ -51,3 +66,14 @@ def answer(monkeypatch):
             monkeypatch.setattr(QFileDialog, name, lambda *_: (str(path), ""))
 
     return pick
+
+
+@pytest.fixture
+def fitted(workspace, sample_analysis, until, qtbot):
+    (image,) = workspace.viewer.open(str(SAMPLE), plugin="napari-dhmm")
+    qtbot.wait(50)
+    workspace.run(lambda _: sample_analysis, image)
+    until(lambda: workspace.overlay)
+    fit = workspace.dock("DHMM")
+    qtbot.wait(100)
+    return fit

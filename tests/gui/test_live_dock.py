@@ -9,7 +9,7 @@ from useq import MDASequence
 import napari_dhmm as nd
 
 
-def test_a_replay_can_be_followed_scrubbed_and_stopped(workspace, qtbot, until, tmp_path, messages):
+def test_a_replay_can_be_followed_scrubbed_and_stopped(workspace, qtbot, until, tmp_path, messages, questions):
     viewer = workspace.viewer
     viewer.open(str(SAMPLE), plugin="napari-dhmm")
     qtbot.wait(50)
@@ -31,10 +31,14 @@ def test_a_replay_can_be_followed_scrubbed_and_stopped(workspace, qtbot, until, 
 
     dock.protein.click()
     until(lambda: "Protein added at" in dock.status.text())
+    added_s, questions.refusing = dock.live.session.settings.protein_added, True
+    dock.protein.click()
+    assert "Move that mark" in questions.asked[0] and dock.live.session.settings.protein_added == added_s
     dock.stop.click()
     until(lambda: workspace.analysis and dock.start.isEnabled())
     assert nd.load(tmp_path / "run").settings.protein_added > 8
     assert workspace.dock("DHMM").table.rowCount() == 3
+    assert dock.scale.values()["frame_interval"] is None  # The next source has its own.
 
 
 def test_a_camera_is_heard_although_the_signals_are_qts(workspace, until):

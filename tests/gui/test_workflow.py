@@ -58,15 +58,6 @@ def assert_rings_show_the_states(workspace):
         assert workspace.viewer.canvas.overlays.text.text == f"{frame * 0.04:.2f} s"
 
 
-def drag_over(qtbot, trace, start_s, end_s):
-    first, last = (trace.mapFromScene(trace.box.mapViewToScene(QPointF(time_s, 300))) for time_s in (start_s, end_s))
-    qtbot.mousePress(trace.viewport(), LEFT, pos=first)
-    for point in ((first + last) / 2, last):
-        qtbot.wait(30)
-        qtbot.mouseMove(trace.viewport(), point)
-    qtbot.mouseRelease(trace.viewport(), LEFT, pos=last)
-
-
 def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, until, answer, tmp_path, messages):
     viewer, movie = workspace.viewer, shutil.copy(SAMPLE, tmp_path)
     viewer.open(movie, plugin="napari-dhmm")
@@ -77,9 +68,11 @@ def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, 
     until(lambda: fit.table.rowCount() == 3)
     qtbot.wait(100)
     assert_rings_show_the_states(workspace)
+    background = viewer.layers["learned background"]
+    assert not background.visible and background.data.shape == workspace.overlay.image.data.shape[1:]
     assert tuple(workspace.overlay.image.scale[-2:]) == (62.5, 65) and remembered().pixel_size == (65, 62.5)
 
-    drag_over(qtbot, fit.plots.trace, 100, 150)
+    fit.plots.trace.box.span_dragged.emit(100, 150)
     until(lambda: workspace.analysis.settings.exclude_span)
     assert workspace.analysis.beads.excluded_fraction.tolist() == pytest.approx([1 / 6, 0, 0], abs=0.01)
     edited = workspace.analysis
@@ -106,17 +99,6 @@ def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, 
     assert "Inconsistent" not in messages()
 
 
-@pytest.fixture
-def fitted(workspace, sample_analysis, until, qtbot):
-    (image,) = workspace.viewer.open(str(SAMPLE), plugin="napari-dhmm")
-    qtbot.wait(50)
-    workspace.run(lambda _: sample_analysis, image)
-    until(lambda: workspace.overlay)
-    fit = workspace.dock("DHMM")
-    qtbot.wait(100)
-    return fit
-
-
 def test_everything_is_linked(workspace, fitted, qtbot):
     viewer, overlay, trace = workspace.viewer, workspace.overlay, fitted.plots.trace
     click_canvas(qtbot, viewer, overlay.image, *overlay.now.xy_px[1])
@@ -127,7 +109,7 @@ def test_everything_is_linked(workspace, fitted, qtbot):
     assert workspace.selected == 0
     viewer.dims.set_point(0, 1000)
     assert trace.cursor_line.value() == pytest.approx(40)
-    qtbot.mouseClick(trace.viewport(), LEFT, pos=trace.mapFromScene(trace.box.mapViewToScene(QPointF(200, 300))))
+    qtbot.mouseClick(trace.viewport(), LEFT, pos=trace.mapFromScene(trace.box.mapViewToScene(QPointF(200, 250))))
     assert viewer.dims.point[0] * 0.04 == pytest.approx(200, abs=1.5)
     starts = np.rint(workspace.analysis.dwells.query("bead == 0 and field == 'even'").start_s.to_numpy() / 0.04)
     at = np.searchsorted(starts, viewer.dims.point[0], side="right")
@@ -141,6 +123,9 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
         fitted.plots.which.setCurrentIndex(index)
         until(lambda: not fitted.plots.runner.busy)
         assert fitted.plots.panel.getPlotItem().listDataItems(), fitted.plots.which.currentText()
+        for side in ("left", "bottom"):
+            axis = fitted.plots.panel.getPlotItem().getAxis(side)
+            assert axis.autoSIPrefixScale * axis.scale == 1
     fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
     until(lambda: workspace.analysis.beads.status[1] == "excluded")
     fitted.model.setCurrentText("beausang2007")
@@ -159,6 +144,7 @@ def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample
         action.trigger()
         until(lambda: not fitted.exports.runner.busy)
     assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 9
+    assert ">time (s)</text>" in (tmp_path / "svg" / "bead_0_trace.svg").read_text(encoding="utf-8")
     with av.open(str(tmp_path / "clip.mp4")) as clip:
         assert clip.streams.video[0].frames == 10
     fitted.source.setCurrentText("bead tracks")

@@ -1,0 +1,65 @@
+"""Opening the docks, each only once, as tabs of one another."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtWidgets import QDockWidget, QWidget
+
+_CLASSES = {"Track": ("track_dock", "TrackDock"), "DHMM": ("fit_dock", "FitDock"), "Live": ("live_dock", "LiveDock")}
+
+
+def _title(name: str) -> str:
+    """As the Plugins menu makes it, which otherwise would not know that the dock is open."""
+    return f"{name} (DHMM looping kinetics)"
+
+
+def _frame_of(widget: QWidget | None) -> Any:
+    while widget is not None and not isinstance(widget, QDockWidget):
+        widget = widget.parentWidget()
+    return widget
+
+
+def open_dock(viewer: Any, name: str) -> Any:
+    if (widget := viewer.window.dock_widgets.get(_title(name))) is None:
+        module, kind = _CLASSES[name]
+        widget = getattr(import_module(f".{module}", __package__), kind)(viewer)
+        viewer.window.add_dock_widget(widget, name=_title(name), tabify=True)
+    frame = _frame_of(widget)
+    frame.show()
+    frame.raise_()
+    QTimer.singleShot(0, frame.raise_)  # A dock that has just been tabbed can be raised only once it is laid out.
+    return widget
+
+
+def join_the_others(viewer: Any, widget: QWidget) -> None:
+    """The Plugins menu stacks docks, and ours would then be taller than a small screen."""
+
+    def tabify() -> None:
+        own, docks = _frame_of(widget), viewer.window.dock_widgets
+        others = [_frame_of(docks[_title(name)]) for name in _CLASSES if docks.get(_title(name), widget) is not widget]
+        others = [frame for frame in others if not frame.isFloating()]
+        if own and others and not own.parentWidget().tabifiedDockWidgets(own):
+            own.parentWidget().tabifyDockWidget(others[0], own)
+            QTimer.singleShot(0, own.raise_)
+
+    timer = QTimer(widget, singleShot=True)
+    timer.timeout.connect(tabify)
+    timer.start(0)
+
+
+class CloseGuard(QObject):
+    """Keeps the window open unless ``may_close``. A script's ``viewer.close()`` removes the layers first."""
+
+    def __init__(self, owner: QObject, viewer: Any, may_close: Callable[[], bool]) -> None:
+        super().__init__(owner)
+        self._viewer, self._may_close = viewer, may_close
+        viewer.window._qt_window.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        closing = event.type() == QEvent.Type.Close and (event.spontaneous() or len(self._viewer.layers))
+        if closing and not self._may_close():
+            event.ignore()
+            return True
+        return False

@@ -1,0 +1,115 @@
+"""What the user has asked of the result on screen: edits, refits that are still owed, and whether it is saved."""
+
+from collections.abc import Callable
+from typing import Any
+
+from napari.utils import notifications
+from qtpy.QtCore import QObject, Signal
+
+from ..pipeline.run import refit, track
+from ..progress import Progress
+from ..settings import Settings
+from ..storage import Analysis
+from .edits import EditHistory, Edits, same_beads
+from .form import ask
+from .jobs import Runner
+
+# Runs this work in the background, and shows its result as a refit.
+Start = Callable[[Callable[[Progress], Analysis]], None]
+_TIMES = ("start", "end", "protein_added")
+
+
+def requested_settings(analysis: Analysis) -> Settings:
+    """As the user gave them, with the scale and clock that were then resolved."""
+    return Settings(**analysis.run["requested"]).replace(
+        **analysis.settings.model_dump(include={"pixel_size", "frame_interval"})
+    )
+
+
+class Review(QObject):
+    """``wanted`` is what the screen shows as chosen. While the numbers are from other settings, they are ``stale``."""
+
+    changed = Signal()
+
+    def __init__(self, owner: QObject, runner: Runner, start: Start) -> None:
+        super().__init__(owner)
+        self._runner, self._start = runner, start
+        self.analysis: Analysis | None = None
+        self.wanted, self.history = Settings(), EditHistory(Edits())
+        self.stale = False
+        self._saved: Analysis | None = None
+        self._waiting: list[Callable[[], Any]] = []
+        runner.gave_up.connect(self._gave_up)
+
+    def begin(self, analysis: Analysis, *, saved: bool) -> None:
+        """With the result of another recording, or of tracking again."""
+        self._saved = analysis if saved else None
+        self.history = EditHistory(Edits.of(analysis.settings))
+        self._gave_up()
+        self.refitted(analysis)
+
+    def refitted(self, analysis: Analysis) -> None:
+        self.analysis, self.wanted, self.stale = analysis, requested_settings(analysis), False
+
+    def choose(self, settings: Settings) -> None:
+        if (analysis := self.analysis) is None:
+            return
+        self.wanted, self.stale = settings, True
+        self._start(lambda progress: refit(analysis, settings, progress))
+        self.changed.emit()
+
+    def edit(self, edits: Edits) -> None:
+        self.history.add(edits)
+        self.step(0)
+
+    def step(self, steps: int) -> None:
+        """-1 undoes an edit, and 1 does it again."""
+        if self.history.can_move(steps):
+            self.history.move(steps)
+            self.choose(self.wanted.replace(**self.history.now.options))
+
+    def rescale(self, pixel_size: tuple[float, float], frame_interval: float) -> None:
+        """Times that the user has marked stay on their frames."""
+        factor = frame_interval / (self.wanted.frame_interval or frame_interval)
+        self.history.stretch(factor)
+        times = {name: value * factor for name in _TIMES if (value := getattr(self.wanted, name))}
+        scale = {"pixel_size": pixel_size, "frame_interval": frame_interval}
+        self.choose(self.wanted.replace(**scale, **times, **self.history.now.options))
+
+    def when_current(self, action: Callable[[], Any]) -> None:
+        """Act once the numbers are those of the choices on screen."""
+        self._waiting.append(action)
+        if not self.stale:
+            self.release()
+        elif not self._runner.busy:
+            self.choose(self.wanted)
+
+    def release(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for action in waiting:
+            action()
+
+    def _gave_up(self) -> None:
+        if self._waiting:
+            notifications.show_warning("Nothing was written, because the refit with your changes did not finish.")
+        self._waiting = []
+
+    def mark_saved(self, analysis: Analysis) -> None:
+        self._saved = analysis
+
+    def may_discard(self) -> bool:
+        """Asks, unless all that is on screen is saved."""
+        if self.analysis is None or (self.analysis is self._saved and not self.stale):
+            return True
+        return ask(f"The result of {self.analysis.run['input']['name']} is not saved as it is now. Go on and lose it?")
+
+
+def tracked_again(old: Analysis, edits: Edits, movie: Any, settings: Settings, progress: Progress) -> Analysis:
+    """With the edits moved to the same beads under their new ids."""
+    tracked = track(movie, settings, progress=progress)
+    return refit(tracked, settings.replace(**edits.renamed(same_beads(old, tracked)).options), progress)
+
+
+def report_lost_edits(before: Edits, after: Edits) -> None:
+    if (lost := len(before.beads) - len(after.beads)) > 0:
+        notifications.show_warning(f"{lost} edited bead(s) were not tracked again, so their edits are gone.")

@@ -1,0 +1,63 @@
+"""A result in the DHMM dock's words: the pooled answer, and a row for each bead."""
+
+import html
+from dataclasses import replace
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel
+
+from ..results import notes, wording
+from ..storage import Analysis
+from .bead_table import BeadRow
+from .edits import Edits
+
+_TAU = "\N{GREEK SMALL LETTER TAU}"
+HEADINGS = ("Bead", "Status", "RMS", "Verdict", f"{_TAU} LF (s)", f"{_TAU} LB (s)")
+_MOST_ROWS = 2000
+
+
+class Headline(QLabel):
+    """Its height is fixed, so that the table under it never moves."""
+
+    def __init__(self) -> None:
+        super().__init__(wordWrap=True, alignment=Qt.AlignmentFlag.AlignTop, textFormat=Qt.TextFormat.RichText)
+        self.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 4)
+
+    def show_result(self, analysis: Analysis | None, caveat: str) -> None:
+        answer, details = "", []
+        if analysis is not None and analysis.fitted:
+            answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
+            answer = answer or "Fewer than two beads are pooled. The table has each bead's lifetimes."
+            details = wording.pooled_lines(analysis.population, analysis.shared_states) + [
+                f"rate from state {move['from_state']} to {move['to_state']} (1/s): {wording.rate(move)}"
+                for move in analysis.shared_rates.to_dict("records")
+            ]
+        warning = f'<b style="color: #d55e00">{html.escape(caveat)}</b> ' if caveat else ""
+        self.setText(warning + (html.escape(answer) if caveat else f"<b>{html.escape(answer)}</b>"))
+        self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in details))
+
+
+def bead_rows(analysis: Analysis) -> list[BeadRow]:
+    """A warning that many beads share marks none of them."""
+    rows, all_notes = [], notes.by_bead(analysis)
+    own_notes = notes.shared_and_own(all_notes, len(analysis.beads))[1]
+    for bead in analysis.summary.head(_MOST_ROWS).to_dict("records"):
+        name, status, rms, verdict, _, tau_lf, tau_lb, *_ = wording.summary_cells(bead)
+        verdict += " (!)" * bool(own_notes.get(bead["bead"]) and verdict == "looping")
+        keys = (bead["bead"], status, bead["rms_nm"], verdict, bead.get("tau_lf_s", 0), bead.get("tau_lb_s", 0))
+        tip = " ".join([bead["reason"], *all_notes.get(bead["bead"], [])]).strip()
+        rows.append(BeadRow(bead["bead"], (name, status, rms, verdict, tau_lf, tau_lb), keys, tip, status == "ok"))
+    return rows
+
+
+def as_edited(rows: list[BeadRow], fitted: Edits, now: Edits) -> list[BeadRow]:
+    """With the ticks that have changed since the fit."""
+    included = (set(now.include) - set(fitted.include)) | (set(fitted.exclude) - set(now.exclude))
+    excluded = (set(now.exclude) - set(fitted.exclude)) | (set(fitted.include) - set(now.include))
+    shown = []
+    for row in rows:
+        if (name := str(row.bead)) in included | excluded:
+            status = "included" if name in included else "excluded"
+            row = replace(row, cells=(name, status, row.cells[2], "...", "", ""), included=name in included)
+        shown.append(row)
+    return shown

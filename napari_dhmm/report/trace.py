@@ -1,0 +1,70 @@
+"""A bead's trace as TPM laboratories read it: RMS in a sliding window, with the decoded level on top."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, moving_mean, runs
+from ..results.tables import BeadView
+from ..traces.trace import Flag
+
+WINDOW_S = 4.0
+_BINS = 60
+LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
+    Flag.STUCK: ("stuck", "#8c6d31"),
+    Flag.OUTLIER: ("outlier", "#d55e00"),
+    Flag.LOST: ("lost", "#555555"),
+    Flag.EXCLUDED: ("left out", "#999999"),
+}
+
+
+@dataclass(frozen=True)
+class Windowed:
+    """Both series are NaN where points were left out. ``level_nm`` is the RMS of all points in the decoded state."""
+
+    times_s: Array
+    rms_nm: Array
+    level_nm: Array
+
+    @classmethod
+    def of(cls, view: BeadView, window_s: float = WINDOW_S) -> "Windowed":
+        times_s, usable = view.times_s[0], view.flags <= Flag.INTERPOLATED
+        squared, width = np.where(usable, view.rho_nm**2, 0), 1
+        if len(times_s) > 1:
+            width = int(np.clip(round(window_s / np.median(np.diff(times_s))), 1, len(times_s)))
+        share = moving_mean(usable.mean(axis=0), width)
+        mean_square = np.maximum(moving_mean(squared.mean(axis=0), width), 0) / np.maximum(share, 1e-9)
+        level_nm = np.full(len(times_s), np.nan)
+        for state in range(view.states.max(initial=-1) + 1):
+            if (own := usable & (view.states == state)).any():
+                level_nm[own[0]] = np.sqrt(squared[own].mean())
+        return cls(times_s, np.where(usable[0] & (share > 0.5), np.sqrt(mean_square), np.nan), level_nm)
+
+    @property
+    def limits_nm(self) -> tuple[float, float]:
+        values = np.r_[self.rms_nm, self.level_nm]
+        if not len(values := values[np.isfinite(values)]):
+            return 0.0, 1.0
+        margin = 0.1 * np.ptp(values) + 0.02 * values.max() + 1
+        return max(float(values.min() - margin), 0.0), float(values.max() + margin)
+
+    def histogram(self) -> tuple[Array, Array]:
+        """Counts, and the edges of their bins."""
+        return np.histogram(self.rms_nm[np.isfinite(self.rms_nm)], _BINS, self.limits_nm)
+
+
+def _spans(view: BeadView, labels: Array) -> dict[int, Array]:
+    starts, stops = runs(labels)
+    edges_s = np.r_[view.times_s[0], 2 * view.times_s[0, -1] - view.times_s[0, max(len(labels) - 2, 0)]]
+    spans = np.column_stack([edges_s[starts], edges_s[stops]])
+    return {int(label): spans[labels[starts] == label] for label in np.unique(labels) if label >= 0}
+
+
+def state_spans(view: BeadView) -> dict[int, Array]:
+    """(n, 2) start and end times per state of the first field."""
+    return _spans(view, np.where(view.flags[0] > Flag.INTERPOLATED, -1, view.states[0]))
+
+
+def left_out_spans(view: BeadView) -> dict[int, Array]:
+    """The same per flag in LEFT_OUT."""
+    return _spans(view, np.where(view.flags[0] > Flag.INTERPOLATED, view.flags[0], -1))

@@ -1,0 +1,144 @@
+"""Reviewing a result with mouse and keys: nothing is lost, and nothing is stale."""
+
+import numpy as np
+import pytest
+import tifffile
+from helpers import SHORT_SAMPLE
+from napari._app_model import get_app_model
+from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtGui import QMouseEvent
+from qtpy.QtWidgets import QApplication, QDockWidget
+
+import napari_dhmm as nd
+
+LEFT, PLAIN, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.ShiftModifier
+
+
+def point_at(trace, time_s):
+    return trace.mapFromScene(trace.box.mapViewToScene(QPointF(time_s, np.mean(trace.box.viewRange()[1]))))
+
+
+def drag(qtbot, trace, start_s, end_s, keys):
+    first, last, viewport = point_at(trace, start_s), point_at(trace, end_s), trace.viewport()
+    qtbot.mousePress(viewport, LEFT, keys, first)
+    for point in ((first + last) / 2, last):
+        qtbot.wait(30)
+        places = QPointF(point), QPointF(viewport.mapToGlobal(point))
+        QApplication.sendEvent(
+            viewport, QMouseEvent(QEvent.Type.MouseMove, *places, Qt.MouseButton.NoButton, LEFT, keys)
+        )
+    qtbot.mouseRelease(viewport, LEFT, keys, last)
+
+
+def type_into(qtbot, widget, text):
+    widget.native.selectAll()
+    qtbot.keyClicks(widget.native, text)
+    qtbot.keyClick(widget.native, Qt.Key.Key_Return)
+
+
+def test_edits_show_at_once_and_are_undone_one_at_a_time(workspace, fitted, qtbot, until):
+    trace, table, history = fitted.plots.trace, fitted.table, workspace.review.history
+    assert "2 beads: loops last" in fitted.pooled.text() and not trace.raw.isVisible()
+    trace.box.setXRange(100, 120, padding=0)
+    assert trace.raw.isVisible()
+    drag(qtbot, trace, 115, 105, PLAIN)
+    assert trace.box.viewRange()[0] == pytest.approx([110, 130], abs=1) and not history.now.beads
+    for start_s in (112, 122):
+        drag(qtbot, trace, start_s, start_s + 4, SHIFT)
+    assert [label.toPlainText() for label in trace.reasons if label.isVisible()] == ["left out"] * 2
+    qtbot.mouseClick(trace.viewport(), LEFT, SHIFT, point_at(trace, 114))
+    assert [span[1] for span in history.now.exclude_span] == pytest.approx([122], abs=0.5)
+
+    table.sortByColumn(1, Qt.SortOrder.AscendingOrder)
+    until(lambda: not workspace.runner.busy)
+    place = table.mapTo(fitted, table.rect().topLeft())
+    table.setCurrentCell(0, 3)
+    qtbot.keyClick(table, Qt.Key.Key_Down)
+    qtbot.keyClick(table, Qt.Key.Key_Space)
+    assert table.item(1, 1).text() == "excluded" and "Refitting" in fitted.pooled.text()
+    QApplication.processEvents()
+    assert table.mapTo(fitted, table.rect().topLeft()) == place
+    until(lambda: workspace.analysis.settings.exclude == ("1",))
+    assert [table.item(row, 0).text() for row in range(3)] == ["0", "1", "2"]
+
+    fitted.undo.click()
+    assert table.item(1, 0).checkState() == Qt.CheckState.Checked
+    fitted.undo.click()
+    until(lambda: len(workspace.analysis.settings.exclude_span) == 2)
+    fitted.redo.click()
+    until(lambda: len(workspace.analysis.settings.exclude_span) == 1)
+    assert workspace.analysis.settings.exclude == () and fitted.redo.isEnabled()
+
+
+def test_save_writes_what_is_on_screen(workspace, fitted, until, answer, tmp_path, messages):
+    for bead, cancelled in ((1, False), (2, True)):
+        fitted.table.item(bead, 0).setCheckState(Qt.CheckState.Unchecked if bead == 1 else Qt.CheckState.Checked)
+        if cancelled:
+            workspace.runner.cancel()
+            assert "Out of date" in fitted.pooled.text()
+        answer(folder := tmp_path / str(bead))
+        fitted.exports.save.click()
+        until(lambda folder=folder: f"Wrote {folder}" in messages())
+    assert nd.load(tmp_path / "1").settings.exclude == ("1",) and nd.load(tmp_path / "2").settings.include == ("2",)
+    assert workspace.review.may_discard()
+    fitted.undo.click()
+    answer(tmp_path / "3")
+    fitted.exports.save.click()
+    workspace.runner.cancel()
+    assert "Nothing was written" in messages() and not (tmp_path / "3").exists()
+
+
+def test_nothing_is_discarded_unasked_and_edits_follow_their_beads(
+    workspace, fitted, qtbot, until, questions, tmp_path
+):
+    viewer, track, before = workspace.viewer, workspace.dock("Track"), workspace.analysis
+    questions.refusing = True
+    track.go.click()
+    viewer.window._qt_window.close()
+    (tmp_path / "run.json").write_text("{}")
+    viewer.open(str(tmp_path), plugin="napari-dhmm")
+    until(lambda: len(questions.asked) == 3)
+    assert viewer.window._qt_window.isVisible() and workspace.analysis is before and not workspace.runner.busy
+
+    questions.refusing = False
+    fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
+    fitted.plots.trace.box.setXRange(10, 20)
+    track.options.show_settings(nd.Settings(region=(56, 0, 168, 56), end=40))
+    track.go.click()
+    until(lambda: len(workspace.analysis.beads) == 2)
+    assert workspace.analysis.beads.status.tolist() == ["excluded", "stuck"]
+    assert fitted.plots.trace.box.viewRange()[0] == pytest.approx([0, 40], abs=0.1)
+
+
+def test_a_corrected_scale_or_protein_time_needs_no_tracking(workspace, fitted, qtbot, until, sample_analysis):
+    scale = workspace.dock("Track").scale
+    fitted.plots.trace.box.span_dragged.emit(290, 299)
+    type_into(qtbot, scale.widgets["frame_interval"], "1/50")
+    type_into(qtbot, scale.widgets["pixel_size"], "130x125")
+    until(lambda: not workspace.review.stale)
+    now, before = workspace.analysis.summary.iloc[1], sample_analysis.summary.iloc[1]
+    assert (now.rms_nm / before.rms_nm, now.tau_lb_s / before.tau_lb_s) == pytest.approx((2, 0.5), rel=0.05)
+    assert workspace.analysis.settings.exclude_span == (("0", 145, 149.5),)
+    assert tuple(workspace.overlay.image.scale[-2:]) == (125, 130)
+    type_into(qtbot, fitted.options.widgets["protein_added"], "20")
+    until(lambda: workspace.analysis.settings.protein_added == 20)
+
+
+def test_another_file_takes_nothing_over_unconfirmed(workspace, fitted, until, questions):
+    workspace.viewer.add_image(tifffile.imread(SHORT_SAMPLE))
+    track, questions.refusing = workspace.dock("Track"), True
+    until(lambda: "does not state" in track.origin.text())
+    assert "not of the movie in view" in fitted.pooled.text()
+    track.go.click()
+    assert "Pixel size (nm): 65x62.5" in questions.asked[0] and not workspace.runner.busy
+
+
+def test_the_plugins_menu_opens_each_dock_once_and_as_a_tab(workspace, qtbot):
+    window = workspace.viewer.window
+    window.remove_dock_widget(workspace.dock("Live"))
+    for name in ("live", "track", "track"):
+        get_app_model().commands.execute_command(f"napari-dhmm.{name}").result()
+        qtbot.wait(50)
+    frames = [frame for frame in window._qt_window.findChildren(QDockWidget) if "DHMM" in frame.windowTitle()]
+    assert len(window.dock_widgets) == 3 and window._qt_window.minimumSizeHint().height() <= 768 - 30
+    assert max(len(window._qt_window.tabifiedDockWidgets(frame)) for frame in frames) == 2

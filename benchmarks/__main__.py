@@ -2,7 +2,7 @@
 
 from scripts.doc_tables import publish
 
-from . import field, kinetics, live, tracking, viewer, whole_run
+from . import field, kinetics, live, review, tracking, viewer, whole_run
 
 if __name__ == "__main__":
     publish(
@@ -15,6 +15,7 @@ if __name__ == "__main__":
             "start": ("Baseline", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),
             "viewer": ("Bare image", viewer.measure),
+            "review": ("", review.measure),
             "live": ("Baseline", live.measure),
         },
     )

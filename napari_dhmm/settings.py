@@ -152,6 +152,11 @@ class Settings(BaseModel):
     drift: Annotated[Literal["collective", "self", "none"], Choice] = _option(
         "collective", "Drift", "Traces", "KIND", "collective (default), self (each bead's own slow mean) or none."
     )
+    min_rms: Positive | None = _option(None, "RMS (nm) from", "Traces", "NM", "Reject beads that move less than this.")
+    max_rms: Positive | None = _option(None, "RMS to", "Traces", "NM", "Reject beads that move more than this.")
+    max_axis_ratio: Annotated[float, Field(gt=1)] | None = _option(
+        None, "Axis ratio to", "Traces", "RATIO", "Reject more oval beads. Default: 1.25, and more for a short trace."
+    )
     include: tuple[BeadId, ...] = _option(
         (), "Include", "Traces", "BEAD", "Fit a bead that screening rejects. Repeatable."
     )
@@ -203,6 +208,8 @@ class Settings(BaseModel):
     def _consistent(self) -> "Settings":
         if self.start is not None and self.end is not None and self.end <= self.start:
             raise ValueError(f"--end ({self.end:g} s) must come after --start ({self.start:g} s).")
+        if self.min_rms and self.max_rms and self.max_rms <= self.min_rms:
+            raise ValueError(f"--max-rms ({self.max_rms:g} nm) must be above --min-rms ({self.min_rms:g} nm).")
         if self.region and not (self.region[0] < self.region[2] and self.region[1] < self.region[3]):
             raise ValueError("--region is left,top,right,bottom, with left < right and top < bottom.")
         if self.model and (self.control or self.looped_control):

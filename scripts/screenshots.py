@@ -55,10 +55,9 @@ for _ in range(3):
 shoot("overlay")
 
 viewer.theme = "light"
-fit.more.expand(animate=False)
 fit.anchors.setChecked(True)
 fit.trails.setChecked(True)
-fit.plots.which.setCurrentText("Likelihood surface")
+fit.plots.which.setCurrentText("All: states in time")
 wait(lambda: not fit.plots.runner.busy)
 shoot("light")
 
@@ -68,9 +67,9 @@ fit.trails.setChecked(False)
 live = workspace.dock("Live")
 live.out.value = tempfile.mkdtemp()
 live.speed.setValue(10)
+workspace.review.mark_saved(workspace.analysis)
 live.start.click()
 wait(lambda: live.live.session.status().time_s > 240)
 shoot("live")
-live.stop.click()
-wait(lambda: live.live.session is None)
+live.live.halt()
 viewer.close()

@@ -1,21 +1,32 @@
-"""The plots of the selected bead, and moving through its transitions."""
+"""The plots of the selected bead and of all, and moving through its transitions."""
 
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QDoubleSpinBox, QStackedWidget, QWidget
+from qtpy.QtWidgets import QDoubleSpinBox, QPlainTextEdit, QStackedWidget, QWidget
 
-from ..report import plots
+from ..arrays import Array
+from ..errors import DhmmError
+from ..report import field_plots, plots
 from ..report.trace import WINDOW_S
 from ..results.tables import BeadView
+from ..storage import Analysis
 from .edits import Span
 from .form import button, choice, column, row
 from .jobs import Runner
 from .plot_panel import PlotPanel
+from .summary import pooled_details
 from .trace_plot import TracePlot
 from .workspace import Workspace
 
-TRACE, DRIFT = "Trace and states", "Drift"
+TRACE, DRIFT, POOLED = "Trace and states", "Drift", "All: pooled numbers"
+_FIELD_PLOTS: dict[str, tuple[field_plots.FieldMaker, int]] = {
+    "All: states in time": (field_plots.states, 0),
+    "All: RMS, axis ratio": (field_plots.screening, 0),
+    f"All: {plots.TAU_LB}": (field_plots.lifetimes, 0),
+    f"All: {plots.TAU_LF}": (field_plots.lifetimes, 1),
+    "All: dwells": (field_plots.dwell_histograms, 0),
+}
 # The entries of the list: what makes each, and its place among the plots made.
 _PLOTS: dict[str, tuple[plots.Maker, int]] = {
     "Positions": (plots.scatter, 0),
@@ -37,8 +48,9 @@ class BeadPlots(QWidget):
         super().__init__()
         self._workspace, self.runner = workspace, Runner(self)
         self.view: BeadView | None = None
+        self._drawn: Analysis | None = None
         self._made: dict[plots.Maker, list[plots.Plot]] = {}
-        self.which = choice(TRACE, DRIFT, *_PLOTS)
+        self.which = choice(TRACE, POOLED, *_FIELD_PLOTS, DRIFT, *_PLOTS)
         self.which.setMaxVisibleItems(20)
         self.trace, self.panel, self._pages = TracePlot(workspace.viewer), PlotPanel(workspace.viewer), QStackedWidget()
         self.trace.setToolTip(
@@ -48,18 +60,22 @@ class BeadPlots(QWidget):
         self.window_s = QDoubleSpinBox(minimum=0.1, maximum=600, value=WINDOW_S, decimals=1, suffix=" s")
         self.window_s.setToolTip("The window of the RMS. It changes only the plot, never the fit.")
         self.window_s.valueChanged.connect(self.trace.set_window)
-        self._pages.addWidget(self.trace)
-        self._pages.addWidget(self.panel)
-        self._pages.setMinimumHeight(190)
-        self.previous = button("< transition", lambda: self.jump(-1), "Go to the previous transition (key: comma).")
-        self.next = button("transition >", lambda: self.jump(1), "Go to the next transition (key: full stop).")
+        self.numbers = QPlainTextEdit(readOnly=True)
+        for page in (self.trace, self.panel, self.numbers):
+            self._pages.addWidget(page)
+        self._pages.setMinimumHeight(165)
+        self.previous = button("< jump", lambda: self.jump(-1), "Go to the previous transition (key: comma).")
+        self.next = button("jump >", lambda: self.jump(1), "Go to the next transition (key: full stop).")
         header = row(self.which, self.window_s, self.previous, self.next)
-        header.layout().setStretch(0, 2)
+        header.layout().setStretch(0, 3)
         column(self, header, (self._pages, 1)).layout().setContentsMargins(0, 0, 0, 0)
         self.which.currentIndexChanged.connect(self._show_chosen)
         self.trace.time_picked.connect(workspace.go_to)
         workspace.selection_changed.connect(self.show_selected)
         workspace.time_changed.connect(self.trace.set_time)
+        workspace.time_changed.connect(self.panel.set_time)
+        self.panel.time_picked.connect(workspace.go_to)
+        self.panel.bead_picked.connect(workspace.select)
         workspace.recording_changed.connect(self._forget)
         workspace.review.changed.connect(self._show_edited_spans)
         self.trace.box.span_dragged.connect(self._leave_out)
@@ -101,22 +117,39 @@ class BeadPlots(QWidget):
             workspace.viewer.bind_key(
                 name, lambda _, view=self.view, direction=direction: _jump(workspace, view, direction), overwrite=True
             )
-        self._show_chosen()
+        # A plot of all beads keeps its zoom while only the selection changes.
+        if self.which.currentText() not in _FIELD_PLOTS or analysis is not self._drawn:
+            self._show_chosen()
+
+    def in_view(self) -> tuple[plots.Plot, tuple[Array, Array]]:
+        """The plot, and its ranges of x and y."""
+        page = self._pages.currentWidget()
+        plot = self.trace.as_plot() if page is self.trace else self.panel.shown if page is self.panel else ""
+        if isinstance(plot, str):
+            raise DhmmError("There is no plot in view. Choose one in the list first.")
+        return plot, page.in_view()
 
     def jump(self, direction: int) -> None:
         _jump(self._workspace, self.view, direction)
 
     def _show_chosen(self, *_: Any) -> None:
         name, view, analysis = self.which.currentText(), self.view, self._workspace.analysis
-        self._pages.setCurrentIndex(int(name != TRACE))
+        self._pages.setCurrentWidget({TRACE: self.trace, POOLED: self.numbers}.get(name, self.panel))
+        self._drawn = analysis
         self.window_s.setEnabled(name == TRACE)
         self.runner.cancel()
         if name == TRACE:
             return
+        if name == POOLED:
+            return self.numbers.setPlainText("\n".join(pooled_details(analysis)) or "Fewer than two beads are pooled.")
         if view is None or analysis is None:
             return self.panel.show_plot("No bead is selected.")
         if name == DRIFT:
             return self.panel.show_plot(plots.drift(analysis.drift, view)[0])
+        if name in _FIELD_PLOTS:
+            field_maker, index = _FIELD_PLOTS[name]
+            made = field_maker(analysis)[index:]
+            return self.panel.show_plot(made[0] if made else "There is nothing to draw for these beads.")
         maker, index = _PLOTS[name]
 
         def show(made: list[plots.Plot]) -> None:

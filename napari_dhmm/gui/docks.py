@@ -33,13 +33,15 @@ def open_dock(viewer: Any, name: str) -> Any:
     return widget
 
 
-def join_the_others(viewer: Any, widget: QWidget) -> None:
+def join_the_others(viewer: Any, widget: QWidget, name: str) -> None:
     """The Plugins menu stacks docks, and ours would then be taller than a small screen."""
 
     def tabify() -> None:
         own, docks = _frame_of(widget), viewer.window.dock_widgets
-        others = [_frame_of(docks[_title(name)]) for name in _CLASSES if docks.get(_title(name), widget) is not widget]
+        others = [_frame_of(docks[_title(other)]) for other in _CLASSES if other != name and _title(other) in docks]
         others = [frame for frame in others if not frame.isFloating()]
+        if own:
+            own.setWindowTitle(name)  # The whole title does not fit on a tab.
         if own and others and not own.parentWidget().tabifiedDockWidgets(own):
             own.parentWidget().tabifyDockWidget(others[0], own)
             QTimer.singleShot(0, own.raise_)

@@ -9,11 +9,13 @@ from napari.utils import notifications
 from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QPushButton, QWidget
 
 from ..errors import DhmmError
+from ..io.results.csv_files import write_csv
 from ..io.results.folder import is_result
 from ..progress import Progress
 from ..storage import Analysis
+from .bead_plots import BeadPlots
 from .form import ask, button, column, row
-from .jobs import Runner, in_turns, plain_errors
+from .jobs import InTurns, Runner, plain_errors
 from .layers import current_frame, movie_of, placed_like, tracks_layer_data
 from .workspace import Workspace
 
@@ -21,9 +23,9 @@ from .workspace import Workspace
 class Exports(QWidget):
     """Has its own runner, so that a refit never cancels a save."""
 
-    def __init__(self, workspace: Workspace, *beside: QWidget) -> None:
+    def __init__(self, workspace: Workspace, plots: BeadPlots, *beside: QWidget) -> None:
         super().__init__()
-        self._workspace, self.runner = workspace, Runner(self)
+        self._workspace, self._plots, self.runner = workspace, plots, Runner(self)
         self.save = button(
             "Save result...", self._save, "Tables, report and your edits. Drop the folder on napari to reopen it."
         )
@@ -34,10 +36,11 @@ class Exports(QWidget):
             "Figures (PDF)...": lambda: self._figures("pdf"),
             "napari Tracks layer": self._tracks,
             "Clip with overlay (MP4)...": self._clip,
+            "The plot in view, with its numbers...": self._plot,
         }.items():
             self.menu.addAction(name).triggered.connect(plain_errors(action))
         export.setMenu(self.menu)
-        column(self, in_turns(row(*beside, self.save, export), self.runner)).layout().setContentsMargins(0, 0, 0, 0)
+        column(self, InTurns(row(*beside, self.save, export), self.runner)).layout().setContentsMargins(0, 0, 0, 0)
 
     def _analysis(self) -> Analysis:
         if self._workspace.analysis is None or not self._workspace.analysis.fitted:
@@ -87,6 +90,22 @@ class Exports(QWidget):
         self._analysis()
         path = QFileDialog.getExistingDirectory(self, "Folder for the figures")
         self._write(path, lambda analysis, folder, progress: write_figures(analysis, folder, suffix, progress))
+
+    def _plot(self) -> None:
+        from ..report import draw
+
+        self._analysis()
+        plot, in_view = self._plots.in_view()
+
+        def write(_: Analysis, path: Path, __: Progress) -> None:
+            if path.suffix.lower() not in (".pdf", ".svg", ".png"):
+                raise DhmmError(f"'{path.name}' must end in .pdf, .svg or .png.")
+            draw.save(draw.for_a_paper(plot, in_view), path)
+            write_csv(plot.numbers(in_view[0]), path.with_name(f"{path.name}.csv"))
+
+        self._write(
+            QFileDialog.getSaveFileName(self, "Export plot", "plot.pdf", "Figure (*.pdf *.svg *.png)")[0], write
+        )
 
     def _tracks(self) -> None:
         (data, options), overlay = tracks_layer_data(self._analysis()), self._workspace.overlay

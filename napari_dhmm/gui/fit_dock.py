@@ -22,10 +22,10 @@ from .docks import join_the_others
 from .edits import Edits
 from .exports import Exports
 from .form import SettingsForm, button, choice, column, list_layers, remember, row
-from .jobs import in_dock_words, in_turns, plain_errors
+from .jobs import InTurns, in_dock_words, plain_errors
 from .layers import is_time_series, table_of
 from .summary import HEADINGS, Headline, as_edited, bead_rows
-from .workspace import FIT_CHOICES, Workspace
+from .workspace import FIT_CHOICES, LIMITS, Workspace
 
 _RESULT, _TABLE = "the present tracks", "a table file..."
 # Each source of the step models, with the files that it needs.
@@ -50,7 +50,7 @@ class FitDock(QWidget):
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
         self.units.add_to_row("columns", self.choose_columns)
         self.files = SettingsForm(*_FILES)
-        self.options = SettingsForm("states pooling", "start end", "protein_added change_points")
+        self.options = SettingsForm("states pooling", "start end", "protein_added change_points", " ".join(LIMITS))
         self.fit = button("Fit", self.run)
         self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back your last tick or span.")
         self.redo = button("Redo", lambda: workspace.review.step(1))
@@ -68,18 +68,18 @@ class FitDock(QWidget):
         self.notes.setStyleSheet("padding: 0px; border: none;")
         self.notes.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 1)
         self.anchors, self.trails = QCheckBox("Anchors"), QCheckBox("Trails")
-        self.exports = Exports(workspace, self.undo, self.redo, self.anchors, self.trails)
+        self.exports = Exports(workspace, self.plots, self.undo, self.redo, self.anchors, self.trails)
         header = row(QLabel("Fit"), self.source, self.fit)
         header.layout().setStretch(1, 4)
         column(
             self,
-            in_turns(header, workspace.runner),
+            InTurns(header, workspace.runner),
             self.units,
             self.more,
             self.pooled,
             (self.table, 2),
             self.notes,
-            (self.plots, 3),
+            (self.plots, 4),
             self.exports,
         )
         self.setMinimumWidth(500)
@@ -90,7 +90,7 @@ class FitDock(QWidget):
         self._show_result()
         self.plots.show_selected()
         self._show_edits()
-        join_the_others(workspace.viewer, self)
+        join_the_others(workspace.viewer, self, "DHMM")
 
     def _connect(self) -> None:
         workspace, on_change = self.workspace, plain_errors(self._refit)
@@ -100,6 +100,8 @@ class FitDock(QWidget):
         self.options.edited.connect(on_change)
         self.table.bead_chosen.connect(workspace.select)
         self.table.bead_ticked.connect(self._tick)
+        self.plots.panel.limit_dragged.connect(self._set_limit)
+        self.more.toggled.connect(self.notes.setHidden)  # A small screen has room for only one of the two.
         self.anchors.toggled.connect(lambda on: workspace.set_view(show_anchors=on))
         self.trails.toggled.connect(lambda on: workspace.set_view(show_trails=on))
         workspace.layers_changed.connect(self._list_sources)
@@ -202,6 +204,12 @@ class FitDock(QWidget):
         elif self.source.currentIndex() == 0:
             review.choose(settings)
 
+    def _set_limit(self, name: str, value: float) -> None:
+        """A line that is dragged out of the possible range sets no limit."""
+        lowest, digits = (1, 2) if name == "max_axis_ratio" else (0, 0)
+        self.options.widgets[name].value = f"{value:.{digits}f}" if round(value, digits) > lowest else ""
+        plain_errors(self._refit)()
+
     def _tick(self, bead: BeadId, included: bool) -> None:
         review = self.workspace.review
         review.edit(review.history.now.ticked(str(bead), included))
@@ -263,8 +271,9 @@ class FitDock(QWidget):
             "{:.0f}-{:.0f} s: tau_LF {}, tau_LB {}".format(r["start_s"], r["end_s"], *wording.lifetimes(r))
             for r in regimes
         ]
-        general = notes.general(analysis)
+        shared, own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads))
+        general = notes.general(analysis) + shared
         headline = " ".join(
-            filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *analysis.bead_warnings(own.bead.iloc[0])])
+            filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *own_notes.get(own.bead.iloc[0], [])])
         )
         self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *general])))

@@ -124,15 +124,19 @@ class Runner(QObject):
             self.gave_up.emit()
 
 
-def in_turns(usual: QWidget, runner: Runner) -> QWidget:
-    """A progress row that takes this one's place, so that nothing moves under the mouse."""
-    stack = QStackedWidget()
-    stack.addWidget(usual)
-    stack.addWidget(ProgressRow(runner))
-    stack.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
-    stack.setCurrentIndex(int(runner.busy))
-    runner.busy_changed.connect(stack.setCurrentIndex)
-    return stack
+class InTurns(QStackedWidget):
+    """A row whose place the progress takes, so that nothing moves under the mouse."""
+
+    def __init__(self, usual: QWidget, runner: Runner) -> None:
+        super().__init__()
+        self.addWidget(usual)
+        self.addWidget(ProgressRow(runner))
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+        runner.busy_changed.connect(self._show)
+        self._show(runner.busy)
+
+    def _show(self, busy: bool) -> None:
+        self.setCurrentIndex(int(busy))
 
 
 class ProgressRow(QWidget):

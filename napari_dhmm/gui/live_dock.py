@@ -95,7 +95,7 @@ class LiveDock(QWidget):
         live.refreshed.connect(self._show_status)
         self._show_controls()
         self.source.currentIndexChanged.connect(self._forget_the_last_source)
-        join_the_others(workspace.viewer, self)
+        join_the_others(workspace.viewer, self, "Live")
 
     def _forget_the_last_source(self, *_: Any) -> None:
         """An interval that is given outranks the measured one, so an old one must never linger."""

@@ -1,5 +1,7 @@
 """A live session shown in the viewer. It belongs to the viewer, so closing its dock does not end the experiment."""
 
+import math
+import time
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ from .workspace import Workspace
 
 _FRAME_MS, _TICKS_PER_REFRESH = 80, 5
 _TRACE_S = 60.0
+_CATCHING_UP_S = 5.0
 
 
 class LiveRun(QObject):
@@ -34,9 +37,10 @@ class LiveRun(QObject):
         self.following, self.layer = True, None
         self._marks: LiveMarks | None = None
         self._shown = self._ticks = 0
+        self._acquiring_at = -math.inf
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._tick)
-        QCoreApplication.instance().aboutToQuit.connect(self._save_on_quit)
+        QCoreApplication.instance().aboutToQuit.connect(self.halt)
 
     @property
     def running(self) -> bool:
@@ -78,8 +82,10 @@ class LiveRun(QObject):
         self._workspace.open_result(folder) if movie_remains else self._workspace.show(*result, self.layer, saved=True)
         self._workspace.dock("DHMM")
 
-    def _save_on_quit(self) -> None:
+    def halt(self) -> None:
+        """Keep the positions, without a fit."""
         if self.session and self.running:
+            self._timer.stop()
             self.session.halt()
 
     def mark_protein(self) -> None:
@@ -100,6 +106,8 @@ class LiveRun(QObject):
 
     def _tick(self) -> None:
         assert self.session is not None
+        if self.session.source.acquiring:
+            self._acquiring_at = time.monotonic()
         if (engine := self.session.engine) and len(engine.history):
             self._show_newest(self.session, engine.history.slot(-1))
         self._ticks += 1
@@ -122,11 +130,7 @@ class LiveRun(QObject):
             self._workspace.select(0)
         elif self.layer not in self._viewer.layers:
             return  # The user removed the picture; the run goes on.
-        elif (
-            self._user_moves_sliders(session)
-            and self.following
-            and current_frame(self._viewer, self.layer) != self._shown
-        ):
+        elif self._user_moves_sliders() and self.following and current_frame(self._viewer, self.layer) != self._shown:
             self.following = False
             self.changed.emit()
         assert self._marks is not None
@@ -142,9 +146,10 @@ class LiveRun(QObject):
             go_to_frame(self._viewer, self.layer, newest)
             self._shown = current_frame(self._viewer, self.layer)
 
-    @staticmethod
-    def _user_moves_sliders(session: LiveSession) -> bool:
-        return not session.source.acquiring or QApplication.mouseButtons() != Qt.MouseButton.NoButton
+    def _user_moves_sliders(self) -> bool:
+        """napari-micromanager moves them during an acquisition, and for a while after as it catches up."""
+        quiet = time.monotonic() - self._acquiring_at > _CATCHING_UP_S
+        return quiet or QApplication.mouseButtons() != Qt.MouseButton.NoButton
 
     def recent_trace(self) -> BeadView | None:
         """The selected bead over the last minute, or around the frame that the user has scrubbed to."""

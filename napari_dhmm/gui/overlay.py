@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image
+from scipy.spatial import KDTree
 
 from ..arrays import Array, length
 from ..raw_tracks import BeadId
@@ -12,6 +13,7 @@ from .layers import HELPER, contrast_limits, current_frame
 
 RINGS, LABELS, LEGEND, GUIDES = "bead states", "bead ids", "legend", "anchors and trails"
 BACKGROUND = "learned background"
+_LABEL_SCREEN_PX = 40
 _LABEL_SLACK = 0.15  # Of a ring: text is costly to move, so it waits until the bead has drifted this far.
 
 
@@ -66,11 +68,13 @@ class Overlay:
         self.background: Any = None
         self._styled: tuple[Any, ...] = ()
         self._labelled: list[BeadId] = []
+        self._spaced: tuple[list[BeadId], Array] | None = None  # From each to its nearest neighbour.
         self.layers = {name: add_marks(viewer, image, name) for name in (LEGEND, LABELS, RINGS)}
         self.draw_legend()
         overlays = viewer.canvas.overlays
         overlays.scale_bar.position, overlays.text.position = "top_right", "top_left"
         image.events.visible.connect(self._follow_image)
+        viewer.scene.camera.events.zoom.connect(self._label)
         self._follow_image()
         self.update()
 
@@ -128,21 +132,35 @@ class Overlay:
             self._styled = now.kinds.tobytes(), chosen
             _style(rings, now.kinds, self.marks.ring_px, np.where(np.arange(len(now.kinds)) == chosen, 0.11, 0.055))
         _redraw(rings)
-        self._label(now)
+        self._label()
         self._guide(frame, now)
         self.viewer.canvas.overlays.text.text = f"{now.time_s:.2f} s"
 
-    def _label(self, now: FrameMarks) -> None:
-        layer, places = self.layers[LABELS], now.anchors_px + np.array([0.55, -0.55]) * self.marks.ring_px
-        if now.beads == self._labelled and not np.any(
+    def _named(self) -> Array:
+        """The beads whose label has room on the screen, and the selected one."""
+        now, anchors = self.now, self.now.anchors_px
+        if len(anchors) < 2:
+            return np.ones(len(anchors), bool)
+        if self._spaced is None or self._spaced[0] != now.beads:
+            self._spaced = now.beads, KDTree(np.nan_to_num(anchors)).query(np.nan_to_num(anchors), 2)[0][:, 1]
+        screen_px = self.viewer.scene.camera.zoom * self.image.scale[-1]
+        roomy = (self._spaced[1] - 0.55 * self.marks.ring_px) * screen_px > _LABEL_SCREEN_PX
+        return roomy | np.array([bead == self.selected for bead in now.beads])
+
+    def _label(self, *_: Any) -> None:
+        now, named = self.now, self._named()
+        beads = [bead for bead, shown in zip(now.beads, named, strict=True) if shown]
+        layer, places = self.layers[LABELS], now.anchors_px[named] + np.array([0.4, -0.4]) * self.marks.ring_px
+        if beads == self._labelled and not np.any(
             length(places - layer.data[:, ::-1]) > _LABEL_SLACK * self.marks.ring_px
         ):
             return
         _move(layer, places)
-        if now.beads != self._labelled and now.beads:
+        if beads != self._labelled and beads:
             layer.size, layer.border_color = 0, "transparent"
-            layer.text = {"string": {"array": [str(bead) for bead in now.beads]}, "size": 11, "color": "white"}
-        self._labelled = now.beads
+            look = {"size": 10, "color": "white", "anchor": "upper_right"}  # Away from the ring, at any zoom.
+            layer.text = {"string": {"array": [str(bead) for bead in beads]}, **look}
+        self._labelled = beads
         _redraw(layer)
 
     def _guide(self, frame: int, now: FrameMarks) -> None:
@@ -168,6 +186,7 @@ class Overlay:
 
     def remove(self) -> None:
         self.image.events.visible.disconnect(self._follow_image)
+        self.viewer.scene.camera.events.zoom.disconnect(self._label)
         self.set_visible(False)
         for layer in (*self.layers.values(), self.background):
             if layer in self.viewer.layers:

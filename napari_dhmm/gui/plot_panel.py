@@ -1,70 +1,126 @@
 """Draw the report's plots with pyqtgraph."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import QRectF, Qt
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 
-from ..report.plots import INK, Plot
-from .theme import colours, dress
+from ..arrays import Array
+from ..report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from .theme import colours, dress, faint
+
+_NEAR_PIXELS = 12
+_NAMED_ROWS = 8
+_NARROW_DECADES = 0.8
 
 
 class _Axis(pg.AxisItem):
+    def logTickValues(self, low: float, high: float, size: float, standard: Any) -> Any:
+        if abs(high - low) > _NARROW_DECADES:
+            return super().logTickValues(low, high, size, standard)
+        step = self.tickSpacing(10**low, 10**high, size)[0][0]
+        return [(1, [math.log10(at * step) for at in range(math.ceil(10**low / step), int(10**high / step) + 1)])]
+
     def logTickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
-        return [f"{10**value:.3g}" if value < 3 else f"{10**value:.0f}" for value in values]
+        """Only round values, since the others would print over each other."""
+        decades = abs(self.range[1] - self.range[0])
+        named = "1" if decades > 2.5 else "125" if decades > _NARROW_DECADES else "123456789"
+        texts = [f"{10**value:.3g}" if value < 3 else f"{10**value:.0f}" for value in values]
+        return [text if text.lstrip("0.")[:1] in named else "" for text in texts]
 
 
-class PlotPanel(pg.PlotWidget):
+class PlotPanel(pg.GraphicsLayoutWidget):
+    bead_picked = Signal(object)
+    time_picked = Signal(float)
+    limit_dragged = Signal(str, float)
+
     def __init__(self, viewer: Any) -> None:
-        super().__init__(axisItems={side: _Axis(side) for side in ("left", "bottom")})
+        super().__init__()
         self._viewer = viewer
         self.shown: Plot | str = ""
-        self._key = self.getPlotItem().addLegend(offset=(-2, 2), verSpacing=-6)
+        self.limits: dict[str, Any] = {}
+        self.ci.setContentsMargins(0, 0, 8, 4)
+        self.ci.setSpacing(0)
+        self._key = self.addLabel("", 0, 0, justify="right")  # Above the axes, so never on the data.
+        self.plot = self.addPlot(1, 0, axisItems={side: _Axis(side) for side in ("left", "bottom")})
+        self._cursor = pg.InfiniteLine(pen=pg.mkPen(ALERT, width=2))
+        self.scene().sigMouseClicked.connect(self._clicked)
         viewer.events.theme.connect(self._apply_theme)
 
     def _apply_theme(self, *_: Any) -> None:
         self.show_plot(self.shown)
 
+    def set_time(self, time_s: float) -> None:
+        self._cursor.setValue(time_s)
+
+    def in_view(self) -> tuple[Array, Array]:
+        """The ranges of x and y, in the data's units."""
+        assert isinstance(self.shown, Plot)
+        x, y = np.array(self.plot.viewRange())
+        return 10**x if self.shown.log_x else x, 10**y if self.shown.log_y else y
+
     def show_plot(self, plot: Plot | str) -> None:
         """A plot, or the reason that there is none."""
-        self.shown, item, (background, ink) = plot, self.getPlotItem(), colours(self._viewer)
+        self.shown, item, (background, ink) = plot, self.plot, colours(self._viewer)
         self.setBackground(background)
         item.clear()
-        self._key.setLabelTextColor(ink)
+        self.limits = {}
         item.showAxes((not isinstance(plot, str), False, False, not isinstance(plot, str)))
-        item.setTitle(plot if isinstance(plot, str) else None, color=ink, size="9pt")
+        self._key.setText(plot if isinstance(plot, str) else _key(plot, ink), color=ink, size="9pt")
         if isinstance(plot, str):
             return
         dress(item, ink, plot.x_label, plot.y_label)
         item.setLogMode(plot.log_x, plot.log_y)
         item.setAspectLocked(plot.square)
+        item.invertY(plot.y_down or plot.raster is not None)
+        item.getAxis("left").setTicks(None)
+        item.getAxis("bottom").setTicks(_whole_ticks(plot) if plot.whole_x else None)
         if plot.heights:
             self._draw_map(*plot.heights)
+        if plot.raster:
+            self._draw_raster(plot.raster)
+        if plot.picture is not None:
+            item.addItem(pg.ImageItem(plot.picture, axisOrder="row-major"))
         for series in plot.series:
-            colour = ink if series.colour == INK else series.colour
-            y = np.where(series.y > 0, series.y, np.nan) if plot.log_y else series.y
-            usable = np.isfinite(series.x + y)
-            style: dict[str, Any] = {
-                "pen": None,
-                "symbol": "o",
-                "symbolSize": 6 if series.style == "points" else 2,
-                "symbolBrush": colour,
-                "symbolPen": None,
-            }
-            if series.style in ("line", "dashed"):
-                style = {
-                    "pen": pg.mkPen(
-                        colour,
-                        width=1.5,
-                        style=Qt.PenStyle.DashLine if series.style == "dashed" else Qt.PenStyle.SolidLine,
-                    )
-                }
-            if usable.any():
-                item.plot(series.x[usable], y[usable], name=series.label, **style)
+            self._draw_series(series, ink if series.colour == INK else series.colour, plot.log_y)
+        for limit in plot.limits:
+            self._draw_limit(limit)
         item.enableAutoRange()
 
-    def _draw_map(self, x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> None:
+    def _draw_series(self, series: Series, colour: str, log_y: bool) -> None:
+        y = np.where(series.y > 0, series.y, np.nan) if log_y else series.y
+        usable = np.isfinite(series.x + y)
+        if series.style in ("points", "dots"):
+            size = 6 if series.style == "points" else 2
+            style = {"pen": None, "symbol": "o", "symbolSize": size, "symbolBrush": colour, "symbolPen": None}
+        elif series.style == "pairs":
+            style, usable = {"pen": faint(colour, 140), "connect": "pairs"}, usable.reshape(-1, 2).all(axis=1).repeat(2)
+        else:
+            dashes = Qt.PenStyle.DashLine if series.style == "dashed" else Qt.PenStyle.SolidLine
+            style = {"pen": pg.mkPen(colour, width=1.5, style=dashes)}
+        if usable.any():
+            self.plot.plot(series.x[usable], y[usable], **style)
+
+    def _draw_limit(self, limit: Limit) -> None:
+        pen = pg.mkPen(ALERT, width=2, style=Qt.PenStyle.DotLine if limit.value is None else Qt.PenStyle.SolidLine)
+        line = pg.InfiniteLine(limit.value or limit.idle, 90 if limit.axis == "x" else 0, pen, movable=True)
+        line.setToolTip("Drag to set this limit.")
+        line.sigPositionChangeFinished.connect(lambda: self.limit_dragged.emit(limit.setting, line.value()))
+        self.plot.addItem(line)
+        self.limits[limit.setting] = line
+
+    def _draw_raster(self, raster: Raster) -> None:
+        palette = np.array([*(pg.mkColor(colour).getRgb() for colour in STATE_COLOURS), (0, 0, 0, 0)], np.uint8)
+        image = pg.ImageItem(palette[raster.states], axisOrder="row-major")
+        image.setRect(QRectF(raster.first_s, -0.5, raster.last_s - raster.first_s, len(raster.beads)))
+        self.plot.addItem(image)
+        self.plot.addItem(self._cursor, ignoreBounds=True)
+        named = range(0, len(raster.beads), math.ceil(len(raster.beads) / _NAMED_ROWS))
+        self.plot.getAxis("left").setTicks([[(row, str(raster.beads[row])[:7]) for row in named]])
+
+    def _draw_map(self, x: Array, y: Array, heights: Array) -> None:
         """On logarithmic axes, with the contour at -2."""
         image = pg.ImageItem(heights, axisOrder="col-major", levels=(-12, 0), colorMap=pg.colormap.get("viridis"))
         (left, right), (bottom, top) = np.log10(x[[0, -1]]), np.log10(y[[0, -1]])
@@ -72,4 +128,39 @@ class PlotPanel(pg.PlotWidget):
         image.setRect(QRectF(left - half_x, bottom - half_y, right - left + 2 * half_x, top - bottom + 2 * half_y))
         image.setZValue(-10)
         pg.IsocurveItem(heights, level=-2, pen=pg.mkPen("k", width=2), axisOrder="col-major").setParentItem(image)
-        self.getPlotItem().addItem(image)
+        self.plot.addItem(image)
+
+    def _clicked(self, event: Any) -> None:
+        plot, box = self.shown, self.plot.getViewBox()
+        if isinstance(plot, str) or not box.sceneBoundingRect().contains(event.scenePos()):
+            return
+        at = box.mapSceneToView(event.scenePos())
+        if plot.raster and 0 <= round(at.y()) < len(plot.raster.beads):
+            self.bead_picked.emit(plot.raster.beads[round(at.y())])
+            self.time_picked.emit(at.x())
+        near = [
+            (
+                (
+                    box.mapViewToScene(QPointF(x, math.log10(y) if plot.log_y else y)) - event.scenePos()
+                ).manhattanLength(),
+                bead,
+            )
+            for series in plot.series
+            for x, y, bead in zip(series.x, series.y, series.beads, strict=False)
+        ]
+        if near and (nearest := min(near, key=lambda pair: pair[0]))[0] < _NEAR_PIXELS:
+            self.bead_picked.emit(nearest[1])
+
+
+def _key(plot: Plot, ink: str) -> str:
+    marks = {"line": "\N{HORIZONTAL BAR}", "dashed": "- -"}
+    entries = [(marks.get(own.style, "\N{BLACK CIRCLE}"), own.colour, own.label) for own in plot.series if own.label]
+    n_states = int(plot.raster.states.max()) + 1 if plot.raster else 0
+    entries += [("\N{BLACK SQUARE}", STATE_COLOURS[at], state_name(at, n_states)) for at in range(n_states)]
+    parts = (f'<span style="color: {ink if own == INK else own}">{mark}</span> {label}' for mark, own, label in entries)
+    return "&nbsp;&nbsp; ".join(parts)
+
+
+def _whole_ticks(plot: Plot) -> list[list[tuple[int, str]]]:
+    last = int(max(series.x.max() for series in plot.series))
+    return [[(at, str(at)) for at in range(1, last + 1, math.ceil(last / 8))]]

@@ -21,20 +21,25 @@ class Headline(QLabel):
 
     def __init__(self) -> None:
         super().__init__(wordWrap=True, alignment=Qt.AlignmentFlag.AlignTop, textFormat=Qt.TextFormat.RichText)
-        self.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 4)
+        self.setStyleSheet("padding: 0px;")
+        self.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 6)
 
     def show_result(self, analysis: Analysis | None, caveat: str) -> None:
-        answer, details = "", []
+        answer = ""
         if analysis is not None and analysis.fitted:
             answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
             answer = answer or "Fewer than two beads are pooled. The table has each bead's lifetimes."
-            details = wording.pooled_lines(analysis.population, analysis.shared_states) + [
-                f"rate from state {move['from_state']} to {move['to_state']} (1/s): {wording.rate(move)}"
-                for move in analysis.shared_rates.to_dict("records")
-            ]
         warning = f'<b style="color: #d55e00">{html.escape(caveat)}</b> ' if caveat else ""
-        self.setText(warning + (html.escape(answer) if caveat else f"<b>{html.escape(answer)}</b>"))
-        self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in details))
+        self.setText(warning + html.escape(answer))
+        self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in pooled_details(analysis)))
+
+
+def pooled_details(analysis: Analysis | None) -> list[str]:
+    if analysis is None or not (lines := wording.pooled_lines(analysis.population, analysis.shared_states)):
+        return []
+    moves = analysis.shared_rates.to_dict("records")
+    lines += [f"rate from state {own['from_state']} to {own['to_state']} (1/s): {wording.rate(own)}" for own in moves]
+    return [line.replace("tau_", f"{_TAU} ") for line in lines]
 
 
 def bead_rows(analysis: Analysis) -> list[BeadRow]:

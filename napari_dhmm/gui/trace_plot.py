@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QGraphicsItem
 
 from ..arrays import Array
-from ..report.plots import GREY, STATE_COLOURS, envelope
+from ..report.plots import ALERT, GREY, STATE_COLOURS, Plot, envelope
 from ..report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, state_spans
 from ..results.tables import BeadView
 from ..traces.trace import Flag
@@ -18,7 +18,6 @@ from .theme import colours, dress, faint
 _BINS = 600
 _MOST_RAW_POINTS = 800
 _MOST_REASONS, _NARROWEST_WITH_REASON = 8, 0.02  # The second is a share of the time in view.
-_ALERT = "#d55e00"
 
 
 class _SpanBox(pg.ViewBox):
@@ -31,7 +30,7 @@ class _SpanBox(pg.ViewBox):
     def __init__(self, editable: bool) -> None:
         super().__init__(enableMenu=False)
         self.setMouseEnabled(x=True, y=False)
-        self._editable, self._marking = editable, pg.LinearRegionItem(movable=False, brush=faint(_ALERT, 90))
+        self._editable, self._marking = editable, pg.LinearRegionItem(movable=False, brush=faint(ALERT, 90))
         self._marking.hide()
         self.addItem(self._marking, ignoreBounds=True)
 
@@ -75,7 +74,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
             # Moving the cursor then costs a copy of the picture, not drawing the curve again.
             line.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
         self.reasons = [pg.TextItem(anchor=(1, 0.5), angle=90) for _ in range(_MOST_REASONS)]
-        self.cursor_line = pg.InfiniteLine(movable=True, pen=pg.mkPen(_ALERT, width=1))
+        self.cursor_line = pg.InfiniteLine(movable=True, pen=pg.mkPen(ALERT, width=1))
         self.cursor_line.setZValue(10)
         for item in (self.cursor_line, *self.reasons):
             self._top.addItem(item, ignoreBounds=True)
@@ -90,7 +89,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
         return self.raw, self.rms, self.level, self._posterior
 
     def _lay_out(self) -> None:
-        self.ci.setContentsMargins(0, 4, 2, 0)
+        self.ci.setContentsMargins(0, 4, 2, 3)
         self.ci.setSpacing(4)
         self._top, self._side, self._below = self.addPlot(0, 0, viewBox=self.box), self.addPlot(0, 1), pg.PlotItem()
         self._side.setFixedWidth(46)
@@ -125,7 +124,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
         dress(self._below, ink, "time (s)", "P(loop)")
         self.raw.setPen(faint(ink, 70))
         self.rms.setPen(ink)
-        self.level.setPen(_ALERT, width=2)
+        self.level.setPen(ALERT, width=2)
         self._posterior.setPen(faint(ink, 220))
         for label in self.reasons:
             label.setColor(ink)
@@ -137,6 +136,12 @@ class TracePlot(pg.GraphicsLayoutWidget):
             return
         if self._view.times_s[0, 0] <= time_s <= self._view.times_s[0, -1]:
             self.box.setXRange(time_s - (high - low) / 2, time_s + (high - low) / 2, padding=0)
+
+    def as_plot(self) -> Plot | str:
+        return self._windowed.plot(self._window_s) if self._view else ""
+
+    def in_view(self) -> tuple[Array, Array]:
+        return np.array(self.box.viewRange()[0]), np.array(self._windowed.limits_nm)
 
     def set_window(self, window_s: float) -> None:
         self._window_s = window_s
@@ -179,7 +184,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
             reason, colour = LEFT_OUT[flag]
             self._add_bars(spans := _merged(spans), faint(colour, 150))
             self._left_out += [(start, end, reason) for start, end in spans.tolist()]
-        pen = pg.mkPen(_ALERT, width=2, style=Qt.PenStyle.DashLine)
+        pen = pg.mkPen(ALERT, width=2, style=Qt.PenStyle.DashLine)
         self._shades += [pg.InfiniteLine(time_s, pen=pen) for time_s in view.changes_s]
         for shade in self._shades:
             self._top.addItem(shade, ignoreBounds=True)

@@ -89,7 +89,7 @@ class TrackDock(QWidget):
         workspace.analysis_changed.connect(self._result_shown)
         self._viewer.dims.events.point.connect(self._frame_changed)
         self._list_movies()
-        join_the_others(self._viewer, self)
+        join_the_others(self._viewer, self, "Track")
 
     @property
     def layer(self) -> Any:

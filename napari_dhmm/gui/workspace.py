@@ -35,7 +35,8 @@ from .layers import (
 from .overlay import Overlay
 from .review import Review
 
-FIT_CHOICES = {"model", "control", "looped_control", "states", "pooling", "change_points", "protein_added"}
+LIMITS = ("min_rms", "max_rms", "max_axis_ratio")
+FIT_CHOICES = {"model", "control", "looped_control", "states", "pooling", "change_points", "protein_added", *LIMITS}
 
 
 class Workspace(QObject):

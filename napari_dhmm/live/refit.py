@@ -179,7 +179,7 @@ class Refitter:
             calibrations[int(bead)] = Calibration(
                 centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
                 rms_nm=trace.rms_nm,
-                reference=status in ("ok", "stuck", "asymmetric"),
+                reference=status in ("ok", "stuck", "asymmetric", "out_of_range"),
                 stuck=status == "stuck",
                 model=model,
                 jumps=jumps,

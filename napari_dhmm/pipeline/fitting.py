@@ -27,7 +27,7 @@ from .controls import Control, step_sources
 _NO_CONTROL = "The control has no usable trace of this bead, so its unlooped state was learned from the recording."
 
 _MOTIONLESS_NM = 1e-3
-_EDITS = {"include", "exclude", "exclude_span"}
+_EDITS = {"include", "exclude", "exclude_span", "min_rms", "max_rms", "max_axis_ratio"}
 _SAME_FIT = {"control", "looped_control", "protein_added", "model", "states", "drift", "start", "end"}
 
 

@@ -3,30 +3,32 @@
 import base64
 import io
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import rc_context
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from ..arrays import Array
 from ..results.tables import BeadView
-from .plots import GREY, INK, STATE_COLOURS, Plot, envelope, state_name
+from .plots import ALERT, GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Raster, Series, envelope, state_name
 from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, state_spans
 
-_WIDTH_IN, _ROW_IN = 11.0, 2.7
+_WIDTH_IN, _ROW_IN = 11.0, 2.9
+_COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
     "dashed": {"linewidth": 1.4, "linestyle": "--"},
+    "pairs": {"linewidth": 0.8, "alpha": 0.6},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
-_OVERVIEW_COLUMNS = 1100
-_DARK, _ALERT = "#222222", "#d55e00"
+_DARK = "#222222"
 
 
 def _tidy(axes: Any) -> None:
@@ -34,37 +36,79 @@ def _tidy(axes: Any) -> None:
     axes.tick_params(labelsize=8.5)
 
 
+def _with_symbols(text: str) -> str:
+    return text.replace(TAU_LF, r"$\tau_\mathrm{LF}$").replace(TAU_LB, r"$\tau_\mathrm{LB}$")
+
+
+def _draw_series(axes: Any, series: Series, log_y: bool) -> None:
+    x, y = series.x, np.where(series.y > 0, series.y, np.nan) if log_y else series.y
+    if series.style == "pairs":
+        x, y = (np.insert(values, np.arange(2, len(values), 2), np.nan) for values in (x, y))
+    colour, label = _DARK if series.colour == INK else series.colour, series.label and _with_symbols(series.label)
+    axes.plot(x, y, color=colour, label=label, **_STYLES[series.style])
+
+
+def _draw_raster(axes: Any, raster: Raster) -> None:
+    colours, n_beads = ListedColormap(STATE_COLOURS), len(raster.beads)
+    look = {"vmin": -0.5, "vmax": colours.N - 0.5, "aspect": "auto", "interpolation": "nearest"}
+    axes.imshow(
+        np.ma.masked_less(raster.states, 0),
+        colours,
+        extent=(raster.first_s, raster.last_s, n_beads - 0.5, -0.5),
+        **look,
+    )
+    named = range(0, n_beads, math.ceil(n_beads / 12))
+    axes.set_yticks(named, [str(raster.beads[row])[:7] for row in named], parse_math=False)
+    for state in range(n_states := int(raster.states.max()) + 1):
+        axes.plot([], [], "s", color=STATE_COLOURS[state], label=state_name(state, n_states))
+
+
+def _set_ticks(axes: Any, plot: Plot) -> None:
+    """Few enough that their numbers never touch."""
+    axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=plot.whole_x))
+    for name, wanted in (("x", plot.log_x), ("y", plot.log_y)):
+        if wanted and getattr(axes.dataLim, f"{name}max") > 0:
+            getattr(axes, f"set_{name}scale")("log")
+            axis, (low, high) = getattr(axes, f"{name}axis"), getattr(axes, f"get_{name}lim")()
+            subs = (1,) if high > 100 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 5, 7)
+            axis.set_major_locator(LogLocator(subs=subs))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_locator(LogLocator(subs=(1,)))
+            axis.set_minor_formatter(NullFormatter())
+
+
 def _draw(axes: Any, plot: Plot) -> None:
     if plot.heights:
         x, y, z = plot.heights
         axes.contourf(x, y, np.maximum(z.T, -12), levels=12, cmap="Blues")
         axes.contour(x, y, z.T, levels=[-2], colors="white", linestyles="solid")
+    if plot.raster:
+        _draw_raster(axes, plot.raster)
+    if plot.picture is not None:
+        every, (rows, columns) = len(plot.picture) // 512 + 1, plot.picture.shape
+        axes.imshow(plot.picture[::every, ::every], "gray", alpha=0.6, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5))
+    elif plot.y_down:
+        axes.invert_yaxis()
     for series in plot.series:
-        y = np.where(series.y > 0, series.y, np.nan) if plot.log_y else series.y
-        axes.plot(
-            series.x,
-            y,
-            color=_DARK if series.colour == INK else series.colour,
-            label=series.label,
-            **_STYLES[series.style],
-        )
-    for name, wanted in (("x", plot.log_x), ("y", plot.log_y)):
-        if wanted and getattr(axes.dataLim, f"{name}max") > 0:
-            getattr(axes, f"set_{name}scale")("log")
-            axis, (low, high) = getattr(axes, f"{name}axis"), getattr(axes, f"get_{name}lim")()
-            axis.set_major_locator(
-                LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7))
-            )
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axis.set_minor_locator(LogLocator(subs=(1,)))
-            axis.set_minor_formatter(NullFormatter())
-    if plot.square:
+        _draw_series(axes, series, plot.log_y)
+    for limit in plot.limits:
+        if limit.value is not None:
+            (axes.axvline if limit.axis == "x" else axes.axhline)(limit.value, color=ALERT, linewidth=1)
+    _set_ticks(axes, plot)
+    if plot.square and plot.picture is None:
         axes.set_aspect("equal", "datalim")
-    axes.set_title(plot.title, fontsize=10, loc="left", y=1)
-    axes.set_xlabel(plot.x_label, fontsize=9, parse_math=False)
-    axes.set_ylabel(plot.y_label, fontsize=9)
-    if any(series.label for series in plot.series):
-        axes.legend(fontsize=8, frameon=False)
+    if keyed := bool(plot.raster) or any(series.label for series in plot.series):
+        spacing = {
+            "columnspacing": 0.8,
+            "handlelength": 1.2,
+            "handletextpad": 0.3,
+            "borderaxespad": 0,
+            "borderpad": 0.2,
+        }
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, fontsize=8, frameon=False, **spacing)
+    axes.set_title(_with_symbols(plot.title), fontsize=10, loc="left", y=1, pad=17 if keyed else 6)
+    axes.set_xlabel(_with_symbols(plot.x_label), fontsize=9)
+    axes.set_ylabel(_with_symbols(plot.y_label), fontsize=9)
     _tidy(axes)
 
 
@@ -72,46 +116,24 @@ def panels(plots: list[Plot]) -> Figure:
     """Margins are fixed: an automatic layout doubles the time that a figure takes."""
     columns = min(len(plots), 3 if len(plots) in (5, 6, 9) else 4)
     rows = math.ceil(len(plots) / columns)
-    height = rows * _ROW_IN
+    height = 1.1 + min(0.14 * len(plots[0].raster.beads), 5.5) if plots[0].raster else rows * _ROW_IN
     figure = Figure((_WIDTH_IN, height))
     grid = figure.add_gridspec(
-        rows, columns, left=0.075, right=0.985, top=1 - 0.3 / height, bottom=0.5 / height, wspace=0.4, hspace=0.45
+        rows, columns, left=0.075, right=0.985, top=1 - 0.45 / height, bottom=0.5 / height, wspace=0.4, hspace=0.55
     )
     for at, plot in enumerate(plots):
         _draw(figure.add_subplot(grid[at]), plot)
     return figure
 
 
-def overview(dwells: pd.DataFrame) -> Figure:
-    """One row of states per bead, from dwells.csv. Time that was left out stays white."""
-    dwells = dwells[dwells.field == dwells.field.iloc[0]]
-    rows, beads = pd.factorize(dwells.bead)
-    ends_s = dwells.start_s + dwells.duration_s
-    first_s, last_s = dwells.start_s.min(), ends_s.max()
-    starts, stops = (
-        np.rint((s - first_s) / (last_s - first_s) * _OVERVIEW_COLUMNS).astype(int) for s in (dwells.start_s, ends_s)
-    )
-    picture = np.full((len(beads), _OVERVIEW_COLUMNS), np.nan)
-    for row, start, stop, state in zip(rows, starts, stops, dwells.state, strict=True):
-        picture[row, start:stop] = state
-
-    height = 0.9 + min(0.14 * len(beads), 5.5)
-    figure = Figure((_WIDTH_IN, height))
-    axes = figure.add_axes((0.075, 0.5 / height, 0.91, 1 - 0.82 / height))
-    colours, extent = ListedColormap(STATE_COLOURS), (first_s, last_s, len(beads) - 0.5, -0.5)
-    axes.imshow(
-        picture, colours, vmin=-0.5, vmax=colours.N - 0.5, aspect="auto", interpolation="nearest", extent=extent
-    )
-    named = range(0, len(beads), math.ceil(len(beads) / 20))
-    axes.set_yticks(named, [str(beads[row])[:7] for row in named], parse_math=False)
-    axes.set_xlabel("time (s)", fontsize=9)
-    axes.set_ylabel("bead", fontsize=9)
-    n_states = dwells.state.max() + 1
-    keys = [Patch(color=STATE_COLOURS[state], label=state_name(state, n_states)) for state in range(n_states)]
-    axes.legend(
-        handles=keys, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False, fontsize=8.5
-    )
-    _tidy(axes)
+def for_a_paper(plot: Plot, in_view: tuple[Array, Array] | None = None) -> Figure:
+    """One column wide, and without a title, which the caption replaces."""
+    figure = Figure(_COLUMN_IN, layout="constrained")
+    _draw(axes := figure.add_subplot(), replace(plot, title=""))
+    for line in axes.lines:
+        line.set_linewidth(min(line.get_linewidth(), 0.8))
+    if in_view:
+        axes.set(xlim=in_view[0], ylim=in_view[1][:: -1 if axes.yaxis_inverted() else 1])
     return figure
 
 
@@ -148,7 +170,7 @@ class TraceFigure:
             *top.plot(
                 *envelope(times_s, windowed.rms_nm, 1100), color=_DARK, linewidth=0.6, label=f"RMS in {WINDOW_S:g} s"
             ),
-            *top.plot(*envelope(times_s, windowed.level_nm, 1100), color=_ALERT, linewidth=0.9, label="decoded level"),
+            *top.plot(*envelope(times_s, windowed.level_nm, 1100), color=ALERT, linewidth=0.9, label="decoded level"),
         ]
         n_states = len(view.fit.occupancy) if view.fit else 2
         shades = [(own, state_name(at, n_states), STATE_COLOURS[at], 0.25) for at, own in state_spans(view).items()]

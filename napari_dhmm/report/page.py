@@ -12,7 +12,7 @@ from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..results import notes, wording
 from ..results.tables import ResultTables
-from . import draw, plots
+from . import draw, field_plots, plots
 
 # Each costs most of a second, so a default report stops here.
 _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE, _BEADS_LISTED = 8, 40, 2000
@@ -30,8 +30,11 @@ def render(template: str, **values: Any) -> str:
 def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
     """(bead, name, figure): fitted beads first, because only so many are drawn."""
     yield None, "drift", draw.panels(plots.drift(results.drift))
-    if len(results.dwells) and results.dwells.bead.nunique() > 1:
-        yield None, "overview", draw.overview(results.dwells)
+    if len(results.beads) > 1:
+        if states := field_plots.states(results):
+            yield None, "overview", draw.panels(states)
+        if others := [plot for maker in field_plots.BESIDE_THE_STATES.values() for plot in maker(results)]:
+            yield None, "field", draw.panels(others)
     traces, with_checks, with_trace = draw.TraceFigure(), _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE
     if len(results.beads) > with_trace and results.run["pooling"] == "joint" and not results.settings.figures:
         with_checks, with_trace = _SAMPLED_CHECKS, _SAMPLED_TRACES
@@ -105,10 +108,12 @@ def write_report(
         results=results,
         rows=rows,
         pooled=wording.pooled_rows(results.population),
+        answer=wording.pooled_sentence(results.population, results.shared_states),
         general=notes.general(results),
         shared_notes=shared_notes,
         drift=images[None]["drift"],
         overview=images[None].get("overview"),
+        field=images[None].get("field"),
         abridged=abridged,
     )
     path.write_text(page, encoding="utf-8")

@@ -1,6 +1,6 @@
 """What each figure shows, as plain data. The report draws these with matplotlib, and the docks with pyqtgraph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -11,13 +11,14 @@ from ..arrays import Array
 from ..kinetics.baselines import compare_methods
 from ..kinetics.change_points import split_curve
 from ..kinetics.checks import Comparison, check_model, likelihood_surface
+from ..raw_tracks import BeadId
 from ..results.tables import BeadView
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 STATE_COLOURS = ("#56b4e9", "#e69f00", "#cc79a7", "#009e73")
-GREY, INK = "#999999", "ink"  # Ink is the text colour of the page or theme.
+ALERT, GREY, INK = "#d55e00", "#999999", "ink"  # Ink is the text colour of the page or theme.
 _SCATTER_POINTS = 4000
-_TAU_LF, _TAU_LB = "\N{GREEK SMALL LETTER TAU} LF", "\N{GREEK SMALL LETTER TAU} LB"
+TAU_LF, TAU_LB = "\N{GREEK SMALL LETTER TAU} LF", "\N{GREEK SMALL LETTER TAU} LB"
 RHO = "\N{GREEK SMALL LETTER RHO} (nm)"
 
 
@@ -27,16 +28,40 @@ def state_name(state: int, n_states: int) -> str:
 
 @dataclass(frozen=True)
 class Series:
+    """The style "pairs" joins the points two by two. ``beads`` says whose each point is."""
+
     x: Array
     y: Array
     colour: str = INK
-    style: Literal["line", "dashed", "points", "dots"] = "line"
+    style: Literal["line", "dashed", "pairs", "points", "dots"] = "line"
     label: str | None = None
+    beads: Sequence[BeadId] = ()
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A line for a setting. While that has no ``value``, it waits at ``idle``."""
+
+    setting: str
+    axis: Literal["x", "y"]
+    value: float | None
+    idle: float
+
+
+@dataclass(frozen=True)
+class Raster:
+    """``states`` is [bead, time], and -1 where there is none. ``dwells`` is what it was made from."""
+
+    states: Array
+    beads: list[BeadId]
+    first_s: float
+    last_s: float
+    dwells: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Plot:
-    """``heights`` is an optional (x, y, z[x, y]) map, drawn with its contour at -2."""
+    """``heights`` is an optional (x, y, z[x, y]) map, drawn with its contour at -2. ``picture`` lies under all."""
 
     title: str
     x_label: str
@@ -46,6 +71,29 @@ class Plot:
     log_y: bool = False
     square: bool = False
     heights: tuple[Array, Array, Array] | None = None
+    raster: Raster | None = None
+    picture: Array | None = None
+    limits: Sequence[Limit] = ()
+    y_down: bool = False
+    whole_x: bool = False
+
+    def numbers(self, x_range: Array) -> pd.DataFrame:
+        """What it shows between two values of x."""
+        if self.raster:
+            dwells = self.raster.dwells
+            return dwells[(dwells.start_s < x_range[1]) & (dwells.start_s + dwells.duration_s > x_range[0])]
+        if self.heights:
+            x, y = np.meshgrid(*self.heights[:2], indexing="ij")
+            table = pd.DataFrame({self.x_label: x.ravel(), self.y_label: y.ravel(), "ln P": self.heights[2].ravel()})
+        else:
+            table = pd.concat([self._numbers_of(at) for at in range(len(self.series))])
+        return table[table[self.x_label].between(*x_range)]
+
+    def _numbers_of(self, at: int) -> pd.DataFrame:
+        own = self.series[at]
+        columns = {"series": own.label or f"{own.style} {at + 1}", self.x_label: own.x, self.y_label: own.y}
+        beads = {"bead": list(map(str, own.beads)) or ""} if any(other.beads for other in self.series) else {}
+        return pd.DataFrame(columns | beads)
 
 
 def envelope(times_s: Array, values: Array, n_bins: int) -> tuple[Array, Array]:
@@ -128,7 +176,7 @@ def surface(view: BeadView) -> list[Plot]:
     found = likelihood_surface(view.usable_nm, view.fit)
     best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")
     heights = (found.tau_lf_s, found.tau_lb_s, found.ln_p)
-    return [Plot("Likelihood, with ln P - 2", f"{_TAU_LF} (s)", f"{_TAU_LB} (s)", [best], True, True, heights=heights)]
+    return [Plot("Likelihood, with ln P - 2", f"{TAU_LF} (s)", f"{TAU_LB} (s)", [best], True, True, heights=heights)]
 
 
 def change_curve(view: BeadView) -> list[Plot]:
@@ -161,7 +209,7 @@ def earlier_methods(view: BeadView) -> list[Plot]:
         ]
 
     steps_s, doubled = fit.model.dt_s * np.array([1, 2]), []
-    for at, (name, label) in enumerate((("tau_lf", _TAU_LF), ("tau_lb", _TAU_LB))):
+    for at, (name, label) in enumerate((("tau_lf", TAU_LF), ("tau_lb", TAU_LB))):
         x = steps_s * (0.98 + 0.04 * at)
         doubled.append(
             Series(

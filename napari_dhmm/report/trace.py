@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, moving_mean, runs
 from ..results.tables import BeadView
 from ..traces.trace import Flag
+from .plots import ALERT, Plot, Series
 
 WINDOW_S = 4.0
 _BINS = 60
@@ -47,6 +48,12 @@ class Windowed:
             return 0.0, 1.0
         margin = 0.1 * np.ptp(values) + 0.02 * values.max() + 1
         return max(float(values.min() - margin), 0.0), float(values.max() + margin)
+
+    def plot(self, window_s: float) -> Plot:
+        rms = Series(self.times_s, self.rms_nm, label=f"RMS in {window_s:g} s")
+        return Plot(
+            "", "time (s)", "RMS (nm)", [rms, Series(self.times_s, self.level_nm, ALERT, label="decoded level")]
+        )
 
     def histogram(self) -> tuple[Array, Array]:
         """Counts, and the edges of their bins."""

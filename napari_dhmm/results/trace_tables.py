@@ -84,6 +84,7 @@ def beads_table(recording: RawTracks, traces: list[Trace], apart: Mapping[BeadId
                 "rms_nm": trace.rms_nm,
                 "usable_s": shares[Flag.OK] * trace.flags.shape[1] * recording.dt_s,
                 **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if flag > Flag.INTERPOLATED},
+                "axis_ratio": trace.axis_ratio,
             }
         )
     return pd.DataFrame(rows).round(4)

@@ -33,7 +33,7 @@ class _Bead:
     """A track while it is being cleaned."""
 
     def __init__(self, track: Track, recording: RawTracks, settings: Settings, not_single: str) -> None:
-        self.track, self.dt_s = track, recording.dt_s
+        self.track, self.dt_s, self._settings = track, recording.dt_s, settings
         self.forced = str(track.bead) in settings.include
         self.excluded = str(track.bead) in settings.exclude
         self._looked_with: tuple[Drift, Array] | None = None
@@ -98,6 +98,8 @@ class _Bead:
         xy_nm, anchors = self.centred(drift)
         usable = only_ok(xy_nm, self.flags)
         status, reason = self.status, self.reason
+        rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
+        ratio, allowed = screening.ovalness(usable[0]) if self.tethered else (np.nan, np.nan)
         if self.tethered and (why := screening.too_short(int(np.isfinite(usable[0, :, 0]).sum()), self.dt_s)):
             status, reason = "short", why
         elif status == "ok":
@@ -105,20 +107,19 @@ class _Bead:
             self.doubt = f"{self.doubt} {at_the_rim}".strip()
             if rejected:
                 status = "poorly_tracked"
-            elif why := screening.asymmetry(usable[0]):
-                status, reason = "asymmetric", why
+            elif beyond := screening.beyond_limits(rms_nm, ratio, allowed, self._settings):
+                status, reason = beyond
         reason = f"{reason} {self.doubt}".strip()
         if self.excluded:
             status, reason = "excluded", f"Excluded by you. {reason}".strip()
         elif self.forced and status not in ("ok", "short"):
             status, reason = "ok", f"Included by you. {reason}"
-        rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
         if self.status == "stuck" and not self.tethered and rms_nm > screening.STUCK_RMS_NM:
             # It does not follow the drift, which has therefore been added to it and not removed.
             rms_nm = screening.short_range_nm(only_ok(self.track.xy_nm, self.flags)[0], self.dt_s)
             reason += " It does not drift with the other beads, so its RMS is that within seconds."
         _fill_single_gaps(xy_nm, self.flags)
-        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason)
+        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason, ratio)
 
 
 def _unseen_flags(track: Track, recording: RawTracks, settings: Settings) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
+from ..settings import Settings
 from .artefacts import wandering_from
 from .blocks import centres_and_spreads, percentile
 
@@ -39,11 +40,11 @@ def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
     return "ok", "", broke
 
 
-def asymmetry(centred_nm: Array) -> str:
-    """A reason, if (n, 2) positions are more elongated than a trace of this length can be by chance."""
+def ovalness(centred_nm: Array) -> tuple[float, float]:
+    """The axis ratio of (n, 2) positions, and the largest that a single tether's trace of this length could have."""
     pairs = np.flatnonzero(np.isfinite(centred_nm[1:, 0] + centred_nm[:-1, 0]))
     if len(pairs) < MIN_POINTS:
-        return ""
+        return np.nan, np.nan
     x, y = centred_nm.T
     now, then = np.array([x[pairs + 1], y[pairs + 1]]), np.array([x[pairs], y[pairs]])
     narrow, wide = np.linalg.eigvalsh(np.cov(now))
@@ -52,7 +53,19 @@ def asymmetry(centred_nm: Array) -> str:
     memory = min((np.sum(now * then) / squared.sum()) ** 2, 0.999)
     # A few wide excursions dominate a mostly looped trace, which leaves fewer independent points.
     independent = 2 * squared.sum() ** 2 / np.sum(squared**2) * (1 - memory) / (1 + memory)
-    allowed = _MAX_AXIS_RATIO * np.exp(_STANDARD_ERRORS / np.sqrt(independent))
-    if ratio <= allowed:
-        return ""
-    return f"Probably two tethers: its range is {ratio:.2f} times longer than wide; up to {allowed:.2f} is allowed."
+    return float(ratio), float(_MAX_AXIS_RATIO * np.exp(_STANDARD_ERRORS / np.sqrt(independent)))
+
+
+def beyond_limits(rms_nm: float, ratio: float, allowed: float, settings: Settings) -> tuple[str, str] | None:
+    """The status and the reason."""
+    if ratio > (allowed := settings.max_axis_ratio or allowed):
+        cause = "Over your limit" if settings.max_axis_ratio else "Probably two tethers"
+        return (
+            "asymmetric",
+            f"{cause}: its range is {ratio:.2f} times longer than wide; up to {allowed:.2f} is allowed.",
+        )
+    if settings.min_rms and rms_nm < settings.min_rms:
+        return "out_of_range", f"Its RMS of {rms_nm:.0f} nm is under your limit of {settings.min_rms:g} nm."
+    if settings.max_rms and rms_nm > settings.max_rms:
+        return "out_of_range", f"Its RMS of {rms_nm:.0f} nm is over your limit of {settings.max_rms:g} nm."
+    return None

@@ -31,6 +31,7 @@ class Trace:
     rms_nm: float
     status: str
     reason: str
+    axis_ratio: float
 
     @property
     def usable_nm(self) -> Array:

@@ -41,8 +41,8 @@ def workspace(qtbot, tmp_path, monkeypatch, questions):
     viewer.window.resize(1366, 698)
     workspace = Workspace.of(viewer)
     yield workspace
-    if workspace.live.session:
-        workspace.live.session.halt()
+    workspace.live.halt()
+    workspace.runner.cancel()
     viewer.close()
 
 

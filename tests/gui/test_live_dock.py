@@ -62,7 +62,9 @@ def test_beside_napari_micromanager_the_preview_keeps_its_scale_and_following_st
         until(lambda: dock.live.running)
         thread = core.run_mda(MDASequence(time_plan={"interval": 0.02, "loops": 250}))
         until(lambda: dock.live.layer is not None and not thread.is_alive())
-        until(lambda: not dock.live.session.source.acquiring and viewer.dims.point[0] == 249)
+        session, history = dock.live.session, dock.live.session.engine.history
+        until(lambda: not session.source.acquiring and len(history) == session.status().n_frames)
+        until(lambda: viewer.dims.point[0] == history.slot(-1) or not dock.follow.isChecked())
         assert dock.follow.isChecked()
         for _ in range(2):
             core.snap()

@@ -1,5 +1,7 @@
 """Reviewing a result with mouse and keys: nothing is lost, and nothing is stale."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import tifffile
@@ -68,6 +70,29 @@ def test_edits_show_at_once_and_are_undone_one_at_a_time(workspace, fitted, qtbo
     fitted.redo.click()
     until(lambda: len(workspace.analysis.settings.exclude_span) == 1)
     assert workspace.analysis.settings.exclude == () and fitted.redo.isEnabled()
+
+
+def test_the_plots_of_all_beads_are_linked_and_set_limits(workspace, fitted, qtbot, until):
+    plots, panel, viewer = fitted.plots, fitted.plots.panel, workspace.viewer
+    trace = SimpleNamespace(box=panel.plot.getViewBox(), mapFromScene=panel.mapFromScene, viewport=panel.viewport)
+    plots.which.setCurrentText("All: pooled numbers")
+    assert "rate from state 0 to 1" in plots.numbers.toPlainText()
+    plots.which.setCurrentText("All: states in time")
+    qtbot.wait(100)
+    qtbot.mouseClick(panel.viewport(), LEFT, pos=panel.mapFromScene(trace.box.mapViewToScene(QPointF(200, 1))))
+    assert workspace.selected == 1 and viewer.dims.point[0] * 0.04 == pytest.approx(200, abs=2)
+
+    plots.which.setCurrentText("All: RMS, axis ratio")
+    qtbot.wait(100)
+    start_nm, between_nm = panel.limits["min_rms"].value(), workspace.analysis.beads.rms_nm[:2].mean()
+    qtbot.mouseMove(panel.viewport(), point_at(trace, start_nm))
+    drag(qtbot, trace, start_nm, between_nm, PLAIN)
+    until(lambda: workspace.analysis.settings.min_rms)
+    assert workspace.analysis.beads.status.tolist() == ["ok", "out_of_range", "stuck"]
+
+    assert len(viewer.layers["bead ids"].data) == 3
+    viewer.scene.camera.zoom /= 6
+    assert viewer.layers["bead ids"].text.values.tolist() == ["1"]
 
 
 def test_save_writes_what_is_on_screen(workspace, fitted, until, answer, tmp_path, messages):
@@ -139,6 +164,6 @@ def test_the_plugins_menu_opens_each_dock_once_and_as_a_tab(workspace, qtbot):
     for name in ("live", "track", "track"):
         get_app_model().commands.execute_command(f"napari-dhmm.{name}").result()
         qtbot.wait(50)
-    frames = [frame for frame in window._qt_window.findChildren(QDockWidget) if "DHMM" in frame.windowTitle()]
+    frames = [frame for frame in window._qt_window.findChildren(QDockWidget) if frame.windowTitle() == "Live"]
     assert len(window.dock_widgets) == 3 and window._qt_window.minimumSizeHint().height() <= 768 - 30
     assert max(len(window._qt_window.tabifiedDockWidgets(frame)) for frame in frames) == 2

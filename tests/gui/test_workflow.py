@@ -4,6 +4,7 @@ import shutil
 
 import av
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
 from helpers import SAMPLE, SHORT_SAMPLE
@@ -119,13 +120,12 @@ def test_everything_is_linked(workspace, fitted, qtbot):
 
 
 def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
-    for index in range(1, fitted.plots.which.count()):
+    for index in range(2, fitted.plots.which.count()):
         fitted.plots.which.setCurrentIndex(index)
         until(lambda: not fitted.plots.runner.busy)
-        assert fitted.plots.panel.getPlotItem().listDataItems(), fitted.plots.which.currentText()
-        for side in ("left", "bottom"):
-            axis = fitted.plots.panel.getPlotItem().getAxis(side)
-            assert axis.autoSIPrefixScale * axis.scale == 1
+        plot = fitted.plots.panel.plot
+        assert plot.items and len(fitted.plots.panel.shown.numbers([-np.inf, np.inf])), fitted.plots.which.currentText()
+        assert [plot.getAxis(side).autoSIPrefixScale for side in ("left", "bottom")] == [1, 1]
     fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
     until(lambda: workspace.analysis.beads.status[1] == "excluded")
     fitted.model.setCurrentText("beausang2007")
@@ -139,12 +139,19 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
 
 def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample_analysis):
     monkeypatch.setattr(QInputDialog, "getDouble", lambda *_: (0.4, True))
-    for action, name in zip(fitted.exports.menu.actions(), ("r.html", "svg", "pdf", "", "clip.mp4"), strict=True):
-        answer(tmp_path / name)
+    fitted.plots.trace.box.setXRange(100, 140, padding=0)
+    names = "r.html", "svg", "", "", "clip.mp4", "plot.svg"  # No answer is a cancelled dialog.
+    for action, name in zip(fitted.exports.menu.actions(), names, strict=True):
+        answer(name and tmp_path / name)
         action.trigger()
         until(lambda: not fitted.exports.runner.busy)
-    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 9
+    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 10
     assert ">time (s)</text>" in (tmp_path / "svg" / "bead_0_trace.svg").read_text(encoding="utf-8")
+    numbers = pd.read_csv(tmp_path / "plot.svg.csv").query("series == 'RMS in 4 s'").set_index("time (s)")["RMS (nm)"]
+    near = sample_analysis.tracks.query("bead == 0 and 118 <= time_s < 122")
+    assert numbers.index[[0, -1]].tolist() == pytest.approx([100, 140], abs=0.05)
+    assert numbers[120] == pytest.approx(np.sqrt(np.mean(near.x_nm**2 + near.y_nm**2)), rel=0.01)
+    assert 'width="242.64pt"' in (tmp_path / "plot.svg").read_text(encoding="utf-8")
     with av.open(str(tmp_path / "clip.mp4")) as clip:
         assert clip.streams.video[0].frames == 10
     fitted.source.setCurrentText("bead tracks")
@@ -194,6 +201,7 @@ def test_a_run_can_be_disturbed(workspace, qtbot, until, disturbance):
     (image,) = viewer.open(str(SAMPLE), plugin="napari-dhmm")
     track = workspace.dock("Track")
     until(lambda: "Found" in track.found.text())
+    track.options.widgets["end"].value = "30"
     track.go.click()
     assert workspace.runner.busy
     if disturbance == "cancel":

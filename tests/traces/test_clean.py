@@ -116,3 +116,12 @@ def test_short_round_traces_are_not_called_asymmetric():
 @pytest.mark.parametrize("scale", [1e-3, 65])
 def test_absurd_units_get_a_warning(scale):
     assert "Check --units" in " ".join(track(harmonic(N) * scale).warnings)
+
+
+def test_limits_on_rms_and_axis_ratio():
+    xy = np.stack([harmonic(6000, rms_nm, seed=rms_nm) for rms_nm in (150, 200, 201, 300)], axis=1)
+    xy[:, 2, 0] *= 1.2
+    limits = {"min_rms": 170, "max_rms": 270, "max_axis_ratio": 1.1}
+    plain, limited = (nd.track(xy, IN_NM.replace(drift="none", **options)).beads for options in ({}, limits))
+    assert set(plain.status) == {"ok"} and plain.axis_ratio.tolist() == pytest.approx([1, 1, 1.2, 1], abs=0.06)
+    assert limited.status.tolist() == ["out_of_range", "ok", "asymmetric", "out_of_range"]

@@ -1,0 +1,128 @@
+"""Plots of all beads together, as plain data."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..results.tables import ResultTables
+from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
+
+_RASTER_COLUMNS = 1100
+
+
+def _dwells(results: ResultTables) -> pd.DataFrame:
+    """Of the first field."""
+    dwells = results.dwells
+    return dwells[dwells.field == dwells.field.iloc[0]] if len(dwells) else dwells
+
+
+def states(results: ResultTables) -> list[Plot]:
+    """One row of states per bead. Time that was left out stays empty."""
+    if not len(dwells := _dwells(results)):
+        return []
+    rows, beads = pd.factorize(dwells.bead)
+    ends_s = dwells.start_s + dwells.duration_s
+    first_s, last_s = dwells.start_s.min(), ends_s.max()
+    starts, stops = (
+        np.rint((s - first_s) / (last_s - first_s) * _RASTER_COLUMNS).astype(int) for s in (dwells.start_s, ends_s)
+    )
+    picture = np.full((len(beads), _RASTER_COLUMNS), -1, np.int8)
+    for row, start, stop, state in zip(rows, starts, stops, dwells.state, strict=True):
+        picture[row, start:stop] = state
+    raster = Raster(picture, beads.tolist(), first_s, last_s, dwells[["bead", "state", "start_s", "duration_s"]])
+    return [Plot("States", "time (s)", "bead", raster=raster)]
+
+
+def lifetimes(results: ResultTables) -> list[Plot]:
+    """Each bead's own with its interval, in rising order, around the pooled value."""
+    plots, pooled = [], results.population.set_index("quantity") if len(results.population) else pd.DataFrame()
+    for name, symbol, colour in (("tau_lb", TAU_LB, STATE_COLOURS[1]), ("tau_lf", TAU_LF, STATE_COLOURS[0])):
+        if not results.fitted or not len(beads := results.summary.dropna(subset=f"{name}_s").sort_values(f"{name}_s")):
+            continue
+        rank, taus = np.arange(1.0, len(beads) + 1), beads[f"{name}_s"].to_numpy(float)
+        intervals = beads[[f"{name}_low_s", f"{name}_high_s"]].to_numpy(float)
+        series = [
+            Series(rank.repeat(2), np.clip(intervals, taus[:, None] / 30, taus[:, None] * 30).ravel(), colour, "pairs"),
+            Series(rank, taus, colour, "points", "each bead", beads.bead.tolist()),
+        ]
+        if f"{name}_s" in pooled.index:
+            ends, (value, low, high) = (
+                np.array([0.5, len(beads) + 0.5]),
+                pooled.loc[f"{name}_s", ["value", "low", "high"]],
+            )
+            series.append(Series(ends, np.full(2, value, float), label="pooled"))
+            series += [
+                Series(ends, np.full(2, bound, float), style="dashed") for bound in (low, high) if bound < np.inf
+            ]
+        plots.append(Plot(f"{symbol} of each bead", "rank", f"{symbol} (s)", series, log_y=True, whole_x=True))
+    return plots
+
+
+def screening(results: ResultTables) -> list[Plot]:
+    """A limit that is not set is drawn just beyond the beads."""
+    if "axis_ratio" not in results.beads or not len(beads := results.beads.dropna(subset=["axis_ratio", "rms_nm"])):
+        return []
+    series = [
+        Series(own.rms_nm.to_numpy(), own.axis_ratio.to_numpy(), colour, "points", label, own.bead.tolist())
+        for own, colour, label in (
+            (beads[beads.status != "ok"], GREY, "rejected"),
+            (beads[beads.status == "ok"], STATE_COLOURS[0], "accepted"),
+        )
+        if len(own)
+    ]
+    settings, rms_nm = results.settings, beads.rms_nm
+    limits = [
+        Limit("min_rms", "x", settings.min_rms, 0.9 * rms_nm.min()),
+        Limit("max_rms", "x", settings.max_rms, 1.1 * rms_nm.max()),
+        Limit("max_axis_ratio", "y", settings.max_axis_ratio, max(1.05 * beads.axis_ratio.max(), 1.25)),
+    ]
+    return [Plot("Screening", "RMS (nm)", "axis ratio", series, limits=limits)]
+
+
+def dwell_histograms(results: ResultTables) -> list[Plot]:
+    """Of the dwells that were seen from start to end, and what the shared rates expect of those."""
+    if not len(dwells := _dwells(results)) or "pooled" not in results.summary:
+        return []
+    beads = results.summary[results.summary.pooled.eq(True)]
+    dwells, series = dwells[dwells.bead.isin(beads.bead) & ~dwells.censored], []
+    for state in results.shared_states.itertuples():
+        if len(durations_s := dwells.duration_s[dwells.state == state.state].to_numpy()) < 5:
+            continue
+        counts, edges = np.histogram(durations_s, min(int(np.sqrt(len(durations_s))) + 1, 20), (0, durations_s.max()))
+        colour, name = STATE_COLOURS[state.state], state_name(state.state, len(results.shared_states))
+        series.append(Series((edges[1:] + edges[:-1]) / 2, counts / np.diff(edges), colour, "points", name))
+        times_s = np.linspace(0, edges[-1], 200)
+        expected = _whole_dwells(times_s, state.mean_dwell_s, beads.usable_s.to_numpy())
+        series.append(Series(times_s, len(durations_s) * expected / np.trapezoid(expected, times_s), colour))
+    return [Plot("Dwells of all beads, and the fit", "dwell (s)", "dwells per s", series, log_y=True)] if series else []
+
+
+def _whole_dwells(times_s: Array, mean_s: float, lengths_s: Array) -> Array:
+    """A long dwell fits into a recording in fewer places than a short one."""
+    return np.exp(-times_s / mean_s) * np.maximum(lengths_s[:, None] - times_s, 1e-9).sum(axis=0)
+
+
+def places(results: ResultTables) -> list[Plot]:
+    if not len(beads := results.summary.dropna(subset="anchor_x_px")):
+        return []
+    looping = beads.verdict.eq("looping") if results.fitted else False
+    kinds = np.select([looping & (beads.status == "ok"), beads.status == "ok"], [0, 1], 2)
+    series = [
+        Series(own.anchor_x_px.to_numpy(), own.anchor_y_px.to_numpy(), colour, "points", label, own.bead.tolist())
+        for kind, (label, colour) in enumerate(
+            (("looping", STATE_COLOURS[1]), ("not", STATE_COLOURS[0]), ("rejected", INK))
+        )
+        if len(own := beads[kinds == kind])
+    ]
+    return [Plot("The field of view", "x (px)", "y (px)", series, square=True, y_down=True, picture=results.background)]
+
+
+FieldMaker = Callable[[ResultTables], list[Plot]]
+BESIDE_THE_STATES: dict[str, FieldMaker] = {
+    "places": places,
+    "lifetimes": lifetimes,
+    "screening": screening,
+    "dwells": dwell_histograms,
+}

@@ -59,6 +59,8 @@ def measure():
     with tempfile.TemporaryDirectory() as folder, patch.object(QFileDialog, "getExistingDirectory", lambda *_: folder):
         blocks["Save"] = block_s(dock.exports.save.click)
         blocks["Reopen"] = block_s(lambda: workspace.open_result(Path(folder)))
+        block_s(viewer.layers.clear)
+        blocks["Reopen in an empty window"] = block_s(lambda: workspace.open_result(Path(folder)))
     settings = workspace.analysis.settings
     assert settings.exclude == tuple("23456") and settings.exclude_span == (("1", 50, 80),)
     viewer.close()

@@ -56,7 +56,7 @@ class BeadPreview(QObject):
             self.remove_circles()
 
         if known is None:
-            self.described.emit("Looking for beads. The first time, this takes half a minute.")
+            self.described.emit("Looking for beads. The first time, this takes up to a minute.")
         self.runner.start(look, done, failed)
 
     def _circle(self, layer: Any, found: Survey, xy_px: Array) -> None:

@@ -62,6 +62,13 @@ def movie_of(viewer: Any, layer: Any) -> Movie:
     return movie
 
 
+def is_same_movie(layer: Any, movie: Movie) -> bool:
+    """One file can hold several positions of one shape, so a frame is compared too."""
+    own = layer.data
+    alike = type(own) is type(movie) and (own.path, own.shape) == (movie.path, movie.shape)
+    return alike and np.array_equal(own[0], movie[0])
+
+
 def shown_pixel_size(viewer: Any) -> tuple[float, float] | None:
     """Once any layer is in nm, all must be, or napari warns and drops the scale bar's unit."""
     scaled = (layer for layer in (viewer.layers if viewer else ()) if str(layer.units[-1]) == "nanometer")

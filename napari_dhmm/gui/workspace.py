@@ -28,6 +28,7 @@ from .layers import (
     go_to_frame,
     image_options,
     in_pixels,
+    is_same_movie,
     keep_in_nm,
     set_pixel_size,
     shown_pixel_size,
@@ -110,7 +111,7 @@ class Workspace(QObject):
                 notifications.show_info(
                     f"The movie ({name}) was not found. To see it, put it in or beside the result folder."
                 )
-            image = movie and self.viewer.add_image(movie, **image_options(self.viewer, movie, movie.name))
+            image = movie and self._layer_of(movie, movie.name)
             self.show(analysis, marks, image, saved=True)
             self.go_to(0)
 
@@ -127,9 +128,7 @@ class Workspace(QObject):
 
     def _display(self, analysis: Analysis, marks: Marks, image: Any) -> None:
         if image is None or image not in self.viewer.layers:
-            options = {"contrast_limits": (0, 255), "metadata": {HELPER: True}}
-            blank = Blank(marks.shape)
-            image = self.viewer.add_image(blank, **image_options(self.viewer, blank, "no movie") | options)
+            image = self._layer_of(Blank(marks.shape), "no movie", contrast_limits=(0, 255), metadata={HELPER: True})
             go_to_frame(self.viewer, image, 0)
         self.analysis, self.marks = analysis, marks
         self.show_overlay(image, marks, marks.pixel_size_nm)
@@ -141,6 +140,15 @@ class Workspace(QObject):
             self.selected = [*best.bead.tolist(), *beads.bead.tolist()][0]
         self.analysis_changed.emit()
         self.select(self.selected)
+
+    def _layer_of(self, movie: Movie, name: str, **options: Any) -> Any:
+        """The overlay's own layer if it shows just this, since napari takes most of a second for each new one."""
+        shown = self.overlay.image if self.overlay and self.overlay.image in self.viewer.layers else None
+        if shown is not None and is_same_movie(shown, movie):
+            movie.close()
+            self.show_only(shown)
+            return shown
+        return self.viewer.add_image(movie, **image_options(self.viewer, movie, name) | options)
 
     def show_overlay(self, image: Any, marks: MarkSource, pixel_size_nm: tuple[float, float]) -> None:
         before = self.overlay

@@ -3,7 +3,7 @@ import re
 import av
 import numpy as np
 import pytest
-from helpers import IN_NM, SAMPLE
+from helpers import IN_NM, SAMPLE, harmonic
 from PIL import ImageColor
 
 import napari_dhmm as nd
@@ -54,3 +54,11 @@ def test_the_clip_rings_each_bead_in_its_states_colour(sample_analysis, tmp_path
         x, y = (marks.at(frame).xy_px[0] + 0.5) * zoom * [1, 62.5 / 65]
         on_ring = picture[round(y), round(x + 0.945 * SIZES[state] * marks.ring_px * zoom / 2)]
         assert on_ring.tolist() == pytest.approx(ImageColor.getrgb(COLOURS[state]), abs=30)
+
+
+def test_a_note_on_a_late_bead_is_linked(tmp_path):
+    xy = np.stack([harmonic(300, seed=bead) for bead in range(45)], axis=1)
+    xy[100:200, 44] = np.nan
+    nd.analyze(xy, IN_NM).save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert '<a href="#bead-45">see note</a>' in page and 'id="bead-45"' in page

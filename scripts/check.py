@@ -1,4 +1,7 @@
-"""Installs what the checks need into .venv and runs them all: python scripts/check.py [PYTEST ARGUMENTS]"""
+"""Installs what the checks need into .venv and runs them all: python scripts/check.py [PYTEST ARGUMENTS]
+
+The tests marked slow run with -m slow, and in check_versions.
+"""
 
 import os
 import shutil
@@ -48,8 +51,14 @@ def on_a_screen():
     return ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]
 
 
-if __name__ == "__main__":
+def prepare_variables():
     os.environ["PYTHONIOENCODING"] = "utf-8"  # Windows pipes default to cp1252, which the checkers' marks are not in.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each process that a test starts compiles its imports anew.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", LP_NUM_THREADS="1")  # The test workers already fill the cores.
+
+
+if __name__ == "__main__":
+    prepare_variables()
     screen, programs = on_a_screen(), environment(ROOT / ".venv")
     # Most of what is installed is never imported, and byte-compiling it would take longer than the rest.
     quickly = ["--quiet", "--disable-pip-version-check", "--no-compile"]
@@ -59,4 +68,4 @@ if __name__ == "__main__":
     run(programs / "mypy")
     run(programs / "lint-imports")
     run(*screen, programs / "npe2", "validate", "napari-dhmm", "--imports")
-    run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *sys.argv[1:])
+    run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", "-m", "not slow", *sys.argv[1:])

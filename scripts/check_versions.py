@@ -8,7 +8,7 @@ import re
 import sys
 import tomllib
 
-from .check import ROOT, environment, on_a_screen, run
+from .check import ROOT, environment, on_a_screen, prepare_variables, run
 
 
 def lowest_versions():
@@ -24,6 +24,7 @@ if __name__ == "__main__":
     which, *pytest_arguments = sys.argv[1:] or [""]
     if which not in ("lowest", "newest"):
         sys.exit(__doc__)
+    prepare_variables()
     screen, programs = on_a_screen(), environment(ROOT / f".venv-{which}")
     pins = lowest_versions() if which == "lowest" else ["--upgrade", "--upgrade-strategy=eager"]
     run(programs / "python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[test]", *pins)

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from helpers import SAMPLE
@@ -6,6 +8,7 @@ from hypothesis import settings
 import napari_dhmm as nd
 from napari_dhmm.simulate.scene import make_scene
 
+gc.set_threshold(50_000)  # Sweeping the objects of the scientific stack at the usual rate is slow.
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 

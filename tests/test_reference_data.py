@@ -103,6 +103,7 @@ def test_beads_of_very_different_sizes_are_found_or_said_to_be_passed_over():
     assert len(result.beads) >= 12 or any("passed over" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_free_beads_in_water_diffuse():
     settings = nd.Settings(pixel_size=350, tracker="trackpy", drift="none", end=2, region="0,0,320,212")
     tracks = nd.track(shared("movies/bulk-water.mov"), settings).tracks

@@ -48,6 +48,8 @@ def ovalness(centred_nm: Array) -> tuple[float, float]:
     x, y = centred_nm.T
     now, then = np.array([x[pairs + 1], y[pairs + 1]]), np.array([x[pairs], y[pairs]])
     narrow, wide = np.linalg.eigvalsh(np.cov(now))
+    if not wide > 0:
+        return np.nan, np.nan
     ratio = np.sqrt(wide / max(narrow, 1e-12))
     squared = np.sum(now**2, axis=0)
     memory = min((np.sum(now * then) / squared.sum()) ** 2, 0.999)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.spatial import KDTree
 
-from ..arrays import Array, in_threads
+from ..arrays import Array, in_threads, nan_median
 from . import motion
 from .appearance import Appearance, find_appearance, near_a_rim
 from .averaging import SHADINGS
@@ -14,9 +14,9 @@ from .background import Background, corrected
 from .bead_image import BeadImage
 from .clips import Clip, find_starts, of_another_size
 from .detect import Detector
-from .follow import Search
+from .follow import MIN_QUALITY, Search
 from .learning import Lesson, learn_image, settle
-from .refine import AMPLITUDE
+from .refine import AMPLITUDE, QUALITY
 from .states import POSITION, kinds_of
 
 _MOST_KINDS, _MOST_FAILURES = 6, 2
@@ -62,11 +62,12 @@ def busiest_part(cells: Array) -> tuple[slice, slice]:
 
 
 def _residual_motion(lesson: Lesson, *, strict: bool) -> list[motion.Motion]:
-    """If ``strict``, a bead of another size than its image is left in."""
+    """If ``strict``, a bead of another size than its image is left in; otherwise what fits too poorly to track."""
 
     def one(at: int) -> motion.Motion:
         fits = lesson.fits[at].copy()
-        fits[:, :, of_another_size(fits) & strict] = np.nan
+        left_in = of_another_size(fits) if strict else nan_median(fits[:, 0, :, QUALITY], 0) < 1.2 * MIN_QUALITY
+        fits[:, :, left_in] = np.nan
         return lesson.clips[at].residual_motion(lesson.detector, lesson.background, fits)
 
     return list(in_threads(one, range(len(lesson.clips))))

@@ -65,6 +65,7 @@ def test_a_flickering_step_size_is_not_taken_for_a_state():
     assert np.isnan(fit.tau_lf_interval).all()
 
 
+@pytest.mark.slow
 def test_hours_of_data_do_not_turn_the_beads_height_into_a_state():
     xyz = Tether().simulate(500_000, 0.04, np.random.default_rng(0))[0]
     fit = nd.fit(xyz[:, :2], 0.04)

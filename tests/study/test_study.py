@@ -192,6 +192,7 @@ def test_a_result_of_format_1_counts_in_the_pool_and_is_left_as_it_is(tmp_path):
     assert {path: path.read_bytes() for path in stored.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_recordings_at_other_frame_rates_keep_their_own_clocks(tmp_path):
     for seed, dt_s in enumerate((0.04, 1 / 30, 0.01)):
         rng = np.random.default_rng(seed)
@@ -205,6 +206,7 @@ def test_recordings_at_other_frame_rates_keep_their_own_clocks(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "rms_nm"), [("trj", [148, 130, 112]), ("cal", [151])])
+@pytest.mark.slow
 def test_the_lac_traces_as_one_condition(tmp_path, kind, rms_nm):
     files = [shared(f"lac/bead{bead}_{kind}_raw.mat") for bead in (1, 2, 4)]
     assert run("analyze", *files, "--out", tmp_path, "--units", "nm", "--frame-interval", 1 / 30).returncode == 0

@@ -1,6 +1,7 @@
 """Simulated slides that are not clean, and beads that are not alike."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,7 @@ def test_dirt_costs_little_and_the_stuck_bead_stays_a_fiducial(contrast):
     assert (dirty / clean).max() < 1.3 and (dirty / reported).between(1 / 1.5, 1.5).all()
 
 
+@pytest.mark.slow
 def test_the_background_is_followed_as_it_changes_and_is_saved(tmp_path):
     scene = slide(60)
     movie = SimulatedMovie(scene, dirt=Dirt(mottle=0.04, mottle_lasts_s=300))
@@ -126,6 +128,7 @@ def test_dead_lines_and_hot_clusters_are_bridged(pixels, value):
     assert len(errors := errors_nm(nd.track(frames, CAMERA), scene)[0]) == 4 and errors.max() < 6
 
 
+@pytest.mark.slow
 def test_a_field_stop_is_no_bead():
     scene = slide(8, ("unlooped",) * 4, shape=(260, 260))
     scene.xyz_nm[..., :2] = scene.xyz_nm[..., :2] - 0.5 * (scene.xyz_nm[:, :1, :2] - 130 * np.array(PIXEL_NM))
@@ -150,7 +153,8 @@ def test_moving_things_that_are_not_tracked_are_counted():
 
 @pytest.mark.parametrize("contrast", ["dic", "bright"])
 @pytest.mark.parametrize(
-    "spoil", [with_companions, with_second_tether, lambda *given: with_companions(*given, count=3)]
+    "spoil",
+    [with_companions, with_second_tether, pytest.param(partial(with_companions, count=3), marks=pytest.mark.slow)],
 )
 def test_dimers_clumps_and_shared_anchors_are_no_tethers(contrast, spoil):
     scene = spoil(slide(12, ("unlooped",) * 4, shape=(150, 210)), 1, np.random.default_rng(0))
@@ -183,6 +187,7 @@ def test_points_lost_at_the_edge_of_the_frame_do_not_shrink_a_range_silently():
     assert any("lost at the rim" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_poor_tracking_is_reported_and_is_no_loop():
     """Noise that comes and goes widens a short tether's range by turns."""
     scene = make_scene(["stuck"] * 3, 100, fields=PROGRESSIVE)

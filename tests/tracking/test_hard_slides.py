@@ -33,6 +33,7 @@ def test_ranges(name, rms_nm):
 
 
 @pytest.mark.parametrize("name", ["one_bright_bead.tif", "mixed_sizes.tif"])
+@pytest.mark.slow
 def test_unlike_beads(name):
     assert tracked(name).beads.status.tolist() == ["ok"] * 8
 
@@ -45,6 +46,7 @@ def test_a_dimer():
     )
 
 
+@pytest.mark.slow
 def test_beads_in_several_focal_planes():
     """By a model's reading there are about eight, and a few faint smudges that move with them."""
     assert 7 <= len(tracked("deeptrack_focal_planes.mp4").beads) <= 12

@@ -66,6 +66,7 @@ def test_a_rotated_recording_has_its_fields_in_columns():
     )
 
 
+@pytest.mark.slow
 def test_mixed_fields_and_a_wrong_order_are_reported():
     frames = render(beads(duration_s=6)).astype(np.float32)
     assert "motion says top-first" in nd.track(frames, CAMERA.replace(fields="bottom-first")).warnings[0]
@@ -80,6 +81,7 @@ def test_identity_through_a_stage_jump(n_beads):
     check(render(scene), scene)
 
 
+@pytest.mark.slow
 def test_identity_through_fast_drift_defocus_and_dimming():
     scene = beads(shape=(200, 300))
     scene.xyz_nm[...] += np.linspace([0, 0, 0], [1500, 700, 600], scene.xyz_nm.shape[1])

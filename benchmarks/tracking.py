@@ -81,7 +81,8 @@ def measure():
 def _write_avi(movie, path):
     with av.open(str(path), "w") as file:
         stream = file.add_stream("mjpeg", 25, {"qmin": "2", "qmax": "2"})
-        (stream.height, stream.width), stream.pix_fmt = PAL, "yuvj420p"
+        codec = stream.codec_context
+        (codec.height, codec.width), codec.pix_fmt = PAL, "yuvj420p"
         for index in range(len(movie)):
             file.mux(stream.encode(av.VideoFrame.from_ndarray(movie[index], "gray")))
         file.mux(stream.encode())
@@ -89,7 +90,7 @@ def _write_avi(movie, path):
 
 def _decode(path):
     with av.open(str(path)) as file:
-        file.streams.video[0].thread_type = "AUTO"
+        file.streams.video[0].codec_context.thread_type = "AUTO"
         for _ in file.decode(video=0):
             pass
 

@@ -42,7 +42,8 @@ def write_clip(
             stream = container.add_stream(
                 "libx264", Fraction(1 / dt_s).limit_denominator(1001), {"crf": "20", "preset": "veryfast"}
             )
-            stream.width, stream.height, stream.pix_fmt = width, height + _FOOTER, "yuv420p"
+            codec = stream.codec_context
+            codec.width, codec.height, codec.pix_fmt = width, height + _FOOTER, "yuv420p"
             for done, frame in enumerate(frames):
                 progress("Writing the clip", done, len(frames))
                 grey = np.clip(

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import DhmmError
@@ -98,7 +98,7 @@ def once_each(jobs: list[Job], settings: Settings, warn: Callable[[str], None]) 
         earlier = first.setdefault(recording_identity(job.path, settings), job)
         if earlier.path.resolve() == job.path.resolve():
             kept.append(job)
-        elif replace(job, path=earlier.path, concentration_nm=earlier.concentration_nm) != earlier:
+        elif (job.condition, job.control) != (earlier.condition, earlier.control):
             raise DhmmError(
                 f"'{job.path.name}' and '{earlier.path.name}' are one recording, but are given different conditions "
                 "or controls. List it once."

@@ -100,7 +100,7 @@ class VideoMovie(Movie):
             self._container.seek(int(self._stamps[earlier]), stream=self._container.streams.video[0])
         stream = self._container.streams.video[0]
         if not stream.codec_context.is_open:
-            stream.thread_type = "AUTO"
+            stream.codec_context.thread_type = "AUTO"
         restamp = key > 0 and self._checksums and self._stamps is not None
         self._decoded, self._next = self._restamped(stream, key) if restamp else self._container.decode(stream), key
 

@@ -164,6 +164,13 @@ class Settings(BaseModel):
     exclude_span: tuple[Annotated[tuple[BeadId, float, float], BeforeValidator(_span)], ...] = _option(
         (), "Exclude span", "Traces", "BEAD:S:S", "Leave out a bead's points between two times. Repeatable."
     )
+    keep_states: tuple[BeadId, ...] = _option(
+        (),
+        "Keep states",
+        "Traces",
+        "BEAD",
+        "Count this bead's states as found, even if off the anchor, oval or swaying. Repeatable; 'all' for all beads.",
+    )
 
     control: File = _option(
         None, "Control", "Kinetics", "FILE", "A recording of the same beads without protein: pins the unlooped state."

@@ -51,6 +51,16 @@ def join_the_others(viewer: Any, widget: QWidget, name: str) -> None:
     timer.start(0)
 
 
+def while_it_lasts(widget: QWidget, event: Any, slot: Callable[[], Any]) -> None:
+    """napari's events would go on calling a widget that Qt has deleted."""
+
+    def call(_: Any) -> None:
+        slot()
+
+    event.connect(call)
+    widget.destroyed.connect(lambda: event.disconnect(call))
+
+
 class CloseGuard(QObject):
     """Keeps the window open unless ``may_close``. A script's ``viewer.close()`` removes the layers first."""
 

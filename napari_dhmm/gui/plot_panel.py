@@ -9,6 +9,7 @@ from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 
 from ..arrays import Array
 from ..report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from .docks import while_it_lasts
 from .theme import colours, dress, faint
 
 _NEAR_PIXELS = 12
@@ -47,9 +48,9 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         self.plot = self.addPlot(1, 0, axisItems={side: _Axis(side) for side in ("left", "bottom")})
         self._cursor = pg.InfiniteLine(pen=pg.mkPen(ALERT, width=2))
         self.scene().sigMouseClicked.connect(self._clicked)
-        viewer.events.theme.connect(self._apply_theme)
+        while_it_lasts(self, viewer.events.theme, self._apply_theme)
 
-    def _apply_theme(self, *_: Any) -> None:
+    def _apply_theme(self) -> None:
         self.show_plot(self.shown)
 
     def set_time(self, time_s: float) -> None:

@@ -13,6 +13,7 @@ from ..report.plots import ALERT, GREY, STATE_COLOURS, Plot, envelope
 from ..report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, state_spans
 from ..results.tables import BeadView
 from ..traces.trace import Flag
+from .docks import while_it_lasts
 from .theme import colours, dress, faint
 
 _BINS = 600
@@ -81,7 +82,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self.cursor_line.sigDragged.connect(self._cursor_dragged)
         self.box.time_clicked.connect(self.time_picked)
         self.box.sigXRangeChanged.connect(self._resample)
-        viewer.events.theme.connect(self._apply_theme)
+        while_it_lasts(self, viewer.events.theme, self._apply_theme)
         self._apply_theme()
 
     @property
@@ -117,7 +118,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
     def _cursor_dragged(self, *_: Any) -> None:
         self.time_picked.emit(self.cursor_line.value())
 
-    def _apply_theme(self, *_: Any) -> None:
+    def _apply_theme(self) -> None:
         background, ink = colours(self._viewer)
         self.setBackground(background)
         dress(self._top, ink, "time (s)" if self._live else None, "RMS (nm)")

@@ -16,7 +16,7 @@ from ..progress import Progress
 from ..settings import Settings
 from ..storage import Analysis
 from .bead_preview import EDITS, BeadPreview
-from .docks import join_the_others
+from .docks import join_the_others, while_it_lasts
 from .edits import Edits
 from .form import SettingsForm, button, choice, column, list_layers, note, remember, row
 from .jobs import ProgressRow, in_dock_words, plain_errors
@@ -87,7 +87,7 @@ class TrackDock(QWidget):
         workspace.layers_changed.connect(self._list_movies)
         workspace.clicked.connect(self._toggle_bead)
         workspace.analysis_changed.connect(self._result_shown)
-        self._viewer.dims.events.point.connect(self._frame_changed)
+        while_it_lasts(self, self._viewer.dims.events.point, self._frame_changed)
         self._list_movies()
         join_the_others(self._viewer, self, "Track")
 
@@ -142,7 +142,7 @@ class TrackDock(QWidget):
         self.origin.setText(origin)
         self._timer.start()
 
-    def _frame_changed(self, *_: Any) -> None:
+    def _frame_changed(self) -> None:
         if self.preview.showing:
             self._timer.start()
 

@@ -16,6 +16,7 @@ class Bead:
     """``fields`` is (n_fields, n, 2) in nm from the anchor, NaN in gaps. ``control`` is the bead without protein.
 
     With a ``model`` nothing is learned. The derived arrays hold the fields end to end, as in ``Steps``.
+    A ``woven`` bead's one series is two fields in turn.
     """
 
     name: str
@@ -23,6 +24,14 @@ class Bead:
     dt_s: float
     control: "Bead | None" = None
     model: Model | None = None
+    woven: bool = False
+
+    def as_one_series(self) -> "Bead":
+        control = self.control and self.control.as_one_series()
+        return Bead(self.name, weave(self.fields), self.dt_s / 2, control, woven=True)
+
+    def as_two_fields(self) -> "Bead":
+        return Bead(self.name, unweave(self.fields), self.dt_s * 2, self.control and self.control.as_two_fields())
 
     @cached_property
     def rho_nm(self) -> Array:
@@ -69,6 +78,15 @@ class Bead:
         window = max(round(LONG_WINDOW_S / self.dt_s), 30)
         x, y = self.fields.reshape(-1, 2).T.astype(float)
         return (x - moving_mean(x, window)) ** 2 + (y - moving_mean(y, window)) ** 2
+
+
+def weave(fields: Array) -> Array:
+    """(2, n, ...) as (1, 2 n, ...)."""
+    return fields.swapaxes(0, 1).reshape(1, -1, *fields.shape[2:])
+
+
+def unweave(series: Array) -> Array:
+    return series.reshape(-1, 2, *series.shape[2:]).swapaxes(0, 1)
 
 
 def rounding(fields: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import Array, runs, true_spans
+from .mixture import Component
 from .model import Model
 
 Verdict = Literal["looping", "no_transitions", "too_short"]
@@ -20,6 +21,9 @@ class Fit:
     ``tau_lf`` counts only the time in which a loop can form, so it is shorter than ``mean_dwell_s[0]``.
     ``states`` and ``p_looped`` have the shape of the trace without its last axis, and run on through gaps.
     State 0 is unlooped; -1 is not decoded. ``rates_per_s[i, j]`` is the rate from state i to state j.
+    ``one_chain`` says that it ran through two fields in turn; ``model`` is still that of one field.
+    Without transitions, a visit that changed the range by ``loop_depth`` would have shown if it lasted
+    ``briefest_loop_s``.
     """
 
     verdict: Verdict
@@ -39,6 +43,10 @@ class Fit:
     n_events: int = 0
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    components: tuple[Component, ...] = ()
+    one_chain: bool = False
+    briefest_loop_s: float = np.nan
+    loop_depth: float = np.nan
 
     @property
     def n_states(self) -> int:

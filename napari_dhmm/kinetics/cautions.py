@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from .bead_fit import Fit
+from .mixture import Component
 from .model import Model
 from .steps import Steps
 
@@ -29,10 +30,8 @@ def cautions(fit: Fit, steps: Steps, *, unlooped_known: bool, pooled: bool) -> t
         if fit.looped_fraction > 0:
             found.append("The bead stayed looped throughout, so tau_LB has only a lower bound.")
         elif not unlooped_known:
-            found.append(
-                "One state throughout, taken as unlooped; loops too brief or too slight to see are not ruled out. "
-                "A control of this bead would tell whether it stayed looped instead."
-            )
+            found.append("One state throughout, taken as unlooped. A control would tell whether it stayed looped.")
+        found.append(what_would_show(fit.loop_depth, fit.briefest_loop_s, looped=fit.looped_fraction > 0))
         return tuple(found)
     if not fit.converged:
         found.append("The fit did not converge; treat its numbers as rough.")
@@ -45,8 +44,38 @@ def cautions(fit: Fit, steps: Steps, *, unlooped_known: bool, pooled: bool) -> t
             found.append(f"The data only bound {name}; its interval gives the bound.")
     if fit.n_events < FEW_EVENTS:
         found.append(f"Only {fit.n_events} loop(s) seen, so the lifetimes are rough. Record for longer.")
+    found += not_exponential(fit.components)
     implied = fit.states.size * fit.model.dt_s * np.nansum(fit.occupancy / fit.mean_dwell_s)
     return (*found, *brief_dwells(fit.model, fit.mean_dwell_s, int(np.sum(np.diff(fit.states) != 0)), implied))
+
+
+def what_would_show(depth: float, briefest_s: float, *, looped: bool) -> str:
+    visits, change, lifetime = ("Openings", "widen", "tau_LB") if looped else ("Loops", "shorten", "tau_LF")
+    return (
+        f"{visits} that {change} the range by {depth:.0%} or more would have shown if they lasted over "
+        f"{_two_digits(briefest_s)} s. Briefer or slighter ones cannot be measured here, and a bound on {lifetime} "
+        "does not count them."
+    )
+
+
+def _two_digits(value: float) -> str:
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+
+
+def not_exponential(components: tuple[Component, ...]) -> list[str]:
+    def in_words(own: Component) -> str:
+        value, low, high = map(_two_digits, (own.lifetime_s.value, own.lifetime_s.low, own.lifetime_s.high))
+        return f"{own.weight.value:.0%} last {value} s ({low}-{high})"
+
+    notes = []
+    for brief, long in zip(components[::2], components[1::2], strict=True):
+        name, mean = ("looped", "tau_LB") if brief.state else ("unlooped", "tau_LF")
+        verdict = "are not exponential" if brief.strong else "may not be exponential (the evidence is weak)"
+        notes.append(
+            f"Dwells in state {brief.state} ({name}) {verdict}: {in_words(brief)} and {in_words(long)}. {mean} is "
+            "their mean, and its interval allows for this. Kinetics that change in time look the same."
+        )
+    return notes
 
 
 def brief_dwells(model: Model, mean_dwell_s: Array, n_decoded: float, n_implied: float) -> tuple[str, ...]:

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..arrays import Array, kernel
 from .model import Model
+from .phases import MAX_LEAVING, Phases
 from .recursions import forward_backward, viterbi
 from .steps import Steps, step_densities
-
-MAX_LEAVING = 0.9  # Per step. Beyond it a lifetime means nothing.
 
 
 @kernel
@@ -35,7 +34,7 @@ def transition_matrices(jumps: Array, permitted: Array, start: Array | None = No
     The added last level starts a new field, with the probabilities ``start`` or else with equal ones.
     """
     n_states = len(jumps)
-    matrices = np.full((n_states + 2, n_states, n_states), 1 / n_states if start is None else start)
+    matrices = np.full((len(permitted) + 1, n_states, n_states), 1 / n_states if start is None else start)
     moves = permitted * jumps
     matrices[:-1] = moves + np.eye(n_states) * (1 - moves.sum(axis=2, keepdims=True))
     return matrices
@@ -71,29 +70,49 @@ def updated_jumps(counts: Array, permitted: Array) -> Array:
 
 @dataclass(frozen=True)
 class Chain:
+    """With ``phases``, the hidden chain runs among those, but all that goes in and out is still by state."""
+
     densities: Array
     levels: Array
     permitted: Array
     weight: float
+    phases: Phases | None = None
 
     @classmethod
-    def of(cls, steps: Steps, model: Model) -> "Chain":
+    def of(cls, steps: Steps, model: Model, phases: Phases | None = None) -> "Chain":
         densities = step_densities(model.tables, steps.rho_nm, steps.along_nm, steps.across_nm, model.floor)
         levels = gate_levels(steps.rho_nm, model.gates_nm)
         levels[steps.starts] = len(model.states) + 1
-        return cls(densities, levels, permissions(model.openness), steps.weight)
+        return cls(densities, levels, permissions(model.openness), steps.weight, phases)
 
     @property
     def n_states(self) -> int:
         return self.densities.shape[1]
 
+    def of_phases(self, phases: Phases) -> "Chain":
+        """The plain chain in which each phase is a state."""
+        densities = np.ascontiguousarray(self.densities[:, phases.state])
+        return Chain(densities, self.levels, phases.between(self.permitted), self.weight)
+
     def smooth(self, jumps: Array, start: Array | None = None) -> tuple[float, Array, Array]:
         """ln P and expected transition counts, both averaged over the fields, with the posterior between them."""
+        if phases := self.phases:
+            log_likelihood, posterior, counts = self.of_phases(phases).smooth(phases.jumps(jumps), phases.start(start))
+            return log_likelihood, posterior @ phases.membership, self._by_state(counts, jumps, phases)
         matrices = transition_matrices(jumps, self.permitted, start)
         log_likelihood, posterior, counts = forward_backward(self.densities, self.levels, matrices)
         return log_likelihood * self.weight, posterior, counts * self.weight
 
+    def _by_state(self, counts: Array, jumps: Array, phases: Phases) -> Array:
+        """A step in a brief phase counts as several, since it is that many chances to leave at the state's rate."""
+        leaving = (self.permitted * jumps).sum(axis=2)[:, phases.state]
+        own_leaving = (phases.between(self.permitted) * phases.jumps(jumps)).sum(axis=2)
+        np.einsum("lii->li", counts[:-1])[:] *= (1 - leaving) / (1 - own_leaving) / phases.lifetime
+        return phases.membership.T @ counts @ phases.membership
+
     def decode(self, jumps: Array, start: Array | None = None) -> Array:
+        if phases := self.phases:
+            return phases.state.astype(np.int8)[self.of_phases(phases).decode(phases.jumps(jumps), phases.start(start))]
         return viterbi(self.densities, self.levels, transition_matrices(jumps, self.permitted, start))
 
     def best_jumps(self, jumps: Array) -> tuple[Array, bool]:

@@ -8,14 +8,14 @@ from scipy.special import expit, logit, stdtrit
 from ..arrays import Array
 from . import uncertainty
 from .bead_fit import Fit
-from .cautions import FEW_EVENTS, brief_dwells
+from .cautions import FEW_EVENTS, brief_dwells, not_exponential
+from .doubt import further_doubt
+from .mixture import Component, Mixture
 from .model import Model
 from .pooling import OWN_RATES_RANGE, Pooling
 from .population import Z_95, Pooled, free_energy_kt, pool_fractions
 from .problem import EXPECTED_IF_NONE_SEEN
 
-# SD of ln tau that no number of beads removes, because the step model is not the physics. See Validation.
-_MODEL_ERROR = 0.025
 _ROUGHEST = 1.0  # Variance of ln tau. More comes only from a rate that is next to zero, where curvature means nothing.
 HETEROGENEOUS = (
     "The beads that loop do not share one kinetics. The pooled lifetimes are those of the typical bead; see their "
@@ -35,10 +35,12 @@ class Tally:
     occupancy: Array
     n_events: int
     n_moves: float
+    briefest_loop_s: float = 0.0
 
     @classmethod
     def of(cls, fit: Fit, seen_s: float) -> "Tally":
-        return cls(seen_s, fit.occupancy, fit.n_events, np.count_nonzero(np.diff(fit.states)) / len(fit.states))
+        n_moves = np.count_nonzero(np.diff(fit.states)) / len(fit.states)
+        return cls(seen_s, fit.occupancy, fit.n_events, n_moves, np.nan_to_num(fit.briefest_loop_s))
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,15 @@ class Population:
     mean_dwell_s: Array
     rates_per_s: Array | None = None
     warnings: tuple[str, ...] = ()
+    components: tuple[Component, ...] = ()
 
 
 def without_transitions(model: Model, tallies: list[Tally], *, bounded: bool) -> Population:
     """No bead was seen to switch, so the time spent in each state only bounds its lifetime."""
     n_beads, occupancies = len(tallies), np.array([tally.occupancy for tally in tallies])
-    times_s = np.array([tally.seen_s for tally in tallies]) @ occupancies
+    # A trace that is shorter than the briefest loop that it could show bounds nothing.
+    telling_s = np.array([tally.seen_s * (tally.seen_s > tally.briefest_loop_s) for tally in tallies])
+    times_s = telling_s @ occupancies
 
     def longer_than(seen_s: float) -> Pooled:
         known = bounded and seen_s > 0
@@ -76,7 +81,12 @@ def without_transitions(model: Model, tallies: list[Tally], *, bounded: bool) ->
 
 
 def estimate(
-    model: Model, pooling: Pooling, tallies: list[Tally], information: Array | None, learning: Array
+    model: Model,
+    pooling: Pooling,
+    tallies: list[Tally],
+    information: Array | None,
+    learning: Array,
+    mixture: Mixture | None,
 ) -> Population:
     """``learning`` adds this covariance to the roots. ``information`` on them is needed with over two states."""
     grid, n_active = pooling.grid, max(round(pooling.p_active.sum()), 1)
@@ -90,7 +100,10 @@ def estimate(
         covariance = uncertainty.inverse(information) + learning
     if not pooling.heterogeneous.any():
         unseen += pooling.spread**2 / n_active  # Beads may differ by less than can be shown.
-    limits = np.array([_factor_limits(pooling, axis, unseen[axis] + _MODEL_ERROR**2, n_active) for axis in (0, 1)])
+    # A lifetime's upper limit is its rate's lower one.
+    added = unseen[:, None] + further_doubt(model, jumps, mixture)[:, ::-1]
+    limits = np.array([_factor_limits(pooling, axis, added[axis], n_active) for axis in (0, 1)])
+    components = mixture.components if mixture else ()
 
     def lifetime(axis: int, at_centre_s: float) -> Pooled:
         value, high, low = at_centre_s * np.exp(-np.r_[pooling.point[axis], limits[axis]])
@@ -103,7 +116,7 @@ def estimate(
             heterogeneous=bool(pooling.heterogeneous[axis]),
         )
 
-    probability, among_active = _probabilities(pooling, tallies, unseen.sum(), n_active)
+    probability, among_active = _probabilities(pooling, tallies, added.mean(axis=1).sum(), n_active)
     low, high = np.clip(pooling.region.limits(2), 0, 1)
     quantities = {
         "tau_lf_s": lifetime(0, grid.lifetimes_s[0]),
@@ -122,7 +135,8 @@ def estimate(
         occupancy=np.mean([tally.occupancy for tally in tallies], axis=0),
         mean_dwell_s=mean_dwell_s,
         rates_per_s=np.array([rates_per_s, *_rate_limits(pooling, limits, jumps, covariance, model.dt_s)]),
-        warnings=_warnings(model, pooling, tallies, mean_dwell_s),
+        warnings=(*_warnings(model, pooling, tallies, mean_dwell_s), *not_exponential(components)),
+        components=components,
     )
 
 
@@ -135,11 +149,11 @@ def _from_ratios(jumps: Array, openness: Array, information: Array) -> Array:
     return np.clip(all_free - on_the_grid, 0, _ROUGHEST)
 
 
-def _factor_limits(pooling: Pooling, axis: int, added_variance: float, n_active: int) -> Array:
+def _factor_limits(pooling: Pooling, axis: int, added_variances: Array, n_active: int) -> Array:
     margins = pooling.region.limits(axis) - pooling.point[axis]
     if pooling.heterogeneous.any():  # The spread itself rests on a few beads: Student's t.
         margins = np.clip(margins, -OWN_RATES_RANGE, OWN_RATES_RANGE) * stdtrit(max(n_active, 2), 0.975) / Z_95
-    return pooling.point[axis] + np.array([-1, 1]) * np.sqrt(margins**2 + Z_95**2 * added_variance)
+    return pooling.point[axis] + np.array([-1, 1]) * np.sqrt(margins**2 + Z_95**2 * added_variances)
 
 
 def _rate_limits(

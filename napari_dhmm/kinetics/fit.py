@@ -65,7 +65,7 @@ def solve_fields(problem: Problem, fields: Array, shared: Shared | None = None) 
     combined = problem.solve(fields, shared)
     if len(fields) == 1:
         return combined, [_single(combined)]
-    separate = [_single(problem.solve(field[None], shared)) for field in fields]
+    separate = [_single(problem.of_one_field().solve(field[None], shared)) for field in fields]
     return replace(combined, warnings=combined.warnings + fields_disagree(combined, separate, fields)), separate
 
 

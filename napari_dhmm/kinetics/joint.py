@@ -14,12 +14,15 @@ from .bead_fit import Fit
 from .estimates import Population, Tally, estimate, without_transitions
 from .fit import fit_fields, solve_fields
 from .members import Members
+from .mixture import find_mixture
 from .pooling import Pooling, pool
 from .problem import Shared, require_consistent, shortest_usable_s
 from .solution import Solution
 
 _Item = TypeVar("_Item")
 _SHORTEST_S = 4.0  # Of steps: what the 5 s that screening asks for leave, with a few gaps.
+_POINTS_FOR_DWELLS = 600_000
+_PHASES_PRICE = 1.5  # In ln P. Phases are significant by then; this is for their parameters against a spread's.
 
 
 @dataclass(frozen=True)
@@ -113,29 +116,49 @@ def _counted(results: Iterable[_Item], total: int, stage: str, progress: Progres
         yield result
 
 
-def shared_with(pooling: Pooling | None, at: int, dt_s: float) -> Shared:
+def shared_with(pooling: Pooling | None, at: int) -> Shared:
     """What the pool tells of its member ``at``."""
     if pooling is None:
         return Shared(np.zeros((1, 1)), np.ones(1), active=False)
-    jumps = pooling.grid.rates_at(*pooling.own[at]) * dt_s
-    return Shared(jumps, pooling.start[at], active=bool(pooling.p_active[at] >= 0.5))
+    return Shared(pooling.grid.rates_at(*pooling.own[at]), pooling.start[at], active=bool(pooling.p_active[at] >= 0.5))
+
+
+def _pooled(found: Members, progress: Progress) -> tuple[Array, Pooling, list[int]]:
+    """The members' surfaces, what they say together, and each member's best reading."""
+    grid = found.grid()
+    sweeps = in_threads(lambda member: found.surface(member, grid), found.members)
+    each, if_active, if_not = zip(*_counted(sweeps, len(found.members), "Pooling the rates", progress), strict=True)
+    pooling = pool(grid, surfaces := np.array(each))
+    return surfaces, pooling, np.where(pooling.p_active >= 0.5, if_active, if_not).tolist()
+
+
+def _with_mixture(found: Members, pooling: Pooling, readings: list[int]) -> Members:
+    """Tested on the active beads, or on as many of them as say all that there is to say."""
+    active = np.flatnonzero(pooling.p_active >= 0.5)
+    n_points = sum(len(found.members[at].bead.rho_nm) for at in active)
+    if not len(chosen := active[:: n_points // _POINTS_FOR_DWELLS + 1]):
+        return found
+    chains = list(in_threads(lambda at: found.members[at].chain(readings[at]), chosen.tolist()))
+    dts_s = [found.members[at].bead.dt_s for at in chosen]
+    mixture = find_mixture(chains, dts_s, found.model, pooling.grid.rates_at(*pooling.point[:2]))
+    return replace(found, problem=replace(found.problem, mixture=mixture))
 
 
 def _decoded(found: Members, progress: Progress) -> tuple[dict[str, BeadResult], Evidence]:
     n_beads, n_states = len(found.members), len(found.model.states)
     surfaces, pooling, readings = None, None, [0] * n_beads
     if n_states > 1:
-        grid = found.grid()
-        sweeps = in_threads(lambda member: found.surface(member, grid), found.members)
-        each, if_active, if_not = zip(*_counted(sweeps, n_beads, "Pooling the rates", progress), strict=True)
-        surfaces = np.array(each)
-        pooling = pool(grid, surfaces)
-        readings = np.where(pooling.p_active >= 0.5, if_active, if_not).tolist()
+        surfaces, pooling, readings = _pooled(found, progress)
+        mixed = _with_mixture(found, pooling, readings)
+        if mixed.phases is None:
+            found = mixed
+        # Beads that differ, each with exponential dwells, also give dwells that are not exponential when pooled.
+        elif (again := _pooled(mixed, progress))[1].merit > pooling.merit + _PHASES_PRICE:
+            found, (surfaces, pooling, readings) = mixed, again
 
     def decode(at: int) -> BeadResult:
         member = found.members[at]
-        shared = shared_with(pooling, at, member.bead.dt_s)
-        fits = solve_fields(found.problem_of(member, readings[at]), member.bead.fields, shared)
+        fits = solve_fields(found.problem_of(member, readings[at]), member.fields, shared_with(pooling, at))
         return BeadResult(*fits, p_active=float(pooling.p_active[at]) if pooling else np.nan)
 
     results = list(_counted(in_threads(decode, range(n_beads)), n_beads, "Decoding", progress))
@@ -151,7 +174,7 @@ def _information(found: Members, readings: list[int], pooling: Pooling) -> Array
 
     def of_member(at: int) -> Array:
         member = found.members[at]
-        own = uncertainty.root_information(member.chain(readings[at]), rates_per_s * member.bead.dt_s)
+        own = uncertainty.root_information(member.chain(readings[at], found.phases), rates_per_s * member.bead.dt_s)
         return own * pooling.p_active[at]
 
     return np.sum(list(in_threads(of_member, range(len(readings)))), axis=0)
@@ -166,4 +189,4 @@ def population_of(evidence: Evidence) -> Population:
     if found.problem.learning_covariance is not None:
         active_steps = pooling.p_active @ [tally.seen_s for tally in tallies] / found.model.dt_s
         learning = found.problem.learning_covariance / active_steps
-    return estimate(found.model, pooling, tallies, evidence.information, learning)
+    return estimate(found.model, pooling, tallies, evidence.information, learning, found.problem.mixture)

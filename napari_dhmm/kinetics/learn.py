@@ -41,6 +41,9 @@ class Candidate:
         """Of the typical bead."""
         return self.shapes.model(float(np.median([bead.dt_s for bead in self.beads])))
 
+    def model_of(self, reading: int) -> Model:
+        return self.shapes.model(self.beads[self.readings.bead[reading]].dt_s, self.readings.effects[reading])
+
     @property
     def pinned(self) -> Array:
         return np.array([bead.control is not None for bead in self.beads])

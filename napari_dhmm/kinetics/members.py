@@ -10,9 +10,11 @@ from ..arrays import Array, in_threads
 from ..progress import Progress
 from . import uncertainty
 from .apart import have_a_state_of_their_own, set_apart
-from .bead import Bead, rounding
+from .bead import Bead, rounding, unweave
 from .chain import Chain, slow_jumps, updated_jumps
+from .field_order import field_by_field, woven_if_in_order
 from .model import Model
+from .phases import Phases
 from .problem import Problem
 from .rate_grid import RateGrid
 from .selection import checked_controls, learn_states
@@ -24,16 +26,24 @@ _NEGLIGIBLE = 9.0  # In ln P, below a bead's best reading.
 
 @dataclass(frozen=True)
 class Member:
-    """A bead in the pool, made round by ``rounding``. ``models`` has one per reading, with its ``ln_evidence``."""
+    """A bead in the pool, made round by ``rounding``. ``models`` has one per reading, with its ``ln_evidence``.
+
+    A woven bead also has ``field_models``, for one field alone.
+    """
 
     bead: Bead
     models: list[Model]
     ln_evidence: Array
     rounding: Array
     notes: tuple[str, ...] = ()
+    field_models: list[Model] | None = None
 
-    def chain(self, reading: int) -> Chain:
-        return Chain.of(Steps.of(self.bead.fields), self.models[reading])
+    @property
+    def fields(self) -> Array:
+        return unweave(self.bead.fields) if self.bead.woven else self.bead.fields
+
+    def chain(self, reading: int, phases: Phases | None = None) -> Chain:
+        return Chain.of(Steps.of(self.bead.fields), self.models[reading], phases)
 
 
 @dataclass(frozen=True)
@@ -56,11 +66,16 @@ class Members:
         assert self.problem.model is not None
         return self.problem.model
 
+    @property
+    def phases(self) -> Phases | None:
+        return self.problem.mixture.phases if self.problem.mixture else None
+
     def problem_of(self, member: Member, reading: int) -> Problem:
         return replace(
             self.problem,
             dt_s=member.bead.dt_s,
             model=member.models[reading],
+            field_model=member.field_models[reading] if member.field_models else None,
             unlooped_known=self.problem.unlooped_known or member.bead.control is not None,
             warnings=(*member.notes, *self.problem.warnings),
         )
@@ -77,7 +92,8 @@ class Members:
 
     def surface(self, member: Member, grid: RateGrid) -> tuple[Array, int, int]:
         """The bead's surface, summed over its readings; and its best reading if it is active, and if it is not."""
-        surfaces = np.array([grid.surface(member.chain(at), member.bead.dt_s) for at in range(len(member.models))])
+        chains = (member.chain(at, self.phases) for at in range(len(member.models)))
+        surfaces = np.array([grid.surface(chain, member.bead.dt_s) for chain in chains])
         at_centre = surfaces[:, np.flatnonzero(grid.forming == 0)[0], np.flatnonzero(grid.breaking == 0)[0]]
         if_active = logsumexp(at_centre, b=self.start * (1 - self.inactive_share), axis=1)
         ln_inactive = member.ln_evidence - np.logaddexp(if_active, np.log(self.inactive_share + 1e-300))
@@ -119,7 +135,7 @@ def learned(
     """Beads named in ``insisted`` are never set apart."""
     matrices, round_beads = zip(*in_threads(_made_round, beads), strict=True)
     roundings = {bead.name: matrix for bead, matrix in zip(beads, matrices, strict=True)}
-    beads, unfit = checked_controls(round_beads)
+    beads, unfit = checked_controls(woven_if_in_order(round_beads))
     selection = learn_states(beads, n_states, restored(earlier, beads) if earlier else None, progress)
     apart = set_apart(selection.best, insisted, states_given=n_states is not None)
     if have_a_state_of_their_own(selection.best, apart):
@@ -128,13 +144,15 @@ def learned(
         apart |= set_apart(selection.best, insisted, states_given=True)
     best, members = selection.best, []
     candidate, ln_typical = best.candidate, best.weighing.ln_typical
+    of_one_field = field_by_field(best).candidate if beads[0].woven else None
     for at, bead in enumerate(beads):
         if bead.name not in apart:
             own = np.flatnonzero(candidate.readings.bead == at)
             own = own[ln_typical[own] > ln_typical[own].max() - _NEGLIGIBLE]
-            models = [candidate.shapes.model(bead.dt_s, effects) for effects in candidate.readings.effects[own]]
+            models = [candidate.model_of(reading) for reading in own]
+            field_models = [of_one_field.model_of(reading) for reading in own] if of_one_field else None
             notes = (unfit[bead.name],) if bead.name in unfit else ()
-            members.append(Member(bead, models, ln_typical[own], roundings[bead.name], notes))
+            members.append(Member(bead, models, ln_typical[own], roundings[bead.name], notes, field_models))
     several = candidate.n_states > 1
     problem = Problem(
         dt_s=candidate.model.dt_s,

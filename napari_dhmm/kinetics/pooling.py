@@ -196,6 +196,7 @@ class Pooling:
     """``point`` is the best forming, breaking and active share. ``spread`` is estimated even if it is not significant.
 
     Per bead: ``own`` forming and breaking to decode with, the probabilities of its ``start``, and ``p_active``.
+    ``merit`` is ln P less the price of what was added to plain shared rates.
     """
 
     grid: RateGrid
@@ -207,6 +208,7 @@ class Pooling:
     own: Array
     start: Array
     p_active: Array
+    merit: float
 
 
 def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
@@ -247,6 +249,9 @@ def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
         own=own,
         start=grid.equilibrium(own[:, 0], own[:, 1]) if at_equilibrium else np.tile(start, (n_beads, 1)),
         p_active=_p_active(likelihood, point),
+        merit=max(height - _INACTIVE_PRICE, simpler_height)
+        - _HETEROGENEITY_PRICE * heterogeneous.any()
+        - _DISEQUILIBRIUM_PRICE * (not at_equilibrium),
     )
 
 

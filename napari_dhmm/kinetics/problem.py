@@ -8,12 +8,16 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DhmmError
 from . import uncertainty
-from .bead import Bead
+from .bead import Bead, unweave, weave
 from .bead_fit import UNKNOWN, Fit
 from .cautions import cautions
 from .chain import Chain, slow_jumps
+from .doubt import further_doubt
+from .field_order import field_by_field, woven_if_in_order
+from .mixture import Mixture, find_mixture
 from .model import MAX_STATES, Model
 from .selection import TOO_FAST, checked_controls, learn_states
+from .sensitivity import briefest_visit
 from .steps import Steps
 from .two_state import TwoState, jumps_at
 
@@ -31,7 +35,7 @@ class Shared:
     ``start`` holds the probabilities of its first state. A bead that is not ``active`` never loops.
     """
 
-    jumps: Array
+    rates_per_s: Array
     start: Array
     active: bool
 
@@ -54,7 +58,8 @@ class Problem:
     """Step models, ready to be applied to all fields or to one.
 
     ``learning_covariance`` is as ``uncertainty.learning_covariance`` gives it. ``unlooped_known`` says that state 0
-    is unlooped on other grounds than being the only level seen.
+    is unlooped on other grounds than being the only level seen. Where there is a ``field_model``, that is for one
+    field alone, and all the rest is for one chain through both.
     """
 
     dt_s: float
@@ -64,36 +69,73 @@ class Problem:
     unlooped_known: bool = False
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    field_model: Model | None = None
+    mixture: Mixture | None = None
 
     @classmethod
     def alone(cls, bead: Bead, n_states: int | None) -> "Problem":
         """With the step models given, or learned from this bead only."""
         require_consistent(bead, n_states)
         if bead.model:
-            return cls(bead.dt_s, bead.model, unlooped_known=True)
+            return cls(bead.dt_s, bead.model, unlooped_known=True)._with_mixture(bead)
         if bead.seen_s < shortest_usable_s(bead.dt_s, model_given=False):
             return cls(bead.dt_s, None)
-        beads, unfit = checked_controls((bead,))
-        selection = learn_states(beads, n_states)
+        (bead,), unfit = checked_controls(woven_if_in_order([bead]))
+        selection = learn_states((bead,), n_states)
         learned = selection.best.candidate
         return cls(
             dt_s=bead.dt_s,
-            model=learned.shapes.model(bead.dt_s, learned.readings.effects[0]),
+            model=learned.model_of(0),
             first_jumps=learned.jumps,
             learning_covariance=uncertainty.learning_covariance(selection.best) if learned.n_states > 1 else None,
-            unlooped_known=beads[0].control is not None,
+            unlooped_known=bead.control is not None,
             converged=selection.best.converged,
             warnings=(*unfit.values(), *selection.warnings),
+            field_model=field_by_field(selection.best).candidate.model_of(0) if bead.woven else None,
+        )._with_mixture(bead)
+
+    def _with_mixture(self, bead: Bead) -> "Problem":
+        assert self.model is not None
+        if len(self.model.states) == 1 or bead.seen_s < MIN_DURATION_S:
+            return self
+        chain = Chain.of(Steps.of(bead.fields), self.model)
+        rates_per_s = self._own_jumps(chain)[0] / self.dt_s
+        return replace(self, mixture=find_mixture([chain], [self.dt_s], self.model, rates_per_s))
+
+    def of_one_field(self) -> "Problem":
+        if self.field_model is None:
+            return self
+        jumps, covariance = self.first_jumps, self.learning_covariance
+        return replace(
+            self,
+            dt_s=2 * self.dt_s,
+            model=self.field_model,
+            field_model=None,
+            first_jumps=None if jumps is None else 2 * jumps,
+            learning_covariance=covariance,  # Twice the probabilities and half the steps leave it as it is.
         )
 
     def solve(self, fields: Array, shared: Shared | None = None) -> Fit:
+        if self.field_model is None:
+            return self._solve(fields, shared)
+        fit = self._solve(weave(fields), shared)
+        states, p_looped = unweave(fit.states), unweave(fit.p_looped)
+        return replace(fit, model=fit.model and self.field_model, states=states, p_looped=p_looped, one_chain=True)
+
+    def _solve(self, fields: Array, shared: Shared | None) -> Fit:
         steps = Steps.of(fields)
         seen_s = float(steps.known.sum() * steps.weight * self.dt_s)
         if self.model is None or seen_s < (self.dt_s if shared else MIN_DURATION_S):
             return self._too_short(fields, seen_s)
         result = self._decode(steps, np.isfinite(fields[..., 0]), seen_s, shared)
+        if self.mixture and not shared and result.verdict == "looping":
+            result = replace(result, components=self.mixture.components)
         warnings = self.warnings + cautions(result, steps, unlooped_known=self.unlooped_known, pooled=bool(shared))
         return replace(result, converged=result.converged and self.converged, warnings=warnings)
+
+    def _chain(self, steps: Steps) -> Chain:
+        assert self.model is not None
+        return Chain.of(steps, self.model, self.mixture.phases if self.mixture else None)
 
     def _too_short(self, fields: Array, seen_s: float) -> Fit:
         needed_s = shortest_usable_s(self.dt_s, model_given=self.unlooped_known)
@@ -113,20 +155,21 @@ class Problem:
 
     def _decode(self, steps: Steps, known: Array, seen_s: float, shared: Shared | None) -> Fit:
         assert self.model is not None
-        chain = Chain.of(steps, self.model)
+        chain = self._chain(steps)
         staying = np.log(chain.densities.T).sum(axis=1) * chain.weight
         if chain.n_states == 1 or (shared and not shared.active):
             return self._unchanging(0, staying[0], known.shape, seen_s)
         if shared:
-            path = chain.decode(shared.jumps, shared.start).reshape(known.shape)
+            path = chain.decode(shared.rates_per_s * self.dt_s, shared.start).reshape(known.shape)
             if not _switches(path):
                 return self._unchanging(int(path[0, 0]), staying[path[0, 0]], known.shape, seen_s)
             # The rates of a state that this bead never entered would only blur its own lifetimes.
             states = np.union1d(0, path)
             own = self._with_states(states)
-            own_chain = chain if own.model is None or own is self else Chain.of(steps, own.model)
+            own_chain = chain if own is self else own._chain(steps)
             jumps, converged = own._own_jumps(own_chain)
-            log_likelihood, posterior = own_chain.smooth(jumps)[0], chain.smooth(shared.jumps, shared.start)[1]
+            log_likelihood = own_chain.smooth(jumps)[0]
+            posterior = chain.smooth(shared.rates_per_s * self.dt_s, shared.start)[1]
         else:
             states, own, own_chain = np.arange(chain.n_states), self, chain
             jumps, converged = self._own_jumps(chain)
@@ -173,10 +216,11 @@ class Problem:
             model=replace(self.model, states=tuple(self.model.states[state] for state in states)),
             first_jumps=None if jumps is None else jumps[np.ix_(kept, kept)],
             learning_covariance=None if covariance is None else covariance[np.ix_(rates, rates)],
+            mixture=self.mixture and self.mixture.of_states(states),
         )
 
     def _own_jumps(self, chain: Chain) -> tuple[Array, bool]:
-        if chain.n_states == 2:
+        if chain.n_states == 2 and not chain.phases:
             peak, converged = TwoState.of(chain).peak()
             return jumps_at(peak), converged
         return chain.best_jumps(slow_jumps(chain.n_states, self.dt_s) if self.first_jumps is None else self.first_jumps)
@@ -191,7 +235,7 @@ class Problem:
         added = np.zeros((jumps.size - len(jumps),) * 2)
         if self.learning_covariance is not None:
             added = self.learning_covariance * self.dt_s / seen_s
-        if chain.n_states == 2:
+        if chain.n_states == 2 and not chain.phases:
             peak = np.log([jumps[0, 1], jumps[1, 0]])
             variances = uncertainty.ln_lifetime_variances(jumps, openness, added)
             limits = np.exp(TwoState.of(chain).profile_limits(peak, variances))
@@ -205,6 +249,9 @@ class Problem:
             if not ever_unlooped:
                 intervals = [UNKNOWN, (seen_s / EXPECTED_IF_NONE_SEEN, np.inf)]
             intervals = [(low, np.inf if high > _FAR_BEYOND * seen_s else high) for low, high in intervals]
+        if ever_unlooped:
+            doubts = further_doubt(self.model, jumps, self.mixture)
+            intervals = [uncertainty.widened(*own) for own in zip(lifetimes, intervals, doubts, strict=True)]
         measured = [
             float(tau) if low > 0 and high < np.inf else np.nan
             for tau, (low, high) in zip(lifetimes, intervals, strict=True)
@@ -215,7 +262,10 @@ class Problem:
         assert self.model is not None
         n_states = len(self.model.states)
         chance = self.model.openness[0, 1] if state == 0 and n_states > 1 else 1.0
-        bound = UNKNOWN if TOO_FAST in self.warnings else (float(seen_s * chance / EXPECTED_IF_NONE_SEEN), np.inf)
+        depth, briefest_s = briefest_visit(self.model, state, seen_s)
+        bound = (float(seen_s * chance / EXPECTED_IF_NONE_SEEN), np.inf)
+        if TOO_FAST in self.warnings or briefest_s > seen_s:
+            bound = UNKNOWN
         none = np.zeros((n_states, n_states))
         return Fit(
             verdict="no_transitions",
@@ -230,6 +280,8 @@ class Problem:
             tau_lf_interval=bound if state == 0 else UNKNOWN,
             tau_lb_interval=UNKNOWN if state == 0 else bound,
             log_likelihood=float(log_likelihood),
+            briefest_loop_s=briefest_s,
+            loop_depth=depth,
         )
 
 

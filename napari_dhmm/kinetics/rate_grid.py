@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.special import logsumexp
 
 from ..arrays import Array, kernel
 from .chain import Chain
+from .phases import MAX_LEAVING
 from .uncertainty import lifetimes_in_steps
 
 # Close together where the pooled rates will lie. The lowest is a rate that no recording can tell from zero.
@@ -86,14 +88,21 @@ class RateGrid:
 
         Each field counts from its first position, so that a time left out at the start is not taken for mixing.
         """
-        factors = np.ascontiguousarray(self.factors(self.forming[:, None], self.breaking).reshape(-1, self.n_states).T)
-        moves = chain.permitted * self.rates_per_s * dt_s
+        factors = self.factors(self.forming[:, None], self.breaking).reshape(-1, self.n_states).T
+        jumps = self.rates_per_s * dt_s
+        if phases := chain.phases:
+            chain, jumps, factors = chain.of_phases(phases), phases.jumps(jumps), factors[phases.state]
+            factors = np.minimum(factors, MAX_LEAVING / jumps.sum(axis=1, keepdims=True))
+        factors, moves = np.ascontiguousarray(factors), chain.permitted * jumps
         n_fields = round(1 / chain.weight)
         total = np.zeros_like(factors)
         for points in np.split(np.arange(len(chain.levels)), n_fields):
             seen = slice(points[np.argmax(chain.densities[points, 0] != 1)], points[-1] + 1)
-            total += _sweep(chain.densities[seen], chain.levels[seen], moves, factors)
-        return (total.T * chain.weight).reshape(len(self.forming), len(self.breaking), -1)
+            total += chain.weight * _sweep(chain.densities[seen], chain.levels[seen], moves, factors)
+        if phases:
+            total += np.log(phases.share_of_time)[:, None]
+            total = np.array([logsumexp(total[phases.state == state], axis=0) for state in range(self.n_states)])
+        return total.T.reshape(len(self.forming), len(self.breaking), -1)
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import Array, in_threads
+from .bead import weave
 from .bead_fit import Fit
 from .chain import Chain
 from .estimates import Population, Tally
@@ -35,8 +36,9 @@ class RunningFit:
         def last_state(at: int) -> Array:
             if evidence.pooling is None:
                 return np.ones(1)
-            shared = shared_with(evidence.pooling, at, members[at].bead.dt_s)
-            return members[at].chain(evidence.readings[at]).smooth(shared.jumps, shared.start)[1][-1]
+            shared = shared_with(evidence.pooling, at)
+            chain = members[at].chain(evidence.readings[at], evidence.members.phases)
+            return chain.smooth(shared.rates_per_s * members[at].bead.dt_s, shared.start)[1][-1]
 
         fits = [joint.beads[member.bead.name].combined for member in members]
         return cls(evidence, fits, list(in_threads(last_state, range(len(members)))))
@@ -52,16 +54,17 @@ class RunningFit:
         for at, member in enumerate(before.members.members):
             if member.bead.name not in pieces:
                 continue
-            steps, dt_s = Steps.of(pieces[member.bead.name] @ member.rounding), member.bead.dt_s
+            piece = pieces[member.bead.name] @ member.rounding
+            steps, dt_s = Steps.of(weave(piece) if member.bead.woven else piece), member.bead.dt_s
             if not (seen_s := float(steps.known.sum() * steps.weight * dt_s)):
                 continue
             if before.pooling is None or surfaces is None:
                 tallies[at] = replace(tallies[at], seen_s=tallies[at].seen_s + seen_s)
                 continue
-            chain = Chain.of(steps, member.models[before.readings[at]])
+            chain = Chain.of(steps, member.models[before.readings[at]], before.members.phases)
             added = before.pooling.grid.surface(chain, dt_s)
             surfaces[at] += logsumexp(added, b=now[at], axis=-1, keepdims=True)
-            jumps = shared_with(before.pooling, at, dt_s).jumps
+            jumps = shared_with(before.pooling, at).rates_per_s * dt_s
             path = chain.decode(jumps, now[at]).reshape(len(steps.starts), -1)
             tallies[at] = _tallied(tallies[at], int(np.argmax(now[at])), path, seen_s)
             now[at] = chain.smooth(jumps, now[at])[1][-1]
@@ -77,9 +80,9 @@ class RunningFit:
     def population(self) -> Population:
         return population_of(self.evidence)
 
-    def jumps(self, at: int) -> Array:
+    def rates_per_s(self, at: int) -> Array:
         """What to decode a member's newest frames with."""
-        return shared_with(self.evidence.pooling, at, self.evidence.members.members[at].bead.dt_s).jumps
+        return shared_with(self.evidence.pooling, at).rates_per_s
 
     def own_fit(self, at: int) -> Fit:
         """With its verdict, counts and lifetimes up to date. The rest is as it was learned."""

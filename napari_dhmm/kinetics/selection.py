@@ -1,7 +1,7 @@
 """Choose the number of states, by evidence and by physical sense."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..progress import Progress, silent
 from . import starts
 from .bead import Bead
 from .learn import Candidate, Refined
-from .model import MAX_STATES
+from .model import MAX_STATES, Model
 
 # Unmodelled height and rotation of the bead mimic a state that lasts about one correlation time.
 MIN_DWELL_IN_CORRELATION_TIMES = 3.0
@@ -18,7 +18,7 @@ MIN_DWELL_IN_STEPS = 5.0
 # Twice the 3% by which beads differ: focus and drift can change one bead's range by that much.
 MIN_RMS_GAP = 0.06
 # In shortest believable dwells. With fewer independent positions, what is left of an artefact can pass for a state.
-_MIN_SEEN = 10
+MIN_SEEN = 10
 # In ln P. Any misfit of the step model, however slight, outgrows a fixed price in a long enough trace, as a state
 # with countless visits that each show nothing. The visits to a real state can be seen one by one.
 _PRICE_PER_MOVE = 0.25
@@ -52,7 +52,7 @@ def learn_states(
     best = (earlier[0] if earlier else starts.one_state(beads)).refined(2 * _ROUND)
     ladder = [best]
     for size in range(2, (n_states or MAX_STATES) + 1):
-        contest = _Contest(best, _price(size, sum(bead.n_steps for bead in beads)), progress)
+        contest = _Contest(best, price_of_a_state(size, sum(bead.n_steps for bead in beads)), progress)
         tried = contest.entries(earlier[size - 1 : size])
         supported = contest.winner(tried)
         ladder.append(supported or tried[0])
@@ -79,7 +79,7 @@ def learn_states(
     return Selection(best, ladder, tuple(warnings))
 
 
-def _price(size: int, n_steps: float) -> float:
+def price_of_a_state(size: int, n_steps: float) -> float:
     """What the Bayesian information criterion asks for one more state."""
     return (3 + 2 * (size - 1)) / 2 * math.log(n_steps)
 
@@ -161,13 +161,12 @@ class _Contest:
         return bool(np.all(local_nm[1:] < _STRIKING_RATIO * local_nm[:-1]))
 
 
-def _believable_steps(entry: Refined) -> float:
-    model = entry.candidate.model
+def believable_steps(model: Model) -> float:
     return max(MIN_DWELL_IN_CORRELATION_TIMES * model.correlation_time_s / model.dt_s, MIN_DWELL_IN_STEPS)
 
 
 def _seen_enough(entry: Refined) -> Array:
-    return entry.steps > _MIN_SEEN * _believable_steps(entry)
+    return entry.steps > MIN_SEEN * believable_steps(entry.candidate.model)
 
 
 def _briefest_dwell(entry: Refined) -> float:
@@ -176,7 +175,7 @@ def _briefest_dwell(entry: Refined) -> float:
     leaving = (candidate.jumps * candidate.model.openness).sum(axis=1)
     if candidate.pinned.any() and not _seen_enough(entry)[0]:
         leaving = leaving[1:]
-    return float(1 / leaving.max() / _believable_steps(entry))
+    return float(1 / leaving.max() / believable_steps(candidate.model))
 
 
 def _makes_sense(entry: Refined) -> bool:
@@ -233,4 +232,4 @@ def checked_controls(beads: tuple[Bead, ...]) -> tuple[tuple[Bead, ...], dict[st
                 "The control of this bead has several states itself, so it was not used. A control must be free of "
                 "protein."
             )
-    return tuple(Bead(bead.name, bead.fields, bead.dt_s) if bead.name in reasons else bead for bead in beads), reasons
+    return tuple(replace(bead, control=None) if bead.name in reasons else bead for bead in beads), reasons

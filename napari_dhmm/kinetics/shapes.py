@@ -43,6 +43,12 @@ class Shapes:
     def with_reach(self, reach_nm: float) -> "Shapes":
         return Shapes(self.values * (reach_nm / self.reach_nm) ** _POWERS, reach_nm)
 
+    def at_twice_the_step(self, memories: Array) -> "Shapes":
+        """Exact for harmonic states with these correlations from one position to the next."""
+        values = self.values.copy()
+        values[:, 0] *= np.abs(memories) / (1 + memories**2)
+        return Shapes(values, self.reach_nm)
+
     def units_nm(self, effects: Array) -> Array:
         return self.reach_nm * np.exp(effects.sum(axis=1))
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .chain import MAX_LEAVING, Chain
+from .chain import Chain
+from .phases import MAX_LEAVING
 from .recursions import two_state_sweep
 
 DROP_95 = 1.9207  # Half the 95% point of chi-squared with one degree of freedom.

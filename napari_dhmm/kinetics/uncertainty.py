@@ -28,16 +28,16 @@ def from_roots(roots: Array, n_states: int) -> Array:
     return jumps
 
 
-def _information(score: Callable[[Array], Array], point: Array, nudges: Array) -> Array:
+def information(score: Callable[[Array], Array], point: Array, nudges: Array) -> Array:
     here = score(point)
     slopes = np.array([(here - score(point + move)) / move.sum() for move in np.diag(nudges)])
     return (slopes + slopes.T) / 2
 
 
-def inverse(information: Array) -> Array:
+def inverse(curvature: Array) -> Array:
     """A direction that the data do not constrain gets a huge variance instead of an error."""
-    scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-12)
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    scale = 1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-12)
+    values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
     return (vectors / np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(scale, scale)
 
 
@@ -49,7 +49,7 @@ def root_information(chain: Chain, jumps: Array) -> Array:
         return jump_score(chain.smooth(trial)[2], trial, chain.permitted)
 
     roots = to_roots(jumps)
-    return _information(score, roots, 1e-3 * roots + 1e-6)
+    return information(score, roots, 1e-3 * roots + 1e-6)
 
 
 def learning_covariance(learned: Refined) -> Array:
@@ -76,9 +76,9 @@ def learning_covariance(learned: Refined) -> Array:
         return np.r_[jump_score(seen.counts.sum(axis=0), jumps, permitted), seen.score[:, : values.size].sum(axis=0)]
 
     nudges = np.r_[1e-3 * roots + 1e-6, 1e-4 * np.repeat(np.abs(values[:, :2]).sum(axis=1), 3)]
-    information = _information(score, np.r_[roots, values.ravel()], nudges)
+    whole_curvature = information(score, np.r_[roots, values.ravel()], nudges)
     rates = slice(len(roots))
-    added = inverse(information)[rates, rates] - inverse(information[rates, rates])
+    added = inverse(whole_curvature)[rates, rates] - inverse(whole_curvature[rates, rates])
     return added * sum(bead.n_steps for bead in candidate.beads)
 
 
@@ -106,6 +106,13 @@ def lifetime_interval(lifetime: float, ln_variance: float) -> tuple[float, float
     """The likelihood interval of a mean of 1 / ``ln_variance`` exponential dwells."""
     argument = -np.exp(-1 - DROP_95 * np.clip(ln_variance, 1e-9, 300))
     return lifetime / -lambertw(argument, -1).real, lifetime / -lambertw(argument).real
+
+
+def widened(value: float, interval: tuple[float, float], ln_variances: Array) -> tuple[float, float]:
+    """With a variance of ln added below, and one above."""
+    with np.errstate(divide="ignore"):
+        margins = np.sqrt(np.log(np.array(interval) / value) ** 2 + 2 * DROP_95 * ln_variances)
+    return value * float(np.exp(-margins[0])), value * float(np.exp(margins[1]))
 
 
 def jump_limits(jumps: Array, covariance: Array) -> tuple[Array, Array]:

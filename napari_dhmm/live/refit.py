@@ -19,7 +19,7 @@ from ..kinetics.joint import fit_pool, long_enough, poolable
 from ..kinetics.model import Model
 from ..kinetics.running import RunningFit
 from ..pipeline.controls import Control
-from ..pipeline.fitting import Prepared
+from ..pipeline.fitting import Prepared, without_artefacts
 from ..progress import Progress
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
@@ -122,8 +122,13 @@ class Refitter:
             self._control = None if self._model else Control.before_protein(recording, settings)
             self._protein_added = settings.protein_added
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
+
+        def fit(now: list[Prepared], _: object) -> tuple[tuple[RunningFit, ...], dict[str, Fit]]:
+            fits = _running_fits(poolable(tuple(now[0].beads())), settings, self._stop_if_ended)
+            return fits, {name: own for one in fits for name, own in zip(one.names, one.learned, strict=True)}
+
+        (prepared,), fits = without_artefacts([prepared], fit)
         beads = tuple(_live_bead(trace, recording.dt_s) for trace in prepared.cleaned.traces)
-        fits = _running_fits(poolable(tuple(prepared.beads())), settings, self._stop_if_ended)
         self._learned = _Past(len(recording.frames), beads, fits)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
@@ -150,7 +155,7 @@ class Refitter:
             for at, name in enumerate(running.names):
                 fits[int(name)] = own = running.own_fit(at)
                 assert own.model is not None
-                self._decoding[int(name)] = own.model, running.jumps(at)
+                self._decoding[int(name)] = own.model, running.rates_per_s(at) * dt_s
         beads = [replace(bead, fit=fits.get(int(bead.bead))) for bead in now.beads]
         pooled = now.fits[0].population if now.fits and len(now.fits[0].names) > 1 else None
         return Update(beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled)

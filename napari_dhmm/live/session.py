@@ -13,7 +13,7 @@ from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
 from ..io.results.folder import require_writable
 from ..pipeline.controls import step_sources
-from ..pipeline.fitting import fit_beads, prepare
+from ..pipeline.fitting import fit_recordings, prepare
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
 from ..results import wording
@@ -180,7 +180,7 @@ class LiveSession:
         movie = self._recorder.path if self._recorder else self.source.path
         described = describe_input(movie) if movie else {"name": self.source.name, "path": None}
         prepared = prepare(recording, self.settings, described, progress)
-        self.analysis = prepared.analysis(fit_beads([prepared], progress))
+        (self.analysis,) = fit_recordings([prepared], progress)
         try:
             self.analysis.save(self.out, overwrite=True)
         except OSError as error:

@@ -23,7 +23,8 @@ _SAME_ANCHOR_NM = 1500.0
 
 def control_settings(settings: Settings) -> Settings:
     """A control shares the microscope's settings, but not the experiment's time range or choice of beads."""
-    return settings.replace(start=None, end=None, protein_added=None, include=(), exclude=(), exclude_span=())
+    choices = dict.fromkeys(("include", "exclude", "exclude_span", "keep_states"), ())
+    return settings.replace(start=None, end=None, protein_added=None, **choices)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ..settings import Settings
 from ..storage import Analysis
 from ..traces.clean import clean
 from .controls import require_step_sources
-from .fitting import fit_beads, prepare, solution_to_resume
+from .fitting import fit_recordings, prepare, solution_to_resume
 from .reading import is_result_folder, read_recording
 
 
@@ -28,14 +28,14 @@ def analyze(
     prepared = prepare(recording, settings, describe_input(source), progress, checkpoints)
     was_fitted = is_result_folder(source) and has_run(Path(source))
     earlier = solution_to_resume(read_run(Path(source)), recording, settings) if was_fitted else None
-    return prepared.analysis(fit_beads([prepared], progress, earlier))
+    return fit_recordings([prepared], progress, earlier)[0]
 
 
 def refit(analysis: Analysis, settings: Settings, progress: Progress = silent) -> Analysis:
     """The same tracks with other options, which may correct the pixel size and the interval."""
     recording = analysis.recording().rescaled(settings.pixel_size, settings.frame_interval)
     prepared = prepare(recording, settings, analysis.run["input"], progress)
-    return prepared.analysis(fit_beads([prepared], progress, solution_to_resume(analysis.run, recording, settings)))
+    return fit_recordings([prepared], progress, solution_to_resume(analysis.run, recording, settings))[0]
 
 
 def track(

@@ -7,15 +7,17 @@ import numpy as np
 from ..arrays import Array, moving_mean, runs
 from ..results.tables import BeadView
 from ..traces.trace import Flag
-from .plots import ALERT, Plot, Series
+from .plots import ALERT, GREY, Plot, Series
 
 WINDOW_S = 4.0
 _BINS = 60
 LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.STUCK: ("stuck", "#8c6d31"),
-    Flag.OUTLIER: ("outlier", "#d55e00"),
+    Flag.OUTLIER: ("outlier", ALERT),
     Flag.LOST: ("lost", "#555555"),
-    Flag.EXCLUDED: ("left out", "#999999"),
+    Flag.EXCLUDED: ("left out", GREY),
+    Flag.OFF_ANCHOR: ("off anchor", "#7b3294"),
+    Flag.SWAY: ("sway", "#1b7837"),
 }
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
 
 from ..arrays import Array
 from ..errors import DhmmError
@@ -111,21 +112,47 @@ def make_scene(
 
 
 def make_field(
-    tethers: Sequence[Tether], duration_s: float, dt_s: float, rng: np.random.Generator, scale_sd: float = 0.03
+    tethers: Sequence[Tether],
+    duration_s: float,
+    dt_s: float,
+    rng: np.random.Generator,
+    scale_sd: float = 0.03,
+    fields: tuple[str, ...] = PROGRESSIVE,
 ) -> Scene:
     """Drifting beads with a tether each, at equilibrium from the start. They differ in scale, and are a little oval."""
-    scene = make_scene(
-        ["stuck"] * len(tethers), duration_s, dt_s=dt_s, fields=PROGRESSIVE, seed=int(rng.integers(2**31))
-    )
+    scene = make_scene(["stuck"] * len(tethers), duration_s, dt_s=dt_s, fields=fields, seed=int(rng.integers(2**31)))
+    n, step_s = scene.looped.shape[1], dt_s / len(fields)
     for bead, tether in enumerate(tethers):
         settling_s = 4 * tether.tau_lb_s if np.isfinite(tether.tau_lf_s + tether.tau_lb_s) else 0
-        xyz_nm, looped = tether.simulate(scene.n_frames + round(settling_s / dt_s), dt_s, rng)
+        xyz_nm, looped = tether.simulate(n + round(settling_s / step_s), step_s, rng)
         along, across = rng.normal(0, scale_sd, 2)
         shape = np.exp(rng.normal(0, scale_sd)) * np.array([[1 + along, across], [across, 1 - along]])
         xyz_nm[:, :2] = xyz_nm[:, :2] @ shape
-        scene.xyz_nm[bead] += xyz_nm[-scene.n_frames :]
-        scene.looped[bead] = looped[-scene.n_frames :]
+        scene.xyz_nm[bead] += xyz_nm[-n:]
+        scene.looped[bead] = looped[-n:]
     return replace(scene, kinds=tuple("looping" if np.isfinite(own.tau_lf_s) else "unlooped" for own in tethers))
+
+
+def with_sway(
+    scene: Scene, rng: np.random.Generator, rms_nm: float, period_s: float, *, regular: bool = True, lasting_s: float = 8
+) -> Scene:
+    """The stage sways in an ellipse for a fifth of the time, in spells of about ``lasting_s``.
+
+    Unless the sway is ``regular``, it is a random motion with about this period.
+    """
+    n, step_s = scene.xyz_nm.shape[1], scene.dt_s / len(scene.fields)
+    times_s = np.arange(n) * step_s
+    if regular:
+        phases = 2 * np.pi * times_s / period_s
+        motion = np.column_stack([np.cos(phases), np.sin(phases)])
+    else:
+        motion = gaussian_filter1d(rng.normal(size=(n, 2)), period_s / step_s / (2 * np.pi), axis=0)
+    angle = rng.uniform(0, np.pi)
+    motion = motion * [1, rng.random()] @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    switches_s = np.cumsum(rng.exponential(np.tile([4 * lasting_s, lasting_s], int(times_s[-1] / lasting_s) + 10)))
+    strength = gaussian_filter1d((np.searchsorted(switches_s, times_s) % 2).astype(float), 0.3 / step_s)
+    sway_nm = motion * (strength * rms_nm / np.sqrt(np.mean(np.sum(motion**2, axis=1))))[:, None]
+    return replace(scene, xyz_nm=scene.xyz_nm + np.pad(sway_nm, ((0, 0), (0, 1))), drift_nm=scene.drift_nm + sway_nm)
 
 
 def with_companions(

@@ -6,24 +6,48 @@ It shares nothing with the step models of the fit, which is what makes it a test
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, kernel
 from ..kinetics.sampling import regime_schedule
 
+UNLOOPED, LOOPED, ADSORBED = range(3)
 _NM_PER_BP = 0.34
 _PERSISTENCE_NM = 45.0
+_KT_PN_NM = 4.1
 _KT_OVER_6_PI_VISCOSITY = 2.2e8  # nm^3/s, in water at room temperature.
-_SUBSTEP_S = 5e-4
-_MAX_EXTENSION_TO_LOOP = 0.85  # Of the looped contour length.
+_SUBSTEP_S, _SUBSTEP_RADIUS_NM = 5e-4, 240.0  # A smaller bead is faster, and needs shorter substeps.
+_MAX_EXTENSION_TO_LOOP = 0.85  # Of the contour length that is left.
+_FORBIDDEN = 1e30
+
+# Kinds of dwell in one state: the share of each, and its lifetime. Only the ratios of the lifetimes count.
+Kinds = Sequence[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Adsorption:
+    """The DNA sticks to the glass ``offset_nm`` from its anchor, which leaves ``free_bp`` of it free.
+
+    ``every_s`` counts only the time in which the bead is near enough. As a ``second_tether``, another DNA of
+    ``free_bp`` holds the bead from there, and the first stays as it is.
+    """
+
+    every_s: float = 20.0
+    lasting_s: float = 15.0
+    offset_nm: float = 60.0
+    free_bp: float = 570.0
+    same_place: bool = True
+    second_tether: bool = False
 
 
 @dataclass(frozen=True)
 class Tether:
     """Defaults are the lambda construct of the paper.
 
-    ``changes`` lists (time_s, tau_lf_s, tau_lb_s) of later regimes.
+    ``changes`` lists (time_s, tau_lf_s, tau_lb_s) of later regimes. Unless the bead ``rotates``, the chain ends at its
+    nearest point. A position is the mean over the last ``exposure`` share of its time step. ``flow_pn`` pulls along x.
     """
 
     tau_lf_s: float = 5.8
@@ -33,70 +57,176 @@ class Tether:
     bead_radius_nm: float = 240.0
     second_anchor_nm: float = 0.0
     changes: Sequence[tuple[float, float, float]] = ()
-
-    def can_loop(self, xyz_nm: Array) -> Array:
-        """Where the chain is slack enough for a loop to form; tau_LF counts only this time."""
-        x, y, gap = xyz_nm.T
-        extension = np.sqrt(x**2 + y**2 + (gap + self.bead_radius_nm) ** 2) - self.bead_radius_nm
-        return extension < _MAX_EXTENSION_TO_LOOP * self.looped_bp * _NM_PER_BP
+    rotates: bool = False
+    exposure: float = 0.0
+    flow_pn: float = 0.0
+    unlooped_kinds: Kinds = ((1.0, 1.0),)
+    looped_kinds: Kinds = ((1.0, 1.0),)
+    adsorption: Adsorption | None = None
 
     def simulate(self, n: int, dt_s: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """(n, 3) x, y and the gap under the bead in nm, and (n,) whether it is looped."""
+        xyz_nm, states, _ = self.run(n, dt_s, rng)
+        return xyz_nm, (states == LOOPED).astype(np.int8)
+
+    def run(self, n: int, dt_s: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Positions, states, and where the chain is slack enough for a loop to form; tau_LF counts only that time."""
         lifetimes, regime = regime_schedule(n, dt_s, self.tau_lf_s, self.tau_lb_s, self.changes)
-        substeps = math.ceil(dt_s / _SUBSTEP_S)
-        contours = np.array([self.length_bp, self.looped_bp]) * _NM_PER_BP
-        step_nm = math.sqrt(2 * _KT_OVER_6_PI_VISCOSITY / self.bead_radius_nm * dt_s / substeps)
-        chances = dt_s / substeps / lifetimes
-        return _diffuse(
-            regime, chances, substeps, contours, self.bead_radius_nm, self.second_anchor_nm / 2, step_nm, rng
+        substeps = math.ceil(dt_s / _SUBSTEP_S * max(_SUBSTEP_RADIUS_NM / self.bead_radius_nm, 1))
+        substep_s, sticking = dt_s / substeps, self.adsorption or Adsorption(every_s=np.inf)
+        physics = _Physics(
+            radius=float(self.bead_radius_nm),
+            unlooped=self.length_bp * _NM_PER_BP,
+            looped=self.looped_bp * _NM_PER_BP,
+            half_span=self.second_anchor_nm / 2,
+            force=self.flow_pn / _KT_PN_NM,
+            step=math.sqrt(2 * _KT_OVER_6_PI_VISCOSITY / self.bead_radius_nm * substep_s),
+            rotates=self.rotates,
+            substeps=substeps,
+            exposed=max(round(self.exposure * substeps), 1),
+            adsorbing=substep_s / sticking.every_s,
+            desorbing=substep_s / sticking.lasting_s,
+            offset=float(sticking.offset_nm),
+            adsorbed=sticking.free_bp * _NM_PER_BP,
+            same_place=sticking.same_place,
+            second_tether=sticking.second_tether,
         )
+        kinds = _with_unit_mean(self.unlooped_kinds), _with_unit_mean(self.looped_kinds)
+        return _diffuse(regime, substep_s / lifetimes, physics, *kinds, rng)
+
+
+def _with_unit_mean(kinds: Kinds) -> Array:
+    shares, lifetimes = np.array(kinds, float).T
+    return np.column_stack([shares / shares.sum(), lifetimes / np.average(lifetimes, weights=shares)])
+
+
+class _Physics(NamedTuple):
+    """Lengths are in nm, energies in kT, and chances are per substep. A state's name stands for its contour length."""
+
+    radius: float
+    unlooped: float
+    looped: float
+    half_span: float
+    force: float
+    step: float
+    rotates: bool
+    substeps: int
+    exposed: int
+    adsorbing: float
+    desorbing: float
+    offset: float
+    adsorbed: float
+    same_place: bool
+    second_tether: bool
+
+
+Vector = tuple[float, float, float]
 
 
 @kernel
-def _chain_energy(x: float, y: float, gap: float, radius: float, contour: float) -> float:
-    """Marko-Siggia free energy in kT of a chain that reaches the nearest point of the bead."""
-    stretch = (math.sqrt(x * x + y * y + (gap + radius) ** 2) - radius) / contour
-    if gap < 0 or stretch >= 1:
-        return 1e30
+def _extension(bead: Vector, facing: Vector, anchor_x: float, anchor_y: float, physics: _Physics) -> float:
+    """From an anchor to the chain's end on the bead, which lies in the direction ``facing`` from its centre."""
+    x, y, height = bead[0] - anchor_x, bead[1] - anchor_y, bead[2] + physics.radius
+    if not physics.rotates:
+        return math.sqrt(x * x + y * y + height**2) - physics.radius
+    radius = physics.radius
+    return math.sqrt((x + radius * facing[0]) ** 2 + (y + radius * facing[1]) ** 2 + (height + radius * facing[2]) ** 2)
+
+
+@kernel
+def _chain_energy(extension: float, contour: float) -> float:
+    """The free energy of Marko and Siggia."""
+    stretch = extension / contour
+    if stretch >= 1:
+        return _FORBIDDEN
     return contour / _PERSISTENCE_NM * (0.25 / (1 - stretch) - 0.25 * (1 + stretch) + 0.5 * stretch**2)
 
 
 @kernel
-def _energy(x: float, y: float, gap: float, radius: float, contour: float, half_span: float) -> float:
-    first = _chain_energy(x - half_span, y, gap, radius, contour)
-    return first + _chain_energy(x + half_span, y, gap, radius, contour) if half_span else first
+def _energy(bead: Vector, facing: Vector, state: int, site: tuple[float, float], physics: _Physics) -> float:
+    if bead[2] < 0:
+        return _FORBIDDEN
+    energy = -physics.force * bead[0]
+    if state == ADSORBED:
+        energy += _chain_energy(_extension(bead, facing, site[0], site[1], physics), physics.adsorbed)
+        if not physics.second_tether:
+            return energy
+    contour = physics.looped if state == LOOPED else physics.unlooped
+    energy += _chain_energy(_extension(bead, facing, physics.half_span, 0.0, physics), contour)
+    if physics.half_span:
+        energy += _chain_energy(_extension(bead, facing, -physics.half_span, 0.0, physics), contour)
+    return energy
+
+
+@kernel
+def _moved(
+    bead: Vector, facing: Vector, state: int, site: tuple[float, float], physics: _Physics, rng: np.random.Generator
+) -> tuple[Vector, Vector]:
+    """Metropolis dynamics: small steps give Brownian motion, and the equilibrium is exact."""
+    energy, near = _energy(bead, facing, state, site, physics), physics.radius / (bead[2] + physics.radius)
+    lateral = physics.step * math.sqrt(1 - 9 / 16 * near + near**3 / 8 - 45 / 256 * near**4 - near**5 / 16)  # Faxen
+    trial = bead[0] + lateral * rng.standard_normal(), bead[1] + lateral * rng.standard_normal(), bead[2]
+    tried = _energy(trial, facing, state, site, physics)
+    if rng.standard_exponential() > tried - energy:
+        bead, energy = trial, tried
+    trial = bead[0], bead[1], bead[2] + 0.55 * physics.step * rng.standard_normal()
+    tried = _energy(trial, facing, state, site, physics)
+    if rng.standard_exponential() > tried - energy:
+        bead, energy = trial, tried
+    if physics.rotates:
+        angle = math.sqrt(0.75) * physics.step / physics.radius  # Stokes' drag on a turning sphere.
+        x = facing[0] + angle * rng.standard_normal()
+        y = facing[1] + angle * rng.standard_normal()
+        z = facing[2] + angle * rng.standard_normal()
+        norm = math.sqrt(x * x + y * y + z * z)
+        trial = x / norm, y / norm, z / norm
+        if rng.standard_exponential() > _energy(bead, trial, state, site, physics) - energy:
+            facing = trial
+    return bead, facing
+
+
+@kernel
+def _draw_lifetime(kinds: Array, rng: np.random.Generator) -> float:
+    if len(kinds) == 1:
+        return 1.0
+    return kinds[min(np.searchsorted(np.cumsum(kinds[:, 0]), rng.random()), len(kinds) - 1), 1]
+
+
+@kernel
+def _draw_site(offset: float, rng: np.random.Generator) -> tuple[float, float]:
+    angle = 2 * math.pi * rng.random()
+    return offset * math.cos(angle), offset * math.sin(angle)
 
 
 @kernel
 def _diffuse(
-    regime: Array,
-    chances: Array,
-    substeps: int,
-    contours: Array,
-    radius: float,
-    half_span: float,
-    step: float,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Metropolis dynamics: small steps give Brownian motion, and the equilibrium is exact."""
-    positions, states = np.empty((len(regime), 3)), np.empty(len(regime), np.int8)
-    x, y, gap, state = 0.0, 0.0, 0.1 * contours[1], int(chances[0, 1] == 0 and chances[0, 0] > 0)
-    for t in range(-50, len(regime)):
-        for _ in range(substeps):
-            if rng.random() < chances[regime[max(t, 0)], state]:
-                extension = math.sqrt(x * x + y * y + (gap + radius) ** 2) - radius
-                if state == 1 or extension < _MAX_EXTENSION_TO_LOOP * contours[1]:
+    regime: Array, chances: Array, physics: _Physics, unlooped: Array, looped: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """``chances`` is per regime, of forming and of breaking a loop. ``unlooped`` and ``looped`` are the kinds."""
+    n = len(regime)
+    positions, states, slack = np.zeros((n, 3)), np.empty(n, np.int8), np.empty(n, np.bool_)
+    bead, facing = (0.0, 0.0, 0.1 * physics.looped), (0.0, 0.0, -1.0)
+    state = LOOPED if chances[0, 1] == 0 and chances[0, 0] > 0 else UNLOOPED
+    lifetime = _draw_lifetime(looped if state == LOOPED else unlooped, rng)
+    site = _draw_site(physics.offset, rng) if physics.adsorbing else (0.0, 0.0)
+    reach = _MAX_EXTENSION_TO_LOOP * physics.looped
+    for t in range(-50, n):
+        for substep in range(physics.substeps):
+            chance = rng.random()
+            if state == ADSORBED:
+                state = UNLOOPED if chance < physics.desorbing else ADSORBED
+            elif chance < chances[regime[max(t, 0)], state] / lifetime:
+                if state == LOOPED or _extension(bead, facing, 0.0, 0.0, physics) < reach:
                     state = 1 - state
-            energy = _energy(x, y, gap, radius, contours[state], half_span)
-            near = radius / (gap + radius)
-            lateral = step * math.sqrt(1 - 9 / 16 * near + near**3 / 8 - 45 / 256 * near**4 - near**5 / 16)  # Faxen
-            new_x, new_y = x + lateral * rng.standard_normal(), y + lateral * rng.standard_normal()
-            moved = _energy(new_x, new_y, gap, radius, contours[state], half_span)
-            if rng.standard_exponential() > moved - energy:
-                x, y, energy = new_x, new_y, moved
-            new_gap = gap + 0.55 * step * rng.standard_normal()
-            if rng.standard_exponential() > _energy(x, y, new_gap, radius, contours[state], half_span) - energy:
-                gap = new_gap
+                    lifetime = _draw_lifetime(looped if state == LOOPED else unlooped, rng)
+            elif state == UNLOOPED and 1 - chance < physics.adsorbing:
+                site = site if physics.same_place else _draw_site(physics.offset, rng)
+                if _extension(bead, facing, site[0], site[1], physics) < _MAX_EXTENSION_TO_LOOP * physics.adsorbed:
+                    state = ADSORBED
+            bead, facing = _moved(bead, facing, state, site, physics, rng)
+            if t >= 0 and substep >= physics.substeps - physics.exposed:
+                for axis in range(3):
+                    positions[t, axis] += bead[axis] / physics.exposed
         if t >= 0:
-            positions[t, 0], positions[t, 1], positions[t, 2], states[t] = x, y, gap, state
-    return positions, states
+            states[t], slack[t] = state, _extension(bead, facing, 0.0, 0.0, physics) < reach
+    return positions, states, slack

@@ -14,7 +14,7 @@ from ..errors import DhmmError
 from ..io.results import folder as result_folder
 from ..io.results.csv_files import read_csv
 from ..pipeline.controls import require_step_sources
-from ..pipeline.fitting import Prepared, fit_beads, prepare
+from ..pipeline.fitting import Prepared, fit_recordings, prepare
 from ..pipeline.reading import read_recording
 from ..progress import Progress
 from ..results.assemble import describe_input, model_inputs
@@ -174,14 +174,14 @@ def _fit(recordings: list[Prepared], condition: str, progress: Progress) -> list
     classes = _by_frame_interval(recordings)
     analyses: dict[str, Analysis] = {}
     for members in classes:
-        joint = fit_beads(members, progress)
         group = {
             "condition": condition,
             "condition_inputs": [recording.source for recording in recordings],
             "label": condition if len(classes) == 1 else f"{condition}, {members[0].recording.dt_s:.3g} s frames",
             "inputs": [recording.source["name"] for recording in members],
         }
-        analyses |= {recording.prefix: recording.analysis(joint, group) for recording in members}
+        fitted = fit_recordings(members, progress, group=group)
+        analyses |= {recording.prefix: analysis for recording, analysis in zip(members, fitted, strict=True)}
     return [analyses[recording.prefix] for recording in recordings]
 
 

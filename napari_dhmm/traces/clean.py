@@ -1,5 +1,6 @@
 """From raw tracks to drift-free traces with their artefacts flagged and their beads screened."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,11 +29,20 @@ class Cleaned:
     drifts: dict[BeadId | None, Drift]
     warnings: list[str]
 
+    def own_slow_mean_nm(self, trace: Trace) -> Array | None:
+        """The drift of a bead that gave its own, without the stage's jumps."""
+        drift = self.drifts.get(trace.track.bead) or self.drifts.get(None)
+        if self.drift_method != "self" or drift is None:
+            return None
+        steps = np.diff(drift.xy_nm, axis=0, prepend=0)
+        steps[drift.jumps] = 0
+        return np.cumsum(steps, axis=0)[trace.track.slots]
+
 
 class _Bead:
     """A track while it is being cleaned."""
 
-    def __init__(self, track: Track, recording: RawTracks, settings: Settings, not_single: str) -> None:
+    def __init__(self, track: Track, recording: RawTracks, settings: Settings, not_single: str, known: Array | None) -> None:
         self.track, self.dt_s, self._settings = track, recording.dt_s, settings
         self.forced = str(track.bead) in settings.include
         self.excluded = str(track.bead) in settings.exclude
@@ -48,6 +58,8 @@ class _Bead:
             self.status, self.reason = "not_single", not_single
         elif self.status == "ok" and track.error_nm is not None:
             self._judge_the_error(track.error_nm, screening.short_range_nm(raw[0], self.dt_s))
+        if known is not None:
+            self.unseen = np.where(self.unseen == Flag.OK, known, self.unseen).astype(np.int8)
         self.tethered = self.status == "ok" or (self.forced and self.status != "short")
         self.quiet = artefacts.quiet_points(raw, self.dt_s) if self.tethered else np.zeros(raw.shape[1], bool)
         self.flags = np.where((self.unseen == Flag.OK) & self.quiet, Flag.STUCK, self.unseen).astype(np.int8)
@@ -142,12 +154,17 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
     flags[fields, points + 1] = Flag.INTERPOLATED
 
 
-def clean(recording: RawTracks, settings: Settings) -> Cleaned:
+def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array] | None = None) -> Cleaned:
+    """``known`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
     each: Any = in_threads if n_slots > _WORTH_THREADS else map
-    several = not_single(recording)
-    beads = list(each(lambda track: _Bead(track, recording, settings, several.get(track.bead, "")), recording.tracks))
+    several, flags = not_single(recording), known or {}
+
+    def begin(track: Track) -> _Bead:
+        return _Bead(track, recording, settings, several.get(track.bead, ""), flags.get(track.bead))
+
+    beads = list(each(begin, recording.tracks))
     tethered = [bead for bead in beads if bead.tethered]
     anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
     references = [bead for bead in anchored if not bead.excluded]
@@ -184,7 +201,7 @@ def _doubts(beads: list[_Bead]) -> list[str]:
 
 
 def _unknown_beads(recording: RawTracks, settings: Settings) -> list[str]:
-    named = {*settings.include, *settings.exclude, *(bead for bead, _, _ in settings.exclude_span)}
+    named = {*settings.include, *settings.exclude, *settings.keep_states, *(bead for bead, _, _ in settings.exclude_span)}
     unknown = named - {str(track.bead) for track in recording.tracks}
     return [f"There is no bead {bead} to include or exclude. Check the ids in beads.csv." for bead in sorted(unknown)]
 

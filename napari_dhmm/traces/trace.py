@@ -18,6 +18,8 @@ class Flag(IntEnum):
     OUTLIER = 3
     LOST = 4
     EXCLUDED = 5
+    OFF_ANCHOR = 6
+    SWAY = 7
 
 
 @dataclass(frozen=True)

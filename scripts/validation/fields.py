@@ -28,8 +28,7 @@ QUANTITIES = {
 @cache
 def _able_to_loop(construct):
     tether, dt_s = CONSTRUCTS[construct]
-    xyz_nm, _ = replace(tether, tau_lf_s=np.inf).simulate(100_000, dt_s, np.random.default_rng(0))
-    return tether.can_loop(xyz_nm).mean()
+    return replace(tether, tau_lf_s=np.inf).run(100_000, dt_s, np.random.default_rng(0))[2].mean()
 
 
 def _log_uniform(rng, low, high, size=None):

@@ -158,17 +158,18 @@ def test_files_of_one_bead_share_a_fit_which_is_redone_when_one_is_added(tmp_pat
 
 def test_a_recording_that_breaks_the_fit_or_has_changed_costs_the_others_nothing(tmp_path, monkeypatch):
     one_bead_files(tmp_path, {"a": 300, "b": 300, "c": 300})
-    fit_beads = condition.fit_beads
+    fit_recordings = condition.fit_recordings
 
     def study():
         jobs = [Job(tmp_path / f"{name}.npy") for name in "abc"]
         return {one.folder.name: one.error for one in run_study(jobs, tmp_path / "out", IN_NM, False, silent, None)}
 
-    def fragile(recordings, progress):
-        return 1 / 0 if any(one.source["name"] == "b.npy" for one in recordings) else fit_beads(recordings, progress)
+    def fragile(recordings, progress, group):
+        broken = any(one.source["name"] == "b.npy" for one in recordings)
+        return 1 / 0 if broken else fit_recordings(recordings, progress, group=group)
 
     with monkeypatch.context() as patch:
-        patch.setattr(condition, "fit_beads", fragile)
+        patch.setattr(condition, "fit_recordings", fragile)
         errors = study()
     assert errors["a"] == errors["c"] == "" and "ZeroDivisionError" in errors["b"]
     assert not any(study().values())

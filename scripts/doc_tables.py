@@ -11,6 +11,8 @@ DATA = ROOT.parent / "shared" / "data"
 
 @dataclass(frozen=True)
 class Row:
+    """A ``target`` that is not ``met`` is said on the terminal. The page holds only what was measured."""
+
     what: str
     reference: str
     measured: str
@@ -19,15 +21,17 @@ class Row:
 
 
 def publish(page, sections):
-    """Run the sections named on the command line, or all, and rewrite their tables in docs/``page``."""
+    """Run the sections named on the command line, or all, and rewrite their tables in docs/``page``.
+
+    A section without a reference yields the lines of its own table.
+    """
     path = ROOT / "docs" / page
     for name in sys.argv[1:] or sections:
         reference, measure = sections[name]
-        lines = [f"| | {reference} | Measured | Target |", "|---|---|---|---|"]
+        lines = [f"| | {reference} | Measured |", "|---|---|---|"] if reference else []
         for row in measure():
-            target = row.target if row.met else f"{row.target} **(missed)**"
-            lines.append(f"| {row.what} | {row.reference} | {row.measured} | {target} |")
-            print(lines[-1], flush=True)
+            lines.append(row if isinstance(row, str) else f"| {row.what} | {row.reference} | {row.measured} |")
+            print(lines[-1], *([] if isinstance(row, str) or row.met else [f"MISSED: {row.target}"]), flush=True)
         table = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
         text = path.read_text(encoding="utf-8")
         path.write_text(

@@ -60,6 +60,8 @@ def show(results: ResultTables) -> None:
         say("  ".join(line).rstrip())
     if len(results.beads) > len(rows):
         say(f"... and {len(results.beads) - len(rows)} more beads.")
+    if fields := wording.fields_sentence(results.kinetics):
+        say(fields)
     reasons = {row.bead: [row.reason] for row in results.beads.itertuples() if row.reason}
     for text in notes.grouped(reasons, len(results.beads))[:10]:
         say(text)

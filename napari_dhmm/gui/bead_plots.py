@@ -1,5 +1,6 @@
 """The plots of the selected bead and of all, and moving through its transitions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from qtpy.QtWidgets import QDoubleSpinBox, QPlainTextEdit, QStackedWidget, QWidg
 from ..arrays import Array
 from ..errors import DhmmError
 from ..report import field_plots, plots
-from ..report.trace import WINDOW_S
+from ..report.trace import WINDOW_S, Windowed
 from ..results.tables import BeadView
 from ..storage import Analysis
+from ..traces.trace import Flag
 from .edits import Span
 from .form import button, choice, column, row
 from .jobs import Runner
@@ -20,12 +22,12 @@ from .trace_plot import TracePlot
 from .workspace import Workspace
 
 TRACE, DRIFT, POOLED = "Trace and states", "Drift", "All: pooled numbers"
-_FIELD_PLOTS: dict[str, tuple[field_plots.FieldMaker, int]] = {
-    "All: states in time": (field_plots.states, 0),
-    "All: RMS, axis ratio": (field_plots.screening, 0),
-    f"All: {plots.TAU_LB}": (field_plots.lifetimes, 0),
-    f"All: {plots.TAU_LF}": (field_plots.lifetimes, 1),
-    "All: dwells": (field_plots.dwell_histograms, 0),
+_FIELD_PLOTS: dict[str, field_plots.FieldMaker] = {
+    "All: states in time": field_plots.states,
+    "All: RMS, axis ratio": field_plots.screening,
+    f"All: {plots.TAU_LB}": field_plots.looped_lifetimes,
+    f"All: {plots.TAU_LF}": field_plots.unlooped_lifetimes,
+    "All: dwells": field_plots.dwell_histograms,
 }
 # The entries of the list: what makes each, and its place among the plots made.
 _PLOTS: dict[str, tuple[plots.Maker, int]] = {
@@ -55,7 +57,8 @@ class BeadPlots(QWidget):
         self.trace, self.panel, self._pages = TracePlot(workspace.viewer), PlotPanel(workspace.viewer), QStackedWidget()
         self.trace.setToolTip(
             "Click to go there, drag to pan, scroll to zoom.\n"
-            "Shift-drag leaves out a span; Shift-click on it puts it back."
+            "Shift-drag leaves out a span; Shift-click on it puts it back.\n"
+            "Shift-click on 'off anchor' or 'sway' counts all such time of this bead."
         )
         self.window_s = QDoubleSpinBox(minimum=0.1, maximum=600, value=WINDOW_S, decimals=1, suffix=" s")
         self.window_s.setToolTip("The window of the RMS. It changes only the plot, never the fit.")
@@ -100,6 +103,8 @@ class BeadPlots(QWidget):
         review = self._workspace.review
         if spans := [span for span in self._own_spans() if span[1] <= time_s <= span[2]]:
             review.edit(review.history.now.without_span(spans[-1]))
+        elif self.view is not None and self.view.flag_at(time_s) in (Flag.OFF_ANCHOR, Flag.SWAY):
+            review.edit(review.history.now.keeping_states(str(self.view.bead)))
 
     def show_selected(self) -> None:
         workspace, before = self._workspace, self.view
@@ -111,8 +116,8 @@ class BeadPlots(QWidget):
             keep_zoom=bool(
                 before and self.view and np.array_equal(before.times_s[0, [0, -1]], self.view.times_s[0, [0, -1]])
             ),
+            edited=[span[1:] for span in self._own_spans()],
         )
-        self._show_edited_spans()
         for name, direction in ((",", -1), (".", 1)):
             workspace.viewer.bind_key(
                 name, lambda _, view=self.view, direction=direction: _jump(workspace, view, direction), overwrite=True
@@ -121,13 +126,17 @@ class BeadPlots(QWidget):
         if self.which.currentText() not in _FIELD_PLOTS or analysis is not self._drawn:
             self._show_chosen()
 
-    def in_view(self) -> tuple[plots.Plot, tuple[Array, Array]]:
-        """The plot, and its ranges of x and y."""
+    def in_view(self) -> tuple[Array, Array]:
+        """The ranges of x and y."""
         page = self._pages.currentWidget()
-        plot = self.trace.as_plot() if page is self.trace else self.panel.shown if page is self.panel else ""
-        if isinstance(plot, str):
+        if page is self.numbers or self.view is None or (page is self.panel and isinstance(self.panel.shown, str)):
             raise DhmmError("There is no plot in view. Choose one in the list first.")
-        return plot, page.in_view()
+        return page.in_view()
+
+    def plot_of(self) -> Callable[[Analysis], plots.Plot | str]:
+        """Makes the chosen plot of the selected bead from any result, or says why there is none."""
+        name, bead, window_s = self.which.currentText(), self._workspace.selected, self.window_s.value()
+        return lambda analysis: _plot(name, analysis, analysis.bead(bead), window_s, {})  # type: ignore[arg-type]
 
     def jump(self, direction: int) -> None:
         _jump(self._workspace, self.view, direction)
@@ -144,23 +153,28 @@ class BeadPlots(QWidget):
             return self.numbers.setPlainText("\n".join(pooled_details(analysis)) or "Fewer than two beads are pooled.")
         if view is None or analysis is None:
             return self.panel.show_plot("No bead is selected.")
-        if name == DRIFT:
-            return self.panel.show_plot(plots.drift(analysis.drift, view)[0])
-        if name in _FIELD_PLOTS:
-            field_maker, index = _FIELD_PLOTS[name]
-            made = field_maker(analysis)[index:]
-            return self.panel.show_plot(made[0] if made else "There is nothing to draw for these beads.")
-        maker, index = _PLOTS[name]
-
-        def show(made: list[plots.Plot]) -> None:
-            self._made[maker] = made
-            needs = "a two-state looping bead" if maker is plots.surface else "a fitted bead that loops"
-            self.panel.show_plot(made[index] if index < len(made) else f"This plot needs {needs}.")
-
-        if maker in self._made:
-            return show(self._made[maker])
+        made = self._made
+        if name not in _PLOTS or _PLOTS[name][0] in made:
+            return self.panel.show_plot(_plot(name, analysis, view, WINDOW_S, made))
         self.panel.show_plot("Working...")
-        self.runner.start(lambda _: maker(view), show)
+        self.runner.start(lambda _: _plot(name, analysis, view, WINDOW_S, made), self.panel.show_plot)
+
+
+def _plot(
+    name: str, analysis: Analysis, view: BeadView, window_s: float, made: dict[plots.Maker, list[plots.Plot]]
+) -> plots.Plot | str:
+    """``made`` keeps the plots that take a while, since one maker makes several."""
+    if name == TRACE:
+        return Windowed.of(view, window_s).plot(window_s)
+    if name == DRIFT:
+        return plots.drift(analysis.drift, view)[0]
+    if name in _FIELD_PLOTS:
+        return next(iter(_FIELD_PLOTS[name](analysis)), "There is nothing to draw for these beads.")
+    maker, index = _PLOTS[name]
+    if maker not in made:
+        made[maker] = maker(view)
+    needs = "a two-state looping bead" if maker is plots.surface else "a fitted bead that loops"
+    return made[maker][index] if index < len(made[maker]) else f"This plot needs {needs}."
 
 
 def _jump(workspace: Workspace, view: BeadView | None, direction: int) -> None:

@@ -17,10 +17,11 @@ class Edits:
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
     exclude_span: tuple[Span, ...] = ()
+    keep_states: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, settings: Settings) -> "Edits":
-        return cls(settings.include, settings.exclude, settings.exclude_span)
+        return cls(settings.include, settings.exclude, settings.exclude_span, settings.keep_states)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -28,7 +29,7 @@ class Edits:
 
     @property
     def beads(self) -> set[str]:
-        return {*self.include, *self.exclude, *(bead for bead, _, _ in self.exclude_span)}
+        return {*self.include, *self.exclude, *self.keep_states, *(bead for bead, _, _ in self.exclude_span)}
 
     def ticked(self, bead: str, included: bool) -> "Edits":
         """A tick first undoes the opposite one, and only otherwise overrules the screening."""
@@ -45,6 +46,9 @@ class Edits:
     def without_span(self, span: Span) -> "Edits":
         return replace(self, exclude_span=tuple(other for other in self.exclude_span if other != span))
 
+    def keeping_states(self, bead: str) -> "Edits":
+        return replace(self, keep_states=(*self.keep_states, bead))
+
     def stretched(self, factor: float) -> "Edits":
         """The same frames, under a clock that runs this many times as long."""
         spans = tuple((bead, start * factor, end * factor) for bead, start, end in self.exclude_span)
@@ -56,6 +60,7 @@ class Edits:
             tuple(names[bead] for bead in self.include if bead in names),
             tuple(names[bead] for bead in self.exclude if bead in names),
             tuple((names[bead], start, end) for bead, start, end in self.exclude_span if bead in names),
+            tuple(names.get(bead, bead) for bead in self.keep_states if bead in names or bead == "all"),
         )
 
 

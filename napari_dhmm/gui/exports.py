@@ -95,11 +95,13 @@ class Exports(QWidget):
         from ..report import draw
 
         self._analysis()
-        plot, in_view = self._plots.in_view()
+        in_view, plot_of = self._plots.in_view(), self._plots.plot_of()
 
-        def write(_: Analysis, path: Path, __: Progress) -> None:
+        def write(analysis: Analysis, path: Path, _: Progress) -> None:
             if path.suffix.lower() not in (".pdf", ".svg", ".png"):
                 raise DhmmError(f"'{path.name}' must end in .pdf, .svg or .png.")
+            if isinstance(plot := plot_of(analysis), str):
+                raise DhmmError(f"With your changes there is no such plot. {plot}")
             draw.save(draw.for_a_paper(plot, in_view), path)
             write_csv(plot.numbers(in_view[0]), path.with_name(f"{path.name}.csv"))
 

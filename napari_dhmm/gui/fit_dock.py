@@ -45,6 +45,8 @@ class FitDock(QWidget):
         self.workspace = workspace = Workspace.of(napari_viewer)
         self._table_path: Path | None = None
         self._rows: list[BeadRow] = []
+        self._general_notes: list[str] = []
+        self._own_notes: dict[BeadId, list[str]] = {}
         self.source, self.model = choice(), choice(*_MODELS)
         self.units = SettingsForm("units pixel_size", "frame_interval", "columns")
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
@@ -231,6 +233,8 @@ class FitDock(QWidget):
         self._list_sources()
         self._show_settings(self.workspace.review.wanted)
         self._rows = bead_rows(analysis)
+        shared, self._own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads))
+        self._general_notes = notes.general(analysis) + shared
         self._show_edits()
         self._show_selection()
 
@@ -271,9 +275,7 @@ class FitDock(QWidget):
             "{:.0f}-{:.0f} s: tau_LF {}, tau_LB {}".format(r["start_s"], r["end_s"], *wording.lifetimes(r))
             for r in regimes
         ]
-        shared, own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads))
-        general = notes.general(analysis) + shared
         headline = " ".join(
-            filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *own_notes.get(own.bead.iloc[0], [])])
+            filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *self._own_notes.get(own.bead.iloc[0], [])])
         )
-        self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *general])))
+        self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *self._general_notes])))

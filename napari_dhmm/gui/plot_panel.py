@@ -75,15 +75,13 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         dress(item, ink, plot.x_label, plot.y_label)
         item.setLogMode(plot.log_x, plot.log_y)
         item.setAspectLocked(plot.square)
-        item.invertY(plot.y_down or plot.raster is not None)
+        item.invertY(plot.raster is not None)
         item.getAxis("left").setTicks(None)
         item.getAxis("bottom").setTicks(_whole_ticks(plot) if plot.whole_x else None)
         if plot.heights:
             self._draw_map(*plot.heights)
         if plot.raster:
             self._draw_raster(plot.raster)
-        if plot.picture is not None:
-            item.addItem(pg.ImageItem(plot.picture, axisOrder="row-major"))
         for series in plot.series:
             self._draw_series(series, ink if series.colour == INK else series.colour, plot.log_y)
         for limit in plot.limits:

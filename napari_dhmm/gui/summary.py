@@ -6,13 +6,13 @@ from dataclasses import replace
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
+from ..report.plots import ALERT, TAU_LB, TAU_LF
 from ..results import notes, wording
 from ..storage import Analysis
 from .bead_table import BeadRow
 from .edits import Edits
 
-_TAU = "\N{GREEK SMALL LETTER TAU}"
-HEADINGS = ("Bead", "Status", "RMS", "Verdict", f"{_TAU} LF (s)", f"{_TAU} LB (s)")
+HEADINGS = ("Bead", "Status", "RMS", "Verdict", f"{TAU_LF} (s)", f"{TAU_LB} (s)")
 _MOST_ROWS = 2000
 
 
@@ -29,7 +29,7 @@ class Headline(QLabel):
         if analysis is not None and analysis.fitted:
             answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
             answer = answer or "Fewer than two beads are pooled. The table has each bead's lifetimes."
-        warning = f'<b style="color: #d55e00">{html.escape(caveat)}</b> ' if caveat else ""
+        warning = f'<b style="color: {ALERT}">{html.escape(caveat)}</b> ' if caveat else ""
         self.setText(warning + html.escape(answer))
         self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in pooled_details(analysis)))
 
@@ -39,7 +39,10 @@ def pooled_details(analysis: Analysis | None) -> list[str]:
         return []
     moves = analysis.shared_rates.to_dict("records")
     lines += [f"rate from state {own['from_state']} to {own['to_state']} (1/s): {wording.rate(own)}" for own in moves]
-    return [line.replace("tau_", f"{_TAU} ") for line in lines]
+    for own in analysis.shared_components.to_dict("records"):
+        lines.append("dwells in state {}: {} s, with weight {}".format(*wording.component_cells(own)))
+    lines += filter(None, [wording.fields_sentence(analysis.kinetics)])
+    return [line.replace("tau_LF", TAU_LF).replace("tau_LB", TAU_LB) for line in lines]
 
 
 def bead_rows(analysis: Analysis) -> list[BeadRow]:

@@ -1,6 +1,7 @@
 """The selected bead's windowed RMS against time, with its states. Zoomed in, the single points appear."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QGraphicsItem
 
 from ..arrays import Array
-from ..report.plots import ALERT, GREY, STATE_COLOURS, Plot, envelope
-from ..report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, state_spans
+from ..report.plots import ALERT, GREY, STATE_COLOURS, envelope
+from ..report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
 from ..results.tables import BeadView
 from ..traces.trace import Flag
 from .docks import while_it_lasts
@@ -138,15 +139,12 @@ class TracePlot(pg.GraphicsLayoutWidget):
         if self._view.times_s[0, 0] <= time_s <= self._view.times_s[0, -1]:
             self.box.setXRange(time_s - (high - low) / 2, time_s + (high - low) / 2, padding=0)
 
-    def as_plot(self) -> Plot | str:
-        return self._windowed.plot(self._window_s) if self._view else ""
-
     def in_view(self) -> tuple[Array, Array]:
         return np.array(self.box.viewRange()[0]), np.array(self._windowed.limits_nm)
 
     def set_window(self, window_s: float) -> None:
         self._window_s = window_s
-        self.show_bead(self._view, keep_zoom=True)
+        self.show_bead(self._view, keep_zoom=True, edited=self._edited)
 
     def show_edited_spans(self, spans: Sequence[tuple[float, float]]) -> None:
         """The user's own, which show before they have been refitted."""
@@ -154,8 +152,10 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self._shade()
         self._resample()
 
-    def show_bead(self, view: BeadView | None, keep_zoom: bool = False) -> None:
-        self._view = view
+    def show_bead(
+        self, view: BeadView | None, keep_zoom: bool = False, edited: Sequence[tuple[float, float]] = ()
+    ) -> None:
+        self._view, self._edited = view, edited
         if view is not None:
             self._windowed, self._rho_nm = Windowed.of(view, self._window_s), view.rho_nm[0]
             counts, edges = self._windowed.histogram()
@@ -205,7 +205,8 @@ class TracePlot(pg.GraphicsLayoutWidget):
         part, (low_nm, high_nm) = slice(max(first - 1, 0), stop + 1), self._windowed.limits_nm
         series = self._rho_nm, self._windowed.rms_nm, self._windowed.level_nm, view.p_looped[0]
         for line, values in zip(self._lines, series, strict=True):
-            line.setData(*envelope(view.times_s[0, part], values[part], _BINS), connect="finite")
+            thinned = level_lines if line is self.level else partial(envelope, n_bins=_BINS)
+            line.setData(*thinned(view.times_s[0, part], values[part]), connect="finite")
             line.setVisible(line is not self.raw or (int(stop - first) <= _MOST_RAW_POINTS and not self._live))
         if self.raw.isVisible():
             low_nm, high_nm = 0.0, 2.2 * high_nm

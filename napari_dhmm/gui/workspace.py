@@ -51,7 +51,6 @@ class Workspace(QObject):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.viewer, self.runner, self.settings = viewer, Runner(self), remembered()
-        self.analysis: Analysis | None = None
         self.marks: Marks | None = None
         self.overlay: Overlay | None = None
         self.selected: BeadId | None = None
@@ -73,6 +72,10 @@ class Workspace(QObject):
         viewer = getattr(viewer, "__wrapped__", viewer)
         owners = (getattr(callback, "__self__", None) for callback in viewer.mouse_drag_callbacks)
         return next((owner for owner in owners if isinstance(owner, cls)), None) or cls(viewer)
+
+    @property
+    def analysis(self) -> Analysis | None:
+        return self.review.analysis
 
     def dock(self, name: str) -> Any:
         """Open the Track, DHMM or Live dock, and bring it to the front."""
@@ -130,7 +133,7 @@ class Workspace(QObject):
         if image is None or image not in self.viewer.layers:
             image = self._layer_of(Blank(marks.shape), "no movie", contrast_limits=(0, 255), metadata={HELPER: True})
             go_to_frame(self.viewer, image, 0)
-        self.analysis, self.marks = analysis, marks
+        self.marks = marks
         self.show_overlay(image, marks, marks.pixel_size_nm)
         assert self.overlay is not None
         self.overlay.set_background(analysis.background)

@@ -8,7 +8,7 @@ which shares are usual in a state, so that faint visits are judged in the light 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ..arrays import Array, in_threads, true_spans
 from .elsewhere import time_elsewhere
@@ -22,8 +22,10 @@ _GRID_STEP, _NEAREST_SITE = 0.1, 0.15
 _GRID = np.arange(-1, 1.01, _GRID_STEP)[:, None] + 1j * np.arange(-1, 1.01, _GRID_STEP)
 _SITES = _GRID[(np.abs(_GRID) > _NEAREST_SITE) & (np.abs(_GRID) <= 1)]
 _LN_SITE_PRIOR = np.log(softmax(-np.abs(_SITES) / 0.25))
-_FEWEST_IN_A_FLOW, _FLOW_SCATTER = 3, 0.25  # Beads; and the SD between them, as a share of the shift.
-_LEANING = 3.5  # Standard errors.
+# Fewer beads than this can point the same way by chance.
+_FEWEST_IN_A_FLOW, _SHARE_IN_A_FLOW = 4, 0.75
+_FLOW_SCATTER = 0.15  # SD between beads, as a share of the shift.
+_LEANING = 3.0  # Standard errors.
 _MARGIN_S, _BRIDGED_S = 0.5, 2.0
 
 
@@ -66,15 +68,14 @@ def _by_share(offset: Departures, oval: Departures) -> tuple[Array, Array]:
     ln_prior = np.tile(_LN_SITE_PRIOR, 2) - np.log(2)
     anywhere = np.exp(ln_prior) @ ratios
     # Sites that no visit favours add next to nothing.
-    likely = (ratios > 1).any(axis=1)
+    likely = (ratios > 2).any(axis=1)
     ratios, ln_prior = np.vstack([ratios[likely], anywhere]), np.r_[ln_prior[likely], 0] - np.log(2)
-    evidences, chances = np.zeros(len(_SHARES)), np.zeros((len(_SHARES), ratios.shape[1]))
+    as_artefact = _SHARES[:, None, None] * ratios
+    either = 1 - _SHARES[:, None, None] + as_artefact
+    by_site = np.log(either).sum(axis=2) + ln_prior
+    evidences = np.logaddexp.reduce(by_site, axis=1)
+    chances = np.einsum("hs,hsv->hv", np.exp(by_site - evidences[:, None]), as_artefact / either)
     evidences[0] = _as_loops(offset, _LOOP_OFFSET) + _as_loops(oval, _LOOP_OVAL)
-    for at, share in enumerate(_SHARES[1:], 1):
-        either = 1 - share + share * ratios
-        by_site = np.log(either).sum(axis=1) + ln_prior
-        evidences[at] = logsumexp(by_site)
-        chances[at] = np.exp(by_site - evidences[at]) @ (share * ratios / either)
     return evidences, chances
 
 
@@ -84,7 +85,7 @@ def _variances(departures: Departures) -> Array:
 
 def _site_ratios(departures: Departures) -> Array:
     """[site, visit]: the likelihood if the visit is there, over that if it is a loop."""
-    closer = np.abs(departures.values) ** 2 - np.abs(departures.values - _SITES[:, None]) ** 2
+    closer = 2 * np.outer(np.conj(_SITES), departures.values).real - np.abs(_SITES[:, None]) ** 2
     return np.exp(np.clip(closer / (2 * _variances(departures)), -40, 40))
 
 
@@ -108,7 +109,9 @@ def _without_flow(
     shifts = np.median(means.real, axis=1) + 1j * np.median(means.imag, axis=1)
     tolerance = 2.5 * np.sqrt(variances[0].real + (_FLOW_SCATTER * abs(shifts[0])) ** 2 / 2)
     agreeing = (np.abs(means[0] - shifts[0]) < tolerance) & ((means[0] / (shifts[0] or 1)).real > 0.5)
-    if agreeing.sum() < max(_FEWEST_IN_A_FLOW, 0.6 * len(beads)) and not _lean_downstream(beads, shifts[0]):
+    if agreeing.sum() < max(_FEWEST_IN_A_FLOW, _SHARE_IN_A_FLOW * len(beads)) and not _lean_downstream(
+        beads, shifts[0]
+    ):
         return measured
 
     def corrected(own: Departures, shift: complex) -> Departures:
@@ -122,9 +125,11 @@ def _lean_downstream(beads: list[Decoded], upstream: complex) -> bool:
     """A flow presses the unlooped bead against the end of its tether, which leaves it a tail upstream."""
     skews, n_independent = [], []
     for bead in beads:
-        along = (bead.about_the_centres[bead.known & (bead.states == 0)] * np.conj(upstream)).real
+        along = ((bead.points - bead.sums.centres[bead.visit]) * np.conj(upstream)).real[
+            bead.known & (bead.states == 0)
+        ]
         memory = bead.motion[1][0]
-        skews.append(np.mean(along**3) / (np.mean(along**2) ** 1.5 + 1e-30))
+        skews.append(np.mean(along**2 * along) / (np.mean(along**2) ** 1.5 + 1e-30))
         n_independent.append(len(along) * (1 - memory**3) / (1 + memory**3))
     return bool(np.average(skews, weights=n_independent) > _LEANING * np.sqrt(6 / np.sum(n_independent)))
 

@@ -11,6 +11,11 @@ from .sway import swaying
 from .visits import Decoded
 
 MOST_ROUNDS = 4
+OFF_ANCHOR = (
+    "At times its range is shorter but off the anchor, or oval. That is no loop, but DNA on the glass or a second "
+    "tether; unless a flow pulls on the bead."
+)
+SWAY = "At times the stage swayed, or the centre of the motion wandered, which would pass for a wider state."
 _SLIGHT = 0.05  # Of the time in the rarest state.
 
 

@@ -84,7 +84,7 @@ def brief_dwells(model: Model, mean_dwell_s: Array, n_decoded: float, n_implied:
     if briefest < _NEAR_CORRELATION_TIME * correlation:
         return (
             f"A lifetime ({briefest:.2g} s) approaches the bead's correlation time ({correlation:.2g} s). Brief "
-            "events are missed, and the true lifetimes may lie outside the intervals.",
+            "events are inferred rather than seen, so the lifetimes tend to read too long. The intervals allow for it.",
         )
     if n_decoded + 4 < _MOSTLY_SEEN * n_implied:  # The 4 spares small counts.
         return (

@@ -11,6 +11,7 @@ from .bead_fit import Dwells, Fit
 from .calibrate import StepMoments
 from .chain import Chain
 from .fit import as_fields
+from .mixture import dwell_kinds
 from .model import Model
 from .sampling import draw_trace
 from .steps import Steps, draw_walk, step_densities
@@ -102,9 +103,9 @@ def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     for state in visited:
         times = np.sort(dwells.length[(dwells.state == state) & ~dwells.censored]) * dt_s
         if len(times):
-            survival[state] = Comparison(
-                times, 1 - np.arange(len(times)) / len(times), np.exp(-times / fit.mean_dwell_s[state])
-            )
+            shares, lifetimes_s = dwell_kinds(fit.components, state, fit.mean_dwell_s[state])
+            lasting = np.exp(-times[:, None] / lifetimes_s) @ shares
+            survival[state] = Comparison(times, 1 - np.arange(len(times)) / len(times), lasting)
     return ModelCheck(radial, Comparison(lags * dt_s, _autocorrelation(fields, lags), modelled), moments, survival)
 
 

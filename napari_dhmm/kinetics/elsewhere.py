@@ -32,7 +32,8 @@ def time_elsewhere(bead: Decoded, offsets: Offsets, artefact: Array) -> Array:
     heading = np.exp(1j * np.angle(weights[shifted] @ centres_nm[shifted]))
     states += [(radius_nm * heading * way, variances[usual], memories[usual]) for way in _DIRECTIONS]
 
-    found = _posterior(bead, bead.points - offsets.anchor_nm, states)[:, n_real:].sum(axis=1) > _LIKELY
+    anchor_nm = np.interp(np.arange(len(marked)), offsets.curve_at, offsets.curve_nm)
+    found = _posterior(bead, bead.drifting_points - anchor_nm, states)[:, n_real:].sum(axis=1) > _LIKELY
     for start, stop in true_spans(found):
         marked[start:stop] |= (stop - start) * bead.dt_s > _BRIEFEST_S
     return marked

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
+from .artefacts import MOST_ROUNDS, OFF_ANCHOR, SWAY, find_artefacts
 from .bead import Bead
 from .bead_fit import Fit
 from .cautions import fields_disagree
 from .model import Model, load_model
 from .problem import MIN_DURATION_TO_LEARN_S, Problem, Shared
+from .visits import Decoded
 
 MIN_STEPS = 20
 
@@ -39,19 +41,36 @@ def fit(
     *,
     states: int | None = None,
     control: ArrayLike | None = None,
+    keep_states: bool = False,
 ) -> Fit:
     """Maximum-likelihood lifetimes and states of a clean trace.
 
     ``xy_nm`` is (n, 2), drift-free, with the anchor at the origin and NaN in gaps; (n_fields, n, 2) gives the
     combined fit of interlaced fields. ``dt`` is the time step of one field in s. Without ``model`` the step
     models are learned from the trace: ``states`` fixes their number, and a ``control`` trace of the same bead
-    without protein pins the unlooped one.
+    without protein pins the unlooped one. States that are off the anchor, oval or made by a swaying stage become
+    gaps, unless you ``keep_states``.
     """
     fields = as_fields(xy_nm, dt)
     _require_tether(fields)
     model = load_model(model) if isinstance(model, str | Path) else model
     pinning = None if control is None else Bead("control", as_fields(control, dt), dt)
-    result = Problem.alone(Bead("trace", fields, dt, pinning, model), states).solve(fields)
+
+    def fitted() -> Fit:
+        return Problem.alone(Bead("trace", fields, dt, pinning, model), states).solve(fields)
+
+    result, notes = fitted(), {}
+    for _ in range(0 if keep_states else MOST_ROUNDS):
+        if not result.model or not (found := find_artefacts([{"trace": Decoded(fields[0], result.states[0], dt)}])):
+            break
+        for kind, text in ((found.swaying, SWAY), (found.off_anchor, OFF_ANCHOR)):
+            if kind:
+                fields[:, kind["trace"]] = np.nan
+                notes[text] = f"{text} That time was left out; keep_states=True counts it."
+        if np.isfinite(fields).any():
+            fields -= np.nanmean(fields, axis=(0, 1))
+        result = fitted()
+    result = replace(result, warnings=(*result.warnings, *notes.values()))
     return _single(result) if np.ndim(xy_nm) == 2 else result
 
 

@@ -21,7 +21,7 @@ from .solution import Solution
 
 _Item = TypeVar("_Item")
 _SHORTEST_S = 4.0  # Of steps: what the 5 s that screening asks for leave, with a few gaps.
-_POINTS_FOR_DWELLS = 600_000
+_POINTS_FOR_DWELLS = 400_000
 _PHASES_PRICE = 1.5  # In ln P. Phases are significant by then; this is for their parameters against a spread's.
 
 

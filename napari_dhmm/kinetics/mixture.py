@@ -6,7 +6,7 @@ split in two phases, the log-odds of the brief one and ln of the ratio of their 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.optimize import LinearConstraint, approx_fprime, minimize
@@ -48,9 +48,16 @@ class Component:
         return self.gain > _STRONG
 
 
+def dwell_kinds(components: tuple[Component, ...], state: int, mean_s: float) -> tuple[Array, Array]:
+    """The weights and lifetimes that a fit with this mean dwell has used."""
+    kinds = [(own.weight.value, own.lifetime_s.value) for own in components if own.state == state and own.strong]
+    weights, lifetimes_s = np.array(kinds or [(1.0, 1.0)]).T
+    return weights, lifetimes_s * mean_s / (weights @ lifetimes_s)
+
+
 @dataclass(frozen=True)
 class Mixture:
-    """``phases`` are those with strong evidence; weak ones are only listed among the ``components``.
+    """``phases`` are those with strong evidence; weak ones of a loop are only listed in ``components``.
 
     ``ln_variances`` is [state, (below, above)]: what the doubt about either adds to the variance of ln of a mean dwell.
     """
@@ -179,23 +186,29 @@ class _Peak:
             first = Z_95 * slope / size
             options = {"ftol": 0.02, "maxiter": 15}
             found = minimize(
-                lambda x: -side * quantity(at(x)) / size, first, method="SLSQP", constraints=constraints, options=options
+                lambda x: -side * quantity(at(x)) / size,
+                first,
+                method="SLSQP",
+                constraints=constraints,
+                options=options,
             )
             return side * max(side * quantity(at(found.x)), side * quantity(self.point))
 
         return np.array([quantity(self.point), extreme(-1), extreme(1)])
 
     def components(self, state: int, dwell_s: float, gain: float) -> list[Component]:
-        """Where one exponential lies within the 95% region too, the data set no limit to the weights, and no outer one to
-        either lifetime.
-        """
+        """With a gain so small that one exponential is in the 95% region, only the inner limits exist."""
         phases, components = self.likelihood.phases, []
         brief, long = np.flatnonzero(phases(self.point).state == state)
         weight = np.array([phases(self.point).weight[brief], 0, 1])
         if gain > DROP_95:
             weight = expit(self.interval(lambda at: logit(phases(at).weight[brief])))
+
+        def ln_lifetime_of(phase: int, at: Array) -> float:
+            return at[state] + np.log(phases(at).lifetime[phase])
+
         for phase, own_weight in ((brief, weight), (long, 1 - weight[[0, 2, 1]])):
-            ln_lifetime = self.interval(lambda at, own=phase: at[state] + np.log(phases(at).lifetime[own]))
+            ln_lifetime = self.interval(partial(ln_lifetime_of, phase))
             margins = np.hypot(ln_lifetime[1:] - ln_lifetime[0], Z_95 * _COMPONENT_ERROR)
             value, low, high = dwell_s * np.exp(ln_lifetime[0] + np.array([0, -margins[0], margins[1]]))
             if gain < DROP_95:
@@ -238,8 +251,8 @@ def find_mixture(chains: list[Chain], dts_s: list[float], model: Model, rates_pe
         else:
             variances += ((found.point - np.r_[best.point, 0, 0])[:n_states, None] / Z_95) ** 2
             variances[state] += (dispersion - 1) / n_dwells[state]
-            weak += found.components(state, dwells_s[state], gain)
-    if not gains and not weak:
+            weak += found.components(state, dwells_s[state], gain) if state else []
+    if not gains and not variances.any():
         return None
     strong = [own for state, gain in gains.items() for own in best.components(state, dwells_s[state], gain)]
     if gains:

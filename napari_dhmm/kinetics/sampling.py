@@ -35,13 +35,13 @@ def draw_trace(model: Model, jumps: Array, regime: Array, state: int, rng: np.ra
 
 
 def regime_schedule(
-    n: int, dt_s: float, tau_lf: float, tau_lb: float, changes: Sequence[tuple[float, float, float]]
+    n: int, dt_s: float, tau_lf: float, tau_lb: float, changes: Sequence[tuple[float, float, float]], step_s: float
 ) -> tuple[Array, Array]:
-    """(n_regimes, 2) lifetimes, and the regime of each of n points."""
+    """(n_regimes, 2) lifetimes, and the regime of each of n points. The state can change every ``step_s``."""
     changes = sorted(changes)
     lifetimes = np.array([(tau_lf, tau_lb), *(change[1:] for change in changes)], float)
-    if not np.all(lifetimes > dt_s):
-        raise DhmmError(f"Lifetimes must be longer than the time step of {dt_s:g} s. Use inf for 'never'.")
+    if not np.all(lifetimes > step_s):
+        raise DhmmError(f"Lifetimes must be longer than the time step of {step_s:g} s. Use inf for 'never'.")
     return lifetimes, np.searchsorted([change[0] for change in changes], np.arange(n) * dt_s, side="right")
 
 
@@ -60,7 +60,7 @@ def simulate_trace(
     """
     if len(model.states) != 2:
         raise DhmmError(f"Simulating from two lifetimes needs a two-state model, and this one has {len(model.states)}.")
-    lifetimes, regime = regime_schedule(n, model.dt_s, tau_lf, tau_lb, changes)
+    lifetimes, regime = regime_schedule(n, model.dt_s, tau_lf, tau_lb, changes, model.dt_s)
     jumps = np.zeros((len(lifetimes), 2, 2))
     jumps[:, 0, 1], jumps[:, 1, 0] = (model.dt_s / lifetimes).T
     rng = np.random.default_rng(seed)

@@ -30,7 +30,9 @@ _UNEQUAL_LEVELS = (
     "The beads keep to different ranges, but none was clearly seen to move between them, so this is not counted as "
     "looping. They may be of different sizes. If some may be looped throughout, record for longer or give a control."
 )
-_STRIKING_RATIO = 0.75  # Of ranges. A misfit of the step shape alone gives milder ones.
+# Of ranges. A misfit of the step shape alone gives milder ones, so a state that is this much shorter than the last
+# may be briefer, and pays less for each move.
+_STRIKING_RATIO, _STRIKING_DWELL, _STRIKING_PRICE = 0.75, 0.5, 0.3
 _ROUND = 8
 _MAX_ROUNDS = 25
 
@@ -100,7 +102,7 @@ class _Contest:
 
         def standing(entry: Refined) -> float:
             # Between candidates of one size, it also counts how alike they make the beads.
-            return entry.weighing.ln_evidence - _PRICE_PER_MOVE * sum(entry.moves.values())
+            return entry.weighing.ln_evidence - _price_per_move(entry) * sum(entry.moves.values())
 
         return sorted((self._settled(guess, resumed=resumed) for guess in guesses), key=standing, reverse=True)
 
@@ -127,7 +129,7 @@ class _Contest:
 
     def merit(self, entry: Refined) -> float:
         added_moves = sum(entry.moves[bead] - self.holder.moves[bead] for bead in entry.candidate.beads)
-        return self.gain(entry) - _PRICE_PER_MOVE * added_moves
+        return self.gain(entry) - _price_per_move(entry) * added_moves
 
     def merit_with_levels(self, entry: Refined) -> float:
         """Once beads are seen to move between levels, it also counts that others keep to just those levels."""
@@ -161,6 +163,16 @@ class _Contest:
         return bool(np.all(local_nm[1:] < _STRIKING_RATIO * local_nm[:-1]))
 
 
+def _striking(entry: Refined) -> Array:
+    """Per state."""
+    rms_nm = entry.candidate.model.rms_nm
+    return np.array([rms < _STRIKING_RATIO * rms_nm[rms_nm > rms].min(initial=np.inf) < np.inf for rms in rms_nm])
+
+
+def _price_per_move(entry: Refined) -> float:
+    return _PRICE_PER_MOVE * (_STRIKING_PRICE if _striking(entry).sum() == entry.candidate.n_states - 1 else 1)
+
+
 def believable_steps(model: Model) -> float:
     return max(MIN_DWELL_IN_CORRELATION_TIMES * model.correlation_time_s / model.dt_s, MIN_DWELL_IN_STEPS)
 
@@ -173,9 +185,11 @@ def _briefest_dwell(entry: Refined) -> float:
     """The shortest lifetime of a visited state, in units of the shortest believable one."""
     candidate = entry.candidate
     leaving = (candidate.jumps * candidate.model.openness).sum(axis=1)
+    needed = believable_steps(candidate.model) * np.where(_striking(entry), _STRIKING_DWELL, 1)
+    leaving *= np.maximum(needed, MIN_DWELL_IN_STEPS)
     if candidate.pinned.any() and not _seen_enough(entry)[0]:
         leaving = leaving[1:]
-    return float(1 / leaving.max() / believable_steps(candidate.model))
+    return float(1 / leaving.max())
 
 
 def _makes_sense(entry: Refined) -> bool:

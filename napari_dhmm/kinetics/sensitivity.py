@@ -1,4 +1,4 @@
-"""The briefest visit to another state that a trace without transitions would have shown."""
+"""How brief a visit to another state can be, and still show."""
 
 import math
 
@@ -26,6 +26,12 @@ def briefest_visit(model: Model, state: int, seen_s: float) -> tuple[float, floa
         fewest_steps *= MIN_SEEN
     per_step = _evidence_per_step(own.lag_one_correlation, ratio)
     return abs(1 - ratio), model.dt_s * _MARGIN * max(needed / per_step, fewest_steps)
+
+
+def resolving_steps(model: Model) -> float:
+    """The bead's correlation time, and the time in which the longest loop gains 1 in ln P."""
+    memory, ratio = model.states[0].equilibrium.lag_one_correlation, model.rms_nm[1] / model.rms_nm[0]
+    return model.correlation_time_s / model.dt_s + 1 / _evidence_per_step(memory, float(ratio))
 
 
 def _evidence_per_step(memory: float, ratio: float) -> float:

@@ -5,6 +5,7 @@ beads. Sway shows as too much power in a band of frequencies, in the sum of thos
 bead's sway may instead have become its widest state, which then has the short steps and the shape of the next.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,15 +13,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, next_fast_len
 from scipy.ndimage import maximum_filter1d
 
-from ..arrays import Array, in_threads, moving_mean
+from ..arrays import Array, in_threads, kernel, moving_mean
 from .visits import Decoded, can_be_judged
 
 _WINDOW_S, _HOPS = 6.0, 6
 _FEWEST_POINTS = 48
 # In ln P. What a window gains beyond _FAINT counts towards its band, which must reach _CLEAR and what chance adds.
-_FAINT, _CLEAR, _BY_CHANCE = 3.0, 11.0, 0.05
+_HINT, _FAINT, _CLEAR, _BY_CHANCE = 1.5, 3.0, 11.0, 0.05
 _LEAST_SHARE = 0.04  # Of the beads' mean square range. Less changes their RMS by under 2%.
-_MOST_OF_THE_GAP, _STANDARD_ERRORS = 0.4, 3.0
+_MOST_OF_THE_GAP, _OVAL, _STANDARD_ERRORS = 0.4, 0.15, 3.0
 _LOWER_QUARTILE = 0.55  # Of the power in one band, where nothing sways; with room for chance.
 
 
@@ -33,15 +34,17 @@ def swaying(beads: Sequence[Decoded]) -> list[Array]:
         total[slots] += remainder
         present[slots] += known
     hop = -(-next_fast_len(max(round(_WINDOW_S / beads[0].dt_s), _FEWEST_POINTS)) // _HOPS)
-    memory = float(np.mean([bead.motion[1][bead.states].mean() for bead in beads]))
+    memory = float(np.mean([np.average(bead.motion[1][bead.visited], weights=bead.counts + 1e-9) for bead in beads]))
     gains = _gains(total / np.sqrt(np.maximum(present, 1)), present, hop, memory)
     by_band = np.maximum(gains - _FAINT, 0).sum(axis=0) / _HOPS
+    is_a_state = _widest_state_is_sway(beads)
     found = np.zeros(len(gains), bool)
-    if by_band.max() > _CLEAR + _BY_CHANCE * len(gains) / _HOPS:
-        found = (gains[:, np.argmax(by_band)] > _FAINT) | (gains.max(axis=1) > _CLEAR)
+    if is_a_state or by_band.max() > _CLEAR + _BY_CHANCE * len(gains) / _HOPS:
+        # Sway that is left in would end loops early, so once its band is known, a hint of it is enough.
+        found = (gains[:, np.argmax(by_band)] > _HINT) | (gains.max(axis=1) > _CLEAR)
     found = maximum_filter1d(found, 3).repeat(hop)
     points = [found[bead.first : bead.first + len(bead.states)] for bead in beads]
-    if _widest_state_is_sway(beads):
+    if is_a_state:
         return [own | maximum_filter1d(bead.states == 0, 2 * hop) for own, bead in zip(points, beads, strict=True)]
     return points
 
@@ -52,22 +55,19 @@ def _widest_state_is_sway(beads: Sequence[Decoded]) -> bool:
     if not rows:
         return False
     gaps, slow, along_a_line, variances = np.array(rows).T
-    gap, *causes = (np.average(values, weights=1 / variances) for values in (gaps, slow, along_a_line))
-    return bool(max(causes) > max(_MOST_OF_THE_GAP * gap, _STANDARD_ERRORS / np.sqrt(np.sum(1 / variances))))
+    gap, slow, along_a_line = (np.average(own, weights=1 / variances) for own in (gaps, slow, along_a_line))
+    by_chance = _STANDARD_ERRORS / np.sqrt(np.sum(1 / variances))
+    return bool(slow > max(_MOST_OF_THE_GAP * gap, by_chance) or along_a_line > max(_OVAL, by_chance))
 
 
 def _against_the_next(bead: Decoded) -> tuple[float, float, float, float]:
     """ln of the ratio of the two mean squares; what slow motion adds to it, and motion along a line; its variance."""
     pair = [0, bead.visited[(bead.visited > 0) & (bead.counts > 0)].min()]
-    step_squares, decays, errors = (own[pair] for own in _short_steps(bead, bead.about_the_centres))
+    sums, (step_squares, decays, errors) = bead.sums, (own[pair] for own in bead.short_steps)
     ranges = np.log(bead.motion[0][pair])
     slow = ranges - np.log(step_squares / np.clip(1 - decays, 0.01, 1))
-    ovals = [
-        np.sum(bead.about_the_centres[bead.states == state] ** 2) / max(bead.squares[bead.visited == state].sum(), 1e-9)
-        for state in pair
-    ]
-    steps = np.diff(bead.points) * (bead.known[1:] & bead.known[:-1])
-    unlike_the_steps = np.abs(np.array(ovals) - np.sum(steps**2) / np.sum(np.abs(steps) ** 2))
+    ovals = bead.per_state(sums.stretches)[pair] / np.maximum(bead.per_state(sums.squares)[pair], 1e-9)
+    unlike_the_steps = np.abs(ovals - sums.step_stretches.sum() / max(sums.step_squares.sum(), 1e-9))
     variance = np.sum((errors / np.clip(1 - decays, 0.1, 1)) ** 2)
     return ranges[0] - ranges[1], slow[0] - slow[1], unlike_the_steps[0] - unlike_the_steps[1], variance
 
@@ -75,40 +75,32 @@ def _against_the_next(bead: Decoded) -> tuple[float, float, float, float]:
 def _remainder(bead: Decoded) -> tuple[Array, Array]:
     """Of each step, with a mean square of 1; and where it is known. A shorter state may have a centre of its own."""
     unlooped = bead.visited == 0
-    anchor = bead.centres[unlooped] @ bead.counts[unlooped] / max(bead.counts[unlooped].sum(), 1)
-    points = bead.points - np.where(unlooped, anchor, bead.centres)[bead.visit]
-    known = np.r_[bead.known[1:] & bead.known[:-1], False]
-    remainder = np.r_[points[1:] - _memories(bead, points)[bead.states[:-1]] * points[:-1], 0] * known
+    anchor = bead.sums.centres[unlooped] @ bead.counts[unlooped] / max(bead.counts[unlooped].sum(), 1)
+    centres, memories = np.where(unlooped, anchor, bead.sums.centres), _memories(bead)[bead.visited]
+    remainder, squares = _surprises(bead.points, bead.known, *bead.edges, centres, memories)
     # Steps grow and shrink with the bead's height, which is no sway.
-    size = moving_mean(np.where(known, np.abs(remainder) ** 2, np.nan), max(round(1 / bead.dt_s), 20))
-    return remainder / np.sqrt(np.where(size > 0, size, 1)), known
+    size = moving_mean(squares, max(round(1 / bead.dt_s), 20))
+    return remainder * (1 / np.sqrt(np.where(size > 0, size, 1))), np.isfinite(squares)
 
 
-def _lag(bead: Decoded) -> int:
-    """The shortest correlation time of a state, in points."""
-    return max(round(-1 / np.log(max(bead.motion[1][bead.visited].min(), 0.01))), 1)
+@kernel
+def _surprises(
+    points: Array, known: Array, starts: Array, stops: Array, centres: Array, memories: Array
+) -> tuple[Array, Array]:
+    """What each step adds to the memory of its start, and the square of that. They are 0 and NaN in gaps."""
+    surprises, squares = np.zeros_like(points), np.full(len(points), np.nan)
+    for at in range(len(starts)):
+        for t in range(starts[at], stops[at] - 1):
+            if known[t] and known[t + 1]:
+                surprises[t] = points[t + 1] - centres[at] - memories[at] * (points[t] - centres[at])
+                squares[t] = surprises[t].real ** 2 + surprises[t].imag ** 2
+    return surprises, squares
 
 
-def _short_steps(bead: Decoded, points: Array) -> tuple[Array, Array, Array]:
-    """Per state: the mean squared step over one lag, the correlation that steps over two imply, and its error.
-
-    Slow sway hardly changes either.
-    """
-    lag = _lag(bead)
-    usable = bead.known[: -2 * lag] & bead.known[lag:-lag] & bead.known[2 * lag :]
-    usable &= bead.visit[: -2 * lag] == bead.visit[2 * lag :]
-    states, starts = bead.states[: -2 * lag], points[: -2 * lag]
-    once, twice, count = (
-        np.bincount(states, values * usable, bead.states.max() + 1) + 1e-9
-        for values in (np.abs(points[lag:-lag] - starts) ** 2, np.abs(points[2 * lag :] - starts) ** 2, 1.0)
-    )
-    return once / count, twice / once - 1, np.sqrt(lag / count / 2)
-
-
-def _memories(bead: Decoded, points: Array) -> Array:
+def _memories(bead: Decoded) -> Array:
     """Per state, without what sway may have added."""
-    _, decays, errors = _short_steps(bead, points)
-    return np.minimum(bead.motion[1], np.clip(decays + 2 * errors, 0, 1) ** (1 / _lag(bead)))
+    _, decays, errors = bead.short_steps
+    return np.minimum(bead.motion[1], np.clip(decays + 2 * errors, 0, 1) ** (1 / bead.lag))
 
 
 def _gains(series: Array, present: Array, hop: int, memory: float) -> Array:
@@ -117,24 +109,39 @@ def _gains(series: Array, present: Array, hop: int, memory: float) -> Array:
     padding = (size - hop) // 2, (size - hop + 1) // 2 + -len(series) % hop
     windows, beads = (sliding_window_view(np.pad(own, padding), size)[::hop] for own in (series, present))
     seen = np.count_nonzero(beads, axis=1)
-    power = np.abs(fft(windows, axis=1)) ** 2 / np.maximum(seen, size / 2)[:, None]
-    frequencies = np.arange(size // 2)
-    power = (power[:, frequencies] + power[:, -frequencies]) / 2
+    spectra = fft(windows, axis=1)
+    power, frequencies = spectra.real**2 + spectra.imag**2, np.arange(size // 2)
+    power = (power[:, : size // 2] + power.take(-frequencies, axis=1)) / np.maximum(2 * seen, size)[:, None]
     # What is always there, such as a hum, makes no state.
     if (full := seen > size / 2).any():
-        usual = np.quantile(power[full], 0.25, axis=0) / _LOWER_QUARTILE
+        usual = np.quantile(power[full][:: _HOPS // 2], 0.25, axis=0) / _LOWER_QUARTILE
         power /= np.maximum(usual, 1)
     in_the_range = (1 - memory**2) / np.abs(1 - memory * np.exp(2j * np.pi * frequencies / size)) ** 2
     n_bins = np.where(frequencies == 0, 1, 2)
-    n_beads = beads.sum(axis=1, keepdims=True) / np.maximum(seen, 1)[:, None]
-    shares = (power - 1) * n_bins * in_the_range / size / np.maximum(n_beads, 1)
+    n_beads = beads.sum(axis=1) / np.maximum(seen, 1)
+    return _band_gains(power, n_bins, in_the_range / size, np.maximum(n_beads, 1), _bands(len(frequencies)))
 
-    gains, width = [], 1
-    sums = [np.cumsum(np.pad(own, ((0, 0), (1, 0))), axis=1) for own in (n_bins[None], power * n_bins, shares)]
-    while width < 2 * len(frequencies):
-        reach = min(width, len(frequencies))
-        count, total, share = ((own[:, reach:] - own[:, :-reach])[:, :: max(width // 2, 1)] for own in sums)
-        mean = np.maximum(total / count, 1)
-        gains.append(count * (mean - 1 - np.log(mean)) * (share > _LEAST_SHARE))
-        width *= 2
-    return np.hstack(gains)
+
+def _bands(n_frequencies: int) -> Array:
+    """Start and stop of bands of 1, 2, 4, ... frequencies, which overlap by half."""
+    widths = np.minimum(2 ** np.arange(n_frequencies.bit_length() + 1), n_frequencies)
+    starts = [np.arange(0, n_frequencies - width + 1, max(width // 2, 1)) for width in widths]
+    return np.concatenate([np.column_stack([own, own + width]) for own, width in zip(starts, widths, strict=True)])
+
+
+@kernel
+def _band_gains(power: Array, n_bins: Array, in_the_range: Array, n_beads: Array, bands: Array) -> Array:
+    """``in_the_range`` is the share of a bead's mean square that a unit of power in one bin stands for."""
+    gains = np.zeros((len(power), len(bands)))
+    counts, totals, shares = np.zeros((3, len(n_bins) + 1))  # Cumulative.
+    for hop in range(len(power)):
+        for at in range(len(n_bins)):
+            counts[at + 1] = counts[at] + n_bins[at]
+            totals[at + 1] = totals[at] + n_bins[at] * power[hop, at]
+            shares[at + 1] = shares[at] + n_bins[at] * (power[hop, at] - 1) * in_the_range[at] / n_beads[hop]
+        for band in range(len(bands)):
+            start, stop = bands[band, 0], bands[band, 1]
+            count, total = counts[stop] - counts[start], totals[stop] - totals[start]
+            if total > count and shares[stop] - shares[start] > _LEAST_SHARE:
+                gains[hop, band] = total - count - count * math.log(total / count)
+    return gains

@@ -165,7 +165,8 @@ def fit_recordings(
     """The recordings share their options, but for their controls."""
 
     def fit(now: list[Prepared], last: JointFit | None) -> tuple[JointFit, dict[str, Fit]]:
-        joint = _fit_beads(now, progress, earlier if now is recordings else last and last.solution)
+        first_fit = now is recordings
+        joint = _fit_beads(now, progress, earlier if first_fit else last.solution if last else None)
         return joint, {name: own.combined for name, own in joint.beads.items()}
 
     with threadpool_limits(1, "blas"):  # The matrices are small, and the cores are busy with beads.

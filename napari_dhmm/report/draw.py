@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from ..arrays import Array
 from ..results.tables import BeadView
 from .plots import ALERT, GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Raster, Series, envelope, state_name
-from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, state_spans
+from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.9
 _COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
@@ -126,14 +126,13 @@ def panels(plots: list[Plot]) -> Figure:
     return figure
 
 
-def for_a_paper(plot: Plot, in_view: tuple[Array, Array] | None = None) -> Figure:
+def for_a_paper(plot: Plot, in_view: tuple[Array, Array]) -> Figure:
     """One column wide, and without a title, which the caption replaces."""
     figure = Figure(_COLUMN_IN, layout="constrained")
     _draw(axes := figure.add_subplot(), replace(plot, title=""))
     for line in axes.lines:
         line.set_linewidth(min(line.get_linewidth(), 0.8))
-    if in_view:
-        axes.set(xlim=in_view[0], ylim=in_view[1][:: -1 if axes.yaxis_inverted() else 1])
+    axes.set(xlim=in_view[0], ylim=in_view[1][:: -1 if axes.yaxis_inverted() else 1])
     return figure
 
 
@@ -170,7 +169,7 @@ class TraceFigure:
             *top.plot(
                 *envelope(times_s, windowed.rms_nm, 1100), color=_DARK, linewidth=0.6, label=f"RMS in {WINDOW_S:g} s"
             ),
-            *top.plot(*envelope(times_s, windowed.level_nm, 1100), color=ALERT, linewidth=0.9, label="decoded level"),
+            *top.plot(*level_lines(times_s, windowed.level_nm), color=ALERT, linewidth=1.6, label="decoded level"),
         ]
         n_states = len(view.fit.occupancy) if view.fit else 2
         shades = [(own, state_name(at, n_states), STATE_COLOURS[at], 0.25) for at, own in state_spans(view).items()]

@@ -1,11 +1,14 @@
 """Plots of all beads together, as plain data."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..kinetics.mixture import dwell_kinds
+from ..results.kinetics_tables import components_in
 from ..results.tables import ResultTables
 from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
 
@@ -35,29 +38,26 @@ def states(results: ResultTables) -> list[Plot]:
     return [Plot("States", "time (s)", "bead", raster=raster)]
 
 
-def lifetimes(results: ResultTables) -> list[Plot]:
+def lifetimes(results: ResultTables, name: str, symbol: str, colour: str) -> list[Plot]:
     """Each bead's own with its interval, in rising order, around the pooled value."""
-    plots, pooled = [], results.population.set_index("quantity") if len(results.population) else pd.DataFrame()
-    for name, symbol, colour in (("tau_lb", TAU_LB, STATE_COLOURS[1]), ("tau_lf", TAU_LF, STATE_COLOURS[0])):
-        if not results.fitted or not len(beads := results.summary.dropna(subset=f"{name}_s").sort_values(f"{name}_s")):
-            continue
-        rank, taus = np.arange(1.0, len(beads) + 1), beads[f"{name}_s"].to_numpy(float)
-        intervals = beads[[f"{name}_low_s", f"{name}_high_s"]].to_numpy(float)
-        series = [
-            Series(rank.repeat(2), np.clip(intervals, taus[:, None] / 30, taus[:, None] * 30).ravel(), colour, "pairs"),
-            Series(rank, taus, colour, "points", "each bead", beads.bead.tolist()),
-        ]
-        if f"{name}_s" in pooled.index:
-            ends, (value, low, high) = (
-                np.array([0.5, len(beads) + 0.5]),
-                pooled.loc[f"{name}_s", ["value", "low", "high"]],
-            )
-            series.append(Series(ends, np.full(2, value, float), label="pooled"))
-            series += [
-                Series(ends, np.full(2, bound, float), style="dashed") for bound in (low, high) if bound < np.inf
-            ]
-        plots.append(Plot(f"{symbol} of each bead", "rank", f"{symbol} (s)", series, log_y=True, whole_x=True))
-    return plots
+    if not results.fitted or not len(beads := results.summary.dropna(subset=f"{name}_s").sort_values(f"{name}_s")):
+        return []
+    rank, taus = np.arange(1.0, len(beads) + 1), beads[f"{name}_s"].to_numpy(float)
+    intervals = beads[[f"{name}_low_s", f"{name}_high_s"]].to_numpy(float)
+    series = [
+        Series(rank.repeat(2), np.clip(intervals, taus[:, None] / 30, taus[:, None] * 30).ravel(), colour, "pairs"),
+        Series(rank, taus, colour, "points", "each bead", beads.bead.tolist()),
+    ]
+    ends = np.array([0.5, len(beads) + 0.5])
+    for pooled in results.population[results.population.quantity == f"{name}_s"].itertuples():
+        series.append(Series(ends, np.full(2, pooled.value, float), label="pooled"))
+        bounds = [bound for bound in (pooled.low, pooled.high) if bound < np.inf]
+        series += [Series(ends, np.full(2, bound, float), style="dashed") for bound in bounds]
+    return [Plot(f"{symbol} of each bead", "rank", f"{symbol} (s)", series, log_y=True, whole_x=True)]
+
+
+looped_lifetimes = partial(lifetimes, name="tau_lb", symbol=TAU_LB, colour=STATE_COLOURS[1])
+unlooped_lifetimes = partial(lifetimes, name="tau_lf", symbol=TAU_LF, colour=STATE_COLOURS[0])
 
 
 def screening(results: ResultTables) -> list[Plot]:
@@ -94,14 +94,16 @@ def dwell_histograms(results: ResultTables) -> list[Plot]:
         colour, name = STATE_COLOURS[state.state], state_name(state.state, len(results.shared_states))
         series.append(Series((edges[1:] + edges[:-1]) / 2, counts / np.diff(edges), colour, "points", name))
         times_s = np.linspace(0, edges[-1], 200)
-        expected = _whole_dwells(times_s, state.mean_dwell_s, beads.usable_s.to_numpy())
+        kinds = dwell_kinds(components_in(results.shared_components), state.state, state.mean_dwell_s)
+        expected = _whole_dwells(times_s, *kinds, beads.usable_s.to_numpy())
         series.append(Series(times_s, len(durations_s) * expected / np.trapezoid(expected, times_s), colour))
     return [Plot("Dwells of all beads, and the fit", "dwell (s)", "dwells per s", series, log_y=True)] if series else []
 
 
-def _whole_dwells(times_s: Array, mean_s: float, lengths_s: Array) -> Array:
+def _whole_dwells(times_s: Array, weights: Array, lifetimes_s: Array, lengths_s: Array) -> Array:
     """A long dwell fits into a recording in fewer places than a short one."""
-    return np.exp(-times_s / mean_s) * np.maximum(lengths_s[:, None] - times_s, 1e-9).sum(axis=0)
+    density = np.exp(-times_s[:, None] / lifetimes_s) @ (weights / lifetimes_s)
+    return density * np.maximum(lengths_s[:, None] - times_s, 1e-9).sum(axis=0)
 
 
 def places(results: ResultTables) -> list[Plot]:
@@ -120,9 +122,4 @@ def places(results: ResultTables) -> list[Plot]:
 
 
 FieldMaker = Callable[[ResultTables], list[Plot]]
-BESIDE_THE_STATES: dict[str, FieldMaker] = {
-    "places": places,
-    "lifetimes": lifetimes,
-    "screening": screening,
-    "dwells": dwell_histograms,
-}
+BESIDE_THE_STATES: tuple[FieldMaker, ...] = (places, looped_lifetimes, unlooped_lifetimes, screening, dwell_histograms)

@@ -75,7 +75,7 @@ class Marks:
         status = results.beads.status.to_numpy(object)
         kinds = tracks.state.fillna(UNDECODED).to_numpy(np.int8, copy=True)
         kinds[(status != "ok")[bead]] = REJECTED
-        kinds[(status == "stuck")[bead] | (tracks.flag == "stuck").to_numpy()] = STUCK
+        kinds[(status == "stuck")[bead] | tracks.flag.isin(["stuck", "off_anchor"]).to_numpy()] = STUCK
         kinds[tracks.flag.isin(["lost", "outlier"]).to_numpy()] = LOST
         keys = tracks.frame.to_numpy() * len(self.fields) + tracks.field.cat.codes.to_numpy()
         order = np.argsort(keys, kind="stable")

@@ -33,7 +33,7 @@ def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None,
     if len(results.beads) > 1:
         if states := field_plots.states(results):
             yield None, "overview", draw.panels(states)
-        if others := [plot for maker in field_plots.BESIDE_THE_STATES.values() for plot in maker(results)]:
+        if others := [plot for maker in field_plots.BESIDE_THE_STATES for plot in maker(results)]:
             yield None, "field", draw.panels(others)
     traces, with_checks, with_trace = draw.TraceFigure(), _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE
     if len(results.beads) > with_trace and results.run["pooling"] == "joint" and not results.settings.figures:
@@ -95,9 +95,9 @@ def write_report(
     for row in rows:
         row["images"] = images.get(row["bead"], {})
         row["cautions"] = own_notes.get(row["bead"], [])
-        for name in ("states", "rates", "regimes") if row["images"] else ():
+        for name in ("states", "rates", "regimes", "components") if row["images"] else ():
             table = getattr(results, name)
-            row[name] = table[table.bead == row["bead"]].to_dict("records")
+            row[name] = table[table.bead == row["bead"]].to_dict("records") if len(table) else []
     abridged = any(
         row["status"] == "ok" and "checks" not in row["images"]
         for row in rows[_SAMPLED_CHECKS:]

@@ -1,6 +1,7 @@
 """A bead's trace as TPM laboratories read it: RMS in a sliding window, with the decoded level on top."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..traces.trace import Flag
 from .plots import ALERT, GREY, Plot, Series
 
 WINDOW_S = 4.0
-_BINS = 60
+_BINS, _MOST_JOINED = 60, 40
 LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.STUCK: ("stuck", "#8c6d31"),
     Flag.OUTLIER: ("outlier", ALERT),
@@ -43,7 +44,7 @@ class Windowed:
                 level_nm[own[0]] = np.sqrt(squared[own].mean())
         return cls(times_s, np.where(usable[0] & (share > 0.5), np.sqrt(mean_square), np.nan), level_nm)
 
-    @property
+    @cached_property
     def limits_nm(self) -> tuple[float, float]:
         values = np.r_[self.rms_nm, self.level_nm]
         if not len(values := values[np.isfinite(values)]):
@@ -60,6 +61,14 @@ class Windowed:
     def histogram(self) -> tuple[Array, Array]:
         """Counts, and the edges of their bins."""
         return np.histogram(self.rms_nm[np.isfinite(self.rms_nm)], _BINS, self.limits_nm)
+
+
+def level_lines(times_s: Array, level_nm: Array) -> tuple[Array, Array]:
+    """One level stroke per dwell. The strokes are joined only while they are few, or the joins would hide the trace."""
+    starts, stops = runs(np.nan_to_num(level_nm))
+    x = np.column_stack([times_s[starts], times_s[np.minimum(stops, len(times_s) - 1)], np.full(len(starts), np.nan)])
+    y, parts = level_nm[starts, None] * [1, 1, np.nan], 2 if len(starts) <= _MOST_JOINED else 3
+    return x[:, :parts].ravel(), y[:, :parts].ravel()
 
 
 def _spans(view: BeadView, labels: Array) -> dict[int, Array]:

@@ -11,6 +11,8 @@ import pandas as pd
 from ..kinetics.bead_fit import Dwells, Fit
 from ..kinetics.change_points import ChangePoint
 from ..kinetics.joint import BeadResult
+from ..kinetics.mixture import Component
+from ..kinetics.population import Pooled
 from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
 
@@ -18,8 +20,14 @@ _SUMMARY = (
     *("verdict", "n_states", "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s", "tau_lb_s", "tau_lb_low_s", "tau_lb_high_s"),
     *("looped_fraction", "n_events", "log_likelihood", "mean_unlooped_dwell_s", "converged"),
 )
+_RESOLUTION = ("time_step_s", "briefest_loop_s", "loop_depth")
+COMPONENT_COLUMNS = (
+    *("state", "lifetime_s", "lifetime_low_s", "lifetime_high_s"),
+    *("weight", "weight_low", "weight_high", "gain"),
+)
 _COLUMNS = {
-    "kinetics": ("bead", "field", *_SUMMARY, "warnings", "pooled", "p_active"),
+    "kinetics": ("bead", "field", *_SUMMARY, "warnings", "pooled", "p_active", *_RESOLUTION),
+    "components": ("bead", *COMPONENT_COLUMNS),
     "states": ("bead", "state", "rms_nm", "occupancy", "mean_dwell_s"),
     "rates": ("bead", "from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"),
     "dwells": ("bead", "field", "state", "start_s", "duration_s", "censored"),
@@ -49,12 +57,25 @@ def _summary(fit: Fit) -> tuple[Any, ...]:
     )
 
 
+def component_row(own: Component) -> tuple[float, ...]:
+    lifetime, weight = own.lifetime_s, own.weight
+    return own.state, lifetime.value, lifetime.low, lifetime.high, weight.value, weight.low, weight.high, own.gain
+
+
+def components_in(table: pd.DataFrame) -> tuple[Component, ...]:
+    rows = table[list(COMPONENT_COLUMNS)].to_numpy(float).tolist() if len(table) else []
+    return tuple(Component(int(row[0]), Pooled(*row[1:4]), Pooled(*row[4:7]), row[7]) for row in rows)
+
+
 def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """(table, row without the bead's id)."""
     fit, dt_s, times_s = bead.result.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
     pooled = fit.verdict != "too_short" and not bead.result.apart
     for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
-        yield "kinetics", (name, *_summary(own), " ".join(own.warnings), pooled, bead.result.p_active)
+        resolution = dt_s / 2 if own.one_chain else dt_s, own.briefest_loop_s, own.loop_depth
+        yield "kinetics", (name, *_summary(own), " ".join(own.warnings), pooled, bead.result.p_active, *resolution)
+    for component in fit.components:
+        yield "components", component_row(component)
     if fit.model is None:
         return
     for state in np.flatnonzero(fit.occupancy):

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..kinetics.artefacts import OFF_ANCHOR, SWAY
 from ..kinetics.estimates import Population
 from ..raw_tracks import BeadId
 from .kinetics_tables import FittedBead
@@ -33,6 +34,11 @@ def fit_warnings(
             "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
         )
     left_out = beads[["stuck_fraction", "outlier_fraction", "lost_fraction"]].sum(axis=1).to_dict()
+    for text, shares in ((OFF_ANCHOR, beads.off_anchor_fraction), (SWAY, beads.sway_fraction)):
+        warnings += [
+            f"Bead {bead}: {text} That {share:.1%} of its time was left out; --keep-states {bead} counts it."
+            for bead, share in shares[shares > 0].items()
+        ]
     for fit in fits:
         bead = fit.trace.track.bead
         warnings += [f"Bead {bead}: {text}" for text in _bead_warnings(fit, left_out[bead])]

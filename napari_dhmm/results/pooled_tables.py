@@ -1,4 +1,4 @@
-"""population.csv, shared_states.csv and shared_rates.csv."""
+"""population.csv, and the tables of what beads share."""
 
 from dataclasses import asdict, replace
 from itertools import permutations
@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..kinetics.estimates import Population
 from ..kinetics.population import Pooled, free_energy_kt, pool_fractions, pool_lifetimes, share_of_beads
-from .kinetics_tables import headlines
+from .kinetics_tables import COMPONENT_COLUMNS, component_row, headlines
 
 _RATE_COLUMNS = ["from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"]
 
@@ -25,6 +25,7 @@ def joint_tables(population: Population) -> dict[str, pd.DataFrame]:
         "population": _as_table(population.quantities),
         "shared_states": pd.DataFrame(shared_states),
         "shared_rates": pd.DataFrame(moves, columns=_RATE_COLUMNS),
+        "shared_components": pd.DataFrame(map(component_row, population.components), columns=list(COMPONENT_COLUMNS)),
     }
 
 
@@ -36,6 +37,7 @@ def separate_tables(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         "population": separate_population(beads),
         "shared_states": tables["states"].drop(columns="bead")[rows],
         "shared_rates": tables["rates"].drop(columns="bead")[rows],
+        "shared_components": tables["components"].drop(columns="bead")[rows],
     }
 
 

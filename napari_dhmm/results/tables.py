@@ -14,7 +14,7 @@ from ..kinetics.model import Model
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
-from .kinetics_tables import headlines
+from .kinetics_tables import components_in, headlines
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,9 @@ class BeadView:
     def usable_nm(self) -> Array:
         return only_ok(self.xy_nm, self.flags)
 
+    def flag_at(self, time_s: float) -> int:
+        return int(self.flags[0, np.argmin(np.abs(self.times_s[0] - time_s))])
+
     @property
     def rho_nm(self) -> Array:
         return length(self.xy_nm)
@@ -54,9 +57,11 @@ class ResultTables:
     rates: pd.DataFrame = field(default_factory=pd.DataFrame)
     dwells: pd.DataFrame = field(default_factory=pd.DataFrame)
     regimes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    components: pd.DataFrame = field(default_factory=pd.DataFrame)
     population: pd.DataFrame = field(default_factory=pd.DataFrame)
     shared_states: pd.DataFrame = field(default_factory=pd.DataFrame)
     shared_rates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    shared_components: pd.DataFrame = field(default_factory=pd.DataFrame)
     background: Array | None = None  # Of a movie, as learned by its end.
 
     @property
@@ -122,6 +127,9 @@ class ResultTables:
             rates[:, move.from_state, move.to_state] = move.rate_per_s, move.rate_low_per_s, move.rate_high_per_s
         # The table leaves gaps undecoded; a path runs on through them.
         path = pd.DataFrame(np.where(states < 0, np.nan, states).T).ffill().bfill().fillna(0).to_numpy(np.int8).T
+        components = self.components[self.components.bead == row.bead] if len(self.components) else self.components
+        if self.run["pooling"] == "joint" and row.pooled:
+            components = self.shared_components
         return Fit(
             verdict=row.verdict,
             model=model,
@@ -140,6 +148,10 @@ class ResultTables:
             n_events=int(row.n_events),
             converged=bool(row.converged),
             warnings=tuple(self.bead_warnings(row.bead)),
+            components=components_in(components),
+            one_chain=row.get("time_step_s", np.inf) < 0.75 * model.dt_s,
+            briefest_loop_s=row.get("briefest_loop_s", np.nan),
+            loop_depth=row.get("loop_depth", np.nan),
         )
 
     def bead_warnings(self, bead: BeadId) -> list[str]:

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from ..traces.trace import Flag
+
 VERDICTS = {"looping": "looping", "no_transitions": "no transitions", "too_short": "too short"}
 QUANTITIES = {
     "tau_lf_s": "tau_LF (s)",
@@ -66,7 +68,7 @@ def summary_cells(row: Any) -> list[str]:
                 f"{row['looped_fraction']:.0%}",
                 f"{row['n_events']:.0f}",
             ]
-    left_out = sum(row[f"{flag}_fraction"] for flag in ("stuck", "outlier", "lost", "excluded"))
+    left_out = sum(row.get(f"{flag.name.lower()}_fraction", 0) for flag in Flag)
     return [str(row["bead"]), row["status"], number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
 
 
@@ -126,6 +128,28 @@ def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> st
     differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
     levels = ", ".join(f"{number(row.rms_nm)} nm ({row.occupancy:.0%})" for row in shared_states.itertuples())
     return f"{population.n_beads.max()} beads{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
+
+
+COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Weight", "Gain in ln P")
+
+
+def component_cells(row: Any) -> list[str]:
+    lifetime = with_interval(*(row[f"lifetime{part}_s"] for part in ("", "_low", "_high")))
+    weight = with_interval(*(row[f"weight{part}"] for part in ("", "_low", "_high")))
+    return [str(row["state"]), lifetime, weight, number(row["gain"])]
+
+
+def fields_sentence(kinetics: pd.DataFrame) -> str:
+    """How the two fields were combined. Empty for a progressive recording."""
+    if "time_step_s" not in kinetics or kinetics.field.nunique() < 3:
+        return ""
+    steps_s = kinetics.time_step_s[kinetics.verdict != "too_short"]
+    if steps_s.nunique() > 1:
+        return f"The fields are in a consistent order, so the combined fit is one chain at {steps_s.min():.3g} s."
+    return (
+        f"The combined fit averages the two fields, each at {kinetics.time_step_s.max():.3g} s. One chain through "
+        "both needs learned step models and a consistent order of the fields."
+    )
 
 
 def rate(row: Any) -> str:

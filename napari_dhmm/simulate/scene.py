@@ -134,7 +134,13 @@ def make_field(
 
 
 def with_sway(
-    scene: Scene, rng: np.random.Generator, rms_nm: float, period_s: float, *, regular: bool = True, lasting_s: float = 8
+    scene: Scene,
+    rng: np.random.Generator,
+    rms_nm: float,
+    period_s: float,
+    *,
+    regular: bool = True,
+    lasting_s: float = 8,
 ) -> Scene:
     """The stage sways in an ellipse for a fifth of the time, in spells of about ``lasting_s``.
 

@@ -71,9 +71,9 @@ class Tether:
 
     def run(self, n: int, dt_s: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Positions, states, and where the chain is slack enough for a loop to form; tau_LF counts only that time."""
-        lifetimes, regime = regime_schedule(n, dt_s, self.tau_lf_s, self.tau_lb_s, self.changes)
         substeps = math.ceil(dt_s / _SUBSTEP_S * max(_SUBSTEP_RADIUS_NM / self.bead_radius_nm, 1))
         substep_s, sticking = dt_s / substeps, self.adsorption or Adsorption(every_s=np.inf)
+        lifetimes, regime = regime_schedule(n, dt_s, self.tau_lf_s, self.tau_lb_s, self.changes, substep_s)
         physics = _Physics(
             radius=float(self.bead_radius_nm),
             unlooped=self.length_bp * _NM_PER_BP,
@@ -189,7 +189,7 @@ def _moved(
 def _draw_lifetime(kinds: Array, rng: np.random.Generator) -> float:
     if len(kinds) == 1:
         return 1.0
-    return kinds[min(np.searchsorted(np.cumsum(kinds[:, 0]), rng.random()), len(kinds) - 1), 1]
+    return kinds[np.count_nonzero(np.cumsum(kinds[:-1, 0]) < rng.random()), 1]
 
 
 @kernel

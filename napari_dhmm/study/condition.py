@@ -150,7 +150,9 @@ def _as_stored(job: Job, folder: Path, run: dict[str, Any]) -> Outcome:
     if run["pooling"] != "joint" or not run.get("group"):
         return Outcome(job, folder, skipped=True, label=job.condition)
     try:
-        pooled = {name: read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES}
+        pooled = {
+            name: read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES if name in run["tables"]
+        }
     except DhmmError as error:
         return Outcome(job, folder, str(error))
     return Outcome(job, folder, skipped=True, label=run["group"]["label"], pooled=pooled)

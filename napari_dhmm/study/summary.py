@@ -45,7 +45,7 @@ def write_summary(outcomes: list[Outcome], out: Path) -> dict[str, _Tables]:
     with result_folder.staged(out) as stage:
         write_csv(beads, stage / "all_beads.csv")
         write_csv(conditions, stage / "conditions.csv")
-        for name in ("shared_states", "shared_rates"):
+        for name in ("shared_states", "shared_rates", "shared_components"):
             write_csv(_by_condition(joint, name), stage / f"{name}.csv")
         page = study_page(conditions, fitted, _by_condition(joint, "shared_states"), recordings)
         (stage / "report.html").write_text(page, encoding="utf-8")
@@ -53,7 +53,7 @@ def write_summary(outcomes: list[Outcome], out: Path) -> dict[str, _Tables]:
 
 
 def _by_condition(joint: dict[str, _Tables], name: str) -> pd.DataFrame:
-    parts = [tables[name].assign(condition=label) for label, tables in joint.items() if len(tables[name])]
+    parts = [tables[name].assign(condition=label) for label, tables in joint.items() if len(tables.get(name, ()))]
     table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["condition"])
     return table[["condition", *table.columns.drop("condition")]]
 

@@ -42,7 +42,9 @@ class Cleaned:
 class _Bead:
     """A track while it is being cleaned."""
 
-    def __init__(self, track: Track, recording: RawTracks, settings: Settings, not_single: str, known: Array | None) -> None:
+    def __init__(
+        self, track: Track, recording: RawTracks, settings: Settings, not_single: str, known: Array | None
+    ) -> None:
         self.track, self.dt_s, self._settings = track, recording.dt_s, settings
         self.forced = str(track.bead) in settings.include
         self.excluded = str(track.bead) in settings.exclude
@@ -201,8 +203,13 @@ def _doubts(beads: list[_Bead]) -> list[str]:
 
 
 def _unknown_beads(recording: RawTracks, settings: Settings) -> list[str]:
-    named = {*settings.include, *settings.exclude, *settings.keep_states, *(bead for bead, _, _ in settings.exclude_span)}
-    unknown = named - {str(track.bead) for track in recording.tracks}
+    named = {
+        *settings.include,
+        *settings.exclude,
+        *settings.keep_states,
+        *(bead for bead, _, _ in settings.exclude_span),
+    }
+    unknown = named - {str(track.bead) for track in recording.tracks} - ({"all"} & set(settings.keep_states))
     return [f"There is no bead {bead} to include or exclude. Check the ids in beads.csv." for bead in sorted(unknown)]
 
 

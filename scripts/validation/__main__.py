@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import fields, paper, physical, real, slides, tracking
+from . import fields, molecules, paper, physical, real, slides, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -13,6 +13,11 @@ if __name__ == "__main__":
             "physical": ("Truth", physical.tethers),
             "fields": ("Truth", fields.simulated),
             "hard_fields": ("True states", fields.independent),
+            "map": (None, trust.trust_map),
+            "artefacts": ("Truth", molecules.artefacts),
+            "mixtures": ("Truth", molecules.mixtures),
+            "brief": ("Truth", molecules.brief_loops),
+            "hard_molecules": ("Truth", molecules.independent),
             "drift": ("Truth", physical.drift),
             "lac": ("vbTPM", real.lac),
             "independent": ("Truth", real.independent_simulation),

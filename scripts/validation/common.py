@@ -25,6 +25,10 @@ def _one_core(taken):
             taken.value += 1
 
 
+def log_uniform(rng, low, high, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
 def covers(interval, value):
     return interval[0] <= value <= interval[1]
 

@@ -12,7 +12,7 @@ from napari_dhmm.simulate.scene import make_field, with_artefacts
 from napari_dhmm.simulate.tether import Tether
 
 from ..doc_tables import DATA, Row
-from .common import each_in_a_process
+from .common import each_in_a_process, log_uniform
 
 ERROR_NM, ARTEFACTS_PER_MINUTE = 6.0, 0.1
 CONSTRUCTS = ((Tether(length_bp=900, looped_bp=570, bead_radius_nm=245), 1 / 30), (Tether(), 0.04))
@@ -31,23 +31,19 @@ def _able_to_loop(construct):
     return replace(tether, tau_lf_s=np.inf).run(100_000, dt_s, np.random.default_rng(0))[2].mean()
 
 
-def _log_uniform(rng, low, high, size=None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
-
-
 def run_field(seed, kind):
     """One field of this kind: uniform, inactive, control, two sizes, or with rates that are spread or in two groups."""
     rng = np.random.default_rng([seed, *kind.encode()])
     tether, dt_s = CONSTRUCTS[construct := seed % 2]
     varied = kind in ("spread", "two groups")
-    n_beads, n_lifetimes = 20 if varied else round(_log_uniform(rng, 3, 60)), _log_uniform(rng, 1, 30)
-    tau_lb_s = _log_uniform(rng, 10, 40)
-    unlooped_s = tau_lb_s * _log_uniform(rng, 0.5, 3)
+    n_beads, n_lifetimes = 20 if varied else round(log_uniform(rng, 3, 60)), log_uniform(rng, 1, 30)
+    tau_lb_s = log_uniform(rng, 10, 40)
+    unlooped_s = tau_lb_s * log_uniform(rng, 0.5, 3)
     active = {"inactive": 0.7, "control": 0.0, "two sizes": 0.0}.get(kind, 1.0)
 
     factors = np.ones((n_beads, 2))
     if kind == "spread":
-        factors = _log_uniform(rng, 3**-0.5, 3**0.5, (n_beads, 2))
+        factors = log_uniform(rng, 3**-0.5, 3**0.5, (n_beads, 2))
     elif kind == "two groups":
         factors = np.repeat([[3**-0.5] * 2, [3**0.5] * 2], n_beads // 2, axis=0)
     tethers = []

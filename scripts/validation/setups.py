@@ -37,9 +37,9 @@ class Setup:
     def rms_nm(self):
         return _unlooped(self)[1]
 
-    def scene(self, tethers, duration_s, rng):
+    def scene(self, tethers, duration_s, rng, scale_sd=0.03):
         fields = EVEN_FIRST if self.interlaced else PROGRESSIVE
-        return make_field(tethers, duration_s, 1 / self.frames_per_s, rng, fields=fields)
+        return make_field(tethers, duration_s, 1 / self.frames_per_s, rng, scale_sd, fields)
 
 
 @cache

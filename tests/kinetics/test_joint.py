@@ -201,7 +201,9 @@ def test_a_given_model_is_used_as_it_is_and_the_rates_are_pooled(paper):
     assert table.low["tau_lf_s"] < 20 < table.high["tau_lf_s"] and table.low["tau_lb_s"] < 30 < table.high["tau_lb_s"]
 
 
-def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper):
+def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper, monkeypatch):
+    # Dwells are tested for a second lifetime only when all is learned anew, so the two would differ in that.
+    monkeypatch.setattr("napari_dhmm.kinetics.joint.find_mixture", lambda *_: None)
     traces = [nd.simulate_trace(paper, 6000, 6, 9, seed=seed)[0][None] for seed in range(4)]
 
     def fitted(stop):

@@ -9,16 +9,15 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import tifffile
-
 from ...arrays import Array
 from ...errors import DhmmError
 from ..busy_files import move
 
 FORMAT_VERSION = 2
 RUN_FILE, BACKGROUND_FILE = "run.json", "learned_background.tif"
-POOLED_TABLES = ("population", "shared_states", "shared_rates")
-TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", *POOLED_TABLES)
+POOLED_TABLES = ("population", "shared_states", "shared_rates", "shared_components")
+_BEAD_TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "components")
+TABLES = (*_BEAD_TABLES, *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
 _OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, BACKGROUND_FILE, *JOURNAL_FILES)
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
@@ -128,11 +127,17 @@ def write_run(run: dict[str, Any], stage: Path) -> None:
 
 
 def write_background(image: Array, stage: Path) -> None:
+    import tifffile  # Slow to load, and a run from a table never needs it.
+
     tifffile.imwrite(stage / BACKGROUND_FILE, image, photometric="minisblack")
 
 
 def read_background(folder: Path) -> Array | None:
     """None if it is missing or damaged: no number depends on it."""
+    if not (folder / BACKGROUND_FILE).is_file():
+        return None
+    import tifffile
+
     try:
         image = tifffile.imread(folder / BACKGROUND_FILE)
     except (OSError, ValueError, struct.error):

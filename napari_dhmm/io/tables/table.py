@@ -43,8 +43,8 @@ def read_table(source: Any, settings: Settings) -> RawTracks:
 def _points(source: Any, settings: Settings) -> Points:
     columns, in_pixels = parse_columns(settings.columns), settings.pixel_size is not None
     if isinstance(source, pd.DataFrame):
-        cells = source.astype("string[pyarrow]").fillna("").set_axis(range(source.shape[1]), axis=1)
-        sheet = Sheet("the table", [list(map(str, source.columns))], cells.reset_index(drop=True), ",")
+        cells = pd.DataFrame({at: _as_text(column) for at, (_, column) in enumerate(source.items())})
+        sheet = Sheet("the table", [list(map(str, source.columns))], cells, ",")
     elif not isinstance(source, str | Path):
         return array_points(source, "the array")
     elif (path := existing(source)).suffix.lower() == ".npy":
@@ -63,6 +63,13 @@ def _points(source: Any, settings: Settings) -> Points:
         sheet = read_sheet(path)
     columns.pop("sheet", None)
     return chosen_points(sheet, columns) if columns else sheet_points(sheet, in_pixels)
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    """Arrow writes numbers many times faster than pandas. Whole floats keep pandas' form, since they may be ids."""
+    if column.dtype == np.int64 or (column.dtype == np.float64 and (column % 1 > 0).any()):
+        column = pd.Series(pd.arrays.ArrowExtensionArray(pa.array(column, from_pandas=True).cast(pa.string())))
+    return column.astype("string[pyarrow]").fillna("").reset_index(drop=True)
 
 
 def _named_sheet(path: Path, sheets: dict[str, list[list[str]]], name: str) -> list[list[str]]:

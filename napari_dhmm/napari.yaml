@@ -5,7 +5,7 @@ categories: ["Measurement", "IO", "Visualization", "Acquisition"]
 contributions:
   commands:
     - id: napari-dhmm.read
-      title: Open a tethered particle movie, track table or result
+      title: Open a tethered particle movie, track table, result or study
       python_name: napari_dhmm.gui.reader:get_reader
     - id: napari-dhmm.sample
       title: Simulated DNA looping movie
@@ -16,6 +16,9 @@ contributions:
     - id: napari-dhmm.fit
       title: Fit and decode the DHMM
       python_name: napari_dhmm.gui.fit_dock:FitDock
+    - id: napari-dhmm.study
+      title: Compare the conditions of a study
+      python_name: napari_dhmm.gui.study_dock:StudyDock
     - id: napari-dhmm.live
       title: Looping state while recording
       python_name: napari_dhmm.gui.live_dock:LiveDock
@@ -34,5 +37,7 @@ contributions:
       display_name: Track
     - command: napari-dhmm.fit
       display_name: DHMM
+    - command: napari-dhmm.study
+      display_name: Study
     - command: napari-dhmm.live
       display_name: Live

@@ -52,6 +52,7 @@ class RawTracks:
     found: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     background: Array | None = None  # Of a movie, as it was at the end.
+    first_frame: Array | None = None
 
     @property
     def from_movie(self) -> bool:

@@ -194,6 +194,17 @@ class Settings(BaseModel):
         False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."
     )
 
+    ruler: File = _option(
+        None, "Ruler", "Physics", "FILE", "Your table of length_bp and rms_nm. It gives states their lengths in bp."
+    )
+    kd: Annotated[tuple[Positive, Positive], BeforeValidator(_commas)] | None = _option(
+        None,
+        "K1, K2 (nM)",
+        "Physics",
+        "K1,K2",
+        "Known dissociation constants of the two operators in nM, for a titration.",
+    )
+
     full_report: bool = _option(
         False,
         "Full report",
@@ -273,7 +284,7 @@ class Settings(BaseModel):
             raise DhmmError(f"In '{path}': {error}") from None
 
 
-_FILES = ("background", "control", "looped_control", "model")
+_FILES = ("background", "control", "looped_control", "model", "ruler")
 
 
 def flag(name: str) -> str:

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -43,8 +44,9 @@ class Analysis(ResultTables):
         for name in result_folder.TABLES:
             if len((table := getattr(self, name)).columns):
                 write_csv(table, stage / f"{name}.csv")
-        if self.background is not None:
-            result_folder.write_background(self.background, stage)
+        for name, file in result_folder.PICTURES.items():
+            if (picture := getattr(self, name)) is not None:
+                result_folder.write_picture(picture, stage / file)
 
 
 def _recover(folder: Path) -> Analysis:
@@ -90,4 +92,7 @@ def load(folder: str | Path) -> Analysis:
         raise DhmmError(
             f"The result in '{folder}' has been altered ({error}). Restore it, or run the analysis again."
         ) from error
-    return Analysis(run, **tables, background=result_folder.read_background(folder))
+    pictures: dict[str, Any] = {
+        name: result_folder.read_picture(folder / file) for name, file in result_folder.PICTURES.items()
+    }
+    return Analysis(run, **tables, **pictures)

@@ -11,7 +11,7 @@ from ..settings import Settings
 from .options import with_settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_ALL = ("Input", "Tracking", "Traces", "Kinetics", "Report")
+_ALL = ("Input", "Tracking", "Traces", "Kinetics", "Physics", "Report")
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The result folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 
@@ -50,27 +50,32 @@ def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage:
 @with_settings(*_ALL)
 def analyze(
     settings: Settings,
-    inputs: Annotated[
-        list[Path], typer.Argument(help="Movies, track tables, or one sheet of file, condition and control.")
-    ],
+    inputs: Annotated[list[Path], typer.Argument(help="Movies, track tables, or one sheet that lists them.")],
     out: Out,
     overwrite: Overwrite = False,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")] = None,
 ) -> None:
     """From movies or track tables to lifetimes, states and a report."""
     from ..study.jobs import Job, once_each, read_study_sheet
-    from .display import progress_display, say, show_conditions
+    from .display import progress_display, say, show_study
 
     def note(text: str) -> None:
         say(f"Note: {text}", warning=True)
 
     sheet = read_study_sheet(inputs[0], note) if len(inputs) == 1 else None
     if len(inputs) == 1 and not sheet and not scheduler:
+        if settings.kd:
+            note("--kd is for a study of several concentrations, and is not used.")
         return _single(inputs[0], out, settings, overwrite, "analyze")
+    from ..study.plan import Plan
     from ..study.run import run_study
     from ..study.summary import write_summary
 
-    jobs, outcomes = once_each(sheet or [Job(path) for path in inputs], settings, note), {}
+    plan = Plan(once_each(sheet or [Job(path) for path in inputs], settings, note), settings)
+    plan = plan.with_edits_from(out)
+    if edited := [job.path.name for job in plan.jobs if job.edits]:
+        note(f"The edits made in napari stay, and outrank the options, for: {', '.join(edited)}.")
+    jobs, outcomes = plan.jobs, {}
     with progress_display() as progress:
         for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
             outcomes[outcome.job.path] = outcome
@@ -79,7 +84,7 @@ def analyze(
             )
             say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
     if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
-        show_conditions(write_summary([outcomes[job.path] for job in jobs], out))
+        show_study(*write_summary([outcomes[job.path] for job in jobs], plan, out))
         say(f"Wrote {out / 'report.html'}")
     if failed:
         raise DhmmError(
@@ -209,7 +214,7 @@ def simulate(
 
 
 @app.command()
-@with_settings(*_ALL, without=("start", "end", "tracker"))
+@with_settings(*_ALL, without=("start", "end", "tracker", "kd"))
 def live(
     settings: Settings,
     source: Annotated[

@@ -11,6 +11,7 @@ from rich.console import Console
 
 from ..progress import Progress, TimeLeft
 from ..results import notes, wording
+from ..results.study_tables import StudyTables
 from ..results.tables import ResultTables
 
 _MOST_ROWS = 40
@@ -53,6 +54,9 @@ def show(results: ResultTables) -> None:
         for text in pooled:
             say(f"Pooled {text}")
         say("")
+    elif len(results.shared_states):
+        for text in wording.loop_lines(results.shared_states):
+            say(text[0].upper() + text[1:])
     rows = results.summary.head(_MOST_ROWS).to_dict("records")
     lines = [list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]
     columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
@@ -72,7 +76,15 @@ def show(results: ResultTables) -> None:
         say("More notes are in the report.", warning=True)
 
 
-def show_conditions(pooled: dict[str, dict[str, pd.DataFrame]]) -> None:
+def show_study(study: StudyTables, pooled: dict[str, dict[str, pd.DataFrame]]) -> None:
     for label, tables in pooled.items():
         for text in wording.pooled_lines(tables["population"], tables.get("shared_states", pd.DataFrame())):
             say(f"{label}: pooled {text}")
+    for row in study.conditions.itertuples():
+        say(f"{row.condition}: mean RMS (nm): {wording.with_interval(row.rms_nm, row.rms_nm_low, row.rms_nm_high)}")
+    for text in wording.titration_lines(study.titration.table):
+        say(text)
+    for text in study.titration.notes:
+        say(f"Note: {text}", warning=True)
+    if len(study.ruler):
+        say(f"The {len(study.ruler)} beads without protein make ruler.csv, for --ruler.")

@@ -7,7 +7,12 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject, QTimer
 from qtpy.QtWidgets import QDockWidget, QWidget
 
-_CLASSES = {"Track": ("track_dock", "TrackDock"), "DHMM": ("fit_dock", "FitDock"), "Live": ("live_dock", "LiveDock")}
+_CLASSES = {
+    "Track": ("track_dock", "TrackDock"),
+    "DHMM": ("fit_dock", "FitDock"),
+    "Study": ("study_dock", "StudyDock"),
+    "Live": ("live_dock", "LiveDock"),
+}
 
 
 def _title(name: str) -> str:

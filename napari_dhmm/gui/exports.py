@@ -72,6 +72,8 @@ class Exports(QWidget):
 
     def _save(self) -> None:
         self._analysis()
+        if self._workspace.save_in_study:
+            return self._workspace.save_in_study()
         path = QFileDialog.getExistingDirectory(self, "Folder for the result")
         replace = bool(path) and is_result(Path(path))
         if not replace or ask("This folder holds a result. Replace it?"):

@@ -52,7 +52,9 @@ class FitDock(QWidget):
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
         self.units.add_to_row("columns", self.choose_columns)
         self.files = SettingsForm(*_FILES)
-        self.options = SettingsForm("states pooling", "start end", "protein_added change_points", " ".join(LIMITS))
+        self.options = SettingsForm(
+            "states pooling", "start end", "protein_added change_points", " ".join(LIMITS), "ruler"
+        )
         self.fit = button("Fit", self.run)
         self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back your last tick or span.")
         self.redo = button("Redo", lambda: workspace.review.step(1))
@@ -252,6 +254,8 @@ class FitDock(QWidget):
         workspace, caveat = self.workspace, ""
         if workspace.review.stale:
             caveat = "Refitting with your changes." if workspace.runner.busy else "Out of date: press Fit."
+        elif workspace.save_in_study and workspace.analysis and not workspace.analysis.run.get("group"):
+            caveat = "Of this recording alone: save, to refit its condition."
         elif workspace.analysis and any(is_time_series(layer) for layer in workspace.viewer.layers):
             newest = [layer for layer in workspace.viewer.layers if is_time_series(layer)][-1]
             if newest.visible and workspace.overlay and newest is not workspace.overlay.image:

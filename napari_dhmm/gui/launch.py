@@ -21,7 +21,7 @@ def open_viewer(source: Path | None, settings: Settings, session: LiveSession | 
     workspace = Workspace.of(viewer)
     workspace.given = settings.model_dump(exclude_defaults=True)
     workspace.settings = workspace.settings.replace(**workspace.given)
-    for name in ("Track", "DHMM", "Live"):
+    for name in ("Track", "DHMM", "Study", "Live"):
         workspace.dock(name)
     if session:
         workspace.dock("Live").live.start(session)

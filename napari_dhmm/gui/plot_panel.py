@@ -1,5 +1,6 @@
 """Draw the report's plots with pyqtgraph."""
 
+import html
 import math
 from typing import Any
 
@@ -15,6 +16,7 @@ from .theme import colours, dress, faint
 _NEAR_PIXELS = 12
 _NAMED_ROWS = 8
 _NARROW_DECADES = 0.8
+_SYMBOLS = {"points": ("o", 6), "dots": ("o", 2), "squares": ("s", 8)}
 
 
 class _Axis(pg.AxisItem):
@@ -77,7 +79,7 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         item.setAspectLocked(plot.square)
         item.invertY(plot.raster is not None)
         item.getAxis("left").setTicks(None)
-        item.getAxis("bottom").setTicks(_whole_ticks(plot) if plot.whole_x else None)
+        item.getAxis("bottom").setTicks(_x_ticks(plot))
         if plot.heights:
             self._draw_map(*plot.heights)
         if plot.raster:
@@ -91,11 +93,14 @@ class PlotPanel(pg.GraphicsLayoutWidget):
     def _draw_series(self, series: Series, colour: str, log_y: bool) -> None:
         y = np.where(series.y > 0, series.y, np.nan) if log_y else series.y
         usable = np.isfinite(series.x + y)
-        if series.style in ("points", "dots"):
-            size = 6 if series.style == "points" else 2
-            style = {"pen": None, "symbol": "o", "symbolSize": size, "symbolBrush": colour, "symbolPen": None}
-        elif series.style == "pairs":
-            style, usable = {"pen": faint(colour, 140), "connect": "pairs"}, usable.reshape(-1, 2).all(axis=1).repeat(2)
+        if series.style in _SYMBOLS:
+            symbol, size = _SYMBOLS[series.style]
+            style = {"pen": None, "symbol": symbol, "symbolSize": size, "symbolBrush": colour, "symbolPen": None}
+        elif series.style in ("pairs", "bars"):
+            pen = faint(colour, 140) if series.style == "pairs" else pg.mkPen(colour, width=1.5)
+            style, usable = {"pen": pen, "connect": "pairs"}, usable.reshape(-1, 2).all(axis=1).repeat(2)
+        elif series.style == "band":
+            style = {"pen": faint(colour, 45), "fillLevel": "enclosed", "brush": faint(colour, 45)}
         else:
             dashes = Qt.PenStyle.DashLine if series.style == "dashed" else Qt.PenStyle.SolidLine
             style = {"pen": pg.mkPen(colour, width=1.5, style=dashes)}
@@ -137,29 +142,35 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         if plot.raster and 0 <= round(at.y()) < len(plot.raster.beads):
             self.bead_picked.emit(plot.raster.beads[round(at.y())])
             self.time_picked.emit(at.x())
-        near = [
-            (
-                (
-                    box.mapViewToScene(QPointF(x, math.log10(y) if plot.log_y else y)) - event.scenePos()
-                ).manhattanLength(),
-                bead,
-            )
-            for series in plot.series
-            for x, y, bead in zip(series.x, series.y, series.beads, strict=False)
-        ]
+
+        def distance(x: float, y: float) -> float:
+            place = QPointF(math.log10(x) if plot.log_x else x, math.log10(y) if plot.log_y else y)
+            return (box.mapViewToScene(place) - event.scenePos()).manhattanLength()
+
+        points = (point for series in plot.series for point in zip(series.x, series.y, series.beads, strict=False))
+        near = [(distance(x, y), bead) for x, y, bead in points if y > 0 or (y <= 0 and not plot.log_y)]
         if near and (nearest := min(near, key=lambda pair: pair[0]))[0] < _NEAR_PIXELS:
             self.bead_picked.emit(nearest[1])
 
 
 def _key(plot: Plot, ink: str) -> str:
-    marks = {"line": "\N{HORIZONTAL BAR}", "dashed": "- -"}
-    entries = [(marks.get(own.style, "\N{BLACK CIRCLE}"), own.colour, own.label) for own in plot.series if own.label]
+    marks = {"line": "\N{HORIZONTAL BAR}", "dashed": "- -", "squares": "\N{BLACK SQUARE}"}
+    entries = [
+        (marks.get(own.style, "\N{BLACK CIRCLE}"), own.colour, html.escape(own.label))
+        for own in plot.series
+        if own.label
+    ]
     n_states = int(plot.raster.states.max()) + 1 if plot.raster else 0
     entries += [("\N{BLACK SQUARE}", STATE_COLOURS[at], state_name(at, n_states)) for at in range(n_states)]
     parts = (f'<span style="color: {ink if own == INK else own}">{mark}</span> {label}' for mark, own, label in entries)
     return "&nbsp;&nbsp; ".join(parts)
 
 
-def _whole_ticks(plot: Plot) -> list[list[tuple[int, str]]]:
+def _x_ticks(plot: Plot) -> list[list[tuple[float, str]]] | None:
+    """None leaves them to the axis."""
+    if plot.x_ticks:
+        return [[(math.log10(at) if plot.log_x else at, name) for at, name in plot.x_ticks]]
+    if not plot.whole_x:
+        return None
     last = int(max(series.x.max() for series in plot.series))
     return [[(at, str(at)) for at in range(1, last + 1, math.ceil(last / 8))]]

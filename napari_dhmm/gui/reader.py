@@ -1,10 +1,12 @@
 """What napari calls when a file or folder is dropped on it, and for File > Open Sample."""
 
+import html
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import napari
+from napari.utils import notifications
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QInputDialog
 
@@ -15,6 +17,9 @@ from ..io.sources import MOVIE_SUFFIXES, TABLE_SUFFIXES, is_movie, open_movie
 from ..io.tables.position_files import position_files
 from ..settings import Settings
 from ..simulate.sample import sample_movie
+from ..study.jobs import read_study_sheet
+from ..study.plan import is_study
+from .jobs import plain_errors
 from .layers import image_options
 from .workspace import Workspace
 
@@ -28,7 +33,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], LayerData] | None:
         return None
     source = Path(path)
     if source.is_dir():
-        return read if is_result(source) or image_files(source) or position_files(source) else None
+        return read if is_result(source) or is_study(source) or image_files(source) or position_files(source) else None
     return read if source.suffix.lower() in MOVIE_SUFFIXES + TABLE_SUFFIXES or source.name == RUN_FILE else None
 
 
@@ -36,6 +41,12 @@ def read(path: str, settings: Settings | None = None) -> LayerData:
     source = Path(path).parent if Path(path).name == RUN_FILE else Path(path)
     if is_result(source):
         _then(lambda workspace: workspace.open_result(source) if workspace.review.may_discard() else None)
+        return _NO_LAYERS
+    if source.is_dir() and is_study(source):
+        _then(lambda workspace: workspace.dock("Study").open_study(source))
+        return _NO_LAYERS
+    if jobs := read_study_sheet(source, lambda text: notifications.show_warning(html.escape(text))):
+        _then(lambda workspace: workspace.dock("Study").begin(jobs))
         return _NO_LAYERS
     if not is_movie(source):
         _then(lambda workspace: workspace.dock("DHMM").open_table(source))
@@ -69,4 +80,4 @@ def _movie_layer(movie: Movie, name: str, settings: Settings) -> LayerData:
 def _then(action: Callable[[Workspace], Any]) -> None:
     """Once napari has added the layers, if there is a window."""
     if QApplication.instance() is not None and (viewer := napari.current_viewer()) is not None:
-        QTimer.singleShot(0, lambda: action(Workspace.of(viewer)))
+        QTimer.singleShot(0, plain_errors(lambda: action(Workspace.of(viewer))))

@@ -37,7 +37,17 @@ from .overlay import Overlay
 from .review import Review
 
 LIMITS = ("min_rms", "max_rms", "max_axis_ratio")
-FIT_CHOICES = {"model", "control", "looped_control", "states", "pooling", "change_points", "protein_added", *LIMITS}
+FIT_CHOICES = {
+    "model",
+    "control",
+    "looped_control",
+    "states",
+    "pooling",
+    "change_points",
+    "protein_added",
+    "ruler",
+    *LIMITS,
+}
 
 
 class Workspace(QObject):
@@ -58,6 +68,7 @@ class Workspace(QObject):
         self.given: dict[str, Any] = {}  # Options from the command line, which outrank what a file states.
         self.first_fit: dict[str, Any] = {}  # Chosen in the DHMM dock before there was anything to fit.
         self.live: Any = None  # The LiveRun, once the Live dock has been opened.
+        self.save_in_study: Callable[[], None] | None = None  # Set while the result is a recording of a study.
         self._working_on: Any = None
         self.review = Review(self, self.runner, self._refit)
         CloseGuard(self, viewer, self.review.may_discard)
@@ -78,7 +89,7 @@ class Workspace(QObject):
         return self.review.analysis
 
     def dock(self, name: str) -> Any:
-        """Open the Track, DHMM or Live dock, and bring it to the front."""
+        """Open the Track, DHMM, Study or Live dock, and bring it to the front."""
         return open_dock(self.viewer, name)
 
     def run(self, work: Callable[[Progress], Analysis], image: Any, then: Callable[[], Any] | None = None) -> None:
@@ -101,7 +112,7 @@ class Workspace(QObject):
         self._working_on = None
         self.runner.start(_with_marks(work), done)
 
-    def open_result(self, folder: Path) -> None:
+    def open_result(self, folder: Path, then: Callable[[], Any] | None = None, *, in_front: bool = True) -> None:
         def read(progress: Progress) -> tuple[Analysis, Marks, Movie | None]:
             progress("Opening the result", 0, 1)
             analysis = load(folder)
@@ -117,9 +128,12 @@ class Workspace(QObject):
             image = movie and self._layer_of(movie, movie.name)
             self.show(analysis, marks, image, saved=True)
             self.go_to(0)
+            if then:
+                then()
 
         self._working_on = None
-        self.dock("DHMM")
+        if in_front:
+            self.dock("DHMM")
         self.runner.start(read, done)
 
     def show(self, analysis: Analysis, marks: Marks, image: Any, *, saved: bool = False) -> None:

@@ -15,7 +15,8 @@ from .elsewhere import time_elsewhere
 from .visits import Decoded, Departures, can_be_judged, offsets, ovals
 
 _SHARES = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0])
-_USUAL_SHARES = np.array([0.94, 0.008, 0.008, 0.008, 0.008, 0.008, 0.02])
+# Shorter states are often artefacts throughout, and a false loop does more harm than one that is left out.
+_USUAL_SHARES = np.array([0.71, 0.008, 0.008, 0.008, 0.008, 0.008, 0.25])
 # SDs by which real loops depart, as offsets and as ovals. Those of Lac repressor lie within 0.03 of the RMS.
 _LOOP_OFFSET, _LOOP_OVAL = 0.025, 0.04
 _GRID_STEP, _NEAREST_SITE = 0.1, 0.15
@@ -91,8 +92,13 @@ def _site_ratios(departures: Departures) -> Array:
 
 def _as_loops(departures: Departures, usual_sd: float) -> float:
     """What ln P gains from the slight departure that all of a bead's loops may share."""
-    weights, prior = 1 / _variances(departures), usual_sd**2 + departures.common_variance
-    return abs(weights @ departures.values) ** 2 / (2 * (weights.sum() + 1 / prior)) - np.log1p(prior * weights.sum())
+    variances, shared = _variances(departures), usual_sd**2 + departures.common_variance
+    weights = 1 / np.maximum(variances - departures.common_variance, (_GRID_STEP / 2.5) ** 2)
+    squares, total = np.abs(departures.values) ** 2, weights.sum()
+    # Each visit's variance holds the common one, which counts only once here.
+    apart = np.sum(np.log(weights * variances) - squares * (weights - 1 / variances) / 2)
+    together = abs(weights @ departures.values) ** 2 / (2 * (total + 1 / shared)) - np.log1p(shared * total)
+    return float(apart + together)
 
 
 def _mean(departures: Departures) -> tuple[complex, float]:

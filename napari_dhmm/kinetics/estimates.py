@@ -51,6 +51,7 @@ class Population:
     model: Model
     occupancy: Array
     mean_dwell_s: Array
+    seen_s: float
     rates_per_s: Array | None = None
     warnings: tuple[str, ...] = ()
     components: tuple[Component, ...] = ()
@@ -77,7 +78,8 @@ def without_transitions(model: Model, tallies: list[Tally], *, bounded: bool) ->
         "active_fraction": Pooled(),
         "looping_probability_active": Pooled(),
     }
-    return Population(quantities, model, occupancies.mean(axis=0), np.full(len(model.states), np.nan))
+    seen_s = sum(tally.seen_s for tally in tallies)
+    return Population(quantities, model, occupancies.mean(axis=0), np.full(len(model.states), np.nan), seen_s)
 
 
 def estimate(
@@ -134,6 +136,7 @@ def estimate(
         model=model,
         occupancy=np.mean([tally.occupancy for tally in tallies], axis=0),
         mean_dwell_s=mean_dwell_s,
+        seen_s=sum(tally.seen_s for tally in tallies),
         rates_per_s=np.array([rates_per_s, *_rate_limits(pooling, limits, jumps, covariance, model.dt_s)]),
         warnings=(*_warnings(model, pooling, tallies, mean_dwell_s), *not_exponential(components)),
         components=components,

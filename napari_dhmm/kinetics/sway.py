@@ -21,7 +21,8 @@ _FEWEST_POINTS = 48
 # In ln P. What a window gains beyond _FAINT counts towards its band, which must reach _CLEAR and what chance adds.
 _HINT, _FAINT, _CLEAR, _BY_CHANCE = 1.5, 3.0, 11.0, 0.05
 _LEAST_SHARE = 0.04  # Of the beads' mean square range. Less changes their RMS by under 2%.
-_MOST_OF_THE_GAP, _OVAL, _STANDARD_ERRORS = 0.4, 0.15, 3.0
+# A widest state is sway if slow motion makes this much of its lead, or if it is this oval; beyond chance.
+_MUCH_OF_THE_GAP, _OVAL, _STANDARD_ERRORS = 0.3, 0.15, 2.7
 _LOWER_QUARTILE = 0.55  # Of the power in one band, where nothing sways; with room for chance.
 
 
@@ -50,14 +51,14 @@ def swaying(beads: Sequence[Decoded]) -> list[Array]:
 
 
 def _widest_state_is_sway(beads: Sequence[Decoded]) -> bool:
-    """Whether most of what sets it apart from the next state is slower than the bead, or all along one line."""
+    """Whether much of what sets it apart from the next state is slower than the bead, or all along one line."""
     rows = [_against_the_next(bead) for bead in beads if can_be_judged(bead)]
     if not rows:
         return False
     gaps, slow, along_a_line, variances = np.array(rows).T
     gap, slow, along_a_line = (np.average(own, weights=1 / variances) for own in (gaps, slow, along_a_line))
     by_chance = _STANDARD_ERRORS / np.sqrt(np.sum(1 / variances))
-    return bool(slow > max(_MOST_OF_THE_GAP * gap, by_chance) or along_a_line > max(_OVAL, by_chance))
+    return bool(slow > max(_MUCH_OF_THE_GAP * gap, by_chance) or along_a_line > max(_OVAL, by_chance))
 
 
 def _against_the_next(bead: Decoded) -> tuple[float, float, float, float]:

@@ -13,6 +13,7 @@ from ..kinetics.calibrate import calibrate
 from ..kinetics.model import Model, load_model
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
+from ..results.ruler import Ruler
 from ..settings import Settings
 from ..traces.clean import clean
 from ..traces.trace import Trace
@@ -111,5 +112,7 @@ def require_step_sources(settings: Settings) -> None:
     """A wrong name should fail now, not after the tracking."""
     if settings.model:
         load_model(settings.model)
+    if settings.ruler:
+        Ruler.read(settings.ruler)
     for control in filter(None, (settings.control, settings.looped_control)):
         existing(control)

@@ -25,6 +25,9 @@ _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
     "dashed": {"linewidth": 1.4, "linestyle": "--"},
     "pairs": {"linewidth": 0.8, "alpha": 0.6},
+    "bars": {"linewidth": 1.4},
+    "squares": {"linestyle": "", "marker": "s", "markersize": 5},
+    "rings": {"linestyle": "", "marker": "o", "markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.3},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
@@ -37,15 +40,19 @@ def _tidy(axes: Any) -> None:
 
 
 def _with_symbols(text: str) -> str:
-    return text.replace(TAU_LF, r"$\tau_\mathrm{LF}$").replace(TAU_LB, r"$\tau_\mathrm{LB}$")
+    """A dollar sign in a user's text starts no formula."""
+    return text.replace("$", r"\$").replace(TAU_LF, r"$\tau_\mathrm{LF}$").replace(TAU_LB, r"$\tau_\mathrm{LB}$")
 
 
 def _draw_series(axes: Any, series: Series, log_y: bool) -> None:
     x, y = series.x, np.where(series.y > 0, series.y, np.nan) if log_y else series.y
-    if series.style == "pairs":
+    if series.style in ("pairs", "bars"):
         x, y = (np.insert(values, np.arange(2, len(values), 2), np.nan) for values in (x, y))
     colour, label = _DARK if series.colour == INK else series.colour, series.label and _with_symbols(series.label)
-    axes.plot(x, y, color=colour, label=label, **_STYLES[series.style])
+    if series.style == "band":
+        axes.fill(x, y, color=colour, alpha=0.15, linewidth=0)
+    else:
+        axes.plot(x, y, color=colour, label=label, **_STYLES[series.style])
 
 
 def _draw_raster(axes: Any, raster: Raster) -> None:
@@ -75,6 +82,11 @@ def _set_ticks(axes: Any, plot: Plot) -> None:
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_locator(LogLocator(subs=(1,)))
             axis.set_minor_formatter(NullFormatter())
+    if plot.x_ticks:
+        places, names = zip(*plot.x_ticks, strict=True)
+        slanted = sum(map(len, names)) > 24
+        look = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+        axes.set_xticks(places, names, parse_math=False, **look)
 
 
 def _draw(axes: Any, plot: Plot) -> None:
@@ -86,7 +98,7 @@ def _draw(axes: Any, plot: Plot) -> None:
         _draw_raster(axes, plot.raster)
     if plot.picture is not None:
         every, (rows, columns) = len(plot.picture) // 512 + 1, plot.picture.shape
-        axes.imshow(plot.picture[::every, ::every], "gray", alpha=0.6, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5))
+        axes.imshow(plot.picture[::every, ::every], "gray", extent=(-0.5, columns - 0.5, rows - 0.5, -0.5))
     elif plot.y_down:
         axes.invert_yaxis()
     for series in plot.series:
@@ -117,9 +129,17 @@ def panels(plots: list[Plot]) -> Figure:
     columns = min(len(plots), 3 if len(plots) in (5, 6, 9) else 4)
     rows = math.ceil(len(plots) / columns)
     height = 1.1 + min(0.14 * len(plots[0].raster.beads), 5.5) if plots[0].raster else rows * _ROW_IN
-    figure = Figure((_WIDTH_IN, height))
+    named = any(plot.x_ticks and not plot.log_x for plot in plots)
+    figure = Figure((_WIDTH_IN, height + 0.5 * named))
     grid = figure.add_gridspec(
-        rows, columns, left=0.075, right=0.985, top=1 - 0.45 / height, bottom=0.5 / height, wspace=0.4, hspace=0.55
+        rows,
+        columns,
+        left=0.075,
+        right=0.985,
+        top=1 - 0.45 / height,
+        bottom=(0.5 + 0.4 * named) / height,
+        wspace=0.4,
+        hspace=0.55,
     )
     for at, plot in enumerate(plots):
         _draw(figure.add_subplot(grid[at]), plot)

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..kinetics.mixture import dwell_kinds
 from ..results.kinetics_tables import components_in
 from ..results.tables import ResultTables
-from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
+from .plots import ALERT, GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
 
 _RASTER_COLUMNS = 1100
 
@@ -112,13 +112,14 @@ def places(results: ResultTables) -> list[Plot]:
     looping = beads.verdict.eq("looping") if results.fitted else False
     kinds = np.select([looping & (beads.status == "ok"), beads.status == "ok"], [0, 1], 2)
     series = [
-        Series(own.anchor_x_px.to_numpy(), own.anchor_y_px.to_numpy(), colour, "points", label, own.bead.tolist())
+        Series(own.anchor_x_px.to_numpy(), own.anchor_y_px.to_numpy(), colour, "rings", label, own.bead.tolist())
         for kind, (label, colour) in enumerate(
-            (("looping", STATE_COLOURS[1]), ("not", STATE_COLOURS[0]), ("rejected", INK))
+            (("looping", STATE_COLOURS[1]), ("no loop", STATE_COLOURS[0]), ("rejected", ALERT))
         )
         if len(own := beads[kinds == kind])
     ]
-    return [Plot("The field of view", "x (px)", "y (px)", series, square=True, y_down=True, picture=results.background)]
+    picture = results.background if results.first_frame is None else results.first_frame
+    return [Plot("The field of view", "x (px)", "y (px)", series, square=True, y_down=True, picture=picture)]
 
 
 FieldMaker = Callable[[ResultTables], list[Plot]]

@@ -13,6 +13,7 @@ from ..raw_tracks import BeadId
 from ..results import notes, wording
 from ..results.tables import ResultTables
 from . import draw, field_plots, plots
+from .methods import methods
 
 # Each costs most of a second, so a default report stops here.
 _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE, _BEADS_LISTED = 8, 40, 2000
@@ -115,5 +116,6 @@ def write_report(
         overview=images[None].get("overview"),
         field=images[None].get("field"),
         abridged=abridged,
+        methods=methods([results]),
     )
     path.write_text(page, encoding="utf-8")

@@ -28,12 +28,15 @@ def state_name(state: int, n_states: int) -> str:
 
 @dataclass(frozen=True)
 class Series:
-    """The style "pairs" joins the points two by two. ``beads`` says whose each point is."""
+    """The styles "pairs" and "bars" join the points two by two, and a "band" is their outline.
+
+    ``beads`` says whose each point is.
+    """
 
     x: Array
     y: Array
     colour: str = INK
-    style: Literal["line", "dashed", "pairs", "points", "dots"] = "line"
+    style: Literal["line", "dashed", "pairs", "bars", "band", "points", "dots", "squares", "rings"] = "line"
     label: str | None = None
     beads: Sequence[BeadId] = ()
 
@@ -76,6 +79,7 @@ class Plot:
     limits: Sequence[Limit] = ()
     y_down: bool = False
     whole_x: bool = False
+    x_ticks: Sequence[tuple[float, str]] = ()
 
     def numbers(self, x_range: Array) -> pd.DataFrame:
         """What it shows between two values of x."""

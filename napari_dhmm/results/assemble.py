@@ -10,9 +10,10 @@ from ..kinetics.joint import JointFit
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned
-from .kinetics_tables import FittedBead, kinetics_tables
-from .notes import fit_warnings
+from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
+from .notes import beyond_the_ruler, fit_warnings
 from .pooled_tables import joint_tables, separate_tables
+from .ruler import Ruler
 from .trace_tables import beads_table, drift_table, tracks_table
 
 
@@ -53,7 +54,10 @@ def assemble_result(
     if fitted:
         population = fitted.joint.population
         tables |= kinetics_tables(recording, fitted.beads)
-        tables |= joint_tables(population) if population else separate_tables(tables)
+        if ruler := Ruler.read(settings.ruler) if settings.ruler else None:
+            tables["states"] = states_with_lengths(tables["states"], fitted.beads, recording.dt_s, ruler)
+            warnings += beyond_the_ruler(tables["states"], ruler)
+        tables |= joint_tables(population, ruler) if population else separate_tables(tables)
         warnings += fit_warnings(fitted.beads, population, fitted.group, tables)
         of_the_fit = {
             "pooling": "joint" if population else "separate",
@@ -67,6 +71,7 @@ def assemble_result(
         "version": __version__,
         "input": source,
         "model_inputs": model_inputs(settings),
+        "ruler": describe_input(settings.ruler) if settings.ruler else None,
         "settings": resolved.model_dump(mode="json"),
         "requested": settings.model_dump(mode="json", exclude_defaults=True),
         "found": recording.found,
@@ -84,4 +89,4 @@ def assemble_result(
         "warnings": warnings,
         **of_the_fit,
     }
-    return {"run": run, **tables, "background": recording.background}
+    return {"run": run, **tables, "background": recording.background, "first_frame": recording.first_frame}

@@ -15,6 +15,8 @@ from ..kinetics.mixture import Component
 from ..kinetics.population import Pooled
 from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
+from .ruler import COLUMNS as RULER_COLUMNS
+from .ruler import Ruler
 
 _SUMMARY = (
     *("verdict", "n_states", "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s", "tau_lb_s", "tau_lb_low_s", "tau_lb_high_s"),
@@ -104,6 +106,17 @@ def kinetics_tables(recording: RawTracks, beads: list[FittedBead]) -> dict[str, 
         for name, row in _rows(recording, bead):
             rows[name].append((bead.trace.track.bead, *row))
     return {name: pd.DataFrame(rows[name], columns=list(columns)) for name, columns in _COLUMNS.items()}
+
+
+def states_with_lengths(states: pd.DataFrame, beads: list[FittedBead], dt_s: float, ruler: Ruler) -> pd.DataFrame:
+    parts = []
+    for bead in beads:
+        if model := (fit := bead.result.combined).model:
+            seen_s = np.count_nonzero(bead.trace.flags[0] == Flag.OK) * dt_s
+            # In a pool, the other beads tell the unlooped RMS of one that stayed looped; its own scale does the rest.
+            times_s = seen_s * np.where(fit.occupancy > 0, fit.occupancy, 1)
+            parts.append(ruler.lengths(model, times_s, 1)[fit.occupancy > 0])
+    return states.join(pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=RULER_COLUMNS))
 
 
 def headlines(kinetics: pd.DataFrame) -> pd.DataFrame:

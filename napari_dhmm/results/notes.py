@@ -11,6 +11,7 @@ from ..kinetics.artefacts import OFF_ANCHOR, SWAY
 from ..kinetics.estimates import Population
 from ..raw_tracks import BeadId
 from .kinetics_tables import FittedBead
+from .ruler import Ruler
 from .tables import ResultTables
 
 _MUCH_LEFT_OUT = 0.2
@@ -43,6 +44,16 @@ def fit_warnings(
         bead = fit.trace.track.bead
         warnings += [f"Bead {bead}: {text}" for text in _bead_warnings(fit, left_out[bead])]
     return warnings
+
+
+def beyond_the_ruler(states: pd.DataFrame, ruler: Ruler) -> list[str]:
+    if not (n_beyond := states.length_bp.isna().sum()):
+        return []
+    low_nm, high_nm = ruler.reach_nm
+    return [
+        f"{n_beyond} of the beads' {len(states)} states lie outside the ruler ({low_nm:.0f} to {high_nm:.0f} nm RMS), "
+        "so they have no length and give no loop size. Add shorter or longer DNAs to it."
+    ]
 
 
 def _why_nothing_was_fitted(beads: pd.DataFrame) -> str:

@@ -8,11 +8,12 @@ import pandas as pd
 from ..kinetics.estimates import Population
 from ..kinetics.population import Pooled, free_energy_kt, pool_fractions, pool_lifetimes, share_of_beads
 from .kinetics_tables import COMPONENT_COLUMNS, component_row, headlines
+from .ruler import Ruler
 
 _RATE_COLUMNS = ["from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"]
 
 
-def joint_tables(population: Population) -> dict[str, pd.DataFrame]:
+def joint_tables(population: Population, ruler: Ruler | None) -> dict[str, pd.DataFrame]:
     states, rates = range(len(population.occupancy)), population.rates_per_s
     shared_states = {
         "state": states,
@@ -20,6 +21,11 @@ def joint_tables(population: Population) -> dict[str, pd.DataFrame]:
         "occupancy": population.occupancy,
         "mean_dwell_s": population.mean_dwell_s,
     }
+    if ruler:
+        n_beads = population.quantities["looping_probability"].n_beads
+        shared_states |= ruler.lengths(population.model, population.seen_s * population.occupancy, n_beads).to_dict(
+            "list"
+        )
     moves = [] if rates is None else [(old, new, *rates[:, old, new]) for old, new in permutations(states, 2)]
     return {
         "population": _as_table(population.quantities),

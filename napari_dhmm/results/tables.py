@@ -63,6 +63,7 @@ class ResultTables:
     shared_rates: pd.DataFrame = field(default_factory=pd.DataFrame)
     shared_components: pd.DataFrame = field(default_factory=pd.DataFrame)
     background: Array | None = None  # Of a movie, as learned by its end.
+    first_frame: Array | None = None
 
     @property
     def settings(self) -> Settings:
@@ -170,4 +171,6 @@ class ResultTables:
             frames[tracks[-1].slots] = np.nan_to_num(dense[0, :, 1], nan=-1)
         found, warnings = self.run["found"], tuple(self.run["input_warnings"])
         dt_s, fields, start_s = clock["dt_s"], tuple(clock["fields"]), clock["start_s"]
-        return RawTracks(tracks, dt_s, fields, frames, pixel_size, start_s, found, warnings, self.background)
+        return RawTracks(
+            tracks, dt_s, fields, frames, pixel_size, start_s, found, warnings, self.background, self.first_frame
+        )

@@ -1,6 +1,7 @@
 """Numbers as people read them, the same on the command line, in the report and in napari."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 import pandas as pd
@@ -72,11 +73,34 @@ def summary_cells(row: Any) -> list[str]:
     return [str(row["bead"]), row["status"], number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
 
 
-STATE_HEADINGS = ("State", "RMS (nm)", "Occupancy", "Mean dwell (s)")
+def state_headings(columns: Container[str]) -> list[str]:
+    return ["State", "RMS (nm)", "Occupancy", "Mean dwell (s)"] + ["Length (bp)", "Loop (bp)"] * ("loop_bp" in columns)
 
 
 def state_cells(row: Any) -> list[str]:
-    return [str(row["state"]), number(row["rms_nm"]), f"{row['occupancy']:.0%}", number(row["mean_dwell_s"])]
+    cells = [str(row["state"]), number(row["rms_nm"]), f"{row['occupancy']:.0%}", number(row["mean_dwell_s"])]
+    return cells + [_base_pairs(row, name) for name in ("length", "loop") if "loop_bp" in row]
+
+
+def _base_pairs(row: Any, name: str) -> str:
+    return with_interval(*(row[f"{name}{part}_bp"] for part in ("", "_low", "_high")))
+
+
+def loop_lines(states: pd.DataFrame) -> list[str]:
+    loops = states.dropna(subset="loop_bp").to_dict("records") if "loop_bp" in states else []
+    return [f"loop of state {row['state']} (bp): {_base_pairs(row, 'loop')}" for row in loops]
+
+
+def titration_lines(table: pd.DataFrame) -> list[str]:
+    lines = []
+    for row in table.to_dict("records"):
+        name = {"j_factor": "J-factor", "k_1": "K1", "k_2": "K2"}[row["quantity"]]
+        name += f" of {row['construct']}" if row.get("construct") else ""
+        if row["low"] == row["high"]:
+            lines.append(f"{name}: {row['value']:g} nM, as given")
+        elif with_interval(row["value"], row["low"], row["high"]):
+            lines.append(f"{name}: {_with_unit(row['value'], row['low'], row['high'], ' nM')}")
+    return lines
 
 
 def spread(row: Any) -> str:
@@ -100,9 +124,12 @@ def pooled_lines(population: pd.DataFrame, shared_states: pd.DataFrame) -> list[
         value = with_interval(row.value, row.low, row.high)
         lines.append(f"{QUANTITIES[row.quantity]}: {value}, from {row.n_beads} bead{'s' * (row.n_beads != 1)}{differ}")
     if lines and len(shared_states):
-        levels = [f"{number(row.rms_nm)} nm ({row.occupancy:.0%})" for row in shared_states.itertuples()]
-        lines.append(f"states: {', '.join(levels)}")
+        lines += [f"states: {_levels(shared_states)}", *loop_lines(shared_states)]
     return lines
+
+
+def _levels(states: pd.DataFrame) -> str:
+    return ", ".join(f"{number(row.rms_nm)} nm ({row.occupancy:.0%})" for row in states.itertuples())
 
 
 def _with_unit(value: float, low: float, high: float, unit: str) -> str:
@@ -126,7 +153,7 @@ def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> st
     if not phrases:
         return ""
     differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
-    levels = ", ".join(f"{number(row.rms_nm)} nm ({row.occupancy:.0%})" for row in shared_states.itertuples())
+    levels = _levels(shared_states)
     return f"{population.n_beads.max()} beads{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
 
 

@@ -54,7 +54,7 @@ def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, ru
     done, reading, refused = {}, {}, False
     for folder, job in jobs.items():
         try:
-            own = settings.replace(control=job.control.resolve()) if job.control else settings
+            own = job.settings(settings)
             if run := None if overwrite else _finished_run(job, folder, own):
                 done[folder] = run, own
             else:
@@ -66,15 +66,16 @@ def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, ru
 
     # While a result waits for --overwrite, those that were fitted with it stay as they are.
     inputs = [run["input"] for run, _ in done.values()]
+    edited = {folder for folder, (run, own) in done.items() if _has_other_edits(run, own, jobs[folder])}
     unchanged = all(_was_fitted_with(run, jobs[folder], inputs) for folder, (run, _) in done.items())
-    if not reading and (unchanged or refused or settings.pooling == "separate"):
+    if not reading and (refused or (not edited and (unchanged or settings.pooling == "separate"))):
         yield from (_as_stored(jobs[folder], folder, run) for folder, (run, _) in done.items())
         return
     again = {folder: runner.start(_read_stored, folder, own, runner.progress) for folder, (_, own) in done.items()}
     yield from _drop_failures(again, jobs, runner)
 
     # A result from before the joint fit counts in the pool, but only --overwrite replaces it.
-    kept = {folder for folder, (run, _) in done.items() if refused or not run.get("group")}
+    kept = {folder for folder, (run, _) in done.items() if refused or not (run.get("group") or folder in edited)}
     prepared = {folder: (reading | again)[folder] for folder in jobs if folder in reading or folder in again}
     yield from _fit_and_write(prepared, kept, jobs, runner)
 
@@ -129,7 +130,7 @@ def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] 
     files = zip([run["input"], *run["model_inputs"]], [describe_input(job.path), *model_inputs(settings)], strict=False)
     # A raw file may have been archived since; its result still stands.
     same_input = all(now["path"] is None or {**then, "path": now["path"]} == now for then, now in files)
-    requested = Settings(**run["requested"])
+    requested = Settings(**run["requested"]).replace(ruler=settings.ruler, **job.edits)
     if not run.get("group"):  # Not from a joint study; its tracks serve for either kind of pooling.
         requested = requested.replace(pooling=settings.pooling)
     if not (same_input and "kinetics" in run["tables"] and requested == settings):
@@ -137,6 +138,12 @@ def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] 
             f"'{folder}' holds a result of other settings or of a changed file. Pass --overwrite to redo it."
         )
     return run
+
+
+def _has_other_edits(run: dict[str, Any], settings: Settings, job: Job) -> bool:
+    """Edits from napari, and another ruler, need no --overwrite: the stored tracks are fitted again."""
+    requested, ruler = Settings(**run["requested"]), describe_input(settings.ruler) if settings.ruler else None
+    return requested != requested.replace(**job.edits) or run.get("ruler") != ruler
 
 
 def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]]) -> bool:
@@ -167,6 +174,7 @@ def _read(path: Path, folder: Path, settings: Settings, overwrite: bool, progres
 
 
 def _read_stored(folder: Path, settings: Settings, progress: Progress) -> Prepared:
+    require_step_sources(settings)
     stored = load(folder)
     return prepare(stored.recording(), settings, stored.run["input"], progress, folder / CHECKPOINTS)
 

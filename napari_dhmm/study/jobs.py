@@ -4,26 +4,62 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from ..errors import DhmmError
 from ..io.sources import recording_identity
 from ..io.tables.sheet import read_sheet
 from ..settings import Settings
 
-_COLUMNS = ("file", "condition", "control", "concentration")
+_COLUMNS = ("file", "condition", "control", "concentration", "construct", "length")
 _NANOMOLAR = {"p": 1e-3, "n": 1.0, "u": 1e3, "\N{GREEK SMALL LETTER MU}": 1e3, "m": 1e6}
 _LARGEST_SHEET = 2_000_000
-_RESERVED = ("all_beads.csv", "conditions.csv", "shared_states.csv", "shared_rates.csv", "report.html")
+_TABLES = ("all_beads", "conditions", "shared_states", "shared_rates", "shared_components", "titration", "ruler")
+_RESERVED = (*(f"{name}.csv" for name in _TABLES), "report.html", "study.json")
+# What may differ between the recordings of one fit.
+EDITS = {
+    *("include", "exclude", "exclude_span", "keep_states"),
+    *("start", "end", "protein_added", "min_rms", "max_rms", "max_axis_ratio"),
+}
 
 
 @dataclass(frozen=True)
 class Job:
+    """Recordings of one ``condition`` are fitted together. ``edits`` holds the options in EDITS, as set in napari."""
+
     path: Path
     condition: str = "all"
     control: Path | None = None
     concentration_nm: float = math.nan
+    construct: str = ""
+    length_bp: float | None = None
+    edits: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def described(
+        cls, path: Path, control: Path | None, condition: str, amount_nm: float, construct: str, length: str
+    ) -> "Job":
+        """The name of its condition includes whatever else sets it apart: the DNA, by its name or else its length."""
+        job = cls(path, condition, control, amount_nm, construct, _base_pairs(length))
+        return replace(job, condition=", ".join(dict.fromkeys(filter(None, [job.dna, condition]))) or "all")
+
+    @property
+    def dna(self) -> str:
+        return self.construct or (f"{self.length_bp:g} bp" if self.length_bp else "")
+
+    def settings(self, of_the_study: Settings) -> Settings:
+        control = {"control": self.control.resolve()} if self.control else {}
+        return of_the_study.replace(kd=None, **control, **self.edits)
+
+
+def _base_pairs(text: str) -> float | None:
+    if not text:
+        return None
+    if whole := re.fullmatch(r"(?i)([1-9]\d{0,2}(?:[,.'\s]\d{3})+|[1-9]\d+)(?:[.,]0{1,2})?\s*(?:bp)?", text):
+        return float(re.sub(r"\D", "", whole[1]))
+    raise DhmmError(f"'{text}' is no length of DNA. Give it in whole base pairs, as in 900.")
 
 
 def concentration_nm(text: str, unit: str = "") -> float:
@@ -56,6 +92,8 @@ def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -
             break
     else:
         return None
+    if "length" in names and not re.fullmatch(r"(?i)length[\s(\[_]*bp[)\]]?", row.iloc[names.index("length")].strip()):
+        names[names.index("length")] = ""  # It may be that of the recording.
     unit = "nM"
     if "concentration" in names and (
         stated := re.search(r"[\s(\[_](\wM)\b", row.iloc[names.index("concentration")], re.IGNORECASE)
@@ -63,21 +101,20 @@ def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -
         unit = stated[1][0] + "M"
     jobs = []
     for number, values in cells.loc[row.name :].iloc[1:].iterrows():
-        file, condition, control, amount = (
+        file, condition, control, amount, construct, length = (
             values.iloc[names.index(name)] if name in names else "" for name in _COLUMNS
         )
         if not file:
             raise DhmmError(f"Line {number} of '{path.name}' names no file. Fill it in, or delete the line.")
         file_path, control_path = (path.parent / text.replace("\\", "/") for text in (file, control))
-        label = condition or (f"{amount} {unit}" if re.fullmatch(r"[\d.,]+", amount) else amount) or "all"
-        jobs.append(
-            Job(
-                file_path,
-                label,
-                control_path if control else None,
-                concentration_nm(amount, unit) if amount else concentration_nm(condition),
+        label = condition or (f"{amount} {unit}" if re.fullmatch(r"[\d.,]+", amount) else amount)
+        amount_nm = concentration_nm(amount, unit) if amount else concentration_nm(condition)
+        try:
+            jobs.append(
+                Job.described(file_path, control_path if control else None, label, amount_nm, construct, length)
             )
-        )
+        except DhmmError as error:
+            raise DhmmError(f"In line {number} of '{path.name}', {error}") from None
     if not jobs:
         raise DhmmError(f"The study sheet '{path.name}' lists no files. Add a line for each recording.")
     unused = [

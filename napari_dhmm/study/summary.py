@@ -1,55 +1,68 @@
-"""The tables and the report that compare a study's conditions."""
+"""Writes the tables and the report that compare a study's conditions, and reads them back."""
 
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..errors import DhmmError
 from ..io.results import folder as result_folder
 from ..io.results.csv_files import read_csv, write_csv
-from ..report.comparison import study_page
+from ..report.study_page import study_page
 from ..results.pooled_tables import separate_population
+from ..results.study_tables import StudyTables, condition_row
 from ..results.tables import ResultTables
 from .condition import Outcome
+from .plan import Plan
 
 _Tables = dict[str, pd.DataFrame]
-_QUANTITIES_BEFORE_THE_FLAG = 4  # Columns keep their places, for scripts that count them.
+_SHARED = ("shared_states", "shared_rates", "shared_components")
 
 
-def write_summary(outcomes: list[Outcome], out: Path) -> dict[str, _Tables]:
-    """Returns the pooled tables of each condition."""
-    tables, recordings = [], []
+def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[StudyTables, dict[str, _Tables]]:
+    """Also returns the pooled tables of each condition."""
+    tables, listed, recordings = [], [], []
     for outcome in outcomes:
         job = outcome.job
-        listed = {"file": job.path.name, "folder": outcome.folder.name, "condition": outcome.label or job.condition}
-        recording: dict[str, Any] = {**listed, "error": outcome.error}
+        names = {"file": job.path.name, "folder": outcome.folder.name, "condition": outcome.label or job.condition}
+        entry: dict[str, Any] = {**names, "error": outcome.error}
         if not outcome.error:
-            run = result_folder.read_run(outcome.folder)
             small = {name: read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics")}
-            summary = ResultTables(run, **small).summary
-            origin = pd.DataFrame({**listed, "concentration_nm": job.concentration_nm}, summary.index)
-            tables.append(pd.concat([origin, summary], axis=1))
-            recording |= {"n_beads": len(summary), "n_warnings": len(run["warnings"])}
-        recordings.append(recording)
+            recordings.append(own := ResultTables(result_folder.read_run(outcome.folder), **small))
+            origin = pd.DataFrame({**names, "concentration_nm": job.concentration_nm}, own.summary.index)
+            tables.append(
+                pd.concat([origin, own.summary], axis=1).assign(
+                    construct=job.construct, length_bp=job.length_bp or np.nan
+                )
+            )
+            entry |= {"n_beads": len(own.summary), "n_warnings": len(own.warnings)}
+        listed.append(entry)
     beads = pd.concat(tables, ignore_index=True)
-    fitted = beads[beads.status == "ok"]
     joint = {outcome.label: outcome.pooled for outcome in outcomes if outcome.pooled}
     pooled, rows = {}, []
-    for label, own in fitted.groupby("condition", sort=False):
-        pooled[str(label)] = joint.get(str(label)) or {"population": separate_population(own)}
-        rows.append(_condition_row(str(label), pooled[str(label)]["population"], own.concentration_nm.unique()))
+    for label, accepted in beads[beads.status == "ok"].groupby("condition", sort=False):
+        pooled[str(label)] = joint.get(str(label)) or {"population": separate_population(accepted)}
+        rows.append(condition_row(str(label), pooled[str(label)]["population"], accepted))
     conditions = pd.DataFrame(rows)
     if len(conditions):
-        conditions = conditions.sort_values("concentration_nm", kind="stable")
+        conditions = conditions.sort_values(
+            ["construct", "concentration_nm", "length_bp"], kind="stable", ignore_index=True
+        )
+    study = StudyTables(beads, conditions, plan.settings.kd, {name: _by_condition(joint, name) for name in _SHARED})
+
     with result_folder.staged(out) as stage:
-        write_csv(beads, stage / "all_beads.csv")
-        write_csv(conditions, stage / "conditions.csv")
-        for name in ("shared_states", "shared_rates", "shared_components"):
-            write_csv(_by_condition(joint, name), stage / f"{name}.csv")
-        page = study_page(conditions, fitted, _by_condition(joint, "shared_states"), recordings)
-        (stage / "report.html").write_text(page, encoding="utf-8")
-    return pooled
+        for name, table in {"all_beads": beads, "conditions": conditions, **study.shared}.items():
+            write_csv(table, stage / f"{name}.csv")
+        if len(study.titration.table):
+            write_csv(study.titration.table, stage / "titration.csv")
+        else:
+            result_folder.mark_obsolete(stage, "titration.csv")
+        if len(study.ruler):
+            write_csv(study.ruler, stage / "ruler.csv")
+        (stage / "report.html").write_text(study_page(study, recordings, listed), encoding="utf-8")
+        plan.write(stage)
+    return study, pooled
 
 
 def _by_condition(joint: dict[str, _Tables], name: str) -> pd.DataFrame:
@@ -58,19 +71,18 @@ def _by_condition(joint: dict[str, _Tables], name: str) -> pd.DataFrame:
     return table[["condition", *table.columns.drop("condition")]]
 
 
-def _condition_row(name: str, pooled: pd.DataFrame, amounts: Array) -> dict[str, Any]:
-    row = {
-        "condition": name,
-        "concentration_nm": amounts[0] if len(amounts) == 1 else float("nan"),
-        "n_beads": pooled.n_beads.max(),
-    }
-    for at, quantity in enumerate(pooled.itertuples()):
-        if at == _QUANTITIES_BEFORE_THE_FLAG:
-            row["heterogeneous"] = pooled.heterogeneous.any()
-        row |= {
-            quantity.quantity: quantity.value,
-            f"{quantity.quantity}_low": quantity.low,
-            f"{quantity.quantity}_high": quantity.high,
-        }
-    spreads = pooled.set_index("quantity").spread
-    return {**row, "tau_lf_spread": spreads["tau_lf_s"], "tau_lb_spread": spreads["tau_lb_s"]}
+def read_summary(folder: Path, plan: Plan) -> StudyTables:
+    """Columns that a study with results of format 1 lacks are empty."""
+    beads = read_csv(folder / "all_beads.csv")
+    conditions = read_csv(folder / "conditions.csv") if (beads.status == "ok").any() else pd.DataFrame()
+    for table in (beads, conditions):
+        table["construct"] = table.get("construct", "")
+        table["length_bp"] = table.get("length_bp", np.nan)
+    for name in ("rms_nm", "looping_probability_active"):
+        for column in (name, f"{name}_low", f"{name}_high"):
+            conditions[column] = conditions.get(column, np.nan)
+    if not {"condition", "folder", "concentration_nm", "verdict"} <= set(beads.columns):
+        raise DhmmError(
+            f"The study in '{folder}' has been altered. Run it again; its recordings are not tracked again."
+        )
+    return StudyTables(beads, conditions, plan.settings.kd)

@@ -1,5 +1,6 @@
 """Track a whole movie: read ahead, report progress, keep checkpoints, and assemble the tracks."""
 
+import math
 import time
 import zlib
 from collections.abc import Generator
@@ -37,14 +38,16 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     wanted = slot_range(int(timing.slots[-1]) + 1, timing.dt_s, settings.start, settings.end)
     first, stop = np.searchsorted(timing.slots, wanted).tolist()
     progress("Looking at the movie", 0, 1)
+    first_frame = np.array(movie[first]) if stop > first else None
     found = survey(_clips(movie, first, stop), settings.replace(pixel_size=pixel_size))
     dust, background = np.zeros(0, np.int64), found.background
     if settings.tracker == "trackpy":
         with closing(_blocks(movie, first, first, stop, progress)) as blocks:
             positions = track_every_field(blocks, found)
     else:
-        identity = _identity(movie, settings, found, [first, stop, pixel_size]) if checkpoints else None
-        checkpoint = Checkpoint(checkpoints, identity) if checkpoints and identity else None
+        checkpoint = None
+        if checkpoints and movie.path:
+            checkpoint = Checkpoint(checkpoints, _identity(movie, settings, found, [first, stop, pixel_size]))
         positions, tracker = _track_fast(movie, first, stop, found, progress, checkpoint)
         dust, background = tracker.dust, tracker.background
     slots = timing.slots[first:stop]
@@ -65,6 +68,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         found=facts,
         warnings=warnings,
         background=found.as_stored(background),
+        first_frame=first_frame,
     )
 
 
@@ -77,10 +81,9 @@ def _clips(movie: Movie, first: int, stop: int) -> list[Array]:
     return clips.result()
 
 
-def _identity(movie: Movie, settings: Settings, found: Survey, more: list[Any]) -> list[Any] | None:
-    """Whatever decides the positions. None if the movie is no file."""
-    if not movie.path:
-        return None
+def _identity(movie: Movie, settings: Settings, found: Survey, more: list[Any]) -> list[Any]:
+    """Whatever decides the positions."""
+    assert movie.path is not None
     status = movie.path.stat()
     chosen = settings.model_dump(include={"position", "channel", "plane", "region", "add_bead", "remove_bead"})
     learned = [found.found, zlib.crc32(found.background.level.data)]
@@ -132,7 +135,9 @@ def _rehearsed(found: Survey, movie: Movie, first: int, stop: int) -> Survey:
     if stop - first < 8 * _REHEARSAL_FRAMES:
         return found
     tracker = found.tracker(eager=True)
-    tracker.feed(movie.read(first, first + max(min(_REHEARSAL_FRAMES, _REHEARSAL_PIXELS // movie[0].size), 1)))
+    tracker.feed(
+        movie.read(first, first + max(min(_REHEARSAL_FRAMES, _REHEARSAL_PIXELS // math.prod(movie.shape[1:])), 1))
+    )
     tracker.background.reweigh()
     return replace(found, background=tracker.background)
 

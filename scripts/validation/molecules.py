@@ -15,7 +15,7 @@ from .common import each_in_a_process, log_uniform
 from .setups import ERROR_NM, LAC, LAMBDA
 
 ARTEFACTS = ("adsorption at one site", "adsorption anywhere", "a second tether", "regular sway", "random sway")
-_FIRST_SEED = 1000
+_FIRST_SEED = 2000
 _UNLOOPED_S, _LOOPED_S = 20, 12
 _TWO_KINDS = ((0.8, 3.0), (0.2, 40.0))
 
@@ -48,9 +48,8 @@ def run_artefact(case):
 
 
 def _artefact_runs(artefact, loops, n_lone, n_fields):
-    cases = [(artefact, loops, 1, _FIRST_SEED + seed) for seed in range(n_lone)]
-    cases += [(artefact, loops, 6, _FIRST_SEED + seed) for seed in range(n_fields)]
-    return cases
+    sizes = [1] * n_lone + [6] * n_fields
+    return [(artefact, loops, n_beads, seed) for seed, n_beads in enumerate(sizes, _FIRST_SEED)]
 
 
 def artefacts():

@@ -18,7 +18,7 @@ SETUPS = (
 )
 # Looped and unlooped dwell, and the length of the recording, in s.
 KINETICS = ((0.2, 5, 120), (1, 5, 120), (5, 10, 240), (20, 20, 400), (100, 100, 600))
-FIELDS, LONE_BEADS_PER_FIELD, MORE_FIELDS = 10, 2, 30
+FIELDS, LONE_BEADS_PER_FIELD, MORE_FIELDS = 10, 2, 20
 _FIRST_SEED = 1000
 
 

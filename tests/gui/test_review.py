@@ -165,5 +165,5 @@ def test_the_plugins_menu_opens_each_dock_once_and_as_a_tab(workspace, qtbot):
         get_app_model().commands.execute_command(f"napari-dhmm.{name}").result()
         qtbot.wait(50)
     frames = [frame for frame in window._qt_window.findChildren(QDockWidget) if frame.windowTitle() == "Live"]
-    assert len(window.dock_widgets) == 3 and window._qt_window.minimumSizeHint().height() <= 768 - 30
-    assert max(len(window._qt_window.tabifiedDockWidgets(frame)) for frame in frames) == 2
+    assert len(window.dock_widgets) == 4 and window._qt_window.minimumSizeHint().height() <= 768 - 30
+    assert max(len(window._qt_window.tabifiedDockWidgets(frame)) for frame in frames) == 3

@@ -14,12 +14,13 @@ from ...errors import DhmmError
 from ..busy_files import move
 
 FORMAT_VERSION = 2
-RUN_FILE, BACKGROUND_FILE = "run.json", "learned_background.tif"
+RUN_FILE = "run.json"
+PICTURES = {"background": "learned_background.tif", "first_frame": "first_frame.tif"}
 POOLED_TABLES = ("population", "shared_states", "shared_rates", "shared_components")
 _BEAD_TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "components")
 TABLES = (*_BEAD_TABLES, *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
-_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, BACKGROUND_FILE, *JOURNAL_FILES)
+_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *PICTURES.values(), *JOURNAL_FILES)
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
 
 
@@ -57,8 +58,8 @@ def staged(folder: Path) -> Iterator[Path]:
     try:
         yield stage
         for name in _OWN_FILES:
-            if is_result(folder) and (folder / name).exists() and not (stage / name).exists():
-                (stage / f"{name}{_OBSOLETE}").touch()
+            if is_result(folder) and not (stage / name).exists():
+                mark_obsolete(stage, name)
     except BaseException:
         discard(stage)
         raise
@@ -67,6 +68,12 @@ def staged(folder: Path) -> Iterator[Path]:
     except PermissionError as error:
         raise _kept_beside(stage, error) from error
     finish_commit(folder)
+
+
+def mark_obsolete(stage: Path, name: str) -> None:
+    """The earlier file of this name, if there is one, goes when the stage is committed."""
+    if (stage.parent / name).exists():
+        (stage / f"{name}{_OBSOLETE}").touch()
 
 
 def finish_commit(folder: Path) -> None:
@@ -126,20 +133,20 @@ def write_run(run: dict[str, Any], stage: Path) -> None:
     (stage / RUN_FILE).write_text(text + "\n", encoding="utf-8")
 
 
-def write_background(image: Array, stage: Path) -> None:
+def write_picture(image: Array, path: Path) -> None:
     import tifffile  # Slow to load, and a run from a table never needs it.
 
-    tifffile.imwrite(stage / BACKGROUND_FILE, image, photometric="minisblack")
+    tifffile.imwrite(path, image, photometric="minisblack")
 
 
-def read_background(folder: Path) -> Array | None:
+def read_picture(path: Path) -> Array | None:
     """None if it is missing or damaged: no number depends on it."""
-    if not (folder / BACKGROUND_FILE).is_file():
+    if not path.is_file():
         return None
     import tifffile
 
     try:
-        image = tifffile.imread(folder / BACKGROUND_FILE)
+        image = tifffile.imread(path)
     except (OSError, ValueError, struct.error):
         return None
     return image if image.ndim == 2 else None

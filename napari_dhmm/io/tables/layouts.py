@@ -39,7 +39,7 @@ _UNITS = {
 _DESCRIPTIVE = f"Name them in a header row (x, y, frame or time (s), and bead if there are several), or {USE_COLUMNS}"
 
 
-def _name_and_unit(cell: str) -> tuple[str, str | None]:
+def name_and_unit(cell: str) -> tuple[str, str | None]:
     text = unicodedata.normalize("NFKC", cell).lower().replace("\N{GREEK SMALL LETTER MU}", "u").strip('# "')
     if bracketed := re.fullmatch(r"(.*?)[(\[]\s*(.*?)\s*[)\]]", text):
         return re.sub(r"[\W_]", "", bracketed[1]), _UNITS.get(bracketed[2], bracketed[2] or None)
@@ -52,11 +52,11 @@ def _name_and_unit(cell: str) -> tuple[str, str | None]:
 def _header(sheet: Sheet) -> list[tuple[str, str | None]] | None:
     """(name, unit) per column, from the first row that names x and y, and from a row of units below it."""
     for at, row in enumerate(sheet.head):
-        columns = [_name_and_unit(cell) for cell in _split_heading(sheet, row)]
+        columns = [name_and_unit(cell) for cell in _split_heading(sheet, row)]
         names = [name.rstrip("0123456789") for name, _ in columns]
         if "axis" in names or all(set(names) & set(_NAMES[role]) for role in "xy"):
             for below in sheet.head[at + 1 :]:
-                units = [_name_and_unit(f"_ ({cell.strip('()[] ')})")[1] for cell in below] + [None] * len(columns)
+                units = [name_and_unit(f"_ ({cell.strip('()[] ')})")[1] for cell in below] + [None] * len(columns)
                 if set(units) & {"px", "nm", "um", "mm", "m"}:
                     columns = [(name, own or unit) for (name, own), unit in zip(columns, units, strict=False)]
             return columns
@@ -117,8 +117,8 @@ def _split_heading(sheet: Sheet, row: list[str]) -> list[str]:
 
 def _no_positions(sheet: Sheet) -> DhmmError:
     listed = [heading or f"column {at + 1}" for at, heading in enumerate(headings(sheet))]
-    axes = {_name_and_unit(heading)[0].rstrip("0123456789") for heading in listed} & {*_NAMES["x"], *_NAMES["y"]}
-    others = {_name_and_unit(heading)[0].rstrip("0123456789") for heading in listed} - axes
+    axes = {name_and_unit(heading)[0].rstrip("0123456789") for heading in listed} & {*_NAMES["x"], *_NAMES["y"]}
+    others = {name_and_unit(heading)[0].rstrip("0123456789") for heading in listed} - axes
     if len(listed) == 1 or (len(axes) == 1 and others <= {alias for aliases in _NAMES.values() for alias in aliases}):
         return one_axis(sheet.name)
     holds = ", ".join(listed[:30])
@@ -130,7 +130,7 @@ def chosen_points(sheet: Sheet, columns: dict[str, Column]) -> Points:
     listed, places, units = headings(sheet), {}, {}
     for role, column in columns.items():
         places[role] = at = _place(sheet, listed, role, column)
-        units[role] = _UNITS.get(column.unit, column.unit) if column.unit else _name_and_unit(listed[at])[1]
+        units[role] = _UNITS.get(column.unit, column.unit) if column.unit else name_and_unit(listed[at])[1]
     if len(set(places.values())) < len(places):
         raise DhmmError("--columns gives one column two meanings. Name another column for each.")
     if units["x"] and units["y"] and units["x"] != units["y"] and bool(columns["x"].unit) == bool(columns["y"].unit):
@@ -146,8 +146,8 @@ def _place(sheet: Sheet, listed: list[str], role: str, column: Column) -> int:
     exact = [at for at, heading in enumerate(listed) if heading == column.name]
     if not exact and column.name.isdecimal():
         exact = [int(column.name) - 1] * (0 < int(column.name) <= len(listed))
-    wanted = _name_and_unit(column.name)[0]
-    found = exact or [at for at, heading in enumerate(listed) if heading and _name_and_unit(heading)[0] == wanted]
+    wanted = name_and_unit(column.name)[0]
+    found = exact or [at for at, heading in enumerate(listed) if heading and name_and_unit(heading)[0] == wanted]
     if len(found) != 1:
         holds = ", ".join(f"{at + 1} {heading}".strip() for at, heading in enumerate(listed[:30]))
         raise DhmmError(

@@ -1,0 +1,73 @@
+"""The recordings of a study, as a table to fill in instead of a sheet."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
+
+from ..study.jobs import Job, concentration_nm
+
+_HEADINGS = ("File", "Condition", "Construct", "Length (bp)", "Control")
+_TYPED = (1, 2, 3)
+
+
+class JobTable(QTableWidget):
+    def __init__(self) -> None:
+        super().__init__(0, len(_HEADINGS))
+        self._jobs: list[Job] = []
+        self.setHorizontalHeaderLabels(list(_HEADINGS))
+        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        self.verticalHeader().hide()
+        self.verticalHeader().setDefaultSectionSize(21)
+        self.setStyleSheet("QHeaderView::section { padding: 2px 0px; }")
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+
+    def show_jobs(self, jobs: list[Job]) -> None:
+        self._jobs = jobs
+        self.setRowCount(len(jobs))
+        for row, job in enumerate(jobs):
+            for column, text in enumerate((job.path.name, *_typed(job), job.control.name if job.control else "")):
+                self.setItem(row, column, cell := QTableWidgetItem(text))
+                if column not in _TYPED:
+                    cell.setFlags(cell.flags() & ~Qt.ItemFlag.ItemIsEditable)
+
+    def jobs(self) -> list[Job]:
+        """With what has been typed since."""
+        jobs = []
+        for row, job in enumerate(self._jobs):
+            condition, construct, length = typed = tuple(self.item(row, at).text().strip() for at in _TYPED)
+            if typed != _typed(job):
+                amount_nm = job.concentration_nm if condition == _typed(job)[0] else concentration_nm(condition)
+                described = Job.described(job.path, job.control, condition, amount_nm, construct, length)
+                job = replace(described, edits=job.edits)
+            jobs.append(job)
+        return jobs
+
+    @property
+    def _chosen(self) -> set[int]:
+        return {cell.row() for cell in self.selectedItems()}
+
+    def add(self, paths: list[Path]) -> None:
+        """A concentration in a file's name is a first guess at its condition."""
+        jobs = self.jobs()
+        for path in paths:
+            amount_nm = concentration_nm(path.stem.replace("_", " "))
+            if path.resolve() not in [job.path.resolve() for job in jobs]:
+                jobs.append(Job.described(path, None, f"{amount_nm:g} nM" if amount_nm >= 0 else "", amount_nm, "", ""))
+        self.show_jobs(jobs)
+
+    def remove_chosen(self) -> None:
+        self.show_jobs([job for row, job in enumerate(self.jobs()) if row not in self._chosen])
+        self.clearSelection()
+
+    def set_control(self, path: Path | None) -> None:
+        self.show_jobs(
+            [replace(job, control=path) if row in self._chosen else job for row, job in enumerate(self.jobs())]
+        )
+
+
+def _typed(job: Job) -> tuple[str, str, str]:
+    condition = "" if job.condition in ("all", job.dna) else job.condition.removeprefix(f"{job.dna}, ")
+    return condition, job.construct, f"{job.length_bp:g}" if job.length_bp else ""

@@ -1,0 +1,200 @@
+"""The Study dock: puts a study together, runs it, and carries the edits of its recordings back into it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtWidgets import QFileDialog, QTabWidget, QWidget
+
+from ..errors import DhmmError
+from ..progress import Progress
+from ..results.study_tables import StudyTables
+from ..settings import Settings
+from ..study.jobs import EDITS, Job, once_each
+from ..study.plan import Plan, is_study
+from ..study.run import run_study
+from ..study.summary import read_summary, write_summary
+from .docks import join_the_others
+from .form import SettingsForm, ask, button, column, note, row
+from .job_table import JobTable
+from .jobs import InTurns, Runner, plain_errors
+from .study_view import StudyView
+from .workspace import Workspace
+
+_HELP = "Recordings of one condition are fitted together. Conditions such as '20 nM' make a titration."
+
+
+class StudyDock(QWidget):
+    """Has its own runner, so that a refit never interrupts the writing of a study."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        self.workspace = workspace = Workspace.of(napari_viewer)
+        self.runner, self.jobs, self.view = Runner(self), JobTable(), StudyView(workspace.viewer)
+        self.folder: Path | None = None
+        self._plan = Plan([], Settings(**workspace.given))  # As last run or opened.
+        self._shown: tuple[str, Settings] | None = None  # The recording that is open, and its settings as stored.
+        self.options = SettingsForm("pixel_size units", "frame_interval kd", "ruler")
+        for name in ("pixel_size", "frame_interval"):
+            self.options.widgets[name].native.setPlaceholderText("from the files")
+        self.options.show_settings(self._plan.settings)
+        self.add = button("Add recordings...", self._add)
+        control = button("Control...", self._choose_control, "For the selected rows. Cancel for none.")
+        editing = row(self.add, button("Remove", self.jobs.remove_chosen, "The selected rows."), control)
+        self.pages = QTabWidget()
+        self.pages.addTab(column(QWidget(), note(_HELP), editing, (self.jobs, 1), self.options), "Recordings")
+        self.pages.addTab(self.view, "Conditions")
+        self.go = button("Analyse", self.run, "What is done already is not done again.")
+        actions = row(button("New", self._new), button("Open study...", self._open), self.go)
+        column(self, (self.pages, 1), InTurns(actions, self.runner))
+        self.view.bead_picked.connect(lambda at: plain_errors(lambda: self.go_to(at))())
+        workspace.recording_changed.connect(self._let_go)
+        self.destroyed.connect(lambda: setattr(workspace, "save_in_study", None))
+        join_the_others(workspace.viewer, self, "Study")
+
+    def _add(self) -> None:
+        self.jobs.add([Path(name) for name in QFileDialog.getOpenFileNames(self, "Movies or track tables")[0]])
+
+    def _choose_control(self) -> None:
+        name = QFileDialog.getOpenFileName(self, "The same beads without protein")[0]
+        self.jobs.set_control(Path(name) if name else None)
+
+    def _new(self) -> None:
+        self.begin([])
+
+    def _open(self) -> None:
+        if name := QFileDialog.getExistingDirectory(self, "Folder of the study"):
+            self.open_study(Path(name))
+
+    def _may_leave(self) -> bool:
+        self._require_idle()
+        stored = [(job.path, job.condition, job.control) for job in self._plan.jobs]
+        unsaved = [(job.path, job.condition, job.control) for job in self.jobs.jobs()] != stored
+        return not unsaved or ask("The list of recordings has changed, and was not analysed. Go on and lose it?")
+
+    def _require_idle(self) -> None:
+        if self.runner.busy:
+            raise DhmmError("The study is still being analysed. Wait for it, or cancel it in the Study dock.")
+
+    def begin(self, jobs: list[Job]) -> None:
+        """A study that has not been run yet."""
+        if self._may_leave():
+            self._take(Plan(jobs, Settings(**self.workspace.given)), None)
+            self.view.clear()
+            self.pages.setCurrentIndex(0)
+
+    def open_study(self, folder: Path) -> None:
+        if not is_study(folder):
+            raise DhmmError(f"'{folder}' holds no study. Choose the folder that has conditions.csv.")
+        if self._may_leave():
+            study = read_summary(folder, plan := Plan.read(folder))
+            self._take(plan, folder)
+            self._show(study, [])
+
+    def _take(self, plan: Plan, folder: Path | None) -> None:
+        if folder != self.folder:
+            self._let_go()
+        self._plan, self.folder = plan, folder
+        self.jobs.show_jobs(plan.jobs)
+        self.options.show_settings(plan.settings)
+
+    def _show(self, study: StudyTables, errors: list[str]) -> None:
+        self.view.show_study(study, errors)
+        self.pages.setCurrentWidget(self.view)
+
+    def run(self) -> None:
+        settings = self._plan.settings.replace(**self.options.values())
+        if not (jobs := once_each(self.jobs.jobs(), settings, lambda _: None)):
+            raise DhmmError("The study has no recordings. Add some, or drop a sheet on the window.")
+        if name := self.folder or QFileDialog.getExistingDirectory(self, "Folder for the study"):
+            self._run(Plan(jobs, settings).with_edits_from(Path(name)), Path(name), self._reopen_unless_edited)
+
+    def _run(self, plan: Plan, folder: Path, then: Callable[[], Any], *, overwrite: bool = False) -> None:
+        def work(progress: Progress) -> tuple[StudyTables | None, list[str]]:
+            found = {
+                own.job.path: own for own in run_study(plan.jobs, folder, plan.settings, overwrite, progress, None)
+            }
+            progress("Writing the study", 0, 1)  # A cancelled study ends here, not as a summary of failures.
+            outcomes = [found[job.path] for job in plan.jobs]
+            errors = [f"{own.job.path.name} was not analysed: {own.error}" for own in outcomes if own.error]
+            failed = len(errors) == len(outcomes) or any("--overwrite" in text for text in errors)
+            return None if failed else write_summary(outcomes, plan, folder)[0], errors
+
+        def done(result: tuple[StudyTables | None, list[str]]) -> None:
+            study, errors = result
+            if study is not None:
+                self._take(plan, folder)
+                self._show(study, errors)
+                then()
+            elif not any("--overwrite" in text for text in errors):
+                raise DhmmError(errors[0])
+            elif ask("The folder holds results of other settings, or of files that have changed. Redo them all?"):
+                self._run(plan, folder, then, overwrite=True)
+
+        self.runner.start(work, lambda result: plain_errors(lambda: done(result))())
+
+    def go_to(self, row_of_the_bead: int) -> None:
+        """Edits of the recording that is open go into the study first."""
+        assert self.view.study is not None
+        self._require_idle()
+        name, bead = self.view.study.beads.loc[row_of_the_bead, ["folder", "bead"]]
+        if self._shown and self._shown[0] == name:
+            self._select(bead)
+            self.workspace.dock("DHMM")
+        elif self._edited:
+            self._save_edits(lambda: self._open_recording(name, bead))
+        elif self.workspace.review.may_discard():
+            self._open_recording(name, bead)
+
+    def _select(self, bead: Any) -> None:
+        """all_beads.csv has every id as text."""
+        if (analysis := self.workspace.analysis) is not None:
+            for own in analysis.beads.bead[analysis.beads.bead.astype(str) == str(bead)].tolist():
+                self.workspace.select(own)
+
+    def _open_recording(self, name: str, bead: Any, *, in_front: bool = True) -> None:
+        def opened() -> None:
+            self._shown, self.workspace.save_in_study = (name, self.workspace.review.wanted), self._save_edits
+            self._select(bead)
+
+        assert self.folder is not None
+        self.workspace.open_result(self.folder / name, opened, in_front=in_front)
+
+    def _let_go(self) -> None:
+        self._shown = self.workspace.save_in_study = None
+
+    @property
+    def _edited(self) -> bool:
+        return self._shown is not None and self.workspace.review.wanted != self._shown[1]
+
+    def _reopen_unless_edited(self) -> None:
+        """The pooled numbers of the open recording may have changed."""
+        if self._shown and not self._edited and self._shown[0] in self._plan.by_folder:
+            self._open_recording(self._shown[0], self.workspace.selected, in_front=False)
+
+    def _save_edits(self, then: Callable[[], Any] | None = None) -> None:
+        assert self._shown is not None and self.folder is not None
+        self._require_idle()
+        (name, stored), review = self._shown, self.workspace.review
+        if name not in self._plan.by_folder:
+            self._let_go()
+            raise DhmmError("This recording has left the study. Save again, to give it a folder of its own.")
+        wanted, edits = review.wanted, review.wanted.model_dump(mode="json", include=EDITS)
+        if wanted != stored.replace(**edits) and not ask(
+            "A study's recordings share their scale, model and states, so only your ticks, spans, times and limits "
+            "can be saved in it. Go on?"
+        ):
+            return
+
+        def saved() -> None:
+            if self._shown and self._shown[0] == name:
+                self._shown = name, wanted
+            if then and not self._edited:
+                then()
+            else:
+                self._reopen_unless_edited()
+
+        jobs = [replace(job, edits=edits) if own == name else job for own, job in self._plan.by_folder.items()]
+        self.workspace.dock("Study")
+        self._run(replace(self._plan, jobs=jobs), self.folder, saved)

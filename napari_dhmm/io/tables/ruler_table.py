@@ -1,0 +1,39 @@
+"""A table of length_bp and rms_nm."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import DhmmError
+from .layouts import name_and_unit
+from .numbers import read_numbers
+from .sheet import read_sheet
+
+_REMEDY = "Give it the columns length_bp and rms_nm, with a row for each DNA or for each bead."
+_NAMES = {
+    "length": {"length": 1.0, "lengthbp": 1.0, "bp": 1.0, "lengthkb": 1e3, "lengthkbp": 1e3},
+    "rms": {"rms": 1.0, "rmsnm": 1.0, "rmsum": 1e3},
+}
+
+
+def read_ruler_table(path: Path) -> tuple[Array, Array]:
+    """Lengths in bp, and RMS in nm."""
+    if not path.is_file():
+        raise DhmmError(f"There is no ruler '{path}'. Check the path given to --ruler.")
+    sheet = read_sheet(path)
+    for row in sheet.head:
+        names = [name + (unit or "") for name, unit in map(name_and_unit, row)]
+        found = [[at for at, name in enumerate(names) if name in known] for known in _NAMES.values()]
+        if all(len(own) == 1 and own[0] in sheet.cells.columns for own in found):
+            break
+    else:
+        raise DhmmError(f"The ruler '{path.name}' does not have one column of lengths and one of RMS. {_REMEDY}")
+    columns = [own[0] for own in found]
+    numbers = read_numbers(sheet, columns)
+    table = np.array([numbers[at] * known[names[at]] for at, known in zip(columns, _NAMES.values(), strict=True)])
+    if len(wrong := sheet.cells.index[~(table > 0).all(axis=0)]):
+        raise DhmmError(f"Line {wrong[0]} of '{path.name}' needs a positive length and RMS. Correct it, or delete it.")
+    if table[0].min() < 20 or table[1].min() < 5:
+        raise DhmmError(f"The ruler '{path.name}' has numbers too small for bp and nm. {_REMEDY}")
+    return table[0], table[1]

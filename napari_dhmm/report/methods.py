@@ -1,0 +1,129 @@
+"""A methods paragraph from the settings that were really used, and the papers to cite."""
+
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from ..results.tables import ResultTables
+from ..results.titration import Titration
+
+_DHMM = (
+    "J. F. Beausang and P. C. Nelson, Diffusive hidden Markov model characterization of DNA looping dynamics in "
+    "tethered particle experiments, Physical Biology (2007), arXiv:0710.0161."
+)
+_TITRATION = (
+    "Johnson, Lind\N{LATIN SMALL LETTER E WITH ACUTE}n and Phillips, Nucleic Acids Research (2012), equation 1."
+)
+_TRACKPY = "trackpy, soft-matter/trackpy."
+_DRIFTS = {"collective": "the mean of all beads", "self": "each bead's own slow mean"}
+_LIMITS = {
+    "min_rms": "an RMS under {:g} nm",
+    "max_rms": "an RMS over {:g} nm",
+    "max_axis_ratio": "an axis ratio over {:g}",
+}
+_FLAGS = {
+    "stuck": "stuck",
+    "outlier": "outlying",
+    "off_anchor": "off the anchor or oval",
+    "sway": "taken while the stage swayed",
+    "excluded": "outside the times chosen",
+}
+
+
+def methods(recordings: Sequence[ResultTables], titration: Titration | None = None) -> tuple[str, list[str]]:
+    """The recordings need only their run, beads and kinetics."""
+    sentences = [*_positions(recordings), *_screening(recordings), *_fit(recordings)]
+    papers = [_DHMM] + [_TRACKPY] * any("frame_shape" in own.run["found"] for own in recordings)
+    if any(own.settings.ruler for own in recordings):
+        sentences.append("RMS motion was converted to DNA length with our own calibration, and within its range only.")
+    if titration and len(titration.table):
+        given = titration.table.value[titration.table.quantity != "j_factor"]
+        constants = "fixed at {:g} and {:g} nM".format(*given) if titration.constants_given else "free"
+        sentences.append(
+            "The looping probability of the active beads was fitted against concentration with the two-operator model "
+            "(Johnson et al. 2012), with each condition weighted by its uncertainty and the dissociation constants "
+            f"{constants}."
+        )
+        papers.append(_TITRATION)
+    return " ".join([*sentences, "Intervals are 95%."]), papers
+
+
+def _either(texts: Iterable[str]) -> str:
+    return " or ".join(dict.fromkeys(texts))
+
+
+def _positions(recordings: Sequence[ResultTables]) -> list[str]:
+    cameras = _either(
+        f"{own.run['clock']['dt_s'] * 1e3:.3g} ms" + " (interlaced)" * (len(own.run["clock"]["fields"]) > 1)
+        for own in recordings
+    )
+    version = _either(own.run["version"] for own in recordings)
+    sentences = [f"Recordings with a frame interval of {cameras} were analysed with napari-dhmm {version}."]
+    if movies := [own.settings for own in recordings if "frame_shape" in own.run["found"]]:
+        how = _either(
+            "found with trackpy and located by fitting their mean image"
+            if own.tracker == "fast"
+            else "tracked with trackpy"
+            for own in movies
+        )
+        pixels = _either(" x ".join(f"{size:g}" for size in dict.fromkeys(own.pixel_size or ())) for own in movies)
+        sentences.append(f"Beads were {how}, at {pixels} nm per pixel.")
+    drifts = _either(_DRIFTS[method] for own in recordings if (method := own.run["drift_method"]) in _DRIFTS)
+    return [*sentences, f"Drift was subtracted as {drifts}." if drifts else "No drift was subtracted."]
+
+
+def _screening(recordings: Sequence[ResultTables]) -> list[str]:
+    beads = pd.concat([own.beads for own in recordings])
+    accepted, settings = beads[beads.status == "ok"], [own.settings for own in recordings]
+    sentences = [f"Of {len(beads)} beads, {len(accepted)} were accepted as single, mobile tethers."]
+    if limits := _either(
+        text.format(value) for own in settings for name, text in _LIMITS.items() if (value := getattr(own, name))
+    ):
+        sentences.append(f"Beads with {limits} were rejected.")
+    if by_hand := sum(len({*own.include, *own.exclude, *own.keep_states}) for own in settings):
+        sentences.append(f"The automatic screening was overruled in {by_hand} case{'s' * (by_hand > 1)}.")
+    shares = {text: accepted[name].mean() for flag, text in _FLAGS.items() if (name := f"{flag}_fraction") in accepted}
+    if left_out := ", ".join(f"{text} ({share:.1%})" for text, share in shares.items() if share >= 0.0005):
+        sentences.append(f"Points were left out that were {left_out}.")
+    return sentences
+
+
+def _step_models(recording: ResultTables) -> str:
+    settings = recording.settings
+    if settings.model:
+        return "as published" if settings.model == "beausang2007" else "from a model file"
+    if settings.looped_control:
+        return "calibrated on unlooped and looped controls"
+    return "learned from the data" + " and from controls without protein" * bool(
+        settings.control or settings.protein_added
+    )
+
+
+def _fit(recordings: Sequence[ResultTables]) -> list[str]:
+    if not (fitted := [own for own in recordings if own.run["step_models"]]):
+        return []
+    pooling = _either(
+        "to all beads of a condition together" if own.run["pooling"] == "joint" else "to each bead alone"
+        for own in fitted
+    )
+    sizes = sorted({len(model["states"]) for own in fitted for model in own.run["step_models"].values()})
+    chosen = (
+        "given"
+        if all(own.settings.states != "auto" or own.settings.model for own in fitted)
+        else "chosen by the evidence"
+    )
+    sentences = [
+        f"A diffusive hidden Markov model (Beausang and Nelson 2007) was fitted {pooling}, with step models "
+        f"{_either(map(_step_models, fitted))}. The number of states ({_either(map(str, sizes))}) was {chosen}."
+    ]
+    if fields := _either(
+        "as one series"
+        if "time_step_s" in own.kinetics and own.kinetics.time_step_s.nunique() > 1
+        else "as two series of one molecule"
+        for own in fitted
+        if len(own.run["clock"]["fields"]) > 1
+    ):
+        sentences.append(f"The two fields of each frame were fitted {fields}.")
+    if any(" are not exponential" in text for own in fitted for text in own.warnings):
+        sentences.append("Dwells that were not exponential were fitted with two lifetimes, whose mean is reported.")
+    return sentences

@@ -1,0 +1,65 @@
+"""The tables that compare the conditions of a study."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .ruler import FEWEST_LENGTHS
+from .titration import Titration, titration
+
+ORIGIN_COLUMNS = ("construct", "length_bp")
+_QUANTITIES_BEFORE_THE_FLAG = 4  # Columns keep their places, for scripts that count them.
+
+
+@dataclass(frozen=True, eq=False)
+class StudyTables:
+    """``beads`` is all_beads.csv. ``shared`` holds the other tables by the name of their file."""
+
+    beads: pd.DataFrame
+    conditions: pd.DataFrame
+    kd_nm: tuple[float, float] | None = None
+    shared: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def accepted(self) -> pd.DataFrame:
+        return self.beads[self.beads.status == "ok"]
+
+    @cached_property
+    def titration(self) -> Titration:
+        return titration(self.conditions, self.kd_nm)
+
+    @cached_property
+    def ruler(self) -> pd.DataFrame:
+        """One row per bead of the conditions that have a length and no protein. Empty unless that makes a ruler."""
+        beads = self.accepted
+        loops = beads.condition.isin(beads.condition[beads.verdict == "looping"]) & (beads.concentration_nm != 0)
+        plain = ~loops & (beads.verdict != "looping") & ~(beads.concentration_nm > 0) & beads.length_bp.notna()
+        table = beads.loc[plain & ~beads.reason.str.contains("Set apart"), ["length_bp", "rms_nm", "file", "bead"]]
+        return table.sort_values("length_bp", kind="stable")[
+            : None if table.length_bp.nunique() >= FEWEST_LENGTHS else 0
+        ]
+
+
+def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame) -> dict[str, object]:
+    """From its population.csv and its accepted beads."""
+
+    def common(column: str) -> object:
+        return beads[column].iloc[0] if beads[column].nunique(dropna=False) == 1 else np.nan
+
+    row = {"condition": name, "concentration_nm": common("concentration_nm"), "n_beads": pooled.n_beads.max()}
+    for at, quantity in enumerate(pooled.itertuples()):
+        if at == _QUANTITIES_BEFORE_THE_FLAG:
+            row["heterogeneous"] = pooled.heterogeneous.any()
+        row |= {
+            quantity.quantity: quantity.value,
+            f"{quantity.quantity}_low": quantity.low,
+            f"{quantity.quantity}_high": quantity.high,
+        }
+    spreads = pooled.set_index("quantity").spread
+    row |= {"tau_lf_spread": spreads["tau_lf_s"], "tau_lb_spread": spreads["tau_lb_s"]}
+    mean_nm, margin_nm = beads.rms_nm.mean(), beads.rms_nm.sem() * stdtrit(len(beads) - 1, 0.975)
+    row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
+    return row | {column: common(column) for column in ORIGIN_COLUMNS}

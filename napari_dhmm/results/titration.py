@@ -1,0 +1,183 @@
+"""The J-factor and the dissociation constants of two operators, from looping against concentration.
+
+In the model of Johnson, Linden and Phillips (2012), the odds of being looped at concentration R are
+J R / (2 (R + K1) (R + K2)). Their logarithm is fitted. The constants lie on a grid, and are the same for all DNAs.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import chdtrc, expit, logit
+
+from ..arrays import Array
+from ..kinetics.population import Z_95
+
+PROBABILITY = "looping_probability_active"
+_CHI_SQUARED_95 = Z_95**2
+_BEYOND, _STEP = 7.0, 0.05  # In ln K: how far the grid reaches past the concentrations, and its spacing.
+_MISFIT_LEVEL = 0.005
+_LEAST_ERROR = 0.02  # In log-odds. No concentration is known better.
+
+
+@dataclass(frozen=True)
+class Curve:
+    concentration_nm: Array
+    value: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Titration:
+    """``table`` is titration.csv, and is empty if there is no titration. ``curves`` are by construct."""
+
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    curves: dict[str, Curve] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    constants_given: bool = False
+
+
+@dataclass(frozen=True)
+class _Points:
+    """One construct's conditions: the log-odds, and their errors ``below`` and ``above``."""
+
+    concentration_nm: Array
+    odds: Array
+    below: Array
+    above: Array
+
+    @classmethod
+    def of(cls, conditions: pd.DataFrame) -> "_Points":
+        shares = conditions[[PROBABILITY, f"{PROBABILITY}_low", f"{PROBABILITY}_high"]].to_numpy(float).T
+        odds, low, high = logit(np.clip(shares, 1e-9, 1 - 1e-9))
+        below, above = (np.hypot(margin / Z_95, _LEAST_ERROR) for margin in (odds - low, high - odds))
+        return cls(conditions.concentration_nm.to_numpy(float), odds, below, above)
+
+    def implied(self, constants_nm: Array) -> Array:
+        """[pair of constants, condition]: the ln J that each condition gives."""
+        return self.odds - _odds_per_j(self.concentration_nm, constants_nm)
+
+    def weights(self, implied: Array, ln_j: Array | float) -> Array:
+        return np.where(np.reshape(ln_j, (-1, 1)) > implied, self.above, self.below) ** -2.0
+
+    def chi_squared(self, implied: Array, ln_j: Array | float) -> Array:
+        return np.sum(self.weights(implied, ln_j) * (implied - np.reshape(ln_j, (-1, 1))) ** 2, axis=1)
+
+    def best(self, implied: Array) -> Array:
+        """ln J for each pair of constants."""
+        ln_j = implied.mean(axis=1)
+        for _ in range(5):  # Which of a condition's two errors counts depends on the answer.
+            ln_j = np.average(implied, axis=1, weights=self.weights(implied, ln_j))
+        return ln_j
+
+
+def _odds_per_j(concentration_nm: Array, constants_nm: Array) -> Array:
+    return np.log(
+        concentration_nm / 2 / (concentration_nm + constants_nm[:, :1]) / (concentration_nm + constants_nm[:, 1:])
+    )
+
+
+def titration(conditions: pd.DataFrame, kd_nm: tuple[float, float] | None) -> Titration:
+    """``conditions`` is as conditions.csv. ``kd_nm`` fixes the two constants."""
+    titrated = conditions[conditions.concentration_nm > 0] if len(conditions) else conditions
+    measured = titrated[titrated[PROBABILITY].between(0, 1, "neither")] if len(titrated) else titrated
+    measured = measured.dropna(subset=f"{PROBABILITY}_low") if len(measured) else measured
+    if len(measured) == 0 or (not kd_nm and measured.concentration_nm.nunique() < 2):
+        why = "--kd was not used: no condition has both a concentration and beads that loop."
+        return Titration(notes=(why,) if kd_nm else ())
+    same_but_for_the_camera = measured.condition.str.replace(r", [\d.e-]+ s frames$", "", regex=True)
+    if (same_but_for_the_camera.groupby([measured.construct, measured.concentration_nm]).nunique() > 1).any():
+        why = "Several conditions have one concentration, so they are no titration. Name DNAs in a construct column."
+        return Titration(notes=(why,))
+    fit = _Fit({str(name): _Points.of(own) for name, own in measured.groupby("construct", sort=False)}, kd_nm)
+    notes = fit.notes()
+    if len(unseen := titrated.condition.drop(measured.index)):
+        notes.append(f"Not in the titration, because no looping probability was measured: {', '.join(unseen)}.")
+    if (conditions[PROBABILITY][conditions.concentration_nm == 0] > 0).any():
+        notes.append("Beads loop without protein, which the model does not allow. Look at those beads first.")
+    return Titration(fit.table(), {name: fit.curve(name) for name in fit.constructs}, tuple(notes), bool(kd_nm))
+
+
+class _Fit:
+    """Keeps the pairs of constants that lie within the 95% region."""
+
+    def __init__(self, constructs: dict[str, _Points], kd_nm: tuple[float, float] | None) -> None:
+        self.constructs, self._given = constructs, kd_nm
+        self._amounts_nm = np.concatenate([own.concentration_nm for own in constructs.values()])
+        ends = np.log([self._amounts_nm.min(), self._amounts_nm.max()])
+        self._grid_nm = np.exp(np.arange(ends[0] - _BEYOND, ends[1] + _BEYOND, _STEP))
+        pairs = np.array([kd_nm]) if kd_nm else self._grid_nm[np.transpose(np.triu_indices(len(self._grid_nm)))]
+        implied = {name: own.implied(pairs) for name, own in constructs.items()}
+        ln_j = {name: own.best(implied[name]) for name, own in constructs.items()}
+        total = np.sum([own.chi_squared(implied[name], ln_j[name]) for name, own in constructs.items()], axis=0)
+
+        self._freedom = len(self._amounts_nm) - len(constructs) - (0 if kd_nm else 2)
+        self._chi_squared = float(total.min())
+        self.describes = self._freedom < 1 or chdtrc(self._freedom, self._chi_squared) > _MISFIT_LEVEL
+        # Where conditions scatter more than their intervals say, as from day to day, the region grows with that.
+        scatter = max(self._chi_squared / self._freedom, 1.0) if self._freedom > 0 else 1.0
+        room = self._chi_squared + _CHI_SQUARED_95 * scatter - total
+        inside = room > 0
+        self._pairs, self._room, self._best = pairs[inside], room[inside], int(np.argmax(room[inside]))
+        self._implied = {name: own[inside] for name, own in implied.items()}
+        self._ln_j = {name: own[inside] for name, own in ln_j.items()}
+
+    def _constant(self, which: int) -> tuple[float, float, float]:
+        values = self._pairs[:, which]
+        low = 0.0 if not self._given and values.min() <= self._grid_nm[0] else values.min()
+        high = np.inf if not self._given and values.max() >= self._grid_nm[-1] else values.max()
+        return values[self._best] if low > 0 and high < np.inf else np.nan, low, high
+
+    def _j_factor(self, name: str) -> tuple[float, float, float]:
+        points, implied, best = self.constructs[name], self._implied[name], self._ln_j[name]
+        allowed = points.chi_squared(implied, best) + self._room
+
+        def room_at(ln_j: float) -> float:
+            return float(np.max(allowed - points.chi_squared(implied, ln_j)))
+
+        low = np.exp(brentq(room_at, best.min() - 100, best.min(), xtol=1e-3))
+        if self._constant(1)[2] == np.inf:  # J then grows along with K2.
+            return np.nan, low, np.inf
+        return np.exp(best[self._best]), low, np.exp(brentq(room_at, best.max(), best.max() + 100, xtol=1e-3))
+
+    def table(self) -> pd.DataFrame:
+        unknown = (np.nan, np.nan, np.nan)
+        rows = [("j_factor", *(self._j_factor(name) if self.describes else unknown), name) for name in self.constructs]
+        for which in (0, 1):
+            rows.append((f"k_{which + 1}", *(self._constant(which) if self.describes or self._given else unknown), ""))
+        table = pd.DataFrame(rows, columns=["quantity", "value", "low", "high", "construct"])
+        table.insert(4, "unit", "nM")
+        return table if any(self.constructs) else table.drop(columns="construct")
+
+    def curve(self, name: str) -> Curve:
+        amounts_nm = np.geomspace(self._amounts_nm.min() / 3, self._amounts_nm.max() * 3, 80)
+        ln_j, every = self._ln_j[name], len(self._pairs) // 5000 + 1
+        information = self.constructs[name].weights(self._implied[name], ln_j).sum(axis=1)
+        margins = np.sqrt(self._room / information)[::every, None]
+        odds = ln_j[::every, None] + _odds_per_j(amounts_nm, self._pairs[::every])
+        best = ln_j[self._best] + _odds_per_j(amounts_nm, self._pairs[[self._best]])[0]
+        return Curve(amounts_nm, *expit([best, (odds - margins).min(axis=0), (odds + margins).max(axis=0)]))
+
+    def notes(self) -> list[str]:
+        if not self.describes:
+            cause = "The constants given may be wrong, or the protein" if self._given else "The protein"
+            return [
+                f"The two-operator model does not describe these data (chi squared {self._chi_squared:.0f} with "
+                f"{self._freedom} degrees of freedom), so no J-factor is given. {cause} may not be of the Lac kind."
+            ]
+        (_, first_low, first_high), (_, _, second_high) = self._constant(0), self._constant(1)
+        notes = []
+        if second_high == np.inf:
+            fixed = "J / K2" if first_high < np.inf else "J / (K1 K2)"
+            notes.append(
+                f"Looping is not seen to fall again at high concentration, so the data fix only {fixed}, and J has "
+                "only a lower bound. Add higher concentrations, or give --kd. A protein that is not of the Lac kind "
+                "looks the same."
+            )
+        if first_low == 0:
+            notes.append("Looping is not seen to fall at low concentration, so K1 has only an upper bound.")
+        if self._freedom < 1:
+            notes.append("There are too few conditions to test whether the two-operator model describes them.")
+        return notes

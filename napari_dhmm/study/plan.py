@@ -1,0 +1,90 @@
+"""study.json: the recordings and settings of a study, with the edits that were made to each recording."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import DhmmError
+from ..io.results import folder as result_folder
+from ..io.results.csv_files import read_csv
+from ..settings import Settings
+from .jobs import Job, folder_names
+
+FORMAT_VERSION = 1
+PLAN_FILE = "study.json"
+
+
+def is_study(folder: Path) -> bool:
+    return (folder / PLAN_FILE).is_file() or all(
+        (folder / name).is_file() for name in ("all_beads.csv", "conditions.csv")
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    jobs: list[Job]
+    settings: Settings
+
+    @property
+    def by_folder(self) -> dict[str, Job]:
+        return dict(zip(folder_names(self.jobs), self.jobs, strict=True))
+
+    def with_edits_from(self, folder: Path) -> "Plan":
+        """A study that is run again keeps the edits that were made in napari."""
+        if not (folder / PLAN_FILE).is_file():
+            return self
+        edits = {job.path: job.edits for job in Plan.read(folder).jobs}
+        jobs = [replace(job, edits=job.edits or edits.get(job.path.resolve(), {})) for job in self.jobs]
+        return replace(self, jobs=jobs)
+
+    def write(self, folder: Path) -> None:
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "settings": self.settings.with_absolute_paths().model_dump(mode="json", exclude_defaults=True),
+            "recordings": [_stored(job) for job in self.jobs],
+        }
+        (folder / PLAN_FILE).write_text(json.dumps(stored, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+    @classmethod
+    def read(cls, folder: Path) -> "Plan":
+        result_folder.finish_commit(folder)
+        if not (path := folder / PLAN_FILE).is_file():
+            return _from_the_results(folder)
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format_version"] <= FORMAT_VERSION:
+                return cls([_restored(**own) for own in stored["recordings"]], Settings(**stored["settings"]))
+        except (ValueError, KeyError, TypeError) as error:
+            raise DhmmError(
+                f"'{path}' is damaged. Restore it, or delete it and with it the edits made in napari."
+            ) from error
+        raise DhmmError(f"'{path}' has a newer format than this napari-dhmm reads. Upgrade napari-dhmm.")
+
+
+def _stored(job: Job) -> dict[str, Any]:
+    return {
+        "path": str(job.path.resolve()),
+        "condition": job.condition,
+        "control": job.control and str(job.control.resolve()),
+        "construct": job.construct,
+        "length_bp": job.length_bp,
+        **({} if math.isnan(job.concentration_nm) else {"concentration_nm": job.concentration_nm}),
+        "edits": job.edits,
+    }
+
+
+def _restored(path: str, control: str | None, **others: Any) -> Job:
+    return Job(Path(path), control=Path(control) if control else None, **others)
+
+
+def _from_the_results(folder: Path) -> Plan:
+    """A study with results of format 1 has no study.json, but they hold all of it."""
+    jobs, settings = [], Settings()
+    for row in read_csv(folder / "all_beads.csv").drop_duplicates("folder").itertuples():
+        run = result_folder.read_run(folder / row.folder)
+        settings = Settings(**run["requested"])
+        control = Path(settings.control) if settings.control else None
+        jobs.append(Job(Path(run["input"]["path"] or row.file), row.condition, control, row.concentration_nm))
+    return Plan(jobs, settings if settings.looped_control else settings.replace(control=None))

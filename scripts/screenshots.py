@@ -8,11 +8,15 @@ from pathlib import Path
 
 os.environ["XDG_CONFIG_HOME"] = tempfile.mkdtemp()  # As a new user sees it.
 
+import numpy as np
 from qtpy.QtWidgets import QApplication
 
 from napari_dhmm.gui.launch import open_viewer
 from napari_dhmm.gui.workspace import Workspace
 from napari_dhmm.settings import Settings
+from napari_dhmm.simulate.scene import make_field
+from napari_dhmm.simulate.tether import Tether
+from napari_dhmm.study.jobs import Job
 
 FOLDER = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images"
 SCREEN = (1366, 768 - 70)  # Less a title bar and a task bar.
@@ -72,4 +76,24 @@ live.start.click()
 wait(lambda: live.live.session.status().time_s > 240)
 shoot("live")
 live.live.halt()
+wait(lambda: not workspace.runner.busy)
+
+folder, rng, jobs = Path(tempfile.mkdtemp()), np.random.default_rng(0), []
+for amount_nm, tau_lf_s in ((0.001, 50), (0.007, 10.6), (0.05, 5.7), (0.4, 10.4), (3, 52)):  # J = 1 nM
+    table = make_field([Tether(tau_lf_s)] * 5, 240, 0.04, rng).measured(5, rng)
+    table.to_csv(path := folder / f"{amount_nm} nM.csv", index=False)
+    jobs.append(Job(path, path.stem, concentration_nm=amount_nm))
+study = workspace.dock("Study")
+study.begin(jobs)
+study.folder = folder / "study"
+study.go.click()
+wait(lambda: study.view.study is not None)
+viewer.layers.clear()
+workspace.review.mark_saved(workspace.analysis)
+study.go_to(10)
+wait(lambda: workspace.save_in_study)
+workspace.dock("Study")
+study.view.which.setCurrentText("Titration")
+study.view.which.activated.emit(study.view.which.currentIndex())
+shoot("study")
 viewer.close()

@@ -3,13 +3,13 @@
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 
+import pandas as pd
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT
 
 import napari_dhmm as nd
+from napari_dhmm.cli.commands import app
 from napari_dhmm.settings import flag
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,18 +20,20 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path, monkeypatch):
     """A block with a file name is written to that file. Installing and opening a window are tested elsewhere."""
     shutil.copytree(ROOT / "sample_movies", tmp_path / "sample_movies")
+    monkeypatch.chdir(tmp_path)
     for language, name, text in blocks(page):
         if name:
             (tmp_path / name.strip()).write_text(text, encoding="utf-8")
         elif language == "python":
-            done = subprocess.run([sys.executable, "-c", text], cwd=tmp_path, capture_output=True, text=True)
-            assert done.returncode == 0, done.stderr
+            exec(text, {})
         for arguments in re.findall(r"(?:^|bin/)napari-dhmm (?!view)(.*)", text, re.M) if language == "sh" else ():
-            done = run(*shlex.split(arguments, comments=True), cwd=tmp_path)
-            assert done.returncode == 0, done.stderr
+            assert not app(shlex.split(arguments, comments=True), standalone_mode=False)
+    if page.name == "titration.md":
+        j_factor, loop = (pd.read_csv(f"results/lac/{name}.csv") for name in ("titration", "shared_states"))
+        assert j_factor.low[0] < 1 < j_factor.high[0] and loop.loop_bp.mean() == pytest.approx(2317, rel=0.1)
 
 
 def test_every_option_and_public_name_is_documented():

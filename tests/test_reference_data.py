@@ -99,7 +99,7 @@ def test_real_images(name, fewest, most, contrast, fields):
 
 def test_beads_of_very_different_sizes_are_found_or_said_to_be_passed_over():
     result = nd.track(shared("stills/dic_agar_beads.tiff"), CAMERA)
-    assert result.settings.contrast == "dic" and 5 <= len(result.beads) <= 17
+    assert (result.settings.contrast, result.settings.fields) == ("dic", "progressive") and 5 <= len(result.beads) <= 17
     assert len(result.beads) >= 12 or any("passed over" in warning for warning in result.warnings)
 
 

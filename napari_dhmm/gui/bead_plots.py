@@ -173,7 +173,9 @@ def _plot(
     maker, index = _PLOTS[name]
     if maker not in made:
         made[maker] = maker(view)
-    needs = "a two-state looping bead" if maker is plots.surface else "a fitted bead that loops"
+    needs = (
+        "a looping bead with two states of one lifetime each" if maker is plots.surface else "a fitted bead that loops"
+    )
     return made[maker][index] if index < len(made[maker]) else f"This plot needs {needs}."
 
 

@@ -43,7 +43,7 @@ _HINTS = {
     "bead_diameter": "auto",
     "background": "learned from the movie",
     "columns": "by their names",
-    "kd": "if known: 0.012,0.24",
+    "kd": "if known",
     "region": "x0,y0,x1,y1",
 }
 

@@ -22,7 +22,7 @@ from .jobs import InTurns, Runner, plain_errors
 from .study_view import StudyView
 from .workspace import Workspace
 
-_HELP = "Recordings of one condition are fitted together. Conditions such as '20 nM' make a titration."
+_HELP = "Recordings of one condition are fitted together. Conditions such as '20\N{NO-BREAK SPACE}nM' make a titration."
 
 
 class StudyDock(QWidget):

@@ -199,7 +199,7 @@ class _Peak:
     def components(self, state: int, dwell_s: float, gain: float) -> list[Component]:
         """With a gain so small that one exponential is in the 95% region, only the inner limits exist."""
         phases, components = self.likelihood.phases, []
-        brief, long = np.flatnonzero(phases(self.point).state == state)
+        brief, long = np.flatnonzero(phases(self.point).state == state).tolist()
         weight = np.array([phases(self.point).weight[brief], 0, 1])
         if gain > DROP_95:
             weight = expit(self.interval(lambda at: logit(phases(at).weight[brief])))

@@ -13,6 +13,7 @@ from ..results.tables import ResultTables
 from .plots import ALERT, GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
 
 _RASTER_COLUMNS = 1100
+_RAREST_DRAWN = 0.05  # Dwells in a bin.
 
 
 def _dwells(results: ResultTables) -> pd.DataFrame:
@@ -96,7 +97,8 @@ def dwell_histograms(results: ResultTables) -> list[Plot]:
         times_s = np.linspace(0, edges[-1], 200)
         kinds = dwell_kinds(components_in(results.shared_components), state.state, state.mean_dwell_s)
         expected = _whole_dwells(times_s, *kinds, beads.usable_s.to_numpy())
-        series.append(Series(times_s, len(durations_s) * expected / np.trapezoid(expected, times_s), colour))
+        expected *= state.occupancy / state.mean_dwell_s
+        series.append(Series(times_s, np.where(expected * edges[1] > _RAREST_DRAWN, expected, np.nan), colour))
     return [Plot("Dwells of all beads, and the fit", "dwell (s)", "dwells per s", series, log_y=True)] if series else []
 
 

@@ -13,10 +13,12 @@ from ..kinetics.change_points import split_curve
 from ..kinetics.checks import Comparison, check_model, likelihood_surface
 from ..raw_tracks import BeadId
 from ..results.tables import BeadView
+from ..traces.trace import Flag
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 STATE_COLOURS = ("#56b4e9", "#e69f00", "#cc79a7", "#009e73")
 ALERT, GREY, INK = "#d55e00", "#999999", "ink"  # Ink is the text colour of the page or theme.
+OFF_ANCHOR = "#a04bb8"
 _SCATTER_POINTS = 4000
 TAU_LF, TAU_LB = "\N{GREEK SMALL LETTER TAU} LF", "\N{GREEK SMALL LETTER TAU} LB"
 RHO = "\N{GREEK SMALL LETTER RHO} (nm)"
@@ -116,6 +118,9 @@ def scatter(view: BeadView) -> list[Plot]:
         Series(xy[states == state, 0], xy[states == state, 1], STATE_COLOURS[state] if state >= 0 else GREY, "dots")
         for state in np.unique(states)
     ]
+    if (elsewhere := view.flags[0, ::every] == Flag.OFF_ANCHOR).any():
+        x, y = view.xy_nm[0, ::every][elsewhere].T
+        series.append(Series(x, y, OFF_ANCHOR, "dots", "off anchor"))
     return [Plot("Positions", "x (nm)", "y (nm)", series, square=True)]
 
 
@@ -176,6 +181,8 @@ def _loops(view: BeadView) -> bool:
 
 def surface(view: BeadView) -> list[Plot]:
     if view.fit is None or not _loops(view) or len(view.fit.occupancy) != 2:
+        return []
+    if any(own.strong for own in view.fit.components):  # The surface is that of exponential dwells.
         return []
     found = likelihood_surface(view.usable_nm, view.fit)
     best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")

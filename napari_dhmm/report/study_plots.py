@@ -44,12 +44,11 @@ class _Axis:
             x = np.where(x > 0, x, decades[0] / 10)
         return cls(x, Plot("", label, "", log_x=True, x_ticks=ticks))
 
-    def of_beads(self, conditions: pd.DataFrame, beads: pd.DataFrame) -> Array:
-        x = beads.condition.map(dict(zip(conditions.condition, self.x, strict=True))).to_numpy(float)
-        shifts = _SCATTER * np.random.default_rng(0).uniform(-1, 1, len(x))
+    def shifted(self, x: Array, shares: Array) -> Array:
+        """By these shares of the axis."""
         if self.plot.log_x:
-            return x * (self.x.max() / self.x.min()) ** shifts
-        return x + shifts * max(np.ptp(self.x), 3)
+            return x * (self.x.max() / self.x.min()) ** shares
+        return x + shares * max(np.ptp(self.x), 3)
 
 
 def _colours(study: StudyTables) -> dict[str, str]:
@@ -65,13 +64,17 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
     if not len(conditions) or not (conditions[name] > 0).any():
         return []
     axis, values = _Axis.of(conditions), beads[of_a_bead].to_numpy(float)
-    series = [Series(axis.of_beads(conditions, beads), values, GREY, "points", "beads", beads.index.tolist())]
+    constructs = pd.factorize(conditions.construct)[0]
+    x = axis.shifted(axis.x, 2.5 * _SCATTER * (constructs - constructs.max() / 2) * axis.plot.log_x)
+    bead_x = beads.condition.map(dict(zip(conditions.condition, x, strict=True))).to_numpy(float)
+    bead_x = axis.shifted(bead_x, _SCATTER * np.random.default_rng(0).uniform(-1, 1, len(beads)))
+    series = [Series(bead_x, values, GREY, "points", "beads", beads.index.tolist())]
     for construct, colour in _colours(study).items():
         own = (conditions.construct == construct).to_numpy()
         value, low, high = (conditions[f"{name}{part}"].to_numpy(float)[own] for part in ("", "_low", "_high"))
         bars = np.where(np.isfinite(value), [low, high], np.nan).T.ravel()
-        series.append(Series(axis.x[own].repeat(2), bars, colour, "bars"))
-        series.append(Series(axis.x[own], value, colour, "squares", construct[:14] or summary))
+        series.append(Series(x[own].repeat(2), bars, colour, "bars"))
+        series.append(Series(x[own], value, colour, "squares", construct[:14] or summary))
     return [replace(axis.plot, y_label=label, series=series, log_y=name.startswith("tau"))]
 
 

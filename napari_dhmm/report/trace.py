@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, moving_mean, runs
 from ..results.tables import BeadView
 from ..traces.trace import Flag
-from .plots import ALERT, GREY, Plot, Series
+from .plots import ALERT, GREY, OFF_ANCHOR, Plot, Series
 
 WINDOW_S = 4.0
 _BINS, _MOST_JOINED = 60, 40
@@ -17,14 +17,17 @@ LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.OUTLIER: ("outlier", ALERT),
     Flag.LOST: ("lost", "#555555"),
     Flag.EXCLUDED: ("left out", GREY),
-    Flag.OFF_ANCHOR: ("off anchor", "#7b3294"),
+    Flag.OFF_ANCHOR: ("off anchor", OFF_ANCHOR),
     Flag.SWAY: ("sway", "#1b7837"),
 }
 
 
 @dataclass(frozen=True)
 class Windowed:
-    """Both series are NaN where points were left out. ``level_nm`` is the RMS of all points in the decoded state."""
+    """``level_nm`` is the RMS of all points in the decoded state. Both series are NaN where points were left out.
+
+    The RMS goes on where only the fit has left them out, so that the user can judge that.
+    """
 
     times_s: Array
     rms_nm: Array
@@ -32,7 +35,7 @@ class Windowed:
 
     @classmethod
     def of(cls, view: BeadView, window_s: float = WINDOW_S) -> "Windowed":
-        times_s, usable = view.times_s[0], view.flags <= Flag.INTERPOLATED
+        times_s, usable = view.times_s[0], (view.flags <= Flag.INTERPOLATED) | (view.flags >= Flag.OFF_ANCHOR)
         squared, width = np.where(usable, view.rho_nm**2, 0), 1
         if len(times_s) > 1:
             width = int(np.clip(round(window_s / np.median(np.diff(times_s))), 1, len(times_s)))

@@ -13,7 +13,7 @@ from .ruler import Ruler
 _RATE_COLUMNS = ["from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"]
 
 
-def joint_tables(population: Population, ruler: Ruler | None) -> dict[str, pd.DataFrame]:
+def joint_tables(population: Population, ruler: Ruler | None = None) -> dict[str, pd.DataFrame]:
     states, rates = range(len(population.occupancy)), population.rates_per_s
     shared_states = {
         "state": states,

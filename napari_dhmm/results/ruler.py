@@ -37,7 +37,7 @@ class _Curve:
         design, wanted = (terms, np.log(rms_nm)) if logarithmic else (terms / rms_nm[:, None], np.ones(len(rms_nm)))
         coefficients = np.linalg.lstsq(design, wanted, rcond=None)[0]
         residuals, freedom = wanted - design @ coefficients, len(rms_nm) - degree - 1
-        variance = residuals @ residuals / freedom
+        variance = float(residuals @ residuals) / freedom
         # Beads of one length may all err alike, or the curve may miss them. Many beads do not mend that.
         of_lengths = pd.Series(residuals).groupby(lengths_bp).agg(["mean", "size"])
         if (spare := len(of_lengths) - degree - 1) > 0:

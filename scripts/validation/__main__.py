@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import fields, molecules, paper, physical, real, slides, tracking, trust
+from . import fields, molecules, paper, physical, physics, real, slides, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -18,6 +18,8 @@ if __name__ == "__main__":
             "mixtures": ("Truth", molecules.mixtures),
             "brief": ("Truth", molecules.brief_loops),
             "hard_molecules": ("Truth", molecules.independent),
+            "titrations": ("Truth", physics.titrations),
+            "rulers": ("Truth", physics.rulers),
             "drift": ("Truth", physical.drift),
             "lac": ("vbTPM", real.lac),
             "independent": ("Truth", real.independent_simulation),

@@ -3,33 +3,16 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
-from helpers import SHORT_SAMPLE
+from helpers import IN_NM, SHORT_SAMPLE, harmonic, switching
+from mouse import LEFT, PLAIN, SHIFT, drag, point_at
 from napari._app_model import get_app_model
-from qtpy.QtCore import QEvent, QPointF, Qt
-from qtpy.QtGui import QMouseEvent
+from qtpy.QtCore import QPointF, Qt
 from qtpy.QtWidgets import QApplication, QDockWidget
 
 import napari_dhmm as nd
-
-LEFT, PLAIN, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.ShiftModifier
-
-
-def point_at(trace, time_s):
-    return trace.mapFromScene(trace.box.mapViewToScene(QPointF(time_s, np.mean(trace.box.viewRange()[1]))))
-
-
-def drag(qtbot, trace, start_s, end_s, keys):
-    first, last, viewport = point_at(trace, start_s), point_at(trace, end_s), trace.viewport()
-    qtbot.mousePress(viewport, LEFT, keys, first)
-    for point in ((first + last) / 2, last):
-        qtbot.wait(30)
-        places = QPointF(point), QPointF(viewport.mapToGlobal(point))
-        QApplication.sendEvent(
-            viewport, QMouseEvent(QEvent.Type.MouseMove, *places, Qt.MouseButton.NoButton, LEFT, keys)
-        )
-    qtbot.mouseRelease(viewport, LEFT, keys, last)
 
 
 def type_into(qtbot, widget, text):
@@ -167,3 +150,28 @@ def test_the_plugins_menu_opens_each_dock_once_and_as_a_tab(workspace, qtbot):
     frames = [frame for frame in window._qt_window.findChildren(QDockWidget) if frame.windowTitle() == "Live"]
     assert len(window.dock_widgets) == 4 and window._qt_window.minimumSizeHint().height() <= 768 - 30
     assert max(len(window._qt_window.tabifiedDockWidgets(frame)) for frame in frames) == 3
+
+
+def test_a_state_off_the_anchor_is_shown_and_can_be_kept(workspace, qtbot, until):
+    states = switching(12_000, (500, 500), seed=4)
+    analysis = nd.analyze(harmonic(12_000, 160 - 45 * states, 0.5) + np.outer(states, [70, 0]), IN_NM)
+    workspace.run(lambda _: analysis, None)
+    until(lambda: workspace.overlay)
+    fit = workspace.dock("DHMM")
+    qtbot.wait(100)
+    trace, reason = fit.plots.trace, fit.plots.trace.reasons[0]
+    assert reason.toPlainText() == "off anchor" and "Shift-click on it" in fit.notes.toPlainText()
+    qtbot.mouseClick(trace.viewport(), LEFT, SHIFT, point_at(trace, reason.pos().x()))
+    until(lambda: workspace.analysis.summary.verdict[0] == "looping")
+    fit.undo.click()
+    until(lambda: workspace.analysis.summary.verdict[0] == "no_transitions")
+
+
+def test_the_plot_in_view_is_exported_with_the_edits_on_screen(workspace, fitted, until, answer, tmp_path):
+    fitted.plots.which.setCurrentText("All: \N{GREEK SMALL LETTER TAU} LB")
+    assert fitted.plots.panel.shown.y_label.endswith("LB (s)")
+    fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
+    answer(tmp_path / "plot.pdf")
+    fitted.exports.menu.actions()[-1].trigger()
+    until(lambda: (tmp_path / "plot.pdf.csv").exists() and not fitted.exports.runner.busy)
+    assert pd.read_csv(tmp_path / "plot.pdf.csv").bead.dropna().tolist() == [0]

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import tifffile
 from helpers import SAMPLE, SHORT_SAMPLE
+from mouse import LEFT, SHIFT, drag
 from PIL import ImageColor
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtWidgets import QInputDialog
@@ -16,8 +17,6 @@ import napari_dhmm as nd
 from napari_dhmm.gui.columns_dialog import ColumnsDialog
 from napari_dhmm.gui.form import remembered
 from napari_dhmm.report.marks import COLOURS, STUCK
-
-LEFT = Qt.MouseButton.LeftButton
 
 
 def canvas_point(viewer, image, x_px, y_px):
@@ -73,7 +72,7 @@ def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, 
     assert not background.visible and background.data.shape == workspace.overlay.image.data.shape[1:]
     assert tuple(workspace.overlay.image.scale[-2:]) == (62.5, 65) and remembered().pixel_size == (65, 62.5)
 
-    fit.plots.trace.box.span_dragged.emit(100, 150)
+    drag(qtbot, fit.plots.trace, 100, 150, SHIFT)
     until(lambda: workspace.analysis.settings.exclude_span)
     assert workspace.analysis.beads.excluded_fraction.tolist() == pytest.approx([1 / 6, 0, 0], abs=0.01)
     edited = workspace.analysis
@@ -124,7 +123,8 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
         fitted.plots.which.setCurrentIndex(index)
         until(lambda: not fitted.plots.runner.busy)
         plot = fitted.plots.panel.plot
-        assert plot.items and len(fitted.plots.panel.shown.numbers([-np.inf, np.inf])), fitted.plots.which.currentText()
+        assert plot.listDataItems() or fitted.plots.panel.shown.raster, fitted.plots.which.currentText()
+        assert len(fitted.plots.panel.shown.numbers([-np.inf, np.inf])), fitted.plots.which.currentText()
         assert [plot.getAxis(side).autoSIPrefixScale for side in ("left", "bottom")] == [1, 1]
     fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
     until(lambda: workspace.analysis.beads.status[1] == "excluded")
@@ -140,12 +140,13 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
 def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample_analysis):
     monkeypatch.setattr(QInputDialog, "getDouble", lambda *_: (0.4, True))
     fitted.plots.trace.box.setXRange(100, 140, padding=0)
-    names = "r.html", "svg", "", "", "clip.mp4", "plot.svg"  # No answer is a cancelled dialog.
+    names = "r.html", "svg", "pdf", "", "clip.mp4", "plot.svg"
     for action, name in zip(fitted.exports.menu.actions(), names, strict=True):
         answer(name and tmp_path / name)
         action.trigger()
         until(lambda: not fitted.exports.runner.busy)
     assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 10
+    assert [path.read_bytes()[:4] for path in tmp_path.glob("pdf/*.pdf")] == [b"%PDF"] * 10
     assert ">time (s)</text>" in (tmp_path / "svg" / "bead_0_trace.svg").read_text(encoding="utf-8")
     numbers = pd.read_csv(tmp_path / "plot.svg.csv").query("series == 'RMS in 4 s'").set_index("time (s)")["RMS (nm)"]
     near = sample_analysis.tracks.query("bead == 0 and 118 <= time_s < 122")
@@ -201,7 +202,6 @@ def test_a_run_can_be_disturbed(workspace, qtbot, until, disturbance):
     (image,) = viewer.open(str(SAMPLE), plugin="napari-dhmm")
     track = workspace.dock("Track")
     until(lambda: "Found" in track.found.text())
-    track.options.widgets["end"].value = "30"
     track.go.click()
     assert workspace.runner.busy
     if disturbance == "cancel":

@@ -143,8 +143,8 @@ def write_video(path, codec, pixels="yuv420p", shape=(48, 64), skip=()):
     """Frame n is flat, with luma 20 + 3 n."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, 25, {"g": "10"})
-        codec = stream.codec_context
-        codec.height, codec.width, codec.pix_fmt = *shape, pixels
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *shape, pixels
         for index in sorted(set(range(60)) - set(skip)):
             planes = np.full((shape[0] * 3 // 2, shape[1]), 128, np.uint8)
             planes[: shape[0]] = 20 + 3 * index
@@ -197,8 +197,8 @@ def test_a_video_that_was_saved_at_another_rate_gets_its_own_back(tmp_path, save
     )
     with av.open(str(path := tmp_path / "a.mkv"), "w") as container:
         stream = container.add_stream(codec, saved, {"crf": "10"})
-        codec = stream.codec_context
-        codec.height, codec.width, codec.pix_fmt = 24, 48, "yuvj420p"
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = 24, 48, "yuvj420p"
         for index in shown:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frames[index]), "gray")))
         container.mux(stream.encode())

@@ -22,6 +22,8 @@ def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_pat
     loaded = nd.load(tmp_path)
     assert loaded.settings == sample_analysis.settings and loaded.warnings == sample_analysis.warnings
     assert loaded.run["solution"] == sample_analysis.run["solution"]
+    for name in result_folder.PICTURES:
+        assert getattr(loaded, name).ndim == 2 and np.array_equal(getattr(loaded, name), getattr(sample_analysis, name))
     for name in result_folder.TABLES:
         pd.testing.assert_frame_equal(
             getattr(loaded, name), getattr(sample_analysis, name), check_dtype=False, check_index_type=False

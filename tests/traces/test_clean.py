@@ -3,6 +3,7 @@ import pytest
 from helpers import IN_NM, harmonic, switching
 
 import napari_dhmm as nd
+from napari_dhmm.traces.blocks import block_centres
 
 N = 10_000
 TIME_S = np.arange(N) * 0.04
@@ -125,3 +126,11 @@ def test_limits_on_rms_and_axis_ratio():
     plain, limited = (nd.track(xy, IN_NM.replace(drift="none", **options)).beads for options in ({}, limits))
     assert set(plain.status) == {"ok"} and plain.axis_ratio.tolist() == pytest.approx([1, 1, 1.2, 1], abs=0.06)
     assert limited.status.tolist() == ["out_of_range", "ok", "asymmetric", "out_of_range"]
+
+
+@pytest.mark.parametrize("size", [2, 7, 50])
+def test_block_medians_equal_numpys_with_ties_and_gaps(size):
+    rng = np.random.default_rng(size)
+    xy = rng.integers(0, 6, (40 * size, 2)).astype(float)
+    xy[rng.choice(np.arange(0, len(xy), size), 20, replace=False)] = np.nan
+    np.testing.assert_array_equal(block_centres(xy, size), np.nanmedian(xy.reshape(40, size, 2), axis=1))

@@ -78,8 +78,9 @@ def test_a_recorded_background_helps_where_too_few_frames_could_not(tmp_path):
         nd.track(movie, CAMERA.replace(background=tmp_path / "gone.tif"))
 
 
-def test_a_dirty_movie_resumes_with_the_same_result(tmp_path, monkeypatch):
-    write_tiff(SimulatedMovie(slide(30), dirt=replace(DIRT, mottle_lasts_s=300)), path := tmp_path / "movie.tif")
+@pytest.mark.parametrize("dirt", [{}, {"dirt": replace(DIRT, mottle_lasts_s=300)}], ids=["clean", "dirty"])
+def test_a_movie_resumes_with_the_same_result(tmp_path, monkeypatch, dirt):
+    write_tiff(SimulatedMovie(slide(30), **dirt), path := tmp_path / "movie.tif")
     monkeypatch.setattr(tracking, "_CHECKPOINT_S", 0)
 
     def interrupt(stage, done, total):

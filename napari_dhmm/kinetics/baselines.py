@@ -9,8 +9,9 @@ from ..arrays import Array, length, moving_mean, runs
 from ..errors import DhmmError
 from .bead import Bead
 from .bead_fit import Fit
-from .fit import as_fields, fit_fields
+from .fit import as_fields
 from .model import Model
+from .problem import Problem
 from .two_state import TwoState
 
 WINDOWS_S = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0)
@@ -70,10 +71,11 @@ def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
     threshold_nm = float(fit.model.rms_nm[:2].mean())
     looped_weights = fit.occupancy[1:] / fit.occupancy[1:].sum()
     halves = xy[: len(xy) // 2 * 2].reshape(-1, 2, 2).swapaxes(0, 1)
+    doubled = Problem.alone(Bead("halves", halves, 2 * dt_s), len(fit.model.states), may_weave=False)
     return MethodComparison(
         np.array(WINDOWS_S),
         np.array([threshold_lifetimes(xy, dt_s, window_s, threshold_nm) for window_s in WINDOWS_S]),
         dt_s * np.array(THINNINGS),
         np.array([standard_hmm_lifetimes(xy, fit.model, looped_weights, thinning) for thinning in THINNINGS]),
-        fit_fields(Bead("halves", halves, 2 * dt_s), len(fit.model.states))[0],
+        doubled.solve(halves),
     )

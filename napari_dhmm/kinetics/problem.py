@@ -73,14 +73,14 @@ class Problem:
     mixture: Mixture | None = None
 
     @classmethod
-    def alone(cls, bead: Bead, n_states: int | None) -> "Problem":
+    def alone(cls, bead: Bead, n_states: int | None, *, may_weave: bool = True) -> "Problem":
         """With the step models given, or learned from this bead only."""
         require_consistent(bead, n_states)
         if bead.model:
             return cls(bead.dt_s, bead.model, unlooped_known=True)._with_mixture(bead)
         if bead.seen_s < shortest_usable_s(bead.dt_s, model_given=False):
             return cls(bead.dt_s, None)
-        (bead,), unfit = checked_controls(woven_if_in_order([bead]))
+        (bead,), unfit = checked_controls(woven_if_in_order([bead]) if may_weave else (bead,))
         selection = learn_states((bead,), n_states)
         learned = selection.best.candidate
         return cls(
@@ -105,15 +105,9 @@ class Problem:
     def of_one_field(self) -> "Problem":
         if self.field_model is None:
             return self
-        jumps, covariance = self.first_jumps, self.learning_covariance
-        return replace(
-            self,
-            dt_s=2 * self.dt_s,
-            model=self.field_model,
-            field_model=None,
-            first_jumps=None if jumps is None else 2 * jumps,
-            learning_covariance=covariance,  # Twice the probabilities and half the steps leave it as it is.
-        )
+        # Twice the probabilities and half the steps leave the learning covariance as it is.
+        jumps = None if self.first_jumps is None else 2 * self.first_jumps
+        return replace(self, dt_s=2 * self.dt_s, model=self.field_model, field_model=None, first_jumps=jumps)
 
     def solve(self, fields: Array, shared: Shared | None = None) -> Fit:
         if self.field_model is None:

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
 from ..io.results.folder import require_writable
-from ..pipeline.controls import step_sources
+from ..pipeline.controls import require_step_sources, step_sources
 from ..pipeline.fitting import fit_recordings, prepare
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
@@ -88,6 +88,7 @@ class LiveSession:
 
     def start(self) -> "LiveSession":
         """Returns once frames are being taken, which is after the kernels have been loaded."""
+        require_step_sources(self.settings)
         self._refitter = Refitter(*step_sources(self.settings), self._ended)
         self.out.mkdir(parents=True, exist_ok=True)
         warm_up()

@@ -55,8 +55,10 @@ class Job:
 
 
 def _base_pairs(text: str) -> float | None:
-    if not text:
+    if text.lower() in ("", "-", "n/a", "na", "nan"):
         return None
+    if re.fullmatch(r"\d\.\d+[eE]\+?0?[1-6]", text):
+        return float(text)
     if whole := re.fullmatch(r"(?i)([1-9]\d{0,2}(?:[,.'\s]\d{3})+|[1-9]\d+)(?:[.,]0{1,2})?\s*(?:bp)?", text):
         return float(re.sub(r"\D", "", whole[1]))
     raise DhmmError(f"'{text}' is no length of DNA. Give it in whole base pairs, as in 900.")

@@ -145,6 +145,8 @@ def test_fields_are_one_series_only_in_a_consistent_order():
     assert together.one_chain and not apart.one_chain and together.model.dt_s == 0.04
     assert np.mean(together.states.T.ravel() == states) > 0.97
     assert together.model.correlation_time_s == pytest.approx(-0.02 / np.log(0.85), rel=0.1)
+    doubled = nd.compare_methods(fields, together).doubled
+    assert not doubled.one_chain and doubled.model.dt_s == 0.08
     assert together.tau_lb == pytest.approx(dwell_s(states, 1) / 2, rel=0.2)
 
 

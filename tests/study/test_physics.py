@@ -121,6 +121,7 @@ def test_a_rough_ruler_widens_the_intervals():
         ("length_bp,rms_nm\n500,150\n900,200\n", "at least 3"),
         ("length_bp,rms_nm\n500,200\n900,150\n1200,120\n", "does not rise"),
         ("length_bp,rms_nm\n500,150\n900,\n1200,240\n", "Line 3"),
+        ("length_bp,rms_nm\n300,n/a\n500,150\n900,200\n1200,240\n", "Line 2"),
         ("length_bp,rms_nm\n500,0.15\n900,0.2\n1200,0.24\n", "too small"),
         ("length_nm,rms_nm\n170,150\n300,200\n400,240\n", "length_bp and rms_nm"),
     ],

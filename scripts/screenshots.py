@@ -9,6 +9,7 @@ from pathlib import Path
 os.environ["XDG_CONFIG_HOME"] = tempfile.mkdtemp()  # As a new user sees it.
 
 import numpy as np
+from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_dhmm.gui.launch import open_viewer
@@ -27,6 +28,7 @@ def wait(done=lambda: True, settle_s=0.6):
     while not done():
         assert time.monotonic() < deadline, "timed out"
         QApplication.processEvents()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # As an event loop would.
         time.sleep(0.01)
     if settle_s:
         until = time.monotonic() + settle_s
@@ -70,7 +72,7 @@ fit.anchors.setChecked(False)
 fit.trails.setChecked(False)
 live = workspace.dock("Live")
 live.out.value = tempfile.mkdtemp()
-live.speed.setValue(10)
+live.speed.setValue(5)
 workspace.review.mark_saved(workspace.analysis)
 live.start.click()
 wait(lambda: live.live.session.status().time_s > 240)

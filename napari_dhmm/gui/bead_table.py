@@ -81,7 +81,8 @@ class BeadTable(QTableWidget):
             self.sortItems(header.sortIndicatorSection(), header.sortIndicatorOrder())
         for column in range(self.columnCount() - 1):
             heading = metrics.horizontalAdvance(self.horizontalHeaderItem(column).text())
-            self.setColumnWidth(column, min(max(self.sizeHintForColumn(column), heading + 14), 130))
+            margins = 28 if column == header.sortIndicatorSection() else 14  # The arrow needs room.
+            self.setColumnWidth(column, min(max(self.sizeHintForColumn(column), heading + margins), 130))
         self.blockSignals(False)
         self.select(selected)
 

@@ -249,8 +249,14 @@ def _fitted(times: Array, means: Array, weights: Array, belongs: Array) -> tuple
         return float(2 * np.log(np.diag(factor)).sum() + 2 * len(bends) * np.log(bend_nm) - explained / 2)
 
     covariance = np.linalg.inv(information + bending / min(_BENDS_NM, key=cost) ** 2)
-    of_the_curve = np.einsum("vi,vi->v", visit_hats @ covariance, visit_hats)
-    variances = 1 / totals + of_the_curve
-    typical_hat, curve = (1 / variances) @ visit_hats / max(np.sum(1 / variances), 1e-30), covariance @ pull
-    common = float(typical_hat @ covariance @ typical_hat)
-    return visit_means - visit_hats @ curve, variances, common, level + hats @ curve
+    of_the_curve, curve = visit_hats @ covariance @ visit_hats.T, covariance @ pull
+    variances = 1 / totals + np.diag(of_the_curve)
+    return visit_means - visit_hats @ curve, variances, _shared(of_the_curve, 1 / variances), level + hats @ curve
+
+
+def _shared(covariances: Array, weights: Array) -> float:
+    """The mean covariance of two different visits. An error in the curve's slope moves early and late ones apart."""
+    pairs = np.outer(weights, weights)
+    if len(weights) > 1:
+        np.fill_diagonal(pairs, 0)
+    return max(float(np.sum(pairs * covariances) / max(pairs.sum(), 1e-30)), 0.0)

@@ -12,6 +12,7 @@ from napari_dhmm.kinetics.chain import Chain
 from napari_dhmm.kinetics.field_order import evenly_spaced
 from napari_dhmm.kinetics.phases import Phases
 from napari_dhmm.kinetics.steps import Steps
+from napari_dhmm.kinetics.visits import Decoded, offsets
 from napari_dhmm.results import wording
 
 N = 20_000
@@ -47,6 +48,19 @@ def test_a_shorter_state_that_is_off_the_anchor_or_oval_is_no_loop(fault):
     assert nd.analyze(xy, IN_NM.replace(keep_states=["all"])).summary.verdict[0] == "looping"
     xy -= xy.mean(axis=0)
     assert [nd.fit(xy, 0.04, keep_states=keep).verdict for keep in (False, True)] == ["no_transitions", "looping"]
+
+
+@pytest.mark.parametrize("visits", [(1, 0, 1), (0, 1, 0, 1, 0)])
+def test_two_visits_share_as_much_error_as_is_said(visits):
+    states = np.repeat(visits, 500)
+    measured = [
+        offsets(Decoded(harmonic(len(states), 300 - 100 * states, 0.6, seed), states, 0.04)).only(np.array(visits) > 0)
+        for seed in range(300)
+    ]
+    first, second = np.array([own.values for own in measured]).T
+    covariance, variance = np.mean(first * second.conj()).real / 2, np.mean(np.abs(first) ** 2) / 2
+    said = np.mean([own.common_variance for own in measured])
+    assert said == pytest.approx(max(covariance, 0), abs=0.25 * variance)
 
 
 def test_loops_are_measured_beside_adsorption(tmp_path):

@@ -16,6 +16,7 @@ DISPLAY_PACKAGES = (
     "fonts-dejavu-core libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxcb-xinerama0 libxcb-image0 "
     "libxcb-render-util0 libxcb-randr0"
 )
+COMPILE_KERNELS = "import napari_dhmm; napari_dhmm.analyze('sample_movies/looping.tif')"
 
 
 def run(*command, cwd=ROOT, env=None):
@@ -63,9 +64,11 @@ if __name__ == "__main__":
     # Most of what is installed is never imported, and byte-compiling it would take longer than the rest.
     quickly = ["--quiet", "--disable-pip-version-check", "--no-compile"]
     run(programs / "python", "-m", "pip", "install", *quickly, "--editable", ".[test]")
-    run(programs / "ruff", "check")
-    run(programs / "ruff", "format", "--check")
-    run(programs / "mypy")
-    run(programs / "lint-imports")
-    run(*screen, programs / "npe2", "validate", "napari-dhmm", "--imports")
+    # Or each test worker would compile the kernels for itself.
+    with subprocess.Popen([programs / "python", "-c", COMPILE_KERNELS], cwd=ROOT):
+        run(programs / "ruff", "check")
+        run(programs / "ruff", "format", "--check")
+        run(programs / "mypy")
+        run(programs / "lint-imports")
+        run(*screen, programs / "npe2", "validate", "napari-dhmm", "--imports")
     run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", "-m", "not slow", *sys.argv[1:])

@@ -31,6 +31,10 @@ def run(*arguments, cwd=None):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=400)
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def wait_for(condition, timeout_s=120):
     deadline = time.monotonic() + timeout_s
     while not condition():

@@ -86,7 +86,7 @@ def test_trapped_bead_matches_its_authors_track():
 @pytest.mark.parametrize(
     ("name", "fewest", "most", "contrast", "fields"),
     [
-        ("movies/stuck.tif", 36, 46, "bright", "progressive"),
+        pytest.param("movies/stuck.tif", 36, 46, "bright", "progressive", marks=pytest.mark.slow),
         ("stills/ringed_beads.jpg", 85, 100, "dark", "progressive"),
         ("stills/interlaced_columns.png", 2, 2, "dark", "left-first"),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import SAMPLE, SHORT_SAMPLE
+from helpers import SAMPLE, SHORT_SAMPLE, slow
 from mouse import LEFT, SHIFT, drag
 from PIL import ImageColor
 from qtpy.QtCore import QPoint, QPointF, Qt
@@ -196,7 +196,7 @@ def test_correcting_the_tracking_of_somebody_elses_layer(workspace, qtbot, until
     assert len(nd.track(frames, nd.Settings.load(tmp_path / "scope.toml")).beads) == 5
 
 
-@pytest.mark.parametrize("disturbance", ["cancel", "delete the layer", "close the docks", "open another movie"])
+@pytest.mark.parametrize("disturbance", ["cancel", "delete the layer", *slow("close the docks", "open another movie")])
 def test_a_run_can_be_disturbed(workspace, qtbot, until, disturbance):
     viewer = workspace.viewer
     (image,) = viewer.open(str(SAMPLE), plugin="napari-dhmm")

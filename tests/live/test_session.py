@@ -140,6 +140,7 @@ def test_what_was_written_opens_after_a_kill(tmp_path):
     assert nd.analyze(tmp_path).fitted
 
 
+@pytest.mark.slow
 def test_the_command_follows_a_tiff_that_another_process_writes(tmp_path):
     writer = (
         "import sys, time, tifffile\n"

@@ -132,6 +132,7 @@ def test_a_bad_ruler_is_refused(tmp_path, text, words):
         nd.analyze(harmonic(100), IN_NM.replace(ruler=tmp_path / "ruler.csv"))
 
 
+@pytest.mark.slow
 def test_a_study_without_protein_makes_a_ruler_which_a_titration_then_uses(tmp_path):
     lines = ["file,length_bp"]
     for bp in (400, 700, 1000, 1500):

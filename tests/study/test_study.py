@@ -54,6 +54,7 @@ def test_a_rerun_skips_what_is_done_but_not_other_settings(study):
     assert len(pd.read_csv(folder / "local" / "all_beads.csv")) == 6
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
     folder, _ = study
     with (

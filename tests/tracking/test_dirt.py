@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import CAMERA, PIXEL_NM, harmonic, position_errors_nm
+from helpers import CAMERA, PIXEL_NM, harmonic, position_errors_nm, slow
 
 import napari_dhmm as nd
 from napari_dhmm.errors import Cancelled
@@ -36,7 +36,7 @@ def errors_nm(result, scene):
     return np.sqrt(off.groupby(pairs.true_bead).var().mean(axis=1)), pairs.groupby("true_bead").reported_nm.mean()
 
 
-@pytest.mark.parametrize("contrast", ["dic", "bright", "dark"])
+@pytest.mark.parametrize("contrast", ["dic", *slow("bright", "dark")])
 def test_dirt_costs_little_and_the_stuck_bead_stays_a_fiducial(contrast):
     scene, optics = slide(), Optics(contrast)
     clean, _ = errors_nm(nd.track(SimulatedMovie(scene, optics)), scene)
@@ -137,6 +137,7 @@ def test_a_field_stop_is_no_bead():
     assert len(errors_nm(result, scene)[0]) == np.sum(result.beads.status == "ok") == 4
 
 
+@pytest.mark.slow
 def test_beads_of_other_sizes_and_brightness_are_all_tracked():
     looks = np.array([[1, 1], [1.9, 1], [1, 1], [1, 4], [1.9, 1], [1, 1]])
     scene = replace(slide(8, ("unlooped",) * 6, shape=(180, 270)), looks=looks)

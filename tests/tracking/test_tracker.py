@@ -119,6 +119,7 @@ def test_close_neighbours_and_the_edge_of_the_frame():
     check(render(scene), scene, found=0.97, worst_nm=130)
 
 
+@pytest.mark.slow
 def test_dust_hot_pixels_and_text_are_no_tethers():
     scene = beads(duration_s=8, shape=(220, 260))
     frames = render(scene).astype(np.float32)

@@ -17,7 +17,7 @@ from ..settings import Settings
 from .bead_table import BeadRow, BeadTable
 from .docks import join_the_others
 from .form import SettingsForm, button, choice, column, note, remember, row
-from .jobs import ProgressRow
+from .jobs import ProgressRow, in_dock_words
 from .layers import is_time_series, movie_of
 from .live_run import LiveRun
 from .trace_plot import TracePlot
@@ -179,9 +179,9 @@ class LiveDock(QWidget):
         self.status.setText(
             f"{status.phase}. {status.time_s:.0f} s, {status.n_frames:,} frames, {status.n_missed} missed.{protein}"
         )
-        self.pooled.setText("\n".join(f"Pooled {line}" for line in status.pooled[:3]))
+        self.pooled.setText("\n".join(f"Pooled {in_dock_words(line)}" for line in status.pooled[:3]))
         self.pooled.setVisible(bool(status.pooled))
-        self.warnings.setText(" ".join(status.warnings))
+        self.warnings.setText(in_dock_words(" ".join(status.warnings)))
         self.warnings.setVisible(bool(status.warnings))
         self.table.show_rows([self._row(bead) for bead in status.beads], self.workspace.selected)
         self.trace.show_bead(self.live.recent_trace())

@@ -11,6 +11,7 @@ from ..results import notes, wording
 from ..storage import Analysis
 from .bead_table import BeadRow
 from .edits import Edits
+from .jobs import in_dock_words
 
 HEADINGS = ("Bead", "Status", "RMS", "Verdict", f"{TAU_LF} (s)", f"{TAU_LB} (s)")
 _MOST_ROWS = 2000
@@ -42,7 +43,7 @@ def pooled_details(analysis: Analysis | None) -> list[str]:
     for own in analysis.shared_components.to_dict("records"):
         lines.append("dwells in state {}: {} s, with weight {}".format(*wording.component_cells(own)))
     lines += filter(None, [wording.fields_sentence(analysis.kinetics)])
-    return [line.replace("tau_LF", TAU_LF).replace("tau_LB", TAU_LB) for line in lines]
+    return [in_dock_words(line) for line in lines]
 
 
 def bead_rows(analysis: Analysis) -> list[BeadRow]:

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..kinetics.mixture import dwell_kinds
 from ..results.kinetics_tables import components_in
 from ..results.tables import ResultTables
-from .plots import ALERT, GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
+from .plots import GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
 
 _RASTER_COLUMNS = 1100
 _RAREST_DRAWN = 0.05  # Dwells in a bin.
@@ -116,7 +116,7 @@ def places(results: ResultTables) -> list[Plot]:
     series = [
         Series(own.anchor_x_px.to_numpy(), own.anchor_y_px.to_numpy(), colour, "rings", label, own.bead.tolist())
         for kind, (label, colour) in enumerate(
-            (("looping", STATE_COLOURS[1]), ("no loop", STATE_COLOURS[0]), ("rejected", ALERT))
+            (("looping", STATE_COLOURS[1]), ("no loop", STATE_COLOURS[0]), ("rejected", STATE_COLOURS[2]))
         )
         if len(own := beads[kinds == kind])
     ]

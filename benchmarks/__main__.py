@@ -15,7 +15,7 @@ if __name__ == "__main__":
             "start": ("Baseline", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),
             "viewer": ("Bare image", viewer.measure),
-            "review": ("", review.measure),
+            "review": ("Baseline", review.measure),
             "live": ("Baseline", live.measure),
         },
     )

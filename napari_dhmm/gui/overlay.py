@@ -68,6 +68,7 @@ class Overlay:
         self.background: Any = None
         self._styled: tuple[Any, ...] = ()
         self._labelled: list[BeadId] = []
+        self._legend: dict[int, str] = {}
         self._spaced: tuple[list[BeadId], Array] | None = None  # From each to its nearest neighbour.
         self.layers = {name: add_marks(viewer, image, name) for name in (LEGEND, LABELS, RINGS)}
         self.draw_legend()
@@ -107,6 +108,9 @@ class Overlay:
     def draw_legend(self) -> None:
         """In a row under the image."""
         entries, layer = legend(self.marks.n_states), self.layers[LEGEND]
+        if entries == self._legend:
+            return
+        self._legend = entries
         rows, columns = self.image.level_shapes[0][self.image.ndim - 2 : self.image.ndim]
         span = max(columns, 0.9 * rows)
         x = (columns - span) / 2 + (np.arange(len(entries)) + 0.5) * span / len(entries)

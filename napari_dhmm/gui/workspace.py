@@ -189,7 +189,8 @@ class Workspace(QObject):
     def show_only(self, image: Any) -> None:
         """Hide the other movies, and with them their overlay, which would mislead on this one."""
         for other in self.viewer.layers:
-            if isinstance(other, Image) and other.ndim > 2:
+            # napari rebuilds its scene even if the value stays.
+            if isinstance(other, Image) and other.ndim > 2 and other.visible != (other is image):
                 other.visible = other is image
         go_to_frame(self.viewer, image, current_frame(self.viewer, image))  # The slider may be beyond its end.
         self.frame_view(image)

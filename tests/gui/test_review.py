@@ -77,6 +77,12 @@ def test_the_plots_of_all_beads_are_linked_and_set_limits(workspace, fitted, qtb
     viewer.scene.camera.zoom /= 6
     assert viewer.layers["bead ids"].text.values.tolist() == ["1"]
 
+    legend, marks = viewer.layers["legend"], workspace.marks
+    assert "loop 2" not in legend.text.values
+    marks.n_states = 3  # As after a refit that finds a second loop.
+    workspace.show_overlay(workspace.overlay.image, marks, marks.pixel_size_nm)
+    assert "loop 2" in legend.text.values
+
 
 def test_save_writes_what_is_on_screen(workspace, fitted, until, answer, tmp_path, messages):
     for bead, cancelled in ((1, False), (2, True)):

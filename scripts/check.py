@@ -61,9 +61,9 @@ def prepare_variables():
 if __name__ == "__main__":
     prepare_variables()
     screen, programs = on_a_screen(), environment(ROOT / ".venv")
-    # Most of what is installed is never imported, and byte-compiling it would take longer than the rest.
-    quickly = ["--quiet", "--disable-pip-version-check", "--no-compile"]
-    run(programs / "python", "-m", "pip", "install", *quickly, "--editable", ".[test]")
+    # uv installs in a quarter of pip's time. check_install and check_versions use pip, as users do.
+    run(programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "uv")
+    run(programs / "uv", "pip", "install", "--quiet", "--python", ROOT / ".venv", "--editable", ".[test]")
     # Or each test worker would compile the kernels for itself.
     with subprocess.Popen([programs / "python", "-c", COMPILE_KERNELS], cwd=ROOT):
         run(programs / "ruff", "check")

@@ -66,9 +66,9 @@ def test_beside_napari_micromanager_the_preview_keeps_its_scale_and_following_st
         until(lambda: not session.source.acquiring and len(history) == session.status().n_frames)
         until(lambda: viewer.dims.point[0] == history.slot(-1) or not dock.follow.isChecked())
         assert dock.follow.isChecked()
-        for _ in range(2):
-            core.snap()
-        until(lambda: "preview" in viewer.layers)
+        # The link drops snaps until Qt has told it that the acquisition is over.
+        until(lambda: core.snap() is not None and "preview" in viewer.layers)
+        core.snap()  # Each snap sets the scale anew.
         preview = viewer.layers["preview"]
         assert preview.scale.tolist() == pytest.approx([65, 65]) and str(preview.units[-1]) == "nanometer"
     finally:

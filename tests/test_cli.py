@@ -38,6 +38,7 @@ def test_a_short_trace_is_said_to_be_so_and_an_option_outranks_the_settings_file
     assert nd.load(tmp_path / "out").kinetics.empty
 
 
+@pytest.mark.slow
 def test_track_stops_after_the_tracks(tmp_path):
     assert run("track", SHORT_SAMPLE, "--out", tmp_path).returncode == 0
     written = {path.name for path in tmp_path.iterdir()}

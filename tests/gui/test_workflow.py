@@ -137,6 +137,7 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
     assert "'Start (s)' cannot be 'soon'" in messages()
 
 
+@pytest.mark.slow
 def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample_analysis):
     monkeypatch.setattr(QInputDialog, "getDouble", lambda *_: (0.4, True))
     fitted.plots.trace.box.setXRange(100, 140, padding=0)
@@ -223,6 +224,7 @@ def test_a_run_can_be_disturbed(workspace, qtbot, until, disturbance):
         assert workspace.overlay.image is image and workspace.dock("DHMM").table.rowCount() == 3
 
 
+@pytest.mark.slow
 def test_deleting_the_movie_takes_its_overlay_along(workspace, fitted, qtbot):
     workspace.viewer.layers.remove(workspace.overlay.image)
     qtbot.wait(400)
@@ -239,6 +241,7 @@ def test_the_docks_fit_a_small_screen(workspace, fitted, qtbot):
     assert needed.width() <= 1366 and needed.height() <= 768 - 30
 
 
+@pytest.mark.slow
 def test_a_shorter_second_movie_is_shown_and_a_table_starts_afresh(
     workspace, fitted, small_table, tmp_path, until, messages
 ):
@@ -278,6 +281,7 @@ def test_the_columns_of_an_unknown_table_are_chosen_over_a_preview(workspace, sm
     assert workspace.analysis.summary.verdict[0] == "looping" and workspace.analysis.settings.frame_interval == 0.04
 
 
+@pytest.mark.slow
 def test_a_model_chosen_before_tracking_is_used(workspace, until):
     workspace.viewer.open(str(SHORT_SAMPLE), plugin="napari-dhmm")
     track, fit = workspace.dock("Track"), workspace.dock("DHMM")

@@ -203,6 +203,7 @@ def test_pooling_against_closed_forms():
     assert free_energy_kt(pool_fractions(np.array([0.2, 0.3]), np.array([50, 50]))).value == pytest.approx(np.log(3))
 
 
+@pytest.mark.slow
 def test_stray_steps_do_not_hide_that_a_bead_stayed_looped(paper):
     for seed in range(10):
         looped, control = (nd.simulate_trace(paper, 15_000, *taus, seed=seed)[0] for taus in ((5, np.inf), (np.inf, 5)))

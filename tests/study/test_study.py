@@ -143,6 +143,7 @@ def analyze_all(folder, *names):
     return run("analyze", *(f"{name}.npy" for name in names), "--out", "out", *IN_NM_FLAGS, cwd=folder)
 
 
+@pytest.mark.slow
 def test_files_of_one_bead_share_a_fit_which_is_redone_when_one_is_added(tmp_path):
     def looping(seed):
         return np.array([300, 200])[switching(4000, [2000, 2000], seed)]

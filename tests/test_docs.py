@@ -6,26 +6,24 @@ import shutil
 
 import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow
 
 import napari_dhmm as nd
 from napari_dhmm.cli.commands import app
 from napari_dhmm.settings import flag
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"command-line.md", "live.md"}
+SLOW_PAGES = [ROOT / "docs" / name for name in ("command-line.md", "live.md")]
 
 
 def blocks(page):
     return re.findall(r"```(sh|python|csv|toml)( \S+)?\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
-def pages_with_examples():
-    for page in filter(blocks, PAGES):
-        yield pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [])
+QUICK_PAGES = [page for page in PAGES if blocks(page) and page not in SLOW_PAGES]
 
 
-@pytest.mark.parametrize("page", list(pages_with_examples()))
+@pytest.mark.parametrize("page", [*QUICK_PAGES, *slow(*SLOW_PAGES)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A block with a file name is written to that file. Installing and opening a window are tested elsewhere."""
     shutil.copytree(ROOT / "sample_movies", tmp_path / "sample_movies")

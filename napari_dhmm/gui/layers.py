@@ -20,6 +20,12 @@ def is_time_series(layer: Any) -> bool:
     return isinstance(layer, Image) and layer.ndim >= 3 and HELPER not in layer.metadata
 
 
+def set_shown(part: Any, visible: bool) -> None:
+    """Of a layer or a canvas overlay. napari redraws a layer and rebuilds its scene even if the value stays."""
+    if part.visible != visible:
+        part.visible = visible
+
+
 def time_axis(layer: Any) -> int:
     """The axis labelled as time, else the longest outside the frame."""
     labelled = [at for at, label in enumerate(layer.axis_labels[:-2]) if str(label).lower() in ("t", "time", "frame")]

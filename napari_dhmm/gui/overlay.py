@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, length
 from ..raw_tracks import BeadId
 from ..report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
-from .layers import HELPER, contrast_limits, current_frame
+from .layers import HELPER, contrast_limits, current_frame, set_shown
 
 RINGS, LABELS, LEGEND, GUIDES = "bead states", "bead ids", "legend", "anchors and trails"
 BACKGROUND = "learned background"
@@ -68,7 +68,7 @@ class Overlay:
         self.background: Any = None
         self._styled: tuple[Any, ...] = ()
         self._labelled: list[BeadId] = []
-        self._legend: dict[int, str] = {}
+        self._legend: tuple[Any, ...] = ()
         self._spaced: tuple[list[BeadId], Array] | None = None  # From each to its nearest neighbour.
         self.layers = {name: add_marks(viewer, image, name) for name in (LEGEND, LABELS, RINGS)}
         self.draw_legend()
@@ -100,18 +100,18 @@ class Overlay:
     def set_visible(self, visible: bool) -> None:
         """Hide as soon as the image is removed: drawing points alone just then can crash Mesa's OpenGL."""
         if self.background is not None and not visible:
-            self.background.visible = False
+            set_shown(self.background, False)
         overlays = self.viewer.canvas.overlays
         for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
-            part.visible = visible
+            set_shown(part, visible)
 
     def draw_legend(self) -> None:
         """In a row under the image."""
         entries, layer = legend(self.marks.n_states), self.layers[LEGEND]
-        if entries == self._legend:
-            return
-        self._legend = entries
         rows, columns = self.image.level_shapes[0][self.image.ndim - 2 : self.image.ndim]
+        if self._legend == (entries, rows, columns):
+            return
+        self._legend = entries, rows, columns
         span = max(columns, 0.9 * rows)
         x = (columns - span) / 2 + (np.arange(len(entries)) + 0.5) * span / len(entries)
         # Two unseen points above and below make napari leave room for the text when it fits the view.

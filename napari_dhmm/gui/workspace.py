@@ -31,6 +31,7 @@ from .layers import (
     is_same_movie,
     keep_in_nm,
     set_pixel_size,
+    set_shown,
     shown_pixel_size,
 )
 from .overlay import Overlay
@@ -189,9 +190,8 @@ class Workspace(QObject):
     def show_only(self, image: Any) -> None:
         """Hide the other movies, and with them their overlay, which would mislead on this one."""
         for other in self.viewer.layers:
-            # napari rebuilds its scene even if the value stays.
-            if isinstance(other, Image) and other.ndim > 2 and other.visible != (other is image):
-                other.visible = other is image
+            if isinstance(other, Image) and other.ndim > 2:
+                set_shown(other, other is image)
         go_to_frame(self.viewer, image, current_frame(self.viewer, image))  # The slider may be beyond its end.
         self.frame_view(image)
 

@@ -1,6 +1,6 @@
 """Installs what the checks need into .venv and runs them all: python scripts/check.py [PYTEST ARGUMENTS]
 
-The tests marked slow run with -m slow, and in check_versions.
+For daily work, -m "not slow" leaves out the costly tests.
 """
 
 import os
@@ -71,4 +71,4 @@ if __name__ == "__main__":
         run(programs / "mypy")
         run(programs / "lint-imports")
         run(*screen, programs / "npe2", "validate", "napari-dhmm", "--imports")
-    run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", "-m", "not slow", *sys.argv[1:])
+    run(*screen, programs / "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *sys.argv[1:])

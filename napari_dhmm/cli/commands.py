@@ -190,7 +190,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulated traces or a simulated movie, with the truth."""
-    from ..kinetics.model import load_model
+    from ..kinetics.model.step_models import load_model
     from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
     from ..simulate.files import parse_change, write_simulation
     from ..simulate.scene import make_scene

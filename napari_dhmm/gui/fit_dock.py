@@ -10,7 +10,7 @@ from superqt import QCollapsible
 
 from ..errors import DhmmError
 from ..io.tables.preview import previews
-from ..kinetics.model import PRESET
+from ..kinetics.model.step_models import PRESET
 from ..pipeline.run import analyze
 from ..raw_tracks import BeadId
 from ..results import notes, wording

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ..arrays import Array
-from .learn import Refined
+from .learning.em import Refined
 
 _ALONE = "It was fitted alone, and is not in the pooled result."
 _VISIT_STEPS = 5.0  # Expected steps in a state that count as having been there.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, length, moving_mean
-from .model import Model
+from .model.step_models import Model
 
 BRIEF_WINDOW_S, LONG_WINDOW_S = 1.0, 4.0
 

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import DhmmError
 from .bead import Bead
-from .bead_fit import Fit
-from .chain import Chain, gate_levels
 from .fit import as_fields, fit, fit_fields
-from .model import Model
+from .inference.chain import Chain, gate_levels
+from .model.sampling import draw_trace
+from .model.step_models import Model
+from .model.steps import Steps
 from .problem import MIN_DURATION_S
-from .sampling import draw_trace
-from .steps import Steps
+from .summary.bead_fit import Fit
 from .two_state import TwoState, grid
 
 _SPLITS = 400

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import Array
-from .mixture import Mixture
-from .model import Model
-from .sensitivity import resolving_steps
-from .uncertainty import lifetimes_in_steps
+from .inference.intervals import lifetimes_in_steps
+from .inference.rates import Mixture
+from .model.step_models import Model
+from .summary.detection_limit import resolving_steps
 
 # SD of ln tau that no number of beads removes, because the step model is not the physics. See Validation.
 _MODEL_ERROR = 0.025

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from .bead import Bead
-from .learn import Refined
+from .learning.em import Refined
 
 # In ln of the ratio of two mean squared steps. Fields that were swapped, or mixed by compression, differ by far more.
 _EQUAL_STEPS = 0.08

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
-from .artefacts import MOST_ROUNDS, OFF_ANCHOR, SWAY, find_artefacts
+from .artefacts.decoded import Decoded
+from .artefacts.search import MOST_ROUNDS, OFF_ANCHOR, SWAY, find_artefacts
 from .bead import Bead
-from .bead_fit import Fit
-from .cautions import fields_disagree
-from .model import Model, load_model
+from .model.step_models import Model, load_model
 from .problem import MIN_DURATION_TO_LEARN_S, Problem, Shared
-from .visits import Decoded
+from .summary.bead_fit import Fit
+from .summary.diagnostics import fields_disagree
 
 MIN_STEPS = 20
 

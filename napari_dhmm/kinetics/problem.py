@@ -7,18 +7,18 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DhmmError
-from . import uncertainty
 from .bead import Bead, unweave, weave
-from .bead_fit import UNKNOWN, Fit
-from .cautions import cautions
-from .chain import Chain, slow_jumps
 from .doubt import further_doubt
 from .field_order import field_by_field, woven_if_in_order
-from .mixture import Mixture, find_mixture
-from .model import MAX_STATES, Model
-from .selection import TOO_FAST, checked_controls, learn_states
-from .sensitivity import briefest_visit
-from .steps import Steps
+from .inference import intervals as uncertainty
+from .inference.chain import Chain, slow_jumps
+from .inference.rates import Mixture, find_mixture
+from .learning.selection import TOO_FAST, checked_controls, learn_states
+from .model.step_models import MAX_STATES, Model
+from .model.steps import Steps
+from .summary.bead_fit import UNKNOWN, Fit
+from .summary.detection_limit import briefest_visit
+from .summary.diagnostics import cautions
 from .two_state import TwoState, jumps_at
 
 MIN_DURATION_S = 30.0

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .expectation import Expectation
-from .scales import MOBILITY_SD, Spread
+from .learning.expectation import Expectation
+from .learning.sizes import MOBILITY_SD, Spread
 
 _NEGLIGIBLE = 12.0  # In ln P, below a bead's best reading.
 _SAME_SCALE = 0.03  # Half the smallest gap between states.

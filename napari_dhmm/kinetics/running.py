@@ -11,13 +11,13 @@ from scipy.special import logsumexp
 
 from ..arrays import Array, in_threads
 from .bead import weave
-from .bead_fit import Fit
-from .chain import Chain
-from .estimates import Population, Tally
-from .joint import Evidence, JointFit, population_of, shared_with
-from .pooling import Likelihood, pool
+from .field import Evidence, JointFit, population_of, shared_with
+from .inference.chain import Chain
+from .inference.pooling import Likelihood, pool
+from .model.steps import Steps
 from .problem import EXPECTED_IF_NONE_SEEN
-from .steps import Steps
+from .summary.bead_fit import Fit
+from .summary.population import Population, Tally
 
 
 @dataclass(frozen=True)

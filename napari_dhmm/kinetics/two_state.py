@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .chain import Chain
-from .phases import MAX_LEAVING
-from .recursions import two_state_sweep
+from .inference.chain import Chain
+from .inference.recursions import two_state_sweep
+from .model.graph import MAX_LEAVING
 
 DROP_95 = 1.9207  # Half the 95% point of chi-squared with one degree of freedom.
 _HIGHEST = float(np.log(MAX_LEAVING))

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, kernel, length
-from ..kinetics.chain import permissions, transition_matrices
-from ..kinetics.model import MAX_STATES, Model
-from ..kinetics.recursions import forward_backward
-from ..kinetics.steps import TABLE_NODES, rotate, step_densities
+from ..kinetics.inference.chain import permissions, transition_matrices
+from ..kinetics.inference.recursions import forward_backward
+from ..kinetics.model.step_models import MAX_STATES, Model
+from ..kinetics.model.steps import TABLE_NODES, rotate, step_densities
 from .history import NOT_DECODED, STUCK
 
 LAG_S = 1.0

@@ -12,12 +12,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import Cancelled
 from ..kinetics.bead import Bead
-from ..kinetics.bead_fit import Fit
-from ..kinetics.chain import slow_jumps
-from ..kinetics.estimates import Population
-from ..kinetics.joint import fit_pool, long_enough, poolable
-from ..kinetics.model import Model
+from ..kinetics.field import fit_pool, long_enough, poolable
+from ..kinetics.inference.chain import slow_jumps
+from ..kinetics.model.step_models import Model
 from ..kinetics.running import RunningFit
+from ..kinetics.summary.bead_fit import Fit
+from ..kinetics.summary.population import Population
 from ..pipeline.controls import Control
 from ..pipeline.fitting import Prepared, without_artefacts
 from ..progress import Progress

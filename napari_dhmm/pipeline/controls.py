@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Array, length
 from ..errors import DhmmError
 from ..io.sources import existing
-from ..kinetics.calibrate import calibrate
-from ..kinetics.model import Model, load_model
+from ..kinetics.model.step_models import Model, load_model
+from ..kinetics.reference.calibrate import calibrate
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
 from ..results.ruler import Ruler

@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array, in_threads, return_freed_memory
 from ..errors import DhmmError
-from ..kinetics.artefacts import MOST_ROUNDS, Artefacts, find_artefacts
+from ..kinetics.artefacts.decoded import Decoded
+from ..kinetics.artefacts.search import MOST_ROUNDS, Artefacts, find_artefacts
 from ..kinetics.bead import Bead
-from ..kinetics.bead_fit import Fit
 from ..kinetics.change_points import change_points
-from ..kinetics.joint import BeadResult, JointFit, fit_separately, fit_together
-from ..kinetics.model import Model
-from ..kinetics.solution import Solution
-from ..kinetics.visits import Decoded
+from ..kinetics.field import BeadResult, JointFit, fit_separately, fit_together
+from ..kinetics.learning.solution import Solution
+from ..kinetics.model.step_models import Model
+from ..kinetics.summary.bead_fit import Fit
 from ..progress import Progress, silent
 from ..raw_tracks import BeadId, RawTracks
 from ..results.assemble import Fitted, assemble_result

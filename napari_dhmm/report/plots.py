@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.baselines import compare_methods
 from ..kinetics.change_points import split_curve
-from ..kinetics.checks import Comparison, check_model, likelihood_surface
+from ..kinetics.reference.baselines import compare_methods
+from ..kinetics.summary.checks import Comparison, check_model, likelihood_surface
 from ..raw_tracks import BeadId
 from ..results.tables import BeadView
 from ..traces.trace import Flag

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import __version__
 from ..io.movies.movie import Movie
-from ..kinetics.joint import JointFit
+from ..kinetics.field import JointFit
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned

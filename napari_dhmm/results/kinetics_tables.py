@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kinetics.bead_fit import Dwells, Fit
 from ..kinetics.change_points import ChangePoint
-from ..kinetics.joint import BeadResult
-from ..kinetics.mixture import Component
+from ..kinetics.field import BeadResult
+from ..kinetics.inference.rates import Component
 from ..kinetics.population import Pooled
+from ..kinetics.summary.bead_fit import Dwells, Fit
 from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
 from .ruler import COLUMNS as RULER_COLUMNS

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..kinetics.artefacts import OFF_ANCHOR, SWAY
-from ..kinetics.estimates import Population
+from ..kinetics.artefacts.search import OFF_ANCHOR, SWAY
+from ..kinetics.summary.population import Population
 from ..raw_tracks import BeadId
 from .kinetics_tables import FittedBead
 from .ruler import Ruler

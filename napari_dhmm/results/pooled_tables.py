@@ -5,8 +5,8 @@ from itertools import permutations
 
 import pandas as pd
 
-from ..kinetics.estimates import Population
 from ..kinetics.population import Pooled, free_energy_kt, pool_fractions, pool_lifetimes, share_of_beads
+from ..kinetics.summary.population import Population
 from .kinetics_tables import COMPONENT_COLUMNS, component_row, headlines
 from .ruler import Ruler
 

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.tables.ruler_table import read_ruler_table
-from ..kinetics.model import Model
+from ..kinetics.model.step_models import Model
 from ..kinetics.population import Z_95
 
 FEWEST_LENGTHS = 3

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..arrays import Array, length
 from ..errors import DhmmError
-from ..kinetics.bead_fit import Fit
-from ..kinetics.model import Model
+from ..kinetics.model.step_models import Model
+from ..kinetics.summary.bead_fit import Fit
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.bead_fit import Fit
+from ..kinetics.summary.bead_fit import Fit
 from ..raw_tracks import BeadId, RawTracks
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace

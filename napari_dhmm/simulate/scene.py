@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
-from ..kinetics.model import Model
-from ..kinetics.sampling import simulate_trace
+from ..kinetics.model.sampling import simulate_trace
+from ..kinetics.model.step_models import Model
 from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
 from .tether import Tether
 

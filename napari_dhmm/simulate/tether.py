@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, kernel
-from ..kinetics.sampling import regime_schedule
+from ..kinetics.model.sampling import regime_schedule
 
 UNLOOPED, LOOPED, ADSORBED = range(3)
 _NM_PER_BP = 0.34

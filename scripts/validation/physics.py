@@ -11,7 +11,7 @@ import pandas as pd
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.joint import fit_together
+from napari_dhmm.kinetics.field import fit_together
 from napari_dhmm.results.titration import PROBABILITY, titration
 from napari_dhmm.results.wording import titration_lines
 

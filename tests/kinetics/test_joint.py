@@ -7,14 +7,14 @@ from scipy import optimize, stats
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.chain import Chain
-from napari_dhmm.kinetics.joint import fit_pool
-from napari_dhmm.kinetics.model import Model
-from napari_dhmm.kinetics.pooling import pool
-from napari_dhmm.kinetics.rate_grid import RateGrid
+from napari_dhmm.kinetics.field import fit_pool
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.inference.pooling import pool
+from napari_dhmm.kinetics.inference.surfaces import RateGrid
+from napari_dhmm.kinetics.model.step_models import Model
+from napari_dhmm.kinetics.model.steps import Steps
+from napari_dhmm.kinetics.model.wall_step import WallStep
 from napari_dhmm.kinetics.running import RunningFit
-from napari_dhmm.kinetics.steps import Steps
-from napari_dhmm.kinetics.wall_step import WallStep
 from napari_dhmm.pipeline.run import refit
 
 DT_S, LEVELS_NM = 0.04, np.array([300, 200, 130])
@@ -81,7 +81,9 @@ def test_a_refit_without_a_bead_and_a_span_equals_a_fresh_fit(short_field, monke
     states, result = short_field
     edited = STILL.replace(exclude=[3], exclude_span=[(5, 10, 30)])
     fresh = nd.analyze(field(states), edited)
-    monkeypatch.setattr("napari_dhmm.kinetics.starts.with_one_more_state", lambda *_: pytest.fail("searched again"))
+    monkeypatch.setattr(
+        "napari_dhmm.kinetics.learning.starts.with_one_more_state", lambda *_: pytest.fail("searched again")
+    )
     again = refit(result, edited)
     assert again.population.value.tolist() == pytest.approx(fresh.population.value.tolist(), rel=0.01)
     assert 3 not in set(again.kinetics.bead)
@@ -203,7 +205,7 @@ def test_a_given_model_is_used_as_it_is_and_the_rates_are_pooled(paper):
 
 def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper, monkeypatch):
     # Dwells are tested for a second lifetime only when all is learned anew, so the two would differ in that.
-    monkeypatch.setattr("napari_dhmm.kinetics.joint.find_mixture", lambda *_: None)
+    monkeypatch.setattr("napari_dhmm.kinetics.field.find_mixture", lambda *_: None)
     traces = [nd.simulate_trace(paper, 6000, 6, 9, seed=seed)[0][None] for seed in range(4)]
 
     def fitted(stop):

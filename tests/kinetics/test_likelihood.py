@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.chain import Chain
-from napari_dhmm.kinetics.model import Model
-from napari_dhmm.kinetics.paper_step import PaperStep
-from napari_dhmm.kinetics.steps import Steps, step_densities
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.model.paper_step import PaperStep
+from napari_dhmm.kinetics.model.step_models import Model
+from napari_dhmm.kinetics.model.steps import Steps, step_densities
+from napari_dhmm.kinetics.model.wall_step import WallStep
 from napari_dhmm.kinetics.two_state import TwoState, jumps_at
-from napari_dhmm.kinetics.wall_step import WallStep
 
 PAPER = nd.load_model("beausang2007")
 TIGHT = PaperStep((0, -0.5, 0, 0), (0, 100, 100, 50), (0, 100, 100, 50), 250.0)

@@ -8,11 +8,11 @@ import pytest
 from helpers import IN_NM, harmonic, shared, switching
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.chain import Chain
+from napari_dhmm.kinetics.artefacts.decoded import Decoded, offsets
 from napari_dhmm.kinetics.field_order import evenly_spaced
-from napari_dhmm.kinetics.phases import Phases
-from napari_dhmm.kinetics.steps import Steps
-from napari_dhmm.kinetics.visits import Decoded, offsets
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.model.graph import Phases
+from napari_dhmm.kinetics.model.steps import Steps
 from napari_dhmm.results import wording
 
 N = 20_000

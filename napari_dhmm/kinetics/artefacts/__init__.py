@@ -1,0 +1,1 @@
+"""Finds what a fit took for states, but is no looping."""

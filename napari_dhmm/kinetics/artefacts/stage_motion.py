@@ -1,0 +1,148 @@
+"""Finds the spells in which the stage sways.
+
+Once a state's memory is taken out, what is left of a bead's motion is white, and has nothing in common with the other
+beads. Sway shows as too much power in a band of frequencies, in the sum of those remainders over all beads. A lone
+bead's sway may instead have become its widest state, which then has the short steps and the shape of the next.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import fft, next_fast_len
+from scipy.ndimage import maximum_filter1d
+
+from ...arrays import Array, in_threads, kernel, moving_mean
+from .decoded import Decoded, can_be_judged
+
+_WINDOW_S, _HOPS = 6.0, 6
+_FEWEST_POINTS = 48
+# In ln P. What a window gains beyond _FAINT counts towards its band, which must reach _CLEAR and what chance adds.
+_HINT, _FAINT, _CLEAR, _BY_CHANCE = 1.5, 3.0, 11.0, 0.05
+_LEAST_SHARE = 0.04  # Of the beads' mean square range. Less changes their RMS by under 2%.
+# A widest state is sway if slow motion makes this much of its lead, or if it is this oval; beyond chance.
+_MUCH_OF_THE_GAP, _OVAL, _STANDARD_ERRORS = 0.3, 0.15, 2.7
+_LOWER_QUARTILE = 0.55  # Of the power in one band, where nothing sways; with room for chance.
+
+
+def swaying(beads: Sequence[Decoded]) -> list[Array]:
+    """Per bead of one recording, the points that were taken while the stage swayed."""
+    n_slots = max(bead.first + len(bead.states) for bead in beads)
+    total, present = np.zeros(n_slots, complex), np.zeros(n_slots)
+    for bead, (remainder, known) in zip(beads, in_threads(_remainder, beads), strict=True):
+        slots = slice(bead.first, bead.first + len(known))
+        total[slots] += remainder
+        present[slots] += known
+    hop = -(-next_fast_len(max(round(_WINDOW_S / beads[0].dt_s), _FEWEST_POINTS)) // _HOPS)
+    memory = float(np.mean([np.average(bead.motion[1][bead.visited], weights=bead.counts + 1e-9) for bead in beads]))
+    gains = _gains(total / np.sqrt(np.maximum(present, 1)), present, hop, memory)
+    by_band = np.maximum(gains - _FAINT, 0).sum(axis=0) / _HOPS
+    is_a_state = _widest_state_is_sway(beads)
+    found = np.zeros(len(gains), bool)
+    if is_a_state or by_band.max() > _CLEAR + _BY_CHANCE * len(gains) / _HOPS:
+        # Sway that is left in would end loops early, so once its band is known, a hint of it is enough.
+        found = (gains[:, np.argmax(by_band)] > _HINT) | (gains.max(axis=1) > _CLEAR)
+    found = maximum_filter1d(found, 3).repeat(hop)
+    points = [found[bead.first : bead.first + len(bead.states)] for bead in beads]
+    if is_a_state:
+        return [own | maximum_filter1d(bead.states == 0, 2 * hop) for own, bead in zip(points, beads, strict=True)]
+    return points
+
+
+def _widest_state_is_sway(beads: Sequence[Decoded]) -> bool:
+    """Whether much of what sets it apart from the next state is slower than the bead, or all along one line."""
+    rows = [_against_the_next(bead) for bead in beads if can_be_judged(bead)]
+    if not rows:
+        return False
+    gaps, slow, along_a_line, variances = np.array(rows).T
+    gap, slow, along_a_line = (np.average(own, weights=1 / variances) for own in (gaps, slow, along_a_line))
+    by_chance = _STANDARD_ERRORS / np.sqrt(np.sum(1 / variances))
+    return bool(slow > max(_MUCH_OF_THE_GAP * gap, by_chance) or along_a_line > max(_OVAL, by_chance))
+
+
+def _against_the_next(bead: Decoded) -> tuple[float, float, float, float]:
+    """ln of the ratio of the two mean squares; what slow motion adds to it, and motion along a line; its variance."""
+    pair = [0, bead.visited[(bead.visited > 0) & (bead.counts > 0)].min()]
+    sums, (step_squares, decays, errors) = bead.sums, (own[pair] for own in bead.short_steps)
+    ranges = np.log(bead.motion[0][pair])
+    slow = ranges - np.log(step_squares / np.clip(1 - decays, 0.01, 1))
+    ovals = bead.per_state(sums.stretches)[pair] / np.maximum(bead.per_state(sums.squares)[pair], 1e-9)
+    unlike_the_steps = np.abs(ovals - sums.step_stretches.sum() / max(sums.step_squares.sum(), 1e-9))
+    variance = np.sum((errors / np.clip(1 - decays, 0.1, 1)) ** 2)
+    return ranges[0] - ranges[1], slow[0] - slow[1], unlike_the_steps[0] - unlike_the_steps[1], variance
+
+
+def _remainder(bead: Decoded) -> tuple[Array, Array]:
+    """Of each step, with a mean square of 1; and where it is known. A shorter state may have a centre of its own."""
+    unlooped = bead.visited == 0
+    anchor = bead.sums.centres[unlooped] @ bead.counts[unlooped] / max(bead.counts[unlooped].sum(), 1)
+    centres, memories = np.where(unlooped, anchor, bead.sums.centres), _memories(bead)[bead.visited]
+    remainder, squares = _surprises(bead.points, bead.known, *bead.edges, centres, memories)
+    # Steps grow and shrink with the bead's height, which is no sway.
+    size = moving_mean(squares, max(round(1 / bead.dt_s), 20))
+    return remainder * (1 / np.sqrt(np.where(size > 0, size, 1))), np.isfinite(squares)
+
+
+@kernel
+def _surprises(
+    points: Array, known: Array, starts: Array, stops: Array, centres: Array, memories: Array
+) -> tuple[Array, Array]:
+    """What each step adds to the memory of its start, and the square of that. They are 0 and NaN in gaps."""
+    surprises, squares = np.zeros_like(points), np.full(len(points), np.nan)
+    for at in range(len(starts)):
+        for t in range(starts[at], stops[at] - 1):
+            if known[t] and known[t + 1]:
+                surprises[t] = points[t + 1] - centres[at] - memories[at] * (points[t] - centres[at])
+                squares[t] = surprises[t].real ** 2 + surprises[t].imag ** 2
+    return surprises, squares
+
+
+def _memories(bead: Decoded) -> Array:
+    """Per state, without what sway may have added."""
+    _, decays, errors = bead.short_steps
+    return np.minimum(bead.motion[1], np.clip(decays + 2 * errors, 0, 1) ** (1 / bead.lag))
+
+
+def _gains(series: Array, present: Array, hop: int, memory: float) -> Array:
+    """[hop, band]: the gain in ln P from more power in that band, in the window around that hop, if it matters."""
+    size = hop * _HOPS
+    padding = (size - hop) // 2, (size - hop + 1) // 2 + -len(series) % hop
+    windows, beads = (sliding_window_view(np.pad(own, padding), size)[::hop] for own in (series, present))
+    seen = np.count_nonzero(beads, axis=1)
+    spectra = fft(windows, axis=1)
+    power, frequencies = spectra.real**2 + spectra.imag**2, np.arange(size // 2)
+    power = (power[:, : size // 2] + power.take(-frequencies, axis=1)) / np.maximum(2 * seen, size)[:, None]
+    # What is always there, such as a hum, makes no state.
+    if (full := seen > size / 2).any():
+        usual = np.quantile(power[full][:: _HOPS // 2], 0.25, axis=0) / _LOWER_QUARTILE
+        power /= np.maximum(usual, 1)
+    in_the_range = (1 - memory**2) / np.abs(1 - memory * np.exp(2j * np.pi * frequencies / size)) ** 2
+    n_bins = np.where(frequencies == 0, 1, 2)
+    n_beads = beads.sum(axis=1) / np.maximum(seen, 1)
+    return _band_gains(power, n_bins, in_the_range / size, np.maximum(n_beads, 1), _bands(len(frequencies)))
+
+
+def _bands(n_frequencies: int) -> Array:
+    """Start and stop of bands of 1, 2, 4, ... frequencies, which overlap by half."""
+    widths = np.minimum(2 ** np.arange(n_frequencies.bit_length() + 1), n_frequencies)
+    starts = [np.arange(0, n_frequencies - width + 1, max(width // 2, 1)) for width in widths]
+    return np.concatenate([np.column_stack([own, own + width]) for own, width in zip(starts, widths, strict=True)])
+
+
+@kernel
+def _band_gains(power: Array, n_bins: Array, in_the_range: Array, n_beads: Array, bands: Array) -> Array:
+    """``in_the_range`` is the share of a bead's mean square that a unit of power in one bin stands for."""
+    gains = np.zeros((len(power), len(bands)))
+    counts, totals, shares = np.zeros((3, len(n_bins) + 1))  # Cumulative.
+    for hop in range(len(power)):
+        for at in range(len(n_bins)):
+            counts[at + 1] = counts[at] + n_bins[at]
+            totals[at + 1] = totals[at] + n_bins[at] * power[hop, at]
+            shares[at + 1] = shares[at] + n_bins[at] * (power[hop, at] - 1) * in_the_range[at] / n_beads[hop]
+        for band in range(len(bands)):
+            start, stop = bands[band, 0], bands[band, 1]
+            count, total = counts[stop] - counts[start], totals[stop] - totals[start]
+            if total > count and shares[stop] - shares[start] > _LEAST_SHARE:
+                gains[hop, band] = total - count - count * math.log(total / count)
+    return gains

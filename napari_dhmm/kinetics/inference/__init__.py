@@ -1,0 +1,1 @@
+"""Estimates the rates, with the step models held."""

@@ -1,0 +1,1 @@
+"""What is fitted: step densities, the graph of hidden states, and drawing from both."""

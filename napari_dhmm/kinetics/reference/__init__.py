@@ -1,0 +1,1 @@
+"""The paper's calibration, and the earlier methods that it compares with."""

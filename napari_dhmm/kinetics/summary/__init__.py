@@ -1,0 +1,1 @@
+"""What a fit reports: each bead, the population, diagnostics and checks."""

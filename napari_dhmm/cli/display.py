@@ -9,6 +9,7 @@ import pandas as pd
 import rich.progress
 from rich.console import Console
 
+from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, TimeLeft
 from ..results import notes, wording
 from ..results.study_tables import StudyTables
@@ -50,6 +51,8 @@ def progress_display() -> Iterator[Progress]:
 
 
 def show(results: ResultTables) -> None:
+    for text in notes.headline(results):
+        say(text)
     if pooled := wording.pooled_lines(results.population, results.shared_states):
         for text in pooled:
             say(f"Pooled {text}")
@@ -66,7 +69,7 @@ def show(results: ResultTables) -> None:
         say(f"... and {len(results.beads) - len(rows)} more beads.")
     if fields := wording.fields_sentence(results.kinetics):
         say(fields)
-    reasons = {row.bead: [row.reason] for row in results.beads.itertuples() if row.reason}
+    reasons = {row.bead: [Diagnostic.note(row.reason)] for row in results.beads.itertuples() if row.reason}
     for text in notes.grouped(reasons, len(results.beads))[:10]:
         say(text)
     remarks = notes.condensed(results)
@@ -77,6 +80,8 @@ def show(results: ResultTables) -> None:
 
 
 def show_study(study: StudyTables, pooled: dict[str, dict[str, pd.DataFrame]]) -> None:
+    for text in study.caveats:
+        say(text)
     for label, tables in pooled.items():
         for text in wording.pooled_lines(tables["population"], tables.get("shared_states", pd.DataFrame())):
             say(f"{label}: pooled {text}")

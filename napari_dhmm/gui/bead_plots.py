@@ -12,7 +12,7 @@ from ..report import field_plots, plots
 from ..report.trace import WINDOW_S, Windowed
 from ..results.tables import BeadView
 from ..storage import Analysis
-from ..traces.trace import Flag
+from ..traces.trace import FOUND_BY_THE_FIT
 from .edits import Span
 from .form import button, choice, column, row
 from .jobs import Runner
@@ -58,7 +58,7 @@ class BeadPlots(QWidget):
         self.trace.setToolTip(
             "Click to go there, drag to pan, scroll to zoom.\n"
             "Shift-drag leaves out a span; Shift-click on it puts it back.\n"
-            "Shift-click on 'off anchor' or 'sway' counts all such time of this bead."
+            "Shift-click on 'off anchor', 'sway' or 'disturbed' counts all such time of this bead."
         )
         self.window_s = QDoubleSpinBox(minimum=0.1, maximum=600, value=WINDOW_S, decimals=1, suffix=" s")
         self.window_s.setToolTip("The window of the RMS. It changes only the plot, never the fit.")
@@ -103,7 +103,7 @@ class BeadPlots(QWidget):
         review = self._workspace.review
         if spans := [span for span in self._own_spans() if span[1] <= time_s <= span[2]]:
             review.edit(review.history.now.without_span(spans[-1]))
-        elif self.view is not None and self.view.flag_at(time_s) in (Flag.OFF_ANCHOR, Flag.SWAY):
+        elif self.view is not None and self.view.flag_at(time_s) in FOUND_BY_THE_FIT.values():
             review.edit(review.history.now.keeping_states(str(self.view.bead)))
 
     def show_selected(self) -> None:

@@ -235,8 +235,8 @@ class FitDock(QWidget):
         self._list_sources()
         self._show_settings(self.workspace.review.wanted)
         self._rows = bead_rows(analysis)
-        shared, self._own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads))
-        self._general_notes = notes.general(analysis) + shared
+        shared, self._own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads), "dock")
+        self._general_notes = notes.general(analysis, "dock") + shared
         self._show_edits()
         self._show_selection()
 

@@ -22,8 +22,7 @@ _POLL_MS = 40
 def in_dock_words(text: str) -> str:
     """Messages name command-line options; in the window those have labels instead, and tau its symbol."""
     text = text.replace("tau_LF", TAU_LF).replace("tau_LB", TAU_LB)
-    text = text.replace(", or pass --overwrite to replace it", "").replace("Use --include", "Tick a bead")
-    text = re.sub(r"--keep-states .+? counts it", "Shift-click on it in the plot counts it", text)
+    text = text.replace(", or pass --overwrite to replace it", "")
     text = text.replace("--columns x=NAME,y=NAME,time=NAME,bead=NAME", "--columns")
     for name, option in Settings.model_fields.items():
         text = re.sub(rf"{flag(name)}(?![\w-])", f"'{option.title}'", text)

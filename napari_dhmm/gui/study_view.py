@@ -39,6 +39,7 @@ class StudyView(QWidget):
         self.study, before = study, self.which.currentText()
         lines = [
             *errors,
+            *study.caveats,
             *filter(None, ["; ".join(wording.titration_lines(study.titration.table))]),
             *study.titration.notes,
         ]

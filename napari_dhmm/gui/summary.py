@@ -29,7 +29,7 @@ class Headline(QLabel):
         answer = ""
         if analysis is not None and analysis.fitted:
             answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
-            answer = answer or "Fewer than two beads are pooled. The table has each bead's lifetimes."
+            answer = answer or "No bead could be fitted. The table says why."
         warning = f'<b style="color: {ALERT}">{html.escape(caveat)}</b> ' if caveat else ""
         self.setText(warning + html.escape(answer))
         self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in pooled_details(analysis)))
@@ -54,7 +54,7 @@ def bead_rows(analysis: Analysis) -> list[BeadRow]:
         name, status, rms, verdict, _, tau_lf, tau_lb, *_ = wording.summary_cells(bead)
         verdict += " (!)" * bool(own_notes.get(bead["bead"]) and verdict == "looping")
         keys = (bead["bead"], status, bead["rms_nm"], verdict, bead.get("tau_lf_s", 0), bead.get("tau_lb_s", 0))
-        tip = " ".join([bead["reason"], *all_notes.get(bead["bead"], [])]).strip()
+        tip = " ".join([bead["reason"], *(found.sentence("dock") for found in all_notes.get(bead["bead"], []))]).strip()
         rows.append(BeadRow(bead["bead"], (name, status, rms, verdict, tau_lf, tau_lb), keys, tip, status == "ok"))
     return rows
 

@@ -1,22 +1,29 @@
-"""One bead's trace, in the form in which its step models are learned."""
+"""One bead's trace, in the form in which it is fitted."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, length, moving_mean
+from .evidence import BEYOND_CHANCE
 from .model.step_models import Model
 
-BRIEF_WINDOW_S, LONG_WINDOW_S = 1.0, 4.0
+WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
+FEWEST_POINTS = 20  # For a window, a centre or a fit.
+# A longer control counts as this long. That gives a bead's size to 1%, by which it changes between recordings anyway.
+_CONTROL_S = 100.0
+# In ln of the ratio of two mean squared steps. Fields that were swapped, or mixed by compression, differ by far more.
+_EQUAL_STEPS = 0.09
 
 
 @dataclass(frozen=True, eq=False)
 class Bead:
     """``fields`` is (n_fields, n, 2) in nm from the anchor, NaN in gaps. ``control`` is the bead without protein.
 
-    With a ``model`` nothing is learned. The derived arrays hold the fields end to end, as in ``Steps``.
-    A ``woven`` bead's one series is two fields in turn.
+    With a ``model`` nothing is learned. An ``interleaved`` bead's one series is two fields in turn. ``rounding`` is
+    the (2, 2) map that its positions have been multiplied by. The derived arrays hold the fields end to end.
     """
 
     name: str
@@ -24,14 +31,21 @@ class Bead:
     dt_s: float
     control: "Bead | None" = None
     model: Model | None = None
-    woven: bool = False
+    may_interleave: bool = True
+    interleaved: bool = False
+    rounding: Array = field(default_factory=lambda: np.eye(2))
+
+    def made_round(self) -> "Bead":
+        matrix, control = rounding(self.fields), self.control and self.control.made_round()
+        return replace(self, fields=(self.fields @ matrix).astype(np.float32), control=control, rounding=matrix)
 
     def as_one_series(self) -> "Bead":
         control = self.control and self.control.as_one_series()
-        return Bead(self.name, weave(self.fields), self.dt_s / 2, control, woven=True)
+        return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2, control=control, interleaved=True)
 
     def as_two_fields(self) -> "Bead":
-        return Bead(self.name, unweave(self.fields), self.dt_s * 2, self.control and self.control.as_two_fields())
+        control = self.control and self.control.as_two_fields()
+        return replace(self, fields=deinterleave(self.fields), dt_s=self.dt_s * 2, control=control, interleaved=False)
 
     @cached_property
     def rho_nm(self) -> Array:
@@ -54,6 +68,11 @@ class Bead:
     def seen_s(self) -> float:
         return self.n_steps * self.dt_s
 
+    @property
+    def control_weight(self) -> float:
+        """What the control's ln P counts for."""
+        return min(_CONTROL_S / self.control.seen_s, 1.0) if self.control else 0.0
+
     @cached_property
     def rms_nm(self) -> float:
         return float(np.sqrt(np.nanmean(self.rho_nm**2, dtype=float)))
@@ -64,33 +83,48 @@ class Bead:
         own = float(np.nanpercentile(self.rho_nm, 99.9))
         return max(own, self.control.farthest_nm) if self.control else own
 
-    def ln_range(self, window_s: float) -> Array:
-        """ln of the RMS distance from the anchor in a moving window."""
-        return np.log(moving_mean(self.rho_nm.astype(float) ** 2, max(round(window_s / self.dt_s), 8)) + 1e-9) / 2
+    @property
+    def window(self) -> int:
+        """In points."""
+        return max(round(WINDOW_S / self.dt_s), FEWEST_POINTS)
+
+    def ln_range(self, window: int) -> Array:
+        """ln of the RMS distance from the anchor, in a moving window of this many points."""
+        return np.log(moving_mean(self.rho_nm.astype(float) ** 2, window) + 1e-9) / 2
 
     @cached_property
-    def levels(self) -> Array:
+    def ln_extremes(self) -> Array:
         """ln of the narrowest and the widest range that the bead keeps for seconds."""
-        return np.nanpercentile(self.ln_range(LONG_WINDOW_S)[::4], [1, 90])
+        return np.nanpercentile(self.ln_range(self.window)[::4], [1, 90])
 
     def scatter_nm2(self) -> Array:
         """Squared distance from the running mean, which left-over drift cannot inflate."""
-        window = max(round(LONG_WINDOW_S / self.dt_s), 30)
         x, y = self.fields.reshape(-1, 2).T.astype(float)
-        return (x - moving_mean(x, window)) ** 2 + (y - moving_mean(y, window)) ** 2
+        return (x - moving_mean(x, self.window)) ** 2 + (y - moving_mean(y, self.window)) ** 2
 
 
-def weave(fields: Array) -> Array:
+def interleave(fields: Array) -> Array:
     """(2, n, ...) as (1, 2 n, ...)."""
     return fields.swapaxes(0, 1).reshape(1, -1, *fields.shape[2:])
 
 
-def unweave(series: Array) -> Array:
+def deinterleave(series: Array) -> Array:
     return series.reshape(-1, 2, *series.shape[2:]).swapaxes(0, 1)
 
 
+def evenly_spaced(fields: Array) -> bool:
+    """In a consistent order, a bead moves as far from the first field to the second as from there to the next first."""
+    first, second = fields
+    within, between = length(second - first)[:-1] ** 2, length(first[1:] - second[:-1]) ** 2
+    both = np.isfinite(within + between)
+    if not (within[both].sum() > 0 and between[both].sum() > 0):
+        return False
+    ln_ratio = math.log(within[both].sum() / between[both].sum())
+    return abs(ln_ratio) < _EQUAL_STEPS + BEYOND_CHANCE * math.sqrt(4 / both.sum())
+
+
 def rounding(fields: Array) -> Array:
-    """The 2 x 2 map of unit area that makes an oval motion round.
+    """The (2, 2) map of unit area that makes an oval motion round.
 
     Optics and an uneven bead stretch range and steps alike, and in every state, so both give the estimate.
     """

@@ -1,7 +1,8 @@
-"""Fit and decode one bead."""
+"""Fit and decode one trace that is given as an array."""
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +10,13 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
+from ..messages.diagnostics import Diagnostic
 from .artefacts.decoded import Decoded
-from .artefacts.search import MOST_ROUNDS, OFF_ANCHOR, SWAY, find_artefacts
-from .bead import Bead
+from .bead import FEWEST_POINTS, Bead
+from .field import MIN_DURATION_S, Options
 from .model.step_models import Model, load_model
-from .problem import MIN_DURATION_TO_LEARN_S, Problem, Shared
+from .refitting import Artefacts, fit_without_artefacts
 from .summary.bead_fit import Fit
-from .summary.diagnostics import fields_disagree
-
-MIN_STEPS = 20
 
 
 def as_fields(xy_nm: ArrayLike, dt: float) -> Array:
@@ -48,57 +47,53 @@ def fit(
     ``xy_nm`` is (n, 2), drift-free, with the anchor at the origin and NaN in gaps; (n_fields, n, 2) gives the
     combined fit of interlaced fields. ``dt`` is the time step of one field in s. Without ``model`` the step
     models are learned from the trace: ``states`` fixes their number, and a ``control`` trace of the same bead
-    without protein pins the unlooped one. States that are off the anchor, oval or made by a swaying stage become
-    gaps, unless you ``keep_states``.
+    without protein pins the unlooped one. States that are off the anchor or oval, a swaying stage and
+    disturbances become gaps, unless you ``keep_states``.
     """
     fields = as_fields(xy_nm, dt)
     _require_tether(fields)
     model = load_model(model) if isinstance(model, str | Path) else model
-    pinning = None if control is None else Bead("control", as_fields(control, dt), dt)
+    bead = Bead("trace", fields, dt, None if control is None else Bead("control", as_fields(control, dt), dt), model)
+    (trace,), fitted = fit_without_artefacts([_Trace(bead)], Options(states, kept=[bead.name] * keep_states))
+    left_out = (Diagnostic(kind, {"share": share}) for kind, share in trace.left_out.items())
+    result = fitted.beads[bead.name].combined.noting(*left_out)
+    return replace(result, states=result.states[0], p_looped=result.p_looped[0]) if np.ndim(xy_nm) == 2 else result
 
-    def fitted() -> Fit:
-        return Problem.alone(Bead("trace", fields, dt, pinning, model), states).solve(fields)
 
-    result, notes = fitted(), {}
-    for _ in range(0 if keep_states else MOST_ROUNDS):
-        if not result.model or not (found := find_artefacts([{"trace": Decoded(fields[0], result.states[0], dt)}])):
-            break
-        for kind, text in ((found.swaying, SWAY), (found.off_anchor, OFF_ANCHOR)):
-            if kind:
-                fields[:, kind["trace"]] = np.nan
-                notes[text] = f"{text} That time was left out; keep_states=True counts it."
+@dataclass(frozen=True)
+class _Trace:
+    """A recording of one bead. ``left_out`` holds the share of its time that each kind of artefact took."""
+
+    bead: Bead
+    left_out: dict[str, float] = field(default_factory=dict)
+
+    def beads(self) -> list[Bead]:
+        return [self.bead]
+
+    def decoded(self, fits: Mapping[str, Fit]) -> dict[str, Decoded]:
+        bead, found = self.bead, fits[self.bead.name]
+        return (
+            {bead.name: Decoded(bead.fields[0], found.states[0], bead.dt_s, found.model.rms_nm)} if found.model else {}
+        )
+
+    def without(self, artefacts: Artefacts) -> "_Trace":
+        fields, left_out = self.bead.fields.copy(), dict(self.left_out)
+        for kind, found in artefacts.items():
+            points = found[self.bead.name]
+            left_out[kind] = left_out.get(kind, 0) + np.mean(points & np.isfinite(fields[0, :, 0]))
+            fields[:, points] = np.nan
         if np.isfinite(fields).any():
             fields -= np.nanmean(fields, axis=(0, 1))
-        result = fitted()
-    result = replace(result, warnings=(*result.warnings, *notes.values()))
-    return _single(result) if np.ndim(xy_nm) == 2 else result
-
-
-def fit_fields(bead: Bead, n_states: int | None = None) -> tuple[Fit, list[Fit]]:
-    """One bead on its own: the combined fit, and the fit of each field."""
-    return solve_fields(Problem.alone(bead, n_states), bead.fields)
-
-
-def solve_fields(problem: Problem, fields: Array, shared: Shared | None = None) -> tuple[Fit, list[Fit]]:
-    """The combined fit, and the fit of each field alone with the same step models."""
-    combined = problem.solve(fields, shared)
-    if len(fields) == 1:
-        return combined, [_single(combined)]
-    separate = [_single(problem.of_one_field().solve(field[None], shared)) for field in fields]
-    return replace(combined, warnings=combined.warnings + fields_disagree(combined, separate, fields)), separate
-
-
-def _single(result: Fit) -> Fit:
-    return replace(result, states=result.states[0], p_looped=result.p_looped[0])
+        return _Trace(replace(self.bead, fields=fields), left_out)
 
 
 def _require_tether(fields: Array) -> None:
     known = np.isfinite(fields[..., 0])
     n_steps = int(np.sum(known[:, 1:] & known[:, :-1])) // len(fields)
-    if n_steps < MIN_STEPS:
+    if n_steps < FEWEST_POINTS:
         raise DhmmError(
             f"The trace is too short to fit: it has {n_steps} usable steps. "
-            f"Record at least {MIN_DURATION_TO_LEARN_S:.0f} s, and 10 minutes or more for precise lifetimes."
+            f"Record at least {MIN_DURATION_S:.0f} s, and 10 minutes or more for precise lifetimes."
         )
     x, y = fields[..., 0][known], fields[..., 1][known]
     offset, spread = math.hypot(x.mean(), y.mean()), math.sqrt(x.var() + y.var())

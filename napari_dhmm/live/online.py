@@ -1,13 +1,13 @@
 """States from the past alone: running drift, a forward filter for the newest frame, and a fixed lag to settle it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array, kernel, length
-from ..kinetics.inference.chain import permissions, transition_matrices
 from ..kinetics.inference.recursions import forward_backward
+from ..kinetics.model.graph import StateGraph
 from ..kinetics.model.step_models import MAX_STATES, Model
 from ..kinetics.model.steps import TABLE_NODES, rotate, step_densities
 from .history import NOT_DECODED, STUCK
@@ -28,6 +28,21 @@ _BEAD = np.dtype(
 
 
 @dataclass(frozen=True)
+class Decoding:
+    """``model`` describes a bead's positions times ``rounding``."""
+
+    model: Model
+    graph: StateGraph
+    rounding: Array
+
+    def matrices(self) -> Array:
+        """With exponential dwells, as the filter looks back only briefly. A move not yet seen is not ruled out."""
+        slowest = 1e-3 * StateGraph.first_guess(self.graph.openness).rates_per_s
+        graph = replace(self.graph, rates_per_s=np.maximum(self.graph.rates_per_s, slowest), mixtures={})
+        return graph.matrices(self.model.dt_s)
+
+
+@dataclass(frozen=True)
 class Calibration:
     """What the background fit knows of a bead. ``centres_nm`` is each field's anchor plus the latest drift."""
 
@@ -35,8 +50,7 @@ class Calibration:
     rms_nm: float
     reference: bool
     stuck: bool
-    model: Model | None = None
-    jumps: Array | None = None
+    decoding: Decoding | None = None
 
 
 @kernel
@@ -45,12 +59,12 @@ def _decode(window: Array, prior: Array, bead: Array) -> tuple[int, int]:
     model = bead[0]
     n_states, n = model.n_states, len(window)
     rho = np.empty(n)
-    levels = np.zeros(n, np.int8)
+    gates = np.zeros(n, np.int8)
     seen, sum_x, sum_y, sum_squares = 0, 0.0, 0.0, 0.0
     for t in range(n):
         rho[t] = math.hypot(window[t, 0], window[t, 1])
         if np.isnan(rho[t]):
-            levels[t] = n_states
+            gates[t] = n_states
             continue
         seen, sum_x, sum_y, sum_squares = (
             seen + 1,
@@ -59,22 +73,22 @@ def _decode(window: Array, prior: Array, bead: Array) -> tuple[int, int]:
             sum_squares + rho[t] ** 2,
         )
         for state in range(1, n_states):
-            levels[t] += rho[t] < model.gates[state]
+            gates[t] += rho[t] < model.gates[state]
     if 2 * seen > n and sum_squares / seen - (sum_x**2 + sum_y**2) / seen**2 < model.stuck_nm**2:
         return STUCK, STUCK
     along, across = np.full(n, np.nan), np.full(n, np.nan)
     rotate(window, rho, along, across)
     densities = step_densities(model.tables[:n_states], rho, along, across, model.floor)
     matrices = np.ascontiguousarray(model.matrices[: n_states + 2, :n_states, :n_states])
-    levels[0], total = n_states + 1, 0.0
+    gates[0], total = n_states + 1, 0.0
     for state in range(n_states):
         densities[0, state] *= prior[state]
         total += densities[0, state]
     for state in range(n_states):
         prior[state] = 0.0
         for before in range(n_states):
-            prior[state] += densities[0, before] / total * matrices[levels[1], before, state]
-    posterior = forward_backward(densities, levels, matrices)[1]
+            prior[state] += densities[0, before] / total * matrices[gates[1], before, state]
+    posterior = forward_backward(densities, gates, matrices)[1]
     return int(np.argmax(posterior[-1])), int(np.argmax(posterior[0]))
 
 
@@ -103,6 +117,7 @@ class OnlineDecoder:
             "rms": np.zeros(()),
             "windows": np.full((n_fields, self.lag + 1, 2), np.nan),
             "priors": np.ones((n_fields, MAX_STATES)),
+            "roundings": np.eye(2),
             "models": np.zeros((), _BEAD),
         }
         self._rows = {name: blank[None][:0] for name, blank in self._blank.items()}
@@ -124,13 +139,14 @@ class OnlineDecoder:
                 continue
             rows["anchors"][at], rows["counts"][at] = own.centres_nm - drift_then_nm, np.inf
             rows["rms"][at], rows["weights"][at] = own.rms_nm, own.reference / max(own.rms_nm, 5.0) ** 2
-            packed, n = rows["models"][at], len(own.model.states) if own.model else 0
+            packed, n = rows["models"][at], len(own.decoding.graph) if own.decoding else 0
             if packed["n_states"] != n:
                 rows["priors"][at], packed["n_states"] = 1.0, n
-            if own.model and own.jumps is not None:
-                packed["floor"], packed["stuck_nm"] = own.model.floor, _STUCK_SHARE * own.model.rms_nm[-1]
-                packed["gates"][:n], packed["tables"][:n] = own.model.gates_nm, own.model.tables
-                packed["matrices"][: n + 2, :n, :n] = transition_matrices(own.jumps, permissions(own.model.openness))
+            if own.decoding:
+                model, rows["roundings"][at] = own.decoding.model, own.decoding.rounding
+                packed["floor"], packed["stuck_nm"] = model.floor, _STUCK_SHARE * model.rms_nm[-1]
+                packed["gates"][:n], packed["tables"][:n] = model.gates_nm, model.tables
+                packed["matrices"][: n + 2, :n, :n] = own.decoding.matrices()
         has_fiducial = any(own.stuck and own.reference for own in calibrations.values())
         self._memory_s = _FIDUCIAL_MEMORY_S if has_fiducial else _DRIFT_MEMORY_S
 
@@ -146,7 +162,8 @@ class OnlineDecoder:
         if self._follow_drift and (voting := seen[0] & (rows["weights"] > 0)).any():
             self._move_drift(centred[0, voting], rows["rms"][voting], rows["weights"][voting])
         now, settled = np.full((2, *seen.shape), NOT_DECODED, np.int8)
-        _advance(rows["windows"], centred, rows["priors"], rows["models"], now, settled)
+        rounded = np.einsum("fbi,bij->fbj", centred, rows["roundings"], order="C")
+        _advance(rows["windows"], rounded, rows["priors"], rows["models"], now, settled)
         now[~seen] = NOT_DECODED
         return length(centred), now, settled
 

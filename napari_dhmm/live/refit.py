@@ -9,23 +9,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import Cancelled
-from ..kinetics.bead import Bead
-from ..kinetics.field import fit_pool, long_enough, poolable
-from ..kinetics.inference.chain import slow_jumps
+from ..kinetics.model.graph import StateGraph
 from ..kinetics.model.step_models import Model
-from ..kinetics.running import RunningFit
+from ..kinetics.pool import Pool
+from ..kinetics.refitting import fit_without_artefacts
 from ..kinetics.summary.bead_fit import Fit
 from ..kinetics.summary.population import Population
+from ..messages.diagnostics import Diagnostic
 from ..pipeline.controls import Control
-from ..pipeline.fitting import Prepared, without_artefacts
-from ..progress import Progress
+from ..pipeline.fitting import Prepared, options_of
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned, clean
 from ..traces.trace import Flag, Trace
-from .online import Calibration
+from .online import Calibration, Decoding
 
 _RELEARN_AFTER_GROWTH = 1.15
 _REST_PER_WORK = 10  # A bead that arrives is learned sooner, but learning takes at most a tenth of the time.
@@ -73,15 +71,20 @@ class Update:
     beads: list[LiveBead]
     calibrations: dict[int, Calibration]
     population: Population | None
+    caveats: tuple[Diagnostic, ...]
 
 
 @dataclass(frozen=True)
 class _Past:
-    """What the slots before ``n_slots`` have shown. The first of the ``fits`` is the joint one."""
+    """What the slots before ``n_slots`` have shown. The first of the ``pools`` is the joint one.
+
+    ``caveats`` are the diagnostics for its headline, as of when it was last learned.
+    """
 
     n_slots: int = 0
     beads: tuple[LiveBead, ...] = ()
-    fits: tuple[RunningFit, ...] = ()
+    pools: tuple[Pool, ...] = ()
+    caveats: tuple[Diagnostic, ...] = ()
 
 
 class Refitter:
@@ -91,14 +94,14 @@ class Refitter:
         self._learned = self._adopted = self._past = _Past()
         self._learner, self._learning = ThreadPoolExecutor(1, "dhmm-learning"), list[Future[None]]()
         self._newcomers, self._rested_at, self._tried_slots = False, 0.0, 0
-        self._decoding: dict[BeadId, tuple[Model, Array]] = {}
+        self._decoding: dict[BeadId, Decoding] = {}
 
     def refit(self, tracks_from: TracksFrom, n_slots: int, dt_s: float, settings: Settings) -> Update | None:
         """Learning runs in a thread of its own. Once there is a fit to go on with, it is waited for only briefly."""
         if not self._learning and self._is_due(n_slots, dt_s, settings):
             self._tried_slots = n_slots
             self._learning.append(self._learner.submit(self._relearn, tracks_from, settings))
-            wait(self._learning, _PATIENCE_S if self._learned.fits else None)
+            wait(self._learning, _PATIENCE_S if self._learned.pools else None)
         if self._learning and self._learning[0].done():
             with suppress(Cancelled):
                 self._learning.pop().result()
@@ -122,14 +125,12 @@ class Refitter:
             self._control = None if self._model else Control.before_protein(recording, settings)
             self._protein_added = settings.protein_added
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
-
-        def fit(now: list[Prepared], _: object) -> tuple[tuple[RunningFit, ...], dict[str, Fit]]:
-            fits = _running_fits(poolable(tuple(now[0].beads())), settings, self._stop_if_ended)
-            return fits, {name: own for one in fits for name, own in zip(one.names, one.learned, strict=True)}
-
-        (prepared,), fits = without_artefacts([prepared], fit)
+        (prepared,), fitted = fit_without_artefacts([prepared], options_of([prepared]), progress=self._stop_if_ended)
+        caveats = (
+            tuple(found for found in fitted.population.diagnostics if found.in_headline) if fitted.population else ()
+        )
         beads = tuple(_live_bead(trace, recording.dt_s) for trace in prepared.cleaned.traces)
-        self._learned = _Past(len(recording.frames), beads, fits)
+        self._learned = _Past(len(recording.frames), beads, tuple(fitted.pools), caveats)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
     def _stop_if_ended(self, stage: str, done: int, total: int) -> None:
@@ -151,14 +152,17 @@ class Refitter:
         self._newcomers = any(bead.status == "ok" and bead.bead not in known for bead in now.beads)
 
         fits = {}
-        for running in now.fits:
-            for at, name in enumerate(running.names):
-                fits[int(name)] = own = running.own_fit(at)
-                assert own.model is not None
-                self._decoding[int(name)] = own.model, running.rates_per_s(at) * dt_s
+        for pool in now.pools:
+            for at, name in enumerate(pool.names):
+                fits[int(name)] = fit = pool.fit_so_far(at)
+                assert fit.model is not None
+                graph = pool.estimate.for_bead(at)[0] if pool.estimate else pool.pooled.graph
+                self._decoding[int(name)] = Decoding(fit.model, graph, fit.rounding)
         beads = [replace(bead, fit=fits.get(int(bead.bead))) for bead in now.beads]
-        pooled = now.fits[0].population if now.fits and len(now.fits[0].names) > 1 else None
-        return Update(beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled)
+        pooled = now.pools[0].population if now.pools and len(now.pools[0].names) > 1 else None
+        return Update(
+            beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled, learned.caveats
+        )
 
     def _with_new_frames(self, cleaned: Cleaned, first: int, n_slots: int, dt_s: float) -> _Past:
         beads, pieces = {bead.bead: bead for bead in self._past.beads}, {}
@@ -171,7 +175,7 @@ class Refitter:
             beads[bead] = replace(judged, usable_s=(before.usable_s if before else 0.0) + added_s)
             if trace.status == "ok" and added_s:
                 pieces[str(bead)] = trace.usable_nm[:, new]
-        return _Past(n_slots, tuple(beads.values()), tuple(running.extended(pieces) for running in self._past.fits))
+        return _Past(n_slots, tuple(beads.values()), tuple(pool.extended(pieces) for pool in self._past.pools))
 
     def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> dict[int, Calibration]:
         calibrations = {}
@@ -180,36 +184,21 @@ class Refitter:
             if trace.status == "short":
                 continue
             drift = cleaned.drifts.get(bead) or cleaned.drifts.get(None)
-            model, jumps = self._to_decode_with(bead) if status == "ok" else (None, None)
             calibrations[int(bead)] = Calibration(
                 centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
                 rms_nm=trace.rms_nm,
                 reference=status in ("ok", "stuck", "asymmetric", "out_of_range"),
                 stuck=status == "stuck",
-                model=model,
-                jumps=jumps,
+                decoding=self._to_decode_with(bead) if status == "ok" else None,
             )
         return calibrations
 
-    def _to_decode_with(self, bead: BeadId) -> tuple[Model | None, Array | None]:
-        if bead not in self._decoding:
-            given = self._model
-            return given, slow_jumps(len(given.states), given.dt_s) if given else None
-        model, jumps = self._decoding[bead]
-        # A move that has not been seen yet must not be ruled out.
-        return model, np.maximum(jumps, 1e-3 * slow_jumps(len(jumps), model.dt_s))
+    def _to_decode_with(self, bead: BeadId) -> Decoding | None:
+        if bead in self._decoding or self._model is None:
+            return self._decoding.get(bead)
+        return Decoding(self._model, StateGraph.first_guess(self._model.openness), np.eye(2))
 
 
 def _live_bead(trace: Trace, dt_s: float) -> LiveBead:
     usable_s = np.count_nonzero(trace.flags[0] == Flag.OK) * dt_s
     return LiveBead(trace.track.bead, trace.status, trace.reason, trace.rms_nm, float(usable_s), None)
-
-
-def _running_fits(beads: tuple[Bead, ...], settings: Settings, progress: Progress) -> tuple[RunningFit, ...]:
-    """The joint fit, and one for each bead that is not in it."""
-    n_states = None if settings.states == "auto" else settings.states
-    fits = []
-    if settings.pooling == "joint" and len(beads) > 1 and long_enough(beads):
-        fits.append(RunningFit.of(fit_pool(beads, n_states, insisted=settings.include, progress=progress)))
-    alone = [bead for bead in beads if not (fits and bead.name in fits[0].names) and long_enough((bead,))]
-    return (*fits, *(RunningFit.of(fit_pool((bead,), n_states, progress=progress)) for bead in alone))

@@ -80,6 +80,7 @@ class LiveSession:
         self._recent: deque[Frame] = deque()
         self.beads: list[LiveBead] = []
         self._pooled: list[str] = []
+        self._caveats: list[str] = []
         self._n_frames, self._last_slot, self._heard_at = 0, -1, 0.0
         self._notes: dict[str, str] = {}
         self._error: BaseException | None = None
@@ -121,7 +122,7 @@ class LiveSession:
         return self._recorder.reread(slot) if self._recorder else self.source.reread(slot)
 
     def status(self) -> LiveStatus:
-        engine, beads, warnings = self.engine, self.beads, self._lasting_warnings()
+        engine, beads, warnings = self.engine, self.beads, [*self._caveats, *self._lasting_warnings()]
         phases = {bead.phase for bead in beads}
         phase = (
             "Looping"
@@ -271,6 +272,7 @@ class LiveSession:
             if update := self._refitter.refit(tracks_from, engine.history.slot(-1) + 1, engine.dt_s, self.settings):
                 tables = joint_tables(update.population) if update.population else None
                 self._pooled = wording.pooled_lines(tables["population"], tables["shared_states"]) if tables else []
+                self._caveats = [found.sentence() for found in update.caveats]
                 engine.pending, self.beads = (update.calibrations, drift_nm), update.beads
             self._notes.pop("fit", None)
         except Exception as error:  # The next attempt has more data, and tracking must go on meanwhile.

@@ -1,9 +1,9 @@
 """Hands the accepted beads of one recording, or of several, to the fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,13 +11,15 @@ from threadpoolctl import threadpool_limits
 from ..arrays import Array, in_threads, return_freed_memory
 from ..errors import DhmmError
 from ..kinetics.artefacts.decoded import Decoded
-from ..kinetics.artefacts.search import MOST_ROUNDS, Artefacts, find_artefacts
 from ..kinetics.bead import Bead
-from ..kinetics.change_points import change_points
-from ..kinetics.field import BeadResult, JointFit, fit_separately, fit_together
+from ..kinetics.change_points import changes_in
+from ..kinetics.field import FieldFit, Options
 from ..kinetics.learning.solution import Solution
 from ..kinetics.model.step_models import Model
+from ..kinetics.pool import BeadResult
+from ..kinetics.refitting import Artefacts, fit_without_artefacts
 from ..kinetics.summary.bead_fit import Fit
+from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from ..raw_tracks import BeadId, RawTracks
 from ..results.assemble import Fitted, assemble_result
@@ -25,12 +27,9 @@ from ..results.kinetics_tables import FittedBead
 from ..settings import Settings
 from ..storage import Analysis
 from ..traces.clean import Cleaned, clean
-from ..traces.trace import Flag, Trace, only_ok
+from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
 from .controls import Control, step_sources
 
-_NO_CONTROL = "The control has no usable trace of this bead, so its unlooped state was learned from the recording."
-
-_Result = TypeVar("_Result")
 _MOTIONLESS_NM = 1e-3
 _EDITS = {"include", "exclude", "exclude_span", "min_rms", "max_rms", "max_axis_ratio"}
 _SAME_FIT = {"control", "looped_control", "protein_added", "model", "states", "drift", "start", "end"}
@@ -81,7 +80,7 @@ class Prepared:
                 usable_nm = only_ok(trace.xy_nm[0], trace.flags[0])
                 own_drift_nm = self.cleaned.own_slow_mean_nm(trace)
                 first, dt_s = trace.track.first, self.recording.dt_s
-                beads[self.name(trace)] = Decoded(usable_nm, fit.states[0], dt_s, first, own_drift_nm)
+                beads[self.name(trace)] = Decoded(usable_nm, fit.states[0], dt_s, fit.model.rms_nm, first, own_drift_nm)
         return beads
 
     @property
@@ -92,27 +91,30 @@ class Prepared:
     def without(self, artefacts: Artefacts) -> "Prepared":
         """Cleaned again, so that they are out of the drift too."""
         known, changed = dict(self.known), False
-        for flag, found in ((Flag.OFF_ANCHOR, artefacts.off_anchor), (Flag.SWAY, artefacts.swaying)):
+        for kind, found in reversed(artefacts.items()):  # Of two findings at one point, the first stands.
             for trace in self.accepted:
                 if (points := found.get(self.name(trace))) is not None:
-                    known[trace.track.bead] = np.where(points, flag, known.get(trace.track.bead, Flag.OK))
+                    known[trace.track.bead] = np.where(
+                        points, FOUND_BY_THE_FIT[kind], known.get(trace.track.bead, Flag.OK)
+                    )
                     changed = True
         return replace(self, cleaned=clean(self.recording, self.settings, known), known=known) if changed else self
 
-    def analysis(self, joint: JointFit, group: dict[str, Any] | None = None) -> Analysis:
+    def analysis(self, fitted: FieldFit, group: dict[str, Any] | None = None) -> Analysis:
         traces = self.accepted
-        results = [joint.beads[self.name(trace)] for trace in traces]
+        results = [fitted.beads[self.name(trace)] for trace in traces]
         for at, control in enumerate(self.control.match(self.recording, traces) if self.control else ()):
             if control is None:
-                results[at] = _noting(results[at], _NO_CONTROL)
+                results[at] = replace(results[at], combined=results[at].combined.noting(Diagnostic("control_missing")))
         beads = list(in_threads(lambda at: self._with_changes(traces[at], results[at]), range(len(traces))))
         return_freed_memory()  # The tables are the peak of a run.
-        fitted = Fitted(beads, joint, group)
-        return Analysis(**assemble_result(self.recording, self.settings, self.source, self.cleaned, fitted))
+        return Analysis(
+            **assemble_result(self.recording, self.settings, self.source, self.cleaned, Fitted(beads, fitted, group))
+        )
 
     def _with_changes(self, trace: Trace, result: BeadResult) -> FittedBead:
         search = self.settings.change_points and result.combined.verdict == "looping"
-        changes = change_points(trace.usable_nm, self.recording.dt_s, result.combined.model) if search else []
+        changes = changes_in(trace.usable_nm, result.combined) if search else []
         return FittedBead(trace, result, changes)
 
 
@@ -140,20 +142,16 @@ def prepare(
     return prepared
 
 
-def without_artefacts(
-    recordings: list[Prepared], fit: Callable[[list[Prepared], _Result | None], tuple[_Result, Mapping[str, Fit]]]
-) -> tuple[list[Prepared], _Result]:
-    """Fits, leaves out what only looked like a state, and fits again. ``fit`` gets a result to go on from, or None."""
-    result, fits = fit(recordings, None)
-    kept = {name for recording in recordings for name in recording.kept}
-    for _ in range(MOST_ROUNDS):
-        if not (found := find_artefacts([recording.decoded(fits) for recording in recordings], kept)):
-            break
-        recordings = [recording.without(found) for recording in recordings]
-        result, fits = fit(recordings, result if found.slight else None)
-        if found.slight:
-            break
-    return recordings, result
+def options_of(recordings: list[Prepared], reference_nm: float | None = None) -> Options:
+    """The recordings share their options, but for their controls and their choices of beads."""
+    settings = recordings[0].settings
+    return Options(
+        n_states=None if settings.states == "auto" else settings.states,
+        separate=settings.pooling == "separate",
+        insisted={recording.prefix + bead for recording in recordings for bead in recording.settings.include},
+        kept={name for recording in recordings for name in recording.kept},
+        reference_nm=reference_nm,
+    )
 
 
 def fit_recordings(
@@ -162,27 +160,30 @@ def fit_recordings(
     earlier: Solution | None = None,
     group: dict[str, Any] | None = None,
 ) -> list[Analysis]:
-    """The recordings share their options, but for their controls."""
-
-    def fit(now: list[Prepared], last: JointFit | None) -> tuple[JointFit, dict[str, Fit]]:
-        first_fit = now is recordings
-        joint = _fit_beads(now, progress, earlier if first_fit else last.solution if last else None)
-        return joint, {name: own.combined for name, own in joint.beads.items()}
-
+    """``group`` describes the condition of a study that they make up."""
+    options = options_of(recordings, group.get("reference_nm") if group else None)
     with threadpool_limits(1, "blas"):  # The matrices are small, and the cores are busy with beads.
-        final, joint = without_artefacts(recordings, fit)
-    return [recording.analysis(joint, group) for recording in final]
+        final, fitted = fit_without_artefacts(recordings, options, earlier, progress)
+    fitted = _with_bead_ids(replace(fitted, pools=[]), final)  # The pools hold a copy of every trace.
+    return [recording.analysis(fitted, group) for recording in final]
 
 
-def _fit_beads(recordings: list[Prepared], progress: Progress, earlier: Solution | None) -> JointFit:
-    settings = recordings[0].settings
-    n_states = None if settings.states == "auto" else settings.states
-    beads = tuple(bead for recording in recordings for bead in recording.beads())
-    if settings.pooling == "separate":
-        return fit_separately(beads, n_states, progress)
-    insisted = {recording.prefix + bead for recording in recordings for bead in settings.include}
-    joint = fit_together(beads, n_states, insisted=insisted, earlier=earlier, progress=progress)
-    return replace(joint, evidence=None)  # It holds a copy of every trace.
+def _with_bead_ids(fitted: FieldFit, recordings: list[Prepared]) -> FieldFit:
+    """With the beads that the population's diagnostics name called as the user knows them."""
+    if fitted.population is None:
+        return fitted
+    ids = {
+        recording.name(trace): f"{trace.track.bead}" + f" of {recording.source['name']}" * (len(recordings) > 1)
+        for recording in recordings
+        for trace in recording.accepted
+    }
+    diagnostics = tuple(
+        replace(found, values=found.values | {"beads": [ids[name] for name in found.values["beads"]]})
+        if "beads" in found.values
+        else found
+        for found in fitted.population.diagnostics
+    )
+    return replace(fitted, population=replace(fitted.population, diagnostics=diagnostics))
 
 
 def solution_to_resume(run: dict[str, Any], recording: RawTracks, settings: Settings) -> Solution | None:
@@ -192,7 +193,3 @@ def solution_to_resume(run: dict[str, Any], recording: RawTracks, settings: Sett
     same_fit = before.model_dump(include=_SAME_FIT) == now.model_dump(include=_SAME_FIT)
     edited = before.model_dump(include=_EDITS) != now.model_dump(include=_EDITS)
     return run.get("solution") if same_scale and same_fit and edited else None
-
-
-def _noting(result: BeadResult, note: str) -> BeadResult:
-    return replace(result, combined=replace(result.combined, warnings=(*result.combined.warnings, note)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.inference.rates import dwell_kinds
+from ..kinetics.summary.lifetimes import dwell_kinds
 from ..results.kinetics_tables import components_in
 from ..results.tables import ResultTables
 from .plots import GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name

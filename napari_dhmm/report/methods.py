@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from ..messages.diagnostics import Diagnostic
 from ..results.tables import ResultTables
 from ..results.titration import Titration
 
@@ -26,12 +27,13 @@ _FLAGS = {
     "outlier": "outlying",
     "off_anchor": "off the anchor or oval",
     "sway": "taken while the stage swayed",
+    "disturbed": "wider than the unlooped state",
     "excluded": "outside the times chosen",
 }
 
 
 def methods(recordings: Sequence[ResultTables], titration: Titration | None = None) -> tuple[str, list[str]]:
-    """The recordings need only their run, beads and kinetics."""
+    """The recordings need only their run, beads, kinetics and population."""
     sentences = [*_positions(recordings), *_screening(recordings), *_fit(recordings)]
     papers = [_DHMM] + [_TRACKPY] * any("frame_shape" in own.run["found"] for own in recordings)
     if any(own.settings.ruler for own in recordings):
@@ -99,11 +101,18 @@ def _step_models(recording: ResultTables) -> str:
     )
 
 
+def _has_two_kinds_of_dwell(found: Diagnostic) -> bool:
+    """Earlier formats have it in words only."""
+    return found.code.endswith("_exponential") or " are not exponential" in found.values.get("text", "")
+
+
 def _fit(recordings: Sequence[ResultTables]) -> list[str]:
     if not (fitted := [own for own in recordings if own.run["step_models"]]):
         return []
     pooling = _either(
-        "to all beads of a condition together" if own.run["pooling"] == "joint" else "to each bead alone"
+        "to all beads of a condition together"
+        if own.run["pooling"] == "joint" and own.population.n_beads.max() > 1
+        else "to each bead alone"
         for own in fitted
     )
     sizes = sorted({len(model["states"]) for own in fitted for model in own.run["step_models"].values()})
@@ -124,6 +133,6 @@ def _fit(recordings: Sequence[ResultTables]) -> list[str]:
         if len(own.run["clock"]["fields"]) > 1
     ):
         sentences.append(f"The two fields of each frame were fitted {fields}.")
-    if any(" are not exponential" in text for own in fitted for text in own.warnings):
+    if any(_has_two_kinds_of_dwell(found) for own in fitted for found in own.diagnostics):
         sentences.append("Dwells that were not exponential were fitted with two lifetimes, whose mean is reported.")
     return sentences

@@ -110,6 +110,7 @@ def write_report(
         rows=rows,
         pooled=wording.pooled_rows(results.population),
         answer=wording.pooled_sentence(results.population, results.shared_states),
+        caveats=notes.headline(results),
         general=notes.general(results),
         shared_notes=shared_notes,
         drift=images[None]["drift"],

@@ -182,7 +182,7 @@ def _loops(view: BeadView) -> bool:
 def surface(view: BeadView) -> list[Plot]:
     if view.fit is None or not _loops(view) or len(view.fit.occupancy) != 2:
         return []
-    if any(own.strong for own in view.fit.components):  # The surface is that of exponential dwells.
+    if any(kind.strong for kind in view.fit.components):  # The surface is that of exponential dwells.
         return []
     found = likelihood_surface(view.usable_nm, view.fit)
     best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")

@@ -19,6 +19,7 @@ LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.EXCLUDED: ("left out", GREY),
     Flag.OFF_ANCHOR: ("off anchor", OFF_ANCHOR),
     Flag.SWAY: ("sway", "#1b7837"),
+    Flag.DISTURBED: ("disturbed", "#b2182b"),
 }
 
 

@@ -1,17 +1,18 @@
 """Gather what the stages found into the tables and run.json."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from ..io.movies.movie import Movie
-from ..kinetics.field import JointFit
+from ..kinetics.field import FieldFit
+from ..messages.diagnostics import Diagnostic
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned
+from . import notes
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
-from .notes import beyond_the_ruler, fit_warnings
 from .pooled_tables import joint_tables, separate_tables
 from .ruler import Ruler
 from .trace_tables import beads_table, drift_table, tracks_table
@@ -32,10 +33,10 @@ def model_inputs(settings: Settings) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fits of one recording. ``joint`` may have had other recordings in it, which ``group`` then names."""
+    """The fits of one recording. ``field`` may have had other recordings in it, which ``group`` then names."""
 
     beads: list[FittedBead]
-    joint: JointFit
+    field: FieldFit
     group: dict[str, Any] | None = None
 
 
@@ -45,24 +46,25 @@ def assemble_result(
     """The fields of ResultTables. There is nothing ``fitted`` where the run stops after tracking."""
     results = {bead.trace.track.bead: bead.result for bead in fitted.beads} if fitted else {}
     combined = {bead: result.combined for bead, result in results.items()}
+    outliers = {bead: result.outlier.sentence() for bead, result in results.items() if result.outlier}
     tables = {
         "tracks": tracks_table(recording, cleaned.traces, combined),
-        "beads": beads_table(recording, cleaned.traces, {bead: result.apart for bead, result in results.items()}),
+        "beads": beads_table(recording, cleaned.traces, outliers),
         "drift": drift_table(recording, cleaned),
     }
-    warnings, of_the_fit = [*recording.warnings, *cleaned.warnings], {}
+    diagnostics, of_the_fit = [*map(Diagnostic.note, recording.warnings), *cleaned.diagnostics], {}
     if fitted:
-        population = fitted.joint.population
+        population = fitted.field.population
         tables |= kinetics_tables(recording, fitted.beads)
         if ruler := Ruler.read(settings.ruler) if settings.ruler else None:
             tables["states"] = states_with_lengths(tables["states"], fitted.beads, recording.dt_s, ruler)
-            warnings += beyond_the_ruler(tables["states"], ruler)
+            diagnostics += notes.beyond_the_ruler(tables["states"], ruler)
         tables |= joint_tables(population, ruler) if population else separate_tables(tables)
-        warnings += fit_warnings(fitted.beads, population, fitted.group, tables)
+        diagnostics += notes.of_the_fit(fitted.beads, population, fitted.group, tables)
         of_the_fit = {
             "pooling": "joint" if population else "separate",
             "group": fitted.group,
-            "solution": None if fitted.group and len(fitted.group["inputs"]) > 1 else fitted.joint.solution,
+            "solution": None if fitted.group and len(fitted.group["inputs"]) > 1 else fitted.field.solution,
         }
     found = {name: recording.found[name] for name in ("fields", "contrast", "bead_diameter") if name in recording.found}
     settings = settings.with_absolute_paths()
@@ -85,8 +87,10 @@ def assemble_result(
         "tables": list(tables),
         "numeric_ids": tables["beads"].bead.dtype.kind == "i",
         "step_models": {str(bead): fit.model.to_dict() for bead, fit in combined.items() if fit.model},
+        "roundings": {str(bead): fit.rounding.tolist() for bead, fit in combined.items() if fit.model},
         "input_warnings": list(recording.warnings),
-        "warnings": warnings,
+        "diagnostics": [asdict(found) for found in diagnostics],
+        "warnings": [found.line() for found in diagnostics],
         **of_the_fit,
     }
     return {"run": run, **tables, "background": recording.background, "first_frame": recording.first_frame}

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..kinetics.change_points import ChangePoint
-from ..kinetics.field import BeadResult
-from ..kinetics.inference.rates import Component
-from ..kinetics.population import Pooled
+from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import Dwells, Fit
+from ..kinetics.summary.lifetimes import Component, Pooled
 from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
 from .ruler import COLUMNS as RULER_COLUMNS
@@ -72,10 +71,11 @@ def components_in(table: pd.DataFrame) -> tuple[Component, ...]:
 def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """(table, row without the bead's id)."""
     fit, dt_s, times_s = bead.result.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
-    pooled = fit.verdict != "too_short" and not bead.result.apart
+    pooled = fit.verdict != "too_short" and not bead.result.outlier
     for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
         resolution = dt_s / 2 if own.one_chain else dt_s, own.briefest_loop_s, own.loop_depth
-        yield "kinetics", (name, *_summary(own), " ".join(own.warnings), pooled, bead.result.p_active, *resolution)
+        warnings = " ".join(found.sentence() for found in own.diagnostics)
+        yield "kinetics", (name, *_summary(own), warnings, pooled, bead.result.p_active, *resolution)
     for component in fit.components:
         yield "components", component_row(component)
     if fit.model is None:

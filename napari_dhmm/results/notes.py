@@ -1,15 +1,16 @@
-"""What a result warns of, and how to say it once where it holds for many beads."""
+"""A result's diagnostics: gathering them, and saying once what holds for many beads."""
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from ..kinetics.artefacts.search import OFF_ANCHOR, SWAY
 from ..kinetics.summary.population import Population
+from ..messages.diagnostics import Diagnostic, Interface
 from ..raw_tracks import BeadId
+from ..traces.trace import FOUND_BY_THE_FIT
 from .kinetics_tables import FittedBead
 from .ruler import Ruler
 from .tables import ResultTables
@@ -17,93 +18,100 @@ from .tables import ResultTables
 _MUCH_LEFT_OUT = 0.2
 _MANY_BEADS, _BEADS_NAMED = 3, 8
 
+ByBead = Mapping[BeadId, list[Diagnostic]]
 
-def fit_warnings(
+
+def of_the_fit(
     fits: list[FittedBead], population: Population | None, group: dict[str, Any] | None, tables: dict[str, pd.DataFrame]
-) -> list[str]:
+) -> Iterator[Diagnostic]:
     beads = tables["beads"].set_index("bead")
-    warnings = [] if fits else [_why_nothing_was_fitted(beads)]
+    if not fits:
+        yield _why_nothing_was_fitted(beads)
     if population:
-        warnings += population.warnings
+        yield from population.diagnostics
         if group and len(group["inputs"]) > 1:
-            warnings.append(
-                f"The {len(group['inputs'])} recordings of the condition '{group['label']}' were fitted together. "
-                "The pooled values are those of all their beads."
-            )
+            yield Diagnostic("fitted_together", {"n": len(group["inputs"]), "condition": group["label"]})
     elif tables["population"].heterogeneous.any():
-        warnings.append(
-            "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
-        )
+        yield Diagnostic("heterogeneous_separately")
+    for kind in FOUND_BY_THE_FIT:
+        shares = beads[f"{kind}_fraction"]
+        yield from (Diagnostic(kind, {"share": share}).of_bead(bead) for bead, share in shares[shares > 0].items())
     left_out = beads[["stuck_fraction", "outlier_fraction", "lost_fraction"]].sum(axis=1).to_dict()
-    for text, shares in ((OFF_ANCHOR, beads.off_anchor_fraction), (SWAY, beads.sway_fraction)):
-        warnings += [
-            f"Bead {bead}: {text} That {share:.1%} of its time was left out; --keep-states {bead} counts it."
-            for bead, share in shares[shares > 0].items()
-        ]
     for fit in fits:
         bead = fit.trace.track.bead
-        warnings += [f"Bead {bead}: {text}" for text in _bead_warnings(fit, left_out[bead])]
-    return warnings
+        yield from (found.of_bead(bead) for found in _of_a_bead(fit, left_out[bead]))
 
 
-def beyond_the_ruler(states: pd.DataFrame, ruler: Ruler) -> list[str]:
-    if not (n_beyond := states.length_bp.isna().sum()):
-        return []
-    low_nm, high_nm = ruler.reach_nm
-    return [
-        f"{n_beyond} of the beads' {len(states)} states lie outside the ruler ({low_nm:.0f} to {high_nm:.0f} nm RMS), "
-        "so they have no length and give no loop size. Add shorter or longer DNAs to it."
-    ]
-
-
-def _why_nothing_was_fitted(beads: pd.DataFrame) -> str:
-    if (beads.status == "short").all():
-        return (
-            f"The recording is too short to fit: {beads.usable_s.max():.1f} s are usable. Record a minute at the least."
-        )
-    counts = ", ".join(f"{count} {status}" for status, count in beads.status.value_counts().items())
-    return f"No bead could be fitted ({counts}). {beads.reason.iloc[0]} Use --include to overrule the screening."
-
-
-def _bead_warnings(fit: FittedBead, left_out: float) -> list[str]:
-    warnings = list(fit.result.combined.warnings)
-    if fit.result.apart:
-        warnings.append("It was set apart, and is not in the pooled result.")
-    if fit.result.p_active < 0.5:
-        warnings.append("It did not loop in a time in which the others would have, so it counts as inactive.")
+def _of_a_bead(fit: FittedBead, left_out: float) -> Iterator[Diagnostic]:
+    yield from fit.result.combined.diagnostics
+    if fit.result.outlier:
+        yield Diagnostic("set_apart")
     if left_out > _MUCH_LEFT_OUT:
-        warnings.append(f"{left_out:.0%} of its points were left out as stuck, outlying or lost. Look at its trace.")
+        yield Diagnostic("much_left_out", {"share": left_out})
     if fit.changes:
-        warnings.append(
-            f"Its kinetics change {len(fit.changes)} time(s); use the lifetimes of each regime, not their average."
-        )
-    return warnings
+        yield Diagnostic("kinetics_change", {"n": len(fit.changes)})
 
 
-def kind_of(text: str) -> str:
-    """Notes that differ only in their numbers are of one kind."""
-    return re.sub(r"\d+(\.\d+)?", "#", text)
+def beyond_the_ruler(states: pd.DataFrame, ruler: Ruler) -> Iterator[Diagnostic]:
+    if n_beyond := states.length_bp.isna().sum():
+        low_nm, high_nm = ruler.reach_nm
+        values = {"n": n_beyond, "n_states": len(states), "low_nm": low_nm, "high_nm": high_nm}
+        yield Diagnostic("beyond_the_ruler", values)
 
 
-def by_bead(results: ResultTables) -> dict[BeadId, list[str]]:
-    ids = {f"Bead {bead}: ": bead for bead in results.beads.bead.tolist()}
-    notes: dict[BeadId, list[str]] = defaultdict(list)
-    for text in results.warnings:
-        for colon in re.finditer(": ", text):  # An id may hold a colon itself.
-            if text[: colon.end()] in ids:
-                notes[ids[text[: colon.end()]]].append(text[colon.end() :])
-                break
+def _why_nothing_was_fitted(beads: pd.DataFrame) -> Diagnostic:
+    if (beads.status == "short").all():
+        return Diagnostic("recording_too_short", {"seen_s": beads.usable_s.max()})
+    counts = [f"{count} {status}" for status, count in beads.status.value_counts().items()]
+    return Diagnostic("nothing_fitted", {"counts": counts, "reason": beads.reason.iloc[0]})
+
+
+def in_headline(results: ResultTables) -> list[Diagnostic]:
+    """What changes the meaning of the result's numbers. A bead's own count where that bead is the whole result."""
+    in_pool = results.summary.bead[results.summary.pooled.eq(True)] if "pooled" in results.summary else []
+    speakers = [None, *map(str, in_pool)] if len(in_pool) == 1 and results.population.n_beads.max() == 1 else [None]
+    return [found for found in results.diagnostics if found.in_headline and found.bead in speakers]
+
+
+def headline(results: ResultTables, interface: Interface = "command") -> list[str]:
+    return [found.sentence(interface) for found in in_headline(results)]
+
+
+def by_bead(results: ResultTables) -> dict[BeadId, list[Diagnostic]]:
+    ids, notes = {str(bead): bead for bead in results.beads.bead.tolist()}, defaultdict(list)
+    for found in _beside_the_headline(results):
+        if found.bead in ids:
+            notes[ids[found.bead]].append(found)
     return notes
 
 
-def shared_and_own(notes: Mapping[BeadId, list[str]], n_beads: int) -> tuple[list[str], dict[BeadId, list[str]]]:
+def general(results: ResultTables, interface: Interface = "command") -> list[str]:
+    return [found.sentence(interface) for found in _beside_the_headline(results) if found.bead is None]
+
+
+def _beside_the_headline(results: ResultTables) -> list[Diagnostic]:
+    said = in_headline(results)
+    return [found for found in results.diagnostics if found not in said]
+
+
+def _kind_of(found: Diagnostic) -> str:
+    """Notes that came in words are of one kind if they differ only in their numbers."""
+    return found.code + re.sub(r"\d+(\.\d+)?", "#", found.values.get("text", ""))
+
+
+def shared_and_own(
+    notes: ByBead, n_beads: int, interface: Interface = "command"
+) -> tuple[list[str], dict[BeadId, list[str]]]:
     """One line for each kind of note that many beads have, and what then remains for each bead."""
     kinds: dict[str, dict[BeadId, str]] = defaultdict(dict)
-    for bead, texts in notes.items():
-        for text in texts:
-            kinds[kind_of(text)].setdefault(bead, text)
+    for bead, diagnostics in notes.items():
+        for found in diagnostics:
+            kinds[_kind_of(found)].setdefault(bead, found.sentence(interface))
     many = {kind: texts for kind, texts in kinds.items() if len(texts) >= min(_MANY_BEADS, max(n_beads, 2))}
-    own = {bead: [text for text in texts if kind_of(text) not in many] for bead, texts in notes.items()}
+    own = {
+        bead: [found.sentence(interface) for found in diagnostics if _kind_of(found) not in many]
+        for bead, diagnostics in notes.items()
+    }
     return [_said_once(texts, n_beads) for texts in many.values()], own
 
 
@@ -115,15 +123,11 @@ def _said_once(texts: dict[BeadId, str], n_beads: int) -> str:
     return f"{who}{example}: {next(iter(texts.values()))}"
 
 
-def grouped(notes: Mapping[BeadId, list[str]], n_beads: int) -> list[str]:
+def grouped(notes: ByBead, n_beads: int) -> list[str]:
     shared, own = shared_and_own(notes, n_beads)
     return shared + [f"Bead {bead}: {text}" for bead, texts in own.items() for text in texts]
 
 
-def general(results: ResultTables) -> list[str]:
-    return [text for text in results.warnings if not text.startswith("Bead ")]
-
-
 def condensed(results: ResultTables) -> list[str]:
-    """Every warning, with one that holds for many beads said once."""
+    """Every diagnostic beside the headline, with one that holds for many beads said once."""
     return general(results) + grouped(by_bead(results), len(results.beads))

@@ -11,8 +11,8 @@ from scipy.special import stdtrit
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.tables.ruler_table import read_ruler_table
+from ..kinetics.evidence import Z_95
 from ..kinetics.model.step_models import Model
-from ..kinetics.population import Z_95
 
 FEWEST_LENGTHS = 3
 COLUMNS = [f"{name}{part}_bp" for name in ("length", "loop") for part in ("", "_low", "_high")]

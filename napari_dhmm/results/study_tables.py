@@ -27,6 +27,11 @@ class StudyTables:
     def accepted(self) -> pd.DataFrame:
         return self.beads[self.beads.status == "ok"]
 
+    @property
+    def caveats(self) -> list[str]:
+        rows = self.conditions.to_dict("records")
+        return [f"{row['condition']}: {text}" for row in rows if isinstance(text := row.get("caveats"), str) and text]
+
     @cached_property
     def titration(self) -> Titration:
         return titration(self.conditions, self.kd_nm)
@@ -43,8 +48,8 @@ class StudyTables:
         ]
 
 
-def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame) -> dict[str, object]:
-    """From its population.csv and its accepted beads."""
+def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline: list[str]) -> dict[str, object]:
+    """From its population.csv, its accepted beads, and what changes the meaning of its numbers."""
 
     def common(column: str) -> object:
         return beads[column].iloc[0] if beads[column].nunique(dropna=False) == 1 else np.nan
@@ -62,4 +67,4 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame) -> dict[
     row |= {"tau_lf_spread": spreads["tau_lf_s"], "tau_lb_spread": spreads["tau_lb_s"]}
     mean_nm, margin_nm = beads.rms_nm.mean(), beads.rms_nm.sem() * stdtrit(len(beads) - 1, 0.975)
     row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
-    return row | {column: common(column) for column in ORIGIN_COLUMNS}
+    return row | {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}

@@ -11,6 +11,7 @@ from ..arrays import Array, length
 from ..errors import DhmmError
 from ..kinetics.model.step_models import Model
 from ..kinetics.summary.bead_fit import Fit
+from ..messages.diagnostics import Diagnostic
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
@@ -73,6 +74,11 @@ class ResultTables:
     @property
     def warnings(self) -> list[str]:
         return list(self.run["warnings"])
+
+    @cached_property
+    def diagnostics(self) -> list[Diagnostic]:
+        """The warnings as codes with values."""
+        return [Diagnostic(**stored) for stored in self.run["diagnostics"]]
 
     @property
     def fitted(self) -> bool:
@@ -148,15 +154,13 @@ class ResultTables:
             log_likelihood=row.log_likelihood,
             n_events=int(row.n_events),
             converged=bool(row.converged),
-            warnings=tuple(self.bead_warnings(row.bead)),
+            diagnostics=tuple(found for found in self.diagnostics if found.bead == str(row.bead)),
             components=components_in(components),
             one_chain=row.get("time_step_s", np.inf) < 0.75 * model.dt_s,
             briefest_loop_s=row.get("briefest_loop_s", np.nan),
             loop_depth=row.get("loop_depth", np.nan),
+            rounding=np.array(self.run["roundings"].get(str(row.bead), np.eye(2))),
         )
-
-    def bead_warnings(self, bead: BeadId) -> list[str]:
-        return [text.removeprefix(f"Bead {bead}: ") for text in self.warnings if text.startswith(f"Bead {bead}: ")]
 
     def recording(self) -> RawTracks:
         """The raw positions again, to refit without tracking."""

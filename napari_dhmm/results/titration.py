@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, expit, logit
 
 from ..arrays import Array
-from ..kinetics.population import Z_95
+from ..kinetics.evidence import Z_95
 
 PROBABILITY = "looping_probability_active"
 _CHI_SQUARED_95 = Z_95**2

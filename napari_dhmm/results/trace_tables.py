@@ -67,8 +67,8 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     )
 
 
-def beads_table(recording: RawTracks, traces: list[Trace], apart: Mapping[BeadId, str]) -> pd.DataFrame:
-    """``apart`` gives the reason why the fit set a bead apart."""
+def beads_table(recording: RawTracks, traces: list[Trace], outliers: Mapping[BeadId, str]) -> pd.DataFrame:
+    """``outliers`` gives the reason why the fit set a bead apart."""
     rows = []
     for trace in traces:
         anchor_nm = trace.anchors_nm.mean(axis=0)
@@ -78,13 +78,14 @@ def beads_table(recording: RawTracks, traces: list[Trace], apart: Mapping[BeadId
             {
                 "bead": trace.track.bead,
                 "status": trace.status,
-                "reason": f"{trace.reason} {apart.get(trace.track.bead, '')}".strip(),
+                "reason": f"{trace.reason} {outliers.get(trace.track.bead, '')}".strip(),
                 "anchor_x_px": anchor_px[0],
                 "anchor_y_px": anchor_px[1],
                 "rms_nm": trace.rms_nm,
                 "usable_s": shares[Flag.OK] * trace.flags.shape[1] * recording.dt_s,
-                **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if flag > Flag.INTERPOLATED},
+                **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if Flag.STUCK <= flag <= Flag.SWAY},
                 "axis_ratio": trace.axis_ratio,
+                "disturbed_fraction": shares[Flag.DISTURBED],  # Columns keep their places, for scripts that count them.
             }
         )
     return pd.DataFrame(rows).round(4)

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from ..messages.numbers import number as number
+from ..messages.numbers import with_interval as with_interval
 from ..traces.trace import Flag
 
 VERDICTS = {"looping": "looping", "no_transitions": "no transitions", "too_short": "too short"}
@@ -22,21 +24,6 @@ LIFETIME_LEGEND = (
     "tau_LF is the time to form a loop, counted while the bead is close enough for one to form; tau_LB is the time "
     "for a loop to break. Brackets are 95% intervals."
 )
-
-
-def number(value: float) -> str:
-    if math.isnan(value):
-        return ""
-    return f"{value:.0f}" if abs(value) >= 99.5 else f"{value:.1f}" if abs(value) >= 0.995 else f"{value:.2g}"
-
-
-def with_interval(value: float, low: float, high: float) -> str:
-    """Such as '9.9 (7.7-12.4)', or '> 200' where there is only a bound."""
-    if math.isnan(value):
-        return f"> {number(low)}" if low > 0 and math.isinf(high) else f"< {number(high)}" if high < math.inf else ""
-    if math.isnan(low):
-        return number(value)
-    return f"{number(value)} ({number(low)}{' to ' if low < 0 else '-'}{number(high)})"
 
 
 def lifetimes(row: Any) -> list[str]:
@@ -139,8 +126,8 @@ def _with_unit(value: float, low: float, high: float, unit: str) -> str:
 
 
 def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
-    """The answer in words. Empty for a lone bead."""
-    rows = {row.quantity: row for row in pooled_rows(population)}
+    """The answer in words."""
+    rows = {row.quantity: row for row in population.itertuples() if with_interval(row.value, row.low, row.high)}
     phrases = [
         f"{words} {_with_unit(row.value, row.low, row.high, unit)}"
         for quantity, words, unit in (
@@ -153,8 +140,8 @@ def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> st
     if not phrases:
         return ""
     differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
-    levels = _levels(shared_states)
-    return f"{population.n_beads.max()} beads{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
+    levels, n_beads = _levels(shared_states), int(population.n_beads.max())
+    return f"{n_beads} bead{'s' * (n_beads != 1)}{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
 
 
 COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Weight", "Gain in ln P")

@@ -49,8 +49,13 @@ class Runner(Protocol):
     def result(self, started: Any) -> Any: ...
 
 
-def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner) -> Iterator[Outcome]:
-    """``jobs`` is by folder. A finished recording is not tracked again, but is refitted if its company changes."""
+def run_condition(
+    jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner, reference_nm: float | None
+) -> Iterator[Outcome]:
+    """``jobs`` is by folder. A finished recording is not tracked again, but is refitted if its company changes.
+
+    ``reference_nm`` is the RMS of the study's beads on the same DNA without protein.
+    """
     done, reading, refused = {}, {}, False
     for folder, job in jobs.items():
         try:
@@ -67,7 +72,7 @@ def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, ru
     # While a result waits for --overwrite, those that were fitted with it stay as they are.
     inputs = [run["input"] for run, _ in done.values()]
     edited = {folder for folder, (run, own) in done.items() if _has_other_edits(run, own, jobs[folder])}
-    unchanged = all(_was_fitted_with(run, jobs[folder], inputs) for folder, (run, _) in done.items())
+    unchanged = all(_was_fitted_with(run, jobs[folder], inputs, reference_nm) for folder, (run, _) in done.items())
     if not reading and (refused or (not edited and (unchanged or settings.pooling == "separate"))):
         yield from (_as_stored(jobs[folder], folder, run) for folder, (run, _) in done.items())
         return
@@ -77,14 +82,15 @@ def run_condition(jobs: dict[Path, Job], settings: Settings, overwrite: bool, ru
     # A result from before the joint fit counts in the pool, but only --overwrite replaces it.
     kept = {folder for folder, (run, _) in done.items() if refused or not (run.get("group") or folder in edited)}
     prepared = {folder: (reading | again)[folder] for folder in jobs if folder in reading or folder in again}
-    yield from _fit_and_write(prepared, kept, jobs, runner)
+    yield from _fit_and_write(prepared, kept, jobs, runner, reference_nm)
 
 
 def _fit_and_write(
-    prepared: dict[Path, Any], kept: set[Path], jobs: dict[Path, Job], runner: Runner
+    prepared: dict[Path, Any], kept: set[Path], jobs: dict[Path, Job], runner: Runner, reference_nm: float | None
 ) -> Iterator[Outcome]:
     def fit(folders: list[Path]) -> Any:
-        return runner.start(_fit, [prepared[folder] for folder in folders], jobs[folders[0]].condition, runner.progress)
+        recordings, condition = [prepared[folder] for folder in folders], jobs[folders[0]].condition
+        return runner.start(_fit, recordings, condition, reference_nm, runner.progress)
 
     if not (folders := list(prepared)):
         return
@@ -146,9 +152,9 @@ def _has_other_edits(run: dict[str, Any], settings: Settings, job: Job) -> bool:
     return requested != requested.replace(**job.edits) or run.get("ruler") != ruler
 
 
-def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]]) -> bool:
+def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]], reference_nm: float | None) -> bool:
     group = run.get("group")
-    if not group or group["condition"] != job.condition:
+    if not group or group["condition"] != job.condition or group.get("reference_nm", reference_nm) != reference_nm:
         return False
     return sorted(map(str, group["condition_inputs"])) == sorted(map(str, inputs))
 
@@ -179,7 +185,7 @@ def _read_stored(folder: Path, settings: Settings, progress: Progress) -> Prepar
     return prepare(stored.recording(), settings, stored.run["input"], progress, folder / CHECKPOINTS)
 
 
-def _fit(recordings: list[Prepared], condition: str, progress: Progress) -> list[Analysis]:
+def _fit(recordings: list[Prepared], condition: str, reference_nm: float | None, progress: Progress) -> list[Analysis]:
     recordings = [replace(recording, prefix=f"{at}/") for at, recording in enumerate(recordings)]
     classes = _by_frame_interval(recordings)
     analyses: dict[str, Analysis] = {}
@@ -187,6 +193,7 @@ def _fit(recordings: list[Prepared], condition: str, progress: Progress) -> list
         group = {
             "condition": condition,
             "condition_inputs": [recording.source for recording in recordings],
+            "reference_nm": reference_nm,
             "label": condition if len(classes) == 1 else f"{condition}, {members[0].recording.dt_s:.3g} s frames",
             "inputs": [recording.source["name"] for recording in members],
         }

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from pkgutil import resolve_name
+from statistics import median
 from typing import Any
 from weakref import WeakSet
 
@@ -16,7 +18,7 @@ from ..errors import Cancelled, DhmmError, missing_extra
 from ..io.results import folder as result_folder
 from ..progress import Progress
 from ..settings import Settings
-from .condition import Outcome, run_condition
+from .condition import Outcome, Runner, run_condition
 from .jobs import Job, folder_names
 
 _CONNECT_TIMEOUT_S = 10
@@ -107,21 +109,49 @@ def run_study(
     if result_folder.is_result(out) or out.is_file():
         raise DhmmError(f"'{out}' is a file or a single result. Give the study a folder of its own.")
     settings = settings.with_absolute_paths()
+    # The conditions without protein go first, since they tell the others which level is unlooped.
+    without_protein = [group for group in groups.values() if _is_without_protein(group)]
+    waves = without_protein, [group for group in groups.values() if not _is_without_protein(group)]
+    finished: list[Outcome] = []
+
+    def conditions(wave: list[dict[Path, Job]], runner: Runner) -> list[Iterator[Outcome]]:
+        return [run_condition(group, settings, overwrite, runner, _reference_nm(group, finished)) for group in wave]
+
     if not scheduler:
-        for group in groups.values():
-            yield from run_condition(group, settings, overwrite, _Here(progress))
+        for wave in waves:
+            for outcome in chain.from_iterable(conditions(wave, _Here(progress))):
+                finished.append(outcome)
+                yield outcome
         return
     # Each thread only waits for the steps of one condition. Closing the client ends them all.
     with ThreadPoolExecutor(_MOST_CONDITIONS_AT_ONCE) as waiting, _connect(scheduler, progress) as client:
-        cluster = _Cluster(client)
-        conditions = [run_condition(group, settings, overwrite, cluster) for group in groups.values()]
-        finishing: list[Future[list[Outcome]]] = [waiting.submit(list, outcomes) for outcomes in conditions]
+        cluster, done = _Cluster(client), count(1)
         try:
-            for done, finished in enumerate(as_completed(finishing), 1):
-                progress("Conditions done", done, len(finishing))
-                yield from finished.result()
+            for wave in waves:
+                finishing: list[Future[list[Outcome]]] = [
+                    waiting.submit(list, one) for one in conditions(wave, cluster)
+                ]
+                for outcomes in as_completed(finishing):
+                    progress("Conditions done", next(done), len(groups))
+                    finished += outcomes.result()
+                    yield from outcomes.result()
         finally:
             cluster.cancel()
+
+
+def _is_without_protein(group: dict[Path, Job]) -> bool:
+    return all(job.concentration_nm == 0 for job in group.values())
+
+
+def _reference_nm(group: dict[Path, Job], finished: list[Outcome]) -> float | None:
+    """The unlooped RMS of the same DNA without protein, if the study has that."""
+    dna = next(iter(group.values())).dna
+    levels_nm = [
+        outcome.pooled["shared_states"].rms_nm.iloc[0]
+        for outcome in finished
+        if outcome.pooled and outcome.job.dna == dna and outcome.job.concentration_nm == 0
+    ]
+    return round(median(levels_nm), 1) if levels_nm else None
 
 
 def _connect(scheduler: str, progress: Progress) -> Any:

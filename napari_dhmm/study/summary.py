@@ -10,6 +10,7 @@ from ..errors import DhmmError
 from ..io.results import folder as result_folder
 from ..io.results.csv_files import read_csv, write_csv
 from ..report.study_page import study_page
+from ..results import notes
 from ..results.pooled_tables import separate_population
 from ..results.study_tables import StudyTables, condition_row
 from ..results.tables import ResultTables
@@ -23,13 +24,16 @@ _SHARED = ("shared_states", "shared_rates", "shared_components")
 def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[StudyTables, dict[str, _Tables]]:
     """Also returns the pooled tables of each condition."""
     tables, listed, recordings = [], [], []
+    headlines: dict[Any, list[str]] = {}
     for outcome in outcomes:
         job = outcome.job
         names = {"file": job.path.name, "folder": outcome.folder.name, "condition": outcome.label or job.condition}
         entry: dict[str, Any] = {**names, "error": outcome.error}
         if not outcome.error:
-            small = {name: read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics")}
+            small = {name: read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics", "population")}
             recordings.append(own := ResultTables(result_folder.read_run(outcome.folder), **small))
+            if outcome.pooled:
+                headlines[outcome.label] = headlines.get(outcome.label) or notes.headline(own)
             origin = pd.DataFrame({**names, "concentration_nm": job.concentration_nm}, own.summary.index)
             tables.append(
                 pd.concat([origin, own.summary], axis=1).assign(
@@ -43,7 +47,7 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     pooled, rows = {}, []
     for label, accepted in beads[beads.status == "ok"].groupby("condition", sort=False):
         pooled[str(label)] = joint.get(str(label)) or {"population": separate_population(accepted)}
-        rows.append(condition_row(str(label), pooled[str(label)]["population"], accepted))
+        rows.append(condition_row(str(label), pooled[str(label)]["population"], accepted, headlines.get(label, [])))
     conditions = pd.DataFrame(rows)
     if len(conditions):
         conditions = conditions.sort_values(

@@ -1,12 +1,13 @@
 """From raw tracks to drift-free traces with their artefacts flagged and their beads screened."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, in_threads, length
+from ..messages.diagnostics import Diagnostic
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from . import artefacts, precision, screening
@@ -27,7 +28,7 @@ class Cleaned:
     traces: list[Trace]
     drift_method: str
     drifts: dict[BeadId | None, Drift]
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
     def own_slow_mean_nm(self, trace: Trace) -> Array | None:
         """The drift of a bead that gave its own, without the stage's jumps."""
@@ -189,20 +190,13 @@ def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array
         if sum(each(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
             drifts = estimate()
     traces = list(each(lambda bead: bead.finish(own_drift(bead)), beads))
-    return Cleaned(traces, method, drifts, _warnings(traces, method, drifts, recording, settings) + _doubts(beads))
-
-
-def _doubts(beads: list[_Bead]) -> list[str]:
-    doubtful = [bead for bead in beads if bead.doubt and not bead.excluded]
-    if len(doubtful) <= 3:
-        return [f"Bead {bead.track.bead}: {bead.doubt}" for bead in doubtful]
-    return [
-        f"{len(doubtful)} beads are tracked poorly; beads.csv has the reasons. Bead {doubtful[0].track.bead}, for one: "
-        f"{doubtful[0].doubt}"
+    doubts = [
+        Diagnostic.note(bead.doubt).of_bead(bead.track.bead) for bead in beads if bead.doubt and not bead.excluded
     ]
+    return Cleaned(traces, method, drifts, [*_diagnostics(traces, method, drifts, recording, settings), *doubts])
 
 
-def _unknown_beads(recording: RawTracks, settings: Settings) -> list[str]:
+def _unknown_beads(recording: RawTracks, settings: Settings) -> list[Diagnostic]:
     named = {
         *settings.include,
         *settings.exclude,
@@ -210,34 +204,25 @@ def _unknown_beads(recording: RawTracks, settings: Settings) -> list[str]:
         *(bead for bead, _, _ in settings.exclude_span),
     }
     unknown = named - {str(track.bead) for track in recording.tracks} - ({"all"} & set(settings.keep_states))
-    return [f"There is no bead {bead} to include or exclude. Check the ids in beads.csv." for bead in sorted(unknown)]
+    return [Diagnostic("unknown_bead", {"id": bead}) for bead in sorted(unknown)]
 
 
-def _warnings(
+def _diagnostics(
     traces: list[Trace], method: str, drifts: dict[BeadId | None, Drift], recording: RawTracks, settings: Settings
-) -> list[str]:
-    warnings, dt_s = _unknown_beads(recording, settings), recording.dt_s
-    if dt_s >= 1:
-        warnings.append(
-            f"Frames {dt_s:g} s apart are very slow for TPM. --frame-interval is in seconds, not a rate or ms."
-        )
+) -> Iterator[Diagnostic]:
+    yield from _unknown_beads(recording, settings)
+    if (dt_s := recording.dt_s) >= 1:
+        yield Diagnostic("slow_frames", {"dt_s": dt_s})
     first_s, last_s = recording.start_s, recording.start_s + len(recording.frames) * dt_s
     if (settings.start is not None and settings.start < first_s - dt_s) or (settings.end or 0) > last_s + dt_s:
-        warnings.append(
-            f"The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for."
-        )
+        yield Diagnostic("short_range", {"first_s": first_s, "last_s": last_s})
     if method == "self" and settings.drift == "collective":
-        warnings.append("The bead is alone, so its own slow mean was subtracted as the drift.")
+        yield Diagnostic("own_slow_mean")
     if jumps := sorted({slot for drift in drifts.values() for slot in drift.jumps}):
-        times = ", ".join(f"{recording.start_s + slot * recording.dt_s:.1f}" for slot in jumps[:10])
-        warnings.append(f"The stage jumped at {times} s; the drift is estimated separately on each side.")
+        yield Diagnostic("stage_jumps", {"times_s": [first_s + slot * dt_s for slot in jumps[:10]]})
     if distrusted := sum(drift.distrusted for drift in drifts.values()):
-        warnings.append(f"{distrusted} stuck object(s) did not drift with the tethers and were not used as fiducials.")
+        yield Diagnostic("distrusted_fiducials", {"n": distrusted})
     judged = np.array([trace.rms_nm for trace in traces if trace.status not in ("short", "free")])
-    if percentile(judged, 100) < _PLAUSIBLE_RMS_NM[0] or percentile(judged, 50) > _PLAUSIBLE_RMS_NM[1]:
-        warnings.append(
-            f"The beads move {percentile(judged, 50):,.1f} nm RMS, which is no DNA tether (those move "
-            f"{_PLAUSIBLE_RMS_NM[0]:.0f} to {_PLAUSIBLE_RMS_NM[1]:.0f} nm). Check --units, and that --pixel-size is "
-            "in nm."
-        )
-    return warnings
+    low_nm, high_nm = _PLAUSIBLE_RMS_NM
+    if percentile(judged, 100) < low_nm or percentile(judged, 50) > high_nm:
+        yield Diagnostic("implausible_range", {"rms_nm": percentile(judged, 50), "low_nm": low_nm, "high_nm": high_nm})

@@ -20,6 +20,11 @@ class Flag(IntEnum):
     EXCLUDED = 5
     OFF_ANCHOR = 6
     SWAY = 7
+    DISTURBED = 8
+
+
+# By the names that are also the codes of their diagnostics.
+FOUND_BY_THE_FIT = {flag.name.lower(): flag for flag in (Flag.OFF_ANCHOR, Flag.SWAY, Flag.DISTURBED)}
 
 
 @dataclass(frozen=True)

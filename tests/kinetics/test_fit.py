@@ -5,9 +5,8 @@ import pytest
 from helpers import harmonic, switching
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.fit import fit_fields
-from napari_dhmm.kinetics.population import free_energy_kt, pool_fractions, pool_lifetimes
+from napari_dhmm.kinetics.summary.population import mean_fraction, quantities
+from napari_dhmm.results.separate_pooling import pool_lifetimes
 from napari_dhmm.simulate.tether import Tether
 
 N = 20_000
@@ -52,7 +51,7 @@ def test_a_learned_model_widens_the_interval():
 
 def test_fields_that_disagree_are_reported(paper):
     fields = np.array([nd.simulate_trace(paper, N, 5, 5, seed=seed)[0] for seed in (1, 2)])
-    assert "fields disagree" in " ".join(fit_fields(Bead("two molecules", fields, 0.04, model=paper))[0].warnings)
+    assert "fields disagree" in " ".join(nd.fit(fields, 0.04, paper).warnings)
 
 
 def test_lifetimes_near_the_correlation_time_are_reported(paper):
@@ -200,7 +199,8 @@ def test_pooling_against_closed_forms():
     )
     assert unlike.heterogeneous and unlike.n_beads == 4
     assert unlike.spread == pytest.approx(np.sqrt(np.var(np.log([5, 20, 5, 20]), ddof=1) - 0.01))
-    assert free_energy_kt(pool_fractions(np.array([0.2, 0.3]), np.array([50, 50]))).value == pytest.approx(np.log(3))
+    probability = mean_fraction(np.array([0.2, 0.3]), np.array([50, 50]))
+    assert quantities([alike] * 3, probability, alike, alike)["free_energy_kt"].value == pytest.approx(np.log(3))
 
 
 @pytest.mark.slow

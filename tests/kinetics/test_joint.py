@@ -2,19 +2,18 @@
 
 import numpy as np
 import pytest
-from helpers import IN_NM, harmonic, switching
+from helpers import IN_NM, graph_of, harmonic, switching
 from scipy import optimize, stats
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.field import fit_pool
+from napari_dhmm.kinetics.field import Options, fit_field
 from napari_dhmm.kinetics.inference.chain import Chain
 from napari_dhmm.kinetics.inference.pooling import pool
 from napari_dhmm.kinetics.inference.surfaces import RateGrid
+from napari_dhmm.kinetics.model.graph import StateGraph, roles_below
 from napari_dhmm.kinetics.model.step_models import Model
-from napari_dhmm.kinetics.model.steps import Steps
 from napari_dhmm.kinetics.model.wall_step import WallStep
-from napari_dhmm.kinetics.running import RunningFit
 from napari_dhmm.pipeline.run import refit
 
 DT_S, LEVELS_NM = 0.04, np.array([300, 200, 130])
@@ -135,7 +134,8 @@ def test_many_beads_that_are_always_short_do_not_widen_the_spread_until_they_cou
 def test_one_bead_that_sometimes_moves_more_widely_does_not_make_the_others_looped():
     glitch = np.where((np.arange(4000) // 300) % 4 == 1, 0, 1)
     result = nd.analyze(field([glitch, *np.ones((9, 4000), int)]), STILL)
-    assert not result.summary.looped_fraction[1:].any() and "Set apart" in result.beads.reason[0]
+    assert not result.summary.looped_fraction.any()
+    assert np.mean((result.tracks.flag[result.tracks.bead == 0] == "disturbed") == (glitch == 0)) > 0.95
 
 
 def test_oval_beads_with_steps_of_their_own_share_the_states():
@@ -203,25 +203,41 @@ def test_a_given_model_is_used_as_it_is_and_the_rates_are_pooled(paper):
     assert table.low["tau_lf_s"] < 20 < table.high["tau_lf_s"] and table.low["tau_lb_s"] < 30 < table.high["tau_lb_s"]
 
 
-def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper, monkeypatch):
-    # Dwells are tested for a second lifetime only when all is learned anew, so the two would differ in that.
-    monkeypatch.setattr("napari_dhmm.kinetics.field.find_mixture", lambda *_: None)
-    traces = [nd.simulate_trace(paper, 6000, 6, 9, seed=seed)[0][None] for seed in range(4)]
+@pytest.mark.parametrize("n_beads", [1, 4])
+def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper, n_beads):
+    # Evenly long dwells give no ground for a second component, which only learning anew would find.
+    changes = [
+        (15 * turn + at_s, *taus) for turn in range(16) for at_s, taus in ((0, (np.inf, 0.5)), (6, (0.5, np.inf)))
+    ]
+    traces = [nd.simulate_trace(paper, 6000, 6, 9, changes=changes, seed=seed)[0][None] for seed in range(n_beads)]
 
     def fitted(stop):
-        return fit_pool(tuple(Bead(str(at), xy[:, :stop], DT_S, model=paper) for at, xy in enumerate(traces)), None)
+        beads = tuple(Bead(str(at), xy[:, :stop], DT_S, model=paper) for at, xy in enumerate(traces))
+        return fit_field(beads, Options()).pools[0]
 
-    running, whole = RunningFit.of(fitted(1500)), fitted(6000)
-    for start in range(1500, 6000, 750):
+    running, whole = fitted(3000), fitted(6000)
+    for start in range(3000, 6000, 750):
         running = running.extended({str(at): xy[:, start : start + 750] for at, xy in enumerate(traces)})
     for name, wanted in whole.population.quantities.items():
         got = running.population.quantities[name]
         assert (got.value, got.low, got.high) == pytest.approx(
             (wanted.value, wanted.low, wanted.high), rel=0.03, abs=0.01
         )
-    own = whole.beads["2"].combined
-    assert running.own_fit(2).tau_lb_interval == pytest.approx(own.tau_lb_interval, rel=0.05)
-    assert running.own_fit(2).n_events == pytest.approx(own.n_events, abs=2)
+    own = whole.results[-1].combined
+    assert running.fit_so_far(n_beads - 1).tau_lb_interval == pytest.approx(own.tau_lb_interval, rel=0.02)
+    assert running.fit_so_far(n_beads - 1).n_events == pytest.approx(own.n_events, abs=2)
+
+
+def test_a_running_fit_with_a_given_model_loops_only_where_the_final_one_does(paper):
+    """A control with one dip, which the path shows but which does not pay for two lifetimes; and then real loops."""
+    verdicts = []
+    for seed in range(12):
+        changes = [(60, 0.05, np.inf), (60.3 + 0.1 * seed, np.inf, 0.05)]
+        xy = nd.simulate_trace(paper, 6000, np.inf, 1, changes=changes, seed=seed)[0][None]
+        running = fit_field((Bead("0", xy[:, :2000], DT_S, model=paper),), Options()).pools[0]
+        running = running.extended({"0": xy[:, 2000:]})
+        verdicts.append((running.fit_so_far(0).verdict, nd.fit(xy, DT_S, paper, keep_states=True).verdict))
+    assert all(live == final for live, final in verdicts) and len(set(verdicts)) == 2
 
 
 @pytest.mark.parametrize("n_states", [2, 3])
@@ -230,25 +246,22 @@ def test_a_surface_equals_the_likelihood_at_each_of_its_points(n_states):
     model, fields = Model(DT_S, tuple(steps)), harmonic(3000, LEVELS_NM[switching(3000, [90, 90])]).reshape(2, -1, 2)
     fields[0, 200:260] = np.nan
     rates = np.random.default_rng(0).uniform(0.05, 0.3, (n_states, n_states)) * (1 - np.eye(n_states))
-    grid = RateGrid.around(rates, model.openness, DT_S, 120)
-    surface, chains = (
-        grid.surface(Chain.of(Steps.of(fields), model), DT_S),
-        [Chain.of(Steps.of(one[None]), model) for one in fields],
-    )
+    grid = RateGrid.around(graph_of(model, rates * DT_S), DT_S, 120)
+    surface, chains = grid.surface(Chain.of(fields, model, DT_S)), [Chain.of(one[None], model, DT_S) for one in fields]
     for i, j, first in ((0, 0, 0), (7, 7, 1), (15, 3, n_states - 1), (15, 15, 0)):
-        jumps, start = grid.rates_at(grid.forming[i], grid.breaking[j]) * DT_S, np.eye(n_states)[first]
-        wanted = np.mean([chain.smooth(jumps, start)[0] - np.log(chain.densities[:, 0]).sum() for chain in chains])
+        graph, start = grid.graph.scaled(grid.forming[i], grid.breaking[j]), np.eye(n_states)[first]
+        wanted = np.mean([chain.smooth(graph, start).ln_p - np.log(chain.densities[:, 0]).sum() for chain in chains])
         assert surface[i, j, first] == pytest.approx(wanted, abs=1e-6)
 
 
 def test_pooling_equals_the_closed_form_for_states_that_are_seen_exactly():
     """Twelve beads each show 5 loops in 50 s unlooped and 100 s looped. Eight show none in 150 s."""
-    grid = RateGrid.around(np.array([[0, 0.13], [0.04, 0]]), np.ones((2, 2)), DT_S, 3000)
+    grid = RateGrid.around(StateGraph(roles_below(2), np.array([[0, 0.13], [0.04, 0]]), np.ones((2, 2))), DT_S, 3000)
     forming, breaking = np.meshgrid(0.13 * np.exp(grid.forming), 0.04 * np.exp(grid.breaking), indexing="ij")
     looping, still = 5 * np.log(forming * breaking) - 50 * forming - 100 * breaking + 500, -150 * forming
     surfaces = [np.stack([looping, looping], axis=-1)] * 12 + [np.stack([still, still - 500], axis=-1)] * 8
     pooling = pool(grid, np.array(surfaces))
-    assert grid.lifetimes_s * np.exp(-pooling.point[:2]) == pytest.approx([10, 20], rel=0.005)
+    assert grid.graph.lifetimes_s[:2] * np.exp(-pooling.point[:2]) == pytest.approx([10, 20], rel=0.005)
     assert pooling.point[2] == pytest.approx(0.6, abs=0.005) and not pooling.heterogeneous.any()
 
     drop = stats.chi2.ppf(0.95, 1) / 2

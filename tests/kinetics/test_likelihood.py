@@ -4,18 +4,20 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers import harmonic
+from helpers import graph_of, harmonic
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.inference.surfaces import RateGrid
+from napari_dhmm.kinetics.learning import starts
 from napari_dhmm.kinetics.model.paper_step import PaperStep
 from napari_dhmm.kinetics.model.step_models import Model
 from napari_dhmm.kinetics.model.steps import Steps, step_densities
 from napari_dhmm.kinetics.model.wall_step import WallStep
-from napari_dhmm.kinetics.two_state import TwoState, jumps_at
 
 PAPER = nd.load_model("beausang2007")
 TIGHT = PaperStep((0, -0.5, 0, 0), (0, 100, 100, 50), (0, 100, 100, 50), 250.0)
@@ -46,22 +48,52 @@ def test_likelihood_posterior_and_viterbi_equal_the_sum_over_all_paths(seed, n_s
     xy[3] = np.nan if gap else xy[3]
     model = Model(0.04, (*PAPER.states, TIGHT)[:n_states])
     jumps = rng.uniform(0.01, 0.4, (n_states, n_states)) * (1 - np.eye(n_states))
-    paths, chain = path_probabilities(xy, model, jumps), Chain.of(Steps.of(xy[None]), model)
+    paths, chain = path_probabilities(xy, model, jumps), Chain.of(xy[None], model, 0.04)
     total = sum(paths.values())
-    log_likelihood, posterior, _ = chain.smooth(jumps)
+    log_likelihood, posterior, _ = chain.smooth(graph_of(model, jumps))
     assert log_likelihood == pytest.approx(np.log(total), abs=1e-9)
     unlooped = [sum(p for path, p in paths.items() if path[t] == 0) / total for t in range(len(xy))]
     assert posterior[:, 0] == pytest.approx(unlooped, abs=1e-9)
-    assert paths[tuple(chain.decode(jumps))] == pytest.approx(max(paths.values()), rel=1e-9, abs=0)
+    assert paths[tuple(chain.decode(graph_of(model, jumps))[0])] == pytest.approx(max(paths.values()), rel=1e-9, abs=0)
 
 
-def test_the_fast_two_state_sweep_agrees_in_both_directions_and_across_fields():
-    fields = nd.simulate_trace(PAPER, 2000, 2, 3, seed=0)[0].reshape(2, -1, 2)
-    fields[0, 100:130] = np.nan
-    chain, points = Chain.of(Steps.of(fields), PAPER), np.log([[0.01, 0.02], [0.3, 0.001], [1e-5, 0.5]])
-    wanted = np.diff([chain.smooth(jumps_at(point))[0] for point in points])
-    for backward in (False, True):
-        assert np.diff(TwoState.of(chain).sweep(points, np.array([2000]), backward)[0]) == pytest.approx(wanted)
+def test_the_transfer_matrices_of_two_blocks_multiply_to_the_likelihood_of_the_whole():
+    xy = nd.simulate_trace(PAPER, 2000, 2, 3, seed=0)[0]
+    xy[100:130] = np.nan
+    chain, grid = Chain.of(xy[None], PAPER, 0.04), RateGrid.around(graph_of(PAPER, [[0, 0.01], [0.02, 0]]), 0.04, 80)
+    first = np.stack([grid.block(chain, slice(0, 700), last) for last in np.eye(2)], axis=-1)
+    second = grid.block(chain, slice(700, 2000), np.ones(2))
+    assert np.logaddexp.reduce(first + second[:, :, None], axis=-1) == pytest.approx(grid.surface(chain))
+
+
+@given(st.integers(0, 10_000), st.sampled_from([(), (1,), (2, 0)]))
+def test_the_gradient_by_fishers_identity_equals_that_by_differences(seed, mixed):
+    rng, model = np.random.default_rng(seed), Model(0.04, (*PAPER.states, TIGHT))
+    fields = harmonic(400, rng.uniform(100, 350), seed=seed).reshape(2, -1, 2)
+    fields[0, 50:60] = np.nan
+    mixtures = {state: rng.uniform(0.2, 1.5, 2) for state in mixed}
+    chain, graph = (
+        Chain.of(fields, model, 0.04),
+        graph_of(model, rng.uniform(0.01, 0.05, (3, 3)) * (1 - np.eye(3)), mixtures),
+    )
+    wanted = optimize.approx_fprime(graph.parameters, lambda at: chain.smooth(graph.with_parameters(at)).ln_p, 1e-6)
+    assert graph.gradient(chain.smooth(graph).counts, 0.04) == pytest.approx(wanted, abs=1e-3)
+
+
+def test_lifetimes_equal_the_mean_times_of_first_passage():
+    rates = np.array([[0, 0.3, 0.1], [0.2, 0, 0.5], [0.05, 0.4, 0]])
+    graph = graph_of(Model(0.04, (*PAPER.states, TIGHT)), rates * 0.04)
+    moves = rates * graph.openness
+    returns_s = np.linalg.solve(np.diag(moves.sum(axis=1))[1:, 1:] - moves[1:, 1:], np.ones(2))
+    wanted = 1 / rates[0].sum(), moves[0, 1:] @ returns_s / moves[0].sum(), 1 / moves[0].sum()
+    assert graph.lifetimes_s == pytest.approx(wanted)
+
+
+def test_learning_and_decoding_use_the_same_step_density():
+    xy = harmonic(3000, np.repeat([300, 180, 300], 1000))
+    learned = starts.with_one_more_state(starts.one_state((Bead("one", xy[None], 0.04),)))[0].refined().candidate
+    wanted = Chain.of(xy[None], learned.model, 0.04).smooth(learned.graph, learned.start).ln_p
+    assert learned.expectation(learned, learned.graph).ln_p[0] == pytest.approx(wanted, abs=0.5)
 
 
 def density_on_grid(table, rho):
@@ -103,10 +135,10 @@ def test_the_preset_has_the_ranges_and_the_correlation_time_of_the_paper():
 
 def test_the_fit_is_the_maximum_and_its_limits_lie_on_the_profile():
     xy = nd.simulate_trace(PAPER, 6000, 4, 6, seed=2)[0]
-    fit, chain = nd.fit(xy, 0.04, PAPER), Chain.of(Steps.of(xy[None]), PAPER)
+    fit, chain = nd.fit(xy, 0.04, PAPER), Chain.of(xy[None], PAPER, 0.04)
 
     def cost(tau_lf, tau_lb):
-        return -chain.smooth(np.array([[0, 0.04 / tau_lf], [0.04 / tau_lb, 0]]))[0]
+        return -chain.smooth(graph_of(PAPER, [[0, 0.04 / tau_lf], [0.04 / tau_lb, 0]])).ln_p
 
     best = optimize.minimize(lambda ln: cost(*np.exp(ln)), [1, 1], method="Nelder-Mead")
     assert (fit.tau_lf, fit.tau_lb) == pytest.approx(np.exp(best.x), rel=5e-3)

@@ -5,14 +5,13 @@ from itertools import pairwise, product
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IN_NM, harmonic, shared, switching
+from helpers import IN_NM, graph_of, harmonic, shared, switching
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.artefacts.decoded import Decoded, offsets
-from napari_dhmm.kinetics.field_order import evenly_spaced
+from napari_dhmm.kinetics.artefacts.decoded import Decoded
+from napari_dhmm.kinetics.artefacts.departures import offsets
+from napari_dhmm.kinetics.bead import evenly_spaced
 from napari_dhmm.kinetics.inference.chain import Chain
-from napari_dhmm.kinetics.model.graph import Phases
-from napari_dhmm.kinetics.model.steps import Steps
 from napari_dhmm.results import wording
 
 N = 20_000
@@ -54,7 +53,9 @@ def test_a_shorter_state_that_is_off_the_anchor_or_oval_is_no_loop(fault):
 def test_two_visits_share_as_much_error_as_is_said(visits):
     states = np.repeat(visits, 500)
     measured = [
-        offsets(Decoded(harmonic(len(states), 300 - 100 * states, 0.6, seed), states, 0.04)).only(np.array(visits) > 0)
+        offsets(Decoded(harmonic(len(states), 300 - 100 * states, 0.6, seed), states, 0.04, np.array([300, 200]))).only(
+            np.array(visits) > 0
+        )
         for seed in range(300)
     ]
     first, second = np.array([own.values for own in measured]).T
@@ -97,10 +98,10 @@ def test_a_swaying_stage_makes_no_loop(n_beads, period_s):
     assert set(result.summary.verdict) == {"no_transitions"} and flagged[spells == 1].mean() > 0.85
 
 
-def test_phases_equal_the_sum_over_all_hidden_paths(paper):
+def test_components_equal_the_sum_over_all_hidden_paths(paper):
     xy = nd.simulate_trace(paper, 7, 0.2, 0.2, seed=3)[0]
-    phases, jumps, start = Phases.of(2, {1: (0.7, 5.0)}), np.array([[0, 0.2], [0.1, 0]]), np.array([0.6, 0.4])
-    chain = Chain.of(Steps.of(xy[None]), paper, phases)
+    graph = graph_of(paper, [[0, 0.2], [0.1, 0]], {1: np.log([0.7 / 0.3, 5.0])})
+    chain, start = Chain.of(xy[None], paper, 0.04), np.array([0.6, 0.4])
     # Loops of 4.545 and 22.73 steps, seven of the first to three of the second, last 10 steps on average.
     leave, state, weight = [None, 1 / 4.5454545, 1 / 22.727273], [0, 1, 1], [None, 0.7, 0.3]
     total, looped = 0.0, np.zeros(7)
@@ -114,8 +115,8 @@ def test_phases_equal_the_sum_over_all_hidden_paths(paper):
                 p *= leave[old] if new == 0 else (1 - leave[old]) * (new == old)
             p *= chain.densities[t, state[new]]
         total, looped = total + p, looped + p * (np.array(path) > 0)
-    log_likelihood, posterior, _ = chain.smooth(jumps, start)
-    assert log_likelihood == pytest.approx(np.log(total)) and posterior[:, 1] == pytest.approx(looped / total)
+    log_likelihood, posterior, _ = chain.smooth(graph, start)
+    assert log_likelihood == pytest.approx(np.log(total)) and 1 - posterior[:, 0] == pytest.approx(looped / total)
 
 
 def two_kinds(n, seed, mixed_state=1):

@@ -5,15 +5,17 @@ import shutil
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from ...arrays import Array
 from ...errors import DhmmError
+from ...messages.diagnostics import Diagnostic
 from ..busy_files import move
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RUN_FILE = "run.json"
 PICTURES = {"background": "learned_background.tif", "first_frame": "first_frame.tif"}
 POOLED_TABLES = ("population", "shared_states", "shared_rates", "shared_components")
@@ -166,10 +168,29 @@ def read_run(folder: Path) -> dict[str, Any]:
             f"'{folder}' has format version {run['format_version']}, newer than this napari-dhmm reads "
             f"({FORMAT_VERSION}). Upgrade napari-dhmm."
         )
-    return _from_version_1(run) if run["format_version"] == 1 else run
+    try:
+        for migrate in (_from_version_1, _from_version_2)[run["format_version"] - 1 :]:
+            run = migrate(run)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise DhmmError(f"'{folder / RUN_FILE}' is damaged. Restore it, or run the analysis again.") from error
+    return {**run, "format_version": FORMAT_VERSION}
 
 
 def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:
     """Version 1 fitted every bead alone, and so has no shared states. Its tables are read as they are."""
-    settings = {**run.get("settings", {}), "pooling": "separate"}
-    return {**run, "format_version": FORMAT_VERSION, "settings": settings, "pooling": "separate"}
+    return {**run, "settings": {**run.get("settings", {}), "pooling": "separate"}, "pooling": "separate"}
+
+
+def _from_version_2(run: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 has its warnings in words only, and no maps of ovals. Its solution is of another model."""
+
+    def diagnostic(line: str) -> Diagnostic:
+        if not line.startswith("Bead ") or ": " not in line:
+            return Diagnostic.note(line)
+        # An id may hold a colon itself.
+        fitted = (bead for bead in run["step_models"] if line.startswith(f"Bead {bead}: "))
+        bead = max(fitted, key=len, default=line.removeprefix("Bead ").partition(": ")[0])
+        return Diagnostic.note(line.removeprefix(f"Bead {bead}: "), bead)
+
+    diagnostics = [asdict(diagnostic(line)) for line in run["warnings"]]
+    return {**run, "diagnostics": diagnostics, "roundings": {}, "solution": None}

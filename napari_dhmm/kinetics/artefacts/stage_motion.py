@@ -1,12 +1,12 @@
 """Finds the spells in which the stage sways.
 
-Once a state's memory is taken out, what is left of a bead's motion is white, and has nothing in common with the other
-beads. Sway shows as too much power in a band of frequencies, in the sum of those remainders over all beads. A lone
+Once a state's correlation from point to point is taken out, what is left of a bead's motion is white, and has nothing in common with the other
+beads. Sway shows as too much power in a band of frequencies, in the sum of those innovations over all beads. A lone
 bead's sway may instead have become its widest state, which then has the short steps and the shape of the next.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,56 +14,57 @@ from scipy.fft import fft, next_fast_len
 from scipy.ndimage import maximum_filter1d
 
 from ...arrays import Array, in_threads, kernel, moving_mean
-from .decoded import Decoded, can_be_judged
+from ..evidence import BEYOND_CHANCE, DECISIVE, SLIGHT_SHARE, WEAK
+from .decoded import Decoded
+from .off_centre import NEAREST_SITE
 
-_WINDOW_S, _HOPS = 6.0, 6
-_FEWEST_POINTS = 48
-# In ln P. What a window gains beyond _FAINT counts towards its band, which must reach _CLEAR and what chance adds.
-_HINT, _FAINT, _CLEAR, _BY_CHANCE = 1.5, 3.0, 11.0, 0.05
-_LEAST_SHARE = 0.04  # Of the beads' mean square range. Less changes their RMS by under 2%.
-# A widest state is sway if slow motion makes this much of its lead, or if it is this oval; beyond chance.
-_MUCH_OF_THE_GAP, _OVAL, _STANDARD_ERRORS = 0.3, 0.15, 2.7
+_HOPS = 6  # To a window. Each lasts a second, or 8 points.
+_MUCH_OF_THE_GAP = 0.3  # A widest state is stage motion if slow motion makes this much of its lead over the next.
 _LOWER_QUARTILE = 0.55  # Of the power in one band, where nothing sways; with room for chance.
 
 
-def swaying(beads: Sequence[Decoded]) -> list[Array]:
-    """Per bead of one recording, the points that were taken while the stage swayed."""
+def stage_motion(recording: Mapping[str, Decoded]) -> dict[str, Array]:
+    """By the bead's name, the (n,) points that were taken while the stage swayed."""
+    beads = list(recording.values())
     n_slots = max(bead.first + len(bead.states) for bead in beads)
     total, present = np.zeros(n_slots, complex), np.zeros(n_slots)
-    for bead, (remainder, known) in zip(beads, in_threads(_remainder, beads), strict=True):
+    for bead, (innovations, known) in zip(beads, in_threads(_whitened, beads), strict=True):
         slots = slice(bead.first, bead.first + len(known))
-        total[slots] += remainder
+        total[slots] += innovations
         present[slots] += known
-    hop = -(-next_fast_len(max(round(_WINDOW_S / beads[0].dt_s), _FEWEST_POINTS)) // _HOPS)
-    memory = float(np.mean([np.average(bead.motion[1][bead.visited], weights=bead.counts + 1e-9) for bead in beads]))
-    gains = _gains(total / np.sqrt(np.maximum(present, 1)), present, hop, memory)
-    by_band = np.maximum(gains - _FAINT, 0).sum(axis=0) / _HOPS
+    hop = -(-next_fast_len(_HOPS * max(round(1 / beads[0].dt_s), 8)) // _HOPS)
+    correlation = float(
+        np.mean([np.average(bead.motion[1][bead.dwell_states], weights=bead.counts + 1e-9) for bead in beads])
+    )
+    gains = _gains(total / np.sqrt(np.maximum(present, 1)), present, hop, correlation)
+    # What a window gains beyond twice a hint counts towards its band, which must then be decisive beyond chance.
+    by_band = np.maximum(gains - 2 * WEAK, 0).sum(axis=0) / _HOPS
     is_a_state = _widest_state_is_sway(beads)
     found = np.zeros(len(gains), bool)
-    if is_a_state or by_band.max() > _CLEAR + _BY_CHANCE * len(gains) / _HOPS:
+    if is_a_state or by_band.max() > DECISIVE + SLIGHT_SHARE * len(gains) / _HOPS:
         # Sway that is left in would end loops early, so once its band is known, a hint of it is enough.
-        found = (gains[:, np.argmax(by_band)] > _HINT) | (gains.max(axis=1) > _CLEAR)
+        found = (gains[:, np.argmax(by_band)] > WEAK) | (gains.max(axis=1) > DECISIVE)
     found = maximum_filter1d(found, 3).repeat(hop)
     points = [found[bead.first : bead.first + len(bead.states)] for bead in beads]
     if is_a_state:
-        return [own | maximum_filter1d(bead.states == 0, 2 * hop) for own, bead in zip(points, beads, strict=True)]
-    return points
+        points = [at | maximum_filter1d(bead.states == 0, 2 * hop) for at, bead in zip(points, beads, strict=True)]
+    return dict(zip(recording, points, strict=True))
 
 
 def _widest_state_is_sway(beads: Sequence[Decoded]) -> bool:
     """Whether much of what sets it apart from the next state is slower than the bead, or all along one line."""
-    rows = [_against_the_next(bead) for bead in beads if can_be_judged(bead)]
+    rows = [_against_the_next(bead) for bead in beads if bead.has_both]
     if not rows:
         return False
     gaps, slow, along_a_line, variances = np.array(rows).T
     gap, slow, along_a_line = (np.average(own, weights=1 / variances) for own in (gaps, slow, along_a_line))
-    by_chance = _STANDARD_ERRORS / np.sqrt(np.sum(1 / variances))
-    return bool(slow > max(_MUCH_OF_THE_GAP * gap, by_chance) or along_a_line > max(_OVAL, by_chance))
+    by_chance = BEYOND_CHANCE / np.sqrt(np.sum(1 / variances))
+    return bool(slow > max(_MUCH_OF_THE_GAP * gap, by_chance) or along_a_line > max(NEAREST_SITE, by_chance))
 
 
 def _against_the_next(bead: Decoded) -> tuple[float, float, float, float]:
     """ln of the ratio of the two mean squares; what slow motion adds to it, and motion along a line; its variance."""
-    pair = [0, bead.visited[(bead.visited > 0) & (bead.counts > 0)].min()]
+    pair = [0, bead.dwell_states[(bead.dwell_states > 0) & (bead.counts > 0)].min()]
     sums, (step_squares, decays, errors) = bead.sums, (own[pair] for own in bead.short_steps)
     ranges = np.log(bead.motion[0][pair])
     slow = ranges - np.log(step_squares / np.clip(1 - decays, 0.01, 1))
@@ -73,38 +74,38 @@ def _against_the_next(bead: Decoded) -> tuple[float, float, float, float]:
     return ranges[0] - ranges[1], slow[0] - slow[1], unlike_the_steps[0] - unlike_the_steps[1], variance
 
 
-def _remainder(bead: Decoded) -> tuple[Array, Array]:
+def _whitened(bead: Decoded) -> tuple[Array, Array]:
     """Of each step, with a mean square of 1; and where it is known. A shorter state may have a centre of its own."""
-    unlooped = bead.visited == 0
+    unlooped = bead.dwell_states == 0
     anchor = bead.sums.centres[unlooped] @ bead.counts[unlooped] / max(bead.counts[unlooped].sum(), 1)
-    centres, memories = np.where(unlooped, anchor, bead.sums.centres), _memories(bead)[bead.visited]
-    remainder, squares = _surprises(bead.points, bead.known, *bead.edges, centres, memories)
+    centres, correlations = np.where(unlooped, anchor, bead.sums.centres), _correlations(bead)[bead.dwell_states]
+    innovations, squares = _innovations(bead.points, bead.known, *bead.edges, centres, correlations)
     # Steps grow and shrink with the bead's height, which is no sway.
     size = moving_mean(squares, max(round(1 / bead.dt_s), 20))
-    return remainder * (1 / np.sqrt(np.where(size > 0, size, 1))), np.isfinite(squares)
+    return innovations * (1 / np.sqrt(np.where(size > 0, size, 1))), np.isfinite(squares)
 
 
 @kernel
-def _surprises(
-    points: Array, known: Array, starts: Array, stops: Array, centres: Array, memories: Array
+def _innovations(
+    points: Array, known: Array, starts: Array, stops: Array, centres: Array, correlations: Array
 ) -> tuple[Array, Array]:
-    """What each step adds to the memory of its start, and the square of that. They are 0 and NaN in gaps."""
-    surprises, squares = np.zeros_like(points), np.full(len(points), np.nan)
+    """What each step adds to the correlation of its start, and the square of that. They are 0 and NaN in gaps."""
+    innovations, squares = np.zeros_like(points), np.full(len(points), np.nan)
     for at in range(len(starts)):
         for t in range(starts[at], stops[at] - 1):
             if known[t] and known[t + 1]:
-                surprises[t] = points[t + 1] - centres[at] - memories[at] * (points[t] - centres[at])
-                squares[t] = surprises[t].real ** 2 + surprises[t].imag ** 2
-    return surprises, squares
+                innovations[t] = points[t + 1] - centres[at] - correlations[at] * (points[t] - centres[at])
+                squares[t] = innovations[t].real ** 2 + innovations[t].imag ** 2
+    return innovations, squares
 
 
-def _memories(bead: Decoded) -> Array:
+def _correlations(bead: Decoded) -> Array:
     """Per state, without what sway may have added."""
     _, decays, errors = bead.short_steps
     return np.minimum(bead.motion[1], np.clip(decays + 2 * errors, 0, 1) ** (1 / bead.lag))
 
 
-def _gains(series: Array, present: Array, hop: int, memory: float) -> Array:
+def _gains(series: Array, present: Array, hop: int, correlation: float) -> Array:
     """[hop, band]: the gain in ln P from more power in that band, in the window around that hop, if it matters."""
     size = hop * _HOPS
     padding = (size - hop) // 2, (size - hop + 1) // 2 + -len(series) % hop
@@ -117,7 +118,7 @@ def _gains(series: Array, present: Array, hop: int, memory: float) -> Array:
     if (full := seen > size / 2).any():
         usual = np.quantile(power[full][:: _HOPS // 2], 0.25, axis=0) / _LOWER_QUARTILE
         power /= np.maximum(usual, 1)
-    in_the_range = (1 - memory**2) / np.abs(1 - memory * np.exp(2j * np.pi * frequencies / size)) ** 2
+    in_the_range = (1 - correlation**2) / np.abs(1 - correlation * np.exp(2j * np.pi * frequencies / size)) ** 2
     n_bins = np.where(frequencies == 0, 1, 2)
     n_beads = beads.sum(axis=1) / np.maximum(seen, 1)
     return _band_gains(power, n_bins, in_the_range / size, np.maximum(n_beads, 1), _bands(len(frequencies)))
@@ -143,6 +144,6 @@ def _band_gains(power: Array, n_bins: Array, in_the_range: Array, n_beads: Array
         for band in range(len(bands)):
             start, stop = bands[band, 0], bands[band, 1]
             count, total = counts[stop] - counts[start], totals[stop] - totals[start]
-            if total > count and shares[stop] - shares[start] > _LEAST_SHARE:
+            if total > count and shares[stop] - shares[start] > SLIGHT_SHARE:
                 gains[hop, band] = total - count - count * math.log(total / count)
     return gains

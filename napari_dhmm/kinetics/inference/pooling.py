@@ -1,30 +1,25 @@
 """The rates that beads share, the share of beads that never loop, and how far the rest differ.
 
-A bead is active with probability f. If it is, its two factors on the rates are normal in ln about the shared ones.
-Its likelihood is f times the mean of its surface under that normal, plus 1 - f; the beads' likelihoods multiply.
+There are two classes of tether. A bead is active with probability f, and otherwise never leaves the unlooped state.
+An active bead's two factors on the rates are normal in ln about the shared ones. With L_b the mean of its surface
+under that normal, the likelihood is prod_b (f L_b + 1 - f).
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logit, softmax
 
 from ...arrays import Array, kernel
-from ..two_state import DROP_95
+from ..evidence import DROP_95, STRONG, WEAK
+from .optimise import Maximum, derivatives, maximise
+from .region import Region
 from .surfaces import RateGrid
 
-# In ln P: the 5% point for a share that cannot exceed 1. With less evidence, all beads are taken as active.
-_INACTIVE_PRICE = 1.35
-# In ln P, for a spread in each rate and for one factor on both. Together they flag about 2% of uniform fields.
-_HETEROGENEITY_PRICE, _COMMON_FACTOR_PRICE = 2.1, 1.6
-# In ln P: the 0.5% point for one parameter.
-_DISEQUILIBRIUM_PRICE = 3.9
-_LEAST_ACTIVE = 1e-3
-OWN_RATES_RANGE = 3.0  # In ln, either way from the shared rates: where a bead's own are summed over.
-_FINE = np.linspace(-OWN_RATES_RANGE, OWN_RATES_RANGE, 121)
+OWN_RATES = np.linspace(-3, 3, 121)  # In ln, from the shared rates: where a bead's own are summed over.
+_ACTIVE_LIMITS = (1e-3, 1.0)
 _SPREAD_LIMITS = (0.04, 1.5)
 # Rates that differ by less are alike for any purpose, and differ that much through the size of the beads alone.
 _LEAST_SPREAD = 0.15
@@ -32,9 +27,9 @@ _LEAST_SPREAD = 0.15
 
 @dataclass(frozen=True)
 class Likelihood:
-    """``surfaces`` is (n_beads, forming, breaking) on the grid, with the first state summed over.
+    """``surfaces`` is (n_beads, F, B) on the grid, with the first state summed over.
 
-    With a ``spread`` (SD of ln rate, on each axis) beads have rates of their own, about ``centre``.
+    With a ``spread`` (SD of ln rate, on each axis) beads have rates of their own, near ``centre``.
     """
 
     grid: RateGrid
@@ -43,96 +38,81 @@ class Likelihood:
 
     @classmethod
     def of(cls, grid: RateGrid, by_first_state: Array, start: Array | None = None) -> "Likelihood":
-        """Beads begin at equilibrium, or else with the probabilities ``start``."""
+        """Beads begin at equilibrium, or else with the (K,) probabilities ``start``."""
         start = grid.equilibrium(grid.forming[:, None], grid.breaking) if start is None else start
-        return cls(grid, logsumexp(by_first_state + np.log(start), axis=-1))
+        return cls(grid, np.logaddexp.reduce(by_first_state + np.log(start), axis=-1))
 
     @cached_property
-    def _fine(self) -> tuple[Array, Array]:
-        """Each bead's likelihood around the centre, over its peak; and ln of that peak."""
-        peaks, values = np.empty(len(self.surfaces)), np.empty((len(self.surfaces), len(_FINE), len(_FINE)), np.float32)
+    def _near_centre(self) -> tuple[Array, Array]:
+        """Each bead's likelihood on OWN_RATES, over its maximum; and ln of that maximum."""
+        maxima = np.empty(len(self.surfaces))
+        values = np.empty((len(self.surfaces), len(OWN_RATES), len(OWN_RATES)), np.float32)
         for bead, surface in enumerate(self.surfaces):
-            ln_p = self.grid.interpolated(surface, self.centre[0] + _FINE, self.centre[1] + _FINE)
-            peaks[bead] = ln_p.max()
-            values[bead] = np.exp(np.maximum(ln_p - peaks[bead], -40))
-        return values, peaks
+            ln_p = self.grid.interpolated(surface, self.centre[0] + OWN_RATES, self.centre[1] + OWN_RATES)
+            maxima[bead] = ln_p.max()
+            values[bead] = np.exp(np.maximum(ln_p - maxima[bead], -40))
+        return values, maxima
 
     def _normal(self, means: Array, axis: int, sd: float) -> Array:
-        exponent = -(((self.centre[axis] + _FINE - means[:, None]) / sd) ** 2) / 2
-        weights = np.exp(np.maximum(exponent - exponent.max(axis=1, keepdims=True), -40))
-        return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+        """(n_means, OWN_RATES) weights."""
+        exponent = -(((self.centre[axis] + OWN_RATES - means[:, None]) / sd) ** 2) / 2
+        return np.maximum(softmax(exponent, axis=1), 1e-18).astype(np.float32)
 
     def per_bead(self, forming: Array, breaking: Array, spread: Array | None = None) -> Array:
-        """(n_beads, forming, breaking): ln P if active, less ln P if not."""
+        """(n_beads, forming, breaking) ln L_b."""
         if spread is None:
             return self.grid.interpolated(self.surfaces, forming, breaking)
-        values, peaks = self._fine
-        along = values.reshape(-1, len(_FINE)) @ self._normal(breaking, 1, spread[1]).T
-        mean = self._normal(forming, 0, spread[0]) @ along.reshape(len(values), len(_FINE), -1)
-        return np.log(mean.astype(float)) + peaks[:, None, None]
+        values, maxima = self._near_centre
+        along = values.reshape(-1, len(OWN_RATES)) @ self._normal(breaking, 1, spread[1]).T
+        mean = self._normal(forming, 0, spread[0]) @ along.reshape(len(values), len(OWN_RATES), -1)
+        return np.log(mean.astype(float)) + maxima[:, None, None]
 
     def total(self, forming: Array, breaking: Array, active: Array, spread: Array | None = None) -> Array:
         """(forming, breaking, active) ln P of all beads."""
         ln_ratios = self.per_bead(forming, breaking, spread).reshape(len(self.surfaces), -1)
         return _mixed(np.ascontiguousarray(ln_ratios.T), active).reshape(len(forming), len(breaking), -1)
 
-    def at(self, point: Array) -> float:
-        """``point`` is forming, breaking and the active share, and may go on with the two spreads."""
-        return float(self.total(point[:1], point[1:2], point[2:3], point[3:] if len(point) > 3 else None)[0, 0, 0])
-
-    def peak(self, point: Array, *, all_active: bool = False) -> tuple[Array, float]:
-        """The nearest maximum, and its height."""
-        limits = [self.grid.forming[[0, -1]], self.grid.breaking[[0, -1]], (1.0 if all_active else _LEAST_ACTIVE, 1.0)]
-        limits += [_SPREAD_LIMITS] * (len(point) - 3)
-        point = np.clip(point, *np.array(limits).T)
-        base = self.at(point)
-        step = 1e-3 if len(point) > 3 else 1e-6  # The sums over a spread have single precision.
-        options = {"eps": step, "ftol": 1e-5, "maxiter": 40}
-        found = minimize(lambda trial: base - self.at(trial), point, method="L-BFGS-B", bounds=limits, options=options)
-        return found.x, base - float(found.fun)
-
-    def common_factor_height(self, active: float) -> float:
-        """The maximum if beads are faster or slower in both rates alike, which takes fewer events to show."""
-        values, peaks = self._fine
-        along_both = np.einsum("bii->bi", values).astype(float)
-
-        def depth(trial: Array) -> float:
-            shift, share, sd = trial
-            mean = along_both @ self._normal(np.array([self.centre[0] + shift]), 0, sd)[0]
-            return -float(_mixed((np.log(mean) + peaks)[None], np.array([share]))[0, 0] - peaks.clip(0).sum())
-
-        limits = [(-1.0, 1.0), (_LEAST_ACTIVE, 1.0), _SPREAD_LIMITS]
-        found = minimize(depth, [0.0, active, 0.3], method="L-BFGS-B", bounds=limits, options={"eps": 1e-3})
-        return float(peaks.clip(0).sum() - found.fun)
-
-    def region(self, spread: Array | None = None, *, all_active: bool = False) -> "Region":
-        """Found by zooming in on a grid, which needs no starting point and shows where the data set no limit."""
-        outer = np.array([self.grid.forming[[0, -1]], self.grid.breaking[[0, -1]], (_LEAST_ACTIVE, 1.0)])
+    def region(self, spread: Array | None = None, *, all_active: bool = False) -> Region:
+        rates = self.grid.limits
         if spread is not None:
-            outer[:2] = np.clip(np.array(self.centre)[:, None] + _FINE[[0, -1]], outer[:2, :1], outer[:2, 1:])
-        box, sizes, last = outer, np.array([21, 21, 1 if all_active else 11]), False
-        while True:
-            axes = [np.linspace(high, low, size)[::-1] for (low, high), size in zip(box, sizes, strict=True)]
-            heights = self.total(axes[0], axes[1], axes[2], spread)
-            if last:
-                return Region(axes, heights - heights.max(), outer)
-            near = np.nonzero(heights > heights.max() - 2 * DROP_95)
-            beyond = np.array([(at.min() - 1, at.max() + 1) for at in near])
-            narrower = np.array([axis.take(ends, mode="clip") for axis, ends in zip(axes, beyond, strict=True)])
-            last = bool(np.all(np.diff(narrower)[sizes > 1] > 0.6 * np.diff(box)[sizes > 1]))
-            box, sizes = narrower, 2 * sizes - 1 if last else sizes
+            rates = np.clip(np.array(self.centre)[:, None] + OWN_RATES[[0, -1]], rates[:, :1], rates[:, 1:])
+        return Region.of(
+            partial(self.total, spread=spread), np.vstack([rates, (1, 1) if all_active else _ACTIVE_LIMITS])
+        )
 
-    def own_rates(self, point: Array) -> Array:
+    def with_spread(self, active: float, *, in_step: bool) -> Maximum:
+        """Over forming, breaking, the active share and the two spreads.
+
+        Beads that differ ``in_step`` are faster or slower in both rates alike, which takes fewer events to show.
+        """
+        values, maxima = self._near_centre
+
+        def ln_p(point: Array) -> Array:
+            if not in_step:
+                return self.total(point[:1], point[1:2], point[2:3], point[3:]).sum()
+            mean = np.einsum("bii->bi", values).astype(float) @ self._normal(point[:1], 0, point[3])[0]
+            return _mixed((np.log(mean) + maxima)[None], point[2:3]).sum()
+
+        def with_gradient(point: Array) -> tuple[float, Array]:
+            # The sums have single precision, and the active share must not be nudged beyond 1.
+            return float(ln_p(point)), derivatives(ln_p, point, -5e-4)
+
+        limits = np.vstack([self.grid.limits, _ACTIVE_LIMITS, _SPREAD_LIMITS, _SPREAD_LIMITS])
+        return maximise(with_gradient, np.r_[self.centre, active, [2 * _LEAST_SPREAD] * 2], limits)
+
+    def own_rates(self, point: Array, spread: Array) -> Array:
         """(n_beads, 2): each bead's most probable forming and breaking, given the others."""
-        prior = self._normal(point[:1], 0, point[3]).T * self._normal(point[1:2], 1, point[4])
-        best = np.array([np.unravel_index(np.argmax(own * prior), prior.shape) for own in self._fine[0]])
-        tops = [self.grid.forming[-1], self.grid.breaking[-1]]
-        return np.minimum(np.array(self.centre) + _FINE[best], tops)
+        prior = self._normal(point[:1], 0, spread[0]).T * self._normal(point[1:2], 1, spread[1])
+        best = np.array([np.unravel_index(np.argmax(bead * prior), prior.shape) for bead in self._near_centre[0]])
+        return np.minimum(np.array(self.centre) + OWN_RATES[best], self.grid.limits[:, 1])
+
+    def p_active(self, point: Array, spread: Array | None = None) -> Array:
+        return expit(self.per_bead(point[:1], point[1:2], spread)[:, 0, 0] + logit(point[2]))
 
 
 @kernel
 def _mixed(ln_ratios: Array, active: Array) -> Array:
-    """(n_points, n_active): the sum over beads of ln(f ratio + 1 - f), from (n_points, n_beads) ln ratios."""
+    """(n_points, n_active): the sum over beads of ln(f L + 1 - f), from (n_points, n_beads) ln L."""
     totals = np.zeros((len(ln_ratios), len(active)))
     product = np.ones(len(active))
     for point in range(len(ln_ratios)):
@@ -153,120 +133,85 @@ def _mixed(ln_ratios: Array, active: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Region:
-    """ln P from its maximum, on axes of forming, breaking and the active share. ``outer`` holds their extremes."""
-
-    axes: list[Array]
-    heights: Array
-    outer: Array
-
-    @property
-    def highest(self) -> Array:
-        at = np.unravel_index(np.argmax(self.heights), self.heights.shape)
-        return np.array([axis[index] for axis, index in zip(self.axes, at, strict=True)])
-
-    def limits(self, axis: int) -> Array:
-        """The 95% profile interval along an axis. It is infinite on a side where ln P never falls far enough."""
-        values = self.axes[axis]
-        profile = self.heights.max(axis=tuple({0, 1, 2} - {axis}))
-        inside = np.flatnonzero(profile > -DROP_95)
-        limits: list[float] = []
-        for end, outward in ((inside[0], -1), (inside[-1], 1)):
-            if 0 <= end + outward < len(values):
-                pair = [end + outward, end]
-                limits.append(np.interp(-DROP_95, profile[pair], values[pair]))
-            else:
-                limits.append(outward * np.inf if np.isclose(values[end], self.outer[axis]).any() else values[end])
-        return np.array(limits)
-
-    def extremes(self, values: Array) -> Array:
-        """The 95% profile interval of any quantity, from its values on the axes."""
-        values, above = np.broadcast_to(values, self.heights.shape), self.heights + DROP_95
-        reached = [values[above > 0]]
-        for axis in range(3):  # The region's edge lies between the points of the grid.
-            value, height = np.moveaxis(values, axis, 0), np.moveaxis(above, axis, 0)
-            crossing = (height[:-1] > 0) != (height[1:] > 0)
-            share = height[:-1][crossing] / (height[:-1] - height[1:])[crossing]
-            reached.append(value[:-1][crossing] + share * (value[1:] - value[:-1])[crossing])
-        return np.array([np.concatenate(reached).min(), np.concatenate(reached).max()])
-
-
-@dataclass(frozen=True)
 class Pooling:
     """``point`` is the best forming, breaking and active share. ``spread`` is estimated even if it is not significant.
 
-    Per bead: ``own`` forming and breaking to decode with, the probabilities of its ``start``, and ``p_active``.
-    ``merit`` is ln P less the price of what was added to plain shared rates.
+    ``penalised_ln_p`` is less the penalties for what was added to plain shared rates. ``start`` is None where the beads
+    began at equilibrium, and otherwise holds the (K,) probabilities of their first states.
     """
 
-    grid: RateGrid
-    point: Array
+    likelihood: Likelihood
     region: Region
+    point: Array
+    penalised_ln_p: float
+    start: Array | None
     spread: Array
     heterogeneous: Array
-    at_equilibrium: bool
-    own: Array
-    start: Array
-    p_active: Array
-    merit: float
+    converged: bool = True
+
+    @property
+    def used_spread(self) -> Array | None:
+        return self.spread if self.heterogeneous.any() else None
+
+    @cached_property
+    def p_active(self) -> Array:
+        return self.likelihood.p_active(self.point, self.used_spread)
+
+    @cached_property
+    def own_rates(self) -> Array:
+        """(n_beads, 2): the forming and breaking that each bead is decoded with."""
+        if self.used_spread is None:
+            return np.tile(self.point[:2], (len(self.p_active), 1))
+        return self.likelihood.own_rates(self.point, self.spread)
+
+    def without_each_bead(self) -> Array:
+        """(n_beads, 2): the best forming and breaking if that bead is left out."""
+        axes = self.point[:2, None] + OWN_RATES[::2]
+        ln_ratios = self.likelihood.per_bead(axes[0], axes[1], self.used_spread).reshape(len(self.p_active), -1)
+        each = np.logaddexp(ln_ratios + math.log(self.point[2]), math.log(max(1 - self.point[2], 1e-300)))
+        best = np.divmod(np.argmax(each.sum(axis=0) - each, axis=1), axes.shape[1])
+        return np.column_stack([axes[0, best[0]], axes[1, best[1]]])
 
 
 def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
-    """From the (n_beads, forming, breaking, first state) surfaces."""
-    likelihood = Likelihood.of(grid, by_first_state)
+    """From the (n_beads, F, B, K) surfaces. Each further term is taken only if it pays its penalty."""
+    n_beads, n_states = len(by_first_state), len(grid.graph)
+    if n_beads == 1:  # One bead shows nothing of the other terms.
+        start = np.full(n_states, 1 / n_states)
+        likelihood = Likelihood.of(grid, by_first_state, start)
+        region = likelihood.region(all_active=True)
+        return Pooling(likelihood, region, region.point, region.ln_p, start, np.zeros(2), np.zeros(2, bool))
+
+    likelihood, penalty = Likelihood.of(grid, by_first_state), 0.0
     region = likelihood.region()
-    point, height = likelihood.peak(region.highest)
-
-    start = _first_states(likelihood, by_first_state, point)
-    unsettled = Likelihood.of(grid, by_first_state, start)
-    at_equilibrium = unsettled.peak(point)[1] - height < _DISEQUILIBRIUM_PRICE + (grid.n_states - 2)
+    first_states = _first_states(likelihood, by_first_state, region.point)
+    unsettled = Likelihood.of(grid, by_first_state, first_states)
+    at_equilibrium = (freely := unsettled.region()).ln_p - region.ln_p < STRONG + n_states - 2
     if not at_equilibrium:
-        likelihood, region = unsettled, unsettled.region()
-        point, height = likelihood.peak(region.highest)
+        likelihood, region, penalty = unsettled, freely, STRONG
 
-    likelihood = replace(likelihood, centre=(point[0], point[1]))
-    varied, varied_height = likelihood.peak(np.r_[point, 0.3, 0.3])
-    spread = np.where(varied[3:] > 1.5 * _SPREAD_LIMITS[0], varied[3:], 0.0) * (varied_height > height)
-    evidence = max(
-        varied_height - _HETEROGENEITY_PRICE, likelihood.common_factor_height(point[2]) - _COMMON_FACTOR_PRICE
-    )
-    heterogeneous = (spread > _LEAST_SPREAD) & (evidence > height)
+    likelihood = replace(likelihood, centre=(region.point[0], region.point[1]))
+    varied, in_step = (likelihood.with_spread(region.point[2], in_step=each) for each in (False, True))
+    spread = np.where(varied.point[3:] > 1.5 * _SPREAD_LIMITS[0], varied.point[3:], 0.0) * (varied.ln_p > region.ln_p)
+    heterogeneous = (spread > _LEAST_SPREAD) & (max(varied.ln_p - DROP_95, in_step.ln_p - WEAK) > region.ln_p)
+    heterogeneous &= likelihood.p_active(region.point).sum() > 2.5  # Two beads have no typical one.
     if heterogeneous.any():
-        point, height, region = varied, varied_height, likelihood.region(varied[3:])
+        spread = varied.point[3:]
+        region, penalty = likelihood.region(spread), penalty + DROP_95
 
-    simpler, simpler_height = likelihood.peak(point, all_active=True)
-    point = simpler if height - simpler_height < _INACTIVE_PRICE else point
-
-    n_beads = len(by_first_state)
-    own = likelihood.own_rates(point) if heterogeneous.any() else np.tile(point[:2], (n_beads, 1))
-    return Pooling(
-        grid=grid,
-        point=point[:3],
-        region=region,
-        spread=point[3:] if heterogeneous.any() else spread,
-        heterogeneous=heterogeneous,
-        at_equilibrium=at_equilibrium,
-        own=own,
-        start=grid.equilibrium(own[:, 0], own[:, 1]) if at_equilibrium else np.tile(start, (n_beads, 1)),
-        p_active=_p_active(likelihood, point),
-        merit=max(height - _INACTIVE_PRICE, simpler_height)
-        - _HETEROGENEITY_PRICE * heterogeneous.any()
-        - _DISEQUILIBRIUM_PRICE * (not at_equilibrium),
-    )
-
-
-def _p_active(likelihood: Likelihood, point: Array) -> Array:
-    ln_ratios = likelihood.per_bead(point[:1], point[1:2], point[3:] if len(point) > 3 else None)[:, 0, 0]
-    return expit(ln_ratios + math.log(point[2] / (1 - point[2]))) if point[2] < 1 else np.ones(len(ln_ratios))
+    simpler = likelihood.region(spread if heterogeneous.any() else None, all_active=True)
+    point = simpler.point if simpler.ln_p > region.ln_p - WEAK else region.point
+    ln_p = max(simpler.ln_p, region.ln_p - WEAK) - penalty
+    start = None if at_equilibrium else first_states
+    return Pooling(likelihood, region, point, ln_p, start, spread, heterogeneous, varied.converged)
 
 
 def _first_states(likelihood: Likelihood, by_first_state: Array, point: Array) -> Array:
     """The share of the active beads that began in each state."""
     grid = likelihood.grid
     ln_p = grid.interpolated(np.moveaxis(by_first_state, -1, 1), point[:1], point[1:2])[..., 0, 0]
-    start, p_active = grid.equilibrium(point[0], point[1]), _p_active(likelihood, point)
+    start, p_active = grid.equilibrium(point[0], point[1]), likelihood.p_active(point)
     for _ in range(10):
-        ln_joint = ln_p + np.log(start)
-        counts = p_active @ np.exp(ln_joint - logsumexp(ln_joint, axis=1, keepdims=True)) + 0.1
+        counts = p_active @ softmax(ln_p + np.log(start), axis=1) + 0.1
         start = counts / counts.sum()
     return start

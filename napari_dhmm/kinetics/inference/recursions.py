@@ -1,7 +1,8 @@
-"""The hidden Markov recursions of equation 5.
+"""The hidden Markov recursions of the paper's equation 5: P = sum over paths of prod_t T(q_t-1, q_t) D(q_t).
 
-The state at point t governs the step from t to t + 1. It is entered through ``matrices[levels[t]]``, indexed
-[from, to], and ``densities[t, state]`` is the density of that step.
+The state at point t governs the step from t to t + 1. It is entered through ``matrices[gates[t]]``, indexed
+[from, to], and ``densities[t, state]`` is the density of that step. ``densities`` is (n, C), ``gates`` (n,) and
+``matrices`` (n_gates, C, C).
 """
 
 import math
@@ -10,28 +11,26 @@ import numpy as np
 
 from ...arrays import Array, kernel
 
-_RENORMALISE_EVERY = 8
-
 
 @kernel
-def forward_backward(densities: Array, levels: Array, matrices: Array) -> tuple[float, Array, Array]:
-    """ln P, the (n, n_states) posterior, and the expected transition counts per level."""
+def forward_backward(densities: Array, gates: Array, matrices: Array) -> tuple[float, Array, Array]:
+    """ln P, the (n, n_states) posterior, and the expected transition counts per gate."""
     if densities.shape[1] == 2:
-        return _two_states(densities, levels, matrices)
-    return _any_states(densities, levels, matrices)
+        return _two_states(densities, gates, matrices)
+    return _any_states(densities, gates, matrices)
 
 
 @kernel
-def _two_states(densities: Array, levels: Array, matrices: Array) -> tuple[float, Array, Array]:
+def _two_states(densities: Array, gates: Array, matrices: Array) -> tuple[float, Array, Array]:
     """``_any_states`` written out for the usual case. With the states in registers it is three times as fast."""
     n = len(densities)
     posterior, inverse_scale = np.empty((n, 2)), np.empty(n)
     first, second, log_likelihood = 0.5, 0.5, 0.0
     for t in range(n):
-        level = levels[t]
+        gate = gates[t]
         first, second = (
-            (first * matrices[level, 0, 0] + second * matrices[level, 1, 0]) * densities[t, 0],
-            (first * matrices[level, 0, 1] + second * matrices[level, 1, 1]) * densities[t, 1],
+            (first * matrices[gate, 0, 0] + second * matrices[gate, 1, 0]) * densities[t, 0],
+            (first * matrices[gate, 0, 1] + second * matrices[gate, 1, 1]) * densities[t, 1],
         )
         total, inverse_scale[t] = first + second, 1.0
         if not 1e-100 < total < 1e100 or t == n - 1:
@@ -43,14 +42,14 @@ def _two_states(densities: Array, levels: Array, matrices: Array) -> tuple[float
     for t in range(n - 1, 0, -1):
         posterior[t, 0] *= first
         posterior[t, 1] *= second
-        level = levels[t]
+        gate = gates[t]
         first, second = first * (densities[t, 0] * inverse_scale[t]), second * (densities[t, 1] * inverse_scale[t])
-        stay_first, leave_first = matrices[level, 0, 0] * first, matrices[level, 0, 1] * second
-        leave_second, stay_second = matrices[level, 1, 0] * first, matrices[level, 1, 1] * second
-        counts[level, 0, 0] += posterior[t - 1, 0] * stay_first
-        counts[level, 0, 1] += posterior[t - 1, 0] * leave_first
-        counts[level, 1, 0] += posterior[t - 1, 1] * leave_second
-        counts[level, 1, 1] += posterior[t - 1, 1] * stay_second
+        stay_first, leave_first = matrices[gate, 0, 0] * first, matrices[gate, 0, 1] * second
+        leave_second, stay_second = matrices[gate, 1, 0] * first, matrices[gate, 1, 1] * second
+        counts[gate, 0, 0] += posterior[t - 1, 0] * stay_first
+        counts[gate, 0, 1] += posterior[t - 1, 0] * leave_first
+        counts[gate, 1, 0] += posterior[t - 1, 1] * leave_second
+        counts[gate, 1, 1] += posterior[t - 1, 1] * stay_second
         first, second = stay_first + leave_first, leave_second + stay_second
     posterior[0, 0] *= first
     posterior[0, 1] *= second
@@ -58,18 +57,18 @@ def _two_states(densities: Array, levels: Array, matrices: Array) -> tuple[float
 
 
 @kernel
-def _any_states(densities: Array, levels: Array, matrices: Array) -> tuple[float, Array, Array]:
+def _any_states(densities: Array, gates: Array, matrices: Array) -> tuple[float, Array, Array]:
     n, n_states = densities.shape
     posterior = np.empty((n, n_states))
     inverse_scale = np.empty(n)
     previous = np.full(n_states, 1 / n_states)
     log_likelihood, product = 0.0, 1.0
     for t in range(n):
-        level, total = levels[t], 0.0
+        gate, total = gates[t], 0.0
         for j in range(n_states):
             arriving = 0.0
             for i in range(n_states):
-                arriving += previous[i] * matrices[level, i, j]
+                arriving += previous[i] * matrices[gate, i, j]
             posterior[t, j] = arriving * densities[t, j]
             total += posterior[t, j]
         inverse_scale[t] = 1 / total
@@ -84,7 +83,7 @@ def _any_states(densities: Array, levels: Array, matrices: Array) -> tuple[float
     later = np.ones(n_states)
     ahead = np.empty(n_states)
     for t in range(n - 1, -1, -1):
-        level = levels[t]
+        gate = gates[t]
         for j in range(n_states):
             ahead[j] = later[j] * densities[t, j] * inverse_scale[t]
             posterior[t, j] *= later[j]
@@ -93,27 +92,27 @@ def _any_states(densities: Array, levels: Array, matrices: Array) -> tuple[float
         for i in range(n_states):
             total = 0.0
             for j in range(n_states):
-                through = matrices[level, i, j] * ahead[j]
-                counts[level, i, j] += posterior[t - 1, i] * through
+                through = matrices[gate, i, j] * ahead[j]
+                counts[gate, i, j] += posterior[t - 1, i] * through
                 total += through
             later[i] = total
     return log_likelihood + math.log(product), posterior, counts
 
 
 @kernel
-def viterbi(densities: Array, levels: Array, matrices: Array) -> Array:
-    """The most probable state path."""
+def viterbi(densities: Array, gates: Array, matrices: Array) -> Array:
+    """The (n,) most probable path."""
     n, n_states = densities.shape
     came_from = np.zeros((n, n_states), np.int8)
     best = np.ones(n_states)
     candidate = np.empty(n_states)
     for t in range(n):
-        level, top = levels[t], 0.0
+        gate, top = gates[t], 0.0
         for j in range(n_states):
             candidate[j] = -1.0
             for i in range(n_states):
-                if best[i] * matrices[level, i, j] > candidate[j]:
-                    candidate[j] = best[i] * matrices[level, i, j]
+                if best[i] * matrices[gate, i, j] > candidate[j]:
+                    candidate[j] = best[i] * matrices[gate, i, j]
                     came_from[t, j] = i
             candidate[j] *= densities[t, j]
             top = max(top, candidate[j])
@@ -127,52 +126,49 @@ def viterbi(densities: Array, levels: Array, matrices: Array) -> Array:
 
 
 @kernel
-def two_state_sweep(
-    looped_share: Array, levels: Array, openness: float, forming: Array, breaking: Array, stops: Array, backward: bool
-) -> Array:
-    """ln P, up to a constant, of the first ``stops[i]`` points (or the last, if ``backward``) for many rate pairs.
+def sweep(densities: Array, gates: Array, moves: Array, factors: Array, last: Array) -> Array:
+    """The backward recursion for many rates at once: (C, n_rates) ln P by first state, less that of staying in state 0.
 
-    ``looped_share`` is the looped density over the sum of both. The pairs are the inner loop, which the
-    processor runs several at a time, so a stencil or a grid costs little more than one pair.
+    The transition probabilities are ``moves`` (n_gates, C, C), times ``factors`` (C, n_rates) on each row. ``gates``
+    has one entry more than ``densities``, for the move into the point after; ``last`` (C,) weighs the states there.
+    The rates are the inner loop, which the processor runs several at a time.
     """
-    n, n_pairs = len(looped_share), len(forming)
-    unlooped, looped = np.full(n_pairs, 0.5), np.full(n_pairs, 0.5)
-    product, logs = np.ones(n_pairs), np.zeros(n_pairs)
-    result = np.empty((len(stops), n_pairs))
-    stop = 0
-    for done in range(1, n + 1):
-        t = n - done if backward else done - 1
-        level = (levels[t + 1] if done > 1 else 3) if backward else levels[t]
-        share = looped_share[t]
-        gate = 0.0 if level == 0 else 1.0 if level == 1 else openness
-        if level == 3:
-            for k in range(n_pairs):
-                half = 0.5 * (unlooped[k] + looped[k])
-                unlooped[k], looped[k] = half * (1 - share), half * share
-        elif backward:
-            for k in range(n_pairs):
-                gap = looped[k] - unlooped[k]
-                unlooped[k] = (unlooped[k] + gate * forming[k] * gap) * (1 - share)
-                looped[k] = (looped[k] - breaking[k] * gap) * share
+    n_states, n_rates = factors.shape
+    later, flow = np.outer(last, np.ones(n_rates)), np.empty((n_states, n_rates))
+    total, product, logs = np.empty(n_rates), np.ones(n_rates), np.zeros(n_rates)
+    for t in range(len(densities) - 1, -1, -1):
+        gate = gates[t + 1]
+        if n_states == 2:  # The usual case, in one loop.
+            ratio, forming, breaking = densities[t, 1] / densities[t, 0], moves[gate, 0, 1], moves[gate, 1, 0]
+            for k in range(n_rates):
+                gap = later[1, k] - later[0, k]
+                later[0, k] += forming * factors[0, k] * gap
+                later[1, k] = ratio * (later[1, k] - breaking * factors[1, k] * gap)
         else:
-            for k in range(n_pairs):
-                flow = gate * forming[k] * unlooped[k] - breaking[k] * looped[k]
-                unlooped[k] = (unlooped[k] - flow) * (1 - share)
-                looped[k] = (looped[k] + flow) * share
-        at_stop = stop < len(stops) and done == stops[stop]
-        if done % _RENORMALISE_EVERY == 0 or at_stop:
-            smallest = 1.0
-            for k in range(n_pairs):
-                total = unlooped[k] + looped[k]
-                unlooped[k] /= total
-                looped[k] /= total
-                product[k] *= total
-                smallest = min(smallest, product[k])
-            if smallest < 1e-150 or at_stop:
-                for k in range(n_pairs):
-                    logs[k] += math.log(product[k])
-                    product[k] = 1.0
-            if at_stop:
-                result[stop] = logs
-                stop += 1
-    return result
+            flow[:] = 0.0
+            for i in range(n_states):
+                for j in range(n_states):
+                    chance = moves[gate, i, j]
+                    for k in range(n_rates if chance else 0):
+                        flow[i, k] += chance * (later[j, k] - later[i, k])
+            for i in range(n_states):
+                ratio = densities[t, i] / densities[t, 0]
+                for k in range(n_rates):
+                    later[i, k] = ratio * (later[i, k] + factors[i, k] * flow[i, k])
+        if t % 12 == 0:  # No twelve steps overflow, and renormalising costs more than a step.
+            total[:] = 1e-300
+            for i in range(n_states):
+                for k in range(n_rates):
+                    total[k] += later[i, k]
+            extreme = t == 0
+            for k in range(n_rates):
+                product[k] *= total[k]
+                total[k] = 1 / total[k]
+                extreme |= (product[k] < 1e-150) | (product[k] > 1e150)
+            for i in range(n_states):
+                for k in range(n_rates):
+                    later[i, k] *= total[k]
+            if extreme:
+                logs += np.log(product)
+                product[:] = 1.0
+    return np.log(later + 1e-300) + logs

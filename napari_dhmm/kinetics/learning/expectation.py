@@ -1,6 +1,7 @@
-"""The expectation step: one pass over each bead, reduced to the few sums that the wall model needs."""
+"""The E-step: one pass over each bead, reduced to the few sums that the wall model needs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from ...arrays import Array, in_threads, kernel
 from ..bead import Bead
-from ..inference.chain import gate_levels
+from ..inference.chain import gates
 from ..inference.recursions import forward_backward
-from ..model.emissions import Shapes
+from ..model.emissions import Emissions
 from ..model.steps import WALL_POWER, stray_density
 from ..model.wall_step import NODES, WallMoments
 
@@ -19,33 +20,30 @@ _N_NODES = len(NODES)
 _UNKNOWN, _BEYOND_REACH = -1, -2  # In place of a node.
 
 
-@dataclass(frozen=True)
-class Switching:
-    """What the pass needs to know of the hidden chain. ``gates_nm`` is (n, n_states), one row per reading."""
+class Transitions(NamedTuple):
+    """What the pass needs to know of the hidden chain: (K + 2, K, K) ``matrices``, and (n_beads, K) ``gates_nm``."""
 
     matrices: Array
     gates_nm: Array
     inactive_share: float
 
 
-_NEVER_SWITCHING = Switching(np.ones((3, 1, 1)), np.full((1, 1), np.inf), 0.0)
-
-
 @dataclass(frozen=True)
 class Expectation:
-    """Every array has one row per reading. ``score`` and ``information`` are ordered as ``Shapes.slopes``.
+    """Every array has one row per bead. ``gradient`` and ``information`` are ordered as ``Emissions.jacobian``.
 
-    ``counts`` of transitions and the ``first`` state's probabilities are weighted by ``p_active``.
-    ``ln_inactive`` is ln P if the bead never leaves state 0, and ``steps`` counts the steps in each state.
+    ``switching_gain`` is ln P less that of the likeliest way never to switch.
+    ``counts`` (K + 2, K, K) are the expected transitions, times ``p_active``. ``steps`` (K,) counts the steps in each
+    state and ``squares_nm2`` sums rho^2 over all; both include the control.
     """
 
     ln_p: Array
-    ln_inactive: Array
+    switching_gain: Array
     p_active: Array
     counts: Array
-    first: Array
     steps: Array
-    score: Array
+    squares_nm2: Array
+    gradient: Array
     information: Array
 
     @property
@@ -53,78 +51,61 @@ class Expectation:
         counts = self.counts[:, :-1].sum(axis=1)
         return counts.sum(axis=(1, 2)) - np.trace(counts, axis1=1, axis2=2)
 
+    @property
+    def evidence(self) -> Array:
+        """That the bead switches, less 1 for each move: a slight misfit buys many moves that each show nothing."""
+        return self.switching_gain - self.moves
 
-class _Pass(NamedTuple):
-    ln_p: float
-    ln_inactive: float
-    p_active: float
-    counts: Array
-    first: Array
-    sums: Array
+    @property
+    def first_states(self) -> Array:
+        return self.counts[:, -1].sum(axis=1)
 
 
-def expect(beads: list[Bead], effects: Array, shapes: Shapes, switching: Switching) -> Expectation:
-    """``beads`` names the bead of each row of ``effects``."""
-    thetas, moments = _step_models(shapes, effects)
-    ln_z, units_nm = np.stack([state.ln_z for state in moments], axis=1), shapes.units_nm(effects)
+def expect(
+    beads: Sequence[Bead],
+    effects: Array,
+    emissions: Emissions,
+    transitions: Transitions,
+    posteriors: list[Array] | None = None,
+) -> Expectation:
+    """For beads with these (n_beads, 3) effects. A list of ``posteriors`` is filled in, if one is given."""
+    thetas, units_nm = emissions.thetas(effects), emissions.units_nm(effects)
+    moments = [WallMoments.at(thetas[:, state]) for state in range(len(emissions))]
+    ln_z = np.stack([state.ln_z for state in moments], axis=1)
 
-    def one(at: int) -> _Pass:
-        own, _ = _pass(beads[at], units_nm[at], thetas[at], ln_z[at], switching, at)
-        if (control := beads[at].control) is None:
-            return own
-        pinned, _ = _pass(control, units_nm[at], thetas[at, :1], ln_z[at, :1], _NEVER_SWITCHING, 0)
-        own.sums[0] += pinned.sums[0]
-        return own._replace(ln_p=own.ln_p + pinned.ln_p, ln_inactive=own.ln_inactive + pinned.ln_p)
+    def one(at: int) -> tuple[float, float, float, Array, Array]:
+        def passed(bead: Bead, n_states: int, matrices: Array, inactive_share: float) -> tuple:
+            steps = bead.rho_nm, bead.product_nm2, len(bead.fields), units_nm[at]
+            models = thetas[at, :n_states], ln_z[at, :n_states], transitions.gates_nm[at]
+            return _pass(*steps, *models, matrices, inactive_share)
 
-    passes = list(in_threads(one, range(len(beads))))
-    sums, slopes = np.array([own.sums for own in passes]), shapes.slopes(effects)
-    score = np.stack([state.score(sums[:, k]) for k, state in enumerate(moments)], axis=1)
+        ln_p, gain, p_active, counts, sums, posterior = passed(beads[at], len(emissions), *transitions[::2])
+        if posteriors is not None:
+            posteriors[at] = p_active * posterior + (1 - p_active) * np.eye(len(emissions))[0]
+        if control := beads[at].control:  # It is in state 0 throughout.
+            ln_p_control, *_, control_sums, _ = passed(control, 1, np.ones((3, 1, 1)), 0.0)
+            ln_p += beads[at].control_weight * ln_p_control
+            sums[0] += beads[at].control_weight * control_sums[0]
+        return ln_p, gain, p_active, counts, sums
+
+    ln_p, gain, p_active, counts, sums = map(np.array, zip(*in_threads(one, range(len(beads))), strict=True))
+    by_theta = np.stack([state.gradient(sums[:, k]) for k, state in enumerate(moments)], axis=1)
     information = np.stack([state.information(sums[:, k]) for k, state in enumerate(moments)], axis=1)
+    jacobian = emissions.jacobian(effects)
     return Expectation(
-        ln_p=np.array([own.ln_p for own in passes]),
-        ln_inactive=np.array([own.ln_inactive for own in passes]),
-        p_active=np.array([own.p_active for own in passes]),
-        counts=np.array([own.counts for own in passes]),
-        first=np.array([own.first for own in passes]),
+        ln_p,
+        gain,
+        p_active,
+        counts,
         steps=sums[..., 3:].sum(axis=2),
-        score=np.einsum("nki,nkiz->nz", score, slopes),
-        information=(slopes.swapaxes(2, 3) @ information @ slopes).sum(axis=1),
+        squares_nm2=-sums[..., 1].sum(axis=1) * units_nm**2,
+        gradient=np.einsum("nki,nkiz->nz", by_theta, jacobian),
+        information=(jacobian.swapaxes(2, 3) @ information @ jacobian).sum(axis=1),
     )
-
-
-def posterior(bead: Bead, effects: Array, shapes: Shapes, switching: Switching, row: int) -> Array:
-    """(n_points, n_states) probabilities for the reading with these (2,) effects, which is ``row`` of the gates."""
-    thetas, moments = _step_models(shapes, effects[None])
-    ln_z = np.stack([state.ln_z[0] for state in moments])
-    own, if_active = _pass(bead, shapes.units_nm(effects[None])[0], thetas[0], ln_z, switching, row)
-    return own.p_active * if_active + (1 - own.p_active) * np.eye(len(shapes))[0]
-
-
-def _step_models(shapes: Shapes, effects: Array) -> tuple[Array, list[WallMoments]]:
-    thetas = shapes.thetas(effects)
-    return thetas, [WallMoments.at(thetas[:, state]) for state in range(len(shapes))]
-
-
-def _pass(
-    bead: Bead, unit_nm: float, thetas: Array, ln_z: Array, switching: Switching, row: int
-) -> tuple[_Pass, Array]:
-    """The sums of one reading, and its posterior if it is active. Fields watch one molecule, so they are averaged."""
-    *sums, states = _compiled_pass(
-        bead.rho_nm,
-        bead.product_nm2,
-        len(bead.fields),
-        unit_nm,
-        thetas,
-        ln_z,
-        switching.gates_nm[row],
-        switching.matrices,
-        switching.inactive_share,
-    )
-    return _Pass._make(sums), states
 
 
 @kernel
-def _compiled_pass(
+def _pass(
     rho: Array,
     product: Array,
     n_fields: int,
@@ -134,36 +115,34 @@ def _compiled_pass(
     gates_nm: Array,
     matrices: Array,
     inactive_share: float,
-) -> tuple[float, float, float, Array, Array, Array, Array]:
-    """One call for all of it: threads gain nothing on work that keeps coming back to the interpreter."""
+) -> tuple[float, float, float, Array, Array, Array]:
+    """The first four fields of ``Expectation``, the sums, and the (n, K) posterior if the bead is active.
+
+    One call for all of it: threads gain nothing on work that keeps coming back to the interpreter.
+    """
     n, n_states = len(rho), len(thetas)
     phi, node, share = _features(rho, product, 1 / unit_nm)
     ln_densities = _ln_densities(phi, node, share, thetas, ln_z)
     ln_inactive, ln_area = 0.0, 2 * math.log(unit_nm)
     for t in range(n):
         ln_inactive += ln_densities[0, t] - ln_area * (node[t] != _UNKNOWN)
-    ln_inactive /= n_fields
 
-    ratios = np.ones((n, n_states))  # Of each state's density to that of state 0.
+    ratios, ln_staying = np.ones((n, n_states)), np.zeros(n_states)  # Both against state 0.
     for state in range(1, n_states):
         for t in range(n):
             ratios[t, state] = math.exp(ln_densities[state, t] - ln_densities[0, t])
-    ln_ratio, states, counts = 0.0, ratios, np.full((3, 1, 1), n / 3)
+            ln_staying[state] += ln_densities[state, t] - ln_densities[0, t]
+    ln_ratio, posterior, counts = 0.0, ratios, np.full((3, 1, 1), n / 3)
     if n_states > 1:
-        levels = gate_levels(rho, gates_nm)
-        for field in range(n_fields):
-            levels[field * (n // n_fields)] = n_states + 1
-        ln_ratio, states, counts = forward_backward(ratios, levels, matrices)
+        ln_ratio, posterior, counts = forward_backward(ratios, gates(rho, gates_nm, n_fields), matrices)
+        counts[-1, 0] += posterior[0]  # The pass does not count the very first point.
 
     ln_active = ln_ratio / n_fields + math.log(1 - inactive_share)
     ln_either = np.logaddexp(ln_active, math.log(inactive_share)) if inactive_share else ln_active
     p_active = math.exp(ln_active - ln_either)
-    first = np.zeros(n_states)
-    for field in range(n_fields):
-        for state in range(n_states):
-            first[state] += states[field * (n // n_fields), state] * p_active / n_fields
-    sums = _sums(phi, node, share, ln_densities, states, p_active) / n_fields
-    return ln_inactive + ln_either, ln_inactive, p_active, counts * (p_active / n_fields), first, sums, states
+    sums = _sums(phi, node, share, ln_densities, posterior, p_active) / n_fields
+    gain = ln_either - ln_staying.max() / n_fields
+    return ln_inactive / n_fields + ln_either, gain, p_active, counts * (p_active / n_fields), sums, posterior
 
 
 @kernel

@@ -1,47 +1,57 @@
-"""How the beads of one slide differ in the size of their motion."""
+"""Which of a bead's levels is which of the shared states.
+
+A bead that keeps one range may be small and unlooped, or typical and looped. Its likelihood is summed over these
+*modes* of its scale. In mode k, the level at which it usually is is state k:
+
+    sum_k P_k ((1 - e) N(size_k | centre, sd) + e)
+
+P_k is the likelihood over that of keeping to the usual level throughout. Which state has the better step shape for that
+level is thus left out of it: real beads differ in shape by more than states do.
+
+A size is ln of the bead's ranges over the shared ones, and beads of one preparation have much the same. A share e are
+outliers, of any size: another bead, another DNA, two of either. The centre, the SD and e are summed over too.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from ...arrays import Array
+from ..evidence import DECISIVE, STRONG
 
-# Real beads on one construct differ by about 3%. That counts as two beads' worth of evidence.
-_USUAL_SD, _USUAL_SD_WEIGHT = 0.03, 2.0
-# A few tethers are something else: another bead, another DNA, two of either. They may have any size.
-_USUAL_ODD_SHARE, _USUAL_ODD_WEIGHT, _MOST_ODD = 0.02, 10.0, 0.3
-_ODD_SD = 0.5
-# Steps are measured well on every bead, so this only steadies frames that are too slow to show them.
-MOBILITY_SD = 0.25
+USUAL_SD = 0.03  # By which real beads on one construct differ. It is taken to hold within a factor of about two.
+_OUTLIER_SHARES = np.array([0.02, 0.1, 0.3])  # Each is as much less probable as it is larger.
 
 
 @dataclass(frozen=True)
-class Spread:
-    """ln of a bead's scale is normal with ``sd`` about zero, but for the ``odd_share`` of beads."""
+class Placement:
+    """``modes`` (n_beads, K) is the probability of each mode, and ``sd`` is that of the typical sizes."""
 
-    sd: float = _USUAL_SD
-    odd_share: float = _USUAL_ODD_SHARE
-
-    def ln_densities(self, scale: Array, variance: Array | float) -> tuple[Array, Array]:
-        """Of a scale that is measured with this variance: for a typical bead, and for an odd one."""
-        typical = np.log(1 - self.odd_share) + _ln_normal(scale, self.sd**2 + variance)
-        return typical, np.log(self.odd_share) + _ln_normal(scale, _ODD_SD**2 + variance)
-
-    def precision(self, p_typical: Array) -> Array:
-        return p_typical / self.sd**2 + (1 - p_typical) / _ODD_SD**2
-
-    def updated(self, scale: Array, variance: Array, typical: Array, odd: Array, telling: Array) -> "Spread":
-        """One step of expectation-maximisation. ``typical`` and ``odd`` are the weights of each measured scale.
-
-        The SD is learned from each only as far as it is ``telling``.
-        """
-        shrink = self.sd**2 / (self.sd**2 + variance)
-        squares = (typical * telling) @ ((shrink * scale) ** 2 + shrink * variance)
-        sd = np.sqrt((squares + _USUAL_SD_WEIGHT * _USUAL_SD**2) / (typical @ telling + _USUAL_SD_WEIGHT))
-        n_beads = typical.sum() + odd.sum()
-        odd_share = (odd.sum() + _USUAL_ODD_WEIGHT * _USUAL_ODD_SHARE) / (n_beads + _USUAL_ODD_WEIGHT)
-        return Spread(float(sd), float(min(odd_share, _MOST_ODD)))
+    modes: Array
+    p_outlier: Array
+    sd: float
 
 
-def _ln_normal(value: Array, variance: Array | float) -> Array:
-    return -(value**2 / variance + np.log(variance)) / 2
+def place(sizes: Array, evidence: Array, control_sizes: Array) -> Placement:
+    """Per bead and mode: its size, and ln P over that of never switching (-inf if not tried). NaN is no control."""
+    # Real steps are not quite the model's, so a gain counts less and less: as if its unit were itself uncertain.
+    ln_p = np.minimum(evidence, 0) + STRONG * np.log1p(np.maximum(evidence, 0) / (2 * DECISIVE))
+    # Many a real bead never loops, whatever the others do.
+    ln_p[:, 0] = np.where(np.isfinite(ln_p[:, 0]), np.maximum(ln_p[:, 0], np.log(0.5)), -np.inf)
+    ln_p -= np.nan_to_num((sizes - control_sizes[:, None]) / (USUAL_SD / 2)) ** 2 / 2
+    likelihoods = softmax(ln_p, axis=1)
+
+    # Axes: share of outliers, centre, SD, bead, mode.
+    centres = np.arange(sizes.min() - USUAL_SD, sizes.max() + USUAL_SD, USUAL_SD / 2)[:, None, None, None]
+    doublings, shares = np.arange(-1, 3, 0.5), _OUTLIER_SHARES[:, None, None, None]
+    sds = USUAL_SD * 2 ** doublings[:, None, None]
+    typical = likelihoods * np.exp(-(((sizes - centres) / sds) ** 2) / 2) / (np.sqrt(2 * np.pi) * sds)
+    of_bead = (1 - shares) * typical.sum(axis=-1) + shares
+    posterior = softmax(np.log(of_bead).sum(axis=-1) - doublings**2 - np.log(shares[..., 0]))
+    weights = posterior[..., None] / of_bead
+    p_typical = np.einsum("csb,csbk->bk", np.sum(weights * (1 - shares), axis=0), typical)
+    p_outlier = np.sum(weights * shares, axis=(0, 1, 2))
+    return Placement(
+        p_typical + p_outlier[:, None] * likelihoods, p_outlier, float(posterior.sum(axis=(0, 1)) @ sds.ravel())
+    )

@@ -47,7 +47,7 @@ class WallMoments:
     def at(cls, thetas: Array) -> "WallMoments":
         """At NODES, for (n, 3) thetas. They share theta[0], so that the integral over the angle is done once."""
         around, product, cosine, cosine_squared = _around(float(thetas[0, 0]), len(NODES))
-        radial, ln_peak = _radial(thetas)
+        radial, ln_largest = _radial(thetas)
         total = np.maximum(radial @ around.T, _TINY)
 
         # Each component of phi is a factor that depends on the start, times one that does not.
@@ -60,10 +60,10 @@ class WallMoments:
                 both = product**2 * cosine_squared if i == 0 else of_start[j]
                 second[..., i, j] = (radial * of_radius[i] * of_radius[j]) @ (around * both).T / total
                 second[..., j, i] = second[..., i, j]
-        ln_z = np.log(total) + ln_peak[:, None] + abs(thetas[0, 0]) / 2 * NODES**2
+        ln_z = np.log(total) + ln_largest[:, None] + abs(thetas[0, 0]) / 2 * NODES**2
         return cls(ln_z @ _UNBIASED.T, _UNBIASED @ mean, second - mean[..., :, None] * mean[..., None, :])
 
-    def score(self, sums: Array) -> Array:
+    def gradient(self, sums: Array) -> Array:
         """(n, 3) gradient of ln P by theta. ``sums`` holds the sum of phi, then the steps that start at each node."""
         return sums[:, :3] - np.einsum("ns,nsi->ni", sums[:, 3:], self.mean)
 
@@ -89,17 +89,17 @@ def _around(coupling: float, n_starts: int) -> tuple[Array, Array, Array, Array]
 
 
 def _radial(thetas: Array) -> tuple[Array, Array]:
-    """(n, radii): what ``_around`` leaves of the density, over its peak; and ln of that peak."""
+    """(n, radii): what ``_around`` leaves of the density, over its largest value; and ln of that."""
     exponent = (np.abs(thetas[:, :1]) / 2 - thetas[:, 1:2]) * _RADII**2 - thetas[:, 2:] * _RADII**WALL_POWER
-    ln_peak = exponent.max(axis=1)
-    return np.exp(exponent - ln_peak[:, None]), ln_peak
+    ln_largest = exponent.max(axis=1)
+    return np.exp(exponent - ln_largest[:, None]), ln_largest
 
 
 def _ln_z(theta: Array, starts: Array) -> Array:
     """At ``starts`` that are evenly spaced from 0 to 1."""
-    radial, ln_peak = _radial(theta[None])
+    radial, ln_largest = _radial(theta[None])
     total = _around(float(theta[0]), len(starts))[0] @ radial[0]
-    return np.log(np.maximum(total, _TINY)) + ln_peak + abs(theta[0]) / 2 * starts**2
+    return np.log(np.maximum(total, _TINY)) + ln_largest + abs(theta[0]) / 2 * starts**2
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Array, length, moving_mean, runs
 from ...errors import DhmmError
-from ..bead import Bead
+from ..bead import Bead, deinterleave
+from ..field import Options, fit_field
 from ..fit import as_fields
+from ..inference.chain import Chain, gates
+from ..inference.rates import RateFit
+from ..model.graph import StateGraph
 from ..model.step_models import Model
-from ..problem import Problem
 from ..summary.bead_fit import Fit
-from ..two_state import TwoState
 
 WINDOWS_S = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0)
 THINNINGS = (1, 2, 4, 8, 16, 32)
@@ -49,17 +51,15 @@ def threshold_lifetimes(xy_nm: Array, dt_s: float, window_s: float, threshold_nm
 
 def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, thinning: int) -> Array:
     """Equations 3 and 4, which take positions as independent, on the thinned sub-series laid end to end."""
-    parts = [length(xy_nm[offset::thinning]) for offset in range(thinning)]
-    rho = np.concatenate(parts)
+    rho = length(xy_nm[: len(xy_nm) // thinning * thinning]).reshape(-1, thinning).T.ravel()
     densities = []
     for state in model.states:
         edges, cumulative = state.equilibrium.rho_nm, state.equilibrium.cumulative
         densities.append(np.interp(rho, (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges), right=0))
     unlooped, looped = densities[0] + 1e-9, looped_weights @ np.array(densities[1:]) + 1e-9
-    levels = np.ones(len(rho), np.int8)
-    levels[np.cumsum([0, *map(len, parts[:-1])])] = 3
-    peak, _ = TwoState(np.nan_to_num(looped / (unlooped + looped), nan=0.5), levels, 1.0, 1.0).peak()
-    return model.dt_s * thinning / np.exp(peak)
+    densities_of_both, always_open = np.nan_to_num(np.column_stack([unlooped, looped]), nan=1), np.full(2, np.inf)
+    chain = Chain(densities_of_both, gates(rho, always_open, thinning), model.dt_s * thinning, thinning)
+    return RateFit.of([chain], StateGraph.first_guess(np.ones((2, 2)))).graph.mean_dwell_s
 
 
 def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
@@ -67,15 +67,15 @@ def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
     if fit is None or fit.model is None or fit.verdict != "looping":
         raise DhmmError("Methods can be compared only on a bead that loops.")
     dt_s = fit.model.dt_s
-    xy = as_fields(xy_nm, dt_s)[0]
+    xy = as_fields(xy_nm, dt_s)[0] @ fit.rounding
     threshold_nm = float(fit.model.rms_nm[:2].mean())
     looped_weights = fit.occupancy[1:] / fit.occupancy[1:].sum()
-    halves = xy[: len(xy) // 2 * 2].reshape(-1, 2, 2).swapaxes(0, 1)
-    doubled = Problem.alone(Bead("halves", halves, 2 * dt_s), len(fit.model.states), may_weave=False)
+    halves = Bead("halves", deinterleave(xy[None, : len(xy) // 2 * 2]), 2 * dt_s, may_interleave=False)
+    doubled = fit_field((halves,), Options(len(fit.model.states))).beads[halves.name].combined
     return MethodComparison(
         np.array(WINDOWS_S),
         np.array([threshold_lifetimes(xy, dt_s, window_s, threshold_nm) for window_s in WINDOWS_S]),
         dt_s * np.array(THINNINGS),
         np.array([standard_hmm_lifetimes(xy, fit.model, looped_weights, thinning) for thinning in THINNINGS]),
-        doubled.solve(halves),
+        doubled,
     )

@@ -9,13 +9,14 @@ from ...arrays import Array, length
 from ...errors import DhmmError
 from ..fit import as_fields
 from ..inference.chain import Chain
-from ..inference.rates import dwell_kinds
+from ..inference.surfaces import RateGrid
+from ..model.graph import StateGraph, roles_below
 from ..model.sampling import draw_trace
 from ..model.step_models import Model
 from ..model.steps import Steps, draw_walk, step_densities
 from ..reference.calibrate import StepMoments
-from ..two_state import TwoState, grid
 from .bead_fit import Dwells, Fit
+from .lifetimes import dwell_kinds
 
 _SIMULATED_POINTS = 100_000
 
@@ -78,7 +79,7 @@ def _model_moments(model: Model, state: int, measured: StepMoments) -> StepMomen
 def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     """Measured against simulated radial distribution, autocorrelation, step moments and dwell survival."""
     model = _model_of(fit)
-    fields, dt_s = as_fields(xy_nm, model.dt_s), model.dt_s
+    fields, dt_s = as_fields(xy_nm, model.dt_s) @ fit.rounding, model.dt_s
     rng = np.random.default_rng(0)
     visited = [int(state) for state in np.flatnonzero(fit.occupancy)]
     simulated, states = draw_trace(model, fit.rates_per_s[None] * dt_s, np.zeros(_SIMULATED_POINTS), visited[0], rng)
@@ -97,7 +98,7 @@ def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     walks = {state: draw_walk(model.states[state].table, _SIMULATED_POINTS // 2, rng)[None] for state in visited}
     modelled = np.sum([fit.occupancy[state] * _autocorrelation(walk, lags) for state, walk in walks.items()], axis=0)
     measured = {state: StepMoments.of(steps, fit.states.ravel() == state) for state in visited}
-    moments = {state: (own, _model_moments(model, state, own)) for state, own in measured.items()}
+    moments = {state: (seen, _model_moments(model, state, seen)) for state, seen in measured.items()}
     dwells = Dwells.of(fit.states.reshape(len(fields), -1)[0], np.isfinite(fields[0, :, 0]), dt_s)
     survival = {}
     for state in visited:
@@ -114,9 +115,9 @@ def likelihood_surface(xy_nm: ArrayLike, fit: Fit) -> Surface:
     model = _model_of(fit)
     if len(model.states) != 2 or fit.verdict != "looping":
         raise DhmmError("A likelihood surface needs a looping bead fitted with two states.")
-    problem = TwoState.of(Chain.of(Steps.of(as_fields(xy_nm, model.dt_s)), model))
-    peak = np.log(model.dt_s * np.array([fit.rates_per_s[0, 1], fit.rates_per_s[1, 0]]))
-    offsets = np.linspace(-1, 1, 25) * min(4 / np.sqrt(max(fit.n_events, 1)), 4.0)
-    ln_p = problem.heights(grid(peak[0] - offsets, peak[1] - offsets)).reshape(len(offsets), -1)
-    tau_lf_s, tau_lb_s = model.dt_s * np.exp(offsets - peak[:, None])
+    graph = StateGraph(roles_below(2), fit.rates_per_s, model.openness)
+    offsets = np.linspace(-1, 1, 25) * 4 / np.sqrt(max(fit.n_events, 1))
+    chain = Chain.of(as_fields(xy_nm, model.dt_s) @ fit.rounding, model, model.dt_s)
+    ln_p = np.logaddexp.reduce(RateGrid(graph, -offsets, -offsets).surface(chain), axis=-1)
+    tau_lf_s, tau_lb_s = graph.lifetimes_s[:2, None] * np.exp(offsets)
     return Surface(tau_lf_s, tau_lb_s, ln_p - ln_p.max())

@@ -1,114 +1,107 @@
-"""Reasons to doubt a fit, in plain words."""
+"""Reasons to doubt a fit."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Array
-from ..inference.rates import Component
-from ..model.step_models import Model
-from ..model.steps import Steps
-from .bead_fit import Fit
+from ...arrays import Array, length
+from ...messages.diagnostics import Diagnostic
+from ..evidence import SLIGHT_SHARE
+from ..inference.estimate import Estimate
+from ..learning.pooled_beads import PooledBead
+from ..learning.sizes import USUAL_SD
+from ..model.detection import MIN_SEEN, believable_steps
+from .bead_fit import Fit, Tally
+from .population import Population
 
-FEW_EVENTS = 10
-_NEAR_CORRELATION_TIME = 10
-_MOSTLY_SEEN = 0.6
-_RMS_MISMATCH = 0.15
-_FIELD_AGREEMENT = 0.9
+FEW_LOOPS = 10  # With fewer, a lifetime is not known to within a factor of two.
 
 
-def cautions(fit: Fit, steps: Steps, *, unlooped_known: bool, pooled: bool) -> tuple[str, ...]:
-    """For a ``pooled`` bead, what concerns the number and the length of the dwells is said of the pool instead."""
+def of_the_rates(estimate: Estimate, population: Population, tallies: list[Tally]) -> Iterator[Diagnostic]:
+    pooling, model, dwells_s = estimate.pooling, estimate.model, estimate.graph.mean_dwell_s
+    if not (estimate.rates_converged and pooling.converged):
+        yield Diagnostic("rates_not_converged")
+    if pooling.heterogeneous.any():
+        yield Diagnostic("heterogeneous")
+    if pooling.start is not None and len(tallies) > 1:
+        yield Diagnostic("not_at_equilibrium")
+    for quantity, name in (("tau_LF", "tau_lf_s"), ("tau_LB", "tau_lb_s")):
+        if np.isnan(population.quantities[name].value):
+            yield Diagnostic("only_bounded", {"quantity": quantity})
+    if (n_loops := round(sum(tally.n_loops for tally in tallies))) < FEW_LOOPS:
+        yield Diagnostic("few_loops", {"n": n_loops})
+    for brief, long in zip(population.components[::2], population.components[1::2], strict=True):
+        values = {"state": brief.state, "role": estimate.graph.roles[brief.state].name.lower()}
+        for name, kind in (("brief", brief), ("long", long)):
+            lifetime = kind.lifetime_s
+            values |= {f"{name}_weight": kind.weight.value, f"{name}_s": (lifetime.value, lifetime.low, lifetime.high)}
+        code = "not_exponential" if brief.strong else "may_not_be_exponential"
+        yield Diagnostic(code, {**values, "mean": "tau_LB" if brief.state else "tau_LF"})
+    if dwells_s.min() < MIN_SEEN * (correlation_s := max(model.correlation_time_s, model.dt_s)):
+        yield Diagnostic("near_correlation_time", {"lifetime_s": dwells_s.min(), "correlation_s": correlation_s})
+    implied_moves = pooling.p_active @ [np.sum(tally.times_s / dwells_s) for tally in tallies]
+    if 2 * (sum(tally.n_moves for tally in tallies) + 2) < implied_moves:  # The 2 spares small counts.
+        loop_s = sum(tally.looped_s for tally in tallies) / max(n_loops, 1)
+        yield Diagnostic("unseen_dwells", {"n": n_loops, "loop_s": loop_s, "share": 1 - population.occupancy[0]})
+
+
+def of_single_beads(
+    estimate: Estimate, population: Population, beads: list[PooledBead], tallies: list[Tally]
+) -> Iterator[Diagnostic]:
+    """Whether the result hangs on one bead, or on which level a bead was taken to be at."""
+    switching = [pooled.bead.name for pooled, tally in zip(beads, tallies, strict=True) if tally.n_moves]
+    if len(switching) == 1:
+        yield Diagnostic("rests_on_one_bead", {"beads": switching})
+    else:
+        factors = np.exp(estimate.pooling.point[:2] - estimate.pooling.without_each_bead())
+        for axis, quantity, name in (
+            (1, "tau_LB", "tau_lb_s"),
+            (0, "the mean unlooped dwell", "mean_unlooped_dwell_s"),
+        ):
+            lifetime, at = population.quantities[name], int(np.argmax(np.abs(np.log(factors[:, axis]))))
+            if (without_s := lifetime.value * factors[at, axis]) < lifetime.low or without_s > lifetime.high:
+                values = {"quantity": quantity, "without_s": without_s, "value_s": lifetime.value}
+                yield Diagnostic("hangs_on_one_bead", {"beads": [beads[at].bead.name], **values})
+    fractions, p_unlooped = np.array(
+        [(1 - tally.occupancy[0], pooled.modes[0]) for tally, pooled in zip(tallies, beads, strict=True)]
+    ).T
+    unsure = np.minimum(p_unlooped, 1 - p_unlooped) > SLIGHT_SHARE
+    otherwise = np.where(unsure, fractions < 0.5, fractions).mean()
+    if abs(otherwise - fractions.mean()) > 2 * SLIGHT_SHARE:
+        names = [pooled.bead.name for pooled, doubtful in zip(beads, unsure, strict=True) if doubtful]
+        yield Diagnostic(
+            "levels_unsure", {"beads": names, "probability": fractions.mean(), "other_probability": otherwise}
+        )
+
+
+def of_a_bead(fit: Fit, fields: Array, *, unlooped_is_known: bool, alone: bool) -> Iterator[Diagnostic]:
+    """``fields`` is (n_fields, n, 2), and round."""
     assert fit.model is not None
-    found = []
-    for state, expected in enumerate(fit.model.rms_nm):
-        rho = steps.rho_nm[(fit.states.ravel() == state) & steps.known]
-        if len(rho) > 500 and abs((measured := np.sqrt(np.mean(rho**2))) / expected - 1) > _RMS_MISMATCH:
-            found.append(
-                f"The step model does not describe this bead: state {state} moves {measured:.0f} nm RMS, the model "
-                f"{expected:.0f} nm. Do not trust the result; check the units, or learn the model from the recording."
-            )
+    rho_nm, fewest_points = length(fields), 10 * MIN_SEEN * believable_steps(fit.model)
+    for state, model_nm in enumerate(fit.model.rms_nm):
+        squares = rho_nm[(fit.states == state) & np.isfinite(rho_nm)] ** 2
+        if len(squares) > fewest_points and abs((rms_nm := np.sqrt(squares.mean())) / model_nm - 1) > 5 * USUAL_SD:
+            yield Diagnostic("model_mismatch", {"state": state, "rms_nm": rms_nm, "model_nm": model_nm})
     if fit.verdict == "no_transitions":
-        if fit.looped_fraction > 0:
-            found.append("The bead stayed looped throughout, so tau_LB has only a lower bound.")
-        elif not unlooped_known:
-            found.append("One state throughout, taken as unlooped. A control would tell whether it stayed looped.")
-        found.append(what_would_show(fit.loop_depth, fit.briefest_loop_s, looped=fit.looped_fraction > 0))
-        return tuple(found)
-    if not fit.converged:
-        found.append("The fit did not converge; treat its numbers as rough.")
-    if pooled:
-        if fit.n_events < FEW_EVENTS:
-            found.append(f"Under {FEW_EVENTS} loops seen, so its own lifetimes are rough. Quote the pooled ones.")
-        return tuple(found)
-    for name, value in (("tau_LF", fit.tau_lf), ("tau_LB", fit.tau_lb)):
-        if np.isnan(value):
-            found.append(f"The data only bound {name}; its interval gives the bound.")
-    if fit.n_events < FEW_EVENTS:
-        found.append(f"Only {fit.n_events} loop(s) seen, so the lifetimes are rough. Record for longer.")
-    found += not_exponential(fit.components)
-    implied = fit.states.size * fit.model.dt_s * np.nansum(fit.occupancy / fit.mean_dwell_s)
-    return (*found, *brief_dwells(fit.model, fit.mean_dwell_s, int(np.sum(np.diff(fit.states) != 0)), implied))
+        if fit.looped_fraction:
+            yield Diagnostic("stayed_looped")
+        elif not unlooped_is_known:
+            yield Diagnostic("one_state")
+        code = "openings_that_would_show" if fit.looped_fraction else "loops_that_would_show"
+        yield Diagnostic(code, {"depth": fit.loop_depth, "briefest_s": fit.briefest_loop_s})
+    elif not alone and fit.n_events < FEW_LOOPS:
+        yield Diagnostic("few_loops_of_its_own", {"n": FEW_LOOPS})
 
 
-def what_would_show(depth: float, briefest_s: float, *, looped: bool) -> str:
-    visits, change, lifetime = ("Openings", "widen", "tau_LB") if looped else ("Loops", "shorten", "tau_LF")
-    return (
-        f"{visits} that {change} the range by {depth:.0%} or more would have shown if they lasted over "
-        f"{_two_digits(briefest_s)} s. Briefer or slighter ones cannot be measured here, and a bound on {lifetime} "
-        "does not count them."
-    )
-
-
-def _two_digits(value: float) -> str:
-    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
-
-
-def not_exponential(components: tuple[Component, ...]) -> list[str]:
-    def in_words(own: Component) -> str:
-        value, low, high = map(_two_digits, (own.lifetime_s.value, own.lifetime_s.low, own.lifetime_s.high))
-        return f"{own.weight.value:.0%} last {value} s ({low}-{high})"
-
-    notes = []
-    for brief, long in zip(components[::2], components[1::2], strict=True):
-        name, mean = ("looped", "tau_LB") if brief.state else ("unlooped", "tau_LF")
-        verdict = "are not exponential" if brief.strong else "may not be exponential (the evidence is weak)"
-        notes.append(
-            f"Dwells in state {brief.state} ({name}) {verdict}: {in_words(brief)} and {in_words(long)}. {mean} is "
-            "their mean, and its interval allows for this. Kinetics that change in time look the same."
-        )
-    return notes
-
-
-def brief_dwells(model: Model, mean_dwell_s: Array, n_decoded: float, n_implied: float) -> tuple[str, ...]:
-    """``n_decoded`` transitions were seen, and the fitted rates imply ``n_implied``."""
-    briefest, correlation = np.fmin.reduce(mean_dwell_s), max(model.correlation_time_s, model.dt_s)
-    if briefest < _NEAR_CORRELATION_TIME * correlation:
-        return (
-            f"A lifetime ({briefest:.2g} s) approaches the bead's correlation time ({correlation:.2g} s). Brief "
-            "events are inferred rather than seen, so the lifetimes tend to read too long. The intervals allow for it.",
-        )
-    if n_decoded + 4 < _MOSTLY_SEEN * n_implied:  # The 4 spares small counts.
-        return (
-            "Many dwells are too brief to be seen one by one, so the lifetimes lean on the model and may be too long.",
-        )
-    return ()
-
-
-def fields_disagree(combined: Fit, separate: list[Fit], fields: Array) -> tuple[str, ...]:
+def of_the_fields(first: Fit, second: Fit, fields: Array) -> Iterator[Diagnostic]:
     """The fields watch one molecule, so they should agree far better than their intervals."""
-    first, second = separate
     both = np.isfinite(fields[..., 0]).all(axis=0)
-    if combined.verdict == "too_short" or not both.any():
-        return ()
-    agreement = float(np.mean((first.states[both] > 0) == (second.states[both] > 0)))
-    apart = any(
-        value < low or value > high
-        for value, (low, high) in ((first.tau_lf, second.tau_lf_interval), (first.tau_lb, second.tau_lb_interval))
-    )
+    agreement = float(np.mean((first.states[both] > 0) == (second.states[both] > 0))) if both.any() else 1.0
+    pairs = ((first.tau_lf, second.tau_lf_interval), (first.tau_lb, second.tau_lb_interval))
     differences = {
-        "their verdicts differ": first.verdict != second.verdict,
-        "their lifetimes differ": apart,
-        f"they give the same state in only {agreement:.0%} of frames": agreement < _FIELD_AGREEMENT,
+        "verdicts": first.verdict != second.verdict,
+        "lifetimes": any(value < low or value > high for value, (low, high) in pairs),
+        "states": agreement < 1 - 2 * SLIGHT_SHARE,
     }
-    if how := " and ".join(text for text, found in differences.items() if found):
-        return (f"The two fields disagree: {how}. See their rows in kinetics.csv, and check the tracking.",)
-    return ()
+    if found := [name for name, differ in differences.items() if differ]:
+        yield Diagnostic("fields_disagree", {"differences": found, "agreement": agreement})

@@ -1,0 +1,145 @@
+"""The beads of a pool with their step models: learned together, or given."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...arrays import Array, in_threads
+from ...messages.diagnostics import Diagnostic
+from ...progress import Progress
+from ..bead import Bead, evenly_spaced
+from ..evidence import SLIGHT_SHARE
+from ..inference.chain import Chain
+from ..model.detection import believable_steps
+from ..model.graph import StateGraph
+from ..model.step_models import Model
+from .em import Candidate, Refined
+from .selection import MIN_RMS_GAP, learn_states
+from .solution import Solution, restored, stored
+from .starts import most_varied
+
+
+@dataclass(frozen=True)
+class PooledBead:
+    """``model`` is for the bead's series, and ``field_model`` for one field; they differ if it is interleaved.
+
+    ``modes`` (K,) is the probability that each state is the level at which it usually is.
+    """
+
+    bead: Bead
+    model: Model
+    field_model: Model
+    modes: Array
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+    def chain(self) -> Chain:
+        return Chain.of(self.bead.fields, self.model, self.bead.dt_s)
+
+
+@dataclass(frozen=True)
+class PooledBeads:
+    """``model`` is the typical bead's, and ``graph`` a first guess. For ``learning``, see ``Estimate``.
+
+    ``outliers`` says, by name, why the other beads are not among them.
+    """
+
+    beads: list[PooledBead]
+    model: Model
+    graph: StateGraph
+    learning: Array = field(default_factory=lambda: np.zeros(2))
+    diagnostics: tuple[Diagnostic, ...] = ()
+    outliers: dict[str, Diagnostic] = field(default_factory=dict)
+    solution: Solution | None = None
+
+    @property
+    def unlooped_is_known(self) -> bool:
+        return any(pooled.bead.control or pooled.bead.model for pooled in self.beads)
+
+
+def with_given_model(beads: tuple[Bead, ...], model: Model) -> PooledBeads:
+    """Every bead follows it as it is."""
+    pooled = [PooledBead(bead, model, model, np.ones(1)) for bead in beads]
+    return PooledBeads(pooled, model, StateGraph.first_guess(model.openness))
+
+
+def with_learned_models(
+    beads: tuple[Bead, ...],
+    n_states: int | None,
+    insisted: Collection[str],
+    earlier: Solution | None,
+    progress: Progress,
+) -> PooledBeads:
+    """Beads named in ``insisted`` are never outliers. An ``earlier`` solution saves the search for states."""
+    beads = tuple(in_threads(Bead.made_round, beads))
+    with_controls = [*beads, *(bead.control for bead in beads if bead.control)]
+    if all(len(bead.fields) == 2 and bead.may_interleave and evenly_spaced(bead.fields) for bead in with_controls):
+        beads = tuple(bead.as_one_series() for bead in beads)
+    unfit = _unfit_controls(beads)
+    beads = tuple(replace(bead, control=None) if bead.name in unfit else bead for bead in beads)
+
+    selection = learn_states(beads, n_states, restored(earlier, beads) if earlier else [], progress)
+    outliers = _outliers(selection.best, insisted)
+    inside = [bead.name not in outliers for bead in beads]
+    if outliers and selection.best.seen.steps[inside].max(axis=0).min() < believable_steps(
+        selection.best.candidate.model
+    ):
+        # A state that only outliers visit is no shared state.
+        selection = learn_states(tuple(bead for bead in beads if bead.name not in outliers), n_states, [], progress)
+        outliers |= _outliers(selection.best, insisted)
+
+    best = selection.best
+    inside_at = np.flatnonzero([bead.name not in outliers for bead in best.candidate.beads])
+    candidate = best.candidate.of_beads(inside_at)
+    by_field = _field_by_field(candidate) if beads[0].interleaved else None
+    pooled = []
+    for at, (bead, modes) in enumerate(zip(candidate.beads, best.placement.modes[inside_at], strict=True)):
+        model, diagnostics = candidate.model_of(at), (unfit[bead.name],) if bead.name in unfit else ()
+        pooled.append(PooledBead(bead, model, by_field.model_of(at) if by_field else model, modes, diagnostics))
+    found = PooledBeads(
+        pooled, candidate.model, candidate.graph, diagnostics=tuple(selection.diagnostics), outliers=outliers
+    )
+    if candidate.n_states == 1:
+        return found
+    p_active = best.seen.p_active[inside_at]
+    active = most_varied(candidate.of_beads(np.flatnonzero(p_active >= p_active.max() / 2)))
+    return replace(found, learning=active.learning_variances(), solution=stored(selection.by_size))
+
+
+def _outliers(best: Refined, insisted: Collection[str]) -> dict[str, Diagnostic]:
+    """At least one bead stays in the pool."""
+    shared = {"levels_nm": best.candidate.model.rms_nm, "tolerance": 2 * best.placement.sd}
+    found = {
+        bead.name: Diagnostic("outlier", {"rms_nm": bead.rms_nm, **shared})
+        for bead, p_outlier in zip(best.candidate.beads, best.placement.p_outlier, strict=True)
+        if p_outlier > 0.5 and bead.name not in insisted
+    }
+    return found if len(found) < len(best.candidate.beads) else {}
+
+
+def _unfit_controls(beads: tuple[Bead, ...]) -> dict[str, Diagnostic]:
+    """Why a control cannot be its bead's unlooped state, by the bead's name."""
+    unfit, plausible = {}, {}
+    for bead in beads:
+        if bead.control and bead.rms_nm > bead.control.rms_nm * (1 + MIN_RMS_GAP):
+            unfit[bead.name] = Diagnostic("control_shorter", {"control_nm": bead.control.rms_nm, "rms_nm": bead.rms_nm})
+        elif bead.control:
+            plausible[bead.name] = bead.control
+    if plausible:
+        steps = learn_states(tuple(plausible.values()), None, []).best.seen.steps
+        switching = steps.max(axis=1) < (1 - SLIGHT_SHARE) * steps.sum(axis=1)
+        unfit |= {
+            name: Diagnostic("control_switches") for name, found in zip(plausible, switching, strict=True) if found
+        }
+    return unfit
+
+
+def _field_by_field(interleaved: Candidate) -> Candidate:
+    """The same states of interleaved beads, with the step models of a whole frame."""
+    correlations = np.array([state.equilibrium.lag_one_correlation for state in interleaved.model.states])
+    beads = tuple(bead.as_two_fields() for bead in interleaved.beads)
+    return (
+        replace(interleaved, beads=beads, emissions=interleaved.emissions.at_twice_the_step(correlations))
+        .refined()
+        .candidate
+    )

@@ -1,0 +1,101 @@
+"""The whole fit: fit, leave out what only looked like a state, and fit again until that has settled."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..messages.diagnostics import Diagnostic
+from ..progress import Progress, silent
+from .artefacts import disturbances
+from .artefacts.anchoring import off_anchor
+from .artefacts.decoded import Decoded
+from .artefacts.stage_motion import stage_motion
+from .bead import Bead
+from .evidence import SLIGHT_SHARE
+from .field import FieldFit, Options, fit_field
+from .learning.solution import Solution
+from .summary.bead_fit import Fit
+
+_MOST_ROUNDS = 5
+
+# By kind ("sway", "disturbed" or "off_anchor") and then by the bead's name, the (n,) points that are no looping.
+Artefacts = dict[str, dict[str, Array]]
+
+
+class Recording(Protocol):
+    """Beads on one stage."""
+
+    def beads(self) -> list[Bead]: ...
+
+    def decoded(self, fits: Mapping[str, Fit]) -> dict[str, Decoded]: ...
+
+    def without(self, artefacts: Artefacts) -> Self: ...
+
+
+_Recording = TypeVar("_Recording", bound=Recording)
+
+
+def fit_without_artefacts(
+    recordings: list[_Recording], options: Options, earlier: Solution | None = None, progress: Progress = silent
+) -> tuple[list[_Recording], FieldFit]:
+    """The recordings as they were last cleaned, and their fit."""
+    left_out: list[disturbances.Spell] = []
+    settled = False
+    for rounds in range(_MOST_ROUNDS + 1):
+        field = fit_field(tuple(bead for one in recordings for bead in one.beads()), options, earlier, progress)
+        fits = {name: result.combined for name, result in field.beads.items()}
+        stages = [one.decoded(fits) for one in recordings]
+        beads = {name: bead for stage in stages for name, bead in stage.items()}
+        if settled:
+            break
+        artefacts, settled = _find_artefacts(stages, beads, field, options)
+        if not artefacts or rounds == _MOST_ROUNDS:
+            break
+        for name, points in artefacts.get("disturbed", {}).items():
+            left_out += disturbances.spells(name, beads[name], points)
+        recordings = [one.without(artefacts) for one in recordings]
+        earlier = field.solution if settled else None
+        del field, fits, stages, beads  # They hold several copies of every trace.
+    for pool in field.pools:
+        found = [] if settled else [Diagnostic("not_settled", {"rounds": _MOST_ROUNDS})]
+        if not pool.pooled.unlooped_is_known:
+            found += disturbances.other_readings(
+                {name: beads[name] for name in pool.names}, left_out, options.reference_nm
+            )
+        field = field.noting(pool, found) if found else field
+    return recordings, field
+
+
+def _find_artefacts(
+    stages: Sequence[dict[str, Decoded]], beads: dict[str, Decoded], field: FieldFit, options: Options
+) -> tuple[Artefacts, bool]:
+    """Also whether they are so slight that the states will hardly change without them."""
+
+    def sway() -> dict[str, Array]:
+        return {name: points for stage in stages if stage for name, points in stage_motion(stage).items()}
+
+    def disturbed() -> dict[str, Array]:
+        found = {}
+        for pool in field.pools:
+            pooled = {name: beads[name] for name in pool.names}
+            found |= disturbances.disturbed(pooled, pool.pooled.unlooped_is_known, options.reference_nm)
+        return found
+
+    artefacts: Artefacts = {}
+    # In this order: a wide artefact can pass for the unlooped state, and then all else would seem unlike it.
+    for kind, find in (("sway", sway), ("disturbed", disturbed), ("off_anchor", lambda: off_anchor(beads))):
+        found = {name: at for name, at in find().items() if name not in options.kept and (at & beads[name].known).any()}
+        if found:
+            artefacts[kind] = found
+            if not _is_slight(beads, found):
+                return artefacts, False
+    return artefacts, True
+
+
+def _is_slight(beads: Mapping[str, Decoded], found: Mapping[str, Array]) -> bool:
+    size = max(bead.states.max() for bead in beads.values()) + 1
+    in_all = np.sum([np.bincount(bead.dwell_states, bead.counts, size) for bead in beads.values()], axis=0)
+    lost = np.sum([np.bincount(beads[name].states, at & beads[name].known, size) for name, at in found.items()], 0)
+    return bool(np.all(lost <= SLIGHT_SHARE * in_all))

@@ -1,0 +1,1 @@
+"""Diagnostics as codes with values, and the one place where they become sentences."""

@@ -1,0 +1,183 @@
+"""The sentence for each code of a diagnostic. Names in braces are its values."""
+
+# These change what the numbers mean, and so stand beside them.
+HEADLINES = {
+    "may_be_openings": (
+        "Two readings fit. The {n} brief wide spell(s) were left out as disturbances, which gives a looping probability "
+        "of {probability:.2f}. If instead they are the unlooped state, it is {other_probability:.2f}, and loops last "
+        "about {other_loop_s:n} s. A control without protein would decide."
+    ),
+    "may_be_disturbances": (
+        "Two readings fit. The widest level, seen only {n} time(s), was taken as unlooped, which gives a looping "
+        "probability of {probability:.2f}. If instead it is a disturbance, that is {other_probability:.2f}. A control "
+        "without protein would decide."
+    ),
+    "levels_unsure": (
+        "Two readings fit. Which level is unlooped is not certain for bead(s) {beads}: the looping probability is "
+        "{probability:.2f} as they were placed, and {other_probability:.2f} otherwise. A control without protein would "
+        "decide."
+    ),
+    "shorter_than_without_protein": (
+        "The level taken as unlooped ({rms_nm:.0f} nm RMS) is shorter than in the study's condition without protein "
+        "({reference_nm:.0f} nm). Either the protein shortens all DNA, or this level is a loop that hardly ever opens."
+    ),
+    "hangs_on_one_bead": (
+        "The result hangs on bead {beads}: without it, {quantity} would be {without_s:n} s instead of {value_s:n} s."
+    ),
+    "rests_on_one_bead": "The lifetimes rest on bead {beads} alone: without it, there is no sign of looping.",
+    "unseen_dwells": (
+        "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that can "
+        "be seen last {loop_s:n} s on average, and take {share:.0%} of the time."
+    ),
+}
+
+_OF_THE_STATES = {
+    "weak_state": "There is weak evidence for {n} states ({rms_nm:.0f} nm RMS).",
+    "states_forced": "The data do not support {n} states; they were fitted because you asked for them.",
+    "states_not_found": "{n} states were asked for, but the data show only one.",
+    "too_fast": (
+        "The bead's range also fluctuates too fast to follow. If that is looping, it is too fast to measure with this "
+        "bead and frame rate, and the numbers given do not count it."
+    ),
+    "unequal_ranges": (
+        "The beads keep to different ranges, but none was clearly seen to move between them, so this is not counted as "
+        "looping. They may be of different sizes. If some may be looped throughout, record for longer or give a control."
+    ),
+    "step_models_not_converged": "The fit of the step models did not converge; treat its numbers as rough.",
+    "likelihood_fell": (
+        "The likelihood fell while the step models were learned, so they may not be the best; treat the numbers as rough."
+    ),
+    "rates_not_converged": "The fit of the rates did not converge; treat its numbers as rough.",
+    "not_settled": (
+        "After {rounds} rounds of leaving out artefacts and fitting again, more were still being found. Some of what "
+        "counts as a state may be none; look at the traces."
+    ),
+}
+
+_KINDS_OF_DWELL = (
+    "{brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-{brief_s[2]:n}) and {long_weight:.0%} last {long_s[0]:n} s "
+    "({long_s[1]:n}-{long_s[2]:n}). {mean} is their mean, and its interval allows for this. Kinetics that change in time "
+    "look the same."
+)
+_OF_THE_RATES = {
+    "heterogeneous": (
+        "The beads that loop do not share one kinetics. The pooled lifetimes are those of the typical bead; see their "
+        "spread, and each bead's own."
+    ),
+    "heterogeneous_separately": (
+        "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
+    ),
+    "not_at_equilibrium": (
+        "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, but "
+        "the looping probability is only the average over this recording."
+    ),
+    "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
+    "only_bounded": "The data only bound {quantity}; its interval gives the bound.",
+    "near_correlation_time": (
+        "A lifetime ({lifetime_s:.2g} s) approaches the bead's correlation time ({correlation_s:.2g} s). Brief events "
+        "are inferred rather than seen, so the lifetimes tend to read too long. The intervals allow for it."
+    ),
+    "not_exponential": "Dwells in state {state} ({role}) are not exponential: " + _KINDS_OF_DWELL,
+    "may_not_be_exponential": (
+        "Dwells in state {state} ({role}) may not be exponential (the evidence is weak): " + _KINDS_OF_DWELL
+    ),
+    "fitted_together": (
+        "The {n} recordings of the condition '{condition}' were fitted together. The pooled values are those of all "
+        "their beads."
+    ),
+    "beyond_the_ruler": (
+        "{n} of the beads' {n_states} states lie outside the ruler ({low_nm:.0f} to {high_nm:.0f} nm RMS), so they have "
+        "no length and give no loop size. Add shorter or longer DNAs to it."
+    ),
+}
+
+_WOULD_HAVE_SHOWN = (
+    " the range by {depth:.0%} or more would have shown if they lasted over {briefest_s:n} s. Briefer or slighter ones "
+    "cannot be measured here, and a bound on "
+)
+_OF_A_BEAD = {
+    "too_short": "The trace is too short to fit: {seen_s} s are usable. Record at least {needed_s:.0f} s.",
+    "outlier": (
+        "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm, give or take "
+        "{tolerance:.0%}) as the others do. It may be another bead or tether. It was fitted alone, and is not in the "
+        "pooled result."
+    ),
+    "set_apart": "It was set apart, and is not in the pooled result.",
+    "control_shorter": "The control ({control_nm:.0f} nm RMS) is shorter than this tether ({rms_nm:.0f}) and was not used.",
+    "control_switches": (
+        "The control of this bead has several states itself, so it was not used. A control must be free of protein."
+    ),
+    "control_missing": (
+        "The control has no usable trace of this bead, so its unlooped state was learned from the recording."
+    ),
+    "model_mismatch": (
+        "The step model does not describe this bead: state {state} moves {rms_nm:.0f} nm RMS, the model {model_nm:.0f} "
+        "nm. Do not trust the result; check the units, or learn the model from the recording."
+    ),
+    "stayed_looped": "The bead stayed looped throughout, so tau_LB has only a lower bound.",
+    "one_state": "One state throughout, taken as unlooped. A control would tell whether it stayed looped.",
+    "loops_that_would_show": "Loops that shorten" + _WOULD_HAVE_SHOWN + "tau_LF does not count them.",
+    "openings_that_would_show": "Openings that widen" + _WOULD_HAVE_SHOWN + "tau_LB does not count them.",
+    "few_loops_of_its_own": "Under {n} loops seen, so its own lifetimes are rough. Quote the pooled ones.",
+    "inactive": "It did not loop in a time in which the others would have, so it counts as inactive.",
+    "fields_disagree": (
+        "The two fields disagree in their {differences}, and give the same state in {agreement:.0%} of frames. See "
+        "their rows in kinetics.csv, and check the tracking."
+    ),
+    "kinetics_change": "Its kinetics change {n} time(s); use the lifetimes of each regime, not their average.",
+    "much_left_out": "{share:.0%} of its points were left out as stuck, outlying or lost. Look at its trace.",
+}
+
+_LEFT_OUT = " That {share:.1%} of its time was left out."
+_ARTEFACTS = {
+    "off_anchor": (
+        "At times its range is shorter but off the anchor, or oval. That is no loop, but DNA on the glass or a second "
+        "tether; unless a flow pulls on the bead." + _LEFT_OUT
+    ),
+    "sway": (
+        "At times the stage swayed, or the centre of the motion wandered, which would pass for a wider state."
+        + _LEFT_OUT
+    ),
+    "disturbed": (
+        "At times it moves more widely than when unlooped, too seldom or in too few beads for that to be a state of the "
+        "DNA." + _LEFT_OUT
+    ),
+}
+
+_OF_THE_RECORDING = {
+    "note": "{text}",
+    "recording_too_short": "The recording is too short to fit: {seen_s:.1f} s are usable. Record a minute at the least.",
+    "nothing_fitted": "No bead could be fitted ({counts}). {reason}",
+    "unknown_bead": "There is no bead {id} to include or exclude. Check the ids in beads.csv.",
+    "slow_frames": "Frames {dt_s:g} s apart are very slow for TPM. --frame-interval is in seconds, not a rate or ms.",
+    "short_range": "The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for.",
+    "own_slow_mean": "The bead is alone, so its own slow mean was subtracted as the drift.",
+    "stage_jumps": "The stage jumped at {times_s:.1f} s; the drift is estimated separately on each side.",
+    "distrusted_fiducials": "{n} stuck object(s) did not drift with the tethers and were not used as fiducials.",
+    "implausible_range": (
+        "The beads move {rms_nm:,.1f} nm RMS, which is no DNA tether (those move {low_nm:.0f} to {high_nm:.0f} nm). "
+        "Check --units, and that --pixel-size is in nm."
+    ),
+}
+
+SENTENCES = HEADLINES | _OF_THE_STATES | _OF_THE_RATES | _OF_A_BEAD | _ARTEFACTS | _OF_THE_RECORDING
+
+# What to do about it, where that depends on how the user works.
+_KEEP_STATES = {
+    "command": "--keep-states {bead} counts it.",
+    "dock": "Shift-click on it in the plot counts it.",
+    "python": "keep_states=True counts it.",
+}
+REMEDIES = {
+    **dict.fromkeys(_ARTEFACTS, _KEEP_STATES),
+    "weak_state": {
+        "command": "To fit them, give --states {n}.",
+        "dock": "To fit them, set 'States' to {n}.",
+        "python": "To fit them, give states={n}.",
+    },
+    "nothing_fitted": {
+        "command": "Use --include to overrule the screening.",
+        "dock": "Tick a bead to overrule the screening.",
+        "python": "Use include to overrule the screening.",
+    },
+}

@@ -16,6 +16,7 @@ from .bead import Bead
 from .evidence import SLIGHT_SHARE
 from .field import FieldFit, Options, fit_field
 from .learning.solution import Solution
+from .pool import Pool
 from .summary.bead_fit import Fit
 
 _MOST_ROUNDS = 5
@@ -80,7 +81,7 @@ def _find_artefacts(
         found = {}
         for pool in field.pools:
             pooled = {name: beads[name] for name in pool.names}
-            found |= disturbances.disturbed(pooled, pool.pooled.unlooped_is_known, options.reference_nm)
+            found |= disturbances.disturbed(pooled, pool.pooled.unlooped_is_known, _reference_nm(pool, field, options))
         return found
 
     artefacts: Artefacts = {}
@@ -92,6 +93,13 @@ def _find_artefacts(
             if not _is_slight(beads, found):
                 return artefacts, False
     return artefacts, True
+
+
+def _reference_nm(pool: Pool, field: FieldFit, options: Options) -> float | None:
+    """For a bead that is fitted alone, the others show where the unlooped level usually is."""
+    if field.population and pool is not field.pools[0]:
+        return float(field.population.model.rms_nm[0])
+    return options.reference_nm
 
 
 def _is_slight(beads: Mapping[str, Decoded], found: Mapping[str, Array]) -> bool:

@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import fields, molecules, paper, physical, physics, real, slides, tracking, trust
+from . import fields, molecules, paper, physical, physics, real, roles, slides, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -13,6 +13,7 @@ if __name__ == "__main__":
             "physical": ("Truth", physical.tethers),
             "fields": ("Truth", fields.simulated),
             "hard_fields": ("True states", fields.independent),
+            "spells": ("Truth", roles.spells),
             "map": (None, trust.trust_map),
             "artefacts": ("Truth", molecules.artefacts),
             "mixtures": ("Truth", molecules.mixtures),
@@ -22,6 +23,7 @@ if __name__ == "__main__":
             "rulers": ("Truth", physics.rulers),
             "drift": ("Truth", physical.drift),
             "lac": ("vbTPM", real.lac),
+            "lac_groups": ("vbTPM", roles.lac_groups),
             "independent": ("Truth", real.independent_simulation),
             "images": ("Reference", real.images),
             "precision": ("Cramer-Rao bound", tracking.precision),

@@ -12,7 +12,7 @@ from napari_dhmm.simulate.scene import make_field, with_artefacts
 from napari_dhmm.simulate.tether import Tether
 
 from ..doc_tables import DATA, Row
-from .common import each_in_a_process, log_uniform
+from .common import FIRST_SEED, each_in_a_process, log_uniform
 
 ERROR_NM, ARTEFACTS_PER_MINUTE = 6.0, 0.1
 CONSTRUCTS = ((Tether(length_bp=900, looped_bp=570, bead_radius_nm=245), 1 / 30), (Tether(), 0.04))
@@ -73,7 +73,7 @@ def _run(case):
 
 
 def fields(kind, count):
-    return pd.DataFrame(each_in_a_process(_run, [(seed, kind) for seed in range(count)]))
+    return pd.DataFrame(each_in_a_process(_run, [(seed, kind) for seed in range(FIRST_SEED, FIRST_SEED + count)]))
 
 
 def _coverage_rows(name, runs):
@@ -113,7 +113,7 @@ def simulated():
 
 def _large_field(construct):
     tether, dt_s = CONSTRUCTS[construct]
-    rng = np.random.default_rng(construct)
+    rng = np.random.default_rng(FIRST_SEED + construct)
     scene = make_field([replace(tether, tau_lf_s=20 * _able_to_loop(construct), tau_lb_s=20)] * 200, 600, dt_s, rng)
     pooled = nd.analyze(scene.measured(ERROR_NM, rng)).population.set_index("quantity").value
     changes = np.diff(scene.looped)

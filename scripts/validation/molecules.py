@@ -11,11 +11,10 @@ from napari_dhmm.simulate.scene import with_sway
 from napari_dhmm.simulate.tether import Adsorption
 
 from ..doc_tables import DATA, Row
-from .common import each_in_a_process, log_uniform
+from .common import FIRST_SEED, each_in_a_process, log_uniform
 from .setups import ERROR_NM, LAC, LAMBDA
 
 ARTEFACTS = ("adsorption at one site", "adsorption anywhere", "a second tether", "regular sway", "random sway")
-_FIRST_SEED = 2000
 _UNLOOPED_S, _LOOPED_S = 20, 12
 _TWO_KINDS = ((0.8, 3.0), (0.2, 40.0))
 
@@ -49,7 +48,7 @@ def run_artefact(case):
 
 def _artefact_runs(artefact, loops, n_lone, n_fields):
     sizes = [1] * n_lone + [6] * n_fields
-    return [(artefact, loops, n_beads, seed) for seed, n_beads in enumerate(sizes, _FIRST_SEED)]
+    return [(artefact, loops, n_beads, seed) for seed, n_beads in enumerate(sizes, FIRST_SEED)]
 
 
 def artefacts():
@@ -84,13 +83,13 @@ def run_mixture(case):
         own.lifetime_low_s <= true <= own.lifetime_high_s
         for own, (_, true) in zip(looped.itertuples(), _TWO_KINDS, strict=False)
     ]
-    strong = any("are not exponential" in text for text in result.warnings)
+    strong = any(found.code == "not_exponential" for found in result.diagnostics)
     return value, low <= 10.4 <= high, strong, len(found) > 0, sum(held), len(held)
 
 
 def mixtures():
     for mixed, n_beads, n_runs in ((True, 1, 40), (True, 6, 10), (False, 1, 60)):
-        runs = np.array(each_in_a_process(run_mixture, [(mixed, n_beads, _FIRST_SEED + at) for at in range(n_runs)]))
+        runs = np.array(each_in_a_process(run_mixture, [(mixed, n_beads, FIRST_SEED + at) for at in range(n_runs)]))
         covered, strong, reported, held, listed = runs[:, 1:].sum(axis=0).astype(int)
         what = f"{'Loops of 3 and 40 s' if mixed else 'Exponential dwells'}, {n_beads} bead{'s' * (n_beads > 1)}"
         measured = f"median {np.nanmedian(runs[:, 0]):.1f} s, covered in {covered} of {n_runs}"
@@ -123,14 +122,14 @@ def run_one_loop(seed):
 
 
 def brief_loops():
-    values, lows, highs = np.array(each_in_a_process(run_brief, range(_FIRST_SEED, _FIRST_SEED + 16))).T
+    values, lows, highs = np.array(each_in_a_process(run_brief, range(FIRST_SEED, FIRST_SEED + 16))).T
     errors, covered = values[np.isfinite(values)] / 0.4 - 1, np.sum((lows <= 0.4) & (highs >= 0.4))
     measured = (
         f"{len(errors)} of {len(values)} give tau_LB: median {np.median(errors):+.0%}, "
         f"{np.sum(np.abs(errors) <= 0.35)} within 35%, {covered} cover it"
     )
     yield Row("Six interlaced beads of 3477 bp for 10 minutes, looped 3.5% of the time", "0.4 s", measured)
-    found, stated_s = np.array(each_in_a_process(run_one_loop, range(_FIRST_SEED, _FIRST_SEED + 30))).T
+    found, stated_s = np.array(each_in_a_process(run_one_loop, range(FIRST_SEED, FIRST_SEED + 30))).T
     measured = f"found in {found.sum():.0f} of {len(found)}; {stated_s.min():.0f} to {stated_s.max():.0f} s long"
     yield Row("One loop as brief and as slight as a control says it would have shown", "", measured)
 

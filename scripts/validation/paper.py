@@ -7,7 +7,7 @@ import numpy as np
 import napari_dhmm as nd
 
 from ..doc_tables import Row
-from .common import covers, each, mean_looped_dwell
+from .common import FIRST_SEED, covers, each, mean_looped_dwell
 
 MODEL, M, DT, TRUE = nd.load_model("beausang2007"), 29_424, 0.04, np.array([5.8, 9.9])
 
@@ -27,7 +27,7 @@ def _matched(true, decoded):
 
 
 def _run(seed, taus=TRUE):
-    xy, states = nd.simulate_trace(MODEL, M, *taus, seed=seed)
+    xy, states = nd.simulate_trace(MODEL, M, *taus, seed=FIRST_SEED + seed)
     fit = nd.fit(xy, DT, MODEL)
     could_form = (states[:-1] == 0) & (np.hypot(*xy[1:].T) < MODEL.states[1].rho_max_nm)
     return {
@@ -87,7 +87,7 @@ def table1():
     grid = np.mean(each(lambda at: _run(1000 + at, TRUE * cells[at][:2])["covered"], range(len(cells))))
     yield Row("Coverage on the 5 x 5 grid, 20 runs a cell", "", f"{grid:.1%}", "at least 90%", grid >= 0.9)
     for name, taus in (("Unlooped", (np.inf, 1.0)), ("Looped", (1.0, np.inf))):
-        traces = [nd.simulate_trace(MODEL, M, *taus, seed=2000 + seed)[0] for seed in range(100)]
+        traces = [nd.simulate_trace(MODEL, M, *taus, seed=FIRST_SEED + 2000 + seed)[0] for seed in range(100)]
         for source, model in (("given", MODEL), ("learned", None)):
             quiet = sum(each(lambda xy, model=model: nd.fit(xy, DT, model).verdict == "no_transitions", traces))
             yield Row(
@@ -101,7 +101,9 @@ def table1():
 
 def change_points():
     def search(seed, taus, changes):
-        return nd.change_points(nd.simulate_trace(MODEL, M, *taus, changes=changes, seed=seed)[0], DT, MODEL)
+        return nd.change_points(
+            nd.simulate_trace(MODEL, M, *taus, changes=changes, seed=FIRST_SEED + seed)[0], DT, MODEL
+        )
 
     change_s = 0.6 * M * DT
     runs = each(lambda seed: search(3000 + seed, (10, 20), [(change_s, 3, 4)]), range(100))
@@ -115,11 +117,21 @@ def change_points():
         "Median error, as a share of M", "about 1%", f"{np.median(errors):.2%}", "under 1%", np.median(errors) < 0.01
     )
     yield Row("Homogeneous runs with a change point, of 200", "0 of 1", f"{false:.1%}", "at most 5%", false <= 0.05)
+    false = np.mean(each(lambda seed: bool(nd.change_points(_two_kinds_of_loop(seed), DT, MODEL)), range(100)))
+    yield Row("The same with loops of 3 and 40 s, of 100", "", f"{false:.1%}", "at most 5%", false <= 0.05)
+
+
+def _two_kinds_of_loop(seed):
+    """Steady kinetics, in which four loops in five are brief. Each dwell is imposed as a regime of its own."""
+    rng = np.random.default_rng(FIRST_SEED + 8000 + seed)
+    dwells_s = rng.exponential(np.column_stack([np.full(300, 12), rng.choice([3, 40], 300, p=[0.8, 0.2])])).ravel()
+    regimes = [(time_s, *((0.05, np.inf), (np.inf, 0.05))[at % 2]) for at, time_s in enumerate(np.cumsum(dwells_s))]
+    return nd.simulate_trace(MODEL, M, np.inf, 0.05, changes=regimes, seed=int(rng.integers(2**31)))[0]
 
 
 def methods():
     def compare(seed):
-        xy = nd.simulate_trace(MODEL, M, *TRUE, seed=5000 + seed)[0]
+        xy = nd.simulate_trace(MODEL, M, *TRUE, seed=FIRST_SEED + 5000 + seed)[0]
         return (fit := nd.fit(xy, DT, MODEL)), nd.compare_methods(xy, fit)
 
     runs = each(compare, range(20))
@@ -164,13 +176,15 @@ def methods():
 def _calibration_error(seed, minutes):
     """Against the model that made the controls, over the radii that hold the middle 90% of the steps."""
     n = round(minutes * 60 / DT)
-    controls = [nd.simulate_trace(MODEL, n, *taus, seed=6000 + seed)[0] for taus in ((np.inf, 1), (1, np.inf))]
+    controls = [
+        nd.simulate_trace(MODEL, n, *taus, seed=FIRST_SEED + 6000 + seed)[0] for taus in ((np.inf, 1), (1, np.inf))
+    ]
     model, shift, width = nd.calibrate(*controls, DT), 0, 0
     for xy, ours, theirs in zip(controls, model.states, MODEL.states, strict=True):
         rho = np.linspace(*np.percentile(np.hypot(*xy.T), [5, 95]))
         got, wanted = np.array(ours.moments(rho)), np.array(theirs.moments(rho))
         shift, width = max(shift, abs(got[0] - wanted[0]).max()), max(width, abs(got[1:] / wanted[1:] - 1).max())
-    xy = nd.simulate_trace(MODEL, M, *TRUE, seed=7000 + seed)[0]
+    xy = nd.simulate_trace(MODEL, M, *TRUE, seed=FIRST_SEED + 7000 + seed)[0]
     return (
         shift,
         width,

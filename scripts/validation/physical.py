@@ -8,13 +8,14 @@ from napari_dhmm.simulate.scene import make_scene, with_artefacts
 from napari_dhmm.simulate.tether import Tether
 
 from ..doc_tables import Row
-from .common import covers, each, mean_looped_dwell
+from .common import FIRST_SEED, covers, each, each_in_a_process, mean_looped_dwell
 
 ERROR_NM = 6.0
 
 
-def _lone_bead(seed, kind, tether, **camera):
+def _lone_bead(case):
     """Ten minutes with drift, sticking and jumps, and no other bead to help."""
+    seed, kind, tether, camera = case
     rng = np.random.default_rng([seed, 1])
     scene = make_scene([kind], 600, tether=tether, seed=seed, **camera)
     row = nd.analyze(with_artefacts(scene, rng).measured(ERROR_NM, rng)).summary.iloc[0]
@@ -27,7 +28,7 @@ def tethers():
         "900 bp, 570 looped": (Tether(20, 20, 900, 570, 245), {"fields": PROGRESSIVE, "dt_s": 1 / 30}),
     }
     for name, (tether, camera) in constructs.items():
-        runs = each(lambda seed, t=tether, c=camera: _lone_bead(seed, "looping", t, **c), range(200))
+        runs = each_in_a_process(_lone_bead, [(FIRST_SEED + at, "looping", tether, camera) for at in range(200)])
         coverage = np.mean([covers((row.tau_lb_low_s, row.tau_lb_high_s), tether.tau_lb_s) for row, _ in runs])
         bias = np.nanmedian([row.tau_lb_s / realised for row, realised in runs]) - 1
         yield Row(
@@ -35,10 +36,10 @@ def tethers():
         )
         yield Row(f"{name}: median tau_LB against the realised mean dwell", "", f"{bias:+.1%}")
         yield Row(f"{name}: runs with two states", "all", f"{np.mean([row.n_states == 2 for row, _ in runs]):.1%}")
-        controls = each(
-            lambda seed, t=tether, c=camera: _lone_bead(1000 + seed, "unlooped", t, **c)[0].verdict, range(200)
+        controls = each_in_a_process(
+            _lone_bead, [(FIRST_SEED + at, "unlooped", tether, camera) for at in range(200, 400)]
         )
-        false = controls.count("looping") / len(controls)
+        false = np.mean([row.verdict == "looping" for row, _ in controls])
         yield Row(f"{name}: controls called looping", "none", f"{false:.1%}", "at most 1%", false <= 0.01)
 
 

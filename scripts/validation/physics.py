@@ -16,7 +16,7 @@ from napari_dhmm.results.titration import PROBABILITY, titration
 from napari_dhmm.results.wording import titration_lines
 
 from ..doc_tables import Row
-from .common import each_in_a_process, log_uniform
+from .common import FIRST_SEED, each_in_a_process, log_uniform
 from .setups import ERROR_NM, LAC
 
 KD_NM, AMOUNTS_NM = (0.012, 0.24), (0.001, 0.007, 0.05, 0.4, 3.0)
@@ -47,7 +47,7 @@ def run_titration(seed):
 
 
 def _from_positions(j_nm):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(FIRST_SEED)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for amount_nm in AMOUNTS_NM:
@@ -60,7 +60,7 @@ def _from_positions(j_nm):
 
 
 def titrations():
-    runs = np.array(each_in_a_process(run_titration, range(100)))
+    runs = np.array(each_in_a_process(run_titration, range(FIRST_SEED, FIRST_SEED + 100)))
     for (value, low, high), words in zip(runs.transpose(1, 2, 0), ("known", "unknown"), strict=True):
         covered, error = np.sum((low <= 1) & (high >= 1)), np.nanmedian(value) - 1
         measured = (
@@ -86,7 +86,7 @@ def run_ruler(seed):
 
 
 def rulers():
-    runs, true_bp = each_in_a_process(run_ruler, range(50)), LAC.length_bp - LAC.looped_bp
+    runs, true_bp = each_in_a_process(run_ruler, range(FIRST_SEED, FIRST_SEED + 50)), LAC.length_bp - LAC.looped_bp
     for at, words in enumerate(("The shared loop", "Each bead's loop")):
         value, low, high = np.concatenate([run[at] for run in runs]).T
         covered = np.sum((low <= true_bp) & (high >= true_bp))

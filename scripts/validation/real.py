@@ -1,21 +1,21 @@
 """Real recordings, and simulations made outside this project."""
 
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import napari_dhmm as nd
-from napari_dhmm.progress import silent
-from napari_dhmm.study.jobs import Job
-from napari_dhmm.study.run import run_study
 
 from ..doc_tables import DATA, Row
 
 PIXEL_NM = (65, 62.5)
-VBTPM = {"bead1_trj": [(151, 1)], "bead2_trj": [(145, 1)], "bead4_trj": [(148, 0.59), (130, 0.32), (112, 0.06)]}
+VBTPM = {
+    "bead1_trj": [(151, 1)],
+    "bead2_trj": [(145, 1)],
+    "bead3_trj": [(136, 1)],
+    "bead4_trj": [(148, 0.59), (130, 0.32), (112, 0.06)],
+}
 
 
 def _states(pairs):
@@ -40,15 +40,6 @@ def lac():
             target, met = "no_transitions", row.verdict == "no_transitions"
         measured = f"{row.verdict}: {_states(ours)}; {row.stuck_fraction:.1%} stuck; {took_s:.1f} s"
         yield Row(name, _states(theirs), measured, f"{target}; under 5 s", met and took_s < 5)
-    for kind, theirs in (("trj", [148, 130, 112]), ("cal", [])):
-        with tempfile.TemporaryDirectory() as folder:
-            jobs = [Job(path) for path in paths if kind in path.name]
-            ours = next(run_study(jobs, Path(folder), settings, False, silent, None)).pooled["shared_states"].rms_nm
-        met = len(ours) == max(len(theirs), 1) and (not theirs or bool(np.all(abs(ours - theirs) <= 6)))
-        reference, measured = (", ".join(f"{rms:.0f} nm" for rms in levels) for levels in (theirs, ours))
-        yield Row(
-            f"The three {kind} as one condition", reference, measured, "within 6 nm" if theirs else "one state", met
-        )
 
 
 def independent_simulation():

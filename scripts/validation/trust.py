@@ -5,7 +5,7 @@ import pandas as pd
 
 import napari_dhmm as nd
 
-from .common import each_in_a_process
+from .common import FIRST_SEED, each_in_a_process
 from .setups import ERROR_NM, LAC, LAMBDA, Setup
 
 SETUPS = (
@@ -18,8 +18,8 @@ SETUPS = (
 )
 # Looped and unlooped dwell, and the length of the recording, in s.
 KINETICS = ((0.2, 5, 120), (1, 5, 120), (5, 10, 240), (20, 20, 400), (100, 100, 600))
+_SAYS_SO = {"loops_that_would_show", "openings_that_would_show", "only_bounded", "too_short", "recording_too_short"}
 FIELDS, LONE_BEADS_PER_FIELD, MORE_FIELDS = 10, 2, 20
-_FIRST_SEED = 1000
 
 
 def run_field(case):
@@ -40,11 +40,9 @@ def run_field(case):
         ):
             value, low, high = pooled.loc[quantity, ["value", "low", "high"]].to_numpy(float) / truth
             row |= {name: value, f"{name}_low": low, f"{name}_high": high}
-        said = any(
-            "cannot be measured" in text or "only bound" in text or "too short" in text for text in result.warnings
-        )
+        said = any(found.code in _SAYS_SO for found in result.diagnostics)
         row |= {"said": said or not (result.beads.status == "ok").any(), "n_states": len(result.shared_states)}
-        rows.append(row | {"mixed": any("exponential" in text for text in result.warnings)})
+        rows.append(row | {"mixed": len(result.shared_components) > 0})
     return rows
 
 
@@ -57,9 +55,9 @@ def runs(cases):
 def all_runs():
     """A cell that falls short gets more runs, and all of them count."""
     cells = [(setup, kinetics) for setup in range(len(SETUPS)) for kinetics in range(len(KINETICS))]
-    first = runs([(*cell, _FIRST_SEED + seed, (1, 10)) for cell in cells for seed in range(FIELDS)])
+    first = runs([(*cell, FIRST_SEED + seed, (1, 10)) for cell in cells for seed in range(FIELDS)])
     sound = first.groupby(["setup", "kinetics", "n_beads"]).sound.mean()
-    seeds = range(_FIRST_SEED + FIELDS, _FIRST_SEED + FIELDS + MORE_FIELDS)
+    seeds = range(FIRST_SEED + FIELDS, FIRST_SEED + FIELDS + MORE_FIELDS)
     more = [(setup, kinetics, seed, (size,)) for setup, kinetics, size in sound.index[sound < 0.9] for seed in seeds]
     return pd.concat([first, runs(more)]) if more else first
 

@@ -91,7 +91,7 @@ def test_lifetimes_equal_the_mean_times_of_first_passage():
 
 def test_learning_and_decoding_use_the_same_step_density():
     xy = harmonic(3000, np.repeat([300, 180, 300], 1000))
-    learned = starts.with_one_more_state(starts.one_state((Bead("one", xy[None], 0.04),)))[0].refined().candidate
+    learned = next(starts.with_one_more_state(starts.one_state((Bead("one", xy[None], 0.04),)))).refined().candidate
     wanted = Chain.of(xy[None], learned.model, 0.04).smooth(learned.graph, learned.start).ln_p
     assert learned.expectation(learned, learned.graph).ln_p[0] == pytest.approx(wanted, abs=0.5)
 

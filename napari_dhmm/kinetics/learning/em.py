@@ -156,7 +156,7 @@ class Candidate:
         return np.maximum(added, 0) * sum(bead.seen_s for bead in self.beads)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Refined:
     """A candidate, with what the last pass over the beads showed. It ``fell`` if its round ended below its best."""
 

@@ -1,6 +1,6 @@
 """Chooses the number of states, by evidence and by physical sense."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -73,11 +73,17 @@ class _Comparison:
     simpler: Refined
     penalty: float
     progress: Progress
+    _verdicts: dict[Refined, bool] = field(default_factory=dict)
 
     def candidates(self, earlier: list[Candidate]) -> list[Refined]:
-        """Refined from the earlier ones or from new guesses, the best first."""
+        """Refined from the earlier ones or from new guesses, the best first. Two that agree end the search."""
         guesses = earlier or starts.with_one_more_state(starts.most_varied(self.simpler.candidate))
-        tried = [self._refined(guess, resumed=bool(earlier)) for guess in guesses]
+        tried: list[Refined] = []
+        for guess in guesses:
+            entry = guess.refined()
+            if any(_same_levels(entry, other) and self._is_supported(other) for other in tried):
+                break
+            tried.append(self._refined(entry, resumed=bool(earlier)))
         return sorted(tried, key=self.penalised_gain, reverse=True)
 
     def supported(self, tried: list[Refined]) -> Refined | None:
@@ -87,12 +93,14 @@ class _Comparison:
         return None
 
     def _is_supported(self, entry: Refined) -> bool:
-        return self.penalised_gain(entry) > self._needed(entry) and _makes_sense(entry)
+        if entry not in self._verdicts:
+            self._verdicts[entry] = self.penalised_gain(entry) > self._needed(entry) and _makes_sense(entry)
+        return self._verdicts[entry]
 
     def on_all_beads(self, entry: Refined) -> Refined:
         if len(entry.candidate.beads) == len(self.simpler.candidate.beads):
             return entry
-        return self._refined(starts.for_all(entry.candidate, self.simpler.candidate))
+        return self._refined(starts.for_all(entry.candidate, self.simpler.candidate).refined())
 
     def gain(self, entry: Refined) -> float:
         """In ln P. Levels are states only if beads move between them, so a bead that stays cannot add to it."""
@@ -110,14 +118,14 @@ class _Comparison:
         some, everyone = (sum(bead.n_steps for bead in one.candidate.beads) for one in (entry, self.simpler))
         return self.penalty * some / everyone
 
-    def _refined(self, guess: Candidate, *, resumed: bool = False) -> Refined:
+    def _refined(self, entry: Refined, *, resumed: bool = False) -> Refined:
         """Until it has settled, or it is plain that it will be refused."""
-        entry = guess.refined()
         before = self.penalised_gain(entry) if resumed else -np.inf
         for _ in range(_MOST_ROUNDS):
-            self.progress(f"Trying {guess.n_states} states", 0, 1)
-            gain = self.penalised_gain(entry)
-            hopeless = gain + 8 * max(gain - before, 0) < self._needed(entry) or _briefest_dwell(entry) < 0.7
+            self.progress(f"Trying {entry.candidate.n_states} states", 0, 1)
+            gain, merged = self.penalised_gain(entry), np.diff(_ln_levels(entry)).min() < MIN_RMS_GAP / 2
+            to_come = 0 if merged else 8 * max(gain - before, 0)
+            hopeless = gain + to_come < self._needed(entry) or _briefest_dwell(entry) < 0.7
             if hopeless or (before > -np.inf and entry.settled):
                 break
             entry, before = entry.next_round(), gain
@@ -130,6 +138,14 @@ class _Comparison:
             return False
         local_nm = _local_ranges(strongest)[strongest.candidate.order()]
         return bool(np.all(local_nm[1:] < DEEP_LOOP * local_nm[:-1]))
+
+
+def _ln_levels(entry: Refined) -> Array:
+    return np.sort(np.log(entry.candidate.model.rms_nm))
+
+
+def _same_levels(one: Refined, other: Refined) -> bool:
+    return bool(np.abs(_ln_levels(one) - _ln_levels(other)).max() < USUAL_SD / 2)
 
 
 def _deep(entry: Refined) -> Array:

@@ -1,5 +1,6 @@
 """First guesses for expectation-maximisation."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,18 +31,19 @@ def most_varied(candidate: Candidate) -> Candidate:
     return candidate.of_beads(np.sort(order[points_before < SEARCHED_POINTS]))
 
 
-def with_one_more_state(simpler: Candidate) -> list[Candidate]:
-    """A fresh guess, each present state split in two, and a rare state below them all."""
+def with_one_more_state(simpler: Candidate) -> Iterator[Candidate]:
+    """A fresh guess, each present state split in two, and a rare state below them all, or above a single one."""
     beads, new = simpler.beads, simpler.n_states
     sizes = np.log([simpler.model_of(at).rms_nm[0] / simpler.model.rms_nm[0] for at in range(len(beads))])
     path, lasting = np.concatenate(simpler.posteriors()).argmax(axis=1), _ln_ranges(beads, sizes, 1)
-    guesses = [_evenly_spaced(beads, new + 1)]
+    yield _evenly_spaced(beads, new + 1)
     for state in range(new):
         if (in_state := (path == state) & np.isfinite(lasting)).any():
             lower_half = in_state & (lasting < np.percentile(lasting[in_state], [5, 95]).mean())
-            guesses.append(_from_labels(beads, sizes, np.where(lower_half, new, path), new + 1))
-    narrowest = lasting < np.nanquantile(lasting, _RARE)
-    return [*guesses, _from_labels(beads, sizes, np.where(narrowest, new, path), new + 1)]
+            yield _from_labels(beads, sizes, np.where(lower_half, new, path), new + 1)
+    yield _from_labels(beads, sizes, np.where(lasting < np.nanquantile(lasting, _RARE), new, path), new + 1)
+    if new == 1:
+        yield _from_labels(beads, sizes, np.where(lasting > np.nanquantile(lasting, 1 - 4 * _RARE), 0, 1), 2)
 
 
 def for_all(found: Candidate, simpler: Candidate) -> Candidate:

@@ -169,7 +169,7 @@ class Settings(BaseModel):
         "Keep states",
         "Traces",
         "BEAD",
-        "Count this bead's states as found, even if off the anchor, swaying or disturbed. Repeatable; 'all' for all beads.",
+        "Count this bead's states, even if off the anchor, swaying or disturbed. Repeatable; 'all' for all beads.",
     )
 
     control: File = _option(

@@ -46,11 +46,10 @@ def split_curve(fields: Array, whole: Fit) -> tuple[Array, Array]:
     before, after = np.zeros((2, len(splits) + 1, len(grid.forming), len(grid.breaking)))
     for field in fields @ whole.rounding:
         chain = Chain.of(field[None], whole.model, dt_s)
-        # [block, forming, breaking, first state, state after it]
-        blocks = [
-            np.stack([grid.block(chain, slice(*ends), last) for last in np.eye(n_states)], -1)
-            for ends in pairwise([0, *splits, n])
-        ]
+        # Each is [forming, breaking, first state, state after it]
+        blocks = []
+        for start, stop in pairwise([0, *splits, n]):
+            blocks.append(np.stack([grid.block(chain, slice(start, stop), last) for last in np.eye(n_states)], axis=-1))
         before += _products(blocks) / len(fields)
         after += _products([block.swapaxes(2, 3) for block in blocks[::-1]])[::-1] / len(fields)
     return splits, before[:-1].max(axis=(1, 2)) + after[1:].max(axis=(1, 2)) - before[-1].max()
@@ -58,11 +57,11 @@ def split_curve(fields: Array, whole: Fit) -> tuple[Array, Array]:
 
 def _products(blocks: list[Array]) -> Array:
     """ln P of the first block, the first two, and so on, from equally likely states."""
-    ln_p, found = np.zeros(blocks[0].shape[:3]), []
+    ln_p, found = np.zeros_like(blocks[0][..., 0]), []
     for block in blocks:
         ln_p = np.logaddexp.reduce(ln_p[..., None] + block, axis=2)
         found.append(np.logaddexp.reduce(ln_p, axis=2))
-    return np.array(found) - np.log(ln_p.shape[2])
+    return np.array(found) - np.log(blocks[0].shape[-1])
 
 
 def _p_value(gain: float, looped: Array, split: int, margin: int, n_runs: int, rng: np.random.Generator) -> float:

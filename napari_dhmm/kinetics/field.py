@@ -115,4 +115,4 @@ def _too_short(bead: Bead) -> BeadResult:
     found = Diagnostic("too_short", {"seen_s": math.ceil(bead.seen_s), "needed_s": math.ceil(_needed_s(bead))})
     shape = bead.fields.shape[:2]
     fit = Fit("too_short", None, np.full(shape, -1, np.int8), np.full(shape, np.nan), diagnostics=(found,))
-    return BeadResult(fit, [replace(fit, states=fit.states[0], p_looped=fit.p_looped[0])] * shape[0])
+    return BeadResult(fit, [fit.of_its_one_field()] * shape[0])

@@ -57,7 +57,7 @@ def fit(
     (trace,), fitted = fit_without_artefacts([_Trace(bead)], Options(states, kept=[bead.name] * keep_states))
     left_out = (Diagnostic(kind, {"share": share}) for kind, share in trace.left_out.items())
     result = fitted.beads[bead.name].combined.noting(*left_out)
-    return replace(result, states=result.states[0], p_looped=result.p_looped[0]) if np.ndim(xy_nm) == 2 else result
+    return result.of_its_one_field() if np.ndim(xy_nm) == 2 else result
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ trace multiplies each bead's surface, so that an update costs as much after hour
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, in_threads
-from ..messages.diagnostics import Diagnostic, has
+from ..messages.diagnostics import Diagnostic
 from ..progress import Progress
 from .bead import deinterleave, interleave
 from .inference.chain import Chain
 from .inference.estimate import Estimate
 from .inference.rates import RateFit
 from .learning.pooled_beads import PooledBeads
-from .model.step_models import Model
 from .summary import diagnostics
 from .summary.bead_fit import Fit, Tally
 from .summary.lifetimes import components
@@ -26,7 +26,7 @@ from .summary.population import Population
 
 @dataclass(frozen=True)
 class BeadResult:
-    """``p_active`` is the probability that the bead can loop. ``outlier`` says why it is not in the pool of the others."""
+    """``p_active`` is the probability that the bead can loop. ``outlier`` says why it is not among the others."""
 
     combined: Fit
     fields: list[Fit]
@@ -34,10 +34,20 @@ class BeadResult:
     outlier: Diagnostic | None = None
 
 
+class _Decoding(NamedTuple):
+    """``path`` is (n_fields, n), and ``posterior`` (n_fields * n, K)."""
+
+    path: Array
+    posterior: Array
+    tally: Tally
+
+
 @dataclass(frozen=True)
 class Pool:
-    """With one state there is no ``estimate``. Per bead: its result, what its path adds up to, and the (K,)
-    probabilities of the state in which it is ``now``."""
+    """With one state there is no ``estimate``.
+
+    Per bead: its result, what its path adds up to, and the (K,) probabilities of the state in which it is ``now``.
+    """
 
     pooled: PooledBeads
     estimate: Estimate | None
@@ -50,7 +60,8 @@ class Pool:
         progress("Fitting the rates", 0, 1)
         chains = list(in_threads(lambda bead: bead.chain(), pooled.beads))
         estimate = Estimate.of(chains, pooled.graph, pooled.model, pooled.learning) if len(pooled.graph) > 1 else None
-        undecoded, rows = cls(pooled, estimate), []
+        undecoded = cls(pooled, estimate)
+        rows: list[tuple[BeadResult, Tally, Array]] = []
         for row in in_threads(lambda at: undecoded._bead_result(at, chains[at]), range(len(chains))):
             progress("Decoding", len(rows), len(chains))
             rows.append(row)
@@ -93,18 +104,16 @@ class Pool:
             return fit.switching(tally, self.estimate.of_bead(at), np.arange(len(tally.times_s)))
         return fit.unchanging(tally, self.pooled.beads[at].model, self.pooled.diagnostics)
 
-    def _decode(self, at: int, chain: Chain, start: Array | None = None) -> tuple[Array, Array, Tally]:
-        """With the shared rates: the (n_fields, n) path, the (n_points, K) posterior, and their tally."""
+    def _decode(self, at: int, chain: Chain, start: Array | None = None) -> _Decoding:
+        """With the shared rates, so that one brief loop is found in a bead that could not prove it alone."""
         path, posterior = np.zeros(chain.known.shape, np.int8), np.ones((len(chain.gates), 1))
         if self.estimate:
             graph, first_state = self.estimate.for_bead(at)
             start = first_state if start is None else start
-            path, posterior = chain.decode(graph, start), chain.smooth(graph, start).posterior @ graph.membership
-        return (
-            path,
-            posterior,
-            Tally.of(path, chain.known.ravel() @ posterior * chain.dt_s / chain.n_fields, chain.dt_s),
-        )
+            path, posterior = chain.decode(graph, start), chain.smooth(graph, start).posterior
+            posterior = posterior @ graph.membership if graph.mixtures else posterior
+        times_s = chain.known.ravel() @ posterior * chain.dt_s / chain.n_fields
+        return _Decoding(path, posterior, Tally.of(path, times_s, chain.dt_s))
 
     def _believed(self, at: int, tally: Tally) -> Tally:
         """A path is taken at its word only if the pool loops, and this bead can."""
@@ -115,50 +124,43 @@ class Pool:
         return tally if tally.n_moves else tally.all_in(tally.ends[0])
 
     def _bead_result(self, at: int, chain: Chain) -> tuple[BeadResult, Tally, Array]:
-        pooled, alone = self.pooled.beads[at], len(self.pooled.beads) == 1
-        bead = pooled.bead.as_two_fields() if pooled.bead.interleaved else pooled.bead
-        fit, tally, now = self._fit(at, chain, pooled.bead.fields, pooled.model)
-        if pooled.bead.interleaved:
+        pooled, decoding = self.pooled.beads[at], self._decode(at, chain)
+        bead, fit = pooled.bead, self._fit(at, chain, decoding)
+        if bead.interleaved:
+            bead = bead.as_two_fields()
             fit = replace(fit, states=deinterleave(fit.states), p_looped=deinterleave(fit.p_looped), one_chain=True)
-        by_field = [fit]
+        by_field = [fit.of_its_one_field()]
         if len(bead.fields) > 1:
-            chains = {Chain.of(field[None], pooled.field_model, bead.dt_s): field[None] for field in bead.fields}
-            by_field = [self._fit(at, *one, pooled.field_model, of_one_field=True)[0] for one in chains.items()]
-        by_field = [replace(one, states=one.states[0], p_looped=one.p_looped[0]) for one in by_field]
-        known = self.pooled.unlooped_is_known or self.estimate is not None
-        fit = fit.noting(
-            *pooled.diagnostics, *diagnostics.of_a_bead(fit, bead.fields, unlooped_is_known=known, alone=alone)
-        )
-        if len(by_field) == 2:
-            fit = fit.noting(*diagnostics.of_the_fields(by_field[0], by_field[1], bead.fields))
-        if self.estimate and alone and fit.verdict == "looping":
-            fit = replace(fit, components=components(self.estimate))
-        p_active = float(self.estimate.pooling.p_active[at]) if self.estimate and self.estimate.loops else np.nan
-        return BeadResult(fit.noting(*[Diagnostic("inactive")] * (p_active < 0.5)), by_field, p_active), tally, now
+            chains = (Chain.of(field[None], pooled.field_model, bead.dt_s) for field in bead.fields)
+            by_field = [self._fit(at, one, self._decode(at, one), one_field=True).of_its_one_field() for one in chains]
+            fit = fit.noting(*diagnostics.of_the_fields(by_field, bead.fields))
 
-    def _fit(
-        self, at: int, chain: Chain, fields: Array, model: Model, *, of_one_field: bool = False
-    ) -> tuple[Fit, Tally, Array]:
-        pooled, (path, posterior, decoded) = self.pooled.beads[at], self._decode(at, chain)
-        tally, p_looped = self._believed(at, decoded), np.clip(1 - posterior[:, 0], 0, 1).reshape(path.shape)
-        converged = not any(
-            has(self.pooled.diagnostics, code) for code in ("step_models_not_converged", "likelihood_fell")
-        )
-        fit = Fit("looping", pooled.field_model, path, p_looped, converged=converged, rounding=pooled.bead.rounding)
+        known, alone = self.pooled.unlooped_is_known or self.estimate is not None, len(self.pooled.beads) == 1
+        fit = fit.noting(*pooled.diagnostics, *diagnostics.of_a_bead(fit, bead.fields, known=known, alone=alone))
+        p_active = np.nan
+        if self.estimate and self.estimate.loops:
+            p_active = float(self.estimate.pooling.p_active[at])
+            fit = replace(fit, components=components(self.estimate)) if alone else fit
+        result = BeadResult(fit.noting(Diagnostic("inactive")) if p_active < 0.5 else fit, by_field, p_active)
+        return result, decoding.tally, decoding.posterior[-1].copy()
+
+    def _fit(self, at: int, chain: Chain, decoding: _Decoding, *, one_field: bool = False) -> Fit:
+        pooled, tally = self.pooled.beads[at], self._believed(at, decoding.tally)
+        model, shape = pooled.field_model if one_field else pooled.model, decoding.path.shape
+        p_looped = np.clip(1 - decoding.posterior[:, 0], 0, 1).reshape(shape)
+        fit = Fit("looping", pooled.field_model, decoding.path, p_looped, rounding=pooled.bead.rounding)
+        fit = replace(fit, converged=self.pooled.converged)
         if not (self.estimate and tally.n_moves):
             state = tally.ends[0]
-            fit = replace(fit, states=np.full_like(path, state), p_looped=np.full(path.shape, float(state > 0)))
+            fit = replace(fit, states=np.full(shape, state, np.int8), p_looped=np.full(shape, float(state > 0)))
             fit = replace(fit, log_likelihood=float(chain.ln_staying[state]))
-            return fit.unchanging(tally, model, self.pooled.diagnostics), decoded, posterior[-1]
+            return fit.unchanging(tally, model, self.pooled.diagnostics)
+
         own, states = self.estimate.of_bead(at), np.arange(len(model.states))
-        if of_one_field or (own is not self.estimate and own.information is not None):
-            # Its own surface holds the ratios of the shared rates. And a state that it never entered would only blur.
+        if one_field or (own is not self.estimate and own.information is not None):
+            # Its surface holds the ratios of the shared rates, so they are fitted anew, among the states that it used.
             states = np.union1d(0, np.flatnonzero(tally.times_s))
             model = replace(model, states=tuple(model.states[state] for state in states))
-            chain = Chain.of(fields, model, chain.dt_s)
+            chain = chain.of_states(states)
             own = Estimate.at(RateFit.of([chain], self.estimate.graph.of_states(states)), model, own.learning)
-        return (
-            replace(fit.switching(tally, own, states), log_likelihood=chain.smooth(own.graph).ln_p),
-            decoded,
-            posterior[-1],
-        )
+        return replace(fit.switching(tally, own, states), log_likelihood=chain.smooth(own.graph).ln_p)

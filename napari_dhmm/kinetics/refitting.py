@@ -8,10 +8,11 @@ import numpy as np
 from ..arrays import Array
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
-from .artefacts import disturbances
+from .artefacts import roles
 from .artefacts.anchoring import off_anchor
 from .artefacts.decoded import Decoded
 from .artefacts.stage_motion import stage_motion
+from .artefacts.wide_spells import Spell, spells
 from .bead import Bead
 from .evidence import SLIGHT_SHARE
 from .field import FieldFit, Options, fit_field
@@ -42,31 +43,32 @@ def fit_without_artefacts(
     recordings: list[_Recording], options: Options, earlier: Solution | None = None, progress: Progress = silent
 ) -> tuple[list[_Recording], FieldFit]:
     """The recordings as they were last cleaned, and their fit."""
-    left_out: list[disturbances.Spell] = []
-    settled = False
-    for rounds in range(_MOST_ROUNDS + 1):
+    left_out: list[Spell] = []
+    settled, rounds = False, 0
+    while True:
         field = fit_field(tuple(bead for one in recordings for bead in one.beads()), options, earlier, progress)
-        fits = {name: result.combined for name, result in field.beads.items()}
-        stages = [one.decoded(fits) for one in recordings]
+        stages = [one.decoded({name: result.combined for name, result in field.beads.items()}) for one in recordings]
         beads = {name: bead for stage in stages for name, bead in stage.items()}
-        if settled:
-            break
-        artefacts, settled = _find_artefacts(stages, beads, field, options)
+        artefacts, settled = ({}, True) if settled else _find_artefacts(stages, beads, field, options)
         if not artefacts or rounds == _MOST_ROUNDS:
-            break
+            return recordings, _with_doubts(field, beads, left_out, options, settled=settled)
         for name, points in artefacts.get("disturbed", {}).items():
-            left_out += disturbances.spells(name, beads[name], points)
-        recordings = [one.without(artefacts) for one in recordings]
+            left_out += spells(name, beads[name], points)
+        recordings, rounds = [one.without(artefacts) for one in recordings], rounds + 1
         earlier = field.solution if settled else None
-        del field, fits, stages, beads  # They hold several copies of every trace.
+        del field, stages, beads  # They hold several copies of every trace.
+
+
+def _with_doubts(
+    field: FieldFit, beads: dict[str, Decoded], left_out: list[Spell], options: Options, *, settled: bool
+) -> FieldFit:
     for pool in field.pools:
         found = [] if settled else [Diagnostic("not_settled", {"rounds": _MOST_ROUNDS})]
         if not pool.pooled.unlooped_is_known:
-            found += disturbances.other_readings(
-                {name: beads[name] for name in pool.names}, left_out, options.reference_nm
-            )
-        field = field.noting(pool, found) if found else field
-    return recordings, field
+            pooled = {name: beads[name] for name in pool.names}
+            found += roles.other_readings(pooled, left_out, options.reference_nm)
+        field = field.noting(pool, found)
+    return field
 
 
 def _find_artefacts(
@@ -78,10 +80,10 @@ def _find_artefacts(
         return {name: points for stage in stages if stage for name, points in stage_motion(stage).items()}
 
     def disturbed() -> dict[str, Array]:
-        found = {}
+        found: dict[str, Array] = {}
         for pool in field.pools:
             pooled = {name: beads[name] for name in pool.names}
-            found |= disturbances.disturbed(pooled, pool.pooled.unlooped_is_known, _reference_nm(pool, field, options))
+            found |= roles.disturbed(pooled, pool.pooled.unlooped_is_known, _reference_nm(pool, field, options))
         return found
 
     artefacts: Artefacts = {}

@@ -3,9 +3,9 @@
 # These change what the numbers mean, and so stand beside them.
 HEADLINES = {
     "may_be_openings": (
-        "Two readings fit. The {n} brief wide spell(s) were left out as disturbances, which gives a looping probability "
-        "of {probability:.2f}. If instead they are the unlooped state, it is {other_probability:.2f}, and loops last "
-        "about {other_loop_s:n} s. A control without protein would decide."
+        "Two readings fit. The {n} brief wide spell(s) were left out as disturbances, which gives a looping "
+        "probability of {probability:.2f}. If instead they are the unlooped state, it is {other_probability:.2f}, and "
+        "loops last about {other_loop_s:n} s. A control without protein would decide."
     ),
     "may_be_disturbances": (
         "Two readings fit. The widest level, seen only {n} time(s), was taken as unlooped, which gives a looping "
@@ -26,8 +26,8 @@ HEADLINES = {
     ),
     "rests_on_one_bead": "The lifetimes rest on bead {beads} alone: without it, there is no sign of looping.",
     "unseen_dwells": (
-        "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that can "
-        "be seen last {loop_s:n} s on average, and take {share:.0%} of the time."
+        "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that "
+        "can be seen last {loop_s:n} s on average, and take {share:.0%} of the time."
     ),
 }
 
@@ -40,12 +40,14 @@ _OF_THE_STATES = {
         "bead and frame rate, and the numbers given do not count it."
     ),
     "unequal_ranges": (
-        "The beads keep to different ranges, but none was clearly seen to move between them, so this is not counted as "
-        "looping. They may be of different sizes. If some may be looped throughout, record for longer or give a control."
+        "The beads keep to different ranges, but none was clearly seen to move between them, so this is not counted "
+        "as looping. They may be of different sizes. If some may be looped throughout, record for longer or give a "
+        "control."
     ),
     "step_models_not_converged": "The fit of the step models did not converge; treat its numbers as rough.",
     "likelihood_fell": (
-        "The likelihood fell while the step models were learned, so they may not be the best; treat the numbers as rough."
+        "The likelihood fell while the step models were learned, so they may not be the best; treat the numbers as "
+        "rough."
     ),
     "rates_not_converged": "The fit of the rates did not converge; treat its numbers as rough.",
     "not_settled": (
@@ -55,9 +57,9 @@ _OF_THE_STATES = {
 }
 
 _KINDS_OF_DWELL = (
-    "{brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-{brief_s[2]:n}) and {long_weight:.0%} last {long_s[0]:n} s "
-    "({long_s[1]:n}-{long_s[2]:n}). {mean} is their mean, and its interval allows for this. Kinetics that change in time "
-    "look the same."
+    "{brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-{brief_s[2]:n}) and {long_weight:.0%} last "
+    "{long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). {mean} is their mean, and its interval allows for this. Kinetics "
+    "that change in time look the same."
 )
 _OF_THE_RATES = {
     "heterogeneous": (
@@ -68,8 +70,8 @@ _OF_THE_RATES = {
         "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
     ),
     "not_at_equilibrium": (
-        "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, but "
-        "the looping probability is only the average over this recording."
+        "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, "
+        "but the looping probability is only the average over this recording."
     ),
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
     "only_bounded": "The data only bound {quantity}; its interval gives the bound.",
@@ -86,8 +88,8 @@ _OF_THE_RATES = {
         "their beads."
     ),
     "beyond_the_ruler": (
-        "{n} of the beads' {n_states} states lie outside the ruler ({low_nm:.0f} to {high_nm:.0f} nm RMS), so they have "
-        "no length and give no loop size. Add shorter or longer DNAs to it."
+        "{n} of the beads' {n_states} states lie outside the ruler ({low_nm:.0f} to {high_nm:.0f} nm RMS), so they "
+        "have no length and give no loop size. Add shorter or longer DNAs to it."
     ),
 }
 
@@ -103,7 +105,9 @@ _OF_A_BEAD = {
         "pooled result."
     ),
     "set_apart": "It was set apart, and is not in the pooled result.",
-    "control_shorter": "The control ({control_nm:.0f} nm RMS) is shorter than this tether ({rms_nm:.0f}) and was not used.",
+    "control_shorter": (
+        "The control ({control_nm:.0f} nm RMS) is shorter than this tether ({rms_nm:.0f}) and was not used."
+    ),
     "control_switches": (
         "The control of this bead has several states itself, so it was not used. A control must be free of protein."
     ),
@@ -139,14 +143,16 @@ _ARTEFACTS = {
         + _LEFT_OUT
     ),
     "disturbed": (
-        "At times it moves more widely than when unlooped, too seldom or in too few beads for that to be a state of the "
-        "DNA." + _LEFT_OUT
+        "At times it moves more widely than when unlooped, too seldom or in too few beads for that to be a state of "
+        "the DNA." + _LEFT_OUT
     ),
 }
 
 _OF_THE_RECORDING = {
     "note": "{text}",
-    "recording_too_short": "The recording is too short to fit: {seen_s:.1f} s are usable. Record a minute at the least.",
+    "recording_too_short": (
+        "The recording is too short to fit: {seen_s:.1f} s are usable. Record a minute at the least."
+    ),
     "nothing_fitted": "No bead could be fitted ({counts}). {reason}",
     "unknown_bead": "There is no bead {id} to include or exclude. Check the ids in beads.csv.",
     "slow_frames": "Frames {dt_s:g} s apart are very slow for TPM. --frame-interval is in seconds, not a rate or ms.",

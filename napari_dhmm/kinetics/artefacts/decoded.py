@@ -92,6 +92,11 @@ class Decoded:
         return variances, correlations
 
     @cached_property
+    def points_per_independent_square(self) -> float:
+        correlation = self.motion[1][self.dwell_states].max()
+        return float((1 + correlation**2) / (1 - correlation**2))
+
+    @cached_property
     def lag(self) -> int:
         """The shortest correlation time of a state, in points."""
         return max(round(-1 / np.log(max(self.motion[1][self.dwell_states].min(), 0.01))), 1)

@@ -1,8 +1,8 @@
 """Finds the spells in which the stage sways.
 
-Once a state's correlation from point to point is taken out, what is left of a bead's motion is white, and has nothing in common with the other
-beads. Sway shows as too much power in a band of frequencies, in the sum of those innovations over all beads. A lone
-bead's sway may instead have become its widest state, which then has the short steps and the shape of the next.
+A bead's innovations, which are what each step adds to the AR(1) prediction from the last, are white and have nothing in
+common with other beads. Stage motion shows as too much power in a band of frequencies, in their sum over all beads.
+In a lone bead it may instead have become the widest state, which then has the short steps and the shape of the next.
 """
 
 import math

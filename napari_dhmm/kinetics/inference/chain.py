@@ -1,6 +1,6 @@
 """A trace with its step densities computed once, so that its likelihood is a function of the rates alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,7 +52,15 @@ class Chain:
         densities = step_densities(model.tables, steps.rho_nm, steps.along_nm, steps.across_nm, model.floor)
         return cls(densities, gates(steps.rho_nm, model.gates_nm, len(fields)), dt_s, len(fields))
 
-    @property
+    def of_states(self, states: Array) -> "Chain":
+        """With these states only, of which the first is state 0."""
+        n_states = self.densities.shape[1]
+        renumbered = np.r_[np.searchsorted(states, np.arange(n_states), "right") - 1, len(states), len(states) + 1]
+        return replace(
+            self, densities=self.densities.take(states, axis=1), gates=renumbered.astype(np.int8)[self.gates]
+        )
+
+    @cached_property
     def known(self) -> Array:
         """(n_fields, n)"""
         return (self.densities[:, 0] != 1).reshape(self.n_fields, -1)

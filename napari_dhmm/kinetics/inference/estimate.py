@@ -16,7 +16,7 @@ from ..model.detection import believable_steps, resolving_steps
 from ..model.graph import StateGraph
 from ..model.step_models import Model
 from .chain import Chain
-from .optimise import covariance, derivatives
+from .optimise import covariance
 from .pooling import OWN_RATES, Pooling, pool
 from .rates import RateFit
 from .surfaces import RateGrid
@@ -162,10 +162,16 @@ class Estimate:
         squares = self._widening(lambda graph: graph.lifetimes_s[[1]] / graph.lifetimes_s[2])[1]
         return float(squares.mean() / Z_95**2)
 
+    @cached_property
+    def _nudged(self) -> list[StateGraph]:
+        """With each parameter in turn a little larger."""
+        point = self.graph.parameters
+        return [self.graph.with_parameters(point + move) for move in 1e-5 * np.eye(len(point))]
+
     def _widening(self, quantities: Callable[[StateGraph], Array]) -> tuple[Array, Array]:
         """(m, 2) powers of the two factors; and (m, 2) squared margins in ln, below and above, by the delta method."""
-        graph, point = self.graph, self.graph.parameters
-        gradients = derivatives(lambda at: np.log(quantities(graph.with_parameters(at))), point, 1e-5).T
+        graph = self.graph
+        gradients = np.log([quantities(nudged) / quantities(graph) for nudged in self._nudged]).T / 1e-5
         n_rates, from_loop = graph.edges.sum(), np.repeat(graph.looped, len(graph) - 1)
         axes = np.column_stack([~from_loop, from_loop]).astype(float)
         powers = np.rint(gradients[:, :n_rates] @ axes)

@@ -21,18 +21,18 @@ class Maximum(NamedTuple):
 
 def maximise(function: LnPAndGradient, start: Array, limits: Array) -> Maximum:
     """By a quasi-Newton method, within (n, 2) limits."""
-    start = np.clip(start, *limits.T)
-    base = function(start)[0]
+    visited: list[float] = []
 
     def loss(point: Array) -> tuple[float, Array]:
         ln_p, gradient = function(point)
-        return base - ln_p, -gradient
+        visited.append(ln_p)
+        return visited[0] - ln_p, -gradient  # The test for convergence is relative, so it must start from zero.
 
     options = {"ftol": TOLERANCE**2, "gtol": TOLERANCE, "maxfun": 200}
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    found = minimize(loss, np.clip(start, *limits.T), jac=True, method="L-BFGS-B", bounds=limits, options=options)
     # A line search also fails at the maximum itself, where rounding is all that is left.
     still_rising = np.clip(found.x - found.jac, *limits.T) - found.x
-    return Maximum(found.x, base - float(found.fun), bool(found.success or np.abs(still_rising).max() < 1))
+    return Maximum(found.x, visited[0] - float(found.fun), bool(found.success or np.abs(still_rising).max() < 1))
 
 
 def derivatives(function: Callable[[Array], Array], point: Array, nudges: Array | float) -> Array:

@@ -177,10 +177,10 @@ def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
     """From the (n_beads, F, B, K) surfaces. Each further term is taken only if it pays its penalty."""
     n_beads, n_states = len(by_first_state), len(grid.graph)
     if n_beads == 1:  # One bead shows nothing of the other terms.
-        start = np.full(n_states, 1 / n_states)
-        likelihood = Likelihood.of(grid, by_first_state, start)
+        anywhere = np.full(n_states, 1 / n_states)
+        likelihood = Likelihood.of(grid, by_first_state, anywhere)
         region = likelihood.region(all_active=True)
-        return Pooling(likelihood, region, region.point, region.ln_p, start, np.zeros(2), np.zeros(2, bool))
+        return Pooling(likelihood, region, region.point, region.ln_p, anywhere, np.zeros(2), np.zeros(2, bool))
 
     likelihood, penalty = Likelihood.of(grid, by_first_state), 0.0
     region = likelihood.region()

@@ -87,7 +87,7 @@ class Candidate:
         return Refined(current, seen, converged, fell=bool(objectives[-1] < max(objectives) - WEAK))
 
     def best_effects(self, beads: Array, guesses: Array) -> tuple[Array, Array]:
-        """The evidence for switching and the effects of these beads, from (n, 3) guesses, with all that is shared held."""
+        """The evidence for switching and the effects of these beads, from (n, 3) guesses, with all else held."""
         trial = replace(self.of_beads(beads), effects=guesses, inactive_share=max(self.inactive_share, INACTIVE_SHARE))
         for _ in range(3):
             seen = trial.expectation(trial, self.graph)
@@ -167,7 +167,7 @@ class Refined:
 
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array]:
-        """Per bead and mode: the size, the evidence for switching and the (3,) effects. Modes that its size rules out are not tried."""
+        """Per bead and mode: the size, the evidence for switching and the (3,) effects. Unlikely sizes are skipped."""
         candidate, seen, ln_rms = self.candidate, self.seen, np.log(self.candidate.model.rms_nm)
         shifts = ln_rms[seen.steps.argmax(axis=1), None] - ln_rms
         present = np.log(seen.squares_nm2 / (seen.steps @ np.exp(2 * ln_rms)))[:, None] / 2

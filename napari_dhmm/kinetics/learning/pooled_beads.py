@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...arrays import Array, in_threads
-from ...messages.diagnostics import Diagnostic
+from ...messages.diagnostics import Diagnostic, has
 from ...progress import Progress
 from ..bead import Bead, evenly_spaced
 from ..evidence import SLIGHT_SHARE
@@ -51,6 +51,10 @@ class PooledBeads:
     diagnostics: tuple[Diagnostic, ...] = ()
     outliers: dict[str, Diagnostic] = field(default_factory=dict)
     solution: Solution | None = None
+
+    @property
+    def converged(self) -> bool:
+        return not any(has(self.diagnostics, code) for code in ("step_models_not_converged", "likelihood_fell"))
 
     @property
     def unlooped_is_known(self) -> bool:

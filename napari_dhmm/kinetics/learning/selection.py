@@ -159,7 +159,7 @@ def _seen_enough(entry: Refined) -> Array:
 
 
 def _briefest_dwell(entry: Refined) -> float:
-    """The shortest lifetime of a visited state, in units of the shortest believable one. A deep one may be half that."""
+    """The shortest lifetime of a visited state, over the shortest believable one, which is half for a deep state."""
     model = entry.candidate.model
     needed_steps = np.maximum(believable_steps(model) / (1 + _deep(entry)), MIN_DWELL_IN_STEPS)
     dwells = entry.candidate.graph.mean_dwell_s / (needed_steps * model.dt_s)
@@ -168,7 +168,7 @@ def _briefest_dwell(entry: Refined) -> float:
 
 
 def _makes_sense(entry: Refined) -> bool:
-    """Each state outlasts the bead's correlation time, is seen long enough to be learned, and is shorter than the last."""
+    """Each state outlasts the correlation time, is seen long enough to be learned, and is shorter than the last."""
 
     def well_apart(rms_nm: Array) -> bool:
         return bool(np.all(rms_nm[1:] < rms_nm[:-1] * (1 - MIN_RMS_GAP)))

@@ -54,7 +54,7 @@ class StateGraph:
     def looped(self) -> Array:
         return np.array([role is Role.LOOPED for role in self.roles])
 
-    @property
+    @cached_property
     def edges(self) -> Array:
         """(K, K): the moves that have a rate."""
         return ~np.eye(len(self), dtype=bool)
@@ -104,7 +104,7 @@ class StateGraph:
         balance[0] = 1  # One balance follows from the others; the sum takes its place.
         return np.maximum(np.linalg.solve(balance, np.eye(len(self))[0]), 1e-12)
 
-    @property
+    @cached_property
     def lifetimes_s(self) -> Array:
         """tau_LF, tau_LB and the mean unlooped dwell: each is a share of the time over the flux that ends it."""
         unlooped, looped = self.equilibrium * ~self.looped, self.equilibrium * self.looped

@@ -33,18 +33,12 @@ class Tally:
     @classmethod
     def of(cls, path: Array, times_s: Array, dt_s: float) -> "Tally":
         """``path`` is (n_fields, n). The posterior's time in a state that the path never visits is shared out."""
-        visited_s, looped = (
-            times_s * np.isin(np.arange(len(times_s)), path[:, np.diff(path, prepend=-1).any(axis=0)]),
-            path > 0,
-        )
-        counts = (
-            looped.sum() * dt_s,
-            np.sum(looped[:, 1:] > looped[:, :-1]) + looped[:, 0].sum(),
-            np.count_nonzero(np.diff(path)),
-        )
+        looped, changes = path > 0, np.diff(path) != 0
+        visited_s = times_s * np.isin(np.arange(len(times_s)), np.r_[path[:, 0], path[:, 1:][changes]])
         visited_s *= times_s.sum() / max(visited_s.sum(), 1e-300)
-        looped_s, n_loops, n_moves = (count / len(path) for count in counts)
-        return cls(visited_s, looped_s, n_loops, n_moves, (path[0, 0], path[0, -1]))
+        n_loops = np.count_nonzero(looped[:, 1:] > looped[:, :-1]) + looped[:, 0].sum()
+        counts = np.array([np.count_nonzero(looped) * dt_s, n_loops, np.count_nonzero(changes)]) / len(path)
+        return cls(visited_s, counts[0], counts[1], counts[2], (int(path[0, 0]), int(path[0, -1])))
 
     def followed_by(self, later: "Tally") -> "Tally":
         last, first = self.ends[1], later.ends[0]
@@ -61,7 +55,7 @@ class Tally:
 
     @property
     def occupancy(self) -> Array:
-        return self.times_s / self.seen_s
+        return self.times_s / max(self.seen_s, 1e-300)
 
 
 @dataclass(frozen=True)
@@ -111,6 +105,9 @@ class Fit:
     @property
     def looped_fraction(self) -> float:
         return float(self.occupancy[1:].sum()) if len(self.occupancy) else np.nan
+
+    def of_its_one_field(self) -> "Fit":
+        return replace(self, states=self.states[0], p_looped=self.p_looped[0])
 
     def noting(self, *diagnostics: Diagnostic) -> "Fit":
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))

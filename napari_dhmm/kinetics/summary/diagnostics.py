@@ -62,9 +62,8 @@ def of_single_beads(
             if (without_s := lifetime.value * factors[at, axis]) < lifetime.low or without_s > lifetime.high:
                 values = {"quantity": quantity, "without_s": without_s, "value_s": lifetime.value}
                 yield Diagnostic("hangs_on_one_bead", {"beads": [beads[at].bead.name], **values})
-    fractions, p_unlooped = np.array(
-        [(1 - tally.occupancy[0], pooled.modes[0]) for tally, pooled in zip(tallies, beads, strict=True)]
-    ).T
+    fractions = np.array([1 - tally.occupancy[0] for tally in tallies])
+    p_unlooped = np.array([pooled.modes[0] for pooled in beads])
     unsure = np.minimum(p_unlooped, 1 - p_unlooped) > SLIGHT_SHARE
     otherwise = np.where(unsure, fractions < 0.5, fractions).mean()
     if abs(otherwise - fractions.mean()) > 2 * SLIGHT_SHARE:
@@ -74,8 +73,8 @@ def of_single_beads(
         )
 
 
-def of_a_bead(fit: Fit, fields: Array, *, unlooped_is_known: bool, alone: bool) -> Iterator[Diagnostic]:
-    """``fields`` is (n_fields, n, 2), and round."""
+def of_a_bead(fit: Fit, fields: Array, *, known: bool, alone: bool) -> Iterator[Diagnostic]:
+    """``fields`` is (n_fields, n, 2), and round. The unlooped state may be ``known`` from elsewhere."""
     assert fit.model is not None
     rho_nm, fewest_points = length(fields), 10 * MIN_SEEN * believable_steps(fit.model)
     for state, model_nm in enumerate(fit.model.rms_nm):
@@ -85,7 +84,7 @@ def of_a_bead(fit: Fit, fields: Array, *, unlooped_is_known: bool, alone: bool) 
     if fit.verdict == "no_transitions":
         if fit.looped_fraction:
             yield Diagnostic("stayed_looped")
-        elif not unlooped_is_known:
+        elif not known:
             yield Diagnostic("one_state")
         code = "openings_that_would_show" if fit.looped_fraction else "loops_that_would_show"
         yield Diagnostic(code, {"depth": fit.loop_depth, "briefest_s": fit.briefest_loop_s})
@@ -93,9 +92,9 @@ def of_a_bead(fit: Fit, fields: Array, *, unlooped_is_known: bool, alone: bool) 
         yield Diagnostic("few_loops_of_its_own", {"n": FEW_LOOPS})
 
 
-def of_the_fields(first: Fit, second: Fit, fields: Array) -> Iterator[Diagnostic]:
+def of_the_fields(fits: list[Fit], fields: Array) -> Iterator[Diagnostic]:
     """The fields watch one molecule, so they should agree far better than their intervals."""
-    both = np.isfinite(fields[..., 0]).all(axis=0)
+    (first, second), both = fits, np.isfinite(fields[..., 0]).all(axis=0)
     agreement = float(np.mean((first.states[both] > 0) == (second.states[both] > 0))) if both.any() else 1.0
     pairs = ((first.tau_lf, second.tau_lf_interval), (first.tau_lb, second.tau_lb_interval))
     differences = {

@@ -30,7 +30,7 @@ class Population:
 
     @classmethod
     def of(cls, model: Model, tallies: list[Tally], estimate: Estimate | None, *, bounded: bool) -> "Population":
-        """Without an ``estimate`` no bead was seen to switch, and the time in each state at most bounds its lifetime."""
+        """Without an ``estimate`` no bead was seen to switch, and the time in a state at most bounds its lifetime."""
         occupancy = np.mean([tally.occupancy for tally in tallies], axis=0)
         seen_s, unknown = sum(tally.seen_s for tally in tallies), np.full(len(occupancy), np.nan)
         if estimate is None:

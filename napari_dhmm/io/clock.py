@@ -72,7 +72,7 @@ def time_grid(times: Array, name: str) -> tuple[Array, float]:
             lost[start:stop] = changes[start:stop]
     if untidy:  # Nothing follows the last stamps to show that their delay passes.
         gaps = np.diff(times)
-        lost[-patience:] *= (gaps > 1.5 * np.percentile(gaps, 90) + step)[-patience:] | (lost[-patience:] < 0)
+        lost[-patience:] *= (gaps > 1.5 * np.percentile(gaps, 99) + step)[-patience:] | (lost[-patience:] < 0)
     require_at_most(len(times) + lost.sum(), MAX_POINTS, "time steps", CHECK_TIMES)
     lasting = np.minimum.accumulate(np.r_[0, np.cumsum(lost)][::-1])[::-1]
     slots = index + np.rint(np.maximum(lasting, 0)).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Changes of the looping kinetics: the paper's curve of ln P(A) + ln P(B), and how often steady kinetics match it."""
+"""Changes of the looping kinetics: the paper's curve of ln P(A) + ln P(B), and a test of the dwells' order."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -64,31 +64,33 @@ def _products(blocks: list[Array]) -> Array:
     return np.array(found) - np.log(blocks[0].shape[-1])
 
 
-def _p_value(gain: float, looped: Array, split: int, margin: int, n_runs: int, rng: np.random.Generator) -> float:
-    """How often steady kinetics gain as much, with dwells that are exponential or as uneven as those of this (n,) path.
+def _p_value(looped: Array, n_runs: int, rng: np.random.Generator) -> float:
+    """How often the dwells of this (n,) path, in another order, look as much like a change. Steady kinetics make all
+    orders equally likely, whether the dwells are exponential or not.
 
-    Each dwell is taken relative to the mean of its regime, so that the change itself does not count as unevenness.
+    Dwells count by their ranks, as exponential scores (Savage), so that a few long ones cannot outweigh the rest.
     """
     starts, stops = runs(looped)
-    lengths, kinds, regimes = (stops - starts).astype(float), looped[starts], starts + stops > 2 * split
-    if kinds.all() or not kinds.any():
+    if (n_cycles := len(starts) // 2) < 2:
         return 1.0
-    groups = 2 * kinds + regimes
-    relative = lengths / (np.bincount(groups, lengths) / np.maximum(np.bincount(groups), 1))[groups]
-    means, shape = [lengths[kinds == kind].mean() for kind in (0, 1)], (n_runs, max(len(lengths) // 2, 2), 2)
-    resampled = np.stack([rng.choice(relative[kinds == kind], shape[:2]) for kind in (0, 1)], axis=-1)
-    as_large = [
-        np.sum(_best_gains(dwells * means, margin) >= gain) for dwells in (resampled, rng.exponential(size=shape))
-    ]
-    return float(max(as_large) + 1) / (n_runs + 1)
+    lengths = stops - starts
+    ranks = np.argsort(np.argsort(lengths[: 2 * n_cycles].reshape(-1, 2), axis=0, kind="stable"), axis=0)
+    scores = np.cumsum(1 / np.arange(n_cycles, 0, -1))[ranks]
+    shuffled = rng.permuted(np.tile(scores, (n_runs, 1, 1)), axis=1)
+    p_values = [(np.sum(_best_gains(shuffled) >= _best_gains(scores[None])) + 1) / (n_runs + 1)]
+    # Order cannot show that looping began late or ended early. That is a first or last dwell far beyond the longest
+    # of its kind, whose tail is taken as exponential.
+    for dwells in (lengths[::2], lengths[::-2]):
+        longest = np.sort(dwells[1:])[-3:]
+        p_values.append(2 * (1 + dwells[0] / longest.sum()) ** -len(longest))
+    return float(min(p_values))
 
 
-def _best_gains(dwells: Array, margin: int) -> Array:
-    """Of the best split of each run of (n_runs, n_cycles, 2) dwells. Exponential ones have ln P = -n ln(mean) - n."""
-    sums, counts = np.cumsum(dwells, axis=1), np.arange(1, dwells.shape[1] + 1)[:, None]
-    parts = (sums[:, :-1], counts[:-1]), (sums[:, -1:] - sums[:, :-1], counts[-1] - counts[:-1])
-    gains = np.sum([count * np.log(sums[:, -1:] / counts[-1] * count / total) for total, count in parts], axis=(0, 3))
-    return np.max(gains * np.all([total.sum(axis=2) > margin for total, _ in parts], axis=0), axis=1)
+def _best_gains(dwells: Array) -> Array:
+    """Of the best split of each run of (n_runs, n_cycles, 2) dwells with a mean of 1, as if they were exponential."""
+    n_before, before = np.arange(1, dwells.shape[1])[:, None], np.cumsum(dwells, axis=1)[:, :-1]
+    n_after, after = dwells.shape[1] - n_before, dwells.shape[1] - before
+    return np.max(np.sum(n_before * np.log(n_before / before) + n_after * np.log(n_after / after), axis=2), axis=1)
 
 
 def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, alpha: float = 0.02) -> list[ChangePoint]:
@@ -119,12 +121,12 @@ def changes_in(fields: Array, fitted: Fit, alpha: float = 0.02) -> list[ChangePo
     def split(start: int, stop: int) -> list[tuple[int, float, float]]:
         if stop - start < 2 * margin or (whole := fit_part(start, stop)).verdict != "looping":
             return []
+        if (p_value := _p_value(whole.states[0] > 0, round(20 / alpha), rng)) > alpha:
+            return []
         splits, gains = split_curve(rounded[:, start:stop], whole)
         # The curve spikes at every transition; the median of the likelihood over time is steadier than its maximum.
         mass = np.cumsum(np.exp(gains - gains.max()))
         at = int(splits[np.searchsorted(mass, mass[-1] / 2)])
-        if (p_value := _p_value(gains.max(), whole.states[0] > 0, at, margin, round(10 / alpha), rng)) > alpha:
-            return []
         return [*split(start, start + at), (start + at, float(gains.max()), p_value), *split(start + at, stop)]
 
     found = split(0, fields.shape[1])

@@ -81,7 +81,7 @@ def _find_artefacts(
 
     def disturbed() -> dict[str, Array]:
         found: dict[str, Array] = {}
-        for pool in field.pools:
+        for pool in field.pools if options.n_states != 1 else ():  # One state was asked to hold all that there is.
             pooled = {name: beads[name] for name in pool.names}
             found |= roles.disturbed(pooled, pool.pooled.unlooped_is_known, _reference_nm(pool, field, options))
         return found

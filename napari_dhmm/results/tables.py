@@ -162,6 +162,9 @@ class ResultTables:
             rounding=np.array(self.run["roundings"].get(str(row.bead), np.eye(2))),
         )
 
+    def bead_warnings(self, bead: BeadId) -> list[str]:
+        return [found.sentence() for found in self.diagnostics if found.bead == str(bead)]
+
     def recording(self) -> RawTracks:
         """The raw positions again, to refit without tracking."""
         clock, pixel_size = self.run["clock"], self.settings.pixel_size

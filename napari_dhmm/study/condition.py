@@ -159,8 +159,15 @@ def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]]
     return sorted(map(str, group["condition_inputs"])) == sorted(map(str, inputs))
 
 
+def _has_pooled_tables(run: dict[str, Any]) -> bool:
+    """A bead that is alone at its frame rate is averaged with the rest of its condition, and not listed apart."""
+    if run["pooling"] != "joint" or not (group := run.get("group")):
+        return False
+    return group["label"] == group["condition"] or len(group["inputs"]) > 1 or len(run["step_models"]) > 1
+
+
 def _as_stored(job: Job, folder: Path, run: dict[str, Any]) -> Outcome:
-    if run["pooling"] != "joint" or not run.get("group"):
+    if not _has_pooled_tables(run):
         return Outcome(job, folder, skipped=True, label=job.condition)
     try:
         pooled = {
@@ -219,7 +226,7 @@ def _write(analysis: Analysis, job: Job, folder: Path, keep_stored: bool) -> Out
     if not keep_stored:
         analysis.save(folder, overwrite=True)
     result_folder.discard(folder / CHECKPOINTS)
-    if analysis.run["pooling"] != "joint":
+    if not _has_pooled_tables(analysis.run):
         return Outcome(job, folder, skipped=keep_stored, label=job.condition)
     pooled = {name: getattr(analysis, name) for name in result_folder.POOLED_TABLES}
     return Outcome(job, folder, skipped=keep_stored, label=analysis.run["group"]["label"], pooled=pooled)

@@ -20,6 +20,7 @@ from .off_centre import NEAREST_SITE
 
 _HOPS = 6  # To a window. Each lasts a second, or 8 points.
 _MUCH_OF_THE_GAP = 0.3  # A widest state is stage motion if slow motion makes this much of its lead over the next.
+_LEAST_SHARE = 0.04  # Of the beads' mean square range. Less changes their RMS by under 2%.
 _LOWER_QUARTILE = 0.55  # Of the power in one band, where nothing sways; with room for chance.
 
 
@@ -144,6 +145,6 @@ def _band_gains(power: Array, n_bins: Array, in_the_range: Array, n_beads: Array
         for band in range(len(bands)):
             start, stop = bands[band, 0], bands[band, 1]
             count, total = counts[stop] - counts[start], totals[stop] - totals[start]
-            if total > count and shares[stop] - shares[start] > SLIGHT_SHARE:
+            if total > count and shares[stop] - shares[start] > _LEAST_SHARE:
                 gains[hop, band] = total - count - count * math.log(total / count)
     return gains

@@ -45,7 +45,7 @@ class Candidate:
     def model(self) -> Model:
         """Of the typical bead."""
         dt_s = float(np.median([bead.dt_s for bead in self.beads]))
-        return self.emissions.model(dt_s, np.median(self.effects, axis=0))
+        return self.emissions.model(dt_s, self.effects.mean(axis=0))
 
     def model_of(self, at: int) -> Model:
         return self.emissions.model(self.beads[at].dt_s, self.effects[at])
@@ -63,7 +63,7 @@ class Candidate:
 
     def expectation(self, held: "Candidate", graph: StateGraph, posteriors: list[Array] | None = None) -> Expectation:
         """With the gates of ``held``, because moving them makes ln P jump."""
-        scales = np.exp(held.effects[:, :1] - np.median(held.effects[:, 0]))
+        scales = np.exp(held.effects[:, :1] - held.effects[:, 0].mean())
         matrices = graph.matrices(held.model.dt_s, self.start)
         transitions = Transitions(matrices, scales * held.model.gates_nm, self.inactive_share)
         return expect(self.beads, self.effects, self.emissions, transitions, posteriors)

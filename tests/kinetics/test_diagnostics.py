@@ -1,0 +1,126 @@
+"""What a fit says of itself, and that its intervals mean what they say."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from helpers import IN_NM, codes, harmonic, switching
+from scipy.optimize import OptimizeResult
+
+import napari_dhmm as nd
+from napari_dhmm.kinetics import refitting
+from napari_dhmm.kinetics.inference import optimise
+from napari_dhmm.kinetics.model.emissions import Emissions
+from napari_dhmm.kinetics.model.graph import StateGraph
+from napari_dhmm.live.online import Calibration, Decoding, OnlineDecoder
+from napari_dhmm.messages.diagnostics import Diagnostic
+
+STATES = switching(12_000, (250, 250))
+TRACE = harmonic(len(STATES), np.array([300, 190])[STATES], 0.6)
+
+
+@pytest.mark.parametrize(
+    ("n_beads", "n_runs", "fewest"), [(1, 60, 52), pytest.param(5, 30, 25, marks=pytest.mark.slow)]
+)
+def test_intervals_cover_the_truth_and_are_no_wider_than_they_must_be(n_beads, n_runs, fewest):
+    """Of 95% intervals, fewer cover in under 1% of all sets of seeds."""
+    rows = []
+    for run in range(n_runs):
+        seeds = range(run * n_beads, (run + 1) * n_beads)
+        states = [switching(6000 // n_beads + 3000, (150, 200), seed)[1500:] for seed in seeds]
+        xy = [harmonic(len(own), np.array([300, 190])[own], 0.6, seed) for seed, own in zip(seeds, states, strict=True)]
+        table = nd.analyze(np.stack(xy, axis=1), IN_NM.replace(drift="none", states=2)).population.set_index("quantity")
+        rows.append(table.loc[["mean_unlooped_dwell_s", "tau_lb_s"], ["low", "high"]].to_numpy(float) / [[6], [8]])
+    low, high = np.moveaxis(rows, 2, 0)
+    assert np.sum((low < 1) & (high > 1), axis=0).min() >= fewest
+    n_dwells = n_beads * len(states[0]) / 350
+    assert np.median(np.log(high / low)) < 1.5 * 2 * 1.96 / np.sqrt(n_dwells)
+
+
+@pytest.mark.parametrize("share", [0.4, 0.6])
+def test_gaps_are_not_taken_for_dwells_too_brief_to_see(paper, share):
+    xy = nd.simulate_trace(paper, 40_000, 6, 10, seed=0)[0]
+    xy[np.arange(len(xy)) % 2500 < share * 2500] = np.nan
+    assert "unseen_dwells" not in codes(nd.fit(xy, 0.04, paper))
+
+
+def test_steady_kinetics_with_two_kinds_of_loop_have_no_change_point(paper):
+    n_found = 0
+    for seed in range(23):
+        rng = np.random.default_rng(seed)
+        dwells_s = rng.exponential(np.column_stack([np.full(99, 12), rng.choice([3, 40], 99, p=[0.8, 0.2])]))
+        changes = [(at_s, *((0.05, np.inf), (np.inf, 0.05))[at % 2]) for at, at_s in enumerate(np.cumsum(dwells_s))]
+        xy = nd.simulate_trace(paper, 25_000, np.inf, 0.05, changes=changes, seed=seed)[0]
+        n_found += bool(nd.change_points(xy, 0.04, paper))
+    assert n_found <= 2
+
+
+def test_a_bead_that_begins_to_loop_late_has_a_change_point(paper):
+    xy = nd.simulate_trace(paper, 30_000, np.inf, 10, changes=[(650, 6, 10)], seed=0)[0]
+    assert [point.time_s for point in nd.change_points(xy, 0.04, paper)] == pytest.approx([650], abs=30)
+
+
+def test_the_map_of_an_oval_bead_is_kept_saved_and_used(tmp_path):
+    oval = TRACE * [1.1, 1 / 1.1]
+    nd.analyze(oval, IN_NM.replace(drift="none")).save(tmp_path)
+    fit, of_the_round_bead = nd.load(tmp_path).bead(0).fit, nd.fit(TRACE, 0.04)
+    assert fit.rounding == pytest.approx(np.diag([1 / 1.1, 1.1]), abs=0.02)
+    assert fit.log_likelihood == pytest.approx(of_the_round_bead.log_likelihood, abs=5)
+    wanted = nd.check_model(TRACE, of_the_round_bead).step_moments[0][0].sd_across_nm[:10]
+    assert nd.check_model(oval, fit).step_moments[0][0].sd_across_nm[:10] == pytest.approx(wanted, rel=0.06)
+    assert nd.likelihood_surface(oval, fit).ln_p == pytest.approx(
+        nd.likelihood_surface(TRACE, of_the_round_bead).ln_p, abs=0.5
+    )
+
+    def decoded_live(xy, rounding):
+        decoder, decoding = (
+            OnlineDecoder(0.04, 1, False),
+            Decoding(fit.model, StateGraph.first_guess(fit.model.openness), rounding),
+        )
+        decoder.step(ids := np.zeros(1, int), xy[:1, None])
+        decoder.calibrate({0: Calibration(np.zeros((1, 2)), 250, True, False, decoding)}, np.zeros(2))
+        return [decoder.step(ids, point[None, None])[2].item() for point in xy[:3000]]
+
+    assert decoded_live(TRACE * [2, 0.5], np.diag([0.5, 2]))[50:] == decoded_live(TRACE, np.eye(2))[50:]
+
+
+def test_an_optimiser_that_fails_is_reported(monkeypatch):
+    def gives_up(loss, start, **_):
+        value, gradient = loss(start)
+        return OptimizeResult(x=start, fun=value, jac=gradient, success=False)
+
+    model = nd.fit(TRACE, 0.04).model
+    monkeypatch.setattr(optimise, "minimize", gives_up)
+    fast = nd.fit(harmonic(12_000, np.array([300, 190])[switching(12_000, (50, 50))], 0.6), 0.04, model)
+    assert "rates_not_converged" in codes(fast) and not fast.converged
+
+
+def test_a_likelihood_that_falls_is_reported(monkeypatch):
+    improved, swing = Emissions.improved, iter(np.tile([1.3, 1.01, 1], 5000))
+
+    def overshooting(*arguments):
+        emissions, change = improved(*arguments)
+        return Emissions(emissions.values * next(swing), emissions.reach_nm), change
+
+    monkeypatch.setattr(Emissions, "improved", overshooting)
+    fit = nd.fit(TRACE, 0.04, states=1)
+    assert "likelihood_fell" in codes(fit) and not fit.converged
+
+
+def test_a_refit_that_has_not_settled_is_reported(monkeypatch):
+    adsorbing = TRACE + np.outer(STATES, [120, 0])
+    assert "not_settled" not in codes(nd.fit(adsorbing, 0.04))
+    monkeypatch.setattr(refitting, "_MOST_ROUNDS", 0)
+    assert "not_settled" in codes(nd.fit(adsorbing, 0.04))
+
+
+def test_a_diagnostic_survives_json_and_names_each_interfaces_own_remedy():
+    found = Diagnostic("disturbed", {"share": np.float32(0.25), "limits": np.array([1, np.inf])}).of_bead("a: {b}")
+    assert Diagnostic(**json.loads(json.dumps(asdict(found), allow_nan=False))) == found
+    assert found.line().startswith("Bead a: {b}: At times") and found.line().endswith("--keep-states a: {b} counts it.")
+    assert "--" not in found.sentence("dock") + found.sentence("python") and "25.0%" in found.sentence("dock")
+
+
+def test_exactly_one_minute_is_long_enough():
+    assert nd.fit(TRACE[:1500], 0.04).verdict != "too_short" == nd.fit(TRACE[:1400], 0.04).verdict

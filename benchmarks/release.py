@@ -1,4 +1,4 @@
-"""Run this tree and the last release in processes of their own (Linux)."""
+"""Run this tree and an earlier release in processes of their own (Linux)."""
 
 import io
 import json
@@ -11,7 +11,6 @@ import time
 
 from scripts.doc_tables import ROOT
 
-RELEASE = "88b1a01"
 # The peak is read by the process itself: a child's own count starts from the size of its parent.
 _COMMAND = """
 import atexit, pathlib, re, runpy
@@ -21,8 +20,8 @@ runpy.run_module("napari_dhmm", run_name="__main__")
 """
 
 
-def released_tree(folder):
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+def released_tree(folder, commit):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder / "released", filter="data")
     return folder / "released"

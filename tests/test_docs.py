@@ -43,11 +43,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_every_option_and_public_name_is_documented():
     options, api = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("options.md", "api.md"))
     assert [name for name in nd.Settings.model_fields if f"`{flag(name)}" not in options] == []
-    assert [name for name in nd.__all__ if f"`{name}" not in api or not getattr(nd, name)] == []
+    assert [name for name in nd.__all__ if not re.search(rf"^\| `{name}[(`]", api, re.M) or not getattr(nd, name)] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere():
-    links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    ]
-    assert len(links) > 10 and [link for page, link in links if not (page.parent / link).exists()] == []
+    pattern = r"\]\((?!http)([^)#]*)#?([^)]*)\)"
+    links = [(page, *link) for page in PAGES for link in re.findall(pattern, page.read_text(encoding="utf-8"))]
+    targets = [(page.parent / name if name else page, anchor) for page, name, anchor in links]
+    assert len(links) > 10 and [target for target, _ in targets if not target.exists()] == []
+    assert [(target.name, anchor) for target, anchor in targets if anchor and anchor not in anchors(target)] == []

@@ -18,20 +18,33 @@ _MOST_ROWS = 2000
 
 
 class Headline(QLabel):
-    """Its height is fixed, so that the table under it never moves."""
+    """It grows only for what changes the meaning of its numbers, so that the table under it seldom moves."""
 
     def __init__(self) -> None:
         super().__init__(wordWrap=True, alignment=Qt.AlignmentFlag.AlignTop, textFormat=Qt.TextFormat.RichText)
         self.setStyleSheet("padding: 0px;")
-        self.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 6)
+        self._doubts = ""
+        self._fit_height()
+
+    def _fit_height(self) -> None:
+        usual = 3 * self.fontMetrics().lineSpacing() + 6
+        self.setMinimumHeight(usual)  # Or the height asked for below could never shrink.
+        self.setFixedHeight(max(self.heightForWidth(self.width()), usual) if self._doubts else usual)
+
+    def resizeEvent(self, event: object) -> None:
+        super().resizeEvent(event)
+        self._fit_height()
 
     def show_result(self, analysis: Analysis | None, caveat: str) -> None:
-        answer = ""
+        answer = self._doubts = ""
         if analysis is not None and analysis.fitted:
             answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
             answer = answer or "No bead could be fitted. The table says why."
+            self._doubts = in_dock_words(" ".join(notes.headline(analysis, "dock")))
         warning = f'<b style="color: {ALERT}">{html.escape(caveat)}</b> ' if caveat else ""
-        self.setText(warning + html.escape(answer))
+        doubts = f' <span style="color: {ALERT}">{html.escape(self._doubts)}</span>' if self._doubts else ""
+        self.setText(warning + html.escape(answer) + doubts)
+        self._fit_height()
         self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in pooled_details(analysis)))
 
 

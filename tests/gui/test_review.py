@@ -84,6 +84,16 @@ def test_the_plots_of_all_beads_are_linked_and_set_limits(workspace, fitted, qtb
     assert "loop 2" in legend.text.values
 
 
+def test_the_headline_of_a_lone_bead_gives_both_readings_in_full(workspace, qtbot, until):
+    ranges_nm = np.where(np.isin(np.arange(20_000) // 200, [10, 45, 80]), 300.0, 200.0)
+    workspace.run(lambda _: nd.analyze(harmonic(20_000, ranges_nm, 0.6), IN_NM), None)
+    until(lambda: workspace.analysis)
+    headline = workspace.dock("DHMM").pooled
+    qtbot.wait(200)
+    assert headline.text().startswith("1 bead: ") and "A control without protein would decide" in headline.text()
+    assert headline.height() >= headline.heightForWidth(headline.width())
+
+
 def test_save_writes_what_is_on_screen(workspace, fitted, until, answer, tmp_path, messages):
     for bead, cancelled in ((1, False), (2, True)):
         fitted.table.item(bead, 0).setCheckState(Qt.CheckState.Unchecked if bead == 1 else Qt.CheckState.Checked)
@@ -126,13 +136,17 @@ def test_nothing_is_discarded_unasked_and_edits_follow_their_beads(
 
 def test_a_corrected_scale_or_protein_time_needs_no_tracking(workspace, fitted, qtbot, until, sample_analysis):
     scale = workspace.dock("Track").scale
-    fitted.plots.trace.box.span_dragged.emit(290, 299)
+    fitted.plots.trace.box.setXRange(285, 300, padding=0)
+    qtbot.wait(100)
+    drag(qtbot, fitted.plots.trace, 290, 299, SHIFT)
     type_into(qtbot, scale.widgets["frame_interval"], "1/50")
     type_into(qtbot, scale.widgets["pixel_size"], "130x125")
     until(lambda: not workspace.review.stale)
     now, before = workspace.analysis.summary.iloc[1], sample_analysis.summary.iloc[1]
     assert (now.rms_nm / before.rms_nm, now.tau_lb_s / before.tau_lb_s) == pytest.approx((2, 0.5), rel=0.05)
-    assert workspace.analysis.settings.exclude_span == (("0", 145, 149.5),)
+    assert workspace.analysis.settings.exclude_span == (
+        ("0", pytest.approx(145, abs=0.1), pytest.approx(149.5, abs=0.1)),
+    )
     assert tuple(workspace.overlay.image.scale[-2:]) == (125, 130)
     type_into(qtbot, fitted.options.widgets["protein_added"], "20")
     until(lambda: workspace.analysis.settings.protein_added == 20)

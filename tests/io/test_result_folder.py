@@ -14,7 +14,7 @@ import napari_dhmm as nd
 from napari_dhmm.io import busy_files
 from napari_dhmm.io.results import folder as result_folder
 
-VERSION_1 = ROOT / "tests" / "fixtures" / "version_1"
+VERSION_1, VERSION_2 = (ROOT / "tests" / "fixtures" / f"version_{number}" for number in (1, 2))
 
 
 def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_path):
@@ -60,6 +60,17 @@ def test_a_result_of_format_1_is_a_separate_fit_and_can_be_saved_and_refitted(tm
     pd.testing.assert_frame_equal(nd.load(tmp_path).population, result.population)
     again = nd.analyze(VERSION_1 / "result", nd.Settings(**result.run["requested"]))
     assert again.summary.tau_lb_s[0] == pytest.approx(result.summary.tau_lb_s[0], rel=0.02)
+
+
+def test_format_version_2_opens_whole_and_can_be_saved_and_refitted(tmp_path):
+    result, stored = nd.load(VERSION_2 / "result"), json.loads((VERSION_2 / "result" / "run.json").read_bytes())
+    assert result.warnings == stored["warnings"] == [found.line() for found in result.diagnostics]
+    assert result.bead(1).fit.warnings == (stored["warnings"][-1].removeprefix("Bead 1: "),)
+    result.save(tmp_path)
+    for name in stored["tables"]:
+        assert (tmp_path / f"{name}.csv").read_text() == (VERSION_2 / "result" / f"{name}.csv").read_text()
+    again = nd.analyze(VERSION_2 / "result", result.settings.replace(exclude_span=[(0, 10, 13)]))
+    assert again.population.value.tolist() == pytest.approx(result.population.value.tolist(), rel=0.1)
 
 
 def test_a_newer_format_is_refused(tmp_path):

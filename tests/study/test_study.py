@@ -195,6 +195,21 @@ def test_a_result_of_format_1_counts_in_the_pool_and_is_left_as_it_is(tmp_path):
     assert {path: path.read_bytes() for path in stored.iterdir()} == before
 
 
+def test_a_study_of_format_1_is_left_as_it_is_and_goes_on(tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "version_2" / "study", out := tmp_path / "out")
+    before, stored = pd.read_csv(out / "conditions.csv"), (out / "a" / "run.json").read_bytes()
+    (sheet := tmp_path / "sheet.csv").write_text("file,condition\na.csv,1 nM\nb.csv,1 nM\n")
+    assert run("analyze", sheet, "--out", out).stdout.count("skipped") == 2
+    pd.testing.assert_frame_equal(pd.read_csv(out / "conditions.csv")[before.columns], before)
+    assert (out / "a" / "run.json").read_bytes() == stored
+
+    table = make_scene(["looping"], 90, dt_s=0.1, fields=("all",)).measured(5, np.random.default_rng(0))
+    table.to_csv(tmp_path / "c.csv", index=False)
+    sheet.write_text(sheet.read_text() + "c.csv,1 nM\n")
+    assert run("analyze", sheet, "--out", out).returncode == 0
+    assert pd.read_csv(out / "all_beads.csv").verdict.tolist() == ["looping"] * 3
+
+
 @pytest.mark.slow
 def test_recordings_at_other_frame_rates_keep_their_own_clocks(tmp_path):
     for seed, dt_s in enumerate((0.04, 1 / 30, 0.01)):

@@ -9,7 +9,7 @@ if __name__ == "__main__":
         "benchmarks.md",
         {
             "kinetics": ("Peer", kinetics.measure),
-            "field": ("Release 88b1a01", field.measure),
+            "field": ("Release 8b8b3c0", field.measure),
             "tracking": ("Peer", tracking.measure),
             "large": ("Baseline", tracking.large_frames),
             "start": ("Baseline", whole_run.start_up),

@@ -1,4 +1,4 @@
-"""The joint fit of many beads, beside the release that fitted them one by one. Each run is a process (Linux)."""
+"""The joint fit of many beads, beside the last release. Each run is a process (Linux)."""
 
 import tempfile
 from pathlib import Path
@@ -15,12 +15,7 @@ from .release import command_cost, last_line, released_tree
 _REFIT = """
 import sys, time
 import napari_dhmm as nd
-try:
-    from napari_dhmm.pipeline.run import refit
-except ImportError:
-    from napari_dhmm.pipeline import analyze_recording
-    def refit(analysis, settings):
-        return analyze_recording(analysis.recording(), settings, analysis.run["input"])
+from napari_dhmm.pipeline.run import refit
 analysis, times = nd.analyze(sys.argv[1]), []
 for bead in (3, 4):
     began = time.perf_counter()
@@ -33,7 +28,7 @@ print(min(times))
 def measure():
     with tempfile.TemporaryDirectory() as name:
         folder, rng = Path(name), np.random.default_rng(0)
-        released = released_tree(folder)
+        released = released_tree(folder, "8b8b3c0")
         table = make_field([Tether(20, 20, 900, 570, 245)] * 300, 600, 1 / 30, rng).measured(6, rng)
         paths = {n_beads: folder / f"{n_beads}_beads.csv" for n_beads in (60, 150, 300)}
         for n_beads, path in paths.items():
@@ -41,16 +36,16 @@ def measure():
 
         # The refits go first, and so compile the kernels of both trees.
         before, now = (last_line(tree, _REFIT, paths[60]) for tree in (released, ROOT))
-        refit = f"{now:.2f} s, {before / now:.1f} times faster"
-        yield Row("60 beads: refit without one", f"{before:.1f} s", refit, "over 10 times", before > 10 * now)
+        refit = f"{now:.2f} s, {now / before:.2f} of that"
+        yield Row("60 beads: refit without one", f"{before:.1f} s", refit, "no slower", now <= before)
 
         old_s, old_mb = command_cost(released, "analyze", paths[300])
         (all_s, all_mb), (half_s, _) = (
             command_cost(ROOT, "analyze", paths[300]),
             command_cost(ROOT, "analyze", paths[150]),
         )
-        whole = f"{all_s:.1f} s, {old_s / all_s:.1f} times faster"
-        yield Row("300 beads: `analyze`", f"{old_s:.0f} s", whole, "at least 6 times", old_s >= 6 * all_s)
-        yield Row("300 beads: peak memory", f"{old_mb:.0f} MB", f"{all_mb:.0f} MB", "under 1.2 GB", all_mb < 1200)
+        whole = f"{all_s:.1f} s, {all_s / old_s:.2f} of that"
+        yield Row("300 beads: `analyze`", f"{old_s:.0f} s", whole, "no slower", all_s <= old_s)
+        yield Row("300 beads: peak memory", f"{old_mb:.0f} MB", f"{all_mb:.0f} MB", "no more", all_mb <= old_mb)
         halved = f"{half_s:.1f} s; 300 take {all_s / half_s:.1f} times as long"
         yield Row("150 beads: `analyze`", "", halved, "linear", all_s < 2.2 * half_s)

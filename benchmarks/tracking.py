@@ -124,7 +124,7 @@ def large_frames():
         measured = f"{rate:.0f} frames/s, {rate / 25:.1f} times faster"
         yield Row("Tracking", "real time 25 frames/s", measured, "at least 4 times", rate >= 100)
         (old_s, old_mb), (new_s, new_mb) = (
-            command_cost(tree, "track", path, 3) for tree in (released_tree(Path(name)), ROOT)
+            command_cost(tree, "track", path, 3) for tree in (released_tree(Path(name), "88b1a01"), ROOT)
         )
         measured = f"{new_s:.1f} s, {new_s / old_s:.2f} of that; {new_mb:.0f} MB"
         yield Row(

@@ -12,6 +12,7 @@ from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QSizePolicy, QStackedWidget, QWidget
 
 from ..errors import Cancelled, DhmmError
+from ..messages.sentences import REMEDIES
 from ..progress import Progress, TimeLeft
 from ..report.plots import TAU_LB, TAU_LF
 from ..settings import Settings, flag
@@ -23,6 +24,10 @@ def in_dock_words(text: str) -> str:
     """Messages name command-line options; in the window those have labels instead, and tau its symbol."""
     text = text.replace("tau_LF", TAU_LF).replace("tau_LB", TAU_LB)
     text = text.replace(", or pass --overwrite to replace it", "")
+    # Results of earlier formats hold their warnings in words only.
+    text = re.sub(r"--keep-states .+? counts it\.", REMEDIES["sway"]["dock"], text).replace(
+        "Use --include", "Tick a bead"
+    )
     text = text.replace("--columns x=NAME,y=NAME,time=NAME,bead=NAME", "--columns")
     for name, option in Settings.model_fields.items():
         text = re.sub(rf"{flag(name)}(?![\w-])", f"'{option.title}'", text)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..arrays import in_threads
 from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
@@ -114,5 +112,5 @@ def _long_enough(beads: tuple[Bead, ...]) -> bool:
 def _too_short(bead: Bead) -> BeadResult:
     found = Diagnostic("too_short", {"seen_s": math.ceil(bead.seen_s), "needed_s": math.ceil(_needed_s(bead))})
     shape = bead.fields.shape[:2]
-    fit = Fit("too_short", None, np.full(shape, -1, np.int8), np.full(shape, np.nan), diagnostics=(found,))
+    fit = Fit.too_short(shape).noting(found)
     return BeadResult(fit, [fit.of_its_one_field()] * shape[0])

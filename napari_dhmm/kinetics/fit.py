@@ -54,7 +54,9 @@ def fit(
     _require_tether(fields)
     model = load_model(model) if isinstance(model, str | Path) else model
     bead = Bead("trace", fields, dt, None if control is None else Bead("control", as_fields(control, dt), dt), model)
-    (trace,), fitted = fit_without_artefacts([_Trace(bead)], Options(states, kept=[bead.name] * keep_states))
+    if bead.control and bead.control.n_steps < FEWEST_POINTS:
+        raise DhmmError(f"The control has only {bead.control.n_steps:.0f} usable steps. Give a longer one, or none.")
+    (trace,), fitted = fit_without_artefacts([_Trace(bead)], Options(states, kept=[bead.name] if keep_states else []))
     left_out = (Diagnostic(kind, {"share": share}) for kind, share in trace.left_out.items())
     result = fitted.beads[bead.name].combined.noting(*left_out)
     return result.of_its_one_field() if np.ndim(xy_nm) == 2 else result

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, in_threads
-from ..messages.diagnostics import Diagnostic
+from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress
 from .bead import deinterleave, interleave
 from .inference.chain import Chain
@@ -76,7 +76,8 @@ class Pool:
         tallies = [self._believed(at, tally) for at, tally in enumerate(self.decoded)]
         estimate = self.estimate if any(tally.n_moves for tally in tallies) else None
         # Any doubt about the number of states is a doubt that the beads stayed as they were.
-        population = Population.of(self.pooled.model, tallies, estimate, bounded=not self.pooled.diagnostics)
+        doubted = any(has(self.pooled.diagnostics, code) for code in ("too_fast", "weak_state", "unequal_ranges"))
+        population = Population.of(self.pooled.model, tallies, estimate, bounded=not doubted)
         found = list(self.pooled.diagnostics)
         if estimate:
             found += diagnostics.of_the_rates(estimate, population, tallies)
@@ -147,6 +148,8 @@ class Pool:
     def _fit(self, at: int, chain: Chain, decoding: _Decoding, *, one_field: bool = False) -> Fit:
         pooled, tally = self.pooled.beads[at], self._believed(at, decoding.tally)
         model, shape = pooled.field_model if one_field else pooled.model, decoding.path.shape
+        if not chain.seen_s:
+            return Fit.too_short(shape)
         p_looped = np.clip(1 - decoding.posterior[:, 0], 0, 1).reshape(shape)
         fit = Fit("looping", pooled.field_model, decoding.path, p_looped, rounding=pooled.bead.rounding)
         fit = replace(fit, converged=self.pooled.converged)

@@ -76,7 +76,7 @@ class Update:
 
 @dataclass(frozen=True)
 class _Past:
-    """What the slots before ``n_slots`` have shown. The first of the ``pools`` is the joint one.
+    """What the slots before ``n_slots`` have shown. A pool of several beads comes first.
 
     ``caveats`` are the diagnostics for its headline, as of when it was last learned.
     """
@@ -126,9 +126,10 @@ class Refitter:
             self._protein_added = settings.protein_added
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
         (prepared,), fitted = fit_without_artefacts([prepared], options_of([prepared]), progress=self._stop_if_ended)
-        caveats = (
-            tuple(found for found in fitted.population.diagnostics if found.in_headline) if fitted.population else ()
-        )
+        results = list(fitted.beads.values())
+        of_the_pool = fitted.population.diagnostics if fitted.population else ()
+        of_a_lone_bead = results[0].combined.diagnostics if len(results) == 1 else ()
+        caveats = tuple(found for found in (*of_the_pool, *of_a_lone_bead) if found.in_headline)
         beads = tuple(_live_bead(trace, recording.dt_s) for trace in prepared.cleaned.traces)
         self._learned = _Past(len(recording.frames), beads, tuple(fitted.pools), caveats)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)

@@ -101,8 +101,7 @@ _OF_A_BEAD = {
     "too_short": "The trace is too short to fit: {seen_s} s are usable. Record at least {needed_s:.0f} s.",
     "outlier": (
         "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm, give or take "
-        "{tolerance:.0%}) as the others do. It may be another bead or tether. It was fitted alone, and is not in the "
-        "pooled result."
+        "{tolerance:.0%}) as the others do. It may be another bead or tether. It is not in the pooled result."
     ),
     "set_apart": "It was set apart, and is not in the pooled result.",
     "control_shorter": (
@@ -125,8 +124,7 @@ _OF_A_BEAD = {
     "few_loops_of_its_own": "Under {n} loops seen, so its own lifetimes are rough. Quote the pooled ones.",
     "inactive": "It did not loop in a time in which the others would have, so it counts as inactive.",
     "fields_disagree": (
-        "The two fields disagree in their {differences}, and give the same state in {agreement:.0%} of frames. See "
-        "their rows in kinetics.csv, and check the tracking."
+        "The two fields disagree in their {differences}. See their rows in kinetics.csv, and check the tracking."
     ),
     "kinetics_change": "Its kinetics change {n} time(s); use the lifetimes of each regime, not their average.",
     "much_left_out": "{share:.0%} of its points were left out as stuck, outlying or lost. Look at its trace.",

@@ -95,8 +95,9 @@ def _beside_the_headline(results: ResultTables) -> list[Diagnostic]:
 
 
 def _kind_of(found: Diagnostic) -> str:
-    """Notes that came in words are of one kind if they differ only in their numbers."""
-    return found.code + re.sub(r"\d+(\.\d+)?", "#", found.values.get("text", ""))
+    """Diagnostics are of one kind if they differ only in their numbers."""
+    words = [value for value in found.values.values() if isinstance(value, str)]
+    return found.code + re.sub(r"\d+(\.\d+)?", "#", " ".join(words))
 
 
 def shared_and_own(

@@ -18,6 +18,11 @@ from ..traces.trace import Flag, only_ok
 from .kinetics_tables import components_in, headlines
 
 
+def with_newest_last(table: pd.DataFrame) -> pd.DataFrame:
+    """So that the columns of earlier formats keep their places, for scripts that count them."""
+    return table[sorted(table.columns, key=lambda name: name == "disturbed_fraction")]
+
+
 @dataclass(frozen=True)
 class BeadView:
     """One bead as (n_fields, n) arrays from slot ``first`` on. ``states`` is -1 where not decoded."""
@@ -91,7 +96,7 @@ class ResultTables:
         if not self.fitted:
             return self.beads
         combined = headlines(self.kinetics).drop(columns="field").astype({"bead": self.beads.bead.dtype})
-        return self.beads.merge(combined, on="bead", how="left")
+        return with_newest_last(self.beads.merge(combined, on="bead", how="left"))
 
     @cached_property
     def _row_ranges(self) -> dict[BeadId, slice]:

@@ -154,13 +154,15 @@ def _has_other_edits(run: dict[str, Any], settings: Settings, job: Job) -> bool:
 
 def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]], reference_nm: float | None) -> bool:
     group = run.get("group")
-    if not group or group["condition"] != job.condition or group.get("reference_nm", reference_nm) != reference_nm:
+    if not group or group["condition"] != job.condition:
+        return False
+    if reference_nm and group.get("reference_nm", reference_nm) != reference_nm:  # One that is lost changes nothing.
         return False
     return sorted(map(str, group["condition_inputs"])) == sorted(map(str, inputs))
 
 
 def _has_pooled_tables(run: dict[str, Any]) -> bool:
-    """A bead that is alone at its frame rate is averaged with the rest of its condition, and not listed apart."""
+    """Beads that are each alone at their frame rate count as fitted one by one, and share their condition's row."""
     if run["pooling"] != "joint" or not (group := run.get("group")):
         return False
     return group["label"] == group["condition"] or len(group["inputs"]) > 1 or len(run["step_models"]) > 1

@@ -13,7 +13,7 @@ from ..report.study_page import study_page
 from ..results import notes
 from ..results.pooled_tables import separate_population
 from ..results.study_tables import StudyTables, condition_row
-from ..results.tables import ResultTables
+from ..results.tables import ResultTables, with_newest_last
 from .condition import Outcome
 from .plan import Plan
 
@@ -42,7 +42,7 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
             )
             entry |= {"n_beads": len(own.summary), "n_warnings": len(own.warnings)}
         listed.append(entry)
-    beads = pd.concat(tables, ignore_index=True)
+    beads = with_newest_last(pd.concat(tables, ignore_index=True))
     joint = {outcome.label: outcome.pooled for outcome in outcomes if outcome.pooled}
     pooled, rows = {}, []
     for label, accepted in beads[beads.status == "ok"].groupby("condition", sort=False):

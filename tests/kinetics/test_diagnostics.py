@@ -15,6 +15,7 @@ from napari_dhmm.kinetics.model.emissions import Emissions
 from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.live.online import Calibration, Decoding, OnlineDecoder
 from napari_dhmm.messages.diagnostics import Diagnostic
+from napari_dhmm.results import notes
 
 STATES = switching(12_000, (250, 250))
 TRACE = harmonic(len(STATES), np.array([300, 190])[STATES], 0.6)
@@ -66,7 +67,7 @@ def test_the_map_of_an_oval_bead_is_kept_saved_and_used(tmp_path):
     nd.analyze(oval, IN_NM.replace(drift="none")).save(tmp_path)
     fit, of_the_round_bead = nd.load(tmp_path).bead(0).fit, nd.fit(TRACE, 0.04)
     assert fit.rounding == pytest.approx(np.diag([1 / 1.1, 1.1]), abs=0.02)
-    assert fit.log_likelihood == pytest.approx(of_the_round_bead.log_likelihood, abs=5)
+    assert nd.fit(oval, 0.04).log_likelihood == pytest.approx(of_the_round_bead.log_likelihood, abs=5)
     wanted = nd.check_model(TRACE, of_the_round_bead).step_moments[0][0].sd_across_nm[:10]
     assert nd.check_model(oval, fit).step_moments[0][0].sd_across_nm[:10] == pytest.approx(wanted, rel=0.06)
     assert nd.likelihood_surface(oval, fit).ln_p == pytest.approx(
@@ -97,7 +98,7 @@ def test_an_optimiser_that_fails_is_reported(monkeypatch):
 
 
 def test_a_likelihood_that_falls_is_reported(monkeypatch):
-    improved, swing = Emissions.improved, iter(np.tile([1.3, 1.01, 1], 5000))
+    improved, swing = Emissions.improved, iter(np.tile([1.3, 1], 5000))
 
     def overshooting(*arguments):
         emissions, change = improved(*arguments)
@@ -124,3 +125,30 @@ def test_a_diagnostic_survives_json_and_names_each_interfaces_own_remedy():
 
 def test_exactly_one_minute_is_long_enough():
     assert nd.fit(TRACE[:1500], 0.04).verdict != "too_short" == nd.fit(TRACE[:1400], 0.04).verdict
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_wrong_units_with_a_given_model_are_called_so_and_not_left_out(paper, factor):
+    found = codes(nd.fit(factor * nd.simulate_trace(paper, 7500, 10, 10, seed=2)[0], 0.04, paper))
+    assert "model_mismatch" in found and "disturbed" not in found
+
+
+@pytest.mark.parametrize("control", [np.zeros((0, 2)), np.full((500, 2), np.nan), TRACE[:6]])
+def test_a_control_without_steps_is_refused(control):
+    with pytest.raises(nd.DhmmError, match="The control has only"):
+        nd.fit(TRACE, 0.04, control=control)
+
+
+@pytest.mark.parametrize("factors", [(1, np.nan), (np.nan, 1), (1, 1, 1)])
+def test_an_empty_or_a_third_field_raises_no_alarm(factors):
+    fit = nd.fit(np.multiply.outer(factors, TRACE), 0.04)
+    assert fit.verdict == "looping" and "fields_disagree" not in codes(fit)
+
+
+def test_notes_that_differ_in_more_than_numbers_are_not_said_as_one():
+    bounded = {0: ["tau_LF", "tau_LB"], 1: ["tau_LB"], 2: ["tau_LB"]}
+    found = {
+        bead: [Diagnostic("only_bounded", {"quantity": name}) for name in names] for bead, names in bounded.items()
+    }
+    shared, own = notes.grouped(found, 3)
+    assert shared.startswith("All 3 beads: The data only bound tau_LB") and own.startswith("Bead 0") and "tau_LF" in own

@@ -39,6 +39,8 @@ def wider_than_state_0(bead: Decoded) -> Array:
     It is the Viterbi path between state 0 and a wider one, in which rho^2 is taken as normal. Each spell must be
     decisive at both of its ends.
     """
+    if not bead.known.any():
+        return bead.known
     squares, largest = bead.points.real**2 + bead.points.imag**2, 2.5**2  # Points farther out are outliers.
     relative = np.minimum(squares / np.square(bead.levels_nm)[bead.states], largest)[bead.known]
     variance = NOT_QUITE_MARKOV * relative.var() * bead.points_per_independent_square + 1e-9

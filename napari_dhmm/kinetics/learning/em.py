@@ -84,7 +84,9 @@ class Candidate:
             current = current._maximised(seen, graph, held.model.dt_s)
             if converged := bool(abs(objectives[-1] - objectives[-2]) < tolerance):
                 break
-        return Refined(current, seen, converged, fell=bool(objectives[-1] < max(objectives) - WEAK))
+        return Refined(
+            current, seen, converged, fell=bool(objectives[-1] < max(objectives) - WEAK * math.sqrt(len(self.beads)))
+        )
 
     def best_effects(self, beads: Array, guesses: Array) -> tuple[Array, Array]:
         """The evidence for switching and the effects of these beads, from (n, 3) guesses, with all else held."""

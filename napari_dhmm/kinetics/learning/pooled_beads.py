@@ -75,6 +75,8 @@ def with_learned_models(
     progress: Progress,
 ) -> PooledBeads:
     """Beads named in ``insisted`` are never outliers. An ``earlier`` solution saves the search for states."""
+    # Screening counts a control's points, but only consecutive ones make steps.
+    beads = tuple(bead if bead.control and bead.control.n_steps else replace(bead, control=None) for bead in beads)
     beads = tuple(in_threads(Bead.made_round, beads))
     with_controls = [*beads, *(bead.control for bead in beads if bead.control)]
     if all(len(bead.fields) == 2 and bead.may_interleave and evenly_spaced(bead.fields) for bead in with_controls):

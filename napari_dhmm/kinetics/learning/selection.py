@@ -52,7 +52,7 @@ def learn_states(
             diagnostics.append(Diagnostic("weak_state", {"n": size, "rms_nm": supported.candidate.model.rms_nm}))
         elif n_states and size > 2:
             best = by_size[-1] = test.on_all_beads(_least_harmful(tried, best))
-            diagnostics.append(Diagnostic("states_forced", {"n": size}))
+            diagnostics = [Diagnostic("states_forced", {"n": n_states})]
             continue
         elif test.too_fast(tried):
             diagnostics.append(Diagnostic("too_fast"))
@@ -61,7 +61,7 @@ def learn_states(
         break
     if best.candidate.n_states == 1 and best.placement.sd > MIN_RMS_GAP:
         diagnostics.append(Diagnostic("unequal_ranges"))
-    if not best.converged:
+    if best.fell or not best.converged:
         diagnostics.append(Diagnostic("likelihood_fell" if best.fell else "step_models_not_converged"))
     return Selection(best, by_size, diagnostics)
 

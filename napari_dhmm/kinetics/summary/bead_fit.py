@@ -106,6 +106,10 @@ class Fit:
     def looped_fraction(self) -> float:
         return float(self.occupancy[1:].sum()) if len(self.occupancy) else np.nan
 
+    @classmethod
+    def too_short(cls, shape: tuple[int, ...]) -> "Fit":
+        return cls("too_short", None, np.full(shape, -1, np.int8), np.full(shape, np.nan))
+
     def of_its_one_field(self) -> "Fit":
         return replace(self, states=self.states[0], p_looped=self.p_looped[0])
 

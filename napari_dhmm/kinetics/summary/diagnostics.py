@@ -94,13 +94,15 @@ def of_a_bead(fit: Fit, fields: Array, *, known: bool, alone: bool) -> Iterator[
 
 def of_the_fields(fits: list[Fit], fields: Array) -> Iterator[Diagnostic]:
     """The fields watch one molecule, so they should agree far better than their intervals."""
-    (first, second), both = fits, np.isfinite(fields[..., 0]).all(axis=0)
-    agreement = float(np.mean((first.states[both] > 0) == (second.states[both] > 0))) if both.any() else 1.0
+    (first, second, *_), both = fits, np.isfinite(fields[:2, :, 0]).all(axis=0)
+    if not (first.model and second.model and both.any()):
+        return
+    agreement = float(np.mean((first.states[both] > 0) == (second.states[both] > 0)))
     pairs = ((first.tau_lf, second.tau_lf_interval), (first.tau_lb, second.tau_lb_interval))
     differences = {
         "verdicts": first.verdict != second.verdict,
         "lifetimes": any(value < low or value > high for value, (low, high) in pairs),
-        "states": agreement < 1 - 2 * SLIGHT_SHARE,
+        f"states ({1 - agreement:.0%} of frames)": agreement < 1 - 2 * SLIGHT_SHARE,
     }
     if found := [name for name, differ in differences.items() if differ]:
-        yield Diagnostic("fields_disagree", {"differences": found, "agreement": agreement})
+        yield Diagnostic("fields_disagree", {"differences": " and ".join(found), "agreement": agreement})

@@ -141,8 +141,8 @@ _ARTEFACTS = {
         + _LEFT_OUT
     ),
     "disturbed": (
-        "At times it moves more widely than when unlooped, too seldom or in too few beads for that to be a state of "
-        "the DNA." + _LEFT_OUT
+        "At times it moves more widely than otherwise. That is so rare, or in so few beads, that it was taken for a "
+        "disturbance." + _LEFT_OUT
     ),
 }
 

@@ -121,5 +121,5 @@ def _spanning(share: Pooled, limits: Array, added_variance: float) -> Pooled:
     """With an interval that holds the value and these limits, widened by a variance of its log-odds."""
     centre, *ends = logit(np.clip([share.value, *limits], 1e-9, 1 - 1e-9))
     margins = np.maximum((np.array(ends) - centre) * [-1, 1], 0)
-    low, high = expit(centre + np.array([-1, 1]) * np.sqrt(margins**2 + Z_95**2 * added_variance))
+    low, high = expit(centre + np.array([-1, 1]) * np.sqrt(margins**2 + Z_95**2 * added_variance)).round(8)
     return replace(share, low=min(low, share.value), high=max(high, share.value))

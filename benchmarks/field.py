@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_dhmm.io.results.csv_files import write_csv
+from napari_dhmm.io.result_folder.csv_files import write_csv
 from napari_dhmm.simulate.scene import make_field
 from napari_dhmm.simulate.tether import Tether
 from scripts.doc_tables import ROOT, Row

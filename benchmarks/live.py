@@ -8,7 +8,7 @@ import numpy as np
 
 import napari_dhmm as nd
 from napari_dhmm.io.sources import open_movie
-from napari_dhmm.io.tables.table import read_table
+from napari_dhmm.io.track_tables.table import read_table
 from napari_dhmm.live.engine import Engine
 from napari_dhmm.live.refit import Refitter
 from napari_dhmm.live.sources import ReplaySource

@@ -57,8 +57,8 @@ def split_roles(text: str) -> dict[str, str]:
     unknown = any(re.search(r",\s*\w+\s*=", name) for name in roles.values())
     if before.strip() or unknown or not all(roles.values()) or len(roles) < len(parts) // 2:
         raise ValueError(f"each of {', '.join(COLUMN_ROLES)} may be named once")
-    if set(roles) != {"sheet"} and not {"x", "y"} <= set(roles):
-        raise ValueError("it must name both x and y")
+    if not roles or ("x" in roles) != ("y" in roles):
+        raise ValueError("it must name both x and y, or neither")
     return roles
 
 
@@ -285,6 +285,10 @@ class Settings(BaseModel):
 
 
 _FILES = ("background", "control", "looped_control", "model", "ruler")
+
+
+def input_files(settings: Settings) -> list[str]:
+    return [value for name in _FILES if (value := getattr(settings, name))]
 
 
 def flag(name: str) -> str:

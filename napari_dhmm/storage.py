@@ -9,13 +9,15 @@ import pandas as pd
 
 from .arrays import return_freed_memory
 from .errors import DhmmError
-from .io.results import folder as result_folder
-from .io.results.csv_files import read_csv, write_csv
-from .io.tables.table import read_table
+from .io.result_folder import folder as result_folder
+from .io.result_folder.csv_files import read_csv, write_csv
+from .io.result_folder.lock import claimed
+from .io.result_folder.own_files import JOURNAL_FILES, PICTURES, TABLES
+from .io.track_tables.table import read_table
 from .results.assemble import assemble_result, describe_input
 from .results.tables import ResultTables
 from .results.trace_tables import FLAG_NAMES
-from .settings import Settings
+from .settings import Settings, input_files
 from .traces.clean import clean
 
 CHECKPOINTS = ".checkpoint"
@@ -28,8 +30,13 @@ class Analysis(ResultTables):
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the result folder. An earlier result there is replaced only with ``overwrite``, and never in part."""
-        folder = Path(folder)
-        result_folder.require_writable(folder, overwrite)
+        folder, inputs = Path(folder), [self.run["input"]["path"], *input_files(self.settings)]
+        result_folder.require_writable(folder, overwrite, inputs)
+        with claimed(folder):
+            result_folder.require_writable(folder, overwrite)  # Another run may just have finished there.
+            self._write(folder)
+
+    def _write(self, folder: Path) -> None:
         return_freed_memory()  # That of the traces, which the tables have replaced.
         with result_folder.staged(folder) as stage, ThreadPoolExecutor(1) as meanwhile:
             tables = meanwhile.submit(self._write_tables, stage)
@@ -41,17 +48,17 @@ class Analysis(ResultTables):
             result_folder.write_run(self.run, stage)
 
     def _write_tables(self, stage: Path) -> None:
-        for name in result_folder.TABLES:
+        for name in TABLES:
             if len((table := getattr(self, name)).columns):
                 write_csv(table, stage / f"{name}.csv")
-        for name, file in result_folder.PICTURES.items():
+        for name, file in PICTURES.items():
             if (picture := getattr(self, name)) is not None:
                 result_folder.write_picture(picture, stage / file)
 
 
 def _recover(folder: Path) -> Analysis:
     """The tracks that a live run had written when it was killed."""
-    positions, saved_settings = (folder / name for name in result_folder.JOURNAL_FILES)
+    positions, saved_settings = (folder / name for name in JOURNAL_FILES)
     settings = Settings.load(saved_settings)
     recording = read_table(positions, settings)
     note = "This live run was interrupted; these are the positions that it had saved."
@@ -66,7 +73,7 @@ def load(folder: str | Path) -> Analysis:
         return _recover(folder)
     run = result_folder.read_run(folder)
     try:
-        tables = {name: read_csv(folder / f"{name}.csv") for name in run["tables"] if name in result_folder.TABLES}
+        tables = {name: read_csv(folder / f"{name}.csv") for name in run["tables"] if name in TABLES}
         for table in tables.values():
             if "bead" in table and run["numeric_ids"]:
                 table["bead"] = table.bead.astype("int64")
@@ -92,7 +99,5 @@ def load(folder: str | Path) -> Analysis:
         raise DhmmError(
             f"The result in '{folder}' has been altered ({error}). Restore it, or run the analysis again."
         ) from error
-    pictures: dict[str, Any] = {
-        name: result_folder.read_picture(folder / file) for name, file in result_folder.PICTURES.items()
-    }
+    pictures: dict[str, Any] = {name: result_folder.read_picture(folder / file) for name, file in PICTURES.items()}
     return Analysis(run, **tables, **pictures)

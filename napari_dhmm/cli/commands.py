@@ -7,7 +7,7 @@ import typer
 
 from .. import __version__
 from ..errors import DhmmError, missing_extra
-from ..settings import Settings
+from ..settings import Settings, input_files
 from .options import with_settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -30,18 +30,19 @@ def _root(
 
 
 def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage: str) -> None:
-    from ..io.results import folder as result_folder
+    from ..io.result_folder import folder as result_folder
+    from ..io.result_folder.lock import claimed
     from ..pipeline import run as pipeline
     from ..storage import CHECKPOINTS
     from .display import progress_display, say, show
 
-    result_folder.require_writable(out, overwrite)
-    with progress_display() as progress:
+    result_folder.require_writable(out, overwrite, [source, *input_files(settings)])
+    with claimed(out), progress_display() as progress:
         # Tracking is checkpointed in the folder until the result is there.
         analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
         progress("Writing the result", 0, 1)
         analysis.save(out, overwrite=overwrite)
-    result_folder.discard(out / CHECKPOINTS)
+        result_folder.discard(out / CHECKPOINTS)
     show(analysis)
     say(f"Wrote {out / ('report.html' if analysis.fitted else 'tracks.csv')}")
 
@@ -68,7 +69,7 @@ def analyze(
             note("--kd is for a study of several concentrations, and is not used.")
         return _single(inputs[0], out, settings, overwrite, "analyze")
     from ..study.plan import Plan
-    from ..study.run import run_study
+    from ..study.run import run_study, study_folder
     from ..study.summary import write_summary
 
     plan = Plan(once_each(sheet or [Job(path) for path in inputs], settings, note), settings)
@@ -76,16 +77,16 @@ def analyze(
     if edited := [job.path.name for job in plan.jobs if job.edits]:
         note(f"The edits made in napari stay, and outrank the options, for: {', '.join(edited)}.")
     jobs, outcomes = plan.jobs, {}
-    with progress_display() as progress:
-        for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
-            outcomes[outcome.job.path] = outcome
-            how = (
-                f"failed. {outcome.error}" if outcome.error else "skipped, already done" if outcome.skipped else "done"
-            )
-            say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
-    if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
-        show_study(*write_summary([outcomes[job.path] for job in jobs], plan, out))
-        say(f"Wrote {out / 'report.html'}")
+    with study_folder(out, jobs, settings, inputs):
+        with progress_display() as progress:
+            for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
+                outcomes[outcome.job.path] = outcome
+                how = "skipped, already done" if outcome.skipped else "done"
+                how = f"failed. {outcome.error}" if outcome.error else how
+                say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
+        if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
+            show_study(*write_summary([outcomes[job.path] for job in jobs], plan, out))
+            say(f"Wrote {out / 'report.html'}")
     if failed:
         raise DhmmError(
             f"{failed} of {len(jobs)} recordings failed, as listed. Mend them and run the same command again."
@@ -145,6 +146,8 @@ def calibrate(
     sources = controls or [Path(name) for name in (settings.control, settings.looped_control) if name]
     if len(sources) != 2:
         raise DhmmError("Calibration needs two recordings: give --control UNLOOPED and --looped-control LOOPED.")
+    if any(out.resolve() == source.resolve() for source in sources):
+        raise DhmmError(f"'{out}' is an input, and the model would replace it. Choose another name.")
     _require_new(out, overwrite)
     with progress_display() as progress:
         model = calibrated_model(*(read_control(source, settings, progress) for source in sources))

@@ -72,6 +72,8 @@ def show(results: ResultTables) -> None:
     reasons = {row.bead: [Diagnostic.note(row.reason)] for row in results.beads.itertuples() if row.reason}
     for text in notes.grouped(reasons, len(results.beads))[:10]:
         say(text)
+    if reading := results.run["found"].get("columns_read"):
+        say(f"Read {reading}")
     remarks = notes.condensed(results)
     for text in remarks[:_MOST_ROWS]:
         say(f"Note: {text}", warning=True)

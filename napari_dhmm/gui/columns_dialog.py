@@ -2,7 +2,7 @@
 
 from qtpy.QtWidgets import QDialog, QDialogButtonBox, QGridLayout, QLabel, QTableWidget, QTableWidgetItem, QWidget
 
-from ..io.tables.preview import Preview
+from ..io.track_tables.preview import Preview
 from .form import choice, column
 
 _AS_STATED = "as the file says"

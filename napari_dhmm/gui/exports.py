@@ -9,8 +9,8 @@ from napari.utils import notifications
 from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QPushButton, QWidget
 
 from ..errors import DhmmError
-from ..io.results.csv_files import write_csv
-from ..io.results.folder import is_result
+from ..io.result_folder.csv_files import write_csv
+from ..io.result_folder.folder import is_result
 from ..progress import Progress
 from ..storage import Analysis
 from .bead_plots import BeadPlots

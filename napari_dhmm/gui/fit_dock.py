@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QCheckBox, QFileDialog, QLabel, QPlainTextEdit, QWidg
 from superqt import QCollapsible
 
 from ..errors import DhmmError
-from ..io.tables.preview import previews
+from ..io.track_tables.preview import previews
 from ..kinetics.model.step_models import PRESET
 from ..pipeline.run import analyze
 from ..raw_tracks import BeadId

@@ -6,7 +6,9 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
-from ..study.jobs import Job, concentration_nm
+from ..io.concentration import concentration_nm
+from ..io.study_sheet import base_pairs
+from ..study.jobs import Job
 
 _HEADINGS = ("File", "Condition", "Construct", "Length (bp)", "Control")
 _TYPED = (1, 2, 3)
@@ -40,7 +42,7 @@ class JobTable(QTableWidget):
             condition, construct, length = typed = tuple(self.item(row, at).text().strip() for at in _TYPED)
             if typed != _typed(job):
                 amount_nm = job.concentration_nm if condition == _typed(job)[0] else concentration_nm(condition)
-                described = Job.described(job.path, job.control, condition, amount_nm, construct, length)
+                described = Job.described(job.path, job.control, condition, amount_nm, construct, base_pairs(length))
                 job = replace(described, edits=job.edits)
             jobs.append(job)
         return jobs
@@ -55,7 +57,9 @@ class JobTable(QTableWidget):
         for path in paths:
             amount_nm = concentration_nm(path.stem.replace("_", " "))
             if path.resolve() not in [job.path.resolve() for job in jobs]:
-                jobs.append(Job.described(path, None, f"{amount_nm:g} nM" if amount_nm >= 0 else "", amount_nm, "", ""))
+                jobs.append(
+                    Job.described(path, None, f"{amount_nm:g} nM" if amount_nm >= 0 else "", amount_nm, "", None)
+                )
         self.show_jobs(jobs)
 
     def remove_chosen(self) -> None:

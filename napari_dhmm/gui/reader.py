@@ -12,9 +12,10 @@ from qtpy.QtWidgets import QApplication, QInputDialog
 
 from ..io.movies.images import image_files
 from ..io.movies.movie import ChoiceNeeded, Movie
-from ..io.results.folder import RUN_FILE, is_result
+from ..io.result_folder.folder import is_result
+from ..io.result_folder.own_files import RUN_FILE
 from ..io.sources import MOVIE_SUFFIXES, TABLE_SUFFIXES, is_movie, open_movie
-from ..io.tables.position_files import position_files
+from ..io.track_tables.position_files import position_files
 from ..settings import Settings
 from ..simulate.sample import sample_movie
 from ..study.jobs import read_study_sheet

@@ -13,7 +13,7 @@ from ..results.study_tables import StudyTables
 from ..settings import Settings
 from ..study.jobs import EDITS, Job, once_each
 from ..study.plan import Plan, is_study
-from ..study.run import run_study
+from ..study.run import run_study, study_folder
 from ..study.summary import read_summary, write_summary
 from .docks import join_the_others
 from .form import SettingsForm, ask, button, column, note, row
@@ -111,6 +111,7 @@ class StudyDock(QWidget):
             self._run(Plan(jobs, settings).with_edits_from(Path(name)), Path(name), self._reopen_unless_edited)
 
     def _run(self, plan: Plan, folder: Path, then: Callable[[], Any], *, overwrite: bool = False) -> None:
+        @study_folder(folder, plan.jobs, plan.settings)
         def work(progress: Progress) -> tuple[StudyTables | None, list[str]]:
             found = {
                 own.job.path: own for own in run_study(plan.jobs, folder, plan.settings, overwrite, progress, None)

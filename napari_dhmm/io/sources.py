@@ -14,7 +14,7 @@ from .movies.micromanager import open_stack
 from .movies.movie import ArrayMovie, Movie
 from .movies.norpix import SeqMovie
 from .movies.repeats import without_repeats
-from .tables.position_files import position_files
+from .track_tables.position_files import position_files
 
 VIDEO_SUFFIXES = (".avi", ".mov", ".mp4", ".m4v", ".mkv", ".dv", ".mpg", ".mpeg")
 MOVIE_SUFFIXES = (*TIFF_SUFFIXES, *VIDEO_SUFFIXES, *STILL_SUFFIXES, ".nd2", ".seq")

@@ -12,7 +12,7 @@ import tifffile
 
 from ..arrays import Array
 from ..io.busy_files import move
-from ..io.results.folder import JOURNAL_FILES
+from ..io.result_folder.own_files import JOURNAL_FILES
 from ..settings import Settings
 from .history import History
 from .sources import Frame

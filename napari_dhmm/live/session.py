@@ -5,13 +5,15 @@ import time
 from array import array
 from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
-from ..io.results.folder import require_writable
+from ..io.result_folder.folder import require_writable
+from ..io.result_folder.lock import locked
 from ..pipeline.controls import require_step_sources, step_sources
 from ..pipeline.fitting import fit_recordings, prepare
 from ..progress import Progress, silent
@@ -19,7 +21,7 @@ from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
 from ..results import wording
 from ..results.assemble import describe_input
 from ..results.pooled_tables import joint_tables
-from ..settings import Settings
+from ..settings import Settings, input_files
 from ..storage import Analysis
 from ..tracking.survey import NoBeads
 from .engine import Engine
@@ -64,7 +66,7 @@ class LiveSession:
     ) -> None:
         self.source, self.out = source, Path(out)
         self.settings = settings.replace(start=None, end=None)
-        require_writable(self.out, overwrite)
+        require_writable(self.out, overwrite, [source.path, *input_files(settings)])
         if (
             record
             and (self.out / FRAMES_FILE).exists()
@@ -76,7 +78,7 @@ class LiveSession:
         self.latencies_s = array("f")  # From each frame's arrival to its decoding.
         self._record, self._idle_s = record, idle_s
         self._recorder: Recorder | None = None
-        self._journal = Journal(self.out)
+        self._journal, self._hold = Journal(self.out), ExitStack()
         self._recent: deque[Frame] = deque()
         self.beads: list[LiveBead] = []
         self._pooled: list[str] = []
@@ -92,9 +94,12 @@ class LiveSession:
         require_step_sources(self.settings)
         self._refitter = Refitter(*step_sources(self.settings), self._ended)
         self.out.mkdir(parents=True, exist_ok=True)
-        warm_up()
-        self._recorder = Recorder(self.out) if self._record else None
-        self.source.start()
+        with ExitStack() as starting:
+            starting.enter_context(locked(self.out))
+            warm_up()
+            self._recorder = Recorder(self.out) if self._record else None
+            self.source.start()
+            self._hold = starting.pop_all()
         self._heard_at = time.monotonic()
         work = (self._track, lambda: self._repeat(self._refit, _REFIT_S), lambda: self._repeat(self._flush, _FLUSH_S))
         self._threads = [threading.Thread(target=target, name="dhmm-live", daemon=True) for target in work]
@@ -167,6 +172,7 @@ class LiveSession:
         self._flush()
         if self._recorder:
             self._recorder.close()
+        self._hold.close()
 
     def stop(self, progress: Progress = silent) -> Analysis:
         """Track what has arrived, run the offline fit and write the result folder."""

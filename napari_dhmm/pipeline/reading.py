@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from ..io.movies.movie import Movie
-from ..io.results.folder import is_result
+from ..io.result_folder.folder import is_result
 from ..io.sources import is_movie, open_movie
-from ..io.tables.table import read_table
+from ..io.track_tables.table import read_table
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
 from ..settings import Settings

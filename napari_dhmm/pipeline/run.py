@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DhmmError
-from ..io.results.folder import has_run, read_run
+from ..io.result_folder.folder import has_run, read_run
 from ..progress import Progress, silent
 from ..results.assemble import assemble_result, describe_input
 from ..settings import Settings

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.tables.ruler_table import read_ruler_table
+from ..io.track_tables.ruler_table import read_ruler_table
 from ..kinetics.evidence import Z_95
 from ..kinetics.model.step_models import Model
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DhmmError
-from ..io.results.csv_files import write_csv
+from ..io.result_folder.csv_files import write_csv
 from ..progress import Progress
 from .microscope import Optics, SimulatedMovie, write_tiff
 from .scene import Scene

@@ -3,6 +3,7 @@
 The steps are plain functions of their arguments, so that they run here or on a cluster alike.
 """
 
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,8 +12,10 @@ from typing import Any, Protocol
 import pandas as pd
 
 from ..errors import DhmmError
-from ..io.results import folder as result_folder
-from ..io.results.csv_files import read_csv
+from ..io.result_folder import folder as result_folder
+from ..io.result_folder.csv_files import read_csv
+from ..io.result_folder.lock import claimed
+from ..io.result_folder.own_files import POOLED_TABLES, edited_files
 from ..pipeline.controls import require_step_sources
 from ..pipeline.fitting import Prepared, fit_recordings, prepare
 from ..pipeline.reading import read_recording
@@ -24,6 +27,7 @@ from .jobs import Job
 
 # Within this ratio of frame intervals, a bead's mobility absorbs the difference. Beyond it the step shapes differ.
 _SIMILAR_INTERVALS = 1.5
+_WAIT_FOR_LOST_WORKER_S = 60  # One that the cluster has given up may still be writing.
 
 
 @dataclass(frozen=True)
@@ -60,26 +64,31 @@ def run_condition(
     for folder, job in jobs.items():
         try:
             own = job.settings(settings)
-            if run := None if overwrite else _finished_run(job, folder, own):
+            run = None if overwrite else _finished_run(job, folder, own)
+            if run and _is_intact(job, folder, run):
                 done[folder] = run, own
             else:
-                reading[folder] = runner.start(_read, job.path.resolve(), folder, own, overwrite, runner.progress)
+                # Asked here and not in the step, which a cluster may run again after the result has been written.
+                result_folder.require_writable(folder, overwrite or run is not None)
+                reading[folder] = runner.start(_read, job.path.resolve(), folder, own, runner.progress)
         except (DhmmError, OSError) as error:
             refused |= result_folder.is_result(folder)
             yield Outcome(job, folder, str(error))
     yield from _drop_failures(reading, jobs, runner)
 
-    # While a result waits for --overwrite, those that were fitted with it stay as they are.
     inputs = [run["input"] for run, _ in done.values()]
     edited = {folder for folder, (run, own) in done.items() if _has_other_edits(run, own, jobs[folder])}
     unchanged = all(_was_fitted_with(run, jobs[folder], inputs, reference_nm) for folder, (run, _) in done.items())
-    if not reading and (refused or (not edited and (unchanged or settings.pooling == "separate"))):
+    # A run that was interrupted while it wrote has left results of two fits.
+    of_one_fit = len({(run.get("group") or {}).get("fit") for run, _ in done.values()}) <= 1
+    if not reading and not edited and ((unchanged and of_one_fit) or settings.pooling == "separate"):
         yield from (_as_stored(jobs[folder], folder, run) for folder, (run, _) in done.items())
         return
     again = {folder: runner.start(_read_stored, folder, own, runner.progress) for folder, (_, own) in done.items()}
     yield from _drop_failures(again, jobs, runner)
 
-    # A result from before the joint fit counts in the pool, but only --overwrite replaces it.
+    # While a result waits for --overwrite, the others are pooled without it, but their folders stay as they are.
+    # So does a result from before the joint fit, until --overwrite replaces it.
     kept = {folder for folder, (run, _) in done.items() if refused or not (run.get("group") or folder in edited)}
     prepared = {folder: (reading | again)[folder] for folder in jobs if folder in reading or folder in again}
     yield from _fit_and_write(prepared, kept, jobs, runner, reference_nm)
@@ -133,10 +142,19 @@ def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] 
     if not result_folder.is_result(folder):
         return None
     run = result_folder.read_run(folder)
+    if not job.path.exists() and not job.was_at(Path(run["input"]["path"] or ""), folder.parent):
+        raise DhmmError(
+            f"'{job.path}' does not exist, and the result in '{folder}' is of another file, "
+            f"'{run['input']['path']}'. Check the name and the folder."
+        )
     files = zip([run["input"], *run["model_inputs"]], [describe_input(job.path), *model_inputs(settings)], strict=False)
     # A raw file may have been archived since; its result still stands.
     same_input = all(now["path"] is None or {**then, "path": now["path"]} == now for then, now in files)
     requested = Settings(**run["requested"]).replace(ruler=settings.ruler, **job.edits)
+    for option in ("control", "looped_control", "model", "background"):
+        then, now = getattr(requested, option), getattr(settings, option)
+        if then and now and (Path(now).exists() or Job(Path(now)).was_at(Path(then), folder.parent)):
+            requested = requested.replace(**{option: now})  # The files have been compared, wherever they now are.
     if not run.get("group"):  # Not from a joint study; its tracks serve for either kind of pooling.
         requested = requested.replace(pooling=settings.pooling)
     if not (same_input and "kinetics" in run["tables"] and requested == settings):
@@ -144,6 +162,21 @@ def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] 
             f"'{folder}' holds a result of other settings or of a changed file. Pass --overwrite to redo it."
         )
     return run
+
+
+def _is_intact(job: Job, folder: Path, run: dict[str, Any]) -> bool:
+    """Whether its tables are as they were written. If not, it is analysed again; without its file, they must do."""
+    names = {f"{name}.csv" for name in run["tables"]}
+    try:
+        readable = all("bead" in read_csv(folder / name) for name in ("beads.csv", "kinetics.csv"))
+    except DhmmError:
+        readable = False
+    whole = readable and all((folder / name).is_file() for name in names)
+    if not whole and not job.path.exists():
+        raise DhmmError(
+            f"A table in '{folder}' is missing or damaged, and '{job.path}' does not exist. Restore one of them."
+        )
+    return whole and not (job.path.exists() and names & edited_files(folder))
 
 
 def _has_other_edits(run: dict[str, Any], settings: Settings, job: Job) -> bool:
@@ -172,17 +205,14 @@ def _as_stored(job: Job, folder: Path, run: dict[str, Any]) -> Outcome:
     if not _has_pooled_tables(run):
         return Outcome(job, folder, skipped=True, label=job.condition)
     try:
-        pooled = {
-            name: read_csv(folder / f"{name}.csv") for name in result_folder.POOLED_TABLES if name in run["tables"]
-        }
+        pooled = {name: read_csv(folder / f"{name}.csv") for name in POOLED_TABLES if name in run["tables"]}
     except DhmmError as error:
         return Outcome(job, folder, str(error))
     return Outcome(job, folder, skipped=True, label=run["group"]["label"], pooled=pooled)
 
 
-def _read(path: Path, folder: Path, settings: Settings, overwrite: bool, progress: Progress) -> Prepared:
+def _read(path: Path, folder: Path, settings: Settings, progress: Progress) -> Prepared:
     """Tracking is checkpointed in the folder until the result is there."""
-    result_folder.require_writable(folder, overwrite)
     require_step_sources(settings)
     recording = read_recording(path, settings, progress, folder / CHECKPOINTS)
     return prepare(recording, settings, describe_input(path), progress, folder / CHECKPOINTS)
@@ -198,11 +228,13 @@ def _fit(recordings: list[Prepared], condition: str, reference_nm: float | None,
     recordings = [replace(recording, prefix=f"{at}/") for at, recording in enumerate(recordings)]
     classes = _by_frame_interval(recordings)
     analyses: dict[str, Analysis] = {}
+    options = [recording.settings.model_dump_json() for recording in recordings]
     for members in classes:
         group = {
             "condition": condition,
             "condition_inputs": [recording.source for recording in recordings],
             "reference_nm": reference_nm,
+            "fit": f"{zlib.crc32(str(options).encode()):08x}",
             "label": condition if len(classes) == 1 else f"{condition}, {members[0].recording.dt_s:.3g} s frames",
             "inputs": [recording.source["name"] for recording in members],
         }
@@ -226,9 +258,10 @@ def _one_of(analyses: list[Analysis], at: int) -> Analysis:
 
 def _write(analysis: Analysis, job: Job, folder: Path, keep_stored: bool) -> Outcome:
     if not keep_stored:
-        analysis.save(folder, overwrite=True)
+        with claimed(folder, _WAIT_FOR_LOST_WORKER_S):
+            analysis.save(folder, overwrite=True)
     result_folder.discard(folder / CHECKPOINTS)
     if not _has_pooled_tables(analysis.run):
         return Outcome(job, folder, skipped=keep_stored, label=job.condition)
-    pooled = {name: getattr(analysis, name) for name in result_folder.POOLED_TABLES}
+    pooled = {name: getattr(analysis, name) for name in POOLED_TABLES}
     return Outcome(job, folder, skipped=keep_stored, label=analysis.run["group"]["label"], pooled=pooled)

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DhmmError
-from ..io.results import folder as result_folder
-from ..io.results.csv_files import read_csv
+from ..io.result_folder import folder as result_folder
+from ..io.result_folder.csv_files import read_csv
+from ..io.result_folder.own_files import PLAN_FILE, own_files
+from ..results.assemble import describe_input
 from ..settings import Settings
 from .jobs import Job, folder_names
 
 FORMAT_VERSION = 1
-PLAN_FILE = "study.json"
 
 
 def is_study(folder: Path) -> bool:
@@ -32,12 +33,20 @@ class Plan:
         return dict(zip(folder_names(self.jobs), self.jobs, strict=True))
 
     def with_edits_from(self, folder: Path) -> "Plan":
-        """A study that is run again keeps the edits that were made in napari."""
-        if not (folder / PLAN_FILE).is_file():
+        """A study that is run again keeps the edits that were made in napari, wherever its files have moved."""
+        if PLAN_FILE not in own_files(folder):
             return self
-        edits = {job.path: job.edits for job in Plan.read(folder).jobs}
-        jobs = [replace(job, edits=job.edits or edits.get(job.path.resolve(), {})) for job in self.jobs]
-        return replace(self, jobs=jobs)
+        edited = {name: job for name, job in Plan.read(folder).by_folder.items() if job.edits}
+
+        def edits_of(job: Job) -> dict[str, Any]:
+            same = (
+                earlier.edits
+                for name, earlier in edited.items()
+                if job.was_at(earlier.path, folder) or _is_result_of(job, folder / name)
+            )
+            return job.edits or next(same, {})
+
+        return replace(self, jobs=[replace(job, edits=edits_of(job)) for job in self.jobs])
 
     def write(self, folder: Path) -> None:
         stored = {
@@ -61,6 +70,14 @@ class Plan:
                 f"'{path}' is damaged. Restore it, or delete it and with it the edits made in napari."
             ) from error
         raise DhmmError(f"'{path}' has a newer format than this napari-dhmm reads. Upgrade napari-dhmm.")
+
+
+def _is_result_of(job: Job, folder: Path) -> bool:
+    """By the name, size and date of its file."""
+    if not (job.path.exists() and result_folder.has_run(folder)):
+        return False
+    now = describe_input(job.path)
+    return {**result_folder.read_run(folder)["input"], "path": now["path"]} == now
 
 
 def _stored(job: Job) -> dict[str, Any]:

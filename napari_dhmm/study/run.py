@@ -3,8 +3,9 @@
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count
@@ -15,9 +16,11 @@ from typing import Any
 from weakref import WeakSet
 
 from ..errors import Cancelled, DhmmError, missing_extra
-from ..io.results import folder as result_folder
+from ..io.result_folder import folder as result_folder
+from ..io.result_folder.lock import claimed
+from ..io.result_folder.own_files import STUDY_FILES, require_ours
 from ..progress import Progress
-from ..settings import Settings
+from ..settings import Settings, input_files
 from .condition import Outcome, Runner, run_condition
 from .jobs import Job, folder_names
 
@@ -98,6 +101,23 @@ class _Cluster:
             ) from error
 
 
+@contextmanager
+def study_folder(out: Path, jobs: list[Job], settings: Settings, sheets: Iterable[Path] = ()) -> Iterator[None]:
+    """Holds the folder for one run, from the first recording to the summary, if nothing of the user's is in the way."""
+    result_folder.finish_commit(out)
+    if result_folder.is_result(out) or out.is_file():
+        raise DhmmError(f"'{out}' is a file or a single result. Give the study a folder of its own.")
+    inputs = [*sheets, *input_files(settings), *(path for job in jobs for path in (job.path, job.control))]
+    require_ours(out, STUDY_FILES, inputs)
+    in_folders = [Path(path) for path in inputs if path and Path(path).resolve().parent.parent == out.resolve()]
+    for folder in {path.resolve().parent for path in in_folders} & {
+        out.resolve() / name for name in folder_names(jobs)
+    }:
+        require_ours(folder, (), in_folders)
+    with claimed(out):
+        yield
+
+
 def run_study(
     jobs: list[Job], out: Path, settings: Settings, overwrite: bool, progress: Progress, scheduler: str | None
 ) -> Iterator[Outcome]:
@@ -105,9 +125,6 @@ def run_study(
     groups: dict[str, dict[Path, Job]] = defaultdict(dict)
     for job, name in zip(jobs, folder_names(jobs), strict=True):
         groups[job.condition if settings.pooling == "joint" else name][out.resolve() / name] = job
-    result_folder.finish_commit(out)
-    if result_folder.is_result(out) or out.is_file():
-        raise DhmmError(f"'{out}' is a file or a single result. Give the study a folder of its own.")
     settings = settings.with_absolute_paths()
     # The conditions without protein go first, since they tell the others which level is unlooped.
     without_protein = [group for group in groups.values() if _is_without_protein(group)]

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DhmmError
-from ..io.results import folder as result_folder
-from ..io.results.csv_files import read_csv, write_csv
+from ..io.result_folder import folder as result_folder
+from ..io.result_folder.csv_files import read_csv, write_csv
+from ..io.result_folder.own_files import SHARED_TABLES
 from ..report.study_page import study_page
 from ..results import notes
 from ..results.pooled_tables import separate_population
@@ -18,7 +19,6 @@ from .condition import Outcome
 from .plan import Plan
 
 _Tables = dict[str, pd.DataFrame]
-_SHARED = ("shared_states", "shared_rates", "shared_components")
 
 
 def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[StudyTables, dict[str, _Tables]]:
@@ -53,15 +53,15 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
         conditions = conditions.sort_values(
             ["construct", "concentration_nm", "length_bp"], kind="stable", ignore_index=True
         )
-    study = StudyTables(beads, conditions, plan.settings.kd, {name: _by_condition(joint, name) for name in _SHARED})
+    study = StudyTables(
+        beads, conditions, plan.settings.kd, {name: _by_condition(joint, name) for name in SHARED_TABLES}
+    )
 
     with result_folder.staged(out) as stage:
         for name, table in {"all_beads": beads, "conditions": conditions, **study.shared}.items():
             write_csv(table, stage / f"{name}.csv")
         if len(study.titration.table):
             write_csv(study.titration.table, stage / "titration.csv")
-        else:
-            result_folder.mark_obsolete(stage, "titration.csv")
         if len(study.ruler):
             write_csv(study.ruler, stage / "ruler.csv")
         (stage / "report.html").write_text(study_page(study, recordings, listed), encoding="utf-8")

@@ -10,7 +10,7 @@ from helpers import run, shared
 import napari_dhmm as nd
 from napari_dhmm.io.movies.timing import Timing
 from napari_dhmm.io.sources import open_movie
-from napari_dhmm.io.tables.table import read_table
+from napari_dhmm.io.track_tables.table import read_table
 
 SET = "hard/clocks/LacI [10 nM]"
 

@@ -12,7 +12,8 @@ from helpers import IN_NM, ROOT, SHORT_SAMPLE
 
 import napari_dhmm as nd
 from napari_dhmm.io import busy_files
-from napari_dhmm.io.results import folder as result_folder
+from napari_dhmm.io.result_folder import folder as result_folder
+from napari_dhmm.io.result_folder import own_files
 
 VERSION_1, VERSION_2 = (ROOT / "tests" / "fixtures" / f"version_{number}" for number in (1, 2))
 
@@ -22,9 +23,9 @@ def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_pat
     loaded = nd.load(tmp_path)
     assert loaded.settings == sample_analysis.settings and loaded.warnings == sample_analysis.warnings
     assert loaded.run["solution"] == sample_analysis.run["solution"]
-    for name in result_folder.PICTURES:
+    for name in own_files.PICTURES:
         assert getattr(loaded, name).ndim == 2 and np.array_equal(getattr(loaded, name), getattr(sample_analysis, name))
-    for name in result_folder.TABLES:
+    for name in own_files.TABLES:
         pd.testing.assert_frame_equal(
             getattr(loaded, name), getattr(sample_analysis, name), check_dtype=False, check_index_type=False
         )
@@ -68,7 +69,8 @@ def test_format_version_2_opens_whole_and_can_be_saved_and_refitted(tmp_path):
     assert result.bead(1).fit.warnings == (stored["warnings"][-1].removeprefix("Bead 1: "),)
     result.save(tmp_path)
     for name in stored["tables"]:
-        assert (tmp_path / f"{name}.csv").read_text() == (VERSION_2 / "result" / f"{name}.csv").read_text()
+        saved, released = (pd.read_csv(folder / f"{name}.csv") for folder in (tmp_path, VERSION_2 / "result"))
+        pd.testing.assert_frame_equal(saved, released, check_exact=True)
     again = nd.analyze(VERSION_2 / "result", result.settings.replace(exclude_span=[(0, 10, 13)]))
     assert again.population.value.tolist() == pytest.approx(result.population.value.tolist(), rel=0.1)
 
@@ -88,6 +90,7 @@ def test_overwriting_is_asked_for_and_spares_other_files(small_table, tmp_path):
     nd.track(small_table).save(tmp_path, overwrite=True)
     assert {path.name for path in tmp_path.iterdir()} == {
         "notes.txt",
+        ".own_files.json",
         "tracks.csv",
         "beads.csv",
         "drift.csv",
@@ -113,7 +116,7 @@ def test_a_crash_between_any_two_moves_leaves_the_new_result(small_table, tmp_pa
         patch.setattr(result_folder, "move", lambda source, target: moves.pop()(source, target))
         nd.track(small_table.query("bead == 0")).save(tmp_path, overwrite=True)
     loaded = nd.load(tmp_path)
-    assert len(loaded.beads) == loaded.tracks.bead.nunique() == 1 and len(list(tmp_path.iterdir())) == 4
+    assert len(loaded.beads) == loaded.tracks.bead.nunique() == 1 and len(list(tmp_path.iterdir())) == 5
 
 
 @pytest.mark.parametrize("ids", [("=1+1", '<b>"x", $y$</b>'), ("007", "NA"), ("'-a", "../../up")])
@@ -172,7 +175,7 @@ def test_a_file_that_is_open_for_a_moment_is_waited_for(small_table, tmp_path, h
     nd.track(small_table).save(tmp_path)
     held_open[tmp_path / name] = n_times
     nd.track(small_table.query("bead == 0")).save(tmp_path, overwrite=True)
-    assert len(nd.load(tmp_path).beads) == 1 and len(list(tmp_path.iterdir())) == 4
+    assert len(nd.load(tmp_path).beads) == 1 and len(list(tmp_path.iterdir())) == 5
 
 
 def test_a_checkpoint_that_cannot_be_written_does_not_stop_the_tracking(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_dhmm as nd
-from napari_dhmm.io.tables.table import read_table
+from napari_dhmm.io.track_tables.table import read_table
 
 XY = np.random.default_rng(0).uniform(10, 700, (30, 2, 2)).round(2)  # Frame, bead, axis.
 FRAME, BEAD = np.indices(XY.shape[:2]).reshape(2, -1)
@@ -309,10 +309,14 @@ def test_times_alone_place_the_rows_although_some_are_equal_or_wrong(n_beads, fa
 
 
 @pytest.mark.parametrize("n_beads", [2, 7, 60])
-def test_beads_that_share_their_times_without_a_bead_column_are_not_read_as_one(n_beads):
-    anchors = np.random.default_rng(0).uniform(0, 5e4, (n_beads, 2))
+def test_beads_that_share_their_times_without_a_bead_column_are_told_apart_by_anchor_or_refused(n_beads):
+    anchors = np.c_[np.divmod(np.arange(n_beads), 8)] * 3000.0
     xy = np.stack([harmonic(200, seed=bead) + anchor for bead, anchor in enumerate(anchors)], axis=1).reshape(-1, 2)
     table = pd.DataFrame({"time_s": np.repeat(np.arange(200) / 30, n_beads), "x": xy[:, 0], "y": xy[:, 1]})
     for rows in (table, table.sample(frac=0.9, random_state=0).sort_values(["time_s", "y"])):
-        with pytest.raises(nd.DhmmError, match="several positions"):
-            read_table(rows, nd.Settings(units="nm"))
+        tracks = read_table(rows, nd.Settings(units="nm")).tracks
+        found = sorted((np.nanmean(track.xy_nm[0], axis=0) / 3000).round().tolist() for track in tracks)
+        assert found == (anchors / 3000).tolist()
+    centred = table.assign(x=xy[:, 0] - np.tile(anchors[:, 0], 200), y=xy[:, 1] - np.tile(anchors[:, 1], 200))
+    with pytest.raises(nd.DhmmError, match="several positions"):
+        read_table(centred, nd.Settings(units="nm"))

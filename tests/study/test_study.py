@@ -13,12 +13,13 @@ from helpers import COMMAND, IN_NM, ROOT, harmonic, run, shared, switching, wait
 
 import napari_dhmm as nd
 from napari_dhmm.errors import Cancelled
+from napari_dhmm.io.concentration import concentration_nm
 from napari_dhmm.progress import silent
 from napari_dhmm.simulate.scene import make_field, make_scene
 from napari_dhmm.simulate.tether import Tether
 from napari_dhmm.study import condition
 from napari_dhmm.study import run as study_run
-from napari_dhmm.study.jobs import Job, concentration_nm, folder_names, read_study_sheet
+from napari_dhmm.study.jobs import Job, folder_names, read_study_sheet
 from napari_dhmm.study.run import run_study
 
 IN_NM_FLAGS = ("--units", "nm", "--frame-interval", 0.04)
@@ -179,7 +180,8 @@ def test_a_recording_that_breaks_the_fit_or_has_changed_costs_the_others_nothing
     one_bead_files(tmp_path, {"b": 250})
     (tmp_path / "out" / "c" / "shared_states.csv").unlink()
     errors = study()
-    assert errors["a"] == "" and "--overwrite" in errors["b"] and "missing" in errors["c"]
+    assert errors["a"] == errors["c"] == "" and "--overwrite" in errors["b"]
+    assert len(nd.load(tmp_path / "out" / "c").shared_states)
     assert (tmp_path / "out" / "a" / "run.json").read_bytes() == before
 
 

@@ -1,6 +1,7 @@
 """Positions held as arrays: one of x and y together, or named ones such as a .mat file has."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 from ...arrays import Array
 from ...errors import DhmmError
 from ..limits import require_table_size
-from .points import USE_COLUMNS, Column, Points, one_axis
+from .points import USE_COLUMNS, Column, Points, how_read, one_axis
 
 _TIME = re.compile(r"(?:.*\.)?(?:t|times?)_?(?:(s|secs?|seconds)|(ms|msec))?", re.IGNORECASE)
+_NO_BEAD = re.compile(r"drift|anchor|stage|offset|err|std|sigma", re.IGNORECASE)
 
 
 def _is_positions(shape: tuple[int, ...]) -> bool:
@@ -38,18 +40,38 @@ def variable_points(name: str, variables: dict[str, Array], columns: dict[str, C
     for role, column in columns.items():
         if role not in ("x", "y", "time", "frame", "bead") or column.name not in variables:
             raise DhmmError(f"'{name}' has no variable '{column.name}' for {role}. It holds: {_listed(variables)}.")
-    if columns:
-        return _from_axes(name, variables, columns)
+    if not (chosen := "x" in columns):
+        columns = _positions_among(name, variables) | columns
+        if "frame" not in columns:
+            columns = _clock(variables, columns["x"].name) | columns
+    require_table_size(variables[columns["x"].name].size * 8)
+    used = [column.name for column in columns.values()]
+    reading = how_read(
+        {role: [own.name] for role, own in columns.items()}, [own for own in variables if own not in used]
+    )
+    if columns["x"] == columns["y"] and _is_positions((xy := variables[columns["x"].name]).shape):
+        variables = variables | {"x of it": xy[..., 0].reshape(len(xy), -1), "y of it": xy[..., 1].reshape(len(xy), -1)}
+        columns = columns | {axis: replace(columns[axis], name=f"{axis} of it") for axis in "xy"}
+        return replace(_from_axes(name, variables, columns, turned=False), reading=reading)
+    lab_layout = not chosen and (columns["x"].name == "e.x" or columns["x"].name.endswith(".Bead.Xraw"))
+    return replace(_from_axes(name, variables, columns), lab_layout=lab_layout, reading=reading)
+
+
+def _positions_among(name: str, variables: dict[str, Array]) -> dict[str, Column]:
+    """Two variables that are named as x and y, or one that holds both. Anchors and drift are fewer numbers."""
     pairs = [(x, y) for x in variables for y in _partners(x) if y in variables and variables[x].size > 1]
-    preferred = [pair for pair in pairs if re.search(r"raw|^lacX$", pair[0], re.IGNORECASE)]
-    if len(chosen := preferred or pairs) == 1 and variables[chosen[0][0]].shape == variables[chosen[0][1]].shape:
+    paired = {own for pair in pairs for own in pair}
+    found = pairs + [
+        (own, own) for own, values in variables.items() if _is_positions(values.shape) and own not in paired
+    ]
+    found = [pair for pair in found if not _NO_BEAD.search(pair[0])] or found
+    n_numbers = {pair: sum(variables[own].size for own in set(pair)) for pair in found}
+    large = [pair for pair in found if n_numbers[pair] > max(n_numbers.values()) / 10]
+    raw = [pair for pair in large if re.search(r"raw|^lacX$", pair[0], re.IGNORECASE)]
+    plain = [pair for pair in large if pair[0].rpartition(".")[2] in ("x", "X")]
+    if len(chosen := raw or plain or large) == 1 and variables[chosen[0][0]].shape == variables[chosen[0][1]].shape:
         x, y = chosen[0]
-        # The Phillips laboratory's lacX is in nm.
-        columns = {"x": Column(x, "nm" if x == "lacX" else None), "y": Column(y)} | _clock(variables, x)
-        return _from_axes(name, variables, columns, lab_layout=x == "e.x" or x.endswith(".Bead.Xraw"))
-    fitting = [own for own, values in variables.items() if _is_positions(values.shape)]
-    if not pairs and (len(fitting) == 1 or "x" in fitting):
-        return array_points(variables["x" if "x" in fitting else fitting[0]], name)
+        return {"x": Column(x, "nm" if x == "lacX" else None), "y": Column(y)}  # The Phillips laboratory's is in nm.
     series = [own for own, values in variables.items() if values.size > 2 and not _TIME.fullmatch(own)]
     if len(series) == 1 and variables[series[0]].size == max(variables[series[0]].shape):
         raise one_axis(name)
@@ -73,18 +95,21 @@ def _partners(name: str) -> list[str]:
 
 def _clock(variables: dict[str, Array], x: str) -> dict[str, Column]:
     """The one variable that is named as a time and is as long as the positions."""
-    sizes = (*variables[x].shape, variables[x].size)
+    sizes = (*variables[x].shape, variables[x].size, variables[x].size // 2)
     named = [(name, _TIME.fullmatch(name)) for name, values in variables.items() if values.size in sizes]
     clocks = [Column(name, "s" if found[1] else "ms" if found[2] else None) for name, found in named if found]
     return {"time": clocks[0]} if len(clocks) == 1 and variables[clocks[0].name].size > 1 else {}
 
 
-def _from_axes(name: str, variables: dict[str, Array], columns: dict[str, Column], lab_layout: bool = False) -> Points:
+def _from_axes(
+    name: str, variables: dict[str, Array], columns: dict[str, Column], turned: bool | None = None
+) -> Points:
+    """``turned`` says whether x is beads x frames, where that is known."""
     values = {role: np.atleast_2d(variables[column.name]).astype(float) for role, column in columns.items()}
     x, clock = values["x"], values.get("time", values.get("frame"))
     if x.ndim != 2 or x.shape != values["y"].shape or columns["x"].name == columns["y"].name:
         raise DhmmError(f"In '{name}', x and y must be two matrices of one size. It holds: {_listed(variables)}.")
-    turned = _runs_along_rows(x, clock)
+    turned = _runs_along_rows(x, clock) if turned is None else turned
     shape = x.shape[::-1] if turned else x.shape
     frame, bead = np.indices(shape).reshape(2, -1)
     rows = {} if "bead" in values and shape[1] == 1 else {"frame": frame, "bead": bead}
@@ -103,7 +128,7 @@ def _from_axes(name: str, variables: dict[str, Array], columns: dict[str, Column
         if (stamps.max() - stamps.min()).median() > stamps.min().diff().median() / 2:
             table = table.drop(columns="frame")  # Each bead starts in the first row, whenever it was first seen.
     time_unit = columns["time"].unit if "time" in columns else None
-    return Points(name, table, columns["x"].unit or columns["y"].unit, time_unit, lab_layout)
+    return Points(name, table, columns["x"].unit or columns["y"].unit, time_unit)
 
 
 def _runs_along_rows(x: Array, clock: Array | None) -> bool:

@@ -20,16 +20,22 @@ from ...settings import Settings
 from ..clock import CHECK_TIMES
 from ..limits import MAX_POINTS, MAX_TABLE_BEADS, require_at_most
 from ..sources import existing, load_npy
-from .layouts import chosen_points, headings, sheet_points
+from .filtering import require_unsmoothed, without_filled_gaps
+from .headings import headings
+from .identity import unlabelled_beads, with_pieces_joined, without_copies
+from .layouts import sheet_points
 from .matlab import read_variables
 from .matrices import array_points, variable_points
 from .numbers import read_numbers
 from .points import Column, Points, parse_columns
 from .position_files import joined_points, position_files
 from .row_times import TableClock, frames_in_row_order, table_clock
-from .sheet import Sheet, only_table, read_sheet, sheet_of, workbook_sheets
+from .sheet import Sheet, read_sheet, sheet_of
+from .strays import without_strays
+from .workbook import only_table, workbook_sheets
 
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
+_SPARSEST = 100  # Steps for each position of a bead. A sparser one holds no kinetics, but would take the memory.
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
 
 
@@ -62,7 +68,7 @@ def _points(source: Any, settings: Settings) -> Points:
     else:
         sheet = read_sheet(path)
     columns.pop("sheet", None)
-    return chosen_points(sheet, columns) if columns else sheet_points(sheet, in_pixels)
+    return sheet_points(sheet, columns, in_pixels)
 
 
 def _as_text(column: pd.Series) -> pd.Series:
@@ -94,19 +100,29 @@ def _sheets_as_variables(
 
 def to_recording(points: Points, settings: Settings) -> RawTracks:
     warnings = list(points.warnings)
-    rows = _placed_rows(points, warnings)
     scale = _nm_per_unit(points, settings, warnings)
+    rows = without_strays(points, _placed_rows(points, scale, warnings), warnings)
     clock = table_clock(points, rows, settings, warnings)
-    tracks = _tracks(points.name, rows, clock, scale)
-    found = {"frame_interval_source": clock.source}
+    tracks = _tracks(points.name, rows, clock, scale, warnings)
+    if "flag" not in rows or "field" not in rows:  # Our own tables hold whole beads, as they were measured.
+        tracks = with_pieces_joined(without_copies(tracks, warnings), warnings)
+        tracks = without_filled_gaps(tracks, points.name, warnings)
+        require_unsmoothed(tracks, points.name)
+    found = {"frame_interval_source": clock.source, **({"columns_read": points.reading} if points.reading else {})}
     return RawTracks(
         tracks, clock.dt_s, clock.fields, clock.frames, settings.pixel_size, clock.start_s, found, tuple(warnings)
     )
 
 
-def _placed_rows(points: Points, warnings: list[str]) -> pd.DataFrame:
+def _placed_rows(points: Points, scale: tuple[float, float], warnings: list[str]) -> pd.DataFrame:
     """The rows that have a bead and a time."""
     rows = _without_failed_fits(points.rows if "bead" in points.rows else points.rows.assign(bead=0))
+    if "bead" not in points.rows and (beads := unlabelled_beads(rows, scale)) is not None:
+        rows = rows.assign(bead=beads)[beads >= 0]
+        warnings.append(
+            f"'{points.name}' has no column for the bead, but its rows restart or jump between anchors. They were "
+            f"read as {rows.bead.nunique()} beads."
+        )
     if "frame" not in rows and "time" not in rows:
         rows = rows.assign(frame=rows.groupby("bead").cumcount())
     elif "frame" not in rows and "field" not in rows and (counted := frames_in_row_order(rows)) is not None:
@@ -175,8 +191,19 @@ def _rows_by_bead(rows: pd.DataFrame) -> dict[BeadId, Array]:
     return {bead: own for bead, own in zip(ids, groups, strict=False) if len(own)}
 
 
-def _tracks(name: str, rows: pd.DataFrame, clock: TableClock, scale: tuple[float, float]) -> list[Track]:
+def _tracks(
+    name: str, rows: pd.DataFrame, clock: TableClock, scale: tuple[float, float], warnings: list[str]
+) -> list[Track]:
     by_bead, n_fields = _rows_by_bead(rows), len(clock.fields)
+    if sparse := [bead for bead, own in by_bead.items() if np.ptp(clock.slot[own]) > _SPARSEST * len(own)]:
+        seen = (
+            f"{len(sparse)} beads of '{name}', such as bead {sparse[0]}, are in under 1% of the frames that they span"
+        )
+        if len(sparse) == len(by_bead):
+            raise DhmmError(f"{seen}. {CHECK_TIMES}")
+        warnings.append(f"{seen}, and were left out.")
+        for bead in sparse:
+            del by_bead[bead]
     n_points = sum(int(np.ptp(clock.slot[own])) + 1 for own in by_bead.values()) * n_fields
     require_at_most(n_points, MAX_POINTS, "points", CHECK_TIMES)
     columns = {column: rows[column].to_numpy(float) for column in ("x", "y", "error", "quality") if column in rows}

@@ -3,8 +3,8 @@
 import json
 import shutil
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
@@ -14,15 +14,10 @@ from ...arrays import Array
 from ...errors import DhmmError
 from ...messages.diagnostics import Diagnostic
 from ..busy_files import move
+from .lock import FolderInUse, claimed
+from .own_files import JOURNAL_FILES, RESULT_FILES, RUN_FILE, edited_files, own_files, require_ours, write_list
 
 FORMAT_VERSION = 3
-RUN_FILE = "run.json"
-PICTURES = {"background": "learned_background.tif", "first_frame": "first_frame.tif"}
-POOLED_TABLES = ("population", "shared_states", "shared_rates", "shared_components")
-_BEAD_TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "components")
-TABLES = (*_BEAD_TABLES, *POOLED_TABLES)
-JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
-_OWN_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *PICTURES.values(), *JOURNAL_FILES)
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
 
 
@@ -39,10 +34,14 @@ def is_unfinished_live_run(folder: Path) -> bool:
     return all((folder / name).is_file() for name in JOURNAL_FILES) and not (folder / _WRITTEN).is_dir()
 
 
-def require_writable(folder: Path, overwrite: bool) -> None:
+def require_writable(folder: Path, overwrite: bool, inputs: Iterable[str | Path | None] = ()) -> None:
     if folder.exists() and not folder.is_dir():
         raise DhmmError(f"'{folder}' is a file. Give a folder for the result.")
-    if not overwrite and (is_result(folder) or any((folder / name).exists() for name in _OWN_FILES)):
+    finish_commit(folder)
+    if "all_beads.csv" in (ours := own_files(folder)):
+        raise DhmmError(f"'{folder}' holds a study. Give a single result a folder of its own.")
+    require_ours(folder, RESULT_FILES, inputs)
+    if ours and not overwrite:
         raise DhmmError(f"'{folder}' already holds a result. Choose another folder, or pass --overwrite to replace it.")
 
 
@@ -53,36 +52,50 @@ def discard(folder: Path) -> None:
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """A folder to write into. One rename commits it; until then an earlier result is untouched."""
-    finish_commit(folder)
-    stage = folder / _WRITING
-    discard(stage)
-    stage.mkdir(parents=True, exist_ok=True)
-    try:
-        yield stage
-        for name in _OWN_FILES:
-            if is_result(folder) and not (stage / name).exists():
-                mark_obsolete(stage, name)
-    except BaseException:
+    with claimed(folder):
+        finish_commit(folder)
+        stage = folder / _WRITING
         discard(stage)
-        raise
-    try:
-        move(stage, folder / _WRITTEN)
-    except PermissionError as error:
-        raise _kept_beside(stage, error) from error
-    finish_commit(folder)
+        stage.mkdir()
+        try:
+            yield stage
+            _make_room(folder, stage)
+        except BaseException:
+            discard(stage)
+            raise
+        try:
+            move(stage, folder / _WRITTEN)
+        except PermissionError as error:
+            raise _kept_beside(stage, error) from error
+        finish_commit(folder)
 
 
-def mark_obsolete(stage: Path, name: str) -> None:
-    """The earlier file of this name, if there is one, goes when the stage is committed."""
-    if (stage.parent / name).exists():
+def _make_room(folder: Path, stage: Path) -> None:
+    """Marks our earlier files to go. What the user has edited, or has put in the way, is kept under another name."""
+    new, ours = set(write_list(stage)), own_files(folder)
+    in_the_way = {name for name in new - ours if (folder / name).exists()}
+    for name in edited_files(folder) | in_the_way:
+        path = Path(name)
+        names = (path.with_stem(f"{path.stem}.yours_{number}") for number in count(1))
+        kept = stage / next(name for name in names if not (folder / name).exists())
+        kept.parent.mkdir(exist_ok=True)
+        shutil.copy2(folder / name, kept)
+    for name in ours - new:
+        (stage / name).parent.mkdir(exist_ok=True)
         (stage / f"{name}{_OBSOLETE}").touch()
 
 
 def finish_commit(folder: Path) -> None:
-    """Move committed files into place. Whoever comes next finishes a move that was interrupted.
+    """Whoever comes next finishes a commit that was interrupted, or waits for one that is under way."""
+    while (folder / _WRITTEN).is_dir():
+        with suppress(FolderInUse), claimed(folder, wait_s=0.2):
+            return _move_into_place(folder)
 
-    The old files are all moved out of the way first. On Windows that fails for one that another program has open, and
-    can then still be undone.
+
+def _move_into_place(folder: Path) -> None:
+    """The old files are all moved out of the way first.
+
+    On Windows that fails for one that another program has open, and can then still be undone.
     """
     if not (written := folder / _WRITTEN).is_dir():
         return
@@ -111,6 +124,9 @@ def finish_commit(folder: Path) -> None:
                 shutil.copyfile(path, target)
     discard(written)
     discard(folder / _REPLACED)
+    for emptied in {target.parent for target in old} - {folder}:
+        with suppress(OSError):
+            emptied.rmdir()
 
 
 def _kept_beside(new: Path, error: PermissionError) -> DhmmError:
@@ -121,7 +137,7 @@ def _kept_beside(new: Path, error: PermissionError) -> DhmmError:
     except PermissionError:
         shutil.copytree(new, kept)
         discard(new)
-    for marker in kept.glob(f"*{_OBSOLETE}"):
+    for marker in kept.rglob(f"*{_OBSOLETE}"):
         marker.unlink()
     return DhmmError(
         f"'{error.filename or new.parent}' is open in another program, or may not be changed. What was in "

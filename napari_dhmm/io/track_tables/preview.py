@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from .layouts import headings
 from .matlab import read_variables
-from .sheet import read_sheet, sheet_of, workbook_sheets
+from .roles import labels_of
+from .sheet import read_sheet, sheet_of
+from .workbook import workbook_sheets
 
 _ROWS = 8
 
@@ -33,7 +34,7 @@ def previews(path: Path) -> dict[str, Preview]:
         sheets = {"": read_sheet(path)}
     found = {}
     for name, sheet in sheets.items():
-        labels = [heading or f"column {at + 1}" for at, heading in enumerate(headings(sheet))]
+        labels = labels_of(sheet)
         cells = [column.head(_ROWS).tolist() for _, column in sheet.cells.items()]
         found[name] = Preview(labels, [str(at + 1) for at in range(len(labels))], cells)
     return found

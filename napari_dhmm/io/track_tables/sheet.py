@@ -4,17 +4,19 @@ import csv
 import gzip
 import io
 import re
-import zipfile
+import zlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ...errors import DhmmError, missing_extra
+from ...errors import DhmmError
 from ..limits import MAX_TABLE_BYTES, require_table_size
+from .workbook import only_table, workbook_sheets
 
 _HEAD_BYTES = 1 << 20
 _HEAD_LINES = 200
@@ -36,7 +38,8 @@ class Sheet:
 def sheet_of(path: Path, rows: list[list[str]], *, numeric: bool = True) -> Sheet:
     """One sheet of a workbook."""
     start = _first_data_row(path, rows[:_HEAD_LINES]) if numeric else 0
-    return Sheet(path.name, rows[:start], _tidy(pd.DataFrame(rows[start:], dtype="string[pyarrow]"), start), ",")
+    sheet = Sheet(path.name, rows[:start], _tidy(pd.DataFrame(rows[start:], dtype="string[pyarrow]"), start), ",")
+    return _first_table(sheet) if numeric else sheet
 
 
 def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
@@ -46,6 +49,8 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
     data, warnings = _utf8(path)
     lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")[:_HEAD_LINES]
     separator = _separator(lines)
+    if separator == _SPACES and not numeric and _is_one_column(lines):
+        separator = "\t"
     rows = [_split(line, separator) for line in lines]
     start = _first_data_row(path, rows) if numeric else 0
     width = max(map(len, rows[start:]))
@@ -57,7 +62,24 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
     cells = _parse(path, memoryview(data)[skipped:], separator, width)
     blanks = [blank for blank in (b" ", b"\t", b'"') if blank != separator.encode()]
     padded = not data.isascii() or any(data.find(blank, skipped) >= 0 for blank in blanks)
-    return Sheet(path.name, rows[:start], _tidy(cells, start, padded=padded), separator, warnings)
+    sheet = Sheet(path.name, rows[:start], _tidy(cells, start, padded=padded), separator, warnings)
+    return _first_table(sheet) if numeric else sheet
+
+
+def _first_table(sheet: Sheet) -> Sheet:
+    """A blank row followed by other headings begins another table, such as a summary of the tracks."""
+    lines = sheet.cells.index.to_numpy()
+    if not len(lines) or lines[-1] - lines[0] < len(lines):
+        return sheet
+    known = {cell for row in sheet.head for cell in row}
+    for at in np.flatnonzero(np.diff(lines) > 1)[-_HEAD_LINES:] + 1:
+        filled = [cell for cell in sheet.cells.iloc[at] if cell]
+        is_heading = len(set(filled)) > 1 and not any(_NUMBER.fullmatch(cell) for cell in filled)
+        if is_heading and not known.issuperset(filled):
+            headed = ", ".join(filled[:4])
+            note = f"Another table begins in line {lines[at]} of '{sheet.name}' ({headed}), and is not used."
+            return replace(sheet, cells=sheet.cells.iloc[:at], warnings=(*sheet.warnings, note))
+    return sheet
 
 
 def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
@@ -79,7 +101,7 @@ def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
             data = data.decode("utf-16").encode()
         elif data[:64].count(0) > len(data[:64]) // 3:
             data = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le").encode()
-    except (EOFError, UnicodeError, gzip.BadGzipFile) as error:
+    except (EOFError, UnicodeError, gzip.BadGzipFile, zlib.error) as error:
         raise DhmmError(f"'{path.name}' is damaged or is not text ({error}). Export it again as CSV.") from error
     data = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a\0")
     if 0 in data[:_HEAD_BYTES]:
@@ -113,6 +135,11 @@ def _separator(lines: list[str]) -> str:
             spaced = separator == "," and re.fullmatch(r"\s*(-?\d+(,\d+)? +)+-?\d+,\d+\s*", lines[-1])
             return _SPACES if spaced else separator
     return _SPACES
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Under a heading of one word, or of 'file name', spaces are a part of the text."""
+    return any(re.fullmatch(r'(?i)"?(file|path)s?(.?(name|path)s?)?"?', line.strip()) for line in lines)
 
 
 def _first_data_row(path: Path, rows: list[list[str]]) -> int:
@@ -167,33 +194,3 @@ def _tidy(cells: pd.DataFrame, start: int, *, padded: bool = True) -> pd.DataFra
     if padded:
         kept = kept & ~cells[0].str.startswith("# ").to_numpy(bool)
     return cells if kept.all() else cells[kept]
-
-
-def workbook_sheets(path: Path) -> dict[str, list[list[str]]]:
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise missing_extra("Reading xlsx", "formats") from error
-    try:
-        with zipfile.ZipFile(path) as archive:
-            require_table_size(sum(member.file_size for member in archive.infolist()))
-        workbook = openpyxl.load_workbook(path, read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError) as error:
-        raise DhmmError(f"'{path.name}' is not an xlsx workbook. Save it again as xlsx or CSV.") from error
-    sheets = {
-        sheet.title: [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
-        for sheet in workbook.worksheets
-    }
-    workbook.close()
-    return sheets
-
-
-def only_table(path: Path, sheets: dict[str, list[list[str]]]) -> list[list[str]]:
-    # A sheet of notes has a single column.
-    tables = {title: rows for title, rows in sheets.items() if sum(len(row) - row.count("") > 1 for row in rows) > 1}
-    if len(tables) > 1:
-        raise DhmmError(
-            f"'{path.name}' has several sheets with data ({', '.join(tables)}). Choose one with --columns sheet=NAME, "
-            "or, where one sheet holds x and another y, give --columns x=NAME,y=NAME."
-        )
-    return next(iter(tables.values()), [])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import DhmmError
-from .layouts import name_and_unit
+from .headings import name_and_unit
 from .numbers import read_numbers
 from .sheet import read_sheet
 

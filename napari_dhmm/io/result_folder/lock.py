@@ -1,0 +1,53 @@
+"""One run writes to a folder at a time. The lock is the operating system's, so it ends with a run that is killed."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ...errors import DhmmError
+
+_LOCK_FILE = ".lock"
+_holders: dict[Path, int] = {}  # By folder, the thread of this process that has claimed it.
+
+
+class FolderInUse(DhmmError):
+    pass
+
+
+@contextmanager
+def locked(folder: Path, wait_s: float = 0) -> Iterator[None]:
+    """For a holder that outlasts its thread. A folder that was made for the lock alone goes with it."""
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK_FILE, timeout=wait_s, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise FolderInUse(f"Another run is writing to '{folder}'. Wait for it, or choose another folder.") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows keeps an open file, and filelock removes it there.
+            (folder / _LOCK_FILE).unlink()
+        lock.release()
+        with suppress(OSError):
+            for path in made:
+                path.rmdir()
+
+
+@contextmanager
+def claimed(folder: Path, wait_s: float = 0) -> Iterator[None]:
+    """Locks the folder, unless this thread has done so already."""
+    key, thread = folder.resolve(), threading.get_ident()
+    if _holders.get(key) == thread:
+        yield
+        return
+    with locked(folder, wait_s):
+        _holders[key] = thread
+        try:
+            yield
+        finally:
+            del _holders[key]

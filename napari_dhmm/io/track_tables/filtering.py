@@ -1,0 +1,109 @@
+"""Positions that another program has smoothed or filled in. The model needs each one as it was measured."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import DhmmError
+from ...raw_tracks import Track
+
+_BEADS_LOOKED_AT = 12
+_POINTS_LOOKED_AT = 6000
+_SEGMENT = 32  # Steps, in each periodogram.
+_FEWEST_SEGMENTS = 20
+# A camera that exposes for the whole frame leaves the fastest steps a third of the power of the slow ones. Averaging
+# over frames leaves them next to none, at some frequency.
+_LEAST_POWER = 0.15
+_CHANCE_TIES = 0.005
+
+
+def _sample(tracks: list[Track]) -> list[Array]:
+    """One field of some of the longest tracks, each as (n, 2)."""
+    longest = sorted(tracks, key=lambda track: -track.xy_nm.shape[1])[:_BEADS_LOOKED_AT]
+    return [track.xy_nm[0, :_POINTS_LOOKED_AT] for track in longest]
+
+
+def _in_time_order(track: Track) -> Array:
+    return track.xy_nm.swapaxes(0, 1).reshape(-1, 2)
+
+
+def _resolution_nm(xy_nm: Array) -> float:
+    """How finely the positions were rounded, at most."""
+    gaps = np.diff(np.unique(xy_nm[:_POINTS_LOOKED_AT, 0].round(6)))
+    return float(np.nanmin(gaps)) if np.isfinite(gaps).any() else np.inf
+
+
+def _filled_in(xy_nm: Array, resolution_nm: float) -> Array:
+    """Marks the points that repeat the last one, or lie midway between their neighbours, in both x and y."""
+    steps_nm, filled = np.diff(xy_nm, axis=0), np.zeros(len(xy_nm), bool)
+    filled[1:] = (steps_nm == 0).all(axis=1)
+    moving = (steps_nm[1:] != 0).any(axis=1)
+    filled[1:-1] |= (np.abs(np.diff(steps_nm, axis=0)) < 2.5 * resolution_nm).all(axis=1) & moving
+    return filled
+
+
+def without_filled_gaps(tracks: list[Track], name: str, warnings: list[str]) -> list[Track]:
+    """Interpolated points become gaps again. Only beads that step much further than the rounding can show them."""
+
+    def filled(xy_nm: Array) -> Array:
+        steps_nm, resolution_nm = np.abs(np.diff(xy_nm[:_POINTS_LOOKED_AT, 0])), _resolution_nm(xy_nm)
+        if len(steps_nm := steps_nm[steps_nm > 0]) < 100 or np.median(steps_nm) < 30 * resolution_nm:
+            return np.zeros(len(xy_nm), bool)
+        marked = _filled_in(xy_nm, resolution_nm)
+        return marked if marked.mean() > _CHANCE_TIES else np.zeros_like(marked)
+
+    def emptied(track: Track) -> Track:
+        # The gaps may have been filled in each field, or in both as one series.
+        marked = np.array([filled(field) for field in track.xy_nm])
+        if len(marked) > 1:
+            marked |= filled(_in_time_order(track)).reshape(-1, len(marked)).T
+        counts.append(int(marked.sum()))
+        return replace(track, xy_nm=np.where(marked[..., None], np.nan, track.xy_nm)) if marked.any() else track
+
+    counts: list[int] = []
+    for track in tracks[:: max(len(tracks) // (4 * _BEADS_LOOKED_AT), 1)]:
+        emptied(track.within(track.first, track.first + _POINTS_LOOKED_AT))
+    if not any(counts):
+        return tracks
+    counts.clear()
+    tracks = [emptied(track) for track in tracks]
+    warnings.append(
+        f"{sum(counts)} positions in '{name}' repeat the one before or lie exactly between their neighbours. They "
+        "were interpolated and not measured, and are read as gaps."
+    )
+    return tracks
+
+
+def require_unsmoothed(tracks: list[Track], name: str) -> None:
+    sample = _sample(tracks)
+    powers = [power for power in map(_least_power, sample) if np.isfinite(power)]
+    by_median = [_is_median_filtered(xy_nm) for xy_nm in sample]
+    if (powers and np.median(powers) < _LEAST_POWER) or np.mean(by_median) > 0.5:
+        raise DhmmError(
+            f"The positions in '{name}' have been smoothed or resampled: neighbouring ones are more alike than those "
+            "of any diffusing bead. Lifetimes from them would be wrong, up to three times too short. Export the raw "
+            "positions, without a filter or a running average."
+        )
+
+
+def _least_power(xy_nm: Array) -> float:
+    """The lowest power in the spectrum of the fast steps, as a share of that of the slow steps. NaN if too few."""
+    steps_nm = np.diff(xy_nm, axis=0).T
+    segments = steps_nm[:, : steps_nm.shape[1] // _SEGMENT * _SEGMENT].reshape(-1, _SEGMENT)
+    segments = segments[np.ptp(segments, axis=1) > 0]
+    if len(segments) < _FEWEST_SEGMENTS:
+        return np.nan
+    power = np.median(np.abs(np.fft.rfft(segments * np.hanning(_SEGMENT))) ** 2, axis=0)
+    # The slowest hold drift and the stage's motion. The very last has one degree of freedom, and so a lower median.
+    slow, fast = power[2 : _SEGMENT // 4], power[_SEGMENT // 8 : -1]
+    return float(np.convolve(fast, [0.5, 0.5], "valid").min() / np.percentile(slow, 75))
+
+
+def _is_median_filtered(xy_nm: Array) -> bool:
+    """A running median often repeats x or y alone, which finely measured positions never do."""
+    steps_nm = np.abs(np.diff(xy_nm, axis=0))
+    steps_nm = steps_nm[steps_nm.sum(axis=1) > 0]
+    if len(steps_nm) < _SEGMENT * _FEWEST_SEGMENTS or steps_nm.mean() < 30 * _resolution_nm(xy_nm):
+        return False
+    return bool(np.all((steps_nm == 0).mean(axis=0) > 0.1))

@@ -103,7 +103,8 @@ class Settings(BaseModel):
         "Input",
         "x=NAME,y=NAME",
         "For a table of unknown layout: x=NAME,y=NAME,time=NAME,bead=NAME names its columns (or their numbers from 1), "
-        ".mat variables or sheets. A unit may follow a colon, as in time=2:ms.",
+        ".mat variables or sheets. A unit may follow a colon, as in time=2:ms. What is not named is recognised. "
+        "In a wide table, a star stands for the bead: x=bead_*_x.",
     )
     fields: Annotated[
         Literal["auto", "top-first", "bottom-first", "left-first", "right-first", "progressive"], Choice

@@ -15,6 +15,7 @@ from ..io.movies.movie import Movie, to_grey
 from ..io.movies.timing import Timing
 from ..settings import Settings
 
+_LONGEST_GAP = 500_000  # Frames: hours of a video camera.
 _QUEUE_BYTES = 1_000_000_000
 
 
@@ -76,6 +77,11 @@ class PushSource(FrameSource):
             raise DhmmError(f"Push one frame of (rows, columns) at a time, not an array of shape {pixels.shape}.")
         if slot < self._next_slot:
             raise DhmmError(f"Frame {slot} was pushed after frame {self._next_slot - 1}. Push frames in order.")
+        if slot - self._next_slot > _LONGEST_GAP:
+            raise DhmmError(
+                f"Frame {slot} would leave a gap of {slot - self._next_slot:,} frames. Check its number, and count "
+                "from 0 at the start of the run. The frames before it are kept."
+            )
         self._next_slot = slot + 1
         if not self._closed and self._queue.qsize() * pixels.nbytes < _QUEUE_BYTES:
             self._queue.put(Frame(to_grey(pixels), slot))

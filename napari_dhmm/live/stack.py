@@ -3,16 +3,16 @@
 import re
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.clock import UnevenTimes, in_order, time_grid
-from ..io.movies.micromanager import Plane, files_of_set, stack_planes
+from ..io.movies.micromanager import Plane, files_of_set, ndtiff_index, ndtiff_planes, stack_planes
 from ..io.movies.movie import ChoiceNeeded, to_grey
 from ..settings import Settings
 from .files import Polled
@@ -43,6 +43,7 @@ class GrowingStack(Polled):
         self._last: Plane | None = None
         self._waiting: deque[Plane] = deque()
         self._planes: dict[int, Plane] = {}  # By slot.
+        self._seen: dict[str, dict[Any, int]] = {}
         self._measure_at = _MEASURE_EVERY
 
     def _file(self, part: int) -> Path:
@@ -50,6 +51,11 @@ class GrowingStack(Polled):
         return self._first_file.with_name(name) if part else self._first_file
 
     def _look(self) -> None:
+        if index := ndtiff_index(self._first_file):  # It alone has the axes, and it names each frame's file.
+            if new := list(ndtiff_planes(index, self._first_file, self._last)):
+                self._waiting += filter(self._is_wanted, map(self._numbered, new))
+                self._last = new[-1]
+            return
         # Asked first: once the next file has a frame, this one is complete.
         moved_on = self._file(self._part + 1).exists() and any(stack_planes(self._file(self._part + 1)))
         new = list(stack_planes(self._file(self._part), self._last))
@@ -58,6 +64,14 @@ class GrowingStack(Polled):
             self._part, self._last = self._part + 1, None
         elif new:
             self._last = new[-1]
+
+    def _numbered(self, plane: Plane) -> Plane:
+        """An NDTiff index may name channels and positions. They are numbered in the order in which they come."""
+        place = dict(plane.place)
+        for axis in ("channel", "plane", "position"):
+            seen = self._seen.setdefault(axis, {})
+            place[axis] = seen.setdefault(place[axis], len(seen))
+        return replace(plane, place=place)
 
     def _is_wanted(self, plane: Plane) -> bool:
         for axis in ("channel", "plane"):
@@ -90,9 +104,7 @@ class GrowingStack(Polled):
         return Frame(image, slot)
 
     def _describe(self, first: Plane) -> None:
-        with tifffile.TiffFile(first.path, is_mmstack=False, is_ome=False) as file:
-            page: Any = file.pages.first
-            self._shape, self._dtype = page.shape, np.dtype(file.byteorder + page.dtype.char)
+        self._shape, self._dtype = first.stored_as()
         self.pixel_size_nm = first.pixel_size_nm()
 
     def _read(self, plane: Plane) -> Array:

@@ -11,6 +11,7 @@ from PIL import Image
 from ...arrays import Array
 from ...errors import DhmmError
 from ...settings import Settings
+from .micromanager import elapsed_s, stack_planes
 from .movie import Movie, chosen_index, to_grey
 from .tiff import grey_page
 
@@ -78,6 +79,31 @@ def one_series(folder: Path, settings: Settings) -> list[Path]:
     return paths
 
 
+def measured_times_s(paths: list[Path]) -> Array | None:
+    """Micro-Manager writes each image's ElapsedTime-ms to metadata.txt beside them, and into the image itself."""
+    if (listing := paths[0].with_name("metadata.txt")).is_file():
+        # Read in pieces and not as JSON, which it only becomes when the acquisition ends well.
+        entries = re.split(rb'"((?:FrameKey|Metadata|Coords)-[^"]*)"\s*:', listing.read_bytes())
+        by_name = {}
+        for key, entry in zip(entries[1::2], entries[2::2], strict=True):
+            named = re.search(rb'"FileName"\s*:\s*"([^"]*)"', entry)
+            if np.isfinite(time_s := elapsed_s(entry)):
+                by_name[re.split(rb"[/\\]|^Metadata-", named[1] if named else key)[-1]] = time_s
+        if np.isfinite(times_s := np.array([by_name.get(path.name.encode(), np.nan) for path in paths])).any():
+            return times_s
+    if paths[0].suffix.lower() in TIFF_SUFFIXES and np.isfinite(_own_time_s(paths[0])):
+        return np.array([_own_time_s(path) for path in paths])
+    return None
+
+
+def _own_time_s(path: Path) -> float:
+    """From Micro-Manager's tag, or else from ImageJ's Info."""
+    if plane := next(stack_planes(path), None):
+        return plane.time_s
+    with tifffile.TiffFile(path) as file:
+        return elapsed_s(str((file.imagej_metadata or {}).get("Info", "")).encode())
+
+
 class ImageSeries(Movie):
     def __init__(self, path: Path, settings: Settings) -> None:
         self._paths = one_series(path, settings) if path.is_dir() else [path]
@@ -95,6 +121,8 @@ class ImageSeries(Movie):
             self.note_cut_short(expected)
         if (place := counter_place(self._paths)) is not None:
             self.frame_numbers = np.array([numbers_in(path)[place] for path in self._paths], float)
+        if len(self) > 1:
+            self.times_s = measured_times_s(self._paths)
 
     def _frame(self, index: int) -> Array:
         frame = read_image(self._paths[index])

@@ -8,8 +8,10 @@ import json
 import re
 import struct
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cache
+from pathlib import Path, PureWindowsPath
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -23,6 +25,8 @@ from .tiff_metadata import calibrated, read_metadata
 
 _SET = re.compile(r"(.*?_?(?:MMStack|NDTiffStack)).*\.tiff?", re.IGNORECASE)
 _NDTIFF_INDEX = "NDTiff.index"
+_NDTIFF_ENTRY = struct.Struct("<IiiiiIii")
+_NDTIFF_GREY_8, _NDTIFF_RGB_8 = 0, 2  # All other types of pixel take 16 bits.
 _STRIP_OFFSETS, _METADATA = 273, 51123  # TIFF tags.
 _ELAPSED = re.compile(rb'"ElapsedTime-ms"\s*:\s*"?([-+.\deE]+)')
 # In the order of the index map, with the keys that name them in a frame's own JSON.
@@ -43,7 +47,16 @@ class Plane:
     place: dict[str, Any]
     time_s: float
     metadata: tuple[int, int]
-    page: int = 0  # Where its page begins.
+    page: int = 0  # Where its page begins, or its entry in an NDTiff index.
+    indexed_as: tuple[tuple[int, ...], str] | None = None
+
+    def stored_as(self) -> tuple[tuple[int, ...], np.dtype[Any]]:
+        """The shape and type of its pixels. An NDTiff page may state 16 bits for 8, so its index decides."""
+        if self.indexed_as:
+            return self.indexed_as[0], np.dtype(self.indexed_as[1])
+        with tifffile.TiffFile(self.path, is_mmstack=False, is_ndtiff=False, is_ome=False) as file:
+            page: Any = file.pages.first
+            return page.shape, np.dtype(file.byteorder + page.dtype.char)
 
     def pixel_size_nm(self) -> tuple[float, float] | None:
         with self.path.open("rb") as file:
@@ -72,8 +85,8 @@ def files_of_set(path: Path) -> list[Path]:
 def open_stack(path: Path, settings: Settings) -> "Stack | None":
     """None if the frames carry no Micro-Manager metadata."""
     files = files_of_set(path) or [path] * path.is_file()
-    if files and (index := files[0].with_name(_NDTIFF_INDEX)).exists() and "NDTiff" in files[0].name:
-        planes = list(_ndtiff_planes(index))
+    if files and (index := ndtiff_index(files[0])):
+        planes = list(ndtiff_planes(index, files[0]))
     else:
         planes = [plane for file in files for plane in stack_planes(file)]
     return Stack(path, planes, settings) if planes else None
@@ -85,7 +98,7 @@ def _whole_json(file: BinaryIO, offset: int, count: int) -> bytes | None:
     return text if text.startswith(b"{") and text.endswith(b"}") else None
 
 
-def _elapsed_s(text: bytes) -> float:
+def elapsed_s(text: bytes) -> float:
     return float(found[1]) / 1e3 if (found := _ELAPSED.search(text)) else np.nan
 
 
@@ -115,7 +128,7 @@ def stack_planes(path: Path, after: Plane | None = None) -> Iterator[Plane]:
             if places is None and _index_in(text, _AXES["time"]) is None:
                 places = _index_map(file)
             place = (places or {}).get(last) or [_index_in(text, key) or 0 for key in _AXES.values()]
-            yield Plane(path, offset, dict(zip(_AXES, place, strict=True)), _elapsed_s(text), (at, count), last)
+            yield Plane(path, offset, dict(zip(_AXES, place, strict=True)), elapsed_s(text), (at, count), last)
 
 
 def _index_map(file: BinaryIO) -> dict[int, list[int]]:
@@ -131,20 +144,58 @@ def _index_in(text: bytes, key: str) -> int | None:
     return int(found[1]) if (found := re.search(rf'"{key}"\s*:\s*"?(\d+)'.encode(), text)) else None
 
 
-def _ndtiff_planes(index: Path) -> Iterator[Plane]:
-    entries: dict[str, list[Any]] = {}
-    for entry in tifffile.tifffile.read_ndtiff_index(index):
-        entries.setdefault(Path(entry[1]).name, []).append(entry)
-    for name, own in entries.items():
-        if not (path := index.with_name(name)).is_file():
-            continue
-        with path.open("rb") as file:
-            for axes, _, offset, *_, at, count, _ in own:
-                if (text := _whole_json(file, at, count)) is not None:
-                    # Tiles of a grid, and any axis of the user's own, are positions.
-                    others = tuple(axes[axis] for axis in sorted(axes) if axis not in ("channel", "z", "time"))
-                    place = {"channel": axes.get("channel", 0), "plane": axes.get("z", 0), "time": axes.get("time", 0)}
-                    yield Plane(path, offset, {**place, "position": others}, _elapsed_s(text), (at, count))
+def ndtiff_index(path: Path) -> Path | None:
+    """The index that lies beside this file, if it is an NDTiff file."""
+    index = path.with_name(_NDTIFF_INDEX)
+    return index if "ndtiff" in path.name.lower() and index.exists() else None
+
+
+def _index_entries(index: Path, start: int) -> Iterator[tuple[int, dict[str, Any], str, tuple[int, ...]]]:
+    """Where each whole entry begins, with its axes, file and numbers. tifffile cannot go on where it left off."""
+    with index.open("rb") as file:
+        file.seek(start)
+
+        def text() -> bytes:
+            return file.read(min(struct.unpack("<I", file.read(4))[0], 1 << 16))
+
+        with suppress(struct.error, ValueError):
+            while True:
+                yield file.tell(), json.loads(text()), text().decode(), _NDTIFF_ENTRY.unpack(file.read(32))
+
+
+def ndtiff_planes(index: Path, first_file: Path, after: Plane | None = None) -> Iterator[Plane]:
+    """The whole frames of the set that begins with ``first_file``, or those ``after`` one."""
+    with ExitStack() as closing:
+        opened = cache(lambda path: closing.enter_context(path.open("rb")) if path.is_file() else None)
+        for begins, axes, name, numbers in _index_entries(index, after.page if after else 0):
+            offset, width, height, pixel_type, _, at, count, _ = numbers
+            path = index.with_name(PureWindowsPath(name).name)
+            if _set_name(path) != _set_name(first_file):
+                raise _foreign_index(first_file, f"it lists '{path.name}'")
+            if (after and begins == after.page) or not (file := opened(path)):
+                continue
+            if (text := _whole_json(file, at, count)) is None:
+                file.seek(at)
+                if (found := file.read(1)) not in (b"", b"\0", b"{"):  # Otherwise it has not been written in full.
+                    raise _foreign_index(first_file, f"it points to {found!r} for the metadata of a frame")
+                continue
+            # Tiles of a grid, and any axis of the user's own, are positions.
+            others = tuple(axes[axis] for axis in sorted(axes) if axis not in ("channel", "z", "time"))
+            place = {"channel": axes.get("channel", 0), "plane": axes.get("z", 0), "time": axes.get("time", 0)}
+            shape = (height, width, 3) if pixel_type == _NDTIFF_RGB_8 else (height, width)
+            stored = shape, "u1" if pixel_type in (_NDTIFF_GREY_8, _NDTIFF_RGB_8) else "<u2"
+            yield Plane(path, offset, {**place, "position": others}, elapsed_s(text), (at, count), begins, stored)
+
+
+def _set_name(path: Path) -> str:
+    return named[1] if (named := _SET.fullmatch(path.name)) else path.name
+
+
+def _foreign_index(path: Path, sign: str) -> DhmmError:
+    return DhmmError(
+        f"The {_NDTIFF_INDEX} beside '{path.name}' is that of another recording: {sign}. Keep each recording in its "
+        "own folder, with its own index and its files' names unchanged."
+    )
 
 
 def _one_series(path: Path, planes: list[Plane], settings: Settings) -> list[Plane]:
@@ -177,10 +228,9 @@ class Stack(Movie):
         self._planes = _one_series(path, planes, settings)
         self._open: dict[Path, BinaryIO] = {}
         first = self._planes[0]
+        self._stored = shape, stored = first.stored_as()
+        super().__init__(path, (len(self._planes), shape[0], shape[1]), stored.newbyteorder("="))
         with tifffile.TiffFile(first.path, is_mmstack=False, is_ndtiff=False) as file:
-            page: Any = file.pages.first
-            self._stored = page.shape, np.dtype(file.byteorder + page.dtype.char)
-            super().__init__(path, (len(self._planes), page.imagelength, page.imagewidth), page.dtype)
             summary = (file.micromanager_metadata or {}).get("Summary", {}) if file.is_micromanager else {}
             pixel_size_nm, _, times_s = read_metadata(file, 0, {}, settings, len(self))
         self.first_frame = (first.path.resolve(), first.offset)

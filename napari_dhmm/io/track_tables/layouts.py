@@ -77,7 +77,8 @@ def _lab_layout(sheet: Sheet, filled: list[int], header: Header | None) -> Point
     rows.loc[(rows.x == 0) & (rows.y == 0), ["x", "y"]] = np.nan  # How acquisition programs mark a lost bead.
     units = [unit for _, unit in header or ()] + [None] * (max(filled) + 1)
     steps = np.diff(np.unique(rows.time.dropna()))
-    clock, time_unit = "time", units[filled[0]] or "ms"
+    clock = "time"
+    time_unit: str | None = units[filled[0]] or "ms"
     counter = len(steps) and units[filled[0]] is None and np.median(steps) <= 1
     if counter or (header and means(header[filled[0]][0], "frame")):
         # No camera of this layout runs at 1000 fields a second: whole steps count frames, and smaller ones seconds.

@@ -47,8 +47,10 @@ def _nanomolar(number: str, unit: str) -> float:
 
 def unit_in(heading: str) -> str | None:
     """The unit that a column's heading states."""
-    heading = re.sub(r"\b([fpnu])m\b", r"\1M", _plain(heading).replace("_", " "))
-    return found[0] if (found := re.search(rf"(?<![^\W_]){_UNIT}(?![^\W_])", heading)) else None
+    words = _plain(heading).replace("_", " ")
+    # A heading may have been put in capitals or small letters, or split into words.
+    words = re.sub(r"(?i)\b([fpnum]) ?m\b", lambda found: f"{found[1].lower()}M", words)
+    return found[0] if (found := re.search(rf"(?<![^\W_]){_UNIT}(?![^\W_])", words)) else None
 
 
 def concentration_nm(label: str) -> float:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import DhmmError
 from .concentration import cell_concentration_nm, concentration_nm, names_a_quantity, spelling_free, unit_in, with_unit
-from .track_tables.sheet import Sheet, read_sheet, sheet_of
+from .track_tables.sheet import SUMMARY_ROWS, Sheet, read_sheet, sheet_of
 from .track_tables.workbook import workbook_sheets
 
 # What a heading says, in small letters and single words.
@@ -59,13 +59,16 @@ def read_rows(path: Path, warn: Warn) -> list[Row] | None:
     unit = _unit(path.name, header[columns["concentration"]]) if "concentration" in columns else ""
     rows, amounts = [], []
     for line, cells in sheet.cells.loc[header_line:].iloc[1:].iterrows():
-        if cells.equals(header):  # Sheets that were joined end to end.
+        # Sheets that were joined end to end repeat their header.
+        if cells.equals(header) or cells[columns["file"]].lower() in SUMMARY_ROWS:
             continue
         given = {role: cells[columns[role]] if role in columns else "" for role in _HEADINGS}
         amounts.append(amount := with_unit(given["concentration"], unit))
         with _naming(line, path):
             if sheet.separator == "," and path.suffix.lower() != ".xlsx":
                 _require_no_split_number(cells, header)
+            if sheet.separator == ";" and re.match(r"[1-9]\d{0,2}\.\d{3}(?!\d)", amount):
+                raise DhmmError(f"the point in '{amount}' could mark thousands. Leave it out, or write a comma.")
             rows.append(_row(line, path.parent, given, amount))
     if not rows:
         raise DhmmError(f"The study sheet '{path.name}' lists no files. Add a line for each recording.")
@@ -144,7 +147,7 @@ def _columns(name: str, header: pd.Series) -> dict[str, int]:
 def _unit(name: str, heading: str) -> str:
     if unit := unit_in(heading):
         return unit
-    if re.search(r"[/%]|[(\[]\s*\w{1,2}\s*[)\]]", heading):
+    if re.search(r"[/%]|[ _]m$|[(\[]\s*\w{1,2}\s*[)\]]", heading):
         raise DhmmError(f"The column '{heading}' of '{name}' is not in a molar unit. Give it in nM, pM or the like.")
     return "nM"
 

@@ -67,11 +67,21 @@ def test_spellings_of_one_condition_are_one_and_an_empty_cell_is_noted(tmp_path)
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("file,concentration (ug/ml)\na,1\n", "molar unit"), ("file,concentration\na,0,5\nb,1\n", "past the last")],
+    [
+        ("file,concentration (ug/ml)\na,1\n", "molar unit"),
+        ("file,concentration\na,0,5\nb,1\n", "past the last"),
+        ("file;concentration\na;1.500\n", "thousands"),
+    ],
 )
 def test_other_units_and_a_split_number_are_refused(tmp_path, text, message):
     with pytest.raises(nd.DhmmError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("heading", ["Concentration (p M)", "CONCENTRATION_PM", "LacI conc. [pmol/L]"])
+def test_the_unit_of_a_heading_is_read_whole_and_a_total_is_no_recording(tmp_path, heading):
+    jobs, _ = read(tmp_path, f"file,{heading}\na,500\nTotal,500\n")
+    assert [job.concentration_nm for job in jobs] == [0.5]
 
 
 def test_a_copy_of_a_file_counts_once(tmp_path):

@@ -18,6 +18,7 @@ from ...errors import DhmmError
 from ..limits import MAX_TABLE_BYTES, require_table_size
 from .workbook import only_table, workbook_sheets
 
+SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
 _HEAD_BYTES = 1 << 20
 _HEAD_LINES = 200
 _NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*")

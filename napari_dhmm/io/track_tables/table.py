@@ -30,13 +30,12 @@ from .numbers import read_numbers
 from .points import Column, Points, parse_columns
 from .position_files import joined_points, position_files
 from .row_times import TableClock, frames_in_row_order, table_clock
-from .sheet import Sheet, read_sheet, sheet_of
+from .sheet import SUMMARY_ROWS, Sheet, read_sheet, sheet_of
 from .strays import without_strays
 from .workbook import only_table, workbook_sheets
 
 _NM = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
 _SPARSEST = 100  # Steps for each position of a bead. A sparser one holds no kinetics, but would take the memory.
-_SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
 
 
 def read_table(source: Any, settings: Settings) -> RawTracks:
@@ -130,7 +129,7 @@ def _placed_rows(points: Points, scale: tuple[float, float], warnings: list[str]
     if "flag" in rows:
         # Filled-in points were never measured.
         rows = rows.assign(x=rows.x.mask(rows.flag.isin(["interpolated", "lost"]).to_numpy(bool)))
-    summaries = [label for label in rows.bead.unique() if str(label).lower() in _SUMMARY_ROWS]
+    summaries = [label for label in rows.bead.unique() if str(label).lower() in SUMMARY_ROWS]
     placed = ~rows.bead.isin(["", *summaries]) & rows[
         [column for column in ("frame", "time") if column in rows]
     ].notna().all(axis=1)

@@ -125,7 +125,7 @@ def test_the_independent_field_with_wide_spells():
 GROUPS = [group for size in (2, 3) for group in combinations((1, 2, 3, 4), size)]
 
 
-@pytest.mark.parametrize("with_controls", [(), *slow((1, 2, 3, 4))])
+@pytest.mark.parametrize("with_controls", [(), *slow((1,), (1, 2, 3, 4))], ids=str)
 @pytest.mark.parametrize("group", [(1, 2, 3, 4), *slow(*GROUPS)], ids=str)
 def test_groups_of_the_real_lac_beads(group, with_controls):
     controls = {bead: shared(f"lac/bead{bead}_cal_raw.mat") for bead in with_controls}

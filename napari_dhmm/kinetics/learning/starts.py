@@ -37,6 +37,10 @@ def with_one_more_state(simpler: Candidate) -> Iterator[Candidate]:
     sizes = np.log([simpler.model_of(at).rms_nm[0] / simpler.model.rms_nm[0] for at in range(len(beads))])
     path, lasting = np.concatenate(simpler.posteriors()).argmax(axis=1), _ln_ranges(beads, sizes, 1)
     yield _evenly_spaced(beads, new + 1)
+    if 0 < simpler.has_control.sum() < len(beads):
+        # The controls of some beads must not hide from the search what the others show without any.
+        without_controls = _evenly_spaced(tuple(replace(bead, control=None) for bead in beads), new + 1)
+        yield replace(without_controls.refined().next_round().candidate, beads=beads)
     for state in range(new):
         if (in_state := (path == state) & np.isfinite(lasting)).any():
             lower_half = in_state & (lasting < np.percentile(lasting[in_state], [5, 95]).mean())

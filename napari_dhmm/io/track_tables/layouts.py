@@ -70,7 +70,7 @@ def _lab_layout(sheet: Sheet, filled: list[int], header: Header | None) -> Point
         return None
     numbers = read_numbers(sheet, [column for column in filled if column not in ids])
     parts = [
-        pd.DataFrame({"time": numbers[filled[0]], "bead": ids[bead].array, "x": numbers[x], "y": numbers[y]})
+        pd.DataFrame({"time": numbers[filled[0]], "bead": sheet.text(bead).array, "x": numbers[x], "y": numbers[y]})
         for bead, x, y in zip(filled[1::3], filled[2::3], filled[3::3], strict=True)
     ]
     rows = pd.concat(parts, ignore_index=True)
@@ -108,7 +108,7 @@ def _named(sheet: Sheet, header: Header, roles: Roles, columns: dict[str, Column
     if repeated.any():
         sheet = replace(sheet, cells=sheet.cells[~repeated])
     numbers = read_numbers(sheet, positions + [at for role, at in others.items() if role not in _TEXT_ROLES])
-    shared = {role: sheet.cells[at].array if role in _TEXT_ROLES else numbers[at] for role, at in others.items()}
+    shared = {role: sheet.text(at).array if role in _TEXT_ROLES else numbers[at] for role, at in others.items()}
     if "bead" in shared and "flag" in shared:  # Our own tracks.csv.
         shared["bead"] = unguard(pd.Series(shared["bead"])).array
     parts = []

@@ -52,8 +52,14 @@ def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
 def read_numbers(sheet: Sheet, columns: Iterable[int]) -> dict[int, Array]:
     """Floats per column, NaN for an empty cell. Anything else is an error that names its line."""
     columns = list(columns)
-    mark = _decimal_mark(sheet, columns)
-    return {column: _convert(sheet, column, mark) for column in columns}
+    as_text = [column for column in columns if not pd.api.types.is_numeric_dtype(sheet.cells[column])]
+    mark = _decimal_mark(sheet, as_text) if as_text else "."
+    return {at: _convert(sheet, at, mark) if at in as_text else _finite(sheet.cells[at]) for at in columns}
+
+
+def _finite(numbers: pd.Series) -> Array:
+    values = numbers.to_numpy(float)
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _convert(sheet: Sheet, column: int, mark: str) -> Array:

@@ -27,13 +27,32 @@ _SPACES = r"\s+"
 
 @dataclass(frozen=True)
 class Sheet:
-    """``head`` holds the rows above the data. ``cells`` is text, indexed by line number, without blank rows."""
+    """``head`` holds the rows above the data. ``cells`` is indexed by line number, without blank rows.
+
+    It is text, except for the columns of numbers that a DataFrame brings.
+    """
 
     name: str
     head: list[list[str]]
     cells: pd.DataFrame
     separator: str
     warnings: tuple[str, ...] = ()
+
+    def text(self, column: int) -> pd.Series:
+        return _as_text(self.cells[column])
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    if column.dtype == np.int64:  # Arrow writes them many times faster than pandas.
+        return pd.Series(pd.array(pa.array(column).cast(pa.string()), dtype="string[pyarrow]"), column.index)
+    column = column.astype("string[pyarrow]")
+    return column.fillna("") if column.hasnans else column
+
+
+def sheet_of_frame(table: pd.DataFrame) -> Sheet:
+    columns = [column.reset_index(drop=True) for _, column in table.items()]
+    kept = [own if own.dtype in (np.int64, np.float64) and own.notna().any() else _as_text(own) for own in columns]
+    return Sheet("the table", [list(map(str, table.columns))], pd.DataFrame(dict(enumerate(kept)), copy=False), ",")
 
 
 def sheet_of(path: Path, rows: list[list[str]], *, numeric: bool = True) -> Sheet:

@@ -30,7 +30,7 @@ from .numbers import read_numbers
 from .points import Column, Points, parse_columns
 from .position_files import joined_points, position_files
 from .row_times import TableClock, frames_in_row_order, table_clock
-from .sheet import SUMMARY_ROWS, Sheet, read_sheet, sheet_of
+from .sheet import SUMMARY_ROWS, read_sheet, sheet_of, sheet_of_frame
 from .strays import without_strays
 from .workbook import only_table, workbook_sheets
 
@@ -48,8 +48,7 @@ def read_table(source: Any, settings: Settings) -> RawTracks:
 def _points(source: Any, settings: Settings) -> Points:
     columns, in_pixels = parse_columns(settings.columns), settings.pixel_size is not None
     if isinstance(source, pd.DataFrame):
-        cells = pd.DataFrame({at: _as_text(column) for at, (_, column) in enumerate(source.items())})
-        sheet = Sheet("the table", [list(map(str, source.columns))], cells, ",")
+        sheet = sheet_of_frame(source)
     elif not isinstance(source, str | Path):
         return array_points(source, "the array")
     elif (path := existing(source)).suffix.lower() == ".npy":
@@ -68,13 +67,6 @@ def _points(source: Any, settings: Settings) -> Points:
         sheet = read_sheet(path)
     columns.pop("sheet", None)
     return sheet_points(sheet, columns, in_pixels)
-
-
-def _as_text(column: pd.Series) -> pd.Series:
-    """Arrow writes numbers many times faster than pandas. Whole floats keep pandas' form, since they may be ids."""
-    if column.dtype == np.int64 or (column.dtype == np.float64 and (column % 1 > 0).any()):
-        column = pd.Series(pd.arrays.ArrowExtensionArray(pa.array(column, from_pandas=True).cast(pa.string())))
-    return column.astype("string[pyarrow]").fillna("").reset_index(drop=True)
 
 
 def _named_sheet(path: Path, sheets: dict[str, list[list[str]]], name: str) -> list[list[str]]:

@@ -142,10 +142,11 @@ def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] 
     if not result_folder.is_result(folder):
         return None
     run = result_folder.read_run(folder)
-    if not job.path.exists() and not job.was_at(Path(run["input"]["path"] or ""), folder.parent):
+    stored_path = run["input"]["path"]  # A result that was made from Python may have none.
+    if stored_path and not job.path.exists() and not job.was_at(Path(stored_path), folder.parent):
         raise DhmmError(
             f"'{job.path}' does not exist, and the result in '{folder}' is of another file, "
-            f"'{run['input']['path']}'. Check the name and the folder."
+            f"'{stored_path}'. Check the name and the folder."
         )
     files = zip([run["input"], *run["model_inputs"]], [describe_input(job.path), *model_inputs(settings)], strict=False)
     # A raw file may have been archived since; its result still stands.

@@ -40,8 +40,11 @@ _SPARSEST = 100  # Steps for each position of a bead. A sparser one holds no kin
 
 def read_table(source: Any, settings: Settings) -> RawTracks:
     """From a file, a DataFrame with named columns, or an array of positions."""
-    recording = to_recording(_points(source, settings), settings)
+    points = _points(source, settings)
     pa.default_memory_pool().release_unused()  # The text of a large table, which Arrow would keep for later.
+    recording = to_recording(points, settings)
+    del points
+    pa.default_memory_pool().release_unused()
     return recording
 
 

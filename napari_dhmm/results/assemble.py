@@ -26,6 +26,11 @@ def describe_input(source: Any) -> dict[str, Any]:
     return {"name": path.name, "path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
 
 
+def is_same_input(then: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Whether two descriptions are of one file, by its name, size and date, wherever it lies."""
+    return {**then, "path": now["path"]} == now
+
+
 def model_inputs(settings: Settings) -> list[dict[str, Any]]:
     names = settings.control, settings.looped_control, settings.model, settings.background
     return [describe_input(name) for name in names if name]

@@ -20,10 +20,10 @@ from ..pipeline.controls import require_step_sources
 from ..pipeline.fitting import Prepared, fit_recordings, prepare
 from ..pipeline.reading import read_recording
 from ..progress import Progress
-from ..results.assemble import describe_input, model_inputs
+from ..results.assemble import describe_input, is_same_input, model_inputs
 from ..settings import Settings
 from ..storage import CHECKPOINTS, Analysis, load
-from .jobs import Job
+from .jobs import Job, is_same_place
 
 # Within this ratio of frame intervals, a bead's mobility absorbs the difference. Beyond it the step shapes differ.
 _SIMILAR_INTERVALS = 1.5
@@ -143,18 +143,18 @@ def _finished_run(job: Job, folder: Path, settings: Settings) -> dict[str, Any] 
         return None
     run = result_folder.read_run(folder)
     stored_path = run["input"]["path"]  # A result that was made from Python may have none.
-    if stored_path and not job.path.exists() and not job.was_at(Path(stored_path), folder.parent):
+    if stored_path and not job.path.exists() and not is_same_place(Path(stored_path), job.path, folder.parent):
         raise DhmmError(
             f"'{job.path}' does not exist, and the result in '{folder}' is of another file, "
             f"'{stored_path}'. Check the name and the folder."
         )
     files = zip([run["input"], *run["model_inputs"]], [describe_input(job.path), *model_inputs(settings)], strict=False)
     # A raw file may have been archived since; its result still stands.
-    same_input = all(now["path"] is None or {**then, "path": now["path"]} == now for then, now in files)
+    same_input = all(now["path"] is None or is_same_input(then, now) for then, now in files)
     requested = Settings(**run["requested"]).replace(ruler=settings.ruler, **job.edits)
     for option in ("control", "looped_control", "model", "background"):
         then, now = getattr(requested, option), getattr(settings, option)
-        if then and now and (Path(now).exists() or Job(Path(now)).was_at(Path(then), folder.parent)):
+        if then and now and (Path(now).exists() or is_same_place(Path(then), Path(now), folder.parent)):
             requested = requested.replace(**{option: now})  # The files have been compared, wherever they now are.
     if not run.get("group"):  # Not from a joint study; its tracks serve for either kind of pooling.
         requested = requested.replace(pooling=settings.pooling)

@@ -44,19 +44,20 @@ class Job:
     def dna(self) -> str:
         return self.construct or (f"{self.length_bp:g} bp" if self.length_bp else "")
 
-    def was_at(self, stored: Path, study: Path) -> bool:
-        """Whether a path that was stored in this study means this recording, though the project has moved since."""
-        path = self.path.resolve()
-        project = next((folder for folder in path.parents if study.resolve().is_relative_to(folder)), None)
-        if stored == path or project is None:
-            return stored == path
-        inside = path.relative_to(project).parts
-        former = Path(*stored.parts[: -len(inside)])
-        return stored.parts[-len(inside) :] == inside and not former.is_relative_to(project)
-
     def settings(self, of_the_study: Settings) -> Settings:
         control = {"control": self.control.resolve()} if self.control else {}
         return of_the_study.replace(kd=None, **control, **self.edits)
+
+
+def is_same_place(stored: Path, path: Path, study: Path) -> bool:
+    """Whether a path that was stored in this study means ``path``, though the project has moved since."""
+    path = path.resolve()
+    project = next((folder for folder in path.parents if study.resolve().is_relative_to(folder)), None)
+    if stored == path or project is None:
+        return stored == path
+    inside = path.relative_to(project).parts
+    former = Path(*stored.parts[: -len(inside)])
+    return stored.parts[-len(inside) :] == inside and not former.is_relative_to(project)
 
 
 def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -> list[Job] | None:

@@ -10,9 +10,9 @@ from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.own_files import PLAN_FILE, own_files
-from ..results.assemble import describe_input
+from ..results.assemble import describe_input, is_same_input
 from ..settings import Settings
-from .jobs import Job, folder_names
+from .jobs import Job, folder_names, is_same_place
 
 FORMAT_VERSION = 1
 
@@ -42,7 +42,7 @@ class Plan:
             same = (
                 earlier.edits
                 for name, earlier in edited.items()
-                if job.was_at(earlier.path, folder) or _is_result_of(job, folder / name)
+                if is_same_place(earlier.path, job.path, folder) or _is_result_of(job, folder / name)
             )
             return job.edits or next(same, {})
 
@@ -73,11 +73,9 @@ class Plan:
 
 
 def _is_result_of(job: Job, folder: Path) -> bool:
-    """By the name, size and date of its file."""
     if not (job.path.exists() and result_folder.has_run(folder)):
         return False
-    now = describe_input(job.path)
-    return {**result_folder.read_run(folder)["input"], "path": now["path"]} == now
+    return is_same_input(result_folder.read_run(folder)["input"], describe_input(job.path))
 
 
 def _stored(job: Job) -> dict[str, Any]:

@@ -43,36 +43,38 @@ def _filled_in(xy_nm: Array, resolution_nm: float) -> Array:
     return filled
 
 
+def _filled_in_series(xy_nm: Array) -> Array:
+    """Only a bead that steps much further than the rounding can show them, and only if they are too many for chance."""
+    steps_nm, resolution_nm = np.abs(np.diff(xy_nm[:_POINTS_LOOKED_AT, 0])), _resolution_nm(xy_nm)
+    if len(steps_nm := steps_nm[steps_nm > 0]) < 100 or np.median(steps_nm) < 30 * resolution_nm:
+        return np.zeros(len(xy_nm), bool)
+    marked = _filled_in(xy_nm, resolution_nm)
+    return marked if marked.mean() > _CHANCE_TIES else np.zeros_like(marked)
+
+
+def _filled_in_track(track: Track) -> Array:
+    """(n_fields, n). The gaps may have been filled in each field, or in both as one series."""
+    marked = np.array([_filled_in_series(field) for field in track.xy_nm])
+    if len(marked) > 1:
+        marked |= _filled_in_series(_in_time_order(track)).reshape(-1, len(marked)).T
+    return marked
+
+
 def without_filled_gaps(tracks: list[Track], name: str, warnings: list[str]) -> list[Track]:
-    """Interpolated points become gaps again. Only beads that step much further than the rounding can show them."""
-
-    def filled(xy_nm: Array) -> Array:
-        steps_nm, resolution_nm = np.abs(np.diff(xy_nm[:_POINTS_LOOKED_AT, 0])), _resolution_nm(xy_nm)
-        if len(steps_nm := steps_nm[steps_nm > 0]) < 100 or np.median(steps_nm) < 30 * resolution_nm:
-            return np.zeros(len(xy_nm), bool)
-        marked = _filled_in(xy_nm, resolution_nm)
-        return marked if marked.mean() > _CHANCE_TIES else np.zeros_like(marked)
-
-    def emptied(track: Track) -> Track:
-        # The gaps may have been filled in each field, or in both as one series.
-        marked = np.array([filled(field) for field in track.xy_nm])
-        if len(marked) > 1:
-            marked |= filled(_in_time_order(track)).reshape(-1, len(marked)).T
-        counts.append(int(marked.sum()))
-        return replace(track, xy_nm=np.where(marked[..., None], np.nan, track.xy_nm)) if marked.any() else track
-
-    counts: list[int] = []
-    for track in tracks[:: max(len(tracks) // (4 * _BEADS_LOOKED_AT), 1)]:
-        emptied(track.within(track.first, track.first + _POINTS_LOOKED_AT))
-    if not any(counts):
+    """Interpolated points become gaps again. The beginnings of some tracks tell whether all must be searched."""
+    some = tracks[:: max(len(tracks) // (4 * _BEADS_LOOKED_AT), 1)]
+    if not any(_filled_in_track(track.within(track.first, track.first + _POINTS_LOOKED_AT)).any() for track in some):
         return tracks
-    counts.clear()
-    tracks = [emptied(track) for track in tracks]
+    filled = [_filled_in_track(track) for track in tracks]
+    n_filled = sum(int(marked.sum()) for marked in filled)
     warnings.append(
-        f"{sum(counts)} positions in '{name}' repeat the one before or lie exactly between their neighbours. They "
+        f"{n_filled} positions in '{name}' repeat the one before or lie exactly between their neighbours. They "
         "were interpolated and not measured, and are read as gaps."
     )
-    return tracks
+    return [
+        replace(track, xy_nm=np.where(marked[..., None], np.nan, track.xy_nm))
+        for track, marked in zip(tracks, filled, strict=True)
+    ]
 
 
 def require_unsmoothed(tracks: list[Track], name: str) -> None:

@@ -150,8 +150,13 @@ class Settings(BaseModel):
     add_bead: tuple[Point, ...] = _option((), "Add", "Tracking", "X,Y", "Also track the bead here. Repeatable.")
     remove_bead: tuple[Point, ...] = _option((), "Remove", "Tracking", "X,Y", "Ignore what is here. Repeatable.")
 
-    drift: Annotated[Literal["collective", "self", "none"], Choice] = _option(
-        "collective", "Drift", "Traces", "KIND", "collective (default), self (each bead's own slow mean) or none."
+    drift: Annotated[Literal["collective", "paper", "self", "none"], Choice] = _option(
+        "collective",
+        "Drift",
+        "Traces",
+        "KIND",
+        "collective (default; frame by frame where the stage moves), paper (its 20 s means only), self (each bead's "
+        "own slow mean) or none.",
     )
     min_rms: Positive | None = _option(None, "RMS (nm) from", "Traces", "NM", "Reject beads that move less than this.")
     max_rms: Positive | None = _option(None, "RMS to", "Traces", "NM", "Reject beads that move more than this.")

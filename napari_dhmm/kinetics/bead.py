@@ -23,7 +23,8 @@ class Bead:
     """``fields`` is (n_fields, n, 2) in nm from the anchor, NaN in gaps. ``control`` is the bead without protein.
 
     With a ``model`` nothing is learned. An ``interleaved`` bead's one series is two fields in turn. ``rounding`` is
-    the (2, 2) map that its positions have been multiplied by. The derived arrays hold the fields end to end.
+    the (2, 2) map that its positions have been multiplied by. A ``blurred`` one holds what is left of the stage's
+    motion. The derived arrays hold the fields end to end.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Bead:
     dt_s: float
     control: "Bead | None" = None
     model: Model | None = None
+    blurred: bool = False
     may_interleave: bool = True
     interleaved: bool = False
     rounding: Array = field(default_factory=lambda: np.eye(2))

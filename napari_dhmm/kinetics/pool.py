@@ -59,7 +59,9 @@ class Pool:
     def of(cls, pooled: PooledBeads, progress: Progress) -> "Pool":
         progress("Fitting the rates", 0, 1)
         chains = list(in_threads(lambda bead: bead.chain(), pooled.beads))
-        estimate = Estimate.of(chains, pooled.graph, pooled.model, pooled.learning) if len(pooled.graph) > 1 else None
+        estimate = None
+        if len(pooled.graph) > 1:
+            estimate = Estimate.of(chains, pooled.graph, pooled.model, pooled.learning, pooled.briefest_component_s)
         undecoded = cls(pooled, estimate)
         rows: list[tuple[BeadResult, Tally, Array]] = []
         for row in in_threads(lambda at: undecoded._bead_result(at, chains[at]), range(len(chains))):

@@ -11,7 +11,7 @@ from ..progress import Progress, silent
 from .artefacts import roles
 from .artefacts.anchoring import off_anchor
 from .artefacts.decoded import Decoded
-from .artefacts.stage_motion import stage_motion
+from .artefacts.sway import swaying
 from .artefacts.wide_spells import Spell, spells
 from .bead import Bead
 from .evidence import SLIGHT_SHARE
@@ -77,7 +77,7 @@ def _find_artefacts(
     """Also whether they are so slight that the states will hardly change without them."""
 
     def sway() -> dict[str, Array]:
-        return {name: points for stage in stages if stage for name, points in stage_motion(stage).items()}
+        return {name: points for stage in stages if stage for name, points in swaying(stage).items()}
 
     def disturbed() -> dict[str, Array]:
         # Where a given model is wrong, as in its units, leaving out time until the rest fits would hide that.

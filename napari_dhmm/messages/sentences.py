@@ -25,6 +25,10 @@ HEADLINES = {
         "The result hangs on bead {beads}: without it, {quantity} would be {without_s:n} s instead of {value_s:n} s."
     ),
     "rests_on_one_bead": "The lifetimes rest on bead {beads} alone: without it, there is no sign of looping.",
+    "too_few_for_the_stage": (
+        "The stage moved by {rms_nm:.0f} nm per axis, and {n} beads are too few to tell all of that from their own "
+        "motion. Brief dwells may be missed or false. A stuck bead in view, or more beads, would mend it."
+    ),
     "unseen_dwells": (
         "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that "
         "can be seen last {loop_s:n} s on average, and take {share:.0%} of the time."
@@ -156,6 +160,7 @@ _OF_THE_RECORDING = {
     "slow_frames": "Frames {dt_s:g} s apart are very slow for TPM. --frame-interval is in seconds, not a rate or ms.",
     "short_range": "The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for.",
     "own_slow_mean": "The bead is alone, so its own slow mean was subtracted as the drift.",
+    "stage_moved": "The stage moved by {rms_nm:.0f} nm per axis within seconds. That was removed frame by frame.",
     "stage_jumps": "The stage jumped at {times_s:.1f} s; the drift is estimated separately on each side.",
     "distrusted_fiducials": "{n} stuck object(s) did not drift with the tethers and were not used as fiducials.",
     "implausible_range": (

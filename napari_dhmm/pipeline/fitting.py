@@ -69,6 +69,7 @@ class Prepared:
                 dt_s=dt_s,
                 control=None if control is None else Bead(self.name(trace), control, dt_s),
                 model=self.model,
+                blurred=self.cleaned.blurred,
             )
             for trace, control in zip(traces, controls, strict=True)
         ]

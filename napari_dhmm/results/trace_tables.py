@@ -94,7 +94,7 @@ def beads_table(recording: RawTracks, traces: list[Trace], outliers: Mapping[Bea
 def drift_table(recording: RawTracks, cleaned: Cleaned) -> pd.DataFrame:
     times_s, parts = recording.times_s()[0].round(6), []
     for bead, drift in cleaned.drifts.items():
-        x_nm, y_nm = drift.xy_nm.round(2).T
+        x_nm, y_nm = (drift.xy_nm if cleaned.stage_nm is None else drift.xy_nm + cleaned.stage_nm).round(2).T
         part = pd.DataFrame({"time_s": times_s, "drift_x_nm": x_nm, "drift_y_nm": y_nm})
         parts.append(part if bead is None else part.assign(bead=bead))
     return pd.concat(parts, ignore_index=True)

@@ -158,7 +158,22 @@ def with_sway(
     switches_s = np.cumsum(rng.exponential(np.tile([4 * lasting_s, lasting_s], int(times_s[-1] / lasting_s) + 10)))
     strength = gaussian_filter1d((np.searchsorted(switches_s, times_s) % 2).astype(float), 0.3 / step_s)
     sway_nm = motion * (strength * rms_nm / np.sqrt(np.mean(np.sum(motion**2, axis=1))))[:, None]
-    return replace(scene, xyz_nm=scene.xyz_nm + np.pad(sway_nm, ((0, 0), (0, 1))), drift_nm=scene.drift_nm + sway_nm)
+    return _moved_with_the_stage(scene, sway_nm)
+
+
+def with_stage_motion(
+    scene: Scene, rng: np.random.Generator, rms_nm: float, frequency_hz: float, *, resonant: bool = False
+) -> Scene:
+    """The stage moves at random throughout, by ``rms_nm`` per axis: up to this frequency, or near it if resonant."""
+    n, step_s = scene.xyz_nm.shape[1], scene.dt_s / len(scene.fields)
+    relative = np.fft.rfftfreq(n, step_s)[:, None] / frequency_hz
+    response = 1 / (1 - relative**2 + 1j * relative * (0.1 if resonant else 2))  # A damped oscillator.
+    motion = np.fft.irfft(np.fft.rfft(rng.normal(size=(n, 2)), axis=0) * response, n, axis=0)
+    return _moved_with_the_stage(scene, motion * rms_nm / motion.std())
+
+
+def _moved_with_the_stage(scene: Scene, xy_nm: Array) -> Scene:
+    return replace(scene, xyz_nm=scene.xyz_nm + np.pad(xy_nm, ((0, 0), (0, 1))), drift_nm=scene.drift_nm + xy_nm)
 
 
 def with_companions(

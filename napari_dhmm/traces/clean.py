@@ -1,7 +1,7 @@
 """From raw tracks to drift-free traces with their artefacts flagged and their beads screened."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,21 +14,32 @@ from . import artefacts, precision, screening
 from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
 from .single import not_single
+from .stage_motion import Motion, StageMotion, estimate_stage_motion
 from .trace import Flag, Trace, only_ok
 
 _NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
 _WORTH_THREADS = 5000  # Slots. Threads only get in each other's way on shorter traces.
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
+_SHARED_DRIFTS = ("collective", "paper")
+_ON_THE_STAGE = ("ok", "stuck", "asymmetric", "out_of_range")
+# Shares of a bead's mean square that are the stage's or the other beads', after the correction.
+_SOME_LEFT, _MUCH_LEFT = 0.01, 0.1
 
 
 @dataclass(frozen=True)
 class Cleaned:
-    """``drifts`` holds one drift under the key None if all beads share it, and otherwise one per bead."""
+    """``drifts`` holds one drift under the key None if all beads share it, and otherwise one per bead.
+
+    ``stage_nm`` (n_slots, 2) is what the stage moved faster than that, if it did. Traces are ``blurred`` if enough of
+    it is left to pass for brief dwells.
+    """
 
     traces: list[Trace]
     drift_method: str
     drifts: dict[BeadId | None, Drift]
     diagnostics: list[Diagnostic]
+    stage_nm: Array | None = None
+    blurred: bool = False
 
     def own_slow_mean_nm(self, trace: Trace) -> Array | None:
         """The drift of a bead that gave its own, without the stage's jumps."""
@@ -159,20 +170,54 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
 
 def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array] | None = None) -> Cleaned:
     """``known`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""
+    cleaned = _without_drift(recording, settings, known or {})
+    if not cleaned.drift_method == settings.drift == "collective":
+        return cleaned
+    references = [trace for trace in cleaned.traces if trace.status in _ON_THE_STAGE]
+    stage = estimate_stage_motion([*map(_motion, references)], len(recording.frames), recording.dt_s)
+    if stage is None:
+        return cleaned
+
+    # All is judged again: on a stage that shakes, a stuck bead passes for a tether and sticking goes unseen.
+    places = {trace.track.bead: at for at, trace in enumerate(references)}
+
+    def steadied(trace: Trace) -> Track:
+        correction_nm = stage.correction_nm(_motion(trace), places.get(trace.track.bead))
+        return replace(trace.track, xy_nm=trace.track.xy_nm - correction_nm)
+
+    tracks = list(in_threads(steadied, cleaned.traces))
+    cleaned = _without_drift(replace(recording, tracks=tracks), settings, known or {})
+    traces = [replace(trace, track=raw) for trace, raw in zip(cleaned.traces, recording.tracks, strict=True)]
+    diagnostics = [*cleaned.diagnostics, *_about_the_stage(stage)]
+    blurred = stage.left_share > _SOME_LEFT
+    return replace(cleaned, traces=traces, diagnostics=diagnostics, stage_nm=stage.xy_nm, blurred=blurred)
+
+
+def _motion(trace: Trace) -> Motion:
+    return Motion(trace.track.first, trace.usable_nm.astype(np.float32))
+
+
+def _about_the_stage(stage: StageMotion) -> Iterator[Diagnostic]:
+    yield Diagnostic("stage_moved", {"rms_nm": stage.rms_nm})
+    if stage.left_share > _MUCH_LEFT:
+        yield Diagnostic("too_few_for_the_stage", {"rms_nm": stage.rms_nm, "n": len(stage.weights)})
+
+
+def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array]) -> Cleaned:
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
     each: Any = in_threads if n_slots > _WORTH_THREADS else map
-    several, flags = not_single(recording), known or {}
+    several = not_single(recording)
 
     def begin(track: Track) -> _Bead:
-        return _Bead(track, recording, settings, several.get(track.bead, ""), flags.get(track.bead))
+        return _Bead(track, recording, settings, several.get(track.bead, ""), known.get(track.bead))
 
     beads = list(each(begin, recording.tracks))
     tethered = [bead for bead in beads if bead.tethered]
     anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
     references = [bead for bead in anchored if not bead.excluded]
     method = "none" if not references else "self" if len(references) == 1 else "collective"
-    method = method if settings.drift == "collective" else settings.drift
+    method = method if settings.drift in _SHARED_DRIFTS else settings.drift
 
     def estimate() -> dict[BeadId | None, Drift]:
         if method == "self" and len(anchored) > 1:
@@ -216,7 +261,7 @@ def _diagnostics(
     first_s, last_s = recording.start_s, recording.start_s + len(recording.frames) * dt_s
     if (settings.start is not None and settings.start < first_s - dt_s) or (settings.end or 0) > last_s + dt_s:
         yield Diagnostic("short_range", {"first_s": first_s, "last_s": last_s})
-    if method == "self" and settings.drift == "collective":
+    if method == "self" and settings.drift in _SHARED_DRIFTS:
         yield Diagnostic("own_slow_mean")
     if jumps := sorted({slot for drift in drifts.values() for slot in drift.jumps}):
         yield Diagnostic("stage_jumps", {"times_s": [first_s + slot * dt_s for slot in jumps[:10]]})

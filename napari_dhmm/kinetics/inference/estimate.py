@@ -12,7 +12,7 @@ from scipy.special import lambertw, stdtrit
 
 from ...arrays import Array, in_threads
 from ..evidence import DROP_95, WEAK, Z_95
-from ..model.detection import believable_steps, resolving_steps
+from ..model.detection import resolving_steps
 from ..model.graph import StateGraph
 from ..model.step_models import Model
 from .chain import Chain
@@ -61,8 +61,8 @@ class Estimate:
         return cls(model, grid, surfaces, ln_staying, seen_s, learning, information, fit.gains, fit.converged)
 
     @classmethod
-    def of(cls, chains: list[Chain], graph: StateGraph, model: Model, learning: Array) -> "Estimate":
-        """From a first ``graph``, to which it adds the components that the dwells need."""
+    def of(cls, chains: list[Chain], graph: StateGraph, model: Model, learning: Array, briefest_s: float) -> "Estimate":
+        """From a first ``graph``, to which it adds the components that the dwells need, if they last long enough."""
         exponential = RateFit.of(chains, graph)
         simple = cls.at(exponential, model, learning)
         if not simple.loops:
@@ -80,7 +80,7 @@ class Estimate:
             # Beads that differ, each with exponential dwells, also give dwells that are not exponential when pooled.
             return mixed if mixed.pooling.penalised_ln_p > estimate.pooling.penalised_ln_p + WEAK else None
 
-        clear, doubtful = searched.with_components(believable_steps(model) * model.dt_s)
+        clear, doubtful = searched.with_components(briefest_s)
         best = if_better(clear, simple) or simple
         return replace(best, rival=rival) if (rival := if_better(doubtful, best)) else best
 

@@ -11,7 +11,7 @@ from ...progress import Progress
 from ..bead import Bead, evenly_spaced
 from ..evidence import SLIGHT_SHARE
 from ..inference.chain import Chain
-from ..model.detection import believable_steps
+from ..model.detection import BLURRED, believable_steps
 from ..model.graph import StateGraph
 from ..model.step_models import Model
 from .em import Candidate, Refined
@@ -55,6 +55,11 @@ class PooledBeads:
     @property
     def converged(self) -> bool:
         return not any(has(self.diagnostics, code) for code in ("step_models_not_converged", "likelihood_fell"))
+
+    @property
+    def briefest_component_s(self) -> float:
+        blurred = any(pooled.bead.blurred for pooled in self.beads)
+        return believable_steps(self.model) * self.model.dt_s * (BLURRED if blurred else 1)
 
     @property
     def unlooped_is_known(self) -> bool:

@@ -6,6 +6,7 @@ from .step_models import Model
 
 # Unmodelled height and rotation of the bead mimic a state that lasts about one correlation time.
 MIN_DWELL_IN_CORRELATION_TIMES, MIN_DWELL_IN_STEPS = 3.0, 5.0
+BLURRED = 6  # Times as long, for a component. What is left of the stage's motion is slower than the bead.
 # In shortest believable dwells. With fewer independent positions, what is left of an artefact can pass for a state.
 MIN_SEEN = 10
 # Of ranges, as for Lac repressor on 900 bp. A misfit of the step shape alone gives only milder states.

@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.04  # Of the beads' mean square range. Less changes their RMS b
 _LOWER_QUARTILE = 0.55  # Of the power in one band, where nothing sways; with room for chance.
 
 
-def stage_motion(recording: Mapping[str, Decoded]) -> dict[str, Array]:
+def swaying(recording: Mapping[str, Decoded]) -> dict[str, Array]:
     """By the bead's name, the (n,) points that were taken while the stage swayed."""
     beads = list(recording.values())
     n_slots = max(bead.first + len(bead.states) for bead in beads)

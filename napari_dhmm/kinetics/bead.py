@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, length, moving_mean
 from .evidence import BEYOND_CHANCE
 from .model.step_models import Model
+from .model.trend import Trend
 
 WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
@@ -22,9 +23,10 @@ _EQUAL_STEPS = 0.09
 class Bead:
     """``fields`` is (n_fields, n, 2) in nm from the anchor, NaN in gaps. ``control`` is the bead without protein.
 
-    With a ``model`` nothing is learned. An ``interleaved`` bead's one series is two fields in turn. ``rounding`` is
-    the (2, 2) map that its positions have been multiplied by. A ``blurred`` one holds what is left of the stage's
-    motion. The derived arrays hold the fields end to end.
+    Where protein has shortened the DNA there is no control, and ``shortened`` holds its RMS and the factor on that.
+    With a ``model`` nothing is learned. A ``blurred`` trace holds what is left of the stage's motion. An
+    ``interleaved`` bead's one series is two fields in turn. Its positions have been divided by its ``trend`` and
+    multiplied by the (2, 2) ``rounding``. The derived arrays hold the fields end to end.
     """
 
     name: str
@@ -32,6 +34,8 @@ class Bead:
     dt_s: float
     control: "Bead | None" = None
     model: Model | None = None
+    shortened: tuple[float, float] | None = None
+    trend: Trend = field(default_factory=Trend)
     blurred: bool = False
     may_interleave: bool = True
     interleaved: bool = False
@@ -78,6 +82,15 @@ class Bead:
     @cached_property
     def rms_nm(self) -> float:
         return float(np.sqrt(np.nanmean(self.rho_nm**2, dtype=float)))
+
+    @property
+    def control_nm(self) -> float | None:
+        return self.control.rms_nm if self.control else self.shortened[0] if self.shortened else None
+
+    @property
+    def unlooped_nm(self) -> float:
+        """As its control implies; NaN without one."""
+        return math.prod(self.shortened) if self.shortened else self.control_nm or math.nan
 
     @cached_property
     def farthest_nm(self) -> float:

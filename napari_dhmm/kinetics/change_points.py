@@ -44,7 +44,7 @@ def split_curve(fields: Array, whole: Fit) -> tuple[Array, Array]:
     rates_per_s = (whole.rates_per_s + 1e-9) * (1 - np.eye(n_states))
     grid = RateGrid.around(StateGraph(roles_below(n_states), rates_per_s, whole.model.openness), dt_s, n * dt_s)
     before, after = np.zeros((2, len(splits) + 1, len(grid.forming), len(grid.breaking)))
-    for field in fields @ whole.rounding:
+    for field in whole.as_modelled(fields):
         chain = Chain.of(field[None], whole.model, dt_s)
         # Each is [forming, breaking, first state, state after it]
         blocks = []
@@ -108,7 +108,7 @@ def changes_in(fields: Array, fitted: Fit, alpha: float = 0.02) -> list[ChangePo
     """With the step models of this fit of the (n_fields, n, 2) positions."""
     if fitted.model is None:
         return []
-    rng, dt_s, rounded = np.random.default_rng(0), fitted.model.dt_s, fields @ fitted.rounding
+    rng, dt_s, rounded = np.random.default_rng(0), fitted.model.dt_s, fitted.as_modelled(fields)
     margin = round(_SHORTEST_REGIME_S / dt_s)
 
     def fit_part(start: int, stop: int) -> Fit:

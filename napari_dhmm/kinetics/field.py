@@ -45,13 +45,18 @@ class FieldFit:
 
     def noting(self, pool: Pool, found: list[Diagnostic]) -> "FieldFit":
         """What holds for a pool is said of the population, or else of the pool's one bead."""
-        if self.population and len(pool.names) > 1:
+        if self.population and len(pool.members) > 1:
             return replace(
                 self, population=replace(self.population, diagnostics=(*found, *self.population.diagnostics))
             )
-        result = self.beads[pool.names[0]]
+        return self.noting_of_bead(pool.members[0], *found)
+
+    def noting_of_bead(self, name: str, *found: Diagnostic) -> "FieldFit":
+        if not found or name not in self.beads:
+            return self
+        result = self.beads[name]
         combined = replace(result.combined, diagnostics=(*found, *result.combined.diagnostics))
-        return replace(self, beads=self.beads | {pool.names[0]: replace(result, combined=combined)})
+        return replace(self, beads=self.beads | {name: replace(result, combined=combined)})
 
 
 def fit_field(
@@ -64,29 +69,50 @@ def fit_field(
     # Screening counts points, but only consecutive ones make steps.
     usable = tuple(bead for bead in beads if bead.seen_s >= WINDOW_S)
     joint = None if options.separate or not _long_enough(usable) else _fit_pool(usable, options, earlier, progress)
-    pools, outliers = ([joint], joint.pooled.outliers) if joint else ([], {})
-    in_joint = set(joint.names if joint else ())
+    pools, in_joint = ([joint], set(joint.members)) if joint else ([], set())
     alone = [bead for bead in usable if bead.name not in in_joint and _long_enough((bead,))]
-    for done, pool in enumerate(in_threads(lambda bead: _fit_pool((bead,), options, None, silent), alone)):
+    for done, pool in enumerate(
+        in_threads(lambda bead: _fit_pool((bead,), replace(options, reference_nm=None), None, silent), alone)
+    ):
         progress("Fitting", done, len(alone))
         pools.append(pool)
 
-    fitted = {name: result for pool in pools for name, result in zip(pool.names, pool.results, strict=True)}
-    results = {
-        bead.name: replace(fitted.get(bead.name) or _too_short(bead), outlier=outliers.get(bead.name)) for bead in beads
+    fitted = {
+        name: result
+        for pool in pools
+        for name, result in zip(pool.names, pool.results, strict=True)
+        if name in pool.members
     }
+    results = {bead.name: fitted.get(bead.name) or _too_short(bead) for bead in beads}
+    for bead in usable if joint else ():
+        if joint and bead.name not in in_joint:
+            results[bead.name] = _set_apart(bead, results[bead.name], joint)
     field = FieldFit(results, pools)
     if joint:
         field = FieldFit(results, pools, replace(joint.population, diagnostics=()), joint.pooled.solution)
     for pool in pools:
-        field = field.noting(pool, list(pool.population.diagnostics))
+        if not results[pool.members[0]].is_junk:
+            field = field.noting(pool, list(pool.population.diagnostics))
+    if joint and (n_junk := sum(result.is_junk for result in results.values())):
+        field = field.noting(joint, [Diagnostic("junk_counted", {"n": n_junk, "n_beads": len(beads)})])
     return field
+
+
+def _set_apart(bead: Bead, alone: BeadResult, joint: Pool) -> BeadResult:
+    """A bead that does not belong with the others is junk, unless it switches when it is fitted alone."""
+    if alone.combined.verdict == "looping" and bead.name in joint.pooled.outliers:
+        return replace(alone, outlier=joint.pooled.outliers[bead.name])
+    code = "junk" if bead.name in joint.pooled.outliers else "junk_at_a_looped_level"
+    combined = replace(alone.combined, diagnostics=())  # What its loops would have shown no longer matters.
+    values = {"rms_nm": bead.rms_nm, "levels_nm": joint.pooled.model.rms_nm}
+    return replace(alone, combined=combined, outlier=Diagnostic(code, values))
 
 
 def _fit_pool(beads: tuple[Bead, ...], options: Options, earlier: Solution | None, progress: Progress) -> Pool:
     if model := beads[0].model:
-        return Pool.of(with_given_model(beads, model), progress)
-    return Pool.of(with_learned_models(beads, options.n_states, options.insisted, earlier, progress), progress)
+        return Pool.of(with_given_model(beads, model, options.insisted), progress)
+    pooled = with_learned_models(beads, options.n_states, options.insisted, earlier, progress)
+    return Pool.of(replace(pooled, reference_nm=options.reference_nm), progress)
 
 
 def _require_consistent(bead: Bead, n_states: int | None) -> None:

@@ -6,6 +6,7 @@ trace multiplies each bead's surface, so that an update costs as much after hour
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,10 @@ class BeadResult:
     fields: list[Fit]
     p_active: float = np.nan
     outlier: Diagnostic | None = None
+
+    @property
+    def is_junk(self) -> bool:
+        return self.outlier is not None and self.outlier.code.startswith("junk")
 
 
 class _Decoding(NamedTuple):
@@ -74,17 +79,33 @@ class Pool:
         return [pooled.bead.name for pooled in self.pooled.beads]
 
     @cached_property
+    def sound(self) -> Array:
+        """Per bead, whether it is more likely than not to be no junk. At least one is."""
+        sound = self.estimate.pooling.p_junk <= 0.5 if self.estimate else np.zeros(len(self.names), bool)
+        return sound | ~sound.any()
+
+    @cached_property
+    def members(self) -> list[str]:
+        return list(compress(self.names, self.sound))
+
+    @cached_property
     def population(self) -> Population:
         tallies = [self._believed(at, tally) for at, tally in enumerate(self.decoded)]
         estimate = self.estimate if any(tally.n_moves for tally in tallies) else None
         # Any doubt about the number of states is a doubt that the beads stayed as they were.
         doubted = any(has(self.pooled.diagnostics, code) for code in ("too_fast", "weak_state", "unequal_ranges"))
-        population = Population.of(self.pooled.model, tallies, estimate, bounded=not doubted)
+        population = Population.of(self.pooled.model, tallies, self.sound, estimate, bounded=not doubted)
         found = list(self.pooled.diagnostics)
         if estimate:
             found += diagnostics.of_the_rates(estimate, population, tallies)
         if estimate and len(tallies) > 1:
             found += diagnostics.of_single_beads(estimate, population, self.pooled.beads, tallies)
+            looped_throughout = np.array([bool(tally.ends[0] and not tally.n_moves) for tally in self.decoded])
+            found += diagnostics.of_doubtful_junk(estimate, tallies, looped_throughout)
+        if not estimate:
+            found += diagnostics.of_beads_that_stay(self.pooled, self.sound, tallies)
+        if has(found, "shorter_throughout"):
+            population = population.without_numbers()
         return replace(population, diagnostics=tuple(found))
 
     def extended(self, pieces: dict[str, Array]) -> "Pool":
@@ -94,6 +115,7 @@ class Pool:
             if (piece := pieces.get(pooled.bead.name)) is None:
                 continue
             piece = (interleave(piece) if pooled.bead.interleaved else piece) @ pooled.bead.rounding
+            piece /= pooled.bead.trend.sizes[-1]
             if (chain := Chain.of(piece, pooled.model, pooled.bead.dt_s)).seen_s:
                 _, posterior, tally = self._decode(at, chain, now[at])
                 estimate = estimate and estimate.extended(at, chain, now[at])
@@ -120,11 +142,17 @@ class Pool:
 
     def _believed(self, at: int, tally: Tally) -> Tally:
         """A path is taken at its word only if the pool loops, and this bead can."""
-        if self.estimate is None or self.estimate.pooling.p_active[at] < 0.5:
+        if self.estimate is None or self._is_inactive(at):
             return tally.all_in(0)
         if not self.estimate.loops:
             return tally.all_in(int(np.argmax(self.estimate.ln_staying[at])))
         return tally if tally.n_moves else tally.all_in(tally.ends[0])
+
+    def _is_inactive(self, at: int) -> bool:
+        assert self.estimate is not None
+        return bool(
+            self.estimate.pooling.p_active[at] < (1 - self.estimate.pooling.p_junk[at]) / 2 or not self.sound[at]
+        )
 
     def _bead_result(self, at: int, chain: Chain) -> tuple[BeadResult, Tally, Array]:
         pooled, decoding = self.pooled.beads[at], self._decode(at, chain)
@@ -144,7 +172,8 @@ class Pool:
         if self.estimate and self.estimate.loops:
             p_active = float(self.estimate.pooling.p_active[at])
             fit = replace(fit, components=components(self.estimate)) if alone else fit
-        result = BeadResult(fit.noting(Diagnostic("inactive")) if p_active < 0.5 else fit, by_field, p_active)
+            fit = fit.noting(Diagnostic("inactive")) if self._is_inactive(at) else fit
+        result = BeadResult(fit, by_field, p_active)
         return result, decoding.tally, decoding.posterior[-1].copy()
 
     def _fit(self, at: int, chain: Chain, decoding: _Decoding, *, one_field: bool = False) -> Fit:
@@ -154,7 +183,7 @@ class Pool:
             return Fit.too_short(shape)
         p_looped = np.clip(1 - decoding.posterior[:, 0], 0, 1).reshape(shape)
         fit = Fit("looping", pooled.field_model, decoding.path, p_looped, rounding=pooled.bead.rounding)
-        fit = replace(fit, converged=self.pooled.converged)
+        fit = replace(fit, converged=self.pooled.converged, trend=pooled.bead.trend)
         if not (self.estimate and tally.n_moves):
             state = tally.ends[0]
             fit = replace(fit, states=np.full(shape, state, np.int8), p_looped=np.full(shape, float(state > 0)))

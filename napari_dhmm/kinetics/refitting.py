@@ -1,6 +1,7 @@
 """The whole fit: fit, leave out what only looked like a state, and fit again until that has settled."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -16,13 +17,15 @@ from .artefacts.wide_spells import Spell, spells
 from .bead import Bead
 from .evidence import SLIGHT_SHARE
 from .field import FieldFit, Options, fit_field
+from .lasting.changes import LastingChanges
+from .lasting.steps import Step, steps_in
 from .learning.solution import Solution
 from .pool import Pool
 from .summary.bead_fit import Fit
 
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
 
-# By kind ("sway", "disturbed" or "off_anchor") and then by the bead's name, the (n,) points that are no looping.
+# By kind ("sway", "disturbed", "beyond_step" or "off_anchor") and then by the bead's name, the (n,) points that are no looping.
 Artefacts = dict[str, dict[str, Array]]
 
 
@@ -44,19 +47,33 @@ def fit_without_artefacts(
 ) -> tuple[list[_Recording], FieldFit]:
     """The recordings as they were last cleaned, and their fit."""
     left_out: list[Spell] = []
-    settled, rounds = False, 0
+    changes, settled, rounds = LastingChanges(), False, 0
     while True:
-        field = fit_field(tuple(bead for one in recordings for bead in one.beads()), options, earlier, progress)
-        stages = [one.decoded({name: result.combined for name, result in field.beads.items()}) for one in recordings]
+        to_fit = tuple(changes.allowed_for(bead) for one in recordings for bead in one.beads())
+        field = fit_field(to_fit, options, earlier, progress)
+        fits = {name: result.combined for name, result in field.beads.items()}
+        stages = [changes.steadied(one.decoded(fits)) for one in recordings]
         beads = {name: bead for stage in stages for name, bead in stage.items()}
-        artefacts, settled = ({}, True) if settled else _find_artefacts(stages, beads, field, options)
+        if not settled and rounds < _MOST_ROUNDS and (improved := changes.improved(field, beads, options.kept)):
+            changes, earlier, rounds = improved, None, rounds + 1
+            continue
+        steps = [] if settled else _steps(beads, field, options)
+        artefacts, settled = ({}, True) if settled else _find_artefacts(stages, beads, steps, field, options)
         if not artefacts or rounds == _MOST_ROUNDS:
-            return recordings, _with_doubts(field, beads, left_out, options, settled=settled)
+            return recordings, changes.reported(_with_doubts(field, beads, left_out, options, settled=settled), beads)
         for name, points in artefacts.get("disturbed", {}).items():
             left_out += spells(name, beads[name], points)
+        changes = replace(changes, steps=(*changes.steps, *steps)) if "beyond_step" in artefacts else changes
         recordings, rounds = [one.without(artefacts) for one in recordings], rounds + 1
         earlier = field.solution if settled else None
-        del field, stages, beads  # They hold several copies of every trace.
+        del to_fit, field, fits, stages, beads  # They hold several copies of every trace.
+
+
+def _steps(beads: dict[str, Decoded], field: FieldFit, options: Options) -> list[Step]:
+    """A given model says what the shorter level is, so a step to it is a loop."""
+    learned = [pool for pool in field.pools if not pool.pooled.beads[0].bead.model]
+    found = [step for pool in learned for step in steps_in({name: beads[name] for name in pool.members})]
+    return [step for step in found if step.bead not in options.kept]
 
 
 def _with_doubts(
@@ -65,14 +82,18 @@ def _with_doubts(
     for pool in field.pools:
         found = [] if settled else [Diagnostic("not_settled", {"rounds": _MOST_ROUNDS})]
         if not pool.pooled.unlooped_is_known:
-            pooled = {name: beads[name] for name in pool.names}
+            pooled = {name: beads[name] for name in pool.members}
             found += roles.other_readings(pooled, left_out, options.reference_nm)
         field = field.noting(pool, found)
     return field
 
 
 def _find_artefacts(
-    stages: Sequence[dict[str, Decoded]], beads: dict[str, Decoded], field: FieldFit, options: Options
+    stages: Sequence[dict[str, Decoded]],
+    beads: dict[str, Decoded],
+    steps: list[Step],
+    field: FieldFit,
+    options: Options,
 ) -> tuple[Artefacts, bool]:
     """Also whether they are so slight that the states will hardly change without them."""
 
@@ -85,13 +106,18 @@ def _find_artefacts(
         misdescribed = {name for name in given if has(field.beads[name].combined.diagnostics, "model_mismatch")}
         found: dict[str, Array] = {}
         for pool in field.pools if options.n_states != 1 else ():  # One state was asked to hold all that there is.
-            pooled = {name: beads[name] for name in pool.names}
+            pooled = {name: beads[name] for name in pool.members}
             found |= roles.disturbed(pooled, pool.pooled.unlooped_is_known, _reference_nm(pool, field, options))
         return {name: at for name, at in found.items() if name not in misdescribed}
 
     artefacts: Artefacts = {}
     # In this order: a wide artefact can pass for the unlooped state, and then all else would seem unlike it.
-    for kind, find in (("sway", sway), ("disturbed", disturbed), ("off_anchor", lambda: off_anchor(beads))):
+    for kind, find in (
+        ("sway", sway),
+        ("disturbed", disturbed),
+        ("beyond_step", lambda: {step.bead: step.beyond for step in steps}),
+        ("off_anchor", lambda: off_anchor(beads)),
+    ):
         found = {name: at for name, at in find().items() if name not in options.kept and (at & beads[name].known).any()}
         if found:
             artefacts[kind] = found

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import Cancelled
 from ..kinetics.model.graph import StateGraph
 from ..kinetics.model.step_models import Model
-from ..kinetics.pool import Pool
+from ..kinetics.pool import BeadResult, Pool
 from ..kinetics.refitting import fit_without_artefacts
 from ..kinetics.summary.bead_fit import Fit
 from ..kinetics.summary.population import Population
@@ -126,11 +126,15 @@ class Refitter:
             self._protein_added = settings.protein_added
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
         (prepared,), fitted = fit_without_artefacts([prepared], options_of([prepared]), progress=self._stop_if_ended)
-        results = list(fitted.beads.values())
+        results = [result for result in fitted.beads.values() if not result.outlier]
         of_the_pool = fitted.population.diagnostics if fitted.population else ()
         of_a_lone_bead = results[0].combined.diagnostics if len(results) == 1 else ()
-        caveats = tuple(found for found in (*of_the_pool, *of_a_lone_bead) if found.in_headline)
-        beads = tuple(_live_bead(trace, recording.dt_s) for trace in prepared.cleaned.traces)
+        found = (*prepared.cleaned.diagnostics, *of_the_pool, *of_a_lone_bead)
+        caveats = tuple(one for one in found if one.in_headline)
+        beads = tuple(
+            _as_fitted(_live_bead(trace, recording.dt_s), fitted.beads.get(prepared.name(trace)))
+            for trace in prepared.cleaned.traces
+        )
         self._learned = _Past(len(recording.frames), beads, tuple(fitted.pools), caveats)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
@@ -158,9 +162,9 @@ class Refitter:
                 fits[int(name)] = fit = pool.fit_so_far(at)
                 assert fit.model is not None
                 graph = pool.estimate.for_bead(at)[0] if pool.estimate else pool.pooled.graph
-                self._decoding[int(name)] = Decoding(fit.model, graph, fit.rounding)
+                self._decoding[int(name)] = Decoding(fit.model, graph, fit.rounding / fit.trend.sizes[-1])
         beads = [replace(bead, fit=fits.get(int(bead.bead))) for bead in now.beads]
-        pooled = now.pools[0].population if now.pools and len(now.pools[0].names) > 1 else None
+        pooled = now.pools[0].population if now.pools and len(now.pools[0].members) > 1 else None
         return Update(
             beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled, learned.caveats
         )
@@ -188,7 +192,7 @@ class Refitter:
             calibrations[int(bead)] = Calibration(
                 centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
                 rms_nm=trace.rms_nm,
-                reference=status in ("ok", "stuck", "asymmetric", "out_of_range"),
+                reference=status in ("ok", "stuck", "junk", "asymmetric", "out_of_range"),
                 stuck=status == "stuck",
                 decoding=self._to_decode_with(bead) if status == "ok" else None,
             )
@@ -198,6 +202,12 @@ class Refitter:
         if bead in self._decoding or self._model is None:
             return self._decoding.get(bead)
         return Decoding(self._model, StateGraph.first_guess(self._model.openness), np.eye(2))
+
+
+def _as_fitted(bead: LiveBead, result: BeadResult | None) -> LiveBead:
+    if result and result.outlier and result.is_junk:
+        return replace(bead, status="junk", reason=result.outlier.sentence())
+    return bead
 
 
 def _live_bead(trace: Trace, dt_s: float) -> LiveBead:

@@ -1,5 +1,11 @@
 """The sentence for each code of a diagnostic. Names in braces are its values."""
 
+_SHORTENED = (
+    "The beads switch, but are never at their controls' level. So their widest level was taken as unlooped: the "
+    "protein shortens it by {share:.0%}, from {before_nm:.0f} to {after_nm:.0f} nm RMS."
+)
+_IN_NM_PER_S = "it shortens by {nm_per_s[0]:.3g} nm/s ({nm_per_s[1]:.3g} to {nm_per_s[2]:.3g})."
+
 # These change what the numbers mean, and so stand beside them.
 HEADLINES = {
     "may_be_openings": (
@@ -20,6 +26,31 @@ HEADLINES = {
     "shorter_than_without_protein": (
         "The level taken as unlooped ({rms_nm:.0f} nm RMS) is shorter than in the study's condition without protein "
         "({reference_nm:.0f} nm). Either the protein shortens all DNA, or this level is a loop that hardly ever opens."
+    ),
+    "shorter_throughout": (
+        "No bead switches, but {n} stay(s) at {after_nm:.0f} nm RMS, against {before_nm:.0f} nm when unlooped. That is "
+        "either compaction of the DNA or a loop that never opens, so no looping probability is given."
+    ),
+    "shortened": _SHORTENED,
+    "shortened_or_two_loops": _SHORTENED + " With so few beads, both levels may instead be loops.",
+    "steady_changes": (
+        "The range of {n} bead(s) changes steadily, from {before_nm:.0f} to {after_nm:.0f} nm RMS: "
+        + _IN_NM_PER_S
+        + " That is no looping. Any loops were measured on top of it, and levels are those at the start."
+    ),
+    "steady_in_bp": "By the ruler, the DNA shortens by {bp_per_s[0]:.3g} bp/s ({bp_per_s[1]:.3g} to {bp_per_s[2]:.3g}).",
+    "steps": (
+        "{n} bead(s) changed range once and never back, as when a second tether breaks or the DNA sticks. That is not "
+        "counted as looping, which gives a looping probability of {probability:.2f}. If instead they are loops that "
+        "outlast the recording, it is {other_probability:.2f}."
+    ),
+    "junk_counted": (
+        "{n} of {n_beads} tethers are junk: they keep one range, unlike the others', and never switch. They are not in "
+        "the pooled numbers."
+    ),
+    "junk_or_long_loops": (
+        "{n} bead(s) stay at a looped level throughout, and may be junk or long loops. The looping probability is "
+        "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
     ),
     "hangs_on_one_bead": (
         "The result hangs on bead {beads}: without it, {quantity} would be {without_s:n} s instead of {value_s:n} s."
@@ -107,6 +138,19 @@ _OF_A_BEAD = {
         "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm, give or take "
         "{tolerance:.0%}) as the others do. It may be another bead or tether. It is not in the pooled result."
     ),
+    "junk": (
+        "Junk: it never switches, and its {rms_nm:.0f} nm RMS is none of the shared levels ({levels_nm:.0f} nm). It may "
+        "be a broken or doubled DNA, DNA on the glass, or another bead."
+    ),
+    "junk_at_a_looped_level": (
+        "Junk: it stays at {rms_nm:.0f} nm RMS for far longer than the other beads' loops last, and never switches."
+    ),
+    "step": "Its range went from {before_nm:.0f} to {after_nm:.0f} nm RMS at {time_s:.0f} s, and never back.",
+    "steady_change": "Its range goes steadily from {before_nm:.0f} to {after_nm:.0f} nm RMS: " + _IN_NM_PER_S,
+    "noisy": (
+        "At times its tracking error rises, as when the focus is lost or the light fails. That {share:.1%} of its time "
+        "was left out."
+    ),
     "set_apart": "It was set apart, and is not in the pooled result.",
     "control_shorter": (
         "The control ({control_nm:.0f} nm RMS) is shorter than this tether ({rms_nm:.0f}) and was not used."
@@ -121,7 +165,7 @@ _OF_A_BEAD = {
         "The step model does not describe this bead: state {state} moves {rms_nm:.0f} nm RMS, the model {model_nm:.0f} "
         "nm. Do not trust the result; check the units, or learn the model from the recording."
     ),
-    "stayed_looped": "The bead stayed looped throughout, so tau_LB has only a lower bound.",
+    "stayed_looped": "The bead stayed at a looped level throughout. If that is a loop, tau_LB has only a lower bound.",
     "one_state": "One state throughout, taken as unlooped. A control would tell whether it stayed looped.",
     "loops_that_would_show": "Loops that shorten" + _WOULD_HAVE_SHOWN + "tau_LF does not count them.",
     "openings_that_would_show": "Openings that widen" + _WOULD_HAVE_SHOWN + "tau_LB does not count them.",
@@ -144,6 +188,7 @@ _ARTEFACTS = {
         "At times the stage swayed, or the centre of the motion wandered, which would pass for a wider state."
         + _LEFT_OUT
     ),
+    "beyond_step": "A step that is never reversed is no loop, so only one side of it was fitted." + _LEFT_OUT,
     "disturbed": (
         "At times it moves more widely than otherwise. That is so rare, or in so few beads, that it was taken for a "
         "disturbance." + _LEFT_OUT

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, moving_mean, runs
+from ..kinetics.model.trend import Trend
 from ..results.tables import BeadView
 from ..traces.trace import Flag
 from .plots import ALERT, GREY, OFF_ANCHOR, Plot, Series
@@ -20,6 +21,8 @@ LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.OFF_ANCHOR: ("off anchor", OFF_ANCHOR),
     Flag.SWAY: ("sway", "#1b7837"),
     Flag.DISTURBED: ("disturbed", "#b2182b"),
+    Flag.BEYOND_STEP: ("beyond a step", "#35978f"),
+    Flag.NOISY: ("noisy", "#bf812d"),
 }
 
 
@@ -42,10 +45,13 @@ class Windowed:
             width = int(np.clip(round(window_s / np.median(np.diff(times_s))), 1, len(times_s)))
         share = moving_mean(usable.mean(axis=0), width)
         mean_square = np.maximum(moving_mean(squared.mean(axis=0), width), 0) / np.maximum(share, 1e-9)
-        level_nm = np.full(len(times_s), np.nan)
+        level_nm, sizes = (
+            np.full(len(times_s), np.nan),
+            (view.fit.trend if view.fit else Trend()).at(np.arange(len(times_s))),
+        )
         for state in range(view.states.max(initial=-1) + 1):
             if (own := usable & (view.states == state)).any():
-                level_nm[own[0]] = np.sqrt(squared[own].mean())
+                level_nm[own[0]] = np.sqrt((squared / sizes**2)[own].mean()) * sizes[own[0]]
         return cls(times_s, np.where(usable[0] & (share > 0.5), np.sqrt(mean_square), np.nan), level_nm)
 
     @cached_property

@@ -1,6 +1,6 @@
 """Gather what the stages found into the tables and run.json."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..traces.clean import Cleaned
 from . import notes
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
 from .pooled_tables import joint_tables, separate_tables
+from .range_changes import in_base_pairs, range_changes_table
 from .ruler import Ruler
 from .trace_tables import beads_table, drift_table, tracks_table
 
@@ -51,10 +52,9 @@ def assemble_result(
     """The fields of ResultTables. There is nothing ``fitted`` where the run stops after tracking."""
     results = {bead.trace.track.bead: bead.result for bead in fitted.beads} if fitted else {}
     combined = {bead: result.combined for bead, result in results.items()}
-    outliers = {bead: result.outlier.sentence() for bead, result in results.items() if result.outlier}
     tables = {
         "tracks": tracks_table(recording, cleaned.traces, combined),
-        "beads": beads_table(recording, cleaned.traces, outliers),
+        "beads": beads_table(recording, cleaned.traces, results),
         "drift": drift_table(recording, cleaned),
     }
     diagnostics, of_the_fit = [*map(Diagnostic.note, recording.warnings), *cleaned.diagnostics], {}
@@ -66,6 +66,8 @@ def assemble_result(
             diagnostics += notes.beyond_the_ruler(tables["states"], ruler)
         tables |= joint_tables(population, ruler) if population else separate_tables(tables)
         diagnostics += notes.of_the_fit(fitted.beads, population, fitted.group, tables)
+        tables["range_changes"] = range_changes_table(diagnostics, ruler)
+        diagnostics += in_base_pairs(tables["range_changes"])
         of_the_fit = {
             "pooling": "joint" if population else "separate",
             "group": fitted.group,
@@ -93,6 +95,7 @@ def assemble_result(
         "numeric_ids": tables["beads"].bead.dtype.kind == "i",
         "step_models": {str(bead): fit.model.to_dict() for bead, fit in combined.items() if fit.model},
         "roundings": {str(bead): fit.rounding.tolist() for bead, fit in combined.items() if fit.model},
+        "trends": {str(bead): astuple(fit.trend) for bead, fit in combined.items() if fit.trend},
         "input_warnings": list(recording.warnings),
         "diagnostics": [asdict(found) for found in diagnostics],
         "warnings": [found.line() for found in diagnostics],

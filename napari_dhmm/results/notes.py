@@ -33,7 +33,7 @@ def of_the_fit(
             yield Diagnostic("fitted_together", {"n": len(group["inputs"]), "condition": group["label"]})
     elif tables["population"].heterogeneous.any():
         yield Diagnostic("heterogeneous_separately")
-    for kind in FOUND_BY_THE_FIT:
+    for kind in (*FOUND_BY_THE_FIT, "noisy"):
         shares = beads[f"{kind}_fraction"]
         yield from (Diagnostic(kind, {"share": share}).of_bead(bead) for bead, share in shares[shares > 0].items())
     left_out = beads[["stuck_fraction", "outlier_fraction", "lost_fraction"]].sum(axis=1).to_dict()
@@ -44,7 +44,7 @@ def of_the_fit(
 
 def _of_a_bead(fit: FittedBead, left_out: float) -> Iterator[Diagnostic]:
     yield from fit.result.combined.diagnostics
-    if fit.result.outlier:
+    if fit.result.outlier and not fit.result.is_junk:
         yield Diagnostic("set_apart")
     if left_out > _MUCH_LEFT_OUT:
         yield Diagnostic("much_left_out", {"share": left_out})

@@ -100,11 +100,15 @@ class Ruler:
     def reach_nm(self) -> Array:
         return np.exp(self._grid[1][[0, -1]])
 
+    def length_bp(self, rms_nm: Array) -> Array:
+        """NaN beyond the ruler."""
+        return np.interp(np.log(rms_nm), self._grid[1], self._grid[0], left=np.nan, right=np.nan)
+
     def lengths(self, model: Model, seen_s: Array, n_beads: int) -> pd.DataFrame:
         """COLUMNS for each state, which ``n_beads`` were seen in for so long in all. NaN beyond the ruler."""
         grid_bp, grid = self._grid
         ln_rms = np.log(model.rms_nm)
-        lengths_bp = np.interp(ln_rms, grid, grid_bp, left=np.nan, right=np.nan)
+        lengths_bp = self.length_bp(model.rms_nm)
         slopes_bp = np.interp(lengths_bp, grid_bp, np.gradient(grid_bp, grid))
 
         # The covariance of ln RMS against the curve: the curve's error, the beads' size, and each state's own error.

@@ -34,6 +34,8 @@ def pool_separately(beads: pd.DataFrame) -> dict[str, Pooled]:
         lifetime("tau_lb"),
         lifetime("tau_lf", beads.mean_unlooped_dwell_s / beads.tau_lf_s),
     ]
+    if len(active) and len(still) == len(beads):  # Without a switch, shorter DNA looks the same.
+        return quantities([Pooled()] * 3, Pooled(n_beads=len(beads)), Pooled(), Pooled())
     share = _share_of_beads(len(active), len(beads)) if len(active) else Pooled()
     return quantities(lifetimes, probability(beads), share, probability(active))
 

@@ -10,17 +10,19 @@ import pandas as pd
 from ..arrays import Array, length
 from ..errors import DhmmError
 from ..kinetics.model.step_models import Model
+from ..kinetics.model.trend import Trend
 from ..kinetics.summary.bead_fit import Fit
 from ..messages.diagnostics import Diagnostic
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
 from .kinetics_tables import components_in, headlines
+from .trace_tables import NEWEST_COLUMNS
 
 
 def with_newest_last(table: pd.DataFrame) -> pd.DataFrame:
     """So that the columns of earlier formats keep their places, for scripts that count them."""
-    return table[sorted(table.columns, key=lambda name: name == "disturbed_fraction")]
+    return table[sorted(table.columns, key=lambda name: name in NEWEST_COLUMNS)]
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class ResultTables:
     shared_components: pd.DataFrame = field(default_factory=pd.DataFrame)
     background: Array | None = None  # Of a movie, as learned by its end.
     first_frame: Array | None = None
+    range_changes: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> Settings:
@@ -165,6 +168,7 @@ class ResultTables:
             briefest_loop_s=row.get("briefest_loop_s", np.nan),
             loop_depth=row.get("loop_depth", np.nan),
             rounding=np.array(self.run["roundings"].get(str(row.bead), np.eye(2))),
+            trend=Trend(*map(tuple, self.run.get("trends", {}).get(str(row.bead), ()))),
         )
 
     def bead_warnings(self, bead: BeadId) -> list[str]:

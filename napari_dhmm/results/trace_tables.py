@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import Fit
 from ..raw_tracks import BeadId, RawTracks
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
 
 FLAG_NAMES = [flag.name.lower() for flag in Flag]
+# They come last, so that the columns of earlier formats keep their places, for scripts that count them.
+NEWEST_COLUMNS = [f"{flag.name.lower()}_fraction" for flag in Flag if flag > Flag.SWAY]
 
 
 def _raw_nm(trace: Trace, axis: int) -> Array:
@@ -67,25 +70,25 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     )
 
 
-def beads_table(recording: RawTracks, traces: list[Trace], outliers: Mapping[BeadId, str]) -> pd.DataFrame:
-    """``outliers`` gives the reason why the fit set a bead apart."""
+def beads_table(recording: RawTracks, traces: list[Trace], results: Mapping[BeadId, BeadResult]) -> pd.DataFrame:
     rows = []
     for trace in traces:
         anchor_nm = trace.anchors_nm.mean(axis=0)
         anchor_px = anchor_nm / (recording.pixel_size_nm or np.nan)
         shares = np.bincount(trace.flags.ravel(), minlength=len(Flag)) / trace.flags.size
+        result = results.get(trace.track.bead)
         rows.append(
             {
                 "bead": trace.track.bead,
-                "status": trace.status,
-                "reason": f"{trace.reason} {outliers.get(trace.track.bead, '')}".strip(),
+                "status": "junk" if result and result.is_junk else trace.status,
+                "reason": f"{trace.reason} {result.outlier.sentence() if result and result.outlier else ''}".strip(),
                 "anchor_x_px": anchor_px[0],
                 "anchor_y_px": anchor_px[1],
                 "rms_nm": trace.rms_nm,
                 "usable_s": shares[Flag.OK] * trace.flags.shape[1] * recording.dt_s,
                 **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if Flag.STUCK <= flag <= Flag.SWAY},
                 "axis_ratio": trace.axis_ratio,
-                "disturbed_fraction": shares[Flag.DISTURBED],  # Columns keep their places, for scripts that count them.
+                **{name: shares[Flag[name.removesuffix("_fraction").upper()]] for name in NEWEST_COLUMNS},
             }
         )
     return pd.DataFrame(rows).round(4)

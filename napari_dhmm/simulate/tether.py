@@ -48,6 +48,7 @@ class Tether:
 
     ``changes`` lists (time_s, tau_lf_s, tau_lb_s) of later regimes. Unless the bead ``rotates``, the chain ends at its
     nearest point. A position is the mean over the last ``exposure`` share of its time step. ``flow_pn`` pulls along x.
+    The DNA loses the share ``shortening`` of its length by the end, at an even pace.
     """
 
     tau_lf_s: float = 5.8
@@ -63,6 +64,7 @@ class Tether:
     unlooped_kinds: Kinds = ((1.0, 1.0),)
     looped_kinds: Kinds = ((1.0, 1.0),)
     adsorption: Adsorption | None = None
+    shortening: float = 0.0
 
     def simulate(self, n: int, dt_s: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """(n, 3) x, y and the gap under the bead in nm, and (n,) whether it is looped."""
@@ -92,7 +94,7 @@ class Tether:
             second_tether=sticking.second_tether,
         )
         kinds = _with_unit_mean(self.unlooped_kinds), _with_unit_mean(self.looped_kinds)
-        return _diffuse(regime, substep_s / lifetimes, physics, *kinds, rng)
+        return _diffuse(regime, substep_s / lifetimes, physics, float(self.shortening), *kinds, rng)
 
 
 def _with_unit_mean(kinds: Kinds) -> Array:
@@ -200,7 +202,13 @@ def _draw_site(offset: float, rng: np.random.Generator) -> tuple[float, float]:
 
 @kernel
 def _diffuse(
-    regime: Array, chances: Array, physics: _Physics, unlooped: Array, looped: Array, rng: np.random.Generator
+    regime: Array,
+    chances: Array,
+    physics: _Physics,
+    shortening: float,
+    unlooped: Array,
+    looped: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """``chances`` is per regime, of forming and of breaking a loop. ``unlooped`` and ``looped`` are the kinds."""
     n = len(regime)
@@ -209,8 +217,11 @@ def _diffuse(
     state = LOOPED if chances[0, 1] == 0 and chances[0, 0] > 0 else UNLOOPED
     lifetime = _draw_lifetime(looped if state == LOOPED else unlooped, rng)
     site = _draw_site(physics.offset, rng) if physics.adsorbing else (0.0, 0.0)
-    reach = _MAX_EXTENSION_TO_LOOP * physics.looped
+    whole = physics
     for t in range(-50, n):
+        kept = 1 - shortening * max(t, 0) / n
+        physics = _Physics(whole.radius, kept * whole.unlooped, kept * whole.looped, *whole[3:])
+        reach = _MAX_EXTENSION_TO_LOOP * physics.looped
         for substep in range(physics.substeps):
             chance = rng.random()
             if state == ADSORBED:

@@ -29,9 +29,9 @@ def _spread(mask: Array, width: int) -> Array:
 
 
 @kernel
-def _likeliest_levels(squared: Array, weight: float) -> Array:
-    n_levels = len(_STEP_LEVELS)
-    variances = _STEP_LEVELS**2
+def likeliest_levels(squared: Array, variances: Array, weight: float) -> Array:
+    """The Viterbi path of (n,) squares among these variances. Each point counts for ``weight``."""
+    n_levels = len(variances)
     logs = np.log(variances)
     came_from = np.empty((len(squared), n_levels), np.int8)
     cost = np.zeros(n_levels)
@@ -62,7 +62,7 @@ def quiet_points(xy_nm: Array, dt_s: float) -> Array:
         return np.zeros(len(squared), bool)
     free = squared[moving_mean(np.minimum(squared, 3 * typical), size) > 0.8 * typical]
     scale = float(np.nanmean(np.minimum(free, 10 * typical))) if np.isfinite(free).any() else typical
-    return _widen(_likeliest_levels(squared / scale, 1 / lag) >= _FIRST_STUCK_LEVEL, dt_s)
+    return _widen(likeliest_levels(squared / scale, _STEP_LEVELS**2, 1 / lag) >= _FIRST_STUCK_LEVEL, dt_s)
 
 
 def sticking(quiet: Array, centred_nm: Array, dt_s: float) -> Array:

@@ -122,6 +122,9 @@ class _Bead:
 
     def finish(self, drift: Drift) -> Trace:
         xy_nm, anchors = self.centred(drift)
+        if self.tethered:
+            noisy = precision.noisy_points(only_ok(xy_nm, self.flags), self.dt_s)
+            self.flags[noisy & (self.flags == Flag.OK)] = Flag.NOISY
         usable = only_ok(xy_nm, self.flags)
         status, reason = self.status, self.reason
         rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))

@@ -112,7 +112,9 @@ def _smoothed_ratio(together: Array, own: Array, n_beads: Array) -> Array:
     together, own = together / usual, own / usual  # So that all frequencies in a box count alike.
     durations, widths = ([size for size in _BOX_SIZES if size < 6 * length] for length in own.shape[1:])
     for box in product([1], durations, widths):
-        n_points, of_all, of_each = (uniform_filter(one, box, mode="constant") for one in (present, together / ratio, own))
+        n_points, of_all, of_each = (
+            uniform_filter(one, box, mode="constant") for one in (present, together / ratio, own)
+        )
         factor = np.maximum(of_all, 1e-9) / np.maximum(of_each, 1e-9)
         # The likelihood ratio of two variances, with 1 and n - 1 degrees of freedom a point.
         gain = n_points * np.prod(box) * (n * np.log1p((factor - 1) / n) - np.log(factor))

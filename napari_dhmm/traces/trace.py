@@ -21,10 +21,12 @@ class Flag(IntEnum):
     OFF_ANCHOR = 6
     SWAY = 7
     DISTURBED = 8
+    BEYOND_STEP = 9
+    NOISY = 10
 
 
 # By the names that are also the codes of their diagnostics.
-FOUND_BY_THE_FIT = {flag.name.lower(): flag for flag in (Flag.OFF_ANCHOR, Flag.SWAY, Flag.DISTURBED)}
+FOUND_BY_THE_FIT = {flag.name.lower(): flag for flag in (Flag.OFF_ANCHOR, Flag.SWAY, Flag.DISTURBED, Flag.BEYOND_STEP)}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import fields, molecules, paper, physical, physics, real, roles, slides, tracking, trust
+from . import experiments, fields, molecules, paper, physical, physics, real, roles, slides, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -19,6 +19,8 @@ if __name__ == "__main__":
             "mixtures": ("Truth", molecules.mixtures),
             "brief": ("Truth", molecules.brief_loops),
             "hard_molecules": ("Truth", molecules.independent),
+            "experiments": ("Truth", experiments.simulated),
+            "hard_experiments": ("True states", experiments.independent),
             "titrations": ("Truth", physics.titrations),
             "rulers": ("Truth", physics.rulers),
             "drift": ("Truth", physical.drift),

@@ -27,6 +27,10 @@ class Decoded:
     levels_nm: Array
     first: int = 0
     own_drift_nm: Array | None = None
+    start_s: float = 0.0  # Of the recording.
+
+    def time_s(self, point: int) -> float:
+        return self.start_s + (self.first + point) * self.dt_s
 
     @cached_property
     def edges(self) -> tuple[Array, Array]:
@@ -52,6 +56,11 @@ class Decoded:
     def points(self) -> Array:
         """Zero in gaps."""
         return np.where(self.known, np.ascontiguousarray(self.xy_nm, float).view(complex)[:, 0], 0)
+
+    @property
+    def squares_nm2(self) -> Array:
+        """Of the distance from the anchor. Zero in gaps."""
+        return self.points.real**2 + self.points.imag**2
 
     @property
     def drifting_points(self) -> Array:

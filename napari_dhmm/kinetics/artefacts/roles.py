@@ -21,14 +21,14 @@ from .decoded import Decoded
 from .wide_spells import WIDER, Spell, spells, wider_than_state_0
 
 # What is assumed of disturbances: the typical bead has at most one in the first time, and most last at most the second.
-_RAREST_S, _LONGEST_S = 1000.0, 20.0
+_RAREST_S, LONGEST_DISTURBANCE_S = 1000.0, 20.0
 
 Beads = Mapping[str, Decoded]  # Of one pool, by name.
 
 
 def disturbed(beads: Beads, unlooped_is_known: bool, reference_nm: float | None) -> dict[str, Array]:
     """By the bead's name, the (n,) points at which it is wider than when unlooped."""
-    widest_is_disturbed = not unlooped_is_known and _ln_odds_against_state_0(beads, reference_nm) > 0
+    widest_is_disturbed = not unlooped_is_known and ln_odds_against_state_0(beads, reference_nm) > 0
     roles = np.array(roles_below(len(_levels_nm(beads)), unlooped=int(widest_is_disturbed)))
     if Role.DISTURBED in roles:
         return {name: (roles == Role.DISTURBED)[bead.states] for name, bead in beads.items()}
@@ -39,7 +39,7 @@ def other_readings(beads: Beads, left_out: list[Spell], reference_nm: float | No
     """Where the roles of a final fit without controls could well have been given otherwise."""
     seen_s, below_first_s, below_second_s = (_time_below_s(beads, state) for state in (0, 1, 2))
     probability = np.mean(below_first_s / seen_s)
-    if _ln_odds_against_state_0(beads, reference_nm) > -STRONG:
+    if ln_odds_against_state_0(beads, reference_nm) > -STRONG:
         n = sum(np.count_nonzero(bead.dwell_states == 0) for bead in beads.values())
         other = below_second_s.sum() / below_first_s.sum()
         yield Diagnostic("may_be_disturbances", {"n": n, "probability": probability, "other_probability": other})
@@ -47,7 +47,11 @@ def other_readings(beads: Beads, left_out: list[Spell], reference_nm: float | No
         other = seen_s.sum() / (seen_s.sum() + sum(spell.duration_s for spell in wide))
         values = {"probability": probability, "other_probability": other, "other_loop_s": seen_s.sum() / len(wide)}
         yield Diagnostic("may_be_openings", {"n": len(wide), **values})
-    if reference_nm and (unlooped_nm := _levels_nm(beads)[0]) < reference_nm * (1 - MIN_RMS_GAP):
+    if (
+        reference_nm
+        and len(_levels_nm(beads)) > 1
+        and (unlooped_nm := _levels_nm(beads)[0]) < reference_nm * (1 - MIN_RMS_GAP)
+    ):
         yield Diagnostic("shorter_than_without_protein", {"rms_nm": unlooped_nm, "reference_nm": reference_nm})
 
 
@@ -60,10 +64,15 @@ def _time_below_s(beads: Beads, state: int) -> Array:
     return np.array([bead.counts[bead.dwell_states >= state].sum() * bead.dt_s for bead in beads.values()]) + 1e-9
 
 
-def _ln_odds_against_state_0(beads: Beads, reference_nm: float | None) -> float:
+def ln_odds_against_state_0(beads: Beads, reference_nm: float | None) -> float:
     if len(levels_nm := _levels_nm(beads)) == 1:
         return -np.inf
     widest = [spell for name, bead in beads.items() for spell in spells(name, bead, bead.states == 0)]
+    if (
+        all(len(bead.counts) < 3 for bead in beads.values())
+        and max([0, *(one.duration_s for one in widest)]) > LONGEST_DISTURBANCE_S
+    ):
+        return -np.inf  # A disturbance comes and goes. This is a step.
     # Beads without protein show the unlooped level, with the heavy tail of Student's t: protein may shorten all DNA.
     misfits = np.log(levels_nm[:2] / reference_nm) / USUAL_SD if reference_nm else np.zeros(2)
     return _ln_odds(widest, beads, 1) + 2 * np.log1p(misfits**2 / 3) @ [1, -1]
@@ -85,7 +94,7 @@ def _ln_odds(wide: list[Spell], beads: Beads, below: int) -> float:
 
     # For how long, as densities of ln of the mean duration. A disturbance is brief, within a range of e^4, or at least
     # takes little of the time. The looped share of an experiment is a Beta(2, 2), and so seldom next to 1.
-    brief = gammaincc(len(wide), durations_s.sum() / _LONGEST_S) + (1 - share) ** 5 / 5
+    brief = gammaincc(len(wide), durations_s.sum() / LONGEST_DISTURBANCE_S) + (1 - share) ** 5 / 5
     ln_odds += np.log(brief / 4 + 1e-300) - np.log(6 * (share * (1 - share)) ** 2 + 1e-300)
 
     # How wide. Half of all sets of disturbances are taken to be alike too.
@@ -100,7 +109,7 @@ def _ln_odds(wide: list[Spell], beads: Beads, below: int) -> float:
 
 def _shares_of_an_event(starts_s: Array, beads: Beads) -> Array:
     """Spells that begin together beyond chance are one event, unless they begin with the recording."""
-    first_s, span_s = min(bead.first * bead.dt_s for bead in beads.values()), _time_below_s(beads, 0).max()
+    first_s, span_s = min(bead.time_s(0) for bead in beads.values()), _time_below_s(beads, 0).max()
     together = np.ptp(np.searchsorted(np.sort(starts_s), [starts_s - LONG_GAP_S, starts_s + LONG_GAP_S]), axis=0)
     by_chance = pdtrc(np.maximum(together - 2, 0), 2 * LONG_GAP_S * len(starts_s) / span_s)
     return np.where((together > 2) & (by_chance < np.exp(-2 * STRONG)) & (starts_s > first_s), 1 / together, 1)

@@ -30,7 +30,7 @@ def spells(name: str, bead: Decoded, points: Array) -> Iterator[Spell]:
         if n := np.count_nonzero(bead.known[start:stop]):
             ln_width = np.log(np.sum(np.abs(bead.points[start:stop]) ** 2) / n / bead.levels_nm[-1] ** 2) / 2
             variance = USUAL_SD**2 + bead.points_per_independent_square / (4 * n)
-            yield Spell(name, (bead.first + start) * bead.dt_s, (stop - start) * bead.dt_s, ln_width, variance)
+            yield Spell(name, bead.time_s(start), (stop - start) * bead.dt_s, ln_width, variance)
 
 
 def wider_than_state_0(bead: Decoded) -> Array:
@@ -41,7 +41,7 @@ def wider_than_state_0(bead: Decoded) -> Array:
     """
     if not bead.known.any():
         return bead.known
-    squares, largest = bead.points.real**2 + bead.points.imag**2, 2.5**2  # Points farther out are outliers.
+    squares, largest = bead.squares_nm2, 2.5**2  # Points farther out are outliers.
     relative = np.minimum(squares / np.square(bead.levels_nm)[bead.states], largest)[bead.known]
     variance = NOT_QUITE_MARKOV * relative.var() * bead.points_per_independent_square + 1e-9
     excess = np.minimum(squares / (bead.levels_nm[0] ** 2 * max(relative.mean(), 1)), largest) - 1

@@ -25,6 +25,11 @@ def gates(rho_nm: Array, gates_nm: Array, n_fields: int) -> Array:
     return found
 
 
+def ln_as_junk(ln_odds: Array, ln_staying: Array) -> Array:
+    """(n_beads,) ln J: the odds of junk times its likelihood, over that of a bead that never leaves state 0."""
+    return ln_odds + ln_staying.max(axis=1) - ln_staying[:, 0]
+
+
 class Smoothed(NamedTuple):
     """``posterior`` is (n, C), and ``counts`` the (K + 2, C, C) expected transitions."""
 
@@ -37,13 +42,15 @@ class Smoothed(NamedTuple):
 class Chain:
     """``densities`` is (n, K) and ``gates`` (n,), with the fields end to end. An unknown step has a density of 1.
 
-    Fields watch one molecule, so their ln P and their counts are averaged, not added.
+    Fields watch one molecule, so their ln P and their counts are averaged, not added. ``ln_junk_odds`` is that of the
+    bead being junk, before its steps are looked at.
     """
 
     densities: Array
     gates: Array
     dt_s: float
     n_fields: int = 1
+    ln_junk_odds: float = -np.inf
 
     @classmethod
     def of(cls, fields: Array, model: Model, dt_s: float) -> "Chain":

@@ -15,7 +15,7 @@ from ..evidence import DROP_95, WEAK, Z_95
 from ..model.detection import resolving_steps
 from ..model.graph import StateGraph
 from ..model.step_models import Model
-from .chain import Chain
+from .chain import Chain, ln_as_junk
 from .optimise import covariance
 from .pooling import OWN_RATES, Pooling, pool
 from .rates import RateFit
@@ -34,6 +34,7 @@ class Estimate:
     """The kinetics of n beads with these step models. One bead is a pool like any other.
 
     Per bead: ``surfaces`` (n, F, B, K), ``ln_staying`` (n, K) and ``seen_s`` (n,). Live mode adds to all three.
+    ``ln_junk_odds`` (n,) are the chains'.
     ``learning`` (2,) is what having to learn the step models adds to the variance of forming and breaking, for one
     second of trace. ``information`` is by the graph's parameters, and None where the two axes are all of them.
     A ``rival`` has a further component, for which the evidence is weak. It only widens the intervals.
@@ -44,6 +45,7 @@ class Estimate:
     surfaces: Array
     ln_staying: Array
     seen_s: Array
+    ln_junk_odds: Array
     learning: Array
     information: Array | None
     gains: dict[int, float]
@@ -58,7 +60,8 @@ class Estimate:
         surfaces = np.array(list(in_threads(grid.surface, fit.chains)))
         ln_staying = np.array([chain.ln_staying for chain in fit.chains])
         information = fit.information() if len(fit.graph.parameters) > 2 else None
-        return cls(model, grid, surfaces, ln_staying, seen_s, learning, information, fit.gains, fit.converged)
+        odds = np.array([chain.ln_junk_odds for chain in fit.chains])
+        return cls(model, grid, surfaces, ln_staying, seen_s, odds, learning, information, fit.gains, fit.converged)
 
     @classmethod
     def of(cls, chains: list[Chain], graph: StateGraph, model: Model, learning: Array, briefest_s: float) -> "Estimate":
@@ -89,7 +92,9 @@ class Estimate:
         if len(self.surfaces) == 1:
             return self
         surfaces, ln_staying, seen_s = self.surfaces[[at]], self.ln_staying[[at]], self.seen_s[[at]]
-        return replace(self, surfaces=surfaces, ln_staying=ln_staying, seen_s=seen_s, rival=None)
+        return replace(
+            self, surfaces=surfaces, ln_staying=ln_staying, seen_s=seen_s, ln_junk_odds=np.full(1, -np.inf), rival=None
+        )
 
     def extended(self, at: int, piece: Chain, start: Array) -> "Estimate":
         """With a further piece of one bead's trace, which begins in each state with the probabilities ``start``."""
@@ -105,7 +110,7 @@ class Estimate:
 
     @cached_property
     def pooling(self) -> Pooling:
-        return pool(self.grid, self.surfaces)
+        return pool(self.grid, self.surfaces, ln_as_junk(self.ln_junk_odds, self.ln_staying))
 
     @cached_property
     def graph(self) -> StateGraph:
@@ -117,7 +122,8 @@ class Estimate:
         """Whether two lifetimes pay their penalty under the information criterion, against beads that never switch."""
         ln_ratios = self.ln_staying - self.ln_staying[:, :1]
         shares = np.bincount(ln_ratios.argmax(axis=1), minlength=len(self.graph)) / len(ln_ratios)
-        never = np.logaddexp.reduce(ln_ratios + np.log(shares + 1e-300), axis=1).sum()
+        never = np.logaddexp.reduce(ln_ratios + np.log(shares + 1e-300), axis=1)
+        never = self.pooling.likelihood.with_junk(never).sum()
         return bool(self.pooling.penalised_ln_p - never > np.log(self.seen_s.sum() / self.model.dt_s))
 
     @property

@@ -1,8 +1,10 @@
 """The rates that beads share, the share of beads that never loop, and how far the rest differ.
 
-There are two classes of tether. A bead is active with probability f, and otherwise never leaves the unlooped state.
-An active bead's two factors on the rates are normal in ln about the shared ones. With L_b the mean of its surface
-under that normal, the likelihood is prod_b (f L_b + 1 - f).
+There are three classes of tether. Junk keeps one range, of any size. Of the sound beads a share f is active, and the
+others never leave the unlooped state. An active bead's two factors on the rates are normal in ln about the shared ones.
+With L_b the mean of its surface under that normal, and J_b its odds as junk, the likelihood is
+
+    prod_b (f L_b + 1 - f + J_b),  which is proportional to  prod_b (f L'_b + 1 - f)  with  L' = (L + J) / (1 + J).
 """
 
 import math
@@ -10,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import expit, logit, softmax
+from scipy.special import softmax
 
 from ...arrays import Array, kernel
 from ..evidence import DROP_95, STRONG, WEAK
@@ -27,20 +29,29 @@ _LEAST_SPREAD = 0.15
 
 @dataclass(frozen=True)
 class Likelihood:
-    """``surfaces`` is (n_beads, F, B) on the grid, with the first state summed over.
+    """``surfaces`` is (n_beads, F, B) on the grid, with the first state summed over. ``ln_junk`` (n_beads,) is ln J.
 
     With a ``spread`` (SD of ln rate, on each axis) beads have rates of their own, near ``centre``.
     """
 
     grid: RateGrid
     surfaces: Array
+    ln_junk: Array
     centre: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, grid: RateGrid, by_first_state: Array, start: Array | None = None) -> "Likelihood":
+    def of(cls, grid: RateGrid, by_first_state: Array, ln_junk: Array, start: Array | None = None) -> "Likelihood":
         """Beads begin at equilibrium, or else with the (K,) probabilities ``start``."""
         start = grid.equilibrium(grid.forming[:, None], grid.breaking) if start is None else start
-        return cls(grid, np.logaddexp.reduce(by_first_state + np.log(start), axis=-1))
+        return cls(grid, np.logaddexp.reduce(by_first_state + np.log(start), axis=-1), ln_junk)
+
+    def with_junk(self, ln_ratios: Array) -> Array:
+        """ln L' from (n_beads, ...) ln L."""
+        ln_junk = self.ln_junk.reshape(-1, *[1] * (ln_ratios.ndim - 1))
+        mixed = ln_ratios - np.logaddexp(0, ln_junk)
+        rows = np.flatnonzero(self.ln_junk > ln_ratios.reshape(len(ln_ratios), -1).min(axis=1) - 20)  # To save time.
+        mixed[rows] = np.logaddexp(mixed[rows], -np.logaddexp(0, -ln_junk[rows]))
+        return mixed
 
     @cached_property
     def _near_centre(self) -> tuple[Array, Array]:
@@ -69,7 +80,7 @@ class Likelihood:
 
     def total(self, forming: Array, breaking: Array, active: Array, spread: Array | None = None) -> Array:
         """(forming, breaking, active) ln P of all beads."""
-        ln_ratios = self.per_bead(forming, breaking, spread).reshape(len(self.surfaces), -1)
+        ln_ratios = self.with_junk(self.per_bead(forming, breaking, spread)).reshape(len(self.surfaces), -1)
         return _mixed(np.ascontiguousarray(ln_ratios.T), active).reshape(len(forming), len(breaking), -1)
 
     def region(self, spread: Array | None = None, *, all_active: bool = False) -> Region:
@@ -91,7 +102,7 @@ class Likelihood:
             if not in_step:
                 return self.total(point[:1], point[1:2], point[2:3], point[3:]).sum()
             mean = np.einsum("bii->bi", values).astype(float) @ self._normal(point[:1], 0, point[3])[0]
-            return _mixed((np.log(mean) + maxima)[None], point[2:3]).sum()
+            return _mixed(self.with_junk(np.log(mean) + maxima)[None], point[2:3]).sum()
 
         def with_gradient(point: Array) -> tuple[float, Array]:
             # The sums have single precision, and the active share must not be nudged beyond 1.
@@ -106,8 +117,11 @@ class Likelihood:
         best = np.array([np.unravel_index(np.argmax(bead * prior), prior.shape) for bead in self._near_centre[0]])
         return np.minimum(np.array(self.centre) + OWN_RATES[best], self.grid.limits[:, 1])
 
-    def p_active(self, point: Array, spread: Array | None = None) -> Array:
-        return expit(self.per_bead(point[:1], point[1:2], spread)[:, 0, 0] + logit(point[2]))
+    def classes(self, point: Array, spread: Array | None = None) -> Array:
+        """(3, n_beads): the probabilities that each is active, inactive and junk."""
+        ln_active = self.per_bead(point[:1], point[1:2], spread)[:, 0, 0] + math.log(point[2])
+        ln_inactive = np.full(len(ln_active), math.log(1 - point[2]) if point[2] < 1 else -np.inf)
+        return softmax([ln_active, ln_inactive, self.ln_junk], axis=0)
 
 
 @kernel
@@ -154,8 +168,16 @@ class Pooling:
         return self.spread if self.heterogeneous.any() else None
 
     @cached_property
+    def _classes(self) -> Array:
+        return self.likelihood.classes(self.point, self.used_spread)
+
+    @property
     def p_active(self) -> Array:
-        return self.likelihood.p_active(self.point, self.used_spread)
+        return self._classes[0]
+
+    @property
+    def p_junk(self) -> Array:
+        return self._classes[2]
 
     @cached_property
     def own_rates(self) -> Array:
@@ -168,24 +190,26 @@ class Pooling:
         """(n_beads, 2): the best forming and breaking if that bead is left out."""
         axes = self.point[:2, None] + OWN_RATES[::2]
         ln_ratios = self.likelihood.per_bead(axes[0], axes[1], self.used_spread).reshape(len(self.p_active), -1)
-        each = np.logaddexp(ln_ratios + math.log(self.point[2]), math.log(max(1 - self.point[2], 1e-300)))
+        each = np.logaddexp(
+            self.likelihood.with_junk(ln_ratios) + math.log(self.point[2]), math.log(max(1 - self.point[2], 1e-300))
+        )
         best = np.divmod(np.argmax(each.sum(axis=0) - each, axis=1), axes.shape[1])
         return np.column_stack([axes[0, best[0]], axes[1, best[1]]])
 
 
-def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
+def pool(grid: RateGrid, by_first_state: Array, ln_junk: Array) -> Pooling:
     """From the (n_beads, F, B, K) surfaces. Each further term is taken only if it pays its penalty."""
     n_beads, n_states = len(by_first_state), len(grid.graph)
     if n_beads == 1:  # One bead shows nothing of the other terms.
         anywhere = np.full(n_states, 1 / n_states)
-        likelihood = Likelihood.of(grid, by_first_state, anywhere)
+        likelihood = Likelihood.of(grid, by_first_state, np.full(1, -np.inf), anywhere)
         region = likelihood.region(all_active=True)
         return Pooling(likelihood, region, region.point, region.ln_p, anywhere, np.zeros(2), np.zeros(2, bool))
 
-    likelihood, penalty = Likelihood.of(grid, by_first_state), 0.0
+    likelihood, penalty = Likelihood.of(grid, by_first_state, ln_junk), 0.0
     region = likelihood.region()
     first_states = _first_states(likelihood, by_first_state, region.point)
-    unsettled = Likelihood.of(grid, by_first_state, first_states)
+    unsettled = Likelihood.of(grid, by_first_state, ln_junk, first_states)
     at_equilibrium = (freely := unsettled.region()).ln_p - region.ln_p < STRONG + n_states - 2
     if not at_equilibrium:
         likelihood, region, penalty = unsettled, freely, STRONG
@@ -194,7 +218,7 @@ def pool(grid: RateGrid, by_first_state: Array) -> Pooling:
     varied, in_step = (likelihood.with_spread(region.point[2], in_step=each) for each in (False, True))
     spread = np.where(varied.point[3:] > 1.5 * _SPREAD_LIMITS[0], varied.point[3:], 0.0) * (varied.ln_p > region.ln_p)
     heterogeneous = (spread > _LEAST_SPREAD) & (max(varied.ln_p - DROP_95, in_step.ln_p - WEAK) > region.ln_p)
-    heterogeneous &= likelihood.p_active(region.point).sum() > 2.5  # Two beads have no typical one.
+    heterogeneous &= likelihood.classes(region.point)[0].sum() > 2.5  # Two beads have no typical one.
     if heterogeneous.any():
         spread = varied.point[3:]
         region, penalty = likelihood.region(spread), penalty + DROP_95
@@ -210,7 +234,7 @@ def _first_states(likelihood: Likelihood, by_first_state: Array, point: Array) -
     """The share of the active beads that began in each state."""
     grid = likelihood.grid
     ln_p = grid.interpolated(np.moveaxis(by_first_state, -1, 1), point[:1], point[1:2])[..., 0, 0]
-    start, p_active = grid.equilibrium(point[0], point[1]), likelihood.p_active(point)
+    start, p_active = grid.equilibrium(point[0], point[1]), likelihood.classes(point)[0]
     for _ in range(10):
         counts = p_active @ softmax(ln_p + np.log(start), axis=1) + 0.1
         start = counts / counts.sum()

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from ...arrays import Array, in_threads
 from ..evidence import STRONG, WEAK
 from ..model.graph import MAX_LEAVING, StateGraph
-from .chain import Chain
+from .chain import Chain, ln_as_junk
 from .optimise import TOLERANCE, information, maximise
 
 INACTIVE_SHARE = 0.1  # Of beads that never loop, as assumed until pooling has measured it.
@@ -20,7 +20,7 @@ _MIXTURE_LIMITS = np.array([logit([0.02, 0.98]), np.log([3.0, 300.0])])  # Lifet
 
 @dataclass(frozen=True)
 class RateFit:
-    """A maximum of ln P = sum over beads of ln(P_b(graph) + P_b(always unlooped) * odds of being inactive).
+    """A maximum of ln P = sum over beads of ln(P_b(graph) + P_b(always unlooped) * odds of being inactive + P_b(junk)).
 
     ``gains`` holds, for each state with two components, what they added to ln P.
     """
@@ -83,7 +83,10 @@ def ln_p_and_gradient(chains: list[Chain], graph: StateGraph) -> tuple[float, Ar
         return smoothed.ln_p - chain.ln_staying[0], smoothed.counts
 
     ln_ratios, counts = map(np.array, zip(*in_threads(one, chains), strict=True))
-    ln_inactive = logit(INACTIVE_SHARE) if len(chains) > 1 else -np.inf
+    ln_junk = ln_as_junk(
+        *map(np.array, zip(*((chain.ln_junk_odds, chain.ln_staying) for chain in chains), strict=True))
+    )
+    ln_inactive = np.logaddexp(logit(INACTIVE_SHARE), ln_junk) if len(chains) > 1 else -np.inf
     counts *= expit(ln_ratios - ln_inactive)[:, None, None, None]
     dts_s = np.array([chain.dt_s for chain in chains])
     gradient = np.sum([graph.gradient(counts[dts_s == dt_s].sum(axis=0), dt_s) for dt_s in np.unique(dts_s)], axis=0)

@@ -189,8 +189,12 @@ class Refined:
 
     @cached_property
     def placement(self) -> Placement:
-        ln_controls = np.log([bead.control.rms_nm if bead.control else np.nan for bead in self.candidate.beads])
+        ln_controls = np.log([bead.unlooped_nm for bead in self.candidate.beads])
         return place(*self._modes[:2], ln_controls - np.log(self.candidate.model.rms_nm[0]))
+
+    def in_modes(self, modes: Array) -> Candidate:
+        """With each bead's effects as they are in this one of its modes."""
+        return replace(self.candidate, effects=self._modes[2][np.arange(len(modes)), modes])
 
     @property
     def settled(self) -> bool:
@@ -198,10 +202,10 @@ class Refined:
 
     def next_round(self) -> "Refined":
         """Refined further, now with each bead in its likeliest mode, and with beads that never loop."""
-        candidate, n_beads = self.candidate, len(self.candidate.beads)
-        if n_beads > 1 and candidate.n_states > 1:
-            effects = self._modes[2][np.arange(n_beads), self.placement.modes.argmax(axis=1)]
-            candidate = replace(candidate, effects=effects, inactive_share=candidate.inactive_share or INACTIVE_SHARE)
+        candidate = self.candidate
+        if len(candidate.beads) > 1 and candidate.n_states > 1:
+            candidate = self.in_modes(self.placement.modes.argmax(axis=1))
+            candidate = replace(candidate, inactive_share=candidate.inactive_share or INACTIVE_SHARE)
         return candidate.refined()
 
     @cached_property

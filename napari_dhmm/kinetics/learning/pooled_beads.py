@@ -16,6 +16,7 @@ from ..model.graph import StateGraph
 from ..model.step_models import Model
 from .em import Candidate, Refined
 from .selection import MIN_RMS_GAP, learn_states
+from .sizes import ln_junk_odds
 from .solution import Solution, restored, stored
 from .starts import most_varied
 
@@ -24,24 +25,27 @@ from .starts import most_varied
 class PooledBead:
     """``model`` is for the bead's series, and ``field_model`` for one field; they differ if it is interleaved.
 
-    ``modes`` (K,) is the probability that each state is the level at which it usually is.
+    ``modes`` (K,) is the probability that each state is the level at which it usually is. ``ln_junk_odds`` is how its
+    size speaks for junk.
     """
 
     bead: Bead
     model: Model
     field_model: Model
     modes: Array
+    ln_junk_odds: float
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def chain(self) -> Chain:
-        return Chain.of(self.bead.fields, self.model, self.bead.dt_s)
+        return replace(Chain.of(self.bead.fields, self.model, self.bead.dt_s), ln_junk_odds=self.ln_junk_odds)
 
 
 @dataclass(frozen=True)
 class PooledBeads:
     """``model`` is the typical bead's, and ``graph`` a first guess. For ``learning``, see ``Estimate``.
 
-    ``outliers`` says, by name, why the other beads are not among them.
+    ``outliers`` says, by name, why the other beads are not among them. ``reference_nm`` is the RMS of other beads on the
+    same DNA, without protein.
     """
 
     beads: list[PooledBead]
@@ -51,6 +55,7 @@ class PooledBeads:
     diagnostics: tuple[Diagnostic, ...] = ()
     outliers: dict[str, Diagnostic] = field(default_factory=dict)
     solution: Solution | None = None
+    reference_nm: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -66,9 +71,11 @@ class PooledBeads:
         return any(pooled.bead.control or pooled.bead.model for pooled in self.beads)
 
 
-def with_given_model(beads: tuple[Bead, ...], model: Model) -> PooledBeads:
+def with_given_model(beads: tuple[Bead, ...], model: Model, insisted: Collection[str]) -> PooledBeads:
     """Every bead follows it as it is."""
-    pooled = [PooledBead(bead, model, model, np.ones(1)) for bead in beads]
+    odds = ln_junk_odds(np.array([bead.rms_nm for bead in beads]), model.rms_nm)
+    odds[_exempt(beads, insisted)] = -np.inf
+    pooled = [PooledBead(bead, model, model, np.ones(1), own) for bead, own in zip(beads, odds, strict=True)]
     return PooledBeads(pooled, model, StateGraph.first_guess(model.openness))
 
 
@@ -101,12 +108,18 @@ def with_learned_models(
 
     best = selection.best
     inside_at = np.flatnonzero([bead.name not in outliers for bead in best.candidate.beads])
-    candidate = best.candidate.of_beads(inside_at)
-    by_field = _field_by_field(candidate) if beads[0].interleaved else None
+    placement, doubtful = best.placement, _junk_or_looped(best)
+    modes = np.where(doubtful, placement.typical_mode, best.seen.steps.argmax(axis=1))
+    odds = placement.ln_odds_by_size[np.arange(len(modes)), modes]
+    odds[_exempt(best.candidate.beads, insisted)] = -np.inf
+    p_modes = np.where(doubtful[:, None], np.eye(best.candidate.n_states)[modes], placement.modes)
+    candidate = best.in_modes(modes).of_beads(inside_at)
+    by_field = _field_by_field(candidate) if beads[0].interleaved else candidate
     pooled = []
-    for at, (bead, modes) in enumerate(zip(candidate.beads, best.placement.modes[inside_at], strict=True)):
+    for at, (bead, among_all) in enumerate(zip(candidate.beads, inside_at, strict=True)):
         model, diagnostics = candidate.model_of(at), (unfit[bead.name],) if bead.name in unfit else ()
-        pooled.append(PooledBead(bead, model, by_field.model_of(at) if by_field else model, modes, diagnostics))
+        field_model = model if by_field is candidate else by_field.model_of(at)
+        pooled.append(PooledBead(bead, model, field_model, p_modes[among_all], odds[among_all], diagnostics))
     found = PooledBeads(
         pooled, candidate.model, candidate.graph, diagnostics=tuple(selection.diagnostics), outliers=outliers
     )
@@ -117,13 +130,34 @@ def with_learned_models(
     return replace(found, learning=active.learning_variances(), solution=stored(selection.by_size))
 
 
+def _exempt(beads: tuple[Bead, ...], insisted: Collection[str]) -> Array:
+    """From being junk. A lone bead has nothing to be compared with."""
+    return np.array([len(beads) == 1 or bead.name in insisted for bead in beads])
+
+
+def _junk_or_looped(best: Refined) -> Array:
+    """Outliers that have the size of a loop, and only stay in it for too long. The rates must be left to judge them."""
+    placement = best.placement
+    fits_by_size = placement.ln_odds_by_size[np.arange(len(placement.modes)), placement.typical_mode] < 0
+    return (placement.p_outlier > 0.5) & (placement.typical_mode > 0) & fits_by_size
+
+
+def _in_a_state_of_their_own(best: Refined) -> Array:
+    """Beads that left their control's level for one that no bead enters or leaves, while others do switch."""
+    moves = best.seen.counts[:, :-1].sum(axis=(0, 1)) * best.candidate.graph.edges
+    isolated = (moves.sum(axis=0) + moves.sum(axis=1) < 0.5) & (moves.sum() > 2)
+    usual = best.seen.first_states.argmax(axis=1)
+    return isolated[usual] & (usual > 0)
+
+
 def _outliers(best: Refined, insisted: Collection[str]) -> dict[str, Diagnostic]:
     """At least one bead stays in the pool."""
     shared = {"levels_nm": best.candidate.model.rms_nm, "tolerance": 2 * best.placement.sd}
+    apart = ((best.placement.p_outlier > 0.5) & ~_junk_or_looped(best)) | _in_a_state_of_their_own(best)
     found = {
         bead.name: Diagnostic("outlier", {"rms_nm": bead.rms_nm, **shared})
-        for bead, p_outlier in zip(best.candidate.beads, best.placement.p_outlier, strict=True)
-        if p_outlier > 0.5 and bead.name not in insisted
+        for bead, is_apart in zip(best.candidate.beads, apart, strict=True)
+        if is_apart and bead.name not in insisted
     }
     return found if len(found) < len(best.candidate.beads) else {}
 

@@ -21,16 +21,22 @@ from ...arrays import Array
 from ..evidence import DECISIVE, STRONG
 
 USUAL_SD = 0.03  # By which real beads on one construct differ. It is taken to hold within a factor of about two.
-_OUTLIER_SHARES = np.array([0.02, 0.1, 0.3])  # Each is as much less probable as it is larger.
+_OUTLIER_SHARES = np.array([0.02, 0.1, 0.3, 0.5])  # Each is as much less probable as it is larger.
 
 
 @dataclass(frozen=True)
 class Placement:
-    """``modes`` (n_beads, K) is the probability of each mode, and ``sd`` is that of the typical sizes."""
+    """``modes`` (n_beads, K) is the probability of each mode, and ``sd`` is that of the typical sizes.
+
+    If a bead is no outlier, ``typical_mode`` is its likeliest mode. ``ln_odds_by_size`` (n_beads, K) is how its size
+    alone, in each mode, speaks for an outlier.
+    """
 
     modes: Array
     p_outlier: Array
     sd: float
+    typical_mode: Array
+    ln_odds_by_size: Array
 
 
 def place(sizes: Array, evidence: Array, control_sizes: Array) -> Placement:
@@ -46,12 +52,25 @@ def place(sizes: Array, evidence: Array, control_sizes: Array) -> Placement:
     centres = np.arange(sizes.min() - USUAL_SD, sizes.max() + USUAL_SD, USUAL_SD / 2)[:, None, None, None]
     doublings, shares = np.arange(-1, 3, 0.5), _OUTLIER_SHARES[:, None, None, None]
     sds = USUAL_SD * 2 ** doublings[:, None, None]
-    typical = likelihoods * np.exp(-(((sizes - centres) / sds) ** 2) / 2) / (np.sqrt(2 * np.pi) * sds)
-    of_bead = (1 - shares) * typical.sum(axis=-1) + shares
+    normal = np.exp(-(((sizes - centres) / sds) ** 2) / 2) / (np.sqrt(2 * np.pi) * sds)
+    of_bead = (1 - shares) * np.sum(likelihoods * normal, axis=-1) + shares
     posterior = softmax(np.log(of_bead).sum(axis=-1) - doublings**2 - np.log(shares[..., 0]))
-    weights = posterior[..., None] / of_bead
-    p_typical = np.einsum("csb,csbk->bk", np.sum(weights * (1 - shares), axis=0), typical)
-    p_outlier = np.sum(weights * shares, axis=(0, 1, 2))
+    weights = posterior[..., None] / of_bead  # Of what the other beads say.
+    by_size = np.einsum("csb,csbk->bk", np.sum(weights * (1 - shares), axis=0), normal)
+    p_typical, p_outlier = by_size * likelihoods, np.sum(weights * shares, axis=(0, 1, 2))
     return Placement(
-        p_typical + p_outlier[:, None] * likelihoods, p_outlier, float(posterior.sum(axis=(0, 1)) @ sds.ravel())
+        modes=p_typical + p_outlier[:, None] * likelihoods,
+        p_outlier=p_outlier,
+        sd=float(posterior.sum(axis=(0, 1)) @ sds.ravel()),
+        typical_mode=p_typical.argmax(axis=1),
+        ln_odds_by_size=np.log(p_outlier[:, None] / (by_size + 1e-300)),
+    )
+
+
+def ln_junk_odds(rms_nm: Array, levels_nm: Array) -> Array:
+    """For beads of these (n,) sizes that follow a given model: by how far each lies from the nearest of its levels."""
+    sizes = np.log(rms_nm[:, None] / levels_nm)
+    nearest = np.take_along_axis(sizes, np.abs(sizes).argmin(axis=1, keepdims=True), axis=1)
+    return np.minimum(
+        place(nearest, np.zeros_like(nearest), np.full(len(nearest), np.nan)).ln_odds_by_size[:, 0], DECISIVE
     )

@@ -67,7 +67,7 @@ def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
     if fit is None or fit.model is None or fit.verdict != "looping":
         raise DhmmError("Methods can be compared only on a bead that loops.")
     dt_s = fit.model.dt_s
-    xy = as_fields(xy_nm, dt_s)[0] @ fit.rounding
+    xy = fit.as_modelled(as_fields(xy_nm, dt_s)[0])
     threshold_nm = float(fit.model.rms_nm[:2].mean())
     looped_weights = fit.occupancy[1:] / fit.occupancy[1:].sum()
     halves = Bead("halves", deinterleave(xy[None, : len(xy) // 2 * 2]), 2 * dt_s, may_interleave=False)

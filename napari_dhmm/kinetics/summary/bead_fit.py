@@ -10,6 +10,7 @@ from ...messages.diagnostics import Diagnostic, has
 from ..inference.estimate import Estimate
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
+from ..model.trend import Trend
 from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, lifetimes_s, rates_per_s
 
 Verdict = Literal["looping", "no_transitions", "too_short"]
@@ -65,7 +66,7 @@ class Fit:
     ``tau_lf`` counts only the time in which a loop can form, so it is shorter than ``mean_dwell_s[0]``.
     ``states`` and ``p_looped`` have the shape of the trace without its last axis, and run on through gaps.
     State 0 is unlooped; -1 is not decoded. ``rates_per_s[i, j]`` is the rate from state i to state j.
-    ``model`` describes the positions times ``rounding``, a (2, 2) map. ``one_chain`` says that the fit ran through two
+    ``model`` describes the positions ``as_modelled``. ``one_chain`` says that the fit ran through two
     fields in turn; ``model`` is still that of one field. Without transitions, a dwell that changed the range by
     ``loop_depth`` would have shown if it lasted ``briefest_loop_s``.
     """
@@ -92,6 +93,11 @@ class Fit:
     briefest_loop_s: float = np.nan
     loop_depth: float = np.nan
     rounding: Array = field(default_factory=lambda: np.eye(2))
+    trend: Trend = field(default_factory=Trend)
+
+    def as_modelled(self, xy_nm: Array) -> Array:
+        """(..., n, 2) positions, made round by the (2, 2) ``rounding`` and with any steady change of size removed."""
+        return self.trend.removed_from(xy_nm) @ self.rounding
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Reasons to doubt a fit."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from ...arrays import Array, length
 from ...messages.diagnostics import Diagnostic
 from ..evidence import SLIGHT_SHARE
 from ..inference.estimate import Estimate
-from ..learning.pooled_beads import PooledBead
+from ..learning.pooled_beads import PooledBead, PooledBeads
+from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.detection import MIN_SEEN, believable_steps
 from .bead_fit import Fit, Tally
@@ -62,7 +64,8 @@ def of_single_beads(
             if (without_s := lifetime.value * factors[at, axis]) < lifetime.low or without_s > lifetime.high:
                 values = {"quantity": quantity, "without_s": without_s, "value_s": lifetime.value}
                 yield Diagnostic("hangs_on_one_bead", {"beads": [beads[at].bead.name], **values})
-    fractions = np.array([1 - tally.occupancy[0] for tally in tallies])
+    sound = estimate.pooling.p_junk <= 0.5
+    beads, fractions = list(compress(beads, sound)), np.array([1 - tally.occupancy[0] for tally in tallies])[sound]
     p_unlooped = np.array([pooled.modes[0] for pooled in beads])
     unsure = np.minimum(p_unlooped, 1 - p_unlooped) > SLIGHT_SHARE
     otherwise = np.where(unsure, fractions < 0.5, fractions).mean()
@@ -71,6 +74,32 @@ def of_single_beads(
         yield Diagnostic(
             "levels_unsure", {"beads": names, "probability": fractions.mean(), "other_probability": otherwise}
         )
+
+
+def of_doubtful_junk(estimate: Estimate, tallies: list[Tally], looped_throughout: Array) -> Iterator[Diagnostic]:
+    """Where beads that stay at a looped level may as well be junk as not, and that matters."""
+    p_junk, fractions = estimate.pooling.p_junk, np.array([1 - tally.occupancy[0] for tally in tallies])
+    doubtful = looped_throughout & (np.minimum(p_junk, 1 - p_junk) > 2 * SLIGHT_SHARE)
+    sure = fractions[~doubtful & (p_junk <= 0.5)]
+    if (
+        len(sure)
+        and (as_loops := (sure.sum() + doubtful.sum()) / (len(sure) + doubtful.sum())) - sure.mean() > SLIGHT_SHARE
+    ):
+        yield Diagnostic("junk_or_long_loops", {"n": doubtful.sum(), "as_junk": sure.mean(), "as_loops": as_loops})
+
+
+def of_beads_that_stay(pooled: PooledBeads, sound: Array, tallies: list[Tally]) -> Iterator[Diagnostic]:
+    """Where no bead switches, nothing tells a loop from shorter DNA."""
+    beads, tallies = list(compress(pooled.beads, sound)), list(compress(tallies, sound))
+    after_nm = np.array([one.bead.rms_nm for one in beads])
+    before_nm = np.array([one.bead.control_nm or one.model.rms_nm[0] for one in beads])
+    shorter = np.array([bool(tally.ends[0] or one.bead.shortened) for one, tally in zip(beads, tallies, strict=True)])
+    if not (shorter.any() or pooled.unlooped_is_known) and pooled.reference_nm:
+        before_nm[:] = pooled.reference_nm
+        shorter[:] = after_nm.mean() < pooled.reference_nm * (1 - MIN_RMS_GAP)
+    if shorter.any():
+        levels = {"before_nm": before_nm[shorter].mean(), "after_nm": after_nm[shorter].mean()}
+        yield Diagnostic("shorter_throughout", {"n": shorter.sum(), **levels})
 
 
 def of_a_bead(fit: Fit, fields: Array, *, known: bool, alone: bool) -> Iterator[Diagnostic]:

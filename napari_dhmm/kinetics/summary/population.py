@@ -1,6 +1,7 @@
 """What is reported of all the beads of a pool together."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import expit, logit, stdtrit
@@ -29,8 +30,14 @@ class Population:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     @classmethod
-    def of(cls, model: Model, tallies: list[Tally], estimate: Estimate | None, *, bounded: bool) -> "Population":
-        """Without an ``estimate`` no bead was seen to switch, and the time in a state at most bounds its lifetime."""
+    def of(
+        cls, model: Model, tallies: list[Tally], sound: Array, estimate: Estimate | None, *, bounded: bool
+    ) -> "Population":
+        """Without an ``estimate`` no bead was seen to switch, and the time in a state at most bounds its lifetime.
+
+        Only the ``sound`` ones of the beads count; the others are junk.
+        """
+        tallies = list(compress(tallies, sound))
         occupancy = np.mean([tally.occupancy for tally in tallies], axis=0)
         seen_s, unknown = sum(tally.seen_s for tally in tallies), np.full(len(occupancy), np.nan)
         if estimate is None:
@@ -42,11 +49,16 @@ class Population:
             lifetimes.append(Pooled(value, low, high, spread, estimate.n_active, heterogeneous))
         low, high = np.clip(pooling.region.limits(2), 0, 1)
         active = Pooled(pooling.point[2], low, max(high, pooling.point[2]), n_beads=len(tallies))
-        of_all, of_active = _probabilities(estimate, tallies)
+        of_all, of_active = _probabilities(estimate, tallies, pooling.p_active[sound])
         measured = np.isfinite(np.where(estimate.graph.looped, lifetimes[1].value, lifetimes[0].value))
         mean_dwell_s = np.where(measured, estimate.graph.mean_dwell_s, np.nan)
         found = quantities(lifetimes, of_all, active, of_active)
         return cls(found, model, occupancy, mean_dwell_s, seen_s, rates_per_s(estimate), components(estimate))
+
+    def without_numbers(self) -> "Population":
+        """Where it is not even known whether the beads are looped."""
+        unknown = Pooled(n_beads=self.quantities["looping_probability"].n_beads)
+        return replace(self, quantities=dict.fromkeys(self.quantities, unknown))
 
 
 def quantities(lifetimes: list[Pooled], probability: Pooled, active: Pooled, of_active: Pooled) -> dict[str, Pooled]:
@@ -100,10 +112,10 @@ def _counted(tallies: list[Tally]) -> Pooled:
     return mean_fraction(*np.reshape([(1 - tally.occupancy[0], tally.n_loops) for tally in tallies], (-1, 2)).T)
 
 
-def _probabilities(estimate: Estimate, tallies: list[Tally]) -> tuple[Pooled, Pooled]:
+def _probabilities(estimate: Estimate, tallies: list[Tally], p_active: Array) -> tuple[Pooled, Pooled]:
     """The looped share of all beads and of the active ones: counted, with the intervals that the rates imply."""
     pooling, of_all = estimate.pooling, _counted(tallies)
-    of_active = _counted([tally for tally, p in zip(tallies, pooling.p_active, strict=True) if p >= 0.5])
+    of_active = _counted([tally for tally, p in zip(tallies, p_active, strict=True) if p >= 0.5])
     of_active = replace(of_active, value=min(of_all.value / pooling.point[2], 1.0), n_beads=estimate.n_active)
     if pooling.heterogeneous.any() or (pooling.start is not None and len(tallies) > 1):
         return of_all, _spanning(of_active, np.array([of_active.low, of_active.high]), 0.0)

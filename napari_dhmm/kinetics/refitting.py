@@ -18,6 +18,7 @@ from .bead import Bead
 from .evidence import SLIGHT_SHARE
 from .field import FieldFit, Options, fit_field
 from .lasting.changes import LastingChanges
+from .lasting.slopes import first_trends
 from .lasting.steps import Step, steps_in
 from .learning.solution import Solution
 from .pool import Pool
@@ -47,14 +48,15 @@ def fit_without_artefacts(
 ) -> tuple[list[_Recording], FieldFit]:
     """The recordings as they were last cleaned, and their fit."""
     left_out: list[Spell] = []
-    changes, settled, rounds = LastingChanges(), False, 0
+    raw = [bead for one in recordings for bead in one.beads()]
+    changes = LastingChanges(first_trends([bead for bead in raw if bead.name not in options.kept]))
+    settled, rounds = False, 0
     while True:
-        to_fit = tuple(changes.allowed_for(bead) for one in recordings for bead in one.beads())
-        field = fit_field(to_fit, options, earlier, progress)
+        field = fit_field(tuple(map(changes.allowed_for, raw)), options, earlier, progress)
         fits = {name: result.combined for name, result in field.beads.items()}
         stages = [changes.steadied(one.decoded(fits)) for one in recordings]
         beads = {name: bead for stage in stages for name, bead in stage.items()}
-        if not settled and rounds < _MOST_ROUNDS and (improved := changes.improved(field, beads, options.kept)):
+        if not settled and rounds < _MOST_ROUNDS and (improved := changes.improved(field, beads)):
             changes, earlier, rounds = improved, None, rounds + 1
             continue
         steps = [] if settled else _steps(beads, field, options)
@@ -66,7 +68,8 @@ def fit_without_artefacts(
         changes = replace(changes, steps=(*changes.steps, *steps)) if "beyond_step" in artefacts else changes
         recordings, rounds = [one.without(artefacts) for one in recordings], rounds + 1
         earlier = field.solution if settled else None
-        del to_fit, field, fits, stages, beads  # They hold several copies of every trace.
+        del raw, field, fits, stages, beads  # They hold several copies of every trace.
+        raw = [bead for one in recordings for bead in one.beads()]
 
 
 def _steps(beads: dict[str, Decoded], field: FieldFit, options: Options) -> list[Step]:

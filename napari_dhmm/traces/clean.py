@@ -13,6 +13,7 @@ from ..settings import Settings
 from . import artefacts, precision, screening
 from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
+from .noisy_spells import Roughness
 from .single import not_single
 from .stage_motion import Motion, StageMotion, estimate_stage_motion
 from .trace import Flag, Trace, only_ok
@@ -120,11 +121,11 @@ class _Bead:
         self.flags = flags
         return True
 
+    def flag_noisy(self, points: Array) -> None:
+        self.flags[points & (self.flags == Flag.OK)] = Flag.NOISY
+
     def finish(self, drift: Drift) -> Trace:
         xy_nm, anchors = self.centred(drift)
-        if self.tethered:
-            noisy = precision.noisy_points(only_ok(xy_nm, self.flags), self.dt_s)
-            self.flags[noisy & (self.flags == Flag.OK)] = Flag.NOISY
         usable = only_ok(xy_nm, self.flags)
         status, reason = self.status, self.reason
         rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
@@ -237,11 +238,25 @@ def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[Bead
     for _ in range(2):
         if sum(each(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
             drifts = estimate()
+    _flag_noisy_spells(tethered, each, n_slots, dt_s)
     traces = list(each(lambda bead: bead.finish(own_drift(bead)), beads))
     doubts = [
         Diagnostic.note(bead.doubt).of_bead(bead.track.bead) for bead in beads if bead.doubt and not bead.excluded
     ]
     return Cleaned(traces, method, drifts, [*_diagnostics(traces, method, drifts, recording, settings), *doubts])
+
+
+def _flag_noisy_spells(beads: list[_Bead], each: Any, n_slots: int, dt_s: float) -> None:
+    def alone(bead: _Bead) -> tuple[slice, Roughness]:
+        roughness = Roughness.of(only_ok(bead.track.xy_nm, bead.flags), dt_s)
+        bead.flag_noisy(noisy := roughness.noisy(dt_s))
+        # A few very poor beads must not cost the others their time.
+        return bead.track.slots, Roughness(*(np.where(noisy, 0, own).astype(np.float32) for own in roughness))
+
+    together = Roughness.together(each(alone, beads), n_slots)
+    if len(beads) > 1 and (noisy := together.noisy(dt_s)).any():
+        for bead in beads:
+            bead.flag_noisy(noisy[bead.track.slots])
 
 
 def _unknown_beads(recording: RawTracks, settings: Settings) -> list[Diagnostic]:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, length, moving_mean, runs, true_spans
-from .artefacts import likeliest_levels
-from .blocks import in_blocks, nan_mean, percentile
+from ..arrays import Array, length, moving_mean, runs
+from .blocks import percentile
 from .trace import Flag
 
 # The error in both axes, as a share of the bead's RMS. At 0.35 it widens the range as much as two states differ.
@@ -13,8 +12,6 @@ _TIMES_USUAL = 2.5
 _WINDOW_S = 0.5
 _LONGEST_EXCURSION_S = 2.0
 _SHRUNK, _TOO_SHRUNK = 0.015, 0.1
-_SPELL_S, _ROUGHNESS_LEVELS = 4.0, np.array([1.05, 1.5, 2.3, 4.0])  # The levels are times the usual roughness.
-_STANDARD_ERRORS, _LEAST_TURN = 3.0, 0.08
 
 
 def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
@@ -23,37 +20,6 @@ def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
         return np.zeros(error_nm.shape[1], bool)
     share = np.sqrt(2 * moving_mean(error_nm[0] ** 2, max(round(_WINDOW_S / dt_s), 5))) / rms_nm
     return share > np.clip(_TIMES_USUAL * percentile(share, 30), _HARMLESS, _TOO_POOR)
-
-
-def noisy_points(xy_nm: Array, dt_s: float) -> Array:
-    """(n,) from (n_fields, n, 2) positions alone: where the error has risen, as when the focus is lost.
-
-    An error makes the path rougher, and turns each step against the last. A change of state does only one of the two.
-    """
-    steps, n = np.diff(xy_nm, axis=1), xy_nm.shape[1]
-    turns = np.diff(steps, axis=1)
-    roughness = nan_mean(turns[..., 0] ** 2 + turns[..., 1] ** 2, 0)
-    noisy = np.zeros(n, bool)
-    if not (usual := percentile(nan_mean(in_blocks(roughness, max(round(_SPELL_S / dt_s), 100)), 1), 30)) > 0:
-        return noisy
-    rough = likeliest_levels(roughness / usual, _ROUGHNESS_LEVELS, 0.5) > 0
-    if not rough.any() or rough.all():
-        return noisy
-    squares = steps[..., 0] ** 2 + steps[..., 1] ** 2
-    sizes = nan_mean(squares[:, 1:] + squares[:, :-1], 0)
-
-    def anticorrelation(points: Array | slice) -> tuple[float, float]:
-        """Of neighbouring steps, and its variance."""
-        count = np.count_nonzero(np.isfinite(sizes[points]))
-        return np.nansum(roughness[points]) / max(np.nansum(sizes[points]), 1e-9) - 1, 0.5 / max(count, 1e-9)
-
-    otherwise, its_variance = anticorrelation(~rough)
-    for start, stop in true_spans(rough):
-        own, variance = anticorrelation(slice(start, stop))
-        noisy[start : stop + 2] |= own - otherwise > max(
-            _STANDARD_ERRORS * np.sqrt(variance + its_variance), _LEAST_TURN
-        )
-    return noisy
 
 
 def about_the_error(error_nm: Array, rms_nm: float) -> tuple[str, bool]:

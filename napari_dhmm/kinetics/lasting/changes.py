@@ -1,6 +1,6 @@
 """The lasting changes that a fit allows for, and what is said of them."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -41,12 +41,9 @@ class LastingChanges:
             for name, bead in beads.items()
         }
 
-    def improved(
-        self, fitted: FieldFit, beads: Mapping[str, Decoded], kept: Collection[str]
-    ) -> "LastingChanges | None":
+    def improved(self, fitted: FieldFit, beads: Mapping[str, Decoded]) -> "LastingChanges | None":
         """None if the fit shows no change that it has not allowed for."""
-        curves = curves_of({name: bead for name, bead in beads.items() if name not in kept})
-        if trends := better_trends(curves, self.trends):
+        if trends := better_trends(beads, self.trends):
             return replace(self, trends=self.trends | trends)
         shortened = {}
         for pool in fitted.pools:
@@ -76,14 +73,14 @@ class LastingChanges:
 
     def _steady_changes(self, beads: Mapping[str, Decoded]) -> Iterator[tuple[str, Diagnostic]]:
         """Each bead's own rate: its trend, and what little slope is left in its levels."""
-        for name, curves in curves_of({name: beads[name] for name in self.trends if name in beads}).items():
+        for name, curve in curves_of({name: beads[name] for name in self.trends if name in beads}).items():
             trend, bead = self.trends[name], beads[name]
-            if abs(np.log(trend.sizes[-1])) < USUAL_SD:
-                continue
-            half, duration_s = curves.within.coefficients[0], np.ptp(trend.points) * bead.dt_s
+            half, duration_s = curve.coefficients[0], np.ptp(trend.points) * bead.dt_s
             before_nm, after_nm = bead.levels_nm[0] * np.exp([-half, half]) * [1, trend.sizes[-1]]
+            if abs(np.log(after_nm / before_nm)) < USUAL_SD:
+                continue
             rate = (before_nm - after_nm) / duration_s
-            margin = Z_95 * (before_nm + after_nm) * np.sqrt(curves.within.variances[0]) / duration_s
+            margin = Z_95 * (before_nm + after_nm) * np.sqrt(curve.variances[0]) / duration_s
             values = {"before_nm": before_nm, "after_nm": after_nm, "nm_per_s": (rate, rate - margin, rate + margin)}
             yield name, Diagnostic("steady_change", values)
 

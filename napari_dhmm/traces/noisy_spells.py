@@ -1,0 +1,74 @@
+"""Spells in which the tracking error rises, as when the focus is lost. Tables do not state their error.
+
+An error makes the path rougher, and turns each step against the last. A loop does only the second, and its opening
+only the first. Each bead is looked at alone, and then all together, which shows what is too slight to see in one.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, true_spans
+from .artefacts import likeliest_levels
+from .blocks import in_blocks, nan_mean, percentile
+
+_BLOCK_S, _BLOCK_POINTS = 4.0, 100
+# Of a lone bead. Its height changes both by nearly as much, but that averages out over up to _MOST_BEADS.
+_ADDED_ROUGHNESS, _LEAST_TURN, _MOST_BEADS = np.array([0.05, 0.5, 1.3, 3.0, 9.0]), 0.08, 9
+_STANDARD_ERRORS = 3.0
+
+
+class Roughness(NamedTuple):
+    """(n,) sums over ``count`` beads, each over its usual roughness: of |s2 - s1|^2, and |s1|^2 + |s2|^2, for steps s."""
+
+    turns: Array
+    sizes: Array
+    count: Array
+
+    @classmethod
+    def of(cls, xy_nm: Array, dt_s: float) -> "Roughness":
+        """From one bead's (n_fields, n, 2) positions."""
+        steps = np.diff(np.ascontiguousarray(xy_nm, float).view(complex)[..., 0], axis=1)
+        squares = steps.real**2 + steps.imag**2
+        turns, sizes = np.full((2, xy_nm.shape[1]), np.nan)
+        sizes[1:-1] = nan_mean(squares[:, 1:] + squares[:, :-1], 0)
+        turns[1:-1] = sizes[1:-1] - 2 * nan_mean((steps[:, 1:] * steps[:, :-1].conj()).real, 0)
+        usual = _usual(turns, dt_s)
+        known = np.isfinite(turns) & (usual > 0)
+        return cls(*(np.divide(own, usual, out=np.zeros(len(own)), where=known) for own in (turns, sizes)), known)
+
+    @classmethod
+    def together(cls, beads: Iterable[tuple[slice, "Roughness"]], n_slots: int) -> "Roughness":
+        sums = cls(*np.zeros((3, n_slots)))
+        for slots, bead in beads:
+            for total, own in zip(sums, bead, strict=True):
+                total[slots] += own
+        return sums
+
+    def noisy(self, dt_s: float) -> Array:
+        """(n,) points."""
+        noisy = np.zeros(len(self.count), bool)
+        if not self.count.any():
+            return noisy
+        n_beads = self.count.sum() / np.count_nonzero(self.count)
+        mean = np.divide(self.turns, self.count, out=np.full(len(noisy), np.nan), where=self.count > 0)
+        finer = np.sqrt(min(n_beads, _MOST_BEADS))
+        rough = likeliest_levels(mean / _usual(mean, dt_s), 1 + _ADDED_ROUGHNESS / finer, finer**2 / 2) > 0
+        if rough.any():
+            otherwise, its_variance = self._anticorrelation(~rough)
+            for start, stop in true_spans(rough):
+                own, variance = self._anticorrelation(slice(start, stop))
+                by_chance = _STANDARD_ERRORS * np.sqrt(variance + its_variance)
+                noisy[max(start - 1, 0) : stop + 1] |= own - otherwise > max(by_chance, _LEAST_TURN / finer)
+        return noisy
+
+    def _anticorrelation(self, points: Array | slice) -> tuple[float, float]:
+        """Of neighbouring steps, and its variance."""
+        turns, sizes, count = (own[points].sum() + 1e-9 for own in self)
+        return turns / sizes - 1, 0.5 / count
+
+
+def _usual(roughness: Array, dt_s: float) -> float:
+    """The error may be up for more than half of the time."""
+    return percentile(nan_mean(in_blocks(roughness, max(round(_BLOCK_S / dt_s), _BLOCK_POINTS)), 1), 30)

@@ -175,7 +175,8 @@ class Settings(BaseModel):
         "Keep states",
         "Traces",
         "BEAD",
-        "Count this bead's states, even if off the anchor, swaying or disturbed. Repeatable; 'all' for all beads.",
+        "Count this bead's states, even if off the anchor, swaying, disturbed or a lasting change. Repeatable; "
+        "'all' for all beads.",
     )
 
     control: File = _option(

@@ -70,7 +70,7 @@ def analyze(
         return _single(inputs[0], out, settings, overwrite, "analyze")
     from ..study.plan import Plan
     from ..study.run import run_study, study_folder
-    from ..study.summary import write_summary
+    from ..study.summary import what_was_read, write_summary
 
     plan = Plan(once_each(sheet or [Job(path) for path in inputs], settings, note), settings)
     plan = plan.with_edits_from(out)
@@ -85,6 +85,8 @@ def analyze(
                 how = f"failed. {outcome.error}" if outcome.error else how
                 say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
         if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
+            for text in what_was_read(outcomes.values()):
+                say(text)
             show_study(*write_summary([outcomes[job.path] for job in jobs], plan, out))
             say(f"Wrote {out / 'report.html'}")
     if failed:
@@ -195,12 +197,13 @@ def simulate(
     """Simulated traces or a simulated movie, with the truth."""
     from ..kinetics.model.step_models import load_model
     from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
-    from ..simulate.files import parse_change, write_simulation
+    from ..simulate.files import parse_change, truth_file, write_simulation
     from ..simulate.scene import make_scene
     from ..simulate.tether import Tether
     from .display import progress_display, say
 
     _require_new(out, overwrite)
+    _require_new(truth_file(out), overwrite)
     steps = load_model(model) if model else None
     scene = make_scene(
         ["looping"] * beads + ["stuck"] * stuck,

@@ -237,6 +237,8 @@ class FitDock(QWidget):
         self._rows = bead_rows(analysis)
         shared, self._own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads), "dock")
         self._general_notes = notes.general(analysis, "dock") + shared
+        if reading := analysis.run["found"].get("columns_read"):
+            self._general_notes.append(f"Read {reading}")
         self._show_edits()
         self._show_selection()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
-from ..io.concentration import concentration_nm
+from ..io.concentration import concentration_nm, spelling_free
 from ..io.study_sheet import base_pairs
 from ..study.jobs import Job
 
@@ -45,7 +45,8 @@ class JobTable(QTableWidget):
                 described = Job.described(job.path, job.control, condition, amount_nm, construct, base_pairs(length))
                 job = replace(described, edits=job.edits)
             jobs.append(job)
-        return jobs
+        spelled: dict[str, str] = {}  # '10 nM' and '10nM' are one condition.
+        return [replace(job, condition=spelled.setdefault(spelling_free(job.condition), job.condition)) for job in jobs]
 
     @property
     def _chosen(self) -> set[int]:

@@ -12,7 +12,7 @@ from ..progress import Progress, silent
 from .artefacts import roles
 from .artefacts.anchoring import off_anchor
 from .artefacts.decoded import Decoded
-from .artefacts.sway import swaying
+from .artefacts.sway import slow_share, swaying
 from .artefacts.wide_spells import Spell, spells
 from .bead import Bead
 from .evidence import SLIGHT_SHARE
@@ -26,7 +26,7 @@ from .summary.bead_fit import Fit
 
 _MOST_ROUNDS = 8
 
-# By kind ("sway", "disturbed", "beyond_step" or "off_anchor") and then by the bead's name, the (n,) points that are no looping.
+# By the name of their flag, and then by the bead's name, the (n,) points that are no looping.
 Artefacts = dict[str, dict[str, Array]]
 
 
@@ -84,8 +84,10 @@ def _with_doubts(
 ) -> FieldFit:
     for pool in field.pools:
         found = [] if settled else [Diagnostic("not_settled", {"rounds": _MOST_ROUNDS})]
+        pooled = {name: beads[name] for name in pool.members}
+        if share := slow_share(list(pooled.values())):
+            found.append(Diagnostic("may_be_the_stage", {"share": share}))
         if not pool.pooled.unlooped_is_known:
-            pooled = {name: beads[name] for name in pool.members}
             found += roles.other_readings(pooled, left_out, options.reference_nm)
         field = field.noting(pool, found)
     return field

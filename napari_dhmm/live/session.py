@@ -11,7 +11,6 @@ from pathlib import Path
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..io.limits import MAX_POINTS, require_at_most
 from ..io.result_folder.folder import require_writable
 from ..io.result_folder.lock import locked
 from ..pipeline.controls import require_step_sources, step_sources
@@ -28,7 +27,7 @@ from .engine import Engine
 from .health import tracking_warnings
 from .journal import FRAMES_FILE, Journal, Recorder
 from .refit import LiveBead, Refitter
-from .sources import Frame, FrameSource
+from .sources import Frame, FrameSource, require_believable_gap
 from .warm_up import warm_up
 
 _SURVEY_FRAMES = 32
@@ -220,7 +219,7 @@ class LiveSession:
             self._ended.set()
 
     def _receive(self, frame: Frame) -> None:
-        require_at_most(frame.slot, MAX_POINTS, "frame intervals", "Check the frame numbers of the source.")
+        require_believable_gap(frame.slot, self._last_slot + 1)
         if self._recent and frame.image.shape != self._recent[-1].image.shape:
             raise DhmmError("The size of the frames changed. Start a new run after changing the region or the binning.")
         self._n_frames, self._last_slot, self._heard_at = self._n_frames + 1, frame.slot, time.monotonic()

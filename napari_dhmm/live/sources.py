@@ -28,6 +28,15 @@ class Frame:
     arrived: float = field(default_factory=time.monotonic)
 
 
+def require_believable_gap(slot: int, expected: int) -> None:
+    """A stray frame number or stamp would otherwise cost memory for all the time up to it."""
+    if slot - expected > _LONGEST_GAP:
+        raise DhmmError(
+            f"Frame {slot} would leave a gap of {slot - expected:,} frames. Check its number or its time stamp, and "
+            "count from 0 at the start of the run. The frames before it are kept."
+        )
+
+
 class FrameSource(ABC):
     """``pixel_size_nm`` and ``interval_s`` are what the source itself states, once frames have come."""
 
@@ -77,11 +86,7 @@ class PushSource(FrameSource):
             raise DhmmError(f"Push one frame of (rows, columns) at a time, not an array of shape {pixels.shape}.")
         if slot < self._next_slot:
             raise DhmmError(f"Frame {slot} was pushed after frame {self._next_slot - 1}. Push frames in order.")
-        if slot - self._next_slot > _LONGEST_GAP:
-            raise DhmmError(
-                f"Frame {slot} would leave a gap of {slot - self._next_slot:,} frames. Check its number, and count "
-                "from 0 at the start of the run. The frames before it are kept."
-            )
+        require_believable_gap(slot, self._next_slot)
         self._next_slot = slot + 1
         if not self._closed and self._queue.qsize() * pixels.nbytes < _QUEUE_BYTES:
             self._queue.put(Frame(to_grey(pixels), slot))

@@ -38,7 +38,7 @@ HEADLINES = {
         + _IN_NM_PER_S
         + " That is no looping. Any loops were measured on top of it, and levels are those at the start."
     ),
-    "steady_in_bp": "By the ruler, the DNA shortens by {bp_per_s[0]:.3g} bp/s ({bp_per_s[1]:.3g} to {bp_per_s[2]:.3g}).",
+    "steady_in_bp": "By the ruler, it shortens by {bp_per_s[0]:.3g} bp/s ({bp_per_s[1]:.3g} to {bp_per_s[2]:.3g}).",
     "steps": (
         "{n} bead(s) changed range once and never back, as when a second tether breaks or the DNA sticks. That is not "
         "counted as looping, which gives a looping probability of {probability:.2f}. If instead they are loops that "
@@ -59,6 +59,11 @@ HEADLINES = {
     "too_few_for_the_stage": (
         "The stage moved by {rms_nm:.0f} nm per axis, and {n} beads are too few to tell all of that from their own "
         "motion. Brief dwells may be missed or false. A stuck bead in view, or more beads, would mend it."
+    ),
+    "may_be_the_stage": (
+        "{share:.0%} of the mean square range is slower than a tethered bead moves, as when the stage wanders. That "
+        "makes false brief dwells and hides loops. With other beads or a stuck one in view, the collective drift "
+        "removes it."
     ),
     "unseen_dwells": (
         "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that "
@@ -139,8 +144,8 @@ _OF_A_BEAD = {
         "{tolerance:.0%}) as the others do. It may be another bead or tether. It is not in the pooled result."
     ),
     "junk": (
-        "Junk: it never switches, and its {rms_nm:.0f} nm RMS is none of the shared levels ({levels_nm:.0f} nm). It may "
-        "be a broken or doubled DNA, DNA on the glass, or another bead."
+        "Junk: it never switches, and its {rms_nm:.0f} nm RMS is none of the shared levels ({levels_nm:.0f} nm). It "
+        "may be a broken or doubled DNA, DNA on the glass, or another bead."
     ),
     "junk_at_a_looped_level": (
         "Junk: it stays at {rms_nm:.0f} nm RMS for far longer than the other beads' loops last, and never switches."
@@ -201,6 +206,7 @@ _OF_THE_RECORDING = {
         "The recording is too short to fit: {seen_s:.1f} s are usable. Record a minute at the least."
     ),
     "nothing_fitted": "No bead could be fitted ({counts}). {reason}",
+    "copy": "It is a copy of bead {original}, which counts once.",
     "unknown_bead": "There is no bead {id} to include or exclude. Check the ids in beads.csv.",
     "slow_frames": "Frames {dt_s:g} s apart are very slow for TPM. --frame-interval is in seconds, not a rate or ms.",
     "short_range": "The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for.",

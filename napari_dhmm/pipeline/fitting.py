@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array, in_threads, return_freed_memory
 from ..errors import DhmmError
+from ..io.track_tables.identity import originals
 from ..kinetics.artefacts.decoded import Decoded
 from ..kinetics.bead import Bead
 from ..kinetics.change_points import changes_in
@@ -40,7 +41,8 @@ _SAME_FIT |= {"keep_states"}
 class Prepared:
     """A cleaned recording. ``prefix`` goes before its bead ids where several recordings are fitted together.
 
-    ``known`` holds the flags of the artefacts that a fit has shown, by bead.
+    ``known`` holds the flags of the artefacts that a fit has shown, by bead. ``copies`` says, of the beads that are
+    also in another recording of the same fit, which they are.
     """
 
     recording: RawTracks
@@ -51,10 +53,11 @@ class Prepared:
     control: Control | None
     prefix: str = ""
     known: dict[BeadId, Array] = field(default_factory=dict)
+    copies: dict[BeadId, str] = field(default_factory=dict)
 
     @property
     def accepted(self) -> list[Trace]:
-        return [trace for trace in self.cleaned.traces if trace.status == "ok"]
+        return [trace for trace in self.cleaned.traces if trace.status == "ok" and trace.track.bead not in self.copies]
 
     def name(self, trace: Trace) -> str:
         return f"{self.prefix}{trace.track.bead}"
@@ -111,14 +114,34 @@ class Prepared:
                 results[at] = replace(results[at], combined=results[at].combined.noting(Diagnostic("control_missing")))
         beads = list(in_threads(lambda at: self._with_changes(traces[at], results[at]), range(len(traces))))
         return_freed_memory()  # The tables are the peak of a run.
+        cleaned = _with_copies_marked(self.cleaned, self.copies)
         return Analysis(
-            **assemble_result(self.recording, self.settings, self.source, self.cleaned, Fitted(beads, fitted, group))
+            **assemble_result(self.recording, self.settings, self.source, cleaned, Fitted(beads, fitted, group))
         )
 
     def _with_changes(self, trace: Trace, result: BeadResult) -> FittedBead:
         search = self.settings.change_points and result.combined.verdict == "looping"
         changes = changes_in(trace.usable_nm, result.combined) if search else []
         return FittedBead(trace, result, changes)
+
+
+def _with_copies_marked(cleaned: Cleaned, copies: dict[BeadId, str]) -> Cleaned:
+    said = {bead: Diagnostic("copy", {"original": original}).of_bead(bead) for bead, original in copies.items()}
+    traces = [
+        replace(trace, status="excluded", reason=said[bead].sentence()) if (bead := trace.track.bead) in said else trace
+        for trace in cleaned.traces
+    ]
+    return replace(cleaned, traces=traces, diagnostics=[*cleaned.diagnostics, *said.values()])
+
+
+def _each_bead_once(recordings: list[Prepared]) -> list[Prepared]:
+    """One table may have been saved twice, or a bead in two tables. Those within one table are gone already."""
+    places = [(at, trace.track) for at, recording in enumerate(recordings) for trace in recording.accepted]
+    copies: list[dict[BeadId, str]] = [{} for _ in recordings]
+    for later, first in originals([track for _, track in places]).items() if len(recordings) > 1 else ():
+        (at, track), (its_at, original) = places[later], places[first]
+        copies[at][track.bead] = f"{original.bead} of {recordings[its_at].source['name']}"
+    return [replace(recording, copies=own) for recording, own in zip(recordings, copies, strict=True)]
 
 
 def prepare(
@@ -164,6 +187,7 @@ def fit_recordings(
     group: dict[str, Any] | None = None,
 ) -> list[Analysis]:
     """``group`` describes the condition of a study that they make up."""
+    recordings = _each_bead_once(recordings)
     options = options_of(recordings, group.get("reference_nm") if group else None)
     with threadpool_limits(1, "blas"):  # The matrices are small, and the cores are busy with beads.
         final, fitted = fit_without_artefacts(recordings, options, earlier, progress)

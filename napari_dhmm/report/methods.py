@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from ..messages.diagnostics import Diagnostic
+from ..messages.diagnostics import Diagnostic, has
 from ..results.tables import ResultTables
 from ..results.titration import Titration
 
@@ -22,12 +22,19 @@ _LIMITS = {
     "max_rms": "an RMS over {:g} nm",
     "max_axis_ratio": "an axis ratio over {:g}",
 }
+_CORRECTIONS = {
+    "stage_moved": "Faster motion of the stage was removed with a Wiener filter, from the beads' cross-spectrum.",
+    "steady_changes": "A steady change of range was fitted as a smooth curve in time, and divided out.",
+    "junk_counted": "Tethers that kept one range, unlike the others', and never switched were left out as junk.",
+}
 _FLAGS = {
     "stuck": "stuck",
     "outlier": "outlying",
     "off_anchor": "off the anchor or oval",
     "sway": "taken while the stage swayed",
     "disturbed": "wider than the unlooped state",
+    "beyond_step": "beyond a step that was never reversed",
+    "noisy": "poorly tracked",
     "excluded": "outside the times chosen",
 }
 
@@ -71,7 +78,10 @@ def _positions(recordings: Sequence[ResultTables]) -> list[str]:
         pixels = _either(" x ".join(f"{size:g}" for size in dict.fromkeys(own.pixel_size or ())) for own in movies)
         sentences.append(f"Beads were {how}, at {pixels} nm per pixel.")
     drifts = _either(_DRIFTS[method] for own in recordings if (method := own.run["drift_method"]) in _DRIFTS)
-    return [*sentences, f"Drift was subtracted as {drifts}." if drifts else "No drift was subtracted."]
+    sentences.append(f"Drift was subtracted as {drifts}." if drifts else "No drift was subtracted.")
+    return sentences + [
+        text for code, text in _CORRECTIONS.items() if any(has(own.diagnostics, code) for own in recordings)
+    ]
 
 
 def _screening(recordings: Sequence[ResultTables]) -> list[str]:

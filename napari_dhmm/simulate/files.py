@@ -19,8 +19,12 @@ def parse_change(text: str) -> tuple[float, float, float]:
     return time_s, tau_lf_s, tau_lb_s
 
 
+def truth_file(beside: Path) -> Path:
+    return beside.with_name(f"{beside.stem}_truth.csv.gz")
+
+
 def write_truth(scene: Scene, beside: Path) -> Path:
-    path = beside.with_name(f"{beside.stem}_truth.csv.gz")
+    path = truth_file(beside)
     scene.truth().to_csv(path, index=False, compression={"method": "gzip", "mtime": 0})
     return path
 

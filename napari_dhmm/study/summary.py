@@ -1,5 +1,7 @@
 """Writes the tables and the report that compare a study's conditions, and reads them back."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +69,20 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
         (stage / "report.html").write_text(study_page(study, recordings, listed), encoding="utf-8")
         plan.write(stage)
     return study, pooled
+
+
+def what_was_read(outcomes: Iterable[Outcome]) -> list[str]:
+    """One line for each way in which the columns of tables were read, and for what else a reader had to say."""
+    files: dict[str, list[str]] = defaultdict(list)
+    for outcome in outcomes:
+        if not outcome.error:
+            run = result_folder.read_run(outcome.folder)
+            reading = [f"Read {text}"] if (text := run["found"].get("columns_read")) else []
+            copied = any(found["code"] == "copy" for found in run["diagnostics"])
+            copies = ["Beads that are copies of another recording's count once."] * copied
+            for line in (*reading, *run["input_warnings"], *copies):
+                files[line].append(outcome.job.path.name)
+    return [f"{names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}: {line}" for line, names in files.items()]
 
 
 def _by_condition(joint: dict[str, _Tables], name: str) -> pd.DataFrame:

@@ -183,10 +183,8 @@ def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array
         return cleaned
 
     # All is judged again: on a stage that shakes, a stuck bead passes for a tether and sticking goes unseen.
-    places = {trace.track.bead: at for at, trace in enumerate(references)}
-
     def steadied(trace: Trace) -> Track:
-        correction_nm = stage.correction_nm(_motion(trace), places.get(trace.track.bead))
+        correction_nm = stage.correction_nm(_motion(trace))
         return replace(trace.track, xy_nm=trace.track.xy_nm - correction_nm)
 
     tracks = list(in_threads(steadied, cleaned.traces))
@@ -198,7 +196,7 @@ def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array
 
 
 def _motion(trace: Trace) -> Motion:
-    return Motion(trace.track.first, trace.usable_nm.astype(np.float32))
+    return Motion(trace.track.bead, trace.track.first, trace.usable_nm.astype(np.float32))
 
 
 def _about_the_stage(stage: StageMotion) -> Iterator[Diagnostic]:

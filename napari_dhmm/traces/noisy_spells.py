@@ -20,11 +20,11 @@ _STANDARD_ERRORS = 3.0
 
 
 class Roughness(NamedTuple):
-    """(n,) sums over ``count`` beads, each over its usual roughness: of |s2 - s1|^2, and |s1|^2 + |s2|^2, for steps s."""
+    """(n,) sums over beads, each in its usual roughness: of |s2 - s1|^2, and of |s1|^2 + |s2|^2, for steps s."""
 
     turns: Array
     sizes: Array
-    count: Array
+    n_beads: Array
 
     @classmethod
     def of(cls, xy_nm: Array, dt_s: float) -> "Roughness":
@@ -36,7 +36,7 @@ class Roughness(NamedTuple):
         turns[1:-1] = sizes[1:-1] - 2 * nan_mean((steps[:, 1:] * steps[:, :-1].conj()).real, 0)
         usual = _usual(turns, dt_s)
         known = np.isfinite(turns) & (usual > 0)
-        return cls(*(np.divide(own, usual, out=np.zeros(len(own)), where=known) for own in (turns, sizes)), known)
+        return cls(np.where(known, turns / (usual or 1), 0), np.where(known, sizes / (usual or 1), 0), known)
 
     @classmethod
     def together(cls, beads: Iterable[tuple[slice, "Roughness"]], n_slots: int) -> "Roughness":
@@ -48,11 +48,11 @@ class Roughness(NamedTuple):
 
     def noisy(self, dt_s: float) -> Array:
         """(n,) points."""
-        noisy = np.zeros(len(self.count), bool)
-        if not self.count.any():
+        noisy = np.zeros(len(self.n_beads), bool)
+        if not self.n_beads.any():
             return noisy
-        n_beads = self.count.sum() / np.count_nonzero(self.count)
-        mean = np.divide(self.turns, self.count, out=np.full(len(noisy), np.nan), where=self.count > 0)
+        n_beads = self.n_beads.sum() / np.count_nonzero(self.n_beads)
+        mean = np.divide(self.turns, self.n_beads, out=np.full(len(noisy), np.nan), where=self.n_beads > 0)
         finer = np.sqrt(min(n_beads, _MOST_BEADS))
         rough = likeliest_levels(mean / _usual(mean, dt_s), 1 + _ADDED_ROUGHNESS / finer, finer**2 / 2) > 0
         if rough.any():

@@ -12,8 +12,8 @@ Where the beads have nothing in common, s is 0 and nothing changes.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import uniform_filter
 
 from ..arrays import Array, in_threads
+from ..raw_tracks import BeadId
 
 _WINDOW_S, _FEWEST_POINTS = 8.0, 32
 _BOX_SIZES = [3**power for power in range(8, -1, -1)]
@@ -32,6 +33,7 @@ _MOST_WEIGHT = 100.0  # A fiducial's own motion cannot be measured more finely a
 class Motion(NamedTuple):
     """One bead's (n_fields, n, 2) drift-free positions from slot ``first`` on, NaN where they must not count."""
 
+    bead: BeadId
     first: int
     xy_nm: Array
 
@@ -40,12 +42,13 @@ class Motion(NamedTuple):
 class StageMotion:
     """Series are (n_fields, 2, n_slots). ``ratio`` is s, as (2, n_windows, n_frequencies).
 
-    ``total_nm`` and ``weight`` are the weighted sums of the beads' positions and of their presence.
+    ``total_nm`` and ``weight`` are the weighted sums of the beads' positions and of their presence. A bead
+    whose own weight is 0 is dirt on the camera, which the stage does not move.
     """
 
     hop: int
     ratio: Array
-    weights: Array
+    weights: dict[BeadId, float]
     total_nm: Array
     weight: Array
     rms_nm: float
@@ -58,10 +61,12 @@ class StageMotion:
         mean = self.total_nm / np.maximum(self.weight, 1e-9)
         return _series(gain * _spectra(mean, self.hop), mean.shape[-1])[0].T
 
-    def correction_nm(self, bead: Motion, at: int | None) -> Array:
-        """What to subtract from a bead's positions. ``at`` is its place among those that gave the estimate."""
+    def correction_nm(self, bead: Motion) -> Array:
+        """What to subtract from a bead's positions. It need not be among those that gave the estimate."""
+        if self.weights.get(bead.bead) == 0:
+            return np.zeros(2)
         own, known = _on_the_grid(bead, self.weight.shape[-1])
-        weight = 0.0 if at is None else self.weights[at]
+        weight = self.weights.get(bead.bead, 0.0)
         others_weight = np.maximum(self.weight - weight * known, 0)
         others = (self.total_nm - weight * own) / np.maximum(others_weight, 1e-3)
         precision = 1 + self.ratio * _per_window(others_weight, self.hop)
@@ -92,13 +97,27 @@ def estimate_stage_motion(beads: Sequence[Motion], n_slots: int, dt_s: float) ->
     if not compared.any() or (share := np.mean(np.sum(ratio * usual, axis=(0, 2))) / usual.sum()) < _LEAST_SHARE:
         return None
 
-    variances_nm2 = _own_variances(beads, total_nm, count)
+    variances_nm2, covariances_nm2 = _moments(beads, total_nm, count)
+    names, shared_nm2 = [bead.bead for bead in beads], np.median(covariances_nm2)
+    if (on_the_camera := variances_nm2 < shared_nm2 / 4).any():
+        on_the_stage = list(compress(beads, ~on_the_camera))
+        found = estimate_stage_motion(on_the_stage, n_slots, dt_s)
+        return found and replace(found, weights=found.weights | dict.fromkeys(compress(names, on_the_camera), 0.0))
+    variances_nm2 = np.maximum(variances_nm2 - 2 * covariances_nm2 + shared_nm2, 1e-9)  # Of each bead's own motion.
     typical_nm2 = variances_nm2.mean()
     weights = typical_nm2 / np.maximum(variances_nm2, typical_nm2 / _MOST_WEIGHT)
     total_nm, weight = _sums(beads, weights, n_slots)
     left = ratio / (1 + ratio * np.maximum(_per_window(weight, hop) - 1, 0))
     left_share = np.mean(np.sum(left * usual, axis=(0, 2))) / usual.sum()
-    return StageMotion(hop, ratio, weights, total_nm, weight, float(np.sqrt(share * typical_nm2)), float(left_share))
+    return StageMotion(
+        hop,
+        ratio,
+        dict(zip(names, weights, strict=True)),
+        total_nm,
+        weight,
+        float(np.sqrt(share * typical_nm2)),
+        float(left_share),
+    )
 
 
 def _smoothed_ratio(together: Array, own: Array, n_beads: Array) -> Array:
@@ -122,16 +141,15 @@ def _smoothed_ratio(together: Array, own: Array, n_beads: Array) -> Array:
     return ratio
 
 
-def _own_variances(beads: Sequence[Motion], total_nm: Array, count: Array) -> Array:
-    """Per bead, the variance of its difference from the stage. That of dirt on the camera is the stage's own."""
+def _moments(beads: Sequence[Motion], total_nm: Array, count: Array) -> Array:
+    """(2, n_beads): each one's variance per axis, and its covariance with the mean of the others."""
 
     def moments(bead: Motion) -> tuple[float, float]:
         own, known = _on_the_grid(bead, count.shape[-1])
         n = max(2 * np.count_nonzero(known), 1)
         return np.sum(own**2) / n, np.sum(own * (total_nm - own) / np.maximum(count - 1, 1)) / n
 
-    variances, covariances = np.array(list(in_threads(moments, beads)), float).T
-    return np.maximum(variances - 2 * covariances + np.median(covariances), 1e-9)
+    return np.array(list(in_threads(moments, beads)), float).T
 
 
 def _on_the_grid(bead: Motion, n_slots: int) -> tuple[Array, Array]:

@@ -119,7 +119,10 @@ def test_a_tether_off_the_shared_levels_is_set_apart_and_fitted_alone(scale, loo
     states = paths(9, 4000, [8, 8])
     xy = field([*states[:8], states[8] * loops], np.r_[np.ones(8), scale])
     result = nd.analyze(xy, STILL)
-    assert result.summary.pooled.tolist() == [True] * 8 + [False] and "Set apart" in result.beads.reason[8]
+    assert result.summary.pooled.tolist() == [True] * 8 + [False]
+    assert (result.beads.status[8], result.beads.reason[8].split(":")[0]) == (
+        ("ok", "Set apart") if loops else ("junk", "Junk")
+    )
     assert result.summary.verdict[8] == ("looping" if loops else "no_transitions")
     assert pooled(result).value["looping_probability"] == pytest.approx(np.mean(states[:8]), abs=0.01)
     assert len(result.shared_states) == 2 and nd.analyze(xy, STILL.replace(include=[8])).summary.pooled.all()
@@ -260,7 +263,7 @@ def test_pooling_equals_the_closed_form_for_states_that_are_seen_exactly():
     forming, breaking = np.meshgrid(0.13 * np.exp(grid.forming), 0.04 * np.exp(grid.breaking), indexing="ij")
     looping, still = 5 * np.log(forming * breaking) - 50 * forming - 100 * breaking + 500, -150 * forming
     surfaces = [np.stack([looping, looping], axis=-1)] * 12 + [np.stack([still, still - 500], axis=-1)] * 8
-    pooling = pool(grid, np.array(surfaces))
+    pooling = pool(grid, np.array(surfaces), np.full(20, -np.inf))
     assert grid.graph.lifetimes_s[:2] * np.exp(-pooling.point[:2]) == pytest.approx([10, 20], rel=0.005)
     assert pooling.point[2] == pytest.approx(0.6, abs=0.005) and not pooling.heterogeneous.any()
 

@@ -92,10 +92,13 @@ def test_a_swaying_stage_makes_no_loop(n_beads, period_s):
     phases = 2 * np.pi * 0.04 / period_s * np.arange(len(spells))
     sway = spells[:, None] * np.column_stack([160 * np.sin(phases), 120 * np.cos(phases)])
     beads = np.stack([tether(0 * spells, seed) + sway for seed in range(n_beads)], axis=1)
-    assert "looping" in set(nd.analyze(beads, IN_NM.replace(keep_states=["all"])).summary.verdict)
-    result = nd.analyze(beads, IN_NM)
+    assert "looping" in set(nd.analyze(beads, IN_NM.replace(keep_states=["all"], drift="paper")).summary.verdict)
+    result = nd.analyze(beads, IN_NM.replace(drift="paper"))
     flagged = (result.tracks.flag == "sway").to_numpy()[: len(spells)]
     assert set(result.summary.verdict) == {"no_transitions"} and flagged[spells == 1].mean() > 0.85
+    if n_beads > 1:  # Then it is corrected, and no time is lost.
+        result = nd.analyze(beads, IN_NM)
+        assert set(result.summary.verdict) == {"no_transitions"} and result.beads.sway_fraction.max() == 0
 
 
 def test_components_equal_the_sum_over_all_hidden_paths(paper):

@@ -104,8 +104,9 @@ def test_a_condition_that_is_shorter_than_without_protein_says_so(tmp_path):
         np.save(tmp_path / f"{name}.npy", beads(np.full((3, 3000), range_nm)))
     (tmp_path / "sheet.csv").write_text("file,concentration\nprotein.npy,1\nbuffer.npy,0\n")
     done = run("analyze", "sheet.csv", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
-    assert "1 nM: The level taken as unlooped" in done.stdout
-    assert pd.read_csv(tmp_path / "out" / "conditions.csv").caveats.notna().tolist() == [False, True]
+    assert "1 nM: No bead switches, but 3 stay(s) at 199 nm RMS, against 298 nm" in done.stdout
+    conditions = pd.read_csv(tmp_path / "out" / "conditions.csv")
+    assert conditions.caveats.notna().tolist() == conditions.looping_probability.isna().tolist() == [False, True]
 
 
 def test_a_headline_that_hangs_on_one_bead_says_which():

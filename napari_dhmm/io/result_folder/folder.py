@@ -40,7 +40,9 @@ def require_writable(folder: Path, overwrite: bool, inputs: Iterable[str | Path 
     finish_commit(folder)
     if "all_beads.csv" in (ours := own_files(folder)):
         raise DhmmError(f"'{folder}' holds a study. Give a single result a folder of its own.")
-    require_ours(folder, RESULT_FILES, inputs)
+    require_ours(folder, RESULT_FILES, inputs := list(inputs))
+    if not ours and any(source and Path(source).resolve() == folder.resolve() for source in inputs):
+        raise DhmmError(f"'{folder}' holds the input's frames, and our pictures would join them. Give another folder.")
     if ours and not overwrite:
         raise DhmmError(f"'{folder}' already holds a result. Choose another folder, or pass --overwrite to replace it.")
 

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, spline_filter1d
 
-from ...arrays import Array
+from ...arrays import Array, true_spans
 from ...errors import DhmmError
 from ...raw_tracks import Track
 
@@ -43,13 +44,28 @@ def _filled_in(xy_nm: Array, resolution_nm: float) -> Array:
     return filled
 
 
+def _on_a_cubic(xy_nm: Array, resolution_nm: float) -> list[Array]:
+    """Marks the points that a cubic spline through all of them does not bend at; and runs of three on one cubic."""
+    known = np.isfinite(xy_nm[:, 0])
+    series = np.where(known[:, None], xy_nm, xy_nm[known].mean(axis=0))
+    moving = np.pad(np.abs(np.diff(xy_nm, axis=0)).sum(axis=1) > 0, (1, 0))
+
+    def unbent(coefficients: Array, times_the_rounding: float) -> Array:
+        bends_nm = np.abs(np.diff(coefficients, 4, axis=0)).max(axis=1)
+        return np.pad(bends_nm < times_the_rounding * resolution_nm, 2) & moving
+
+    return [unbent(spline_filter1d(series, axis=0), 20), maximum_filter1d(unbent(series, 7), 3)]
+
+
 def _filled_in_series(xy_nm: Array) -> Array:
     """Only a bead that steps much further than the rounding can show them, and only if they are too many for chance."""
     steps_nm, resolution_nm = np.abs(np.diff(xy_nm[:_POINTS_LOOKED_AT, 0])), _resolution_nm(xy_nm)
     if len(steps_nm := steps_nm[steps_nm > 0]) < 100 or np.median(steps_nm) < 30 * resolution_nm:
         return np.zeros(len(xy_nm), bool)
-    marked = _filled_in(xy_nm, resolution_nm)
-    return marked if marked.mean() > _CHANCE_TIES else np.zeros_like(marked)
+    kinds = [_filled_in(xy_nm, resolution_nm)]
+    if np.median(steps_nm) > 100 * resolution_nm:
+        kinds += _on_a_cubic(xy_nm, resolution_nm)
+    return np.any([marked & (marked.mean() > _CHANCE_TIES) for marked in kinds], axis=0)
 
 
 def _filled_in_track(track: Track) -> Array:
@@ -68,7 +84,7 @@ def without_filled_gaps(tracks: list[Track], name: str, warnings: list[str]) -> 
     filled = [_filled_in_track(track) for track in tracks]
     n_filled = sum(int(marked.sum()) for marked in filled)
     warnings.append(
-        f"{n_filled} positions in '{name}' repeat the one before or lie exactly between their neighbours. They "
+        f"{n_filled} positions in '{name}' repeat the one before, or follow exactly from their neighbours. They "
         "were interpolated and not measured, and are read as gaps."
     )
     return [
@@ -91,15 +107,24 @@ def require_unsmoothed(tracks: list[Track], name: str) -> None:
 
 def _least_power(xy_nm: Array) -> float:
     """The lowest power in the spectrum of the fast steps, as a share of that of the slow steps. NaN if too few."""
-    steps_nm = np.diff(xy_nm, axis=0).T
-    segments = steps_nm[:, : steps_nm.shape[1] // _SEGMENT * _SEGMENT].reshape(-1, _SEGMENT)
-    segments = segments[np.ptp(segments, axis=1) > 0]
-    if len(segments) < _FEWEST_SEGMENTS:
-        return np.nan
-    power = np.median(np.abs(np.fft.rfft(segments * np.hanning(_SEGMENT))) ** 2, axis=0)
+    if (power := _spectrum_of_steps(xy_nm, _SEGMENT, _FEWEST_SEGMENTS)) is None:
+        # Between many gaps there is room only for short stretches, and so for one slow and one fast frequency.
+        power = _spectrum_of_steps(xy_nm, _SEGMENT // 4, 4 * _FEWEST_SEGMENTS)
+        return np.nan if power is None else float(power[3] / power[1])
     # The slowest hold drift and the stage's motion. The very last has one degree of freedom, and so a lower median.
     slow, fast = power[2 : _SEGMENT // 4], power[_SEGMENT // 8 : -1]
     return float(np.convolve(fast, [0.5, 0.5], "valid").min() / np.percentile(slow, 75))
+
+
+def _spectrum_of_steps(xy_nm: Array, size: int, fewest: int) -> Array | None:
+    """The median periodogram of stretches of this many steps without a gap."""
+    steps_nm = np.diff(xy_nm, axis=0)
+    spans = true_spans(np.isfinite(steps_nm[:, 0]))
+    starts = np.array([start for first, stop in spans for start in range(first, stop - size + 1, size)], int)
+    segments = steps_nm.T[:, starts[:, None] + np.arange(size)].reshape(-1, size)
+    if len(segments := segments[np.ptp(segments, axis=1) > 0]) < fewest:
+        return None
+    return np.median(np.abs(np.fft.rfft(segments * np.hanning(size))) ** 2, axis=0)
 
 
 def _is_median_filtered(xy_nm: Array) -> bool:

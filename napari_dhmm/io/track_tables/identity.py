@@ -14,6 +14,7 @@ from ...raw_tracks import Track
 _FEWEST_ROWS = 20  # Of a bead that is recognised by its rows alone.
 _CELL_NM = 400.0  # Beads that can both be tracked leave an empty strip of this width between them.
 _SAME_ANCHOR_NM = 450.0  # Less than a bead's diameter, and more than the error of a brief piece's mean position.
+_ROUNDING_NM = 7.0  # A copy may have been saved to a tenth of a pixel.
 _NEAR_THE_BREAK = 250  # Points, over which the drift is small.
 
 
@@ -66,19 +67,29 @@ def _take_turns_or_follow(anchors: Array | None) -> Array | None:
     return anchors if n_changes > known.sum() / 2 else None
 
 
+def originals(tracks: list[Track]) -> dict[int, int]:
+    """By the place of each track that is a copy, that of the first. No two beads take the same steps."""
+    first_steps_nm = {}
+    for at, track in enumerate(tracks):
+        xy_nm = track.xy_nm[0, :_NEAR_THE_BREAK]
+        steps_nm = np.diff(xy_nm[np.isfinite(xy_nm[:, 0])], axis=0)
+        if len(steps_nm) >= 2 * _FEWEST_ROWS and np.abs(steps_nm[:6]).max() > 6 * _ROUNDING_NM:
+            first_steps_nm[at] = steps_nm[:6].ravel()
+    places, found = list(first_steps_nm), dict[int, int]()
+    alike = KDTree(list(first_steps_nm.values())).query_pairs(_ROUNDING_NM, p=np.inf) if places else ()
+    for first, later in sorted((places[one], places[other]) for one, other in alike):
+        n = min(tracks[first].xy_nm.shape[1], tracks[later].xy_nm.shape[1])
+        differences_nm = tracks[later].xy_nm[0, :n] - tracks[first].xy_nm[0, :n]
+        differences_nm = differences_nm[np.isfinite(differences_nm[:, 0])]
+        if later not in found and len(differences_nm) and differences_nm.std(axis=0).max() < _ROUNDING_NM / 3:
+            found[later] = first
+    return found
+
+
 def without_copies(tracks: list[Track], warnings: list[str]) -> list[Track]:
-    """No two beads take the same steps."""
-    first: dict[bytes, Track] = {}
-    kept, copies = [], []
-    for track in tracks:
-        steps_nm = np.diff(track.xy_nm[0, :200], axis=0)
-        moves = np.count_nonzero(np.abs(steps_nm) > 0) >= 4 * _FEWEST_ROWS
-        original = first.setdefault(np.nan_to_num(np.sign(steps_nm)).tobytes(), track) if moves else track
-        n = min(track.xy_nm.shape[1], original.xy_nm.shape[1])
-        if original is not track and np.nanmax(np.nanstd(track.xy_nm[:, :n] - original.xy_nm[:, :n], axis=1)) < 1:
-            copies.append(f"{track.bead} of {original.bead}")
-        else:
-            kept.append(track)
+    found = originals(tracks)
+    kept = [track for at, track in enumerate(tracks) if at not in found]
+    copies = [f"{tracks[later].bead} of {tracks[first].bead}" for later, first in sorted(found.items())]
     if copies:
         warnings.append(f"{len(copies)} beads are copies of others, and were left out: {_some(copies)}.")
     return kept

@@ -52,6 +52,22 @@ def swaying(recording: Mapping[str, Decoded]) -> dict[str, Array]:
     return dict(zip(recording, points, strict=True))
 
 
+def slow_share(beads: Sequence[Decoded]) -> float:
+    """Of their mean square, the part that is too slow for their own steps, as a stage that moves throughout makes it.
+
+    It is 0 unless it is beyond chance, and enough to matter.
+    """
+    shares, variances = [], []
+    for bead in beads:
+        (step_squares, decays, errors), state = bead.short_steps, np.argmax(bead.per_state(bead.counts))
+        forgotten = np.clip(1 - decays[state], 0.01, 1)
+        shares.append(1 - step_squares[state] / (2 * forgotten) / bead.motion[0][state])
+        variances.append((errors[state] / forgotten) ** 2)
+    weights = 1 / np.array(variances)
+    share = float(np.average(shares, weights=weights))
+    return share if share > max(2 * SLIGHT_SHARE, BEYOND_CHANCE / np.sqrt(weights.sum())) else 0.0
+
+
 def _widest_state_is_sway(beads: Sequence[Decoded]) -> bool:
     """Whether much of what sets it apart from the next state is slower than the bead, or all along one line."""
     rows = [_against_the_next(bead) for bead in beads if bead.has_both]

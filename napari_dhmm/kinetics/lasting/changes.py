@@ -45,7 +45,7 @@ class LastingChanges:
         """None if the fit shows no change that it has not allowed for."""
         if trends := better_trends(beads, self.trends):
             return replace(self, trends=self.trends | trends)
-        shortened = {}
+        shortened: dict[str, tuple[float, float]] = {}
         for pool in fitted.pools:
             with_control = (one.bead for one in pool.pooled.beads if one.bead.name in pool.members)
             controls_nm = {bead.name: bead.control.rms_nm for bead in with_control if bead.control}

@@ -90,7 +90,7 @@ def _ln_p_by_change(points: Array, ln_rms: Array) -> Array:
 
 @kernel
 def _ln_p_of_levels(series: Array, first_levels: Array) -> Array:
-    """For each row of (m, n) series of unit noise, after a few rounds of expectation-maximisation from (m, K) levels."""
+    """For each of (m, n) series of unit noise, after some expectation-maximisation from its (m, K) levels."""
     (n_rows, n), n_levels = series.shape, first_levels.shape[1]
     matrices = np.full((1, n_levels, n_levels), _CHANCE_TO_SWITCH / (n_levels - 1))
     ln_p, gates, densities = np.empty(n_rows), np.zeros(n, np.int8), np.empty((n, n_levels))

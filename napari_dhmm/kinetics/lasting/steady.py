@@ -1,7 +1,7 @@
 """A steady change of range, as by compaction or a polymerase, measured on the decoded states.
 
-In each state and stretch of time, ln RMS = the state's level + a cubic in time. The beads' coefficients are normal about
-shared ones (empirical Bayes), so that a field measures one rate well and beads may still have their own.
+In each state and stretch of time, ln RMS = the state's level + a cubic in time. The beads' coefficients are normal
+about shared ones, so that a field measures one rate well and beads may still have their own.
 """
 
 from collections.abc import Mapping

@@ -42,7 +42,7 @@ def steps_in(beads: Mapping[str, Decoded]) -> Iterator[Step]:
     for level in range(1, max(len(bead.levels_nm) for bead in beads.values())):
         sides = {name: _sides(bead, level) for name, bead in beads.items()}
         reversing = [own for own in sides.values() if len(own.starts) > 2]
-        loops_s = np.concatenate([own.seen_s[own.short] for own in reversing] or [[]])
+        loops_s = np.concatenate([own.seen_s[own.short] for own in reversing] or [np.zeros(0)])
         moves_per_s = sum(len(own.starts) - 1 for own in reversing) / sum(own.seen_s.sum() for own in sides.values())
         for name, own in sides.items():
             for end in (0, -1) if len(own.starts) > 1 and name not in found else ():

@@ -44,8 +44,8 @@ class PooledBead:
 class PooledBeads:
     """``model`` is the typical bead's, and ``graph`` a first guess. For ``learning``, see ``Estimate``.
 
-    ``outliers`` says, by name, why the other beads are not among them. ``reference_nm`` is the RMS of other beads on the
-    same DNA, without protein.
+    ``outliers`` says, by name, why the other beads are not among them. ``reference_nm`` is the RMS of other beads on
+    the same DNA, without protein.
     """
 
     beads: list[PooledBead]
@@ -109,7 +109,7 @@ def with_learned_models(
     best = selection.best
     inside_at = np.flatnonzero([bead.name not in outliers for bead in best.candidate.beads])
     placement, doubtful = best.placement, _junk_or_looped(best)
-    modes = np.where(doubtful, placement.typical_mode, best.seen.steps.argmax(axis=1))
+    modes = np.where(doubtful, placement.ln_odds_by_size.argmin(axis=1), best.seen.steps.argmax(axis=1))
     odds = placement.ln_odds_by_size[np.arange(len(modes)), modes]
     odds[_exempt(best.candidate.beads, insisted)] = -np.inf
     p_modes = np.where(doubtful[:, None], np.eye(best.candidate.n_states)[modes], placement.modes)
@@ -137,9 +137,9 @@ def _exempt(beads: tuple[Bead, ...], insisted: Collection[str]) -> Array:
 
 def _junk_or_looped(best: Refined) -> Array:
     """Outliers that have the size of a loop, and only stay in it for too long. The rates must be left to judge them."""
-    placement = best.placement
-    fits_by_size = placement.ln_odds_by_size[np.arange(len(placement.modes)), placement.typical_mode] < 0
-    return (placement.p_outlier > 0.5) & (placement.typical_mode > 0) & fits_by_size
+    odds = best.placement.ln_odds_by_size
+    stays = (best.seen.moves < 1) & ~np.isfinite([bead.unlooped_nm for bead in best.candidate.beads])
+    return (best.placement.p_outlier > 0.5) & stays & (odds.argmin(axis=1) > 0) & (odds.min(axis=1) < 0)
 
 
 def _in_a_state_of_their_own(best: Refined) -> Array:

@@ -28,14 +28,12 @@ _OUTLIER_SHARES = np.array([0.02, 0.1, 0.3, 0.5])  # Each is as much less probab
 class Placement:
     """``modes`` (n_beads, K) is the probability of each mode, and ``sd`` is that of the typical sizes.
 
-    If a bead is no outlier, ``typical_mode`` is its likeliest mode. ``ln_odds_by_size`` (n_beads, K) is how its size
-    alone, in each mode, speaks for an outlier.
+    ``ln_odds_by_size`` (n_beads, K) is how a bead's size alone, in each mode that was tried, speaks for an outlier.
     """
 
     modes: Array
     p_outlier: Array
     sd: float
-    typical_mode: Array
     ln_odds_by_size: Array
 
 
@@ -62,8 +60,7 @@ def place(sizes: Array, evidence: Array, control_sizes: Array) -> Placement:
         modes=p_typical + p_outlier[:, None] * likelihoods,
         p_outlier=p_outlier,
         sd=float(posterior.sum(axis=(0, 1)) @ sds.ravel()),
-        typical_mode=p_typical.argmax(axis=1),
-        ln_odds_by_size=np.log(p_outlier[:, None] / (by_size + 1e-300)),
+        ln_odds_by_size=np.where(np.isfinite(evidence), np.log(p_outlier[:, None] / (by_size + 1e-300)), np.inf),
     )
 
 

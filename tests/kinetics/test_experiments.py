@@ -1,0 +1,286 @@
+"""Only switching is looping: junk, steps, steady changes, shortened DNA and a moving stage.
+
+The tethers are autoregressive, and owe nothing to the package's simulator.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import IN_NM, codes, harmonic, shared, switching
+from scipy.io import loadmat
+from scipy.signal import lfilter
+
+import napari_dhmm as nd
+from napari_dhmm.kinetics.inference.pooling import Likelihood
+from napari_dhmm.kinetics.inference.surfaces import RateGrid
+from napari_dhmm.kinetics.model.graph import StateGraph
+from napari_dhmm.results import notes
+
+N, DT_S = 7500, 0.04
+LEVELS_NM = np.array([300.0, 200.0])
+TIMES = np.linspace(0, 1, N)
+
+
+def looping(seed, size=1.0, dwells=(500, 300), n=N):
+    states = switching(n + 2000, dwells, seed)[2000:]
+    return harmonic(n, size * LEVELS_NM[states], seed=seed), states
+
+
+def field(traces):
+    return np.stack(traces, axis=1)
+
+
+def pooled(result, quantity):
+    return result.population.set_index("quantity").loc[quantity, ["value", "low", "high"]].to_numpy(float)
+
+
+def assert_measures(result, states, tolerance=0.15):
+    states = np.array(states)
+    true_s = states.sum() * DT_S / np.sum(np.diff(states) == -1)
+    value, low, high = pooled(result, "tau_lb_s")
+    assert value == pytest.approx(true_s, rel=tolerance) and low < true_s < high
+    assert pooled(result, "looping_probability")[0] == pytest.approx(states.mean(), abs=0.03)
+    assert len(result.shared_states) == 2 and "unseen_dwells" not in codes(result)
+
+
+def assert_no_loops(result):
+    assert not (result.summary.verdict == "looping").any()
+
+
+def shaking(rms_nm, memory=0.95, n=N, seed=99):
+    motion = lfilter([1], [1, -2 * memory, memory**2], np.random.default_rng(seed).normal(size=(n + 500, 2)), axis=0)
+    return motion[500:] * rms_nm / motion[500:].std()
+
+
+def as_control(traces, path):
+    np.save(path / "control.npy", field(traces))
+    return IN_NM.replace(control=path / "control.npy")
+
+
+def test_junk_of_any_size_is_counted_and_out_of_the_rates(tmp_path):
+    traces, states = zip(*map(looping, range(8)), strict=True)
+    junk = [harmonic(N, rms_nm, seed=50 + at) for at, rms_nm in enumerate((120, 165, 198, 203, 245))]
+    result = nd.analyze(field([*traces, *junk]), IN_NM)
+    assert_measures(result, states)
+    assert list(result.beads.status) == ["ok"] * 8 + ["junk"] * 5
+    assert result.beads.reason[8:].str.startswith("Junk").all()
+    assert any(line.startswith("5 of 13 tethers are junk") for line in notes.headline(result))
+    result.save(tmp_path)
+    assert list(nd.load(tmp_path).beads.status) == list(result.beads.status)
+
+    insisted = nd.analyze(field([*traces, *junk]), IN_NM.replace(include=["10"]))
+    assert insisted.beads.status[10] == "ok" and insisted.summary.looped_fraction[10] == 1
+
+
+def test_junk_that_may_be_a_long_loop_widens_the_interval():
+    traces = [looping(seed, dwells=(3000, 3000))[0] for seed in range(6)]
+    short = [harmonic(N, rms_nm, seed=50 + at) for at, rms_nm in enumerate((120, 150, 245, 199, 200, 201))]
+    doubtful, as_loops = (
+        nd.analyze(field(traces + short), IN_NM.replace(include=ids)) for ids in ([], ["9", "10", "11"])
+    )
+    as_junk = nd.analyze(field(traces), IN_NM)
+    _, low, high = pooled(doubtful, "tau_lb_s")
+    assert low < pooled(as_junk, "tau_lb_s")[0] < pooled(as_loops, "tau_lb_s")[0] < high
+    assert high > pooled(as_junk, "tau_lb_s")[2] and low < pooled(as_loops, "tau_lb_s")[1]
+
+
+def test_junk_is_no_long_loop_with_a_given_model(paper):
+    sound = [nd.simulate_trace(paper, N, 10, 10, seed=seed) for seed in range(6)]
+    junk = [nd.simulate_trace(paper, N, 0.1, np.inf, seed=9)[0] * size for size in (0.8, 1.0, 1.2)]
+    result = nd.analyze(field([xy for xy, _ in sound] + junk), IN_NM.replace(model="beausang2007"))
+    assert_measures(result, [states for _, states in sound])
+    assert list(result.beads.status[6:]) == ["junk"] * 3
+
+
+def test_the_three_classes_equal_their_sum():
+    rng, grid = np.random.default_rng(0), RateGrid.around(StateGraph.first_guess(np.ones((2, 2))), DT_S, 1000)
+    surfaces, ln_junk = rng.normal(0, 3, (4, 16, 16)), np.array([-np.inf, -3, 0, 5])
+    total = Likelihood(grid, surfaces, ln_junk).total(grid.forming, grid.breaking, np.array([0.7]))[..., 0]
+    junk = np.exp(ln_junk)[:, None, None]
+    assert total == pytest.approx(np.log((0.7 * np.exp(surfaces) + 0.3 + junk) / (1 + junk)).sum(axis=0))
+
+
+@pytest.mark.parametrize(("before_nm", "after_nm"), [(200, 300), (300, 170)])
+@pytest.mark.parametrize("n_others", [0, 5])
+def test_a_step_is_reported_and_no_loop(before_nm, after_nm, n_others):
+    stepping = harmonic(N, np.where(TIMES < 0.4, before_nm, after_nm), seed=9)
+    traces = field([stepping, *(harmonic(N, seed=seed) for seed in range(n_others))])
+    result = nd.analyze(traces, IN_NM)
+    assert_no_loops(result)
+    (step,) = result.range_changes.itertuples()
+    assert (step.bead_id, step.kind) == ("0", "step") and step.time_s == pytest.approx(120, abs=3)
+    assert (step.before_nm, step.after_nm) == pytest.approx((before_nm, after_nm), rel=0.06)
+    (both,) = (found.values for found in notes.in_headline(result) if found.code == "steps")
+    short_share = (0.4 if before_nm < after_nm else 0.6) / (1 + n_others)
+    assert (both["probability"], both["other_probability"]) == pytest.approx((0, short_share), abs=0.02)
+    assert nd.analyze(traces, IN_NM.replace(keep_states=["0"])).summary.verdict[0] == "looping"
+
+
+@pytest.mark.parametrize("stuck_nm", [140, 200])
+def test_dna_that_sticks_for_good_among_loops(stuck_nm):
+    traces = [looping(seed, dwells=(400, 200))[0] for seed in range(4)]
+    traces[0][2000:] = harmonic(N, stuck_nm, seed=9)[2000:]
+    result = nd.analyze(field(traces), IN_NM)
+    assert list(result.range_changes.bead_id) == ["0"]
+    assert pooled(result, "tau_lb_s")[0] == pytest.approx(8, rel=0.25) and len(result.shared_states) == 2
+
+
+@pytest.mark.parametrize("n_beads", [1, 5])
+def test_a_steady_change_is_measured_in_nm_and_bp(n_beads, tmp_path):
+    lengths_bp = np.array([500, 1000, 1500, 2000, 2500, 3500])
+    pd.DataFrame({"length_bp": lengths_bp, "rms_nm": 6 * np.sqrt(lengths_bp)}).to_csv(
+        tmp_path / "ruler.csv", index=False
+    )
+    traces = field([harmonic(N, 300 - 90 * TIMES, seed=seed) for seed in range(n_beads)])
+    result = nd.analyze(traces, IN_NM.replace(ruler=tmp_path / "ruler.csv"))
+    assert_no_loops(result)
+    shared_row = result.range_changes.set_index("bead_id").loc["all"]
+    assert shared_row.shortening_low_nm_per_s < 0.3 < shared_row.shortening_high_nm_per_s
+    assert shared_row.shortening_nm_per_s == pytest.approx(0.3, rel=0.2)
+    assert shared_row.shortening_bp_per_s == pytest.approx((2500 - 1225) / 300, rel=0.2)
+    assert {"steady_changes", "steady_in_bp"} <= {found.code for found in notes.in_headline(result)}
+
+
+@pytest.mark.parametrize("sizes", [1 - 0.33 * TIMES, 0.7 + 0.3 * np.exp(-3 * TIMES)], ids=["even", "levelling off"])
+def test_loops_on_top_of_a_steady_change(sizes, tmp_path):
+    traces, states = zip(*(looping(seed, sizes) for seed in range(5)), strict=True)
+    result = nd.analyze(field(traces), IN_NM)
+    assert_measures(result, states)
+    result.save(tmp_path)
+    bead = nd.load(tmp_path).bead(0)
+    late = bead.fit.as_modelled(bead.usable_nm)[0, -2000:][states[0][-2000:] == 0]
+    assert np.sqrt(np.nanmean(late**2) * 2) == pytest.approx(bead.fit.model.rms_nm[0], rel=0.1)
+
+
+def test_one_bead_that_shortens_among_others_has_its_own_rate():
+    traces = [harmonic(N, 300 - 120 * TIMES, seed=9), *(harmonic(N, seed=seed) for seed in range(7))]
+    result = nd.analyze(field(traces), IN_NM)
+    assert_no_loops(result)
+    rates = result.range_changes.set_index("bead_id").shortening_nm_per_s
+    assert set(rates.index) == {"0", "all"} and rates["0"] == pytest.approx(0.4, rel=0.15)
+
+
+def test_loops_that_become_common_are_no_steady_change():
+    states = [np.r_[np.zeros(N // 2, int), switching(N // 2, (150, 400), seed)] for seed in range(6)]
+    result = nd.analyze(field([harmonic(N, LEVELS_NM[own], seed=at) for at, own in enumerate(states)]), IN_NM)
+    assert result.range_changes.empty and pooled(result, "tau_lb_s")[0] == pytest.approx(16, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("n_beads", "size", "code"), [(6, 0.8, "shortened"), (6, 0.93, "shortened"), (2, 0.8, "shortened_or_two_loops")]
+)
+def test_loops_in_shortened_dna(n_beads, size, code, tmp_path):
+    traces, states = zip(*(looping(seed, size) for seed in range(n_beads)), strict=True)
+    result = nd.analyze(field(traces), as_control([harmonic(3000, seed=50 + at) for at in range(n_beads)], tmp_path))
+    assert_measures(result, states)
+    (said,) = (found for found in notes.in_headline(result) if found.code.startswith("shortened"))
+    assert said.code == code and said.values["share"] == pytest.approx(1 - size, abs=0.03)
+
+
+@pytest.mark.parametrize("pooling", ["joint", "separate"])
+def test_shorter_dna_without_switching_has_no_looping_probability(pooling, tmp_path):
+    settings = as_control([harmonic(3000, seed=50 + at) for at in range(4)], tmp_path).replace(pooling=pooling)
+    result = nd.analyze(field([harmonic(N, 250, seed=at) for at in range(4)]), settings)
+    assert_no_loops(result)
+    assert result.population[["value", "low", "high"]].isna().all(axis=None) and "shorter_throughout" in codes(result)
+
+
+def test_a_tether_that_became_short_after_its_control_is_junk(tmp_path):
+    traces, states = zip(*map(looping, range(5)), strict=True)
+    settings = as_control([harmonic(3000, seed=50 + at) for at in range(6)], tmp_path)
+    result = nd.analyze(field([*traces, harmonic(N, 130, seed=9)]), settings)
+    assert_measures(result, states)
+    assert result.beads.status[5] == "junk"
+
+
+@pytest.mark.parametrize("n_beads", [3, 10])
+def test_a_moving_stage_is_removed(n_beads):
+    traces, states = zip(*map(looping, range(n_beads)), strict=True)
+    still, stage_nm = nd.analyze(field(traces), IN_NM), shaking(150)
+    result = nd.analyze(field(traces) + stage_nm[:, None], IN_NM)
+    assert_measures(result, states)
+    assert result.beads.rms_nm.to_numpy() == pytest.approx(still.beads.rms_nm, rel=0.03)
+    assert result.beads.sway_fraction.max() == 0
+    assert (result.drift[["drift_x_nm", "drift_y_nm"]] - stage_nm).std().max() < 0.7 * 190 / np.sqrt(
+        n_beads
+    )  # The plain mean errs by 190.
+    assert nd.track(field(traces) + stage_nm[:, None], IN_NM.replace(drift="paper")).beads.rms_nm.min() > 280
+
+
+def test_a_still_stage_is_left_as_the_paper_leaves_it():
+    traces = field([looping(seed)[0] for seed in range(6)])
+    ours, papers = (nd.track(traces, IN_NM.replace(drift=kind)) for kind in ("collective", "paper"))
+    pd.testing.assert_frame_equal(ours.tracks, papers.tracks)
+
+
+def test_a_stuck_bead_gives_the_stage_and_dirt_on_the_camera_does_not():
+    rng, stage_nm = np.random.default_rng(0), shaking(100, memory=0.8)
+    tethers = [harmonic(N, seed=seed) for seed in range(3)]
+    traces = field([*(own + stage_nm for own in (*tethers, rng.normal(0, 4, (N, 2)))), rng.normal(0, 4, (N, 2))])
+    traces[:2000, 1] = traces[5000:, 2] = np.nan
+    result = nd.track(traces + 2000 * np.arange(5)[:, None], IN_NM)
+    assert list(result.beads.status) == ["ok"] * 3 + ["stuck"] * 2
+    assert np.nanstd(result.bead(0).usable_nm[0] - tethers[0]) < 15
+    assert "too_few_for_the_stage" not in codes(result)
+
+
+def test_too_few_beads_for_the_stage_are_a_headline():
+    result = nd.analyze(field([looping(seed)[0] + shaking(150, memory=0.7) for seed in range(2)]), IN_NM)
+    assert "too_few_for_the_stage" in [found.code for found in notes.in_headline(result)]
+
+
+def test_a_lone_bead_on_a_moving_stage_is_a_headline():
+    xy_nm = looping(0)[0]
+    for stage_nm, said in ((shaking(100), True), (0, False)):
+        assert (
+            "may_be_the_stage" in [found.code for found in notes.in_headline(nd.analyze(xy_nm + stage_nm, IN_NM))]
+        ) == said
+
+
+@pytest.mark.parametrize(("n_beads", "error_nm"), [(1, 120), (8, 55)])
+def test_a_rising_tracking_error_is_called_so(n_beads, error_nm):
+    traces = [looping(seed)[0] for seed in range(n_beads)]
+    poor = (TIMES * 3) % 1 > 0.75
+    errors = np.random.default_rng(0).normal(0, error_nm, (N, n_beads, 2)) * poor[:, None, None]
+    result = nd.analyze(field(traces) + errors, IN_NM)
+    assert "noisy" in codes(result) and not {"sway", "stage_moved", "unseen_dwells"} & set(codes(result))
+    assert np.mean((result.tracks.flag[:N] == "noisy") == poor) > 0.9
+
+
+def test_real_beads_on_a_moving_stage_do_not_loop():
+    controls = [loadmat(shared(f"lac/bead{bead}_cal_raw.mat"))["x"][:15000] for bead in (1, 2, 3, 4)]
+    result = nd.analyze(field(controls) + shaking(50, n=15000)[:, None], IN_NM.replace(frame_interval=1 / 30))
+    assert_no_loops(result)
+    assert result.beads.rms_nm.to_numpy() == pytest.approx([151, 149, 152, 153], rel=0.04)
+
+
+def experiment(name):
+    control = shared("experiments/compacted_control.csv.gz") if name.startswith("compacted") else None
+    return nd.analyze(shared(f"experiments/{name}.csv.gz"), nd.Settings(control=control))
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [("junk_field", (152, 51, 0.24)), ("compacted", (28, 15, 0.34)), ("shaking_stage", (21, 16, 0.43))],
+)
+def test_the_independent_experiments_with_loops(name, truth):
+    result = experiment(name)
+    values, lows, highs = np.array(
+        [pooled(result, own) for own in ("mean_unlooped_dwell_s", "tau_lb_s", "looping_probability")]
+    ).T
+    assert values[:2] == pytest.approx(truth[:2], rel=0.2) and values[2] == pytest.approx(truth[2], abs=0.04)
+    assert np.all((lows < truth) & (truth < highs)) and result.shared_components.empty
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("junk_control", {"steps", "junk_counted"}),
+        ("compacted_only", {"shorter_throughout"}),
+        ("slow_compaction", {"steady_changes"}),
+    ],
+)
+def test_the_independent_experiments_without_loops(name, said):
+    result = experiment(name)
+    assert_no_loops(result)
+    assert {found.code for found in notes.in_headline(result)} == said

@@ -10,7 +10,7 @@ __version__ = "0.2.0"
 
 # Resolved on first use, so that importing the package and ``--help`` stay instant.
 _HOMES = {
-    "Analysis": "storage",
+    "Analysis": "analysis",
     "CameraSource": "live.camera",
     "DhmmError": "errors",
     "LiveSession": "live.session",
@@ -23,7 +23,7 @@ _HOMES = {
     "compare_methods": "kinetics.reference.baselines",
     "fit": "kinetics.fit",
     "likelihood_surface": "kinetics.summary.checks",
-    "load": "storage",
+    "load": "analysis",
     "load_model": "kinetics.model.step_models",
     "simulate_trace": "kinetics.model.sampling",
     "track": "pipeline.run",

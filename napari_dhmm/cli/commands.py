@@ -30,10 +30,10 @@ def _root(
 
 
 def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage: str) -> None:
+    from ..analysis import CHECKPOINTS
     from ..io.result_folder import folder as result_folder
     from ..io.result_folder.lock import claimed
     from ..pipeline import run as pipeline
-    from ..storage import CHECKPOINTS
     from .display import progress_display, say, show
 
     result_folder.require_writable(out, overwrite, [source, *input_files(settings)])

@@ -11,9 +11,9 @@ from rich.console import Console
 
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, TimeLeft
-from ..results import notes, wording
-from ..results.study_tables import StudyTables
-from ..results.tables import ResultTables
+from ..tables import notes, wording
+from ..tables.result import ResultTables
+from ..tables.study_tables import StudyTables
 
 _MOST_ROWS = 40
 _LOG_INTERVAL_S = 15

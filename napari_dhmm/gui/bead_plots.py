@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QDoubleSpinBox, QPlainTextEdit, QStackedWidget, QWidget
 
+from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
 from ..report import field_plots, plots
 from ..report.trace import WINDOW_S, Windowed
-from ..results.tables import BeadView
-from ..storage import Analysis
+from ..tables.result import BeadView
 from ..traces.trace import FOUND_BY_THE_FIT
 from .edits import Span
 from .form import button, choice, column, row

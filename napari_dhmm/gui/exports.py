@@ -8,11 +8,11 @@ from typing import Any
 from napari.utils import notifications
 from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QPushButton, QWidget
 
+from ..analysis import Analysis
 from ..errors import DhmmError
 from ..io.result_folder.csv_files import write_csv
 from ..io.result_folder.folder import is_result
 from ..progress import Progress
-from ..storage import Analysis
 from .bead_plots import BeadPlots
 from .form import ask, button, column, row
 from .jobs import InTurns, Runner, plain_errors

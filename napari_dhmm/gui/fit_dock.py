@@ -13,8 +13,8 @@ from ..io.track_tables.preview import previews
 from ..kinetics.model.step_models import PRESET
 from ..pipeline.run import analyze
 from ..raw_tracks import BeadId
-from ..results import notes, wording
 from ..settings import Settings
+from ..tables import notes, wording
 from .bead_plots import BeadPlots
 from .bead_table import BeadRow, BeadTable
 from .columns_dialog import ColumnsDialog

@@ -12,8 +12,8 @@ from ..live.opening import open_source
 from ..live.refit import LiveBead
 from ..live.session import LiveSession
 from ..live.sources import FrameSource, ReplaySource
-from ..results import wording
 from ..settings import Settings
+from ..tables import wording
 from .bead_table import BeadRow, BeadTable
 from .docks import join_the_others
 from .form import SettingsForm, button, choice, column, note, remember, row

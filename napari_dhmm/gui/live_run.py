@@ -8,13 +8,13 @@ import numpy as np
 from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
+from ..analysis import Analysis
 from ..io.movies.movie import ArrayMovie
 from ..live import history
 from ..live.session import LiveSession
 from ..live.view import LiveMarks, LiveMovie
 from ..report.marks import Marks
-from ..results.tables import BeadView
-from ..storage import Analysis
+from ..tables.result import BeadView
 from ..traces.trace import Flag
 from .form import ask
 from .jobs import Runner, show_error

@@ -6,10 +6,10 @@ from typing import Any
 from napari.utils import notifications
 from qtpy.QtCore import QObject, Signal
 
+from ..analysis import Analysis
 from ..pipeline.run import refit, track
 from ..progress import Progress
 from ..settings import Settings
-from ..storage import Analysis
 from .edits import EditHistory, Edits, same_beads
 from .form import ask
 from .jobs import Runner

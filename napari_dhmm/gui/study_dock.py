@@ -9,12 +9,12 @@ from qtpy.QtWidgets import QFileDialog, QTabWidget, QWidget
 
 from ..errors import DhmmError
 from ..progress import Progress
-from ..results.study_tables import StudyTables
 from ..settings import Settings
 from ..study.jobs import EDITS, Job, once_each
 from ..study.plan import Plan, is_study
 from ..study.run import run_study, study_folder
 from ..study.summary import read_summary, write_summary
+from ..tables.study_tables import StudyTables
 from .docks import join_the_others
 from .form import SettingsForm, ask, button, column, note, row
 from .job_table import JobTable

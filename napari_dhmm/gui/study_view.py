@@ -7,8 +7,8 @@ from qtpy.QtWidgets import QPlainTextEdit, QWidget
 
 from ..report import study_plots
 from ..report.plots import TAU_LB
-from ..results import wording
-from ..results.study_tables import StudyTables
+from ..tables import wording
+from ..tables.study_tables import StudyTables
 from .bead_table import BeadRow, BeadTable
 from .form import choice, column
 from .jobs import in_dock_words

@@ -6,9 +6,9 @@ from dataclasses import replace
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
+from ..analysis import Analysis
 from ..report.plots import ALERT, TAU_LB, TAU_LF
-from ..results import notes, wording
-from ..storage import Analysis
+from ..tables import notes, wording
 from .bead_table import BeadRow
 from .edits import Edits
 from .jobs import in_dock_words

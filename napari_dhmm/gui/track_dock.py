@@ -8,13 +8,13 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton, QWidget
 from superqt import QCollapsible
 
+from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.movies.timing import Timing
 from ..pipeline.run import analyze
 from ..progress import Progress
 from ..settings import Settings
-from ..storage import Analysis
 from .bead_preview import EDITS, BeadPreview
 from .docks import join_the_others, while_it_lasts
 from .edits import Edits

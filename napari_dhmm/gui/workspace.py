@@ -10,6 +10,7 @@ from napari.layers import Image
 from napari.utils import notifications
 from qtpy.QtCore import QObject, QTimer, Signal
 
+from ..analysis import Analysis, load
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.movies.movie import Movie
@@ -17,7 +18,6 @@ from ..io.sources import is_movie, open_movie
 from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..report.marks import Marks, MarkSource
-from ..storage import Analysis, load
 from .docks import CloseGuard, open_dock
 from .form import remembered
 from .jobs import Runner

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.result_folder.folder import require_writable
@@ -17,11 +18,10 @@ from ..pipeline.controls import require_step_sources, step_sources
 from ..pipeline.fitting import fit_recordings, prepare
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
-from ..results import wording
-from ..results.assemble import describe_input
-from ..results.pooled_tables import joint_tables
 from ..settings import Settings, input_files
-from ..storage import Analysis
+from ..tables import wording
+from ..tables.assemble import describe_input
+from ..tables.pooled_tables import joint_tables
 from ..tracking.survey import NoBeads
 from .engine import Engine
 from .health import tracking_warnings

@@ -11,9 +11,9 @@ from ..errors import DhmmError
 from ..io.sources import existing
 from ..kinetics.model.step_models import Model, load_model
 from ..kinetics.reference.calibrate import calibrate
+from ..physics.ruler import Ruler
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
-from ..results.ruler import Ruler
 from ..settings import Settings
 from ..traces.clean import clean
 from ..traces.trace import Trace

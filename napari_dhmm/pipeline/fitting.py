@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..analysis import Analysis
 from ..arrays import Array, in_threads, return_freed_memory
 from ..errors import DhmmError
 from ..io.track_tables.identity import originals
@@ -23,10 +24,9 @@ from ..kinetics.summary.bead_fit import Fit
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from ..raw_tracks import BeadId, RawTracks
-from ..results.assemble import Fitted, assemble_result
-from ..results.kinetics_tables import FittedBead
 from ..settings import Settings
-from ..storage import Analysis
+from ..tables.assemble import Fitted, assemble_result
+from ..tables.kinetics_tables import FittedBead
 from ..traces.clean import Cleaned, clean
 from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
 from .controls import Control, step_sources

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ..analysis import load
 from ..io.movies.movie import Movie
 from ..io.result_folder.folder import is_result
 from ..io.sources import is_movie, open_movie
@@ -10,7 +11,6 @@ from ..io.track_tables.table import read_table
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
 from ..settings import Settings
-from ..storage import load
 
 
 def is_result_folder(source: Any) -> bool:

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from ..analysis import Analysis
 from ..errors import DhmmError
 from ..io.result_folder.folder import has_run, read_run
 from ..progress import Progress, silent
-from ..results.assemble import assemble_result, describe_input
 from ..settings import Settings
-from ..storage import Analysis
+from ..tables.assemble import assemble_result, describe_input
 from ..traces.clean import clean
 from .controls import require_step_sources
 from .fitting import fit_recordings, prepare, solution_to_resume

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..arrays import Array
 from ..kinetics.summary.lifetimes import dwell_kinds
-from ..results.kinetics_tables import components_in
-from ..results.tables import ResultTables
+from ..tables.kinetics_tables import components_in
+from ..tables.result import ResultTables
 from .plots import GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
 
 _RASTER_COLUMNS = 1100

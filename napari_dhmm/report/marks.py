@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..raw_tracks import BeadId
-from ..results.tables import ResultTables
+from ..tables.result import ResultTables
 from .plots import STATE_COLOURS, state_name
 
 UNDECODED, STUCK, LOST, REJECTED = range(len(STATE_COLOURS), len(STATE_COLOURS) + 4)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from ..messages.diagnostics import Diagnostic, has
-from ..results.tables import ResultTables
-from ..results.titration import Titration
+from ..physics.titration import Titration
+from ..tables.result import ResultTables
 
 _DHMM = (
     "J. F. Beausang and P. C. Nelson, Diffusive hidden Markov model characterization of DNA looping dynamics in "

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from ..progress import Progress
 from ..raw_tracks import BeadId
-from ..results import notes, wording
-from ..results.tables import ResultTables
+from ..tables import notes, wording
+from ..tables.result import ResultTables
 from . import draw, field_plots, plots
 from .methods import methods
 

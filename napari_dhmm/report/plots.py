@@ -12,7 +12,7 @@ from ..kinetics.change_points import split_curve
 from ..kinetics.reference.baselines import compare_methods
 from ..kinetics.summary.checks import Comparison, check_model, likelihood_surface
 from ..raw_tracks import BeadId
-from ..results.tables import BeadView
+from ..tables.result import BeadView
 from ..traces.trace import Flag
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..results.study_tables import StudyTables
-from ..results.tables import ResultTables
+from ..tables.result import ResultTables
+from ..tables.study_tables import StudyTables
 from . import draw, study_plots
 from .methods import methods
 from .page import render

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..results.study_tables import StudyTables
-from ..results.titration import PROBABILITY
+from ..physics.titration import PROBABILITY
+from ..tables.study_tables import StudyTables
 from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Series
 
 _CONSTRUCT_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", *STATE_COLOURS[:2])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, moving_mean, runs
 from ..kinetics.model.trend import Trend
-from ..results.tables import BeadView
+from ..tables.result import BeadView
 from ..traces.trace import Flag
 from .plots import ALERT, GREY, OFF_ANCHOR, Plot, Series
 

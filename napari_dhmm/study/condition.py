@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from ..analysis import CHECKPOINTS, Analysis, load
 from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
@@ -20,9 +21,8 @@ from ..pipeline.controls import require_step_sources
 from ..pipeline.fitting import Prepared, fit_recordings, prepare
 from ..pipeline.reading import read_recording
 from ..progress import Progress
-from ..results.assemble import describe_input, is_same_input, model_inputs
 from ..settings import Settings
-from ..storage import CHECKPOINTS, Analysis, load
+from ..tables.assemble import describe_input, is_same_input, model_inputs
 from .jobs import Job, is_same_place
 
 # Within this ratio of frame intervals, a bead's mobility absorbs the difference. Beyond it the step shapes differ.

@@ -10,8 +10,8 @@ from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.own_files import PLAN_FILE, own_files
-from ..results.assemble import describe_input, is_same_input
 from ..settings import Settings
+from ..tables.assemble import describe_input, is_same_input
 from .jobs import Job, folder_names, is_same_place
 
 FORMAT_VERSION = 1

@@ -13,10 +13,10 @@ from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
 from ..io.result_folder.own_files import SHARED_TABLES
 from ..report.study_page import study_page
-from ..results import notes
-from ..results.pooled_tables import separate_population
-from ..results.study_tables import StudyTables, condition_row
-from ..results.tables import ResultTables, with_newest_last
+from ..tables import notes
+from ..tables.pooled_tables import separate_population
+from ..tables.result import ResultTables, with_newest_last
+from ..tables.study_tables import StudyTables, condition_row
 from .condition import Outcome
 from .plan import Plan
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import napari_dhmm as nd
-from napari_dhmm.results.wording import with_interval
 from napari_dhmm.simulate.scene import make_field, with_artefacts
 from napari_dhmm.simulate.tether import Tether
+from napari_dhmm.tables.wording import with_interval
 
 from ..doc_tables import DATA, Row
 from .common import FIRST_SEED, each_in_a_process, log_uniform

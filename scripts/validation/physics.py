@@ -12,8 +12,8 @@ import pandas as pd
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.field import Options, fit_field
-from napari_dhmm.results.titration import PROBABILITY, titration
-from napari_dhmm.results.wording import titration_lines
+from napari_dhmm.physics.titration import PROBABILITY, titration
+from napari_dhmm.tables.wording import titration_lines
 
 from ..doc_tables import Row
 from .common import FIRST_SEED, each_in_a_process, log_uniform

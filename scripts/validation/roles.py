@@ -11,7 +11,7 @@ import napari_dhmm as nd
 from napari_dhmm.arrays import moving_mean
 from napari_dhmm.pipeline.fitting import fit_recordings, prepare
 from napari_dhmm.pipeline.reading import read_recording
-from napari_dhmm.results.wording import with_interval
+from napari_dhmm.tables.wording import with_interval
 
 from ..doc_tables import DATA, Row
 from .common import FIRST_SEED, each_in_a_process, log_uniform

@@ -15,7 +15,7 @@ from napari_dhmm.kinetics.model.emissions import Emissions
 from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.live.online import Calibration, Decoding, OnlineDecoder
 from napari_dhmm.messages.diagnostics import Diagnostic
-from napari_dhmm.results import notes
+from napari_dhmm.tables import notes
 
 STATES = switching(12_000, (250, 250))
 TRACE = harmonic(len(STATES), np.array([300, 190])[STATES], 0.6)

@@ -14,7 +14,7 @@ import napari_dhmm as nd
 from napari_dhmm.kinetics.inference.pooling import Likelihood
 from napari_dhmm.kinetics.inference.surfaces import RateGrid
 from napari_dhmm.kinetics.model.graph import StateGraph
-from napari_dhmm.results import notes
+from napari_dhmm.tables import notes
 
 N, DT_S = 7500, 0.04
 LEVELS_NM = np.array([300.0, 200.0])

@@ -6,8 +6,8 @@ from helpers import harmonic, switching
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.summary.population import mean_fraction, quantities
-from napari_dhmm.results.separate_pooling import pool_lifetimes
 from napari_dhmm.simulate.tether import Tether
+from napari_dhmm.tables.separate_pooling import pool_lifetimes
 
 N = 20_000
 

@@ -12,7 +12,7 @@ from napari_dhmm.kinetics.artefacts.decoded import Decoded
 from napari_dhmm.kinetics.artefacts.departures import offsets
 from napari_dhmm.kinetics.bead import evenly_spaced
 from napari_dhmm.kinetics.inference.chain import Chain
-from napari_dhmm.results import wording
+from napari_dhmm.tables import wording
 
 N = 20_000
 STATES = switching(N, (500, 350), seed=4)

@@ -11,7 +11,7 @@ from napari_dhmm.io.sources import open_movie
 from napari_dhmm.progress import silent
 from napari_dhmm.report.clip import write_clip
 from napari_dhmm.report.marks import COLOURS, SIZES, Marks
-from napari_dhmm.results.wording import with_interval
+from napari_dhmm.tables.wording import with_interval
 
 
 def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path):

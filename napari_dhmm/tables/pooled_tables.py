@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..kinetics.summary.lifetimes import Pooled
 from ..kinetics.summary.population import Population
+from ..physics.ruler import Ruler
 from .kinetics_tables import COMPONENT_COLUMNS, component_row, headlines
-from .ruler import Ruler
 from .separate_pooling import pool_separately
 
 _RATE_COLUMNS = ["from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"]

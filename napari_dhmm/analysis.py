@@ -14,10 +14,10 @@ from .io.result_folder.csv_files import read_csv, write_csv
 from .io.result_folder.lock import claimed
 from .io.result_folder.own_files import JOURNAL_FILES, PICTURES, TABLES
 from .io.track_tables.table import read_table
-from .results.assemble import assemble_result, describe_input
-from .results.tables import ResultTables
-from .results.trace_tables import FLAG_NAMES
 from .settings import Settings, input_files
+from .tables.assemble import assemble_result, describe_input
+from .tables.result import ResultTables
+from .tables.trace_tables import FLAG_NAMES
 from .traces.clean import clean
 
 CHECKPOINTS = ".checkpoint"

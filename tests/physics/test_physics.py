@@ -7,8 +7,8 @@ from helpers import IN_NM, harmonic, run, switching
 from scipy.special import expit, logit
 
 import napari_dhmm as nd
-from napari_dhmm.results.ruler import Ruler
-from napari_dhmm.results.titration import PROBABILITY, titration
+from napari_dhmm.physics.ruler import Ruler
+from napari_dhmm.physics.titration import PROBABILITY, titration
 from napari_dhmm.study.jobs import read_study_sheet
 
 IN_NM_FLAGS = ("--units", "nm", "--frame-interval", 0.04)

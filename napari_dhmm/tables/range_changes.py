@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..messages.diagnostics import Diagnostic
-from .ruler import Ruler
+from ..physics.ruler import Ruler
 
 _COLUMNS = (
     *("bead_id", "kind", "time_s", "before_nm", "after_nm", "before_bp", "after_bp"),

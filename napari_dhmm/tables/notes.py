@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..kinetics.summary.population import Population
 from ..messages.diagnostics import Diagnostic, Interface
+from ..physics.ruler import Ruler
 from ..raw_tracks import BeadId
 from ..traces.trace import FOUND_BY_THE_FIT
 from .kinetics_tables import FittedBead
-from .ruler import Ruler
-from .tables import ResultTables
+from .result import ResultTables
 
 _MUCH_LEFT_OUT = 0.2
 _MANY_BEADS, _BEADS_NAMED = 3, 8

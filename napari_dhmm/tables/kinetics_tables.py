@@ -12,10 +12,10 @@ from ..kinetics.change_points import ChangePoint
 from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import Dwells, Fit
 from ..kinetics.summary.lifetimes import Component, Pooled
+from ..physics.ruler import COLUMNS as RULER_COLUMNS
+from ..physics.ruler import Ruler
 from ..raw_tracks import RawTracks
 from ..traces.trace import Flag, Trace
-from .ruler import COLUMNS as RULER_COLUMNS
-from .ruler import Ruler
 
 _SUMMARY = (
     *("verdict", "n_states", "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s", "tau_lb_s", "tau_lb_low_s", "tau_lb_high_s"),

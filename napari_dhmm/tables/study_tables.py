@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from .ruler import FEWEST_LENGTHS
-from .titration import Titration, titration
+from ..physics.ruler import FEWEST_LENGTHS
+from ..physics.titration import Titration, titration
 
 ORIGIN_COLUMNS = ("construct", "length_bp")
 _QUANTITIES_BEFORE_THE_FLAG = 4  # Columns keep their places, for scripts that count them.

@@ -8,6 +8,7 @@ from .. import __version__
 from ..io.movies.movie import Movie
 from ..kinetics.field import FieldFit
 from ..messages.diagnostics import Diagnostic
+from ..physics.ruler import Ruler
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned
@@ -15,7 +16,6 @@ from . import notes
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
 from .pooled_tables import joint_tables, separate_tables
 from .range_changes import in_base_pairs, range_changes_table
-from .ruler import Ruler
 from .trace_tables import beads_table, drift_table, tracks_table
 
 

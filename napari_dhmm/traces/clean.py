@@ -22,6 +22,7 @@ _NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
 _WORTH_THREADS = 5000  # Slots. Threads only get in each other's way on shorter traces.
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
 _SHARED_DRIFTS = ("collective", "paper")
+_ENOUGH_BEADS = 60  # Half as many show any motion of the stage that matters, so a sample is looked at first.
 _ON_THE_STAGE = ("ok", "stuck", "asymmetric", "out_of_range")
 # Shares of a bead's mean square that are the stage's or the other beads', after the correction.
 _SOME_LEFT, _MUCH_LEFT = 0.01, 0.1
@@ -178,9 +179,11 @@ def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array
     if not cleaned.drift_method == settings.drift == "collective":
         return cleaned
     references = [trace for trace in cleaned.traces if trace.status in _ON_THE_STAGE]
-    stage = estimate_stage_motion([*map(_motion, references)], len(recording.frames), recording.dt_s)
-    if stage is None:
-        return cleaned
+    for every in sorted({len(references) // _ENOUGH_BEADS + 1, 1}, reverse=True):
+        stage = estimate_stage_motion([*map(_motion, references[::every])], len(recording.frames), recording.dt_s)
+        if stage is None:
+            return cleaned
+    assert stage is not None
 
     # All is judged again: on a stage that shakes, a stuck bead passes for a tether and sticking goes unseen.
     def steadied(trace: Trace) -> Track:

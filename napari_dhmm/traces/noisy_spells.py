@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, true_spans
+from ..arrays import Array, kernel, true_spans
 from .artefacts import likeliest_levels
 from .blocks import in_blocks, nan_mean, percentile
 
@@ -29,11 +29,7 @@ class Roughness(NamedTuple):
     @classmethod
     def of(cls, xy_nm: Array, dt_s: float) -> "Roughness":
         """From one bead's (n_fields, n, 2) positions."""
-        steps = np.diff(np.ascontiguousarray(xy_nm, float).view(complex)[..., 0], axis=1)
-        squares = steps.real**2 + steps.imag**2
-        turns, sizes = np.full((2, xy_nm.shape[1]), np.nan)
-        sizes[1:-1] = nan_mean(squares[:, 1:] + squares[:, :-1], 0)
-        turns[1:-1] = sizes[1:-1] - 2 * nan_mean((steps[:, 1:] * steps[:, :-1].conj()).real, 0)
+        turns, sizes = _turns_and_sizes(np.ascontiguousarray(xy_nm, float))
         usual = _usual(turns, dt_s)
         known = np.isfinite(turns) & (usual > 0)
         return cls(np.where(known, turns / (usual or 1), 0), np.where(known, sizes / (usual or 1), 0), known)
@@ -67,6 +63,20 @@ class Roughness(NamedTuple):
         """Of neighbouring steps, and its variance."""
         turns, sizes, count = (own[points].sum() + 1e-9 for own in self)
         return turns / sizes - 1, 0.5 / count
+
+
+@kernel
+def _turns_and_sizes(xy_nm: Array) -> Array:
+    """(2, n), averaged over the fields. NaN beside a gap."""
+    found = np.zeros((2, xy_nm.shape[1]))
+    for xy in xy_nm:
+        for t in range(1, len(xy) - 1):
+            for axis in range(2):
+                before, after = xy[t, axis] - xy[t - 1, axis], xy[t + 1, axis] - xy[t, axis]
+                found[0, t] += (after - before) ** 2 / len(xy_nm)
+                found[1, t] += (after**2 + before**2) / len(xy_nm)
+    found[:, 0] = found[:, -1] = np.nan
+    return found
 
 
 def _usual(roughness: Array, dt_s: float) -> float:

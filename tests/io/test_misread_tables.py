@@ -102,15 +102,35 @@ def test_an_exposure_of_the_whole_frame_is_not_smoothing(memory):
         assert not read_table(exposed, IN_NM).warnings
 
 
-@pytest.mark.parametrize("fill", [pd.DataFrame.interpolate, pd.DataFrame.ffill])
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_smoothing_is_seen_between_many_gaps_and_long_exposures_still_are_not(share):
+    lost = np.random.default_rng(0).random((6000, 1)) < share
+    with pytest.raises(nd.DhmmError, match="smoothed"):
+        read_table(np.where(lost, np.nan, FILTERS["mean of 3"](harmonic(6000))), IN_NM)
+    for seed in range(10):
+        exposed = harmonic(6000 * 10, 300, 0.995, seed=seed).reshape(-1, 10, 2).mean(axis=1)
+        assert not read_table(np.where(lost, np.nan, exposed), IN_NM).warnings
+
+
+def test_a_copy_that_was_rounded_counts_once():
+    rounded = LONG.assign(bead=LONG.bead + 10, x=(LONG.x / 6.5).round() * 6.5, y=(LONG.y / 6.5).round() * 6.5)
+    assert len(read_table(pd.concat([LONG, rounded]), IN_NM).tracks) == 3
+
+
+@pytest.mark.parametrize(
+    "fill", [pd.DataFrame.interpolate, pd.DataFrame.ffill, lambda table: table.interpolate("cubic")]
+)
 def test_filled_gaps_are_gaps_again(fill):
     lost = np.random.default_rng(0).random(3000) < 0.3
     lost[[0, -1]] = False
     table = fill(pd.DataFrame(np.where(lost[:, None], np.nan, BEADS[0]), columns=["x", "y"])).round(2)
     recording = read_table(table, IN_NM)
-    assert (
-        np.array_equal(np.isnan(recording.tracks[0].xy_nm[0, :, 0]), lost) and "interpolated" in recording.warnings[0]
-    )
+    found = np.isnan(recording.tracks[0].xy_nm[0, :, 0])
+    assert "interpolated" in recording.warnings[0]
+    if fill in (pd.DataFrame.interpolate, pd.DataFrame.ffill):
+        assert np.array_equal(found, lost)
+    else:  # A spline's ends are not recognised.
+        assert np.mean(found == lost) > 0.99
 
 
 CAPPED = """

@@ -152,3 +152,18 @@ def test_notes_that_differ_in_more_than_numbers_are_not_said_as_one():
     }
     shared, own = notes.grouped(found, 3)
     assert shared.startswith("All 3 beads: The data only bound tau_LB") and own.startswith("Bead 0") and "tau_LF" in own
+
+
+@pytest.mark.parametrize("share", [0.5, 0.7])
+def test_intervals_cover_with_most_points_missing(share):
+    covered = []
+    for seed in range(0, 30, 6):
+        beads = [
+            harmonic(15_000, np.array([300, 200])[switching(15_000, (500, 300), at)], seed=at)
+            for at in range(seed, seed + 6)
+        ]
+        xy_nm = np.stack(beads, axis=1)
+        xy_nm[np.random.default_rng(seed).random(xy_nm.shape[:2]) < share] = np.nan
+        pooled = nd.analyze(xy_nm, IN_NM).population.set_index("quantity").loc[["mean_unlooped_dwell_s", "tau_lb_s"]]
+        covered += list((pooled.low < [20, 12]) & (pooled.high > [20, 12]))
+    assert sum(covered) >= 9

@@ -175,3 +175,14 @@ def test_a_source_that_never_delivers_or_has_no_scale_is_an_error(tmp_path, fram
     source.push(frames[0])
     with pytest.raises(nd.DhmmError, match="--pixel-size"):
         session.stop()
+
+
+def test_a_stray_file_number_ends_the_run_and_keeps_what_came_before(tmp_path, frames):
+    (tmp_path / "frames").mkdir()
+    for number, frame in zip([*range(60), 100_000_000], frames, strict=False):
+        tifffile.imwrite(tmp_path / "frames" / f"img_{number}.tif", frame)
+    session = nd.LiveSession(open_source(tmp_path / "frames", CAMERA, None), CAMERA, tmp_path / "out", idle_s=2)
+    session.start()
+    session.wait(60)
+    result = session.stop()
+    assert result.tracks.frame.max() == 59 and any("Frame 100000000" in line for line in result.warnings)

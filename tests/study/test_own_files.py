@@ -187,3 +187,23 @@ def test_a_study_survives_a_worker_that_dies_after_the_first_results(tmp_path):
         outcomes = study(jobs, tmp_path / "out", scheduler=cluster.scheduler_address)
     assert (tmp_path / "died").exists() and [outcome.error for outcome in outcomes.values()] == [""] * 15
     assert pd.read_csv(tmp_path / "out" / "conditions.csv").n_beads.tolist() == [15]
+
+
+def test_a_bead_in_two_tables_counts_once_and_the_study_says_how_it_read_them(tmp_path):
+    tables = [pd.DataFrame(harmonic(2000, seed=seed), columns=["x", "y"]).assign(bead=seed) for seed in range(3)]
+    pd.concat(tables[:2]).to_csv(tmp_path / "a.csv", index=False)
+    pd.concat(tables[1:]).round(1).to_csv(tmp_path / "b.csv", index=False)
+    done = run("analyze", "a.csv", "b.csv", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
+    beads = pd.read_csv(tmp_path / "out" / "all_beads.csv")
+    assert list(beads.status) == ["ok", "ok", "excluded", "ok"] and "copy of bead 1 of a.csv" in beads.reason[2]
+    assert "from 3 beads" in done.stdout and "b.csv: Beads that are copies" in done.stdout
+    assert "a.csv and 1 more: Read " in done.stdout
+
+
+def test_a_folder_of_frames_and_a_truth_file_are_left_alone(tmp_path):
+    (tmp_path / "frames").mkdir()
+    done = run("analyze", "frames", "--out", "frames", cwd=tmp_path)
+    assert "holds the input's frames" in done.stderr and not list((tmp_path / "frames").iterdir())
+    (tmp_path / "x_truth.csv.gz").write_text("mine")
+    done = run("simulate", "--duration", 1, "--out", "x.csv", cwd=tmp_path)
+    assert "exists already" in done.stderr and (tmp_path / "x_truth.csv.gz").read_text() == "mine"

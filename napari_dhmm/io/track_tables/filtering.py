@@ -110,7 +110,7 @@ def _least_power(xy_nm: Array) -> float:
     if (power := _spectrum_of_steps(xy_nm, _SEGMENT, _FEWEST_SEGMENTS)) is None:
         # Between many gaps there is room only for short stretches, and so for one slow and one fast frequency.
         power = _spectrum_of_steps(xy_nm, _SEGMENT // 4, 4 * _FEWEST_SEGMENTS)
-        return np.nan if power is None else float(power[3] / power[1])
+        return np.nan if power is None else float(power[3] / power[1] / 1.8)  # Leakage raises the fast one.
     # The slowest hold drift and the stage's motion. The very last has one degree of freedom, and so a lower median.
     slow, fast = power[2 : _SEGMENT // 4], power[_SEGMENT // 8 : -1]
     return float(np.convolve(fast, [0.5, 0.5], "valid").min() / np.percentile(slow, 75))

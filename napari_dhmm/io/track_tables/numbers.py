@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...arrays import Array
+from ...arrays import Array, in_threads
 from ...errors import DhmmError
 from .sheet import Sheet
 
@@ -54,7 +54,8 @@ def read_numbers(sheet: Sheet, columns: Iterable[int]) -> dict[int, Array]:
     columns = list(columns)
     as_text = [column for column in columns if not pd.api.types.is_numeric_dtype(sheet.cells[column])]
     mark = _decimal_mark(sheet, as_text) if as_text else "."
-    return {at: _convert(sheet, at, mark) if at in as_text else _finite(sheet.cells[at]) for at in columns}
+    numbers = in_threads(lambda at: _convert(sheet, at, mark) if at in as_text else _finite(sheet.cells[at]), columns)
+    return dict(zip(columns, numbers, strict=True))
 
 
 def _finite(numbers: pd.Series) -> Array:

@@ -182,7 +182,7 @@ def _parse(path: Path, data: memoryview, separator: str, width: int) -> pd.DataF
                 pa.py_buffer(data),
                 pyarrow.csv.ReadOptions(column_names=names),
                 pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),  # As pandas keeps it.
             ).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
         except pa.ArrowInvalid:
             pass  # Rows of different lengths, which only the slower parser takes.

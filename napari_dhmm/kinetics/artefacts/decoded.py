@@ -55,7 +55,9 @@ class Decoded:
     @cached_property
     def points(self) -> Array:
         """Zero in gaps."""
-        return np.where(self.known, np.ascontiguousarray(self.xy_nm, float).view(complex)[:, 0], 0)
+        points = np.array(self.xy_nm, float, order="C").view(complex)[:, 0]
+        points[~self.known] = 0
+        return points
 
     @property
     def squares_nm2(self) -> Array:

@@ -47,6 +47,8 @@ class Likelihood:
 
     def with_junk(self, ln_ratios: Array) -> Array:
         """ln L' from (n_beads, ...) ln L."""
+        if self.ln_junk.max() == -np.inf:
+            return ln_ratios
         ln_junk = self.ln_junk.reshape(-1, *[1] * (ln_ratios.ndim - 1))
         mixed = ln_ratios - np.logaddexp(0, ln_junk)
         rows = np.flatnonzero(self.ln_junk > ln_ratios.reshape(len(ln_ratios), -1).min(axis=1) - 20)  # To save time.

@@ -32,7 +32,7 @@ def first_trends(beads: Sequence[Bead]) -> dict[str, Trend]:
     if not series:
         return {}
     # Without regard to levels, to spare the search where there is plainly nothing to find.
-    overall = np.array([np.polyfit(_share_of_the_time(points), ln_rms, 1)[0] for points, ln_rms in series.values()])
+    overall = np.array([_overall_change(*own) for own in series.values()])
     together = abs(overall.mean()) > USUAL_SD
     names = [name for name, change in zip(series, overall, strict=True) if together or abs(change) > 2 * MIN_RMS_GAP]
     if not names:
@@ -53,6 +53,11 @@ def first_trends(beads: Sequence[Bead]) -> dict[str, Trend]:
 
 def _trend(points: Array, change: float) -> Trend:
     return Trend().times(np.linspace(points[0], points[-1], 9), np.exp(np.linspace(0, change, 9)))
+
+
+def _overall_change(points: Array, ln_rms: Array) -> float:
+    times = (points - points.mean()) / np.ptp(points)
+    return float(times @ ln_rms / (times @ times))
 
 
 def _share_of_the_time(points: Array) -> Array:

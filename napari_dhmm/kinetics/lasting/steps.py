@@ -5,11 +5,12 @@ have that depth; all three are known from the beads that go to and fro. Where no
 """
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, runs
+from ...arrays import Array, in_threads, runs
 from ..artefacts.decoded import Decoded
 from ..artefacts.roles import LONGEST_DISTURBANCE_S
 from ..learning.sizes import USUAL_SD
@@ -40,7 +41,7 @@ def steps_in(beads: Mapping[str, Decoded]) -> Iterator[Step]:
     """Of the beads of one pool; at most one for each."""
     found: dict[str, Step] = {}
     for level in range(1, max(len(bead.levels_nm) for bead in beads.values())):
-        sides = {name: _sides(bead, level) for name, bead in beads.items()}
+        sides = dict(zip(beads, in_threads(partial(_sides, level=level), list(beads.values())), strict=True))
         reversing = [own for own in sides.values() if len(own.starts) > 2]
         loops_s = np.concatenate([own.seen_s[own.short] for own in reversing] or [np.zeros(0)])
         moves_per_s = sum(len(own.starts) - 1 for own in reversing) / sum(own.seen_s.sum() for own in sides.values())

@@ -95,14 +95,19 @@ def fit_field(
             field = field.noting(pool, list(pool.population.diagnostics))
     if joint and (n_junk := sum(result.is_junk for result in results.values())):
         field = field.noting(joint, [Diagnostic("junk_counted", {"n": n_junk, "n_beads": len(beads)})])
+    looping = [result for result in results.values() if result.combined.verdict == "looping"]
+    if joint and 2 * (n_apart := sum(bool(result.outlier) for result in looping)) > len(looping):
+        field = field.noting(joint, [Diagnostic("loops_set_apart", {"n": n_apart})])
     return field
 
 
 def _set_apart(bead: Bead, alone: BeadResult, joint: Pool) -> BeadResult:
     """A bead that does not belong with the others is junk, unless it switches when it is fitted alone."""
-    if alone.combined.verdict == "looping" and bead.name in joint.pooled.outliers:
-        return replace(alone, outlier=joint.pooled.outliers[bead.name])
-    code = "junk" if bead.name in joint.pooled.outliers else "junk_at_a_looped_level"
+    if outlier := joint.pooled.outliers.get(bead.name):
+        too_short = alone.combined.verdict == "too_short"
+        if alone.combined.verdict == "looping" or (too_short and outlier.values["moves"] >= 1):
+            return replace(alone, outlier=outlier)
+    code = "junk" if outlier else "junk_at_a_looped_level"
     combined = replace(alone.combined, diagnostics=())  # What its loops would have shown no longer matters.
     values = {"rms_nm": bead.rms_nm, "levels_nm": joint.pooled.model.rms_nm}
     return replace(alone, combined=combined, outlier=Diagnostic(code, values))

@@ -48,6 +48,10 @@ HEADLINES = {
         "{n} of {n_beads} tethers are junk: they keep one range, unlike the others', and never switch. They are not in "
         "the pooled numbers."
     ),
+    "loops_set_apart": (
+        "Most beads that loop ({n}) are of another size than the rest, and are not in the pooled numbers. If the rest "
+        "are the junk, leave those out and fit again."
+    ),
     "junk_or_long_loops": (
         "{n} bead(s) stay at a looped level throughout, and may be junk or long loops. The looping probability is "
         "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."

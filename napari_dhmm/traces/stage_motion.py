@@ -107,7 +107,9 @@ def estimate_stage_motion(beads: Sequence[Motion], n_slots: int, dt_s: float) ->
     typical_nm2 = variances_nm2.mean()
     weights = typical_nm2 / np.maximum(variances_nm2, typical_nm2 / _MOST_WEIGHT)
     total_nm, weight = _sums(beads, weights, n_slots)
-    left = ratio / (1 + ratio * np.maximum(_per_window(weight, hop) - 1, 0))
+    # Where a bead is alone, the stage presumably moves as at other times, and all of that is left.
+    left = np.where(compared, ratio, ratio[:, compared[:, 0]].mean(axis=1, keepdims=True) * (n_beads > 0))
+    left = left / (1 + ratio * np.maximum(_per_window(weight, hop) - 1, 0))
     left_share = np.mean(np.sum(left * usual, axis=(0, 2))) / usual.sum()
     return StageMotion(
         hop,

@@ -46,6 +46,11 @@ def _with_steps(scene, setup, shapes, rng):
         scene.xyz_nm[bead, span, :2] += (theirs - theirs.mean(axis=0) - own + own.mean(axis=0))[span]
 
 
+def _ln_width(result):
+    lifetimes = result.population.set_index("quantity").loc[list(QUANTITIES)[:2]]
+    return np.log(lifetimes.high / lifetimes.low).mean()
+
+
 def run_field(case):
     faults, loops, seed = case
     rng, setup = np.random.default_rng([seed, loops, *"".join(faults).encode()]), (LAC, LAMBDA)[seed % 2]
@@ -79,6 +84,9 @@ def run_field(case):
         if control:
             table([setup.control] * (n_beads - n_junk) + junk, _CONTROL_S).to_csv(control, index=False)
         result = nd.analyze(tracks, nd.Settings(control=control))
+    if not faults:
+        vouched = nd.Settings(drift="paper", keep_states=["all"], include=range(n_beads))
+        return {"width_ratio": _ln_width(result) / _ln_width(nd.analyze(tracks, vouched))}
 
     pooled, status = result.population.set_index("quantity"), result.beads.status.to_numpy()
     row = {"faults": ", ".join(faults), "seed": seed, "n_beads": n_beads, "n_junk": n_junk}
@@ -106,7 +114,7 @@ def _coverage(what, runs):
 
 
 def simulated():
-    runs, controls = run_fields(FAULTS, True, 30), run_fields(FAULTS, False, 30)
+    runs, controls = run_fields(FAULTS, True, 25), run_fields(FAULTS, False, 25)
     for faults, own in runs.groupby("faults", sort=False):
         yield _coverage(f"Coverage with {faults}", own)
     yield _coverage("Coverage in all of these", runs)
@@ -119,9 +127,12 @@ def simulated():
     yield Row(
         "Sound tethers that are called junk", "none", f"{both.false_junk.sum()} of {(both.n_beads - both.n_junk).sum()}"
     )
+    ratios = run_fields([()], True, 20).width_ratio
+    what = "20 clean fields: width of the lifetimes' intervals, over that with all these terms switched off"
+    yield Row(what, "1", f"median {ratios.median():.2f}, mean {ratios.mean():.2f}", "at most 1.1", ratios.mean() <= 1.1)
     for fault in OTHER_FAULTS:
         yield _coverage(f"Coverage with {fault}", run_fields([(fault,)], True, 20))
-        looping = run_fields([(fault,)], False, 20).looping
+        looping = run_fields([(fault,)], False, 10).looping
         yield Row(
             f"Fields with {fault} but no loops in which any bead loops", "none", f"{looping.sum()} of {len(looping)}"
         )

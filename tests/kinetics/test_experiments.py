@@ -6,7 +6,7 @@ The tethers are autoregressive, and owe nothing to the package's simulator.
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IN_NM, codes, harmonic, shared, switching
+from helpers import IN_NM, codes, harmonic, run, shared, switching
 from scipy.io import loadmat
 from scipy.signal import lfilter
 
@@ -70,6 +70,13 @@ def test_junk_of_any_size_is_counted_and_out_of_the_rates(tmp_path):
 
     insisted = nd.analyze(field([*traces, *junk]), IN_NM.replace(include=["10"]))
     assert insisted.beads.status[10] == "ok" and insisted.summary.looped_fraction[10] == 1
+
+
+def test_the_beads_that_switch_tell_which_are_junk():
+    traces, states = zip(*map(looping, range(3)), strict=True)
+    result = nd.analyze(field([*traces, *(harmonic(N, 150, seed=50 + at) for at in range(4))]), IN_NM)
+    assert_measures(result, states)
+    assert list(result.beads.status) == ["ok"] * 3 + ["junk"] * 4
 
 
 def test_junk_that_may_be_a_long_loop_widens_the_interval():
@@ -141,7 +148,11 @@ def test_a_steady_change_is_measured_in_nm_and_bp(n_beads, tmp_path):
     assert {"steady_changes", "steady_in_bp"} <= {found.code for found in notes.in_headline(result)}
 
 
-@pytest.mark.parametrize("sizes", [1 - 0.33 * TIMES, 0.7 + 0.3 * np.exp(-3 * TIMES)], ids=["even", "levelling off"])
+@pytest.mark.parametrize(
+    "sizes",
+    [1 - 0.33 * TIMES, 0.7 + 0.3 * np.exp(-3 * TIMES), 0.7 + 0.3 * np.exp(-8 * TIMES)],
+    ids=["even", "levelling off", "soon"],
+)
 def test_loops_on_top_of_a_steady_change(sizes, tmp_path):
     traces, states = zip(*(looping(seed, sizes) for seed in range(5)), strict=True)
     result = nd.analyze(field(traces), IN_NM)
@@ -150,6 +161,28 @@ def test_loops_on_top_of_a_steady_change(sizes, tmp_path):
     bead = nd.load(tmp_path).bead(0)
     late = bead.fit.as_modelled(bead.usable_nm)[0, -2000:][states[0][-2000:] == 0]
     assert np.sqrt(np.nanmean(late**2) * 2) == pytest.approx(bead.fit.model.rms_nm[0], rel=0.1)
+
+
+@pytest.mark.parametrize(("time", "size"), [(0.5, 0.67), (0.2, 0.67), (0.5, 0.75)])
+def test_all_beads_step_and_loop_on_both_sides(time, size):
+    result = nd.analyze(field([looping(seed, np.where(time > TIMES, 1, size))[0] for seed in range(6)]), IN_NM)
+    _, low, high = pooled(result, "tau_lb_s")
+    assert low < 12 < high < 30 and "steps" in codes(result)
+
+
+@pytest.mark.parametrize("shape", ["dip", "fast", "stairs", "own times"])
+def test_other_lasting_changes_are_no_loops(shape):
+    def sizes(start):
+        return {
+            "dip": 1 - 0.25 * np.sin(np.pi * TIMES),
+            "fast": 0.7 + 0.3 * np.exp(-10 * TIMES),
+            "stairs": np.select([start > TIMES, start + 0.4 > TIMES], [1, 0.77], 0.53),
+            "own times": np.interp(TIMES, [start, start + 0.4], [1, 0.65]),
+        }[shape]
+
+    result = nd.analyze(field([harmonic(N, 300 * sizes(0.2 + 0.1 * at), seed=at) for at in range(4)]), IN_NM)
+    assert_no_loops(result)
+    assert len(result.range_changes) >= 4
 
 
 def test_one_bead_that_shortens_among_others_has_its_own_rate():
@@ -284,3 +317,20 @@ def test_the_independent_experiments_without_loops(name, said):
     result = experiment(name)
     assert_no_loops(result)
     assert {found.code for found in notes.in_headline(result)} == said
+
+
+def test_a_study_gives_the_same_verdicts(tmp_path):
+    np.save(tmp_path / "a.npy", field([harmonic(N, own, seed=at) for at, own in enumerate((300, 300, 300, 140))]))
+    np.save(
+        tmp_path / "b.npy",
+        field([harmonic(N, own, seed=9 + at) for at, own in enumerate((300, 200 + 100 * (TIMES > 0.5)))]),
+    )
+    done = run("analyze", "a.npy", "b.npy", "--units", "nm", "--frame-interval", DT_S, "--out", "out", cwd=tmp_path)
+    beads, (condition,) = (
+        pd.read_csv(tmp_path / "out/all_beads.csv"),
+        pd.read_csv(tmp_path / "out/conditions.csv").itertuples(),
+    )
+    assert list(beads.status) == ["ok", "ok", "ok", "junk", "ok", "ok"] and set(beads.verdict) == {"no_transitions"}
+    assert condition.looping_probability == 0
+    for said in ("1 of 6 tethers are junk", "changed range once and never back"):
+        assert said in condition.caveats and said in done.stdout

@@ -3,15 +3,19 @@ import os
 import re
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
 import tifffile
-from helpers import CAMERA, COMMAND, SAMPLE, run, wait_for
+from helpers import CAMERA, COMMAND, IN_NM, SAMPLE, harmonic, run, wait_for
 
 import napari_dhmm as nd
+from napari_dhmm.io.track_tables.table import read_table
 from napari_dhmm.live import session as live_session
 from napari_dhmm.live.opening import open_source
+from napari_dhmm.live.refit import Refitter
+from napari_dhmm.tables import notes
 
 
 @pytest.fixture(scope="module")
@@ -186,3 +190,17 @@ def test_a_stray_file_number_ends_the_run_and_keeps_what_came_before(tmp_path, f
     session.wait(60)
     result = session.stop()
     assert result.tracks.frame.max() == 59 and any("Frame 100000000" in line for line in result.warnings)
+
+
+def test_the_running_fit_gives_the_verdicts_of_the_final_one():
+    times = np.linspace(0, 1, 6000)
+    stage_nm = 120 * np.column_stack([np.sin(900 * times), np.cos(700 * times)])
+    ranges_nm = [300, 300, 300, 300, 140, np.where(times < 0.4, 200, 300)]
+    xy_nm = np.stack([harmonic(6000, own, seed=seed) + stage_nm for seed, own in enumerate(ranges_nm)], axis=1)
+    final, recording = nd.analyze(xy_nm, IN_NM), read_table(xy_nm, IN_NM)
+    refitter = Refitter(None, None, threading.Event())
+    update = refitter.refit(lambda slot: recording.between(slot * 0.04 or None, None), 6000, 0.04, IN_NM)
+    refitter.close()
+    assert [bead.status for bead in update.beads] == list(final.beads.status) == ["ok"] * 4 + ["junk", "ok"]
+    assert [bead.phase for bead in update.beads] == ["no loop yet"] * 4 + ["junk", "no loop yet"]
+    assert [found.sentence() for found in update.caveats] == notes.headline(final) and len(update.caveats) == 2

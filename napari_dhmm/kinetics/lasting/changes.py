@@ -11,7 +11,7 @@ from ..artefacts.decoded import Decoded
 from ..bead import Bead
 from ..evidence import Z_95
 from ..field import FieldFit
-from ..learning.sizes import USUAL_SD
+from ..learning.selection import MIN_RMS_GAP
 from ..model.trend import Trend
 from .compaction import shortened_to
 from .steady import better_trends, curves_of, random_effects
@@ -61,15 +61,17 @@ class LastingChanges:
         for step in self.steps:
             values = {"time_s": step.time_s, "before_nm": step.before_nm, "after_nm": step.after_nm}
             fitted = fitted.noting_of_bead(step.bead, Diagnostic("step", values))
-        for pool in fitted.pools:
-            names = list(fitted.beads) if fitted.population and pool is fitted.pools[0] else pool.members
-            found_for_pool = [
-                *_shared_steady_change([steady[name] for name in pool.members if name in steady]),
-                *_shared_steps([step for step in self.steps if step.bead in names], pool.members, beads),
-                *self._against_controls(pool.members, beads),
-            ]
-            fitted = fitted.noting(pool, found_for_pool)
-        return fitted
+        if not fitted.pools or not (fitted.population or len(fitted.beads) == 1):
+            for pool in fitted.pools:
+                fitted = fitted.noting(pool, list(self._against_controls(pool.members, beads)))
+            return fitted
+        pool = fitted.pools[0]
+        headlines = [
+            *_shared_steady_change([steady[name] for name in pool.members if name in steady]),
+            *_shared_steps(list(self.steps), pool.members, beads),
+            *self._against_controls(pool.members, beads),
+        ]
+        return fitted.noting(pool, headlines)
 
     def _steady_changes(self, beads: Mapping[str, Decoded]) -> Iterator[tuple[str, Diagnostic]]:
         """Each bead's own rate: its trend, and what little slope is left in its levels."""
@@ -77,7 +79,7 @@ class LastingChanges:
             trend, bead = self.trends[name], beads[name]
             half, duration_s = curve.coefficients[0], np.ptp(trend.points) * bead.dt_s
             before_nm, after_nm = bead.levels_nm[0] * np.exp([-half, half]) * [1, trend.sizes[-1]]
-            if abs(np.log(after_nm / before_nm)) < USUAL_SD:
+            if np.ptp(np.log(trend.sizes) + half * np.linspace(-1, 1, len(trend.sizes))) < MIN_RMS_GAP:
                 continue
             rate = (before_nm - after_nm) / duration_s
             margin = Z_95 * (before_nm + after_nm) * np.sqrt(curve.variances[0]) / duration_s

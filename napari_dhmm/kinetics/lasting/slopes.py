@@ -1,19 +1,21 @@
 """A first guess of steady changes, made before the fit, which would otherwise cut them into states.
 
-For each slope on a grid, a bead's ln RMS in blocks of 2 s, less that slope, is fitted as a plain hidden Markov chain
-among two or three levels. The right slope brings the levels into line. A step, or loops that become more common, need
-none. The beads' slopes are normal about a shared one.
+A bead's ln RMS in blocks of 2 s, less a trial curve, is fitted as a plain hidden Markov chain among two or three
+levels. The right curve brings the levels into line, and must do so better than a step or further levels can. Loops
+that become more common need none. The curves have one of a few shapes, with sizes that are normal about a shared one.
+For a bead that does not switch, the polynomial through its blocks is tried too.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.special import logsumexp, softmax
 
 from ...arrays import Array, in_threads, kernel
 from ..bead import FEWEST_POINTS, Bead
-from ..evidence import DECISIVE, STRONG
+from ..evidence import DECISIVE, STRONG, WEAK
 from ..inference.recursions import forward_backward
 from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
@@ -22,8 +24,15 @@ from ..model.trend import Trend
 _BLOCK_S, _FEWEST_BLOCKS, _CHANCE_TO_SWITCH = 2.0, 30, 0.1
 _CHANGES = USUAL_SD * np.arange(-30, 11)  # In ln RMS, from start to end.
 # Percentiles from which the levels start: the common ones, and then with a rare one below or above.
-_GUESSES = ((10, 80), (5, 45, 85), (1, 25, 80), (20, 75, 99), (1, 15, 50, 85))
+_GUESSES = ((10, 80), (5, 45, 85), (1, 25, 80), (20, 75, 99), (15, 55, 93), (1, 15, 50, 85))
+_STEP_TIMES = np.array([0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96])
+_HIGHEST_DEGREE, _KNOTS = 7, np.linspace(0, 1, 25)
+# Even; levelling off, slowly or soon; and there and back.
+_SHAPES = np.array([_KNOTS, -np.expm1(-3.5 * _KNOTS), -np.expm1(-10 * _KNOTS), np.sin(np.pi * _KNOTS)])
+_MOST_TRIED = 24  # Beads.
 _SPREADS = np.array([1e-3, 0.05, 0.1, 0.2])
+
+Blocks = tuple[Array, Array]  # The middle point and ln RMS of each.
 
 
 def first_trends(beads: Sequence[Bead]) -> dict[str, Trend]:
@@ -31,41 +40,78 @@ def first_trends(beads: Sequence[Bead]) -> dict[str, Trend]:
     series = {bead.name: found for bead, found in zip(beads, in_threads(_blocks, beads), strict=True) if found}
     if not series:
         return {}
+    curves = zip(series, in_threads(lambda own: _smooth_curve(*own), list(series.values())), strict=True)
+    ln_sizes = _shaped_curves(series) | {name: curve for name, curve in curves if curve is not None}
+    return {
+        name: Trend().times(series[name][0][0] + _KNOTS * np.ptp(series[name][0]), np.exp(own))
+        for name, own in ln_sizes.items()
+    }
+
+
+def _smooth_curve(points: Array, ln_rms: Array) -> Array | None:
+    """At the _KNOTS, if it is bent and explains the blocks decisively better than levels do."""
+    noise, terms = _noise(ln_rms), legvander(2 * _share_of_the_time(points) - 1, _HIGHEST_DEGREE)
+    basis, triangle = np.linalg.qr(terms)
+    projections = basis.T @ ln_rms / noise
+    gains = np.cumsum(projections[1:] ** 2 / 2 - STRONG)
+    n_terms = int(np.argmax(gains)) + 2
+    rest = ln_rms / noise - basis[:, :n_terms] @ projections[:n_terms]
+    if n_terms == 2 or gains.max() < DECISIVE or rest.var() > 1.5:
+        return None
+    if _ln_p(rest[None], _GUESSES[:1])[0] - STRONG * (n_terms - 1) < _ln_p(ln_rms[None] / noise, _GUESSES)[0] + STRONG:
+        return None
+    coefficients = np.linalg.solve(triangle[:n_terms, :n_terms], projections[:n_terms] * noise)
+    curve = legvander(2 * _KNOTS - 1, n_terms - 1) @ coefficients
+    return curve if np.ptp(curve) > 2 * MIN_RMS_GAP else None
+
+
+def _shaped_curves(series: Mapping[str, Blocks]) -> dict[str, Array]:
+    """At the _KNOTS: a shape that all beads share, or else a straight line for each that needs one by itself."""
     # Without regard to levels, to spare the search where there is plainly nothing to find.
-    overall = np.array([_overall_change(*own) for own in series.values()])
-    together = abs(overall.mean()) > USUAL_SD
-    names = [name for name, change in zip(series, overall, strict=True) if together or abs(change) > 2 * MIN_RMS_GAP]
-    if not names:
-        return {}
-    ln_p = np.array(list(in_threads(lambda name: _ln_p_by_change(*series[name]), names)))
-    ln_p -= ln_p[:, _CHANGES == 0]
-    alone = (ln_p.max(axis=1) > DECISIVE) & (np.abs(_CHANGES[ln_p.argmax(axis=1)]) > MIN_RMS_GAP)
-    changes = softmax(ln_p, axis=1) @ _CHANGES * alone
-    if together:
-        # Axes: spread, shared change, bead, its own change.
-        ln_priors = np.log(softmax(-(((_CHANGES - _CHANGES[:, None]) / _SPREADS[:, None, None]) ** 2) / 2, -1) + 1e-300)
-        totals = logsumexp(ln_priors[:, :, None] + ln_p, axis=-1).sum(axis=-1) - STRONG * (_SPREADS[:, None] > 1e-3)
-        spread, shared = np.unravel_index(np.argmax(totals), totals.shape)
-        if abs(_CHANGES[shared]) >= MIN_RMS_GAP and totals.max() - totals[:, _CHANGES == 0].max() > 2 * STRONG:
-            changes = softmax(ln_priors[spread, shared] + ln_p, axis=1) @ _CHANGES
-    return {name: _trend(series[name][0], change) for name, change in zip(names, changes, strict=True) if change}
+    overall, explained = np.array([[_regressed(*own, shape) for shape in _SHAPES] for own in series.values()]).T
+    likeliest = int(np.argmax(np.abs(explained.mean(axis=1))))
+    best_gain, curves = 2 * STRONG, {}
+    for at in {0, likeliest}:
+        if abs(overall[at].mean()) > USUAL_SD:
+            sample = list(series.values())[:: len(series) // _MOST_TRIED + 1]
+            gain, changes = _shared_change(sample, _SHAPES[at])
+            if (gain := gain - STRONG * (at > 0)) > best_gain:
+                changes = changes if len(sample) == len(series) else _shared_change([*series.values()], _SHAPES[at])[1]
+                best_gain, curves = gain, dict(zip(series, np.outer(changes, _SHAPES[at]), strict=True))
+    if curves:
+        return curves
+    names = [name for name, change in zip(series, overall[0], strict=True) if abs(change) > 2 * MIN_RMS_GAP]
+    for name, ln_p in zip(names, in_threads(lambda name: _ln_p_by_change(*series[name], _KNOTS), names), strict=True):
+        if ln_p.max() > DECISIVE and abs(_CHANGES[ln_p.argmax()]) > MIN_RMS_GAP:
+            curves[name] = softmax(ln_p) @ _CHANGES * _KNOTS
+    return curves
 
 
-def _trend(points: Array, change: float) -> Trend:
-    return Trend().times(np.linspace(points[0], points[-1], 9), np.exp(np.linspace(0, change, 9)))
+def _shared_change(beads: list[Blocks], shape: Array) -> tuple[float, Array]:
+    """The gain in ln P over no change, and each bead's own change."""
+    ln_p = np.array(list(in_threads(lambda own: _ln_p_by_change(*own, shape), beads)))
+    # Axes: spread, shared change, bead, its own change.
+    ln_priors = np.log(softmax(-(((_CHANGES - _CHANGES[:, None]) / _SPREADS[:, None, None]) ** 2) / 2, -1) + 1e-300)
+    totals = logsumexp(ln_priors[:, :, None] + ln_p, axis=-1).sum(axis=-1) - STRONG * (_SPREADS[:, None] > 1e-3)
+    spread, shared = np.unravel_index(np.argmax(totals), totals.shape)
+    gain = totals.max() if abs(_CHANGES[shared]) >= MIN_RMS_GAP else 0.0
+    return float(gain), softmax(ln_priors[spread, shared] + ln_p, axis=1) @ _CHANGES
 
 
-def _overall_change(points: Array, ln_rms: Array) -> float:
-    times = (points - points.mean()) / np.ptp(points)
-    return float(times @ ln_rms / (times @ times))
+def _regressed(points: Array, ln_rms: Array, shape: Array) -> tuple[float, float]:
+    """The change of this shape that fits best, and the SD that it explains, with its sign."""
+    term = np.interp(_share_of_the_time(points), _KNOTS, shape)
+    term -= term.mean()
+    change = term @ ln_rms / (term @ term)
+    return change, change * term.std()
 
 
 def _share_of_the_time(points: Array) -> Array:
     return (points - points[0]) / np.ptp(points)
 
 
-def _blocks(bead: Bead) -> tuple[Array, Array] | None:
-    """The middle point and ln RMS of each block that is not mostly a gap."""
+def _blocks(bead: Bead) -> Blocks | None:
+    """Those that are not mostly a gap."""
     size = max(round(_BLOCK_S / bead.dt_s), FEWEST_POINTS)
     blocks = bead.fields[:, : bead.fields.shape[1] // size * size].reshape(len(bead.fields), -1, 2 * size) ** 2
     known = np.isfinite(blocks)
@@ -78,19 +124,27 @@ def _blocks(bead: Bead) -> tuple[Array, Array] | None:
     )
 
 
-def _ln_p_by_change(points: Array, ln_rms: Array) -> Array:
-    noise = 1.05 * np.median(np.abs(np.diff(ln_rms))) + 1e-6  # The SD of one block, if few of them switch.
-    levelled = (ln_rms - _CHANGES[:, None] * _share_of_the_time(points)) / noise
+def _noise(ln_rms: Array) -> float:
+    """The SD of one block, if few of them switch."""
+    return float(1.05 * np.median(np.abs(np.diff(ln_rms))) + 1e-6)
 
-    def best(rows: Array, guesses: Sequence[tuple[float, ...]]) -> Array:
-        each = [
-            _ln_p_of_levels(rows, np.percentile(rows, own, axis=1).T.copy()) - 2 * STRONG * len(own) for own in guesses
-        ]
-        return np.max(each, axis=0)
 
-    ln_p = best(levelled, _GUESSES[:2])
-    ln_p[_CHANGES == 0] = best(levelled[_CHANGES == 0], _GUESSES)  # A level that was overlooked is no trend.
-    return ln_p
+def _ln_p_by_change(points: Array, ln_rms: Array, shape: Array) -> Array:
+    """For each of _CHANGES, over no change. That stands for all else that could pass for one."""
+    noise, times = _noise(ln_rms), _share_of_the_time(points)
+    ln_p = _ln_p((ln_rms - _CHANGES[:, None] * np.interp(times, _KNOTS, shape)) / noise, _GUESSES[:2])
+    otherwise = _ln_p(ln_rms[None] / noise, _GUESSES)[0]
+    if ln_p.max() > otherwise + WEAK:
+        steps = (times > _STEP_TIMES[:, None]) * _CHANGES[::2, None, None]
+        stepped = _ln_p((ln_rms - steps.reshape(-1, len(times))) / noise, _GUESSES[:1])
+        otherwise = max(otherwise, stepped.max() - 2 * STRONG)
+    return np.where(_CHANGES == 0, 0, ln_p - otherwise)
+
+
+def _ln_p(series: Array, guesses: Sequence[tuple[float, ...]]) -> Array:
+    """Of (m, n) series of unit noise, with the best of these sets of levels, less a penalty for each level."""
+    firsts = [np.percentile(series, guess, axis=1).T.copy() for guess in guesses]
+    return np.max([_ln_p_of_levels(series, levels) - 2 * STRONG * levels.shape[1] for levels in firsts], axis=0)
 
 
 @kernel

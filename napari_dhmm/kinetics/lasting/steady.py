@@ -1,6 +1,6 @@
 """A steady change of range, as by compaction or a polymerase, measured on the decoded states.
 
-In each state and stretch of time, ln RMS = the state's level + a cubic in time. The beads' coefficients are normal
+In each state and stretch of time, ln RMS = the state's level + a polynomial in time. The beads' coefficients are normal
 about shared ones, so that a field measures one rate well and beads may still have their own.
 """
 
@@ -18,7 +18,7 @@ from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.trend import Trend
 
-_N_STRETCHES, _DEGREE = 24, 3
+_N_STRETCHES, _DEGREE = 24, 5
 
 
 class Curve(NamedTuple):

@@ -16,10 +16,11 @@ from ..artefacts.roles import LONGEST_DISTURBANCE_S
 from ..learning.sizes import USUAL_SD
 
 _STEPS_PER_TETHER = 0.03  # In one recording, and per unit of ln of their size.
+_SEVERAL = 5
 
 
 class Step(NamedTuple):
-    """``beyond`` marks the (n,) points on the side that is left out: the shorter one, unless only that one switches."""
+    """``beyond`` marks the (n,) points on the side that is left out: the shorter one, unless that one switches more."""
 
     bead: str
     time_s: float
@@ -43,7 +44,7 @@ def steps_in(beads: Mapping[str, Decoded]) -> Iterator[Step]:
     for level in range(1, max(len(bead.levels_nm) for bead in beads.values())):
         sides = dict(zip(beads, in_threads(partial(_sides, level=level), list(beads.values())), strict=True))
         reversing = [own for own in sides.values() if len(own.starts) > 2]
-        loops_s = np.concatenate([own.seen_s[own.short] for own in reversing] or [np.zeros(0)])
+        loops_s = _loops_s(reversing)
         moves_per_s = sum(len(own.starts) - 1 for own in reversing) / sum(own.seen_s.sum() for own in sides.values())
         for name, own in sides.items():
             for end in (0, -1) if len(own.starts) > 1 and name not in found else ():
@@ -61,6 +62,13 @@ def _sides(bead: Decoded, level: int) -> _Sides:
     first, last = runs(bead.dwell_states >= level)
     seen_s = np.add.reduceat(bead.counts, first) * bead.dt_s + 1e-9
     return _Sides(bead.edges[0][first], bead.edges[1][last - 1], bead.dwell_states[first] >= level, seen_s)
+
+
+def _loops_s(reversing: list[_Sides]) -> Array:
+    """Given enough whole loops, first and last ones that outlast them all do not count: they may be steps too."""
+    whole_s = [duration_s for own in reversing for duration_s in own.seen_s[1:-1][own.short[1:-1]]]
+    every_s = np.array([duration_s for own in reversing for duration_s in own.seen_s[own.short]])
+    return every_s[every_s <= max(whole_s)] if len(whole_s) >= _SEVERAL else every_s
 
 
 def _lasting(duration_s: float, loops_s: Array) -> float:
@@ -87,8 +95,8 @@ def _step(name: str, bead: Decoded, short: Array) -> Step:
         _level_beside_nm(bead, dwells) for dwells in (np.arange(dwell), np.arange(dwell, len(bead.counts)))
     )
     n_short = np.count_nonzero(short[bead.edges[0]])
-    only_short_switches = n_short > 4 and len(bead.counts) - n_short == 1
-    return Step(name, bead.time_s(at), before_nm, after_nm, short ^ only_short_switches)
+    keep_short = n_short >= _SEVERAL and 2 * n_short > len(bead.counts)
+    return Step(name, bead.time_s(at), before_nm, after_nm, short ^ keep_short)
 
 
 def _level_beside_nm(bead: Decoded, dwells: Array) -> float:

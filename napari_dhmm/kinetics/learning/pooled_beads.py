@@ -155,7 +155,7 @@ def _outliers(best: Refined, insisted: Collection[str]) -> dict[str, Diagnostic]
     shared = {"levels_nm": best.candidate.model.rms_nm, "tolerance": 2 * best.placement.sd}
     apart = ((best.placement.p_outlier > 0.5) & ~_junk_or_looped(best)) | _in_a_state_of_their_own(best)
     found = {
-        bead.name: Diagnostic("outlier", {"rms_nm": bead.rms_nm, **shared})
+        bead.name: Diagnostic("outlier", {"rms_nm": bead.rms_nm, "moves": best.moves[bead], **shared})
         for bead, is_apart in zip(best.candidate.beads, apart, strict=True)
         if is_apart and bead.name not in insisted
     }

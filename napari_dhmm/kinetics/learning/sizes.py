@@ -15,13 +15,14 @@ outliers, of any size: another bead, another DNA, two of either. The centre, the
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from ...arrays import Array
 from ..evidence import DECISIVE, STRONG
 
 USUAL_SD = 0.03  # By which real beads on one construct differ. It is taken to hold within a factor of about two.
 _OUTLIER_SHARES = np.array([0.02, 0.1, 0.3, 0.5])  # Each is as much less probable as it is larger.
+_RARER_IF_SWITCHING = 0.95  # Most outliers are junk, so it is the beads that switch that tell the typical size.
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,12 @@ def place(sizes: Array, evidence: Array, control_sizes: Array) -> Placement:
     doublings, shares = np.arange(-1, 3, 0.5), _OUTLIER_SHARES[:, None, None, None]
     sds = USUAL_SD * 2 ** doublings[:, None, None]
     normal = np.exp(-(((sizes - centres) / sds) ** 2) / 2) / (np.sqrt(2 * np.pi) * sds)
-    of_bead = (1 - shares) * np.sum(likelihoods * normal, axis=-1) + shares
+    outlying = shares * (1 - _RARER_IF_SWITCHING * expit(evidence.max(axis=1) - DECISIVE))
+    of_bead = (1 - shares) * np.sum(likelihoods * normal, axis=-1) + outlying
     posterior = softmax(np.log(of_bead).sum(axis=-1) - doublings**2 - np.log(shares[..., 0]))
     weights = posterior[..., None] / of_bead  # Of what the other beads say.
     by_size = np.einsum("csb,csbk->bk", np.sum(weights * (1 - shares), axis=0), normal)
-    p_typical, p_outlier = by_size * likelihoods, np.sum(weights * shares, axis=(0, 1, 2))
+    p_typical, p_outlier = by_size * likelihoods, np.sum(weights * outlying, axis=(0, 1, 2))
     return Placement(
         modes=p_typical + p_outlier[:, None] * likelihoods,
         p_outlier=p_outlier,

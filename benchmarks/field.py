@@ -39,11 +39,10 @@ def measure():
         refit = f"{now:.2f} s, {now / before:.2f} of that"
         yield Row("60 beads: refit without one", f"{before:.1f} s", refit, "no slower", now <= before)
 
-        old_s, old_mb = command_cost(released, "analyze", paths[300])
-        (all_s, all_mb), (half_s, _) = (
-            command_cost(ROOT, "analyze", paths[300]),
-            command_cost(ROOT, "analyze", paths[150]),
-        )
+        # In turns, since a machine's speed changes over minutes.
+        turns = [[command_cost(tree, "analyze", paths[300], 1) for tree in (released, ROOT)] for _ in range(3)]
+        (old_s, all_s), (old_mb, all_mb) = np.min(turns, axis=0)[:, 0], np.max(turns, axis=0)[:, 1]
+        half_s, _ = command_cost(ROOT, "analyze", paths[150])
         whole = f"{all_s:.1f} s, {all_s / old_s:.2f} of that"
         yield Row("300 beads: `analyze`", f"{old_s:.0f} s", whole, "no slower", all_s <= old_s)
         yield Row("300 beads: peak memory", f"{old_mb:.0f} MB", f"{all_mb:.0f} MB", "no more", all_mb <= old_mb)

@@ -58,7 +58,7 @@ class BeadPlots(QWidget):
         self.trace.setToolTip(
             "Click to go there, drag to pan, scroll to zoom.\n"
             "Shift-drag leaves out a span; Shift-click on it puts it back.\n"
-            "Shift-click on 'off anchor', 'sway', 'disturbed' or 'beyond a step' counts all such time of this bead."
+            "Shift-click on 'off anchor', 'sway', 'disturbed' or 'step' counts all such time of this bead."
         )
         self.window_s = QDoubleSpinBox(minimum=0.1, maximum=600, value=WINDOW_S, decimals=1, suffix=" s")
         self.window_s.setToolTip("The window of the RMS. It changes only the plot, never the fit.")

@@ -39,8 +39,8 @@ class Headline(QLabel):
         answer = self._doubts = ""
         if analysis is not None and analysis.fitted:
             answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
-            answer = answer or "No bead could be fitted. The table says why."
             self._doubts = in_dock_words(" ".join(notes.headline(analysis, "dock")))
+            answer = answer if answer or self._doubts else "No bead could be fitted. The table says why."
         warning = f'<b style="color: {ALERT}">{html.escape(caveat)}</b> ' if caveat else ""
         doubts = f' <span style="color: {ALERT}">{html.escape(self._doubts)}</span>' if self._doubts else ""
         self.setText(warning + html.escape(answer) + doubts)

@@ -40,14 +40,10 @@ HEADLINES = {
     ),
     "steady_in_bp": "By the ruler, it shortens by {bp_per_s[0]:.3g} bp/s ({bp_per_s[1]:.3g} to {bp_per_s[2]:.3g}).",
     "steps": (
-        "{n} bead(s) changed range once and never back, as when a second tether breaks or the DNA sticks. That is not "
-        "counted as looping, which gives a looping probability of {probability:.2f}. If instead they are loops that "
-        "outlast the recording, it is {other_probability:.2f}."
+        "{n} bead(s) changed range once and never back. That is not counted as looping; if it were, the looping "
+        "probability would be {other_probability:.2f} instead of {probability:.2f}."
     ),
-    "junk_counted": (
-        "{n} of {n_beads} tethers are junk: they keep one range, unlike the others', and never switch. They are not in "
-        "the pooled numbers."
-    ),
+    "junk_counted": "{n} of {n_beads} tethers are junk, which never switches, and are left out.",
     "loops_set_apart": (
         "Most beads that loop ({n}) are of another size than the rest, and are not in the pooled numbers. If the rest "
         "are the junk, leave those out and fit again."
@@ -154,7 +150,10 @@ _OF_A_BEAD = {
     "junk_at_a_looped_level": (
         "Junk: it stays at {rms_nm:.0f} nm RMS for far longer than the other beads' loops last, and never switches."
     ),
-    "step": "Its range went from {before_nm:.0f} to {after_nm:.0f} nm RMS at {time_s:.0f} s, and never back.",
+    "step": (
+        "Its range went from {before_nm:.0f} to {after_nm:.0f} nm RMS at {time_s:.0f} s and never back, as when a "
+        "second tether breaks or the DNA sticks."
+    ),
     "steady_change": "Its range goes steadily from {before_nm:.0f} to {after_nm:.0f} nm RMS: " + _IN_NM_PER_S,
     "noisy": (
         "At times its tracking error rises, as when the focus is lost or the light fails. That {share:.1%} of its time "

@@ -21,7 +21,7 @@ LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.OFF_ANCHOR: ("off anchor", OFF_ANCHOR),
     Flag.SWAY: ("sway", "#1b7837"),
     Flag.DISTURBED: ("disturbed", "#b2182b"),
-    Flag.BEYOND_STEP: ("beyond a step", "#35978f"),
+    Flag.BEYOND_STEP: ("step", "#35978f"),
     Flag.NOISY: ("noisy", "#bf812d"),
 }
 
@@ -47,7 +47,7 @@ class Windowed:
         mean_square = np.maximum(moving_mean(squared.mean(axis=0), width), 0) / np.maximum(share, 1e-9)
         level_nm, sizes = (
             np.full(len(times_s), np.nan),
-            (view.fit.trend if view.fit else Trend()).at(np.arange(len(times_s))),
+            (view.fit.trend if view.fit else Trend()).at(np.arange(len(times_s))).round(3),
         )
         for state in range(view.states.max(initial=-1) + 1):
             if (own := usable & (view.states == state)).any():

@@ -1,25 +1,31 @@
 """tracks.csv, beads.csv and drift.csv."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, in_threads
 from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import Fit
 from ..raw_tracks import BeadId, RawTracks
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
 
+_WORTH_THREADS = 5000  # Rows of a bead.
 FLAG_NAMES = [flag.name.lower() for flag in Flag]
 # They come last, so that the columns of earlier formats keep their places, for scripts that count them.
 NEWEST_COLUMNS = [f"{flag.name.lower()}_fraction" for flag in Flag if flag > Flag.SWAY]
 
 
-def _raw_nm(trace: Trace, axis: int) -> Array:
+def _drift_free_nm(trace: Trace, axis: int) -> Array:
+    return trace.xy_nm[..., axis]
+
+
+def _raw(trace: Trace, axis: int, unit_nm: float) -> Array:
     """As measured, with single gaps filled in."""
-    raw = trace.track.xy_nm[..., axis].copy()
+    raw = trace.track.xy_nm[..., axis] / unit_nm
     fields, points = np.divmod(np.flatnonzero(trace.flags == Flag.INTERPOLATED), raw.shape[1])
     raw[fields, points] = (raw[fields, points - 1] + raw[fields, points + 1]) / 2
     return raw
@@ -32,12 +38,18 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     counts = [n_fields * int(kept.sum()) for kept in stored]
     ends = np.cumsum(counts)
 
-    def column(values: Iterable[Array], digits: int | None = None, kind: type = float) -> Array:
+    def column(values: Callable[[Trace], Array], digits: int | None = None, kind: type = float) -> Array:
         joined: Array = np.empty(ends[-1], kind)
-        for own, kept, end, count in zip(values, stored, ends, counts, strict=True):
-            rows = joined[end - count : end].reshape(-1, n_fields).T
+
+        def fill(at: int) -> None:
+            own, kept, part = values(traces[at]), stored[at], joined[ends[at] - counts[at] : ends[at]]
+            rows = part.reshape(-1, n_fields).T
             rows[:] = own if rows.shape[1] == len(kept) else np.broadcast_to(own, (n_fields, len(kept)))[:, kept]
-        return joined if digits is None else joined.round(digits, out=joined)
+            if digits is not None:
+                part.round(digits, out=part)
+
+        list((in_threads if ends[-1] > _WORTH_THREADS * len(traces) else map)(fill, range(len(traces))))
+        return joined
 
     def decoded(trace: Trace, name: str, otherwise: float) -> Array:
         values = getattr(fits[trace.track.bead], name) if trace.track.bead in fits else otherwise
@@ -46,25 +58,25 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     ids, turns = pd.Series([trace.track.bead for trace in traces]), np.arange(n_fields)[:, None]
     columns = {
         "bead": (ids if ids.dtype.kind == "i" else ids.astype("category")).array.repeat(counts),
-        "field": pd.Categorical.from_codes(column((turns for _ in traces), kind=np.int8), recording.fields),
-        "frame": column((recording.frames[trace.track.slots] for trace in traces), kind=np.int64),
-        "time_s": column((recording.times_s(trace.track.slots) for trace in traces), 6),
+        "field": pd.Categorical.from_codes(column(lambda _: turns, kind=np.int8), recording.fields),
+        "frame": column(lambda trace: recording.frames[trace.track.slots], kind=np.int64),
+        "time_s": column(lambda trace: recording.times_s(trace.track.slots), 6),
     }
     for axis, name in enumerate("xy"):
         if pixel_size_nm := recording.pixel_size_nm:
-            columns[f"{name}_px"] = column((_raw_nm(trace, axis) / pixel_size_nm[axis] for trace in traces), 4)
+            columns[f"{name}_px"] = column(partial(_raw, axis=axis, unit_nm=pixel_size_nm[axis]), 4)
         else:
             columns[f"{name}_px"] = np.full(ends[-1], np.nan)
-            columns[f"raw_{name}_nm"] = column((_raw_nm(trace, axis) for trace in traces), 3)
+            columns[f"raw_{name}_nm"] = column(partial(_raw, axis=axis, unit_nm=1.0), 3)
     for axis, name in enumerate("xy"):
-        columns[f"{name}_nm"] = column((trace.xy_nm[..., axis] for trace in traces), 2)
-    columns["flag"] = pd.Categorical.from_codes(column((trace.flags for trace in traces), kind=np.int8), FLAG_NAMES)
-    state = column((decoded(trace, "states", -1) for trace in traces), kind=np.int8)
+        columns[f"{name}_nm"] = column(partial(_drift_free_nm, axis=axis), 2)
+    columns["flag"] = pd.Categorical.from_codes(column(lambda trace: trace.flags, kind=np.int8), FLAG_NAMES)
+    state = column(lambda trace: decoded(trace, "states", -1), kind=np.int8)
     columns["state"] = pd.arrays.IntegerArray(state, state < 0)
-    columns["p_looped"] = column((decoded(trace, "p_looped", np.nan) for trace in traces), 4)
+    columns["p_looped"] = column(lambda trace: decoded(trace, "p_looped", np.nan), 4)
     if all(trace.track.error_nm is not None for trace in traces):
-        columns["error_nm"] = column((np.asarray(trace.track.error_nm) for trace in traces), 2)
-        columns["fit_quality"] = column((np.asarray(trace.track.quality) for trace in traces), 3)
+        columns["error_nm"] = column(lambda trace: np.asarray(trace.track.error_nm), 2)
+        columns["fit_quality"] = column(lambda trace: np.asarray(trace.track.quality), 3)
     return pd.DataFrame(
         {name: columns[name] for name in sorted(columns, key=lambda name: name.startswith("raw"))}, copy=False
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import SAMPLE, SHORT_SAMPLE, slow
+from helpers import IN_NM, SAMPLE, SHORT_SAMPLE, harmonic, slow
 from mouse import LEFT, SHIFT, drag
 from PIL import ImageColor
 from qtpy.QtCore import QPoint, QPointF, Qt
@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QInputDialog
 import napari_dhmm as nd
 from napari_dhmm.gui.columns_dialog import ColumnsDialog
 from napari_dhmm.gui.form import remembered
+from napari_dhmm.gui.summary import Headline
 from napari_dhmm.report.marks import COLOURS, STUCK
 
 
@@ -174,6 +175,7 @@ def test_a_dropped_table_is_fitted_and_shown_without_a_movie(workspace, small_ta
     until(lambda: workspace.overlay)
     assert [fit.table.item(row, 3).text()[:7] for row in range(2)] == ["looping", ""]
     assert len(workspace.viewer.layers["bead states"].data) == 2
+    assert f"Read {workspace.analysis.run['found']['columns_read']}" in fit.notes.toPlainText()
 
 
 def test_correcting_the_tracking_of_somebody_elses_layer(workspace, qtbot, until, answer, tmp_path, messages):
@@ -296,3 +298,21 @@ def test_the_sample_opens(workspace, until):
     (image,) = workspace.viewer.open_sample("napari-dhmm", "looping")
     assert image.data.shape[0] * image.data.interval_s == 20 * 60
     until(lambda: "Found 6 DIC" in workspace.dock("Track").found.text())
+
+
+def test_the_dock_shows_junk_steps_and_a_withheld_probability(workspace, tmp_path, until):
+    def fitted_in_the_dock(name, ranges_nm, **options):
+        np.save(tmp_path / name, np.stack([harmonic(5000, own, seed=at) for at, own in enumerate(ranges_nm)], axis=1))
+        analysis = nd.analyze(tmp_path / name, IN_NM.replace(**options))
+        workspace.run(lambda _: analysis, None)
+        until(lambda: workspace.analysis is analysis)
+        workspace.review.mark_saved(analysis)
+        return workspace.dock("DHMM")
+
+    dock = fitted_in_the_dock("a.npy", [300, 300, 300, 140, np.repeat([200, 300], 2500)])
+    assert [dock.table.item(row, 1).text() for row in range(5)] == ["ok", "ok", "ok", "junk", "ok"]
+    said = dock.findChild(Headline).text()
+    assert "1 of 5 tethers are junk" in said and "changed range once" in said
+
+    said = fitted_in_the_dock("b.npy", [250] * 3, control=tmp_path / "a.npy").findChild(Headline).text()
+    assert "either compaction" in said and "could be fitted" not in said

@@ -31,12 +31,20 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     with path.open("wb") as file:
         try:
             file.write((",".join(table.columns) + "\n").encode())
-            _write_rows(table, file, "none")
+            _write_rows(_with_times_as_text(table), file, "none")
         except pa.ArrowInvalid:  # Some text holds a comma or a quote.
             file.seek(0)
             file.truncate()
             file.write((",".join(f'"{name}"' for name in table.columns) + "\n").encode())
             _write_rows(table, file, "needed")
+
+
+def _with_times_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """All beads share their times, which are the slowest numbers to print. So each is printed once."""
+    if "time_s" not in table or len(table) < _ROWS_PER_PART:
+        return table
+    codes, times_s = pd.factorize(table.time_s)
+    return table.assign(time_s=pd.Categorical.from_codes(codes, pa.array(times_s).cast(pa.string()).to_pylist()))
 
 
 def _write_rows(table: pd.DataFrame, file: BinaryIO, quoting: str) -> None:

@@ -131,12 +131,13 @@ def _without_flow(
 
 def _lean_downstream(beads: list[Decoded], upstream: complex) -> bool:
     """A flow presses the unlooped bead against the end of its tether, which leaves it a tail upstream."""
-    skews, n_independent = [], []
-    for bead in beads:
-        along = ((bead.points - bead.sums.centres[bead.dwell]) * np.conj(upstream)).real[
-            bead.known & (bead.states == 0)
-        ]
-        correlation = bead.motion[1][0]
-        skews.append(np.mean(along**2 * along) / (np.mean(along**2) ** 1.5 + 1e-30))
-        n_independent.append(len(along) * (1 - correlation**3) / (1 + correlation**3))
+
+    def skew(bead: Decoded) -> tuple[float, float]:
+        """And the number of independent points."""
+        unlooped, correlation = bead.known & (bead.states == 0), bead.motion[1][0]
+        along = ((bead.points[unlooped] - bead.sums.centres[bead.dwell[unlooped]]) * np.conj(upstream)).real
+        n = len(along) * (1 - correlation**3) / (1 + correlation**3)
+        return np.mean(along**2 * along) / (np.mean(along**2) ** 1.5 + 1e-30), n
+
+    skews, n_independent = np.array(list(in_threads(skew, beads))).T
     return bool(np.average(skews, weights=n_independent) > BEYOND_CHANCE * np.sqrt(6 / np.sum(n_independent)))

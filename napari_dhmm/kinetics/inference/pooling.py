@@ -83,6 +83,8 @@ class Likelihood:
     def total(self, forming: Array, breaking: Array, active: Array, spread: Array | None = None) -> Array:
         """(forming, breaking, active) ln P of all beads."""
         ln_ratios = self.with_junk(self.per_bead(forming, breaking, spread)).reshape(len(self.surfaces), -1)
+        if len(active) == 1 and active[0] == 1:
+            return ln_ratios.sum(axis=0).reshape(len(forming), len(breaking), 1)
         return _mixed(np.ascontiguousarray(ln_ratios.T), active).reshape(len(forming), len(breaking), -1)
 
     def region(self, spread: Array | None = None, *, all_active: bool = False) -> Region:

@@ -72,19 +72,29 @@ def _shaped_curves(series: Mapping[str, Blocks]) -> dict[str, Array]:
     likeliest = int(np.argmax(np.abs(explained.mean(axis=1))))
     best_gain, curves = 2 * STRONG, {}
     for at in {0, likeliest}:
-        if abs(overall[at].mean()) > USUAL_SD:
-            sample = list(series.values())[:: len(series) // _MOST_TRIED + 1]
+        sample, change = list(series.values())[:: len(series) // _MOST_TRIED + 1], overall[at].mean()
+        if abs(change) > USUAL_SD and _is_promising(sample, _SHAPES[at], change):
             gain, changes = _shared_change(sample, _SHAPES[at])
             if (gain := gain - STRONG * (at > 0)) > best_gain:
                 changes = changes if len(sample) == len(series) else _shared_change([*series.values()], _SHAPES[at])[1]
                 best_gain, curves = gain, dict(zip(series, np.outer(changes, _SHAPES[at]), strict=True))
     if curves:
         return curves
-    names = [name for name, change in zip(series, overall[0], strict=True) if abs(change) > 2 * MIN_RMS_GAP]
+    tilted = [(name, change) for name, change in zip(series, overall[0], strict=True) if abs(change) > 2 * MIN_RMS_GAP]
+    names = [name for name, change in tilted if _is_promising([series[name]], _KNOTS, change)]
     for name, ln_p in zip(names, in_threads(lambda name: _ln_p_by_change(*series[name], _KNOTS), names), strict=True):
         if ln_p.max() > DECISIVE and abs(_CHANGES[ln_p.argmax()]) > MIN_RMS_GAP:
             curves[name] = softmax(ln_p) @ _CHANGES * _KNOTS
     return curves
+
+
+def _is_promising(beads: list[Blocks], shape: Array, change: float) -> bool:
+    """Whether two levels fit any better with about this change than with none. It spares most of the searches."""
+    changes, ln_p = change * np.array([0, 0.5, 0.75, 1, 1.4, 2])[:, None], np.zeros(6)
+    for points, ln_rms in beads:
+        levelled = ln_rms - changes * np.interp(_share_of_the_time(points), _KNOTS, shape)
+        ln_p += _ln_p(levelled / _noise(ln_rms), _GUESSES[:1])
+    return bool(ln_p.max() > ln_p[0] + WEAK)
 
 
 def _shared_change(beads: list[Blocks], shape: Array) -> tuple[float, Array]:
@@ -102,7 +112,7 @@ def _regressed(points: Array, ln_rms: Array, shape: Array) -> tuple[float, float
     """The change of this shape that fits best, and the SD that it explains, with its sign."""
     term = np.interp(_share_of_the_time(points), _KNOTS, shape)
     term -= term.mean()
-    change = term @ ln_rms / (term @ term)
+    change = float(term @ ln_rms / (term @ term))
     return change, change * term.std()
 
 
@@ -114,8 +124,9 @@ def _blocks(bead: Bead) -> Blocks | None:
     """Those that are not mostly a gap."""
     size = max(round(_BLOCK_S / bead.dt_s), FEWEST_POINTS)
     blocks = bead.fields[:, : bead.fields.shape[1] // size * size].reshape(len(bead.fields), -1, 2 * size) ** 2
-    known = np.isfinite(blocks)
-    counts, sums = known.sum(axis=(0, 2)), np.where(known, blocks, 0).sum(axis=(0, 2))
+    gaps = np.isnan(blocks)
+    blocks[gaps] = 0
+    counts, sums = np.count_nonzero(~gaps, axis=(0, 2)), blocks.sum(axis=(0, 2))
     seen = np.flatnonzero((counts >= len(blocks) * size / 2) & (sums > 0))
     return (
         ((seen + 0.5) * size, np.log(sums[seen] / counts[seen], dtype=float) / 2)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, in_threads
 from ..bead import Bead
 from ..inference.estimate import SEARCHED_POINTS
 from ..model.emissions import Emissions
@@ -17,7 +17,7 @@ _RARE = 0.005  # Share of the time, for the first guess of a state that is seldo
 
 
 def one_state(beads: tuple[Bead, ...]) -> Candidate:
-    scales = np.log([bead.rms_nm for bead in beads])
+    scales = np.log(list(in_threads(lambda bead: bead.rms_nm, beads)))
     return _from_labels(
         beads, scales - np.median(scales), np.zeros(sum(len(bead.rho_nm) for bead in beads), np.int8), 1
     )
@@ -88,11 +88,16 @@ def _evenly_spaced(beads: tuple[Bead, ...], n_states: int) -> Candidate:
 
 def _from_labels(beads: tuple[Bead, ...], scales: Array, labels: Array, n_states: int) -> Candidate:
     """Harmonic states. ``labels`` guesses the state at each point of all beads, end to end."""
-    sums, ends = np.zeros((n_states, 4)), np.cumsum([len(bead.rho_nm) for bead in beads])
-    for bead, scale, states in zip(beads, np.exp(scales), np.split(labels, ends[:-1]), strict=True):
-        sums += _harmonic_sums(bead, scale, states, n_states)
+    by_bead = np.split(labels, np.cumsum([len(bead.rho_nm) for bead in beads])[:-1])
+
+    def of_bead(at: int) -> Array:
+        bead, scale = beads[at], np.exp(scales[at])
+        own = _harmonic_sums(bead, scale, by_bead[at], n_states)
         if bead.control:
-            sums += _harmonic_sums(bead.control, scale, np.zeros(len(bead.control.rho_nm), int), n_states)
+            own += _harmonic_sums(bead.control, scale, np.zeros(len(bead.control.rho_nm), int), n_states)
+        return own
+
+    sums = np.sum(list(in_threads(of_bead, range(len(beads)))), axis=0)
     sums += 1e-6 * sums.sum(axis=0)  # A state that no point was given starts as the average.
     occupancy = np.maximum(sums[:, 3] / sums[:, 3].sum(), _RARE)
     reach_nm = REACH_PER_EXCURSION * float(np.median([bead.farthest_nm for bead in beads]))

@@ -66,7 +66,6 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
         if pixel_size_nm := recording.pixel_size_nm:
             columns[f"{name}_px"] = column(partial(_raw, axis=axis, unit_nm=pixel_size_nm[axis]), 4)
         else:
-            columns[f"{name}_px"] = np.full(ends[-1], np.nan)
             columns[f"raw_{name}_nm"] = column(partial(_raw, axis=axis, unit_nm=1.0), 3)
     for axis, name in enumerate("xy"):
         columns[f"{name}_nm"] = column(partial(_drift_free_nm, axis=axis), 2)
@@ -77,9 +76,12 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     if all(trace.track.error_nm is not None for trace in traces):
         columns["error_nm"] = column(lambda trace: np.asarray(trace.track.error_nm), 2)
         columns["fit_quality"] = column(lambda trace: np.asarray(trace.track.quality), 3)
-    return pd.DataFrame(
-        {name: columns[name] for name in sorted(columns, key=lambda name: name.startswith("raw"))}, copy=False
-    )
+    in_order = sorted(columns, key=lambda name: name.startswith("raw"))
+    table = pd.DataFrame({name: columns[name] for name in in_order}, copy=False)
+    if not recording.pixel_size_nm:
+        table.insert(4, "x_px", np.nan)
+        table.insert(5, "y_px", table.x_px)  # pandas shares their memory until one is changed.
+    return table
 
 
 def beads_table(recording: RawTracks, traces: list[Trace], results: Mapping[BeadId, BeadResult]) -> pd.DataFrame:

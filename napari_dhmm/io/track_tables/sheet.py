@@ -80,7 +80,7 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
             data, warnings = data[:last], (*warnings, f"The last row of '{path.name}' is cut short and was left out.")
     skipped = sum(len(line) + 1 for line in data[:_HEAD_BYTES].split(b"\n", start)[:start])
     cells = _parse(path, memoryview(data)[skipped:], separator, width)
-    pa.default_memory_pool().release_unused()  # The parser's own, which is as large as the table.
+    pa.system_memory_pool().release_unused()  # The parser's own, which is as large as the table.
     blanks = [blank for blank in (b" ", b"\t", b'"') if blank != separator.encode()]
     padded = not data.isascii() or any(data.find(blank, skipped) >= 0 for blank in blanks)
     sheet = Sheet(path.name, rows[:start], _tidy(cells, start, padded=padded), separator, warnings)
@@ -183,6 +183,7 @@ def _parse(path: Path, data: memoryview, separator: str, width: int) -> pd.DataF
                 pyarrow.csv.ReadOptions(column_names=names),
                 pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),  # As pandas keeps it.
+                memory_pool=pa.system_memory_pool(),  # Arrow's own holds on to a third of a large run's peak.
             ).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
         except pa.ArrowInvalid:
             pass  # Rows of different lengths, which only the slower parser takes.

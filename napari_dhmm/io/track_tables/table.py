@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from ...arrays import Array
+from ...arrays import Array, return_freed_memory
 from ...errors import DhmmError
 from ...raw_tracks import (
     BeadId,
@@ -41,10 +40,10 @@ _SPARSEST = 100  # Steps for each position of a bead. A sparser one holds no kin
 def read_table(source: Any, settings: Settings) -> RawTracks:
     """From a file, a DataFrame with named columns, or an array of positions."""
     points = _points(source, settings)
-    pa.default_memory_pool().release_unused()  # The text of a large table, which Arrow would keep for later.
+    return_freed_memory()  # The text of a large table.
     recording = to_recording(points, settings)
     del points
-    pa.default_memory_pool().release_unused()
+    return_freed_memory()
     return recording
 
 

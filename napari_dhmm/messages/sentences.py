@@ -148,7 +148,7 @@ _OF_A_BEAD = {
         "may be a broken or doubled DNA, DNA on the glass, or another bead."
     ),
     "junk_at_a_looped_level": (
-        "Junk: it stays at {rms_nm:.0f} nm RMS for far longer than the other beads' loops last, and never switches."
+        "Junk: it stays at {rms_nm:.0f} nm RMS for far longer than the other beads keep one level, and never switches."
     ),
     "step": (
         "Its range went from {before_nm:.0f} to {after_nm:.0f} nm RMS at {time_s:.0f} s and never back, as when a "

@@ -26,6 +26,7 @@ from ..raw_tracks import BeadId
 _WINDOW_S, _FEWEST_POINTS = 8.0, 32
 _BOX_SIZES = [3**power for power in range(8, -1, -1)]
 _NEEDED_GAIN = 16.0  # In ln P. Chance does not reach it in any of the 1e5 windows and bands of a recording.
+_INDEPENDENT = 0.67  # Of the points in a box. Windows overlap, and their taper mixes neighbouring frequencies.
 _LEAST_SHARE = 0.005  # Of the beads' mean square. Less does not change a lifetime.
 _MOST_WEIGHT = 100.0  # A fiducial's own motion cannot be measured more finely against the tethers'.
 
@@ -84,16 +85,24 @@ def estimate_stage_motion(beads: Sequence[Motion], n_slots: int, dt_s: float) ->
     total_nm, count = _sums(beads, np.ones(len(beads)), n_slots)
     n_beads = _per_window(count, hop)
 
-    def power(series: Array) -> Array:
-        spectra = _spectra(series / np.sqrt(np.maximum(count, 1)), hop)
-        return np.mean(spectra.real**2 + spectra.imag**2, axis=0)
+    correlation = float(np.median([_correlation(bead) for bead in beads]))
 
-    # With S the stage's power and N a bead's own, these are n S + N and S + N.
-    together, each = power(total_nm), sum(in_threads(lambda bead: power(_on_the_grid(bead, n_slots)[0]), beads))
+    def whitened(bead: Motion) -> Array:
+        """The edge of a gap in a slow bead's positions has power at all frequencies, which would seem to be shared."""
+        innovations = bead.xy_nm[:, 1:] - correlation * bead.xy_nm[:, :-1]
+        series = _on_the_grid(bead._replace(xy_nm=innovations), n_slots)[0]
+        return _spectra(series / np.sqrt(np.maximum(count, 1)), hop)
+
+    # With S the stage's power and N a bead's own, ``together`` is n S + N and ``each`` is S + N.
+    total, each = np.zeros(1, complex), np.zeros(1)
+    for spectra in in_threads(whitened, beads):
+        total, each = total + spectra, each + np.mean(spectra.real**2 + spectra.imag**2, axis=0)
+    together = np.mean(np.abs(total) ** 2, axis=0)
     compared = n_beads > 1.1
     own = compared * np.maximum((n_beads * each - together) / np.maximum(n_beads - 1, 0.1), each / _MOST_WEIGHT)
     ratio = (_smoothed_ratio(together * compared, own, n_beads) - 1) / np.maximum(n_beads, 1)
-    usual = own.sum(axis=1, keepdims=True)  # A bead's own spectrum.
+    whitening = np.abs(1 - correlation * np.exp(1j * np.linspace(0, np.pi, hop + 1))) ** 2
+    usual = own.sum(axis=1, keepdims=True) / whitening  # A bead's own spectrum.
     if not compared.any() or (share := np.mean(np.sum(ratio * usual, axis=(0, 2))) / usual.sum()) < _LEAST_SHARE:
         return None
 
@@ -129,7 +138,8 @@ def _smoothed_ratio(together: Array, own: Array, n_beads: Array) -> Array:
     So a hum is resolved in frequency, a bump in time, and a faint wander in neither.
     """
     ratio, n, present = np.ones(own.shape), np.maximum(n_beads, 1), (own > 0).astype(float)
-    usual = own.mean(axis=1, keepdims=True) + 1e-9
+    # Averaged over frequencies too: dividing by a noisy mean of ``own`` would raise every ratio.
+    usual = uniform_filter(own.mean(axis=1, keepdims=True), (1, 1, 27)) + 1e-9
     together, own = together / usual, own / usual  # So that all frequencies in a box count alike.
     durations, widths = ([size for size in _BOX_SIZES if size < 6 * length] for length in own.shape[1:])
     for box in product([1], durations, widths):
@@ -138,9 +148,16 @@ def _smoothed_ratio(together: Array, own: Array, n_beads: Array) -> Array:
         )
         factor = np.maximum(of_all, 1e-9) / np.maximum(of_each, 1e-9)
         # The likelihood ratio of two variances, with 1 and n - 1 degrees of freedom a point.
-        gain = n_points * np.prod(box) * (n * np.log1p((factor - 1) / n) - np.log(factor))
+        gain = _INDEPENDENT * n_points * np.prod(box) * (n * np.log1p((factor - 1) / n) - np.log(factor))
         ratio = np.where(gain > _NEEDED_GAIN, np.maximum(ratio * factor, 1), ratio)
     return ratio
+
+
+def _correlation(bead: Motion) -> float:
+    """From one position to the next, short of 1."""
+    products, squares = (bead.xy_nm[0, 1:] * bead.xy_nm[0, :-1]).ravel(), (bead.xy_nm[0, 1:] ** 2).ravel()
+    known = np.isfinite(products)
+    return float(np.clip(products[known].sum() / (squares[known].sum() + 1e-9), 0, 0.98))
 
 
 def _moments(beads: Sequence[Motion], total_nm: Array, count: Array) -> Array:

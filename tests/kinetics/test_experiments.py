@@ -246,6 +246,14 @@ def test_a_still_stage_is_left_as_the_paper_leaves_it():
     pd.testing.assert_frame_equal(ours.tracks, papers.tracks)
 
 
+@pytest.mark.parametrize("n", [400, 4000])
+def test_dropped_frames_of_slow_beads_are_no_stage_motion(n):
+    for seed in range(0, 20, 2):
+        traces = field([harmonic(n, 600, 0.97, seed=seed + at) for at in range(2)])
+        traces[150::400] = traces[151::400] = np.nan
+        assert "stage_moved" not in codes(nd.track(traces, IN_NM))
+
+
 def test_a_stuck_bead_gives_the_stage_and_dirt_on_the_camera_does_not():
     rng, stage_nm = np.random.default_rng(0), shaking(100, memory=0.8)
     tethers = [harmonic(N, seed=seed) for seed in range(3)]

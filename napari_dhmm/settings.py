@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -67,11 +68,22 @@ def _roles(text: str) -> str:
     return text
 
 
+def _in_order(periods: tuple[tuple[str, float, float], ...]) -> tuple[tuple[str, float, float], ...]:
+    ordered = sorted(((name.strip(), start_s, end_s) for name, start_s, end_s in periods), key=lambda own: own[1])
+    if any(not name or not 0 <= start_s < end_s for name, start_s, end_s in ordered):
+        raise ValueError("each needs a name, a start, and an end after that")
+    for (name, _, end_s), (later, start_s, _) in pairwise(ordered):
+        if start_s < end_s:
+            raise ValueError(f"'{later}' begins before '{name}' has ended")
+    return tuple(ordered)
+
+
 Positive = Annotated[float, Field(gt=0)]
 Index = Annotated[int, Field(ge=0)]
 File = Annotated[str | None, BeforeValidator(_path)]
 BeadId = Annotated[str, BeforeValidator(str)]
 Point = Annotated[tuple[float, float], BeforeValidator(_commas)]
+NamedSpan = Annotated[tuple[BeadId, float, float], BeforeValidator(_span)]
 Choice = BeforeValidator(_choice)
 
 
@@ -167,7 +179,7 @@ class Settings(BaseModel):
         (), "Include", "Traces", "BEAD", "Fit a bead that screening rejects. Repeatable."
     )
     exclude: tuple[BeadId, ...] = _option((), "Exclude", "Traces", "BEAD", "Leave a bead out. Repeatable.")
-    exclude_span: tuple[Annotated[tuple[BeadId, float, float], BeforeValidator(_span)], ...] = _option(
+    exclude_span: tuple[NamedSpan, ...] = _option(
         (), "Exclude span", "Traces", "BEAD:S:S", "Leave out a bead's points between two times. Repeatable."
     )
     keep_states: tuple[BeadId, ...] = _option(
@@ -184,6 +196,13 @@ class Settings(BaseModel):
     )
     protein_added: Positive | None = _option(
         None, "Protein added (s)", "Kinetics", "S", "What the recording holds before this time is the control."
+    )
+    period: Annotated[tuple[NamedSpan, ...], AfterValidator(_in_order)] = _option(
+        (),
+        "Periods",
+        "Kinetics",
+        "NAME:S:S",
+        "A time with rates of its own, such as buffer:0:240 or '1 nM:300:900'. Repeatable; time outside is left out.",
     )
     looped_control: File = _option(
         None, "Looped control", "Kinetics", "FILE", "Permanently looped beads. With --control: the paper's calibration."
@@ -243,6 +262,8 @@ class Settings(BaseModel):
             raise ValueError("--protein-added and --control both name the control. Give only one.")
         if self.looped_control and not self.control:
             raise ValueError("--looped-control needs the unlooped --control too. Give both, or neither.")
+        if self.period and self.pooling == "separate":
+            raise ValueError("--period gives rates that the beads share, so it needs --pooling joint.")
         if both := set(self.include) & set(self.exclude):
             raise ValueError(f"Bead {min(both)} is in both --include and --exclude. Choose one.")
         if any(end <= start for _, start, end in self.exclude_span):

@@ -8,12 +8,12 @@ import typer
 from .. import __version__
 from ..errors import DhmmError, missing_extra
 from ..settings import Settings, input_files
-from .options import with_settings
+from .options import Overwrite, require_new, with_settings
+from .simulation import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _ALL = ("Input", "Tracking", "Traces", "Kinetics", "Physics", "Report")
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The result folder.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 
 
 def _version(asked: bool) -> None:
@@ -65,8 +65,8 @@ def analyze(
 
     sheet = read_study_sheet(inputs[0], note) if len(inputs) == 1 else None
     if len(inputs) == 1 and not sheet and not scheduler:
-        if settings.kd:
-            note("--kd is for a study of several concentrations, and is not used.")
+        if settings.kd and not settings.period:
+            note("--kd is for a study or periods of several concentrations, and is not used.")
         return _single(inputs[0], out, settings, overwrite, "analyze")
     from ..study.plan import Plan
     from ..study.run import run_study, study_folder
@@ -130,7 +130,7 @@ def view(
     "Input",
     "Tracking",
     "Kinetics",
-    without=("start", "end", "model", "states", "pooling", "change_points", "protein_added"),
+    without=("start", "end", "model", "states", "pooling", "change_points", "protein_added", "period"),
 )
 def calibrate(
     settings: Settings,
@@ -150,7 +150,7 @@ def calibrate(
         raise DhmmError("Calibration needs two recordings: give --control UNLOOPED and --looped-control LOOPED.")
     if any(out.resolve() == source.resolve() for source in sources):
         raise DhmmError(f"'{out}' is an input, and the model would replace it. Choose another name.")
-    _require_new(out, overwrite)
+    require_new(out, overwrite)
     with progress_display() as progress:
         model = calibrated_model(*(read_control(source, settings, progress) for source in sources))
     model.save(out)
@@ -163,60 +163,7 @@ def calibrate(
     say(f"Wrote {out}, valid for a time step of {model.dt_s:g} s")
 
 
-def _require_new(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise DhmmError(f"'{path}' exists already. Choose another name, or pass --overwrite to replace it.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-
-
-@app.command()
-def simulate(
-    out: Annotated[
-        Path,
-        typer.Option(metavar="FILE", help="A .csv for traces or a .tif for a DIC movie. The truth goes beside it."),
-    ],
-    duration: Annotated[float, typer.Option(metavar="S", min=0.1, max=1e7, help="Length in seconds.")] = 600,
-    beads: Annotated[int, typer.Option(metavar="N", min=0, max=5000, help="Tethered beads.")] = 3,
-    stuck: Annotated[int, typer.Option(metavar="N", min=0, max=5000, help="Stuck beads.")] = 1,
-    tau_lf: Annotated[
-        float, typer.Option(metavar="S", help="Loop formation time; inf gives an unlooped control.")
-    ] = 5.8,
-    tau_lb: Annotated[float, typer.Option(metavar="S", help="Loop breakdown time; inf gives a looped control.")] = 9.9,
-    change: Annotated[
-        list[str] | None, typer.Option(metavar="S:TAU_LF:TAU_LB", help="New lifetimes from this time on. Repeatable.")
-    ] = None,
-    model: Annotated[
-        str | None,
-        typer.Option(metavar="FILE", help="Draw from this model, or beausang2007, not from a physical tether."),
-    ] = None,
-    progressive: Annotated[bool, typer.Option("--progressive", help="One position per frame, not two fields.")] = False,
-    noise: Annotated[float, typer.Option(metavar="SD", min=0, help="Grey levels in a movie; nm in a table.")] = 3.0,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same file.")] = 0,
-    overwrite: Overwrite = False,
-) -> None:
-    """Simulated traces or a simulated movie, with the truth."""
-    from ..kinetics.model.step_models import load_model
-    from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
-    from ..simulate.files import parse_change, truth_file, write_simulation
-    from ..simulate.scene import make_scene
-    from ..simulate.tether import Tether
-    from .display import progress_display, say
-
-    _require_new(out, overwrite)
-    _require_new(truth_file(out), overwrite)
-    steps = load_model(model) if model else None
-    scene = make_scene(
-        ["looping"] * beads + ["stuck"] * stuck,
-        duration,
-        tether=Tether(tau_lf, tau_lb, changes=[parse_change(text) for text in change or ()]),
-        model=steps,
-        dt_s=steps.dt_s if steps else 0.04,
-        fields=PROGRESSIVE if progressive or steps else EVEN_FIRST,
-        seed=seed,
-    )
-    with progress_display() as progress:
-        truth = write_simulation(scene, out, noise, seed, progress)
-    say(f"Wrote {out} and {truth}")
+app.command()(simulate)
 
 
 @app.command()

@@ -51,7 +51,11 @@ def progress_display() -> Iterator[Progress]:
 
 
 def show(results: ResultTables) -> None:
-    for text in notes.headline(results):
+    for text in (
+        *notes.headline(results),
+        *wording.period_sentences(results.periods),
+        *wording.titration_lines(results.titration),
+    ):
         say(text)
     if pooled := wording.pooled_lines(results.population, results.shared_states):
         for text in pooled:

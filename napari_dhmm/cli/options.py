@@ -8,9 +8,17 @@ from typing import Annotated, Any
 
 import typer
 
+from ..errors import DhmmError
 from ..settings import Settings, flag
 
 Command = Callable[..., None]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+
+
+def require_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise DhmmError(f"'{path}' exists already. Choose another name, or pass --overwrite to replace it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def with_settings(*groups: str, without: Collection[str] = ()) -> Callable[[Command], Command]:

@@ -27,6 +27,9 @@ class Bead:
     With a ``model`` nothing is learned. A ``blurred`` trace holds what is left of the stage's motion. An
     ``interleaved`` bead's one series is two fields in turn. Its positions have been divided by its ``trend`` and
     multiplied by the (2, 2) ``rounding``. The derived arrays hold the fields end to end.
+
+    ``start_s`` and the ``periods`` (name, start, end) are by its recording's clock. A bead that ``leaves`` does so for
+    good, at its last step.
     """
 
     name: str
@@ -40,6 +43,25 @@ class Bead:
     may_interleave: bool = True
     interleaved: bool = False
     rounding: Array = field(default_factory=lambda: np.eye(2))
+    start_s: float = 0.0
+    periods: tuple[tuple[str, float, float], ...] = ()
+    leaves: bool = False
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.fields.shape[1] * self.dt_s
+
+    def points(self, start_s: float, end_s: float) -> slice:
+        """Those between two times."""
+        places = np.ceil((np.array([start_s, end_s]) - self.start_s) / self.dt_s - 1e-6)
+        return slice(*np.clip(places, 0, self.fields.shape[1]).astype(int).tolist())
+
+    def between(self, start_s: float, end_s: float) -> "Bead":
+        points = self.points(start_s, end_s)
+        leaves = self.leaves and not np.isfinite(self.fields[:, points.stop :]).any()
+        return replace(
+            self, fields=self.fields[:, points], start_s=self.start_s + points.start * self.dt_s, leaves=leaves
+        )
 
     def made_round(self) -> "Bead":
         matrix, control = rounding(self.fields), self.control and self.control.made_round()

@@ -1,4 +1,4 @@
-"""Changes of the looping kinetics: the paper's curve of ln P(A) + ln P(B), and a test of the dwells' order."""
+"""Changes of the looping kinetics: the paper's curve of ln P(A) + ln P(B), for one trace."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -6,16 +6,19 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, runs
+from ..arrays import Array
 from ..errors import DhmmError
 from .bead import Bead
 from .field import MIN_DURATION_S, Options, fit_field
 from .fit import as_fields, fit
+from .in_time.constancy import FALSE_CHANGES, p_constant
+from .in_time.dormancy import p_of_the_waits
 from .inference.chain import Chain
 from .inference.surfaces import RateGrid
 from .model.graph import StateGraph, roles_below
 from .model.step_models import Model
 from .summary.bead_fit import Fit
+from .summary.timeline import Timeline
 
 _BLOCKS = 400  # Of time. A change is placed between two of them.
 _SHORTEST_REGIME_S = 0.75 * MIN_DURATION_S
@@ -64,35 +67,6 @@ def _products(blocks: list[Array]) -> Array:
     return np.array(found) - np.log(blocks[0].shape[-1])
 
 
-def _p_value(looped: Array, n_runs: int, rng: np.random.Generator) -> float:
-    """How often the dwells of this (n,) path, in another order, look as much like a change. Steady kinetics make all
-    orders equally likely, whether the dwells are exponential or not.
-
-    Dwells count by their ranks, as exponential scores (Savage), so that a few long ones cannot outweigh the rest.
-    """
-    starts, stops = runs(looped)
-    if (n_cycles := len(starts) // 2) < 2:
-        return 1.0
-    lengths = stops - starts
-    ranks = np.argsort(np.argsort(lengths[: 2 * n_cycles].reshape(-1, 2), axis=0, kind="stable"), axis=0)
-    scores = np.cumsum(1 / np.arange(n_cycles, 0, -1))[ranks]
-    shuffled = rng.permuted(np.tile(scores, (n_runs, 1, 1)), axis=1)
-    p_values = [(np.sum(_best_gains(shuffled) >= _best_gains(scores[None])) + 1) / (n_runs + 1)]
-    # Order cannot show that looping began late or ended early. That is a first or last dwell far beyond the longest
-    # of its kind, whose tail is taken as exponential.
-    for dwells in (lengths[::2], lengths[::-2]):
-        longest = np.sort(dwells[1:])[-3:]
-        p_values.append(2 * (1 + dwells[0] / longest.sum()) ** -len(longest))
-    return float(min(p_values))
-
-
-def _best_gains(dwells: Array) -> Array:
-    """Of the best split of each run of (n_runs, n_cycles, 2) dwells with a mean of 1, as if they were exponential."""
-    n_before, before = np.arange(1, dwells.shape[1])[:, None], np.cumsum(dwells, axis=1)[:, :-1]
-    n_after, after = dwells.shape[1] - n_before, dwells.shape[1] - before
-    return np.max(np.sum(n_before * np.log(n_before / before) + n_after * np.log(n_after / after), axis=2), axis=1)
-
-
 def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, alpha: float = 0.02) -> list[ChangePoint]:
     """Significant changes of the lifetimes, in time order, found by repeated splitting.
 
@@ -104,11 +78,11 @@ def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, al
     return changes_in(fields, fit(fields, dt, model), alpha)
 
 
-def changes_in(fields: Array, fitted: Fit, alpha: float = 0.02) -> list[ChangePoint]:
+def changes_in(fields: Array, fitted: Fit, alpha: float = FALSE_CHANGES) -> list[ChangePoint]:
     """With the step models of this fit of the (n_fields, n, 2) positions."""
     if fitted.model is None:
         return []
-    rng, dt_s, rounded = np.random.default_rng(0), fitted.model.dt_s, fitted.as_modelled(fields)
+    dt_s, rounded = fitted.model.dt_s, fitted.as_modelled(fields)
     margin = round(_SHORTEST_REGIME_S / dt_s)
 
     def fit_part(start: int, stop: int) -> Fit:
@@ -121,7 +95,9 @@ def changes_in(fields: Array, fitted: Fit, alpha: float = 0.02) -> list[ChangePo
     def split(start: int, stop: int) -> list[tuple[int, float, float]]:
         if stop - start < 2 * margin or (whole := fit_part(start, stop)).verdict != "looping":
             return []
-        if (p_value := _p_value(whole.states[0] > 0, round(20 / alpha), rng)) > alpha:
+        dwells = Timeline.of(whole.states[0], np.isfinite(rounded[0, start:stop, 0]), dt_s, 0.0)
+        # The order of the dwells cannot show that looping began late or ended early.
+        if (p_value := min(p_constant([dwells], alpha), p_of_the_waits(dwells))) > alpha:
             return []
         splits, gains = split_curve(rounded[:, start:stop], whole)
         # The curve spikes at every transition; the median of the likelihood over time is steadier than its maximum.

@@ -9,6 +9,7 @@ from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
+from .in_time.periods import with_periods
 from .learning.pooled_beads import with_given_model, with_learned_models
 from .learning.solution import Solution
 from .model.step_models import MAX_STATES
@@ -69,26 +70,40 @@ def fit_field(
     # Screening counts points, but only consecutive ones make steps.
     usable = tuple(bead for bead in beads if bead.seen_s >= WINDOW_S)
     joint = None if options.separate or not _long_enough(usable) else _fit_pool(usable, options, earlier, progress)
-    pools, in_joint = ([joint], set(joint.members)) if joint else ([], set())
-    alone = [bead for bead in usable if bead.name not in in_joint and _long_enough((bead,))]
-    for done, pool in enumerate(
-        in_threads(lambda bead: _fit_pool((bead,), replace(options, reference_nm=None), None, silent), alone)
-    ):
-        progress("Fitting", done, len(alone))
-        pools.append(pool)
+    return _with_the_rest(beads, joint, [], options, progress)
 
+
+def fitted_in_time(field: FieldFit, beads: tuple[Bead, ...], options: Options, progress: Progress) -> FieldFit:
+    """The last step of a fit: each pool with its periods, and without the time in which its beads cannot loop."""
+    pools = [with_periods(pool, progress) for pool in field.pools]
+    joint = pools.pop(0) if field.population else None
+    return _with_the_rest(beads, joint, pools, options, progress)
+
+
+def _with_the_rest(
+    beads: tuple[Bead, ...], joint: Pool | None, lone: list[Pool], options: Options, progress: Progress
+) -> FieldFit:
+    """Beads outside the ``joint`` pool are fitted alone, unless they are among the ``lone`` pools already."""
+    in_joint = set(joint.members if joint else ())
+    apart = [bead for bead in beads if bead.seen_s >= WINDOW_S and bead.name not in in_joint]
+    alone = {pool.names[0]: pool for pool in lone if pool.names[0] not in in_joint}
+    waiting = [bead for bead in apart if bead.name not in alone and _long_enough((bead,))]
+    for done, pool in enumerate(
+        in_threads(lambda bead: _fit_pool((bead,), replace(options, reference_nm=None), None, silent), waiting)
+    ):
+        progress("Fitting", done, len(waiting))
+        alone[pool.names[0]] = pool
+    pools = [*filter(None, [joint]), *alone.values()]
     fitted = {
         name: result
         for pool in pools
-        for name, result in zip(pool.names, pool.results, strict=True)
-        if name in pool.members
+        for name, result, sound in zip(pool.names, pool.results, pool.sound, strict=True)
+        if sound
     }
     results = {bead.name: fitted.get(bead.name) or _too_short(bead) for bead in beads}
-    for bead in usable if joint else ():
-        if joint and bead.name not in in_joint:
-            results[bead.name] = _set_apart(bead, results[bead.name], joint)
     field = FieldFit(results, pools)
     if joint:
+        results |= {bead.name: _set_apart(bead, results[bead.name], joint) for bead in apart}
         field = FieldFit(results, pools, replace(joint.population, diagnostics=()), joint.pooled.solution)
     for pool in pools:
         if not results[pool.members[0]].is_junk:

@@ -4,7 +4,7 @@ A lone bead is a pool of one. Live mode extends a pool: with the step models hel
 trace multiplies each bead's surface, so that an update costs as much after hours as after minutes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -22,7 +22,8 @@ from .learning.pooled_beads import PooledBeads
 from .summary import diagnostics
 from .summary.bead_fit import Fit, Tally
 from .summary.lifetimes import components
-from .summary.population import Population
+from .summary.population import InTime, Population
+from .summary.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -51,28 +52,41 @@ class _Decoding(NamedTuple):
 class Pool:
     """With one state there is no ``estimate``.
 
-    Per bead: its result, what its path adds up to, and the (K,) probabilities of the state in which it is ``now``.
+    Per bead: its result, what its path adds up to, its dwells, and the (K,) probabilities of the state in which it
+    is ``now``.
     """
 
     pooled: PooledBeads
     estimate: Estimate | None
     results: tuple[BeadResult, ...] = ()
     decoded: tuple[Tally, ...] = ()
+    timelines: tuple[Timeline, ...] = ()
     now: tuple[Array, ...] = ()
+    in_time: InTime = field(default_factory=InTime)
 
     @classmethod
-    def of(cls, pooled: PooledBeads, progress: Progress) -> "Pool":
+    def of(cls, pooled: PooledBeads, progress: Progress, *, each_bead: bool = True) -> "Pool":
+        """Without ``each_bead`` there are no ``results``, only what the beads share."""
         progress("Fitting the rates", 0, 1)
         chains = list(in_threads(lambda bead: bead.chain(), pooled.beads))
         estimate = None
         if len(pooled.graph) > 1:
             estimate = Estimate.of(chains, pooled.graph, pooled.model, pooled.learning, pooled.briefest_component_s)
         undecoded = cls(pooled, estimate)
-        rows: list[tuple[BeadResult, Tally, Array]] = []
-        for row in in_threads(lambda at: undecoded._bead_result(at, chains[at]), range(len(chains))):
+
+        def decoded(at: int) -> tuple[BeadResult | None, Tally, Timeline, Array]:
+            one, decoding = pooled.beads[at], undecoded._decode(at, chains[at])
+            path = np.where(one.idle(decoding.path.shape[1]), 0, decoding.path[0])
+            timeline = Timeline.of(path, np.isfinite(one.bead.fields[0, :, 0]), one.bead.dt_s, one.bead.start_s)
+            result = undecoded._bead_result(at, chains[at], decoding) if each_bead else None
+            return result, decoding.tally, replace(timeline, awake_s=one.awake_s), decoding.posterior[-1].copy()
+
+        rows: list[tuple[BeadResult | None, Tally, Timeline, Array]] = []
+        for row in in_threads(decoded, range(len(chains))):
             progress("Decoding", len(rows), len(chains))
             rows.append(row)
-        return cls(pooled, estimate, *zip(*rows, strict=True))
+        results, tallies, timelines, now = zip(*rows, strict=True)
+        return cls(pooled, estimate, tuple(filter(None, results)), tallies, timelines, now)
 
     @property
     def names(self) -> list[str]:
@@ -89,38 +103,54 @@ class Pool:
         return list(compress(self.names, self.sound))
 
     @cached_property
+    def believed(self) -> list[Timeline]:
+        """Each bead's dwells, as far as its path is taken at its word."""
+        tallies = (self._believed(at, tally) for at, tally in enumerate(self.decoded))
+        return [
+            timeline if tally.n_moves else timeline.all_in(tally.ends[0])
+            for timeline, tally in zip(self.timelines, tallies, strict=True)
+        ]
+
+    @cached_property
     def population(self) -> Population:
         tallies = [self._believed(at, tally) for at, tally in enumerate(self.decoded)]
         estimate = self.estimate if any(tally.n_moves for tally in tallies) else None
         # Any doubt about the number of states is a doubt that the beads stayed as they were.
         doubted = any(has(self.pooled.diagnostics, code) for code in ("too_fast", "weak_state", "unequal_ranges"))
         population = Population.of(self.pooled.model, tallies, self.sound, estimate, bounded=not doubted)
-        found = list(self.pooled.diagnostics)
+        leaves = [one.bead.leaves and one.awake_s[1] == np.inf for one in compress(self.pooled.beads, self.sound)]
+        # A loop that was cut at once is on no path, and still has a probability.
+        last = np.array([tally.last_looped for tally in compress(self.decoded if estimate else tallies, self.sound)])
+        population = population.with_loss(list(compress(tallies, self.sound)), last[leaves])
+        found = [*self.pooled.diagnostics, *diagnostics.of_losses(population, sum(leaves))]
         if estimate:
             found += diagnostics.of_the_rates(estimate, population, tallies)
         if estimate and len(tallies) > 1:
-            found += diagnostics.of_single_beads(estimate, population, self.pooled.beads, tallies)
+            found += diagnostics.of_single_beads(estimate, population, self.pooled.beads, tallies, self.sound)
             looped_throughout = np.array([bool(tally.ends[0] and not tally.n_moves) for tally in self.decoded])
             found += diagnostics.of_doubtful_junk(estimate, tallies, looped_throughout)
         if not estimate:
             found += diagnostics.of_beads_that_stay(self.pooled, self.sound, tallies)
         if has(found, "shorter_throughout"):
             population = population.without_numbers()
-        return replace(population, diagnostics=tuple(found))
+        timelines = tuple(compress(self.believed, self.sound))
+        return replace(population, diagnostics=tuple(found), timelines=timelines).with_changes(self.in_time)
 
-    def extended(self, pieces: dict[str, Array]) -> "Pool":
-        """``pieces`` holds, by the bead's name, the (n_fields, n, 2) positions that came next."""
-        decoded, now, estimate = list(self.decoded), list(self.now), self.estimate
+    def extended(self, pieces: dict[str, Array], start_s: float) -> "Pool":
+        """``pieces`` holds, by the bead's name, the (n_fields, n, 2) positions that came next, from ``start_s`` on."""
+        decoded, timelines, now, estimate = list(self.decoded), list(self.timelines), list(self.now), self.estimate
         for at, pooled in enumerate(self.pooled.beads):
             if (piece := pieces.get(pooled.bead.name)) is None:
                 continue
             piece = (interleave(piece) if pooled.bead.interleaved else piece) @ pooled.bead.rounding
             piece /= pooled.bead.trend.sizes[-1]
             if (chain := Chain.of(piece, pooled.model, pooled.bead.dt_s)).seen_s:
-                _, posterior, tally = self._decode(at, chain, now[at])
+                path, posterior, tally = self._decode(at, chain, now[at])
+                later = Timeline.of(path[0], np.isfinite(piece[0, :, 0]), chain.dt_s, start_s)
+                timelines[at] = timelines[at].followed_by(later)
                 estimate = estimate and estimate.extended(at, chain, now[at])
                 decoded[at], now[at] = decoded[at].followed_by(tally), posterior[-1]
-        return Pool(self.pooled, estimate, self.results, tuple(decoded), tuple(now))
+        return Pool(self.pooled, estimate, self.results, tuple(decoded), tuple(timelines), tuple(now), self.in_time)
 
     def fit_so_far(self, at: int) -> Fit:
         """After ``extended``: with its verdict, counts and lifetimes up to date. The path is as it was learned."""
@@ -138,7 +168,8 @@ class Pool:
             path, posterior = chain.decode(graph, start), chain.smooth(graph, start).posterior
             posterior = posterior @ graph.membership if graph.mixtures else posterior
         times_s = chain.known.ravel() @ posterior * chain.dt_s / chain.n_fields
-        return _Decoding(path, posterior, Tally.of(path, times_s, chain.dt_s))
+        last_step = chain.known.shape[1] - 1 - np.argmax(chain.known[0, ::-1])
+        return _Decoding(path, posterior, Tally.of(path, times_s, chain.dt_s, max(1 - posterior[last_step, 0], 0)))
 
     def _believed(self, at: int, tally: Tally) -> Tally:
         """A path is taken at its word only if the pool loops, and this bead can."""
@@ -154,15 +185,16 @@ class Pool:
             self.estimate.pooling.p_active[at] < (1 - self.estimate.pooling.p_junk[at]) / 2 or not self.sound[at]
         )
 
-    def _bead_result(self, at: int, chain: Chain) -> tuple[BeadResult, Tally, Array]:
-        pooled, decoding = self.pooled.beads[at], self._decode(at, chain)
+    def _bead_result(self, at: int, chain: Chain, decoding: _Decoding) -> BeadResult:
+        pooled = self.pooled.beads[at]
         bead, fit = pooled.bead, self._fit(at, chain, decoding)
         if bead.interleaved:
             bead = bead.as_two_fields()
             fit = replace(fit, states=deinterleave(fit.states), p_looped=deinterleave(fit.p_looped), one_chain=True)
         by_field = [fit.of_its_one_field()]
         if len(bead.fields) > 1:
-            chains = (Chain.of(field[None], pooled.field_model, bead.dt_s) for field in bead.fields)
+            whole = (Chain.of(field[None], pooled.field_model, bead.dt_s) for field in bead.fields)
+            chains = map(pooled.while_it_can_loop, whole)
             by_field = [self._fit(at, one, self._decode(at, one), one_field=True).of_its_one_field() for one in chains]
             fit = fit.noting(*diagnostics.of_the_fields(by_field, bead.fields))
 
@@ -173,20 +205,26 @@ class Pool:
             p_active = float(self.estimate.pooling.p_active[at])
             fit = replace(fit, components=components(self.estimate)) if alone else fit
             fit = fit.noting(Diagnostic("inactive")) if self._is_inactive(at) else fit
-        result = BeadResult(fit, by_field, p_active)
-        return result, decoding.tally, decoding.posterior[-1].copy()
+        for code, time_s in zip(("dormant_until", "dormant_from"), pooled.awake_s, strict=True):
+            fit = fit.noting(Diagnostic(code, {"time_s": time_s})) if np.isfinite(time_s) else fit
+        return BeadResult(fit, by_field, p_active)
 
     def _fit(self, at: int, chain: Chain, decoding: _Decoding, *, one_field: bool = False) -> Fit:
         pooled, tally = self.pooled.beads[at], self._believed(at, decoding.tally)
         model, shape = pooled.field_model if one_field else pooled.model, decoding.path.shape
         if not chain.seen_s:
             return Fit.too_short(shape)
-        p_looped = np.clip(1 - decoding.posterior[:, 0], 0, 1).reshape(shape)
-        fit = Fit("looping", pooled.field_model, decoding.path, p_looped, rounding=pooled.bead.rounding)
+        can_loop = ~pooled.idle(shape[1])
+        p_looped = np.clip(1 - decoding.posterior[:, 0], 0, 1).reshape(shape) * can_loop
+        fit = Fit("looping", pooled.field_model, decoding.path * can_loop, p_looped, rounding=pooled.bead.rounding)
         fit = replace(fit, converged=self.pooled.converged, trend=pooled.bead.trend)
         if not (self.estimate and tally.n_moves):
             state = tally.ends[0]
-            fit = replace(fit, states=np.full(shape, state, np.int8), p_looped=np.full(shape, float(state > 0)))
+            fit = replace(
+                fit,
+                states=np.full(shape, state, np.int8) * can_loop,
+                p_looped=np.full(shape, float(state > 0)) * can_loop,
+            )
             fit = replace(fit, log_likelihood=float(chain.ln_staying[state]))
             return fit.unchanging(tally, model, self.pooled.diagnostics)
 

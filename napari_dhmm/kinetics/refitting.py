@@ -16,7 +16,7 @@ from .artefacts.sway import slow_share, swaying
 from .artefacts.wide_spells import Spell, spells
 from .bead import Bead
 from .evidence import SLIGHT_SHARE
-from .field import FieldFit, Options, fit_field
+from .field import FieldFit, Options, fit_field, fitted_in_time
 from .lasting.changes import LastingChanges
 from .lasting.slopes import first_trends
 from .lasting.steps import Step, steps_in
@@ -52,7 +52,8 @@ def fit_without_artefacts(
     changes = LastingChanges(first_trends([bead for bead in raw if bead.name not in options.kept]))
     settled, rounds = False, 0
     while True:
-        field = fit_field(tuple(map(changes.allowed_for, raw)), options, earlier, progress)
+        steadied = tuple(map(changes.allowed_for, raw))
+        field = fit_field(steadied, options, earlier, progress)
         fits = {name: result.combined for name, result in field.beads.items()}
         stages = [changes.steadied(one.decoded(fits)) for one in recordings]
         beads = {name: bead for stage in stages for name, bead in stage.items()}
@@ -62,13 +63,14 @@ def fit_without_artefacts(
         steps = [] if settled else _steps(beads, field, options)
         artefacts, settled = ({}, True) if settled else _find_artefacts(stages, beads, steps, field, options)
         if not artefacts or rounds == _MOST_ROUNDS:
+            field = fitted_in_time(field, steadied, options, progress)
             return recordings, changes.reported(_with_doubts(field, beads, left_out, options, settled=settled), beads)
         for name, points in artefacts.get("disturbed", {}).items():
             left_out += spells(name, beads[name], points)
         changes = replace(changes, steps=(*changes.steps, *steps)) if "beyond_step" in artefacts else changes
         recordings, rounds = [one.without(artefacts) for one in recordings], rounds + 1
         earlier = field.solution if settled else None
-        del raw, field, fits, stages, beads  # They hold several copies of every trace.
+        del raw, steadied, field, fits, stages, beads  # They hold several copies of every trace.
         raw = [bead for one in recordings for bead in one.beads()]
 
 

@@ -21,7 +21,7 @@ from ..pipeline.controls import Control
 from ..pipeline.fitting import Prepared, options_of
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
-from ..traces.clean import Cleaned, clean
+from ..traces.clean import ON_THE_STAGE, Cleaned, clean
 from ..traces.trace import Flag, Trace
 from .online import Calibration, Decoding
 
@@ -66,7 +66,7 @@ class LiveBead:
 
 @dataclass(frozen=True)
 class Update:
-    """There is no ``population`` until two beads share a fit."""
+    """There is no ``population`` until a bead has been fitted, or where each is fitted alone."""
 
     beads: list[LiveBead]
     calibrations: dict[int, Calibration]
@@ -91,6 +91,7 @@ class Refitter:
     def __init__(self, model: Model | None, control: Control | None, ended: threading.Event) -> None:
         self._model, self._control, self._ended = model, control, ended
         self._protein_added: float | None = None
+        self._periods: tuple[tuple[str, float, float], ...] = ()
         self._learned = self._adopted = self._past = _Past()
         self._learner, self._learning = ThreadPoolExecutor(1, "dhmm-learning"), list[Future[None]]()
         self._newcomers, self._rested_at, self._tried_slots = False, 0.0, 0
@@ -114,7 +115,8 @@ class Refitter:
         zero = (settings.protein_added or 0.0) / dt_s
         grown = n_slots - zero > _RELEARN_AFTER_GROWTH * (self._tried_slots - zero)
         rested = time.monotonic() > self._rested_at
-        return grown or settings.protein_added != self._protein_added or (self._newcomers and rested)
+        marked = (settings.protein_added, settings.period) != (self._protein_added, self._periods)
+        return grown or marked or (self._newcomers and rested)
 
     def _relearn(self, tracks_from: TracksFrom, settings: Settings) -> None:
         """The offline fit of everything so far."""
@@ -124,6 +126,7 @@ class Refitter:
         if settings.protein_added != self._protein_added:
             self._control = None if self._model else Control.before_protein(recording, settings)
             self._protein_added = settings.protein_added
+        self._periods = settings.period
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
         (prepared,), fitted = fit_without_artefacts([prepared], options_of([prepared]), progress=self._stop_if_ended)
         results = [result for result in fitted.beads.values() if not result.outlier]
@@ -164,7 +167,7 @@ class Refitter:
                 graph = pool.estimate.for_bead(at)[0] if pool.estimate else pool.pooled.graph
                 self._decoding[int(name)] = Decoding(fit.model, graph, fit.rounding / fit.trend.sizes[-1])
         beads = [replace(bead, fit=fits.get(int(bead.bead))) for bead in now.beads]
-        pooled = now.pools[0].population if now.pools and len(now.pools[0].members) > 1 else None
+        pooled = now.pools[0].population if now.pools and settings.pooling == "joint" else None
         return Update(
             beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled, learned.caveats
         )
@@ -180,7 +183,11 @@ class Refitter:
             beads[bead] = replace(judged, usable_s=(before.usable_s if before else 0.0) + added_s)
             if trace.status == "ok" and added_s:
                 pieces[str(bead)] = trace.usable_nm[:, new]
-        return _Past(n_slots, tuple(beads.values()), tuple(pool.extended(pieces) for pool in self._past.pools))
+        return _Past(
+            n_slots,
+            tuple(beads.values()),
+            tuple(pool.extended(pieces, self._past.n_slots * dt_s) for pool in self._past.pools),
+        )
 
     def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> dict[int, Calibration]:
         calibrations = {}
@@ -192,7 +199,7 @@ class Refitter:
             calibrations[int(bead)] = Calibration(
                 centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
                 rms_nm=trace.rms_nm,
-                reference=status in ("ok", "stuck", "junk", "asymmetric", "out_of_range"),
+                reference=status in (*ON_THE_STAGE, "junk"),
                 stuck=status == "stuck",
                 decoding=self._to_decode_with(bead) if status == "ok" else None,
             )

@@ -6,8 +6,10 @@ from array import array
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import pandas as pd
 
 from ..analysis import Analysis
 from ..arrays import Array
@@ -22,6 +24,7 @@ from ..settings import Settings, input_files
 from ..tables import wording
 from ..tables.assemble import describe_input
 from ..tables.pooled_tables import joint_tables
+from ..tables.time_tables import time_tables
 from ..tracking.survey import NoBeads
 from .engine import Engine
 from .health import tracking_warnings
@@ -33,6 +36,7 @@ from .warm_up import warm_up
 _SURVEY_FRAMES = 32
 _REFIT_S, _FLUSH_S, _STALL_S, _BEHIND_S = 2.0, 1.0, 3.0, 1.0
 _RECENT_BYTES = 100_000_000
+_FIRST_PERIOD, _OPEN_END_S = "start", 1e7
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class LiveStatus:
     beads: list[LiveBead]
     warnings: list[str]
     pooled: list[str]  # The joint estimate, in words.
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # population, shared_states, periods, time_course.
 
 
 class LiveSession:
@@ -81,6 +86,7 @@ class LiveSession:
         self._recent: deque[Frame] = deque()
         self.beads: list[LiveBead] = []
         self._pooled: list[str] = []
+        self._tables: dict[str, pd.DataFrame] = {}
         self._caveats: list[str] = []
         self._n_frames, self._last_slot, self._heard_at = 0, -1, 0.0
         self._notes: dict[str, str] = {}
@@ -112,11 +118,24 @@ class LiveSession:
 
     def mark_protein_added(self) -> float:
         """From now on the protein is in, and what came before is the control. Returns the time in s."""
-        if self.engine is None or len(self.engine.history) < 2:
-            raise DhmmError("No beads are being tracked yet, so there is no control to keep. Wait for the first ones.")
-        time_s = round(self.engine.history.slot(-1) * self.engine.dt_s, 6)
+        time_s = self._now_s()
         self.settings = self.settings.replace(protein_added=time_s, control=None, looped_control=None)
         return time_s
+
+    def mark_period(self, name: str | None) -> float:
+        """Ends the present period, and begins one of this name. Without a name, time is left out until the next.
+
+        What came before the first mark is a period too. Returns the time in s.
+        """
+        time_s, before = self._now_s(), self.settings.period or ((_FIRST_PERIOD, 0.0, _OPEN_END_S),)
+        ended = [(own, start_s, min(end_s, time_s)) for own, start_s, end_s in before if start_s < time_s]
+        self.settings = self.settings.replace(period=ended + ([(name, time_s, _OPEN_END_S)] if name else []))
+        return time_s
+
+    def _now_s(self) -> float:
+        if self.engine is None or len(self.engine.history) < 2:
+            raise DhmmError("No beads are being tracked yet, so there is nothing to mark. Wait for the first ones.")
+        return round(self.engine.history.slot(-1) * self.engine.dt_s, 6)
 
     def image(self, slot: int) -> Array | None:
         """The frame in this slot, if it is recent, recorded, or still in the source."""
@@ -149,7 +168,14 @@ class LiveSession:
                 warnings.append(f"Tracking is {self.latencies_s[-1]:.0f} s behind the source. No frame is skipped.")
         time_s = (self._last_slot + 1) * (engine.dt_s if engine else 0)
         return LiveStatus(
-            phase, self._n_frames, self._last_slot + 1 - self._n_frames, time_s, beads, warnings, self._pooled
+            phase,
+            self._n_frames,
+            self._last_slot + 1 - self._n_frames,
+            time_s,
+            beads,
+            warnings,
+            self._pooled,
+            self._tables,
         )
 
     def _lasting_warnings(self) -> list[str]:
@@ -186,7 +212,11 @@ class LiveSession:
             raise self._error or (NoBeads() if self._n_frames else nothing)
         movie = self._recorder.path if self._recorder else self.source.path
         described = describe_input(movie) if movie else {"name": self.source.name, "path": None}
-        prepared = prepare(recording, self.settings, described, progress)
+        end_s = len(recording.frames) * dt_s
+        periods = [
+            (name, start_s, min(own_s, end_s)) for name, start_s, own_s in self.settings.period if start_s < end_s
+        ]
+        prepared = prepare(recording, self.settings.replace(period=periods), described, progress)
         (self.analysis,) = fit_recordings([prepared], progress)
         try:
             self.analysis.save(self.out, overwrite=True)
@@ -275,8 +305,10 @@ class LiveSession:
 
         try:
             if update := self._refitter.refit(tracks_from, engine.history.slot(-1) + 1, engine.dt_s, self.settings):
-                tables = joint_tables(update.population) if update.population else None
-                self._pooled = wording.pooled_lines(tables["population"], tables["shared_states"]) if tables else []
+                if update.population:
+                    self._tables = tables = joint_tables(update.population) | time_tables(update.population)
+                    self._pooled = wording.period_sentences(tables["periods"])
+                    self._pooled += wording.pooled_lines(tables["population"], tables["shared_states"])
                 self._caveats = [found.sentence() for found in update.caveats]
                 engine.pending, self.beads = (update.calibrations, drift_nm), update.beads
             self._notes.pop("fit", None)

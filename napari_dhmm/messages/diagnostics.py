@@ -12,6 +12,7 @@ from .numbers import number
 from .sentences import HEADLINES, REMEDIES, SENTENCES
 
 Interface = Literal["command", "dock", "python"]
+_RANKS = {code: rank for rank, code in enumerate(SENTENCES)}
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Diagnostic:
     @property
     def in_headline(self) -> bool:
         return self.code in HEADLINES
+
+    @property
+    def rank(self) -> int:
+        """The lowest is said first."""
+        return _RANKS[self.code]
 
     def sentence(self, interface: Interface = "command") -> str:
         """Without the bead's id in front."""

@@ -6,8 +6,28 @@ _SHORTENED = (
 )
 _IN_NM_PER_S = "it shortens by {nm_per_s[0]:.3g} nm/s ({nm_per_s[1]:.3g} to {nm_per_s[2]:.3g})."
 
-# These change what the numbers mean, and so stand beside them.
+# These change what the numbers mean, and so stand beside them, in this order.
 HEADLINES = {
+    "changes_in_time": (
+        "The kinetics are not constant: they change at about {times_s:.0f} s. Each period has its own rates."
+    ),
+    "changes_between_periods": "The kinetics are not constant, so each period has its own rates.",
+    "switched_on": (
+        "The kinetics are not constant: {n} tether(s) began to loop late, each at its own time, after {mean_s:n} s on "
+        "average. That dormant time is not in the lifetimes or the pooled looping probability."
+    ),
+    "switched_off": (
+        "The kinetics are not constant: {n} tether(s) ceased to loop, each at its own time, after {mean_s:n} s on "
+        "average. That dormant time is not in the lifetimes or the pooled looping probability."
+    ),
+    "averaged_over_periods": "The pooled numbers are only an average over {n} periods. Quote those of each period.",
+    "loopless_periods": "There are no loops at {spans} s, and that time is not in the pooled numbers.",
+    "changes_within_a_period": "The rates change within the period '{name}', so its numbers are an average. Divide it.",
+    "flow": "A flow pushed all beads one way from {start_s:.0f} to {end_s:.0f} s. That time was left out.",
+    "loops_end_in_loss": (
+        "{n} bead(s) left for good, and {share:.0%} of the loops end that way, as in a cut. Loops last {dwell_s:n} s "
+        "whatever ends them; tau_LB is longer, as it counts only opening."
+    ),
     "may_be_openings": (
         "Two readings fit. The {n} brief wide spell(s) were left out as disturbances, which gives a looping "
         "probability of {probability:.2f}. If instead they are the unlooped state, it is {other_probability:.2f}, and "
@@ -98,8 +118,7 @@ _OF_THE_STATES = {
 
 _KINDS_OF_DWELL = (
     "{brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-{brief_s[2]:n}) and {long_weight:.0%} last "
-    "{long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). {mean} is their mean, and its interval allows for this. Kinetics "
-    "that change in time look the same."
+    "{long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). {mean} is their mean, and its interval allows for this."
 )
 _OF_THE_RATES = {
     "heterogeneous": (
@@ -113,6 +132,8 @@ _OF_THE_RATES = {
         "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, "
         "but the looping probability is only the average over this recording."
     ),
+    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That hardly shortens the loops.",
+    "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
     "only_bounded": "The data only bound {quantity}; its interval gives the bound.",
     "near_correlation_time": (
@@ -159,6 +180,8 @@ _OF_A_BEAD = {
         "At times its tracking error rises, as when the focus is lost or the light fails. That {share:.1%} of its time "
         "was left out."
     ),
+    "dormant_until": "It was dormant until about {time_s:.0f} s. Its lifetimes are those after that.",
+    "dormant_from": "It was dormant from about {time_s:.0f} s on. Its lifetimes are those before that.",
     "set_apart": "It was set apart, and is not in the pooled result.",
     "control_shorter": (
         "The control ({control_nm:.0f} nm RMS) is shorter than this tether ({rms_nm:.0f}) and was not used."

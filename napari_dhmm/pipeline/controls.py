@@ -24,7 +24,7 @@ _SAME_ANCHOR_NM = 1500.0
 
 def control_settings(settings: Settings) -> Settings:
     """A control shares the microscope's settings, but not the experiment's time range or choice of beads."""
-    choices = dict.fromkeys(("include", "exclude", "exclude_span", "keep_states"), ())
+    choices = dict.fromkeys(("include", "exclude", "exclude_span", "keep_states", "period"), ())
     return settings.replace(start=None, end=None, protein_added=None, **choices)
 
 

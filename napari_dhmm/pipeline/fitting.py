@@ -32,9 +32,10 @@ from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
 from .controls import Control, step_sources
 
 _MOTIONLESS_NM = 1e-3
+BEFORE_THE_PROTEIN = "before the protein"
 _EDITS = {"include", "exclude", "exclude_span", "min_rms", "max_rms", "max_axis_ratio"}
 _SAME_FIT = {"control", "looped_control", "protein_added", "model", "states", "drift", "start", "end"}
-_SAME_FIT |= {"keep_states"}
+_SAME_FIT |= {"keep_states", "period"}
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,19 @@ class Prepared:
     def beads(self) -> list[Bead]:
         traces, dt_s = self.accepted, self.recording.dt_s
         controls = self.control.match(self.recording, traces) if self.control else [None] * len(traces)
+        first_s, added_s = self.recording.start_s, self.settings.protein_added
+        periods, before = self.settings.period, ((BEFORE_THE_PROTEIN, first_s, added_s),) if added_s else ()
         return [
             Bead(
                 name=self.name(trace),
                 fields=trace.usable_nm.astype(np.float32),
                 dt_s=dt_s,
-                control=None if control is None else Bead(self.name(trace), control, dt_s),
+                control=None if control is None else Bead(self.name(trace), control, dt_s, periods=before),
                 model=self.model,
                 blurred=self.cleaned.blurred,
+                start_s=first_s + trace.track.first * dt_s,
+                periods=periods,
+                leaves=trace.leaves(dt_s),
             )
             for trace, control in zip(traces, controls, strict=True)
         ]
@@ -85,7 +91,7 @@ class Prepared:
                 own_drift_nm = self.cleaned.own_slow_mean_nm(trace)
                 first, dt_s, start_s = trace.track.first, self.recording.dt_s, self.recording.start_s
                 beads[self.name(trace)] = Decoded(
-                    usable_nm, fit.states[0], dt_s, fit.model.rms_nm, first, own_drift_nm, start_s
+                    usable_nm, fit.states[0], dt_s, fit.model.rms_nm, first, own_drift_nm, start_s, trace.leaves(dt_s)
                 )
         return beads
 
@@ -158,6 +164,7 @@ def prepare(
         control = control or Control.before_protein(recording, settings)
     if control:
         control.require_time_step(recording.dt_s)
+    _require_a_period_in(recording, settings)
     progress("Removing drift", 0, 1)
     prepared = Prepared(recording, settings, source, clean(recording, settings), model, control)
     for trace in prepared.accepted:
@@ -166,6 +173,12 @@ def prepare(
                 f"Bead {trace.track.bead} does not move at all, so it cannot be fitted. Do not --include it."
             )
     return prepared
+
+
+def _require_a_period_in(recording: RawTracks, settings: Settings) -> None:
+    first_s, last_s = recording.start_s, recording.start_s + len(recording.frames) * recording.dt_s
+    if settings.period and not any(start_s < last_s and end_s > first_s for _, start_s, end_s in settings.period):
+        raise DhmmError(f"No --period lies within the recording, from {first_s:g} to {last_s:g} s. Give times in s.")
 
 
 def options_of(recordings: list[Prepared], reference_nm: float | None = None) -> Options:

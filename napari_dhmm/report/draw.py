@@ -103,6 +103,12 @@ def _draw(axes: Any, plot: Plot) -> None:
         axes.invert_yaxis()
     for series in plot.series:
         _draw_series(axes, series, plot.log_y)
+    for span in plot.spans:
+        for time_s in span[1:]:
+            axes.axvline(time_s, color=_DARK, linewidth=0.8, linestyle=":")
+        place = {"xycoords": ("data", "axes fraction"), "xytext": (3, -2), "textcoords": "offset points", "va": "top"}
+        backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        axes.annotate(span.name[:20], (span.start_s, 1), fontsize=8, parse_math=False, bbox=backing, **place)
     for limit in plot.limits:
         if limit.value is not None:
             (axes.axvline if limit.axis == "x" else axes.axhline)(limit.value, color=ALERT, linewidth=1)

@@ -11,6 +11,7 @@ from ..kinetics.summary.lifetimes import dwell_kinds
 from ..tables.kinetics_tables import components_in
 from ..tables.result import ResultTables
 from .plots import GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
+from .time_plots import period_spans, survival
 
 _RASTER_COLUMNS = 1100
 _RAREST_DRAWN = 0.05  # Dwells in a bin.
@@ -36,7 +37,7 @@ def states(results: ResultTables) -> list[Plot]:
     for row, start, stop, state in zip(rows, starts, stops, dwells.state, strict=True):
         picture[row, start:stop] = state
     raster = Raster(picture, beads.tolist(), first_s, last_s, dwells[["bead", "state", "start_s", "duration_s"]])
-    return [Plot("States", "time (s)", "bead", raster=raster)]
+    return [Plot("States", "time (s)", "bead", raster=raster, spans=period_spans(results.periods))]
 
 
 def lifetimes(results: ResultTables, name: str, symbol: str, colour: str) -> list[Plot]:
@@ -125,4 +126,11 @@ def places(results: ResultTables) -> list[Plot]:
 
 
 FieldMaker = Callable[[ResultTables], list[Plot]]
-BESIDE_THE_STATES: tuple[FieldMaker, ...] = (places, looped_lifetimes, unlooped_lifetimes, screening, dwell_histograms)
+BESIDE_THE_STATES: tuple[FieldMaker, ...] = (
+    places,
+    looped_lifetimes,
+    unlooped_lifetimes,
+    screening,
+    dwell_histograms,
+    survival,
+)

@@ -25,6 +25,11 @@ _LIMITS = {
 _CORRECTIONS = {
     "stage_moved": "Faster motion of the stage was removed with a Wiener filter, from the beads' cross-spectrum.",
     "steady_changes": "A steady change of range was fitted as a smooth curve in time, and divided out.",
+    "changes_in_time": "Changes of the rates were found by comparing each bead's dwells with the same dwells shuffled.",
+    "averaged_over_periods": "Each period had its own rates, with states and bead sizes in common.",
+    "switched_on": "The time before a dormant tether began to loop was left out of the rates.",
+    "switched_off": "The time after a tether had ceased to loop was left out of the rates.",
+    "loops_end_in_loss": "The loss of a bead was fitted as a further way out of each state.",
     "junk_counted": "Tethers that kept one range, unlike the others', and never switched were left out as junk.",
 }
 _FLAGS = {
@@ -35,6 +40,7 @@ _FLAGS = {
     "disturbed": "wider than the unlooped state",
     "beyond_step": "beyond a step that was never reversed",
     "noisy": "poorly tracked",
+    "flow": "taken during a flow",
     "excluded": "outside the times chosen",
 }
 

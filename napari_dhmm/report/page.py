@@ -12,7 +12,8 @@ from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..tables import notes, wording
 from ..tables.result import ResultTables
-from . import draw, field_plots, plots
+from ..tables.time_tables import periods_as_conditions, titration_of
+from . import draw, field_plots, plots, study_plots, time_plots
 from .methods import methods
 
 # Each costs most of a second, so a default report stops here.
@@ -31,6 +32,14 @@ def render(template: str, **values: Any) -> str:
 def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
     """(bead, name, figure): fitted beads first, because only so many are drawn."""
     yield None, "drift", draw.panels(plots.drift(results.drift))
+    if in_time := time_plots.time_course(results) if len(results.beads) > 1 or len(results.periods) else []:
+        if len(results.titration):
+            fitted, conditions = (
+                titration_of(results.periods, results.settings.kd),
+                periods_as_conditions(results.periods),
+            )
+            in_time += study_plots.titration_curves(fitted, conditions, {})
+        yield None, "time_course", draw.panels(in_time)
     if len(results.beads) > 1:
         if states := field_plots.states(results):
             yield None, "overview", draw.panels(states)
@@ -116,7 +125,8 @@ def write_report(
         drift=images[None]["drift"],
         overview=images[None].get("overview"),
         field=images[None].get("field"),
+        time_course=images[None].get("time_course"),
         abridged=abridged,
-        methods=methods([results]),
+        methods=methods([results], titration_of(results.periods, results.settings.kd)),
     )
     path.write_text(page, encoding="utf-8")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,12 @@ class Limit:
     idle: float
 
 
+class TimeSpan(NamedTuple):
+    name: str
+    start_s: float
+    end_s: float
+
+
 @dataclass(frozen=True)
 class Raster:
     """``states`` is [bead, time], and -1 where there is none. ``dwells`` is what it was made from."""
@@ -82,6 +88,7 @@ class Plot:
     y_down: bool = False
     whole_x: bool = False
     x_ticks: Sequence[tuple[float, str]] = ()
+    spans: Sequence[TimeSpan] = ()  # Periods, on an axis of time.
 
     def numbers(self, x_range: Array) -> pd.DataFrame:
         """What it shows between two values of x."""

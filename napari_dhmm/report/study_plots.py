@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..physics.titration import PROBABILITY
+from ..physics.titration import PROBABILITY, Titration
 from ..tables.study_tables import StudyTables
 from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Series
 
@@ -51,8 +52,8 @@ class _Axis:
         return x + shares * max(np.ptp(self.x), 3)
 
 
-def _colours(study: StudyTables) -> dict[str, str]:
-    names = study.conditions.construct.unique()
+def _colours(conditions: pd.DataFrame) -> dict[str, str]:
+    names = conditions.construct.unique()
     return {
         name: _CONSTRUCT_COLOURS[at % len(_CONSTRUCT_COLOURS)] if len(names) > 1 else INK
         for at, name in enumerate(names)
@@ -69,7 +70,7 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
     bead_x = beads.condition.map(dict(zip(conditions.condition, x, strict=True))).to_numpy(float)
     bead_x = axis.shifted(bead_x, _SCATTER * np.random.default_rng(0).uniform(-1, 1, len(beads)))
     series = [Series(bead_x, values, GREY, "points", "beads", beads.index.tolist())]
-    for construct, colour in _colours(study).items():
+    for construct, colour in _colours(conditions).items():
         own = (conditions.construct == construct).to_numpy()
         value, low, high = (conditions[f"{name}{part}"].to_numpy(float)[own] for part in ("", "_low", "_high"))
         bars = np.where(np.isfinite(value), [low, high], np.nan).T.ravel()
@@ -83,21 +84,27 @@ def looping(study: StudyTables) -> list[Plot]:
 
 
 def titration(study: StudyTables) -> list[Plot]:
-    if not (curves := study.titration.curves):
+    first_beads = study.accepted.reset_index().drop_duplicates("condition").set_index("condition")["index"]
+    return titration_curves(study.titration, study.conditions, first_beads.to_dict())
+
+
+def titration_curves(fitted: Titration, conditions: pd.DataFrame, first_beads: dict[Any, int]) -> list[Plot]:
+    """A point stands for its condition's first bead, where those are given."""
+    if not (curves := fitted.curves):
         return []
-    titrated = study.conditions[study.conditions.concentration_nm > 0]
+    titrated = conditions[conditions.concentration_nm > 0]
     series = []
     for construct, curve in curves.items():
-        own, colour = titrated[titrated.construct == construct], _colours(study)[construct]
+        own, colour = titrated[titrated.construct == construct], _colours(conditions)[construct]
         x, outline = curve.concentration_nm, np.r_[curve.low, curve.high[::-1]]
         bars = own[[f"{PROBABILITY}_low", f"{PROBABILITY}_high"]].to_numpy(float).ravel()
         amounts, values = own.concentration_nm.to_numpy(float), own[PROBABILITY].to_numpy(float)
-        first_beads = [study.accepted.index[study.accepted.condition == name][0] for name in own.condition]
+        beads = [first_beads[name] for name in own.condition if first_beads]
         series += [
             Series(np.r_[x, x[::-1]], outline, colour, "band"),
             Series(x, curve.value, colour, label=None if construct else "model, 95% band"),
             Series(amounts.repeat(2), bars, colour, "bars"),
-            Series(amounts, values, colour, "squares", construct[:14] or "active beads", first_beads),
+            Series(amounts, values, colour, "squares", construct[:14] or "active beads", beads),
         ]
     return [Plot("", "concentration (nM)", "looping probability", series, log_x=True)]
 

@@ -23,6 +23,7 @@ LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
     Flag.DISTURBED: ("disturbed", "#b2182b"),
     Flag.BEYOND_STEP: ("step", "#35978f"),
     Flag.NOISY: ("noisy", "#bf812d"),
+    Flag.FLOW: ("flow", "#2c4b9b"),
 }
 
 

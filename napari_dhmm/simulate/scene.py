@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.limits import MAX_POINTS, require_at_most
-from ..kinetics.model.sampling import simulate_trace
+from ..kinetics.model.sampling import draw_with_lifetimes
 from ..kinetics.model.step_models import Model
 from ..raw_tracks import EVEN_FIRST, PROGRESSIVE
 from .tether import Tether
@@ -71,8 +71,9 @@ def make_scene(
     kinds: Sequence[str],
     duration_s: float,
     *,
-    tether: Tether | None = None,
+    tether: Tether | Sequence[Tether] | None = None,
     model: Model | None = None,
+    rates_per_s: Array | None = None,
     dt_s: float = 0.04,
     fields: tuple[str, ...] = EVEN_FIRST,
     pixel_size_nm: tuple[float, float] = (65.0, 62.5),
@@ -80,8 +81,13 @@ def make_scene(
     spacing_px: int = 56,
     seed: int = 0,
 ) -> Scene:
-    """Beads of these KINDS on a grid. With ``model``, they follow the DHMM itself instead of the physical tether."""
-    tether, rng = tether or Tether(), np.random.default_rng(seed)
+    """Beads of these KINDS on a grid. There is one ``tether`` for all, or one for each.
+
+    With ``model``, they follow the DHMM itself instead of the physical tether: at its (K, K) ``rates_per_s`` where
+    those are given, and otherwise with the tether's lifetimes.
+    """
+    rng = np.random.default_rng(seed)
+    tethers = tether if isinstance(tether, Sequence) else [tether or Tether()] * len(kinds)
     n, step_s = round(duration_s / dt_s) * len(fields), dt_s / len(fields)
     if not kinds or n < 2 or not set(kinds) <= set(KINDS):
         raise DhmmError(f"A simulation needs at least two frames and one bead, of the kinds {', '.join(KINDS)}.")
@@ -97,12 +103,11 @@ def make_scene(
     drift_nm -= drift_nm[0]
     xyz_nm, looped = np.zeros((len(kinds), n, 3)), np.zeros((len(kinds), n), np.int8)
     for bead, kind in enumerate(kinds):
-        own = tether if kind == "looping" else replace(tether, tau_lf_s=np.inf, changes=())
+        own = tethers[bead] if kind == "looping" else replace(tethers[bead], tau_lf_s=np.inf, changes=())
         if model is not None and kind in ("looping", "unlooped"):
             model.require_time_step(step_s)
-            trace = simulate_trace(
-                model, n, own.tau_lf_s, own.tau_lb_s, changes=own.changes, seed=int(rng.integers(2**31))
-            )
+            lifetimes = own.tau_lf_s, own.tau_lb_s
+            trace = draw_with_lifetimes(model, n, *lifetimes, own.changes, int(rng.integers(2**31)), rates_per_s)
             (xyz_nm[bead, :, :2], looped[bead]), xyz_nm[bead, :, 2] = trace, _TYPICAL_GAP_NM
         elif kind != "stuck":
             own = replace(own, second_anchor_nm=0.4 * own.length_bp) if kind == "double" else own
@@ -124,13 +129,18 @@ def make_field(
     n, step_s = scene.looped.shape[1], dt_s / len(fields)
     for bead, tether in enumerate(tethers):
         settling_s = 4 * tether.tau_lb_s if np.isfinite(tether.tau_lf_s + tether.tau_lb_s) else 0
+        on_s, off_s = tether.flow_during_s
+        changes = [(time_s + settling_s, tau_lf_s, tau_lb_s) for time_s, tau_lf_s, tau_lb_s in tether.changes]
+        tether = replace(tether, changes=changes, flow_during_s=(on_s and on_s + settling_s, off_s + settling_s))
         xyz_nm, looped = tether.simulate(n + round(settling_s / step_s), step_s, rng)
         along, across = rng.normal(0, scale_sd, 2)
         shape = np.exp(rng.normal(0, scale_sd)) * np.array([[1 + along, across], [across, 1 - along]])
         xyz_nm[:, :2] = xyz_nm[:, :2] @ shape
         scene.xyz_nm[bead] += xyz_nm[-n:]
         scene.looped[bead] = looped[-n:]
-    return replace(scene, kinds=tuple("looping" if np.isfinite(own.tau_lf_s) else "unlooped" for own in tethers))
+    return replace(
+        scene, kinds=tuple("looping" if np.isfinite(own.tau_lf_s) or own.changes else "unlooped" for own in tethers)
+    )
 
 
 def with_sway(

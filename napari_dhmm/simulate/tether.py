@@ -21,6 +21,7 @@ _KT_OVER_6_PI_VISCOSITY = 2.2e8  # nm^3/s, in water at room temperature.
 _SUBSTEP_S, _SUBSTEP_RADIUS_NM = 5e-4, 240.0  # A smaller bead is faster, and needs shorter substeps.
 _MAX_EXTENSION_TO_LOOP = 0.85  # Of the contour length that is left.
 _FORBIDDEN = 1e30
+_FLOW_RAMP_S = 2.0
 
 # Kinds of dwell in one state: the share of each, and its lifetime. Only the ratios of the lifetimes count.
 Kinds = Sequence[tuple[float, float]]
@@ -47,7 +48,8 @@ class Tether:
     """Defaults are the lambda construct of the paper.
 
     ``changes`` lists (time_s, tau_lf_s, tau_lb_s) of later regimes. Unless the bead ``rotates``, the chain ends at its
-    nearest point. A position is the mean over the last ``exposure`` share of its time step. ``flow_pn`` pulls along x.
+    nearest point. A position is the mean over the last ``exposure`` share of its time step. ``flow_pn`` pulls along x,
+    throughout or only ``flow_during_s``.
     The DNA loses the share ``shortening`` of its length by the end, at an even pace.
     """
 
@@ -65,6 +67,7 @@ class Tether:
     looped_kinds: Kinds = ((1.0, 1.0),)
     adsorption: Adsorption | None = None
     shortening: float = 0.0
+    flow_during_s: tuple[float, float] = (0.0, np.inf)
 
     def simulate(self, n: int, dt_s: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """(n, 3) x, y and the gap under the bead in nm, and (n,) whether it is looped."""
@@ -94,7 +97,9 @@ class Tether:
             second_tether=sticking.second_tether,
         )
         kinds = _with_unit_mean(self.unlooped_kinds), _with_unit_mean(self.looped_kinds)
-        return _diffuse(regime, substep_s / lifetimes, physics, float(self.shortening), *kinds, rng)
+        times_s, (on_s, off_s) = np.arange(n) * dt_s, self.flow_during_s
+        flowing = np.clip(np.minimum(times_s - on_s if on_s else np.inf, off_s - times_s) / _FLOW_RAMP_S, 0, 1)
+        return _diffuse(regime, flowing, substep_s / lifetimes, physics, float(self.shortening), *kinds, rng)
 
 
 def _with_unit_mean(kinds: Kinds) -> Array:
@@ -203,6 +208,7 @@ def _draw_site(offset: float, rng: np.random.Generator) -> tuple[float, float]:
 @kernel
 def _diffuse(
     regime: Array,
+    flowing: Array,
     chances: Array,
     physics: _Physics,
     shortening: float,
@@ -220,7 +226,8 @@ def _diffuse(
     whole = physics
     for t in range(-50, n):
         kept = 1 - shortening * max(t, 0) / n
-        physics = _Physics(whole.radius, kept * whole.unlooped, kept * whole.looped, *whole[3:])
+        force = whole.force * flowing[max(t, 0)]
+        physics = _Physics(whole.radius, kept * whole.unlooped, kept * whole.looped, whole.half_span, force, *whole[5:])
         reach = _MAX_EXTENSION_TO_LOOP * physics.looped
         for substep in range(physics.substeps):
             chance = rng.random()

@@ -16,7 +16,7 @@ from ..settings import Settings
 # What may differ between the recordings of one fit.
 EDITS = {
     *("include", "exclude", "exclude_span", "keep_states"),
-    *("start", "end", "protein_added", "min_rms", "max_rms", "max_axis_ratio"),
+    *("start", "end", "protein_added", "period", "min_rms", "max_rms", "max_axis_ratio"),
 }
 
 

@@ -16,6 +16,7 @@ from . import notes
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
 from .pooled_tables import joint_tables, separate_tables
 from .range_changes import in_base_pairs, range_changes_table
+from .time_tables import time_tables, titration_of
 from .trace_tables import beads_table, drift_table, tracks_table
 
 
@@ -65,6 +66,10 @@ def assemble_result(
             tables["states"] = states_with_lengths(tables["states"], fitted.beads, recording.dt_s, ruler)
             diagnostics += notes.beyond_the_ruler(tables["states"], ruler)
         tables |= joint_tables(population, ruler) if population else separate_tables(tables)
+        tables |= time_tables(population)
+        if len((titration := titration_of(tables["periods"], settings.kd)).table):
+            tables["titration"] = titration.table
+        diagnostics += map(Diagnostic.note, titration.notes)
         diagnostics += notes.of_the_fit(fitted.beads, population, fitted.group, tables)
         tables["range_changes"] = range_changes_table(diagnostics, ruler)
         diagnostics += in_base_pairs(tables["range_changes"])

@@ -10,12 +10,13 @@ import pandas as pd
 
 from ..kinetics.change_points import ChangePoint
 from ..kinetics.pool import BeadResult
-from ..kinetics.summary.bead_fit import Dwells, Fit
+from ..kinetics.summary.bead_fit import Fit
 from ..kinetics.summary.lifetimes import Component, Pooled
+from ..kinetics.summary.timeline import Dwells
 from ..physics.ruler import COLUMNS as RULER_COLUMNS
 from ..physics.ruler import Ruler
 from ..raw_tracks import RawTracks
-from ..traces.trace import Flag, Trace
+from ..traces.trace import Ending, Flag, Trace
 
 _SUMMARY = (
     *("verdict", "n_states", "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s", "tau_lb_s", "tau_lb_low_s", "tau_lb_high_s"),
@@ -31,7 +32,7 @@ _COLUMNS = {
     "components": ("bead", *COMPONENT_COLUMNS),
     "states": ("bead", "state", "rms_nm", "occupancy", "mean_dwell_s"),
     "rates": ("bead", "from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"),
-    "dwells": ("bead", "field", "state", "start_s", "duration_s", "censored"),
+    "dwells": ("bead", "field", "state", "start_s", "duration_s", "censored", "ended_by"),
     "regimes": ("bead", "regime", "start_s", "end_s", "gain", "p_value", *_SUMMARY),
 }
 
@@ -88,7 +89,9 @@ def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[A
     for turn, name in enumerate(recording.fields):
         dwells = Dwells.of(fit.states[turn], bead.trace.flags[turn] == Flag.OK, dt_s)
         starts_s, durations_s = times_s[turn, dwells.start].round(6), (dwells.length * dt_s).round(6)
-        for row in zip(dwells.state.tolist(), starts_s, durations_s, dwells.censored, strict=True):
+        ended_by = ["switch" if switched else "gap" for switched in dwells.switched]
+        ended_by[-1:] = [_end_of_the_track(bead.trace, dt_s)] if ended_by else []
+        for row in zip(dwells.state.tolist(), starts_s, durations_s, dwells.censored, ended_by, strict=True):
             yield "dwells", (name, *row)
     if bead.changes:
         edges_s = times_s[0, 0] + np.array([0, *(change.time_s for change in bead.changes), times_s.shape[1] * dt_s])
@@ -98,6 +101,11 @@ def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[A
                 "regimes",
                 (regime, *edges_s[regime : regime + 2], change.gain, change.p_value, *_summary(change.after)),
             )
+
+
+def _end_of_the_track(trace: Trace, dt_s: float) -> str:
+    """A loss that came while its points were left out ended no dwell that is known."""
+    return "gap" if trace.ending == Ending.LOSS and not trace.leaves(dt_s) else trace.ending.value
 
 
 def kinetics_tables(recording: RawTracks, beads: list[FittedBead]) -> dict[str, pd.DataFrame]:

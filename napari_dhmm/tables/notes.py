@@ -70,7 +70,8 @@ def in_headline(results: ResultTables) -> list[Diagnostic]:
     """What changes the meaning of the result's numbers. A bead's own count where that bead is the whole result."""
     in_pool = results.summary.bead[results.summary.pooled.eq(True)] if "pooled" in results.summary else []
     speakers = [None, *map(str, in_pool)] if len(in_pool) == 1 and results.population.n_beads.max() == 1 else [None]
-    return [found for found in results.diagnostics if found.in_headline and found.bead in speakers]
+    said = [found for found in results.diagnostics if found.in_headline and found.bead in speakers]
+    return sorted(said, key=lambda found: found.rank)
 
 
 def headline(results: ResultTables, interface: Interface = "command") -> list[str]:

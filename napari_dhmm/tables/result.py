@@ -73,6 +73,9 @@ class ResultTables:
     background: Array | None = None  # Of a movie, as learned by its end.
     first_frame: Array | None = None
     range_changes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    periods: pd.DataFrame = field(default_factory=pd.DataFrame)
+    time_course: pd.DataFrame = field(default_factory=pd.DataFrame)
+    titration: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> Settings:

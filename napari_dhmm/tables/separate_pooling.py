@@ -8,6 +8,7 @@ from scipy.special import betaincinv, chdtrc
 
 from ..arrays import Array
 from ..kinetics.evidence import Z_95
+from ..kinetics.lasting.steady import random_effects
 from ..kinetics.summary.lifetimes import Pooled
 from ..kinetics.summary.population import mean_fraction, quantities, t_multiplier
 
@@ -48,10 +49,8 @@ def pool_lifetimes(tau_s: Array, low_s: Array, high_s: Array) -> Pooled:
     values = np.log(tau_s[use])
     weights = (2 * Z_95 / np.log(high_s[use] / low_s[use])) ** 2
     scatter = weights @ (values - np.average(values, weights=weights)) ** 2
-    between = max(0.0, (scatter - n + 1) / (weights.sum() - weights @ weights / weights.sum()))
-    weights = 1 / (1 / weights + between)
-    mean = np.average(values, weights=weights)
-    margin = t_multiplier(n, between * weights.mean()) / np.sqrt(weights.sum())
+    mean, variance, between = random_effects(values, 1 / weights)
+    margin = t_multiplier(n, between / (n * variance)) * np.sqrt(variance)
     value, low, high = np.exp([mean, mean - margin, mean + margin])
     return Pooled(value, low, high, float(np.sqrt(between)), n, bool(chdtrc(n - 1, scatter) < _HETEROGENEITY_LEVEL))
 

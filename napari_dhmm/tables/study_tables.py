@@ -11,7 +11,8 @@ from ..physics.ruler import FEWEST_LENGTHS
 from ..physics.titration import Titration, titration
 
 ORIGIN_COLUMNS = ("construct", "length_bp")
-_QUANTITIES_BEFORE_THE_FLAG = 4  # Columns keep their places, for scripts that count them.
+# Columns keep their places, for scripts that count them.
+_QUANTITIES_BEFORE_THE_FLAG, _QUANTITIES_BEFORE_THE_SPREADS = 4, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +56,18 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline
         return beads[column].iloc[0] if beads[column].nunique(dropna=False) == 1 else np.nan
 
     row = {"condition": name, "concentration_nm": common("concentration_nm"), "n_beads": pooled.n_beads.max()}
-    for at, quantity in enumerate(pooled.itertuples()):
-        if at == _QUANTITIES_BEFORE_THE_FLAG:
-            row["heterogeneous"] = pooled.heterogeneous.any()
-        row |= {
-            quantity.quantity: quantity.value,
-            f"{quantity.quantity}_low": quantity.low,
-            f"{quantity.quantity}_high": quantity.high,
-        }
+    row |= _side_by_side(pooled[:_QUANTITIES_BEFORE_THE_FLAG]) | {"heterogeneous": pooled.heterogeneous.any()}
+    row |= _side_by_side(pooled[_QUANTITIES_BEFORE_THE_FLAG:_QUANTITIES_BEFORE_THE_SPREADS])
     spreads = pooled.set_index("quantity").spread
     row |= {"tau_lf_spread": spreads["tau_lf_s"], "tau_lb_spread": spreads["tau_lb_s"]}
     mean_nm, margin_nm = beads.rms_nm.mean(), beads.rms_nm.sem() * stdtrit(len(beads) - 1, 0.975)
     row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
-    return row | {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}
+    row |= {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}
+    return row | _side_by_side(pooled[_QUANTITIES_BEFORE_THE_SPREADS:])
+
+
+def _side_by_side(quantities: pd.DataFrame) -> dict[str, object]:
+    parts = {"": "value", "_low": "low", "_high": "high"}
+    return {
+        f"{own.quantity}{part}": getattr(own, name) for own in quantities.itertuples() for part, name in parts.items()
+    }

@@ -19,7 +19,12 @@ QUANTITIES = {
     "mean_unlooped_dwell_s": "mean unlooped dwell (s)",
     "active_fraction": "share of beads that can loop",
     "looping_probability_active": "looping probability of those",
+    "mean_looped_dwell_s": "mean looped dwell, whatever ends it (s)",
+    "loops_ending_in_loss": "share of loops that end in loss",
+    "loss_rate_unlooped_per_s": "rate of loss when unlooped (1/s)",
+    "mean_dormant_s": "mean dormant time (s)",
 }
+_OF_LOSS = ("mean_looped_dwell_s", "loops_ending_in_loss", "loss_rate_unlooped_per_s")
 LIFETIME_LEGEND = (
     "tau_LF is the time to form a loop, counted while the bead is close enough for one to form; tau_LB is the time "
     "for a loop to break. Brackets are 95% intervals."
@@ -101,7 +106,14 @@ def pooled_rows(population: pd.DataFrame) -> list[Any]:
     """The rows that have something to say. A lone bead has only its own."""
     if not len(population) or population.n_beads.max() < 2:
         return []
-    return [row for row in population.itertuples() if with_interval(row.value, row.low, row.high)]
+    return _telling(population)
+
+
+def _telling(quantities: pd.DataFrame) -> list[Any]:
+    """Loss is not spoken of where no bead was lost."""
+    lost = (quantities.value[quantities.quantity.isin(_OF_LOSS[1:])] > 0).any()
+    rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(_OF_LOSS))]
+    return [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
 
 
 def pooled_lines(population: pd.DataFrame, shared_states: pd.DataFrame) -> list[str]:
@@ -125,18 +137,36 @@ def _with_unit(value: float, low: float, high: float, unit: str) -> str:
     return f"{figure}{unit}{bracket}{interval}"
 
 
-def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
-    """The answer in words."""
-    rows = {row.quantity: row for row in population.itertuples() if with_interval(row.value, row.low, row.high)}
-    phrases = [
+def _phrases(rows: dict[str, Any]) -> list[str]:
+    loops = "mean_looped_dwell_s" if "mean_looped_dwell_s" in rows else "tau_lb_s"
+    return [
         f"{words} {_with_unit(row.value, row.low, row.high, unit)}"
         for quantity, words, unit in (
-            ("tau_lb_s", "loops last", " s"),
+            (loops, "loops last", " s"),
             ("mean_unlooped_dwell_s", "unlooped spells last", " s"),
             ("looping_probability", "looping probability", ""),
         )
         if (row := rows.get(quantity))
     ]
+
+
+def period_sentences(periods: pd.DataFrame) -> list[str]:
+    """The answer for each of several periods, in words."""
+    if not len(periods) or len(groups := periods.groupby(["start_s", "period"])) < 2:
+        return []
+    lines = []
+    for _, own in groups:
+        rows, first = {row.quantity: row for row in _telling(own)}, own.iloc[0]
+        loops = "looping_probability" in rows and rows["looping_probability"].value > 0
+        answer = ", ".join(_phrases(rows)) if loops else "no loops"
+        lines.append(f"{first.period} ({first.start_s:.0f}-{first.end_s:.0f} s): {answer}.")
+    return lines
+
+
+def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
+    """The answer in words."""
+    rows = {row.quantity: row for row in _telling(population)} if len(population) else {}
+    phrases = _phrases(rows)
     if not phrases:
         return ""
     differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,19 @@ from ..settings import Settings
 from . import artefacts, precision, screening
 from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
+from .endings import released_at, with_endings
+from .flow import find_flows
 from .noisy_spells import Roughness
 from .single import not_single
 from .stage_motion import Motion, StageMotion, estimate_stage_motion
-from .trace import Flag, Trace, only_ok
+from .trace import Ending, Flag, Trace, only_ok
 
 _NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
 _WORTH_THREADS = 5000  # Slots. Threads only get in each other's way on shorter traces.
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
 _SHARED_DRIFTS = ("collective", "paper")
 _ENOUGH_BEADS = 60  # Half as many show any motion of the stage that matters, so a sample is looked at first.
-_ON_THE_STAGE = ("ok", "stuck", "asymmetric", "out_of_range")
+ON_THE_STAGE = ("ok", "stuck", "asymmetric", "out_of_range")
 # Shares of a bead's mean square that are the stage's or the other beads', after the correction.
 _SOME_LEFT, _MUCH_LEFT = 0.01, 0.1
 
@@ -65,10 +68,10 @@ class _Bead:
         self._looked_with: tuple[Drift, Array] | None = None
         self.unseen = _unseen_flags(track, recording, settings)
         raw = only_ok(track.xy_nm, self.unseen)
-        self.status, self.reason, broke = screening.screen_raw(raw[0], self.dt_s)
-        if broke is not None:
-            self.unseen[:, broke:] = Flag.LOST
-            self.reason = f"The tether broke at {recording.times_s(track.slots)[0, broke]:.0f} s; the rest is left out."
+        self.status, self.reason, self._wanders_from = screening.screen_raw(raw[0], self.dt_s)
+        self._first_s, self._while_tethered = recording.start_s + track.first * self.dt_s, self.unseen.copy()
+        if self._wanders_from is not None:
+            self.unseen[:, self._wanders_from :] = Flag.LOST
         self.doubt = ""
         if self.status == "ok" and not_single:
             self.status, self.reason = "not_single", not_single
@@ -122,11 +125,30 @@ class _Bead:
         self.flags = flags
         return True
 
+    def flag_flow(self, first: int, stop: int) -> None:
+        """Between these slots."""
+        span = slice(max(first - self.track.first, 0), max(stop - self.track.first, 0))
+        seen = self.unseen[:, span] != Flag.LOST
+        self.unseen[:, span][seen] = self.flags[:, span][seen] = Flag.FLOW
+
+    def _flag_flight(self, xy_nm: Array) -> bool:
+        """Returns whether the bead floated away."""
+        released = released_at(xy_nm[0], self.flags[0] == Flag.OK, self.dt_s) if self.tethered else None
+        if (released := self._wanders_from if released is None else released) is None:
+            return False
+        if self._wanders_from is not None:  # That was found only to within seconds.
+            early = slice(self._wanders_from, released)
+            self.flags[:, early] = self._while_tethered[:, early]
+        self.flags[:, released:] = Flag.LOST
+        self.reason = f"The tether broke at {self._first_s + released * self.dt_s:.0f} s; the rest is left out."
+        return True
+
     def flag_noisy(self, points: Array) -> None:
         self.flags[points & (self.flags == Flag.OK)] = Flag.NOISY
 
     def finish(self, drift: Drift) -> Trace:
         xy_nm, anchors = self.centred(drift)
+        ending = Ending.LOSS if self._flag_flight(xy_nm) else Ending.END
         usable = only_ok(xy_nm, self.flags)
         status, reason = self.status, self.reason
         rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
@@ -150,7 +172,7 @@ class _Bead:
             rms_nm = screening.short_range_nm(only_ok(self.track.xy_nm, self.flags)[0], self.dt_s)
             reason += " It does not drift with the other beads, so its RMS is that within seconds."
         _fill_single_gaps(xy_nm, self.flags)
-        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason, ratio)
+        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason, ratio, ending)
 
 
 def _unseen_flags(track: Track, recording: RawTracks, settings: Settings) -> Array:
@@ -161,10 +183,16 @@ def _unseen_flags(track: Track, recording: RawTracks, settings: Settings) -> Arr
         (-np.inf, max(settings.start or 0.0, settings.protein_added or 0.0)),
         (settings.end or np.inf, np.inf),
         *spans,
+        *_outside_the_periods_s(settings),
     ]:
         flags[:, (times_s >= start_s) & (times_s < end_s)] = Flag.EXCLUDED
     flags[np.isnan(track.xy_nm[..., 0])] = Flag.LOST
     return flags
+
+
+def _outside_the_periods_s(settings: Settings) -> list[tuple[float, float]]:
+    spans_s = [(-np.inf, -np.inf), *((start_s, end_s) for _, start_s, end_s in settings.period), (np.inf, np.inf)]
+    return [(end_s, start_s) for (_, end_s), (start_s, _) in pairwise(spans_s) if settings.period and end_s < start_s]
 
 
 def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
@@ -178,12 +206,14 @@ def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array
     cleaned = _without_drift(recording, settings, known or {})
     if not cleaned.drift_method == settings.drift == "collective":
         return cleaned
-    references = [trace for trace in cleaned.traces if trace.status in _ON_THE_STAGE]
-    for every in sorted({len(references) // _ENOUGH_BEADS + 1, 1}, reverse=True):
-        stage = estimate_stage_motion([*map(_motion, references[::every])], len(recording.frames), recording.dt_s)
-        if stage is None:
-            return cleaned
-    assert stage is not None
+    references = [trace for trace in cleaned.traces if trace.status in ON_THE_STAGE]
+
+    def stage_from(traces: list[Trace]) -> StageMotion | None:
+        return estimate_stage_motion([*map(_motion, traces)], len(recording.frames), recording.dt_s)
+
+    sample = references[:: len(references) // _ENOUGH_BEADS + 1]
+    if (len(sample) < len(references) and stage_from(sample) is None) or (stage := stage_from(references)) is None:
+        return cleaned
 
     # All is judged again: on a stage that shakes, a stuck bead passes for a tether and sticking goes unseen.
     def steadied(trace: Trace) -> Track:
@@ -223,13 +253,21 @@ def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[Bead
     references = [bead for bead in anchored if not bead.excluded]
     method = "none" if not references else "self" if len(references) == 1 else "collective"
     method = method if settings.drift in _SHARED_DRIFTS else settings.drift
+    flows = find_flows([bead.track for bead in tethered], n_slots, dt_s)
+    for flow in flows:
+        for bead in tethered:
+            bead.flag_flow(*flow)
+    between_s = [
+        (start_s + end_s) / 2 for start_s, end_s in _outside_the_periods_s(settings) if end_s - start_s < np.inf
+    ]
+    breaks = [sum(flow) // 2 for flow in flows] + [round((time_s - recording.start_s) / dt_s) for time_s in between_s]
 
     def estimate() -> dict[BeadId | None, Drift]:
         if method == "self" and len(anchored) > 1:
-            return {bead.track.bead: estimate_drift([bead.reference()], n_slots, dt_s) for bead in anchored}
+            return {bead.track.bead: estimate_drift([bead.reference()], n_slots, dt_s, breaks) for bead in anchored}
         if method == "none" or not references:
             return {None: still}
-        return {None: estimate_drift([bead.reference() for bead in references], n_slots, dt_s)}
+        return {None: estimate_drift([bead.reference() for bead in references], n_slots, dt_s, breaks)}
 
     def own_drift(bead: _Bead) -> Drift:
         return drifts.get(bead.track.bead) or drifts.get(None) or still
@@ -240,11 +278,23 @@ def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[Bead
         if sum(each(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
             drifts = estimate()
     _flag_noisy_spells(tethered, each, n_slots, dt_s)
-    traces = list(each(lambda bead: bead.finish(own_drift(bead)), beads))
+    traces = with_endings(list(each(lambda bead: bead.finish(own_drift(bead)), beads)), recording)
     doubts = [
         Diagnostic.note(bead.doubt).of_bead(bead.track.bead) for bead in beads if bead.doubt and not bead.excluded
     ]
-    return Cleaned(traces, method, drifts, [*_diagnostics(traces, method, drifts, recording, settings), *doubts])
+    jumps = {slot for drift in drifts.values() for slot in drift.jumps} - set(breaks)
+    found = [*_diagnostics(traces, method, drifts, recording, settings), *_events(flows, jumps, recording), *doubts]
+    return Cleaned(traces, method, drifts, found)
+
+
+def _events(flows: list[tuple[int, int]], jumps: set[int], recording: RawTracks) -> Iterator[Diagnostic]:
+    def time_s(slot: int) -> float:
+        return recording.start_s + slot * recording.dt_s
+
+    for first, stop in flows:
+        yield Diagnostic("flow", {"start_s": time_s(first), "end_s": time_s(stop)})
+    if jumps:
+        yield Diagnostic("stage_jumps", {"times_s": [time_s(slot) for slot in sorted(jumps)[:10]]})
 
 
 def _flag_noisy_spells(beads: list[_Bead], each: Any, n_slots: int, dt_s: float) -> None:
@@ -282,8 +332,6 @@ def _diagnostics(
         yield Diagnostic("short_range", {"first_s": first_s, "last_s": last_s})
     if method == "self" and settings.drift in _SHARED_DRIFTS:
         yield Diagnostic("own_slow_mean")
-    if jumps := sorted({slot for drift in drifts.values() for slot in drift.jumps}):
-        yield Diagnostic("stage_jumps", {"times_s": [first_s + slot * dt_s for slot in jumps[:10]]})
     if distrusted := sum(drift.distrusted for drift in drifts.values()):
         yield Diagnostic("distrusted_fiducials", {"n": distrusted})
     judged = np.array([trace.rms_nm for trace in traces if trace.status not in ("short", "free")])

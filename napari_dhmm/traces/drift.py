@@ -4,6 +4,7 @@ Beads count by their precision, so a stuck bead acts as a fiducial. Each bead's 
 so the average does not jump when one arrives or leaves.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -44,10 +45,12 @@ class Drift:
     distrusted: int = 0
 
 
-def estimate_drift(references: list[Reference], n_slots: int, dt_s: float) -> Drift:
+def estimate_drift(references: list[Reference], n_slots: int, dt_s: float, breaks: Sequence[int] = ()) -> Drift:
+    """``breaks`` are slots in gaps of all beads, where the stage may have jumped unseen."""
     # Tethers are surely on the sample; a stuck thing may be dirt on the camera.
     witnesses = [bead for bead in references if not bead.stuck] or references
     jumps = find_stage_jumps([(bead.first, bead.xy_nm) for bead in witnesses], n_slots, dt_s)
+    jumps = sorted({*jumps, *(slot for slot in breaks if 0 < slot < n_slots)})
     segments = list(pairwise([0, *jumps, n_slots]))
     trusted = _without_false_fiducials(references, _windows(segments, WINDOW_S / dt_s))
     n_fiducials = sum(bead.stuck for bead in trusted)

@@ -1,7 +1,7 @@
 """A bead's cleaned trace."""
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 
 import numpy as np
 
@@ -23,6 +23,16 @@ class Flag(IntEnum):
     DISTURBED = 8
     BEYOND_STEP = 9
     NOISY = 10
+    FLOW = 11
+
+
+class Ending(StrEnum):
+    """Of a track, as dwells.csv names it. Only a loss is something that the molecule did."""
+
+    END = "end"
+    LOSS = "loss"
+    LOST_BY_TRACKER = "lost_by_tracker"
+    OUT_OF_VIEW = "out_of_view"
 
 
 # By the names that are also the codes of their diagnostics.
@@ -41,6 +51,14 @@ class Trace:
     status: str
     reason: str
     axis_ratio: float
+    ending: Ending = Ending.END
+
+    def leaves(self, dt_s: float) -> bool:
+        """Whether the bead was lost for good while its state was being read."""
+        if self.ending != Ending.LOSS:
+            return False
+        seen, usable = np.flatnonzero(self.flags[0] != Flag.LOST), np.flatnonzero(self.flags[0] == Flag.OK)
+        return bool(len(usable) and (seen[-1] - usable[-1]) * dt_s <= 1)
 
     @property
     def usable_nm(self) -> Array:

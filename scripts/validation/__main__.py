@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import experiments, fields, molecules, paper, physical, physics, real, roles, slides, tracking, trust
+from . import experiments, fields, in_time, molecules, paper, physical, physics, real, roles, slides, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -21,6 +21,8 @@ if __name__ == "__main__":
             "hard_molecules": ("Truth", molecules.independent),
             "experiments": ("Truth", experiments.simulated),
             "hard_experiments": ("True states", experiments.independent),
+            "in_time": ("Truth", in_time.simulated),
+            "hard_in_time": ("True states", in_time.independent),
             "titrations": ("Truth", physics.titrations),
             "rulers": ("Truth", physics.rulers),
             "drift": ("Truth", physical.drift),

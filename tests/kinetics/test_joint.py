@@ -220,7 +220,7 @@ def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper
 
     running, whole = fitted(3000), fitted(6000)
     for start in range(3000, 6000, 750):
-        running = running.extended({str(at): xy[:, start : start + 750] for at, xy in enumerate(traces)})
+        running = running.extended({str(at): xy[:, start : start + 750] for at, xy in enumerate(traces)}, start * DT_S)
     for name, wanted in whole.population.quantities.items():
         got = running.population.quantities[name]
         assert (got.value, got.low, got.high) == pytest.approx(
@@ -238,7 +238,7 @@ def test_a_running_fit_with_a_given_model_loops_only_where_the_final_one_does(pa
         changes = [(60, 0.05, np.inf), (60.3 + 0.1 * seed, np.inf, 0.05)]
         xy = nd.simulate_trace(paper, 6000, np.inf, 1, changes=changes, seed=seed)[0][None]
         running = fit_field((Bead("0", xy[:, :2000], DT_S, model=paper),), Options()).pools[0]
-        running = running.extended({"0": xy[:, 2000:]})
+        running = running.extended({"0": xy[:, 2000:]}, 2000 * DT_S)
         verdicts.append((running.fit_so_far(0).verdict, nd.fit(xy, DT_S, paper, keep_states=True).verdict))
     assert all(live == final for live, final in verdicts) and len(set(verdicts)) == 2
 

@@ -14,12 +14,12 @@ PICTURES = {"background": "learned_background.tif", "first_frame": "first_frame.
 SHARED_TABLES = ("shared_states", "shared_rates", "shared_components")
 POOLED_TABLES = ("population", *SHARED_TABLES)
 _BEAD_TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "components")
-TABLES = (*_BEAD_TABLES, "range_changes", *POOLED_TABLES)
+TABLES = (*_BEAD_TABLES, "range_changes", "periods", "time_course", "titration", *POOLED_TABLES)
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
 RESULT_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *PICTURES.values(), *JOURNAL_FILES)
 _STUDY_TABLES = ("all_beads", "conditions", *SHARED_TABLES, "titration", "ruler")
 STUDY_FILES = (*(f"{name}.csv" for name in _STUDY_TABLES), "report.html", PLAN_FILE)
-_FIGURE = r"figures/(drift|overview|field|bead_[\w.-]*_(trace|checks|methods))\.(pdf|svg|png)"
+_FIGURE = r"figures/(drift|overview|field|time_course|bead_[\w.-]*_(trace|checks|methods))\.(pdf|svg|png)"
 _CHECKED_BYTES = 1 << 22  # Saving a longer table again changes its size, or how it begins.
 
 

@@ -14,7 +14,7 @@ from scipy.special import softmax
 from ...arrays import Array, in_threads
 from ..evidence import BEYOND_CHANCE
 from ..learning.sizes import USUAL_SD
-from ..summary.bead_fit import LONG_GAP_S
+from ..summary.timeline import LONG_GAP_S
 from .decoded import Decoded
 from .departures import Departures, offsets, ovals
 from .off_centre import NEAREST_SITE, time_off_centre

@@ -28,6 +28,7 @@ class Decoded:
     first: int = 0
     own_drift_nm: Array | None = None
     start_s: float = 0.0  # Of the recording.
+    leaves: bool = False  # For good, at its last step.
 
     def time_s(self, point: int) -> float:
         return self.start_s + (self.first + point) * self.dt_s

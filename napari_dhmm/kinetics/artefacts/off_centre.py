@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array, true_spans
 from ..inference.recursions import forward_backward
 from ..model.graph import FIRST_DWELL_S
-from ..summary.bead_fit import LONG_GAP_S
+from ..summary.timeline import LONG_GAP_S
 from .decoded import Decoded
 from .departures import Offsets
 

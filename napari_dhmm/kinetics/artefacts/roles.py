@@ -16,7 +16,7 @@ from ..evidence import STRONG
 from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.graph import Role, roles_below
-from ..summary.bead_fit import LONG_GAP_S
+from ..summary.timeline import LONG_GAP_S
 from .decoded import Decoded
 from .wide_spells import WIDER, Spell, spells, wider_than_state_0
 

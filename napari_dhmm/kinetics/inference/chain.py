@@ -67,6 +67,12 @@ class Chain:
             self, densities=self.densities.take(states, axis=1), gates=renumbered.astype(np.int8)[self.gates]
         )
 
+    def without(self, points: Array) -> "Chain":
+        """With gaps at these (n,) points of each field."""
+        gaps, n_states = np.tile(points, self.n_fields), self.densities.shape[1]
+        gated = np.where(gaps, np.maximum(self.gates, np.int8(n_states)), self.gates)
+        return replace(self, densities=np.where(gaps[:, None], 1, self.densities), gates=gated)
+
     @cached_property
     def known(self) -> Array:
         """(n_fields, n)"""

@@ -2,9 +2,10 @@
 
 It looks like a trace's first or last loop. As a loop, it is as probable as loops are frequent, last that long, and
 have that depth; all three are known from the beads that go to and fro. Where no bead does, every such change is a step.
+A loop that ends when the bead leaves is a whole loop.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ class _Sides(NamedTuple):
     seen_s: Array
 
 
-def steps_in(beads: Mapping[str, Decoded]) -> Iterator[Step]:
+def steps_in(beads: Mapping[str, Decoded]) -> list[Step]:
     """Of the beads of one pool; at most one for each."""
     found: dict[str, Step] = {}
     for level in range(1, max(len(bead.levels_nm) for bead in beads.values())):
@@ -55,13 +56,17 @@ def steps_in(beads: Mapping[str, Decoded]) -> Iterator[Step]:
                 as_a_loop = moves_per_s / 2 * _lasting(own.seen_s[end], loops_s) * _of_that_depth(beads[name], points)
                 if as_a_loop < _STEPS_PER_TETHER / own.seen_s.sum():
                     found[name] = _step(name, beads[name], points)
-    return iter(found.values())
+    return list(found.values())
 
 
 def _sides(bead: Decoded, level: int) -> _Sides:
     first, last = runs(bead.dwell_states >= level)
     seen_s = np.add.reduceat(bead.counts, first) * bead.dt_s + 1e-9
-    return _Sides(bead.edges[0][first], bead.edges[1][last - 1], bead.dwell_states[first] >= level, seen_s)
+    sides = _Sides(bead.edges[0][first], bead.edges[1][last - 1], bead.dwell_states[first] >= level, seen_s)
+    if not (bead.leaves and sides.short[-1] and len(first) > 1):
+        return sides
+    ended = _Sides(sides.stops[-1:], sides.stops[-1:], np.array([False]), np.array([1e-9]))
+    return _Sides(*map(np.concatenate, zip(sides, ended, strict=True)))
 
 
 def _loops_s(reversing: list[_Sides]) -> Array:

@@ -1,6 +1,6 @@
 """The beads of a pool with their step models: learned together, or given."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from ...arrays import Array, in_threads
 from ...messages.diagnostics import Diagnostic, has
 from ...progress import Progress
-from ..bead import Bead, evenly_spaced
+from ..bead import FEWEST_POINTS, Bead, evenly_spaced
 from ..evidence import SLIGHT_SHARE
 from ..inference.chain import Chain
 from ..model.detection import BLURRED, believable_steps
 from ..model.graph import StateGraph
 from ..model.step_models import Model
+from ..summary.timeline import ALWAYS, Span
 from .em import Candidate, Refined
 from .selection import MIN_RMS_GAP, learn_states
 from .sizes import ln_junk_odds
@@ -26,7 +27,8 @@ class PooledBead:
     """``model`` is for the bead's series, and ``field_model`` for one field; they differ if it is interleaved.
 
     ``modes`` (K,) is the probability that each state is the level at which it usually is. ``ln_junk_odds`` is how its
-    size speaks for junk.
+    size speaks for junk. Outside ``awake_s``, and in the ``loopless_s`` periods, it is unlooped and tells nothing of
+    the rates.
     """
 
     bead: Bead
@@ -35,9 +37,29 @@ class PooledBead:
     modes: Array
     ln_junk_odds: float
     diagnostics: tuple[Diagnostic, ...] = ()
+    awake_s: Span = ALWAYS
+    loopless_s: Sequence[Span] = ()
 
     def chain(self) -> Chain:
-        return replace(Chain.of(self.bead.fields, self.model, self.bead.dt_s), ln_junk_odds=self.ln_junk_odds)
+        chain = Chain.of(self.bead.fields, self.model, self.bead.dt_s)
+        return replace(self.while_it_can_loop(chain), ln_junk_odds=self.ln_junk_odds)
+
+    def idle(self, n: int) -> Array:
+        """Of n points that span the trace, those at which it cannot loop."""
+        idle = np.zeros(self.bead.fields.shape[1], bool)
+        for span_s in ((-np.inf, self.awake_s[0]), *self.loopless_s, (self.awake_s[1], np.inf)):
+            idle[self.bead.points(*span_s)] = True
+        return idle[:: len(idle) // n]
+
+    def while_it_can_loop(self, chain: Chain) -> Chain:
+        idle = self.idle(len(chain.gates) // chain.n_fields)
+        return chain.without(idle) if idle.any() else chain
+
+    def between(self, start_s: float, end_s: float) -> "PooledBead | None":
+        """None if too little of it is seen awake. Whether it is junk has been judged on all of its trace."""
+        part = replace(self, bead=self.bead.between(start_s, end_s), ln_junk_odds=-np.inf)
+        awake = part.bead.between(*self.awake_s)
+        return part if awake.fields.size and awake.n_steps >= FEWEST_POINTS else None
 
 
 @dataclass(frozen=True)
@@ -45,7 +67,7 @@ class PooledBeads:
     """``model`` is the typical bead's, and ``graph`` a first guess. For ``learning``, see ``Estimate``.
 
     ``outliers`` says, by name, why the other beads are not among them. ``reference_nm`` is the RMS of other beads on
-    the same DNA, without protein.
+    the same DNA, without protein. An ``exponential`` pool has one kind of dwell in each state.
     """
 
     beads: list[PooledBead]
@@ -56,6 +78,7 @@ class PooledBeads:
     outliers: dict[str, Diagnostic] = field(default_factory=dict)
     solution: Solution | None = None
     reference_nm: float | None = None
+    exponential: bool = False
 
     @property
     def converged(self) -> bool:
@@ -63,6 +86,8 @@ class PooledBeads:
 
     @property
     def briefest_component_s(self) -> float:
+        if self.exponential:
+            return np.inf
         blurred = any(pooled.bead.blurred for pooled in self.beads)
         return believable_steps(self.model) * self.model.dt_s * (BLURRED if blurred else 1)
 

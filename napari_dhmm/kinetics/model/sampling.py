@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Array, kernel
 from ...errors import DhmmError
+from .graph import StateGraph, roles_below
 from .step_models import Model
 from .steps import draw_step
 
@@ -60,9 +61,32 @@ def simulate_trace(
     """
     if len(model.states) != 2:
         raise DhmmError(f"Simulating from two lifetimes needs a two-state model, and this one has {len(model.states)}.")
+    return draw_with_lifetimes(model, n, tau_lf, tau_lb, changes, seed)
+
+
+def draw_with_lifetimes(
+    model: Model,
+    n: int,
+    tau_lf: float,
+    tau_lb: float,
+    changes: Sequence[tuple[float, float, float]],
+    seed: int | None,
+    rates_per_s: Array | None = None,
+) -> tuple[Array, Array]:
+    """For any number of states. The (K, K) ``rates_per_s`` are scaled to each regime's lifetimes.
+
+    Without them all loops form and break alike, and none turns into another.
+    """
     lifetimes, regime = regime_schedule(n, model.dt_s, tau_lf, tau_lb, changes, model.dt_s)
-    jumps = np.zeros((len(lifetimes), 2, 2))
-    jumps[:, 0, 1], jumps[:, 1, 0] = (model.dt_s / lifetimes).T
-    rng = np.random.default_rng(seed)
-    forming, breaking = jumps[0, 0, 1] * model.openness[0, 1], jumps[0, 1, 0]
-    return draw_trace(model, jumps, regime, int(rng.random() * (forming + breaking) < forming), rng)
+    n_states, rng = len(model.states), np.random.default_rng(seed)
+    if n_states == 1:
+        return draw_trace(model, np.zeros((len(lifetimes), 1, 1)), regime, 0, rng)
+    if rates_per_s is None:
+        rates_per_s = np.zeros((n_states, n_states))
+        rates_per_s[0, 1:] = rates_per_s[1:, 0] = 1
+    graph = StateGraph(roles_below(n_states), rates_per_s, model.openness)
+    factors = (graph.lifetimes_s[:2] / lifetimes)[:, graph.looped.astype(int)]
+    shares = graph.equilibrium * factors[0, (~graph.looped).astype(int)]  # Each side stays as the other is left.
+    shares = shares if shares.any() else np.eye(n_states)[0]
+    first = n_states - 1 - np.searchsorted(np.cumsum(shares[::-1]), rng.random() * shares.sum(), "right")
+    return draw_trace(model, factors[..., None] * rates_per_s * model.dt_s, regime, int(first), rng)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...arrays import Array, runs, true_spans
+from ...arrays import Array
 from ...messages.diagnostics import Diagnostic, has
 from ..inference.estimate import Estimate
 from ..model.detection import briefest_dwell
@@ -15,14 +15,14 @@ from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, lifetimes_s, rates_per_
 
 Verdict = Literal["looping", "no_transitions", "too_short"]
 UNKNOWN = (np.nan, np.nan)
-LONG_GAP_S = 1.0  # Anything may have happened in a longer one.
 
 
 @dataclass(frozen=True)
 class Tally:
     """What the decoded states of one bead add up to, per field. ``times_s`` (K,) is the time seen in each state.
 
-    ``looped_s`` is the time that the path is looped, gaps included. ``ends`` are its first and its last state.
+    ``looped_s`` is the time that the path is looped, gaps included. ``ends`` are its first and its last state, and
+    ``last_looped`` is the probability that it was looped at its last step.
     """
 
     times_s: Array
@@ -30,25 +30,27 @@ class Tally:
     n_loops: float = 0.0
     n_moves: float = 0.0
     ends: tuple[int, int] = (0, 0)
+    last_looped: float = 0.0
 
     @classmethod
-    def of(cls, path: Array, times_s: Array, dt_s: float) -> "Tally":
+    def of(cls, path: Array, times_s: Array, dt_s: float, last_looped: float) -> "Tally":
         """``path`` is (n_fields, n). The posterior's time in a state that the path never visits is shared out."""
         looped, changes = path > 0, np.diff(path) != 0
         visited_s = times_s * np.isin(np.arange(len(times_s)), np.r_[path[:, 0], path[:, 1:][changes]])
         visited_s *= times_s.sum() / max(visited_s.sum(), 1e-300)
         n_loops = np.count_nonzero(looped[:, 1:] > looped[:, :-1]) + looped[:, 0].sum()
         counts = np.array([np.count_nonzero(looped) * dt_s, n_loops, np.count_nonzero(changes)]) / len(path)
-        return cls(visited_s, counts[0], counts[1], counts[2], (int(path[0, 0]), int(path[0, -1])))
+        return cls(visited_s, counts[0], counts[1], counts[2], (int(path[0, 0]), int(path[0, -1])), last_looped)
 
     def followed_by(self, later: "Tally") -> "Tally":
         last, first = self.ends[1], later.ends[0]
         n_loops = self.n_loops + later.n_loops - bool(last and first)
         n_moves, ends = self.n_moves + later.n_moves + (last != first), (self.ends[0], later.ends[1])
-        return Tally(self.times_s + later.times_s, self.looped_s + later.looped_s, n_loops, n_moves, ends)
+        times_s, looped_s = self.times_s + later.times_s, self.looped_s + later.looped_s
+        return Tally(times_s, looped_s, n_loops, n_moves, ends, later.last_looped)
 
     def all_in(self, state: int) -> "Tally":
-        return Tally(self.seen_s * np.eye(len(self.times_s))[state], ends=(state, state))
+        return Tally(self.seen_s * np.eye(len(self.times_s))[state], ends=(state, state), last_looped=float(state > 0))
 
     @property
     def seen_s(self) -> float:
@@ -163,25 +165,3 @@ class Fit:
 
 def _no_rates(n_states: int) -> Array:
     return np.zeros((n_states, n_states)) + np.array([0, 0, np.nan])[:, None, None]
-
-
-@dataclass(frozen=True)
-class Dwells:
-    """Stays in one state, in points. A censored one began or ended unseen, so it is only a lower bound."""
-
-    state: Array
-    start: Array
-    length: Array
-    censored: Array
-
-    @classmethod
-    def of(cls, states: Array, known: Array, dt_s: float) -> "Dwells":
-        """From one field's (n,) path. A long gap ends a dwell."""
-        seen = states.copy()
-        for start, stop in true_spans(~known):
-            if (stop - start) * dt_s > LONG_GAP_S:
-                seen[start:stop] = -1
-        starts, stops = runs(seen)
-        blind = np.r_[True, seen[starts] < 0, True]
-        keep = ~blind[1:-1]
-        return cls(seen[starts][keep], starts[keep], (stops - starts)[keep], (blind[:-2] | blind[2:])[keep])

@@ -15,8 +15,9 @@ from ..model.sampling import draw_trace
 from ..model.step_models import Model
 from ..model.steps import Steps, draw_walk, step_densities
 from ..reference.calibrate import StepMoments
-from .bead_fit import Dwells, Fit
+from .bead_fit import Fit
 from .lifetimes import dwell_kinds
+from .timeline import Dwells
 
 _SIMULATED_POINTS = 100_000
 

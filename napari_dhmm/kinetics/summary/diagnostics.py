@@ -48,7 +48,7 @@ def of_the_rates(estimate: Estimate, population: Population, tallies: list[Tally
 
 
 def of_single_beads(
-    estimate: Estimate, population: Population, beads: list[PooledBead], tallies: list[Tally]
+    estimate: Estimate, population: Population, beads: list[PooledBead], tallies: list[Tally], sound: Array
 ) -> Iterator[Diagnostic]:
     """Whether the result hangs on one bead, or on which level a bead was taken to be at."""
     switching = [pooled.bead.name for pooled, tally in zip(beads, tallies, strict=True) if tally.n_moves]
@@ -64,7 +64,6 @@ def of_single_beads(
             if (without_s := lifetime.value * factors[at, axis]) < lifetime.low or without_s > lifetime.high:
                 values = {"quantity": quantity, "without_s": without_s, "value_s": lifetime.value}
                 yield Diagnostic("hangs_on_one_bead", {"beads": [beads[at].bead.name], **values})
-    sound = estimate.pooling.p_junk <= 0.5
     beads, fractions = list(compress(beads, sound)), np.array([1 - tally.occupancy[0] for tally in tallies])[sound]
     p_unlooped = np.array([pooled.modes[0] for pooled in beads])
     unsure = np.minimum(p_unlooped, 1 - p_unlooped) > SLIGHT_SHARE
@@ -86,6 +85,15 @@ def of_doubtful_junk(estimate: Estimate, tallies: list[Tally], looped_throughout
         and (as_loops := (sure.sum() + doubtful.sum()) / (len(sure) + doubtful.sum())) - sure.mean() > SLIGHT_SHARE
     ):
         yield Diagnostic("junk_or_long_loops", {"n": doubtful.sum(), "as_junk": sure.mean(), "as_loops": as_loops})
+
+
+def of_losses(population: Population, n_lost: int) -> Iterator[Diagnostic]:
+    """In the headline where enough loops end so that tau_LB is no longer how long they last."""
+    share, dwell = (population.quantities[name] for name in ("loops_ending_in_loss", "mean_looped_dwell_s"))
+    if share.low > SLIGHT_SHARE:
+        yield Diagnostic("loops_end_in_loss", {"n": n_lost, "share": share.value, "dwell_s": dwell.value})
+    elif n_lost:
+        yield Diagnostic("beads_lost", {"n": n_lost})
 
 
 def of_beads_that_stay(pooled: PooledBeads, sound: Array, tallies: list[Tally]) -> Iterator[Diagnostic]:

@@ -1,6 +1,6 @@
 """What is reported of all the beads of a pool together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -14,6 +14,26 @@ from ..model.detection import briefest_dwell
 from ..model.step_models import Model
 from .bead_fit import Tally
 from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, Pooled, components, lifetimes_s, rates_per_s
+from .loss import loss_quantities
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Period:
+    name: str
+    start_s: float
+    end_s: float
+    population: "Population"
+
+
+@dataclass(frozen=True)
+class InTime:
+    """What is known of a pool's course in time. Its kinetics ``change`` if they are not steady in any way."""
+
+    periods: tuple[Period, ...] = ()
+    changes: bool = False
+    mean_dormant_s: Pooled = field(default_factory=Pooled)
+    diagnostics: tuple[Diagnostic, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -28,6 +48,8 @@ class Population:
     rates_per_s: Array | None = None
     components: tuple[Component, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
+    timelines: tuple[Timeline, ...] = ()
+    periods: tuple[Period, ...] = ()
 
     @classmethod
     def of(
@@ -54,6 +76,18 @@ class Population:
         mean_dwell_s = np.where(measured, estimate.graph.mean_dwell_s, np.nan)
         found = quantities(lifetimes, of_all, active, of_active)
         return cls(found, model, occupancy, mean_dwell_s, seen_s, rates_per_s(estimate), components(estimate))
+
+    def with_loss(self, tallies: list[Tally], p_looped: Array) -> "Population":
+        """Of the sound beads, and for each that left for good, the probability that it was looped then."""
+        times_s = np.sum([(tally.times_s[0], tally.times_s[1:].sum()) for tally in tallies], axis=0)
+        found = loss_quantities(p_looped, times_s, self.quantities["tau_lb_s"], len(tallies))
+        return replace(self, quantities=self.quantities | found)
+
+    def with_changes(self, in_time: InTime) -> "Population":
+        changes = Pooled(float(in_time.changes), n_beads=self.quantities["looping_probability"].n_beads)
+        found = self.quantities | {"changes_in_time": changes, "mean_dormant_s": in_time.mean_dormant_s}
+        diagnostics = (*in_time.diagnostics, *self.diagnostics)
+        return replace(self, quantities=found, diagnostics=diagnostics, periods=in_time.periods)
 
     def without_numbers(self) -> "Population":
         """Where it is not even known whether the beads are looped."""

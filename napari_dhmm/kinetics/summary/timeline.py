@@ -1,0 +1,140 @@
+"""A bead's decoded dwells, in points and by the clock. All that is said of time is counted from these."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Array, runs
+
+LONG_GAP_S = 1.0  # Anything may have happened in a longer one.
+ALWAYS = (-np.inf, np.inf)
+Span = tuple[float, float]  # Start and end, in s by the recording's clock.
+
+
+@dataclass(frozen=True)
+class Dwells:
+    """Stays in one state, in points. A ``censored`` one began or ended unseen, so it is only a lower bound.
+
+    Those that ``switched`` were seen to end in another state.
+    """
+
+    state: Array
+    start: Array
+    length: Array
+    censored: Array
+    switched: Array
+
+    @classmethod
+    def of(cls, states: Array, known: Array, dt_s: float) -> "Dwells":
+        """From one field's (n,) path. A long gap ends a dwell."""
+        starts, stops = runs(known)
+        is_long_gap = ~known[starts] & ((stops - starts) * dt_s > LONG_GAP_S)
+        seen = np.where(np.repeat(is_long_gap, stops - starts), -1, states)
+        starts, stops = runs(seen)
+        blind = np.r_[True, seen[starts] < 0, True]
+        keep, began_unseen, ended_unseen = ~blind[1:-1], blind[:-2], blind[2:]
+        censored = began_unseen | ended_unseen
+        return cls(seen[starts][keep], starts[keep], (stops - starts)[keep], censored[keep], ~ended_unseen[keep])
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """(n_dwells,) arrays, with all loops taken as one state. Outside ``awake_s`` the tether is dormant."""
+
+    starts_s: Array
+    ends_s: Array
+    looped: Array
+    switched: Array
+    awake_s: Span = ALWAYS
+
+    @classmethod
+    def of(cls, path: Array, known: Array, dt_s: float, first_s: float) -> "Timeline":
+        dwells = Dwells.of((path > 0).astype(np.int8), known, dt_s)
+        starts_s = first_s + dwells.start * dt_s
+        return cls(starts_s, first_s + (dwells.start + dwells.length) * dt_s, dwells.state > 0, dwells.switched)
+
+    def __len__(self) -> int:
+        return len(self.looped)
+
+    @property
+    def durations_s(self) -> Array:
+        return self.ends_s - self.starts_s
+
+    def between(self, start_s: float, end_s: float) -> "Timeline":
+        inside = (self.ends_s > start_s) & (self.starts_s < end_s)
+        starts_s, ends_s = (np.clip(times_s[inside], start_s, end_s) for times_s in (self.starts_s, self.ends_s))
+        return Timeline(starts_s, ends_s, self.looped[inside], (self.switched & (self.ends_s < end_s))[inside])
+
+    def while_awake(self) -> "Timeline":
+        return self.between(*self.awake_s)
+
+    def backwards(self) -> "Timeline":
+        """With time running the other way."""
+        began_with_a_switch = np.r_[False, self.switched][:-1]
+        return Timeline(-self.ends_s[::-1], -self.starts_s[::-1], self.looped[::-1], began_with_a_switch[::-1])
+
+    def followed_by(self, later: "Timeline") -> "Timeline":
+        switched = self.switched.copy()
+        if len(self) and len(later) and later.starts_s[0] - self.ends_s[-1] <= LONG_GAP_S:
+            switched[-1] = later.looped[0] != self.looped[-1]
+        return Timeline(
+            np.r_[self.starts_s, later.starts_s],
+            np.r_[self.ends_s, later.ends_s],
+            np.r_[self.looped, later.looped],
+            np.r_[switched, later.switched],
+            self.awake_s,
+        )
+
+    def all_in(self, state: int) -> "Timeline":
+        return replace(self, looped=np.full(len(self), state > 0), switched=np.zeros(len(self), bool))
+
+
+def extent_s(timelines: list[Timeline]) -> Span:
+    """From the first dwell of any to the last. At least one has a dwell."""
+    return min(own.starts_s[0] for own in timelines if len(own)), max(own.ends_s[-1] for own in timelines if len(own))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Timelines in blocks of time. They are laid end to end without their gaps, so that all are counted at once.
+
+    The first four are per dwell, and ``edges_s`` (n_beads, n_edges) is where the blocks' edges fall in that time.
+    """
+
+    bead: Array
+    looped: Array
+    switched: Array
+    durations_s: Array
+    edges_s: Array
+
+    @classmethod
+    def of(cls, timelines: list[Timeline], edges_s: Array) -> "Blocks":
+        places_s, before_s = [], 0.0
+        for own in timelines:
+            within_s = np.clip(edges_s[:, None] - own.starts_s, 0, own.durations_s).sum(axis=1)
+            places_s.append(before_s + within_s)
+            before_s += own.durations_s.sum()
+        bead = np.repeat(np.arange(len(timelines)), [len(own) for own in timelines])
+        looped, switched, durations_s = (
+            np.concatenate([getattr(own, name) for own in timelines]) for name in ("looped", "switched", "durations_s")
+        )
+        return cls(bead, looped, switched, durations_s, np.array(places_s))
+
+    def totals(self) -> tuple[Array, Array]:
+        """Each (2, n_beads, n_edges), unlooped and looped: the switches out of that state, and the time in it, from
+        the first edge up to each.
+        """
+        ends_s, states = np.r_[0, np.cumsum(self.durations_s)], (~self.looped, self.looped)
+        n_ended = np.searchsorted(ends_s[1:], self.edges_s + 1e-6)
+        switches = np.array([np.r_[0, np.cumsum(self.switched & own)][n_ended] for own in states])
+        times_s = np.array(
+            [np.interp(self.edges_s, ends_s, np.r_[0, np.cumsum(self.durations_s * own)]) for own in states]
+        )
+        return switches - switches[..., :1], times_s - times_s[..., :1]
+
+    def shuffled(self, rng: np.random.Generator) -> "Blocks":
+        """With each bead's unlooped dwells in another order, and its loops too."""
+        groups = 2 * self.bead + self.looped
+        durations_s = np.empty(len(groups))
+        durations_s[np.argsort(groups, kind="stable")] = self.durations_s[np.argsort(groups + rng.random(len(groups)))]
+        return replace(self, durations_s=durations_s)

@@ -32,7 +32,7 @@ def measure():
     from qtpy.QtWidgets import QFileDialog
 
     from napari_dhmm.gui.launch import open_viewer
-    from napari_dhmm.gui.workspace import Workspace
+    from napari_dhmm.gui.viewer.workspace import Workspace
 
     rng = np.random.default_rng(0)
     analysis = nd.analyze(make_field([Tether(20, 20, 900, 570, 245)] * 60, 600, 1 / 30, rng).measured(6, rng))

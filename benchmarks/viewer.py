@@ -33,8 +33,8 @@ def _step_ms(viewer):
 
 def measure():
     from napari_dhmm.gui.launch import open_viewer
-    from napari_dhmm.gui.layers import image_options
-    from napari_dhmm.gui.workspace import Workspace
+    from napari_dhmm.gui.viewer.layers import image_options
+    from napari_dhmm.gui.viewer.workspace import Workspace
     from napari_dhmm.report.marks import Marks
 
     model = nd.load_model("beausang2007")

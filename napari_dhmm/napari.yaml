@@ -12,16 +12,16 @@ contributions:
       python_name: napari_dhmm.gui.reader:open_sample
     - id: napari-dhmm.track
       title: Track beads
-      python_name: napari_dhmm.gui.track_dock:TrackDock
+      python_name: napari_dhmm.gui.track.dock:TrackDock
     - id: napari-dhmm.fit
       title: Fit and decode the DHMM
-      python_name: napari_dhmm.gui.fit_dock:FitDock
+      python_name: napari_dhmm.gui.fit.dock:FitDock
     - id: napari-dhmm.study
       title: Compare the conditions of a study
-      python_name: napari_dhmm.gui.study_dock:StudyDock
+      python_name: napari_dhmm.gui.study.dock:StudyDock
     - id: napari-dhmm.live
       title: Looping state while recording
-      python_name: napari_dhmm.gui.live_dock:LiveDock
+      python_name: napari_dhmm.gui.live.dock:LiveDock
   readers:
     - command: napari-dhmm.read
       accepts_directories: true

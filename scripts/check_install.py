@@ -13,7 +13,7 @@ from .check import ROOT, environment, on_a_screen, run
 IN_NAPARI = """
 import sys, time, napari, qtpy
 from qtpy.QtWidgets import QApplication
-from napari_dhmm.gui.workspace import Workspace
+from napari_dhmm.gui.viewer.workspace import Workspace
 
 def until(condition):
     deadline = time.monotonic() + 300

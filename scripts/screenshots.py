@@ -13,7 +13,7 @@ from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_dhmm.gui.launch import open_viewer
-from napari_dhmm.gui.workspace import Workspace
+from napari_dhmm.gui.viewer.workspace import Workspace
 from napari_dhmm.settings import Settings
 from napari_dhmm.simulate.scene import make_field
 from napari_dhmm.simulate.tether import Tether

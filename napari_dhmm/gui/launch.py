@@ -11,7 +11,7 @@ from ..errors import DhmmError
 from ..live.session import LiveSession
 from ..settings import Settings
 from .reader import read
-from .workspace import Workspace
+from .viewer.workspace import Workspace
 
 
 def open_viewer(source: Path | None, settings: Settings, session: LiveSession | None = None) -> Any:

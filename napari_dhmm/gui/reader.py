@@ -20,9 +20,9 @@ from ..settings import Settings
 from ..simulate.sample import sample_movie
 from ..study.jobs import read_study_sheet
 from ..study.plan import is_study
-from .jobs import plain_errors
-from .layers import image_options
-from .workspace import Workspace
+from .viewer.layers import image_options
+from .viewer.workspace import Workspace
+from .widgets.jobs import plain_errors
 
 LayerData = list[tuple[Any, ...]]
 CHOICES = "dhmm_choices"  # In a layer's metadata: which position, channel and plane of its file it shows.

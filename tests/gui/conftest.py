@@ -8,9 +8,9 @@ from napari.utils.notifications import notification_manager
 from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 import napari_dhmm as nd
-from napari_dhmm.gui import form
 from napari_dhmm.gui.launch import open_viewer
-from napari_dhmm.gui.workspace import Workspace
+from napari_dhmm.gui.viewer.workspace import Workspace
+from napari_dhmm.gui.widgets import form
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -14,9 +14,9 @@ from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtWidgets import QInputDialog
 
 import napari_dhmm as nd
-from napari_dhmm.gui.columns_dialog import ColumnsDialog
-from napari_dhmm.gui.form import remembered
-from napari_dhmm.gui.summary import Headline
+from napari_dhmm.gui.fit.columns_dialog import ColumnsDialog
+from napari_dhmm.gui.fit.summary import Headline
+from napari_dhmm.gui.widgets.form import remembered
 from napari_dhmm.report.marks import COLOURS, STUCK
 
 

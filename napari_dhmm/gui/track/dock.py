@@ -8,22 +8,22 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton, QWidget
 from superqt import QCollapsible
 
-from ..analysis import Analysis
-from ..arrays import Array
-from ..errors import DhmmError
-from ..io.movies.timing import Timing
-from ..pipeline.run import analyze
-from ..progress import Progress
-from ..settings import Settings
+from ...analysis import Analysis
+from ...arrays import Array
+from ...errors import DhmmError
+from ...io.movies.timing import Timing
+from ...pipeline.run import analyze
+from ...progress import Progress
+from ...settings import Settings
+from ..reader import CHOICES
+from ..viewer.edits import Edits
+from ..viewer.layers import is_time_series, movie_of
+from ..viewer.review import report_lost_edits, tracked_again
+from ..viewer.workspace import FIT_CHOICES, Workspace, pixel_at
+from ..widgets.docks import join_the_others, while_it_lasts
+from ..widgets.form import SettingsForm, button, choice, column, list_layers, note, remember, row
+from ..widgets.jobs import ProgressRow, in_dock_words, plain_errors
 from .bead_preview import EDITS, BeadPreview
-from .docks import join_the_others, while_it_lasts
-from .edits import Edits
-from .form import SettingsForm, button, choice, column, list_layers, note, remember, row
-from .jobs import ProgressRow, in_dock_words, plain_errors
-from .layers import is_time_series, movie_of
-from .reader import CHOICES
-from .review import report_lost_edits, tracked_again
-from .workspace import FIT_CHOICES, Workspace, pixel_at
 
 _VIEWS = {"woven frame": None, "even field": "even", "odd field": "odd"}
 

@@ -9,11 +9,11 @@ import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QGraphicsItem
 
-from ..arrays import Array
-from ..report.plots import ALERT, GREY, STATE_COLOURS, envelope
-from ..report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
-from ..tables.result import BeadView
-from ..traces.trace import Flag
+from ...arrays import Array
+from ...report.plots import ALERT, GREY, STATE_COLOURS, envelope
+from ...report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
+from ...tables.result import BeadView
+from ...traces.trace import Flag
 from .docks import while_it_lasts
 from .theme import colours, dress, faint
 

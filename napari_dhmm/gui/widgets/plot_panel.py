@@ -8,8 +8,8 @@ import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 
-from ..arrays import Array
-from ..report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from ...arrays import Array
+from ...report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
 from .docks import while_it_lasts
 from .theme import colours, dress, faint
 

@@ -8,24 +8,24 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QFileDialog, QLabel, QPlainTextEdit, QWidget
 from superqt import QCollapsible
 
-from ..errors import DhmmError
-from ..io.track_tables.preview import previews
-from ..kinetics.model.step_models import PRESET
-from ..pipeline.run import analyze
-from ..raw_tracks import BeadId
-from ..settings import Settings
-from ..tables import notes, wording
+from ...errors import DhmmError
+from ...io.track_tables.preview import previews
+from ...kinetics.model.step_models import PRESET
+from ...pipeline.run import analyze
+from ...raw_tracks import BeadId
+from ...settings import Settings
+from ...tables import notes, wording
+from ..viewer.edits import Edits
+from ..viewer.layers import is_time_series, table_of
+from ..viewer.workspace import FIT_CHOICES, LIMITS, Workspace
+from ..widgets.bead_table import BeadRow, BeadTable
+from ..widgets.docks import join_the_others
+from ..widgets.form import SettingsForm, button, choice, column, list_layers, remember, row
+from ..widgets.jobs import InTurns, in_dock_words, plain_errors
 from .bead_plots import BeadPlots
-from .bead_table import BeadRow, BeadTable
 from .columns_dialog import ColumnsDialog
-from .docks import join_the_others
-from .edits import Edits
 from .exports import Exports
-from .form import SettingsForm, button, choice, column, list_layers, remember, row
-from .jobs import InTurns, in_dock_words, plain_errors
-from .layers import is_time_series, table_of
 from .summary import HEADINGS, Headline, as_edited, bead_rows
-from .workspace import FIT_CHOICES, LIMITS, Workspace
 
 _RESULT, _TABLE = "the present tracks", "a table file..."
 # Each source of the step models, with the files that it needs.

@@ -11,11 +11,11 @@ from napari.utils import notifications
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QSizePolicy, QStackedWidget, QWidget
 
-from ..errors import Cancelled, DhmmError
-from ..messages.sentences import REMEDIES
-from ..progress import Progress, TimeLeft
-from ..report.plots import TAU_LB, TAU_LF
-from ..settings import Settings, flag
+from ...errors import Cancelled, DhmmError
+from ...messages.sentences import REMEDIES
+from ...progress import Progress, TimeLeft
+from ...report.plots import TAU_LB, TAU_LF
+from ...settings import Settings, flag
 
 _POLL_MS = 40
 

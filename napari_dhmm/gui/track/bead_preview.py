@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
-from ..arrays import Array, length
-from ..progress import Progress
-from ..settings import Settings
-from ..tracking.survey import Survey, sample_clips, survey
-from .jobs import Runner
-from .layers import HELPER, OneField, current_frame, movie_of, placed_like
-from .overlay import add_marks
-from .workspace import pixel_at
+from ...arrays import Array, length
+from ...progress import Progress
+from ...settings import Settings
+from ...tracking.survey import Survey, sample_clips, survey
+from ..viewer.layers import HELPER, OneField, current_frame, movie_of, placed_like
+from ..viewer.overlay import add_marks
+from ..viewer.workspace import pixel_at
+from ..widgets.jobs import Runner
 
 EDITS = {"add_bead", "remove_bead"}
 _SURVEYED = {"pixel_size", "fields", "contrast", "bead_diameter", "threshold", "background", "region", *EDITS}

@@ -10,17 +10,17 @@ from napari.layers import Image
 from napari.utils import notifications
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ..analysis import Analysis, load
-from ..arrays import Array
-from ..errors import DhmmError
-from ..io.movies.movie import Movie
-from ..io.sources import is_movie, open_movie
-from ..progress import Progress
-from ..raw_tracks import BeadId
-from ..report.marks import Marks, MarkSource
-from .docks import CloseGuard, open_dock
-from .form import remembered
-from .jobs import Runner
+from ...analysis import Analysis, load
+from ...arrays import Array
+from ...errors import DhmmError
+from ...io.movies.movie import Movie
+from ...io.sources import is_movie, open_movie
+from ...progress import Progress
+from ...raw_tracks import BeadId
+from ...report.marks import Marks, MarkSource
+from ..widgets.docks import CloseGuard, open_dock
+from ..widgets.form import remembered
+from ..widgets.jobs import Runner
 from .layers import (
     HELPER,
     Blank,

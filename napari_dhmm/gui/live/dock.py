@@ -6,22 +6,22 @@ from typing import Any
 from magicgui import widgets
 from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QSpinBox, QWidget
 
-from ..errors import DhmmError
-from ..live.camera import CameraSource
-from ..live.opening import open_source
-from ..live.refit import LiveBead
-from ..live.session import LiveSession
-from ..live.sources import FrameSource, ReplaySource
-from ..settings import Settings
-from ..tables import wording
-from .bead_table import BeadRow, BeadTable
-from .docks import join_the_others
-from .form import SettingsForm, button, choice, column, note, remember, row
-from .jobs import ProgressRow, in_dock_words
-from .layers import is_time_series, movie_of
-from .live_run import LiveRun
-from .trace_plot import TracePlot
-from .workspace import Workspace
+from ...errors import DhmmError
+from ...live.camera import CameraSource
+from ...live.opening import open_source
+from ...live.refit import LiveBead
+from ...live.session import LiveSession
+from ...live.sources import FrameSource, ReplaySource
+from ...settings import Settings
+from ...tables import wording
+from ..viewer.layers import is_time_series, movie_of
+from ..viewer.workspace import Workspace
+from ..widgets.bead_table import BeadRow, BeadTable
+from ..widgets.docks import join_the_others
+from ..widgets.form import SettingsForm, button, choice, column, note, remember, row
+from ..widgets.jobs import ProgressRow, in_dock_words
+from ..widgets.trace_plot import TracePlot
+from .run import LiveRun
 
 _REPLAY, _TIFF, _FOLDER, _CAMERA = (
     "replay of the open movie",

@@ -7,20 +7,20 @@ from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QTabWidget, QWidget
 
-from ..errors import DhmmError
-from ..progress import Progress
-from ..settings import Settings
-from ..study.jobs import EDITS, Job, once_each
-from ..study.plan import Plan, is_study
-from ..study.run import run_study, study_folder
-from ..study.summary import read_summary, write_summary
-from ..tables.study_tables import StudyTables
-from .docks import join_the_others
-from .form import SettingsForm, ask, button, column, note, row
+from ...errors import DhmmError
+from ...progress import Progress
+from ...settings import Settings
+from ...study.jobs import EDITS, Job, once_each
+from ...study.plan import Plan, is_study
+from ...study.run import run_study, study_folder
+from ...study.summary import read_summary, write_summary
+from ...tables.study_tables import StudyTables
+from ..viewer.workspace import Workspace
+from ..widgets.docks import join_the_others
+from ..widgets.form import SettingsForm, ask, button, column, note, row
+from ..widgets.jobs import InTurns, Runner, plain_errors
 from .job_table import JobTable
-from .jobs import InTurns, Runner, plain_errors
-from .study_view import StudyView
-from .workspace import Workspace
+from .view import StudyView
 
 _HELP = "Recordings of one condition are fitted together. Conditions such as '20\N{NO-BREAK SPACE}nM' make a titration."
 

@@ -8,7 +8,7 @@ from typing import Any
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
-from ..raw_tracks import BeadId
+from ...raw_tracks import BeadId
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
-from ..io.concentration import concentration_nm, spelling_free
-from ..io.study_sheet import base_pairs
-from ..study.jobs import Job
+from ...io.concentration import concentration_nm, spelling_free
+from ...io.study_sheet import base_pairs
+from ...study.jobs import Job
 
 _HEADINGS = ("File", "Condition", "Construct", "Length (bp)", "Control")
 _TYPED = (1, 2, 3)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..settings import Settings
-from ..tables.result import ResultTables
+from ...settings import Settings
+from ...tables.result import ResultTables
 
 Span = tuple[str, float, float]  # Bead, start and end in s.
 

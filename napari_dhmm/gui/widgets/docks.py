@@ -8,10 +8,10 @@ from qtpy.QtCore import QEvent, QObject, QTimer
 from qtpy.QtWidgets import QDockWidget, QWidget
 
 _CLASSES = {
-    "Track": ("track_dock", "TrackDock"),
-    "DHMM": ("fit_dock", "FitDock"),
-    "Study": ("study_dock", "StudyDock"),
-    "Live": ("live_dock", "LiveDock"),
+    "Track": ("track.dock", "TrackDock"),
+    "DHMM": ("fit.dock", "FitDock"),
+    "Study": ("study.dock", "StudyDock"),
+    "Live": ("live.dock", "LiveDock"),
 }
 
 
@@ -29,7 +29,7 @@ def _frame_of(widget: QWidget | None) -> Any:
 def open_dock(viewer: Any, name: str) -> Any:
     if (widget := viewer.window.dock_widgets.get(_title(name))) is None:
         module, kind = _CLASSES[name]
-        widget = getattr(import_module(f".{module}", __package__), kind)(viewer)
+        widget = getattr(import_module(f"..{module}", __package__), kind)(viewer)
         viewer.window.add_dock_widget(widget, name=_title(name), tabify=True)
     frame = _frame_of(widget)
     frame.show()

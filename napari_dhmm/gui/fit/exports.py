@@ -8,16 +8,16 @@ from typing import Any
 from napari.utils import notifications
 from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QPushButton, QWidget
 
-from ..analysis import Analysis
-from ..errors import DhmmError
-from ..io.result_folder.csv_files import write_csv
-from ..io.result_folder.folder import is_result
-from ..progress import Progress
+from ...analysis import Analysis
+from ...errors import DhmmError
+from ...io.result_folder.csv_files import write_csv
+from ...io.result_folder.folder import is_result
+from ...progress import Progress
+from ..viewer.layers import current_frame, movie_of, placed_like, tracks_layer_data
+from ..viewer.workspace import Workspace
+from ..widgets.form import ask, button, column, row
+from ..widgets.jobs import InTurns, Runner, plain_errors
 from .bead_plots import BeadPlots
-from .form import ask, button, column, row
-from .jobs import InTurns, Runner, plain_errors
-from .layers import current_frame, movie_of, placed_like, tracks_layer_data
-from .workspace import Workspace
 
 
 class Exports(QWidget):
@@ -80,21 +80,21 @@ class Exports(QWidget):
             self._write(path, lambda analysis, folder, _: analysis.save(folder, overwrite=replace), saves=True)
 
     def _report(self) -> None:
-        from ..report.page import write_report
+        from ...report.page import write_report
 
         self._analysis()
         path = QFileDialog.getSaveFileName(self, "Export report", "report.html", "HTML (*.html)")[0]
         self._write(path, lambda analysis, path, _: write_report(analysis, path))
 
     def _figures(self, suffix: str) -> None:
-        from ..report.page import write_figures
+        from ...report.page import write_figures
 
         self._analysis()
         path = QFileDialog.getExistingDirectory(self, "Folder for the figures")
         self._write(path, lambda analysis, folder, progress: write_figures(analysis, folder, suffix, progress))
 
     def _plot(self) -> None:
-        from ..report import draw
+        from ...report import draw
 
         self._analysis()
         in_view, plot_of = self._plots.in_view(), self._plots.plot_of()
@@ -121,7 +121,7 @@ class Exports(QWidget):
         )
 
     def _clip(self) -> None:
-        from ..report.clip import write_clip
+        from ...report.clip import write_clip
 
         dt_s, workspace = self._analysis().run["clock"]["dt_s"], self._workspace
         if workspace.overlay is None or (marks := workspace.marks) is None:

@@ -2,8 +2,8 @@
 
 from qtpy.QtWidgets import QDialog, QDialogButtonBox, QGridLayout, QLabel, QTableWidget, QTableWidgetItem, QWidget
 
-from ..io.track_tables.preview import Preview
-from .form import choice, column
+from ...io.track_tables.preview import Preview
+from ..widgets.form import choice, column
 
 _AS_STATED = "as the file says"
 _LENGTHS = (_AS_STATED, "px", "nm", "um")

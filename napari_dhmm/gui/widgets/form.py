@@ -21,8 +21,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ..errors import DhmmError
-from ..settings import Settings
+from ...errors import DhmmError
+from ...settings import Settings
 from .jobs import plain_errors
 
 # What belongs to the microscope and the lab, not to one recording.

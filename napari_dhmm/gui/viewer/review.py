@@ -6,13 +6,13 @@ from typing import Any
 from napari.utils import notifications
 from qtpy.QtCore import QObject, Signal
 
-from ..analysis import Analysis
-from ..pipeline.run import refit, track
-from ..progress import Progress
-from ..settings import Settings
+from ...analysis import Analysis
+from ...pipeline.run import refit, track
+from ...progress import Progress
+from ...settings import Settings
+from ..widgets.form import ask
+from ..widgets.jobs import Runner
 from .edits import EditHistory, Edits, same_beads
-from .form import ask
-from .jobs import Runner
 
 # Runs this work in the background, and shows its result as a refit.
 Start = Callable[[Callable[[Progress], Analysis]], None]

@@ -5,14 +5,14 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPlainTextEdit, QWidget
 
-from ..report import study_plots
-from ..report.plots import TAU_LB
-from ..tables import wording
-from ..tables.study_tables import StudyTables
-from .bead_table import BeadRow, BeadTable
-from .form import choice, column
-from .jobs import in_dock_words
-from .plot_panel import PlotPanel
+from ...report import study_plots
+from ...report.plots import TAU_LB
+from ...tables import wording
+from ...tables.study_tables import StudyTables
+from ..widgets.bead_table import BeadRow, BeadTable
+from ..widgets.form import choice, column
+from ..widgets.jobs import in_dock_words
+from ..widgets.plot_panel import PlotPanel
 
 _COLUMNS = {"looping_probability": "Looping probability", "tau_lb_s": f"{TAU_LB} (s)", "rms_nm": "RMS (nm)"}
 _MAKERS = {**study_plots.BY_CONDITION, "Titration": study_plots.titration}

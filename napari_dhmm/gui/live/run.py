@@ -8,18 +8,18 @@ import numpy as np
 from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
-from ..analysis import Analysis
-from ..io.movies.movie import ArrayMovie
-from ..live import history
-from ..live.session import LiveSession
-from ..live.view import LiveMarks, LiveMovie
-from ..report.marks import Marks
-from ..tables.result import BeadView
-from ..traces.trace import Flag
-from .form import ask
-from .jobs import Runner, show_error
-from .layers import HELPER, current_frame, go_to_frame, image_options
-from .workspace import Workspace
+from ...analysis import Analysis
+from ...io.movies.movie import ArrayMovie
+from ...live import history
+from ...live.session import LiveSession
+from ...live.view import LiveMarks, LiveMovie
+from ...report.marks import Marks
+from ...tables.result import BeadView
+from ...traces.trace import Flag
+from ..viewer.layers import HELPER, current_frame, go_to_frame, image_options
+from ..viewer.workspace import Workspace
+from ..widgets.form import ask
+from ..widgets.jobs import Runner, show_error
 
 _FRAME_MS, _TICKS_PER_REFRESH = 80, 5
 _TRACE_S = 60.0

@@ -6,9 +6,9 @@ import numpy as np
 from napari.layers import Image
 from scipy.spatial import KDTree
 
-from ..arrays import Array, length
-from ..raw_tracks import BeadId
-from ..report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
+from ...arrays import Array, length
+from ...raw_tracks import BeadId
+from ...report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
 from .layers import HELPER, contrast_limits, current_frame, set_shown
 
 RINGS, LABELS, LEGEND, GUIDES = "bead states", "bead ids", "legend", "anchors and trails"

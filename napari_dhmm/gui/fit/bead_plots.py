@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QDoubleSpinBox, QPlainTextEdit, QStackedWidget, QWidget
 
-from ..analysis import Analysis
-from ..arrays import Array
-from ..errors import DhmmError
-from ..report import field_plots, plots
-from ..report.trace import WINDOW_S, Windowed
-from ..tables.result import BeadView
-from ..traces.trace import FOUND_BY_THE_FIT
-from .edits import Span
-from .form import button, choice, column, row
-from .jobs import Runner
-from .plot_panel import PlotPanel
+from ...analysis import Analysis
+from ...arrays import Array
+from ...errors import DhmmError
+from ...report import field_plots, plots
+from ...report.trace import WINDOW_S, Windowed
+from ...tables.result import BeadView
+from ...traces.trace import FOUND_BY_THE_FIT
+from ..viewer.edits import Span
+from ..viewer.workspace import Workspace
+from ..widgets.form import button, choice, column, row
+from ..widgets.jobs import Runner
+from ..widgets.plot_panel import PlotPanel
+from ..widgets.trace_plot import TracePlot
 from .summary import pooled_details
-from .trace_plot import TracePlot
-from .workspace import Workspace
 
 TRACE, DRIFT, POOLED = "Trace and states", "Drift", "All: pooled numbers"
 _FIELD_PLOTS: dict[str, field_plots.FieldMaker] = {

@@ -6,12 +6,12 @@ from dataclasses import replace
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
-from ..analysis import Analysis
-from ..report.plots import ALERT, TAU_LB, TAU_LF
-from ..tables import notes, wording
-from .bead_table import BeadRow
-from .edits import Edits
-from .jobs import in_dock_words
+from ...analysis import Analysis
+from ...report.plots import ALERT, TAU_LB, TAU_LF
+from ...tables import notes, wording
+from ..viewer.edits import Edits
+from ..widgets.bead_table import BeadRow
+from ..widgets.jobs import in_dock_words
 
 HEADINGS = ("Bead", "Status", "RMS", "Verdict", f"{TAU_LF} (s)", f"{TAU_LB} (s)")
 _MOST_ROWS = 2000

@@ -1,0 +1,1 @@
+"""The DHMM dock, and the plots along the bottom."""

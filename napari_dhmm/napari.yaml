@@ -16,6 +16,9 @@ contributions:
     - id: napari-dhmm.fit
       title: Fit and decode the DHMM
       python_name: napari_dhmm.gui.fit.dock:FitDock
+    - id: napari-dhmm.time
+      title: Plots in time
+      python_name: napari_dhmm.gui.fit.time_dock:TimeDock
     - id: napari-dhmm.study
       title: Compare the conditions of a study
       python_name: napari_dhmm.gui.study.dock:StudyDock
@@ -27,7 +30,7 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.avi", "*.mov", "*.mp4", "*.m4v", "*.mkv", "*.dv", "*.mpg", "*.mpeg",
-         "*.nd2", "*.seq", "*.mat", "*.xlsx", "*.txt", "*.tsv", "*.csv", "*run.json"]
+         "*.nd2", "*.seq", "*.mat", "*.xlsx", "*.txt", "*.tsv", "*.csv", "*.gz", "*.dat", "*.npy", "*run.json"]
   sample_data:
     - command: napari-dhmm.sample
       key: looping
@@ -37,6 +40,8 @@ contributions:
       display_name: Track
     - command: napari-dhmm.fit
       display_name: DHMM
+    - command: napari-dhmm.time
+      display_name: Time
     - command: napari-dhmm.study
       display_name: Study
     - command: napari-dhmm.live

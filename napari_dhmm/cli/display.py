@@ -12,6 +12,7 @@ from rich.console import Console
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, TimeLeft
 from ..tables import notes, wording
+from ..tables.answer import Answer, aligned
 from ..tables.result import ResultTables
 from ..tables.study_tables import StudyTables
 
@@ -51,24 +52,11 @@ def progress_display() -> Iterator[Progress]:
 
 
 def show(results: ResultTables) -> None:
-    for text in (
-        *notes.headline(results),
-        *wording.period_sentences(results.periods),
-        *wording.titration_lines(results.titration),
-    ):
+    for text in (*Answer.of(results).lines(), *notes.headline(results), ""):
         say(text)
-    if pooled := wording.pooled_lines(results.population, results.shared_states):
-        for text in pooled:
-            say(f"Pooled {text}")
-        say("")
-    elif len(results.shared_states):
-        for text in wording.loop_lines(results.shared_states):
-            say(text[0].upper() + text[1:])
     rows = results.summary.head(_MOST_ROWS).to_dict("records")
-    lines = [list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]
-    columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
-    for line in zip(*([cell.ljust(max(map(len, column))) for cell in column] for column in columns), strict=True):
-        say("  ".join(line).rstrip())
+    for text in aligned([list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]):
+        say(text)
     if len(results.beads) > len(rows):
         say(f"... and {len(results.beads) - len(rows)} more beads.")
     if fields := wording.fields_sentence(results.kinetics):

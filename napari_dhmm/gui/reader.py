@@ -1,15 +1,14 @@
 """What napari calls when a file or folder is dropped on it, and for File > Open Sample."""
 
-import html
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import napari
-from napari.utils import notifications
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QInputDialog
 
+from ..errors import DhmmError
 from ..io.movies.images import image_files
 from ..io.movies.movie import ChoiceNeeded, Movie
 from ..io.result_folder.folder import is_result
@@ -22,7 +21,8 @@ from ..study.jobs import read_study_sheet
 from ..study.plan import is_study
 from .viewer.layers import image_options
 from .viewer.workspace import Workspace
-from .widgets.jobs import plain_errors
+from .widgets.docks import side_frames
+from .widgets.jobs import plain_errors, show_error
 
 LayerData = list[tuple[Any, ...]]
 CHOICES = "dhmm_choices"  # In a layer's metadata: which position, channel and plane of its file it shows.
@@ -34,8 +34,26 @@ def get_reader(path: str | list[str]) -> Callable[[str], LayerData] | None:
         return None
     source = Path(path)
     if source.is_dir():
-        return read if is_result(source) or is_study(source) or image_files(source) or position_files(source) else None
-    return read if source.suffix.lower() in MOVIE_SUFFIXES + TABLE_SUFFIXES or source.name == RUN_FILE else None
+        return (
+            _read_dropped
+            if is_result(source) or is_study(source) or image_files(source) or position_files(source)
+            else None
+        )
+    return (
+        _read_dropped if source.suffix.lower() in MOVIE_SUFFIXES + TABLE_SUFFIXES or source.name == RUN_FILE else None
+    )
+
+
+def _read_dropped(path: str) -> LayerData:
+    try:
+        return read(path)
+    except DhmmError as error:
+        if QApplication.instance() is None or (viewer := napari.current_viewer()) is None:
+            raise
+        if not side_frames(viewer):
+            Workspace.of(viewer).dock("Track")
+        show_error(error)
+        return _NO_LAYERS
 
 
 def read(path: str, settings: Settings | None = None) -> LayerData:
@@ -46,8 +64,9 @@ def read(path: str, settings: Settings | None = None) -> LayerData:
     if source.is_dir() and is_study(source):
         _then(lambda workspace: workspace.dock("Study").open_study(source))
         return _NO_LAYERS
-    if jobs := read_study_sheet(source, lambda text: notifications.show_warning(html.escape(text))):
-        _then(lambda workspace: workspace.dock("Study").begin(jobs))
+    remarks: list[str] = []
+    if jobs := read_study_sheet(source, remarks.append):
+        _then(lambda workspace: workspace.dock("Study").begin(jobs, remarks))
         return _NO_LAYERS
     if not is_movie(source):
         _then(lambda workspace: workspace.dock("DHMM").open_table(source))

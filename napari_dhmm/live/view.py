@@ -26,6 +26,7 @@ class LiveMarks:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self.ring_px, self.n_states = RING_PER_DIAMETER * engine.found.diameter_px, 2
+        self.other_kinds: tuple[int, ...] = (UNDECODED, STUCK, LOST, REJECTED)
         self.statuses: dict[int, str] = {}
         self._last_seen: dict[int, Array] = {}
 

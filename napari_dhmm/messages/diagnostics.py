@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .names import OF_STORED
 from .numbers import number
-from .sentences import HEADLINES, REMEDIES, SENTENCES
+from .sentences import GRAVE, HEADLINES, REMEDIES, SENTENCES
 
 Interface = Literal["command", "dock", "python"]
 _RANKS = {code: rank for rank, code in enumerate(SENTENCES)}
@@ -37,6 +38,16 @@ class Diagnostic:
     @property
     def in_headline(self) -> bool:
         return self.code in HEADLINES
+
+    @property
+    def is_grave(self) -> bool:
+        return self.in_headline or self.code in GRAVE
+
+    @property
+    def time_s(self) -> float | None:
+        """The moment that it speaks of, if it names one."""
+        named = next((self.values[name] for name in ("time_s", "start_s", "times_s") if name in self.values), None)
+        return next(iter(named), None) if isinstance(named, list) else named
 
     @property
     def rank(self) -> int:
@@ -68,11 +79,13 @@ def _plain(value: Any) -> Any:
 
 
 class _Wording(Formatter):
-    """Adds the format 'n', for a number as people read it, and joins lists."""
+    """Joins lists, and adds the formats 'n', for a number as people read it, and 'q', for a quantity's name."""
 
     def format_field(self, value: Any, format_spec: str) -> str:
         if isinstance(value, list):
             return ", ".join(self.format_field(item, format_spec) for item in value)
         if value is None:
             return "inf"
+        if format_spec == "q":
+            return OF_STORED.get(value, value)
         return number(value) if format_spec == "n" else format(value, format_spec)

@@ -26,7 +26,7 @@ HEADLINES = {
     "flow": "A flow pushed all beads one way from {start_s:.0f} to {end_s:.0f} s. That time was left out.",
     "loops_end_in_loss": (
         "{n} bead(s) left for good, and {share:.0%} of the loops end that way, as in a cut. Loops last {dwell_s:n} s "
-        "whatever ends them; tau_LB is longer, as it counts only opening."
+        "whatever ends them; the loop lifetime is longer, as it counts only opening."
     ),
     "may_be_openings": (
         "Two readings fit. The {n} brief wide spell(s) were left out as disturbances, which gives a looping "
@@ -73,7 +73,8 @@ HEADLINES = {
         "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
     ),
     "hangs_on_one_bead": (
-        "The result hangs on bead {beads}: without it, {quantity} would be {without_s:n} s instead of {value_s:n} s."
+        "The result hangs on bead {beads}: without it, the {quantity:q} would be {without_s:n} s instead of "
+        "{value_s:n} s."
     ),
     "rests_on_one_bead": "The lifetimes rest on bead {beads} alone: without it, there is no sign of looping.",
     "too_few_for_the_stage": (
@@ -118,7 +119,7 @@ _OF_THE_STATES = {
 
 _KINDS_OF_DWELL = (
     "{brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-{brief_s[2]:n}) and {long_weight:.0%} last "
-    "{long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). {mean} is their mean, and its interval allows for this."
+    "{long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). The {mean:q} is their mean, and its interval allows for this."
 )
 _OF_THE_RATES = {
     "heterogeneous": (
@@ -135,7 +136,7 @@ _OF_THE_RATES = {
     "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That hardly shortens the loops.",
     "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
-    "only_bounded": "The data only bound {quantity}; its interval gives the bound.",
+    "only_bounded": "The data only bound the {quantity:q}; its interval gives the bound.",
     "near_correlation_time": (
         "A lifetime ({lifetime_s:.2g} s) approaches the bead's correlation time ({correlation_s:.2g} s). Brief events "
         "are inferred rather than seen, so the lifetimes tend to read too long. The intervals allow for it."
@@ -196,10 +197,12 @@ _OF_A_BEAD = {
         "The step model does not describe this bead: state {state} moves {rms_nm:.0f} nm RMS, the model {model_nm:.0f} "
         "nm. Do not trust the result; check the units, or learn the model from the recording."
     ),
-    "stayed_looped": "The bead stayed at a looped level throughout. If that is a loop, tau_LB has only a lower bound.",
+    "stayed_looped": (
+        "The bead stayed at a looped level throughout. If that is a loop, its lifetime has only a lower bound."
+    ),
     "one_state": "One state throughout, taken as unlooped. A control would tell whether it stayed looped.",
-    "loops_that_would_show": "Loops that shorten" + _WOULD_HAVE_SHOWN + "tau_LF does not count them.",
-    "openings_that_would_show": "Openings that widen" + _WOULD_HAVE_SHOWN + "tau_LB does not count them.",
+    "loops_that_would_show": "Loops that shorten" + _WOULD_HAVE_SHOWN + "the unlooped lifetime does not count them.",
+    "openings_that_would_show": "Openings that widen" + _WOULD_HAVE_SHOWN + "the loop lifetime does not count them.",
     "few_loops_of_its_own": "Under {n} loops seen, so its own lifetimes are rough. Quote the pooled ones.",
     "inactive": "It did not loop in a time in which the others would have, so it counts as inactive.",
     "fields_disagree": (
@@ -248,10 +251,17 @@ _OF_THE_RECORDING = {
 
 SENTENCES = HEADLINES | _OF_THE_STATES | _OF_THE_RATES | _OF_A_BEAD | _ARTEFACTS | _OF_THE_RECORDING
 
+# Beside the headlines, these put the numbers themselves in doubt.
+GRAVE = {
+    *("model_mismatch", "implausible_range", "slow_frames", "nothing_fitted", "recording_too_short", "too_fast"),
+    *("step_models_not_converged", "rates_not_converged", "likelihood_fell", "not_settled", "few_loops"),
+    "heterogeneous_separately",
+}
+
 # What to do about it, where that depends on how the user works.
 _KEEP_STATES = {
     "command": "--keep-states {bead} counts it.",
-    "dock": "Shift-click on it in the plot counts it.",
+    "dock": "Shift-click on it in the trace to count it.",
     "python": "keep_states=True counts it.",
 }
 REMEDIES = {

@@ -12,16 +12,28 @@ from ..progress import Progress
 from .marks import COLOURS, SIZES, SYMBOLS, Marks, legend
 
 _WIDTH, _FOOTER = 768, 32
+_STAR_TURNS = enumerate(np.linspace(0, 2 * np.pi, 10, endpoint=False))
+_CORNERS: dict[str, list[tuple[float, float]]] = {
+    "square": [(-1, -1), (1, -1), (1, 1), (-1, 1)],
+    "diamond": [(-1, 0), (0, -1), (1, 0), (0, 1)],
+    "triangle_up": [(0, -1), (0.87, 0.5), (-0.87, 0.5)],
+    "triangle_down": [(0, 1), (0.87, -0.5), (-0.87, -0.5)],
+    "hbar": [(-1, -0.35), (1, -0.35), (1, 0.35), (-1, 0.35)],
+    "vbar": [(-0.35, -1), (0.35, -1), (0.35, 1), (-0.35, 1)],
+    "arrow": [(1, 0), (-0.7, 0.7), (-0.3, 0), (-0.7, -0.7)],
+    "star": [(np.sin(turn) / (1 + at % 2), -np.cos(turn) / (1 + at % 2)) for at, turn in _STAR_TURNS],
+}
 
 
 def _mark(draw: ImageDraw.ImageDraw, x: float, y: float, radius: float, kind: int) -> None:
     colour, box, width = str(COLOURS[kind]), (x - radius, y - radius, x + radius, y + radius), max(round(radius / 9), 2)
     if SYMBOLS[kind] == "disc":
         draw.ellipse(box, outline=colour, width=width)
-    elif SYMBOLS[kind] == "square":
-        draw.rectangle(box, outline=colour, width=width)
-    elif SYMBOLS[kind] == "diamond":
-        draw.polygon([(x - radius, y), (x, y - radius), (x + radius, y), (x, y + radius)], outline=colour, width=width)
+    elif corners := _CORNERS.get(SYMBOLS[kind]):
+        draw.polygon([(x + radius * right, y + radius * down) for right, down in corners], outline=colour, width=width)
+    elif SYMBOLS[kind] == "cross":
+        draw.line((x - radius, y, x + radius, y), colour, width)
+        draw.line((x, y - radius, x, y + radius), colour, width)
     else:
         draw.line(box, colour, width)
         draw.line((box[0], box[3], box[2], box[1]), colour, width)
@@ -66,7 +78,7 @@ def write_clip(
 def _footer(width: int, height: int, marks: Marks, nm_per_px: float, font: Any) -> Image.Image:
     picture = Image.new("RGB", (width, height + _FOOTER))
     draw, x, y = ImageDraw.Draw(picture), 16.0, height + _FOOTER / 2
-    for kind, name in legend(marks.n_states).items():
+    for kind, name in legend(marks).items():
         _mark(draw, x, y, 8 * SIZES[kind], kind)
         draw.text((x + 13, y), name, "white", font, "lm")
         x += 36 + draw.textlength(name, font)

@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..arrays import Array
 from ..tables.result import BeadView
-from .plots import ALERT, GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Raster, Series, envelope, state_name
+from .plots import ALERT, GREY, INK, STATE_COLOURS, Plot, Raster, Series, envelope, state_name
 from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.9
-_COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
+    "level": {"linewidth": 2.2, "solid_capstyle": "butt"},
     "dashed": {"linewidth": 1.4, "linestyle": "--"},
     "pairs": {"linewidth": 0.8, "alpha": 0.6},
     "bars": {"linewidth": 1.4},
@@ -41,7 +39,7 @@ def _tidy(axes: Any) -> None:
 
 def _with_symbols(text: str) -> str:
     """A dollar sign in a user's text starts no formula."""
-    return text.replace("$", r"\$").replace(TAU_LF, r"$\tau_\mathrm{LF}$").replace(TAU_LB, r"$\tau_\mathrm{LB}$")
+    return text.replace("$", r"\$")
 
 
 def _draw_series(axes: Any, series: Series, log_y: bool) -> None:
@@ -89,7 +87,7 @@ def _set_ticks(axes: Any, plot: Plot) -> None:
         axes.set_xticks(places, names, parse_math=False, **look)
 
 
-def _draw(axes: Any, plot: Plot) -> None:
+def draw_plot(axes: Any, plot: Plot) -> None:
     if plot.heights:
         x, y, z = plot.heights
         axes.contourf(x, y, np.maximum(z.T, -12), levels=12, cmap="Blues")
@@ -148,17 +146,7 @@ def panels(plots: list[Plot]) -> Figure:
         hspace=0.55,
     )
     for at, plot in enumerate(plots):
-        _draw(figure.add_subplot(grid[at]), plot)
-    return figure
-
-
-def for_a_paper(plot: Plot, in_view: tuple[Array, Array]) -> Figure:
-    """One column wide, and without a title, which the caption replaces."""
-    figure = Figure(_COLUMN_IN, layout="constrained")
-    _draw(axes := figure.add_subplot(), replace(plot, title=""))
-    for line in axes.lines:
-        line.set_linewidth(min(line.get_linewidth(), 0.8))
-    axes.set(xlim=in_view[0], ylim=in_view[1][:: -1 if axes.yaxis_inverted() else 1])
+        draw_plot(figure.add_subplot(grid[at]), plot)
     return figure
 
 
@@ -193,10 +181,14 @@ class TraceFigure:
         times_s, (low_nm, high_nm) = windowed.times_s, windowed.limits_nm
         keys: list[Any] = [
             *top.plot(
-                *envelope(times_s, windowed.rms_nm, 1100), color=_DARK, linewidth=0.6, label=f"RMS in {WINDOW_S:g} s"
+                *envelope(times_s, windowed.rms_nm, 1100),
+                color="#777777",
+                linewidth=0.6,
+                label=f"RMS in {WINDOW_S:g} s",
             ),
-            *top.plot(*level_lines(times_s, windowed.level_nm), color=ALERT, linewidth=1.6, label="decoded level"),
+            *top.plot(*level_lines(times_s, windowed.level_nm), color=_DARK, linewidth=1.8, label="decoded level"),
         ]
+        top.plot(*envelope(times_s, windowed.dimmed_nm, 1100), color=_DARK, linewidth=0.6, alpha=0.4)
         n_states = len(view.fit.occupancy) if view.fit else 2
         shades = [(own, state_name(at, n_states), STATE_COLOURS[at], 0.25) for at, own in state_spans(view).items()]
         shades += [(own, *LEFT_OUT[flag], 0.6) for flag, own in left_out_spans(view).items()]

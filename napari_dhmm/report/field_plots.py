@@ -8,10 +8,14 @@ import pandas as pd
 
 from ..arrays import Array
 from ..kinetics.summary.lifetimes import dwell_kinds
+from ..raw_tracks import BeadId
+from ..tables import wording
 from ..tables.kinetics_tables import components_in
 from ..tables.result import ResultTables
-from .plots import GREY, STATE_COLOURS, TAU_LB, TAU_LF, Limit, Plot, Raster, Series, state_name
+from . import verdicts
+from .plots import GREY, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
 from .time_plots import period_spans, survival
+from .trace import WINDOW_S, Windowed
 
 _RASTER_COLUMNS = 1100
 _RAREST_DRAWN = 0.05  # Dwells in a bin.
@@ -40,26 +44,68 @@ def states(results: ResultTables) -> list[Plot]:
     return [Plot("States", "time (s)", "bead", raster=raster, spans=period_spans(results.periods))]
 
 
-def lifetimes(results: ResultTables, name: str, symbol: str, colour: str) -> list[Plot]:
+def lifetimes(results: ResultTables, looped: bool) -> list[Plot]:
     """Each bead's own with its interval, in rising order, around the pooled value."""
-    if not results.fitted or not len(beads := results.summary.dropna(subset=f"{name}_s").sort_values(f"{name}_s")):
+    quantity, colour = "tau_lb_s" if looped else "mean_unlooped_dwell_s", STATE_COLOURS[looped]
+    if not results.fitted or not len(beads := results.summary.dropna(subset=quantity).sort_values(quantity)):
         return []
-    rank, taus = np.arange(1.0, len(beads) + 1), beads[f"{name}_s"].to_numpy(float)
-    intervals = beads[[f"{name}_low_s", f"{name}_high_s"]].to_numpy(float)
+    rank, taus = np.arange(1.0, len(beads) + 1), beads[quantity].to_numpy(float)
+    intervals = beads[["tau_lb_low_s", "tau_lb_high_s"]].to_numpy(float)
+    if not looped:
+        own = beads[[quantity, "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s"]].to_numpy(float)
+        intervals = np.array([wording.unlooped_lifetime(*row)[1:] for row in own])
     series = [
         Series(rank.repeat(2), np.clip(intervals, taus[:, None] / 30, taus[:, None] * 30).ravel(), colour, "pairs"),
         Series(rank, taus, colour, "points", "each bead", beads.bead.tolist()),
     ]
     ends = np.array([0.5, len(beads) + 0.5])
-    for pooled in results.population[results.population.quantity == f"{name}_s"].itertuples():
+    for pooled in results.population[results.population.quantity == quantity].itertuples():
         series.append(Series(ends, np.full(2, pooled.value, float), label="pooled"))
         bounds = [bound for bound in (pooled.low, pooled.high) if bound < np.inf]
         series += [Series(ends, np.full(2, bound, float), style="dashed") for bound in bounds]
-    return [Plot(f"{symbol} of each bead", "rank", f"{symbol} (s)", series, log_y=True, whole_x=True)]
+    title = "Loops of each bead" if looped else "Unlooped dwells of each bead"
+    return [Plot(title, "beads in rising order", wording.QUANTITIES[quantity], series, log_y=True, whole_x=True)]
 
 
-looped_lifetimes = partial(lifetimes, name="tau_lb", symbol=TAU_LB, colour=STATE_COLOURS[1])
-unlooped_lifetimes = partial(lifetimes, name="tau_lf", symbol=TAU_LF, colour=STATE_COLOURS[0])
+looped_lifetimes = partial(lifetimes, looped=True)
+unlooped_lifetimes = partial(lifetimes, looped=False)
+
+
+def rms_histogram(results: ResultTables) -> list[Plot]:
+    """Of the RMS in a sliding window, over all the time that counts in the pooled result."""
+    if "pooled" not in results.summary or not len(beads := results.summary.bead[results.summary.pooled.eq(True)]):
+        return []
+    values_nm = np.concatenate([_windowed_rms_nm(results, bead) for bead in beads.tolist()])
+    if not len(values_nm):
+        return []
+    series = [_outline(values_nm, GREY, "all pooled beads")]
+    for state in results.shared_states.itertuples():
+        name = state_name(state.state, len(results.shared_states))
+        heights = np.array([0, series[0].y.max()])
+        series.append(Series(np.full(2, state.rms_nm), heights, STATE_COLOURS[state.state], "dashed", name))
+    return [Plot("RMS of all beads", f"RMS in {WINDOW_S:g} s (nm)", "share of time per nm", series)]
+
+
+def own_rms_histogram(results: ResultTables, bead: BeadId) -> list[Series]:
+    return [_outline(own, INK, f"bead {bead}")] if len(own := _windowed_rms_nm(results, bead)) else []
+
+
+def _windowed_rms_nm(results: ResultTables, bead: BeadId) -> Array:
+    rms_nm = Windowed.of(results.bead(bead)).rms_nm[::5]  # Neighbouring windows are nearly the same.
+    return rms_nm[np.isfinite(rms_nm)]
+
+
+def _outline(values: Array, colour: str, label: str) -> Series:
+    density, edges = np.histogram(values, 50, density=True)
+    return Series(edges.repeat(2), np.r_[0, density.repeat(2), 0], colour, label=label)
+
+
+def own_dwells(results: ResultTables, bead: BeadId, plot: Plot) -> list[Series]:
+    """Rings along the foot of the plot of all dwells."""
+    dwells = _dwells(results)
+    durations_s = dwells.duration_s[(dwells.bead == bead) & ~dwells.censored].to_numpy(float)
+    foot = min(np.min(own.y, where=own.y > 0, initial=np.inf) for own in plot.series) / 2
+    return [Series(durations_s, np.full(len(durations_s), foot), INK, "rings", f"bead {bead}")]
 
 
 def screening(results: ResultTables) -> list[Plot]:
@@ -80,7 +126,9 @@ def screening(results: ResultTables) -> list[Plot]:
         Limit("max_rms", "x", settings.max_rms, 1.1 * rms_nm.max()),
         Limit("max_axis_ratio", "y", settings.max_axis_ratio, max(1.05 * beads.axis_ratio.max(), 1.25)),
     ]
-    return [Plot("Screening", "RMS (nm)", "axis ratio", series, limits=limits)]
+    return [
+        Plot("Screening", "RMS (nm)", "axis ratio", series, limits=limits, verdict=verdicts.of_screening(results.beads))
+    ]
 
 
 def dwell_histograms(results: ResultTables) -> list[Plot]:
@@ -117,7 +165,7 @@ def places(results: ResultTables) -> list[Plot]:
     series = [
         Series(own.anchor_x_px.to_numpy(), own.anchor_y_px.to_numpy(), colour, "rings", label, own.bead.tolist())
         for kind, (label, colour) in enumerate(
-            (("looping", STATE_COLOURS[1]), ("no loop", STATE_COLOURS[0]), ("rejected", STATE_COLOURS[2]))
+            (("looping", STATE_COLOURS[1]), ("no loop", STATE_COLOURS[0]), ("rejected", GREY))
         )
         if len(own := beads[kinds == kind])
     ]

@@ -9,25 +9,38 @@ import pandas as pd
 from ..arrays import Array
 from ..raw_tracks import BeadId
 from ..tables.result import ResultTables
+from ..traces.trace import Flag
 from .plots import STATE_COLOURS, state_name
+from .trace import LEFT_OUT
 
 UNDECODED, STUCK, LOST, REJECTED = range(len(STATE_COLOURS), len(STATE_COLOURS) + 4)
-# Per kind of mark. Shorter states get smaller rings, so that colour is never the only cue.
-COLOURS = np.array([*STATE_COLOURS, "#ffffff", "#f0e442", "#d55e00", "#c8c8c8"])
-SYMBOLS = np.array(["disc"] * 5 + ["square", "x", "diamond"])
-SIZES = np.array([1.0, 0.8, 0.68, 0.58, 0.9, 0.85, 0.6, 1.15])
+# Per kind of mark: name, colour, napari's symbol and size. Only states are rings, and shorter ones are smaller, so that
+# colour is never the only cue.
+_KINDS = [
+    *(("", colour, "disc", size) for colour, size in zip(STATE_COLOURS, (1.0, 0.8, 0.68, 0.58), strict=True)),
+    ("not decoded", "#ffffff", "disc", 0.9),
+    (*LEFT_OUT[Flag.STUCK], "square", 0.8),
+    (*LEFT_OUT[Flag.LOST], "x", 0.6),
+    ("rejected", "#d0d0d0", "diamond", 1.15),
+    (*LEFT_OUT[Flag.EXCLUDED], "cross", 1.1),
+    (*LEFT_OUT[Flag.OFF_ANCHOR], "triangle_up", 1.15),
+    (*LEFT_OUT[Flag.SWAY], "hbar", 1.1),
+    (*LEFT_OUT[Flag.DISTURBED], "star", 1.15),
+    (*LEFT_OUT[Flag.BEYOND_STEP], "triangle_down", 1.15),
+    (*LEFT_OUT[Flag.NOISY], "vbar", 1.1),
+    (*LEFT_OUT[Flag.FLOW], "arrow", 1.15),
+]
+NAMES, COLOURS, SYMBOLS, SIZES = (np.array(column) for column in zip(*_KINDS, strict=True))
+_KIND_OF_FLAG = {flag.name.lower(): NAMES.tolist().index(LEFT_OUT[flag][0]) for flag in Flag if flag > Flag.OUTLIER}
+_KIND_OF_FLAG |= {"stuck": STUCK, "outlier": LOST}
 RING_PER_DIAMETER = 2.1
 _TRAIL_FRAMES = 12
 _STAND_IN_PIXEL_NM = 20.0
 
 
-def legend(n_states: int) -> dict[int, str]:
-    return {
-        **{state: state_name(state, n_states) for state in range(n_states)},
-        STUCK: "stuck",
-        LOST: "lost",
-        REJECTED: "rejected",
-    }
+def legend(marks: "MarkSource") -> dict[int, str]:
+    states = {state: state_name(state, marks.n_states) for state in range(marks.n_states)}
+    return states | {kind: str(NAMES[kind]) for kind in marks.other_kinds}
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,7 @@ class FrameMarks:
 class MarkSource(Protocol):
     ring_px: float
     n_states: int
+    other_kinds: tuple[int, ...]  # Those that occur, beside the states.
 
     def at(self, frame: int, field: str | None = None) -> FrameMarks: ...
 
@@ -74,9 +88,13 @@ class Marks:
         places = pd.DataFrame(np.hstack([xy, anchors], dtype=np.float32)).groupby(bead).ffill().bfill().to_numpy()
         status = results.beads.status.to_numpy(object)
         kinds = tracks.state.fillna(UNDECODED).to_numpy(np.int8, copy=True)
+        by_flag = np.array([_KIND_OF_FLAG.get(name, -1) for name in tracks.flag.cat.categories], np.int8)
+        flagged = by_flag[tracks.flag.cat.codes.to_numpy()]
+        kinds[flagged >= 0] = flagged[flagged >= 0]
         kinds[(status != "ok")[bead]] = REJECTED
-        kinds[(status == "stuck")[bead] | tracks.flag.isin(["stuck", "off_anchor"]).to_numpy()] = STUCK
-        kinds[tracks.flag.isin(["lost", "outlier"]).to_numpy()] = LOST
+        kinds[(status == "stuck")[bead] | (flagged == STUCK)] = STUCK
+        kinds[flagged == LOST] = LOST
+        self.other_kinds = tuple(kind for kind in np.flatnonzero(np.bincount(kinds)).tolist() if kind >= UNDECODED)
         keys = tracks.frame.to_numpy() * len(self.fields) + tracks.field.cat.codes.to_numpy()
         order = np.argsort(keys, kind="stable")
         self._keys, self._bead, self._places, self._kinds = keys[order], bead[order], places[order], kinds[order]
@@ -101,7 +119,7 @@ class Marks:
         return slice(*np.searchsorted(self._keys, (key, key + 1)))
 
     def at(self, frame: int, field: str | None = None) -> FrameMarks:
-        """On one field, or between the two for the woven frame."""
+        """On one field, or between the two for the whole frame."""
         rows = self._rows(frame, self.fields.index(field) if field in self.fields else 0)
         places = self._places[rows]
         if field not in self.fields:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..tables import notes, wording
+from ..tables.answer import Answer
 from ..tables.result import ResultTables
 from ..tables.time_tables import periods_as_conditions, titration_of
 from . import draw, field_plots, plots, study_plots, time_plots
@@ -117,8 +118,8 @@ def write_report(
         "analysis.html",
         results=results,
         rows=rows,
-        pooled=wording.pooled_rows(results.population),
-        answer=wording.pooled_sentence(results.population, results.shared_states),
+        pooled=wording.telling(results.population) if len(results.population) else [],
+        answer=Answer.of(results),
         caveats=notes.headline(results),
         general=notes.general(results),
         shared_notes=shared_notes,

@@ -1,31 +1,31 @@
 """What each figure shows, as plain data. The report draws these with matplotlib, and the docks with pyqtgraph."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.change_points import split_curve
+from ..kinetics.change_points import changes_in, split_curve
 from ..kinetics.reference.baselines import compare_methods
 from ..kinetics.summary.checks import Comparison, check_model, likelihood_surface
+from ..messages.names import FORMATION_TIME, LOOP_LIFETIME
+from ..messages.names import state_name as state_name
 from ..raw_tracks import BeadId
 from ..tables.result import BeadView
 from ..traces.trace import Flag
+from . import verdicts
+from .verdicts import Verdict
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 STATE_COLOURS = ("#56b4e9", "#e69f00", "#cc79a7", "#009e73")
 ALERT, GREY, INK = "#d55e00", "#999999", "ink"  # Ink is the text colour of the page or theme.
-OFF_ANCHOR = "#a04bb8"
+OFF_ANCHOR = "#9933ff"
 _SCATTER_POINTS = 4000
-TAU_LF, TAU_LB = "\N{GREEK SMALL LETTER TAU} LF", "\N{GREEK SMALL LETTER TAU} LB"
-RHO = "\N{GREEK SMALL LETTER RHO} (nm)"
-
-
-def state_name(state: int, n_states: int) -> str:
-    return "unlooped" if state == 0 else "looped" if n_states <= 2 else f"loop {state}"
+TAU_LF, TAU_LB = FORMATION_TIME, LOOP_LIFETIME
+RHO = "distance from the anchor (nm)"
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Series:
     x: Array
     y: Array
     colour: str = INK
-    style: Literal["line", "dashed", "pairs", "bars", "band", "points", "dots", "squares", "rings"] = "line"
+    style: Literal["line", "level", "dashed", "pairs", "bars", "band", "points", "dots", "squares", "rings"] = "line"
     label: str | None = None
     beads: Sequence[BeadId] = ()
 
@@ -57,6 +57,14 @@ class TimeSpan(NamedTuple):
     name: str
     start_s: float
     end_s: float
+
+
+class Shade(NamedTuple):
+    """Time that was left out for one reason. ``spans_s`` is (n, 2)."""
+
+    name: str
+    colour: str
+    spans_s: Array
 
 
 @dataclass(frozen=True)
@@ -89,6 +97,21 @@ class Plot:
     whole_x: bool = False
     x_ticks: Sequence[tuple[float, str]] = ()
     spans: Sequence[TimeSpan] = ()  # Periods, on an axis of time.
+    shades: Sequence[Shade] = ()
+    histogram: tuple[Array, Array] | None = None  # Of y, to stand beside it: counts, and the edges of their bins.
+    verdict: Verdict | None = None  # Of a check.
+
+    def with_selected(self, bead: BeadId | None, label: str | None = None) -> "Plot":
+        """With that bead's row framed, or its points ringed."""
+        marks, label = [], label or f"bead {bead}"
+        if (raster := self.raster) and bead in raster.beads:
+            x = np.array([raster.first_s, raster.last_s])[[0, 1, 1, 0, 0]]
+            marks.append(Series(x, raster.beads.index(bead) + np.array([-0.5, -0.5, 0.5, 0.5, -0.5]), label=label))
+        for own in self.series:
+            if bead in own.beads:
+                at = [own.beads.index(bead)]
+                marks.append(Series(own.x[at], own.y[at], INK, "rings", label))
+        return replace(self, series=[*self.series, *marks[:1]])
 
     def numbers(self, x_range: Array) -> pd.DataFrame:
         """What it shows between two values of x."""
@@ -97,7 +120,8 @@ class Plot:
             return dwells[(dwells.start_s < x_range[1]) & (dwells.start_s + dwells.duration_s > x_range[0])]
         if self.heights:
             x, y = np.meshgrid(*self.heights[:2], indexing="ij")
-            table = pd.DataFrame({self.x_label: x.ravel(), self.y_label: y.ravel(), "ln P": self.heights[2].ravel()})
+            heights = {"log-likelihood, from its maximum": self.heights[2].ravel()}
+            table = pd.DataFrame({self.x_label: x.ravel(), self.y_label: y.ravel(), **heights})
         else:
             table = pd.concat([self._numbers_of(at) for at in range(len(self.series))])
         return table[table[self.x_label].between(*x_range)]
@@ -128,7 +152,7 @@ def scatter(view: BeadView) -> list[Plot]:
     if (elsewhere := view.flags[0, ::every] == Flag.OFF_ANCHOR).any():
         x, y = view.xy_nm[0, ::every][elsewhere].T
         series.append(Series(x, y, OFF_ANCHOR, "dots", "off anchor"))
-    return [Plot("Positions", "x (nm)", "y (nm)", series, square=True)]
+    return [Plot("Positions", "x (nm)", "y (nm)", series, square=True, verdict=verdicts.of_positions(view))]
 
 
 def drift(table: pd.DataFrame, view: BeadView | None = None) -> list[Plot]:
@@ -138,7 +162,7 @@ def drift(table: pd.DataFrame, view: BeadView | None = None) -> list[Plot]:
     times_s = table.time_s.to_numpy()
     series = [
         Series(times_s, table[f"drift_{axis}_nm"].to_numpy(), colour, label=axis)
-        for axis, colour in (("x", INK), ("y", STATE_COLOURS[3]))
+        for axis, colour in (("x", INK), ("y", GREY))
     ]
     return [Plot("Drift", "time (s)", "drift (nm)", series)]
 
@@ -152,7 +176,7 @@ def _against_model(curve: Comparison, colour: str = INK, label: str | None = "me
 
 def model_checks(view: BeadView) -> list[Plot]:
     """Radial distribution, autocorrelation, step mean and step width; then dwell survival if there are dwells."""
-    if view.fit is None:
+    if view.fit is None or view.fit.model is None:
         return []
     check, n_states = check_model(view.usable_nm, view.fit), len(view.fit.occupancy)
     shifts, widths, survival = [], [], []
@@ -167,19 +191,23 @@ def model_checks(view: BeadView) -> list[Plot]:
         widths += [Series(modelled.rho_nm, modelled.sd_across_nm, colour, "dashed", None if widths[3:] else "across")]
     for state, curve in check.survival.items():
         survival += _against_model(curve, STATE_COLOURS[state], state_name(state, n_states))
-    return [
-        Plot("Radial distribution", RHO, "density (1/nm)", _against_model(check.radial_density)),
-        Plot(
-            "Autocorrelation",
-            "lag (s)",
-            "per axis (nm\N{SUPERSCRIPT TWO})",
-            _against_model(check.autocorrelation),
-            log_y=True,
-        ),
+    seen_s = np.isfinite(view.usable_nm[0, :, 0]).sum() * view.fit.model.dt_s
+    n_independent = seen_s / max(2 * view.fit.model.correlation_time_s, view.fit.model.dt_s)
+    radial, lagged = check.radial_density, check.autocorrelation
+    made = [
+        Plot("Radial distribution", RHO, "density (1/nm)", _against_model(radial)),
+        Plot("Autocorrelation", "lag (s)", "per axis (nm\N{SUPERSCRIPT TWO})", _against_model(lagged), log_y=True),
         Plot("Mean step", RHO, "radial step (nm)", shifts),
         Plot("Step width", RHO, "SD (nm)", widths),
-        *([Plot("Dwell survival", "dwell (s)", "share that last longer", survival, log_y=True)] if survival else []),
+        Plot("Dwell survival", "dwell (s)", "share that last longer", survival, log_y=True),
     ]
+    judged = [
+        verdicts.of_the_distances(radial, n_independent),
+        verdicts.of_the_autocorrelation(lagged, n_independent),
+        *verdicts.of_the_steps(check),
+        verdicts.of_the_dwells(check),
+    ]
+    return [replace(plot, verdict=verdict) for plot, verdict in zip(made, judged, strict=True)][: 5 if survival else 4]
 
 
 def _loops(view: BeadView) -> bool:
@@ -194,21 +222,23 @@ def surface(view: BeadView) -> list[Plot]:
     found = likelihood_surface(view.usable_nm, view.fit)
     best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")
     heights = (found.tau_lf_s, found.tau_lb_s, found.ln_p)
-    return [Plot("Likelihood, with ln P - 2", f"{TAU_LF} (s)", f"{TAU_LB} (s)", [best], True, True, heights=heights)]
+    return [Plot("Likelihood of the lifetimes", f"{TAU_LF} (s)", f"{TAU_LB} (s)", [best], True, True, heights=heights)]
 
 
 def change_curve(view: BeadView) -> list[Plot]:
     if view.fit is None or not _loops(view):
         return []
     splits, gains = split_curve(view.usable_nm, view.fit)
-    return [
-        Plot(
-            "Gain from one change point",
-            "time of the change (s)",
-            "ln P(A) + ln P(B) - ln P",
-            [Series(view.times_s[0, splits], gains)],
-        )
-    ]
+    curve = Series(view.times_s[0, splits], gains)
+    return [Plot("A change of the rates", "time of the change (s)", "evidence (log-likelihood gained)", [curve])]
+
+
+def tested_change_curve(view: BeadView) -> list[Plot]:
+    """The test takes several fits, so the report goes without it."""
+    if view.fit is None or not (curves := change_curve(view)):
+        return []
+    times_s = [view.times_s[0, 0] + change.time_s for change in changes_in(view.usable_nm, view.fit)]
+    return [replace(curves[0], verdict=verdicts.of_changes(times_s))]
 
 
 def earlier_methods(view: BeadView) -> list[Plot]:
@@ -238,6 +268,7 @@ def earlier_methods(view: BeadView) -> list[Plot]:
             Series(np.full(2, x[k]), np.array(getattr(own, f"{name}_interval")), STATE_COLOURS[at])
             for k, own in enumerate((fit, found.doubled))
         ]
+    agreement = verdicts.of_the_doubled_step(fit, found.doubled)
     return [
         Plot("Window and threshold", "window (s)", "lifetime (s)", beside_dhmm(found.windows_s, found.threshold_s)),
         Plot(
@@ -248,7 +279,7 @@ def earlier_methods(view: BeadView) -> list[Plot]:
             True,
             True,
         ),
-        Plot("DHMM at twice the time step", "time step (s)", "lifetime (s)", doubled),
+        Plot("DHMM at twice the time step", "time step (s)", "lifetime (s)", doubled, verdict=agreement),
     ]
 
 

@@ -25,7 +25,7 @@ def course_plots(course: pd.DataFrame, periods: pd.DataFrame) -> list[Plot]:
         bars = np.column_stack([np.maximum(low, lowest), high]).ravel()
         return [
             Series(times_s.repeat(2), bars, colour, "pairs"),
-            Series(times_s, value, colour),
+            Series(course[["start_s", "end_s"]].to_numpy(float).ravel(), value.repeat(2), colour, "bars"),
             Series(times_s, value, colour, "points", label),
         ]
 

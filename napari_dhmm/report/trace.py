@@ -9,69 +9,98 @@ from ..arrays import Array, moving_mean, runs
 from ..kinetics.model.trend import Trend
 from ..tables.result import BeadView
 from ..traces.trace import Flag
-from .plots import ALERT, GREY, OFF_ANCHOR, Plot, Series
+from .plots import GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, state_name
 
 WINDOW_S = 4.0
+DIM = "#c4c4c4"  # On paper.
 _BINS, _MOST_JOINED = 60, 40
-LEFT_OUT: dict[int, tuple[str, str]] = {  # Name and colour.
-    Flag.STUCK: ("stuck", "#8c6d31"),
-    Flag.OUTLIER: ("outlier", ALERT),
-    Flag.LOST: ("lost", "#555555"),
-    Flag.EXCLUDED: ("left out", GREY),
+# Name and colour. None is near a state's colour or another's; they are also hatched and named where they are drawn.
+LEFT_OUT: dict[int, tuple[str, str]] = {
+    Flag.STUCK: ("stuck", "#e0e000"),
+    Flag.OUTLIER: ("outlier", "#8b1a4a"),
+    Flag.LOST: ("lost", "#ff2020"),
+    Flag.EXCLUDED: ("left out", "#808080"),
     Flag.OFF_ANCHOR: ("off anchor", OFF_ANCHOR),
-    Flag.SWAY: ("sway", "#1b7837"),
-    Flag.DISTURBED: ("disturbed", "#b2182b"),
-    Flag.BEYOND_STEP: ("step", "#35978f"),
-    Flag.NOISY: ("noisy", "#bf812d"),
-    Flag.FLOW: ("flow", "#2c4b9b"),
+    Flag.SWAY: ("sway", "#40e020"),
+    Flag.DISTURBED: ("disturbed", "#ff00c0"),
+    Flag.BEYOND_STEP: ("step", "#00f0e0"),
+    Flag.NOISY: ("noisy", "#6b6b14"),
+    Flag.FLOW: ("flow", "#3f6fff"),
 }
 
 
 @dataclass(frozen=True)
 class Windowed:
-    """``level_nm`` is the RMS of all points in the decoded state. Both series are NaN where points were left out.
+    """``level_nm`` is the RMS of all points in the decoded state. It and ``rms_nm`` are NaN where points were left out.
 
-    The RMS goes on where only the fit has left them out, so that the user can judge that.
+    There ``left_out_nm`` takes over, so that the user can judge what was left out.
     """
 
     times_s: Array
     rms_nm: Array
     level_nm: Array
+    left_out_nm: Array
 
     @classmethod
     def of(cls, view: BeadView, window_s: float = WINDOW_S) -> "Windowed":
-        times_s, usable = view.times_s[0], (view.flags <= Flag.INTERPOLATED) | (view.flags >= Flag.OFF_ANCHOR)
-        squared, width = np.where(usable, view.rho_nm**2, 0), 1
+        times_s, squared, width = view.times_s[0], view.rho_nm**2, 1
+        usable = view.flags <= Flag.INTERPOLATED
+        left_out = ~usable & (view.flags != Flag.OUTLIER) & np.isfinite(squared)
         if len(times_s) > 1:
             width = int(np.clip(round(window_s / np.median(np.diff(times_s))), 1, len(times_s)))
-        share = moving_mean(usable.mean(axis=0), width)
-        mean_square = np.maximum(moving_mean(squared.mean(axis=0), width), 0) / np.maximum(share, 1e-9)
-        level_nm, sizes = (
-            np.full(len(times_s), np.nan),
-            (view.fit.trend if view.fit else Trend()).at(np.arange(len(times_s))).round(3),
-        )
+        level_nm = np.full(len(times_s), np.nan)
+        sizes = (view.fit.trend if view.fit else Trend()).at(np.arange(len(times_s))).round(3)
         for state in range(view.states.max(initial=-1) + 1):
             if (own := usable & (view.states == state)).any():
                 level_nm[own[0]] = np.sqrt((squared / sizes**2)[own].mean()) * sizes[own[0]]
-        return cls(times_s, np.where(usable[0] & (share > 0.5), np.sqrt(mean_square), np.nan), level_nm)
+        return cls(times_s, _rms(squared, usable, width), level_nm, _rms(squared, left_out, width))
 
     @cached_property
     def limits_nm(self) -> tuple[float, float]:
-        values = np.r_[self.rms_nm, self.level_nm]
-        if not len(values := values[np.isfinite(values)]):
+        """What was left out may widen the range only a little, or it would flatten the rest."""
+        counted, left_out = (own[np.isfinite(own)] for own in (np.r_[self.rms_nm, self.level_nm], self.left_out_nm))
+        if len(counted):
+            room = 0.2 * np.ptp(counted)
+            left_out = np.clip(left_out, counted.min() - room, counted.max() + room)
+        if not len(values := np.r_[counted, left_out]):
             return 0.0, 1.0
-        margin = 0.1 * np.ptp(values) + 0.02 * values.max() + 1
+        margin = 0.05 * np.ptp(values) + 0.02 * values.max() + 1
         return max(float(values.min() - margin), 0.0), float(values.max() + margin)
 
-    def plot(self, window_s: float) -> Plot:
-        rms = Series(self.times_s, self.rms_nm, label=f"RMS in {window_s:g} s")
-        return Plot(
-            "", "time (s)", "RMS (nm)", [rms, Series(self.times_s, self.level_nm, ALERT, label="decoded level")]
-        )
+    @cached_property
+    def dimmed_nm(self) -> Array:
+        """``left_out_nm``, held at the edge of the plot where it lies beyond."""
+        low_nm, high_nm = self.limits_nm
+        margin = 0.03 * (high_nm - low_nm)
+        return np.clip(self.left_out_nm, low_nm + margin, high_nm - margin)
+
+    def plot(self, view: BeadView, window_s: float, single_points: bool) -> Plot:
+        series = [Series(self.times_s, view.rho_nm[0], DIM, "dots", "single points")] if single_points else []
+        series.append(Series(self.times_s, self.rms_nm, GREY, label=f"RMS in {window_s:g} s"))
+        if np.isfinite(self.left_out_nm).any():
+            series.append(Series(self.times_s, self.left_out_nm, DIM))
+        n_states = len(view.fit.occupancy) if view.fit else 2
+        for state in np.unique(view.states[0][view.states[0] >= 0]):
+            level_nm = np.where(view.states[0] == state, self.level_nm, np.nan)
+            series.append(Series(self.times_s, level_nm, STATE_COLOURS[state], "level", state_name(state, n_states)))
+        for at, time_s in enumerate(view.changes_s):
+            label = None if at else "change of kinetics"
+            series.append(Series(np.full(2, time_s), np.array(self.limits_nm), style="dashed", label=label))
+        shades = [Shade(*LEFT_OUT[flag], spans) for flag, spans in left_out_spans(view).items()]
+        return Plot("", "time (s)", "RMS (nm)", series, shades=shades, histogram=self.histogram())
 
     def histogram(self) -> tuple[Array, Array]:
         """Counts, and the edges of their bins."""
         return np.histogram(self.rms_nm[np.isfinite(self.rms_nm)], _BINS, self.limits_nm)
+
+
+def _rms(squared: Array, chosen: Array, width: int) -> Array:
+    """Of the chosen points in each window, where they fill much of it."""
+    if not chosen.any():
+        return np.full(squared.shape[1], np.nan)
+    share = moving_mean(chosen.mean(axis=0), width)
+    mean_square = np.maximum(moving_mean(np.where(chosen, squared, 0).mean(axis=0), width), 0)
+    return np.where(chosen[0] & (share > 0.4), np.sqrt(mean_square / np.maximum(share, 1e-9)), np.nan)
 
 
 def level_lines(times_s: Array, level_nm: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -109,12 +110,50 @@ def shared_and_own(
     for bead, diagnostics in notes.items():
         for found in diagnostics:
             kinds[_kind_of(found)].setdefault(bead, found.sentence(interface))
-    many = {kind: texts for kind, texts in kinds.items() if len(texts) >= min(_MANY_BEADS, max(n_beads, 2))}
+    many = {kind: texts for kind, texts in kinds.items() if _is_many(len(texts), n_beads)}
     own = {
         bead: [found.sentence(interface) for found in diagnostics if _kind_of(found) not in many]
         for bead, diagnostics in notes.items()
     }
     return [_said_once(texts, n_beads) for texts in many.values()], own
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One warning as the dock lists it. ``source`` is its diagnostic, or the first of those that it stands for."""
+
+    text: str
+    source: Diagnostic
+    bead: BeadId | None
+
+
+def gravest_first(results: ResultTables, interface: Interface) -> list[Notice]:
+    """Every diagnostic, with one that holds for many beads said once."""
+    ids = {str(bead): bead for bead in results.beads.bead.tolist()}
+    kinds: dict[str, list[Diagnostic]] = defaultdict(list)
+    notices, said = [], in_headline(results)
+    for found in results.diagnostics:
+        if found.bead in ids and found not in said and len(ids) > 1:
+            kinds[_kind_of(found)].append(found)
+        else:
+            named = found.bead or next(iter(found.values.get("beads", ())), None)
+            notices.append(Notice(found.sentence(interface), found, ids.get(str(named))))
+    for kind in kinds.values():
+        texts = {ids[str(found.bead)]: found.sentence(interface) for found in kind}
+        if _is_many(len(texts), len(ids)):
+            notices.append(Notice(_said_once(texts, len(ids)), kind[0], next(iter(texts))))
+        else:
+            notices += [Notice(found.line(interface), found, ids[str(found.bead)]) for found in kind]
+
+    def gravity(notice: Notice) -> tuple[bool, bool, int]:
+        of_one_among_many = notice.source.bead is not None and len(ids) > 1
+        return not notice.source.is_grave, of_one_among_many, notice.source.rank
+
+    return sorted(notices, key=gravity)
+
+
+def _is_many(n: int, n_beads: int) -> bool:
+    return n >= min(_MANY_BEADS, max(n_beads, 2))
 
 
 def _said_once(texts: dict[BeadId, str], n_beads: int) -> str:

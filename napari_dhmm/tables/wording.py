@@ -6,47 +6,69 @@ from typing import Any
 
 import pandas as pd
 
+from ..kinetics.evidence import STRONG
+from ..messages.names import FORMATION_TIME, LOOP_LIFETIME, PROBABILITY, UNLOOPED_LIFETIME, capitalised, state_name
 from ..messages.numbers import number as number
 from ..messages.numbers import with_interval as with_interval
 from ..traces.trace import Flag
 
 VERDICTS = {"looping": "looping", "no_transitions": "no transitions", "too_short": "too short"}
 QUANTITIES = {
-    "tau_lf_s": "tau_LF (s)",
-    "tau_lb_s": "tau_LB (s)",
-    "looping_probability": "looping probability",
+    "tau_lf_s": f"{FORMATION_TIME} (s)",
+    "tau_lb_s": f"{LOOP_LIFETIME} (s)",
+    "looping_probability": PROBABILITY,
     "free_energy_kt": "free energy of looping (kT)",
-    "mean_unlooped_dwell_s": "mean unlooped dwell (s)",
+    "mean_unlooped_dwell_s": f"{UNLOOPED_LIFETIME} (s)",
     "active_fraction": "share of beads that can loop",
-    "looping_probability_active": "looping probability of those",
-    "mean_looped_dwell_s": "mean looped dwell, whatever ends it (s)",
+    "looping_probability_active": f"{PROBABILITY} of the beads that can loop",
+    "mean_looped_dwell_s": "time to opening or loss (s)",
     "loops_ending_in_loss": "share of loops that end in loss",
     "loss_rate_unlooped_per_s": "rate of loss when unlooped (1/s)",
     "mean_dormant_s": "mean dormant time (s)",
 }
+MAIN_QUANTITIES = ("tau_lb_s", "mean_unlooped_dwell_s", "looping_probability")
 _OF_LOSS = ("mean_looped_dwell_s", "loops_ending_in_loss", "loss_rate_unlooped_per_s")
+LIFETIME_HEADINGS = tuple(capitalised(QUANTITIES[name]) for name in MAIN_QUANTITIES[:2])
 LIFETIME_LEGEND = (
-    "tau_LF is the time to form a loop, counted while the bead is close enough for one to form; tau_LB is the time "
-    "for a loop to break. Brackets are 95% intervals."
+    f"The {LOOP_LIFETIME} is the mean time for a loop to open (tau_LB of Beausang and Nelson), and the "
+    f"{UNLOOPED_LIFETIME} the mean time until the next one forms. The {FORMATION_TIME} (their tau_LF) is the same, "
+    "but counted only while the bead is close enough for a loop to form. Brackets are 95% intervals."
 )
+
+
+def main_quantities(population: pd.DataFrame) -> list[str]:
+    """Where loops end in the loss of the bead, they last less long than their lifetime, so both are given."""
+    cut = (population.value[population.quantity == "loops_ending_in_loss"] > 0).any()
+    return [MAIN_QUANTITIES[0], *["mean_looped_dwell_s"] * bool(cut), *MAIN_QUANTITIES[1:]]
+
+
+def unlooped_lifetime(mean_s: float, tau_lf_s: float, low_s: float, high_s: float) -> tuple[float, float, float]:
+    """A bead's, with its interval, from the interval of tau_LF.
+
+    The two differ by a factor that the step models fix. Where that is unknown, only a lower bound holds for both.
+    """
+    if math.isnan(factor := mean_s / tau_lf_s):
+        return math.nan, low_s, math.inf if high_s == math.inf else math.nan
+    return mean_s, low_s * factor, high_s * factor
 
 
 def lifetimes(row: Any) -> list[str]:
-    return [with_interval(*(row[f"{name}{part}_s"] for part in ("", "_low", "_high"))) for name in ("tau_lf", "tau_lb")]
+    """Of a row of kinetics.csv, under LIFETIME_HEADINGS."""
+    looped, forming = ([row[f"{name}{part}_s"] for part in ("", "_low", "_high")] for name in ("tau_lb", "tau_lf"))
+    return [with_interval(*looped), with_interval(*unlooped_lifetime(row["mean_unlooped_dwell_s"], *forming))]
 
 
 SUMMARY_HEADINGS = (
-    "Bead",
-    "Status",
-    "RMS (nm)",
-    "Verdict",
-    "States",
-    "tau_LF (s)",
-    "tau_LB (s)",
-    "Looped",
-    "Loops",
-    "Left out",
+    *("Bead", "Status", "RMS (nm)", "Verdict", "States"),
+    *LIFETIME_HEADINGS,
+    *("Time looped", "Loops", "Left out"),
 )
+
+
+def status(row: Any) -> str:
+    """Of a row of ``ResultTables.summary``."""
+    set_apart = row["status"] == "ok" and row.get("pooled") in (False,) and row["verdict"] != "too_short"
+    return "not pooled" if set_apart else row["status"].replace("_", " ")
 
 
 def summary_cells(row: Any) -> list[str]:
@@ -62,15 +84,17 @@ def summary_cells(row: Any) -> list[str]:
                 f"{row['n_events']:.0f}",
             ]
     left_out = sum(row.get(f"{flag.name.lower()}_fraction", 0) for flag in Flag)
-    return [str(row["bead"]), row["status"], number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
+    return [str(row["bead"]), status(row), number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
 
 
 def state_headings(columns: Container[str]) -> list[str]:
-    return ["State", "RMS (nm)", "Occupancy", "Mean dwell (s)"] + ["Length (bp)", "Loop (bp)"] * ("loop_bp" in columns)
+    lengths = ["Length (bp)", "Loop (bp)"] * ("loop_bp" in columns)
+    return ["State", "RMS (nm)", "Share of time", "Lifetime (s)", *lengths]
 
 
-def state_cells(row: Any) -> list[str]:
-    cells = [str(row["state"]), number(row["rms_nm"]), f"{row['occupancy']:.0%}", number(row["mean_dwell_s"])]
+def state_cells(row: Any, n_states: int = 3) -> list[str]:
+    name = state_name(int(row["state"]), n_states)
+    cells = [name, number(row["rms_nm"]), f"{row['occupancy']:.0%}", number(row["mean_dwell_s"])]
     return cells + [_base_pairs(row, name) for name in ("length", "loop") if "loop_bp" in row]
 
 
@@ -106,14 +130,16 @@ def pooled_rows(population: pd.DataFrame) -> list[Any]:
     """The rows that have something to say. A lone bead has only its own."""
     if not len(population) or population.n_beads.max() < 2:
         return []
-    return _telling(population)
+    return telling(population)
 
 
-def _telling(quantities: pd.DataFrame) -> list[Any]:
-    """Loss is not spoken of where no bead was lost."""
+def telling(quantities: pd.DataFrame) -> list[Any]:
+    """The main quantities come first. Loss is not spoken of where no bead was lost."""
     lost = (quantities.value[quantities.quantity.isin(_OF_LOSS[1:])] > 0).any()
     rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(_OF_LOSS))]
-    return [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
+    known = [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
+    order = [*MAIN_QUANTITIES, *QUANTITIES]
+    return sorted(known, key=lambda row: order.index(row.quantity))
 
 
 def pooled_lines(population: pd.DataFrame, shared_states: pd.DataFrame) -> list[str]:
@@ -138,13 +164,13 @@ def _with_unit(value: float, low: float, high: float, unit: str) -> str:
 
 
 def _phrases(rows: dict[str, Any]) -> list[str]:
-    loops = "mean_looped_dwell_s" if "mean_looped_dwell_s" in rows else "tau_lb_s"
     return [
         f"{words} {_with_unit(row.value, row.low, row.high, unit)}"
         for quantity, words, unit in (
-            (loops, "loops last", " s"),
-            ("mean_unlooped_dwell_s", "unlooped spells last", " s"),
-            ("looping_probability", "looping probability", ""),
+            ("tau_lb_s", LOOP_LIFETIME, " s"),
+            ("mean_looped_dwell_s", QUANTITIES["mean_looped_dwell_s"].removesuffix(" (s)"), " s"),
+            ("mean_unlooped_dwell_s", UNLOOPED_LIFETIME, " s"),
+            ("looping_probability", PROBABILITY, ""),
         )
         if (row := rows.get(quantity))
     ]
@@ -156,31 +182,20 @@ def period_sentences(periods: pd.DataFrame) -> list[str]:
         return []
     lines = []
     for _, own in groups:
-        rows, first = {row.quantity: row for row in _telling(own)}, own.iloc[0]
+        rows, first = {row.quantity: row for row in telling(own)}, own.iloc[0]
         loops = "looping_probability" in rows and rows["looping_probability"].value > 0
         answer = ", ".join(_phrases(rows)) if loops else "no loops"
         lines.append(f"{first.period} ({first.start_s:.0f}-{first.end_s:.0f} s): {answer}.")
     return lines
 
 
-def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
-    """The answer in words."""
-    rows = {row.quantity: row for row in _telling(population)} if len(population) else {}
-    phrases = _phrases(rows)
-    if not phrases:
-        return ""
-    differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
-    levels, n_beads = _levels(shared_states), int(population.n_beads.max())
-    return f"{n_beads} bead{'s' * (n_beads != 1)}{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
-
-
-COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Weight", "Gain in ln P")
+COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Share of the dwells", "Evidence for two kinds")
 
 
 def component_cells(row: Any) -> list[str]:
     lifetime = with_interval(*(row[f"lifetime{part}_s"] for part in ("", "_low", "_high")))
     weight = with_interval(*(row[f"weight{part}"] for part in ("", "_low", "_high")))
-    return [str(row["state"]), lifetime, weight, number(row["gain"])]
+    return [str(row["state"]), lifetime, weight, "strong" if row["gain"] > STRONG else "weak"]
 
 
 def fields_sentence(kinetics: pd.DataFrame) -> str:
@@ -194,6 +209,15 @@ def fields_sentence(kinetics: pd.DataFrame) -> str:
         f"The combined fit averages the two fields, each at {kinetics.time_step_s.max():.3g} s. One chain through "
         "both needs learned step models and a consistent order of the fields."
     )
+
+
+def setting(value: Any) -> str:
+    """A value of run.json, without the digits that only a computer needs."""
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {setting(own)}" for name, own in value.items())
+    if isinstance(value, list | tuple):
+        return ("; " if value and isinstance(value[0], list) else ", ").join(map(setting, value))
+    return f"{value:.6f}".rstrip("0").rstrip(".") if isinstance(value, float) else str(value)
 
 
 def rate(row: Any) -> str:

@@ -151,7 +151,8 @@ def test_notes_that_differ_in_more_than_numbers_are_not_said_as_one():
         bead: [Diagnostic("only_bounded", {"quantity": name}) for name in names] for bead, names in bounded.items()
     }
     shared, own = notes.grouped(found, 3)
-    assert shared.startswith("All 3 beads: The data only bound tau_LB") and own.startswith("Bead 0") and "tau_LF" in own
+    assert shared.startswith("All 3 beads: The data only bound the loop lifetime")
+    assert own.startswith("Bead 0") and "unlooped lifetime" in own
 
 
 @pytest.mark.parametrize("share", [0.5, 0.7])

@@ -82,7 +82,7 @@ def test_a_control_gives_a_bound_and_no_lifetime(paper, taus, bounded, fraction)
 def test_a_loop_that_never_breaks_bounds_its_lifetime(paper):
     fit = nd.fit(nd.simulate_trace(paper, N, np.inf, 1, changes=[(400, 1, np.inf)], seed=0)[0], 0.04, paper)
     assert np.isnan(fit.tau_lb) and fit.tau_lb_interval[0] > 100 and fit.tau_lb_interval[1] == np.inf
-    assert "only bound tau_LB" in " ".join(fit.warnings)
+    assert "only bound the loop lifetime" in " ".join(fit.warnings)
 
 
 def test_a_control_shows_that_a_bead_stayed_looped():

@@ -85,7 +85,8 @@ def test_where_both_readings_fit_both_are_given_and_a_control_decides(tmp_path):
     assert nd.fit(xy, 0.04, keep_states=True).looped_fraction == pytest.approx(0.97, abs=0.01)
     np.savetxt(tmp_path / "bead.txt", xy)
     done = run("analyze", "bead.txt", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
-    assert done.stdout.startswith("Two readings fit") and "A control without protein would decide" in done.stdout
+    assert "two readings fit" in done.stdout.splitlines()[0]
+    assert "A control without protein would decide" in done.stdout
 
 
 @pytest.mark.parametrize(("without_protein_nm", "looped"), [(300, 0.97), (200, 0)])

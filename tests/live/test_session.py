@@ -60,7 +60,7 @@ def test_live_states_and_lifetimes_agree_with_offline_ones(pushed, sample_analys
         > 0
         == status.beads[0].time_needed_s(1.5)
     )
-    live_tau_lb = float(re.search(r"tau_LB \(s\): ([\d.]+) .* from 2 beads", " ".join(status.pooled))[1])
+    live_tau_lb = float(re.search(r"loop lifetime \(s\): ([\d.]+) .* from 2 beads", " ".join(status.pooled))[1])
     assert live_tau_lb == pytest.approx(sample_analysis.population.value[1], rel=0.05)
     recent = session.engine.recording(0.04, from_slot=7000)
     assert recent.start_s == 280

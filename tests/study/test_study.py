@@ -150,7 +150,7 @@ def test_files_of_one_bead_share_a_fit_which_is_redone_when_one_is_added(tmp_pat
         return np.array([300, 200])[switching(4000, [2000, 2000], seed)]
 
     one_bead_files(tmp_path, {"a": looping(1), "b": looping(2), "c": 200, "d": looping(3)})
-    assert "pooled tau_LB" in analyze_all(tmp_path, "a", "b", "c").stdout
+    assert "pooled loop lifetime" in analyze_all(tmp_path, "a", "b", "c").stdout
     assert nd.load(tmp_path / "out" / "c").summary.looped_fraction[0] == 1
     assert pd.read_csv(tmp_path / "out" / "shared_states.csv").rms_nm.tolist() == pytest.approx([300, 200], rel=0.03)
     (tmp_path / "a.npy").unlink()  # Archived since; its stored tracks serve.

@@ -1,31 +1,37 @@
-"""The DHMM dock: every bead's lifetimes, its plots, and the choices that refit without tracking again."""
+"""The DHMM dock: the answer, every bead, the plots, and the choices that refit without tracking again."""
 
 from pathlib import Path
 from typing import Any
 
 from napari.layers import Tracks
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QCheckBox, QFileDialog, QLabel, QPlainTextEdit, QWidget
-from superqt import QCollapsible
+from qtpy.QtWidgets import QFileDialog, QLabel, QPlainTextEdit, QWidget
 
 from ...errors import DhmmError
+from ...io.track_tables.points import Points
 from ...io.track_tables.preview import previews
+from ...io.track_tables.table import read_points
 from ...kinetics.model.step_models import PRESET
 from ...pipeline.run import analyze
+from ...progress import Progress
 from ...raw_tracks import BeadId
 from ...settings import Settings
-from ...tables import notes, wording
+from ...tables import wording
 from ..viewer.edits import Edits
 from ..viewer.layers import is_time_series, table_of
 from ..viewer.workspace import FIT_CHOICES, LIMITS, Workspace
+from ..widgets.banner import Banner
 from ..widgets.bead_table import BeadRow, BeadTable
 from ..widgets.docks import join_the_others
-from ..widgets.form import SettingsForm, button, choice, column, list_layers, remember, row
-from ..widgets.jobs import InTurns, in_dock_words, plain_errors
-from .bead_plots import BeadPlots
+from ..widgets.form import SettingsForm, button, choice, column, list_layers, note, remember, remembered, row, scrolling
+from ..widgets.jobs import InTurns, plain_errors
+from ..widgets.panes import Panes
+from .answer_pane import AnswerPane
 from .columns_dialog import ColumnsDialog
 from .exports import Exports
-from .summary import HEADINGS, Headline, as_edited, bead_rows
+from .plot_page import PlotPage
+from .summary import HEADINGS, about_a_bead, all_numbers, as_edited, bead_rows
+from .views import CHECKS, RESULTS
 
 _RESULT, _TABLE = "the present tracks", "a table file..."
 # Each source of the step models, with the files that it needs.
@@ -45,8 +51,8 @@ class FitDock(QWidget):
         self.workspace = workspace = Workspace.of(napari_viewer)
         self._table_path: Path | None = None
         self._rows: list[BeadRow] = []
-        self._general_notes: list[str] = []
-        self._own_notes: dict[BeadId, list[str]] = {}
+        self._stated: set[str] = set()  # The units that the table's header settles.
+        self._is_new = True  # Whether the next result is the first of its recording.
         self.source, self.model = choice(), choice(*_MODELS)
         self.units = SettingsForm("units pixel_size", "frame_interval", "columns")
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
@@ -56,45 +62,42 @@ class FitDock(QWidget):
             "states pooling", "start end", "protein_added change_points", " ".join(LIMITS), "ruler"
         )
         self.fit = button("Fit", self.run)
-        self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back your last tick or span.")
-        self.redo = button("Redo", lambda: workspace.review.step(1))
-        self.pooled = Headline()
-        self.more = QCollapsible("Model, states and time range")
-        self.more.addWidget(column(QWidget(), row(QLabel("Step models"), self.model), self.files, self.options))
-        self.more.layout().setContentsMargins(0, 0, 0, 0)
-        self.table, self.plots = BeadTable(HEADINGS), BeadPlots(workspace)
-        self.table.horizontalHeader().setToolTip(f"<p>RMS is in nm. {wording.LIFETIME_LEGEND}</p>")
-        self.notes = QPlainTextEdit(
-            readOnly=True, placeholderText="Track a movie in the Track dock, or choose a table above."
-        )
-        self.notes.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.notes.document().setDocumentMargin(0)
-        self.notes.setStyleSheet("padding: 0px; border: none;")
-        self.notes.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 1)
-        self.anchors, self.trails = QCheckBox("Anchors"), QCheckBox("Trails")
-        self.exports = Exports(workspace, self.plots, self.undo, self.redo, self.anchors, self.trails)
-        header = row(QLabel("Fit"), self.source, self.fit)
-        header.layout().setStretch(1, 4)
-        column(
-            self,
-            InTurns(header, workspace.runner),
-            self.units,
-            self.more,
-            self.pooled,
-            (self.table, 2),
-            self.notes,
-            (self.plots, 4),
-            self.exports,
-        )
-        self.setMinimumWidth(500)
+        self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back a tick, a span or a period (Ctrl+Z).")
+        self.redo = button("Redo", lambda: workspace.review.step(1), "Ctrl+Shift+Z")
+        self.banner, self.answer = Banner(workspace.viewer), AnswerPane(workspace)
+        self.table, self.about_the_bead = BeadTable(HEADINGS), note()
+        self.table.horizontalHeader().setToolTip(f"<p>{wording.LIFETIME_LEGEND}</p>")
+        self.results, self.checks = PlotPage(workspace, RESULTS), PlotPage(workspace, CHECKS)
+        self.numbers = QPlainTextEdit(readOnly=True)
+        self.exports = Exports(workspace, (self.results, self.checks), self.undo, self.redo)
+        self._lay_out()
         self._connect()
         self.units.show_settings(workspace.settings)
         self._show_settings(workspace.settings)
         self._list_sources()
         self._show_result()
-        self.plots.show_selected()
-        self._show_edits()
+        self._show_selection()
         join_the_others(workspace.viewer, self, "DHMM")
+
+    def _lay_out(self) -> None:
+        self.beads = column(QWidget(), (self.table, 1), self.about_the_bead)
+        models = row(QLabel("Step models"), self.model)
+        self.choices = scrolling(column(QWidget(), self.units, models, self.files, self.options, None))
+        pages = {
+            "Beads": self.beads,
+            "Results": self.results,
+            "Checks": self.checks,
+            "Numbers": self.numbers,
+            "Warnings": self.answer.all_warnings,
+            "Options": self.choices,
+        }
+        self.panes = Panes("Answer", self.answer, pages)
+        header = row(self.source, self.fit)
+        header.layout().setStretch(0, 5)
+        self.fit.setMaximumWidth(110)
+        progress = InTurns(header, self.workspace.runner)
+        column(self, progress, self.banner, self.answer.verdict, (self.panes, 1), self.exports)
+        self.setMinimumWidth(500)
 
     def _connect(self) -> None:
         workspace, on_change = self.workspace, plain_errors(self._refit)
@@ -104,46 +107,88 @@ class FitDock(QWidget):
         self.options.edited.connect(on_change)
         self.table.bead_chosen.connect(workspace.select)
         self.table.bead_ticked.connect(self._tick)
-        self.plots.panel.limit_dragged.connect(self._set_limit)
-        self.more.toggled.connect(self.notes.setHidden)  # A small screen has room for only one of the two.
-        self.anchors.toggled.connect(lambda on: workspace.set_view(show_anchors=on))
-        self.trails.toggled.connect(lambda on: workspace.set_view(show_trails=on))
+        self.checks.panel.limit_dragged.connect(self._set_limit)
+        self.answer.numbers.linkActivated.connect(lambda: self.panes.show_page(self.numbers))
+        for wanted in (self.answer.verdict.linkActivated, self.answer.warnings.more_wanted):
+            wanted.connect(lambda: self.panes.show_page(self.answer.all_warnings))
         workspace.layers_changed.connect(self._list_sources)
+        workspace.recording_changed.connect(self._begin)
         workspace.analysis_changed.connect(self._show_result)
         workspace.review.changed.connect(self._show_edits)
-        workspace.runner.busy_changed.connect(self._show_pooled)
-        workspace.layers_changed.connect(self._show_pooled)
         workspace.selection_changed.connect(self._show_selection)
 
+    def _begin(self) -> None:
+        self._is_new = True
+
     def _list_sources(self) -> None:
-        analysis = self.workspace.analysis
+        analysis, path = self.workspace.analysis, self._table_path
         present = f"the tracks of {analysis.run['input']['name']}" if analysis else _RESULT
-        list_layers(
-            self.source,
-            [layer for layer in self.workspace.viewer.layers if isinstance(layer, Tracks)],
-            (present, _TABLE),
-        )
+        table = f"the table {path.name}" if path and not analysis else _TABLE
+        layers = [layer for layer in self.workspace.viewer.layers if isinstance(layer, Tracks)]
+        list_layers(self.source, layers, (present, table))
         self.units.setVisible(self.source.currentIndex() > 0)
 
     def _source_chosen(self) -> None:
-        self.units.setVisible(self.source.currentIndex() > 0)
-        self._forget_choices() if self.source.currentIndex() else self._show_result()
-        if self.source.currentIndex() == 1 and (path := QFileDialog.getOpenFileName(self, "Open a track table")[0]):
-            self.open_table(Path(path))
+        if self.source.currentIndex() == 1:
+            self.source.setCurrentIndex(int(self.workspace.analysis is None and self._table_path is not None))
+            if path := QFileDialog.getOpenFileName(self, "Open a track table")[0]:
+                self.open_table(Path(path))
+        elif self.source.currentIndex() > 1:
+            self._forget_choices()
+            self._forget_the_header()
+            self.panes.show_page(self.choices)
+        else:
+            self._show_result()
+        self._list_sources()
 
     def _forget_choices(self) -> None:
         """The time range and the control of one recording must not pass unseen to the next."""
         if self.workspace.analysis is not None:
             self._show_settings(self.workspace.settings)
 
+    def _forget_the_header(self) -> None:
+        self.units.show_settings(remembered().replace(**self.workspace.given), self._stated)
+        self.units.widgets["units"].enabled, self._stated = True, set()
+
     def open_table(self, path: Path) -> None:
-        self._table_path = path
-        self.units.show_settings(Settings(columns=self.workspace.given.get("columns")), ("columns",))
-        self.units.carry_over([name for name in ("pixel_size", "frame_interval") if name not in self.workspace.given])
+        workspace = self.workspace
+        if not workspace.review.may_discard():
+            return
         self._forget_choices()
+        self._forget_the_header()
+        workspace.clear()
+        self._table_path = path
+        self.units.show_settings(Settings(columns=workspace.given.get("columns")), ("columns",))
+        self.units.carry_over([name for name in ("pixel_size", "frame_interval") if name not in workspace.given])
         self.source.setCurrentIndex(1)
-        self.units.show()
-        self.notes.setPlainText(f"{path.name}: check the units above, then press Fit.")
+        self._list_sources()
+        self.panes.show_page(self.choices)
+        self._read_the_header()
+
+    def _read_the_header(self) -> None:
+        path, settings = self._table_path, Settings(columns=self.units.values()["columns"])
+        assert path is not None
+
+        def read(progress: Progress) -> Points:
+            progress(f"Reading {path.name}", 0, 1)
+            return read_points(path, settings)
+
+        self.answer.wait_for(f"{path.name}: check the units, then press Fit.")
+        self.workspace.runner.start(read, self._show_the_header)
+
+    def _show_the_header(self, points: Points) -> None:
+        """What it settles is shown, and values from an earlier file make way for it."""
+        self._forget_the_header()
+        unit, timed = points.length_unit, "time" in points.rows
+        settled = {"units": unit in ("px", "nm", "um"), "pixel_size": unit not in (None, "px"), "frame_interval": timed}
+        given = self.workspace.given.keys() - {"units"}
+        self._stated = {name for name, is_settled in settled.items() if is_settled and name not in given}
+        self.units.show_settings(Settings(units=unit if settled["units"] else "px"), self._stated)
+        self.units.widgets["units"].enabled = unit is None
+        positions = f"positions are in {unit}" if unit else "positions have no stated unit"
+        times = "it has times" if timed else "it has no times"
+        step = "Press Fit." if settled["pixel_size"] and timed else "Check the units, then press Fit."
+        self.answer.wait_for(f"{points.name}: its {positions}, and {times}. {step}")
 
     def _choose_columns(self) -> None:
         if self._table_path is None or self.source.currentIndex() != 1:
@@ -152,8 +197,12 @@ class FitDock(QWidget):
             raise DhmmError(f"'{self._table_path.name}' has no table of numbers to choose from.")
         dialog = ColumnsDialog(self, self._table_path.name, found)
         dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        dialog.accepted.connect(lambda: self.units.show_settings(Settings(columns=dialog.columns()), ("columns",)))
+        dialog.accepted.connect(lambda: self._use_columns(dialog.columns()))
         dialog.open()
+
+    def _use_columns(self, columns: str) -> None:
+        self.units.show_settings(Settings(columns=columns), ("columns",))
+        self._read_the_header()
 
     def _chosen(self, base: Settings) -> Settings | None:
         """``base`` with this dock's choices; None while a file that they need is still to be given."""
@@ -174,7 +223,7 @@ class FitDock(QWidget):
 
     def run(self) -> None:
         if self._chosen(Settings()) is None:
-            self.more.expand()
+            self.panes.show_page(self.choices)
             raise DhmmError("Choose the file for the step models first, or let them be learned from the data.")
         workspace = self.workspace
         if self.source.currentIndex() == 0:
@@ -190,7 +239,8 @@ class FitDock(QWidget):
         assert settings is not None
         if not (self.units.confirmed() and workspace.review.may_discard()):
             return
-        remember(workspace.settings.replace(**self.units.values()))
+        typed = {name: value for name, value in self.units.values().items() if name not in self._stated}
+        remember(remembered().replace(**typed))
         source = self._table_path if layer is None else table_of(layer)
         settings = settings if layer is None else settings.replace(columns=None)
         movies = [other for other in workspace.viewer.layers if layer is not None and is_time_series(other)]
@@ -228,60 +278,28 @@ class FitDock(QWidget):
         self._chosen(Settings())
 
     def _show_result(self) -> None:
-        if (analysis := self.workspace.analysis) is None:
-            return
+        analysis = self.workspace.analysis
+        self._rows = bead_rows(analysis) if analysis else []
+        self.numbers.setPlainText("\n".join(all_numbers(analysis)) if analysis else "")
+        self._show_edits()
+        if analysis is None:
+            return self.panes.show_page(self.choices)
         self.source.setCurrentIndex(0)
-        self.units.hide()
         self._list_sources()
         self._show_settings(self.workspace.review.wanted)
-        self._rows = bead_rows(analysis)
-        shared, self._own_notes = notes.shared_and_own(notes.by_bead(analysis), len(analysis.beads), "dock")
-        self._general_notes = notes.general(analysis, "dock") + shared
-        if reading := analysis.run["found"].get("columns_read"):
-            self._general_notes.append(f"Read {reading}")
-        self._show_edits()
-        self._show_selection()
+        if self._is_new:
+            self.panes.show_lead(beside=self.beads if len(analysis.beads) > 1 else self.results)
+        self._is_new = False
 
     def _show_edits(self) -> None:
         """At once, while the refit is still running."""
         review = self.workspace.review
         self.undo.setEnabled(review.history.can_move(-1))
         self.redo.setEnabled(review.history.can_move(1))
-        if review.analysis is not None:
-            rows = as_edited(self._rows, Edits.of(review.analysis.settings), review.history.now)
-            self.table.show_rows(rows, self.workspace.selected)
-        self._show_pooled()
-
-    def _show_pooled(self, *_: Any) -> None:
-        workspace, caveat = self.workspace, ""
-        if workspace.review.stale:
-            caveat = "Refitting with your changes." if workspace.runner.busy else "Out of date: press Fit."
-        elif workspace.save_in_study and workspace.analysis and not workspace.analysis.run.get("group"):
-            caveat = "Of this recording alone: save, to refit its condition."
-        elif workspace.analysis and any(is_time_series(layer) for layer in workspace.viewer.layers):
-            newest = [layer for layer in workspace.viewer.layers if is_time_series(layer)][-1]
-            if newest.visible and workspace.overlay and newest is not workspace.overlay.image:
-                caveat = f"Of {workspace.analysis.run['input']['name']}, not of the movie in view."
-        self.pooled.show_result(workspace.analysis, caveat)
+        fitted = Edits.of(review.analysis.settings) if review.analysis else Edits()
+        self.table.show_rows(as_edited(self._rows, fitted, review.history.now), self.workspace.selected)
 
     def _show_selection(self) -> None:
-        analysis, bead = self.workspace.analysis, self.workspace.selected
-        if analysis is None or not len(own := analysis.summary[analysis.summary.bead == bead]):
-            return
-        self.table.select(bead)
-        cells = dict(zip(wording.SUMMARY_HEADINGS, wording.summary_cells(own.iloc[0]), strict=True))
-        facts = (
-            f"{cells['States']} state(s), {cells['Loops']} loops, looped {cells['Looped']}, left out "
-            f"{cells['Left out']}."
-            if cells["States"]
-            else ""
-        )
-        regimes = analysis.regimes[analysis.regimes.bead == bead].to_dict("records") if analysis.fitted else []
-        parts = [
-            "{:.0f}-{:.0f} s: tau_LF {}, tau_LB {}".format(r["start_s"], r["end_s"], *wording.lifetimes(r))
-            for r in regimes
-        ]
-        headline = " ".join(
-            filter(None, [f"Bead {bead}:", facts, own.reason.iloc[0], *self._own_notes.get(own.bead.iloc[0], [])])
-        )
-        self.notes.setPlainText(in_dock_words("\n".join([headline, *parts, *self._general_notes])))
+        analysis, view = self.workspace.analysis, self.workspace.bead_view
+        self.table.select(self.workspace.selected)
+        self.about_the_bead.setText(about_a_bead(analysis, view.bead) if analysis and view else "")

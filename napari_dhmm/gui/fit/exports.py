@@ -1,124 +1,133 @@
 """Saving and exporting a result from the viewer."""
 
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from napari.utils import notifications
-from qtpy.QtWidgets import QFileDialog, QInputDialog, QMenu, QPushButton, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QInputDialog, QLabel, QMenu, QPushButton, QWidget
 
 from ...analysis import Analysis
 from ...errors import DhmmError
 from ...io.result_folder.csv_files import write_csv
-from ...io.result_folder.folder import is_result
 from ...progress import Progress
+from ...report.plots import ALERT, Plot
+from ...report.time_plots import period_spans
 from ..viewer.layers import current_frame, movie_of, placed_like, tracks_layer_data
+from ..viewer.saving import choose_folder, stem_of, suggested
 from ..viewer.workspace import Workspace
-from ..widgets.form import ask, button, column, row
-from ..widgets.jobs import InTurns, Runner, plain_errors
-from .bead_plots import BeadPlots
+from ..widgets.banner import tell
+from ..widgets.form import button, column, row
+from ..widgets.jobs import InTurns, plain_errors
+from .plot_page import PlotPage
+from .views import AllBeads, Made
 
 
 class Exports(QWidget):
-    """Has its own runner, so that a refit never cancels a save."""
-
-    def __init__(self, workspace: Workspace, plots: BeadPlots, *beside: QWidget) -> None:
+    def __init__(self, workspace: Workspace, pages: Sequence[PlotPage], *beside: QWidget) -> None:
         super().__init__()
-        self._workspace, self._plots, self.runner = workspace, plots, Runner(self)
+        self._workspace, self._pages, self._saver = workspace, pages, workspace.saver
+        self.runner, self.state = workspace.saver.runner, QLabel()
         self.save = button(
-            "Save result...", self._save, "Tables, report and your edits. Drop the folder on napari to reopen it."
+            "Save", workspace.save, "Tables, report and your edits. Drop the folder on napari to reopen it."
         )
         export, self.menu = QPushButton("Export"), QMenu(self)
         for name, action in {
+            "Result, to another folder...": self._saver.save_as,
             "Report (HTML)...": self._report,
             "Figures (SVG)...": lambda: self._figures("svg"),
             "Figures (PDF)...": lambda: self._figures("pdf"),
             "napari Tracks layer": self._tracks,
             "Clip with overlay (MP4)...": self._clip,
-            "The plot in view, with its numbers...": self._plot,
+            "The plots in time, with their numbers...": self._plots_in_time,
+            "The result or check in view, with its numbers...": self._plot,
         }.items():
             self.menu.addAction(name).triggered.connect(plain_errors(action))
         export.setMenu(self.menu)
-        column(self, InTurns(row(*beside, self.save, export), self.runner)).layout().setContentsMargins(0, 0, 0, 0)
+        buttons = row(*beside, self.state, self.save, export)
+        buttons.layout().setStretchFactor(self.state, 1)
+        for own in (*beside, self.save, export):
+            own.setMaximumWidth(110)
+        column(self, InTurns(buttons, self.runner)).layout().setContentsMargins(0, 0, 0, 0)
+        self.state.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+        for signal in (workspace.analysis_changed, workspace.review.changed, workspace.review.saved):
+            signal.connect(self._show_state)
+        self._show_state()
+
+    def _show_state(self) -> None:
+        review = self._workspace.review
+        unsaved = f'<span style="color: {ALERT}">Not saved</span>'
+        self.state.setText("" if review.analysis is None else "Saved" if review.is_saved else unsaved)
+        self.state.setToolTip(f"<p>Its folder is {html.escape(str(review.folder))}</p>" if review.folder else "")
 
     def _analysis(self) -> Analysis:
-        if self._workspace.analysis is None or not self._workspace.analysis.fitted:
-            raise DhmmError("There is no fit to save yet. Press 'Track and fit' in the Track dock, or 'Fit' here.")
-        if self.runner.busy:
-            raise DhmmError("Another export is still being written. Wait for it, or cancel it.")
-        return self._workspace.analysis
+        if not (analysis := self._saver.analysis()).fitted:
+            raise DhmmError("These tracks have not been fitted yet. Press 'Fit' first.")
+        return analysis
 
-    def _write(self, path: str, work: Callable[[Analysis, Path, Progress], Any], *, saves: bool = False) -> None:
-        """What is on screen, and so only after any refit that is owed."""
-        review = self._workspace.review
-
-        def start() -> None:
-            analysis = self._analysis()
-
-            def run(progress: Progress) -> None:
-                progress("Writing", 0, 1)
-                work(analysis, Path(path), progress)
-
-            def done(_: None) -> None:
-                if saves:
-                    review.mark_saved(analysis)
-                notifications.show_info(f"Wrote {html.escape(path)}")
-
-            self.runner.start(run, done)
-
-        if path:
-            review.when_current(plain_errors(start))
-
-    def _save(self) -> None:
-        self._analysis()
-        if self._workspace.save_in_study:
-            return self._workspace.save_in_study()
-        path = QFileDialog.getExistingDirectory(self, "Folder for the result")
-        replace = bool(path) and is_result(Path(path))
-        if not replace or ask("This folder holds a result. Replace it?"):
-            self._write(path, lambda analysis, folder, _: analysis.save(folder, overwrite=replace), saves=True)
+    def _choose_file(self, title: str, ending: str, kinds: str) -> str:
+        return QFileDialog.getSaveFileName(self, title, str(suggested(self._analysis(), ending)), kinds)[0]
 
     def _report(self) -> None:
         from ...report.page import write_report
 
-        self._analysis()
-        path = QFileDialog.getSaveFileName(self, "Export report", "report.html", "HTML (*.html)")[0]
-        self._write(path, lambda analysis, path, _: write_report(analysis, path))
+        path = self._choose_file("Export report", "report.html", "HTML (*.html)")
+        self._saver.export(path, lambda analysis, path, _: write_report(analysis, path))
 
     def _figures(self, suffix: str) -> None:
         from ...report.page import write_figures
 
+        path = choose_folder("Name of the figures' folder", suggested(self._analysis(), "figures"), lambda _: False)
+        self._saver.export(path, lambda analysis, folder, progress: write_figures(analysis, folder, suffix, progress))
+
+    def _plots_in_time(self) -> None:
         self._analysis()
-        path = QFileDialog.getExistingDirectory(self, "Folder for the figures")
-        self._write(path, lambda analysis, folder, progress: write_figures(analysis, folder, suffix, progress))
+        self._write_plots("in time", self._workspace.dock_below("Time").in_view(), of_one_bead=True)
 
     def _plot(self) -> None:
-        from ...report import draw
-
         self._analysis()
-        in_view, plot_of = self._plots.in_view(), self._plots.plot_of()
+        page = next((page for page in self._pages if page.isVisible() and isinstance(page.panel.shown, Plot)), None)
+        if page is None:
+            raise DhmmError("There is no such plot in view. Choose one under 'Results' or 'Checks' first.")
+        make = partial(page.view.plot, bead=self._workspace.selected)  # type: ignore[arg-type]
+        self._write_plots(page.view.name, [(make, *page.panel.in_view())], not isinstance(page.view, AllBeads))
+
+    def _write_plots(
+        self, name: str, shown: list[tuple[Callable[[Made], Plot | str], Any, Any]], of_one_bead: bool
+    ) -> None:
+        """They are made anew, from the result with all edits."""
+        from ...report import draw, paper
+
+        whose = f"bead {self._workspace.selected}" if of_one_bead else "all beads"
 
         def write(analysis: Analysis, path: Path, _: Progress) -> None:
             if path.suffix.lower() not in (".pdf", ".svg", ".png"):
                 raise DhmmError(f"'{path.name}' must end in .pdf, .svg or .png.")
-            if isinstance(plot := plot_of(analysis), str):
-                raise DhmmError(f"With your changes there is no such plot. {plot}")
-            draw.save(draw.for_a_paper(plot, in_view), path)
-            write_csv(plot.numbers(in_view[0]), path.with_name(f"{path.name}.csv"))
+            made = Made(analysis)
+            views: list[paper.InView] = []
+            for make, x_range, y_range in shown:
+                if isinstance(plot := make(made), str):
+                    raise DhmmError(f"With your changes there is no such plot. {plot}")
+                if plot.x_label == "time (s)":
+                    spans = [own for own in period_spans(analysis.periods) if own.end_s > x_range[0]]
+                    spans = [own._replace(start_s=max(own.start_s, x_range[0])) for own in spans]
+                    plot = replace(plot, spans=[own._replace(name="") if views else own for own in spans])
+                views.append(paper.InView(plot, x_range, y_range))
+            draw.save(paper.figure_of(views, f"{analysis.run['input']['name']}, {whose}"), path)
+            write_csv(paper.numbers_of(views), path.with_name(f"{path.name}.csv"))
 
-        self._write(
-            QFileDialog.getSaveFileName(self, "Export plot", "plot.pdf", "Figure (*.pdf *.svg *.png)")[0], write
-        )
+        ending = stem_of(f"{whose} {name.lower()}.pdf".replace("/", "_")) + ".pdf"
+        self._saver.export(self._choose_file("Export plot", ending, "Figure (*.pdf *.svg *.png)"), write)
 
     def _tracks(self) -> None:
         (data, options), overlay = tracks_layer_data(self._analysis()), self._workspace.overlay
         if overlay:
             options |= placed_like(overlay.image)
         self._workspace.viewer.add_tracks(data, **options)
-        notifications.show_info(
-            "Added the layer 'bead tracks'. It is hidden, because showing it slows the time slider."
-        )
+        tell("Added the layer 'bead tracks'. It is hidden, because showing it slows the time slider.")
 
     def _clip(self) -> None:
         from ...report.clip import write_clip
@@ -137,8 +146,8 @@ class Exports(QWidget):
         )
         if accepted:
             frames = range(first, min(first + max(round(duration_s / dt_s), 1), len(movie)))
-            path = QFileDialog.getSaveFileName(self, "Export clip", "clip.mp4", "MP4 (*.mp4)")[0]
-            self._write(
+            path = self._choose_file("Export clip", "clip.mp4", "MP4 (*.mp4)")
+            self._saver.export(
                 path,
                 lambda _, path, progress: write_clip(
                     path, movie, workspace.marks or marks, frames, limits, dt_s, progress

@@ -1,62 +1,50 @@
-"""A result in the DHMM dock's words: the pooled answer, and a row for each bead."""
+"""A result in the DHMM dock's words: all its numbers, and a row for each bead."""
 
-import html
 from dataclasses import replace
 
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel
-
 from ...analysis import Analysis
-from ...report.plots import ALERT, TAU_LB, TAU_LF
+from ...messages.names import capitalised, counted, state_name
+from ...raw_tracks import BeadId
 from ...tables import notes, wording
 from ..viewer.edits import Edits
 from ..widgets.bead_table import BeadRow
-from ..widgets.jobs import in_dock_words
+from ..widgets.words import in_dock_words
 
-HEADINGS = ("Bead", "Status", "RMS", "Verdict", f"{TAU_LF} (s)", f"{TAU_LB} (s)")
+HEADINGS = ("Bead", "Status", "RMS (nm)", "Verdict", *wording.LIFETIME_HEADINGS)
 _MOST_ROWS = 2000
 
 
-class Headline(QLabel):
-    """It grows only for what changes the meaning of its numbers, so that the table under it seldom moves."""
-
-    def __init__(self) -> None:
-        super().__init__(wordWrap=True, alignment=Qt.AlignmentFlag.AlignTop, textFormat=Qt.TextFormat.RichText)
-        self.setStyleSheet("padding: 0px;")
-        self._doubts = ""
-        self._fit_height()
-
-    def _fit_height(self) -> None:
-        usual = 3 * self.fontMetrics().lineSpacing() + 6
-        self.setMinimumHeight(usual)  # Or the height asked for below could never shrink.
-        self.setFixedHeight(max(self.heightForWidth(self.width()), usual) if self._doubts else usual)
-
-    def resizeEvent(self, event: object) -> None:
-        super().resizeEvent(event)
-        self._fit_height()
-
-    def show_result(self, analysis: Analysis | None, caveat: str) -> None:
-        answer = self._doubts = ""
-        if analysis is not None and analysis.fitted:
-            answer = wording.pooled_sentence(analysis.population, analysis.shared_states)
-            self._doubts = in_dock_words(" ".join(notes.headline(analysis, "dock")))
-            answer = answer if answer or self._doubts else "No bead could be fitted. The table says why."
-        warning = f'<b style="color: {ALERT}">{html.escape(caveat)}</b> ' if caveat else ""
-        doubts = f' <span style="color: {ALERT}">{html.escape(self._doubts)}</span>' if self._doubts else ""
-        self.setText(warning + html.escape(answer) + doubts)
-        self._fit_height()
-        self.setToolTip("<br>".join(f"<nobr>{html.escape(line)}</nobr>" for line in pooled_details(analysis)))
-
-
-def pooled_details(analysis: Analysis | None) -> list[str]:
-    if analysis is None or not (lines := wording.pooled_lines(analysis.population, analysis.shared_states)):
-        return []
-    moves = analysis.shared_rates.to_dict("records")
-    lines += [f"rate from state {own['from_state']} to {own['to_state']} (1/s): {wording.rate(own)}" for own in moves]
+def all_numbers(analysis: Analysis) -> list[str]:
+    lines, n_states = wording.period_sentences(analysis.periods), len(analysis.shared_states)
+    for row in wording.telling(analysis.population) if len(analysis.population) else ():
+        differ = f"; the beads differ {wording.spread(row)} (SD)" if row.heterogeneous and wording.spread(row) else ""
+        value = wording.with_interval(row.value, row.low, row.high)
+        lines.append(f"{capitalised(wording.QUANTITIES[row.quantity])}: {value}{differ}")
+    for own in analysis.shared_rates.to_dict("records"):
+        old, new = (state_name(own[end], n_states) for end in ("from_state", "to_state"))
+        lines.append(f"Rate from {old} to {new} (1/s): {wording.rate(own)}")
     for own in analysis.shared_components.to_dict("records"):
-        lines.append("dwells in state {}: {} s, with weight {}".format(*wording.component_cells(own)))
-    lines += filter(None, [wording.fields_sentence(analysis.kinetics)])
+        _, lifetime, share, evidence = wording.component_cells(own)
+        name = state_name(own["state"], n_states)
+        lines.append(f"A kind of dwell when {name} (s): {lifetime}, a share of {share}; {evidence} evidence")
+    lines += ["", wording.LIFETIME_LEGEND, *filter(None, [wording.fields_sentence(analysis.kinetics)])]
+    if reading := analysis.run["found"].get("columns_read"):
+        lines.append(f"Read {reading}")
     return [in_dock_words(line) for line in lines]
+
+
+def about_a_bead(analysis: Analysis, bead: BeadId) -> str:
+    """What its row has no room for. Its warnings are listed with the others."""
+    own = analysis.summary[analysis.summary.bead == bead].iloc[0]
+    cells, parts = dict(zip(wording.SUMMARY_HEADINGS, wording.summary_cells(own), strict=True)), [f"Bead {bead}:"]
+    if cells["States"]:
+        parts.append(f"{counted(own.n_events, 'loop')}, looped {cells['Time looped']} of the time;")
+    parts += [f"{cells['Left out']} left out.", own.reason]
+    for regime in analysis.regimes[analysis.regimes.bead == bead].to_dict("records") if analysis.fitted else ():
+        named = zip(wording.LIFETIME_HEADINGS, wording.lifetimes(regime), strict=True)
+        lifetimes = ", ".join(f"{name.lower()} {value}" for name, value in named if value)
+        parts.append(f"{regime['start_s']:.0f}-{regime['end_s']:.0f} s: {lifetimes}.")
+    return in_dock_words(" ".join(filter(None, parts)))
 
 
 def bead_rows(analysis: Analysis) -> list[BeadRow]:
@@ -64,11 +52,13 @@ def bead_rows(analysis: Analysis) -> list[BeadRow]:
     rows, all_notes = [], notes.by_bead(analysis)
     own_notes = notes.shared_and_own(all_notes, len(analysis.beads))[1]
     for bead in analysis.summary.head(_MOST_ROWS).to_dict("records"):
-        name, status, rms, verdict, _, tau_lf, tau_lb, *_ = wording.summary_cells(bead)
+        name, status, rms, verdict, _, looped, unlooped, *_ = wording.summary_cells(bead)
         verdict += " (!)" * bool(own_notes.get(bead["bead"]) and verdict == "looping")
-        keys = (bead["bead"], status, bead["rms_nm"], verdict, bead.get("tau_lf_s", 0), bead.get("tau_lb_s", 0))
+        lifetimes_s = bead.get("tau_lb_s", 0), bead.get("mean_unlooped_dwell_s", 0)
+        keys = (bead["bead"], status, bead["rms_nm"], verdict, *lifetimes_s)
         tip = " ".join([bead["reason"], *(found.sentence("dock") for found in all_notes.get(bead["bead"], []))]).strip()
-        rows.append(BeadRow(bead["bead"], (name, status, rms, verdict, tau_lf, tau_lb), keys, tip, status == "ok"))
+        cells = name, status, rms, verdict, looped, unlooped
+        rows.append(BeadRow(bead["bead"], cells, keys, in_dock_words(tip), bead["status"] == "ok"))
     return rows
 
 

@@ -4,23 +4,29 @@ from pathlib import Path
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QSpinBox, QWidget
+from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QLabel, QLineEdit, QSpinBox, QWidget
 
 from ...errors import DhmmError
+from ...io.result_folder.folder import is_result
 from ...live.camera import CameraSource
 from ...live.opening import open_source
 from ...live.refit import LiveBead
-from ...live.session import LiveSession
+from ...live.session import LiveSession, LiveStatus
 from ...live.sources import FrameSource, ReplaySource
+from ...report.plots import ALERT
 from ...settings import Settings
 from ...tables import wording
+from ...tables.answer import Answer, lifetime_table, state_table
 from ..viewer.layers import is_time_series, movie_of
+from ..viewer.saving import own_folder
 from ..viewer.workspace import Workspace
+from ..widgets.answer_view import numbers_text, rich_label
+from ..widgets.banner import Banner, clear_banners
 from ..widgets.bead_table import BeadRow, BeadTable
 from ..widgets.docks import join_the_others
-from ..widgets.form import SettingsForm, button, choice, column, note, remember, row
-from ..widgets.jobs import ProgressRow, in_dock_words
-from ..widgets.trace_plot import TracePlot
+from ..widgets.form import SettingsForm, button, choice, column, note, remember, row, scrolling
+from ..widgets.jobs import ProgressRow
+from ..widgets.words import in_dock_words
 from .run import LiveRun
 
 _REPLAY, _TIFF, _FOLDER, _CAMERA = (
@@ -29,14 +35,7 @@ _REPLAY, _TIFF, _FOLDER, _CAMERA = (
     "a folder that is filling",
     "camera (pymmcore-plus)",
 )
-_HEADINGS = (
-    "Bead",
-    "Status",
-    "Loops",
-    "\N{GREEK SMALL LETTER TAU} LF (s)",
-    "\N{GREEK SMALL LETTER TAU} LB (s)",
-    "To go",
-)
+_HEADINGS = ("Bead", "Status", "Loops", *wording.LIFETIME_HEADINGS, "To go")
 
 
 class LiveDock(QWidget):
@@ -69,28 +68,31 @@ class LiveDock(QWidget):
         self.precision = QSpinBox(minimum=5, maximum=100, value=20, prefix="\N{PLUS-MINUS SIGN}", suffix=" %")
         self.precision.setToolTip("'To go' is how much longer to record until both lifetimes are this precise.")
         self.status, self.warnings = note("Choose a source and a folder for the result, then press Start."), note()
-        self.pooled = note()
-        self.pooled.hide()
-        self.warnings.setStyleSheet("color: #d55e00; font-weight: bold;")
-        self.table, self.trace = BeadTable(_HEADINGS), TracePlot(workspace.viewer, live=True)
-        self.trace.setMinimumHeight(150)
-        column(
-            self,
+        self.period_name = QLineEdit(placeholderText="name, e.g. 1 nM")
+        self.period = button("Begin period", self._begin_period, "From now on, the rates are fitted apart.")
+        self.pause = button("End period", lambda: live.mark_period(""), "Time is left out until the next begins.")
+        self.period_name.returnPressed.connect(self.period.click)
+        self._periods = row(self.period_name, self.period, self.pause)
+        self.banner, self.pooled, self.table = Banner(workspace.viewer), rich_label(), BeadTable(_HEADINGS)
+        self.warnings.setStyleSheet(f"color: {ALERT}; font-weight: bold;")
+        for label in (self.pooled, self.warnings):
+            label.hide()
+        content = column(
+            QWidget(),
             self.setup,
             row(self.start, self.protein, self.stop),
+            self._periods,
             ProgressRow(live.runner, cancellable=False),
             self.status,
-            self.pooled,
             self.warnings,
-            (self.table, 2),
+            self.pooled,
+            (self.table, 1),
             row(self.follow, QLabel("Wanted precision"), self.precision),
-            (self.trace, 2),
         )
+        column(self, self.banner, (scrolling(content), 1)).layout().setContentsMargins(0, 0, 0, 0)
         self.source.currentIndexChanged.connect(self._show_controls)
         self.follow.toggled.connect(live.set_following)
         self.table.bead_chosen.connect(workspace.select)
-        self.trace.time_picked.connect(live.go_to)
-        workspace.time_changed.connect(self.trace.set_time)
         live.changed.connect(self._show_controls)
         live.refreshed.connect(self._show_status)
         self._show_controls()
@@ -113,6 +115,7 @@ class LiveDock(QWidget):
         self.start.setEnabled(live.session is None)
         self.stop.setEnabled(live.running)
         self.protein.setEnabled(live.running)
+        self._periods.setVisible(live.running)
         self.follow.setChecked(live.following)
 
     def _frames(self, settings: Settings) -> FrameSource:
@@ -141,8 +144,16 @@ class LiveDock(QWidget):
         settings = self.workspace.settings.replace(**self.scale.values())
         remember(settings.replace(frame_interval=self.workspace.settings.frame_interval))
         record = self.record.isChecked() and self.source.currentText() == _CAMERA
-        self.live.start(LiveSession(frames, settings, self.out.value, record=record))
+        folder = own_folder(Path(self.out.value), "live_result", is_result)
+        self.live.start(LiveSession(frames, settings, folder, record=record))
         self._forget_the_last_source()
+
+    def _begin_period(self) -> None:
+        if not self.period_name.text().strip():
+            raise DhmmError("Type the new period's name first, such as 'wash' or '1 nM'.")
+        self.live.mark_period(self.period_name.text())
+        self.period_name.clear()
+        clear_banners()
 
     def _row(self, bead: LiveBead) -> BeadRow:
         fit, left_s = bead.fit, bead.time_needed_s(self.precision.value() / 100)
@@ -162,26 +173,31 @@ class LiveDock(QWidget):
                 (bead.bead, bead.phase, 0, 0, 0, 0),
                 bead.reason,
             )
-        taus = (
-            wording.with_interval(fit.tau_lf, *fit.tau_lf_interval),
-            wording.with_interval(fit.tau_lb, *fit.tau_lb_interval),
-        )
-        keys = (bead.bead, bead.phase, fit.n_events, fit.tau_lf, fit.tau_lb, left_s)
+        unlooped = wording.unlooped_lifetime(fit.mean_dwell_s[0], fit.tau_lf, *fit.tau_lf_interval)
+        taus = wording.with_interval(fit.tau_lb, *fit.tau_lb_interval), wording.with_interval(*unlooped)
+        keys = (bead.bead, bead.phase, fit.n_events, fit.tau_lb, unlooped[0], left_s)
         return BeadRow(
-            bead.bead, (str(bead.bead), bead.phase, str(fit.n_events), *taus, to_go), keys, " ".join(fit.warnings)
+            bead.bead,
+            (str(bead.bead), bead.phase, str(fit.n_events), *taus, to_go),
+            keys,
+            in_dock_words(" ".join(fit.warnings)),
         )
 
-    def _show_status(self) -> None:
+    def _show_status(self, status: LiveStatus) -> None:
         if (session := self.live.session) is None:
             return
-        status, added_s = session.status(), session.settings.protein_added
-        protein = f" Protein added at {added_s:.0f} s." if added_s else ""
-        self.status.setText(
-            f"{status.phase}. {status.time_s:.0f} s, {status.n_frames:,} frames, {status.n_missed} missed.{protein}"
-        )
-        self.pooled.setText("\n".join(f"Pooled {in_dock_words(line)}" for line in status.pooled[:3]))
-        self.pooled.setVisible(bool(status.pooled))
-        self.warnings.setText(in_dock_words(" ".join(status.warnings)))
+        parts = [f"{status.phase}. {status.time_s:.0f} s, {status.n_frames:,} frames, {status.n_missed} missed."]
+        if added_s := session.settings.protein_added:
+            parts.append(f"Protein added at {added_s:.0f} s.")
+        for name, start_s, end_s in session.settings.period[-1:]:
+            ended = f"'{name}' ended at {end_s:.0f} s, and time is left out."
+            parts.append(f"In '{name}' since {start_s:.0f} s." if end_s > status.time_s else ended)
+        self.status.setText(" ".join(parts))
+        if tables := status.tables:
+            lifetimes = lifetime_table(tables["population"], tables["periods"])
+            newest = lifetimes[:1] + lifetimes[1:][-3:]
+            self.pooled.setText(numbers_text(Answer("", newest, state_table(tables["shared_states"]))))
+        self.pooled.setVisible(bool(tables))
+        self.warnings.setText(in_dock_words("\n".join(status.warnings)))
         self.warnings.setVisible(bool(status.warnings))
         self.table.show_rows([self._row(bead) for bead in status.beads], self.workspace.selected)
-        self.trace.show_bead(self.live.recent_trace())

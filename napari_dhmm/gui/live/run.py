@@ -18,6 +18,8 @@ from ...tables.result import BeadView
 from ...traces.trace import Flag
 from ..viewer.layers import HELPER, current_frame, go_to_frame, image_options
 from ..viewer.workspace import Workspace
+from ..widgets.banner import clear_banners
+from ..widgets.docks import hide_dock
 from ..widgets.form import ask
 from ..widgets.jobs import Runner, show_error
 
@@ -28,7 +30,7 @@ _CATCHING_UP_S = 5.0
 
 class LiveRun(QObject):
     changed = Signal()
-    refreshed = Signal()
+    refreshed = Signal(object)  # The session's status.
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
@@ -53,15 +55,18 @@ class LiveRun(QObject):
             progress("Getting ready", 0, 1)
             session.start()
 
+        clear_banners()
         self.runner.start(begin, self._started, self._failed)
         self.changed.emit()
 
     def _started(self, _: None) -> None:
+        self._workspace.dock_below("Live plots")
         self._timer.start(_FRAME_MS)
         self.changed.emit()
 
     def _failed(self, error: BaseException) -> None:
         self.session = None
+        hide_dock(self._viewer, "Live plots")
         self.changed.emit()
         show_error(error)
 
@@ -79,7 +84,7 @@ class LiveRun(QObject):
         folder, self.session = self.session.out, None
         self.changed.emit()
         movie_remains = result[0].run["input"]["path"] is not None
-        self._workspace.open_result(folder) if movie_remains else self._workspace.show(*result, self.layer, saved=True)
+        self._workspace.open_result(folder) if movie_remains else self._workspace.show(*result, self.layer, folder)
         self._workspace.dock("DHMM")
 
     def halt(self) -> None:
@@ -94,6 +99,11 @@ class LiveRun(QObject):
         added_s = session.settings.protein_added
         if not added_s or ask(f"The protein was added at {added_s:.0f} s. Move that mark to now?"):
             session.mark_protein_added()
+
+    def mark_period(self, name: str) -> None:
+        """Without a name, the present period ends, and time is left out until the next."""
+        if self.session is not None:
+            self.session.mark_period(name.strip() or None)
 
     def set_following(self, following: bool) -> None:
         self.following = following
@@ -112,7 +122,7 @@ class LiveRun(QObject):
             self._show_newest(self.session, engine.history.slot(-1))
         self._ticks += 1
         if self._ticks % _TICKS_PER_REFRESH == 0:
-            self.refreshed.emit()
+            self.refreshed.emit(self.session.status())
         if self.session.wait(0):
             self.stop()
 

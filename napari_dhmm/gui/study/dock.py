@@ -1,6 +1,6 @@
 """The Study dock: puts a study together, runs it, and carries the edits of its recordings back into it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from qtpy.QtWidgets import QFileDialog, QTabWidget, QWidget
 
 from ...errors import DhmmError
+from ...io.result_folder.folder import is_result
 from ...progress import Progress
 from ...settings import Settings
 from ...study.jobs import EDITS, Job, once_each
@@ -15,14 +16,22 @@ from ...study.plan import Plan, is_study
 from ...study.run import run_study, study_folder
 from ...study.summary import read_summary, write_summary
 from ...tables.study_tables import StudyTables
+from ..viewer.saving import choose_folder
 from ..viewer.workspace import Workspace
+from ..widgets.banner import Banner, tell
 from ..widgets.docks import join_the_others
 from ..widgets.form import SettingsForm, ask, button, column, note, row
 from ..widgets.jobs import InTurns, Runner, plain_errors
+from ..widgets.words import in_dock_words
 from .job_table import JobTable
 from .view import StudyView
 
 _HELP = "Recordings of one condition are fitted together. Conditions such as '20\N{NO-BREAK SPACE}nM' make a titration."
+
+
+def _is_ours(folder: Path) -> bool:
+    """A study, or what an interrupted one has left."""
+    return is_study(folder) or all(is_result(own) for own in folder.iterdir() if not own.name.startswith("."))
 
 
 class StudyDock(QWidget):
@@ -47,7 +56,8 @@ class StudyDock(QWidget):
         self.pages.addTab(self.view, "Conditions")
         self.go = button("Analyse", self.run, "What is done already is not done again.")
         actions = row(button("New", self._new), button("Open study...", self._open), self.go)
-        column(self, (self.pages, 1), InTurns(actions, self.runner))
+        self.banner = Banner(workspace.viewer)
+        column(self, self.banner, (self.pages, 1), InTurns(actions, self.runner))
         self.view.bead_picked.connect(lambda at: plain_errors(lambda: self.go_to(at))())
         workspace.recording_changed.connect(self._let_go)
         self.destroyed.connect(lambda: setattr(workspace, "save_in_study", None))
@@ -77,12 +87,13 @@ class StudyDock(QWidget):
         if self.runner.busy:
             raise DhmmError("The study is still being analysed. Wait for it, or cancel it in the Study dock.")
 
-    def begin(self, jobs: list[Job]) -> None:
+    def begin(self, jobs: list[Job], remarks: Sequence[str] = ()) -> None:
         """A study that has not been run yet."""
         if self._may_leave():
             self._take(Plan(jobs, Settings(**self.workspace.given)), None)
             self.view.clear()
             self.pages.setCurrentIndex(0)
+            tell(in_dock_words(" ".join(remarks)))
 
     def open_study(self, folder: Path) -> None:
         if not is_study(folder):
@@ -107,8 +118,10 @@ class StudyDock(QWidget):
         settings = self._plan.settings.replace(**self.options.values())
         if not (jobs := once_each(self.jobs.jobs(), settings, lambda _: None)):
             raise DhmmError("The study has no recordings. Add some, or drop a sheet on the window.")
-        if name := self.folder or QFileDialog.getExistingDirectory(self, "Folder for the study"):
-            self._run(Plan(jobs, settings).with_edits_from(Path(name)), Path(name), self._reopen_unless_edited)
+        if folder := self.folder or choose_folder(
+            "Name of the study's folder", jobs[0].path.parent / "study", _is_ours
+        ):
+            self._run(Plan(jobs, settings).with_edits_from(folder), folder, self._reopen_unless_edited)
 
     def _run(self, plan: Plan, folder: Path, then: Callable[[], Any], *, overwrite: bool = False) -> None:
         @study_folder(folder, plan.jobs, plan.settings)
@@ -183,8 +196,8 @@ class StudyDock(QWidget):
             raise DhmmError("This recording has left the study. Save again, to give it a folder of its own.")
         wanted, edits = review.wanted, review.wanted.model_dump(mode="json", include=EDITS)
         if wanted != stored.replace(**edits) and not ask(
-            "A study's recordings share their scale, model and states, so only your ticks, spans, times and limits "
-            "can be saved in it. Go on?"
+            "A study's recordings share their scale, model and states, so only your ticks, spans, periods, times and "
+            "limits can be saved in it. Go on?"
         ):
             return
 

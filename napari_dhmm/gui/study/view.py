@@ -11,8 +11,8 @@ from ...tables import wording
 from ...tables.study_tables import StudyTables
 from ..widgets.bead_table import BeadRow, BeadTable
 from ..widgets.form import choice, column
-from ..widgets.jobs import in_dock_words
 from ..widgets.plot_panel import PlotPanel
+from ..widgets.words import in_dock_words
 
 _COLUMNS = {"looping_probability": "Looping probability", "tau_lb_s": f"{TAU_LB} (s)", "rms_nm": "RMS (nm)"}
 _MAKERS = {**study_plots.BY_CONDITION, "Titration": study_plots.titration}

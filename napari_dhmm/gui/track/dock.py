@@ -20,12 +20,14 @@ from ..viewer.edits import Edits
 from ..viewer.layers import is_time_series, movie_of
 from ..viewer.review import report_lost_edits, tracked_again
 from ..viewer.workspace import FIT_CHOICES, Workspace, pixel_at
+from ..widgets.banner import Banner
 from ..widgets.docks import join_the_others, while_it_lasts
-from ..widgets.form import SettingsForm, button, choice, column, list_layers, note, remember, row
-from ..widgets.jobs import ProgressRow, in_dock_words, plain_errors
+from ..widgets.form import SettingsForm, button, choice, column, list_layers, note, remember, row, scrolling
+from ..widgets.jobs import ProgressRow, plain_errors
+from ..widgets.words import in_dock_words
 from .bead_preview import EDITS, BeadPreview
 
-_VIEWS = {"woven frame": None, "even field": "even", "odd field": "odd"}
+_VIEWS = {"both fields": None, "even field": "even", "odd field": "odd"}
 
 
 class TrackDock(QWidget):
@@ -45,7 +47,7 @@ class TrackDock(QWidget):
         self.edit.setToolTip("While this is on, click a circled bead to remove it, or any other to add it.")
         self.go = button("Track and fit", self.run, "Track every bead, remove the drift, and fit the looping kinetics.")
         self.go.setStyleSheet("font-weight: bold; padding: 8px;")
-        self.save = button("Save settings...", self._save, "For --settings on the command line.")
+        self.save = button("Save settings...", self._save, "To load them again, here or on the command line.")
         self.more = QCollapsible("Correct or limit the tracking")
         self.more.addWidget(
             column(
@@ -63,8 +65,9 @@ class TrackDock(QWidget):
         )
         self.more.layout().setContentsMargins(0, 0, 0, 0)
         self.progress = ProgressRow(workspace.runner)
-        column(
-            self,
+        self.banner = Banner(self._viewer)
+        form = column(
+            QWidget(),
             row(QLabel("Movie"), self.movies, self.view),
             self.scale,
             self.origin,
@@ -74,6 +77,8 @@ class TrackDock(QWidget):
             self.more,
             None,
         )
+        column(self, self.banner, (scrolling(form), 1)).layout().setContentsMargins(0, 0, 0, 0)
+        self.view.setToolTip("An interlaced frame holds two fields, which were taken one after the other.")
         self._timer = QTimer(self, singleShot=True, interval=150)
         self._timer.timeout.connect(self._update_preview)
         for form in (self.scale, self.options):
@@ -226,7 +231,7 @@ class TrackDock(QWidget):
         workspace.first_fit, movie = {}, movie_of(self._viewer, layer)
 
         def work(progress: Progress) -> Analysis:
-            if old and edits.beads:
+            if old and edits != Edits():
                 return tracked_again(old, edits, movie, settings, progress)
             return analyze(movie, settings, progress=progress)
 

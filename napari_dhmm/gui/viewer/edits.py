@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ...settings import Settings
 from ...tables.result import ResultTables
 
-Span = tuple[str, float, float]  # Bead, start and end in s.
+Span = tuple[str, float, float]  # A bead or a period's name, and start and end in s.
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,11 @@ class Edits:
     exclude: tuple[str, ...] = ()
     exclude_span: tuple[Span, ...] = ()
     keep_states: tuple[str, ...] = ()
+    period: tuple[Span, ...] = ()
 
     @classmethod
     def of(cls, settings: Settings) -> "Edits":
-        return cls(settings.include, settings.exclude, settings.exclude_span, settings.keep_states)
+        return cls(settings.include, settings.exclude, settings.exclude_span, settings.keep_states, settings.period)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -49,10 +50,23 @@ class Edits:
     def keeping_states(self, bead: str) -> "Edits":
         return replace(self, keep_states=(*self.keep_states, bead))
 
+    def with_period(self, period: Span) -> "Edits":
+        """Those that it overlaps give way."""
+        _, start_s, end_s = period
+        before = [(name, first_s, min(last_s, start_s)) for name, first_s, last_s in self.period if first_s < start_s]
+        after = [(name, max(first_s, end_s), last_s) for name, first_s, last_s in self.period if last_s > end_s]
+        return replace(self, period=(*before, period, *after))
+
+    def without_period(self, period: Span) -> "Edits":
+        return replace(self, period=tuple(other for other in self.period if other != period))
+
     def stretched(self, factor: float) -> "Edits":
         """The same frames, under a clock that runs this many times as long."""
-        spans = tuple((bead, start * factor, end * factor) for bead, start, end in self.exclude_span)
-        return replace(self, exclude_span=spans)
+        spans, periods = (
+            tuple((name, start * factor, end * factor) for name, start, end in own)
+            for own in (self.exclude_span, self.period)
+        )
+        return replace(self, exclude_span=spans, period=periods)
 
     def renamed(self, names: dict[str, str]) -> "Edits":
         """Without the edits of beads that have no new name."""
@@ -61,6 +75,7 @@ class Edits:
             tuple(names[bead] for bead in self.exclude if bead in names),
             tuple((names[bead], start, end) for bead, start, end in self.exclude_span if bead in names),
             tuple(names.get(bead, bead) for bead in self.keep_states if bead in names or bead == "all"),
+            self.period,
         )
 
 

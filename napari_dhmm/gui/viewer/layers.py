@@ -70,9 +70,12 @@ def movie_of(viewer: Any, layer: Any) -> Movie:
 
 def is_same_movie(layer: Any, movie: Movie) -> bool:
     """One file can hold several positions of one shape, so a frame is compared too."""
-    own = layer.data
-    alike = type(own) is type(movie) and (own.path, own.shape) == (movie.path, movie.shape)
-    return alike and np.array_equal(own[0], movie[0])
+    if not isinstance(layer, Image) or layer.multiscale or tuple(layer.data.shape) != tuple(movie.shape):
+        return False
+    path = layer.data.path if isinstance(layer.data, Movie) else layer.source.path
+    paths = [own and Path(own).resolve() for own in (path, movie.path)]
+    alike = paths[0] == paths[1] and (paths[0] is not None or type(layer.data) is type(movie))
+    return alike and np.array_equal(layer.data[0], movie[0])
 
 
 def shown_pixel_size(viewer: Any) -> tuple[float, float] | None:

@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from scipy.spatial import KDTree
 
 from ...arrays import Array, length
 from ...raw_tracks import BeadId
 from ...report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
+from .labels import place_labels, text_sizes
 from .layers import HELPER, contrast_limits, current_frame, set_shown
+from .legend import Legend
 
-RINGS, LABELS, LEGEND, GUIDES = "bead states", "bead ids", "legend", "anchors and trails"
+RINGS, LABELS, GUIDES = "bead states", "bead ids", "anchors and trails"
 BACKGROUND = "learned background"
-_LABEL_SCREEN_PX = 40
-_LABEL_SLACK = 0.15  # Of a ring: text is costly to move, so it waits until the bead has drifted this far.
+_WIDEST_MARK = 0.6  # From its centre, in diameters of a ring.
+# Text is costly to move, so the ids keep this far from the marks, and wait until a bead has used that room up.
+_SLACK, _LEAST_SLACK_SCREEN_PX = 0.1, 4
+_HALO_SCREEN_PX = 26  # A selected ring that is smaller than this is hard to find, and gets a circle around it.
 
 
 def _on_top_of(image: Any) -> dict[str, Any]:
@@ -59,18 +62,18 @@ def _style(layer: Any, kinds: Array, size_px: float, widths: Array | float) -> N
 
 
 class Overlay:
-    def __init__(self, viewer: Any, image: Any, marks: MarkSource) -> None:
-        self.viewer, self.image, self.marks = viewer, image, marks
+    def __init__(self, viewer: Any, image: Any, marks: MarkSource, key: Legend) -> None:
+        self.viewer, self.image, self.marks, self.legend = viewer, image, marks, key
         self.field: str | None = None
         self.selected: BeadId | None = None
         self.show_anchors = self.show_trails = False
         self.now: FrameMarks = marks.at(0)
         self.background: Any = None
         self._styled: tuple[Any, ...] = ()
-        self._labelled: list[BeadId] = []
-        self._legend: tuple[Any, ...] = ()
-        self._spaced: tuple[list[BeadId], Array] | None = None  # From each to its nearest neighbour.
-        self.layers = {name: add_marks(viewer, image, name) for name in (LEGEND, LABELS, RINGS)}
+        self._texts: list[str] = []
+        self._labelled_for: tuple[Any, ...] = ()
+        self._centres_px: Array = np.zeros((0, 2))  # Where the marks were taken to be when the ids were placed.
+        self.layers = {name: add_marks(viewer, image, name) for name in (LABELS, RINGS)}
         self.draw_legend()
         overlays = viewer.canvas.overlays
         overlays.scale_bar.position, overlays.text.position = "top_right", "top_left"
@@ -104,28 +107,10 @@ class Overlay:
         overlays = self.viewer.canvas.overlays
         for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
             set_shown(part, visible)
+        self.legend.setVisible(visible)
 
     def draw_legend(self) -> None:
-        """In a row under the image."""
-        entries, layer = legend(self.marks.n_states), self.layers[LEGEND]
-        rows, columns = self.image.level_shapes[0][self.image.ndim - 2 : self.image.ndim]
-        if self._legend == (entries, rows, columns):
-            return
-        self._legend = entries, rows, columns
-        span = max(columns, 0.9 * rows)
-        x = (columns - span) / 2 + (np.arange(len(entries)) + 0.5) * span / len(entries)
-        # Two unseen points above and below make napari leave room for the text when it fits the view.
-        layer.data = np.column_stack(
-            [np.r_[[rows + 0.04 * span] * len(x), rows + 0.11 * span, -0.06 * span], np.r_[x, x[:2]]]
-        )
-        _style(layer, np.array([*entries, 0, 0]), 0.04 * span, 0.15)
-        layer.border_color = [*COLOURS[list(entries)], "transparent", "transparent"]
-        layer.text = {
-            "string": [*entries.values(), "", ""],
-            "size": 9,
-            "color": "#909090",
-            "translation": (0.05 * span, 0),
-        }
+        self.legend.show_kinds(legend(self.marks))
 
     def update(self) -> None:
         frame = current_frame(self.viewer, self.image)
@@ -140,31 +125,35 @@ class Overlay:
         self._guide(frame, now)
         self.viewer.canvas.overlays.text.text = f"{now.time_s:.2f} s"
 
-    def _named(self) -> Array:
-        """The beads whose label has room on the screen, and the selected one."""
-        now, anchors = self.now, self.now.anchors_px
-        if len(anchors) < 2:
-            return np.ones(len(anchors), bool)
-        if self._spaced is None or self._spaced[0] != now.beads:
-            self._spaced = now.beads, KDTree(np.nan_to_num(anchors)).query(np.nan_to_num(anchors), 2)[0][:, 1]
-        screen_px = self.viewer.scene.camera.zoom * self.image.scale[-1]
-        roomy = (self._spaced[1] - 0.55 * self.marks.ring_px) * screen_px > _LABEL_SCREEN_PX
-        return roomy | np.array([bead == self.selected for bead in now.beads])
-
     def _label(self, *_: Any) -> None:
-        now, named = self.now, self._named()
-        beads = [bead for bead, shown in zip(now.beads, named, strict=True) if shown]
-        layer, places = self.layers[LABELS], now.anchors_px[named] + np.array([0.4, -0.4]) * self.marks.ring_px
-        if beads == self._labelled and not np.any(
-            length(places - layer.data[:, ::-1]) > _LABEL_SLACK * self.marks.ring_px
-        ):
+        now, layer = self.now, self.layers[LABELS]
+        to_screen = self.viewer.scene.camera.zoom * self.image.scale[-2:][::-1]
+        ring = self.marks.ring_px * to_screen[0]
+        slack = max(_SLACK * ring, _LEAST_SLACK_SCREEN_PX)
+        purpose = now.beads, self.selected, ring
+        if purpose == self._labelled_for and not np.any(length((now.xy_px - self._centres_px) * to_screen) > slack):
             return
-        _move(layer, places)
-        if beads != self._labelled and beads:
-            layer.size, layer.border_color = 0, "transparent"
-            look = {"size": 10, "color": "white", "anchor": "upper_right"}  # Away from the ring, at any zoom.
-            layer.text = {"string": {"array": [str(bead) for bead in beads]}, **look}
-        self._labelled = beads
+        near_anchor = length((now.xy_px - now.anchors_px) * to_screen) < slack
+        self._labelled_for, self._centres_px = purpose, np.where(near_anchor[:, None], now.anchors_px, now.xy_px)
+        radii, texts = np.full(len(now.beads), _WIDEST_MARK * ring + slack), [str(bead) for bead in now.beads]
+        chosen = now.beads.index(self.selected) if self.selected in now.beads else None
+        halo = [] if chosen is None or ring > _HALO_SCREEN_PX else [chosen]
+        radii[halo] = np.maximum(radii[halo], _HALO_SCREEN_PX / 2)
+        places = np.zeros((0, 2))
+        if texts:
+            frame = self.image.level_shapes[0][self.image.ndim - 2 : self.image.ndim][::-1] * to_screen
+            centres = np.nan_to_num(self._centres_px) * to_screen
+            places = place_labels(centres, radii, text_sizes(texts), frame, chosen) / to_screen
+        placed = np.flatnonzero(np.isfinite(places[:, 0]))
+        texts = [texts[at] for at in placed] + [""] * len(halo)
+        _move(layer, np.vstack([places[placed], self._centres_px[halo]]))
+        with layer._block_refresh():
+            if texts and texts != self._texts:
+                layer.text = {"string": {"array": texts}, "size": 10, "color": "white", "anchor": "center"}
+                layer.border_color = ["transparent"] * len(placed) + ["white"] * len(halo)
+            if texts:
+                layer.size = np.r_[np.zeros(len(placed)), 2 * radii[halo] / to_screen[0]]
+        self._texts = texts
         _redraw(layer)
 
     def _guide(self, frame: int, now: FrameMarks) -> None:
@@ -181,7 +170,7 @@ class Overlay:
                 np.where(is_anchor, "cross", "disc"),
                 np.where(is_anchor, 0.16, 0.04) * self.marks.ring_px,
             )
-            layer.face_color = layer.border_color = np.where(is_anchor, "#d55e00", "#ffffff")
+            layer.face_color = layer.border_color = np.where(is_anchor, "#000000", "#ffffff")
         _redraw(layer)
 
     def bead_at(self, xy_px: Array) -> BeadId | None:

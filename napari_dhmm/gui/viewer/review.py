@@ -1,16 +1,18 @@
 """What the user has asked of the result on screen: edits, refits that are still owed, and whether it is saved."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from napari.utils import notifications
 from qtpy.QtCore import QObject, Signal
+from qtpy.QtWidgets import QMessageBox
 
 from ...analysis import Analysis
 from ...pipeline.run import refit, track
 from ...progress import Progress
 from ...settings import Settings
-from ..widgets.form import ask
+from ..widgets.banner import tell
+from ..widgets.form import ask_which
 from ..widgets.jobs import Runner
 from .edits import EditHistory, Edits, same_beads
 
@@ -30,10 +32,12 @@ class Review(QObject):
     """``wanted`` is what the screen shows as chosen. While the numbers are from other settings, they are ``stale``."""
 
     changed = Signal()
+    saved = Signal()
 
-    def __init__(self, owner: QObject, runner: Runner, start: Start) -> None:
+    def __init__(self, owner: QObject, runner: Runner, start: Start, save_and_wait: Callable[[], None]) -> None:
         super().__init__(owner)
-        self._runner, self._start = runner, start
+        self._runner, self._start, self._save_and_wait = runner, start, save_and_wait
+        self.folder: Path | None = None  # Where this recording's result was last saved, or was opened from.
         self.analysis: Analysis | None = None
         self.wanted, self.history = Settings(), EditHistory(Edits())
         self.stale = False
@@ -41,12 +45,16 @@ class Review(QObject):
         self._waiting: list[Callable[[], Any]] = []
         runner.gave_up.connect(self._gave_up)
 
-    def begin(self, analysis: Analysis, *, saved: bool) -> None:
-        """With the result of another recording, or of tracking again."""
-        self._saved = analysis if saved else None
+    def begin(self, analysis: Analysis, folder: Path | None) -> None:
+        """With the result of another recording, or of tracking again. It is saved if it has a ``folder``."""
+        self._saved, self.folder = analysis if folder else None, folder
         self.history = EditHistory(Edits.of(analysis.settings))
         self._gave_up()
         self.refitted(analysis)
+
+    def clear(self) -> None:
+        self.analysis = self._saved = self.folder = None
+        self.wanted, self.history, self.stale = Settings(), EditHistory(Edits()), False
 
     def refitted(self, analysis: Analysis) -> None:
         self.analysis, self.wanted, self.stale = analysis, requested_settings(analysis), False
@@ -59,6 +67,7 @@ class Review(QObject):
         self.changed.emit()
 
     def edit(self, edits: Edits) -> None:
+        self.wanted.replace(**edits.options)  # One that the settings refuse must not enter the history.
         self.history.add(edits)
         self.step(0)
 
@@ -91,17 +100,28 @@ class Review(QObject):
 
     def _gave_up(self) -> None:
         if self._waiting:
-            notifications.show_warning("Nothing was written, because the refit with your changes did not finish.")
+            tell("Nothing was written, because the refit with your changes did not finish.", error=True, keep=True)
         self._waiting = []
 
-    def mark_saved(self, analysis: Analysis) -> None:
-        self._saved = analysis
+    def mark_saved(self, analysis: Analysis, folder: Path | None = None) -> None:
+        if self.analysis is not None and analysis.run["input"] == self.analysis.run["input"]:  # Not gone on since.
+            self._saved, self.folder = analysis, folder
+            self.saved.emit()
+
+    @property
+    def is_saved(self) -> bool:
+        return self.analysis is self._saved and not self.stale
 
     def may_discard(self) -> bool:
-        """Asks, unless all that is on screen is saved."""
-        if self.analysis is None or (self.analysis is self._saved and not self.stale):
+        """Asks, unless all that is on screen is saved. A save that fails or is cancelled counts as a no."""
+        if self.analysis is None or self.is_saved:
             return True
-        return ask(f"The result of {self.analysis.run['input']['name']} is not saved as it is now. Go on and lose it?")
+        buttons = QMessageBox.StandardButton
+        question = f"The result of {self.analysis.run['input']['name']} is not saved as it is now. Save it first?"
+        chosen = ask_which(question, buttons.Save | buttons.Discard | buttons.Cancel, buttons.Save)
+        if chosen == buttons.Save:
+            self._save_and_wait()
+        return bool(chosen == buttons.Discard) or self.is_saved
 
 
 def tracked_again(old: Analysis, edits: Edits, movie: Any, settings: Settings, progress: Progress) -> Analysis:
@@ -112,4 +132,4 @@ def tracked_again(old: Analysis, edits: Edits, movie: Any, settings: Settings, p
 
 def report_lost_edits(before: Edits, after: Edits) -> None:
     if (lost := len(before.beads) - len(after.beads)) > 0:
-        notifications.show_warning(f"{lost} edited bead(s) were not tracked again, so their edits are gone.")
+        tell(f"{lost} edited bead(s) were not tracked again, so their edits are gone.")

@@ -1,14 +1,15 @@
 """What the docks of one viewer share: the result, its overlay, the selected bead and the running job."""
 
-import html
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from app_model.types import KeyCode, KeyMod
 from napari.layers import Image
-from napari.utils import notifications
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QEventLoop, QObject, QTimer, Signal
+from qtpy.QtWidgets import QApplication
 
 from ...analysis import Analysis, load
 from ...arrays import Array
@@ -18,9 +19,11 @@ from ...io.sources import is_movie, open_movie
 from ...progress import Progress
 from ...raw_tracks import BeadId
 from ...report.marks import Marks, MarkSource
-from ..widgets.docks import CloseGuard, open_dock
+from ...tables.result import BeadView
+from ..widgets.banner import tell
+from ..widgets.docks import CloseGuard, hide_dock, open_dock, opened
 from ..widgets.form import remembered
-from ..widgets.jobs import Runner
+from ..widgets.jobs import Runner, plain_errors
 from .layers import (
     HELPER,
     Blank,
@@ -29,13 +32,17 @@ from .layers import (
     image_options,
     in_pixels,
     is_same_movie,
+    is_time_series,
     keep_in_nm,
     set_pixel_size,
     set_shown,
     shown_pixel_size,
 )
+from .legend import Legend
 from .overlay import Overlay
 from .review import Review
+from .room import Room
+from .saving import Saver
 
 LIMITS = ("min_rms", "max_rms", "max_axis_ratio")
 FIT_CHOICES = {
@@ -71,8 +78,14 @@ class Workspace(QObject):
         self.live: Any = None  # The LiveRun, once the Live dock has been opened.
         self.save_in_study: Callable[[], None] | None = None  # Set while the result is a recording of a study.
         self._working_on: Any = None
-        self.review = Review(self, self.runner, self._refit)
-        CloseGuard(self, viewer, self.review.may_discard)
+        self.bead_view: BeadView | None = None  # Of the selected bead.
+        self.review = Review(self, self.runner, self._refit, self._save_and_wait)
+        self.saver, self.room, self.legend = Saver(self, self.review), Room(self, viewer), Legend(viewer)
+        self.room.changed.connect(self._frame_the_overlay)
+        CloseGuard(self, viewer, self._may_close)
+        undo = KeyMod.CtrlCmd | KeyCode.KeyZ
+        for keys, steps in ((undo, -1), (undo | KeyMod.Shift, 1), (KeyMod.CtrlCmd | KeyCode.KeyY, 1)):
+            viewer.bind_key(keys, plain_errors(partial(self.review.step, steps)), overwrite=True)
         viewer.mouse_drag_callbacks.append(self._on_mouse)
         viewer.dims.events.point.connect(self._on_step)
         viewer.layers.events.removed.connect(self._on_removed)
@@ -92,6 +105,44 @@ class Workspace(QObject):
     def dock(self, name: str) -> Any:
         """Open the Track, DHMM, Study or Live dock, and bring it to the front."""
         return open_dock(self.viewer, name)
+
+    def dock_below(self, name: str) -> Any:
+        """Open 'Time' or 'Live plots' along the bottom, in place of the other."""
+        hide_dock(self.viewer, "Live plots" if name == "Time" else "Time")
+        if (widget := opened(self.viewer, name)) is None or not widget.isVisible():
+            self.room.before_opening_below()
+            self.room.opened_below(widget := self.dock(name))
+        return widget
+
+    def save(self) -> None:
+        self.saver.analysis()
+        (self.save_in_study or self.saver.save)()
+
+    def _save_and_wait(self) -> None:
+        plain_errors(self.save)()
+        flags = QEventLoop.ProcessEventsFlag
+        runners = [*self.findChildren(Runner), *self.viewer.window._qt_window.findChildren(Runner)]
+        while any(runner.busy for runner in runners):
+            QApplication.processEvents(flags.ExcludeUserInputEvents | flags.WaitForMoreEvents)
+
+    def _may_close(self) -> bool:
+        if closing := self.review.may_discard():
+            self.room.arrange(without_movie=False)  # Or napari might remember its own docks as hidden.
+        return closing
+
+    def clear(self) -> None:
+        """For another file, beside which the last one's numbers, movie and time would mislead."""
+        self.runner.cancel()
+        self.review.clear()
+        self.marks = None
+        for layer in filter(is_time_series, self.viewer.layers):
+            set_shown(layer, False)
+        self.viewer.dims.set_point(0, 0)
+        self._remove_overlay()
+        hide_dock(self.viewer, "Time")
+        self.recording_changed.emit()
+        self.analysis_changed.emit()
+        self.select(None)
 
     def run(self, work: Callable[[Progress], Analysis], image: Any, then: Callable[[], Any] | None = None) -> None:
         """Analyse in the background, and show the result on ``image``, or on a stand-in if that is None."""
@@ -121,13 +172,11 @@ class Workspace(QObject):
 
         def done(result: tuple[Analysis, Marks, Movie | None]) -> None:
             analysis, marks, movie = result
-            if movie is None and "frame_shape" in analysis.run["found"]:
-                name = html.escape(analysis.run["input"]["name"])
-                notifications.show_info(
-                    f"The movie ({name}) was not found. To see it, put it in or beside the result folder."
-                )
-            image = movie and self._layer_of(movie, movie.name)
-            self.show(analysis, marks, image, saved=True)
+            image = self._layer_of(movie, movie.name) if movie else self._open_layer_of(analysis)
+            if image is None and "frame_shape" in analysis.run["found"]:
+                name = analysis.run["input"]["name"]
+                tell(f"The movie ({name}) was not found. To see it, put it in or beside the result folder.")
+            self.show(analysis, marks, image, folder)
             self.go_to(0)
             if then:
                 then()
@@ -137,12 +186,14 @@ class Workspace(QObject):
             self.dock("DHMM")
         self.runner.start(read, done)
 
-    def show(self, analysis: Analysis, marks: Marks, image: Any, *, saved: bool = False) -> None:
-        """The result of another recording, or of tracking again."""
-        self.review.begin(analysis, saved=saved)
-        self.selected = None
+    def show(self, analysis: Analysis, marks: Marks, image: Any, folder: Path | None = None) -> None:
+        """The result of another recording, or of tracking again. It is saved if it has a ``folder``."""
+        self.review.begin(analysis, folder)
+        self.selected = self.bead_view = None
         self.recording_changed.emit()
         self._display(analysis, marks, image)
+        self.dock_below("Time")
+        self._on_step()
 
     def _display(self, analysis: Analysis, marks: Marks, image: Any) -> None:
         if image is None or image not in self.viewer.layers:
@@ -160,13 +211,18 @@ class Workspace(QObject):
         self.select(self.selected)
 
     def _layer_of(self, movie: Movie, name: str, **options: Any) -> Any:
-        """The overlay's own layer if it shows just this, since napari takes most of a second for each new one."""
-        shown = self.overlay.image if self.overlay and self.overlay.image in self.viewer.layers else None
-        if shown is not None and is_same_movie(shown, movie):
+        """A layer that shows just this already, or else a new one."""
+        if (shown := next((layer for layer in self.viewer.layers if is_same_movie(layer, movie)), None)) is not None:
             movie.close()
             self.show_only(shown)
             return shown
         return self.viewer.add_image(movie, **image_options(self.viewer, movie, name) | options)
+
+    def _open_layer_of(self, analysis: Analysis) -> Any:
+        """For a movie that is no file, such as the sample. It is known by its first frame."""
+        movies = [layer for layer in self.viewer.layers if is_time_series(layer) and not layer.multiscale]
+        first = analysis.first_frame
+        return next((layer for layer in movies if first is not None and np.array_equal(layer.data[0], first)), None)
 
     def show_overlay(self, image: Any, marks: MarkSource, pixel_size_nm: tuple[float, float]) -> None:
         before = self.overlay
@@ -183,9 +239,24 @@ class Workspace(QObject):
                 elif in_pixels(other):
                     keep_in_nm(other, pixel_size_nm)
             self.show_only(image)
-            self.overlay = Overlay(self.viewer, image, marks)
+            self.overlay = Overlay(self.viewer, image, marks, self.legend)
             self.frame_view(image)
+        self._share_the_window()
         self.set_view()
+
+    def _share_the_window(self) -> None:
+        standing_in = self.overlay is not None and isinstance(self.overlay.image.data, Blank)
+        others = any(layer.visible and HELPER not in layer.metadata for layer in self.viewer.layers)
+        self.room.arrange(without_movie=standing_in and not others)
+
+    def _frame_the_overlay(self) -> None:
+        """Once the canvas has its new size."""
+
+        def frame() -> None:
+            if self.overlay and self.overlay.image in self.viewer.layers and self.overlay.image.visible:
+                self.frame_view(self.overlay.image)
+
+        QTimer.singleShot(50, frame)
 
     def show_only(self, image: Any) -> None:
         """Hide the other movies, and with them their overlay, which would mislead on this one."""
@@ -196,9 +267,8 @@ class Workspace(QObject):
         self.frame_view(image)
 
     def frame_view(self, image: Any) -> None:
-        """Fit the view to one movie and its legend. napari's own reset counts hidden layers too."""
-        own = [image, *(self.overlay.layers.values() if self.overlay and self.overlay.image is image else ())]
-        self.viewer.fit_to_view(layers=own)
+        """Fit the view to one movie. napari's own reset counts hidden layers too."""
+        self.viewer.fit_to_view(layers=[image])
 
     def _remove_overlay(self, keep: Any = None) -> None:
         if overlay := self.overlay:
@@ -206,6 +276,8 @@ class Workspace(QObject):
             overlay.remove()
             if overlay.image is not keep and HELPER in overlay.image.metadata and overlay.image in self.viewer.layers:
                 self.viewer.layers.remove(overlay.image)
+            if keep is None:
+                self._share_the_window()
 
     def set_view(self, **options: Any) -> None:
         """Attributes of the overlay that outlast it: ``field``, ``show_anchors``, ``show_trails``."""
@@ -216,7 +288,8 @@ class Workspace(QObject):
             self._on_step()
 
     def select(self, bead: BeadId | None) -> None:
-        self.selected = bead
+        analysis, self.selected = self.analysis, bead
+        self.bead_view = analysis.bead(bead) if analysis and bead in analysis.beads.bead.tolist() else None  # type: ignore[arg-type]
         self.set_view(selected=bead)
         self.selection_changed.emit()
 
@@ -249,6 +322,8 @@ class Workspace(QObject):
     def _on_inserted(self, event: Any) -> None:
         if in_pixels(event.value) and (pixel_size_nm := shown_pixel_size(self.viewer)):
             keep_in_nm(event.value, pixel_size_nm)
+        if HELPER not in event.value.metadata:
+            self._share_the_window()
         self.layers_changed.emit()
 
     def _on_removed(self, event: Any) -> None:

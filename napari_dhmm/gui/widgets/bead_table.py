@@ -1,6 +1,7 @@
 """A sortable table of beads, linked to the selection."""
 
 import html
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
 from ...raw_tracks import BeadId
+
+_HEADING_WIDTH = 12  # Characters. A longer one takes two lines.
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class BeadTable(QTableWidget):
 
     def __init__(self, headings: Sequence[str]) -> None:
         super().__init__(0, len(headings))
-        self.setHorizontalHeaderLabels(list(headings))
+        self.setHorizontalHeaderLabels([textwrap.fill(heading, _HEADING_WIDTH) for heading in headings])
         self.verticalHeader().hide()
         self.verticalHeader().setDefaultSectionSize(21)
         header = self.horizontalHeader()
@@ -80,7 +83,7 @@ class BeadTable(QTableWidget):
         if anew:
             self.sortItems(header.sortIndicatorSection(), header.sortIndicatorOrder())
         for column in range(self.columnCount() - 1):
-            heading = metrics.horizontalAdvance(self.horizontalHeaderItem(column).text())
+            heading = max(map(metrics.horizontalAdvance, self.horizontalHeaderItem(column).text().splitlines()))
             margins = 28 if column == header.sortIndicatorSection() else 14  # The arrow needs room.
             self.setColumnWidth(column, min(max(self.sizeHintForColumn(column), heading + margins), 130))
         self.blockSignals(False)

@@ -1,6 +1,6 @@
 """magicgui forms generated from Settings, and the settings that are remembered between uses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -17,6 +17,7 @@ from qtpy.QtWidgets import (
     QLineEdit,
     QMessageBox,
     QPushButton,
+    QScrollArea,
     QVBoxLayout,
     QWidget,
 )
@@ -24,6 +25,7 @@ from qtpy.QtWidgets import (
 from ...errors import DhmmError
 from ...settings import Settings
 from .jobs import plain_errors
+from .words import in_dock_words
 
 # What belongs to the microscope and the lab, not to one recording.
 _REMEMBERED = {
@@ -64,15 +66,17 @@ def remember(settings: Settings) -> None:
         Settings(**settings.model_dump(include=_REMEMBERED)).save(_memory_file())
 
 
+def ask_which(question: str, buttons: Any, default: Any) -> Any:
+    box = QMessageBox(QMessageBox.Icon.Question, "napari-dhmm", question, buttons, QApplication.activeWindow())
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setDefaultButton(default)
+    return box.exec()
+
+
 def ask(question: str) -> bool:
     """No is the default, so that a stray key press loses nothing."""
     buttons = QMessageBox.StandardButton
-    box = QMessageBox(
-        QMessageBox.Icon.Question, "napari-dhmm", question, buttons.Yes | buttons.No, QApplication.activeWindow()
-    )
-    box.setTextFormat(Qt.TextFormat.PlainText)
-    box.setDefaultButton(buttons.No)
-    return bool(box.exec() == buttons.Yes)
+    return bool(ask_which(question, buttons.Yes | buttons.No, buttons.No) == buttons.Yes)
 
 
 def _as_text(name: str, value: Any) -> str:
@@ -125,7 +129,7 @@ class SettingsForm(QWidget):
     def _add(self, name: str) -> tuple[QLabel, QWidget]:
         field, widget = Settings.model_fields[name], _widget(name)
         self.widgets[name], self._labels[name] = widget, QLabel(field.title)
-        widget.tooltip = field.description
+        widget.tooltip = in_dock_words(field.description or "")
         if isinstance(widget.native, QLineEdit):
             widget.native.setMinimumWidth(45)
             widget.native.editingFinished.connect(self._edited)
@@ -154,7 +158,7 @@ class SettingsForm(QWidget):
             name: Settings.model_fields[name].default if value in ("", ".") else value for name, value in typed.items()
         }
 
-    def show_settings(self, settings: Settings, only: Sequence[str] | None = None) -> None:
+    def show_settings(self, settings: Settings, only: Container[str] | None = None) -> None:
         self._showing = True
         for name, widget in self.widgets.items():
             if only is None or name in only:
@@ -208,6 +212,15 @@ def column(holder: QWidget, *parts: QWidget | tuple[QWidget, int] | None) -> QWi
             part, tuple
         ) else layout.addWidget(part)
     return holder
+
+
+def scrolling(content: QWidget) -> QScrollArea:
+    """For a form that must not make the window taller than a small screen."""
+    area = QScrollArea(widgetResizable=True)
+    area.setFrameShape(QScrollArea.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    area.setWidget(content)
+    return area
 
 
 def button(text: str, action: Callable[[], Any], tip: str = "") -> QPushButton:

@@ -1,7 +1,5 @@
 """Work off the GUI thread, with progress and Cancel."""
 
-import html
-import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,37 +10,23 @@ from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QSizePolicy, QStackedWidget, QWidget
 
 from ...errors import Cancelled, DhmmError
-from ...messages.sentences import REMEDIES
 from ...progress import Progress, TimeLeft
-from ...report.plots import TAU_LB, TAU_LF
-from ...settings import Settings, flag
+from .banner import clear_banners, tell
+from .words import in_dock_words
 
 _POLL_MS = 40
 
 
-def in_dock_words(text: str) -> str:
-    """Messages name command-line options; in the window those have labels instead, and tau its symbol."""
-    text = text.replace("tau_LF", TAU_LF).replace("tau_LB", TAU_LB)
-    text = text.replace(", or pass --overwrite to replace it", "")
-    # Results of earlier formats hold their warnings in words only.
-    text = re.sub(r"--keep-states .+? counts it\.", REMEDIES["sway"]["dock"], text).replace(
-        "Use --include", "Tick a bead"
-    )
-    text = text.replace("--columns x=NAME,y=NAME,time=NAME,bead=NAME", "--columns")
-    for name, option in Settings.model_fields.items():
-        text = re.sub(rf"{flag(name)}(?![\w-])", f"'{option.title}'", text)
-    return text
-
-
 def show_error(error: BaseException) -> None:
     if isinstance(error, DhmmError | OSError):
-        notifications.show_error(html.escape(in_dock_words(str(error)), quote=False))
+        tell(in_dock_words(str(error)), error=True)
     else:
+        tell(f"Something unforeseen went wrong: {error!r}. Please report it.", error=True)
         notifications.notification_manager.receive_error(type(error), error, error.__traceback__)
 
 
 def plain_errors(action: Callable[[], Any]) -> Callable[..., None]:
-    """A slot that ignores its signal's arguments and shows a user's mistake as a notification."""
+    """A slot that ignores its signal's arguments and shows a user's mistake in the docks."""
 
     def slot(*_: Any) -> None:
         try:
@@ -98,6 +82,8 @@ class Runner(QObject):
         on_done: Callable[[Any], None],
         on_error: Callable[[BaseException], None] = show_error,
     ) -> None:
+        if on_error is show_error:  # The user is trying again, or has gone on to something else.
+            clear_banners()
         if self._job:
             self._job.cancelled.set()
         self._job = _Job(on_done, on_error)

@@ -1,6 +1,5 @@
 """Draw the report's plots with pyqtgraph."""
 
-import html
 import math
 from typing import Any
 
@@ -9,14 +8,16 @@ import pyqtgraph as pg
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 
 from ...arrays import Array
-from ...report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from ...report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, envelope, state_name
 from .docks import while_it_lasts
-from .theme import colours, dress, faint
+from .theme import KeyLine, colours, dress, faint
+from .time_row import LEFT_PX, RIGHT_PX, SecondsAxis, TimeBox, cursor_line, show_times
 
 _NEAR_PIXELS = 12
-_NAMED_ROWS = 8
+_ROW_NAME_PX = 15
 _NARROW_DECADES = 0.8
-_SYMBOLS = {"points": ("o", 6), "dots": ("o", 2), "squares": ("s", 8)}
+_SYMBOLS = {"points": ("o", 6), "dots": ("o", 2), "squares": ("s", 8), "rings": ("o", 12)}
+_LINE_BINS = 2000
 
 
 class _Axis(pg.AxisItem):
@@ -30,33 +31,31 @@ class _Axis(pg.AxisItem):
         """Only round values, since the others would print over each other."""
         decades = abs(self.range[1] - self.range[0])
         named = "1" if decades > 2.5 else "125" if decades > _NARROW_DECADES else "123456789"
-        texts = [f"{10**value:.3g}" if value < 3 else f"{10**value:.0f}" for value in values]
+        texts = [np.format_float_positional(10**value, 3, fractional=False, trim="-") for value in values]
         return [text if text.lstrip("0.")[:1] in named else "" for text in texts]
 
 
 class PlotPanel(pg.GraphicsLayoutWidget):
     bead_picked = Signal(object)
-    time_picked = Signal(float)
     limit_dragged = Signal(str, float)
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, title: str = "", box: Any = None, x_axis: Any = None) -> None:
         super().__init__()
-        self._viewer = viewer
+        self._viewer, self._title, self.box = viewer, title, box or pg.ViewBox()
         self.shown: Plot | str = ""
         self.limits: dict[str, Any] = {}
-        self.ci.setContentsMargins(0, 0, 8, 4)
+        self.ci.setContentsMargins(0, 0, 8, 2)
         self.ci.setSpacing(0)
-        self._key = self.addLabel("", 0, 0, justify="right")  # Above the axes, so never on the data.
-        self.plot = self.addPlot(1, 0, axisItems={side: _Axis(side) for side in ("left", "bottom")})
-        self._cursor = pg.InfiniteLine(pen=pg.mkPen(ALERT, width=2))
+        self.key = KeyLine(indent_px=LEFT_PX)
+        self.addItem(self.key, 0, 0)
+        axes = {"left": _Axis("left"), "bottom": x_axis or _Axis("bottom")}
+        self.plot = self.addPlot(1, 0, viewBox=self.box, axisItems=axes)
         self.scene().sigMouseClicked.connect(self._clicked)
+        self.box.sigResized.connect(self._name_rows)
         while_it_lasts(self, viewer.events.theme, self._apply_theme)
 
     def _apply_theme(self) -> None:
-        self.show_plot(self.shown)
-
-    def set_time(self, time_s: float) -> None:
-        self._cursor.setValue(time_s)
+        self.show_plot(self.shown, keep_zoom=True)
 
     def in_view(self) -> tuple[Array, Array]:
         """The ranges of x and y, in the data's units."""
@@ -64,22 +63,18 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         x, y = np.array(self.plot.viewRange())
         return 10**x if self.shown.log_x else x, 10**y if self.shown.log_y else y
 
-    def show_plot(self, plot: Plot | str) -> None:
+    def show_plot(self, plot: Plot | str, keep_zoom: bool = False) -> None:
         """A plot, or the reason that there is none."""
         self.shown, item, (background, ink) = plot, self.plot, colours(self._viewer)
         self.setBackground(background)
         item.clear()
         self.limits = {}
-        item.showAxes((not isinstance(plot, str), False, False, not isinstance(plot, str)))
-        self._key.setText(plot if isinstance(plot, str) else _key(plot, ink), color=ink, size="9pt")
+        self._frame(plot, ink)
         if isinstance(plot, str):
-            return
-        dress(item, ink, plot.x_label, plot.y_label)
-        item.setLogMode(plot.log_x, plot.log_y)
-        item.setAspectLocked(plot.square)
+            return self.key.show_key(plot, [], ink)
+        self.key.show_key(self._title, _key(plot, ink), ink)
         item.invertY(plot.raster is not None)
         item.getAxis("left").setTicks(None)
-        item.getAxis("bottom").setTicks(_x_ticks(plot))
         if plot.heights:
             self._draw_map(*plot.heights)
         if plot.raster:
@@ -88,22 +83,39 @@ class PlotPanel(pg.GraphicsLayoutWidget):
             self._draw_series(series, ink if series.colour == INK else series.colour, plot.log_y)
         for limit in plot.limits:
             self._draw_limit(limit)
-        item.enableAutoRange()
+        if not keep_zoom:
+            self._show_all(plot)
+
+    def _frame(self, plot: Plot | str, ink: str) -> None:
+        for side in ("left", "bottom"):
+            self.plot.showAxis(side, isinstance(plot, Plot))
+        if isinstance(plot, Plot):
+            dress(self.plot, ink, plot.x_label, plot.y_label)
+            self.plot.setLogMode(plot.log_x, plot.log_y)
+            self.plot.setAspectLocked(plot.square)
+            self.plot.getAxis("bottom").setTicks(_x_ticks(plot))
+
+    def _show_all(self, plot: Plot) -> None:
+        self.plot.enableAutoRange()
 
     def _draw_series(self, series: Series, colour: str, log_y: bool) -> None:
         y = np.where(series.y > 0, series.y, np.nan) if log_y else series.y
         usable = np.isfinite(series.x + y)
         if series.style in _SYMBOLS:
             symbol, size = _SYMBOLS[series.style]
-            style = {"pen": None, "symbol": symbol, "symbolSize": size, "symbolBrush": colour, "symbolPen": None}
+            brush, edge = (None, pg.mkPen(colour, width=1.5)) if series.style == "rings" else (colour, None)
+            style = {"pen": None, "symbol": symbol, "symbolSize": size, "symbolBrush": brush, "symbolPen": edge}
         elif series.style in ("pairs", "bars"):
             pen = faint(colour, 140) if series.style == "pairs" else pg.mkPen(colour, width=1.5)
             style, usable = {"pen": pen, "connect": "pairs"}, usable.reshape(-1, 2).all(axis=1).repeat(2)
         elif series.style == "band":
             style = {"pen": faint(colour, 45), "fillLevel": "enclosed", "brush": faint(colour, 45)}
         else:
+            assert isinstance(self.shown, Plot)
             dashes = Qt.PenStyle.DashLine if series.style == "dashed" else Qt.PenStyle.SolidLine
-            style = {"pen": pg.mkPen(colour, width=1.5, style=dashes)}
+            style = {"pen": pg.mkPen(colour, width=1 if self.shown.raster else 1.5, style=dashes)}
+            if len(y) > _LINE_BINS and usable.any():  # A trace. Thick lines of so many points are slow.
+                return self.plot.plot(*envelope(series.x, y, _LINE_BINS), pen=colour, connect="finite")
         if usable.any():
             self.plot.plot(series.x[usable], y[usable], **style)
 
@@ -120,9 +132,13 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         image = pg.ImageItem(palette[raster.states], axisOrder="row-major")
         image.setRect(QRectF(raster.first_s, -0.5, raster.last_s - raster.first_s, len(raster.beads)))
         self.plot.addItem(image)
-        self.plot.addItem(self._cursor, ignoreBounds=True)
-        named = range(0, len(raster.beads), math.ceil(len(raster.beads) / _NAMED_ROWS))
-        self.plot.getAxis("left").setTicks([[(row, str(raster.beads[row])[:7]) for row in named]])
+        self._name_rows()
+
+    def _name_rows(self, *_: Any) -> None:
+        if isinstance(self.shown, Plot) and (raster := self.shown.raster):
+            every = math.ceil(len(raster.beads) * _ROW_NAME_PX / max(self.box.height(), _ROW_NAME_PX))
+            named = range(every // 2, len(raster.beads), every)
+            self.plot.getAxis("left").setTicks([[(row, str(raster.beads[row])[:5]) for row in named]])
 
     def _draw_map(self, x: Array, y: Array, heights: Array) -> None:
         """On logarithmic axes, with the contour at -2."""
@@ -141,7 +157,6 @@ class PlotPanel(pg.GraphicsLayoutWidget):
         at = box.mapSceneToView(event.scenePos())
         if plot.raster and 0 <= round(at.y()) < len(plot.raster.beads):
             self.bead_picked.emit(plot.raster.beads[round(at.y())])
-            self.time_picked.emit(at.x())
 
         def distance(x: float, y: float) -> float:
             place = QPointF(math.log10(x) if plot.log_x else x, math.log10(y) if plot.log_y else y)
@@ -153,17 +168,65 @@ class PlotPanel(pg.GraphicsLayoutWidget):
             self.bead_picked.emit(nearest[1])
 
 
-def _key(plot: Plot, ink: str) -> str:
-    marks = {"line": "\N{HORIZONTAL BAR}", "dashed": "- -", "squares": "\N{BLACK SQUARE}"}
-    entries = [
-        (marks.get(own.style, "\N{BLACK CIRCLE}"), own.colour, html.escape(own.label))
+class TimePanel(PlotPanel):
+    """One of the plots in time. Its ``title`` stands for the label of y. Its owner sets the range of x."""
+
+    time_picked = Signal(float)
+
+    def __init__(self, viewer: Any, title: str) -> None:
+        super().__init__(viewer, title, TimeBox(), SecondsAxis("bottom"))
+        self.ci.setContentsMargins(0, 0, RIGHT_PX, 1)
+        self.plot.getAxis("left").setWidth(LEFT_PX)
+        self.plot.getAxis("left").setStyle(maxTickLevel=1, maxTextLevel=1)
+        self.plot.hideButtons()
+        self.cursor_line = cursor_line(movable=False)
+        self.box.addItem(self.cursor_line, ignoreBounds=True)
+        self.box.disableAutoRange()
+        self.box.time_clicked.connect(self.time_picked)
+        self.show_times(True)
+        self.show_plot("")
+
+    def set_time(self, time_s: float) -> None:
+        self.cursor_line.setValue(time_s)
+
+    def show_times(self, shown: bool) -> None:
+        show_times(self.plot, shown)
+
+    def _frame(self, plot: Plot | str, ink: str) -> None:
+        dress(self.plot, ink, None, None)
+        self.cursor_line.setPen(ink)
+        if isinstance(plot, str):
+            return self.plot.getAxis("left").setTicks([])
+        if plot.log_y != self.plot.getAxis("left").logMode:
+            range_s = self.box.viewRange()[0]
+            self.box.blockSignals(True)  # pyqtgraph resets both ranges, which the other plots would follow.
+            self.plot.setLogMode(False, plot.log_y)
+            self.box.blockSignals(False)
+            self.box.setXRange(*range_s, padding=0)
+        for edge_s in {edge_s for span in plot.spans for edge_s in span[1:]}:
+            line = pg.InfiniteLine(edge_s, pen=pg.mkPen(faint(ink, 150), style=Qt.PenStyle.DotLine))
+            line.setZValue(10)
+            self.plot.addItem(line, ignoreBounds=True)
+
+    def _show_all(self, plot: Plot) -> None:
+        if plot.raster:
+            self.box.setYRange(-0.5, len(plot.raster.beads) - 0.5, padding=0.02)
+            return
+        y = np.concatenate([series.y for series in plot.series])
+        y = np.log10(y[y > 0]) if plot.log_y else y
+        if len(y := y[np.isfinite(y)]):
+            self.box.setYRange(min(y.min(), np.inf if plot.log_y else 0), y.max(), padding=0.12)
+
+
+def _key(plot: Plot, ink: str) -> list[tuple[str, str, str]]:
+    marks = {"line": "\N{HORIZONTAL BAR}", "dashed": "- -", "squares": "\N{BLACK SQUARE}", "rings": "\N{LARGE CIRCLE}"}
+    n_states = int(plot.raster.states.max()) + 1 if plot.raster else 0
+    entries = [("\N{BLACK SQUARE}", STATE_COLOURS[at], state_name(at, n_states)) for at in range(n_states)]
+    return entries + [
+        (marks.get(own.style, "\N{BLACK CIRCLE}"), ink if own.colour == INK else own.colour, own.label)
         for own in plot.series
         if own.label
     ]
-    n_states = int(plot.raster.states.max()) + 1 if plot.raster else 0
-    entries += [("\N{BLACK SQUARE}", STATE_COLOURS[at], state_name(at, n_states)) for at in range(n_states)]
-    parts = (f'<span style="color: {ink if own == INK else own}">{mark}</span> {label}' for mark, own, label in entries)
-    return "&nbsp;&nbsp; ".join(parts)
 
 
 def _x_ticks(plot: Plot) -> list[list[tuple[float, str]]] | None:

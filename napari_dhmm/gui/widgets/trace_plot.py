@@ -1,85 +1,52 @@
-"""The selected bead's windowed RMS against time, with its states. Zoomed in, the single points appear."""
+"""The selected bead's windowed RMS against time, with its decoded level. Zoomed in, the single points appear."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
+from qtpy.QtGui import QBrush
 from qtpy.QtWidgets import QGraphicsItem
 
 from ...arrays import Array
-from ...report.plots import ALERT, GREY, STATE_COLOURS, envelope
-from ...report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
+from ...report.plots import GREY, STATE_COLOURS, envelope, state_name
+from ...report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines
 from ...tables.result import BeadView
 from ...traces.trace import Flag
 from .docks import while_it_lasts
-from .theme import colours, dress, faint
+from .theme import HATCH, STROKE, KeyLine, colours, dress, faint
+from .time_row import LEFT_PX, RIGHT_PX, SecondsAxis, TimeBox, cursor_line, show_times
 
-_BINS = 600
+_BINS = 1000
 _MOST_RAW_POINTS = 800
 _MOST_REASONS, _NARROWEST_WITH_REASON = 8, 0.02  # The second is a share of the time in view.
 
 
-class _SpanBox(pg.ViewBox):
-    """A drag pans, and with Shift it marks a span. A click picks a time, and the wheel zooms."""
-
-    span_dragged = Signal(float, float)
-    time_clicked = Signal(float)
-    time_shift_clicked = Signal(float)
-
-    def __init__(self, editable: bool) -> None:
-        super().__init__(enableMenu=False)
-        self.setMouseEnabled(x=True, y=False)
-        self._editable, self._marking = editable, pg.LinearRegionItem(movable=False, brush=faint(ALERT, 90))
-        self._marking.hide()
-        self.addItem(self._marking, ignoreBounds=True)
-
-    def _edits(self, event: Any) -> bool:
-        shift = bool(event.modifiers() & Qt.KeyboardModifier.ShiftModifier)
-        return self._editable and shift and event.button() == Qt.MouseButton.LeftButton
-
-    def mouseDragEvent(self, event: Any, axis: Any = None) -> None:
-        if not (self._marking.isVisible() or (event.isStart() and axis is None and self._edits(event))):
-            return super().mouseDragEvent(event, axis)
-        event.accept()
-        span = sorted(self.mapSceneToView(point).x() for point in (event.buttonDownScenePos(), event.scenePos()))
-        self._marking.setRegion(span)
-        self._marking.setVisible(not event.isFinish())
-        if event.isFinish() and span[1] > span[0]:
-            self.span_dragged.emit(*span)
-
-    def mouseClickEvent(self, event: Any) -> None:
-        event.accept()
-        clicked = self.time_shift_clicked if self._edits(event) else self.time_clicked
-        clicked.emit(self.mapSceneToView(event.scenePos()).x())
-
-
 class TracePlot(pg.GraphicsLayoutWidget):
-    """A ``live`` one cannot be edited, has no posterior, and does not scroll to its cursor."""
+    """Only time that was left out has a background, so none can be taken for a state."""
 
     time_picked = Signal(float)
 
     def __init__(self, viewer: Any, live: bool = False) -> None:
         super().__init__()
-        self._viewer, self._live, self.box = viewer, live, _SpanBox(not live)
+        self._viewer, self._live, self.box = viewer, live, TimeBox()
         self._view: BeadView | None = None
         self._window_s = WINDOW_S
         self._left_out: list[tuple[float, float, str]] = []
         self._edited: Sequence[tuple[float, float]] = ()
         self._shades: list[Any] = []
         self._lay_out()
-        self.raw, self.rms, self.level, self._posterior = (pg.PlotCurveItem(connect="finite") for _ in range(4))
-        for plot, line in zip((*[self._top] * 3, self._below), self._lines, strict=True):
-            plot.addItem(line)
+        self.raw, self.dimmed, self.rms = (pg.PlotCurveItem(connect="finite") for _ in range(3))
+        self.levels = [pg.PlotCurveItem(pen=_level_pen(colour)) for colour in STATE_COLOURS]
+        for line in self._lines:
+            self.plot.addItem(line)
             # Moving the cursor then costs a copy of the picture, not drawing the curve again.
             line.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
-        self.reasons = [pg.TextItem(anchor=(1, 0.5), angle=90) for _ in range(_MOST_REASONS)]
-        self.cursor_line = pg.InfiniteLine(movable=True, pen=pg.mkPen(ALERT, width=1))
-        self.cursor_line.setZValue(10)
+        self.reasons = [pg.TextItem(anchor=(0.5, 0)) for _ in range(_MOST_REASONS)]
+        self.cursor_line = cursor_line(movable=True)
         for item in (self.cursor_line, *self.reasons):
-            self._top.addItem(item, ignoreBounds=True)
+            self.plot.addItem(item, ignoreBounds=True)
         self.cursor_line.sigDragged.connect(self._cursor_dragged)
         self.box.time_clicked.connect(self.time_picked)
         self.box.sigXRangeChanged.connect(self._resample)
@@ -88,33 +55,30 @@ class TracePlot(pg.GraphicsLayoutWidget):
 
     @property
     def _lines(self) -> tuple[Any, ...]:
-        return self.raw, self.rms, self.level, self._posterior
+        return self.raw, self.dimmed, self.rms, *self.levels
 
     def _lay_out(self) -> None:
-        self.ci.setContentsMargins(0, 4, 2, 3)
-        self.ci.setSpacing(4)
-        self._top, self._side, self._below = self.addPlot(0, 0, viewBox=self.box), self.addPlot(0, 1), pg.PlotItem()
-        self._side.setFixedWidth(46)
+        self.ci.setContentsMargins(0, 0, 0, 1)
+        self.ci.setSpacing(0)
+        self.key = KeyLine(indent_px=LEFT_PX)
+        self.addItem(self.key, 0, 0, colspan=2)
+        self.plot = self.addPlot(1, 0, viewBox=self.box, axisItems={"bottom": SecondsAxis("bottom")})
+        self.plot.getAxis("left").setWidth(LEFT_PX)
+        self.plot.hideButtons()
+        self._side = self.addPlot(1, 1, enableMenu=False)
+        self._side.setFixedWidth(RIGHT_PX)
         self._side.hideAxis("left")
+        self._side.hideButtons()
         self._side.setMouseEnabled(x=False, y=False)
-        self._side.setMenuEnabled(False)
-        self._side.getAxis("bottom").setStyle(showValues=False, tickLength=0)
+        self._side.getAxis("bottom").setTicks([])
         self._side.getAxis("bottom").setPen(None)
-        self._side.addItem(histogram := pg.BarGraphItem(x0=0, y0=[], y1=[], width=[], pen=pg.mkPen(None), brush=GREY))
-        self._histogram = histogram
-        for plot in (self._top, self._side, self._below):
-            plot.getAxis("left").setWidth(48)
-            plot.hideButtons()
-            plot.getAxis("bottom").setHeight(36)
-        if not self._live:
-            self.addItem(self._below, 1, 0)
-            self._below.setXLink(self._top)
-            self._below.setMouseEnabled(x=True, y=False)
-            self._below.setYRange(0, 1, padding=0.2)
-            self._below.getAxis("left").setTicks([[(0, "0"), (1, "1")]])
-            self._below.setFixedHeight(68)
-            self._top.hideAxis("bottom")
-            self._side.hideAxis("bottom")
+        self._histogram = pg.BarGraphItem(x0=0, y0=[], y1=[], width=[], pen=pg.mkPen(None), brush=GREY)
+        self._side.addItem(self._histogram)
+        self.show_times(True)
+
+    def show_times(self, shown: bool) -> None:
+        for plot in (self.plot, self._side):
+            show_times(plot, shown)
 
     def _cursor_dragged(self, *_: Any) -> None:
         self.time_picked.emit(self.cursor_line.value())
@@ -122,29 +86,22 @@ class TracePlot(pg.GraphicsLayoutWidget):
     def _apply_theme(self) -> None:
         background, ink = colours(self._viewer)
         self.setBackground(background)
-        dress(self._top, ink, "time (s)" if self._live else None, "RMS (nm)")
-        dress(self._below, ink, "time (s)", "P(loop)")
-        self.raw.setPen(faint(ink, 70))
-        self.rms.setPen(ink)
-        self.level.setPen(ALERT, width=2)
-        self._posterior.setPen(faint(ink, 220))
+        dress(self.plot, ink, None, None)
+        self.raw.setPen(faint(ink, 50))
+        self.dimmed.setPen(faint(ink, 75))
+        self.rms.setPen(faint(ink, 130))
+        self.cursor_line.setPen(ink)
         for label in self.reasons:
             label.setColor(ink)
+            label.fill = pg.mkBrush(faint(background, 200))
+        self.show_edited_spans(self._edited)
 
     def set_time(self, time_s: float) -> None:
         self.cursor_line.setValue(time_s)
-        low, high = self.box.viewRange()[0]
-        if self._view is None or self._live or low <= time_s <= high:
-            return
-        if self._view.times_s[0, 0] <= time_s <= self._view.times_s[0, -1]:
-            self.box.setXRange(time_s - (high - low) / 2, time_s + (high - low) / 2, padding=0)
-
-    def in_view(self) -> tuple[Array, Array]:
-        return np.array(self.box.viewRange()[0]), np.array(self._windowed.limits_nm)
 
     def set_window(self, window_s: float) -> None:
         self._window_s = window_s
-        self.show_bead(self._view, keep_zoom=True, edited=self._edited)
+        self.show_bead(self._view, self._edited)
 
     def show_edited_spans(self, spans: Sequence[tuple[float, float]]) -> None:
         """The user's own, which show before they have been refitted."""
@@ -152,47 +109,44 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self._shade()
         self._resample()
 
-    def show_bead(
-        self, view: BeadView | None, keep_zoom: bool = False, edited: Sequence[tuple[float, float]] = ()
-    ) -> None:
-        self._view, self._edited = view, edited
+    def show_bead(self, view: BeadView | None, edited: Sequence[tuple[float, float]] = ()) -> None:
+        self._view = view
         if view is not None:
             self._windowed, self._rho_nm = Windowed.of(view, self._window_s), view.rho_nm[0]
             counts, edges = self._windowed.histogram()
             self._histogram.setOpts(y0=edges[:-1], y1=edges[1:], width=counts)
-            self._side.setXRange(0, max(counts.max(), 1), padding=0)
+            self._side.setXRange(0, max(counts.max(), 1), padding=0.05)
         self._histogram.setVisible(view is not None)
-        self._shade()
-        if view is not None:
-            first_s, last_s = view.times_s[0, 0], view.times_s[0, -1] + 1e-3
-            self.box.setLimits(xMin=first_s, xMax=last_s)
-            if not keep_zoom:
-                self.box.setXRange(first_s, last_s, padding=0)
-        self._resample()
+        self.show_edited_spans(edited)
 
     def _shade(self) -> None:
         for shade in self._shades:
-            self._top.removeItem(shade)
-        self._shades, self._left_out = [], []
+            self.plot.removeItem(shade)
+        self._shades, self._left_out, ink = [], [], colours(self._viewer)[1]
         if (view := self._view) is None:
-            return
-        for state, spans in state_spans(view).items():
-            self._add_bars(spans, faint(STATE_COLOURS[state], 60))
+            return self.key.show_key("No bead is selected.", [], ink)
+        states = np.unique(view.states[0][view.states[0] >= 0])
+        n_states = len(view.fit.occupancy) if view.fit else states.max(initial=1) + 1
+        key = [(STROKE, STATE_COLOURS[state], state_name(state, n_states)) for state in states]
         left_out = left_out_spans(view)
         if len(self._edited):
             left_out[Flag.EXCLUDED] = np.vstack([left_out.get(Flag.EXCLUDED, np.zeros((0, 2))), self._edited])
         for flag, spans in left_out.items():
             reason, colour = LEFT_OUT[flag]
-            self._add_bars(spans := _merged(spans), faint(colour, 150))
+            self._hatch(spans := _merged(spans), colour)
             self._left_out += [(start, end, reason) for start, end in spans.tolist()]
-        pen = pg.mkPen(ALERT, width=2, style=Qt.PenStyle.DashLine)
+            key.append((HATCH, colour, reason))
+        pen = pg.mkPen(ink, width=2, style=Qt.PenStyle.DashLine)
         self._shades += [pg.InfiniteLine(time_s, pen=pen) for time_s in view.changes_s]
+        key += [("\N{BROKEN BAR}", ink, "change of kinetics")] * bool(len(view.changes_s))
         for shade in self._shades:
-            self._top.addItem(shade, ignoreBounds=True)
+            self.plot.addItem(shade, ignoreBounds=True)
+        decoded = ", and the decoded level" if len(states) else ""
+        self.key.show_key(f"Bead {view.bead}: RMS (nm) in {self._window_s:g} s{decoded}", key, ink)
 
-    def _add_bars(self, spans: Array, brush: Any) -> None:
-        top_nm = 4 * self._windowed.limits_nm[1]
-        bars = pg.BarGraphItem(x0=spans[:, 0], x1=spans[:, 1], y0=0, height=top_nm, brush=brush, pen=pg.mkPen(None))
+    def _hatch(self, spans: Array, colour: str) -> None:
+        brush, top_nm = QBrush(faint(colour, 170), Qt.BrushStyle.BDiagPattern), 4 * self._windowed.limits_nm[1]
+        bars = pg.BarGraphItem(x0=spans[:, 0], x1=spans[:, 1], y0=0, height=top_nm, brush=brush, pen=faint(colour, 120))
         bars.setZValue(-10)
         self._shades.append(bars)
 
@@ -202,25 +156,48 @@ class TracePlot(pg.GraphicsLayoutWidget):
         if (view := self._view) is None:
             return
         first, stop = np.searchsorted(view.times_s[0], in_view_s := self.box.viewRange()[0])
-        part, (low_nm, high_nm) = slice(max(first - 1, 0), stop + 1), self._windowed.limits_nm
-        series = self._rho_nm, self._windowed.rms_nm, self._windowed.level_nm, view.p_looped[0]
-        for line, values in zip(self._lines, series, strict=True):
-            thinned = level_lines if line is self.level else partial(envelope, n_bins=_BINS)
-            line.setData(*thinned(view.times_s[0, part], values[part]), connect="finite")
-            line.setVisible(line is not self.raw or (int(stop - first) <= _MOST_RAW_POINTS and not self._live))
-        if self.raw.isVisible():
-            low_nm, high_nm = 0.0, 2.2 * high_nm
+        part, windowed = slice(max(first - 1, 0), stop + 1), self._windowed
+        times_s, (low_nm, high_nm) = view.times_s[0, part], windowed.limits_nm
+        zoomed_in = int(stop - first) <= _MOST_RAW_POINTS and not self._live
+        curves = {self.dimmed: windowed.left_out_nm if zoomed_in else windowed.dimmed_nm, self.rms: windowed.rms_nm}
+        if zoomed_in:
+            curves[self.raw], low_nm, high_nm = self._rho_nm, 0.0, 2.2 * high_nm
+        for line, values in curves.items():
+            _draw(line, *envelope(times_s, values[part], _BINS))
+        for state, line in enumerate(self.levels):
+            if (own := view.states[0, part] == state).any():
+                _draw(line, *level_lines(times_s, np.where(own, windowed.level_nm[part], np.nan)))
         for box in (self.box, self._side):
             box.setYRange(low_nm, high_nm, padding=0)
         self._name_reasons(in_view_s[0], in_view_s[1], high_nm)
 
     def _name_reasons(self, first_s: float, last_s: float, top_nm: float) -> None:
+        """The longest spans first, and only where a name has room."""
         seen = [(max(start, first_s), min(end, last_s), reason) for start, end, reason in self._left_out]
-        seen = sorted(seen, key=lambda span: span[0] - span[1])
-        for label, (start, end, reason) in zip(self.reasons, seen, strict=False):
-            label.setText(reason)
-            label.setPos((start + end) / 2, top_nm)
-            label.setVisible(bool(end - start > _NARROWEST_WITH_REASON * (last_s - first_s)))
+        named_s: list[float] = []
+        for label, (start, end, reason) in zip(
+            self.reasons, sorted(seen, key=lambda own: own[0] - own[1]), strict=False
+        ):
+            middle_s, width_s = (start + end) / 2, last_s - first_s
+            crowded = any(abs(middle_s - other_s) < 3 * _NARROWEST_WITH_REASON * width_s for other_s in named_s)
+            if end - start > _NARROWEST_WITH_REASON * width_s and not crowded:
+                label.setText(reason)
+                margin_s = 0.03 * width_s  # So that a name at either end is not cut off.
+                label.setPos(np.clip(middle_s, first_s + margin_s, last_s - margin_s), top_nm)
+                label.show()
+                named_s.append(middle_s)
+
+
+def _draw(line: Any, times_s: Array, values: Array) -> None:
+    if np.isfinite(values).any():
+        line.setData(times_s, values, connect="finite")
+        line.show()
+
+
+def _level_pen(colour: str) -> Any:
+    pen = pg.mkPen(colour, width=3.5)
+    pen.setCapStyle(Qt.PenCapStyle.FlatCap)
+    return pen
 
 
 def _merged(spans: Array) -> Array:

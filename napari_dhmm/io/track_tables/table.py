@@ -39,7 +39,7 @@ _SPARSEST = 100  # Steps for each position of a bead. A sparser one holds no kin
 
 def read_table(source: Any, settings: Settings) -> RawTracks:
     """From a file, a DataFrame with named columns, or an array of positions."""
-    points = _points(source, settings)
+    points = read_points(source, settings)
     return_freed_memory()  # The text of a large table.
     recording = to_recording(points, settings)
     del points
@@ -47,7 +47,7 @@ def read_table(source: Any, settings: Settings) -> RawTracks:
     return recording
 
 
-def _points(source: Any, settings: Settings) -> Points:
+def read_points(source: Any, settings: Settings) -> Points:
     columns, in_pixels = parse_columns(settings.columns), settings.pixel_size is not None
     if isinstance(source, pd.DataFrame):
         sheet = sheet_of_frame(source)

@@ -1,0 +1,39 @@
+"""The key to the marks. It stands under the canvas, so it covers nothing and keeps its size at any zoom."""
+
+from typing import Any
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel
+
+from ...report.marks import COLOURS, SYMBOLS
+
+_GLYPHS = {
+    "disc": "\N{LARGE CIRCLE}",
+    "square": "\N{WHITE SQUARE}",
+    "x": "\N{MULTIPLICATION X}",
+    "diamond": "\N{WHITE DIAMOND}",
+    "cross": "\N{OPEN CENTRE CROSS}",
+    "triangle_up": "\N{WHITE UP-POINTING TRIANGLE}",
+    "triangle_down": "\N{WHITE DOWN-POINTING TRIANGLE}",
+    "hbar": "\N{WHITE RECTANGLE}",
+    "vbar": "\N{WHITE VERTICAL RECTANGLE}",
+    "star": "\N{WHITE STAR}",
+    "arrow": "\N{BLACK RIGHTWARDS ARROWHEAD}",
+}
+
+
+class Legend(QLabel):
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(wordWrap=True, alignment=Qt.AlignmentFlag.AlignCenter, textFormat=Qt.TextFormat.RichText)
+        self.setStyleSheet("background: #202020; color: #e0e0e0; padding: 1px;")  # Pale marks need it in any theme.
+        canvas = viewer.window._qt_viewer.canvas.native
+        layout = canvas.parentWidget().layout()
+        layout.insertWidget(layout.indexOf(canvas) + 1, self)
+        self.hide()
+
+    def show_kinds(self, names: dict[int, str]) -> None:
+        entries = (
+            f'<b style="color: {COLOURS[kind]}">{_GLYPHS[SYMBOLS[kind]]}</b>&nbsp;{name.replace(" ", "&nbsp;")}'
+            for kind, name in names.items()
+        )
+        self.setText("&nbsp;&nbsp; ".join(entries))

@@ -1,0 +1,87 @@
+"""How the window is shared between napari's canvas and the plots."""
+
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
+from qtpy.QtWidgets import QWidget
+
+from ..widgets.docks import frame_of, side_frames
+
+_SIDE_PX = 520
+_BELOW_A_MOVIE_PX, _SHARE_BELOW_A_MOVIE, _SHARE_WITHOUT = 245, 0.3, 0.48
+_ROOMY_PX = 900  # From this height on, napari's two docks on the left fit above ours.
+
+
+class Room(QObject):
+    """Without a movie, the canvas and the layer docks give way. They return with the next layer that shows anything."""
+
+    changed = Signal()
+
+    def __init__(self, owner: QObject, viewer: Any) -> None:
+        super().__init__(owner)
+        self._viewer, self._window = viewer, viewer.window._qt_window
+        self.without_movie = self._canvas_wanted = False
+        self._hidden: list[QWidget] = []
+        self._below: QWidget | None = None
+        self._timer = QTimer(self, singleShot=True)  # Sizes can be set only once Qt has laid the docks out.
+        self._timer.timeout.connect(self._share_out)
+        self._window.setAcceptDrops(True)
+        self._window.installEventFilter(self)
+
+    @property
+    def canvas_is_hidden(self) -> bool:
+        return bool(self._hidden)
+
+    def want_canvas(self, wanted: bool) -> None:
+        self._canvas_wanted = wanted
+        self.arrange(self.without_movie)
+
+    def arrange(self, without_movie: bool) -> None:
+        hide = without_movie and not self._canvas_wanted
+        if (without_movie, hide) == (self.without_movie, self.canvas_is_hidden):
+            return
+        self.without_movie = without_movie
+        if hide:
+            parts = [self._window.centralWidget(), *self._layer_docks]
+            self._hidden = [part for part in parts if not part.isHidden()]
+        for part in self._hidden:
+            part.setVisible(not hide)
+        self._hidden = self._hidden if hide else []
+        self._timer.start(0)
+        self.changed.emit()
+
+    @property
+    def _layer_docks(self) -> list[Any]:
+        own = self._window._qt_viewer
+        return [dock for dock in (own.dockLayerControls, own.dockLayerList) if not dock.isFloating()]
+
+    def before_opening_below(self) -> None:
+        """On a small screen the layer controls become a tab of the layer list, or the window would outgrow it."""
+        if self._window.height() < _ROOMY_PX and len(docks := self._layer_docks) == 2:
+            self._window.tabifyDockWidget(*docks)
+
+    def opened_below(self, widget: QWidget) -> None:
+        self._below = widget
+        widget.destroyed.connect(lambda: setattr(self, "_below", None if self._below is widget else self._below))
+        self._timer.start(0)
+
+    def _share_out(self) -> None:
+        window, height = self._window, self._window.height()
+        if (below := frame_of(self._below)) is not None:
+            beside_a_movie = max(_BELOW_A_MOVIE_PX, _SHARE_BELOW_A_MOVIE * height)
+            wanted = _SHARE_WITHOUT * (height - 100) if self.canvas_is_hidden else beside_a_movie
+            window.resizeDocks([below], [round(wanted)], Qt.Orientation.Vertical)
+        if not self.canvas_is_hidden and (frames := side_frames(self._viewer)):
+            width = max(_SIDE_PX, window.width() // 3)
+            window.resizeDocks(frames, [width] * len(frames), Qt.Orientation.Horizontal)
+        self.changed.emit()
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        """It is the canvas that takes dropped files, so the window stands in for it."""
+        if event.type() == QEvent.Type.DragEnter and self.canvas_is_hidden:
+            self._window._qt_viewer.dragEnterEvent(event)
+        elif event.type() == QEvent.Type.Drop and self.canvas_is_hidden:
+            self._window._qt_viewer.dropEvent(event)
+        else:
+            return False
+        return True

@@ -1,0 +1,114 @@
+"""The numbers of an answer, and its warnings as separate items."""
+
+import html
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QLabel, QSizePolicy, QWidget
+
+from ...report.plots import ALERT, GREY, STATE_COLOURS
+from ...tables.answer import Answer, Table
+
+_MOST_ITEMS, _MOST_PERIODS, _GAP_PX = 15, 4, 2
+
+
+def rich_label() -> QLabel:
+    """For markup of our own. What users wrote must be escaped before it goes in."""
+    label = QLabel(wordWrap=True, alignment=Qt.AlignmentFlag.AlignTop, textFormat=Qt.TextFormat.RichText)
+    label.setStyleSheet("padding: 0px;")
+    label.setMinimumWidth(1)
+    return label
+
+
+def link(text: str, colour: str = "#3b8fd6") -> str:
+    return f'<a href="#" style="color: {colour}">{text.replace(" ", "&nbsp;")}</a>'
+
+
+def _table(table: Table, bold: bool = False, marks: Sequence[str] = ()) -> str:
+    if not table:
+        return ""
+    headings, *rows = [[html.escape(cell) for cell in row] for row in table]
+    for row, colour in zip(rows, marks, strict=False):
+        row[0] = f'<span style="color: {colour}">\N{BLACK SQUARE}</span> {row[0]}'
+    if bold:  # The numbers, but not their intervals.
+        rows = [[re.sub(r"^([\d.]+)( \(.*\))?$", r"<b>\1</b>\2", cell) for cell in row] for row in rows]
+    lines = ["".join(f'<td style="padding-right: 12px">{cell}</td>' for cell in headings)]
+    lines += ["".join(f'<td style="padding-right: 12px">{cell}</td>' for cell in row) for row in rows]
+    return f'<table cellspacing="0" style="margin-bottom: 5px"><tr>{"</tr><tr>".join(lines)}</tr></table>'
+
+
+def numbers_text(answer: Answer, more: str = "") -> str:
+    """``more`` is the text of a link. Many periods would leave the warnings no room."""
+    remarks, n_unlisted = answer.remarks, len(answer.lifetimes) - 1 - _MOST_PERIODS
+    if n_unlisted > 0:
+        remarks = [f"{n_unlisted} more period(s) are not listed here.", *remarks]
+    tables = _table(answer.lifetimes[: 1 + _MOST_PERIODS], bold=True)
+    return f"{tables}{_table(answer.states, marks=STATE_COLOURS)}{html.escape(' '.join(remarks))} {more and link(more)}"
+
+
+class _Item(QLabel):
+    clicked = Signal()
+
+    def __init__(self, parent: QWidget) -> None:
+        super().__init__(parent, textFormat=Qt.TextFormat.PlainText)
+        self.setCursor(Qt.CursorShape.PointingHandCursor)
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        self.clicked.emit()
+
+
+class WarningList(QWidget):
+    """It never scrolls. Where room is short, the slighter warnings shrink to a line, and then go behind a link."""
+
+    picked = Signal(int)
+    more_wanted = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warnings: Sequence[tuple[str, bool]] = ()
+        self.items = [_Item(self) for _ in range(_MOST_ITEMS)]
+        for at, item in enumerate(self.items):
+            item.clicked.connect(lambda at=at: self.picked.emit(at))
+        self.more = rich_label()
+        self.more.setParent(self)
+        self.more.linkActivated.connect(self.more_wanted)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.setMinimumHeight(42)
+        self._arrange()
+
+    def show_warnings(self, warnings: Sequence[tuple[str, bool]]) -> None:
+        """Each with whether it is grave, the gravest first."""
+        if warnings == self._warnings:
+            return
+        self._warnings = warnings
+        for item, (text, grave) in zip(self.items, warnings, strict=False):
+            edge, fill = (ALERT, "213, 94, 0, 50") if grave else (GREY, "128, 128, 128, 35")
+            item.setStyleSheet(f"QLabel {{ border-left: 4px solid {edge}; background: rgba({fill}); padding: 0px; }}")
+            item.setToolTip(f"<p>{html.escape(text)}</p>")
+        self._arrange()
+
+    def resizeEvent(self, event: Any) -> None:
+        self._arrange()
+
+    def _arrange(self) -> None:
+        width, line, top, n_shown = self.width(), self.fontMetrics().lineSpacing() + 2 + _GAP_PX, 0, 0
+        for item, (text, grave) in zip(self.items, self._warnings, strict=False):
+            n_after, room = len(self._warnings) - n_shown - 1, self.height() - top + _GAP_PX
+            item.setWordWrap(True)
+            item.setText(text)
+            height = item.heightForWidth(width) + _GAP_PX
+            if height + line * (min(n_after, 1) if grave else min(n_after, 3)) > room:
+                if n_shown and line * (1 + min(n_after, 1)) > room:
+                    break
+                item.setWordWrap(False)
+                item.setText(self.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, width - 16))
+                height = line
+            item.setGeometry(0, top, width, height - _GAP_PX)
+            top, n_shown = top + height, n_shown + 1
+        for at, item in enumerate(self.items):
+            item.setVisible(at < n_shown)
+        self.more.setText(link(f"{len(self._warnings) - n_shown} more"))
+        self.more.setGeometry(0, top, width, line)
+        self.more.setVisible(n_shown < len(self._warnings))

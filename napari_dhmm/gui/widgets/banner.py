@@ -1,0 +1,57 @@
+"""Errors and other news, which stay in the docks until they are dealt with."""
+
+from typing import Any
+from weakref import WeakSet
+
+import napari
+from napari.utils import notifications
+from qtpy.compat import isalive
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFrame, QHBoxLayout, QLabel, QPushButton
+
+_BANNERS: WeakSet["Banner"] = WeakSet()
+
+
+class Banner(QFrame):
+    """Each dock has one, and all of a viewer say the same: a job may fail while another dock is in front."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        self.viewer = viewer
+        self.label = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+        self.label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.label.setMinimumWidth(1)  # A long path must not widen the dock.
+        self.dismiss = QPushButton("OK")
+        self.dismiss.clicked.connect(lambda: clear_banners())
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(4, 2, 2, 2)
+        layout.addWidget(self.label, 1)
+        layout.addWidget(self.dismiss, 0, Qt.AlignmentFlag.AlignTop)
+        self.hide()
+        _BANNERS.add(self)
+
+    def say(self, text: str, error: bool) -> None:
+        self.setStyleSheet(f"Banner {{ border: 2px solid {'#e5484d' if error else '#808080'}; border-radius: 3px; }}")
+        self.label.setText(text)
+        self.setVisible(bool(text))
+
+
+def _banners() -> list[Banner]:
+    viewer = napari.current_viewer()
+    return [banner for banner in _BANNERS if isalive(banner) and banner.viewer is viewer]
+
+
+def tell(text: str, *, error: bool = False, keep: bool = False) -> None:
+    """napari's own notice, which is cut off and soon gone, serves only where no dock is open.
+
+    With ``keep``, it is added to what the banners say already.
+    """
+    for banner in (banners := _banners()):
+        banner.say(f"{banner.label.text()} {text}".strip() if keep else text, error)
+    if not banners:
+        (notifications.show_error if error else notifications.show_info)(text.replace("<", "&lt;"))
+
+
+def clear_banners() -> None:
+    for banner in _banners():
+        banner.say("", False)

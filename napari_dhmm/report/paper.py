@@ -1,0 +1,58 @@
+"""The plots that are in view, as a figure for a paper, and their numbers."""
+
+import textwrap
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from .draw import draw_plot
+from .plots import GREY, Plot
+
+_COLUMN_IN = 3.37  # 85 mm, as most journals have it.
+_FIRST_ROW_IN, _NEXT_ROW_IN = 2.7, 1.5
+
+
+class InView(NamedTuple):
+    plot: Plot
+    x_range: Array
+    y_range: Array
+
+
+def figure_of(views: list[InView], title: str) -> Figure:
+    """Several plots are those of one axis of time."""
+    figure = Figure((_COLUMN_IN, _FIRST_ROW_IN + _NEXT_ROW_IN * (len(views) - 1)), layout="constrained")
+    figure.suptitle(textwrap.fill(title, 50), fontsize=8, parse_math=False)
+    for at, (plot, x_range, y_range) in enumerate(views, 1):
+        axes = figure.add_subplot(len(views), 1, at)
+        draw_plot(axes, replace(plot, title="", x_label=plot.x_label if at == len(views) else ""))
+        for line in axes.lines:
+            line.set_linewidth(0.6 * line.get_linewidth())
+        _add_what_a_trace_has(axes, plot, x_range)
+        if axes.get_legend_handles_labels()[0]:
+            spacing = {"columnspacing": 0.8, "handlelength": 1.2, "handletextpad": 0.3, "borderaxespad": 0}
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize=7, frameon=False, **spacing)
+        axes.set(xlim=x_range, ylim=y_range[:: -1 if axes.yaxis_inverted() else 1])
+    return figure
+
+
+def _add_what_a_trace_has(axes: Any, plot: Plot, x_range: Array) -> None:
+    for name, colour, spans_s in plot.shades:
+        if len(seen := spans_s[(spans_s[:, 1] > x_range[0]) & (spans_s[:, 0] < x_range[1])]):
+            bars = np.column_stack([seen[:, 0], np.diff(seen)]).tolist()
+            look = {"facecolor": "none", "edgecolor": colour, "hatch": "////", "linewidth": 0, "label": name}
+            axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), **look)
+    if plot.histogram:
+        side = axes.inset_axes((1.01, 0, 0.1, 1), sharey=axes)
+        side.stairs(*plot.histogram, orientation="horizontal", fill=True, color=GREY)
+        side.set_axis_off()
+
+
+def numbers_of(views: list[InView]) -> pd.DataFrame:
+    tables = [view.plot.numbers(view.x_range) for view in views]
+    if len(views) > 1:
+        tables = [table.assign(plot=view.plot.y_label) for view, table in zip(views, tables, strict=True)]
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,135 @@
+"""What a result found, in one form for a lone bead and for a field. The dock, the report and the terminal show it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ..messages.names import PROBABILITY, capitalised, counted
+from . import notes, wording
+from .result import ResultTables
+
+Table = list[list[str]]  # The first row holds the headings.
+_TWO_READINGS = {"may_be_openings", "may_be_disturbances", "levels_unsure", "shortened_or_two_loops"}
+_LOPSIDED = 1.5  # The ratio of an interval's two sides that a reader would wonder about.
+
+
+@dataclass(frozen=True)
+class Answer:
+    """``lifetimes`` has a row for each period. ``remarks`` say what the numbers rest on, and how to read them."""
+
+    verdict: str
+    lifetimes: Table = field(default_factory=list)
+    states: Table = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, results: ResultTables) -> "Answer":
+        if not results.fitted:
+            return cls(f"Tracked {counted(len(results.beads), 'bead')}. Nothing has been fitted yet.")
+        summary = results.summary
+        beads = summary[summary.pooled.eq(True)] if "pooled" in summary else summary[summary.n_states > 0]
+        if not len(beads):
+            return cls("No bead could be fitted.")
+        remarks = [_basis(results, beads), _why_lopsided(results.population), _spread(results.population)]
+        return cls(
+            _verdict(results, beads),
+            lifetime_table(results.population, results.periods),
+            state_table(results.shared_states),
+            [*filter(None, remarks), *wording.titration_lines(results.titration)],
+        )
+
+    def lines(self) -> list[str]:
+        """For a terminal."""
+        return [self.verdict, *aligned(self.lifetimes), *aligned(self.states), *self.remarks]
+
+
+def aligned(table: Table) -> list[str]:
+    """Without the columns that are empty."""
+    columns = [column for column in zip(*table, strict=True) if any(column[1:])]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    return ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]
+
+
+def _verdict(results: ResultTables, beads: pd.DataFrame) -> str:
+    n_looping, n_states = int((beads.verdict == "looping").sum()), len(results.shared_states)
+    if not n_looping:
+        return "The bead was not seen to loop." if len(beads) == 1 else f"None of {len(beads)} beads was seen to loop."
+    if len(beads) == 1:
+        verdict = "The bead loops"
+    elif n_looping == len(beads):
+        verdict = "Both beads loop" if n_looping == 2 else f"All {n_looping} beads loop"
+    else:
+        verdict = f"{n_looping} of {len(beads)} beads loop{'s' * (n_looping == 1)}"
+    verdict += f", with {n_states} states." if n_states > 1 else "."
+    if (changes := _rows(results.population).get("changes_in_time")) and changes.value > 0:
+        verdict += " The kinetics change in time."
+    if _TWO_READINGS & {found.code for found in notes.in_headline(results)}:
+        verdict += " But two readings fit."
+    return verdict
+
+
+def _basis(results: ResultTables, beads: pd.DataFrame) -> str:
+    own = f"{counted(len(beads), 'bead')} and {counted(beads.n_events.sum(), 'loop')}"
+    if (group := results.run.get("group")) and len(group["inputs"]) > 1:
+        own = f"{results.population.n_beads.max():.0f} beads in {len(group['inputs'])} recordings; this one has {own}"
+    n_out = len(results.beads) - len(beads)
+    out = f" {counted(n_out, 'more bead')} {'is' if n_out == 1 else 'are'} not counted." if n_out else ""
+    return f"From {own}.{out} Brackets are 95% intervals."
+
+
+def _rows(quantities: pd.DataFrame) -> dict[str, Any]:
+    return {row.quantity: row for row in quantities.itertuples()}
+
+
+def _why_lopsided(population: pd.DataFrame) -> str:
+    rows = _rows(population)
+    probability, active = rows.get("looping_probability"), rows.get("active_fraction")
+    if not (probability and active and active.n_beads > 1 and active.low < 0.9):
+        return ""
+    if not probability.value - probability.low > _LOPSIDED * (probability.high - probability.value):
+        return ""
+    return (
+        f"That of the {PROBABILITY} reaches far down because, from so few beads, up to {1 - active.low:.0%} of "
+        "such tethers might never loop."
+    )
+
+
+def _spread(population: pd.DataFrame) -> str:
+    rows = _rows(population)
+    differ = [
+        f"{wording.spread(rows[name])} in {wording.QUANTITIES[name].removesuffix(' (s)')}"
+        for name in wording.MAIN_QUANTITIES[:2]
+        if name in rows and wording.spread(rows[name])
+    ]
+    return f"The beads differ {' and '.join(differ)} (SD)." if differ else ""
+
+
+def lifetime_table(population: pd.DataFrame, periods: pd.DataFrame) -> Table:
+    """The periods' own numbers stand in place of their average."""
+    if not len(population):
+        return []
+    names = wording.main_quantities(population)
+    headings = [capitalised(wording.QUANTITIES[name]) for name in names]
+
+    def cells(quantities: pd.DataFrame) -> list[str]:
+        rows = _rows(quantities)
+        return [wording.with_interval(rows[name].value, rows[name].low, rows[name].high) for name in names]
+
+    if not len(periods):
+        return [headings, cells(population)] if any(cells(population)) else []
+    table = [["Period", *headings]]
+    for (start_s, name), own in periods.groupby(["start_s", "period"]):
+        row = cells(own)
+        if _rows(own)["looping_probability"].value == 0:
+            row[0] = row[0] or "no loops"
+        table.append([f"{name}, {start_s:.0f}-{own.end_s.iloc[0]:.0f} s", *row])
+    return table
+
+
+def state_table(states: pd.DataFrame) -> Table:
+    if not len(states):
+        return []
+    n_states = int(states.state.max()) + 1
+    rows = [wording.state_cells(row, n_states) for row in states.to_dict("records")]
+    return [wording.state_headings(states.columns), *rows]

@@ -24,6 +24,10 @@ HEADLINES = {
     "loopless_periods": "There are no loops at {spans} s, and that time is not in the pooled numbers.",
     "changes_within_a_period": "The rates change within the period '{name}', so its numbers are an average. Divide it.",
     "flow": "A flow pushed all beads one way from {start_s:.0f} to {end_s:.0f} s. That time was left out.",
+    "lost_without_loops": (
+        "{n} beads left for good, or their tracks stop early, and no loop was seen. Loops that soon end in a cut may "
+        "have been too brief to show."
+    ),
     "loops_end_in_loss": (
         "{n} bead(s) left for good, and {share:.0%} of the loops end that way, as in a cut. Loops last {dwell_s:n} s "
         "whatever ends them; tau_LB is longer, as it counts only opening."
@@ -132,7 +136,7 @@ _OF_THE_RATES = {
         "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, "
         "but the looping probability is only the average over this recording."
     ),
-    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That hardly shortens the loops.",
+    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That ends few loops, if any.",
     "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
     "only_bounded": "The data only bound {quantity}; its interval gives the bound.",

@@ -68,10 +68,13 @@ class _Bead:
         self._looked_with: tuple[Drift, Array] | None = None
         self.unseen = _unseen_flags(track, recording, settings)
         raw = only_ok(track.xy_nm, self.unseen)
-        self.status, self.reason, self._wanders_from = screening.screen_raw(raw[0], self.dt_s)
-        self._first_s, self._while_tethered = recording.start_s + track.first * self.dt_s, self.unseen.copy()
-        if self._wanders_from is not None:
-            self.unseen[:, self._wanders_from :] = Flag.LOST
+        released = released_at(raw[0], self.dt_s)
+        self.status, self.reason, wanders = screening.screen_raw(raw[0, :released], self.dt_s)
+        self._ending = Ending.END
+        if (broke := released if wanders is None else wanders) is not None and self.status != "free":
+            self.unseen[:, broke:], self._ending = Flag.LOST, Ending.LOSS
+            when_s = recording.times_s(track.slots)[0, broke]
+            self.reason = self.reason or f"The tether broke at {when_s:.0f} s; the rest is left out."
         self.doubt = ""
         if self.status == "ok" and not_single:
             self.status, self.reason = "not_single", not_single
@@ -131,24 +134,11 @@ class _Bead:
         seen = self.unseen[:, span] != Flag.LOST
         self.unseen[:, span][seen] = self.flags[:, span][seen] = Flag.FLOW
 
-    def _flag_flight(self, xy_nm: Array) -> bool:
-        """Returns whether the bead floated away."""
-        released = released_at(xy_nm[0], self.flags[0] == Flag.OK, self.dt_s) if self.tethered else None
-        if (released := self._wanders_from if released is None else released) is None:
-            return False
-        if self._wanders_from is not None:  # That was found only to within seconds.
-            early = slice(self._wanders_from, released)
-            self.flags[:, early] = self._while_tethered[:, early]
-        self.flags[:, released:] = Flag.LOST
-        self.reason = f"The tether broke at {self._first_s + released * self.dt_s:.0f} s; the rest is left out."
-        return True
-
     def flag_noisy(self, points: Array) -> None:
         self.flags[points & (self.flags == Flag.OK)] = Flag.NOISY
 
     def finish(self, drift: Drift) -> Trace:
         xy_nm, anchors = self.centred(drift)
-        ending = Ending.LOSS if self._flag_flight(xy_nm) else Ending.END
         usable = only_ok(xy_nm, self.flags)
         status, reason = self.status, self.reason
         rms_nm = float(np.sqrt(nan_mean(length(usable).ravel() ** 2, 0)))
@@ -172,7 +162,7 @@ class _Bead:
             rms_nm = screening.short_range_nm(only_ok(self.track.xy_nm, self.flags)[0], self.dt_s)
             reason += " It does not drift with the other beads, so its RMS is that within seconds."
         _fill_single_gaps(xy_nm, self.flags)
-        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason, ratio, ending)
+        return Trace(self.track, xy_nm, self.flags, anchors, rms_nm, status, reason, ratio, self._ending)
 
 
 def _unseen_flags(track: Track, recording: RawTracks, settings: Settings) -> Array:

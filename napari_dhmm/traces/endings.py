@@ -5,34 +5,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, length, runs
+from ..arrays import Array, length, nan_median, runs
 from ..raw_tracks import RawTracks
-from .blocks import percentile
+from .blocks import in_blocks, percentile
+from .screening import too_short
 from .trace import Ending, Flag, Trace
 
+_LAG_S = 1.0  # Several correlation times of most tethers.
 _TETHERED_S = 2.0  # No free bead stays within a tether's reach for so long.
-_LONGEST_FLIGHT_S = 10.0  # A longer one is seen as wandering, and is out of the trace already.
+_ANCHOR_S = 20.0  # Drift is slight over this time.
 _AT_ONCE_S, _MANY = 1.0, 3
 _SAME_ANCHOR = 3.0  # Times the RMS.
 
 
-def released_at(centred_nm: Array, usable: Array, dt_s: float) -> int | None:
-    """The point of an (n, 2) trace at which its bead came free, if it ends far beyond the tether's reach."""
-    rho_nm = length(centred_nm)
-    seen = np.flatnonzero(np.isfinite(rho_nm))
-    # The cheap check first: nearly all beads end where they always were.
-    if len(seen) < 10 or not np.median(rho_nm[seen[-5:]]) > 2.5 * percentile(rho_nm[usable][::8], 50):
+def released_at(xy_nm: Array, dt_s: float) -> int | None:
+    """The point of an (n, 2) raw track at which its bead came free, if it was tethered first and ends out of reach."""
+    lag = max(round(_LAG_S / dt_s), 10)
+    step_nm2 = percentile(length(np.diff(xy_nm, axis=0)) ** 2, 50) / np.log(2)
+    if len(xy_nm) < 2 * lag or not step_nm2 > 0:
         return None
-    before = usable & (np.arange(len(usable)) < max(seen[-1] - _LONGEST_FLIGHT_S / dt_s, seen[len(seen) // 2]))
-    reach_nm = 1.1 * percentile(rho_nm[before], 99.9)
-    if not rho_nm[seen[-5:]].max() > 1.5 * reach_nm or not np.median(rho_nm[seen[-5:]]) > reach_nm:
+    # Over the lag, a free bead goes as far as its steps add up to, and a tethered one a small part of that.
+    as_if_free = length(xy_nm[lag:] - xy_nm[:-lag]) ** 2 / (lag * step_nm2)
+    to_the_end = np.cumsum(np.nan_to_num(np.minimum(as_if_free, 1.5) - 1 / 3)[::-1])[::-1]
+    if to_the_end.max() <= 0 or too_short(free_from := int(np.argmax(to_the_end)), dt_s):
         return None
-    starts, stops = runs(within := rho_nm[seen] < reach_nm)
+    size = round(_ANCHOR_S / dt_s)
+    before = in_blocks(xy_nm[:free_from][::-1], size)
+    anchors = nan_median(before, 1)
+    reach_nm = 1.1 * percentile(length(before - anchors[:, None]).ravel(), 99.9)
+    first = max(free_from - size, 0)
+    seen = first + np.flatnonzero(np.isfinite(xy_nm[first:, 0]))
+    rho_nm = length(xy_nm[seen] - anchors[0])
+    starts, stops = runs(within := rho_nm < reach_nm)
     tethered = within[starts] & ((stops - starts) * dt_s >= _TETHERED_S)
-    if not tethered.any():
+    if not tethered.any() or not rho_nm[stops[tethered][-1] :].max(initial=0) > 1.5 * reach_nm:
         return None
     # It came free a little before it went out of reach, and would pass for unlooped meanwhile.
-    step_nm2 = np.nanmean(length(np.diff(centred_nm, axis=0))[before[1:] & before[:-1]] ** 2)
     return max(int(seen[stops[tethered][-1] - 1] - reach_nm**2 / step_nm2), 0)
 
 

@@ -71,6 +71,7 @@ def run_field(case):
     }
     for name, truth in zip(DWELLS, truths, strict=True):
         row[name] = _covers(result.periods if kind == "threefold" and len(result.periods) else pooled, name, truth)
+    row["ratio"] = pooled.set_index("quantity").value[DWELLS[1]] / truths[1]
     if kind == "cuts":
         row["share"] = _covers(pooled, "loops_ending_in_loss", share)
         row["dwell"] = _covers(pooled, "mean_looped_dwell_s", looped_s * (1 - share))

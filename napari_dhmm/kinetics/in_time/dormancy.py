@@ -5,22 +5,34 @@ own later dwells, beside the longest of all beads, and beside what the other bea
 neither a slow bead, nor a long kind of dwell, nor a change that all share. Ceasing is the same with time reversed.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import logsumexp
 
 from ...arrays import Array
 from ..evidence import STRONG
-from ..summary.timeline import Span, Timeline
+from ..summary.timeline import ALWAYS, Span, Timeline
+from .constancy import FALSE_CHANGES, p_constant
 
 # What is summed over: the share of the beads that were dormant, and how many times longer their waits are.
-_SHARES, _FACTORS = np.array([0.1, 0.3, 0.6, 1.0]), np.array([3.0, 10.0, 30.0])
+_SHARES, _FACTORS = np.array([0.1, 0.3, 0.6, 1.0]), np.array([2.0, 4.0, 10.0, 30.0])
 _FEWEST_IN_A_TAIL = 3
 
 
 def awake_spans_s(timelines: list[Timeline]) -> list[Span]:
     """Of each bead. An end at which it was not dormant is infinite."""
-    onsets_s, ends_s = _onsets_s(timelines), -_onsets_s([own.backwards() for own in timelines])
-    return list(zip(onsets_s.tolist(), ends_s.tolist(), strict=True))
+    backwards = [own.backwards() for own in timelines]
+
+    def spans_s(*, steady: bool) -> list[Span]:
+        return list(zip(_onsets_s(timelines, steady).tolist(), (-_onsets_s(backwards, steady)).tolist(), strict=True))
+
+    proven, suspected = spans_s(steady=True), spans_s(steady=False)
+    if set(proven) != {ALWAYS} or set(suspected) == {ALWAYS}:
+        return proven
+    # A long kind of dwell is steady. So it is ruled out too if the field changes, but not without these waits.
+    awake = [own.between(*span_s) for own, span_s in zip(timelines, suspected, strict=True)]
+    return suspected if p_constant(timelines) <= FALSE_CHANGES < p_constant(awake) else proven
 
 
 def p_of_the_waits(timeline: Timeline) -> float:
@@ -29,10 +41,15 @@ def p_of_the_waits(timeline: Timeline) -> float:
     return min(2 * float(np.exp(-_beyond_the_tail(own[:1], own[1:])[0])) for own in spells)
 
 
-def _onsets_s(timelines: list[Timeline]) -> Array:
+def _onsets_s(timelines: list[Timeline], steady: bool) -> Array:
+    """Where the field may be ``steady``, a long wait may be a long kind of dwell."""
     onsets_s = np.full(len(timelines), -np.inf)
-    looping = [at for at, own in enumerate(timelines) if own.looped.any() and own.switched.any()]
-    if not looping:
+    if not any(own.looped.any() for own in timelines):
+        return onsets_s
+    # A loop that is much briefer than the others may be falsely decoded, and does not end a wait.
+    briefest_s = np.median(np.concatenate([own.durations_s[own.looped] for own in timelines])) / 4
+    timelines = [replace(own, looped=own.looped & (own.durations_s > briefest_s)) for own in timelines]
+    if not (looping := [at for at, own in enumerate(timelines) if own.looped.any() and own.switched.any()]):
         return onsets_s
     # After the last loop of all, the protein may have been washed out.
     last_s = max(timelines[at].ends_s[timelines[at].looped][-1] for at in looping)
@@ -43,7 +60,9 @@ def _onsets_s(timelines: list[Timeline]) -> Array:
         return onsets_s
     counts, totals_s = np.array([(len(own) - 1, own[1:].sum()) for own in spells]).T
     first_loops_s = np.array([own.starts_s[own.looped][0] for own in beads])
-    surprises = [counts * np.log1p(waits_s / np.maximum(totals_s, 1e-9)), _beyond_the_tail(waits_s, later_s)]
+    surprises = [counts * np.log1p(waits_s / np.maximum(totals_s, 1e-9))]
+    if steady:
+        surprises.append(_beyond_the_tail(waits_s, later_s))
     if len(beads) > 1:
         surprises.append(_formed_meanwhile(beads, first_loops_s))
     ln_ratios = np.logaddexp(*_ln_likelihoods(np.min(surprises, axis=0))).sum(axis=-1)
@@ -68,9 +87,9 @@ def _unlooped_s(timeline: Timeline) -> Array:
 
 
 def _beyond_the_tail(waits_s: Array, dwells_s: Array) -> Array:
-    """The surprises if waits decay as the longest dwells do: the few longest, the longest fifth, or all."""
+    """The surprises if waits decay as the longest dwells do: the longest twentieth, the longest fifth, or all."""
     longest_s, surprises = np.r_[np.sort(dwells_s)[::-1], 0.0], []
-    for n in np.minimum([_FEWEST_IN_A_TAIL, max(len(dwells_s) // 5, _FEWEST_IN_A_TAIL), len(dwells_s)], len(dwells_s)):
+    for n in np.clip(len(dwells_s) // np.array([20, 5, 1]), _FEWEST_IN_A_TAIL, len(dwells_s)):
         surprises.append(n * np.log1p(waits_s / (np.sum(longest_s[:n] - longest_s[n]) + 1e-9)))
     return np.min(surprises, axis=0)
 

@@ -34,7 +34,10 @@ def with_periods(pool: Pool, progress: Progress) -> Pool:
     awake = [own.between(*span_s) for own, span_s in zip(timelines, awake_s, strict=True)]
     found_s, dormant = changes_s(awake), any(span_s != ALWAYS for span_s in awake_s)
     if not (given or found_s or dormant):
-        return replace(pool, in_time=InTime(_before_the_protein(pool.pooled, progress)))
+        if not (before := _before_the_protein(pool.pooled, progress)):
+            return pool
+        after = Period("with the protein", before[0].end_s, extent_s(timelines)[1], pool.population)
+        return replace(pool, in_time=InTime((*before, after)))
 
     beads = [replace(one, awake_s=span_s) for one, span_s in zip(pool.pooled.beads, awake_s, strict=True)]
     pooled, plans = replace(pool.pooled, beads=beads), given or _found(found_s, timelines)

@@ -92,6 +92,8 @@ def of_losses(population: Population, n_lost: int) -> Iterator[Diagnostic]:
     share, dwell = (population.quantities[name] for name in ("loops_ending_in_loss", "mean_looped_dwell_s"))
     if share.low > SLIGHT_SHARE:
         yield Diagnostic("loops_end_in_loss", {"n": n_lost, "share": share.value, "dwell_s": dwell.value})
+    elif n_lost >= max(3, population.quantities["looping_probability"].n_beads / 4) and population.occupancy[0] == 1:
+        yield Diagnostic("lost_without_loops", {"n": n_lost})
     elif n_lost:
         yield Diagnostic("beads_lost", {"n": n_lost})
 

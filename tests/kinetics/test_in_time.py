@@ -1,0 +1,255 @@
+"""Experiments in time: periods, changes, dormant tethers, flows and loss.
+
+The tethers are autoregressive, and owe nothing to the package's simulator.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import IN_NM, codes, harmonic, run, shared, switching
+from scipy.optimize import minimize
+
+import napari_dhmm as nd
+from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
+from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
+from napari_dhmm.kinetics.summary.lifetimes import Pooled
+from napari_dhmm.kinetics.summary.loss import loss_quantities
+from napari_dhmm.kinetics.summary.timeline import ALWAYS, Blocks, Timeline
+from napari_dhmm.tables import notes
+
+N, DT_S = 12_000, 0.04
+LEVELS_NM = np.array([300.0, 200.0])
+NEVER = None
+
+
+def states_in_turn(seed, *parts):
+    """Each part is a number of points, and the mean dwells in it."""
+    return np.concatenate(
+        [switching(n, dwells, 100 * seed + at) if dwells else np.zeros(n, int) for at, (n, dwells) in enumerate(parts)]
+    )
+
+
+def field(states):
+    return np.stack([harmonic(len(own), LEVELS_NM[own], seed=seed) for seed, own in enumerate(states)], axis=1)
+
+
+def true_dwells_s(states):
+    states = np.array(states)
+    moves = np.diff(states)
+    return np.array([np.sum(states == 0) / np.sum(moves == 1), np.sum(states == 1) / np.sum(moves == -1)]) * DT_S
+
+
+def dwells_s(table):
+    return table.set_index("quantity").value[["mean_unlooped_dwell_s", "tau_lb_s"]].to_numpy()
+
+
+def value(result, quantity):
+    return result.population.set_index("quantity").value[quantity]
+
+
+def timeline(states):
+    return Timeline.of(states, np.ones(len(states), bool), DT_S, 0.0)
+
+
+def renewing(rng, kinds=(1.0,), factor=1.0, duration_s=600):
+    """At equilibrium, with unlooped dwells of these kinds and loops of 10 s."""
+    means_s = np.column_stack([10 * factor * rng.choice(kinds, 600), np.full(600, 10.0)])
+    ends_s = np.cumsum(rng.exponential(means_s)) - 1000
+    whole = Timeline(np.r_[-1000, ends_s[:-1]], ends_s, np.arange(1200) % 2 == 1, np.ones(1200, bool))
+    return whole.between(0, duration_s)
+
+
+def test_blocks_count_what_a_loop_over_the_points_counts():
+    rng, edges = np.random.default_rng(0), np.array([0, 700, 1500, 3000])
+    paths = [switching(3000, (60, 40), seed) for seed in range(3)]
+    known = [~np.repeat(rng.random(30) < 0.2, 100) for _ in paths]
+    blocks = Blocks.of([Timeline.of(*own, DT_S, 0.0) for own in zip(paths, known, strict=True)], edges * DT_S)
+    switches, times_s = np.diff(blocks.totals())
+    for bead, (path, seen) in enumerate(zip(paths, known, strict=True)):
+        leaves = np.r_[(path[1:] != path[:-1]) & seen[1:], False]
+        for state in (0, 1):
+            own = seen & (path == state)
+            assert times_s[state, bead] == pytest.approx(np.add.reduceat(own, edges[:-1], dtype=int) * DT_S)
+            assert switches[state, bead].tolist() == np.add.reduceat(own & leaves, edges[:-1], dtype=int).tolist()
+
+
+@pytest.mark.parametrize(("kinds", "spread"), [((1.0,), 0), ((0.2, 0.2, 0.2, 6.0), 0), ((1.0,), 0.7)])
+@pytest.mark.parametrize("n_beads", [1, 12])
+def test_steady_dwells_seldom_change_or_sleep(kinds, spread, n_beads):
+    rng, false = np.random.default_rng(1), 0
+    for _ in range(60):
+        beads = [renewing(rng, kinds, np.exp(rng.normal(0, spread))) for _ in range(n_beads)]
+        false += p_constant(beads) <= 0.02 or awake_spans_s(beads) != [ALWAYS] * n_beads
+    assert false <= 4
+
+
+def test_protein_that_comes_and_is_washed_out_gives_two_changes_and_no_dormancy():
+    beads = [timeline(states_in_turn(seed, (5000, NEVER), (7500, (300, 200)), (5000, NEVER))) for seed in range(10)]
+    assert changes_s(beads) == pytest.approx([200, 500], abs=15)
+    assert awake_spans_s(beads) == [ALWAYS] * 10
+
+
+def test_a_change_is_found_said_first_and_is_no_kind_of_dwell(tmp_path):
+    states = np.array([states_in_turn(seed, (N // 2, (150, 250)), (N // 2, (900, 250))) for seed in range(12)])
+    result = nd.analyze(field(states), IN_NM)
+    assert value(result, "changes_in_time") == 1 and notes.headline(result)[0].startswith("The kinetics are not const")
+    early, late = (own for _, own in result.periods.groupby("start_s"))
+    assert early.end_s.iloc[0] == pytest.approx(240, abs=20) and result.shared_components.empty
+    assert dwells_s(early) == pytest.approx(true_dwells_s(states[:, : N // 2]), rel=0.15)
+    assert dwells_s(late) == pytest.approx(true_dwells_s(states[:, N // 2 :]), rel=0.15)
+    course = result.time_course
+    for row in course.itertuples():
+        own = states[:, round(row.start_s / DT_S) : round(row.end_s / DT_S)]
+        assert row.looping_probability == pytest.approx(own.mean(), abs=0.03)
+        assert row.forming_per_s_low < 1 / true_dwells_s(own)[0] < row.forming_per_s_high
+    result.save(tmp_path)
+    pd.testing.assert_frame_equal(nd.load(tmp_path).periods, result.periods, check_dtype=False)
+    assert "period 2 (" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_steady_field_has_a_time_course_and_no_periods():
+    result = nd.analyze(field([switching(N, (400, 300), seed) for seed in range(6)]), IN_NM)
+    assert value(result, "changes_in_time") == 0 and result.periods.empty and len(result.time_course) >= 8
+    assert value(result, "mean_looped_dwell_s") == value(result, "tau_lb_s")
+    assert value(result, "loops_ending_in_loss") == 0 and set(result.dwells.ended_by) == {"switch", "end"}
+
+
+def test_periods_named_by_concentrations_are_a_titration(tmp_path):
+    amounts_nm, j_nm, k_nm = np.array([0.01, 0.1, 3.0]), 0.5, (0.05, 0.2)
+    odds = j_nm * amounts_nm / (2 * (amounts_nm + k_nm[0]) * (amounts_nm + k_nm[1]))
+    parts = [(2500, NEVER), *((6000, (150 / own, 150)) for own in odds)]
+    np.save(tmp_path / "beads.npy", field([states_in_turn(seed, *parts) for seed in range(8)]))
+    periods = ["=buffer:0:100", "10 pM:110:340", "0.1 nM:350:580", "3 nM:590:900", "later:1000:1100"]
+    options = ["--units", "nm", "--frame-interval", DT_S, "--kd", "0.05,0.2", *(f"--period={own}" for own in periods)]
+    done = run("analyze", tmp_path / "beads.npy", "--out", tmp_path / "out", *options)
+    assert "=buffer (0-100 s): no loops." in done.stdout and "J-factor" in done.stdout and "'later'" in done.stderr
+    result = nd.load(tmp_path / "out")
+    assert result.titration.low[0] < j_nm < result.titration.high[0] < 2 * j_nm
+    assert result.periods.period.unique().tolist() == ["=buffer", "10 pM", "0.1 nM", "3 nM"]
+    assert (result.tracks.flag[result.tracks.time_s.between(101, 109)] == "excluded").all()
+    assert (result.tracks.state[result.tracks.time_s < 100].dropna() == 0).all()
+
+
+def test_a_change_inside_a_given_period_is_said():
+    states = [states_in_turn(seed, (N // 2, (100, 250)), (N // 2, (900, 250))) for seed in range(8)]
+    result = nd.analyze(field(states), IN_NM.replace(period=[("all", 0, 1000)]))
+    assert "changes_within_a_period" in [found.code for found in notes.in_headline(result)]
+
+
+def test_the_time_before_the_protein_is_a_period():
+    states = np.array([states_in_turn(seed, (3000, NEVER), (9000, (300, 300))) for seed in range(4)])
+    result = nd.analyze(field(states), IN_NM.replace(protein_added=120))
+    before, after = (own.set_index("quantity") for _, own in result.periods.groupby("start_s"))
+    assert before.value["looping_probability"] == 0 and before.end_s.iloc[0] == 120
+    assert dwells_s(after.reset_index()) == pytest.approx(true_dwells_s(states[:, 3000:]), rel=0.1)
+    assert value(result, "changes_in_time") == 0
+
+
+@pytest.mark.parametrize(
+    ("period", "said"),
+    [
+        (["a:0:100", "b:50:200"], "'b' begins before 'a' has ended"),
+        (["a:100:50"], "an end after that"),
+        ([":0:50"], "needs a name"),
+        (["0:50"], "--period cannot be"),
+        (["a:5000:6000"], "No --period lies within the recording"),
+    ],
+)
+def test_bad_periods_are_refused(period, said):
+    with pytest.raises(nd.DhmmError, match=said):
+        nd.analyze(harmonic(2000), IN_NM.replace(period=period))
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+def test_dormant_time_is_out_of_the_rates(backwards):
+    waits = np.array([1500, 2500, 3500, 4500, 5500, 6500, 8000, 0])
+    states = [states_in_turn(seed, (wait + 1, NEVER), (N - wait - 1, (250, 200))) for seed, wait in enumerate(waits)]
+    awake = np.concatenate([own[wait:] for own, wait in zip(states, waits, strict=True)])
+    result = nd.analyze(field(states)[:: -1 if backwards else 1], IN_NM)
+    assert dwells_s(result.population) == pytest.approx(true_dwells_s(awake), rel=0.1)
+    assert result.shared_components.empty and value(result, "changes_in_time") == 1
+    assert notes.in_headline(result)[0].code == ("switched_off" if backwards else "switched_on")
+    if not backwards:
+        assert value(result, "mean_dormant_s") == pytest.approx(waits[:-1].mean() * DT_S, rel=0.15)
+
+
+def test_a_lone_bead_that_begins_late_as_in_the_paper():
+    states = states_in_turn(0, (16_000, NEVER), (20_000, (170, 250)))
+    fit = nd.fit(field([states])[:, 0], DT_S)
+    assert [fit.mean_dwell_s[0], fit.tau_lb] == pytest.approx(true_dwells_s(states[16_000:]), rel=0.1)
+    assert not fit.states[:15_500].any() and any("dormant until about 6" in text for text in fit.warnings)
+
+
+def with_a_push(xy_nm, flattening):
+    xy_nm = xy_nm.copy()
+    xy_nm[4000:5000] = xy_nm[4000:5000] * [flattening, 1] + [400, 0]
+    xy_nm[4400:] += [150, -300]  # The stage is bumped meanwhile.
+    return xy_nm @ [[0.6, 0.8], [-0.8, 0.6]]
+
+
+def test_a_flow_is_named_and_left_out_but_a_stage_that_goes_and_returns_is_none():
+    states = np.array([switching(N, (400, 300), seed) for seed in range(6)])
+    result = nd.analyze(with_a_push(field(states), 0.5), IN_NM)
+    (flow,) = (found.values for found in notes.in_headline(result) if found.code == "flow")
+    assert 145 < flow["start_s"] <= 160 and 200 <= flow["end_s"] < 215 and (result.beads.flow_fraction > 0.08).all()
+    assert dwells_s(result.population) == pytest.approx(true_dwells_s(states), rel=0.12)
+    assert "flow" not in codes(nd.analyze(with_a_push(field(states), 1.0), IN_NM))
+
+
+def test_loss_rates_are_the_maximum_of_their_likelihood():
+    p_looped, times_s = np.array([1, 1, 0.9, 0.8, 0.5, 0.05, 0.02, 1.0]), np.array([3000.0, 800.0])
+
+    def loss(ln_rates):
+        unlooped, looped = rates = np.exp(ln_rates)
+        return rates @ times_s - np.log((1 - p_looped) * unlooped + p_looped * looped).sum()
+
+    unlooped, looped = np.exp(minimize(loss, [-6, -6]).x)
+    found = loss_quantities(p_looped, times_s, Pooled(40, 27, 62), 20)
+    assert found["loss_rate_unlooped_per_s"].value == pytest.approx(unlooped, rel=1e-3)
+    assert found["mean_looped_dwell_s"].value == pytest.approx(1 / (looped + 1 / 40), rel=1e-3)
+    assert found["loops_ending_in_loss"].value == pytest.approx(looped / (looped + 1 / 40), rel=1e-3)
+
+
+@pytest.mark.parametrize(("share", "floats"), [(0.35, False), (0.35, True), (1.0, False)])
+def test_loops_that_end_in_a_cut(share, floats):
+    rng, states = np.random.default_rng(2), np.array([switching(N, (1200, 300), seed) for seed in range(30)])
+    xy_nm, n_cut = field(states) + rng.uniform(0, 1e5, (30, 2)), 0
+    for bead, own in enumerate(states):
+        ends = np.flatnonzero(np.diff(own) == -1) + 1
+        if len(cuts := ends[rng.random(len(ends)) < share]):
+            flight = xy_nm[cuts[0] - 1, bead] + np.cumsum(rng.normal(0, 150, (N - cuts[0], 2)), axis=0)
+            flight[floats * rng.choice([100, 600]) :] = np.nan
+            xy_nm[cuts[0] :, bead], own[cuts[0] :], n_cut = flight, -9, n_cut + 1
+    n_loops = n_cut + np.sum(np.diff(states) == -1)
+    result = nd.analyze(xy_nm, IN_NM)
+    assert value(result, "loops_ending_in_loss") == pytest.approx(n_cut / n_loops, abs=0.1)
+    assert value(result, "mean_looped_dwell_s") == pytest.approx(np.sum(states == 1) * DT_S / n_loops, rel=0.15)
+    assert (result.dwells.ended_by == "loss").sum() == pytest.approx(n_cut, abs=3)
+    assert "loops_end_in_loss" in [found.code for found in notes.in_headline(result)] and "steps" not in codes(result)
+
+
+def test_tracks_that_stop_together_are_no_loss():
+    xy_nm = field([switching(N, (400, 300), seed) for seed in range(10)])
+    xy_nm[7000:, :5] = np.nan
+    assert "loss" not in set(nd.analyze(xy_nm, IN_NM).dwells.ended_by)
+
+
+def test_the_shared_experiments_in_time():
+    def analysed(name, **options):
+        return nd.analyze(shared(f"experiments/{name}.csv.gz"), nd.Settings(**options))
+
+    result = analysed("flow_in")
+    last = result.periods[result.periods.start_s == result.periods.start_s.max()]
+    assert value(result, "changes_in_time") == 1 and dwells_s(last) == pytest.approx([24, 17], rel=0.2)
+    periods = analysed("flow_in", period=[("buffer", 0, 240), ("protein", 300, 760)]).periods
+    assert dwells_s(periods[periods.period == "protein"]) == pytest.approx([24, 17], rel=0.15)
+    assert periods.set_index(["period", "quantity"]).value["buffer", "looping_probability"] == 0
+    assert dwells_s(analysed("late_start").population) == pytest.approx([18, 10], rel=0.2)
+    result = analysed("depletion")
+    course = result.time_course
+    falls = np.exp(-900 * np.polyfit(course.time_s, np.log(course[["forming_per_s", "breaking_per_s"]]), 1)[0])
+    assert 5 / 1.6 < falls[0] < 5 * 1.6 and falls[1] == pytest.approx(1, abs=0.2) and result.shared_components.empty
+    pooled = analysed("cleavage").population.set_index("quantity")
+    share = pooled.loc["loops_ending_in_loss"]
+    assert share.low < 29 / 87 < share.high and share.value == pytest.approx(29 / 87, abs=0.1)
+    assert pooled.value["mean_looped_dwell_s"] == pytest.approx(27, rel=0.2)

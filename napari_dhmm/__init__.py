@@ -16,7 +16,9 @@ _HOMES = {
     "LiveSession": "live.session",
     "PushSource": "live.sources",
     "Settings": "settings",
+    "Study": "study.whole",
     "analyze": "pipeline.run",
+    "analyze_study": "study.whole",
     "calibrate": "kinetics.reference.calibrate",
     "change_points": "kinetics.change_points",
     "check_model": "kinetics.summary.checks",
@@ -25,6 +27,7 @@ _HOMES = {
     "likelihood_surface": "kinetics.summary.checks",
     "load": "analysis",
     "load_model": "kinetics.model.step_models",
+    "load_study": "study.whole",
     "simulate_trace": "kinetics.model.sampling",
     "track": "pipeline.run",
 }

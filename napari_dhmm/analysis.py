@@ -13,7 +13,10 @@ from .io.result_folder import folder as result_folder
 from .io.result_folder.csv_files import read_csv, write_csv
 from .io.result_folder.lock import claimed
 from .io.result_folder.own_files import JOURNAL_FILES, PICTURES, TABLES
+from .io.result_folder.provenance import with_provenance, with_relative_paths, write_settings
+from .io.study_sheet import is_sheet
 from .io.track_tables.table import read_table
+from .raw_tracks import BeadId
 from .settings import Settings, input_files
 from .tables.assemble import assemble_result, describe_input
 from .tables.result import ResultTables
@@ -28,6 +31,23 @@ class Analysis(ResultTables):
     def __repr__(self) -> str:
         return f"<Analysis of {self.run['input']['name']}: {len(self.beads)} beads, {len(self.warnings)} warnings>"
 
+    def _repr_html_(self) -> str:
+        from .report.page import result_in_brief
+
+        return result_in_brief(self, repr(self)[1:-1])
+
+    def plot_names(self, bead: BeadId | None = None) -> list[str]:
+        """Of the plots of all beads, or of those of one."""
+        from .report.on_axes import of_a_result
+
+        return list(of_a_result(self, bead))
+
+    def plot(self, name: str, ax: Any = None, *, bead: BeadId | None = None) -> Any:
+        """Draws one of ``plot_names(bead)`` on these matplotlib Axes, or on new ones, and returns them."""
+        from .report.on_axes import of_a_result, paint
+
+        return paint(of_a_result(self, bead), name, ax, " Give a bead for its own plots." * (bead is None))
+
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the result folder. An earlier result there is replaced only with ``overwrite``, and never in part."""
         folder, inputs = Path(folder), [self.run["input"]["path"], *input_files(self.settings)]
@@ -38,14 +58,16 @@ class Analysis(ResultTables):
 
     def _write(self, folder: Path) -> None:
         return_freed_memory()  # That of the traces, which the tables have replaced.
-        with result_folder.staged(folder) as stage, ThreadPoolExecutor(1) as meanwhile:
+        with result_folder.staged(folder) as stage, ThreadPoolExecutor(2) as meanwhile:
             tables = meanwhile.submit(self._write_tables, stage)
+            run = meanwhile.submit(with_provenance, self.run)
             if self.fitted:
                 from .report.page import write_report  # Imported on use: matplotlib is slow to load.
 
                 write_report(self, stage / "report.html", stage / "figures", self.settings.figures)
             tables.result()
-            result_folder.write_run(self.run, stage)
+            write_settings(Settings(**self.run["requested"]), folder, stage)
+            result_folder.write_run(with_relative_paths(run.result(), folder), stage)
 
     def _write_tables(self, stage: Path) -> None:
         for name in TABLES:
@@ -69,6 +91,12 @@ def _recover(folder: Path) -> Analysis:
 def load(folder: str | Path) -> Analysis:
     """Read a result folder as it was saved. Nothing is refitted, and the movie is not needed."""
     folder = Path(folder)
+    if result_folder.is_study(folder) and not result_folder.is_result(folder):
+        raise DhmmError(f"'{folder}' is a study folder. Open it with load_study(), or give one of the results in it.")
+    if is_sheet(folder):
+        raise DhmmError(
+            f"'{folder}' is a study sheet. Give it to analyze_study(), and that one's folder to load_study()."
+        )
     if result_folder.is_unfinished_live_run(folder):
         return _recover(folder)
     run = result_folder.read_run(folder)

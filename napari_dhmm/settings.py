@@ -44,6 +44,10 @@ def _count(value: Any) -> Any:
     return int(value) if isinstance(value, str) and value.strip().isdecimal() else _choice(value)
 
 
+def _text(value: Any) -> Any:
+    return None if value is None else str(value).strip() or None
+
+
 def _path(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
@@ -220,6 +224,9 @@ class Settings(BaseModel):
         False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."
     )
 
+    reference: Annotated[str | None, BeforeValidator(_text)] = _option(
+        None, "Reference", "Physics", "CONDITION", "In a study: the condition, or the DNA, to compare the others with."
+    )
     ruler: File = _option(
         None, "Ruler", "Physics", "FILE", "Your table of length_bp and rms_nm. It gives states their lengths in bp."
     )
@@ -276,13 +283,20 @@ class Settings(BaseModel):
 
     def with_absolute_paths(self) -> "Settings":
         """A copy that means the same from any working folder."""
-        named = {name: Path(value) for name in _FILES if (value := getattr(self, name))}
+        named = {name: Path(value) for name in FILE_OPTIONS if (value := getattr(self, name))}
         return self.replace(**{name: path.resolve() for name, path in named.items() if path.exists()})
+
+    def changed(self) -> dict[str, Any]:
+        """The options that differ from their defaults, as plain data that means the same from any folder."""
+        return self.with_absolute_paths().model_dump(mode="json", exclude_defaults=True)
 
     def save(self, path: str | Path) -> None:
         """Write the options that differ from their defaults, for ``--settings``."""
-        changed = self.with_absolute_paths().model_dump(mode="json", exclude_defaults=True)
-        Path(path).write_text(tomli_w.dumps({"format_version": FORMAT_VERSION, **changed}), encoding="utf-8")
+        self.write(self.changed(), Path(path))
+
+    @staticmethod
+    def write(options: dict[str, Any], path: Path) -> None:
+        path.write_text(tomli_w.dumps({"format_version": FORMAT_VERSION, **options}), encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | Path) -> "Settings":
@@ -303,7 +317,7 @@ class Settings(BaseModel):
         values = {name.strip().lower().replace("-", "_"): value for name, value in stored.items()}
         if (version := values.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
             raise DhmmError(f"'{path}' has format version {version}, newer than this napari-dhmm reads. Upgrade it.")
-        for name in _FILES:
+        for name in FILE_OPTIONS:
             if isinstance(values.get(name), str) and (path.parent / values[name]).exists():
                 values[name] = path.parent / values[name]
         try:
@@ -312,11 +326,11 @@ class Settings(BaseModel):
             raise DhmmError(f"In '{path}': {error}") from None
 
 
-_FILES = ("background", "control", "looped_control", "model", "ruler")
+FILE_OPTIONS = ("background", "control", "looped_control", "model", "ruler")
 
 
 def input_files(settings: Settings) -> list[str]:
-    return [value for name in _FILES if (value := getattr(settings, name))]
+    return [value for name in FILE_OPTIONS if (value := getattr(settings, name))]
 
 
 def flag(name: str) -> str:

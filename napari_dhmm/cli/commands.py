@@ -57,7 +57,7 @@ def analyze(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")] = None,
 ) -> None:
     """From movies or track tables to lifetimes, states and a report."""
-    from ..study.jobs import Job, once_each, read_study_sheet
+    from ..study.jobs import Job, read_study_sheet
     from .display import progress_display, say, show_study
 
     def note(text: str) -> None:
@@ -67,31 +67,34 @@ def analyze(
     if len(inputs) == 1 and not sheet and not scheduler:
         if settings.kd and not settings.period:
             note("--kd is for a study or periods of several concentrations, and is not used.")
+        if settings.reference:
+            note("--reference is for a study of several conditions, and is not used.")
         return _single(inputs[0], out, settings, overwrite, "analyze")
-    from ..study.plan import Plan
-    from ..study.run import run_study, study_folder
-    from ..study.summary import what_was_read, write_summary
+    from ..study.summary import what_was_read
+    from ..study.whole import run_whole
 
-    plan = Plan(once_each(sheet or [Job(path) for path in inputs], settings, note), settings)
-    plan = plan.with_edits_from(out)
-    if edited := [job.path.name for job in plan.jobs if job.edits]:
-        note(f"The edits made in napari stay, and outrank the options, for: {', '.join(edited)}.")
-    jobs, outcomes = plan.jobs, {}
-    with study_folder(out, jobs, settings, inputs):
-        with progress_display() as progress:
-            for outcome in run_study(jobs, out, settings, overwrite, progress, scheduler):
-                outcomes[outcome.job.path] = outcome
-                how = "skipped, already done" if outcome.skipped else "done"
-                how = f"failed. {outcome.error}" if outcome.error else how
-                say(f"[{len(outcomes)}/{len(jobs)}] {outcome.job.path.name}: {how}")
-        if (failed := sum(bool(outcome.error) for outcome in outcomes.values())) < len(jobs):
-            for text in what_was_read(outcomes.values()):
-                say(text)
-            show_study(*write_summary([outcomes[job.path] for job in jobs], plan, out))
-            say(f"Wrote {out / 'report.html'}")
-    if failed:
+    jobs = sheet or [Job(path) for path in inputs]
+    with progress_display() as progress:
+        finished = run_whole(
+            jobs,
+            settings,
+            out,
+            sheets=inputs,
+            overwrite=overwrite,
+            progress=progress,
+            scheduler=scheduler,
+            note=note,
+            done=say,
+        )
+    if finished.tables:
+        show_study(finished.tables, finished.pooled)
+        for text in what_was_read(finished.outcomes):
+            say(text)
+        say(f"Wrote {out / 'report.html'}")
+    if failed := sum(bool(outcome.error) for outcome in finished.outcomes):
         raise DhmmError(
-            f"{failed} of {len(jobs)} recordings failed, as listed. Mend them and run the same command again."
+            f"{failed} of {len(finished.outcomes)} recordings failed, as listed. "
+            "Mend them and run the same command again."
         )
 
 
@@ -167,7 +170,7 @@ app.command()(simulate)
 
 
 @app.command()
-@with_settings(*_ALL, without=("start", "end", "tracker", "kd"))
+@with_settings(*_ALL, without=("start", "end", "tracker", "kd", "reference"))
 def live(
     settings: Settings,
     source: Annotated[

@@ -11,7 +11,7 @@ from rich.console import Console
 
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, TimeLeft
-from ..tables import notes, wording
+from ..tables import notes, study_wording, wording
 from ..tables.result import ResultTables
 from ..tables.study_tables import StudyTables
 
@@ -86,7 +86,7 @@ def show(results: ResultTables) -> None:
 
 
 def show_study(study: StudyTables, pooled: dict[str, dict[str, pd.DataFrame]]) -> None:
-    for text in study.caveats:
+    for text in (*study_wording.comparison_sentences(study.comparisons), *study.caveats):
         say(text)
     for label, tables in pooled.items():
         for text in wording.pooled_lines(tables["population"], tables.get("shared_states", pd.DataFrame())):

@@ -21,10 +21,15 @@ _HEADINGS = {
     "control": r"controls?( .*)?",
     "concentration": r"(.* )?(concentrations?|conc)( .*)?",
     "construct": r"constructs?( .*)?",
+    "replicate": r"(biological |technical )?(replicates?|reps?|repeats?)( .*)?",
+    "day": r"days?( .*)?",
+    "chamber": r"(flow )?chambers?( .*)?",
     "length": r"(dna |tether )?length (in )?bp",  # A bare "length" may be that of the recording.
 }
 _LARGEST_SHEET = 2_000_000
 _TITLE_ROWS = 20
+_FRAME = Path("the table")
+_REPLICATES = ("replicate", "day", "chamber")  # Of several, the first counts.
 _NOT_GIVEN = ("", "-", "n/a", "na", "nan")
 Warn = Callable[[str], None]
 
@@ -38,6 +43,7 @@ class Row:
     concentration_nm: float
     construct: str
     length_bp: float | None
+    replicate: str
 
 
 def base_pairs(text: str) -> float | None:
@@ -50,10 +56,15 @@ def base_pairs(text: str) -> float | None:
     raise DhmmError(f"'{text}' is no length of DNA. Give it in whole base pairs, as in 900.")
 
 
-def read_rows(path: Path, warn: Warn) -> list[Row] | None:
-    """None if this is no study sheet. Files are relative to the sheet."""
-    if (sheet := _sheet_of_files(path)) is None:
+def is_sheet(source: str | Path | pd.DataFrame) -> bool:
+    return _sheet_of_files(source if isinstance(source, pd.DataFrame) else Path(source)) is not None
+
+
+def read_rows(source: Path | pd.DataFrame, warn: Warn) -> list[Row] | None:
+    """None if this is no study sheet. Files are relative to the sheet, and a DataFrame's to the working folder."""
+    if (sheet := _sheet_of_files(source)) is None:
         return None
+    path = source if isinstance(source, Path) else _FRAME
     header = sheet.cells.loc[header_line := _header_line(sheet)]
     columns = _columns(path.name, header)
     unit = _unit(path.name, header[columns["concentration"]]) if "concentration" in columns else ""
@@ -77,7 +88,7 @@ def read_rows(path: Path, warn: Warn) -> list[Row] | None:
     for at, heading in header.items():
         if heading and at not in columns.values():
             warn(f"The column '{heading}' of '{path.name}' is not used.")
-    rows = _with_conditions(rows, amounts)
+    rows = _with_replicates(_with_conditions(rows, amounts))
     _note_what_is_missing(path.name, rows, "concentration" in columns, warn)
     return rows
 
@@ -90,7 +101,19 @@ def _naming(line: int, path: Path) -> Iterator[None]:
         raise DhmmError(f"In line {line} of '{path.name}', {error}") from None
 
 
-def _sheet_of_files(path: Path) -> Sheet | None:
+def _sheet_of_frame(table: pd.DataFrame) -> Sheet | None:
+    def text(cell: object) -> str:
+        return "" if pd.isna(cell) else f"{cell:.12g}" if isinstance(cell, float) else str(cell)  # type: ignore[call-overload]
+
+    headings = list(map(str, table.columns))
+    if not headings or not _header_line(sheet_of(_FRAME, [headings], numeric=False)):
+        return None
+    return sheet_of(_FRAME, [headings, *([*map(text, row)] for row in table.itertuples(index=False))], numeric=False)
+
+
+def _sheet_of_files(path: Path | pd.DataFrame) -> Sheet | None:
+    if isinstance(path, pd.DataFrame):
+        return _sheet_of_frame(path)
     if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx") or not path.is_file():
         return None
     if not 0 < path.stat().st_size < _LARGEST_SHEET:
@@ -141,6 +164,8 @@ def _columns(name: str, header: pd.Series) -> dict[str, int]:
             )
         if fitting:
             columns[role] = fitting[0]
+    for role in [role for role in _REPLICATES if role in columns][1:]:
+        del columns[role]
     return columns
 
 
@@ -167,9 +192,17 @@ def _row(line: int, folder: Path, given: dict[str, str], amount: str) -> Row:
     file, control = (folder / given[role].replace("\\", "/") for role in ("file", "control"))
     amount_nm = cell_concentration_nm(amount) if amount else concentration_nm(given["condition"])
     has_control = given["control"].lower() not in _NOT_GIVEN
-    length_bp = base_pairs(given["length"])
+    length_bp, replicate = base_pairs(given["length"]), "".join(given[role] for role in _REPLICATES)
+    replicate = "" if replicate.lower() in _NOT_GIVEN else replicate
     return Row(
-        line, file, control if has_control else None, given["condition"], amount_nm, given["construct"], length_bp
+        line,
+        file,
+        control if has_control else None,
+        given["condition"],
+        amount_nm,
+        given["construct"],
+        length_bp,
+        replicate,
     )
 
 
@@ -185,6 +218,14 @@ def _with_conditions(rows: list[Row], amounts: list[str]) -> list[Row]:
         parts = [part for part in (row.condition, amount if needs_amount else "") if part]
         named.append(replace(row, condition=labels.setdefault(tuple(map(spelling_free, parts)), ", ".join(parts))))
     return named
+
+
+def _with_replicates(rows: list[Row]) -> list[Row]:
+    """'Day 1' and 'day1' are one."""
+    names: dict[str, str] = {}
+    return [
+        replace(row, replicate=names.setdefault("".join(row.replicate.lower().split()), row.replicate)) for row in rows
+    ]
 
 
 def _note_what_is_missing(name: str, rows: list[Row], has_concentrations: bool, warn: Warn) -> None:

@@ -9,6 +9,7 @@ from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
+from .in_time.cuts import with_cuts
 from .in_time.periods import with_periods
 from .learning.pooled_beads import with_given_model, with_learned_models
 from .learning.solution import Solution
@@ -75,7 +76,7 @@ def fit_field(
 
 def fitted_in_time(field: FieldFit, beads: tuple[Bead, ...], options: Options, progress: Progress) -> FieldFit:
     """The last step of a fit: each pool with its periods, and without the time in which its beads cannot loop."""
-    pools = [with_periods(pool, progress) for pool in field.pools]
+    pools = [with_periods(with_cuts(pool, progress), progress) for pool in field.pools]
     joint = pools.pop(0) if field.population else None
     return _with_the_rest(beads, joint, pools, options, progress)
 

@@ -4,6 +4,7 @@ A lone bead is a pool of one. Live mode extends a pool: with the step models hel
 trace multiplies each bead's surface, so that an update costs as much after hours as after minutes.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -18,11 +19,12 @@ from .bead import deinterleave, interleave
 from .inference.chain import Chain
 from .inference.estimate import Estimate
 from .inference.rates import RateFit
-from .learning.pooled_beads import PooledBeads
+from .learning.pooled_beads import PooledBead, PooledBeads
 from .summary import diagnostics
 from .summary.bead_fit import Fit, Tally
-from .summary.lifetimes import components
+from .summary.lifetimes import Pooled, components
 from .summary.population import InTime, Population
+from .summary.scheme import required_moves
 from .summary.timeline import Timeline
 
 
@@ -115,14 +117,8 @@ class Pool:
     def population(self) -> Population:
         tallies = [self._believed(at, tally) for at, tally in enumerate(self.decoded)]
         estimate = self.estimate if any(tally.n_moves for tally in tallies) else None
-        # Any doubt about the number of states is a doubt that the beads stayed as they were.
-        doubted = any(has(self.pooled.diagnostics, code) for code in ("too_fast", "weak_state", "unequal_ranges"))
-        population = Population.of(self.pooled.model, tallies, self.sound, estimate, bounded=not doubted)
-        leaves = [one.bead.leaves and one.awake_s[1] == np.inf for one in compress(self.pooled.beads, self.sound)]
-        # A loop that was cut at once is on no path, and still has a probability.
-        last = np.array([tally.last_looped for tally in compress(self.decoded if estimate else tallies, self.sound)])
-        population = population.with_loss(list(compress(tallies, self.sound)), last[leaves])
-        found = [*self.pooled.diagnostics, *diagnostics.of_losses(population, sum(leaves))]
+        population, n_lost = self._numbers(np.arange(len(tallies)), estimate)
+        found = [*self.pooled.diagnostics, *diagnostics.of_losses(population, n_lost)]
         if estimate:
             found += diagnostics.of_the_rates(estimate, population, tallies)
         if estimate and len(tallies) > 1:
@@ -135,6 +131,38 @@ class Pool:
             population = population.without_numbers()
         timelines = tuple(compress(self.believed, self.sound))
         return replace(population, diagnostics=tuple(found), timelines=timelines).with_changes(self.in_time)
+
+    def quantities_of(self, names: Collection[str]) -> dict[str, Pooled]:
+        """What these of its beads give by themselves, with the states of all. Empty if none of them is sound."""
+        beads = np.flatnonzero([name in names for name in self.names])
+        if not self.sound[beads].any():
+            return {}
+        if len(beads) == len(self.names):
+            return self.population.quantities
+        switches = any(self._believed(at, self.decoded[at]).n_moves for at in beads.tolist())
+        own = self._numbers(beads, self.estimate.of_beads(beads) if self.estimate and switches else None)[0]
+        return {**self.population.quantities, "mean_dormant_s": Pooled(), **own.quantities}
+
+    def _numbers(self, beads: Array, estimate: Estimate | None) -> tuple[Population, int]:
+        """Of these beads, whose ``estimate`` it is; and how many of them left for good."""
+        tallies, sound = [self._believed(at, self.decoded[at]) for at in beads], self.sound[beads]
+        # Any doubt about the number of states is a doubt that the beads stayed as they were.
+        doubted = any(has(self.pooled.diagnostics, code) for code in ("too_fast", "weak_state", "unequal_ranges"))
+        population = Population.of(self.pooled.model, tallies, sound, estimate, bounded=not doubted)
+        lost = [at for at in beads[sound] if (one := self.pooled.beads[at]).bead.leaves and one.awake_s[1] == np.inf]
+        # A loop that was cut at once is on no path, and still has a probability.
+        ended = [self.decoded[at] if estimate else self._believed(at, self.decoded[at]) for at in lost]
+        p_looped = np.array([tally.last_looped for tally in ended])
+        return population.with_loss(list(compress(tallies, sound)), p_looped), len(lost)
+
+    def required_moves(self) -> Array | None:
+        """(K, K), if the beads switch. With two states, both moves are."""
+        if self.estimate is None or self.population.rates_per_s is None:
+            return None
+        if len(graph := self.estimate.graph) == 2:
+            return graph.edges & (self.population.rates_per_s[1] > 0)
+        active = [one for at, one in enumerate(self.pooled.beads) if not self._is_inactive(at)]
+        return required_moves(list(in_threads(PooledBead.chain, active)), graph)
 
     def extended(self, pieces: dict[str, Array], start_s: float) -> "Pool":
         """``pieces`` holds, by the bead's name, the (n_fields, n, 2) positions that came next, from ``start_s`` on."""
@@ -168,8 +196,10 @@ class Pool:
             path, posterior = chain.decode(graph, start), chain.smooth(graph, start).posterior
             posterior = posterior @ graph.membership if graph.mixtures else posterior
         times_s = chain.known.ravel() @ posterior * chain.dt_s / chain.n_fields
-        last_step = chain.known.shape[1] - 1 - np.argmax(chain.known[0, ::-1])
-        return _Decoding(path, posterior, Tally.of(path, times_s, chain.dt_s, max(1 - posterior[last_step, 0], 0)))
+        # Without what its loss says, since the rates of loss are fitted to this.
+        unlooped, *looped = posterior[chain.last_steps[0]]
+        last_looped = sum(looped) / (sum(looped) + unlooped * self.pooled.beads[at].loss_ratio)
+        return _Decoding(path, posterior, Tally.of(path, times_s, chain.dt_s, last_looped))
 
     def _believed(self, at: int, tally: Tally) -> Tally:
         """A path is taken at its word only if the pool loops, and this bead can."""
@@ -194,7 +224,7 @@ class Pool:
         by_field = [fit.of_its_one_field()]
         if len(bead.fields) > 1:
             whole = (Chain.of(field[None], pooled.field_model, bead.dt_s) for field in bead.fields)
-            chains = map(pooled.while_it_can_loop, whole)
+            chains = map(pooled.as_it_counts, whole)
             by_field = [self._fit(at, one, self._decode(at, one), one_field=True).of_its_one_field() for one in chains]
             fit = fit.noting(*diagnostics.of_the_fields(by_field, bead.fields))
 

@@ -76,6 +76,14 @@ HEADLINES = {
         "{n} bead(s) stay at a looped level throughout, and may be junk or long loops. The looping probability is "
         "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
     ),
+    "recordings_differ": (
+        "The recordings differ by more than their beads explain: {quantity} runs from {least_s:n} to {most_s:n} s. The "
+        "intervals do not hold that scatter. Name each day or chamber as a replicate, and they will."
+    ),
+    "replicates_without_lifetimes": (
+        "{n} of {n_replicates} replicates show too few loops for a lifetime, and count only in the looping probability."
+    ),
+    "one_replicate": "There is one replicate, so the intervals hold none of the scatter between days or chambers.",
     "hangs_on_one_bead": (
         "The result hangs on bead {beads}: without it, {quantity} would be {without_s:n} s instead of {value_s:n} s."
     ),
@@ -138,6 +146,7 @@ _OF_THE_RATES = {
     ),
     "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That ends few loops, if any.",
     "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
+    "over_replicates": "The pooled values are means over {n} replicates, whose scatter is in their intervals.",
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
     "only_bounded": "The data only bound {quantity}; its interval gives the bound.",
     "near_correlation_time": (

@@ -21,6 +21,7 @@ from ..kinetics.model.step_models import Model
 from ..kinetics.pool import BeadResult
 from ..kinetics.refitting import Artefacts, fit_without_artefacts
 from ..kinetics.summary.bead_fit import Fit
+from ..kinetics.summary.replicates import Quantities
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from ..raw_tracks import BeadId, RawTracks
@@ -30,6 +31,7 @@ from ..tables.kinetics_tables import FittedBead
 from ..traces.clean import Cleaned, clean
 from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
 from .controls import Control, step_sources
+from .parts import with_parts
 
 _MOTIONLESS_NM = 1e-3
 BEFORE_THE_PROTEIN = "before the protein"
@@ -55,6 +57,7 @@ class Prepared:
     prefix: str = ""
     known: dict[BeadId, Array] = field(default_factory=dict)
     copies: dict[BeadId, str] = field(default_factory=dict)
+    replicate: str = ""
 
     @property
     def accepted(self) -> list[Trace]:
@@ -112,7 +115,7 @@ class Prepared:
                     changed = True
         return replace(self, cleaned=clean(self.recording, self.settings, known), known=known) if changed else self
 
-    def analysis(self, fitted: FieldFit, group: dict[str, Any] | None = None) -> Analysis:
+    def analysis(self, fitted: FieldFit, group: dict[str, Any] | None, parts: dict[str, Quantities]) -> Analysis:
         traces = self.accepted
         results = [fitted.beads[self.name(trace)] for trace in traces]
         for at, control in enumerate(self.control.match(self.recording, traces) if self.control else ()):
@@ -122,7 +125,7 @@ class Prepared:
         return_freed_memory()  # The tables are the peak of a run.
         cleaned = _with_copies_marked(self.cleaned, self.copies)
         return Analysis(
-            **assemble_result(self.recording, self.settings, self.source, cleaned, Fitted(beads, fitted, group))
+            **assemble_result(self.recording, self.settings, self.source, cleaned, Fitted(beads, fitted, group, parts))
         )
 
     def _with_changes(self, trace: Trace, result: BeadResult) -> FittedBead:
@@ -204,8 +207,14 @@ def fit_recordings(
     options = options_of(recordings, group.get("reference_nm") if group else None)
     with threadpool_limits(1, "blas"):  # The matrices are small, and the cores are busy with beads.
         final, fitted = fit_without_artefacts(recordings, options, earlier, progress)
+        if fitted.population:
+            fitted = replace(fitted, population=replace(fitted.population, required=fitted.pools[0].required_moves()))
+        parts: list[dict[str, Quantities]] = [{}]
+        if len(final) > 1 or final[0].replicate:
+            names = [[recording.name(trace) for trace in recording.accepted] for recording in final]
+            fitted, parts = with_parts(fitted, names, [recording.replicate for recording in final])
     fitted = _with_bead_ids(replace(fitted, pools=[]), final)  # The pools hold a copy of every trace.
-    return [recording.analysis(fitted, group) for recording in final]
+    return [recording.analysis(fitted, group, own) for recording, own in zip(final, parts, strict=True)]
 
 
 def _with_bead_ids(fitted: FieldFit, recordings: list[Prepared]) -> FieldFit:

@@ -3,9 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..analysis import Analysis
 from ..errors import DhmmError
-from ..io.result_folder.folder import has_run, read_run
+from ..io.result_folder.folder import has_run, is_study, read_run
+from ..io.study_sheet import is_sheet
 from ..progress import Progress, silent
 from ..settings import Settings
 from ..tables.assemble import assemble_result, describe_input
@@ -22,7 +25,8 @@ def analyze(
 
     ``progress(stage, done, total)`` is called throughout. With a ``checkpoints`` folder, interrupted tracking resumes.
     """
-    settings = _checked(settings)
+    settings = checked_settings(settings)
+    _require_one_recording(source)
     require_step_sources(settings)
     recording = read_recording(source, settings, progress, checkpoints)
     prepared = prepare(recording, settings, describe_input(source), progress, checkpoints)
@@ -42,12 +46,22 @@ def track(
     source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None
 ) -> Analysis:
     """As ``analyze``, but stops after the tracks, the beads and the drift."""
-    settings = _checked(settings)
+    settings = checked_settings(settings)
+    _require_one_recording(source)
     recording = read_recording(source, settings, progress, checkpoints)
     return Analysis(**assemble_result(recording, settings, describe_input(source), clean(recording, settings)))
 
 
-def _checked(settings: Settings | None) -> Settings:
+def _require_one_recording(source: Any) -> None:
+    if isinstance(source, str | Path) and is_study(Path(source)):
+        raise DhmmError(f"'{source}' is a study folder. Open it with load_study(), or give one of the results in it.")
+    if isinstance(source, str | Path | pd.DataFrame) and is_sheet(source):
+        raise DhmmError(
+            "That is a study sheet, which lists recordings. Give it to analyze_study(), or give one of them."
+        )
+
+
+def checked_settings(settings: Settings | None) -> Settings:
     if not isinstance(settings, Settings | None):
         raise DhmmError(f"Options must be a Settings, as in Settings(pixel_size=65), not a {type(settings).__name__}.")
     return settings or Settings()

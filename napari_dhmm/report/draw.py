@@ -20,14 +20,14 @@ from .plots import ALERT, GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Raster
 from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.9
-_COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
+COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
     "dashed": {"linewidth": 1.4, "linestyle": "--"},
     "pairs": {"linewidth": 0.8, "alpha": 0.6},
     "bars": {"linewidth": 1.4},
     "squares": {"linestyle": "", "marker": "s", "markersize": 5},
-    "rings": {"linestyle": "", "marker": "o", "markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.3},
+    "rings": {"linestyle": "", "marker": "o", "markersize": 9, "markerfacecolor": "none", "markeredgewidth": 1.3},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
@@ -89,7 +89,7 @@ def _set_ticks(axes: Any, plot: Plot) -> None:
         axes.set_xticks(places, names, parse_math=False, **look)
 
 
-def _draw(axes: Any, plot: Plot) -> None:
+def on_axes(axes: Any, plot: Plot) -> None:
     if plot.heights:
         x, y, z = plot.heights
         axes.contourf(x, y, np.maximum(z.T, -12), levels=12, cmap="Blues")
@@ -148,14 +148,14 @@ def panels(plots: list[Plot]) -> Figure:
         hspace=0.55,
     )
     for at, plot in enumerate(plots):
-        _draw(figure.add_subplot(grid[at]), plot)
+        on_axes(figure.add_subplot(grid[at]), plot)
     return figure
 
 
 def for_a_paper(plot: Plot, in_view: tuple[Array, Array]) -> Figure:
     """One column wide, and without a title, which the caption replaces."""
-    figure = Figure(_COLUMN_IN, layout="constrained")
-    _draw(axes := figure.add_subplot(), replace(plot, title=""))
+    figure = Figure(COLUMN_IN, layout="constrained")
+    on_axes(axes := figure.add_subplot(), replace(plot, title=""))
     for line in axes.lines:
         line.set_linewidth(min(line.get_linewidth(), 0.8))
     axes.set(xlim=in_view[0], ylim=in_view[1][:: -1 if axes.yaxis_inverted() else 1])

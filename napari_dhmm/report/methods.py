@@ -7,6 +7,7 @@ import pandas as pd
 from ..messages.diagnostics import Diagnostic, has
 from ..physics.titration import Titration
 from ..tables.result import ResultTables
+from ..tables.study_tables import StudyTables
 
 _DHMM = (
     "J. F. Beausang and P. C. Nelson, Diffusive hidden Markov model characterization of DNA looping dynamics in "
@@ -45,7 +46,9 @@ _FLAGS = {
 }
 
 
-def methods(recordings: Sequence[ResultTables], titration: Titration | None = None) -> tuple[str, list[str]]:
+def methods(
+    recordings: Sequence[ResultTables], titration: Titration | None = None, study: StudyTables | None = None
+) -> tuple[str, list[str]]:
     """The recordings need only their run, beads, kinetics and population."""
     sentences = [*_positions(recordings), *_screening(recordings), *_fit(recordings)]
     papers = [_DHMM] + [_TRACKPY] * any("frame_shape" in own.run["found"] for own in recordings)
@@ -60,6 +63,16 @@ def methods(recordings: Sequence[ResultTables], titration: Titration | None = No
             f"{constants}."
         )
         papers.append(_TITRATION)
+    if study and len(study.replicates):
+        sentences.append(
+            "Each replicate was estimated from its own beads, and a condition is the random-effects mean of its "
+            "replicates, with a t-interval on their scatter (Hartung-Knapp)."
+        )
+    if study and len(study.comparisons):
+        sentences.append(
+            f"Conditions were compared with the reference over {_either(study.comparisons.unit_of_test)}, lifetimes as "
+            "ratios, and each quantity's p-values were adjusted for the number of conditions by Holm's method."
+        )
     return " ".join([*sentences, "Intervals are 95%."]), papers
 
 

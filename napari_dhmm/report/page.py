@@ -12,14 +12,15 @@ from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..tables import notes, wording
 from ..tables.result import ResultTables
-from ..tables.time_tables import periods_as_conditions, titration_of
-from . import draw, field_plots, plots, study_plots, time_plots
+from ..tables.time_tables import titration_of
+from . import draw, field_plots, plots, scheme, time_plots
 from .methods import methods
 
 # Each costs most of a second, so a default report stops here.
 _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE, _BEADS_LISTED = 8, 40, 2000
 # Of more beads than that, the overview shows all, and a sample is enough to check the step models that they share.
 _SAMPLED_CHECKS, _SAMPLED_TRACES = 1, 8
+_BEADS_IN_BRIEF = 10
 
 
 def render(template: str, **values: Any) -> str:
@@ -33,13 +34,11 @@ def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None,
     """(bead, name, figure): fitted beads first, because only so many are drawn."""
     yield None, "drift", draw.panels(plots.drift(results.drift))
     if in_time := time_plots.time_course(results) if len(results.beads) > 1 or len(results.periods) else []:
-        if len(results.titration):
-            fitted, conditions = (
-                titration_of(results.periods, results.settings.kd),
-                periods_as_conditions(results.periods),
-            )
-            in_time += study_plots.titration_curves(fitted, conditions, {})
-        yield None, "time_course", draw.panels(in_time)
+        yield None, "time_course", draw.panels(in_time + time_plots.titration(results))
+    if scheme.has_scheme(results.shared_states, results.shared_rates):
+        figure = Figure((4.6, 3.6), layout="constrained")
+        scheme.draw_scheme(figure.add_subplot(), results.shared_states, results.shared_rates)
+        yield None, "scheme", figure
     if len(results.beads) > 1:
         if states := field_plots.states(results):
             yield None, "overview", draw.panels(states)
@@ -92,6 +91,21 @@ def write_figures(results: ResultTables, folder: Path, suffix: str, progress: Pr
         _save(figure, results, bead, name, folder, suffix)
 
 
+def _own_answer(results: ResultTables) -> str:
+    """Where the pooled numbers are those of a whole condition, what this recording gives by itself."""
+    own = results.own_population
+    return wording.pooled_sentence(own[own.of == "recording"], results.shared_states[:0]) if len(own) else ""
+
+
+def result_in_brief(results: ResultTables, title: str) -> str:
+    """HTML for a notebook."""
+    own, answer = _own_answer(results), wording.pooled_sentence(results.population, results.shared_states)
+    lines = [*notes.headline(results, "python"), *wording.period_sentences(results.periods)]
+    lines += [f"This recording, {own}", f"Its whole condition, {answer}"] if own else [answer]
+    rows = results.summary.head(_BEADS_IN_BRIEF).to_dict("records")
+    return render("result_brief.html", title=title, lines=lines, rows=rows, n_more=len(results.beads) - len(rows))
+
+
 def write_report(
     results: ResultTables, path: Path, figure_folder: Path | None = None, suffix: str | None = None
 ) -> None:
@@ -126,6 +140,9 @@ def write_report(
         overview=images[None].get("overview"),
         field=images[None].get("field"),
         time_course=images[None].get("time_course"),
+        scheme=images[None].get("scheme"),
+        scheme_text=" ".join([scheme.CAPTION, *scheme.scheme_sentences(results.shared_states, results.shared_rates)]),
+        own_answer=_own_answer(results),
         abridged=abridged,
         methods=methods([results], titration_of(results.periods, results.settings.kd)),
     )

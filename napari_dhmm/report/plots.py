@@ -88,6 +88,7 @@ class Plot:
     y_down: bool = False
     whole_x: bool = False
     x_ticks: Sequence[tuple[float, str]] = ()
+    table: pd.DataFrame | None = None  # What it was made from, where that says more than its points.
     spans: Sequence[TimeSpan] = ()  # Periods, on an axis of time.
 
     def numbers(self, x_range: Array) -> pd.DataFrame:

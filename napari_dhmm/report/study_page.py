@@ -3,24 +3,31 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..tables import study_wording
 from ..tables.result import ResultTables
 from ..tables.study_tables import StudyTables
-from . import draw, study_plots
+from . import draw, study_figures
 from .methods import methods
 from .page import render
+
+_FIGURE_IN = (4.6, 3.3)
+
+
+def _common(study: StudyTables) -> dict[str, Any]:
+    return {"study": study, "words": study_wording, "loops": bool((study.beads.verdict == "looping").any())}
+
+
+def study_in_brief(study: StudyTables) -> str:
+    """HTML for a notebook."""
+    return render("study_brief.html", **_common(study))
 
 
 def study_page(study: StudyTables, recordings: Sequence[ResultTables], listed: list[dict[str, Any]]) -> str:
     """``listed`` has a row for each recording, also for those that failed."""
-    comparisons = [plot for maker in study_plots.BY_CONDITION.values() for plot in maker(study)]
-    curves = study_plots.titration(study)
     return render(
         "study.html",
-        study=study,
-        loops=bool((study.beads.verdict == "looping").any()),
-        conditions=study.conditions.to_dict("records"),
+        **_common(study),
         recordings=listed,
-        figure=draw.data_uri(draw.panels(comparisons)) if comparisons else None,
-        curves=draw.data_uri(draw.panels(curves)) if curves else None,
-        methods=methods(recordings, study.titration),
+        figures=[(draw.data_uri(own.drawn(_FIGURE_IN)), own.caption) for own in study_figures.figures(study)],
+        methods=methods(recordings, study.titration, study),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..physics.titration import PROBABILITY, Titration
+from ..tables.histograms import BIN_NM
 from ..tables.study_tables import StudyTables
 from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Series
 
@@ -70,13 +72,22 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
     bead_x = beads.condition.map(dict(zip(conditions.condition, x, strict=True))).to_numpy(float)
     bead_x = axis.shifted(bead_x, _SCATTER * np.random.default_rng(0).uniform(-1, 1, len(beads)))
     series = [Series(bead_x, values, GREY, "points", "beads", beads.index.tolist())]
+    replicates = study.replicates
+    if len(replicates):
+        beside = axis.shifted(x, np.full(len(x), 3 * _SCATTER))
+        places = replicates.condition.map(dict(zip(conditions.condition, beside, strict=True))).to_numpy(float)
+        series.append(Series(places, replicates[name].to_numpy(float), STATE_COLOURS[1], "rings", "replicates"))
     for construct, colour in _colours(conditions).items():
         own = (conditions.construct == construct).to_numpy()
         value, low, high = (conditions[f"{name}{part}"].to_numpy(float)[own] for part in ("", "_low", "_high"))
         bars = np.where(np.isfinite(value), [low, high], np.nan).T.ravel()
         series.append(Series(x[own].repeat(2), bars, colour, "bars"))
         series.append(Series(x[own], value, colour, "squares", construct[:14] or summary))
-    return [replace(axis.plot, y_label=label, series=series, log_y=name.startswith("tau"))]
+    columns = {name: "value", f"{name}_low": "low", f"{name}_high": "high"}
+    points = {"condition": conditions.rename(columns=columns), "replicate": replicates.rename(columns=columns)}
+    table = pd.concat([own.assign(point=kind) for kind, own in (*points.items(), ("bead", beads.assign(value=values)))])
+    table = table.reindex(columns=["point", "condition", "replicate", "file", "bead", *columns.values()])
+    return [replace(axis.plot, y_label=label, series=series, log_y=name.startswith("tau"), table=table)]
 
 
 def looping(study: StudyTables) -> list[Plot]:
@@ -119,6 +130,53 @@ def unlooped_lifetimes(study: StudyTables) -> list[Plot]:
 
 def ranges(study: StudyTables) -> list[Plot]:
     return _by_condition(study, "rms_nm", "rms_nm", "RMS (nm)", "mean")
+
+
+def _by_name(study: StudyTables) -> dict[str, str]:
+    return dict(zip(study.conditions.get("condition", ()), cycle(_CONSTRUCT_COLOURS), strict=False))
+
+
+def rms_histograms(study: StudyTables) -> list[Plot]:
+    series, table = [], study.rms_histograms
+    for name, colour in _by_name(study).items() if len(table) else ():
+        if len(own := table[table.condition == name]):
+            rms_nm = np.arange(own.rms_nm.min() - BIN_NM, own.rms_nm.max() + 1.5 * BIN_NM, BIN_NM)
+            times_s = own.set_index("rms_nm").time_s.reindex(rms_nm, fill_value=0).to_numpy(float)
+            series.append(Series(rms_nm, times_s / times_s.sum() / BIN_NM, colour, label=name[:14]))
+    return [Plot("", "RMS in 4 s (nm)", "share of the time (1/nm)", series, table=table)] if series else []
+
+
+def kaplan_meier(times_s: Array, ended: Array, first_s: float = 0.0) -> tuple[Array, Array]:
+    """Times, and the share that lasts beyond each. Those that have not ``ended`` were only seen for so long."""
+    found, at = np.unique(times_s, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(at)[::-1])[::-1]
+    return np.r_[first_s, found], np.r_[1, np.cumprod(1 - np.bincount(at, ended) / at_risk)]
+
+
+def _whole_dwells(study: StudyTables) -> pd.DataFrame:
+    """Of the pooled beads' first field: those whose start was seen, with loops that follow each other as one."""
+    beads = study.accepted[study.accepted.pooled.ne(False)] if "pooled" in study.beads else study.accepted
+    dwells = study.dwells.merge(beads[["folder", "bead"]])
+    dwells = dwells[dwells.field == dwells.groupby("folder").field.transform("first")]
+    before, looped = dwells.shift(), dwells.state > 0
+    same_bead = dwells.bead.eq(before.bead).fillna(False) & dwells.folder.eq(before.folder).fillna(False)
+    follows = same_bead & ((before.start_s + before.duration_s - dwells.start_s).abs() < 1e-3)
+    spells = dwells.assign(looped=looped, began=follows).groupby((~follows | looped.ne(looped.shift())).cumsum())
+    whole = spells.agg({"condition": "first", "looped": "first", "began": "first", "duration_s": "sum"})
+    return whole.assign(ended=whole.began.shift(-1, fill_value=False))[whole.began]
+
+
+def dwell_survival(study: StudyTables, *, looped: bool) -> list[Plot]:
+    if not len(study.dwells):
+        return []
+    dwells, series, tables = _whole_dwells(study), [], []
+    for name, colour in _by_name(study).items():
+        if len(own := dwells[(dwells.condition == name) & (dwells.looped == looped)]):
+            times_s, shares = kaplan_meier(own.duration_s.to_numpy(float), own.ended.to_numpy(bool))
+            series.append(Series(times_s.repeat(2)[1:], shares.repeat(2)[:-1], colour, label=name[:14]))
+            tables.append(pd.DataFrame({"condition": name, "dwell_s": times_s, "share_lasting_longer": shares}))
+    label = "looped dwell (s)" if looped else "unlooped dwell (s)"
+    return [Plot("", label, "share that last longer", series, log_y=True, table=pd.concat(tables))] if series else []
 
 
 BY_CONDITION: dict[str, Callable[[StudyTables], list[Plot]]] = {

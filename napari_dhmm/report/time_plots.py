@@ -1,12 +1,15 @@
 """Plots of a field's course in time, as plain data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
-from scipy.stats import CensoredData, ecdf
 
 from ..tables.result import ResultTables
+from ..tables.time_tables import periods_as_conditions, titration_of
 from ..traces.trace import Ending
 from .plots import GREY, INK, STATE_COLOURS, Plot, Series, TimeSpan
+from .study_plots import kaplan_meier, titration_curves
 
 
 def period_spans(periods: pd.DataFrame) -> list[TimeSpan]:
@@ -44,6 +47,16 @@ def time_course(results: ResultTables) -> list[Plot]:
     return course_plots(results.time_course, results.periods)
 
 
+def titration(results: ResultTables) -> list[Plot]:
+    """Of periods that are named by their concentrations."""
+    if not len(results.titration):
+        return []
+    found = titration_curves(
+        titration_of(results.periods, results.settings.kd), periods_as_conditions(results.periods), {}
+    )
+    return [replace(plot, title="Titration") for plot in found]
+
+
 def survival(results: ResultTables) -> list[Plot]:
     """The share of the beads that have not left (Kaplan and Meier). A track that ends in any other way is censored."""
     if "ended_by" not in results.dwells or not (results.dwells.ended_by == Ending.LOSS).any():
@@ -51,8 +64,7 @@ def survival(results: ResultTables) -> list[Plot]:
     dwells = results.dwells[results.dwells.field == results.dwells.field.iloc[0]]
     last = dwells.groupby("bead").tail(1)
     ends_s, lost = (last.start_s + last.duration_s).to_numpy(), (last.ended_by == Ending.LOSS).to_numpy()
-    curve = ecdf(CensoredData.right_censored(ends_s, ~lost)).sf
-    times_s, shares = np.r_[dwells.start_s.min(), curve.quantiles], np.r_[1, curve.probabilities]
+    times_s, shares = kaplan_meier(ends_s, lost, dwells.start_s.min())
     series = [Series(times_s.repeat(2)[1:], shares.repeat(2)[:-1])]
     looped = (last.state > 0).to_numpy()
     for own, colour, label in (
@@ -62,6 +74,13 @@ def survival(results: ResultTables) -> list[Plot]:
     ):
         if own.any():
             series.append(
-                Series(ends_s[own], curve.evaluate(ends_s[own]), colour, "points", label, last.bead[own].tolist())
+                Series(
+                    ends_s[own],
+                    np.interp(ends_s[own], times_s, shares),
+                    colour,
+                    "points",
+                    label,
+                    last.bead[own].tolist(),
+                )
             )
     return [Plot("Survival of the tethers", "time (s)", "share still tethered", series)]

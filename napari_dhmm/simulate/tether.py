@@ -32,7 +32,8 @@ class Adsorption:
     """The DNA sticks to the glass ``offset_nm`` from its anchor, which leaves ``free_bp`` of it free.
 
     ``every_s`` counts only the time in which the bead is near enough. As a ``second_tether``, another DNA of
-    ``free_bp`` holds the bead from there, and the first stays as it is.
+    ``free_bp`` holds the bead from there, and the first stays as it is. With no offset it is a second loop, and
+    the two turn into each other after ``exchange_s``.
     """
 
     every_s: float = 20.0
@@ -41,6 +42,7 @@ class Adsorption:
     free_bp: float = 570.0
     same_place: bool = True
     second_tether: bool = False
+    exchange_s: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Tether:
             adsorbed=sticking.free_bp * _NM_PER_BP,
             same_place=sticking.same_place,
             second_tether=sticking.second_tether,
+            exchanging=substep_s / sticking.exchange_s,
         )
         kinds = _with_unit_mean(self.unlooped_kinds), _with_unit_mean(self.looped_kinds)
         times_s, (on_s, off_s) = np.arange(n) * dt_s, self.flow_during_s
@@ -125,6 +128,7 @@ class _Physics(NamedTuple):
     adsorbed: float
     same_place: bool
     second_tether: bool
+    exchanging: float
 
 
 Vector = tuple[float, float, float]
@@ -231,7 +235,11 @@ def _diffuse(
         reach = _MAX_EXTENSION_TO_LOOP * physics.looped
         for substep in range(physics.substeps):
             chance = rng.random()
-            if state == ADSORBED:
+            if state != UNLOOPED and 1 - chance < physics.exchanging:
+                other = physics.looped if state == ADSORBED else physics.adsorbed
+                if _extension(bead, facing, 0.0, 0.0, physics) < _MAX_EXTENSION_TO_LOOP * other:
+                    state = LOOPED + ADSORBED - state
+            elif state == ADSORBED:
                 state = UNLOOPED if chance < physics.desorbing else ADSORBED
             elif chance < chances[regime[max(t, 0)], state] / lifetime:
                 if state == LOOPED or _extension(bead, facing, 0.0, 0.0, physics) < reach:

@@ -6,6 +6,7 @@ The steps are plain functions of their arguments, so that they run here or on a 
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -22,7 +23,7 @@ from ..pipeline.fitting import Prepared, fit_recordings, prepare
 from ..pipeline.reading import read_recording
 from ..progress import Progress
 from ..settings import Settings
-from ..tables.assemble import describe_input, is_same_input, model_inputs
+from ..tables.assemble import describe_input, identity, is_same_input, model_inputs
 from .jobs import Job, is_same_place
 
 # Within this ratio of frame intervals, a bead's mobility absorbs the difference. Beyond it the step shapes differ.
@@ -76,7 +77,7 @@ def run_condition(
             yield Outcome(job, folder, str(error))
     yield from _drop_failures(reading, jobs, runner)
 
-    inputs = [run["input"] for run, _ in done.values()]
+    inputs = [(identity(run["input"]), jobs[folder].replicate) for folder, (run, _) in done.items()]
     edited = {folder for folder, (run, own) in done.items() if _has_other_edits(run, own, jobs[folder])}
     unchanged = all(_was_fitted_with(run, jobs[folder], inputs, reference_nm) for folder, (run, _) in done.items())
     # A run that was interrupted while it wrote has left results of two fits.
@@ -99,7 +100,8 @@ def _fit_and_write(
 ) -> Iterator[Outcome]:
     def fit(folders: list[Path]) -> Any:
         recordings, condition = [prepared[folder] for folder in folders], jobs[folders[0]].condition
-        return runner.start(_fit, recordings, condition, reference_nm, runner.progress)
+        replicates = [jobs[folder].replicate for folder in folders]
+        return runner.start(_fit, recordings, condition, replicates, reference_nm, runner.progress)
 
     if not (folders := list(prepared)):
         return
@@ -183,16 +185,17 @@ def _is_intact(job: Job, folder: Path, run: dict[str, Any]) -> bool:
 def _has_other_edits(run: dict[str, Any], settings: Settings, job: Job) -> bool:
     """Edits from napari, and another ruler, need no --overwrite: the stored tracks are fitted again."""
     requested, ruler = Settings(**run["requested"]), describe_input(settings.ruler) if settings.ruler else None
-    return requested != requested.replace(**job.edits) or run.get("ruler") != ruler
+    return requested != requested.replace(**job.edits) or identity(run.get("ruler") or {}) != identity(ruler or {})
 
 
-def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[dict[str, Any]], reference_nm: float | None) -> bool:
+def _was_fitted_with(run: dict[str, Any], job: Job, inputs: list[tuple[str, str]], reference_nm: float | None) -> bool:
     group = run.get("group")
     if not group or group["condition"] != job.condition:
         return False
     if reference_nm and group.get("reference_nm", reference_nm) != reference_nm:  # One that is lost changes nothing.
         return False
-    return sorted(map(str, group["condition_inputs"])) == sorted(map(str, inputs))
+    before = zip_longest(map(identity, group["condition_inputs"]), group.get("replicates", ()), fillvalue="")
+    return sorted(before) == sorted(inputs)
 
 
 def _has_pooled_tables(run: dict[str, Any]) -> bool:
@@ -225,8 +228,12 @@ def _read_stored(folder: Path, settings: Settings, progress: Progress) -> Prepar
     return prepare(stored.recording(), settings, stored.run["input"], progress, folder / CHECKPOINTS)
 
 
-def _fit(recordings: list[Prepared], condition: str, reference_nm: float | None, progress: Progress) -> list[Analysis]:
-    recordings = [replace(recording, prefix=f"{at}/") for at, recording in enumerate(recordings)]
+def _fit(
+    recordings: list[Prepared], condition: str, replicates: list[str], reference_nm: float | None, progress: Progress
+) -> list[Analysis]:
+    recordings = [
+        replace(recording, prefix=f"{at}/", replicate=replicates[at]) for at, recording in enumerate(recordings)
+    ]
     classes = _by_frame_interval(recordings)
     analyses: dict[str, Analysis] = {}
     options = [recording.settings.model_dump_json() for recording in recordings]
@@ -234,6 +241,7 @@ def _fit(recordings: list[Prepared], condition: str, reference_nm: float | None,
         group = {
             "condition": condition,
             "condition_inputs": [recording.source for recording in recordings],
+            "replicates": replicates,
             "reference_nm": reference_nm,
             "fit": f"{zlib.crc32(str(options).encode()):08x}",
             "label": condition if len(classes) == 1 else f"{condition}, {members[0].recording.dt_s:.3g} s frames",

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..errors import DhmmError
 from ..io.result_folder.own_files import STUDY_FILES
 from ..io.sources import recording_identity
@@ -31,13 +33,21 @@ class Job:
     construct: str = ""
     length_bp: float | None = None
     edits: dict[str, Any] = field(default_factory=dict)
+    replicate: str = ""
 
     @classmethod
     def described(
-        cls, path: Path, control: Path | None, condition: str, amount_nm: float, construct: str, length_bp: float | None
+        cls,
+        path: Path,
+        control: Path | None,
+        condition: str,
+        amount_nm: float,
+        construct: str,
+        length_bp: float | None,
+        replicate: str = "",
     ) -> "Job":
         """The name of its condition includes whatever else sets it apart: the DNA, by its name or else its length."""
-        job = cls(path, condition, control, amount_nm, construct, length_bp)
+        job = cls(path, condition, control, amount_nm, construct, length_bp, replicate=replicate)
         return replace(job, condition=", ".join(dict.fromkeys(filter(None, [job.dna, condition]))) or "all")
 
     @property
@@ -46,7 +56,7 @@ class Job:
 
     def settings(self, of_the_study: Settings) -> Settings:
         control = {"control": self.control.resolve()} if self.control else {}
-        return of_the_study.replace(kd=None, **control, **self.edits)
+        return of_the_study.replace(kd=None, reference=None, **control, **self.edits)
 
 
 def is_same_place(stored: Path, path: Path, study: Path) -> bool:
@@ -60,12 +70,14 @@ def is_same_place(stored: Path, path: Path, study: Path) -> bool:
     return stored.parts[-len(inside) :] == inside and not former.is_relative_to(project)
 
 
-def read_study_sheet(path: Path, warn: Callable[[str], None] = lambda _: None) -> list[Job] | None:
+def read_study_sheet(path: Path | pd.DataFrame, warn: Callable[[str], None] = lambda _: None) -> list[Job] | None:
     """The jobs, or None if this is no study sheet."""
     if (rows := read_rows(path, warn)) is None:
         return None
     return [
-        Job.described(row.file, row.control, row.condition, row.concentration_nm, row.construct, row.length_bp)
+        Job.described(
+            row.file, row.control, row.condition, row.concentration_nm, row.construct, row.length_bp, row.replicate
+        )
         for row in rows
     ]
 
@@ -92,6 +104,15 @@ def once_each(jobs: list[Job], settings: Settings, warn: Callable[[str], None]) 
 
 def _is_copy(path: Path, other: Path) -> bool:
     return path.is_file() and other.is_file() and filecmp.cmp(path, other, shallow=False)
+
+
+def require_replicates_throughout(jobs: list[Job]) -> None:
+    """Within a condition, since its recordings are fitted together."""
+    with_replicates = {job.condition for job in jobs if job.replicate}
+    if without := [job.path.name for job in jobs if job.condition in with_replicates and not job.replicate]:
+        raise DhmmError(
+            f"No replicate is given for {', '.join(without)}, as it is for others of the condition. Fill it in."
+        )
 
 
 def folder_names(jobs: list[Job]) -> list[str]:

@@ -9,18 +9,14 @@ from typing import Any
 from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
+from ..io.result_folder.folder import is_study as is_study
 from ..io.result_folder.own_files import PLAN_FILE, own_files
+from ..io.result_folder.provenance import with_absolute_paths, with_relative_paths, write_settings
 from ..settings import Settings
 from ..tables.assemble import describe_input, is_same_input
 from .jobs import Job, folder_names, is_same_place
 
-FORMAT_VERSION = 1
-
-
-def is_study(folder: Path) -> bool:
-    return (folder / PLAN_FILE).is_file() or all(
-        (folder / name).is_file() for name in ("all_beads.csv", "conditions.csv")
-    )
+FORMAT_VERSION = 2  # Version 1 has no replicates, and only absolute paths.
 
 
 @dataclass(frozen=True)
@@ -48,13 +44,15 @@ class Plan:
 
         return replace(self, jobs=[replace(job, edits=edits_of(job)) for job in self.jobs])
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, stage: Path, provenance: dict[str, Any]) -> None:
         stored = {
             "format_version": FORMAT_VERSION,
-            "settings": self.settings.with_absolute_paths().model_dump(mode="json", exclude_defaults=True),
+            "settings": self.settings.changed(),
             "recordings": [_stored(job) for job in self.jobs],
         }
-        (folder / PLAN_FILE).write_text(json.dumps(stored, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        text = json.dumps(with_relative_paths(stored | provenance, folder), indent=1, allow_nan=False)
+        (stage / PLAN_FILE).write_text(text + "\n", encoding="utf-8")
+        write_settings(self.settings, folder, stage)
 
     @classmethod
     def read(cls, folder: Path) -> "Plan":
@@ -62,7 +60,7 @@ class Plan:
         if not (path := folder / PLAN_FILE).is_file():
             return _from_the_results(folder)
         try:
-            stored = json.loads(path.read_bytes())
+            stored = with_absolute_paths(json.loads(path.read_bytes()), folder)
             if stored["format_version"] <= FORMAT_VERSION:
                 return cls([_restored(**own) for own in stored["recordings"]], Settings(**stored["settings"]))
         except (ValueError, KeyError, TypeError) as error:
@@ -87,6 +85,7 @@ def _stored(job: Job) -> dict[str, Any]:
         "length_bp": job.length_bp,
         **({} if math.isnan(job.concentration_nm) else {"concentration_nm": job.concentration_nm}),
         "edits": job.edits,
+        "replicate": job.replicate,
     }
 
 

@@ -22,7 +22,8 @@ from ..io.result_folder.own_files import STUDY_FILES, require_ours
 from ..progress import Progress
 from ..settings import Settings, input_files
 from .condition import Outcome, Runner, run_condition
-from .jobs import Job, folder_names
+from .jobs import Job, folder_names, require_replicates_throughout
+from .references import references
 
 _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 120
@@ -104,6 +105,8 @@ class _Cluster:
 @contextmanager
 def study_folder(out: Path, jobs: list[Job], settings: Settings, sheets: Iterable[Path] = ()) -> Iterator[None]:
     """Holds the folder for one run, from the first recording to the summary, if nothing of the user's is in the way."""
+    references(jobs, settings.reference)  # A wrong name should fail now, not after the tracking.
+    require_replicates_throughout(jobs)
     result_folder.finish_commit(out)
     if result_folder.is_result(out) or out.is_file():
         raise DhmmError(f"'{out}' is a file or a single result. Give the study a folder of its own.")

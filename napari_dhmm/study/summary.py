@@ -2,73 +2,161 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .. import __version__
+from ..analysis import load
 from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
-from ..io.result_folder.own_files import SHARED_TABLES
+from ..io.result_folder.own_files import SHARED_TABLES, own_files
+from ..io.result_folder.provenance import checksum, library_versions
+from ..kinetics.summary.replicates import over_replicates
+from ..report import study_figures
 from ..report.study_page import study_page
 from ..tables import notes
-from ..tables.pooled_tables import separate_population
+from ..tables.comparisons import COLUMNS as COMPARISON_COLUMNS
+from ..tables.comparisons import comparisons
+from ..tables.histograms import rms_histogram
+from ..tables.pooled_tables import as_table, quantities_in, separate_population
 from ..tables.result import ResultTables, with_newest_last
-from ..tables.study_tables import StudyTables, condition_row
+from ..tables.study_tables import StudyTables, condition_row, rms_over_replicates
 from .condition import Outcome
 from .plan import Plan
+from .references import references
 
 _Tables = dict[str, pd.DataFrame]
+_SMALL_TABLES = ("beads", "kinetics", "population", "dwells", "own_population", "rms_histogram")
+
+
+@dataclass(frozen=True)
+class _Recording:
+    """The small tables of a result, and the columns that say whose they are."""
+
+    outcome: Outcome
+    results: ResultTables
+    origin: dict[str, str]
+
+    @classmethod
+    def read(cls, outcome: Outcome) -> "_Recording":
+        job, folder = outcome.job, outcome.folder
+        run = result_folder.read_run(folder)
+        small = {name: read_csv(folder / f"{name}.csv") for name in _SMALL_TABLES if name in run["tables"]}
+        if "rms_histogram" not in small:  # Results of earlier formats have only the tracks that it comes from.
+            whole = load(folder)
+            traces_nm = (whole.bead(bead).usable_nm[0] for bead in whole.beads.bead[whole.beads.status == "ok"])
+            small["rms_histogram"] = rms_histogram(traces_nm, run["clock"]["dt_s"])
+        origin = {"file": job.path.name, "folder": folder.name, "condition": outcome.label or job.condition}
+        return cls(outcome, ResultTables(run, **small), origin)
+
+    def beads(self) -> pd.DataFrame:
+        job, summary = self.outcome.job, self.results.summary
+        origin = pd.DataFrame({**self.origin, "concentration_nm": job.concentration_nm}, summary.index)
+        return pd.concat([origin, summary], axis=1).assign(construct=job.construct, length_bp=job.length_bp or np.nan)
+
+    def dwells(self) -> pd.DataFrame:
+        origin = pd.DataFrame({**self.origin, "replicate": self.outcome.job.replicate}, self.results.dwells.index)
+        return pd.concat([origin, self.results.dwells], axis=1)
+
+    def of_its_replicate(self) -> pd.DataFrame:
+        own = self.results.own_population
+        return own[own.of == "replicate"] if len(own) else own
 
 
 def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[StudyTables, dict[str, _Tables]]:
     """Also returns the pooled tables of each condition."""
-    tables, listed, recordings = [], [], []
-    headlines: dict[Any, list[str]] = {}
-    for outcome in outcomes:
-        job = outcome.job
-        names = {"file": job.path.name, "folder": outcome.folder.name, "condition": outcome.label or job.condition}
-        entry: dict[str, Any] = {**names, "error": outcome.error}
-        if not outcome.error:
-            small = {name: read_csv(outcome.folder / f"{name}.csv") for name in ("beads", "kinetics", "population")}
-            recordings.append(own := ResultTables(result_folder.read_run(outcome.folder), **small))
-            if outcome.pooled:
-                headlines[outcome.label] = headlines.get(outcome.label) or notes.headline(own)
-            origin = pd.DataFrame({**names, "concentration_nm": job.concentration_nm}, own.summary.index)
-            tables.append(
-                pd.concat([origin, own.summary], axis=1).assign(
-                    construct=job.construct, length_bp=job.length_bp or np.nan
-                )
-            )
-            entry |= {"n_beads": len(own.summary), "n_warnings": len(own.warnings)}
-        listed.append(entry)
-    beads = with_newest_last(pd.concat(tables, ignore_index=True))
-    joint = {outcome.label: outcome.pooled for outcome in outcomes if outcome.pooled}
-    pooled, rows = {}, []
+    recordings = [_Recording.read(outcome) for outcome in outcomes if not outcome.error]
+    study, pooled = _study_tables(recordings, plan)
+    tables = {"all_beads": study.beads, "conditions": study.conditions, "all_dwells": study.dwells, **study.shared}
+    tables |= {"rms_histograms": study.rms_histograms}
+    optional = {"replicates": study.replicates, "titration": study.titration.table, "ruler": study.ruler}
+    tables |= {name: table for name, table in optional.items() if len(table)}
+    tables |= {"comparisons": study.comparisons} if plan.settings.reference else {}
+    listed: list[dict[str, Any]] = [{"file": own.job.path.name, "error": own.error} for own in outcomes if own.error]
+    listed += [
+        {**own.origin, "error": "", "n_beads": len(own.results.beads), "warnings": _own_warnings(own)}
+        for own in recordings
+    ]
+    inputs = [source for own in recordings for source in (own.results.run["input"], *own.results.run["model_inputs"])]
+    provenance = {
+        "version": __version__,
+        "libraries": library_versions(),
+        "inputs": [{"path": source["path"], "sha256": checksum(source)} for source in inputs],
+    }
+    with result_folder.staged(out) as stage:
+        for name, table in tables.items():
+            write_csv(table, stage / f"{name}.csv")
+        page = study_page(study, [own.results for own in recordings], listed)
+        (stage / "report.html").write_text(page, encoding="utf-8")
+        if plan.settings.figures:
+            study_figures.save(study, stage / "figures", plan.settings.figures)
+        plan.write(out, stage, provenance)
+    return study, pooled
+
+
+def _own_warnings(recording: _Recording) -> list[str]:
+    """The headline of a joint fit stands with its condition."""
+    results = recording.results
+    return notes.headline(results) * (not recording.outcome.pooled) + notes.condensed(results)
+
+
+def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables, dict[str, _Tables]]:
+    by_folder = {own.origin["folder"]: own for own in recordings}
+    beads = with_newest_last(pd.concat([own.beads() for own in recordings], ignore_index=True))
+    beads["replicate"] = [by_folder[folder].outcome.job.replicate for folder in beads.folder]
+    pooled, rows, replicates = {}, [], []
     for label, accepted in beads[beads.status == "ok"].groupby("condition", sort=False):
-        pooled[str(label)] = joint.get(str(label)) or {"population": separate_population(accepted)}
-        rows.append(condition_row(str(label), pooled[str(label)]["population"], accepted, headlines.get(label, [])))
+        members = {folder: by_folder[folder] for folder in accepted.folder.unique()}
+        pooled[str(label)], row, own = _condition(str(label), accepted, members)
+        rows.append(row)
+        replicates += own
     conditions = pd.DataFrame(rows)
     if len(conditions):
-        conditions = conditions.sort_values(
-            ["construct", "concentration_nm", "length_bp"], kind="stable", ignore_index=True
-        )
+        order = ["construct", "concentration_nm", "length_bp"]
+        conditions = conditions.sort_values(order, kind="stable", ignore_index=True)
+    histograms = pd.concat([own.results.rms_histogram.assign(condition=own.origin["condition"]) for own in recordings])
     study = StudyTables(
-        beads, conditions, plan.settings.kd, {name: _by_condition(joint, name) for name in SHARED_TABLES}
+        beads,
+        conditions,
+        plan.settings.kd,
+        {name: _by_condition(pooled, name) for name in SHARED_TABLES},
+        replicates=pd.DataFrame(replicates),
+        dwells=pd.concat([own.dwells() for own in recordings], ignore_index=True),
+        rms_histograms=histograms.groupby(["condition", "rms_nm"], as_index=False).time_s.sum(),
     )
+    # A condition that was fitted apart for each frame rate has several labels. As a reference, its first one counts.
+    labels = {own.origin["condition"]: own.outcome.job.condition for own in recordings}
+    first_labels = {condition: label for label, condition in reversed(labels.items())}
+    partners = references(plan.jobs, plan.settings.reference)
+    pairs = {
+        label: first_labels[other] for label, name in labels.items() if (other := partners.get(name)) in first_labels
+    }
+    return replace(study, comparisons=comparisons(conditions, study.replicates, pairs, study.titration.table)), pooled
 
-    with result_folder.staged(out) as stage:
-        for name, table in {"all_beads": beads, "conditions": conditions, **study.shared}.items():
-            write_csv(table, stage / f"{name}.csv")
-        if len(study.titration.table):
-            write_csv(study.titration.table, stage / "titration.csv")
-        if len(study.ruler):
-            write_csv(study.ruler, stage / "ruler.csv")
-        (stage / "report.html").write_text(study_page(study, recordings, listed), encoding="utf-8")
-        plan.write(stage)
-    return study, pooled
+
+def _condition(
+    label: str, accepted: pd.DataFrame, members: dict[str, _Recording]
+) -> tuple[_Tables, dict[str, object], list[dict[str, object]]]:
+    """Its pooled tables, its row of conditions.csv, and its rows of replicates.csv."""
+    joint = next((own for own in members.values() if own.outcome.pooled), None)
+    populations, rows = [], []
+    for name, beads in accepted[accepted.replicate != ""].groupby("replicate", sort=False):
+        stored = members[beads.folder.iloc[0]].of_its_replicate()
+        populations.append(stored if joint and len(stored) else separate_population(beads))
+        row = condition_row(label, populations[-1], beads, [])
+        rows.append({"condition": label, "replicate": name} | {key: row[key] for key in row if key != "caveats"})
+    if joint:
+        tables, headline = joint.outcome.pooled, notes.headline(joint.results)
+    else:
+        whole = over_replicates(quantities_in(separate_population(accepted)), [*map(quantities_in, populations)])
+        tables, headline = {"population": as_table(whole)}, []
+    row = condition_row(label, tables["population"], accepted, headline) | {"n_replicates": len(rows)}
+    return tables, row | (rms_over_replicates(pd.DataFrame(rows)) if len(rows) > 1 else {}), rows
 
 
 def what_was_read(outcomes: Iterable[Outcome]) -> list[str]:
@@ -92,17 +180,31 @@ def _by_condition(joint: dict[str, _Tables], name: str) -> pd.DataFrame:
 
 
 def read_summary(folder: Path, plan: Plan) -> StudyTables:
-    """Columns that a study with results of format 1 lacks are empty."""
+    """What a study of an earlier format lacks is empty."""
     beads = read_csv(folder / "all_beads.csv")
     conditions = read_csv(folder / "conditions.csv") if (beads.status == "ok").any() else pd.DataFrame()
     for table in (beads, conditions):
         table["construct"] = table.get("construct", "")
         table["length_bp"] = table.get("length_bp", np.nan)
-    for name in ("rms_nm", "looping_probability_active"):
+    for name in ("rms_nm", "looping_probability_active", "mean_unlooped_dwell_s"):
         for column in (name, f"{name}_low", f"{name}_high"):
             conditions[column] = conditions.get(column, np.nan)
     if not {"condition", "folder", "concentration_nm", "verdict"} <= set(beads.columns):
         raise DhmmError(
             f"The study in '{folder}' has been altered. Run it again; its recordings are not tracked again."
         )
-    return StudyTables(beads, conditions, plan.settings.kd)
+    ours = own_files(folder)
+
+    def table_of(name: str, *columns: str) -> pd.DataFrame:
+        return read_csv(folder / f"{name}.csv") if f"{name}.csv" in ours else pd.DataFrame(columns=list(columns))
+
+    return StudyTables(
+        beads,
+        conditions,
+        plan.settings.kd,
+        {name: table_of(name, "condition") for name in SHARED_TABLES},
+        table_of("replicates"),
+        table_of("comparisons", *COMPARISON_COLUMNS),
+        table_of("all_dwells"),
+        table_of("rms_histograms"),
+    )

@@ -1,20 +1,25 @@
 """Gather what the stages found into the tables and run.json."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from ..io.movies.movie import Movie
+from ..io.result_folder.provenance import library_versions
 from ..kinetics.field import FieldFit
+from ..kinetics.summary.replicates import Quantities
 from ..messages.diagnostics import Diagnostic
 from ..physics.ruler import Ruler
 from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import Cleaned
+from ..traces.trace import only_ok
 from . import notes
+from .histograms import rms_histogram
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
-from .pooled_tables import joint_tables, separate_tables
+from .pooled_tables import joint_tables, own_population, separate_tables
 from .range_changes import in_base_pairs, range_changes_table
 from .time_tables import time_tables, titration_of
 from .trace_tables import beads_table, drift_table, tracks_table
@@ -28,9 +33,13 @@ def describe_input(source: Any) -> dict[str, Any]:
     return {"name": path.name, "path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
 
 
+def identity(source: dict[str, Any]) -> str:
+    return str([source.get(key) for key in ("name", "bytes", "modified_ns")])
+
+
 def is_same_input(then: dict[str, Any], now: dict[str, Any]) -> bool:
     """Whether two descriptions are of one file, by its name, size and date, wherever it lies."""
-    return {**then, "path": now["path"]} == now
+    return identity(then) == identity(now)
 
 
 def model_inputs(settings: Settings) -> list[dict[str, Any]]:
@@ -40,11 +49,15 @@ def model_inputs(settings: Settings) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fits of one recording. ``field`` may have had other recordings in it, which ``group`` then names."""
+    """The fits of one recording. ``field`` may have had other recordings in it, which ``group`` then names.
+
+    ``parts`` then holds the result of the recording itself, and of its replicate.
+    """
 
     beads: list[FittedBead]
     field: FieldFit
     group: dict[str, Any] | None = None
+    parts: Mapping[str, Quantities] | None = None
 
 
 def assemble_result(
@@ -67,6 +80,10 @@ def assemble_result(
             diagnostics += notes.beyond_the_ruler(tables["states"], ruler)
         tables |= joint_tables(population, ruler) if population else separate_tables(tables)
         tables |= time_tables(population)
+        pooled = (bead.trace for bead in fitted.beads if not bead.result.outlier)
+        tables["rms_histogram"] = rms_histogram((only_ok(own.xy_nm[0], own.flags[0]) for own in pooled), recording.dt_s)
+        if fitted.parts:
+            tables["own_population"] = own_population(fitted.parts)
         if len((titration := titration_of(tables["periods"], settings.kd)).table):
             tables["titration"] = titration.table
         diagnostics += map(Diagnostic.note, titration.notes)
@@ -83,6 +100,7 @@ def assemble_result(
     resolved = settings.replace(pixel_size=recording.pixel_size_nm, frame_interval=recording.dt_s, **found)
     run = {
         "version": __version__,
+        "libraries": dict(library_versions()),
         "input": source,
         "model_inputs": model_inputs(settings),
         "ruler": describe_input(settings.ruler) if settings.ruler else None,

@@ -1,6 +1,7 @@
 """population.csv, and the tables of what beads share."""
 
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, fields
 from itertools import permutations
 
 import pandas as pd
@@ -28,10 +29,13 @@ def joint_tables(population: Population, ruler: Ruler | None = None) -> dict[str
             "list"
         )
     moves = [] if rates is None else [(old, new, *rates[:, old, new]) for old, new in permutations(states, 2)]
+    shared_rates = pd.DataFrame(moves, columns=_RATE_COLUMNS)
+    if population.required is not None:
+        shared_rates["required"] = population.required[shared_rates.from_state, shared_rates.to_state]
     return {
-        "population": _as_table(population.quantities),
+        "population": as_table(population.quantities),
         "shared_states": pd.DataFrame(shared_states),
-        "shared_rates": pd.DataFrame(moves, columns=_RATE_COLUMNS),
+        "shared_rates": shared_rates,
         "shared_components": pd.DataFrame(map(component_row, population.components), columns=list(COMPONENT_COLUMNS)),
     }
 
@@ -49,8 +53,18 @@ def separate_tables(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 
 
 def separate_population(beads: pd.DataFrame) -> pd.DataFrame:
-    return _as_table(pool_separately(beads))
+    return as_table(pool_separately(beads))
 
 
-def _as_table(quantities: dict[str, Pooled]) -> pd.DataFrame:
+def own_population(parts: Mapping[str, Mapping[str, Pooled]]) -> pd.DataFrame:
+    """What a recording gives by itself, and what its replicate does, where population.csv is its whole condition's."""
+    tables = [as_table(quantities).assign(of=name) for name, quantities in parts.items() if quantities]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["quantity", "of"])
+
+
+def quantities_in(table: pd.DataFrame) -> dict[str, Pooled]:
+    return {row["quantity"]: Pooled(*(row[own.name] for own in fields(Pooled))) for row in table.to_dict("records")}
+
+
+def as_table(quantities: Mapping[str, Pooled]) -> pd.DataFrame:
     return pd.DataFrame([{"quantity": name, **asdict(value)} for name, value in quantities.items()])

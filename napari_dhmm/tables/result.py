@@ -76,6 +76,8 @@ class ResultTables:
     periods: pd.DataFrame = field(default_factory=pd.DataFrame)
     time_course: pd.DataFrame = field(default_factory=pd.DataFrame)
     titration: pd.DataFrame = field(default_factory=pd.DataFrame)
+    own_population: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rms_histogram: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> Settings:

@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, chdtrc
+from scipy.special import betaincinv
 
 from ..arrays import Array
 from ..kinetics.evidence import Z_95
-from ..kinetics.lasting.steady import random_effects
 from ..kinetics.summary.lifetimes import Pooled
 from ..kinetics.summary.population import mean_fraction, quantities, t_multiplier
-
-_HETEROGENEITY_LEVEL = 0.01
+from ..kinetics.summary.replicates import differ, random_effects
 
 
 def pool_separately(beads: pd.DataFrame) -> dict[str, Pooled]:
@@ -47,12 +45,11 @@ def pool_lifetimes(tau_s: Array, low_s: Array, high_s: Array) -> Pooled:
     if (n := int(use.sum())) < 2:
         return Pooled(tau_s[use][0], low_s[use][0], high_s[use][0], np.nan, 1) if n else Pooled()
     values = np.log(tau_s[use])
-    weights = (2 * Z_95 / np.log(high_s[use] / low_s[use])) ** 2
-    scatter = weights @ (values - np.average(values, weights=weights)) ** 2
-    mean, variance, between = random_effects(values, 1 / weights)
+    variances = (np.log(high_s[use] / low_s[use]) / (2 * Z_95)) ** 2
+    mean, variance, between = random_effects(values, variances)
     margin = t_multiplier(n, between / (n * variance)) * np.sqrt(variance)
     value, low, high = np.exp([mean, mean - margin, mean + margin])
-    return Pooled(value, low, high, float(np.sqrt(between)), n, bool(chdtrc(n - 1, scatter) < _HETEROGENEITY_LEVEL))
+    return Pooled(value, low, high, float(np.sqrt(between)), n, differ(values, variances))
 
 
 def _share_of_beads(count: int, n_beads: int) -> Pooled:

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from ..kinetics.summary.lifetimes import Pooled
+from ..kinetics.summary.replicates import mean_of, measured
 from ..physics.ruler import FEWEST_LENGTHS
 from ..physics.titration import Titration, titration
+from .study_wording import comparison_caveats
 
+_RMS_COLUMNS = ["rms_nm", "rms_nm_low", "rms_nm_high"]
 ORIGIN_COLUMNS = ("construct", "length_bp")
 # Columns keep their places, for scripts that count them.
 _QUANTITIES_BEFORE_THE_FLAG, _QUANTITIES_BEFORE_THE_SPREADS = 4, 7
@@ -17,12 +21,16 @@ _QUANTITIES_BEFORE_THE_FLAG, _QUANTITIES_BEFORE_THE_SPREADS = 4, 7
 
 @dataclass(frozen=True, eq=False)
 class StudyTables:
-    """``beads`` is all_beads.csv. ``shared`` holds the other tables by the name of their file."""
+    """``beads`` is all_beads.csv, and ``dwells`` all_dwells.csv. ``shared`` holds tables by the name of their file."""
 
     beads: pd.DataFrame
     conditions: pd.DataFrame
     kd_nm: tuple[float, float] | None = None
     shared: dict[str, pd.DataFrame] = field(default_factory=dict)
+    replicates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    comparisons: pd.DataFrame = field(default_factory=pd.DataFrame)
+    dwells: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rms_histograms: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def accepted(self) -> pd.DataFrame:
@@ -31,7 +39,8 @@ class StudyTables:
     @property
     def caveats(self) -> list[str]:
         rows = self.conditions.to_dict("records")
-        return [f"{row['condition']}: {text}" for row in rows if isinstance(text := row.get("caveats"), str) and text]
+        own = [f"{row['condition']}: {text}" for row in rows if isinstance(text := row.get("caveats"), str) and text]
+        return own + comparison_caveats(self.comparisons)
 
     @cached_property
     def titration(self) -> Titration:
@@ -64,6 +73,13 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline
     row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
     row |= {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}
     return row | _side_by_side(pooled[_QUANTITIES_BEFORE_THE_SPREADS:])
+
+
+def rms_over_replicates(replicates: pd.DataFrame) -> dict[str, float]:
+    """The RMS columns of a condition's row, from the rows of its two or more replicates."""
+    each = [measured(Pooled(*own), in_ln=False) for own in replicates[_RMS_COLUMNS].to_numpy(float)]
+    mean = mean_of(each, weighted=False)
+    return dict(zip(_RMS_COLUMNS, (mean.value, *mean.limits), strict=True))
 
 
 def _side_by_side(quantities: pd.DataFrame) -> dict[str, object]:

@@ -1,7 +1,21 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import experiments, fields, in_time, molecules, paper, physical, physics, real, roles, slides, tracking, trust
+from . import (
+    experiments,
+    fields,
+    in_time,
+    molecules,
+    paper,
+    physical,
+    physics,
+    real,
+    roles,
+    slides,
+    studies,
+    tracking,
+    trust,
+)
 
 if __name__ == "__main__":
     publish(
@@ -23,6 +37,8 @@ if __name__ == "__main__":
             "hard_experiments": ("True states", experiments.independent),
             "in_time": ("Truth", in_time.simulated),
             "hard_in_time": ("True states", in_time.independent),
+            "replicates": ("Truth", studies.replicates),
+            "schemes": ("Truth", studies.schemes),
             "titrations": ("Truth", physics.titrations),
             "rulers": ("Truth", physics.rulers),
             "drift": ("Truth", physical.drift),

@@ -15,6 +15,7 @@ from .setups import ERROR_NM, LAC, LAMBDA
 
 STEADY = ("plain", "two kinds of dwell", "unequal beads")
 DWELLS = ("tau_lb_s", "mean_unlooped_dwell_s")
+_ENDING = ("threefold", "flow", "switching on")  # Their truth is that at the end, and so of any last period.
 _DURATION_S = 600
 
 
@@ -70,7 +71,9 @@ def run_field(case):
         "codes": {one.code for one in result.diagnostics},
     }
     for name, truth in zip(DWELLS, truths, strict=True):
-        row[name] = _covers(result.periods if kind == "threefold" and len(result.periods) else pooled, name, truth)
+        row[name] = _covers(
+            result.periods if "averaged_over_periods" in row["codes"] and kind in _ENDING else pooled, name, truth
+        )
     row["ratio"] = pooled.set_index("quantity").value[DWELLS[1]] / truths[1]
     if kind == "cuts":
         row["share"] = _covers(pooled, "loops_ending_in_loss", share)

@@ -13,7 +13,18 @@ from ...errors import DhmmError
 _ROWS_PER_PART = 50_000
 # A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
 _FORMULA = r"^('*[-=+@\t\r])"
-_TEXT_COLUMNS = ("bead", "reason", "condition", "construct", "file", "folder", "warnings", "period")
+_TEXT_COLUMNS = (
+    "bead",
+    "reason",
+    "condition",
+    "construct",
+    "file",
+    "folder",
+    "warnings",
+    "period",
+    "replicate",
+    "reference",
+)
 
 
 def unguard(text: pd.Series) -> pd.Series:

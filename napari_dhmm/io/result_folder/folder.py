@@ -15,7 +15,18 @@ from ...errors import DhmmError
 from ...messages.diagnostics import Diagnostic
 from ..busy_files import move
 from .lock import FolderInUse, claimed
-from .own_files import JOURNAL_FILES, RESULT_FILES, RUN_FILE, edited_files, own_files, require_ours, write_list
+from .own_files import (
+    JOURNAL_FILES,
+    PLAN_FILE,
+    RESULT_FILES,
+    RUN_FILE,
+    SELDOM_WRITTEN,
+    edited_files,
+    own_files,
+    require_ours,
+    write_list,
+)
+from .provenance import with_absolute_paths
 
 FORMAT_VERSION = 3
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
@@ -23,6 +34,13 @@ _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", 
 
 def is_result(folder: Path) -> bool:
     return (folder / RUN_FILE).is_file() or (folder / _WRITTEN).is_dir() or is_unfinished_live_run(folder)
+
+
+def is_study(folder: Path) -> bool:
+    """One with results of format 1 has no study.json."""
+    return (folder / PLAN_FILE).is_file() or all(
+        (folder / name).is_file() for name in ("all_beads.csv", "conditions.csv")
+    )
 
 
 def has_run(folder: Path) -> bool:
@@ -40,7 +58,7 @@ def require_writable(folder: Path, overwrite: bool, inputs: Iterable[str | Path 
     finish_commit(folder)
     if "all_beads.csv" in (ours := own_files(folder)):
         raise DhmmError(f"'{folder}' holds a study. Give a single result a folder of its own.")
-    require_ours(folder, RESULT_FILES, inputs := list(inputs))
+    require_ours(folder, set(RESULT_FILES) - set(SELDOM_WRITTEN), inputs := list(inputs))
     if not ours and any(source and Path(source).resolve() == folder.resolve() for source in inputs):
         raise DhmmError(f"'{folder}' holds the input's frames, and our pictures would join them. Give another folder.")
     if ours and not overwrite:
@@ -191,7 +209,7 @@ def read_run(folder: Path) -> dict[str, Any]:
             run = migrate(run)
     except (AttributeError, KeyError, TypeError) as error:
         raise DhmmError(f"'{folder / RUN_FILE}' is damaged. Restore it, or run the analysis again.") from error
-    return {**run, "format_version": FORMAT_VERSION}
+    return {**with_absolute_paths(run, folder), "format_version": FORMAT_VERSION}
 
 
 def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:

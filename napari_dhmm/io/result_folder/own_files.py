@@ -14,12 +14,28 @@ PICTURES = {"background": "learned_background.tif", "first_frame": "first_frame.
 SHARED_TABLES = ("shared_states", "shared_rates", "shared_components")
 POOLED_TABLES = ("population", *SHARED_TABLES)
 _BEAD_TABLES = ("tracks", "beads", "drift", "kinetics", "states", "rates", "dwells", "regimes", "components")
-TABLES = (*_BEAD_TABLES, "range_changes", "periods", "time_course", "titration", *POOLED_TABLES)
+TABLES = (
+    *_BEAD_TABLES,
+    "range_changes",
+    "periods",
+    "time_course",
+    "titration",
+    "rms_histogram",
+    "own_population",
+    *POOLED_TABLES,
+)
+SELDOM_WRITTEN = ("titration.csv",)  # A user's file of such a name is no reason to refuse a folder.
+SETTINGS_FILES = ("settings.toml", "settings_used.toml")
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
 RESULT_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *PICTURES.values(), *JOURNAL_FILES)
 _STUDY_TABLES = ("all_beads", "conditions", *SHARED_TABLES, "titration", "ruler")
-STUDY_FILES = (*(f"{name}.csv" for name in _STUDY_TABLES), "report.html", PLAN_FILE)
-_FIGURE = r"figures/(drift|overview|field|time_course|bead_[\w.-]*_(trace|checks|methods))\.(pdf|svg|png)"
+_NEWER_STUDY_TABLES = ("replicates", "comparisons", "all_dwells", "rms_histograms")
+STUDY_FILES = (*(f"{name}.csv" for name in (*_STUDY_TABLES, *_NEWER_STUDY_TABLES)), "report.html", PLAN_FILE)
+_FIGURE = r"figures/(drift|overview|field|time_course|scheme|bead_[\w.-]*_(trace|checks|methods))\.(pdf|svg|png)"
+_STUDY_FIGURE = (
+    r"figures/((looping_probability|tau_l[bf]|rms|titration|rms_histograms|(un)?looped_survival|scheme_\d+)"
+    r"\.(pdf|svg|csv)|captions\.txt)"
+)
 _CHECKED_BYTES = 1 << 22  # Saving a longer table again changes its size, or how it begins.
 
 
@@ -45,8 +61,8 @@ def _listed(folder: Path) -> dict[str, str] | None:
         listed = json.loads((folder / LIST_FILE).read_bytes()).items()
     except (OSError, ValueError, AttributeError):
         return None
-    known = (*RESULT_FILES, *STUDY_FILES)
-    return {name: mark for name, mark in listed if name in known or re.fullmatch(_FIGURE, name)}
+    known = (*RESULT_FILES, *STUDY_FILES, *SETTINGS_FILES)
+    return {name: mark for name, mark in listed if name in known or re.fullmatch(f"{_FIGURE}|{_STUDY_FIGURE}", name)}
 
 
 def own_files(folder: Path) -> set[str]:
@@ -89,7 +105,8 @@ def _of_unlisted_study(folder: Path) -> list[str]:
         return []
     # A study need not have these two, and users give their sheets and rulers the same names.
     headers = {"titration.csv": b"quantity,value,", "ruler.csv": b"length_bp,rms_nm,file,bead"}
-    return [name for name in STUDY_FILES if name not in headers or _begins(folder / name, headers[name])]
+    written = [*(f"{name}.csv" for name in _STUDY_TABLES), "report.html", PLAN_FILE]
+    return [name for name in written if name not in headers or _begins(folder / name, headers[name])]
 
 
 def require_ours(folder: Path, names: Iterable[str], inputs: Iterable[str | Path | None] = ()) -> None:

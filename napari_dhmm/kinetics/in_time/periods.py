@@ -99,7 +99,9 @@ def _before_the_protein(pooled: PooledBeads, progress: Progress) -> tuple[Period
     controls = [(one, one.bead.control) for one in pooled.beads if one.bead.control and one.bead.control.periods]
     if not controls:
         return ()
-    beads = [replace(one, bead=control, ln_junk_odds=-np.inf, awake_s=ALWAYS) for one, control in controls]
+    beads = [
+        replace(one, bead=control, ln_junk_odds=-np.inf, awake_s=ALWAYS, loss_ratio=1.0) for one, control in controls
+    ]
     before = Pool.of(replace(pooled, beads=beads), progress, each_bead=False).population
     return (Period(*controls[0][1].periods[0], before),)
 

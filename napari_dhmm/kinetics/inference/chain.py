@@ -73,6 +73,17 @@ class Chain:
         gated = np.where(gaps, np.maximum(self.gates, np.int8(n_states)), self.gates)
         return replace(self, densities=np.where(gaps[:, None], 1, self.densities), gates=gated)
 
+    def ending_in_loss(self, ratio: float) -> "Chain":
+        """For a bead that left after its last step, which a looped one does at ``ratio`` times the rate."""
+        densities = self.densities.copy()
+        densities[self.last_steps, 1:] *= ratio
+        return replace(self, densities=densities)
+
+    @property
+    def last_steps(self) -> Array:
+        """Of each field, as rows of ``densities``."""
+        return np.arange(1, self.n_fields + 1) * self.known.shape[1] - 1 - np.argmax(self.known[:, ::-1], axis=1)
+
     @cached_property
     def known(self) -> Array:
         """(n_fields, n)"""

@@ -96,6 +96,12 @@ class Estimate:
             self, surfaces=surfaces, ln_staying=ln_staying, seen_s=seen_s, ln_junk_odds=np.full(1, -np.inf), rival=None
         )
 
+    def of_beads(self, beads: Array) -> "Estimate":
+        """From the surfaces of these beads alone."""
+        own = {name: getattr(self, name)[beads] for name in ("surfaces", "ln_staying", "seen_s", "ln_junk_odds")}
+        information = None if self.information is None else self.information * own["seen_s"].sum() / self.seen_s.sum()
+        return replace(self, **own, information=information, rival=self.rival and self.rival.of_beads(beads))
+
     def extended(self, at: int, piece: Chain, start: Array) -> "Estimate":
         """With a further piece of one bead's trace, which begins in each state with the probabilities ``start``."""
         surfaces, ln_staying, seen_s = self.surfaces.copy(), self.ln_staying.copy(), self.seen_s.copy()

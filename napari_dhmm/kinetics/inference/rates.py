@@ -32,10 +32,15 @@ class RateFit:
     gains: dict[int, float]
 
     @classmethod
-    def of(cls, chains: list[Chain], start: StateGraph, gains: dict[int, float] | None = None) -> "RateFit":
+    def of(
+        cls, chains: list[Chain], start: StateGraph, gains: dict[int, float] | None = None, forbidden: int | None = None
+    ) -> "RateFit":
+        """The rate that is parameter number ``forbidden`` is held at next to nothing."""
         slowest = TOLERANCE / sum(chain.seen_s for chain in chains)
         fastest = MAX_LEAVING / max(chain.dt_s for chain in chains)
         limits = np.vstack([np.log([slowest, fastest])] * start.edges.sum() + [_MIXTURE_LIMITS] * len(start.mixtures))
+        if forbidden is not None:
+            limits[forbidden] = np.log(slowest) - 5
         found = maximise(
             lambda point: ln_p_and_gradient(chains, start.with_parameters(point)), start.parameters, limits
         )

@@ -13,8 +13,9 @@ from ..evidence import Z_95
 from ..field import FieldFit
 from ..learning.selection import MIN_RMS_GAP
 from ..model.trend import Trend
+from ..summary.replicates import random_effects
 from .compaction import shortened_to
-from .steady import better_trends, curves_of, random_effects
+from .steady import better_trends, curves_of
 from .steps import Step
 
 _FEW_BEADS = 5  # Fewer may all happen to stay in one loop or another.

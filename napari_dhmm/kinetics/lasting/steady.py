@@ -17,6 +17,7 @@ from ..evidence import WEAK
 from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.trend import Trend
+from ..summary.replicates import random_effects
 
 _N_STRETCHES, _DEGREE = 24, 5
 
@@ -54,15 +55,6 @@ def better_trends(beads: Mapping[str, Decoded], trends: Mapping[str, Trend]) -> 
         name: trends[name].times(curve.points, np.exp(own))
         for (name, curve), own in zip(curves.items(), ln_factors, strict=True)
     }
-
-
-def random_effects(values: Array, variances: Array) -> tuple[float, float, float]:
-    """Their mean, its variance, and the variance between them beyond their errors (DerSimonian and Laird)."""
-    weights = 1 / variances
-    scatter = weights @ (values - np.average(values, weights=weights)) ** 2
-    between = max(scatter - len(values) + 1, 0) / max(weights.sum() - weights @ weights / weights.sum(), 1e-9)
-    weights = 1 / (variances + between * (len(values) > 1))
-    return float(np.average(values, weights=weights)), float(1 / weights.sum()), float(between)
 
 
 def _terms(times: Array) -> Array:

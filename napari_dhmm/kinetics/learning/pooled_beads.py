@@ -39,10 +39,11 @@ class PooledBead:
     diagnostics: tuple[Diagnostic, ...] = ()
     awake_s: Span = ALWAYS
     loopless_s: Sequence[Span] = ()
+    loss_ratio: float = 1.0  # See Chain.ending_in_loss.
 
     def chain(self) -> Chain:
         chain = Chain.of(self.bead.fields, self.model, self.bead.dt_s)
-        return replace(self.while_it_can_loop(chain), ln_junk_odds=self.ln_junk_odds)
+        return replace(self.as_it_counts(chain), ln_junk_odds=self.ln_junk_odds)
 
     def idle(self, n: int) -> Array:
         """Of n points that span the trace, those at which it cannot loop."""
@@ -51,13 +52,15 @@ class PooledBead:
             idle[self.bead.points(*span_s)] = True
         return idle[:: len(idle) // n]
 
-    def while_it_can_loop(self, chain: Chain) -> Chain:
+    def as_it_counts(self, chain: Chain) -> Chain:
         idle = self.idle(len(chain.gates) // chain.n_fields)
-        return chain.without(idle) if idle.any() else chain
+        chain = chain.without(idle) if idle.any() else chain
+        return chain.ending_in_loss(self.loss_ratio) if self.loss_ratio != 1 else chain
 
     def between(self, start_s: float, end_s: float) -> "PooledBead | None":
         """None if too little of it is seen awake. Whether it is junk has been judged on all of its trace."""
-        part = replace(self, bead=self.bead.between(start_s, end_s), ln_junk_odds=-np.inf)
+        bead = self.bead.between(start_s, end_s)
+        part = replace(self, bead=bead, ln_junk_odds=-np.inf, loss_ratio=self.loss_ratio if bead.leaves else 1.0)
         awake = part.bead.between(*self.awake_s)
         return part if awake.fields.size and awake.n_steps >= FEWEST_POINTS else None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...messages.diagnostics import Diagnostic, has
+from ...messages.numbers import with_interval
 from ..inference.estimate import Estimate
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
@@ -61,7 +62,7 @@ class Tally:
         return self.times_s / max(self.seen_s, 1e-300)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Fit:
     """Lifetimes in s with 95% intervals. Where the data only bound a lifetime it is NaN and its interval is open.
 
@@ -96,6 +97,12 @@ class Fit:
     loop_depth: float = np.nan
     rounding: Array = field(default_factory=lambda: np.eye(2))
     trend: Trend = field(default_factory=Trend)
+
+    def __repr__(self) -> str:
+        lifetimes = (("tau_LF", self.tau_lf, self.tau_lf_interval), ("tau_LB", self.tau_lb, self.tau_lb_interval))
+        parts = [f"{name} {text} s" for name, value, limits in lifetimes if (text := with_interval(value, *limits))]
+        counts = f"{self.n_states} states, {self.n_events} loops, {len(self.diagnostics)} warnings"
+        return f"<Fit: {', '.join([self.verdict, *parts, counts])}>"
 
     def as_modelled(self, xy_nm: Array) -> Array:
         """(..., n, 2) positions, made round by the (2, 2) ``rounding`` and with any steady change of size removed."""

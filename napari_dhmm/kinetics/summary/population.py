@@ -38,7 +38,10 @@ class InTime:
 
 @dataclass(frozen=True)
 class Population:
-    """``quantities`` are the rows of population.csv. ``rates_per_s`` is (3, K, K): value, low and high."""
+    """``quantities`` are the rows of population.csv. ``rates_per_s`` is (3, K, K): value, low and high.
+
+    ``required`` (K, K) marks the moves that the data cannot do without.
+    """
 
     quantities: dict[str, Pooled]
     model: Model
@@ -50,6 +53,7 @@ class Population:
     diagnostics: tuple[Diagnostic, ...] = ()
     timelines: tuple[Timeline, ...] = ()
     periods: tuple[Period, ...] = ()
+    required: Array | None = None
 
     @classmethod
     def of(
@@ -95,17 +99,20 @@ class Population:
         return replace(self, quantities=dict.fromkeys(self.quantities, unknown))
 
 
+def free_energy(probability: Pooled) -> Pooled:
+    """That of the looped state against the unlooped one is -ln(p / (1 - p))."""
+    if not 0 < probability.value < 1:
+        return Pooled(n_beads=probability.n_beads)
+    value, low, high = -logit([probability.value, probability.high, probability.low])
+    return Pooled(value, low, high, np.nan, probability.n_beads)
+
+
 def quantities(lifetimes: list[Pooled], probability: Pooled, active: Pooled, of_active: Pooled) -> dict[str, Pooled]:
-    """The free energy of the looped state against the unlooped one is -ln(p / (1 - p))."""
-    energy = Pooled(n_beads=probability.n_beads)
-    if 0 < probability.value < 1:
-        value, low, high = -logit([probability.value, probability.high, probability.low])
-        energy = Pooled(value, low, high, np.nan, probability.n_beads)
     return {
         "tau_lf_s": lifetimes[0],
         "tau_lb_s": lifetimes[1],
         "looping_probability": probability,
-        "free_energy_kt": energy,
+        "free_energy_kt": free_energy(probability),
         "mean_unlooped_dwell_s": lifetimes[2],
         "active_fraction": active,
         "looping_probability_active": of_active,

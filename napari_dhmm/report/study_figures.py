@@ -1,0 +1,89 @@
+"""A study's figures, each with its name, its caption and its numbers."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..io.result_folder.csv_files import write_csv
+from ..tables.study_tables import StudyTables
+from . import draw, scheme, study_plots
+from .on_axes import Painter
+from .plots import Plot
+
+_POINTS = "Grey points are beads, and squares are conditions with their 95% intervals."
+_REPLICATES = " Rings are replicates, and the intervals hold their scatter."
+_Makers = dict[str, tuple[Callable[[StudyTables], list[Plot]], str]]
+_SIDE_BY_SIDE: _Makers = {
+    "looping_probability": (study_plots.looping, "The share of the time spent looped."),
+    "tau_lb": (study_plots.looped_lifetimes, "The time for a loop to break."),
+    "tau_lf": (study_plots.unlooped_lifetimes, "The time for a loop to form, counted while one can."),
+    "rms": (study_plots.ranges, "The RMS distance from the anchor, over each bead's whole trace."),
+}
+_SURVIVAL = "The share of the decoded {} that last longer than a time (Kaplan-Meier), with those that were cut short."
+_OTHERS: _Makers = {
+    "titration": (
+        study_plots.titration,
+        "The looping probability of the beads that can loop, and the two-operator model.",
+    ),
+    "rms_histograms": (
+        study_plots.rms_histograms,
+        "How the RMS in a 4 s window is distributed, over all pooled beads.",
+    ),
+    "looped_survival": (partial(study_plots.dwell_survival, looped=True), _SURVIVAL.format("loops")),
+    "unlooped_survival": (partial(study_plots.dwell_survival, looped=False), _SURVIVAL.format("unlooped spells")),
+}
+
+
+@dataclass(frozen=True)
+class StudyFigure:
+    name: str
+    caption: str
+    paint: Painter
+    numbers: pd.DataFrame
+
+    def drawn(self, size_in: tuple[float, float]) -> Figure:
+        figure = Figure(size_in, layout="constrained")
+        self.paint(figure.add_subplot())
+        return figure
+
+
+def figures(study: StudyTables) -> Iterator[StudyFigure]:
+    points = f" {_POINTS}{_REPLICATES * (len(study.replicates) > 0)}"
+    for makers, more in ((_SIDE_BY_SIDE, points), (_OTHERS, "")):
+        for name, (maker, caption) in makers.items():
+            for plot in maker(study):
+                yield StudyFigure(
+                    name, caption + more, partial(draw.on_axes, plot=replace(plot, title="")), _numbers(plot)
+                )
+    states, rates = (
+        study.shared.get(name, pd.DataFrame(columns=["condition"])) for name in ("shared_states", "shared_rates")
+    )
+    for at, name in enumerate(states.condition.unique(), 1):
+        own_states, own_rates = states[states.condition == name], rates[rates.condition == name]
+        if scheme.has_scheme(own_states, own_rates):
+            caption = " ".join([f"{name}: {scheme.CAPTION}", *scheme.scheme_sentences(own_states, own_rates)])
+            paint = partial(scheme.draw_scheme, states=own_states, rates=own_rates)
+            yield StudyFigure(f"scheme_{at}", caption, paint, own_rates)
+
+
+def _numbers(plot: Plot) -> pd.DataFrame:
+    if plot.table is not None:
+        return plot.table
+    table = plot.numbers(np.array([-np.inf, np.inf])).drop(columns="bead", errors="ignore")
+    return table.rename(columns=lambda label: re.sub(r"\W+", "_", label).strip("_").lower())
+
+
+def save(study: StudyTables, folder: Path, suffix: str) -> None:
+    folder.mkdir(exist_ok=True)
+    captions = []
+    for own in figures(study):
+        draw.save(own.drawn(draw.COLUMN_IN), folder / f"{own.name}.{suffix}")
+        write_csv(own.numbers, folder / f"{own.name}.csv")
+        captions.append(f"{own.name}.{suffix}: {own.caption}\n")
+    (folder / "captions.txt").write_text("".join(captions), encoding="utf-8")

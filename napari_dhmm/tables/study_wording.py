@@ -1,0 +1,89 @@
+"""A study's comparisons as people read them, the same on the command line, in the report and in napari."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..messages.numbers import number, with_interval
+from .wording import QUANTITIES
+
+_RATIOS = {
+    "tau_lb_s": "loops last {effect} times as long",
+    "mean_unlooped_dwell_s": "unlooped spells last {effect} times as long",
+    "tau_lf_s": "tau_LF is {effect} times as long",
+    "j_factor": "the J-factor is {effect} times as large",
+}
+_DIFFERENCES = {
+    "looping_probability": ("the looping probability", ""),
+    "free_energy_kt": ("the free energy of looping", " kT"),
+    "rms_nm": ("the RMS", " nm"),
+}
+NAMES = {
+    "tau_lb_s": "tau_LB",
+    "mean_unlooped_dwell_s": "mean unlooped dwell",
+    "tau_lf_s": "tau_LF",
+    "j_factor": "J-factor",
+    "looping_probability": "looping probability",
+    "free_energy_kt": "free energy of looping (kT)",
+    "rms_nm": "RMS (nm)",
+}
+COMPARISON_HEADINGS = ("Condition", "Reference", "Quantity", "Effect", "p", "From")
+COMPARISON_LEGEND = (
+    "Brackets are 95% intervals, each on its own. The p-values of one quantity are adjusted for the number of "
+    "conditions that are compared, by Holm's method."
+)
+_ANSWERS = ("tau_lb_s", "mean_unlooped_dwell_s", "looping_probability", "j_factor")
+
+
+def headings(quantities: list[str]) -> list[str]:
+    return [QUANTITIES.get(name, "mean RMS (nm)") for name in quantities]
+
+
+def _p(p_value: float) -> str:
+    return "" if pd.isna(p_value) else "< 0.001" if p_value < 0.001 else f"{p_value:.2g}"
+
+
+def _two_figures(value: float) -> str:
+    """A ratio near 1 needs a digit more than a lifetime does."""
+    return f"{value:.2f}" if 0.1 <= abs(value) < 10 else number(value)
+
+
+def _effect(row: Any) -> tuple[str, str]:
+    if row["kind"] == "ratio":
+        return _two_figures(row["effect"]), f"{_two_figures(row['low'])}-{_two_figures(row['high'])}"
+    return number(row["effect"]), with_interval(row["effect"], row["low"], row["high"]).partition(" (")[2][:-1]
+
+
+def comparison_cells(row: Any) -> list[str]:
+    """A row of comparisons.csv, under COMPARISON_HEADINGS."""
+    effect, interval = _effect(row)
+    names = [str(row["condition"]), str(row["reference"]), NAMES[row["quantity"]]]
+    return [*names, f"{row['kind']} {effect} ({interval})", _p(row["p_value"]), f"{row['n']} {row['unit_of_test']}"]
+
+
+def comparison_sentence(row: Any) -> str:
+    effect, interval = _effect(row)
+    if row["kind"] == "ratio":
+        claim = f"{_RATIOS[row['quantity']].format(effect=effect)} as with {row['reference']}"
+    else:
+        name, unit = _DIFFERENCES[row["quantity"]]
+        claim = f"{name} differs by {effect}{unit} from that with {row['reference']}"
+    p_value = f"; p {'= ' * (row['p_value'] >= 0.001)}{_p(row['p_value'])}" * pd.notna(row["p_value"])
+    return f"With {row['condition']}, {claim} (95% interval {interval}{p_value}; {row['n']} {row['unit_of_test']})."
+
+
+def comparison_sentences(comparisons: pd.DataFrame) -> list[str]:
+    """Of the quantities that a paper quotes; or of the RMS, where nothing loops."""
+    if not len(comparisons):
+        return []
+    answers = comparisons[comparisons.quantity.isin(_ANSWERS) & comparisons.p_value.notna()]
+    return [comparison_sentence(row) for row in (answers if len(answers) else comparisons).to_dict("records")]
+
+
+def comparison_caveats(comparisons: pd.DataFrame) -> list[str]:
+    if not len(comparisons) or not (comparisons.unit_of_test == "beads").any():
+        return []
+    return [
+        "Comparisons from beads take each bead as independent, and so cannot tell a condition from its day or chamber. "
+        "Repeat the experiment, and name the replicates."
+    ]

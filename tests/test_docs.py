@@ -4,16 +4,18 @@ import re
 import shlex
 import shutil
 
+import nbformat
 import pandas as pd
 import pytest
 from helpers import ROOT, slow
+from nbclient import NotebookClient
 
 import napari_dhmm as nd
 from napari_dhmm.cli.commands import app
 from napari_dhmm.settings import flag
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = [ROOT / "docs" / name for name in ("command-line.md", "live.md")]
+SLOW_PAGES = [ROOT / "docs" / name for name in ("command-line.md", "live.md", "protocols.md", "study.md")]
 
 
 def blocks(page):
@@ -38,6 +40,21 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if page.name == "titration.md":
         j_factor, loop = (pd.read_csv(f"results/lac/{name}.csv") for name in ("titration", "shared_states"))
         assert j_factor.low[0] < 1 < j_factor.high[0] and loop.loop_bp.mean() == pytest.approx(2317, rel=0.1)
+    if page.name == "study.md":
+        ratio = pd.read_csv("results/days/comparisons.csv").set_index("quantity").loc["tau_lb_s"]
+        assert 1 < ratio.low < 2 < ratio.high and (tmp_path / "figure_2.pdf").stat().st_size > 5000
+    if page.name == "protocols.md":
+        found = pd.read_csv("results/found/periods.csv").drop_duplicates("quantity", keep="last").set_index("quantity")
+        assert found.low["tau_lb_s"] < 15 < found.high["tau_lb_s"] and 170 < found.start_s.iloc[0] < 200
+
+
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "study.ipynb", 4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("times as long" in data.get("text/html", "") for data in shown)
+    assert sum("image/png" in data for data in shown) == 2
 
 
 def test_every_option_and_public_name_is_documented():

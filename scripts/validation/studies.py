@@ -111,9 +111,14 @@ def run_scheme(case):
         0.5 * forming_s[1], breaking_s[1], 0.0, short_bp, exchange_s=0.7 * looped_s / 30 if direct else np.inf
     )
     tether = replace(setup.control, tau_lf_s=forming_s[0], tau_lb_s=breaking_s[0], looped_bp=long_bp, adsorption=second)
-    runs = [tether.run(round(duration_s / dt_s), dt_s, rng) for _ in range(n_beads)]
+    for _ in range(3 if direct else 1):  # A loop can shorten only near the anchor, so the rate is found by trial.
+        runs = [tether.run(round(duration_s / dt_s), dt_s, rng) for _ in range(n_beads)]
+        n_direct = sum(
+            np.sum((np.diff(own) != 0) & (own[1:] != UNLOOPED) & (own[:-1] != UNLOOPED)) for _, own, _ in runs
+        )
+        exchange_s = tether.adsorption.exchange_s * (n_direct + 1) / 31
+        tether = replace(tether, adsorption=replace(second, exchange_s=exchange_s))
     xy_nm = np.stack([xyz_nm[:, :2] * np.exp(rng.normal(0, 0.03)) for xyz_nm, _, _ in runs], axis=1)
-    n_direct = sum(np.sum((own[1:] != own[:-1]) & (own[1:] != UNLOOPED) & (own[:-1] != UNLOOPED)) for _, own, _ in runs)
     result = nd.analyze(xy_nm + rng.normal(0, ERROR_NM, xy_nm.shape), nd.Settings(units="nm", frame_interval=dt_s))
     rates = result.shared_rates
     claimed = len(rates) > 0 and rates.required[(rates.from_state > 0) & (rates.to_state > 0)].any()

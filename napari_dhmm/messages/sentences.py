@@ -24,6 +24,10 @@ HEADLINES = {
     "loopless_periods": "There are no loops at {spans} s, and that time is not in the pooled numbers.",
     "changes_within_a_period": "The rates change within the period '{name}', so its numbers are an average. Divide it.",
     "flow": "A flow pushed all beads one way from {start_s:.0f} to {end_s:.0f} s. That time was left out.",
+    "lost_without_loops": (
+        "{n} beads left for good, or their tracks stop early, and no loop was seen. Loops that soon end in a cut may "
+        "have been too brief to show."
+    ),
     "loops_end_in_loss": (
         "{n} bead(s) left for good, and {share:.0%} of the loops end that way, as in a cut. Loops last {dwell_s:n} s "
         "whatever ends them; the loop lifetime is longer, as it counts only opening."
@@ -72,6 +76,14 @@ HEADLINES = {
         "{n} bead(s) stay at a looped level throughout, and may be junk or long loops. The looping probability is "
         "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
     ),
+    "recordings_differ": (
+        "The recordings differ by more than their beads explain: {quantity} runs from {least_s:n} to {most_s:n} s. The "
+        "intervals do not hold that scatter. Name each day or chamber as a replicate, and they will."
+    ),
+    "replicates_without_lifetimes": (
+        "{n} of {n_replicates} replicates show too few loops for a lifetime, and count only in the looping probability."
+    ),
+    "one_replicate": "There is one replicate, so the intervals hold none of the scatter between days or chambers.",
     "hangs_on_one_bead": (
         "The result hangs on bead {beads}: without it, the {quantity:q} would be {without_s:n} s instead of "
         "{value_s:n} s."
@@ -133,8 +145,9 @@ _OF_THE_RATES = {
         "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, "
         "but the looping probability is only the average over this recording."
     ),
-    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That hardly shortens the loops.",
+    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That ends few loops, if any.",
     "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
+    "over_replicates": "The pooled values are means over {n} replicates, whose scatter is in their intervals.",
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
     "only_bounded": "The data only bound the {quantity:q}; its interval gives the bound.",
     "near_correlation_time": (

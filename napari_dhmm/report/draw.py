@@ -18,6 +18,7 @@ from .plots import ALERT, GREY, INK, STATE_COLOURS, Plot, Raster, Series, envelo
 from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.9
+COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
     "level": {"linewidth": 2.2, "solid_capstyle": "butt"},
@@ -25,7 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "pairs": {"linewidth": 0.8, "alpha": 0.6},
     "bars": {"linewidth": 1.4},
     "squares": {"linestyle": "", "marker": "s", "markersize": 5},
-    "rings": {"linestyle": "", "marker": "o", "markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.3},
+    "rings": {"linestyle": "", "marker": "o", "markersize": 9, "markerfacecolor": "none", "markeredgewidth": 1.3},
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
@@ -87,7 +88,7 @@ def _set_ticks(axes: Any, plot: Plot) -> None:
         axes.set_xticks(places, names, parse_math=False, **look)
 
 
-def draw_plot(axes: Any, plot: Plot) -> None:
+def on_axes(axes: Any, plot: Plot) -> None:
     if plot.heights:
         x, y, z = plot.heights
         axes.contourf(x, y, np.maximum(z.T, -12), levels=12, cmap="Blues")
@@ -146,7 +147,7 @@ def panels(plots: list[Plot]) -> Figure:
         hspace=0.55,
     )
     for at, plot in enumerate(plots):
-        draw_plot(figure.add_subplot(grid[at]), plot)
+        on_axes(figure.add_subplot(grid[at]), plot)
     return figure
 
 

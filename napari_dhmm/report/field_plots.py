@@ -9,13 +9,13 @@ import pandas as pd
 from ..arrays import Array
 from ..kinetics.summary.lifetimes import dwell_kinds
 from ..raw_tracks import BeadId
-from ..tables import wording
+from ..tables import histograms, wording
 from ..tables.kinetics_tables import components_in
 from ..tables.result import ResultTables
 from . import verdicts
 from .plots import GREY, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
 from .time_plots import period_spans, survival
-from .trace import WINDOW_S, Windowed
+from .trace import WINDOW_S
 
 _RASTER_COLUMNS = 1100
 _RAREST_DRAWN = 0.05  # Dwells in a bin.
@@ -72,32 +72,32 @@ unlooped_lifetimes = partial(lifetimes, looped=False)
 
 
 def rms_histogram(results: ResultTables) -> list[Plot]:
-    """Of the RMS in a sliding window, over all the time that counts in the pooled result."""
-    if "pooled" not in results.summary or not len(beads := results.summary.bead[results.summary.pooled.eq(True)]):
+    """Of the RMS in a sliding window, over the time of all pooled beads. Results of earlier formats lack its table."""
+    if not len(table := results.rms_histogram) and "pooled" in results.summary:
+        table = _histogram_of(results, results.summary.bead[results.summary.pooled.eq(True)].tolist())
+    if not len(table):
         return []
-    values_nm = np.concatenate([_windowed_rms_nm(results, bead) for bead in beads.tolist()])
-    if not len(values_nm):
-        return []
-    series = [_outline(values_nm, GREY, "all pooled beads")]
+    series = [_outline(table, GREY, "all pooled beads")]
     for state in results.shared_states.itertuples():
         name = state_name(state.state, len(results.shared_states))
         heights = np.array([0, series[0].y.max()])
         series.append(Series(np.full(2, state.rms_nm), heights, STATE_COLOURS[state.state], "dashed", name))
-    return [Plot("RMS of all beads", f"RMS in {WINDOW_S:g} s (nm)", "share of time per nm", series)]
+    return [Plot("RMS histogram", f"RMS in {WINDOW_S:g} s (nm)", "share of the time (1/nm)", series)]
 
 
 def own_rms_histogram(results: ResultTables, bead: BeadId) -> list[Series]:
-    return [_outline(own, INK, f"bead {bead}")] if len(own := _windowed_rms_nm(results, bead)) else []
+    return [_outline(own, INK, f"bead {bead}")] if len(own := _histogram_of(results, [bead])) else []
 
 
-def _windowed_rms_nm(results: ResultTables, bead: BeadId) -> Array:
-    rms_nm = Windowed.of(results.bead(bead)).rms_nm[::5]  # Neighbouring windows are nearly the same.
-    return rms_nm[np.isfinite(rms_nm)]
+def _histogram_of(results: ResultTables, beads: list[BeadId]) -> pd.DataFrame:
+    return histograms.rms_histogram((results.bead(bead).usable_nm[0] for bead in beads), results.run["clock"]["dt_s"])
 
 
-def _outline(values: Array, colour: str, label: str) -> Series:
-    density, edges = np.histogram(values, 50, density=True)
-    return Series(edges.repeat(2), np.r_[0, density.repeat(2), 0], colour, label=label)
+def _outline(table: pd.DataFrame, colour: str, label: str) -> Series:
+    bins = (table.rms_nm.to_numpy(float) / histograms.BIN_NM).astype(int)
+    density = np.bincount(bins - bins.min(), table.time_s) / table.time_s.sum() / histograms.BIN_NM
+    edges_nm = np.arange(bins.min(), bins.max() + 2) * histograms.BIN_NM
+    return Series(edges_nm.repeat(2), np.r_[0, density.repeat(2), 0], colour, label=label)
 
 
 def own_dwells(results: ResultTables, bead: BeadId, plot: Plot) -> list[Series]:
@@ -176,6 +176,7 @@ def places(results: ResultTables) -> list[Plot]:
 FieldMaker = Callable[[ResultTables], list[Plot]]
 BESIDE_THE_STATES: tuple[FieldMaker, ...] = (
     places,
+    rms_histogram,
     looped_lifetimes,
     unlooped_lifetimes,
     screening,

@@ -9,10 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from .draw import draw_plot
+from .draw import COLUMN_IN, on_axes
 from .plots import GREY, Plot
 
-_COLUMN_IN = 3.37  # 85 mm, as most journals have it.
 _FIRST_ROW_IN, _NEXT_ROW_IN = 2.7, 1.5
 
 
@@ -24,11 +23,11 @@ class InView(NamedTuple):
 
 def figure_of(views: list[InView], title: str) -> Figure:
     """Several plots are those of one axis of time."""
-    figure = Figure((_COLUMN_IN, _FIRST_ROW_IN + _NEXT_ROW_IN * (len(views) - 1)), layout="constrained")
+    figure = Figure((COLUMN_IN[0], _FIRST_ROW_IN + _NEXT_ROW_IN * (len(views) - 1)), layout="constrained")
     figure.suptitle(textwrap.fill(title, 50), fontsize=8, parse_math=False)
     for at, (plot, x_range, y_range) in enumerate(views, 1):
         axes = figure.add_subplot(len(views), 1, at)
-        draw_plot(axes, replace(plot, title="", x_label=plot.x_label if at == len(views) else ""))
+        on_axes(axes, replace(plot, title="", x_label=plot.x_label if at == len(views) else ""))
         for line in axes.lines:
             line.set_linewidth(0.6 * line.get_linewidth())
         _add_what_a_trace_has(axes, plot, x_range)

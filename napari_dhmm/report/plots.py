@@ -96,6 +96,7 @@ class Plot:
     y_down: bool = False
     whole_x: bool = False
     x_ticks: Sequence[tuple[float, str]] = ()
+    table: pd.DataFrame | None = None  # What it was made from, where that says more than its points.
     spans: Sequence[TimeSpan] = ()  # Periods, on an axis of time.
     shades: Sequence[Shade] = ()
     histogram: tuple[Array, Array] | None = None  # Of y, to stand beside it: counts, and the edges of their bins.
@@ -222,7 +223,9 @@ def surface(view: BeadView) -> list[Plot]:
     found = likelihood_surface(view.usable_nm, view.fit)
     best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")
     heights = (found.tau_lf_s, found.tau_lb_s, found.ln_p)
-    return [Plot("Likelihood of the lifetimes", f"{TAU_LF} (s)", f"{TAU_LB} (s)", [best], True, True, heights=heights)]
+    return [
+        Plot("Likelihood, of the two lifetimes", f"{TAU_LF} (s)", f"{TAU_LB} (s)", [best], True, True, heights=heights)
+    ]
 
 
 def change_curve(view: BeadView) -> list[Plot]:

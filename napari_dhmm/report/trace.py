@@ -74,7 +74,7 @@ class Windowed:
         margin = 0.03 * (high_nm - low_nm)
         return np.clip(self.left_out_nm, low_nm + margin, high_nm - margin)
 
-    def plot(self, view: BeadView, window_s: float, single_points: bool) -> Plot:
+    def plot(self, view: BeadView, window_s: float, single_points: bool = False) -> Plot:
         series = [Series(self.times_s, view.rho_nm[0], DIM, "dots", "single points")] if single_points else []
         series.append(Series(self.times_s, self.rms_nm, GREY, label=f"RMS in {window_s:g} s"))
         if np.isfinite(self.left_out_nm).any():

@@ -7,7 +7,15 @@ from typing import Any
 import pandas as pd
 
 from ..kinetics.evidence import STRONG
-from ..messages.names import FORMATION_TIME, LOOP_LIFETIME, PROBABILITY, UNLOOPED_LIFETIME, capitalised, state_name
+from ..messages.names import (
+    FORMATION_TIME,
+    LOOP_LIFETIME,
+    PROBABILITY,
+    UNLOOPED_LIFETIME,
+    capitalised,
+    counted,
+    state_name,
+)
 from ..messages.numbers import number as number
 from ..messages.numbers import with_interval as with_interval
 from ..traces.trace import Flag
@@ -187,6 +195,16 @@ def period_sentences(periods: pd.DataFrame) -> list[str]:
         answer = ", ".join(_phrases(rows)) if loops else "no loops"
         lines.append(f"{first.period} ({first.start_s:.0f}-{first.end_s:.0f} s): {answer}.")
     return lines
+
+
+def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
+    """The answer in one line."""
+    rows = {row.quantity: row for row in telling(population)} if len(population) else {}
+    if not (phrases := _phrases(rows)):
+        return ""
+    differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
+    levels, beads = _levels(shared_states), counted(population.n_beads.max(), "bead")
+    return f"{beads}{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
 
 
 COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Share of the dwells", "Evidence for two kinds")

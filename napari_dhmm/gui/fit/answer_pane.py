@@ -4,9 +4,7 @@ import html
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QListWidget, QWidget
+from qtpy.QtWidgets import QWidget
 
 from ...messages.names import counted
 from ...report.plots import ALERT
@@ -25,19 +23,15 @@ _FLAGS = {flag.name.lower(): flag for flag in Flag}  # An artefact's diagnostic 
 
 
 class AnswerPane(QWidget):
-    """The dock places ``verdict`` above all else, and ``all_warnings`` in a tab."""
+    """The dock places ``verdict`` above all else."""
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self._workspace, self._answer = workspace, Answer(_NOTHING_YET)
         self.notices: list[notes.Notice] = []
         self.verdict, self.numbers, self.warnings = rich_label(), rich_label(), WarningList()
-        self.all_warnings = QListWidget(wordWrap=True, spacing=2)
-        self.all_warnings.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.all_warnings.setTextElideMode(Qt.TextElideMode.ElideNone)
         column(self, self.numbers, (self.warnings, 1))
         self.warnings.picked.connect(self._go_to)
-        self.all_warnings.clicked.connect(lambda index: self._go_to(index.row()))
         workspace.analysis_changed.connect(self._show_result)
         for signal in (workspace.review.changed, workspace.runner.busy_changed, workspace.layers_changed):
             signal.connect(self._show_verdict)
@@ -55,10 +49,6 @@ class AnswerPane(QWidget):
         self.numbers.setText(numbers_text(self._answer, "All numbers" if self._answer.remarks else ""))
         warnings = [(in_dock_words(notice.text), notice.source.is_grave) for notice in self.notices]
         self.warnings.show_warnings(warnings)
-        self.all_warnings.clear()
-        for at, (text, grave) in enumerate(warnings):
-            self.all_warnings.addItem(text)
-            self.all_warnings.item(at).setBackground(QColor(213, 94, 0, 50) if grave else QColor(128, 128, 128, 35))
         self._show_verdict()
 
     def _show_verdict(self, *_: Any) -> None:

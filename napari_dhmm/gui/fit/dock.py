@@ -88,7 +88,7 @@ class FitDock(QWidget):
             "Results": self.results,
             "Checks": self.checks,
             "Numbers": self.numbers,
-            "Warnings": self.answer.all_warnings,
+            "Warnings": self.answer.warnings.in_full,
             "Options": self.choices,
         }
         self.panes = Panes("Answer", self.answer, pages)
@@ -110,7 +110,7 @@ class FitDock(QWidget):
         self.checks.panel.limit_dragged.connect(self._set_limit)
         self.answer.numbers.linkActivated.connect(lambda: self.panes.show_page(self.numbers))
         for wanted in (self.answer.verdict.linkActivated, self.answer.warnings.more_wanted):
-            wanted.connect(lambda: self.panes.show_page(self.answer.all_warnings))
+            wanted.connect(lambda: self.panes.show_page(self.answer.warnings.in_full))
         workspace.layers_changed.connect(self._list_sources)
         workspace.recording_changed.connect(self._begin)
         workspace.analysis_changed.connect(self._show_result)

@@ -89,6 +89,7 @@ def _check(name: str, caption: str, index: int) -> OneBead:
     return OneBead(name, f"{caption} {_POINTS_AND_LINES}", plots.model_checks, index, "This needs a fitted bead.")
 
 
+_NO_TITRATION = "This needs periods that are named by their concentrations."
 _NO_COURSE = "A time course needs loops, in a joint fit."
 IN_TIME: tuple[View, ...] = (
     OneBead("Certainty", "Chance that the selected bead is looped", _posterior, 0, "This needs a fitted bead."),
@@ -113,6 +114,7 @@ RESULTS: tuple[View, ...] = (
         own=field_plots.own_dwells,
     ),
     AllBeads("Loss of tethers", "The share of beads that have not left.", time_plots.survival, 0, "No bead left."),
+    AllBeads("Titration", "The periods' looping probabilities.", time_plots.titration, 0, _NO_TITRATION),
     OneBead(
         "Likelihood surface",
         "Lifetimes inside the contour fit this bead nearly as well as the best.",

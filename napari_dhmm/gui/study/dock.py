@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QTabWidget, QWidget
+from qtpy.QtWidgets import QFileDialog, QLabel, QTabWidget, QWidget
 
 from ...errors import DhmmError
 from ...io.result_folder.folder import is_result
@@ -20,13 +20,14 @@ from ..viewer.saving import choose_folder
 from ..viewer.workspace import Workspace
 from ..widgets.banner import Banner, tell
 from ..widgets.docks import join_the_others
-from ..widgets.form import SettingsForm, ask, button, column, note, row
+from ..widgets.form import SettingsForm, ask, button, choice, column, note, row, scrolling
 from ..widgets.jobs import InTurns, Runner, plain_errors
 from ..widgets.words import in_dock_words
 from .job_table import JobTable
 from .view import StudyView
 
 _HELP = "Recordings of one condition are fitted together. Conditions such as '20\N{NO-BREAK SPACE}nM' make a titration."
+_NO_REFERENCE = "no reference"
 
 
 def _is_ours(folder: Path) -> bool:
@@ -52,16 +53,40 @@ class StudyDock(QWidget):
         control = button("Control...", self._choose_control, "For the selected rows. Cancel for none.")
         editing = row(self.add, button("Remove", self.jobs.remove_chosen, "The selected rows."), control)
         self.pages = QTabWidget()
-        self.pages.addTab(column(QWidget(), note(_HELP), editing, (self.jobs, 1), self.options), "Recordings")
+        self.reference = choice(_NO_REFERENCE)
+        self.reference.setToolTip("The condition, or the DNA, that the others are compared with.")
+        comparing = row(QLabel("Compare with"), self.reference)
+        recordings = column(QWidget(), note(_HELP), editing, (self.jobs, 1), comparing, self.options)
+        self.pages.addTab(scrolling(recordings), "Recordings")
+        self.pages.setStyleSheet("QTabWidget::pane { padding: 0px; }")
         self.pages.addTab(self.view, "Conditions")
         self.go = button("Analyse", self.run, "What is done already is not done again.")
         actions = row(button("New", self._new), button("Open study...", self._open), self.go)
         self.banner = Banner(workspace.viewer)
         column(self, self.banner, (self.pages, 1), InTurns(actions, self.runner))
         self.view.bead_picked.connect(lambda at: plain_errors(lambda: self.go_to(at))())
+        self.jobs.edited.connect(lambda: self._list_references(self.reference.currentData()))
+        self._list_references(self._plan.settings.reference)
+        workspace.selection_changed.connect(self._mark_the_open_bead)
         workspace.recording_changed.connect(self._let_go)
         self.destroyed.connect(lambda: setattr(workspace, "save_in_study", None))
         join_the_others(workspace.viewer, self, "Study")
+
+    def _list_references(self, chosen: str | None) -> None:
+        """One that is no longer listed stays chosen, so that Analyse says so instead of comparing nothing."""
+        try:
+            jobs = self.jobs.jobs()
+        except DhmmError:  # A cell is half typed. Analyse will name it.
+            return
+        names = [*(job.condition for job in jobs), *(job.dna for job in jobs), chosen]
+        self.reference.clear()
+        self.reference.addItem(_NO_REFERENCE, None)
+        for name in filter(None, dict.fromkeys(names)):
+            self.reference.addItem(name, name)
+        self.reference.setCurrentIndex(max(self.reference.findData(chosen), 0))
+
+    def _mark_the_open_bead(self) -> None:
+        self.view.mark(self._shown[0] if self._shown else None, self.workspace.selected)
 
     def _add(self) -> None:
         self.jobs.add([Path(name) for name in QFileDialog.getOpenFileNames(self, "Movies or track tables")[0]])
@@ -79,8 +104,8 @@ class StudyDock(QWidget):
 
     def _may_leave(self) -> bool:
         self._require_idle()
-        stored = [(job.path, job.condition, job.control) for job in self._plan.jobs]
-        unsaved = [(job.path, job.condition, job.control) for job in self.jobs.jobs()] != stored
+        stored = [(job.path, job.condition, job.replicate, job.control) for job in self._plan.jobs]
+        unsaved = [(job.path, job.condition, job.replicate, job.control) for job in self.jobs.jobs()] != stored
         return not unsaved or ask("The list of recordings has changed, and was not analysed. Go on and lose it?")
 
     def _require_idle(self) -> None:
@@ -109,13 +134,14 @@ class StudyDock(QWidget):
         self._plan, self.folder = plan, folder
         self.jobs.show_jobs(plan.jobs)
         self.options.show_settings(plan.settings)
+        self._list_references(plan.settings.reference)
 
     def _show(self, study: StudyTables, errors: list[str]) -> None:
         self.view.show_study(study, errors)
         self.pages.setCurrentWidget(self.view)
 
     def run(self) -> None:
-        settings = self._plan.settings.replace(**self.options.values())
+        settings = self._plan.settings.replace(**self.options.values(), reference=self.reference.currentData())
         if not (jobs := once_each(self.jobs.jobs(), settings, lambda _: None)):
             raise DhmmError("The study has no recordings. Add some, or drop a sheet on the window.")
         if folder := self.folder or choose_folder(

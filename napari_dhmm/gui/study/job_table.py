@@ -3,18 +3,20 @@
 from dataclasses import replace
 from pathlib import Path
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
 from ...io.concentration import concentration_nm, spelling_free
 from ...io.study_sheet import base_pairs
 from ...study.jobs import Job
 
-_HEADINGS = ("File", "Condition", "Construct", "Length (bp)", "Control")
-_TYPED = (1, 2, 3)
+_HEADINGS = ("File", "Condition", "Replicate", "Construct", "Length (bp)", "Control")
+_TYPED = (1, 2, 3, 4)
 
 
 class JobTable(QTableWidget):
+    edited = Signal()
+
     def __init__(self) -> None:
         super().__init__(0, len(_HEADINGS))
         self._jobs: list[Job] = []
@@ -25,24 +27,31 @@ class JobTable(QTableWidget):
         self.setStyleSheet("QHeaderView::section { padding: 2px 0px; }")
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self.horizontalHeaderItem(2).setToolTip("The day or chamber. Comparisons then count replicates, not beads.")
+        self.itemChanged.connect(self.edited)
 
     def show_jobs(self, jobs: list[Job]) -> None:
         self._jobs = jobs
+        self.blockSignals(True)
         self.setRowCount(len(jobs))
         for row, job in enumerate(jobs):
             for column, text in enumerate((job.path.name, *_typed(job), job.control.name if job.control else "")):
                 self.setItem(row, column, cell := QTableWidgetItem(text))
                 if column not in _TYPED:
                     cell.setFlags(cell.flags() & ~Qt.ItemFlag.ItemIsEditable)
+        self.blockSignals(False)
+        self.edited.emit()
 
     def jobs(self) -> list[Job]:
         """With what has been typed since."""
         jobs = []
         for row, job in enumerate(self._jobs):
-            condition, construct, length = typed = tuple(self.item(row, at).text().strip() for at in _TYPED)
+            condition, replicate, construct, length = typed = tuple(self.item(row, at).text().strip() for at in _TYPED)
             if typed != _typed(job):
                 amount_nm = job.concentration_nm if condition == _typed(job)[0] else concentration_nm(condition)
-                described = Job.described(job.path, job.control, condition, amount_nm, construct, base_pairs(length))
+                described = Job.described(
+                    job.path, job.control, condition, amount_nm, construct, base_pairs(length), replicate
+                )
                 job = replace(described, edits=job.edits)
             jobs.append(job)
         spelled: dict[str, str] = {}  # '10 nM' and '10nM' are one condition.
@@ -73,6 +82,6 @@ class JobTable(QTableWidget):
         )
 
 
-def _typed(job: Job) -> tuple[str, str, str]:
+def _typed(job: Job) -> tuple[str, str, str, str]:
     condition = "" if job.condition in ("all", job.dna) else job.condition.removeprefix(f"{job.dna}, ")
-    return condition, job.construct, f"{job.length_bp:g}" if job.length_bp else ""
+    return condition, job.replicate, job.construct, f"{job.length_bp:g}" if job.length_bp else ""

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QLabel, QSizePolicy, QWidget
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QLabel, QListWidget, QSizePolicy, QWidget
 
 from ...report.plots import ALERT, GREY, STATE_COLOURS
 from ...tables.answer import Answer, Table
 
 _MOST_ITEMS, _MOST_PERIODS, _GAP_PX = 15, 4, 2
+_FILLS = {True: (213, 94, 0, 50), False: (128, 128, 128, 35)}  # By whether a warning is grave.
 
 
 def rich_label() -> QLabel:
@@ -60,7 +62,10 @@ class _Item(QLabel):
 
 
 class WarningList(QWidget):
-    """It never scrolls. Where room is short, the slighter warnings shrink to a line, and then go behind a link."""
+    """It never scrolls. Where room is short, the slighter warnings shrink to a line, and then go behind a link.
+
+    ``in_full`` lists them all, for a page of its own.
+    """
 
     picked = Signal(int)
     more_wanted = Signal()
@@ -76,6 +81,9 @@ class WarningList(QWidget):
         self.more.linkActivated.connect(self.more_wanted)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setMinimumHeight(42)
+        self.in_full = QListWidget(wordWrap=True, spacing=2, textElideMode=Qt.TextElideMode.ElideNone)
+        self.in_full.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.in_full.clicked.connect(lambda index: self.picked.emit(index.row()))
         self._arrange()
 
     def show_warnings(self, warnings: Sequence[tuple[str, bool]]) -> None:
@@ -83,9 +91,13 @@ class WarningList(QWidget):
         if warnings == self._warnings:
             return
         self._warnings = warnings
+        self.in_full.clear()
+        for at, (text, grave) in enumerate(warnings):
+            self.in_full.addItem(text)
+            self.in_full.item(at).setBackground(QColor(*_FILLS[grave]))
         for item, (text, grave) in zip(self.items, warnings, strict=False):
-            edge, fill = (ALERT, "213, 94, 0, 50") if grave else (GREY, "128, 128, 128, 35")
-            item.setStyleSheet(f"QLabel {{ border-left: 4px solid {edge}; background: rgba({fill}); padding: 0px; }}")
+            edge, fill = ALERT if grave else GREY, _FILLS[grave]
+            item.setStyleSheet(f"QLabel {{ border-left: 4px solid {edge}; background: rgba{fill}; padding: 0px; }}")
             item.setToolTip(f"<p>{html.escape(text)}</p>")
         self._arrange()
 

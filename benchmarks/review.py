@@ -52,11 +52,11 @@ def measure():
             for row in range(2, 7)
         ),
         "Leave out two spans": max(
-            block_s(lambda at=at: dock.plots.trace.box.span_dragged.emit(at, at + 30)) for at in (50, 200)
+            block_s(lambda at=at: workspace.dock("Time").trace.box.span_dragged.emit(at, at + 30)) for at in (50, 200)
         ),
         "Undo one": block_s(dock.undo.click),
     }
-    with tempfile.TemporaryDirectory() as folder, patch.object(QFileDialog, "getExistingDirectory", lambda *_: folder):
+    with tempfile.TemporaryDirectory() as folder, patch.object(QFileDialog, "getSaveFileName", lambda *_: (folder, "")):
         blocks["Save"] = block_s(dock.exports.save.click)
         blocks["Reopen"] = block_s(lambda: workspace.open_result(Path(folder)))
         block_s(viewer.layers.clear)

@@ -2,10 +2,35 @@
 
 import numpy as np
 from qtpy.QtCore import QEvent, QPointF, Qt
-from qtpy.QtGui import QMouseEvent
+from qtpy.QtGui import QMouseEvent, QTextDocument
 from qtpy.QtWidgets import QApplication
 
 LEFT, PLAIN, SHIFT = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.ShiftModifier
+
+
+CTRL = Qt.KeyboardModifier.ControlModifier
+
+
+def read(label):
+    """The text of a label as the user sees it."""
+    document = QTextDocument()
+    document.setHtml(label.text())
+    return " ".join(document.toPlainText().split())
+
+
+def open_view(qtbot, dock, page, name):
+    """Chooses a view under Results or Checks, and returns its plot."""
+    dock.panes.show_page(page)
+    page.which.setCurrentText(name)
+    assert page.which.currentText() == name
+    qtbot.waitUntil(lambda: not page.runner.busy, timeout=180_000)
+    qtbot.wait(50)
+    return page.panel.shown
+
+
+def export(dock, words):
+    (action,) = (action for action in dock.exports.menu.actions() if action.text().startswith(words))
+    action.trigger()
 
 
 def point_at(trace, time_s):

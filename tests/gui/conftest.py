@@ -11,6 +11,7 @@ import napari_dhmm as nd
 from napari_dhmm.gui.launch import open_viewer
 from napari_dhmm.gui.viewer.workspace import Workspace
 from napari_dhmm.gui.widgets import form
+from napari_dhmm.gui.widgets.banner import Banner
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -21,12 +22,15 @@ def _display():
 
 @pytest.fixture
 def questions(monkeypatch):
-    """Those that the user was asked. The answer is Yes until ``refusing`` is set."""
-    seen = SimpleNamespace(asked=[], refusing=False)
+    """Those that the user was asked. The answer is to go on, unless ``refusing`` or ``saving`` is set."""
+    seen = SimpleNamespace(asked=[], refusing=False, saving=False)
 
     def answer(box):
         seen.asked.append(box.text())
-        return box.StandardButton.No if seen.refusing else box.StandardButton.Yes
+        buttons = box.StandardButton
+        if box.standardButtons() & buttons.Save:
+            return buttons.Cancel if seen.refusing else buttons.Save if seen.saving else buttons.Discard
+        return buttons.No if seen.refusing else buttons.Yes
 
     monkeypatch.setattr(QMessageBox, "exec", answer)
     return seen
@@ -40,6 +44,7 @@ def workspace(qtbot, tmp_path, monkeypatch, questions):
     viewer = open_viewer(None, nd.Settings())
     viewer.window.resize(1366, 698)
     workspace = Workspace.of(viewer)
+    qtbot.wait(20)
     yield workspace
     workspace.live.halt()
     workspace.runner.cancel()
@@ -52,8 +57,15 @@ def until(qtbot):
 
 
 @pytest.fixture
-def messages():
-    return lambda: " ".join(record.message for record in notification_manager.records)
+def messages(workspace):
+    """What the docks' banners say now, and what napari has said."""
+
+    def said():
+        banners = workspace.viewer.window._qt_window.findChildren(Banner)
+        shown = {banner.label.text() for banner in banners if not banner.isHidden()}
+        return " ".join([*shown, *(record.message for record in notification_manager.records)])
+
+    return said
 
 
 @pytest.fixture
@@ -77,3 +89,22 @@ def fitted(workspace, sample_analysis, until, qtbot):
     fit = workspace.dock("DHMM")
     qtbot.wait(100)
     return fit
+
+
+@pytest.fixture
+def below(workspace, fitted):
+    return workspace.dock("Time")
+
+
+@pytest.fixture
+def shown(workspace, until, qtbot):
+    """Puts a result without a movie on the screen, and gives the DHMM dock and the plots in time."""
+
+    def show(analysis):
+        workspace.run(lambda _: analysis, None)
+        until(lambda: workspace.analysis is analysis)
+        docks = workspace.dock("DHMM"), workspace.dock("Time")
+        qtbot.wait(200)
+        return docks
+
+    return show

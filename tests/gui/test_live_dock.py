@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import tifffile
 from helpers import SAMPLE
+from mouse import read
 from python_camera import camera_core
 from useq import MDASequence
 
@@ -39,6 +40,32 @@ def test_a_replay_can_be_followed_scrubbed_and_stopped(workspace, qtbot, until, 
     assert nd.load(tmp_path / "run").settings.protein_added > 8
     assert workspace.dock("DHMM").table.rowCount() == 3
     assert dock.scale.values()["frame_interval"] is None  # The next source has its own.
+
+
+def test_periods_are_marked_and_the_time_course_grows(workspace, qtbot, until, tmp_path, messages):
+    workspace.viewer.open(str(SAMPLE), plugin="napari-dhmm")
+    qtbot.wait(50)
+    dock = workspace.dock("Live")
+    dock.out.value = tmp_path / "run"
+    dock.speed.setValue(10)
+    dock.start.click()
+    until(lambda: dock.live.running)
+    course, session = workspace.dock("Live plots").course, dock.live.session
+    until(lambda: not isinstance(course.shown, str))
+    first_end_s = course.shown.series[1].x.max()
+    dock.period.click()
+    assert "name first" in messages() and not session.settings.period
+    qtbot.keyClicks(dock.period_name, "<b>1 nM")
+    dock.period.click()
+    marked_s = session.settings.period[-1][1]
+    until(lambda: "In '<b>1 nM' since" in dock.status.text())
+    until(lambda: "<b>1 nM" in [span.name for span in getattr(course.shown, "spans", ())])
+    assert course.isVisible() and course.shown.series[1].x.max() > first_end_s
+    assert "<b>1 nM" in read(dock.pooled) and "Looping probability" in read(dock.pooled)
+    dock.stop.click()
+    until(lambda: workspace.analysis and dock.start.isEnabled())
+    periods = workspace.dock("Time").periods.strip.periods
+    assert [own[:2] for own in periods] == [("start", 0), ("<b>1 nM", marked_s)] and not course.isVisible()
 
 
 def test_a_camera_is_heard_although_the_signals_are_qts(workspace, until):

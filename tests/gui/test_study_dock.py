@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import ROOT, harmonic, run, switching
 from qtpy.QtCore import QPointF, Qt
 from qtpy.QtWidgets import QFileDialog
@@ -26,9 +27,10 @@ def test_from_files_to_a_j_factor_with_edits_that_stay(workspace, qtbot, until, 
     dock.options.show_settings(nd.Settings(units="nm", frame_interval=0.04, kd=(0.012, 0.24)))
     answer(out := tmp_path / "study")
     dock.go.click()
-    until(lambda: "J-factor" in dock.view.answer.toPlainText())
+    until(lambda: "J-factor" in dock.view.answer.text())
     assert pd.read_csv(out / "conditions.csv").n_beads.tolist() == [6, 3]
 
+    dock.view.panes.show_page(dock.view.plots)
     qtbot.wait(100)
     panel = dock.view.panel
     beads = panel.shown.series[0]
@@ -36,12 +38,13 @@ def test_from_files_to_a_j_factor_with_edits_that_stay(workspace, qtbot, until, 
     qtbot.mouseClick(panel.viewport(), Qt.MouseButton.LeftButton, pos=panel.mapFromScene(place))
     until(lambda: workspace.save_in_study)
     assert (workspace.analysis.run["input"]["name"], workspace.selected) == ("more.npy", 1)
+    assert panel.shown.series[-1].label == "bead 1" and panel.shown.series[-1].y == beads.y[4]
 
     fit = workspace.dock("DHMM")
     fit.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
-    until(lambda: "Of this recording alone" in fit.pooled.text())
+    until(lambda: "Of this recording alone" in fit.answer.verdict.text())
     fit.exports.save.click()
-    until(lambda: fit.pooled.text().startswith("5 beads"))
+    until(lambda: "From 5 beads in 2 recordings" in fit.answer.numbers.text())
     assert pd.read_csv(out / "conditions.csv").n_beads.tolist() == [5, 3]
 
     # Going on to another recording saves too, even while the refit is running.
@@ -59,6 +62,40 @@ def test_from_files_to_a_j_factor_with_edits_that_stay(workspace, qtbot, until, 
     until(lambda: dock.jobs.rowCount() == 2 and table.rowCount() == 1)
     workspace.viewer.open(str(tmp_path / "sheet.csv"), plugin="napari-dhmm")
     until(lambda: dock.folder is None and dock.jobs.rowCount() == 2)
+
+
+def test_replicates_are_typed_and_compared_with_the_chosen_reference(
+    workspace, until, answer, tmp_path, monkeypatch, messages
+):
+    paths = [tmp_path / f"{name}_{day}.npy" for name in ("plain", "bent") for day in "ab"]
+    for seed, path in enumerate(paths):
+        dwells = (250, 500 if "bent" in path.name else 125)
+        states = [switching(6000, dwells, seed=3 * seed + at) for at in range(3)]
+        beads = [harmonic(6000, 200 - 60 * own, 0.5, 3 * seed + at) for at, own in enumerate(states)]
+        np.save(path, np.stack(beads, axis=1))
+    monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: (list(map(str, paths)), ""))
+    dock = workspace.dock("Study")
+    dock.add.click()
+    assert dock.jobs.horizontalHeaderItem(2).text() == "Replicate"
+    for row, path in enumerate(paths):
+        for column, text in enumerate(path.stem.split("_"), 1):
+            dock.jobs.item(row, column).setText(text)
+    assert [dock.reference.itemText(at) for at in range(dock.reference.count())] == ["no reference", "plain", "bent"]
+    dock.reference.setCurrentText("plain")
+    dock.options.show_settings(nd.Settings(units="nm", frame_interval=0.04))
+    answer(tmp_path)  # It holds the recordings, so the study gets a folder of its own.
+    dock.go.click()
+    until(lambda: not dock.runner.busy)
+    assert "With bent, loops last" in dock.view.answer.text(), messages()
+    first = [dock.view.comparisons.item(0, column).text() for column in range(6)]
+    assert first[:3] == ["bent", "plain", "loop lifetime"] and "replicates" in first[5]
+    assert float(first[3].split()[1]) == pytest.approx(4, rel=0.35)
+    assert "replicates" in [series.label for series in dock.view.panel.shown.series]
+
+    dock.begin([])
+    dock.open_study(tmp_path / "study")
+    assert dock.reference.currentText() == "plain" and [job.replicate for job in dock.jobs.jobs()] == list("abab")
+    assert dock.view.comparisons.item(0, 3).text() == first[3]
 
 
 def test_a_study_with_results_of_format_1_opens(workspace, until, tmp_path):

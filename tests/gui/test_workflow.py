@@ -8,14 +8,13 @@ import pandas as pd
 import pytest
 import tifffile
 from helpers import IN_NM, SAMPLE, SHORT_SAMPLE, harmonic, slow
-from mouse import LEFT, SHIFT, drag
+from mouse import LEFT, SHIFT, drag, open_view, read
 from PIL import ImageColor
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtWidgets import QInputDialog
 
 import napari_dhmm as nd
 from napari_dhmm.gui.fit.columns_dialog import ColumnsDialog
-from napari_dhmm.gui.fit.summary import Headline
 from napari_dhmm.gui.widgets.form import remembered
 from napari_dhmm.report.marks import COLOURS, STUCK
 
@@ -73,13 +72,13 @@ def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, 
     assert not background.visible and background.data.shape == workspace.overlay.image.data.shape[1:]
     assert tuple(workspace.overlay.image.scale[-2:]) == (62.5, 65) and remembered().pixel_size == (65, 62.5)
 
-    drag(qtbot, fit.plots.trace, 100, 150, SHIFT)
+    drag(qtbot, workspace.dock("Time").trace, 100, 150, SHIFT)
     until(lambda: workspace.analysis.settings.exclude_span)
     assert workspace.analysis.beads.excluded_fraction.tolist() == pytest.approx([1 / 6, 0, 0], abs=0.01)
     edited = workspace.analysis
     answer(tmp_path / "result")
     fit.exports.save.click()
-    until(lambda: "Wrote" in messages())
+    until(lambda: fit.exports.state.text() == "Saved")
 
     # Beside the result folder it is found; once it is gone, the overlay still returns.
     for folder, layer_name in ((tmp_path / "moved", "looping.tif"), (tmp_path / "alone", "no movie")):
@@ -94,16 +93,18 @@ def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, 
         until(lambda: workspace.overlay)
         assert workspace.overlay.image.name == layer_name and workspace.analysis is not edited
         assert workspace.analysis.settings == edited.settings and fit.undo.isEnabled()
+        workspace.dock("Time").canvas.setChecked(True)
+        qtbot.wait(300)
         assert_rings_show_the_states(workspace)
     fit.undo.click()
     until(lambda: not workspace.analysis.settings.exclude_span)
     assert "Inconsistent" not in messages()
 
 
-def test_everything_is_linked(workspace, fitted, qtbot):
-    viewer, overlay, trace = workspace.viewer, workspace.overlay, fitted.plots.trace
+def test_everything_is_linked(workspace, fitted, below, qtbot):
+    viewer, overlay, trace = workspace.viewer, workspace.overlay, below.trace
     click_canvas(qtbot, viewer, overlay.image, *overlay.now.xy_px[1])
-    assert (workspace.selected, fitted.plots.view.bead, fitted.table.selectedItems()[0].text()) == (1, 1, "1")
+    assert (workspace.selected, below.view.bead, fitted.table.selectedItems()[0].text()) == (1, 1, "1")
     fitted.table.sortByColumn(2, Qt.SortOrder.AscendingOrder)
     assert [fitted.table.item(row, 0).text() for row in range(3)] == ["2", "1", "0"]
     fitted.table.selectRow(2)
@@ -119,31 +120,43 @@ def test_everything_is_linked(workspace, fitted, qtbot):
         assert viewer.dims.point[0] == starts[wanted]
 
 
-def test_choices_refit_and_every_plot_draws(workspace, fitted, until, messages):
-    for index in range(2, fitted.plots.which.count()):
-        fitted.plots.which.setCurrentIndex(index)
-        until(lambda: not fitted.plots.runner.busy)
-        plot = fitted.plots.panel.plot
-        assert plot.listDataItems() or fitted.plots.panel.shown.raster, fitted.plots.which.currentText()
-        assert len(fitted.plots.panel.shown.numbers([-np.inf, np.inf])), fitted.plots.which.currentText()
-        assert [plot.getAxis(side).autoSIPrefixScale for side in ("left", "bottom")] == [1, 1]
+def test_choices_refit_and_every_plot_draws(workspace, fitted, below, qtbot, until, messages):
+    for page in (fitted.results, fitted.checks):
+        for name in map(page.which.itemText, range(page.which.count())):
+            plot = open_view(qtbot, fitted, page, name)
+            assert page.caption.text(), name
+            if name in ("Loss of tethers", "Titration"):  # The sample has neither, and is told why.
+                assert plot in ("No bead left.", "This needs periods that are named by their concentrations.")
+                continue
+            assert page.panel.plot.listDataItems() and len(plot.numbers([-np.inf, np.inf])), name
+            assert [page.panel.plot.getAxis(side).autoSIPrefixScale for side in ("left", "bottom")] == [1, 1]
+            assert read(page.outcome).startswith(("Passed.", "Not judged.")) == (page is fitted.checks), name
+            assert "ln P" not in plot.x_label + plot.y_label + page.caption.text()
+            if not page.caption.text().startswith("Bead 0."):
+                assert "bead 0" in [series.label for series in plot.series], name
+    for name, panel in below.panels.items():
+        below.ticks[name].setChecked(True)
+        assert panel.plot.listDataItems() and len(panel.shown.numbers([-np.inf, np.inf])), name
+        assert panel.box.viewRange()[0] == pytest.approx([0, 300], abs=0.1), name
     fitted.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
     until(lambda: workspace.analysis.beads.status[1] == "excluded")
     fitted.model.setCurrentText("beausang2007")
     fitted.fit.click()
-    until(lambda: "does not describe this bead" in fitted.notes.toPlainText())
+    until(lambda: "does not describe this bead" in " ".join(item.toolTip() for item in fitted.answer.warnings.items))
     assert workspace.analysis.beads.status[1] == "excluded"
+    open_view(qtbot, fitted, fitted.checks, "Step width")
+    assert read(fitted.checks.outcome).startswith("Failed.")
     fitted.options.widgets["start"].value = "soon"
     fitted.fit.click()
     assert "'Start (s)' cannot be 'soon'" in messages()
 
 
 @pytest.mark.slow
-def test_exports(workspace, fitted, until, answer, tmp_path, monkeypatch, sample_analysis):
+def test_exports(workspace, fitted, below, until, answer, tmp_path, monkeypatch, sample_analysis):
     monkeypatch.setattr(QInputDialog, "getDouble", lambda *_: (0.4, True))
-    fitted.plots.trace.box.setXRange(100, 140, padding=0)
+    below.trace.box.setXRange(100, 140, padding=0)
     names = "r.html", "svg", "pdf", "", "clip.mp4", "plot.svg"
-    for action, name in zip(fitted.exports.menu.actions(), names, strict=True):
+    for action, name in zip(fitted.exports.menu.actions()[1:-1], names, strict=True):
         answer(name and tmp_path / name)
         action.trigger()
         until(lambda: not fitted.exports.runner.busy)
@@ -170,12 +183,12 @@ def test_a_dropped_table_is_fitted_and_shown_without_a_movie(workspace, small_ta
     small_table.to_csv(tmp_path / "table.csv")
     workspace.viewer.open(str(tmp_path / "table.csv"), plugin="napari-dhmm")
     fit = workspace.dock("DHMM")
-    until(lambda: "press Fit" in fit.notes.toPlainText())
+    until(lambda: "Press Fit" in fit.answer.verdict.text())
     fit.fit.click()
     until(lambda: workspace.overlay)
     assert [fit.table.item(row, 3).text()[:7] for row in range(2)] == ["looping", ""]
     assert len(workspace.viewer.layers["bead states"].data) == 2
-    assert f"Read {workspace.analysis.run['found']['columns_read']}" in fit.notes.toPlainText()
+    assert f"Read {workspace.analysis.run['found']['columns_read']}" in fit.numbers.toPlainText()
 
 
 def test_correcting_the_tracking_of_somebody_elses_layer(workspace, qtbot, until, answer, tmp_path, messages):
@@ -235,7 +248,9 @@ def test_deleting_the_movie_takes_its_overlay_along(workspace, fitted, qtbot):
 
 def test_the_docks_fit_a_small_screen(workspace, fitted, qtbot):
     workspace.dock("Track").more.expand(animate=False)
-    fitted.more.expand(animate=False)
+    fitted.panes.show_page(fitted.choices)
+    for tick in workspace.dock("Time").ticks.values():
+        tick.setChecked(True)
     fitted.model.setCurrentText("two controls")
     fitted.model.activated.emit(fitted.model.currentIndex())
     qtbot.wait(100)
@@ -300,19 +315,17 @@ def test_the_sample_opens(workspace, until):
     until(lambda: "Found 6 DIC" in workspace.dock("Track").found.text())
 
 
-def test_the_dock_shows_junk_steps_and_a_withheld_probability(workspace, tmp_path, until):
+def test_the_dock_shows_junk_steps_and_a_withheld_probability(workspace, tmp_path, shown):
     def fitted_in_the_dock(name, ranges_nm, **options):
         np.save(tmp_path / name, np.stack([harmonic(5000, own, seed=at) for at, own in enumerate(ranges_nm)], axis=1))
         analysis = nd.analyze(tmp_path / name, IN_NM.replace(**options))
-        workspace.run(lambda _: analysis, None)
-        until(lambda: workspace.analysis is analysis)
-        workspace.review.mark_saved(analysis)
-        return workspace.dock("DHMM")
+        return shown(analysis)[0]
 
     dock = fitted_in_the_dock("a.npy", [300, 300, 300, 140, np.repeat([200, 300], 2500)])
     assert [dock.table.item(row, 1).text() for row in range(5)] == ["ok", "ok", "ok", "junk", "ok"]
-    said = dock.findChild(Headline).text()
+    said = " ".join(item.text() for item in dock.answer.warnings.items if item.isVisible())
     assert "1 of 5 tethers are junk" in said and "changed range once" in said
 
-    said = fitted_in_the_dock("b.npy", [250] * 3, control=tmp_path / "a.npy").findChild(Headline).text()
-    assert "either compaction" in said and "could be fitted" not in said
+    answer = fitted_in_the_dock("b.npy", [250] * 3, control=tmp_path / "a.npy").answer
+    assert "either compaction" in answer.warnings.items[0].text() and "could be fitted" not in read(answer.verdict)
+    assert "Looping probability" not in read(answer.numbers)

@@ -1,5 +1,6 @@
 """A study's conditions and their comparisons, beside their plots."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from ..widgets.words import in_dock_words
 _COLUMNS = {name: capitalised(wording.QUANTITIES[name]) for name in wording.MAIN_QUANTITIES} | {"rms_nm": "RMS (nm)"}
 _SIDE_BY_SIDE = "Conditions with 95% intervals. Click a grey bead to go to it."
 _SURVIVAL = "The share of the decoded dwells that last longer than a time."
-_VIEWS = {
+_VIEWS: dict[str, tuple[Callable[[StudyTables], list[Plot]], str]] = {
     **{capitalised(name): (maker, _SIDE_BY_SIDE) for name, maker in study_plots.BY_CONDITION.items()},
     "Titration": (study_plots.titration, "Of the beads that can loop, with the two-operator model."),
     "RMS histograms": (study_plots.rms_histograms, "Of all pooled beads of each condition."),

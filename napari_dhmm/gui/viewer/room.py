@@ -66,14 +66,19 @@ class Room(QObject):
         self._timer.start(0)
 
     def _share_out(self) -> None:
-        window, height = self._window, self._window.height()
-        if (below := frame_of(self._below)) is not None:
-            beside_a_movie = max(_BELOW_A_MOVIE_PX, _SHARE_BELOW_A_MOVIE * height)
-            wanted = _SHARE_WITHOUT * (height - 100) if self.canvas_is_hidden else beside_a_movie
-            window.resizeDocks([below], [round(wanted)], Qt.Orientation.Vertical)
-        if not self.canvas_is_hidden and (frames := side_frames(self._viewer)):
-            width = max(_SIDE_PX, window.width() // 3)
-            window.resizeDocks(frames, [width] * len(frames), Qt.Orientation.Horizontal)
+        window, beside, below = self._window, side_frames(self._viewer), frame_of(self._below)
+        if below is not None and self.canvas_is_hidden:
+            above = [frame for frame in beside if frame.x() >= 0][:1]  # The tabs behind lie off the screen.
+            both_px = below.height() + sum(frame.height() for frame in above)
+            below_px = round(_SHARE_WITHOUT * both_px)
+            window.resizeDocks(
+                [below, *above], [below_px, both_px - below_px][: 1 + len(above)], Qt.Orientation.Vertical
+            )
+        elif below is not None:
+            below_px = max(_BELOW_A_MOVIE_PX, round(_SHARE_BELOW_A_MOVIE * window.height()))
+            window.resizeDocks([below], [below_px], Qt.Orientation.Vertical)
+        if beside and not self.canvas_is_hidden:
+            window.resizeDocks(beside, [max(_SIDE_PX, window.width() // 3)] * len(beside), Qt.Orientation.Horizontal)
         self.changed.emit()
 
     def eventFilter(self, watched: Any, event: Any) -> bool:

@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, envelope, state_name
 from .docks import while_it_lasts
 from .theme import KeyLine, colours, dress, faint
-from .time_row import LEFT_PX, RIGHT_PX, SecondsAxis, TimeBox, cursor_line, show_times
+from .time_row import LEFT_PX, RIGHT_PX, LowAxis, SecondsAxis, TimeBox, cursor_line, show_times
 
 _NEAR_PIXELS = 12
 _ROW_NAME_PX = 15
@@ -20,7 +20,7 @@ _SYMBOLS = {"points": ("o", 6), "dots": ("o", 2), "squares": ("s", 8), "rings": 
 _LINE_BINS = 2000
 
 
-class _Axis(pg.AxisItem):
+class _Axis(LowAxis):
     def logTickValues(self, low: float, high: float, size: float, standard: Any) -> Any:
         if abs(high - low) > _NARROW_DECADES:
             return super().logTickValues(low, high, size, standard)
@@ -30,7 +30,10 @@ class _Axis(pg.AxisItem):
     def logTickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         """Only round values, since the others would print over each other."""
         decades = abs(self.range[1] - self.range[0])
-        named = "1" if decades > 2.5 else "125" if decades > _NARROW_DECADES else "123456789"
+        low_plot = self.orientation == "left" and self.height() < 60 * decades
+        named = (
+            "1" if decades > 2.5 or (low_plot and decades > 1) else "125" if decades > _NARROW_DECADES else "123456789"
+        )
         texts = [np.format_float_positional(10**value, 3, fractional=False, trim="-") for value in values]
         return [text if text.lstrip("0.")[:1] in named else "" for text in texts]
 
@@ -177,7 +180,6 @@ class TimePanel(PlotPanel):
         super().__init__(viewer, title, TimeBox(), SecondsAxis("bottom"))
         self.ci.setContentsMargins(0, 0, RIGHT_PX, 1)
         self.plot.getAxis("left").setWidth(LEFT_PX)
-        self.plot.getAxis("left").setStyle(maxTickLevel=1, maxTextLevel=1)
         self.plot.hideButtons()
         self.cursor_line = cursor_line(movable=False)
         self.box.addItem(self.cursor_line, ignoreBounds=True)

@@ -1,5 +1,6 @@
 """What the plots that share an axis of time have in common: margins, the cursor, and the mouse."""
 
+import math
 from typing import Any
 
 import pyqtgraph as pg
@@ -9,6 +10,7 @@ from ...report.plots import GREY
 from .theme import faint
 
 LEFT_PX, RIGHT_PX = 46, 50  # Beside the data, for the axis and for the trace's histogram.
+_LOW_PX, _NUMBER_PX = 150, 14
 _KEYS = Qt.KeyboardModifier
 
 
@@ -55,6 +57,17 @@ class SecondsAxis(pg.AxisItem):
         return [f"{round(value, 3):.10g} s" for value in values]
 
 
+class LowAxis(pg.AxisItem):
+    """pyqtgraph's own prints its numbers over each other in a low plot."""
+
+    def tickSpacing(self, low: float, high: float, size: float) -> list[tuple[float, float]]:
+        if size > _LOW_PX or high == low:
+            return super().tickSpacing(low, high, size)
+        least = abs(high - low) * _NUMBER_PX / max(size, _NUMBER_PX)
+        decade = 10.0 ** math.floor(math.log10(least))
+        return [(next(step * decade for step in (1, 2, 5, 10) if step * decade >= least), 0)]
+
+
 def cursor_line(movable: bool) -> Any:
     """Upright, in ink and with a pointer, where levels lie flat and are in their states' colours."""
     line = pg.InfiniteLine(movable=movable)
@@ -66,5 +79,6 @@ def cursor_line(movable: bool) -> Any:
 def show_times(plot: Any, shown: bool) -> None:
     """Only the lowest of several plots needs the numbers."""
     axis = plot.getAxis("bottom")
-    axis.setStyle(showValues=shown, tickLength=3 if shown else 0)
+    axis.setStyle(showValues=shown, tickLength=3)
+    axis.setTicks(None if shown else [])
     axis.setHeight(20 if shown else 1)

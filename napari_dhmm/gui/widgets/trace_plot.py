@@ -16,7 +16,7 @@ from ...tables.result import BeadView
 from ...traces.trace import Flag
 from .docks import while_it_lasts
 from .theme import HATCH, STROKE, KeyLine, colours, dress, faint
-from .time_row import LEFT_PX, RIGHT_PX, SecondsAxis, TimeBox, cursor_line, show_times
+from .time_row import LEFT_PX, RIGHT_PX, LowAxis, SecondsAxis, TimeBox, cursor_line, show_times
 
 _BINS = 1000
 _MOST_RAW_POINTS = 800
@@ -62,7 +62,9 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self.ci.setSpacing(0)
         self.key = KeyLine(indent_px=LEFT_PX)
         self.addItem(self.key, 0, 0, colspan=2)
-        self.plot = self.addPlot(1, 0, viewBox=self.box, axisItems={"bottom": SecondsAxis("bottom")})
+        self.plot = self.addPlot(
+            1, 0, viewBox=self.box, axisItems={"left": LowAxis("left"), "bottom": SecondsAxis("bottom")}
+        )
         self.plot.getAxis("left").setWidth(LEFT_PX)
         self.plot.hideButtons()
         self._side = self.addPlot(1, 1, enableMenu=False)
@@ -70,7 +72,6 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self._side.hideAxis("left")
         self._side.hideButtons()
         self._side.setMouseEnabled(x=False, y=False)
-        self._side.getAxis("bottom").setTicks([])
         self._side.getAxis("bottom").setPen(None)
         self._histogram = pg.BarGraphItem(x0=0, y0=[], y1=[], width=[], pen=pg.mkPen(None), brush=GREY)
         self._side.addItem(self._histogram)
@@ -79,6 +80,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
     def show_times(self, shown: bool) -> None:
         for plot in (self.plot, self._side):
             show_times(plot, shown)
+        self._side.getAxis("bottom").setTicks([])
 
     def _cursor_dragged(self, *_: Any) -> None:
         self.time_picked.emit(self.cursor_line.value())

@@ -82,7 +82,7 @@ def rms_histogram(results: ResultTables) -> list[Plot]:
         name = state_name(state.state, len(results.shared_states))
         heights = np.array([0, series[0].y.max()])
         series.append(Series(np.full(2, state.rms_nm), heights, STATE_COLOURS[state.state], "dashed", name))
-    return [Plot("RMS histogram", f"RMS in {WINDOW_S:g} s (nm)", "share of the time (1/nm)", series)]
+    return [Plot("RMS histogram", f"RMS in {WINDOW_S:g} s (nm)", "share (1/nm)", series)]
 
 
 def own_rms_histogram(results: ResultTables, bead: BeadId) -> list[Series]:

@@ -10,7 +10,12 @@ from . import notes, wording
 from .result import ResultTables
 
 Table = list[list[str]]  # The first row holds the headings.
-_TWO_READINGS = {"may_be_openings", "may_be_disturbances", "levels_unsure", "shortened_or_two_loops"}
+# What the verdict adds, for these diagnostics.
+_QUALIFICATIONS = {
+    "But two readings fit.": {"may_be_openings", "may_be_disturbances", "levels_unsure", "shortened_or_two_loops"},
+    "The tethers are shorter than their controls.": {"shorter_throughout"},
+    "The range changes steadily.": {"steady_changes"},
+}
 _LOPSIDED = 1.5  # The ratio of an interval's two sides that a reader would wonder about.
 
 
@@ -52,21 +57,23 @@ def aligned(table: Table) -> list[str]:
 
 
 def _verdict(results: ResultTables, beads: pd.DataFrame) -> str:
-    n_looping, n_states = int((beads.verdict == "looping").sum()), len(results.shared_states)
-    if not n_looping:
-        return "The bead was not seen to loop." if len(beads) == 1 else f"None of {len(beads)} beads was seen to loop."
-    if len(beads) == 1:
-        verdict = "The bead loops"
-    elif n_looping == len(beads):
-        verdict = "Both beads loop" if n_looping == 2 else f"All {n_looping} beads loop"
-    else:
-        verdict = f"{n_looping} of {len(beads)} beads loop{'s' * (n_looping == 1)}"
-    verdict += f", with {n_states} states." if n_states > 1 else "."
+    parts = [_who_loops(int((beads.verdict == "looping").sum()), len(beads), len(results.shared_states))]
     if (changes := _rows(results.population).get("changes_in_time")) and changes.value > 0:
-        verdict += " The kinetics change in time."
-    if _TWO_READINGS & {found.code for found in notes.in_headline(results)}:
-        verdict += " But two readings fit."
-    return verdict
+        parts.append("The kinetics change in time.")
+    codes = {found.code for found in notes.in_headline(results)}
+    return " ".join(parts + [words for words, own in _QUALIFICATIONS.items() if codes & own])
+
+
+def _who_loops(n_looping: int, n_beads: int, n_states: int) -> str:
+    if not n_looping:
+        return "The bead was not seen to switch." if n_beads == 1 else f"None of {n_beads} beads was seen to switch."
+    if n_beads == 1:
+        who = "The bead loops"
+    elif n_looping == n_beads:
+        who = "Both beads loop" if n_beads == 2 else f"All {n_beads} beads loop"
+    else:
+        who = f"{n_looping} of {n_beads} beads loop{'s' * (n_looping == 1)}"
+    return f"{who}, with {n_states} states." if n_states > 1 else f"{who}."
 
 
 def _basis(results: ResultTables, beads: pd.DataFrame) -> str:

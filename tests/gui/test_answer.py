@@ -93,7 +93,7 @@ def test_a_span_that_is_left_out_stays_visible(workspace, fitted, below, qtbot, 
         inside = line.yData[(line.xData > 105) & (line.xData < 145)]
         assert line.isVisible() and set(np.isfinite(inside)) == {drawn}
     pens = [line.opts["pen"] for line in (trace.dimmed, trace.rms, *trace.levels)]
-    assert pens[0].color().alpha() < pens[1].color().alpha() and pens[2].widthF() > 3 * pens[1].widthF()
+    assert pens[0].color().value() < pens[1].color().value() and pens[2].widthF() > 3 * pens[1].widthF()
     assert trace.cursor_line.pen.color().name() not in COLOURS
 
 
@@ -116,13 +116,15 @@ def test_ids_cover_no_mark_and_no_other_id(workspace, fitted, qtbot):
             pictures.append(viewer.screenshot(canvas_only=True, flash=False).astype(int))
         return np.abs(pictures[0] - pictures[1]).max(axis=2) > 0
 
+    workspace.select(None)
     for frame, zoom in ((0, 1), (1234, 1), (5000, 0.5), (6000, 0.15)):
         viewer.dims.set_point(0, frame)
         viewer.scene.camera.zoom = zoom * whole_view
         of_ids, ids.visible = drawn_by(ids), False
         assert of_ids.sum() > 20 and not (of_ids & drawn_by(rings)).any()
         ids.visible = True
-        assert "0" in ids.text.values and (zoom < 1 or sorted(ids.text.values) == ["0", "1", "2"])
+        assert sorted(ids.text.values) == ["0", "1", "2"]
+    workspace.select(1)
     assert ids.size.max() > workspace.marks.ring_px  # So small a selected bead has a circle around it.
     canvas = viewer.window._qt_viewer.canvas.native
     assert whole(workspace.legend) and not workspace.legend.geometry().intersects(canvas.geometry())

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QWidget
 from ..widgets.docks import frame_of, side_frames
 
 _SIDE_PX = 520
-_BELOW_A_MOVIE_PX, _SHARE_BELOW_A_MOVIE, _SHARE_WITHOUT = 245, 0.3, 0.48
+_BELOW_PX, _SHARE_BELOW_A_MOVIE, _ABOVE_PX = 245, 0.3, 425  # The last is what the answer needs without a movie.
 _ROOMY_PX = 900  # From this height on, napari's two docks on the left fit above ours.
 
 
@@ -23,7 +23,7 @@ class Room(QObject):
         self.without_movie = self._canvas_wanted = False
         self._hidden: list[QWidget] = []
         self._below: QWidget | None = None
-        self._timer = QTimer(self, singleShot=True)  # Sizes can be set only once Qt has laid the docks out.
+        self._timer = QTimer(self._window, singleShot=True)  # Sizes can be set only once Qt has laid the docks out.
         self._timer.timeout.connect(self._share_out)
         self._window.setAcceptDrops(True)
         self._window.installEventFilter(self)
@@ -67,16 +67,15 @@ class Room(QObject):
 
     def _share_out(self) -> None:
         window, beside, below = self._window, side_frames(self._viewer), frame_of(self._below)
-        if below is not None and self.canvas_is_hidden:
-            above = [frame for frame in beside if frame.x() >= 0][:1]  # The tabs behind lie off the screen.
-            both_px = below.height() + sum(frame.height() for frame in above)
-            below_px = round(_SHARE_WITHOUT * both_px)
-            window.resizeDocks(
-                [below, *above], [below_px, both_px - below_px][: 1 + len(above)], Qt.Orientation.Vertical
-            )
-        elif below is not None:
-            below_px = max(_BELOW_A_MOVIE_PX, round(_SHARE_BELOW_A_MOVIE * window.height()))
-            window.resizeDocks([below], [below_px], Qt.Orientation.Vertical)
+        if below is not None and not below.isFloating():
+            height = window.height()
+            wanted = min(height - _ABOVE_PX, height / 2) if self.canvas_is_hidden else _SHARE_BELOW_A_MOVIE * height
+            # Qt's resizeDocks has no effect that can be foreseen while the central widget is hidden.
+            lowest, highest = below.minimumHeight(), below.maximumHeight()
+            below.setFixedHeight(max(round(wanted), min(_BELOW_PX, height // 2 - 90), lowest))
+            window.layout().activate()
+            below.setMinimumHeight(lowest)
+            below.setMaximumHeight(highest)
         if beside and not self.canvas_is_hidden:
             window.resizeDocks(beside, [max(_SIDE_PX, window.width() // 3)] * len(beside), Qt.Orientation.Horizontal)
         self.changed.emit()

@@ -81,7 +81,9 @@ class Workspace(QObject):
         self.bead_view: BeadView | None = None  # Of the selected bead.
         self.review = Review(self, self.runner, self._refit, self._save_and_wait)
         self.saver, self.room, self.legend = Saver(self, self.review), Room(self, viewer), Legend(viewer)
-        self.room.changed.connect(self._frame_the_overlay)
+        reframing = QTimer(viewer.window._qt_window, singleShot=True, interval=50)  # Once the canvas has its size.
+        reframing.timeout.connect(self._frame_the_overlay)
+        self.room.changed.connect(reframing.start)
         CloseGuard(self, viewer, self._may_close)
         undo = KeyMod.CtrlCmd | KeyCode.KeyZ
         for keys, steps in ((undo, -1), (undo | KeyMod.Shift, 1), (KeyMod.CtrlCmd | KeyCode.KeyY, 1)):
@@ -250,13 +252,8 @@ class Workspace(QObject):
         self.room.arrange(without_movie=standing_in and not others)
 
     def _frame_the_overlay(self) -> None:
-        """Once the canvas has its new size."""
-
-        def frame() -> None:
-            if self.overlay and self.overlay.image in self.viewer.layers and self.overlay.image.visible:
-                self.frame_view(self.overlay.image)
-
-        QTimer.singleShot(50, frame)
+        if self.overlay and self.overlay.image in self.viewer.layers and self.overlay.image.visible:
+            self.frame_view(self.overlay.image)
 
     def show_only(self, image: Any) -> None:
         """Hide the other movies, and with them their overlay, which would mislead on this one."""

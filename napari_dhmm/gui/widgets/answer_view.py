@@ -105,9 +105,11 @@ class WarningList(QWidget):
         self._arrange()
 
     def _arrange(self) -> None:
-        width, line, top, n_shown = self.width(), self.fontMetrics().lineSpacing() + 2 + _GAP_PX, 0, 0
+        self.more.ensurePolished()
+        width, line, top, n_shown = self.width(), self.more.fontMetrics().lineSpacing() + 2 + _GAP_PX, 0, 0
         for item, (text, grave) in zip(self.items, self._warnings, strict=False):
             n_after, room = len(self._warnings) - n_shown - 1, self.height() - top + _GAP_PX
+            item.ensurePolished()
             item.setWordWrap(True)
             item.setText(text)
             height = item.heightForWidth(width) + _GAP_PX
@@ -115,12 +117,12 @@ class WarningList(QWidget):
                 if n_shown and line * (1 + min(n_after, 1)) > room:
                     break
                 item.setWordWrap(False)
-                item.setText(self.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, width - 16))
+                item.setText(item.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, width - 16))
                 height = line
             item.setGeometry(0, top, width, height - _GAP_PX)
             top, n_shown = top + height, n_shown + 1
         for at, item in enumerate(self.items):
             item.setVisible(at < n_shown)
         self.more.setText(link(f"{len(self._warnings) - n_shown} more"))
-        self.more.setGeometry(0, top, width, line)
+        self.more.setGeometry(0, top, width, line - _GAP_PX)
         self.more.setVisible(n_shown < len(self._warnings))

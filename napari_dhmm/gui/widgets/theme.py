@@ -4,6 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
 from qtpy.QtWidgets import QGraphicsTextItem
@@ -46,6 +47,12 @@ class KeyLine(pg.GraphicsWidget):
         ]
         line = "&nbsp;&nbsp;&nbsp;".join(filter(None, [html.escape(title), *parts]))
         self.text.setHtml(f'<span style="color: {ink}; font-size: 9pt">{line}</span>')
+
+
+def paler(colour: str, background: str, strength: float) -> Any:
+    """Opaque, since a translucent line grows stronger where it crosses itself."""
+    full, none = (np.array(pg.mkColor(own).getRgb()[:3]) for own in (colour, background))
+    return pg.mkColor(*np.rint(none + strength * (full - none)).astype(int).tolist())
 
 
 def faint(colour: str, alpha: int) -> Any:

@@ -15,7 +15,7 @@ from ...report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_
 from ...tables.result import BeadView
 from ...traces.trace import Flag
 from .docks import while_it_lasts
-from .theme import HATCH, STROKE, KeyLine, colours, dress, faint
+from .theme import HATCH, STROKE, KeyLine, colours, dress, faint, paler
 from .time_row import LEFT_PX, RIGHT_PX, LowAxis, SecondsAxis, TimeBox, cursor_line, show_times
 
 _BINS = 1000
@@ -89,9 +89,9 @@ class TracePlot(pg.GraphicsLayoutWidget):
         background, ink = colours(self._viewer)
         self.setBackground(background)
         dress(self.plot, ink, None, None)
-        self.raw.setPen(faint(ink, 50))
-        self.dimmed.setPen(faint(ink, 75))
-        self.rms.setPen(faint(ink, 130))
+        self.raw.setPen(paler(ink, background, 0.22))
+        self.dimmed.setPen(paler(ink, background, 0.38))
+        self.rms.setPen(paler(ink, background, 0.6))
         self.cursor_line.setPen(ink)
         for label in self.reasons:
             label.setColor(ink)
@@ -147,7 +147,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self.key.show_key(f"Bead {view.bead}: RMS (nm) in {self._window_s:g} s{decoded}", key, ink)
 
     def _hatch(self, spans: Array, colour: str) -> None:
-        brush, top_nm = QBrush(faint(colour, 170), Qt.BrushStyle.BDiagPattern), 4 * self._windowed.limits_nm[1]
+        brush, top_nm = QBrush(faint(colour, 130), Qt.BrushStyle.BDiagPattern), 4 * self._windowed.limits_nm[1]
         bars = pg.BarGraphItem(x0=spans[:, 0], x1=spans[:, 1], y0=0, height=top_nm, brush=brush, pen=faint(colour, 120))
         bars.setZValue(-10)
         self._shades.append(bars)

@@ -8,7 +8,7 @@ from ...settings import Settings, flag
 _INSTEAD = {
     r", or pass --overwrite to replace it": "",
     r"Pass --overwrite to redo it": "Choose another folder",
-    r"Give the folder that --out named": "Choose a folder that a result was saved in",
+    r"Give the folder that (analyze_study\(\) or )?--out (named|wrote)": "Choose a folder that one was saved in",
     r" given to --settings": "",
     r"For a finished movie, add --replay": "For a finished movie, open it and choose the replay",
     r"run 'napari-dhmm analyze' on that folder": "drop that folder on the window",

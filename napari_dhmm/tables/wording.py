@@ -47,7 +47,9 @@ LIFETIME_LEGEND = (
 def main_quantities(population: pd.DataFrame) -> list[str]:
     """Where loops end in the loss of the bead, they last less long than their lifetime, so both are given."""
     cut = (population.value[population.quantity == "loops_ending_in_loss"] > 0).any()
-    return [MAIN_QUANTITIES[0], *["mean_looped_dwell_s"] * bool(cut), *MAIN_QUANTITIES[1:]]
+    # Results of the first format have tau_LF only.
+    unlooped = "mean_unlooped_dwell_s" if population.quantity.eq("mean_unlooped_dwell_s").any() else "tau_lf_s"
+    return ["tau_lb_s", *["mean_looped_dwell_s"] * bool(cut), unlooped, "looping_probability"]
 
 
 def unlooped_lifetime(mean_s: float, tau_lf_s: float, low_s: float, high_s: float) -> tuple[float, float, float]:

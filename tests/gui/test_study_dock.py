@@ -107,3 +107,4 @@ def test_a_study_with_results_of_format_1_opens(workspace, until, tmp_path):
     dock.go_to(1)
     until(lambda: workspace.save_in_study)
     assert workspace.analysis.run["input"]["name"] == "b.csv"
+    assert "Loop formation time" in workspace.dock("DHMM").answer.numbers.text()

@@ -160,8 +160,8 @@ def test_exports(workspace, fitted, below, until, answer, tmp_path, monkeypatch,
         answer(name and tmp_path / name)
         action.trigger()
         until(lambda: not fitted.exports.runner.busy)
-    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 10
-    assert [path.read_bytes()[:4] for path in tmp_path.glob("pdf/*.pdf")] == [b"%PDF"] * 10
+    assert "<table" in (tmp_path / "r.html").read_text(encoding="utf-8") and len(list(tmp_path.glob("svg/*.svg"))) == 11
+    assert [path.read_bytes()[:4] for path in tmp_path.glob("pdf/*.pdf")] == [b"%PDF"] * 11
     assert ">time (s)</text>" in (tmp_path / "svg" / "bead_0_trace.svg").read_text(encoding="utf-8")
     numbers = pd.read_csv(tmp_path / "plot.svg.csv").query("series == 'RMS in 4 s'").set_index("time (s)")["RMS (nm)"]
     near = sample_analysis.tracks.query("bead == 0 and 118 <= time_s < 122")

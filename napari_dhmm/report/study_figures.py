@@ -25,7 +25,7 @@ _SIDE_BY_SIDE: _Makers = {
     "tau_lf": (study_plots.unlooped_lifetimes, "The time for a loop to form, counted while one can."),
     "rms": (study_plots.ranges, "The RMS distance from the anchor, over each bead's whole trace."),
 }
-_SURVIVAL = "The share of the decoded {} that last longer than a time (Kaplan-Meier), with those that were cut short."
+_SURVIVAL = "The share of the decoded {} that last longer than a time (Kaplan-Meier). The briefest are not decoded."
 _OTHERS: _Makers = {
     "titration": (
         study_plots.titration,

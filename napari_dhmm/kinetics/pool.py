@@ -127,17 +127,16 @@ class Pool:
             found += diagnostics.of_doubtful_junk(estimate, tallies, looped_throughout)
         if not estimate:
             found += diagnostics.of_beads_that_stay(self.pooled, self.sound, tallies)
-        if has(found, "shorter_throughout"):
-            population = population.without_numbers()
         timelines = tuple(compress(self.believed, self.sound))
-        return replace(population, diagnostics=tuple(found), timelines=timelines).with_changes(self.in_time)
+        population = replace(population, diagnostics=tuple(found), timelines=timelines).with_changes(self.in_time)
+        return population.without_numbers() if has(found, "shorter_throughout") else population
 
     def quantities_of(self, names: Collection[str]) -> dict[str, Pooled]:
         """What these of its beads give by themselves, with the states of all. Empty if none of them is sound."""
         beads = np.flatnonzero([name in names for name in self.names])
         if not self.sound[beads].any():
             return {}
-        if len(beads) == len(self.names):
+        if len(beads) == len(self.names) or has(self.population.diagnostics, "shorter_throughout"):
             return self.population.quantities
         switches = any(self._believed(at, self.decoded[at]).n_moves for at in beads.tolist())
         own = self._numbers(beads, self.estimate.of_beads(beads) if self.estimate and switches else None)[0]

@@ -87,6 +87,8 @@ def _set_ticks(axes: Any, plot: Plot) -> None:
         slanted = sum(map(len, names)) > 24
         look = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
         axes.set_xticks(places, names, parse_math=False, **look)
+        if not plot.log_x:
+            axes.set_xlim(min(places) - 0.5, max(places) + 0.5)
 
 
 def on_axes(axes: Any, plot: Plot) -> None:

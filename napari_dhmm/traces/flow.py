@@ -10,11 +10,11 @@ from scipy.ndimage import uniform_filter1d
 
 from ..arrays import Array, nan_median, true_spans
 from ..raw_tracks import Track
-from .blocks import in_blocks, nan_mean
+from .blocks import nan_mean
 
 _BLOCK_S, _SMOOTHED_BLOCKS = 2.0, 3
 _MARGIN_BLOCKS = 3  # A flow takes some seconds to start and to stop.
-_STANDARD_ERRORS, _LEAST_FLATTENING = 4.0, 0.12
+_STANDARD_ERRORS, _LEAST_FLATTENING = 5.0, 0.12
 _LEAST_PUSH = 0.4  # Of the RMS.
 _MOST_BEADS = 30
 
@@ -25,13 +25,15 @@ def find_flows(tracks: Sequence[Track], n_slots: int, dt_s: float) -> list[tuple
     if len(tracks) < 2 or n_slots < 4 * _MARGIN_BLOCKS * size:
         return []
     longest = sorted(tracks, key=lambda track: -track.xy_nm.shape[1])[:_MOST_BEADS]
-    centres, squares, ovals = np.array([_moments(track, n_slots, size) for track in longest]).swapaxes(0, 1)
-    squares, ovals = squares.real, ovals - _median(ovals)[:, None]  # Each bead is a little oval anyway.
+    centres, squares, ovals = _moments(longest, n_slots, size)
+    ovals -= _median(ovals)[:, None]  # Each bead is a little oval anyway.
     n_beads = np.isfinite(ovals).sum(axis=0)
     shared = uniform_filter1d(np.nansum(ovals, axis=0) / np.maximum(n_beads, 1), _SMOOTHED_BLOCKS)
     # From block to block, since a flow may last for much of the recording. A complex normal's median is 1.18 SD.
     noise = np.nan_to_num(nan_median(np.abs(np.diff(ovals)).ravel(), 0), nan=1.0) / 1.18 / np.sqrt(2)
-    threshold = np.maximum(_STANDARD_ERRORS * noise / np.sqrt(_SMOOTHED_BLOCKS * n_beads.clip(1)), _LEAST_FLATTENING)
+    threshold = np.maximum(
+        _STANDARD_ERRORS * noise / np.sqrt(_SMOOTHED_BLOCKS * (n_beads - 1).clip(1)), _LEAST_FLATTENING
+    )
     strength, flowing = np.abs(shared) / threshold * (n_beads > 1), np.zeros(len(shared), bool)
     for start, stop in true_spans(strength > 0.5):
         if strength[start:stop].max() > 1 and _is_pushed(centres, squares, shared, start, stop):
@@ -39,16 +41,23 @@ def find_flows(tracks: Sequence[Track], n_slots: int, dt_s: float) -> list[tuple
     return [(start * size, min(stop * size, n_slots)) for start, stop in true_spans(flowing)]
 
 
-def _moments(track: Track, n_slots: int, size: int) -> Array:
-    """(3, n_blocks), with positions as complex z: the centre; about that the mean |z|^2; the mean z^2 over it."""
-    xy_nm = np.full((n_slots, 2), np.nan)
-    xy_nm[track.slots] = track.xy_nm[0]
-    blocks = in_blocks(xy_nm, size)
-    centres = nan_mean(blocks, 1)
-    x, y = np.moveaxis(blocks - centres[:, None], -1, 0)
-    xx, yy, xy = (nan_mean(products, 1) for products in (x * x, y * y, x * y))
-    moments = np.array([centres @ [1, 1j], xx + yy, (xx - yy + 2j * xy) * (1 / (xx + yy + 1e-9))])
-    return np.where(np.isfinite(x).sum(axis=1) >= size / 4, moments, np.nan)
+def _moments(tracks: Sequence[Track], n_slots: int, size: int) -> tuple[Array, Array, Array]:
+    """Each (n_beads, n_blocks), with positions as complex z: the centre; and about that, the mean |z|^2 and the mean
+    z^2 over it. What the beads move together is taken out first, since that is the stage.
+    """
+    xy_nm = np.full((len(tracks), -(-n_slots // size) * size, 2), np.nan)
+    for bead, track in enumerate(tracks):
+        xy_nm[bead, track.slots] = track.xy_nm[0]
+    blocks = xy_nm.reshape(len(tracks), -1, size, 2)
+    centres = nan_mean(blocks, 2)
+    blocks -= centres[:, :, None]
+    n_beads = np.isfinite(blocks[..., :1]).sum(axis=0)
+    blocks -= nan_mean(blocks, 0)
+    blocks *= np.sqrt(n_beads / np.where(n_beads > 1, n_beads - 1, np.nan))  # A bead is a part of that mean.
+    x, y = np.moveaxis(blocks, -1, 0)
+    enough = np.where(np.isfinite(x).sum(axis=2) >= size / 4, 1, np.nan)
+    xx, yy, xy = (nan_mean(products, 2) * enough for products in (x * x, y * y, x * y))
+    return (centres[..., 0] + 1j * centres[..., 1]) * enough, xx + yy, (xx - yy + 2j * xy) * (1 / (xx + yy + 1e-9))
 
 
 def _median(values: Array) -> Array:

@@ -92,7 +92,11 @@ def test_figures_are_saved_with_their_numbers_and_drawn_on_any_axes(project):
         assert (figures / f"{name}.svg").is_file() and len(pd.read_csv(figures / f"{name}.csv"))
         assert f"{name}.svg: " in (figures / "captions.txt").read_text(encoding="utf-8")
         assert study.plot(name, Figure().add_subplot()).has_data()
-    assert pd.read_csv(figures / "tau_lb.csv").point.value_counts().to_dict() == {"bead": 30, "replicate": 6, "condition": 2}
+    assert pd.read_csv(figures / "tau_lb.csv").point.value_counts().to_dict() == {
+        "bead": 30,
+        "replicate": 6,
+        "condition": 2,
+    }
     survival = pd.read_csv(figures / "looped_survival.csv").query("condition == 'wild type'")
     loops = study.all_dwells.query("condition == 'wild type' and state == 1")
     mean_s = loops.duration_s.sum() / (loops.ended_by == "switch").sum()
@@ -168,7 +172,9 @@ def compared(**ln_lifetimes):
     empty = {f"{name}{part}": np.nan for name in names for part in ("", "_low", "_high")}
 
     def row(name, value):
-        lifetime = dict(zip(("tau_lb_s", "tau_lb_s_low", "tau_lb_s_high"), np.exp(value + np.array([0, -1e-3, 1e-3])), strict=True))
+        lifetime = dict(
+            zip(("tau_lb_s", "tau_lb_s_low", "tau_lb_s_high"), np.exp(value + np.array([0, -1e-3, 1e-3])), strict=True)
+        )
         return empty | lifetime | {"condition": name, "construct": "", "concentration_nm": np.nan, "n_beads": 9}
 
     conditions = pd.DataFrame(row(name, np.mean([*own.values()])) for name, own in ln_lifetimes.items())
@@ -179,7 +185,9 @@ def compared(**ln_lifetimes):
 
 def test_with_exact_replicates_the_tests_are_students_and_welchs_adjusted_by_holm():
     a, b, c = np.random.default_rng(3).normal([[0], [1.2], [0.6]], [[0.2], [0.3], [0.5]], (3, 4))
-    table = compared(a=dict(zip("1234", a, strict=True)), b=dict(zip("1234", b, strict=True)), c=dict(zip("567", c, strict=False)))
+    table = compared(
+        a=dict(zip("1234", a, strict=True)), b=dict(zip("1234", b, strict=True)), c=dict(zip("567", c, strict=False))
+    )
     tests = stats.ttest_rel(b, a), stats.ttest_ind(c[:3], a, equal_var=False)
     for row, test in zip(table.itertuples(), tests, strict=True):
         assert np.log([row.low, row.high]) == pytest.approx(test.confidence_interval(), abs=1e-3)
@@ -231,4 +239,6 @@ def test_simulate_takes_the_bead_the_dna_and_the_frame_rate(tmp_path):
     # The levels of shared/data/experiments, which were simulated independently.
     assert result.shared_states.rms_nm.tolist() == pytest.approx([161, 131], rel=0.2)
     assert result.run["clock"]["dt_s"] == pytest.approx(1 / 30, rel=1e-3)
-    assert "leaves 50 bp" in run("simulate", "--out", tmp_path / "b.csv", "--dna-length", 900, "--loop-length", 850).stderr
+    assert (
+        "leaves 50 bp" in run("simulate", "--out", tmp_path / "b.csv", "--dna-length", 900, "--loop-length", 850).stderr
+    )

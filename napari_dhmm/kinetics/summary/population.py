@@ -96,7 +96,7 @@ class Population:
     def without_numbers(self) -> "Population":
         """Where it is not even known whether the beads are looped."""
         unknown = Pooled(n_beads=self.quantities["looping_probability"].n_beads)
-        return replace(self, quantities=dict.fromkeys(self.quantities, unknown))
+        return replace(self, quantities=dict.fromkeys(self.quantities, unknown), timelines=())
 
 
 def free_energy(probability: Pooled) -> Pooled:

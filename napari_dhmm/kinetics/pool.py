@@ -140,7 +140,7 @@ class Pool:
             return self.population.quantities
         switches = any(self._believed(at, self.decoded[at]).n_moves for at in beads.tolist())
         own = self._numbers(beads, self.estimate.of_beads(beads) if self.estimate and switches else None)[0]
-        return {**self.population.quantities, "mean_dormant_s": Pooled(), **own.quantities}
+        return own.quantities
 
     def _numbers(self, beads: Array, estimate: Estimate | None) -> tuple[Population, int]:
         """Of these beads, whose ``estimate`` it is; and how many of them left for good."""

@@ -110,9 +110,10 @@ def pooled_rows(population: pd.DataFrame) -> list[Any]:
 
 
 def _telling(quantities: pd.DataFrame) -> list[Any]:
-    """Loss is not spoken of where no bead was lost."""
+    """Loss and dormancy are not spoken of where there was none."""
     lost = (quantities.value[quantities.quantity.isin(_OF_LOSS[1:])] > 0).any()
     rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(_OF_LOSS))]
+    rows = rows[(rows.quantity != "mean_dormant_s") | (rows.value > 0)]
     return [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
 
 

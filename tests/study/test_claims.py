@@ -87,7 +87,8 @@ def test_beads_that_are_fitted_one_by_one_have_replicates_too(project, tmp_path,
 
 def test_figures_are_saved_with_their_numbers_and_drawn_on_any_axes(project):
     study, figures = project.study, project.folder / "results" / "figures"
-    assert {"tau_lb", "rms_histograms", "looped_survival"} <= set(names := study.plot_names())
+    names = study.plot_names()
+    assert {"tau_lb", "rms_histograms", "looped_survival"} <= set(names)
     for name in names:
         assert (figures / f"{name}.svg").is_file() and len(pd.read_csv(figures / f"{name}.csv"))
         assert f"{name}.svg: " in (figures / "captions.txt").read_text(encoding="utf-8")

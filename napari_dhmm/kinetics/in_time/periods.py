@@ -15,7 +15,7 @@ from ...progress import Progress
 from ..learning.pooled_beads import PooledBead, PooledBeads
 from ..pool import Pool
 from ..summary.lifetimes import Pooled
-from ..summary.population import InTime, Period, t_multiplier
+from ..summary.population import NEVER_DORMANT, InTime, Period, t_multiplier
 from ..summary.timeline import ALWAYS, Span, Timeline, extent_s
 from .constancy import changes_s
 from .dormancy import awake_spans_s
@@ -113,7 +113,7 @@ def _dormant_s(timelines: list[Timeline], awake_s: list[Span]) -> list[float]:
 
 def _mean(times_s: list[float]) -> Pooled:
     if (n := len(times_s)) < 2:
-        return Pooled(times_s[0], n_beads=1) if n else Pooled()
+        return Pooled(times_s[0], n_beads=1) if n else NEVER_DORMANT
     mean, spread = float(np.mean(times_s)), float(np.std(times_s, ddof=1))
     margin = t_multiplier(n, 1.0) * spread / np.sqrt(n) / mean  # In ln, as waits are skewed.
     return Pooled(mean, mean / np.exp(margin), mean * np.exp(margin), n_beads=n)

@@ -1,6 +1,6 @@
 """What is reported of all the beads of a pool together."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -17,6 +17,8 @@ from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, Pooled, components, lif
 from .loss import loss_quantities
 from .timeline import Timeline
 
+NEVER_DORMANT = Pooled(0.0)
+
 
 @dataclass(frozen=True)
 class Period:
@@ -32,7 +34,7 @@ class InTime:
 
     periods: tuple[Period, ...] = ()
     changes: bool = False
-    mean_dormant_s: Pooled = field(default_factory=Pooled)
+    mean_dormant_s: Pooled = NEVER_DORMANT
     diagnostics: tuple[Diagnostic, ...] = ()
 
 

@@ -18,7 +18,7 @@ from .lifetimes import Pooled
 from .population import Population, free_energy
 
 Quantities = Mapping[str, Pooled]
-IN_LN = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s", "mean_looped_dwell_s", "mean_dormant_s")
+IN_LN = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s", "mean_looped_dwell_s")
 _SHARES = ("looping_probability", "looping_probability_active", "loops_ending_in_loss")
 _HETEROGENEITY_LEVEL, _FEWEST_BEADS = 0.01, 3
 

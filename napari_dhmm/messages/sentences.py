@@ -144,7 +144,7 @@ _OF_THE_RATES = {
         "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, "
         "but the looping probability is only the average over this recording."
     ),
-    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That ends few loops, if any.",
+    "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That is not seen to come with looping.",
     "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
     "over_replicates": "The pooled values are means over {n} replicates, whose scatter is in their intervals.",
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",

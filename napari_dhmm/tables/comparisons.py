@@ -91,6 +91,7 @@ def _difference(whole: list[Mean], each: list[dict[str, Mean]], *, weighted: boo
 
 def _row(name: str, reference: str, quantity: str, effect: Mean, unit: str, n: int) -> tuple[Any, ...]:
     values, is_ratio = np.array([effect.value, *effect.limits]), quantity in RATIOS
+    values = values.clip(-1, 1) if quantity == "looping_probability" else values
     kind = "ratio" if is_ratio else "difference"
     return name, reference, quantity, *(np.exp(values) if is_ratio else values), effect.p_value, kind, unit, n
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..kinetics.summary.loss import are_cuts
 from ..messages.numbers import number as number
 from ..messages.numbers import with_interval as with_interval
 from ..traces.trace import Flag
@@ -139,7 +140,7 @@ def _with_unit(value: float, low: float, high: float, unit: str) -> str:
 
 
 def _phrases(rows: dict[str, Any]) -> list[str]:
-    loops = "mean_looped_dwell_s" if "mean_looped_dwell_s" in rows else "tau_lb_s"
+    loops = "mean_looped_dwell_s" if are_cuts(rows) else "tau_lb_s"
     return [
         f"{words} {_with_unit(row.value, row.low, row.high, unit)}"
         for quantity, words, unit in (

@@ -243,7 +243,7 @@ def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[Bead
     references = [bead for bead in anchored if not bead.excluded]
     method = "none" if not references else "self" if len(references) == 1 else "collective"
     method = method if settings.drift in _SHARED_DRIFTS else settings.drift
-    flows = find_flows([bead.track for bead in tethered], n_slots, dt_s)
+    flows = [] if "all" in settings.keep_states else find_flows([bead.track for bead in tethered], n_slots, dt_s)
     for flow in flows:
         for bead in tethered:
             bead.flag_flow(*flow)

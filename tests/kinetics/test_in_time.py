@@ -228,6 +228,15 @@ def test_loops_that_end_in_a_cut(share, floats):
     assert "loops_end_in_loss" in [found.code for found in notes.in_headline(result)] and "steps" not in codes(result)
 
 
+def test_traces_of_unequal_length_are_no_cuts():
+    xy_nm = field([switching(N, (900, 900), seed) for seed in range(20)])
+    for bead, stop in enumerate(np.random.default_rng(0).integers(2000, 7000, 20)):
+        xy_nm[stop:, bead] = np.nan
+    result = nd.analyze(xy_nm, IN_NM)
+    assert "beads_lost" in codes(result) and "loops_end_in_loss" not in codes(result)
+    assert f"loops last {value(result, 'tau_lb_s'):.1f} s" in result._repr_html_()
+
+
 def test_tracks_that_stop_together_are_no_loss():
     xy_nm = field([switching(N, (400, 300), seed) for seed in range(10)])
     xy_nm[7000:, :5] = np.nan

@@ -2,20 +2,17 @@
 
 from dataclasses import replace
 
-from ...messages.diagnostics import has
 from ...progress import Progress
 from ..pool import Pool
+from ..summary.loss import NAMES, are_cuts
 
 
 def with_cuts(pool: Pool, progress: Progress) -> Pool:
     """Fitted again, with the last step of each lost bead weighted by the rates of loss from its states."""
     population = pool.population
-    if not has(population.diagnostics, "loops_end_in_loss"):
+    if not are_cuts(population.quantities):
         return pool
-    share, dwell, unlooped = (
-        population.quantities[name]
-        for name in ("loops_ending_in_loss", "mean_looped_dwell_s", "loss_rate_unlooped_per_s")
-    )
+    dwell, share, unlooped = (population.quantities[name] for name in NAMES)
     # A rate that was measured as zero is taken at a fraction of its upper limit.
     ratio = share.value / dwell.value / max(unlooped.value, unlooped.high / 4)
     if not ratio > 1:

@@ -14,6 +14,7 @@ from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.detection import MIN_SEEN, believable_steps
 from .bead_fit import Fit, Tally
+from .loss import are_cuts
 from .population import Population
 
 FEW_LOOPS = 10  # With fewer, a lifetime is not known to within a factor of two.
@@ -88,9 +89,8 @@ def of_doubtful_junk(estimate: Estimate, tallies: list[Tally], looped_throughout
 
 
 def of_losses(population: Population, n_lost: int) -> Iterator[Diagnostic]:
-    """In the headline where enough loops end so that tau_LB is no longer how long they last."""
     share, dwell = (population.quantities[name] for name in ("loops_ending_in_loss", "mean_looped_dwell_s"))
-    if share.low > SLIGHT_SHARE:
+    if are_cuts(population.quantities):
         yield Diagnostic("loops_end_in_loss", {"n": n_lost, "share": share.value, "dwell_s": dwell.value})
     elif n_lost >= max(3, population.quantities["looping_probability"].n_beads / 4) and population.occupancy[0] == 1:
         yield Diagnostic("lost_without_loops", {"n": n_lost})

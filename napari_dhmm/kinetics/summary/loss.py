@@ -5,12 +5,14 @@ With p_b the probability that a lost bead was looped at its last step, and T the
     ln P = sum over lost beads of ln((1 - p_b) k_unlooped + p_b k_looped) - k_unlooped T_unlooped - k_looped T_looped.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ..evidence import DROP_95
+from ..evidence import DROP_95, SLIGHT_SHARE
 from .lifetimes import EXPECTED_IF_NONE_SEEN, Pooled
 
 NAMES = ("mean_looped_dwell_s", "loops_ending_in_loss", "loss_rate_unlooped_per_s")
@@ -35,6 +37,14 @@ def loss_quantities(p_looped: Array, times_s: Array, tau_lb: Pooled, n_beads: in
     return dict(
         zip(NAMES, (dwell, Pooled(from_looped[0] / ending, *limits, n_beads=tau_lb.n_beads), unlooped), strict=True)
     )
+
+
+def are_cuts(quantities: Mapping[str, Any]) -> bool:
+    """Whether loss ends enough loops to matter, and comes with looping. Tracks that merely stop do so in any state."""
+    if not all(name in quantities for name in NAMES):
+        return False
+    dwell, share, unlooped = (quantities[name] for name in NAMES)
+    return bool(share.low > SLIGHT_SHARE and not share.low / dwell.value <= unlooped.high)
 
 
 def _loss_rates(p_looped: Array, times_s: Array) -> Array:

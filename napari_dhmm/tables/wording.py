@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..kinetics.evidence import STRONG
+from ..kinetics.summary.loss import are_cuts
 from ..messages.names import (
     FORMATION_TIME,
     LOOP_LIFETIME,
@@ -46,7 +47,7 @@ LIFETIME_LEGEND = (
 
 def main_quantities(population: pd.DataFrame) -> list[str]:
     """Where loops end in the loss of the bead, they last less long than their lifetime, so both are given."""
-    cut = (population.value[population.quantity == "loops_ending_in_loss"] > 0).any()
+    cut = are_cuts({row.quantity: row for row in telling(population)})
     # Results of the first format have tau_LF only.
     unlooped = "mean_unlooped_dwell_s" if population.quantity.eq("mean_unlooped_dwell_s").any() else "tau_lf_s"
     return ["tau_lb_s", *["mean_looped_dwell_s"] * bool(cut), unlooped, "looping_probability"]
@@ -144,9 +145,10 @@ def pooled_rows(population: pd.DataFrame) -> list[Any]:
 
 
 def telling(quantities: pd.DataFrame) -> list[Any]:
-    """The main quantities come first. Loss is not spoken of where no bead was lost."""
+    """The main quantities come first. Loss and dormancy are not spoken of where there was none."""
     lost = (quantities.value[quantities.quantity.isin(_OF_LOSS[1:])] > 0).any()
     rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(_OF_LOSS))]
+    rows = rows[(rows.quantity != "mean_dormant_s") | (rows.value > 0)]
     known = [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
     order = [*MAIN_QUANTITIES, *QUANTITIES]
     return sorted(known, key=lambda row: order.index(row.quantity))
@@ -182,7 +184,7 @@ def _phrases(rows: dict[str, Any]) -> list[str]:
             ("mean_unlooped_dwell_s", UNLOOPED_LIFETIME, " s"),
             ("looping_probability", PROBABILITY, ""),
         )
-        if (row := rows.get(quantity))
+        if (row := rows.get(quantity)) and (quantity != "mean_looped_dwell_s" or are_cuts(rows))
     ]
 
 

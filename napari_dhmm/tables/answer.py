@@ -36,7 +36,9 @@ class Answer:
         beads = summary[summary.pooled.eq(True)] if "pooled" in summary else summary[summary.n_states > 0]
         if not len(beads):
             return cls("No bead could be fitted.")
-        remarks = [_basis(results, beads), _why_lopsided(results.population), _spread(results.population)]
+        remarks = [_basis(results, beads)]
+        if not len(results.periods):  # These speak of the pooled numbers, in whose place the periods stand.
+            remarks += [_why_lopsided(results.population), _spread(results.population)]
         return cls(
             _verdict(results, beads),
             lifetime_table(results.population, results.periods),

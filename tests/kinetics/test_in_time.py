@@ -234,7 +234,7 @@ def test_traces_of_unequal_length_are_no_cuts():
         xy_nm[stop:, bead] = np.nan
     result = nd.analyze(xy_nm, IN_NM)
     assert "beads_lost" in codes(result) and "loops_end_in_loss" not in codes(result)
-    assert f"loops last {value(result, 'tau_lb_s'):.1f} s" in result._repr_html_()
+    assert f"loop lifetime {value(result, 'tau_lb_s'):.1f} s" in result._repr_html_()
 
 
 def test_tracks_that_stop_together_are_no_loss():

@@ -29,6 +29,7 @@ class PlotPage(QWidget):
         self.which = choice(*(view.name for view in views))
         self.caption, self.outcome, self.panel = note(), rich_label(), PlotPanel(workspace.viewer)
         self.outcome.hide()
+        self.caption.setStyleSheet("padding: 0px;")
         column(self, self.which, self.caption, self.outcome, (self.panel, 1)).layout().setSpacing(1)
         self.which.currentIndexChanged.connect(self._show)
         self.panel.bead_picked.connect(workspace.select)

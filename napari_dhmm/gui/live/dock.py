@@ -13,19 +13,19 @@ from ...live.opening import open_source
 from ...live.refit import LiveBead
 from ...live.session import LiveSession, LiveStatus
 from ...live.sources import FrameSource, ReplaySource
-from ...report.plots import ALERT
 from ...settings import Settings
 from ...tables import wording
 from ...tables.answer import Answer, lifetime_table, state_table
 from ..viewer.layers import is_time_series, movie_of
 from ..viewer.saving import own_folder
 from ..viewer.workspace import Workspace
-from ..widgets.answer_view import numbers_text, rich_label
+from ..widgets.answer_view import WarningList, numbers_text, rich_label
 from ..widgets.banner import Banner, clear_banners
 from ..widgets.bead_table import BeadRow, BeadTable
 from ..widgets.docks import join_the_others
-from ..widgets.form import SettingsForm, button, choice, column, note, remember, row, scrolling
+from ..widgets.form import SettingsForm, button, choice, column, note, remember, row
 from ..widgets.jobs import ProgressRow
+from ..widgets.panes import Panes
 from ..widgets.words import in_dock_words
 from .run import LiveRun
 
@@ -67,29 +67,27 @@ class LiveDock(QWidget):
         self.follow = QCheckBox("Follow newest frame", checked=True)
         self.precision = QSpinBox(minimum=5, maximum=100, value=20, prefix="\N{PLUS-MINUS SIGN}", suffix=" %")
         self.precision.setToolTip("'To go' is how much longer to record until both lifetimes are this precise.")
-        self.status, self.warnings = note("Choose a source and a folder for the result, then press Start."), note()
+        self.status, self.warnings = (
+            note("Choose a source and a folder for the result, then press Start."),
+            WarningList(),
+        )
         self.period_name = QLineEdit(placeholderText="name, e.g. 1 nM")
         self.period = button("Begin period", self._begin_period, "From now on, the rates are fitted apart.")
         self.pause = button("End period", lambda: live.mark_period(""), "Time is left out until the next begins.")
         self.period_name.returnPressed.connect(self.period.click)
         self._periods = row(self.period_name, self.period, self.pause)
         self.banner, self.pooled, self.table = Banner(workspace.viewer), rich_label(), BeadTable(_HEADINGS)
-        self.warnings.setStyleSheet(f"color: {ALERT}; font-weight: bold;")
-        for label in (self.pooled, self.warnings):
-            label.hide()
-        content = column(
-            QWidget(),
-            self.setup,
-            row(self.start, self.protein, self.stop),
-            self._periods,
-            ProgressRow(live.runner, cancellable=False),
-            self.status,
-            self.warnings,
-            self.pooled,
-            (self.table, 1),
-            row(self.follow, QLabel("Wanted precision"), self.precision),
-        )
-        column(self, self.banner, (scrolling(content), 1)).layout().setContentsMargins(0, 0, 0, 0)
+        beads = column(QWidget(), (self.table, 1), row(QLabel("Wanted precision"), self.precision))
+        lead = column(QWidget(), self.pooled, (self.warnings, 1))
+        self.panes = Panes("Answer", lead, {"Beads": beads, "Warnings": self.warnings.in_full})
+        self.panes.show_lead(beside=beads)
+        self.warnings.more_wanted.connect(lambda: self.panes.show_page(self.warnings.in_full))
+        self._state = row(self.status, self.follow)
+        self._state.layout().setStretch(0, 1)
+        self._state.layout().setStretch(1, 0)
+        controls = self.setup, row(self.start, self.protein, self.stop), self._periods
+        progress = ProgressRow(live.runner, cancellable=False)
+        column(self, self.banner, *controls, progress, self._state, (self.panes, 100), None)
         self.source.currentIndexChanged.connect(self._show_controls)
         self.follow.toggled.connect(live.set_following)
         self.table.bead_chosen.connect(workspace.select)
@@ -115,7 +113,8 @@ class LiveDock(QWidget):
         self.start.setEnabled(live.session is None)
         self.stop.setEnabled(live.running)
         self.protein.setEnabled(live.running)
-        self._periods.setVisible(live.running)
+        for part in (self._periods, self.follow, self.panes):
+            part.setVisible(live.running)
         self.follow.setChecked(live.following)
 
     def _frames(self, settings: Settings) -> FrameSource:
@@ -195,9 +194,10 @@ class LiveDock(QWidget):
         self.status.setText(" ".join(parts))
         if tables := status.tables:
             lifetimes = lifetime_table(tables["population"], tables["periods"])
-            newest = lifetimes[:1] + lifetimes[1:][-3:]
+            newest = lifetimes[:1] + lifetimes[1:][-2:]
             self.pooled.setText(numbers_text(Answer("", newest, state_table(tables["shared_states"]))))
-        self.pooled.setVisible(bool(tables))
-        self.warnings.setText(in_dock_words("\n".join(status.warnings)))
-        self.warnings.setVisible(bool(status.warnings))
+        else:
+            self.pooled.setText("The lifetimes appear once a bead has been fitted.")
+        # Trouble with the source or the tracking is listed last, but cannot wait.
+        self.warnings.show_warnings([(in_dock_words(text), True) for text in reversed(status.warnings)])
         self.table.show_rows([self._row(bead) for bead in status.beads], self.workspace.selected)

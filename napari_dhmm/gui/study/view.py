@@ -126,9 +126,9 @@ class StudyView(QWidget):
 
 def _findings(study: StudyTables) -> list[str]:
     compared = study_wording.comparison_sentences(study.comparisons)
-    lines = ["; ".join(wording.titration_lines(study.titration.table)), *compared[:_MOST_SENTENCES]]
-    if len(compared) > _MOST_SENTENCES:
-        lines.append("The others are under Comparisons.")
+    if len(compared) > _MOST_SENTENCES:  # They would crowd out the table.
+        compared = ["The differences from the reference are under Comparisons."]
+    lines = ["; ".join(wording.titration_lines(study.titration.table)), *compared]
     if len(study.ruler):
         lines.append(f"The {len(study.ruler)} beads without protein make ruler.csv.")
     return list(filter(None, lines)) or ["Brackets are 95% intervals."]

@@ -170,7 +170,7 @@ class Overlay:
                 np.where(is_anchor, "cross", "disc"),
                 np.where(is_anchor, 0.16, 0.04) * self.marks.ring_px,
             )
-            layer.face_color = layer.border_color = np.where(is_anchor, "#000000", "#ffffff")
+            layer.face_color = layer.border_color = np.where(is_anchor, "#d55e00", "#ffffff")
         _redraw(layer)
 
     def bead_at(self, xy_px: Array) -> BeadId | None:

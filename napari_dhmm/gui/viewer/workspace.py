@@ -44,6 +44,7 @@ from .review import Review
 from .room import Room
 from .saving import Saver
 
+_TOP_BAND_PX = 48
 LIMITS = ("min_rms", "max_rms", "max_axis_ratio")
 FIT_CHOICES = {
     "model",
@@ -264,8 +265,13 @@ class Workspace(QObject):
         self.frame_view(image)
 
     def frame_view(self, image: Any) -> None:
-        """Fit the view to one movie. napari's own reset counts hidden layers too."""
+        """Fit the view to one movie, below the time and the scale bar. napari's own reset counts hidden layers too."""
         self.viewer.fit_to_view(layers=[image])
+        camera, height_px = self.viewer.scene.camera, self.viewer.canvas.size[0]
+        if height_px > 3 * _TOP_BAND_PX:
+            camera.zoom = min(camera.zoom, (height_px - _TOP_BAND_PX - 4) / np.ptp(image.extent.world[:, -2]))
+            *depth, y, x = camera.center
+            camera.center = (*depth, y - _TOP_BAND_PX / 2 / camera.zoom, x)
 
     def _remove_overlay(self, keep: Any = None) -> None:
         if overlay := self.overlay:

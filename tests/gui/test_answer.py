@@ -69,7 +69,7 @@ def test_one_probability_is_shown_with_the_reason_for_its_lopsided_interval(fitt
     assert "Looping probability of the beads that can loop" in fitted.numbers.toPlainText()
 
 
-def test_the_canvas_gives_way_without_a_movie_and_returns_with_one(workspace, shown, small_table, qtbot, until):
+def test_the_canvas_gives_way_without_a_movie_and_returns_with_one(workspace, shown, small_table, sample_analysis, qtbot, until):
     shown(nd.analyze(small_table))
     window, dropped = workspace.viewer.window._qt_window, QMimeData()
     assert not window.centralWidget().isVisible() and window.acceptDrops()
@@ -84,6 +84,9 @@ def test_the_canvas_gives_way_without_a_movie_and_returns_with_one(workspace, sh
     until(lambda: "looping.tif" in workspace.viewer.layers)
     qtbot.wait(100)
     assert window.centralWidget().isVisible() and window.centralWidget().width() > 400
+    workspace.run(lambda _: sample_analysis, workspace.viewer.layers["looping.tif"])
+    until(lambda: workspace.analysis is sample_analysis and workspace.legend.isVisible())
+    assert workspace.viewer.screenshot(canvas_only=True, flash=False)[..., :3].std() > 20
 
 
 def test_a_span_that_is_left_out_stays_visible(workspace, fitted, below, qtbot, until):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel
 
 from ...report.marks import COLOURS, SYMBOLS
@@ -30,6 +30,13 @@ class Legend(QLabel):
         layout = canvas.parentWidget().layout()
         layout.insertWidget(layout.indexOf(canvas) + 1, self)
         self.hide()
+        self._wanted, self._timer = False, QTimer(self, singleShot=True)
+        self._timer.timeout.connect(lambda: self.setVisible(self._wanted))
+
+    def show_soon(self, visible: bool) -> None:
+        """Not at once: that resizes and draws the canvas amid a change of layers, which can crash Mesa's OpenGL."""
+        self._wanted = visible
+        self._timer.start(0)
 
     def show_kinds(self, names: dict[int, str]) -> None:
         entries = (

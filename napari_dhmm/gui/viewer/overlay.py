@@ -81,6 +81,7 @@ class Overlay:
         viewer.scene.camera.events.zoom.connect(self._label)
         self._follow_image()
         self.update()
+        self.layers[LABELS].events.visible.connect(self._label)
 
     def _follow_image(self, *_: Any) -> None:
         self.set_visible(self.image.visible)
@@ -107,7 +108,7 @@ class Overlay:
         overlays = self.viewer.canvas.overlays
         for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
             set_shown(part, visible)
-        self.legend.setVisible(visible)
+        self.legend.show_soon(visible)
 
     def draw_legend(self) -> None:
         self.legend.show_kinds(legend(self.marks))
@@ -127,6 +128,8 @@ class Overlay:
 
     def _label(self, *_: Any) -> None:
         now, layer = self.now, self.layers[LABELS]
+        if not layer.visible:  # napari does not slice a hidden layer, and would look for texts that are gone.
+            return
         to_screen = self.viewer.scene.camera.zoom * self.image.scale[-2:][::-1]
         ring = self.marks.ring_px * to_screen[0]
         slack = max(_SLACK * ring, _LEAST_SLACK_SCREEN_PX)

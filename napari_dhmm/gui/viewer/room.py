@@ -37,18 +37,24 @@ class Room(QObject):
         self.arrange(self.without_movie)
 
     def arrange(self, without_movie: bool) -> None:
-        hide = without_movie and not self._canvas_wanted
-        if (without_movie, hide) == (self.without_movie, self.canvas_is_hidden):
-            return
-        self.without_movie = without_movie
-        if hide:
-            parts = [self._window.centralWidget(), *self._layer_docks]
-            self._hidden = [part for part in parts if not part.isHidden()]
-        for part in self._hidden:
-            part.setVisible(not hide)
-        self._hidden = self._hidden if hide else []
-        self._timer.start(0)
-        self.changed.emit()
+        """Soon, not at once: drawing the canvas amid a change of layers can crash Mesa's OpenGL."""
+        if (without_movie, without_movie and not self._canvas_wanted) != (self.without_movie, self.canvas_is_hidden):
+            self.without_movie = without_movie
+            self._timer.start(0)
+
+    def restore(self) -> None:
+        """napari's own parts, if they were hidden."""
+        hidden, self._hidden = self._hidden, []
+        for part in hidden:
+            part.show()
+
+    def _hide_or_restore(self) -> None:
+        if not self.without_movie or self._canvas_wanted:
+            self.restore()
+        elif not self._hidden:
+            self._hidden = [part for part in (self._window.centralWidget(), *self._layer_docks) if not part.isHidden()]
+            for part in self._hidden:
+                part.hide()
 
     @property
     def _layer_docks(self) -> list[Any]:
@@ -66,6 +72,8 @@ class Room(QObject):
         self._timer.start(0)
 
     def _share_out(self) -> None:
+        self._hide_or_restore()
+        self._window.layout().activate()
         window, beside, below = self._window, side_frames(self._viewer), frame_of(self._below)
         if below is not None and not below.isFloating():
             height = window.height()

@@ -130,7 +130,7 @@ class Workspace(QObject):
 
     def _may_close(self) -> bool:
         if closing := self.review.may_discard():
-            self.room.arrange(without_movie=False)  # Or napari might remember its own docks as hidden.
+            self.room.restore()  # Or napari might remember its own docks as hidden.
         return closing
 
     def clear(self) -> None:

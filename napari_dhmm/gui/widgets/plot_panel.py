@@ -30,10 +30,10 @@ class _Axis(LowAxis):
     def logTickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         """Only round values, since the others would print over each other."""
         decades = abs(self.range[1] - self.range[0])
-        low_plot = self.orientation == "left" and self.height() < 60 * decades
-        named = (
-            "1" if decades > 2.5 or (low_plot and decades > 1) else "125" if decades > _NARROW_DECADES else "123456789"
-        )
+        decade_px = (self.height() if self.orientation == "left" else self.width()) / max(decades, 1e-9)
+        named = "125" if decades > _NARROW_DECADES else "123456789"
+        if decades > 2.5 or decade_px < 50:
+            named = "13" if decades <= 2.5 and decade_px > 26 else "1"
         texts = [np.format_float_positional(10**value, 3, fractional=False, trim="-") for value in values]
         return [text if text.lstrip("0.")[:1] in named else "" for text in texts]
 

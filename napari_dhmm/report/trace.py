@@ -16,7 +16,7 @@ DIM = "#c4c4c4"  # On paper.
 _BINS, _MOST_JOINED = 60, 40
 # Name and colour. None is near a state's colour or another's; they are also hatched and named where they are drawn.
 LEFT_OUT: dict[int, tuple[str, str]] = {
-    Flag.STUCK: ("stuck", "#e0e000"),
+    Flag.STUCK: ("stuck", "#cccc00"),
     Flag.OUTLIER: ("outlier", "#8b1a4a"),
     Flag.LOST: ("lost", "#ff2020"),
     Flag.EXCLUDED: ("left out", "#808080"),

@@ -69,7 +69,9 @@ def test_one_probability_is_shown_with_the_reason_for_its_lopsided_interval(fitt
     assert "Looping probability of the beads that can loop" in fitted.numbers.toPlainText()
 
 
-def test_the_canvas_gives_way_without_a_movie_and_returns_with_one(workspace, shown, small_table, sample_analysis, qtbot, until):
+def test_the_canvas_gives_way_without_a_movie_and_returns_with_one(
+    workspace, shown, small_table, sample_analysis, qtbot, until
+):
     shown(nd.analyze(small_table))
     window, dropped = workspace.viewer.window._qt_window, QMimeData()
     assert not window.centralWidget().isVisible() and window.acceptDrops()

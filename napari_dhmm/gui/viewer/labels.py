@@ -8,7 +8,8 @@ from ...arrays import Array, length
 # As (right, down), in order of preference.
 _SIDES = np.array([(1, -1), (-1, -1), (1, 1), (-1, 1), (1, 0), (-1, 0), (0, -1), (0, 1)])
 _NEIGHBOURS = 10
-_CHARACTER_PX, _LINE_PX = 9.5, 14
+_CHARACTER_PX, _LINE_PX = 10, 14
+_BETWEEN_PX = np.array([10, 2])  # Or 14 and 15 would read as 1415.
 
 
 def text_sizes(texts: list[str]) -> Array:
@@ -32,7 +33,7 @@ def place_labels(centres: Array, radii: Array, sizes: Array, frame: Array, first
     for at in sorted(np.flatnonzero(free.any(axis=1)), key=lambda at: at != first):
         sides = np.flatnonzero(free[at])
         for side in sides[np.argsort(outside[at, sides], kind="stable")]:
-            if not (np.abs(chosen - places[at, side]) < half[at] + half[:, 0] + 2).all(axis=1).any():
+            if not (np.abs(chosen - places[at, side]) < half[at] + half[:, 0] + _BETWEEN_PX).all(axis=1).any():
                 chosen[at] = places[at, side]
                 break
     return chosen

@@ -152,7 +152,7 @@ class Overlay:
         _move(layer, np.vstack([places[placed], self._centres_px[halo]]))
         with layer._block_refresh():
             if texts and texts != self._texts:
-                layer.text = {"string": {"array": texts}, "size": 10, "color": "white", "anchor": "center"}
+                layer.text = {"string": {"array": texts}, "size": 9, "color": "white", "anchor": "center"}
                 layer.border_color = ["transparent"] * len(placed) + ["white"] * len(halo)
             if texts:
                 layer.size = np.r_[np.zeros(len(placed)), 2 * radii[halo] / to_screen[0]]

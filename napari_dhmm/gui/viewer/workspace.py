@@ -82,9 +82,10 @@ class Workspace(QObject):
         self.bead_view: BeadView | None = None  # Of the selected bead.
         self.review = Review(self, self.runner, self._refit, self._save_and_wait)
         self.saver, self.room, self.legend = Saver(self, self.review), Room(self, viewer), Legend(viewer)
-        reframing = QTimer(viewer.window._qt_window, singleShot=True, interval=50)  # Once the canvas has its size.
-        reframing.timeout.connect(self._frame_the_overlay)
-        self.room.changed.connect(reframing.start)
+        # The canvas has its new size only a moment after the legend or a dock has come or gone.
+        self._reframing = QTimer(viewer.window._qt_window, singleShot=True, interval=50)
+        self._reframing.timeout.connect(self._frame_the_overlay)
+        self.room.changed.connect(self._reframing.start)
         CloseGuard(self, viewer, self._may_close)
         undo = KeyMod.CtrlCmd | KeyCode.KeyZ
         for keys, steps in ((undo, -1), (undo | KeyMod.Shift, 1), (KeyMod.CtrlCmd | KeyCode.KeyY, 1)):
@@ -244,6 +245,7 @@ class Workspace(QObject):
             self.show_only(image)
             self.overlay = Overlay(self.viewer, image, marks, self.legend)
             self.frame_view(image)
+            self._reframing.start()
         self._share_the_window()
         self.set_view()
 

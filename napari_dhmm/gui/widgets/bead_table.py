@@ -52,8 +52,9 @@ class BeadTable(QTableWidget):
         header = self.horizontalHeader()
         header.setSectionResizeMode(QHeaderView.ResizeMode.Interactive)
         header.setStretchLastSection(True)
+        header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
         header.setMinimumSectionSize(30)
-        self.setStyleSheet("QHeaderView::section { padding: 2px 0px; }")
+        self.setStyleSheet("QHeaderView::section { padding: 2px 0px 2px 3px; }")
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
@@ -88,6 +89,11 @@ class BeadTable(QTableWidget):
             self.setColumnWidth(column, min(max(self.sizeHintForColumn(column), heading + margins), 130))
         self.blockSignals(False)
         self.select(selected)
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        if chosen := self.selectedItems():
+            self.scrollToItem(chosen[0])
 
     def keyPressEvent(self, event: Any) -> None:
         """Space ticks or unticks the bead, in whichever column the cursor is."""

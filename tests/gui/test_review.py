@@ -164,6 +164,18 @@ def test_the_plugins_menu_opens_each_dock_once_and_as_a_tab(workspace, qtbot):
     assert max(len(window._qt_window.tabifiedDockWidgets(frame)) for frame in frames) == 3
 
 
+def test_the_plots_in_time_can_be_closed_and_return_at_the_bottom(workspace, fitted, below, qtbot):
+    window = workspace.viewer.window
+    window.remove_dock_widget(below)
+    below.deleteLater()
+    qtbot.wait(50)
+    workspace.select(1)
+    get_app_model().commands.execute_command("napari-dhmm.time").result()
+    qtbot.wait(200)
+    again = workspace.dock("Time")
+    assert again is not below and again.view.bead == 1 and again.width() > 0.95 * window._qt_window.width()
+
+
 def test_a_state_off_the_anchor_is_shown_and_can_be_kept(workspace, qtbot, until):
     states = switching(12_000, (500, 500), seed=4)
     analysis = nd.analyze(harmonic(12_000, 160 - 45 * states, 0.5) + np.outer(states, [70, 0]), IN_NM)

@@ -196,6 +196,7 @@ class StudyDock(QWidget):
     def _open_recording(self, name: str, bead: Any, *, in_front: bool = True) -> None:
         def opened() -> None:
             self._shown, self.workspace.save_in_study = (name, self.workspace.review.wanted), self._save_edits
+            self.workspace.review.folder = None  # It is the study's: a plain save must not write there.
             self._select(bead)
 
         assert self.folder is not None

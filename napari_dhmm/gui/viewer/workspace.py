@@ -125,7 +125,8 @@ class Workspace(QObject):
     def _save_and_wait(self) -> None:
         plain_errors(self.save)()
         flags = QEventLoop.ProcessEventsFlag
-        runners = [*self.findChildren(Runner), *self.viewer.window._qt_window.findChildren(Runner)]
+        study = opened(self.viewer, "Study")
+        runners = [self.runner, self.saver.runner, *([study.runner] if study else [])]
         while any(runner.busy for runner in runners):
             QApplication.processEvents(flags.ExcludeUserInputEvents | flags.WaitForMoreEvents)
 

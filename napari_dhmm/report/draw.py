@@ -21,7 +21,7 @@ _WIDTH_IN, _ROW_IN = 11.0, 2.9
 COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
-    "level": {"linewidth": 2.2, "solid_capstyle": "butt"},
+    "level": {"linewidth": 3, "solid_capstyle": "butt"},
     "dashed": {"linewidth": 1.4, "linestyle": "--"},
     "pairs": {"linewidth": 0.8, "alpha": 0.6},
     "bars": {"linewidth": 1.4},
@@ -31,6 +31,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
 _DARK = "#222222"
+_STATE_SHADE: dict[str, Any] = {"alpha": 0.25, "linewidth": 0}
+_LEFT_OUT_SHADE: dict[str, Any] = {"alpha": 0.5, "linewidth": 0, "hatch": "/////"}
 
 
 def _tidy(axes: Any) -> None:
@@ -193,12 +195,14 @@ class TraceFigure:
         ]
         top.plot(*envelope(times_s, windowed.dimmed_nm, 1100), color=_DARK, linewidth=0.6, alpha=0.4)
         n_states = len(view.fit.occupancy) if view.fit else 2
-        shades = [(own, state_name(at, n_states), STATE_COLOURS[at], 0.25) for at, own in state_spans(view).items()]
-        shades += [(own, *LEFT_OUT[flag], 0.6) for flag, own in left_out_spans(view).items()]
-        for spans, name, colour, alpha in shades:
+        shades = [
+            (own, state_name(at, n_states), STATE_COLOURS[at], _STATE_SHADE) for at, own in state_spans(view).items()
+        ]
+        shades += [(own, *LEFT_OUT[flag], _LEFT_OUT_SHADE) for flag, own in left_out_spans(view).items()]
+        for spans, name, colour, look in shades:
             bars = np.column_stack([spans[:, 0], np.diff(spans)]).tolist()
-            top.broken_barh(bars, (0, high_nm), color=colour, alpha=alpha, linewidth=0)
-            keys.append(Patch(color=colour, alpha=alpha, label=name, linewidth=0))
+            top.broken_barh(bars, (0, high_nm), facecolor=colour, edgecolor=colour, **look)
+            keys.append(Patch(facecolor=colour, edgecolor=colour, label=name, **look))
         counts, edges = windowed.histogram()
         side.stairs(counts, edges, orientation="horizontal", fill=True, color=GREY)
         side.set_xlim(0, max(counts.max(), 1))

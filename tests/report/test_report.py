@@ -3,7 +3,7 @@ import re
 import av
 import numpy as np
 import pytest
-from helpers import IN_NM, SAMPLE, harmonic
+from helpers import IN_NM, SAMPLE, harmonic, switching
 from PIL import ImageColor
 
 import napari_dhmm as nd
@@ -36,10 +36,22 @@ def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path
         ((np.nan, 200, np.inf), "> 200"),
         ((np.nan, 0, 0.5), "< 0.5"),
         ((np.nan,) * 3, ""),
+        ((5.2e-5, 1e-9, 2e-4), "0.000052 (0-0.0002)"),
+        ((np.nan, 0, 1e-9), "< 0.000001"),
     ],
 )
 def test_bounds_are_worded_as_bounds(numbers, text):
     assert with_interval(*numbers) == text
+
+
+def test_the_report_leads_with_the_answer_in_plain_words(tmp_path):
+    xy = harmonic(9000, 200 - 60 * switching(9000, (300, 300)), 0.5)
+    nd.analyze(xy, IN_NM.replace(frame_interval=1 / 30)).save(tmp_path)
+    page = re.sub(r'src="data:.*?"', "", (tmp_path / "report.html").read_text(encoding="utf-8"))
+    before, _, variants = page.partition("<details>")
+    assert "The bead loops, with 2 states." in before and before.count("ooping probability") == 1
+    assert "loop formation time (s)" in variants and "<td>0.033333</td>" in page
+    assert re.findall(r"\d\.\d{7,}|\de-\d|ln P", page.partition("<h2>Methods")[0]) == []
 
 
 def test_the_clip_rings_each_bead_in_its_states_colour(sample_analysis, tmp_path):

@@ -94,6 +94,24 @@ def test_missed_frames_are_gaps_in_time_and_blank_in_the_recording(pushed, frame
     assert not recorded[100:110].any() and np.array_equal(recorded[110:], frames[110:500])
 
 
+def test_marked_periods_have_their_rates_and_the_time_course_grows(pushed):
+    session, push = pushed
+
+    def course_reaches(time_s):
+        wait_for(lambda: len(course := session.status().tables.get("time_course", ())) and course.end_s.max() > time_s)
+
+    push(range(2500))
+    course_reaches(95)
+    assert session.mark_period(None) == pytest.approx(100, abs=0.1)
+    push(range(2500, 2750))
+    session.mark_period("more")
+    push(range(2750, 5000))
+    course_reaches(195)
+    periods = session.stop().periods.drop_duplicates("period")
+    assert periods.period.tolist() == ["start", "more"]
+    assert periods[["start_s", "end_s"]].to_numpy() == pytest.approx(np.array([[0, 100], [110, 200]]), abs=0.1)
+
+
 def test_trouble_at_the_microscope_is_reported(pushed):
     session, push = pushed
     push(range(200))

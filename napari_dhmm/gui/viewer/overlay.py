@@ -16,7 +16,7 @@ RINGS, LABELS, GUIDES = "bead states", "bead ids", "anchors and trails"
 BACKGROUND = "learned background"
 _WIDEST_MARK = 0.6  # From its centre, in diameters of a ring.
 # Text is costly to move, so the ids keep this far from the marks, and wait until a bead has used that room up.
-_SLACK, _LEAST_SLACK_SCREEN_PX = 0.1, 4
+_SLACK, _LEAST_SLACK_SCREEN_PX = 0.1, 7
 _HALO_SCREEN_PX = 26  # A selected ring that is smaller than this is hard to find, and gets a circle around it.
 
 

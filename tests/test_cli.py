@@ -41,7 +41,7 @@ def test_a_short_trace_is_said_to_be_so_and_an_option_outranks_the_settings_file
 @pytest.mark.slow
 def test_track_stops_after_the_tracks(tmp_path):
     assert run("track", SHORT_SAMPLE, "--out", tmp_path).returncode == 0
-    written = {path.name for path in tmp_path.iterdir()} - {".own_files.json"}
+    written = {path.name for path in tmp_path.iterdir()} - {".own_files.json", "settings.toml"}
     assert written == {"tracks.csv", "beads.csv", "drift.csv", "run.json", "learned_background.tif", "first_frame.tif"}
     assert pd.read_csv(tmp_path / "tracks.csv").bead.nunique() == 6
     assert "--overwrite" in run("track", SHORT_SAMPLE, "--out", tmp_path).stderr

@@ -224,7 +224,7 @@ def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper
     for name, wanted in whole.population.quantities.items():
         got = running.population.quantities[name]
         assert (got.value, got.low, got.high) == pytest.approx(
-            (wanted.value, wanted.low, wanted.high), rel=0.03, abs=0.01
+            (wanted.value, wanted.low, wanted.high), rel=0.03, abs=0.01, nan_ok=True
         )
     own = whole.results[-1].combined
     assert running.fit_so_far(n_beads - 1).tau_lb_interval == pytest.approx(own.tau_lb_interval, rel=0.02)

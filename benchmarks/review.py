@@ -32,7 +32,7 @@ def measure():
     from qtpy.QtWidgets import QFileDialog
 
     from napari_dhmm.gui.launch import open_viewer
-    from napari_dhmm.gui.workspace import Workspace
+    from napari_dhmm.gui.viewer.workspace import Workspace
 
     rng = np.random.default_rng(0)
     analysis = nd.analyze(make_field([Tether(20, 20, 900, 570, 245)] * 60, 600, 1 / 30, rng).measured(6, rng))
@@ -52,11 +52,11 @@ def measure():
             for row in range(2, 7)
         ),
         "Leave out two spans": max(
-            block_s(lambda at=at: dock.plots.trace.box.span_dragged.emit(at, at + 30)) for at in (50, 200)
+            block_s(lambda at=at: workspace.dock("Time").trace.box.span_dragged.emit(at, at + 30)) for at in (50, 200)
         ),
         "Undo one": block_s(dock.undo.click),
     }
-    with tempfile.TemporaryDirectory() as folder, patch.object(QFileDialog, "getExistingDirectory", lambda *_: folder):
+    with tempfile.TemporaryDirectory() as folder, patch.object(QFileDialog, "getSaveFileName", lambda *_: (folder, "")):
         blocks["Save"] = block_s(dock.exports.save.click)
         blocks["Reopen"] = block_s(lambda: workspace.open_result(Path(folder)))
         block_s(viewer.layers.clear)

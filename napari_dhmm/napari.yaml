@@ -12,22 +12,25 @@ contributions:
       python_name: napari_dhmm.gui.reader:open_sample
     - id: napari-dhmm.track
       title: Track beads
-      python_name: napari_dhmm.gui.track_dock:TrackDock
+      python_name: napari_dhmm.gui.track.dock:TrackDock
     - id: napari-dhmm.fit
       title: Fit and decode the DHMM
-      python_name: napari_dhmm.gui.fit_dock:FitDock
+      python_name: napari_dhmm.gui.fit.dock:FitDock
+    - id: napari-dhmm.time
+      title: Plots in time
+      python_name: napari_dhmm.gui.fit.time_dock:TimeDock
     - id: napari-dhmm.study
       title: Compare the conditions of a study
-      python_name: napari_dhmm.gui.study_dock:StudyDock
+      python_name: napari_dhmm.gui.study.dock:StudyDock
     - id: napari-dhmm.live
       title: Looping state while recording
-      python_name: napari_dhmm.gui.live_dock:LiveDock
+      python_name: napari_dhmm.gui.live.dock:LiveDock
   readers:
     - command: napari-dhmm.read
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.avi", "*.mov", "*.mp4", "*.m4v", "*.mkv", "*.dv", "*.mpg", "*.mpeg",
-         "*.nd2", "*.seq", "*.mat", "*.xlsx", "*.txt", "*.tsv", "*.csv", "*run.json"]
+         "*.nd2", "*.seq", "*.mat", "*.xlsx", "*.txt", "*.tsv", "*.csv", "*.gz", "*.dat", "*.npy", "*run.json"]
   sample_data:
     - command: napari-dhmm.sample
       key: looping
@@ -37,6 +40,8 @@ contributions:
       display_name: Track
     - command: napari-dhmm.fit
       display_name: DHMM
+    - command: napari-dhmm.time
+      display_name: Time
     - command: napari-dhmm.study
       display_name: Study
     - command: napari-dhmm.live

@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..arrays import Array
 from ..tables.result import BeadView
-from .plots import ALERT, GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Raster, Series, envelope, state_name
+from .plots import ALERT, GREY, INK, STATE_COLOURS, Plot, Raster, Series, envelope, state_name
 from .trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines, state_spans
 
 _WIDTH_IN, _ROW_IN = 11.0, 2.9
 COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.4},
+    "level": {"linewidth": 3, "solid_capstyle": "butt"},
     "dashed": {"linewidth": 1.4, "linestyle": "--"},
     "pairs": {"linewidth": 0.8, "alpha": 0.6},
     "bars": {"linewidth": 1.4},
@@ -32,6 +31,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
 _DARK = "#222222"
+_STATE_SHADE: dict[str, Any] = {"alpha": 0.25, "linewidth": 0}
+_LEFT_OUT_SHADE: dict[str, Any] = {"alpha": 0.5, "linewidth": 0, "hatch": "/////"}
 
 
 def _tidy(axes: Any) -> None:
@@ -41,7 +42,7 @@ def _tidy(axes: Any) -> None:
 
 def _with_symbols(text: str) -> str:
     """A dollar sign in a user's text starts no formula."""
-    return text.replace("$", r"\$").replace(TAU_LF, r"$\tau_\mathrm{LF}$").replace(TAU_LB, r"$\tau_\mathrm{LB}$")
+    return text.replace("$", r"\$")
 
 
 def _draw_series(axes: Any, series: Series, log_y: bool) -> None:
@@ -154,16 +155,6 @@ def panels(plots: list[Plot]) -> Figure:
     return figure
 
 
-def for_a_paper(plot: Plot, in_view: tuple[Array, Array]) -> Figure:
-    """One column wide, and without a title, which the caption replaces."""
-    figure = Figure(COLUMN_IN, layout="constrained")
-    on_axes(axes := figure.add_subplot(), replace(plot, title=""))
-    for line in axes.lines:
-        line.set_linewidth(min(line.get_linewidth(), 0.8))
-    axes.set(xlim=in_view[0], ylim=in_view[1][:: -1 if axes.yaxis_inverted() else 1])
-    return figure
-
-
 class TraceFigure:
     """One figure that shows any bead in turn, because making axes and ticks costs more than drawing a trace."""
 
@@ -195,17 +186,23 @@ class TraceFigure:
         times_s, (low_nm, high_nm) = windowed.times_s, windowed.limits_nm
         keys: list[Any] = [
             *top.plot(
-                *envelope(times_s, windowed.rms_nm, 1100), color=_DARK, linewidth=0.6, label=f"RMS in {WINDOW_S:g} s"
+                *envelope(times_s, windowed.rms_nm, 1100),
+                color="#777777",
+                linewidth=0.6,
+                label=f"RMS in {WINDOW_S:g} s",
             ),
-            *top.plot(*level_lines(times_s, windowed.level_nm), color=ALERT, linewidth=1.6, label="decoded level"),
+            *top.plot(*level_lines(times_s, windowed.level_nm), color=_DARK, linewidth=1.8, label="decoded level"),
         ]
+        top.plot(*envelope(times_s, windowed.dimmed_nm, 1100), color=_DARK, linewidth=0.6, alpha=0.4)
         n_states = len(view.fit.occupancy) if view.fit else 2
-        shades = [(own, state_name(at, n_states), STATE_COLOURS[at], 0.25) for at, own in state_spans(view).items()]
-        shades += [(own, *LEFT_OUT[flag], 0.6) for flag, own in left_out_spans(view).items()]
-        for spans, name, colour, alpha in shades:
+        shades = [
+            (own, state_name(at, n_states), STATE_COLOURS[at], _STATE_SHADE) for at, own in state_spans(view).items()
+        ]
+        shades += [(own, *LEFT_OUT[flag], _LEFT_OUT_SHADE) for flag, own in left_out_spans(view).items()]
+        for spans, name, colour, look in shades:
             bars = np.column_stack([spans[:, 0], np.diff(spans)]).tolist()
-            top.broken_barh(bars, (0, high_nm), color=colour, alpha=alpha, linewidth=0)
-            keys.append(Patch(color=colour, alpha=alpha, label=name, linewidth=0))
+            top.broken_barh(bars, (0, high_nm), facecolor=colour, edgecolor=colour, **look)
+            keys.append(Patch(facecolor=colour, edgecolor=colour, label=name, **look))
         counts, edges = windowed.histogram()
         side.stairs(counts, edges, orientation="horizontal", fill=True, color=GREY)
         side.set_xlim(0, max(counts.max(), 1))

@@ -18,9 +18,7 @@ Painter = Callable[[Any], None]
 
 def key(title: str) -> str:
     """A plot's title as a name, such as 'mean_step'."""
-    return "_".join(
-        re.findall(r"[a-z0-9]+", title.partition(",")[0].lower().replace("\N{GREEK SMALL LETTER TAU}", "tau"))
-    )
+    return "_".join(re.findall(r"[a-z0-9]+", title.partition(",")[0].lower()))
 
 
 def painters(found: Iterable[Plot]) -> dict[str, Painter]:
@@ -34,7 +32,7 @@ def of_a_result(results: ResultTables, bead: BeadId | None) -> dict[str, Painter
         makers = [plots.scatter, plots.model_checks, plots.surface]
         makers += [plots.change_curve] * results.settings.change_points
         makers += [plots.earlier_methods] * results.settings.full_report
-        trace = replace(Windowed.of(view).plot(WINDOW_S), title="Trace")
+        trace = replace(Windowed.of(view).plot(view, WINDOW_S), title="Trace")
         return painters([trace, *(plot for maker in makers for plot in maker(view))])
     of_the_field = (field_plots.states, *field_plots.BESIDE_THE_STATES, time_plots.time_course, time_plots.titration)
     own = painters([*plots.drift(results.drift), *(plot for maker in of_the_field for plot in maker(results))])

@@ -4,13 +4,14 @@ from typing import Any
 
 import pandas as pd
 
+from ..messages.names import FORMATION_TIME, LOOP_LIFETIME, UNLOOPED_LIFETIME
 from ..messages.numbers import number, with_interval
 from .wording import QUANTITIES
 
 _RATIOS = {
     "tau_lb_s": "loops last {effect} times as long",
-    "mean_unlooped_dwell_s": "unlooped spells last {effect} times as long",
-    "tau_lf_s": "tau_LF is {effect} times as long",
+    "mean_unlooped_dwell_s": "the unlooped lifetime is {effect} times as long",
+    "tau_lf_s": "the loop formation time is {effect} times as long",
     "j_factor": "the J-factor is {effect} times as large",
 }
 _DIFFERENCES = {
@@ -19,9 +20,9 @@ _DIFFERENCES = {
     "rms_nm": ("the RMS", " nm"),
 }
 NAMES = {
-    "tau_lb_s": "tau_LB",
-    "mean_unlooped_dwell_s": "mean unlooped dwell",
-    "tau_lf_s": "tau_LF",
+    "tau_lb_s": LOOP_LIFETIME,
+    "mean_unlooped_dwell_s": UNLOOPED_LIFETIME,
+    "tau_lf_s": FORMATION_TIME,
     "j_factor": "J-factor",
     "looping_probability": "looping probability",
     "free_energy_kt": "free energy of looping (kT)",

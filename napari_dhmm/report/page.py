@@ -143,7 +143,6 @@ def write_report(
         time_course=images[None].get("time_course"),
         scheme=images[None].get("scheme"),
         scheme_text=" ".join([scheme.CAPTION, *scheme.scheme_sentences(results.shared_states, results.shared_rates)]),
-        own_answer=_own_answer(results),
         abridged=abridged,
         methods=methods([results], titration_of(results.periods, results.settings.kd)),
     )

@@ -41,7 +41,7 @@ class Answer:
             remarks += [_why_lopsided(results.population), _spread(results.population)]
         return cls(
             _verdict(results, beads),
-            lifetime_table(results.population, results.periods),
+            _beside_its_own(lifetime_table(results.population, results.periods), results),
             state_table(results.shared_states),
             [*filter(None, remarks), *wording.titration_lines(results.titration)],
         )
@@ -134,6 +134,25 @@ def lifetime_table(population: pd.DataFrame, periods: pd.DataFrame) -> Table:
             row[0] = row[0] or "no loops"
         table.append([f"{name}, {start_s:.0f}-{own.end_s.iloc[0]:.0f} s", *row])
     return table
+
+
+def _beside_its_own(table: Table, results: ResultTables) -> Table:
+    """In a study the pooled numbers are those of a whole condition, and the recording's own come before them."""
+    own = results.own_population
+    if not table or not len(own := own[own.of == "recording"] if len(own) else own):
+        return table
+    rows = _rows(own)
+    cells = [
+        wording.with_interval(rows[name].value, rows[name].low, rows[name].high)
+        for name in wording.main_quantities(results.population)
+    ]
+    if len(results.periods):
+        return [
+            table[0],
+            ["This recording, all periods", *cells],
+            *([f"Its whole condition: {name}", *rest] for name, *rest in table[1:]),
+        ]
+    return [["", *table[0]], ["This recording", *cells], ["Its whole condition", *table[1]]]
 
 
 def state_table(states: pd.DataFrame) -> Table:

@@ -20,13 +20,13 @@ def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path
     result.save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert {link[0] for link in re.findall(r'(?:src|href)="(#|data:|.*?")', page)} == {"#", "d"}
-    assert page.index("<table") < page.index("<img") and page.count("<img") == 4
+    assert page.index("<table") < page.index("<img") and page.count("<img") == page.count("<figcaption") == 5
     late = result.regimes.iloc[1]
     assert late.start_s == pytest.approx(480, abs=30)
     assert (
         with_interval(late.tau_lb_s, late.tau_lb_low_s, late.tau_lb_high_s) in page and "kinetics change 1 time" in page
     )
-    assert [path.read_bytes()[:4] for path in (tmp_path / "figures").iterdir()] == [b"%PDF"] * 4
+    assert [path.read_bytes()[:4] for path in (tmp_path / "figures").iterdir()] == [b"%PDF"] * 5
 
 
 @pytest.mark.parametrize(

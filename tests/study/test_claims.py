@@ -57,7 +57,7 @@ def test_a_recordings_report_tells_its_own_result_from_its_conditions(project):
     own = recording.own_population.set_index(["of", "quantity"]).value["recording", "tau_lb_s"]
     assert own == pytest.approx(project.true_s["wild type", "Wed"], rel=0.12)
     for page in ((project.folder / "results/Wed1/report.html").read_text(encoding="utf-8"), recording._repr_html_()):
-        assert f"{own:.1f} s" in page.partition("This recording")[2].partition("Its whole condition")[0]
+        assert f"{own:.1f} " in page.partition("This recording")[2].partition("Its whole condition")[0]
 
 
 def test_paired_days_show_a_change_that_their_scatter_would_hide(project):

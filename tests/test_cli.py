@@ -52,7 +52,7 @@ def test_the_pooled_result_comes_first_and_a_note_for_many_beads_once(tmp_path):
     np.save(tmp_path / "field.npy", np.stack(beads, axis=1))
     done = run("analyze", "field.npy", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
     assert done.stdout.startswith("All 6 beads loop, with 2 states.\nLoop lifetime (s)  Unlooped lifetime (s)")
-    assert done.stdout.count("ooping probability") == 1 and "tau_L" not in done.stdout + done.stderr
+    assert done.stdout.count("Looping probability") == 1 and "tau_L" not in done.stdout + done.stderr
     assert done.stderr.count("its own lifetimes are rough") == 1
     assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("its own lifetimes are rough") == 1
     assert all("rough" in nd.load(tmp_path / "out").bead_warnings(bead)[0] for bead in range(6))

@@ -60,7 +60,7 @@ def aligned(table: Table) -> list[str]:
 
 def _verdict(results: ResultTables, beads: pd.DataFrame) -> str:
     parts = [_who_loops(int((beads.verdict == "looping").sum()), len(beads), len(results.shared_states))]
-    if (changes := _rows(results.population).get("changes_in_time")) and changes.value > 0:
+    if (changes := wording.by_quantity(results.population).get("changes_in_time")) and changes.value > 0:
         parts.append("The kinetics change in time.")
     codes = {found.code for found in notes.in_headline(results)}
     return " ".join(parts + [words for words, own in _QUALIFICATIONS.items() if codes & own])
@@ -87,12 +87,8 @@ def _basis(results: ResultTables, beads: pd.DataFrame) -> str:
     return f"From {own}.{out} Brackets are 95% intervals."
 
 
-def _rows(quantities: pd.DataFrame) -> dict[str, Any]:
-    return {row.quantity: row for row in quantities.itertuples()}
-
-
 def _why_lopsided(population: pd.DataFrame) -> str:
-    rows = _rows(population)
+    rows = wording.by_quantity(population)
     probability, active = rows.get("looping_probability"), rows.get("active_fraction")
     if not (probability and active and active.n_beads > 1 and active.low < 0.9):
         return ""
@@ -105,7 +101,7 @@ def _why_lopsided(population: pd.DataFrame) -> str:
 
 
 def _spread(population: pd.DataFrame) -> str:
-    rows = _rows(population)
+    rows = wording.by_quantity(population)
     differ = [
         f"{wording.spread(rows[name])} in {wording.QUANTITIES[name].removesuffix(' (s)')}"
         for name in wording.MAIN_QUANTITIES[:2]
@@ -122,7 +118,7 @@ def lifetime_table(population: pd.DataFrame, periods: pd.DataFrame) -> Table:
     headings = [capitalised(wording.QUANTITIES[name]) for name in names]
 
     def cells(quantities: pd.DataFrame) -> list[str]:
-        rows = _rows(quantities)
+        rows = wording.by_quantity(quantities)
         return [wording.with_interval(rows[name].value, rows[name].low, rows[name].high) for name in names]
 
     if not len(periods):
@@ -130,7 +126,7 @@ def lifetime_table(population: pd.DataFrame, periods: pd.DataFrame) -> Table:
     table = [["Period", *headings]]
     for (start_s, name), own in periods.groupby(["start_s", "period"]):
         row = cells(own)
-        if _rows(own)["looping_probability"].value == 0:
+        if wording.by_quantity(own)["looping_probability"].value == 0:
             row[0] = row[0] or "no loops"
         table.append([f"{name}, {start_s:.0f}-{own.end_s.iloc[0]:.0f} s", *row])
     return table
@@ -141,7 +137,7 @@ def _beside_its_own(table: Table, results: ResultTables) -> Table:
     own = results.own_population
     if not table or not len(own := own[own.of == "recording"] if len(own) else own):
         return table
-    rows = _rows(own)
+    rows = wording.by_quantity(own)
     cells = [
         wording.with_interval(rows[name].value, rows[name].low, rows[name].high)
         for name in wording.main_quantities(results.population)

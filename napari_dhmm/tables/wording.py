@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -45,11 +46,17 @@ LIFETIME_LEGEND = (
 )
 
 
+def by_quantity(table: pd.DataFrame) -> dict[str, Any]:
+    """The rows of population.csv, or of one period. itertuples takes milliseconds, for which the window waits."""
+    rows = (SimpleNamespace(**dict(zip(table.columns, values, strict=True))) for values in table.to_numpy(object))
+    return {row.quantity: row for row in rows}
+
+
 def main_quantities(population: pd.DataFrame) -> list[str]:
     """Where loops end in the loss of the bead, they last less long than their lifetime, so both are given."""
-    cut = are_cuts({row.quantity: row for row in telling(population)})
+    cut = are_cuts(rows := by_quantity(population))
     # Results of the first format have tau_LF only.
-    unlooped = "mean_unlooped_dwell_s" if population.quantity.eq("mean_unlooped_dwell_s").any() else "tau_lf_s"
+    unlooped = "mean_unlooped_dwell_s" if "mean_unlooped_dwell_s" in rows else "tau_lf_s"
     return ["tau_lb_s", *["mean_looped_dwell_s"] * bool(cut), unlooped, "looping_probability"]
 
 

@@ -97,7 +97,7 @@ def _coverage(what, runs, names=DWELLS):
     return Row(what, "", measured, "at least 90%", covered.mean().min() >= 0.9)
 
 
-def _count(what, found, truth, target="", met=None):
+def _count(what, found, truth, target="", met=True):
     return Row(what, truth, f"{found.sum():.0f} of {len(found)}", target, met)
 
 

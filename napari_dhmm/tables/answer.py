@@ -1,7 +1,6 @@
 """What a result found, in one form for a lone bead and for a field. The dock, the report and the terminal show it."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 

@@ -11,7 +11,7 @@ from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.movies.movie import ArrayMovie, Movie
-from ..tracking.fields import FieldLayout
+from ..tracking.imaging.fields import FieldLayout
 
 HELPER = "dhmm_helper"  # In the metadata of layers that only assist, and are never offered as movies.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import nan_median
-from ..tracking.refine import ERROR, QUALITY, X
+from ..tracking.locate.refine import ERROR, QUALITY, X
 from .history import History
 
 _WINDOW_S = 2.0

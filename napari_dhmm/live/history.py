@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..tracking.states import OUTPUT_SIZE
-from ..tracking.tracker import Positions
+from ..tracking.link.tracker import Positions
+from ..tracking.locate.states import OUTPUT_SIZE
 
 _BLOCK_FRAMES = 256
 NOT_DECODED, STUCK = -1, -2

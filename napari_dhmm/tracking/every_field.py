@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from .background import corrected
-from .detect import load_trackpy
-from .states import OUTPUT_SIZE
+from .imaging.background import corrected
+from .link.tracker import Positions
+from .locate.detect import load_trackpy
+from .locate.states import OUTPUT_SIZE
 from .survey import Survey
-from .tracker import Positions
 
 _MEMORY_FIELDS = 3
 

@@ -19,11 +19,11 @@ from ..io.movies.timing import Timing
 from ..progress import Progress
 from ..raw_tracks import RawTracks, Track, missing_pixel_size, slot_range
 from ..settings import Settings
-from .checkpoint import Checkpoint
-from .detect import load_trackpy
 from .every_field import track_every_field
+from .link.checkpoint import Checkpoint
+from .link.tracker import TICK, Positions, Tracker
+from .locate.detect import load_trackpy
 from .survey import NoBeads, Survey, sample_clips, survey
-from .tracker import TICK, Positions, Tracker
 
 _BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 16_000_000, 70_000_000
 _REHEARSAL_FRAMES, _REHEARSAL_PIXELS = 4 * TICK, 60_000_000

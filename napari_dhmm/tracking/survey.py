@@ -11,14 +11,14 @@ from ..errors import DhmmError
 from ..io.movies.movie import Movie
 from ..io.sources import open_movie
 from ..settings import Settings
-from .appearance import noise_level
-from .background import Background
-from .clips import Clip
-from .detect import Detector
-from .fields import FieldLayout, even_comes_first, fields_are_mixed, find_interlacing
-from .kinds import Wishes, busiest_part, learn_beads
-from .learning import FEWEST_FRAMES
-from .tracker import Tracker
+from .imaging.appearance import noise_level
+from .imaging.background import Background
+from .imaging.fields import FieldLayout, even_comes_first, fields_are_mixed, find_interlacing
+from .learn.clips import Clip
+from .learn.kinds import Wishes, busiest_part, learn_beads
+from .learn.learning import FEWEST_FRAMES
+from .link.tracker import Tracker
+from .locate.detect import Detector
 
 _CLIPS, _CLIP_FRAMES, _CLIP_BYTES = 16, 10, 210_000_000
 

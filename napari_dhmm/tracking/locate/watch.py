@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
-from .background import Background, add_residual, corrected, hide, tile_power
+from ...arrays import Array
+from ..imaging.background import Background, add_residual, corrected, hide, tile_power
 from .refine import Kinds, erase
 
 MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.

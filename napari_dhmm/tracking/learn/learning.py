@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, length, nan_median
+from ...arrays import Array, length, nan_median
+from ..imaging.background import Background
+from ..locate.detect import Detector
+from ..locate.follow import MIN_QUALITY
+from ..locate.refine import ERROR, QUALITY, RESIDUAL, X
+from ..locate.states import POSITION, kinds_of
 from .averaging import Averager
-from .background import Background
 from .clips import Clip, find_starts, follow_all, mostly_found, of_another_size, trembling, without_dust
-from .detect import Detector
-from .follow import MIN_QUALITY
-from .refine import ERROR, QUALITY, RESIDUAL, X
-from .states import POSITION, kinds_of
 
 _MOST_PATCHES, _MOST_TEACHERS = 500, 120
 _IMAGE_ROUNDS, _SYMMETRIC_ROUNDS = 3, 3

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, length
-from ..io.limits import MAX_TRACKED_BEADS, require_at_most
-from .background import Background
-from .crowd import Crowd, ranges_px
-from .detect import Detector, link
-from .fields import FieldLayout
-from .refine import AMPLITUDE, FIT_SIZE, QUALITY, X
-from .states import (
+from ...arrays import Array, length
+from ...io.limits import MAX_TRACKED_BEADS, require_at_most
+from ..imaging.background import Background
+from ..imaging.fields import FieldLayout
+from ..locate.crowd import Crowd, ranges_px
+from ..locate.detect import Detector, link
+from ..locate.refine import AMPLITUDE, FIT_SIZE, QUALITY, X
+from ..locate.states import (
     FIRST_HOME,
     FIRST_HOME_X,
     HOME,
@@ -30,7 +30,7 @@ from .states import (
     USUAL_QUALITY,
     kinds_of,
 )
-from .watch import Watcher
+from ..locate.watch import Watcher
 
 TICK = 32  # Frames between updates of who neighbours whom.
 KEY_INTERVAL = 256

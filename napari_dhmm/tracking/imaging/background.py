@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ..arrays import Array, kernel
+from ...arrays import Array, kernel
 
 TILE_PX = 16
 _COARSE_PX = 5  # Odd, so that both fields are sampled.

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import Array, length
+from ...arrays import Array, length
 from .refine import AMPLITUDE, FIT_SIZE, QUALITY, X, Y
 
 # A bead's state is its last fit, followed by these. Distances are in pixels.

@@ -6,18 +6,18 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.spatial import KDTree
 
-from ..arrays import Array, in_threads, nan_median
-from . import motion
-from .appearance import Appearance, find_appearance, near_a_rim
+from ...arrays import Array, in_threads, nan_median
+from ..imaging import motion
+from ..imaging.appearance import Appearance, find_appearance, near_a_rim
+from ..imaging.background import Background, corrected
+from ..locate.bead_image import BeadImage
+from ..locate.detect import Detector
+from ..locate.follow import MIN_QUALITY, Search
+from ..locate.refine import AMPLITUDE, QUALITY
+from ..locate.states import POSITION, kinds_of
 from .averaging import SHADINGS
-from .background import Background, corrected
-from .bead_image import BeadImage
 from .clips import Clip, find_starts, of_another_size
-from .detect import Detector
-from .follow import MIN_QUALITY, Search
 from .learning import Lesson, learn_image, settle
-from .refine import AMPLITUDE, QUALITY
-from .states import POSITION, kinds_of
 
 _MOST_KINDS, _MOST_FAILURES = 6, 2
 _POORLY_FITTED, _NOT_FITTED = 0.03, 0.5  # Shares of a thing's motion that are left unexplained.

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 
-from ..arrays import Array, in_threads, length, nan_median
-from . import motion
-from .background import TILE_PX, Background, corrected, hide, load
-from .crowd import Crowd, ranges_px
-from .detect import Detector
-from .follow import MIN_QUALITY
-from .motion import Motion
-from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIZE, X, erase
-from .states import POSITION, STATE_SIZE, kinds_of
+from ...arrays import Array, in_threads, length, nan_median
+from ..imaging import motion
+from ..imaging.background import TILE_PX, Background, corrected, hide, load
+from ..imaging.motion import Motion
+from ..locate.crowd import Crowd, ranges_px
+from ..locate.detect import Detector
+from ..locate.follow import MIN_QUALITY
+from ..locate.refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIZE, X, erase
+from ..locate.states import POSITION, STATE_SIZE, kinds_of
 
 _LEFT_OF_A_BEAD = 0.6  # The share of the motion around it that even a poor fit leaves at most.
 _SIGNIFICANT = 6.0

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, kernel
-from .background import Field, load
+from ...arrays import Array, kernel
+from ..imaging.background import Field, load
 from .refine import (
     AMPLITUDE,
     ERROR,

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.typed import List
 
-from ..arrays import Array, kernel
+from ...arrays import Array, kernel
 
 BACKGROUND_TERMS = 3
 MAX_SHAPES = 4  # The mean bead, a change of its size, and two modes of focus.

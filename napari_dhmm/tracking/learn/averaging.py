@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..arrays import Array, in_threads, kernel, nan_median
-from . import motion
-from .background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ...arrays import Array, in_threads, kernel, nan_median
+from ..imaging import motion
+from ..imaging.background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ..locate.crowd import ranges_px
+from ..locate.detect import Detector
+from ..locate.refine import Kinds, X, erase, take_up
+from ..locate.states import POSITION, kinds_of
+from ..locate.watch import DISTURBED, TOO_DARK
 from .clips import Clip
-from .crowd import ranges_px
-from .detect import Detector
-from .refine import Kinds, X, erase, take_up
-from .states import POSITION, kinds_of
-from .watch import DISTURBED, TOO_DARK
 
 SHADINGS = (0.02, 2.5)
 _FAINT_DIRT = 0.02  # Of the light. Fainter dirt cannot show how it dims a bead.

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, in_threads, n_cores
-from .background import Background
+from ...arrays import Array, in_threads, n_cores
+from ..imaging.background import Background
 from .detect import Detector
 from .follow import follow
 from .refine import FIT_SIZE

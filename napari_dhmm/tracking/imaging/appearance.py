@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter, label, map_coordinates, maximum_filter, minimum_filter, uniform_filter
 
-from ..arrays import Array
+from ...arrays import Array
 
 MARGIN = 4  # Pixels around a bead's patch, so that it can be interpolated at any phase.
 _SEEDS = 6

@@ -8,9 +8,9 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import eigh
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from ..arrays import Array
-from .appearance import MARGIN, patch_radius
-from .background import Field, load
+from ...arrays import Array
+from ..imaging.appearance import MARGIN, patch_radius
+from ..imaging.background import Field, load
 from .refine import BACKGROUND_TERMS, MAX_SHAPES, Tables
 
 _ANGLES = 16

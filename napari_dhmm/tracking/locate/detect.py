@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
-from ..arrays import Array, binned, length
-from .background import Field, corrected
+from ...arrays import Array, binned, length
+from ..imaging.background import Field, corrected
 from .bead_image import BeadImage
 from .follow import MIN_QUALITY, MIN_SIGNAL, Search, examine
 from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIGNAL, Kinds, X, Y, listed

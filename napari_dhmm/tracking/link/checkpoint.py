@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..io.busy_files import move
+from ...arrays import Array
+from ...io.busy_files import move
 from .tracker import Positions
 
 _SNAPSHOT = "tracker.npz"

@@ -1,0 +1,1 @@
+"""Bead images and the background, learned from a few clips."""

@@ -1,0 +1,1 @@
+"""Who is who through the whole movie."""

@@ -1,0 +1,1 @@
+"""Where the beads are in a field, given their images."""

@@ -21,7 +21,11 @@ _NOISE_POOL = 1 << 21
 
 @dataclass(frozen=True)
 class Optics:
-    """``depth`` is the bead's contrast as a share of the light; ``noise`` the SD per pixel in grey levels."""
+    """``depth`` is the bead's contrast as a share of the light; ``noise`` the SD per pixel in grey levels.
+
+    ``phase`` is how much defocus changes a bead's shape besides widening it. ``ringed`` beads have two or three rings,
+    which widen with their height.
+    """
 
     contrast: str = "dic"
     shear_degrees: float = 315.0
@@ -30,6 +34,8 @@ class Optics:
     light: float = 120.0
     unevenness: float = 0.15
     noise: float = 3.0
+    phase: float = 1.0
+    ringed: bool = False
 
     def draw(
         self,
@@ -56,7 +62,8 @@ class Optics:
             self.width_nm,
             shear,
             blob,
-            self.depth,
+            self.depth * self.phase,
+            self.ringed,
         )
 
 
@@ -72,6 +79,7 @@ def _draw(
     shear: tuple[float, float],
     blob: float,
     depth: float,
+    ringed: bool,
 ) -> None:
     """A Gaussian phase object. Defocus widens it and adds its Laplacian, which unbalances the two DIC lobes."""
     for bead in range(len(xyz_nm)):
@@ -79,16 +87,22 @@ def _draw(
         if not np.isfinite(x):
             continue
         spread = math.sqrt(1 + 0.5 * defocus**2)
-        width = width_nm * spread * looks[bead, 0]
-        top, left = max(int((y - 5 * width) / pixel_nm[1]), 0), max(int((x - 5 * width) / pixel_nm[0]), 0)
+        width = width_nm * spread * looks[bead, 0] * (math.exp(0.25 * defocus) if ringed else 1.0)
+        reach = width * (11 if ringed else 5)
+        top, left = max(int((y - reach) / pixel_nm[1]), 0), max(int((x - reach) / pixel_nm[0]), 0)
         for row in range(
-            top + (first_row - top) % row_step, min(int((y + 5 * width) / pixel_nm[1]) + 1, image.shape[0]), row_step
+            top + (first_row - top) % row_step, min(int((y + reach) / pixel_nm[1]) + 1, image.shape[0]), row_step
         ):
-            for column in range(left, min(int((x + 5 * width) / pixel_nm[0]) + 1, image.shape[1])):
+            for column in range(left, min(int((x + reach) / pixel_nm[0]) + 1, image.shape[1])):
                 u, v = (column * pixel_nm[0] - x) / width, (row * pixel_nm[1] - y) / width
                 half = (u * u + v * v) / 2
                 shape = 1.65 * (shear[0] * u + shear[1] * v) + blob + depth * defocus * (1 - half)
-                image[row, column] += looks[bead, 1] * shape * math.exp(-half) / spread**2
+                envelope = math.exp(-half)
+                if ringed:
+                    radius = math.sqrt(2 * half)
+                    envelope = math.cos(1.3 * radius) * math.exp(-half / 12) / (1 + half / 3)
+                    shape = 1.65 * (shear[0] * u + shear[1] * v) / math.sqrt(1 + half) + blob
+                image[row, column] += looks[bead, 1] * shape * envelope / spread**2
 
 
 class SimulatedMovie(Movie):

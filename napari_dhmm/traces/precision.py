@@ -8,18 +8,29 @@ from .trace import Flag
 
 # The error in both axes, as a share of the bead's RMS. At 0.35 it widens the range as much as two states differ.
 _TOO_POOR, _DOUBTFUL, _HARMLESS = 0.3, 0.15, 0.08
+_HARMLESS_POINT = 0.03
 _TIMES_USUAL = 2.5
-_WINDOW_S = 0.5
+_WINDOW_S, _USUAL_S = 0.5, 20.0
 _LONGEST_EXCURSION_S = 2.0
 _SHRUNK, _TOO_SHRUNK = 0.015, 0.1
 
 
 def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
     """(n,) from (n_fields, n) errors: where they are too large, or far larger than this bead's usual ones."""
-    if not np.any(np.sqrt(2) * error_nm > _HARMLESS * rms_nm):
-        return np.zeros(error_nm.shape[1], bool)
-    share = np.sqrt(2 * moving_mean(error_nm[0] ** 2, max(round(_WINDOW_S / dt_s), 5))) / rms_nm
-    return share > np.clip(_TIMES_USUAL * percentile(share, 30), _HARMLESS, _TOO_POOR)
+    shares = np.sqrt(2) * np.fmax.reduce(error_nm, axis=0) / rms_nm
+    if not np.any(shares > _HARMLESS_POINT):
+        return np.zeros(len(shares), bool)
+    # A passer-by spoils single points, and a little also those beside them.
+    sudden = shares > np.fmax(_TIMES_USUAL * _usual(shares, round(_USUAL_S / dt_s)), _HARMLESS_POINT)
+    sudden = np.convolve(sudden, np.ones(3), "same") > 0
+    lasting = np.sqrt(moving_mean(np.where(sudden, np.nan, shares**2), max(round(_WINDOW_S / dt_s), 5)))
+    return sudden | (lasting > np.clip(_TIMES_USUAL * percentile(lasting, 30), _HARMLESS, _TOO_POOR))
+
+
+def _usual(values: Array, size: int) -> Array:
+    """The lower quartile in blocks of about this size."""
+    blocks = np.array_split(values, max(len(values) // max(size, 1), 1))
+    return np.repeat([percentile(block, 25) for block in blocks], [len(block) for block in blocks])
 
 
 def about_the_error(error_nm: Array, rms_nm: float) -> tuple[str, bool]:

@@ -6,6 +6,7 @@ from ..arrays import Array
 from ..settings import Settings
 from .artefacts import wandering_from
 from .blocks import centres_and_spreads, percentile
+from .free import keeps_diffusing
 
 MIN_DURATION_S = 5.0
 MIN_POINTS = 50
@@ -35,7 +36,7 @@ def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
     if short_range_nm(xy_nm, dt_s) < STUCK_RMS_NM:
         return "stuck", f"Stuck: it moves less than the {STUCK_RMS_NM:.0f} nm RMS of the shortest tether.", None
     broke = wandering_from(xy_nm, dt_s)
-    if broke is not None and broke * dt_s < _MIN_TETHERED_S:
+    if (broke is not None and broke * dt_s < _MIN_TETHERED_S) or keeps_diffusing(xy_nm[:broke], dt_s):
         return "free", "Free: it diffuses away instead of returning to an anchor.", None
     return "ok", "", broke
 

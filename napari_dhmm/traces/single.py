@@ -1,11 +1,14 @@
 """Which tracks of a movie are not one bead on its own tether: dimers, clumps, and two beads on one anchor."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, length
 from ..raw_tracks import BeadId, RawTracks, Track
 from .blocks import percentile
+from .free import keeps_diffusing
 from .screening import MIN_POINTS, STUCK_RMS_NM, short_range_nm
 
 _NEAR_DIAMETERS, _NEAR_NM = 2.0, 1500.0
@@ -26,6 +29,9 @@ def not_single(recording: RawTracks) -> dict[BeadId, str]:
     if not recording.from_movie or recording.pixel_size_nm is None:
         return {}
     pixel_nm = max(recording.pixel_size_nm)
+    # Passers-by are out of focus and near everyone in turn, which says nothing about a tether.
+    staying = [track for track in recording.tracks if not keeps_diffusing(track.xy_nm[0], recording.dt_s)]
+    recording = replace(recording, tracks=staying)
     return _misshapen(recording, pixel_nm) | _paired(recording, pixel_nm)
 
 

@@ -23,6 +23,7 @@ from .every_field import track_every_field
 from .link.checkpoint import Checkpoint
 from .link.tracker import TICK, Positions, Tracker
 from .locate.detect import load_trackpy
+from .locate.follow import LOST_FIELDS, TRIAL_FIELDS
 from .survey import NoBeads, Survey, sample_clips, survey
 
 _BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 16_000_000, 70_000_000
@@ -169,9 +170,18 @@ def assemble(
         values[ends[ids] - sizes[ids] + slots[block.first + frame] - firsts[ids]] = block.values[frame, :, column]
     tracks = []
     for bead in np.flatnonzero(sizes).tolist():
-        own = values[ends[bead] - sizes[bead] : ends[bead]].swapaxes(0, 1)
+        own = _without_visitors(values[ends[bead] - sizes[bead] : ends[bead]]).swapaxes(0, 1)
         xy_nm = np.ascontiguousarray(own[..., :2]) * np.array(pixel_size_nm)
         tracks.append(
             Track(bead, int(firsts[bead]), xy_nm, own[..., 2] * np.float32(np.mean(pixel_size_nm)), own[..., 3].copy())
         )
     return tracks
+
+
+def _without_visitors(values: Array) -> Array:
+    """A track ends with its own bead, not with those that later pass briefly over its empty anchor."""
+    seen = np.flatnonzero(np.isfinite(values[:, :, 0]).any(axis=1))
+    stays = np.split(seen, np.flatnonzero(np.diff(seen) > LOST_FIELDS) + 1)
+    while len(stays) > 1 and len(stays[-1]) < TRIAL_FIELDS:
+        stays.pop()
+    return values[: stays[-1][-1] + 1]

@@ -11,6 +11,7 @@ from ..imaging.background import TILE_PX, Background, add_residual, corrected, h
 from ..locate.crowd import ranges_px
 from ..locate.detect import Detector
 from ..locate.refine import Kinds, X, erase, take_up
+from ..locate.rings import remove_rings
 from ..locate.states import POSITION, kinds_of
 from ..locate.watch import DISTURBED, TOO_DARK
 from .clips import Clip
@@ -18,6 +19,7 @@ from .clips import Clip
 SHADINGS = (0.02, 2.5)
 _FAINT_DIRT = 0.02  # Of the light. Fainter dirt cannot show how it dims a bead.
 _LEAST_SHOWN = 0.15  # Of a wrong shading. The fits and the level make up for the rest.
+_FIRST_LOOK = 7  # Frames.
 _MOST_ITERATIONS, _FITS_IN_ALL_ITERATIONS = 24, 200_000
 
 
@@ -33,8 +35,10 @@ class _Sample:
 class _Sums:
     """Over some samples. A visit is x, y, first row, kind and trust of a fit whose residual was counted."""
 
-    def __init__(self, detector: Detector, background: Background, usual: Array, samples: list[_Sample]) -> None:
-        self._detector, self._background, self._usual = detector, background, usual
+    def __init__(
+        self, detector: Detector, background: Background, usual: Array, samples: list[_Sample], first_round: bool
+    ) -> None:
+        self._detector, self._background, self._usual, self._first_round = detector, background, usual, first_round
         self.total, self._scratch = np.zeros_like(background.level), np.empty_like(background.level)
         self.counts, self.visits = np.zeros(usual.shape, np.float32), [np.zeros((0, 5))]
         self.dimming = [np.zeros((0, 3))]
@@ -51,6 +55,8 @@ class _Sums:
         on_beads = _pixels_of_beads(fits[clip.movers], first_row, self._detector, residual.shape)
         seen = residual[on_beads]
         erase(residual, first_row, self._detector.kinds, kinds, fits)
+        if self._first_round:  # It is all that a clean slide gets.
+            remove_rings(residual, first_row, self._detector.kinds, kinds, fits)
         tile_power(residual, field.row_step, power)
         disturbed = sample.blind | (power > 1.5 * DISTURBED * self._usual[first_row])
         shares, counted = _undisturbed(disturbed, self._detector, clip, fits)
@@ -106,9 +112,13 @@ class Averager:
         for clip, own, trusted in zip(clips, fits, trust, strict=True):
             blind = clip.blind_tiles(detector, background)
             samples += [_Sample(clip, blind, trusted, *pair) for pair in zip(clip.frames, own, strict=True)]
+        if first_round := bool(np.isinf(self._usual).all()):
+            # Two beads that begin a clip as one, or a passer-by, would otherwise leave a ghost.
+            few = _Sums(detector, background, self._usual, samples[:: len(samples) // _FIRST_LOOK + 1], False)
+            self._take_as_usual(few.powers)
         shares = [samples[::2], samples[1::2]]  # Always two, so that the sums are the same on any machine.
-        parts = list(in_threads(lambda share: _Sums(detector, background, self._usual, share), shares))
-        self._usual = nan_median(np.concatenate([part.powers for part in parts]), 0) + 0.1 * background.noise**2
+        parts = list(in_threads(lambda share: _Sums(detector, background, self._usual, share, first_round), shares))
+        self._take_as_usual(np.concatenate([part.powers for part in parts]))
         counts = self._by_pixel(np.maximum(sum(part.counts for part in parts), 1))
         step = sum(part.total for part in parts) / counts
         visits = np.concatenate([own for part in parts for own in part.visits])
@@ -119,6 +129,9 @@ class Averager:
         if level_is_close:
             self._improve_shading(np.concatenate([own for part in parts for own in part.dimming]))
         background.reweigh()
+
+    def _take_as_usual(self, powers: Array) -> None:
+        self._usual = nan_median(powers, 0) + 0.1 * self._background.noise**2
 
     def _improve_shading(self, dimming: Array) -> None:
         """A row for each fit: how far its residual follows the shading's effect, that effect's power, and its own."""

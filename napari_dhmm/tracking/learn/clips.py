@@ -149,8 +149,8 @@ def without_dust(detector: Detector, background: Background, clips: list[Clip]) 
 
 def _drifting(detector: Detector, background: Background, clips: list[Clip], things: Array) -> Array:
     """Whether a bead's terms see a change at each thing's place between the mean frames of a few clips."""
-    if len(clips) < 3 or not len(things):
-        return np.zeros(len(things), bool)
+    if len(clips) < 3 or not len(things):  # Too soon to tell, as in live mode. The tracker will see if it is dust.
+        return np.full(len(things), len(clips) == 2)
     tables, chosen = detector.images[0].tables, np.unique(np.linspace(0, len(clips) - 1, 7).astype(int))
     terms = tables.orthonormal[tables.phases * tables.row_step // 2, tables.phases // 2, BACKGROUND_TERMS:]
     corners = np.rint(things[:, POSITION] / [1, tables.row_step]).astype(int) - [tables.half_columns, tables.half_rows]

@@ -1,6 +1,7 @@
 """Learn bead images and the background from clips, by turns: fit the beads, then average what the fits leave."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,7 +10,7 @@ from ...arrays import Array, length, nan_median
 from ..imaging.background import Background
 from ..locate.detect import Detector
 from ..locate.follow import MIN_QUALITY
-from ..locate.refine import ERROR, QUALITY, RESIDUAL, X
+from ..locate.refine import ERROR, QUALITY, RESIDUAL, X, erase
 from ..locate.states import POSITION, kinds_of
 from .averaging import Averager
 from .clips import Clip, find_starts, follow_all, mostly_found, of_another_size, trembling, without_dust
@@ -58,10 +59,23 @@ def _with_relearned_images(
         for clip, fitted, own in zip(clips, fits, usable, strict=True):
             wanted = own & (rng.random(own.shape) < share)
             for at, first_row in np.argwhere(wanted.any(axis=2)).tolist():
-                xy = fitted[at, first_row, wanted[at, first_row], :2].astype(float)
-                patches.append(image.cut_out(background.field(clip.frames[at], first_row), xy))
+                beads, here = np.flatnonzero(wanted[at, first_row]), fitted[at, first_row]
+                clear = partial(_erase_neighbours, detector, kinds_of(clip.starts), here, beads)
+                field = background.field(clip.frames[at], first_row)
+                patches.append(image.cut_out(field, here[beads, :2].astype(float), clear))
         images.append(image.relearned(np.concatenate(patches)) if patches else image)
     return replace(detector, images=tuple(images))
+
+
+def _erase_neighbours(
+    detector: Detector, kinds: Array, fits: Array, beads: Array, index: int, window: Array, left: int, top: int
+) -> None:
+    """Otherwise a close neighbour would be learned as a change of focus."""
+    apart = length(fits[:, :2] - fits[beads[index], :2])
+    if (near := (apart > 0) & (apart < window.shape[1])).any():
+        others = fits[near]
+        others[:, :2] -= (left, top)
+        erase(window, 0, detector.kinds, kinds[near], others)
 
 
 def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int) -> Lesson:

@@ -14,6 +14,8 @@ from ..imaging.background import Background
 from ..imaging.fields import FieldLayout
 from ..locate.crowd import Crowd, ranges_px
 from ..locate.detect import Detector, link
+from ..locate.focus import Focus
+from ..locate.follow import LOST_FIELDS
 from ..locate.refine import AMPLITUDE, FIT_SIZE, QUALITY, X
 from ..locate.states import (
     FIRST_HOME,
@@ -24,10 +26,12 @@ from ..locate.states import (
     POSITION,
     SPREAD,
     STATE_SIZE,
+    STEP,
     TIMES_FOUND,
     TIMES_MISSED,
     USUAL_AMPLITUDE,
     USUAL_QUALITY,
+    USUAL_SIZE,
     kinds_of,
 )
 from ..locate.watch import Watcher
@@ -37,6 +41,7 @@ KEY_INTERVAL = 256
 _EARLY_KEYS = (0, TICK, 3 * TICK)
 _SAMPLE_FRAMES, _LARGE_FRAME_PIXELS = 8, 2_000_000  # The background sees one frame in 8; of large frames, in 32.
 _ESTABLISHED_FIELDS = 500
+_RETURNS = 30  # A tether's squared steps soon add up to so many times its squared range. A free bead's give about 6.
 _PINNED = 0.03  # Of a bead's diameter.
 
 
@@ -59,7 +64,8 @@ class Tracker:
         self, detector: Detector, layout: FieldLayout, background: Background, added: Array, *, eager: bool = False
     ) -> None:
         self._detector, self._layout, self._added, self._eager = detector, layout, added, eager
-        self.background, self._watcher = background, Watcher(background, detector.kinds)
+        self.background, self._watcher = background, Watcher(background)
+        self._focus = Focus(detector)
         self._reach, self._diameter = detector.limits.reach_px, detector.images[0].diameter_px
         self._states = np.zeros((0, STATE_SIZE))
         self._ids, self.dust = np.zeros(0, np.int64), np.zeros(0, np.int64)
@@ -77,15 +83,18 @@ class Tracker:
         self.n_frames, self._next_id, self._next_rescue = map(int, snapshot["counters"])
         self.dust = snapshot["dust"]
         self._watcher.restore(snapshot)
+        self._focus.provide(self._states)
 
     def feed(self, frames: Array) -> list[Positions]:
         """Track the next frames, as they are stored."""
         frames, found = self._layout.turned(frames), []
         while len(frames):
             if self.n_frames % TICK == 0:
+                self._keep(~self._floated_off())
                 if self.n_frames % KEY_INTERVAL == 0 or self.n_frames in _EARLY_KEYS or not len(self._ids):
                     self._key_field(frames[0])
-                self._crowd = Crowd(self._detector, self._layout.first_rows, self._states)
+                self._focus.follow(self._states)
+                self._crowd = Crowd(self._focus.detector, self._layout.first_rows, self._states)
             first = self.n_frames
             values = self._through(frames[: TICK - first % TICK])
             values[..., :2] = self._layout.swapped(values[..., :2])
@@ -111,8 +120,8 @@ class Tracker:
     def _show_background(self, frame: Array, by_field: Array) -> None:
         for first_row, fits in zip(self._layout.first_rows.tolist(), by_field, strict=True):
             missed = self._states[np.isnan(fits[:, X])]
-            unseen = missed[:, HOME], ranges_px(self._detector, missed)
-            self._watcher.see(frame, first_row, kinds_of(self._states), fits, unseen)
+            unseen = missed[:, HOME], ranges_px(self._focus.detector, missed)
+            self._watcher.see(frame, first_row, self._focus.detector.kinds, kinds_of(self._states), fits, unseen)
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""
@@ -184,6 +193,7 @@ class Tracker:
         for fit, bead in zip(seen[known >= 0], known[known >= 0], strict=True):
             if not found[bead]:  # It may have been lost to a change of light or focus.
                 states[bead, [KIND, USUAL_AMPLITUDE, USUAL_QUALITY]] = fit[[KIND, AMPLITUDE, QUALITY]]
+                states[bead, USUAL_SIZE] = 0
         new = seen[known < 0]
         require_at_most(len(states) + len(new), MAX_TRACKED_BEADS, "beads", "Raise --threshold, or set a --region.")
         self._states = np.vstack([states, new])
@@ -218,9 +228,22 @@ class Tracker:
         # While both are found they are two beads, and screening must see both to reject them.
         keep[twins[states[twins, TIMES_MISSED].any(axis=1), 1]] = False
         if (dust := self._on_the_camera()).any():
-            self._watcher.adopt(kinds_of(states[dust]), states[dust, :FIT_SIZE].astype(np.float32))
+            self._watcher.adopt(
+                self._focus.detector.kinds, kinds_of(states[dust]), states[dust, :FIT_SIZE].astype(np.float32)
+            )
             self.dust, keep = np.r_[self.dust, self._ids[dust]], keep & ~dust
-        self._states, self._ids, self._homes_at_key = states[keep], self._ids[keep], self._homes_at_key[keep]
+        self._keep(keep)
+
+    def _keep(self, kept: Array) -> None:
+        if not kept.all():
+            self._states, self._ids, self._homes_at_key = self._states[kept], self._ids[kept], self._homes_at_key[kept]
+
+    def _floated_off(self) -> Array:
+        """Lost beads that have shown no anchor. Waiting for them would only string other passers-by together."""
+        states = self._states
+        wide = states[:, SPREAD] > (self._reach / 2) ** 2
+        unbound = _RETURNS * states[:, SPREAD] > states[:, TIMES_FOUND] * states[:, STEP]
+        return (states[:, TIMES_MISSED] > LOST_FIELDS) & wide & unbound
 
     def _on_the_camera(self) -> Array:
         """What has never moved, though the slide has, or though a bead passes over it."""

@@ -1,6 +1,7 @@
 """The bead image learned from the movie, and its tables for fitting at any sub-pixel position."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -11,13 +12,14 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from ...arrays import Array
 from ..imaging.appearance import MARGIN, patch_radius
 from ..imaging.background import Field, load
-from .refine import BACKGROUND_TERMS, MAX_SHAPES, Tables
+from .refine import BACKGROUND_TERMS, MAX_SHAPES, N_PROBES, Tables
 
 _ANGLES = 16
 _MODE_BLUR = 0.07  # Of the diameter.
 _MIN_PATCHES_FOR_MODES = 40
 _NEARLY_ROUND = 0.1
 _MODE_OVER_NOISE = 1.8
+_RINGS_REACH = 1.6  # Times the patch's radius. The bead seldom takes its patch further.
 
 
 @cache
@@ -109,7 +111,13 @@ class BeadImage:
         return images - np.tensordot(images[:, rim] @ np.linalg.pinv(plane[rim]).T, plane, (1, 2))
 
     def _with(self, shapes: Array) -> "BeadImage":
-        return BeadImage(self.contrast, self.diameter_px, self.row_step, self.aspect, shapes)
+        return replace(self, shapes=shapes)
+
+    def widened(self, factor: float) -> "BeadImage":
+        """With the same sum of squares, so that a bead has the same amplitude in both."""
+        wider, size = replace(self, diameter_px=factor * self.diameter_px), len(self._offsets)
+        weights = _resampling(size, size // 2 + wider._offsets / factor)
+        return wider._with(weights @ self.shapes @ weights.T / factor)
 
     def centred(self) -> "BeadImage":
         """With the centre of symmetry in the middle, and with modes that do not move it."""
@@ -143,8 +151,11 @@ class BeadImage:
         mostly_kept = np.sum(shapes[:, inside] ** 2, axis=1) > 0.5 * np.sum(self.shapes[:, inside] ** 2, axis=1)
         return self._with(shapes[mostly_kept | (np.arange(len(shapes)) == 0)])
 
-    def cut_out(self, field: Field, xy: Array) -> Array:
-        """Corrected patches of a field, resampled so that each bead is in the middle."""
+    def cut_out(self, field: Field, xy: Array, clear: Callable[[int, Array, int, int], None]) -> Array:
+        """Corrected patches of a field, resampled so that each bead is in the middle.
+
+        ``clear`` takes the neighbours out. It gets the bead's index, its window, and the x and y of the first pixel.
+        """
         reach = self.radius + MARGIN + 2
 
         def axis(centres: Array, step: int) -> tuple[list[int], Array]:
@@ -157,8 +168,9 @@ class BeadImage:
             axis(xy[:, 0], 1),
         )
         windows = np.empty((len(xy), down.shape[2], across.shape[2]), np.float32)
-        for top, left, window in zip(tops, lefts, windows, strict=True):
+        for index, (top, left, window) in enumerate(zip(tops, lefts, windows, strict=True)):
             load(field, top, left, window)
+            clear(index, window, left, top * self.row_step + field.first_row)
         return down @ windows @ across.swapaxes(1, 2)
 
     def _elongation(self, images: Array, inside: Array) -> Array:
@@ -238,12 +250,16 @@ class BeadImage:
         inverse = np.linalg.inv(np.linalg.cholesky(products + 1e-9 * (products + 1e-9) * np.eye(basis.shape[2])))
         orthonormal = (inverse @ basis).astype(np.float32)
         steepness = np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean())
+        rings, harmonics = self._rings()
         return Tables(
-            orthonormal=np.ascontiguousarray(orthonormal[:, :, :-2]),
-            inverse=np.ascontiguousarray(inverse[:, :, :-2, :-2].swapaxes(2, 3)),
+            orthonormal=np.ascontiguousarray(orthonormal[:, :, :-N_PROBES]),
+            inverse=np.ascontiguousarray(inverse[:, :, :-N_PROBES, :-N_PROBES].swapaxes(2, 3)),
             stamps=np.ascontiguousarray(stamps, np.float32),
-            probes=np.ascontiguousarray(orthonormal[:, :, -2:]),
+            probes=np.ascontiguousarray(orthonormal[:, :, -N_PROBES:]),
             mask=mask.astype(np.float32),
+            rings=rings,
+            harmonics=harmonics,
+            n_pixels=int(mask.sum()),
             half_rows=half_rows,
             half_columns=self.radius,
             row_step=step,
@@ -252,29 +268,37 @@ class BeadImage:
             diameter_px=float(self.diameter_px),
         )
 
-    def _with_size(self) -> Array:
-        """The mean bead, its Laplacian, and what the modes add to those two.
+    def _rings(self) -> tuple[Array, Array]:
+        reach = round(_RINGS_REACH * self.radius)
+        x, y = np.meshgrid(np.arange(-reach, reach + 1), np.arange(-reach, reach + 1) * self.aspect)
+        rings = np.rint(np.minimum(np.hypot(x, y), reach) / max(self.radius / 20, 1))
+        orders = np.arange(3 if self.contrast == "dic" else 1)[:, None, None]
+        harmonics = np.cos(orders * (np.arctan2(y, x) - np.radians(self.shear_degrees)))
+        return rings.astype(np.uint8), harmonics.astype(np.float32)
 
-        What a fit leaves of a bead ends up in the background. If that had any of the Laplacian in it, the bead's motion
-        would come out too large or too small.
-        """
-        along_x, along_y = (self._slopes(slope) for slope in self._slopes(gaussian_filter(self.shapes[0], 0.5)))
+    def _with_size(self) -> Array:
+        """The mean bead, its change per share that it widens, and what the modes add to those two."""
+        along_x, along_y = self._slopes(gaussian_filter(self.shapes[0], 0.5))
+        widening = -along_x * self._offsets - along_y * self._offsets[:, None]
         inside = np.hypot(*np.meshgrid(self._offsets, self._offsets)) <= self.radius
-        # In DIC, what is left of a mode that is nearly the Laplacian resembles a shift, and so costs precision.
+        # In DIC, what is left of a mode that is nearly a widening resembles a shift, and so costs precision.
         shapes, least_new = [self.shapes[0]], 0.6 if self.contrast == "dic" else 0.15
-        for shape in (along_x[0] + along_y[1], *self.shapes[1:]):
+        for shape in (widening, *self.shapes[1:]):
             known = np.array(shapes)
             rest = shape - np.tensordot(shape[inside] @ np.linalg.pinv(known[:, inside]), known, 1)
-            if len(shapes) == 1 or np.linalg.norm(rest[inside]) > least_new * np.linalg.norm(shape[inside]):
+            if len(shapes) == 1:
+                shapes.append(rest)
+            elif np.linalg.norm(rest[inside]) > least_new * np.linalg.norm(shape[inside]):
                 shapes.append(rest * np.linalg.norm(shapes[0][inside]) / (np.linalg.norm(rest[inside]) + 1e-30))
         return np.array(shapes)
 
     def _probes(self) -> Array:
-        """The slopes' radial profile, with three lobes around. In DIC it is four, as blur by motion makes three."""
+        """The slopes' radial profile with two lobes around, and with three: in DIC four, as motion makes three."""
         x, y = np.meshgrid(self._offsets, self._offsets * self.aspect)
         distance = np.hypot(x, y)
         ring = np.rint(distance).astype(int).ravel()
         power = np.bincount(ring, np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).ravel())
         profile = np.interp(distance, np.arange(len(power)), np.sqrt(power / np.maximum(np.bincount(ring), 1)))
-        angle = (4 if self.contrast == "dic" else 3) * np.arctan2(y, x)
-        return profile * np.minimum(distance / (0.3 * self.radius), 1) * np.array([np.cos(angle), np.sin(angle)])
+        angles = np.multiply.outer([2, 4 if self.contrast == "dic" else 3], np.arctan2(y, x))
+        lobes = np.array([wave(angle) for angle in angles for wave in (np.cos, np.sin)])
+        return profile * np.minimum(distance / (0.3 * self.radius), 1) * lobes

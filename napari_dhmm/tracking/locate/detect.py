@@ -116,7 +116,7 @@ class Detector:
         states = self.best_of_each(np.vstack(found))
         states = states[np.argsort(states[:, Y])]
         line = np.cumsum(np.diff(states[:, Y], prepend=states[:1, Y]) > 1.2 * self.diameters_px[0])
-        return states[np.lexsort((states[:, X], line))]
+        return states[np.lexsort((np.rint(states[:, X]), line))]
 
     def best_of_each(self, states: Array) -> Array:
         """Of several fits of one thing, the one that explains most of it."""

@@ -7,12 +7,16 @@ import numpy as np
 
 from ...arrays import Array, kernel
 from ..imaging.background import Field, load
+from .pairs import fit_pair
 from .refine import (
     AMPLITUDE,
     ERROR,
-    FIRST_PROBE,
     FIT_SIZE,
+    MAX_SHAPES,
+    N_PROBES,
+    PROBES,
     QUALITY,
+    RESIDUAL,
     SIGNAL,
     UNIT_ERROR,
     Kinds,
@@ -24,9 +28,12 @@ from .refine import (
     search,
 )
 from .states import (
+    AMOUNT_VARIANCES,
+    DOUBT,
     HOME_X,
     HOME_Y,
     KIND,
+    ON_TRIAL,
     PROBE_MEANS,
     ROOM,
     ROUGHNESS,
@@ -35,20 +42,25 @@ from .states import (
     TIMES_FOUND,
     TIMES_MISSED,
     USUAL_AMPLITUDE,
+    USUAL_DISTURBANCE,
     USUAL_QUALITY,
 )
 
 MIN_SIGNAL = 6.0  # In units of the noise; the best of a search through noise alone reaches about 4.
 MIN_QUALITY = 0.5
 _QUALITY_DROP = 0.2
-_MEMORY_FIELDS, _ROUGHNESS_FIELDS = 200, 50
+_MEMORY_FIELDS, _IMAGE_MEMORY_FIELDS = 200, 50
 _NEW_FIELDS = 30  # Until then a bead's range is not known.
-_LOST_FIELDS = 16  # After that it is only awaited at home.
-_ROUNDS = 4
+LOST_FIELDS = 16  # After that it is only awaited at home.
+TRIAL_FIELDS = 100
+_CLOSE = 0.75  # Of the sum of two patches' radii. Further apart, it is enough to fit the beads in turns.
+_DISTURBED = 4.0  # Times the probes' usual variance. Noise alone exceeds it in 3 of 1,000 fields.
+_CLEARLY = 5.0  # A difference in log-likelihood.
+_UNLIKE = 4.5  # Standard deviations of a bead's brightness or size.
 
 
 class Search(NamedTuple):
-    """A search from home is never narrower than ``reach_px``, and none is wider than ``farthest_px``.
+    """The searches from home cover at least ``reach_px``, and none is wider than ``farthest_px``.
 
     A ``lenient`` one keeps poor fits, as those are through dirt that has not been learned yet.
     """
@@ -132,13 +144,14 @@ def _locate(
 @kernel
 def _radii(bead: Array, limits: Search) -> tuple[float, float, float]:
     """How far to search from the last position, from home, and from home as a last resort."""
-    if bead[TIMES_MISSED] > _LOST_FIELDS:
+    if bead[TIMES_MISSED] > LOST_FIELDS:
         return limits.reach_px, limits.reach_px, limits.reach_px
     step = min(2.2 * math.sqrt(bead[STEP]) + 2, limits.farthest_px) if bead[TIMES_FOUND] > 3 else limits.reach_px
-    usual = min(max(2.8 * math.sqrt(bead[SPREAD]), limits.reach_px), limits.farthest_px)
+    narrowest = limits.reach_px / (1 if bead[TIMES_FOUND] < _NEW_FIELDS else 2)
+    usual = min(max(2.8 * math.sqrt(bead[SPREAD]), narrowest), limits.farthest_px)
     # The range may have grown, as when a loop opens. Where another bead lives, a find would prove nothing.
     grown = np.inf if bead[TIMES_FOUND] < _NEW_FIELDS else 6 * math.sqrt(bead[SPREAD])
-    return step, usual, max(min(grown, bead[ROOM], limits.farthest_px), usual)
+    return step, usual, max(min(grown, bead[ROOM], limits.farthest_px), usual, limits.reach_px)
 
 
 @kernel
@@ -149,15 +162,25 @@ def _plausible(fit: Array, bead: Array, final: bool, lenient: bool) -> bool:
 
 @kernel
 def _find(
-    field: Field, kinds: Kinds, limits: Search, states: Array, index: int, others: Array, final: bool, work: _Workspace
+    field: Field,
+    kinds: Kinds,
+    limits: Search,
+    states: Array,
+    index: int,
+    others: Array,
+    final: bool,
+    again: bool,
+    work: _Workspace,
 ) -> None:
     """Update a bead's last fit: from where it is expected if that fits as usual, else by ever wider searches."""
     bead, fit = states[index], work.fit
     tables = kinds[int(bead[KIND])]
     step, usual, widest = _radii(bead, limits)
-    leash = max(1.5 * limits.reach_px, 4 * math.sqrt(bead[SPREAD]), widest)
+    leash = max(1.5 * limits.reach_px, 5 * math.sqrt(bead[SPREAD]), widest)
     # A tethered bead forgets this share of its excursion with each step.
     pull = min(0.5 * bead[STEP] / bead[SPREAD], 1.0) if bead[TIMES_FOUND] > 3 and bead[SPREAD] > 0 else 0.0
+    if again:
+        pull = 0.0  # The first turn has placed it already.
     expected_x, expected_y = bead[X] + pull * (bead[HOME_X] - bead[X]), bead[Y] + pull * (bead[HOME_Y] - bead[Y])
     best = 0.0
     for attempt in range(0 if bead[TIMES_MISSED] == 0 else 2, 4):
@@ -181,48 +204,105 @@ def _find(
         as_usual = fit[QUALITY] > bead[USUAL_QUALITY] - 0.05 and fit[AMPLITUDE] > 0.6 * bead[USUAL_AMPLITUDE]
         if away <= 1 and (attempt > 1 or as_usual):
             break
+    if bead[TIMES_MISSED] > LOST_FIELDS:
+        bead[ON_TRIAL] = TRIAL_FIELDS
     bead[TIMES_MISSED] = 0 if best > 0 else max(bead[TIMES_MISSED] + final, 1)
 
 
 @kernel
-def _untangle(first: Array, second: Array, diameter: float) -> None:
-    """Two neighbours: neither gets a position that both claim, and each of two alike the one nearer its own home."""
-    if first[TIMES_MISSED] or second[TIMES_MISSED]:
+def _strangeness(bead: Array, fit: Array, reach_px: float) -> float:
+    """Minus the log-likelihood that the bead is where this fit is. A new bead's range is taken to be wide."""
+    spread = bead[SPREAD] + 4 * reach_px**2 / (bead[TIMES_FOUND] + 1)
+    return ((fit[X] - bead[HOME_X]) ** 2 + (fit[Y] - bead[HOME_Y]) ** 2) / spread + math.log(spread)
+
+
+@kernel
+def _untangle(first: Array, second: Array, diameter: float, reach_px: float) -> None:
+    """Each of two neighbours gets the position that suits its own range, so a tether's track stays with its anchor."""
+    if second[TIMES_MISSED] or first[TIMES_MISSED] > LOST_FIELDS:
         return
-    apart_x, apart_y = first[X] - second[X], first[Y] - second[Y]
-    crossed = apart_x * (first[HOME_X] - second[HOME_X]) + apart_y * (first[HOME_Y] - second[HOME_Y]) < 0
-    if math.hypot(apart_x, apart_y) < 0.45 * diameter:
+    theirs, mine = _strangeness(second, second, reach_px), _strangeness(first, second, reach_px)
+    apart = math.hypot(first[X] - second[X], first[Y] - second[Y])
+    if first[TIMES_MISSED]:
+        if mine < theirs:
+            second[TIMES_MISSED] = 1
+        elif apart < diameter and first[TIMES_MISSED] <= 3:  # The two may have merged.
+            second[DOUBT] = (diameter / 8) ** 2
+        return
+    gain = _strangeness(first, first, reach_px) + theirs - mine - _strangeness(second, first, reach_px)
+    if apart < 0.25 * diameter or (gain > _CLEARLY and first[KIND] != second[KIND]):
         first[TIMES_MISSED] = second[TIMES_MISSED] = 1
-    elif crossed and first[KIND] == second[KIND]:
+    elif gain > 0 and first[KIND] == second[KIND]:
         for entry in range(FIT_SIZE):
             first[entry], second[entry] = second[entry], first[entry]
+    if abs(gain) < _CLEARLY:
+        first[DOUBT] = max(first[DOUBT], apart**2 / (1 + math.exp(abs(gain))) / 2)
 
 
 @kernel
 def _remember(bead: Array, last_x: float, last_y: float) -> None:
+    bead[ON_TRIAL] = max(bead[ON_TRIAL] - 1, 0)
+    if bead[ON_TRIAL]:
+        return
     bead[TIMES_FOUND] += 1
     rate = 1 / min(bead[TIMES_FOUND], _MEMORY_FIELDS)
     bead[SPREAD] += rate * ((bead[X] - bead[HOME_X]) ** 2 + (bead[Y] - bead[HOME_Y]) ** 2 - bead[SPREAD])
     bead[STEP] += rate * ((bead[X] - last_x) ** 2 + (bead[Y] - last_y) ** 2 - bead[STEP])
-    for usual, latest in ((HOME_X, X), (HOME_Y, Y), (USUAL_AMPLITUDE, AMPLITUDE), (USUAL_QUALITY, QUALITY)):
+    for usual, latest in ((HOME_X, X), (HOME_Y, Y), (USUAL_QUALITY, QUALITY)):
         bead[usual] += rate * (bead[latest] - bead[usual])
-    # Dirt and compression disturb whole patches of pixels, and so the position, more than their variance tells.
-    # What the probes always show is the bead's own shape.
-    power = 0.0
-    for probe in range(2):
-        bead[PROBE_MEANS + probe] += rate * (bead[FIRST_PROBE + probe] - bead[PROBE_MEANS + probe])
-        power += (bead[FIRST_PROBE + probe] - bead[PROBE_MEANS + probe]) ** 2 / 2
-    bead[ROUGHNESS] += (power - bead[ROUGHNESS]) / min(bead[TIMES_FOUND], _ROUGHNESS_FIELDS)
-    bead[ERROR] = max(bead[ERROR], bead[UNIT_ERROR] * math.sqrt(bead[ROUGHNESS]))
+    rate = 1 / min(bead[TIMES_FOUND] + 1, _IMAGE_MEMORY_FIELDS)
+    for shape in range(MAX_SHAPES):
+        change = bead[AMPLITUDE + shape] - bead[USUAL_AMPLITUDE + shape]
+        variance = bead[AMOUNT_VARIANCES + shape] + (0.005 * bead[USUAL_AMPLITUDE]) ** 2
+        if shape < 2 and change**2 > _UNLIKE**2 * variance:  # Another bead has merged with it, or taken its place.
+            bead[DOUBT] = max(bead[DOUBT], (_UNLIKE * bead[ERROR]) ** 2)
+        bead[USUAL_AMPLITUDE + shape] += rate * change
+        bead[AMOUNT_VARIANCES + shape] += rate * (min(change**2, 9 * variance) - bead[AMOUNT_VARIANCES + shape])
 
 
 @kernel
-def _overlaps(kinds: Kinds, states: Array, bead: int, others: Array) -> bool:
+def _widen_error(bead: Array) -> None:
+    """Dirt, compression and passers-by disturb whole patches of pixels, and so the position, more than their variance
+    tells. The probes show how much; what they always show is the bead's own shape."""
+    n_seen = max(bead[TIMES_FOUND], 1.0)
+    rate, stretch, rough = 1 / min(n_seen, _MEMORY_FIELDS), 0.0, 0.0
+    for probe in range(N_PROBES):
+        power = (bead[PROBES + probe] - bead[PROBE_MEANS + probe]) ** 2 / 2
+        stretch, rough = stretch + power * (probe < 2), rough + power * (probe >= 2)
+    disturbance, limit = (stretch + rough) / 2, _DISTURBED * max(bead[USUAL_DISTURBANCE], bead[RESIDUAL])
+    # A passer-by must not become usual, but a lasting change does.
+    share = limit / disturbance if disturbance > limit else 1.0
+    for probe in range(N_PROBES):
+        bead[PROBE_MEANS + probe] += rate * math.sqrt(share) * (bead[PROBES + probe] - bead[PROBE_MEANS + probe])
+    bead[USUAL_DISTURBANCE] += rate * (min(disturbance, limit / 2) - bead[USUAL_DISTURBANCE])
+    # Blur by motion stretches a bead without displacing it, so the lasting error is judged without the stretch.
+    bead[ROUGHNESS] += (share * rough - bead[ROUGHNESS]) / min(n_seen, _IMAGE_MEMORY_FIELDS)
+    passing = 4 * max(disturbance - limit, 0.0) if n_seen > 3 else 0.0
+    bead[ERROR] = math.sqrt(bead[UNIT_ERROR] ** 2 * (max(bead[RESIDUAL], bead[ROUGHNESS]) + passing) + bead[DOUBT])
+
+
+@kernel
+def _closest(kinds: Kinds, states: Array, bead: int, others: Array) -> tuple[int, float]:
+    """The nearest neighbour that is not lost, and its distance over the sum of the two patches' radii."""
+    closest, least = -1, np.inf
     for other in others:
-        radii = kinds[int(states[bead, KIND])].half_columns + kinds[int(states[other, KIND])].half_columns
-        if math.hypot(states[bead, X] - states[other, X], states[bead, Y] - states[other, Y]) < 1.15 * radii:
-            return True
-    return False
+        if states[other, TIMES_MISSED] <= LOST_FIELDS:
+            radii = kinds[int(states[bead, KIND])].half_columns + kinds[int(states[other, KIND])].half_columns
+            apart = math.hypot(states[bead, X] - states[other, X], states[bead, Y] - states[other, Y]) / radii
+            if apart < least:
+                closest, least = other, apart
+    return closest, least
+
+
+@kernel
+def _fit_close_pairs(field: Field, kinds: Kinds, states: Array, beads: Array, neighbours: tuple[Array, Array]) -> None:
+    starts, near = neighbours
+    for bead in beads:
+        other, apart = _closest(kinds, states, bead, near[starts[bead] : starts[bead + 1]])
+        if apart < _CLOSE and states[bead, TIMES_MISSED] + states[other, TIMES_MISSED] == 0:
+            mutual = _closest(kinds, states, other, near[starts[other] : starts[other + 1]])[0] == bead
+            if bead < other or not mutual:
+                fit_pair(field, kinds, states, (bead, other), beads)
 
 
 @kernel
@@ -251,22 +331,24 @@ def follow(
             at, turn = divmod(index, len(first_rows))
             field = Field(frames[at], level, weight, lights[at, first_rows[turn]], first_rows[turn], len(first_rows))
             for bead in beads:
-                crowded[bead] = _overlaps(kinds, states, bead, near[starts[bead] : starts[bead + 1]])
-                before[bead, 0], before[bead, 1] = states[bead, X], states[bead, Y]
-            # Overlapping beads take turns, each without the others' latest images; only the last turn is judged.
-            for left in range(_ROUNDS - 1, -1, -1):
+                crowded[bead] = _closest(kinds, states, bead, near[starts[bead] : starts[bead + 1]])[1] < 1.15
+                before[bead, 0], before[bead, 1], states[bead, DOUBT] = states[bead, X], states[bead, Y], 0.0
+            # Overlapping beads take two turns, each without the others' latest images; only the last is judged.
+            for final in (False, True):
                 for bead in beads:
-                    if left == 0 or crowded[bead]:
-                        _find(
-                            field, kinds, limits, states, bead, near[starts[bead] : starts[bead + 1]], left == 0, work
-                        )
+                    if final or crowded[bead]:
+                        others = near[starts[bead] : starts[bead + 1]]
+                        _find(field, kinds, limits, states, bead, others, final, final and crowded[bead], work)
+                if len(beads) > 1:
+                    _fit_close_pairs(field, kinds, states, beads, neighbours)
             for bead in beads:
                 for other in near[starts[bead] : starts[bead + 1]]:
-                    _untangle(states[bead], states[other], kinds[int(states[bead, KIND])].diameter_px)
+                    _untangle(states[bead], states[other], kinds[int(states[bead, KIND])].diameter_px, limits.reach_px)
             for bead in beads:
                 found = states[bead, TIMES_MISSED] == 0
                 if found:
                     _remember(states[bead], before[bead, 0], before[bead, 1])
+                    _widen_error(states[bead])
                 for entry in range(FIT_SIZE):
                     output[at, turn, bead, entry] = states[bead, entry] if found else np.nan
 

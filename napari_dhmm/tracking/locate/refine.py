@@ -18,15 +18,19 @@ BACKGROUND_TERMS = 3
 MAX_SHAPES = 4  # The mean bead, a change of its size, and two modes of focus.
 # A fit is a row of these. RESIDUAL is a variance per pixel, and UNIT_ERROR the error under noise of SD 1.
 # From AMPLITUDE on come the amounts of the shapes.
-X, Y, ERROR, QUALITY, SIGNAL, RESIDUAL, UNIT_ERROR, FIRST_PROBE, SECOND_PROBE, AMPLITUDE, SIZE = range(11)
+X, Y, ERROR, QUALITY, SIGNAL, RESIDUAL, UNIT_ERROR, PROBES = range(8)
+N_PROBES = 4
+AMPLITUDE = PROBES + N_PROBES
+SIZE = AMPLITUDE + 1
 FIT_SIZE = AMPLITUDE + MAX_SHAPES
 
 
 class Tables(NamedTuple):
     """The first four are indexed [row phase, column phase, term, ...].
 
-    ``stamps`` are the shapes and then the two slopes. ``probes`` are two patterns as fine as the slopes that no round
-    bead makes: what they pick up from the residual is what disturbs the position.
+    ``stamps`` are the shapes and then the two slopes. ``probes`` are patterns as fine as the slopes that no round
+    bead makes: what they pick up from the residual is what disturbs the position. The first two are a stretch.
+    ``rings`` numbers the rings around a bead, and ``harmonics`` are how a sphere's image varies along them.
     """
 
     orthonormal: Array
@@ -34,6 +38,9 @@ class Tables(NamedTuple):
     stamps: Array
     probes: Array
     mask: Array
+    rings: Array
+    harmonics: Array
+    n_pixels: int
     half_rows: int
     half_columns: int
     row_step: int
@@ -83,7 +90,7 @@ def _gather(window: Array, top: int, left: int, n_rows: int, n_columns: int, pat
 
 
 @kernel
-def _dot(first: Array, second: Array) -> float:
+def dot(first: Array, second: Array) -> float:
     total = np.float32(0)
     for at in range(len(first)):
         total += first[at] * second[at]
@@ -110,7 +117,7 @@ def fit_at(
         _gather(window, top, left, 2 * tables.half_rows + 1, 2 * tables.half_columns + 1, patch)
         basis, inverse = tables.orthonormal[row_phase, column_phase], tables.inverse[row_phase, column_phase]
         for term in range(BACKGROUND_TERMS, n_terms):
-            projections[term] = _dot(basis[term], patch)
+            projections[term] = dot(basis[term], patch)
         for shape in range(n_shapes):
             fit[AMPLITUDE + shape] = 0.0
             for term in range(BACKGROUND_TERMS + shape, n_terms):
@@ -128,8 +135,8 @@ def fit_at(
         if max(abs(by_x), abs(by_y)) <= (0.75 + 0.5 * max(attempt - 2, 0)) / tables.phases:
             fit[X], fit[Y] = x + by_x * (1 - shrink), y + by_y * (1 - shrink)
             _judge(tables, basis, inverse, noise, patch, projections, fit)
-            for probe in range(2):
-                fit[FIRST_PROBE + probe] = _dot(tables.probes[row_phase, column_phase, probe], patch)
+            for probe in range(N_PROBES):
+                fit[PROBES + probe] = dot(tables.probes[row_phase, column_phase, probe], patch)
             return True
     return False
 
@@ -139,15 +146,14 @@ def _judge(
     tables: Tables, basis: Array, inverse: Array, noise: float, patch: Array, projections: Array, fit: Array
 ) -> None:
     """The error per axis, the signal in units of the noise, and the share of the structure that the model explains."""
-    n_terms, mask = len(basis), tables.mask
-    n_pixels = _dot(mask, mask)
-    level = np.float32(_dot(mask, patch) / n_pixels)
+    n_terms, mask, n_pixels = len(basis), tables.mask, tables.n_pixels
+    level = np.float32(dot(mask, patch) / n_pixels)
     for at in range(len(patch)):
         patch[at] = (patch[at] - level) * mask[at]
     signal = 0.0
     for term in range(BACKGROUND_TERMS, n_terms):
         signal += projections[term] ** 2
-    residual = max(_dot(patch, patch) - _dot(basis[1], patch) ** 2 - _dot(basis[2], patch) ** 2 - signal, 0.0)
+    residual = max(dot(patch, patch) - dot(basis[1], patch) ** 2 - dot(basis[2], patch) ** 2 - signal, 0.0)
     freedom = n_pixels - n_terms
     spread = (inverse[-2, -2] ** 2 + inverse[-2, -1] ** 2 + inverse[-1, -1] ** 2) / 2
     fit[UNIT_ERROR] = math.sqrt(spread) / fit[AMPLITUDE]
@@ -176,7 +182,7 @@ def search(window: Array, tables: Tables, x: float, y: float, reach: float, patc
                     2 * tables.half_columns + 1,
                     patch,
                 )
-                score = _dot(template, patch) * (1 - 0.4 * apart)
+                score = dot(template, patch) * (1 - 0.4 * apart)
                 if score > best:
                     best, best_x, best_y = score, float(column), float(row * step)
     return best_x, best_y
@@ -217,7 +223,7 @@ def take_up(image: Array, tables: Tables, x: float, y: float, first_row: int, sh
     for at in range(n_rows):
         _copy(image[top + at * tables.row_step, left : left + width], patch[at * width :])
     for term in range(BACKGROUND_TERMS, len(basis)):
-        projections[term] = _dot(basis[term], patch)
+        projections[term] = dot(basis[term], patch)
     patch.fill(0)
     for term in range(BACKGROUND_TERMS, len(basis)):
         amount = 0.0

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...arrays import Array, length
-from .refine import AMPLITUDE, FIT_SIZE, QUALITY, X, Y
+from .refine import AMPLITUDE, FIT_SIZE, MAX_SHAPES, N_PROBES, QUALITY, X, Y
 
 # A bead's state is its last fit, followed by these. Distances are in pixels.
 (
@@ -18,14 +18,19 @@ from .refine import AMPLITUDE, FIT_SIZE, QUALITY, X, Y
     SPREAD,  # Mean squared distance from home.
     STEP,  # Mean squared step.
     ROOM,  # How far from home no other bead is to be expected.
-    USUAL_AMPLITUDE,
     USUAL_QUALITY,
     TIMES_FOUND,
     TIMES_MISSED,  # In a row.
-    ROUGHNESS,  # The variance that its probes show.
-    PROBE_MEANS,  # Two entries.
-) = range(FIT_SIZE, FIT_SIZE + 14)
-STATE_SIZE = PROBE_MEANS + 2
+    ON_TRIAL,  # For so many more fields. What is found after a long absence may be a passer-by.
+    DOUBT,  # The variance that the last position has because it may be another bead's.
+    ROUGHNESS,  # The variance that its last two probes show.
+    USUAL_DISTURBANCE,  # That of all its probes, while nothing passes by.
+    USUAL_AMPLITUDE,  # The first of the usual amounts of its shapes.
+) = range(FIT_SIZE, FIT_SIZE + 16)
+USUAL_SIZE = USUAL_AMPLITUDE + 1
+AMOUNT_VARIANCES = USUAL_AMPLITUDE + MAX_SHAPES
+PROBE_MEANS = AMOUNT_VARIANCES + MAX_SHAPES
+STATE_SIZE = PROBE_MEANS + N_PROBES
 HOME, FIRST_HOME, POSITION = [HOME_X, HOME_Y], [FIRST_HOME_X, FIRST_HOME_Y], [X, Y]
 OUTPUT_SIZE = QUALITY + 1  # The part of a fit that a track keeps.
 
@@ -39,6 +44,7 @@ def new_states(xy: Array, kind: Array | int) -> Array:
 def at_home(states: Array) -> Array:
     """Takes each bead's present fit as its usual one."""
     states[:, [*HOME, USUAL_AMPLITUDE, USUAL_QUALITY]] = states[:, [*POSITION, AMPLITUDE, QUALITY]]
+    states[:, AMOUNT_VARIANCES:PROBE_MEANS] = (0.3 * states[:, [AMPLITUDE]]) ** 2
     return states
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ..imaging.background import Background, add_residual, corrected, hide, tile_power
 from .refine import Kinds, erase
+from .rings import remove_rings
 
 MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.
 DISTURBED = 1.6  # Times a tile's usual residual power.
@@ -19,8 +20,8 @@ class Watcher:
     will find. It is learned only if that stays.
     """
 
-    def __init__(self, background: Background, kinds: Kinds) -> None:
-        self.background, self._kinds = background, kinds
+    def __init__(self, background: Background) -> None:
+        self.background = background
         self._usual = np.full((background.row_step, *background.tiles), np.inf, np.float32)
         self._waited = np.zeros(self._usual.shape, np.int16)
         self._scratch = np.empty_like(background.level)
@@ -34,17 +35,22 @@ class Watcher:
             setattr(self.background, name, snapshot[name])
         self._usual, self._waited = snapshot["usual"], snapshot["waited"]
 
-    def see(self, frame: Array, first_row: int, kind_of: Array, fits: Array, unseen: tuple[Array, Array]) -> None:
+    def see(
+        self, frame: Array, first_row: int, kinds: Kinds, kind_of: Array, fits: Array, unseen: tuple[Array, Array]
+    ) -> None:
         """``unseen`` are the places and radii where beads were missed, and so could not be erased."""
         field = self.background.field(frame, first_row)
         if field.light < TOO_DARK:
             return
-        erase(residual := corrected(field, self._scratch), first_row, self._kinds, kind_of, fits)
+        erase(residual := corrected(field, self._scratch), first_row, kinds, kind_of, fits)
+        remove_rings(residual, first_row, kinds, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]
         tile_power(residual, field.row_step, power := np.empty_like(usual))
         power += np.float32(0.1 * self.background.noise**2)  # A codec can leave a tile without any noise.
+        if np.isinf(usual[0, 0]):  # A bead that has no track yet must not pass for usual.
+            usual[:] = np.minimum(power, 2 * np.median(power))
         waited[:] = np.where(power > DISTURBED * usual, waited + 1, 0)
-        settled = (waited > _PATIENCE_SAMPLES) | np.isinf(usual)
+        settled = waited > _PATIENCE_SAMPLES
         usual[settled], waited[settled] = power[settled], 0
         shares = (waited == 0) / np.float32(MEMORY_SAMPLES)
         hide(shares, *unseen)
@@ -59,10 +65,10 @@ class Watcher:
                 background.level[first_row :: background.row_step] *= np.float32(light)
         background.reweigh()
 
-    def adopt(self, kind_of: Array, fits: Array) -> None:
+    def adopt(self, kinds: Kinds, kind_of: Array, fits: Array) -> None:
         """Make these things, which were taken for beads, part of the background."""
         background = self.background
         for first_row in range(background.row_step):
             level, weight = (image[first_row :: background.row_step] for image in (background.level, background.weight))
-            erase(negative := np.zeros(level.shape, np.float32), first_row, self._kinds, kind_of, fits)
+            erase(negative := np.zeros(level.shape, np.float32), first_row, kinds, kind_of, fits)
             level -= negative / np.where(weight > 0, weight, 1)

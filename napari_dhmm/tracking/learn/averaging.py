@@ -6,14 +6,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ...arrays import Array, in_threads, kernel, nan_median
-from ..imaging import motion
 from ..imaging.background import TILE_PX, Background, add_residual, corrected, hide, tile_power
 from ..locate.crowd import ranges_px
 from ..locate.detect import Detector
 from ..locate.refine import Kinds, X, erase, take_up
 from ..locate.rings import remove_rings
 from ..locate.states import POSITION, kinds_of
-from ..locate.watch import DISTURBED, TOO_DARK
+from ..locate.watch import DISTURBED, TOO_DARK, hide_touched
 from .clips import Clip
 
 SHADINGS = (0.02, 2.5)
@@ -71,14 +70,10 @@ class _Sums:
 
 
 def _undisturbed(disturbed: Array, detector: Detector, clip: Clip, fits: Array) -> tuple[Array, Array]:
-    """1 for the tiles that count, and the beads on them. Only a bead's whole residual is free of it."""
+    """1 for the tiles that count, and the beads on them."""
     shares, counted = (~disturbed).astype(np.float32), np.isfinite(fits[:, X])
     hide(shares, clip.starts[~counted][:, POSITION], ranges_px(detector, clip.starts[~counted]))
-    if not shares.all():
-        xy, radii = fits[counted, :2], detector.radii_px[kinds_of(clip.starts[counted])]
-        touched = motion.sums_around(shares == 0, xy, 0.7 * radii + TILE_PX / 2, TILE_PX) > 0
-        hide(shares, xy[touched], radii[touched])
-        counted[counted] = ~touched
+    counted[counted] = ~hide_touched(shares, fits[counted, :2], detector.radii_px[kinds_of(clip.starts[counted])])
     return shares, counted
 
 

@@ -90,10 +90,12 @@ class Tracker:
         frames, found = self._layout.turned(frames), []
         while len(frames):
             if self.n_frames % TICK == 0:
-                self._keep(~self._floated_off())
+                # Waiting for a passer-by that has gone would only string others together.
+                self._keep(~(self._unanchored() & (self._states[:, TIMES_MISSED] > LOST_FIELDS)))
                 if self.n_frames % KEY_INTERVAL == 0 or self.n_frames in _EARLY_KEYS or not len(self._ids):
                     self._key_field(frames[0])
                 self._focus.follow(self._states)
+                self._adrift = self._unanchored()
                 self._crowd = Crowd(self._focus.detector, self._layout.first_rows, self._states)
             first = self.n_frames
             values = self._through(frames[: TICK - first % TICK])
@@ -118,10 +120,13 @@ class Tracker:
         return np.concatenate(parts)
 
     def _show_background(self, frame: Array, by_field: Array) -> None:
+        states, detector = self._states, self._focus.detector
         for first_row, fits in zip(self._layout.first_rows.tolist(), by_field, strict=True):
-            missed = self._states[np.isnan(fits[:, X])]
-            unseen = missed[:, HOME], ranges_px(self._focus.detector, missed)
-            self._watcher.see(frame, first_row, self._focus.detector.kinds, kinds_of(self._states), fits, unseen)
+            missed = np.isnan(fits[:, X])
+            awaited, passing = states[missed & ~self._adrift], states[~missed & self._adrift]
+            places = np.vstack([awaited[:, HOME], passing[:, POSITION]])
+            radii = np.r_[ranges_px(detector, awaited), detector.radii_px[kinds_of(passing)]]
+            self._watcher.see(frame, first_row, detector, kinds_of(states), fits, (places, radii))
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""
@@ -238,12 +243,10 @@ class Tracker:
         if not kept.all():
             self._states, self._ids, self._homes_at_key = self._states[kept], self._ids[kept], self._homes_at_key[kept]
 
-    def _floated_off(self) -> Array:
-        """Lost beads that have shown no anchor. Waiting for them would only string other passers-by together."""
-        states = self._states
-        wide = states[:, SPREAD] > (self._reach / 2) ** 2
-        unbound = _RETURNS * states[:, SPREAD] > states[:, TIMES_FOUND] * states[:, STEP]
-        return (states[:, TIMES_MISSED] > LOST_FIELDS) & wide & unbound
+    def _unanchored(self) -> Array:
+        """The beads that range widely and have not yet shown that they keep returning."""
+        spread, steps = self._states[:, SPREAD], self._states[:, TIMES_FOUND] * self._states[:, STEP]
+        return (spread > (self._reach / 2) ** 2) & (_RETURNS * spread > steps)
 
     def _on_the_camera(self) -> Array:
         """What has never moved, though the slide has, or though a bead passes over it."""

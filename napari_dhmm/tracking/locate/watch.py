@@ -3,14 +3,25 @@
 import numpy as np
 
 from ...arrays import Array
-from ..imaging.background import Background, add_residual, corrected, hide, tile_power
-from .refine import Kinds, erase
+from ..imaging.background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ..imaging.motion import sums_around
+from .detect import Detector
+from .refine import Kinds, X, erase
 from .rings import remove_rings
 
 MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.
 DISTURBED = 1.6  # Times a tile's usual residual power.
 _PATIENCE_SAMPLES = 64
 TOO_DARK = 0.2
+
+
+def hide_touched(shares: Array, xy: Array, radii_px: Array) -> Array:
+    """Hides all tiles of beads that touch a hidden one, and says which. Only its whole residual is free of a bead."""
+    if shares.all():
+        return np.zeros(len(xy), bool)
+    touched = sums_around(shares == 0, xy, radii_px + TILE_PX / 2, TILE_PX) > 0
+    hide(shares, xy[touched], radii_px[touched])
+    return touched
 
 
 class Watcher:
@@ -36,14 +47,14 @@ class Watcher:
         self._usual, self._waited = snapshot["usual"], snapshot["waited"]
 
     def see(
-        self, frame: Array, first_row: int, kinds: Kinds, kind_of: Array, fits: Array, unseen: tuple[Array, Array]
+        self, frame: Array, first_row: int, detector: Detector, kind_of: Array, fits: Array, unseen: tuple[Array, Array]
     ) -> None:
-        """``unseen`` are the places and radii where beads were missed, and so could not be erased."""
+        """``unseen`` are the places and radii of beads that were missed or are passing by."""
         field = self.background.field(frame, first_row)
         if field.light < TOO_DARK:
             return
-        erase(residual := corrected(field, self._scratch), first_row, kinds, kind_of, fits)
-        remove_rings(residual, first_row, kinds, kind_of, fits)
+        erase(residual := corrected(field, self._scratch), first_row, detector.kinds, kind_of, fits)
+        remove_rings(residual, first_row, detector.kinds, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]
         tile_power(residual, field.row_step, power := np.empty_like(usual))
         power += np.float32(0.1 * self.background.noise**2)  # A codec can leave a tile without any noise.
@@ -54,6 +65,8 @@ class Watcher:
         usual[settled], waited[settled] = power[settled], 0
         shares = (waited == 0) / np.float32(MEMORY_SAMPLES)
         hide(shares, *unseen)
+        found = np.isfinite(fits[:, X])
+        hide_touched(shares, fits[found, :2], detector.radii_px[kind_of[found]])
         usual += 4 * shares * (power - usual)
         add_residual(field, residual, shares, field.level)
 

@@ -51,6 +51,8 @@ class CameraSource(PushSource):
         self._run: Any = None  # The acquisition that the last frame belonged to.
         self._number, self._slot, self._arrived = -1, -1, 0.0
         self._acquired_at = -np.inf
+        self._first_slot = 0  # Of the present frame rate.
+        self._newest_interval_s: float | None = None  # Ahead of ``interval_s``, which is that of the frames delivered.
         self._clock = RunClock(0, timed=False)
         self._held: list[tuple[Any, int]] | None = None
         if not self._core.getCameraDevice():
@@ -74,6 +76,8 @@ class CameraSource(PushSource):
         return time.monotonic() - self._acquired_at < _SETTLING_S
 
     def start(self) -> None:
+        if self._listening or self._closed:
+            return
         size_nm = self._core.getPixelSizeUm() * 1e3
         self.pixel_size_nm = calibrated(size_nm, size_nm)
         events, qt = self._core.mda.events, sys.modules.get("qtpy.QtCore")
@@ -88,19 +92,21 @@ class CameraSource(PushSource):
     def _take(self, image: Any, run: Any, number: int, stamp_ms: float | None, *, timed: bool = False) -> None:
         if self._error:
             return
-        interval_s = self._settings.frame_interval or self.interval_s
+        interval_s = self._newest_interval_s or self._settings.frame_interval
         if run != self._run or number <= self._number:
             # Between two runs only the computer's clock knows how much time passed.
             idle_s = time.monotonic() - self._arrived
             first_slot = self._slot + (max(round(idle_s / interval_s), 1) if interval_s and self._slot >= 0 else 1)
-            self._clock, self._held = RunClock(first_slot, timed), [] if self.interval_s else None
+            self._clock, self._held = RunClock(first_slot, timed), [] if self._newest_interval_s else None
         self._run, self._number, self._arrived = run, number, time.monotonic()
         if (slot := self._clock.place(number, None if stamp_ms is None else stamp_ms / 1e3)) is None:
             return
         self._slot = slot
         if self._held is None:
-            self.interval_s = self._clock.interval_s or self.interval_s
-            self.push(image, slot)
+            self._newest_interval_s = self._clock.interval_s or self._newest_interval_s
+            if not self._changes_ahead:
+                self.interval_s = self._newest_interval_s
+            self.push(image, slot - self._first_slot)
             return
         self._held.append((np.array(image), slot))
         if len(self._held) >= _FRAMES_TO_COMPARE:
@@ -108,16 +114,13 @@ class CameraSource(PushSource):
 
     def _release(self, held: list[tuple[Any, int]]) -> None:
         """A later run joins the earlier ones only once it is known to have their frame rate."""
-        before_s, now_s = self.interval_s, self._clock.interval_s
+        before_s, now_s = self._newest_interval_s, self._clock.interval_s
         if before_s and now_s and abs(now_s / before_s - 1) > _SAME_RATE:
-            self._error = DhmmError(
-                f"The frame interval changed from {before_s:.3g} to {now_s:.3g} s. One fit cannot span two rates, so "
-                "the frames from the change on are not in this result. Start a new run for them."
-            )
-            return
+            self._change_rate(before_s, now_s)
+            self._first_slot, self._newest_interval_s = held[0][1], now_s
         self._held = None
         for image, slot in held:
-            self.push(image, slot)
+            self.push(image, slot - self._first_slot)
 
     def _on_frame(self, image: Any, event: Any, metadata: Any) -> None:
         """On the acquisition's thread, so it only queues, and never raises."""

@@ -5,8 +5,8 @@ import time
 from array import array
 from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..analysis import Analysis
@@ -27,7 +27,7 @@ from .engine import Engine
 from .health import tracking_warnings
 from .journal import FRAMES_FILE, Journal, Recorder
 from .refit import LiveBead, Refitter
-from .sources import Frame, FrameSource, require_believable_gap
+from .sources import Frame, FrameSource, RateChanged, require_believable_gap
 from .warm_up import warm_up
 
 _SURVEY_FRAMES = 32
@@ -87,6 +87,7 @@ class LiveSession:
         self._error: BaseException | None = None
         self._ended = threading.Event()
         self._threads: list[threading.Thread] = []
+        self._sequel: LiveSession | None = None  # Takes the frames after a change of rate.
 
     def start(self) -> "LiveSession":
         """Returns once frames are being taken, which is after the kernels have been loaded."""
@@ -108,10 +109,12 @@ class LiveSession:
 
     def wait(self, timeout_s: float | None = None) -> bool:
         """Whether the source has ended, after waiting up to this long for it."""
-        return self._ended.wait(timeout_s)
+        return self._ended.wait(timeout_s) and (self._sequel is None or self._sequel.wait(timeout_s))
 
     def mark_protein_added(self) -> float:
         """From now on the protein is in, and what came before is the control. Returns the time in s."""
+        if self._sequel:
+            return self._sequel.mark_protein_added()
         if self.engine is None or len(self.engine.history) < 2:
             raise DhmmError("No beads are being tracked yet, so there is no control to keep. Wait for the first ones.")
         time_s = round(self.engine.history.slot(-1) * self.engine.dt_s, 6)
@@ -126,6 +129,8 @@ class LiveSession:
         return self._recorder.reread(slot) if self._recorder else self.source.reread(slot)
 
     def status(self) -> LiveStatus:
+        if self._sequel:
+            return replace(now := self._sequel.status(), warnings=[self._notes["rate"], *now.warnings])
         engine, beads, warnings = self.engine, self.beads, [*self._caveats, *self._lasting_warnings()]
         phases = {bead.phase for bead in beads}
         phase = (
@@ -172,10 +177,17 @@ class LiveSession:
         if self._recorder:
             self._recorder.close()
         self._hold.close()
+        if self._sequel:
+            self._sequel.halt()
 
     def stop(self, progress: Progress = silent) -> Analysis:
         """Track what has arrived, run the offline fit and write the result folder."""
         self.halt()
+        if self._sequel:
+            try:
+                self._sequel.stop(progress)
+            except DhmmError as error:  # The frames before the change still have their result.
+                self._notes["sequel"] = f"The frames after the change have no result. {error}"
         self.source.close()
         # A camera's interval is measured better over the whole run than over its first frames.
         dt_s = self.settings.frame_interval or self.source.interval_s or 0.0
@@ -212,11 +224,25 @@ class LiveSession:
                     waiting = []
             if waiting:
                 self._process(waiting)
+        except RateChanged as change:
+            self._go_on_after(change)
         except Exception as error:  # What was tracked until now must still be saved.
             self._error, self._notes["tracking"] = error, f"Tracking stopped early: {error}"
             self.source.stop()
         finally:
             self._ended.set()
+
+    def _go_on_after(self, change: RateChanged) -> None:
+        """One fit cannot span two rates, so the later frames get a run and a folder of their own."""
+        out = self.out.resolve().with_name(f"{self.out.resolve().name}_continued")
+        later = self.settings.replace(frame_interval=None, protein_added=None)
+        self.settings = self.settings.replace(frame_interval=self.settings.frame_interval or change.before_s)
+        self._notes["rate"] = f"{change} One fit cannot span two rates, so the later frames go to '{out}'."
+        try:
+            self._sequel = LiveSession(self.source, later, out, record=self._record, idle_s=self._idle_s).start()
+        except (DhmmError, OSError) as error:
+            self._notes["rate"] = f"{change} The later frames are not in this result. {error}"
+            self.source.stop()
 
     def _receive(self, frame: Frame) -> None:
         require_believable_gap(frame.slot, self._last_slot + 1)

@@ -37,6 +37,14 @@ def require_believable_gap(slot: int, expected: int) -> None:
         )
 
 
+class RateChanged(DhmmError):
+    """Comes between the frames of two rates. Those after it count their slots from 0 again."""
+
+    def __init__(self, before_s: float, now_s: float) -> None:
+        super().__init__(f"The frame interval changed from {before_s:.3g} to {now_s:.3g} s.")
+        self.before_s, self.now_s = before_s, now_s
+
+
 class FrameSource(ABC):
     """``pixel_size_nm`` and ``interval_s`` are what the source itself states, once frames have come."""
 
@@ -76,8 +84,14 @@ class PushSource(FrameSource):
     """Frames handed over from Python. ``push`` never waits: if tracking is a gigabyte behind, the frame is a gap."""
 
     def __init__(self) -> None:
-        self._queue: queue.SimpleQueue[Frame] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Frame | RateChanged] = queue.SimpleQueue()
         self._next_slot, self._closed = 0, False
+        self._changes_ahead: list[RateChanged] = []
+
+    def _change_rate(self, before_s: float, now_s: float) -> None:
+        self._changes_ahead.append(change := RateChanged(before_s, now_s))
+        self._next_slot = 0
+        self._queue.put(change)
 
     def push(self, image: ArrayLike, frame: int | None = None) -> None:
         """``frame`` is the camera's own count from 0, where frames may have been skipped."""
@@ -94,10 +108,15 @@ class PushSource(FrameSource):
     def next_frame(self, timeout_s: float) -> Frame | None:
         closed = self._closed  # Read first: a last frame may come between an empty queue and the closing.
         try:
-            return self._queue.get(timeout=timeout_s)
+            coming = self._queue.get(timeout=timeout_s)
         except queue.Empty:
             self.finished = closed
             return None
+        if isinstance(coming, RateChanged):
+            self.interval_s = coming.now_s
+            self._changes_ahead.remove(coming)
+            raise coming
+        return coming
 
     def stop(self) -> None:
         self._closed = True

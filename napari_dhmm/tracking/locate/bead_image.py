@@ -12,14 +12,14 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from ...arrays import Array
 from ..imaging.appearance import MARGIN, patch_radius
 from ..imaging.background import Field, load
-from .refine import BACKGROUND_TERMS, MAX_SHAPES, N_PROBES, Tables
+from .refine import BACKGROUND_TERMS, MAX_SHAPES, N_HARMONICS, N_PROBES, Tables
 
 _ANGLES = 16
 _MODE_BLUR = 0.07  # Of the diameter.
 _MIN_PATCHES_FOR_MODES = 40
 _NEARLY_ROUND = 0.1
 _MODE_OVER_NOISE = 1.8
-_RINGS_REACH = 1.6  # Times the patch's radius. The bead seldom takes its patch further.
+_RINGS_REACH = 1.5  # Times the patch's radius. The bead seldom takes its patch further.
 
 
 @cache
@@ -63,9 +63,9 @@ class BeadImage:
         angles, middle = np.arange(_ANGLES) * 2 * np.pi / _ANGLES, self.radius + MARGIN
         return middle + np.multiply.outer(self._radii, [np.sin(angles) / self.aspect, np.cos(angles)]).swapaxes(0, 1)
 
-    def _harmonics(self, image: Array, order: int = 3) -> Array:
+    def _harmonics(self, image: Array) -> Array:
         """[radius, m]: the image's angular harmonics about its centre, weighted by area."""
-        polar = map_coordinates(image, self._polar_points, mode="nearest", order=order)
+        polar = map_coordinates(image, self._polar_points, mode="nearest")
         return np.fft.rfft(polar, axis=1) * np.sqrt(self._radii)[:, None]
 
     @property
@@ -182,7 +182,12 @@ class BeadImage:
 
     def _irregular_power(self, images: Array) -> tuple[Array, Array]:
         """Of each image: the power that a sphere cannot make, and the whole. The finest detail is left out as noise."""
-        harmonics = np.array([self._harmonics(image, order=1)[:, :6] for image in images])
+        points = np.clip(self._polar_points, 0, images.shape[1] - 1.001)
+        (rows, columns), (down, across) = points.astype(int), points % 1
+        above, below = (
+            images[:, at, columns] * (1 - across) + images[:, at, columns + 1] * across for at in (rows, rows + 1)
+        )
+        harmonics = np.fft.rfft(above + down * (below - above))[..., :6] * np.sqrt(self._radii)[:, None]
         power = np.sum(np.abs(harmonics) ** 2, axis=1) * [1, 2, 2, 2, 2, 2]
         return power[:, 3 if self.contrast == "dic" else 2 :].sum(axis=1), power.sum(axis=1) + 1e-30
 
@@ -272,8 +277,8 @@ class BeadImage:
         reach = round(_RINGS_REACH * self.radius)
         x, y = np.meshgrid(np.arange(-reach, reach + 1), np.arange(-reach, reach + 1) * self.aspect)
         rings = np.rint(np.minimum(np.hypot(x, y), reach) / max(self.radius / 20, 1))
-        orders = np.arange(3 if self.contrast == "dic" else 1)[:, None, None]
-        harmonics = np.cos(orders * (np.arctan2(y, x) - np.radians(self.shear_degrees)))
+        harmonics = np.cos(np.multiply.outer(np.arctan2(y, x) - np.radians(self.shear_degrees), range(N_HARMONICS)))
+        harmonics[(rings < 2) | (self.contrast != "dic"), 1:] = 0
         return rings.astype(np.uint8), harmonics.astype(np.float32)
 
     def _with_size(self) -> Array:

@@ -86,18 +86,13 @@ class Detector:
             return np.zeros((0, 2))
         separation = np.maximum(0.5 * image.diameter_px / spacing, 2)
         margin = int(separation.max()) + _SPOT_PX  # trackpy ignores the rim of an image.
-        located = load_trackpy().locate(
-            np.pad((above * (60_000 / above.max())).astype(np.uint16), margin),
-            _SPOT_PX,
-            separation=tuple(separation),
-            percentile=0,
-            preprocess=False,
-            characterize=False,
-            max_iterations=10 if precise else 1,
-            # Compiling trackpy's kernels takes seconds, which only a run over every field repays.
-            engine="auto" if precise else "python",
-        )
-        return (located[["x", "y"]].dropna().to_numpy(float) - margin) * spacing[::-1] + corner[::-1]
+        scaled = np.pad((above * (60_000 / above.max())).astype(np.uint16), margin)
+        if precise:
+            options = {"percentile": 0, "preprocess": False, "characterize": False}
+            xy = load_trackpy().locate(scaled, _SPOT_PX, separation=tuple(separation), **options)[["x", "y"]].dropna()
+        else:  # The nearest bin is enough for a fit to start from.
+            xy = load_trackpy().grey_dilation(scaled, tuple(separation), percentile=0, margin=0).reshape(-1, 2)[:, ::-1]
+        return (np.asarray(xy, float) - margin) * spacing[::-1] + corner[::-1]
 
     def fits(self, field: Field, xy: Array, kind: int) -> Array:
         """States of those places at which this bead image fits at all."""

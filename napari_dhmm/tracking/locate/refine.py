@@ -19,7 +19,7 @@ MAX_SHAPES = 4  # The mean bead, a change of its size, and two modes of focus.
 # A fit is a row of these. RESIDUAL is a variance per pixel, and UNIT_ERROR the error under noise of SD 1.
 # From AMPLITUDE on come the amounts of the shapes.
 X, Y, ERROR, QUALITY, SIGNAL, RESIDUAL, UNIT_ERROR, PROBES = range(8)
-N_PROBES = 4
+N_PROBES, N_HARMONICS = 4, 3
 AMPLITUDE = PROBES + N_PROBES
 SIZE = AMPLITUDE + 1
 FIT_SIZE = AMPLITUDE + MAX_SHAPES

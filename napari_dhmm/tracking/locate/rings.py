@@ -8,7 +8,7 @@ it away. But it is centred on the bead, which dirt is not. So all that a sphere 
 import numpy as np
 
 from ...arrays import Array, kernel
-from .refine import Kinds, Tables, X, Y
+from .refine import N_HARMONICS, Kinds, Tables, X, Y
 
 
 @kernel
@@ -26,23 +26,27 @@ def _remove(residual: Array, tables: Tables, x: int, y: int) -> None:
     rows = range(max((y - half + step - 1) // step, 0), min((y + half) // step + 1, len(residual)))
     start, stop = max(x - half, 0), min(x + half + 1, residual.shape[1])
     corners = rings[0, 0]  # They lie beyond the last ring.
-    sums, norms = np.empty(corners + 1, np.float32), np.empty(corners + 1, np.float32)
-    for order in range(len(harmonics)):
-        sums.fill(0)
-        norms.fill(1e-6)
-        for row in rows:
-            values, at = residual[row, start:stop], row * step - y + half
-            ring, pattern = rings[at, start - x + half :], harmonics[order, at, start - x + half :]
-            for pixel in range(len(values)):
-                sums[ring[pixel]] += pattern[pixel] * values[pixel]
-                norms[ring[pixel]] += pattern[pixel] * pattern[pixel]
-        # The light around the bead belongs to the background.
-        around = sums[corners] / norms[corners] if order == 0 else 0.0
-        for index in range(corners):
-            sums[index] = sums[index] / norms[index] - around
-        sums[corners] = 0
-        for row in rows:
-            values, at = residual[row, start:stop], row * step - y + half
-            ring, pattern = rings[at, start - x + half :], harmonics[order, at, start - x + half :]
-            for pixel in range(len(values)):
-                values[pixel] -= pattern[pixel] * sums[ring[pixel]]
+    # The harmonics are as good as orthogonal on a ring, so one pass measures them all.
+    sums, norms = np.zeros((corners + 1, N_HARMONICS), np.float32), np.zeros((corners + 1, N_HARMONICS), np.float32)
+    for row in rows:
+        values, at = residual[row, start:stop], row * step - y + half
+        ring, patterns = rings[at, start - x + half :], harmonics[at, start - x + half :]
+        for pixel in range(len(values)):
+            own, value = ring[pixel], values[pixel]
+            for order in range(N_HARMONICS):
+                pattern = patterns[pixel, order]
+                sums[own, order] += pattern * value
+                norms[own, order] += pattern * pattern
+    around = sums[corners, 0] / max(norms[corners, 0], 1)  # This light belongs to the background.
+    for own in range(corners + 1):
+        for order in range(N_HARMONICS):
+            mean = sums[own, order] / max(norms[own, order], 1) - around * (order == 0)
+            sums[own, order] = mean * (own < corners)
+    for row in rows:
+        values, at = residual[row, start:stop], row * step - y + half
+        ring, patterns = rings[at, start - x + half :], harmonics[at, start - x + half :]
+        for pixel in range(len(values)):
+            own, symmetric = ring[pixel], np.float32(0)
+            for order in range(N_HARMONICS):
+                symmetric += patterns[pixel, order] * sums[own, order]
+            values[pixel] -= symmetric

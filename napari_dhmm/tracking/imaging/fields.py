@@ -75,7 +75,9 @@ def _comb_strength(image: Array) -> float:
     objects = structure > max(8 * np.median(structure), 1e-3 * structure.max())
     if objects.sum() < 10:
         return 0.0
-    ratio = power_at(0.5)[objects] / (power_at(_NEARBY_FREQUENCY)[objects] + 1e-3 * structure[objects])
+    # A DIC bead whose lobes lie across the rows has none of its comb at the highest frequency, but beside it.
+    comb = np.maximum(power_at(0.5), power_at(0.4))
+    ratio = comb[objects] / (power_at(_NEARBY_FREQUENCY)[objects] + 1e-3 * structure[objects])
     return float(np.percentile(ratio, 75))
 
 

@@ -55,7 +55,7 @@ class _Sums:
         seen = residual[on_beads]
         erase(residual, first_row, self._detector.kinds, kinds, fits)
         if self._first_round:  # It is all that a clean slide gets.
-            remove_rings(residual, first_row, self._detector.kinds, kinds, fits)
+            remove_rings(residual, first_row, self._detector.images, kinds, fits)
         tile_power(residual, field.row_step, power)
         disturbed = sample.blind | (power > 1.5 * DISTURBED * self._usual[first_row])
         shares, counted = _undisturbed(disturbed, self._detector, clip, fits)

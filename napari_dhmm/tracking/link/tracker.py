@@ -33,6 +33,7 @@ from ..locate.states import (
     USUAL_QUALITY,
     USUAL_SIZE,
     kinds_of,
+    likely_spread,
 )
 from ..locate.watch import Watcher
 
@@ -90,8 +91,7 @@ class Tracker:
         frames, found = self._layout.turned(frames), []
         while len(frames):
             if self.n_frames % TICK == 0:
-                # Waiting for a passer-by that has gone would only string others together.
-                self._keep(~(self._unanchored() & (self._states[:, TIMES_MISSED] > LOST_FIELDS)))
+                self._forget_the_missed()
                 if self.n_frames % KEY_INTERVAL == 0 or self.n_frames in _EARLY_KEYS or not len(self._ids):
                     self._key_field(frames[0])
                 self._focus.follow(self._states)
@@ -196,7 +196,7 @@ class Tracker:
             seen = np.vstack([seen, self._pointed_at(frame, seen)])
         known = self._recognise(seen)
         for fit, bead in zip(seen[known >= 0], known[known >= 0], strict=True):
-            if not found[bead]:  # It may have been lost to a change of light or focus.
+            if states[bead, TIMES_MISSED] > LOST_FIELDS:  # It may have been lost to a change of light or focus.
                 states[bead, [KIND, USUAL_AMPLITUDE, USUAL_QUALITY]] = fit[[KIND, AMPLITUDE, QUALITY]]
                 states[bead, USUAL_SIZE] = 0
         new = seen[known < 0]
@@ -226,17 +226,27 @@ class Tracker:
         return fits[link(seen[:, POSITION], fits[:, POSITION], self._diameter / 2) < 0]
 
     def _retire(self) -> None:
-        """Forget passers-by that have gone, the younger of two tracks on one bead, and dust."""
+        """Forget what was seen only briefly, and dust."""
         states = self._states
         keep = (states[:, TIMES_FOUND] > _ESTABLISHED_FIELDS) | (states[:, TIMES_MISSED] <= states[:, TIMES_FOUND])
-        twins = KDTree(states[:, HOME]).query_pairs(0.4 * self._diameter, output_type="ndarray")
-        # While both are found they are two beads, and screening must see both to reject them.
-        keep[twins[states[twins, TIMES_MISSED].any(axis=1), 1]] = False
         if (dust := self._on_the_camera()).any():
             self._watcher.adopt(
                 self._focus.detector.kinds, kinds_of(states[dust]), states[dust, :FIT_SIZE].astype(np.float32)
             )
             self.dust, keep = np.r_[self.dust, self._ids[dust]], keep & ~dust
+        self._keep(keep)
+
+    def _forget_the_missed(self) -> None:
+        """Passers-by, since waiting for one would only string others together; and a second track on one bead."""
+        states = self._states
+        if not np.any(missed := states[:, TIMES_MISSED] > 1):
+            return
+        keep = ~(self._unanchored() & (states[:, TIMES_MISSED] > LOST_FIELDS))
+        twins = KDTree(states[:, HOME]).query_pairs(0.4 * self._diameter, output_type="ndarray")
+        # While both are found they are two beads, and screening must see both to reject them.
+        first, second = twins[missed[twins].any(axis=1) & keep[twins].all(axis=1)].T
+        spreads = likely_spread(states[:, SPREAD], states[:, TIMES_FOUND], self._reach)
+        keep[np.where(spreads[first] > spreads[second], first, second)] = False
         self._keep(keep)
 
     def _keep(self, kept: Array) -> None:

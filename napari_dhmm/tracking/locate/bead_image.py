@@ -12,8 +12,9 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from ...arrays import Array
 from ..imaging.appearance import MARGIN, patch_radius
 from ..imaging.background import Field, load
-from .refine import BACKGROUND_TERMS, MAX_SHAPES, N_HARMONICS, N_PROBES, Tables
+from .refine import BACKGROUND_TERMS, MAX_SHAPES, N_PROBES, Tables
 
+N_HARMONICS = 3
 _ANGLES = 16
 _MODE_BLUR = 0.07  # Of the diameter.
 _MIN_PATCHES_FOR_MODES = 40
@@ -255,15 +256,12 @@ class BeadImage:
         inverse = np.linalg.inv(np.linalg.cholesky(products + 1e-9 * (products + 1e-9) * np.eye(basis.shape[2])))
         orthonormal = (inverse @ basis).astype(np.float32)
         steepness = np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean())
-        rings, harmonics = self._rings()
         return Tables(
             orthonormal=np.ascontiguousarray(orthonormal[:, :, :-N_PROBES]),
             inverse=np.ascontiguousarray(inverse[:, :, :-N_PROBES, :-N_PROBES].swapaxes(2, 3)),
             stamps=np.ascontiguousarray(stamps, np.float32),
             probes=np.ascontiguousarray(orthonormal[:, :, -N_PROBES:]),
             mask=mask.astype(np.float32),
-            rings=rings,
-            harmonics=harmonics,
             n_pixels=int(mask.sum()),
             half_rows=half_rows,
             half_columns=self.radius,
@@ -273,7 +271,9 @@ class BeadImage:
             diameter_px=float(self.diameter_px),
         )
 
-    def _rings(self) -> tuple[Array, Array]:
+    @cached_property
+    def rings(self) -> tuple[Array, Array]:
+        """For each pixel around a bead: the number of its ring, and the ways in which a sphere varies along that."""
         reach = round(_RINGS_REACH * self.radius)
         x, y = np.meshgrid(np.arange(-reach, reach + 1), np.arange(-reach, reach + 1) * self.aspect)
         rings = np.rint(np.minimum(np.hypot(x, y), reach) / max(self.radius / 20, 1))

@@ -10,7 +10,7 @@ from ..imaging.background import Background
 from .detect import Detector
 from .follow import follow
 from .refine import FIT_SIZE
-from .states import HOME, ROOM, SPREAD, clusters_of, kinds_of, neighbour_lists
+from .states import HOME, ROOM, SPREAD, TIMES_FOUND, clusters_of, kinds_of, likely_spread, neighbour_lists
 
 _WORTH_THREADS = 150  # Fits in one call.
 
@@ -30,7 +30,8 @@ class Crowd:
         homes = states[:, HOME]
         states[:, ROOM] = 0.55 * KDTree(homes).query(homes, [2])[0][:, 0]
         self._neighbours = neighbour_lists(homes, ranges_px(detector, states))
-        starts, self._members = clusters_of(self._neighbours)
+        spreads = likely_spread(states[:, SPREAD], states[:, TIMES_FOUND], detector.limits.reach_px)
+        starts, self._members = clusters_of(self._neighbours, spreads)
         cuts = np.unique(np.searchsorted(starts, np.linspace(0, len(states), 2 * n_cores() + 1)))
         self._all, self._shares = starts, [starts[first : last + 1] for first, last in pairwise(cuts)]
 

@@ -44,6 +44,7 @@ from .states import (
     USUAL_AMPLITUDE,
     USUAL_DISTURBANCE,
     USUAL_QUALITY,
+    likely_spread,
 )
 
 MIN_SIGNAL = 6.0  # In units of the noise; the best of a search through noise alone reaches about 4.
@@ -55,7 +56,7 @@ LOST_FIELDS = 16  # After that it is only awaited at home.
 TRIAL_FIELDS = 100
 _CLOSE = 0.75  # Of the sum of two patches' radii. Further apart, it is enough to fit the beads in turns.
 _DISTURBED = 4.0  # Times the probes' usual variance. Noise alone exceeds it in 3 of 1,000 fields.
-_CLEARLY = 5.0  # A difference in log-likelihood.
+_CLEARLY = 4.0  # A difference in log-likelihood.
 _UNLIKE = 4.5  # Standard deviations of a bead's brightness or size.
 
 
@@ -204,27 +205,26 @@ def _find(
         as_usual = fit[QUALITY] > bead[USUAL_QUALITY] - 0.05 and fit[AMPLITUDE] > 0.6 * bead[USUAL_AMPLITUDE]
         if away <= 1 and (attempt > 1 or as_usual):
             break
-    if bead[TIMES_MISSED] > LOST_FIELDS:
-        bead[ON_TRIAL] = TRIAL_FIELDS
-    bead[TIMES_MISSED] = 0 if best > 0 else max(bead[TIMES_MISSED] + final, 1)
+    bead[TIMES_MISSED] = 0 if best > 0 else max(bead[TIMES_MISSED], 1)
 
 
 @kernel
 def _strangeness(bead: Array, fit: Array, reach_px: float) -> float:
-    """Minus the log-likelihood that the bead is where this fit is. A new bead's range is taken to be wide."""
-    spread = bead[SPREAD] + 4 * reach_px**2 / (bead[TIMES_FOUND] + 1)
+    """Minus the log-likelihood that the bead is where this fit is."""
+    spread = likely_spread(bead[SPREAD], bead[TIMES_FOUND], reach_px)
     return ((fit[X] - bead[HOME_X]) ** 2 + (fit[Y] - bead[HOME_Y]) ** 2) / spread + math.log(spread)
 
 
 @kernel
 def _untangle(first: Array, second: Array, diameter: float, reach_px: float) -> None:
     """Each of two neighbours gets the position that suits its own range, so a tether's track stays with its anchor."""
-    if second[TIMES_MISSED] or first[TIMES_MISSED] > LOST_FIELDS:
+    if second[TIMES_MISSED]:
         return
     theirs, mine = _strangeness(second, second, reach_px), _strangeness(first, second, reach_px)
     apart = math.hypot(first[X] - second[X], first[Y] - second[Y])
     if first[TIMES_MISSED]:
-        if mine < theirs:
+        own_spread = likely_spread(first[SPREAD], first[TIMES_FOUND], reach_px)
+        if mine < theirs and own_spread < 2 * likely_spread(second[SPREAD], second[TIMES_FOUND], reach_px):
             second[TIMES_MISSED] = 1
         elif apart < diameter and first[TIMES_MISSED] <= 3:  # The two may have merged.
             second[DOUBT] = (diameter / 8) ** 2
@@ -277,7 +277,7 @@ def _widen_error(bead: Array) -> None:
     bead[USUAL_DISTURBANCE] += rate * (min(disturbance, limit / 2) - bead[USUAL_DISTURBANCE])
     # Blur by motion stretches a bead without displacing it, so the lasting error is judged without the stretch.
     bead[ROUGHNESS] += (share * rough - bead[ROUGHNESS]) / min(n_seen, _IMAGE_MEMORY_FIELDS)
-    passing = 4 * max(disturbance - limit, 0.0) if n_seen > 3 else 0.0
+    passing = 2.5 * max(disturbance - limit, 0.0) if n_seen > 3 else 0.0
     bead[ERROR] = math.sqrt(bead[UNIT_ERROR] ** 2 * (max(bead[RESIDUAL], bead[ROUGHNESS]) + passing) + bead[DOUBT])
 
 
@@ -324,29 +324,36 @@ def follow(
     """
     (level, weight, lights), (cluster_starts, members), (starts, near) = background, clusters, neighbours
     work, crowded = _workspace(kinds, limits.farthest_px), np.zeros(len(states), np.bool_)
-    before = np.empty((len(states), 2))
+    before, missed_before = np.empty((len(states), 2)), np.empty(len(states))
     for cluster in range(len(cluster_starts) - 1):
         beads = members[cluster_starts[cluster] : cluster_starts[cluster + 1]]
         for index in range(len(frames) * len(first_rows)):
             at, turn = divmod(index, len(first_rows))
             field = Field(frames[at], level, weight, lights[at, first_rows[turn]], first_rows[turn], len(first_rows))
+            any_crowded = False
             for bead in beads:
                 crowded[bead] = _closest(kinds, states, bead, near[starts[bead] : starts[bead + 1]])[1] < 1.15
+                any_crowded |= crowded[bead]
                 before[bead, 0], before[bead, 1], states[bead, DOUBT] = states[bead, X], states[bead, Y], 0.0
+                missed_before[bead] = states[bead, TIMES_MISSED]
             # Overlapping beads take two turns, each without the others' latest images; only the last is judged.
             for final in (False, True):
                 for bead in beads:
                     if final or crowded[bead]:
                         others = near[starts[bead] : starts[bead + 1]]
                         _find(field, kinds, limits, states, bead, others, final, final and crowded[bead], work)
-                if len(beads) > 1:
+                if any_crowded:
                     _fit_close_pairs(field, kinds, states, beads, neighbours)
             for bead in beads:
                 for other in near[starts[bead] : starts[bead + 1]]:
                     _untangle(states[bead], states[other], kinds[int(states[bead, KIND])].diameter_px, limits.reach_px)
             for bead in beads:
                 found = states[bead, TIMES_MISSED] == 0
-                if found:
+                if missed_before[bead] > LOST_FIELDS:
+                    states[bead, ON_TRIAL] = TRIAL_FIELDS
+                if not found:
+                    states[bead, TIMES_MISSED] = missed_before[bead] + 1
+                else:
                     _remember(states[bead], before[bead, 0], before[bead, 1])
                     _widen_error(states[bead])
                 for entry in range(FIT_SIZE):

@@ -19,7 +19,7 @@ MAX_SHAPES = 4  # The mean bead, a change of its size, and two modes of focus.
 # A fit is a row of these. RESIDUAL is a variance per pixel, and UNIT_ERROR the error under noise of SD 1.
 # From AMPLITUDE on come the amounts of the shapes.
 X, Y, ERROR, QUALITY, SIGNAL, RESIDUAL, UNIT_ERROR, PROBES = range(8)
-N_PROBES, N_HARMONICS = 4, 3
+N_PROBES = 4
 AMPLITUDE = PROBES + N_PROBES
 SIZE = AMPLITUDE + 1
 FIT_SIZE = AMPLITUDE + MAX_SHAPES
@@ -30,7 +30,6 @@ class Tables(NamedTuple):
 
     ``stamps`` are the shapes and then the two slopes. ``probes`` are patterns as fine as the slopes that no round
     bead makes: what they pick up from the residual is what disturbs the position. The first two are a stretch.
-    ``rings`` numbers the rings around a bead, and ``harmonics`` are how a sphere's image varies along them.
     """
 
     orthonormal: Array
@@ -38,8 +37,6 @@ class Tables(NamedTuple):
     stamps: Array
     probes: Array
     mask: Array
-    rings: Array
-    harmonics: Array
     n_pixels: int
     half_rows: int
     half_columns: int

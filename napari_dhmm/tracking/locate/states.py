@@ -1,11 +1,13 @@
 """What is known about each bead that is being followed, as the rows of one array, and who neighbours whom."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ...arrays import Array, length
+from ...arrays import Array, kernel, length
 from .refine import AMPLITUDE, FIT_SIZE, MAX_SHAPES, N_PROBES, QUALITY, X, Y
 
 # A bead's state is its last fit, followed by these. Distances are in pixels.
@@ -48,6 +50,12 @@ def at_home(states: Array) -> Array:
     return states
 
 
+@kernel
+def likely_spread(spread: Any, times_found: Any, reach_px: float) -> Any:
+    """A new bead's range is taken to be wide. Of two tracks, that with the smaller one has the better claim."""
+    return spread + 4 * reach_px**2 / (times_found + 1)
+
+
 def kinds_of(states: Array) -> Array:
     return states[:, KIND].astype(np.int64)
 
@@ -61,10 +69,13 @@ def neighbour_lists(xy: Array, radii: Array) -> tuple[Array, Array]:
     return np.searchsorted(pairs[:, 0], np.arange(len(xy) + 1)).astype(np.int64), pairs[:, 1].copy()
 
 
-def clusters_of(neighbours: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Neighbours affect each other's fits, so they are followed together. In the form of ``neighbour_lists``."""
+def clusters_of(neighbours: tuple[Array, Array], order: Array) -> tuple[Array, Array]:
+    """Neighbours affect each other's fits, so they are followed together, in this ``order``.
+
+    In the form of ``neighbour_lists``.
+    """
     starts, others = neighbours
     labels = np.arange(n := len(starts) - 1)
     if len(others):
         labels = connected_components(csr_array((np.ones(len(others)), others, starts), shape=(n, n)))[1]
-    return np.r_[0, np.cumsum(np.bincount(labels))].astype(np.int64), np.argsort(labels, kind="stable").astype(np.int64)
+    return np.r_[0, np.cumsum(np.bincount(labels))].astype(np.int64), np.lexsort((order, labels)).astype(np.int64)

@@ -54,7 +54,7 @@ class Watcher:
         if field.light < TOO_DARK:
             return
         erase(residual := corrected(field, self._scratch), first_row, detector.kinds, kind_of, fits)
-        remove_rings(residual, first_row, detector.kinds, kind_of, fits)
+        remove_rings(residual, first_row, detector.images, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]
         tile_power(residual, field.row_step, power := np.empty_like(usual))
         power += np.float32(0.1 * self.background.noise**2)  # A codec can leave a tile without any noise.

@@ -108,9 +108,9 @@ class Averager:
             blind = clip.blind_tiles(detector, background)
             samples += [_Sample(clip, blind, trusted, *pair) for pair in zip(clip.frames, own, strict=True)]
         if first_round := bool(np.isinf(self._usual).all()):
-            # Two beads that begin a clip as one, or a passer-by, would otherwise leave a ghost.
+            # A bead that a clip's starts lack would leave its ghost, so the better half of a few frames set the bar.
             few = _Sums(detector, background, self._usual, samples[:: len(samples) // _FIRST_LOOK + 1], False)
-            self._take_as_usual(few.powers)
+            self._take_as_usual(np.sort(few.powers, axis=0)[: len(few.powers) // 2 + 1])
         shares = [samples[::2], samples[1::2]]  # Always two, so that the sums are the same on any machine.
         parts = list(in_threads(lambda share: _Sums(detector, background, self._usual, share, first_round), shares))
         self._take_as_usual(np.concatenate([part.powers for part in parts]))

@@ -332,7 +332,8 @@ def follow(
             field = Field(frames[at], level, weight, lights[at, first_rows[turn]], first_rows[turn], len(first_rows))
             any_crowded = False
             for bead in beads:
-                crowded[bead] = _closest(kinds, states, bead, near[starts[bead] : starts[bead + 1]])[1] < 1.15
+                apart = _closest(kinds, states, bead, near[starts[bead] : starts[bead + 1]])[1]
+                crowded[bead] = apart < 1.15 and states[bead, TIMES_MISSED] <= LOST_FIELDS
                 any_crowded |= crowded[bead]
                 before[bead, 0], before[bead, 1], states[bead, DOUBT] = states[bead, X], states[bead, Y], 0.0
                 missed_before[bead] = states[bead, TIMES_MISSED]

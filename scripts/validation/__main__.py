@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import experiments, fields, molecules, paper, physical, physics, real, roles, slides, tracking, trust
+from . import chamber, experiments, fields, molecules, paper, physical, physics, real, roles, slides, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -29,6 +29,8 @@ if __name__ == "__main__":
             "independent": ("Truth", real.independent_simulation),
             "images": ("Reference", real.images),
             "precision": ("Cramer-Rao bound", tracking.precision),
+            "chamber": (None, chamber.simulated),
+            "hard_chamber": (None, chamber.independent),
             "dirt": ("Clean", slides.dirty_movies),
             "slides": ("Right answer", slides.hard_files),
         },

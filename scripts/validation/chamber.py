@@ -1,6 +1,7 @@
 """Tracking in a flow chamber: floating beads, a creeping focus, rings and neighbours."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,17 @@ from napari_dhmm.simulate.microscope import Optics, SimulatedMovie
 from napari_dhmm.simulate.scene import make_scene
 from napari_dhmm.simulate.tether import Tether
 
-from .common import log_uniform
+from ..doc_tables import DATA
+from .common import each_in_a_process
 
 KINDS = ("free_beads", "focus_drift", "rings", "neighbours")
 CONTRASTS = ("bright", "dark", "dic")
 N_TETHERS, SHAPE, PIXEL_NM, DT_S = 4, (100, 140), (100.0, 100.0), 1 / 30
 FIRST_DRAW, N_MOVIES = 1000, 30  # Earlier draws have served to find faults.
-ALONE_S = 8
+SHORT_S, LONG_S, ALONE_S = 120, 600, 8
+# Their maker gives 2.7 nm for a round bead in focus. That error grows with the square of the width, here to 1.8 times.
+# For the rings there is no such figure, so the bound that the noise sets is used.
+INDEPENDENT_ALONE_NM = {"free_beads": 2.7, "focus_drift": 5.7, "rings": 1.5, "neighbours": 2.7}
 
 
 def against_the_truth(result, truth, pixel_nm=100):
@@ -51,10 +56,10 @@ def against_the_truth(result, truth, pixel_nm=100):
 def draw(kind, number, duration_s=None):
     """Four controls with this kind of trouble; the optics; and the defocus at which to track them alone."""
     rng = np.random.default_rng([KINDS.index(kind), number])
-    drawn_s, length_bp = log_uniform(rng, 120, 600), int(rng.uniform(900, 1500 if kind == "neighbours" else 3000))
+    length_bp = int(rng.uniform(900, 1500 if kind == "neighbours" else 3000))
     plain = make_scene(
         ["unlooped"] * N_TETHERS,
-        duration_s or drawn_s,
+        duration_s or (LONG_S if number % 14 == 0 else SHORT_S),
         tether=Tether(length_bp=length_bp, looped_bp=length_bp // 3),
         dt_s=DT_S,
         fields=(PROGRESSIVE, EVEN_FIRST)[number // 3 % 2],
@@ -116,3 +121,57 @@ def one_movie(case):
     scene, plain, optics, defocus_nm = draw(*case)
     result = nd.analyze(SimulatedMovie(scene, optics, seed=case[1]))
     return summary(result, scene.truth().query("kind != 'floating'"), error_alone_nm(plain, optics, defocus_nm))
+
+
+def _worst(runs, most_times):
+    """A cell for each column of the table."""
+    within = (
+        (runs.once == runs.tethers)
+        & (runs["false"] + runs.loops + runs.jumps == 0)
+        & (runs.used >= 0.8)
+        & (runs.rms_off <= 0.02)
+        & (runs.times_alone <= most_times)
+        & (runs.honesty <= 1.5)
+    )
+    return [
+        f"{within.sum()} of {len(runs)}",
+        f"{runs.once.sum()} of {runs.tethers.sum()}",
+        f"{runs['false'].sum()}; {runs.loops.sum()}; {runs.jumps.sum()}",
+        f"{runs.used.min():.0%}",
+        f"{runs.rms_off.max():.1%}",
+        *(f"{own.max():.2f}" + f" ({own.median():.2f})" * (len(runs) > 1) for own in (runs.times_alone, runs.honesty)),
+    ]
+
+
+def table(groups):
+    """Lines from (name, kind, runs)."""
+    yield (
+        "| | Movies within all targets | Tethers accepted once | False tethers; loops; stage jumps | Time used "
+        "| RMS off by | Error, times that alone | Error against `error_nm` |"
+    )
+    yield "|---" * 8 + "|"
+    for name, kind, runs in groups:
+        yield f"| {' | '.join([name, *_worst(runs, 2 if kind == 'neighbours' else 1.5)])} |"
+
+
+def by_contrast(runs):
+    """From a row for each movie, with its kind and number."""
+    contrasts = runs.number.map(lambda number: "DIC" if CONTRASTS[number % 3] == "dic" else "bright and dark")
+    for (kind, contrast), own in runs.groupby(["kind", contrasts], sort=False):
+        yield f"{kind}, {contrast}", kind, own
+
+
+def simulated():
+    cases = list(product(KINDS, range(FIRST_DRAW, FIRST_DRAW + N_MOVIES)))
+    runs = pd.DataFrame(each_in_a_process(one_movie, cases)).join(pd.DataFrame(cases, columns=["kind", "number"]))
+    return table(by_contrast(runs))
+
+
+def independent_movie(kind):
+    path = DATA / "experiments" / f"{kind}.tif"
+    result = nd.analyze(path, nd.Settings(pixel_size=100, frame_interval=DT_S))
+    return summary(result, pd.read_csv(path.with_name(f"{kind}_truth.csv.gz")), INDEPENDENT_ALONE_NM[kind])
+
+
+def independent():
+    return table((kind, kind, pd.DataFrame([independent_movie(kind)])) for kind in KINDS)

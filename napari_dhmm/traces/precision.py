@@ -23,8 +23,9 @@ def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
     # A passer-by spoils single points, and a little also those beside them.
     sudden = shares > np.fmax(_TIMES_USUAL * _usual(shares, round(_USUAL_S / dt_s)), _HARMLESS_POINT)
     sudden = np.convolve(sudden, np.ones(3), "same") > 0
-    # In the midst of such points, one that looks sound is the two beads merged into one.
-    sudden |= moving_mean(np.where(np.isnan(shares), np.nan, sudden), width := max(round(_WINDOW_S / dt_s), 5)) > 0.5
+    # In the midst of such points and lost ones, one that looks sound is the two beads merged into one.
+    width = max(round(_WINDOW_S / dt_s), 5)
+    sudden |= (moving_mean(sudden, width) > 0) & (moving_mean(sudden | np.isnan(shares), width) > 1 / 3)
     lasting = np.sqrt(moving_mean(np.where(sudden, np.nan, shares**2), width))
     return sudden | (lasting > np.clip(_TIMES_USUAL * percentile(lasting, 30), _HARMLESS, _TOO_POOR))
 

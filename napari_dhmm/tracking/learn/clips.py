@@ -132,7 +132,8 @@ def without_dust(detector: Detector, background: Background, clips: list[Clip]) 
     similar = (apart > 1.3) & (shortfall < 0.25) & (others[:, QUALITY] > MIN_QUALITY) & (others[:, AMPLITUDE] > 0.5)
     # A moving bead's image reaches further than it could be mistaken.
     stuck = similar & (apart > 1.9)
-    stuck[stuck] = _drifting(detector, background, clips, others[stuck])
+    # A few clips show no drift, as in live mode. Then a bead's shape will do; the tracker drops it if it is dust.
+    stuck[stuck] = _drifting(detector, background, clips, others[stuck]) if len(clips) > 2 else shortfall[stuck] < 0.05
     same_size = np.abs(others[:, SIZE]) < _OTHER_SIZE * others[:, AMPLITUDE]
     alike = similar & (shortfall < 0.05) & (others[:, AMPLITUDE] > 0.75) & same_size
     stuck |= alike & (apart <= 1.9) if stuck.any() else alike
@@ -149,8 +150,8 @@ def without_dust(detector: Detector, background: Background, clips: list[Clip]) 
 
 def _drifting(detector: Detector, background: Background, clips: list[Clip], things: Array) -> Array:
     """Whether a bead's terms see a change at each thing's place between the mean frames of a few clips."""
-    if len(clips) < 3 or not len(things):  # Too soon to tell, as in live mode. The tracker will see if it is dust.
-        return np.full(len(things), len(clips) == 2)
+    if not len(things):
+        return np.zeros(0, bool)
     tables, chosen = detector.images[0].tables, np.unique(np.linspace(0, len(clips) - 1, 7).astype(int))
     terms = tables.orthonormal[tables.phases * tables.row_step // 2, tables.phases // 2, BACKGROUND_TERMS:]
     corners = np.rint(things[:, POSITION] / [1, tables.row_step]).astype(int) - [tables.half_columns, tables.half_rows]

@@ -16,7 +16,8 @@ def remove_rings(residual: Array, first_row: int, images: tuple[BeadImage, ...],
     """From a whole field, around each bead that was found."""
     for kind in set(kind_of.tolist()):
         xy = np.rint(fits[(kind_of == kind) & np.isfinite(fits[:, X]), :2]).astype(np.int64) - (0, first_row)
-        _remove_all(residual, images[kind].row_step, *images[kind].rings, xy)
+        rings, harmonics = images[kind].rings
+        _remove_all(residual, images[kind].row_step, rings, harmonics, xy)
 
 
 @kernel

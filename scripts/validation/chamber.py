@@ -42,6 +42,7 @@ def against_the_truth(result, truth, pixel_nm=100):
         xy, true_xy = own[["x_px", "y_px"]].to_numpy(), own[["x_px_true", "y_px_true"]].to_numpy()
         rows.append(
             {
+                "bead": bead,
                 "tether": tether,
                 "used": len(own) / len(whole),
                 "error_nm": pixel_nm * np.sqrt(np.var(xy - true_xy, axis=0).mean()),
@@ -50,7 +51,7 @@ def against_the_truth(result, truth, pixel_nm=100):
                 "rms_ratio": np.sqrt(xy.var(axis=0).sum() / whole[["x_px", "y_px"]].var().sum()),
             }
         )
-    return pd.DataFrame(rows, columns=["tether", "used", "error_nm", "stated_nm", "rms_ratio"])
+    return pd.DataFrame(rows, columns=["bead", "tether", "used", "error_nm", "stated_nm", "rms_ratio"])
 
 
 def draw(kind, number, duration_s=None):
@@ -103,6 +104,7 @@ def error_alone_nm(plain, optics, defocus_nm):
 def summary(result, truth, alone_nm):
     beads = against_the_truth(result, truth)
     tethers = beads[beads.tether >= 0]
+    may_loop = tethers.bead[tethers.tether.isin(truth.bead[truth.can_loop] if "can_loop" in truth else [])]
     return {
         "tethers": truth.bead.nunique(),
         "once": int(np.sum(tethers.tether.value_counts() == 1)),
@@ -112,7 +114,7 @@ def summary(result, truth, alone_nm):
         "error_nm": tethers.error_nm.max(),
         "times_alone": tethers.error_nm.max() / alone_nm,
         "honesty": np.exp(np.abs(np.log(tethers.error_nm / tethers.stated_nm))).max(),
-        "loops": int(np.sum(result.summary.verdict == "looping")),
+        "loops": int(np.sum((result.summary.verdict == "looping") & ~result.summary.bead.isin(may_loop))),
         "jumps": int(any("stage jumped" in warning for warning in result.warnings)),
     }
 

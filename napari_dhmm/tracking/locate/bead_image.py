@@ -18,7 +18,6 @@ N_HARMONICS = 3
 _ANGLES = 16
 _MODE_BLUR = 0.07  # Of the diameter.
 _MIN_PATCHES_FOR_MODES = 40
-_LEAST_NEW = 0.2  # Of a mode. If less is left without the other shapes, it is mostly noise.
 _NEARLY_ROUND = 0.1
 _MODE_OVER_NOISE = 1.8
 _RINGS_REACH = 1.5  # Times the patch's radius. The bead seldom takes its patch further.
@@ -287,13 +286,14 @@ class BeadImage:
         along_x, along_y = self._slopes(gaussian_filter(self.shapes[0], 0.5))
         widening = -along_x * self._offsets - along_y * self._offsets[:, None]
         inside = np.hypot(*np.meshgrid(self._offsets, self._offsets)) <= self.radius
-        shapes = [self.shapes[0]]
+        # What little is left of a mode that is nearly a widening is mostly noise, which in DIC resembles a shift.
+        shapes, least_new = [self.shapes[0]], 0.2 if self.contrast == "dic" else 0.15
         for shape in (widening, *self.shapes[1:]):
             known = np.array(shapes)
             rest = shape - np.tensordot(shape[inside] @ np.linalg.pinv(known[:, inside]), known, 1)
             if len(shapes) == 1:
                 shapes.append(rest)
-            elif np.linalg.norm(rest[inside]) > _LEAST_NEW * np.linalg.norm(shape[inside]):
+            elif np.linalg.norm(rest[inside]) > least_new * np.linalg.norm(shape[inside]):
                 shapes.append(rest * np.linalg.norm(shapes[0][inside]) / (np.linalg.norm(rest[inside]) + 1e-30))
         return np.array(shapes)
 

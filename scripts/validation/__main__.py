@@ -2,6 +2,7 @@
 
 from ..doc_tables import publish
 from . import (
+    chamber,
     experiments,
     fields,
     in_time,
@@ -47,6 +48,8 @@ if __name__ == "__main__":
             "independent": ("Truth", real.independent_simulation),
             "images": ("Reference", real.images),
             "precision": ("Cramer-Rao bound", tracking.precision),
+            "chamber": (None, chamber.simulated),
+            "hard_chamber": (None, chamber.independent),
             "dirt": ("Clean", slides.dirty_movies),
             "slides": ("Right answer", slides.hard_files),
         },

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..arrays import Array, in_threads, kernel, nan_median
-from . import motion
-from .background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ...arrays import Array, in_threads, kernel, nan_median
+from ..imaging.background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ..locate.crowd import ranges_px
+from ..locate.detect import Detector
+from ..locate.refine import Kinds, X, erase, take_up
+from ..locate.rings import remove_rings
+from ..locate.states import POSITION, kinds_of
+from ..locate.watch import DISTURBED, TOO_DARK, hide_touched
 from .clips import Clip
-from .crowd import ranges_px
-from .detect import Detector
-from .refine import Kinds, X, erase, take_up
-from .states import POSITION, kinds_of
-from .watch import DISTURBED, TOO_DARK
 
 SHADINGS = (0.02, 2.5)
 _FAINT_DIRT = 0.02  # Of the light. Fainter dirt cannot show how it dims a bead.
 _LEAST_SHOWN = 0.15  # Of a wrong shading. The fits and the level make up for the rest.
+_FIRST_LOOK = 7  # Frames.
 _MOST_ITERATIONS, _FITS_IN_ALL_ITERATIONS = 24, 200_000
 
 
@@ -33,8 +34,10 @@ class _Sample:
 class _Sums:
     """Over some samples. A visit is x, y, first row, kind and trust of a fit whose residual was counted."""
 
-    def __init__(self, detector: Detector, background: Background, usual: Array, samples: list[_Sample]) -> None:
-        self._detector, self._background, self._usual = detector, background, usual
+    def __init__(
+        self, detector: Detector, background: Background, usual: Array, samples: list[_Sample], first_round: bool
+    ) -> None:
+        self._detector, self._background, self._usual, self._first_round = detector, background, usual, first_round
         self.total, self._scratch = np.zeros_like(background.level), np.empty_like(background.level)
         self.counts, self.visits = np.zeros(usual.shape, np.float32), [np.zeros((0, 5))]
         self.dimming = [np.zeros((0, 3))]
@@ -51,6 +54,8 @@ class _Sums:
         on_beads = _pixels_of_beads(fits[clip.movers], first_row, self._detector, residual.shape)
         seen = residual[on_beads]
         erase(residual, first_row, self._detector.kinds, kinds, fits)
+        if self._first_round:  # It is all that a clean slide gets.
+            remove_rings(residual, first_row, self._detector.images, kinds, fits)
         tile_power(residual, field.row_step, power)
         disturbed = sample.blind | (power > 1.5 * DISTURBED * self._usual[first_row])
         shares, counted = _undisturbed(disturbed, self._detector, clip, fits)
@@ -65,14 +70,10 @@ class _Sums:
 
 
 def _undisturbed(disturbed: Array, detector: Detector, clip: Clip, fits: Array) -> tuple[Array, Array]:
-    """1 for the tiles that count, and the beads on them. Only a bead's whole residual is free of it."""
+    """1 for the tiles that count, and the beads on them."""
     shares, counted = (~disturbed).astype(np.float32), np.isfinite(fits[:, X])
     hide(shares, clip.starts[~counted][:, POSITION], ranges_px(detector, clip.starts[~counted]))
-    if not shares.all():
-        xy, radii = fits[counted, :2], detector.radii_px[kinds_of(clip.starts[counted])]
-        touched = motion.sums_around(shares == 0, xy, 0.7 * radii + TILE_PX / 2, TILE_PX) > 0
-        hide(shares, xy[touched], radii[touched])
-        counted[counted] = ~touched
+    counted[counted] = ~hide_touched(shares, fits[counted, :2], detector.radii_px[kinds_of(clip.starts[counted])])
     return shares, counted
 
 
@@ -106,9 +107,13 @@ class Averager:
         for clip, own, trusted in zip(clips, fits, trust, strict=True):
             blind = clip.blind_tiles(detector, background)
             samples += [_Sample(clip, blind, trusted, *pair) for pair in zip(clip.frames, own, strict=True)]
+        if first_round := bool(np.isinf(self._usual).all()):
+            # A bead that a clip's starts lack would leave its ghost, so the better half of a few frames set the bar.
+            few = _Sums(detector, background, self._usual, samples[:: len(samples) // _FIRST_LOOK + 1], False)
+            self._take_as_usual(np.sort(few.powers, axis=0)[: len(few.powers) // 2 + 1])
         shares = [samples[::2], samples[1::2]]  # Always two, so that the sums are the same on any machine.
-        parts = list(in_threads(lambda share: _Sums(detector, background, self._usual, share), shares))
-        self._usual = nan_median(np.concatenate([part.powers for part in parts]), 0) + 0.1 * background.noise**2
+        parts = list(in_threads(lambda share: _Sums(detector, background, self._usual, share, first_round), shares))
+        self._take_as_usual(np.concatenate([part.powers for part in parts]))
         counts = self._by_pixel(np.maximum(sum(part.counts for part in parts), 1))
         step = sum(part.total for part in parts) / counts
         visits = np.concatenate([own for part in parts for own in part.visits])
@@ -119,6 +124,9 @@ class Averager:
         if level_is_close:
             self._improve_shading(np.concatenate([own for part in parts for own in part.dimming]))
         background.reweigh()
+
+    def _take_as_usual(self, powers: Array) -> None:
+        self._usual = nan_median(powers, 0) + 0.1 * self._background.noise**2
 
     def _improve_shading(self, dimming: Array) -> None:
         """A row for each fit: how far its residual follows the shading's effect, that effect's power, and its own."""

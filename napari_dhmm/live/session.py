@@ -267,7 +267,7 @@ class LiveSession:
     def _go_on_after(self, change: RateChanged) -> None:
         """One fit cannot span two rates, so the later frames get a run and a folder of their own."""
         out = self.out.resolve().with_name(f"{self.out.resolve().name}_continued")
-        later = self.settings.replace(frame_interval=None, protein_added=None)
+        later = self.settings.replace(frame_interval=None, protein_added=None, period=())
         self.settings = self.settings.replace(frame_interval=self.settings.frame_interval or change.before_s)
         self._notes["rate"] = f"{change} One fit cannot span two rates, so the later frames go to '{out}'."
         try:

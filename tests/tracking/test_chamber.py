@@ -113,8 +113,8 @@ def test_a_released_bead_is_followed_beyond_its_reach_and_the_others_end_at_home
 
 def test_a_bead_that_floats_away_is_told_from_one_that_is_lost_or_out_of_view():
     scene = with_release(slide(70), 0, 40, np.random.default_rng(0))
-    scene.xyz_nm[2, 1500:] = np.nan
-    scene.xyz_nm[[1, 3], :, 0] += [[1000], [2200]]  # The last lies near the edge, over which the drift takes it.
+    scene.xyz_nm[3, 1500:] = np.nan
+    scene.xyz_nm[2, :, 0] += 900  # Near the edge, over which the drift takes it.
     scene.xyz_nm[:, :, 0] += np.linspace(0, 1800, scene.xyz_nm.shape[1])
     result = nd.analyze(SimulatedMovie(scene, Optics("bright", phase=0.2)))
     ended = result.dwells.groupby("bead").ended_by.last()

@@ -69,7 +69,7 @@ def run_study(case):
     compared = comparisons(pd.DataFrame(rows), pd.DataFrame(days), {"other": "reference"}, pd.DataFrame())
     found, effects = {"factor": factor, "sd": sd}, (factor, 1, truths[1][2] - truths[0][2])
     for name, truth, effect in zip(_QUANTITIES, truths[1], effects, strict=True):
-        own = compared.set_index("quantity").loc[name]
+        own = compared.set_index("quantity").reindex([name]).iloc[0]
         found |= {f"{name} condition": rows[1][f"{name}_low"] <= truth <= rows[1][f"{name}_high"]}
         found |= {f"{name} effect": own.low <= effect <= own.high, f"{name} differs": own.p_value < 0.05}
     return found

@@ -65,7 +65,9 @@ def measured(own: Pooled, *, in_ln: bool) -> Mean:
     if in_ln and not 0 < own.low <= own.high < np.inf:
         return Mean(np.nan, np.nan)
     value, low, high = (np.log if in_ln else np.array)([own.value, own.low, own.high])
-    return Mean(float(value), float(np.nan_to_num((high - low) / (2 * Z_95)) ** 2))
+    # A free energy has no limit on the side where its probability reaches 0 or 1.
+    margins = [margin for margin in (value - low, high - value) if np.isfinite(margin)]
+    return Mean(float(value), float(np.mean(margins or 0.0) / Z_95) ** 2)
 
 
 def mean_of(replicates: Sequence[Mean], *, weighted: bool) -> Mean:

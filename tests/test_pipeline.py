@@ -22,7 +22,9 @@ def test_the_sample_movie_gives_its_true_lifetimes_and_states(sample_analysis):
 
 def test_dwells_and_states_agree_with_the_tracks(sample_analysis):
     looped_s = sample_analysis.dwells.query("bead == 0 and field == 'even' and state == 1").duration_s.sum()
-    assert looped_s == pytest.approx(0.04 * sample_analysis.tracks.query("bead == 0 and field == 'even'").state.sum())
+    assert looped_s == pytest.approx(
+        0.04 * sample_analysis.tracks.query("bead == 0 and field == 'even'").state.ffill().sum()
+    )
     assert looped_s / 300 == pytest.approx(sample_analysis.states.occupancy[1], abs=0.02)
 
 

@@ -25,7 +25,7 @@ from .summary.bead_fit import Fit, Tally
 from .summary.lifetimes import Pooled, components
 from .summary.population import InTime, Population
 from .summary.scheme import required_moves
-from .summary.timeline import Timeline
+from .summary.timeline import Timeline, clear_of_gaps
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ class Pool:
         def decoded(at: int) -> tuple[BeadResult | None, Tally, Timeline, Array]:
             one, decoding = pooled.beads[at], undecoded._decode(at, chains[at])
             path = np.where(one.idle(decoding.path.shape[1]), 0, decoding.path[0])
-            timeline = Timeline.of(path, np.isfinite(one.bead.fields[0, :, 0]), one.bead.dt_s, one.bead.start_s)
+            known = clear_of_gaps(np.isfinite(one.bead.fields[0, :, 0]), one.bead.dt_s)
+            timeline = Timeline.of(path, known, one.bead.dt_s, one.bead.start_s)
             result = undecoded._bead_result(at, chains[at], decoding) if each_bead else None
             return result, decoding.tally, replace(timeline, awake_s=one.awake_s), decoding.posterior[-1].copy()
 

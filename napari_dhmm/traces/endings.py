@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, length, nan_median, runs
 from ..raw_tracks import RawTracks
 from .blocks import in_blocks, percentile
-from .screening import too_short
+from .screening import STUCK_RMS_NM, short_range_nm, too_short
 from .trace import Ending, Flag, Trace
 
 _LAG_S = 1.0  # Several correlation times of most tethers.
@@ -29,6 +29,8 @@ def released_at(xy_nm: Array, dt_s: float) -> int | None:
     to_the_end = np.cumsum(np.nan_to_num(np.minimum(as_if_free, 1.5) - 1 / 3)[::-1])[::-1]
     if to_the_end.max() <= 0 or too_short(free_from := int(np.argmax(to_the_end)), dt_s):
         return None
+    if not short_range_nm(xy_nm[:free_from], dt_s) > STUCK_RMS_NM:  # Drift alone takes a stuck bead out of reach.
+        return None
     size = round(_ANCHOR_S / dt_s)
     before = in_blocks(xy_nm[:free_from][::-1], size)
     anchors = nan_median(before, 1)
@@ -39,6 +41,10 @@ def released_at(xy_nm: Array, dt_s: float) -> int | None:
     starts, stops = runs(within := rho_nm < reach_nm)
     tethered = within[starts] & ((stops - starts) * dt_s >= _TETHERED_S)
     if not tethered.any() or not rho_nm[stops[tethered][-1] :].max(initial=0) > 1.5 * reach_nm:
+        return None
+    # A tether that has only grown longer goes out of reach too, but then gets no farther however many steps it takes.
+    flight = slice(stops[tethered][-1], None)
+    if np.mean(rho_nm[flight] ** 2) < np.sum(np.diff(xy_nm[seen[flight]], axis=0) ** 2) / 20:
         return None
     # It came free a little before it went out of reach, and would pass for unlooped meanwhile.
     return max(int(seen[stops[tethered][-1] - 1] - reach_nm**2 / step_nm2), 0)

@@ -3,6 +3,8 @@
 The tethers are autoregressive, and owe nothing to the package's simulator.
 """
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from napari_dhmm.kinetics.summary.lifetimes import Pooled
 from napari_dhmm.kinetics.summary.loss import loss_quantities
 from napari_dhmm.kinetics.summary.timeline import ALWAYS, Blocks, Timeline
 from napari_dhmm.tables import notes
+from napari_dhmm.traces.endings import released_at
 
 N, DT_S = 12_000, 0.04
 LEVELS_NM = np.array([300.0, 200.0])
@@ -104,7 +107,7 @@ def test_a_change_is_found_said_first_and_is_no_kind_of_dwell(tmp_path):
         assert row.forming_per_s_low < 1 / true_dwells_s(own)[0] < row.forming_per_s_high
     result.save(tmp_path)
     pd.testing.assert_frame_equal(nd.load(tmp_path).periods, result.periods, check_dtype=False)
-    assert "period 2 (" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "period 2, " in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_steady_field_has_a_time_course_and_no_periods():
@@ -122,7 +125,8 @@ def test_periods_named_by_concentrations_are_a_titration(tmp_path):
     periods = ["=buffer:0:100", "10 pM:110:340", "0.1 nM:350:580", "3 nM:590:900", "later:1000:1100"]
     options = ["--units", "nm", "--frame-interval", DT_S, "--kd", "0.05,0.2", *(f"--period={own}" for own in periods)]
     done = run("analyze", tmp_path / "beads.npy", "--out", tmp_path / "out", *options)
-    assert "=buffer (0-100 s): no loops." in done.stdout and "J-factor" in done.stdout and "'later'" in done.stderr
+    assert re.search("=buffer, 0-100 s +no loops", done.stdout)
+    assert "J-factor" in done.stdout and "'later'" in done.stderr
     result = nd.load(tmp_path / "out")
     assert result.titration.low[0] < j_nm < result.titration.high[0] < 2 * j_nm
     assert result.periods.period.unique().tolist() == ["=buffer", "10 pM", "0.1 nM", "3 nM"]
@@ -235,6 +239,13 @@ def test_traces_of_unequal_length_are_no_cuts():
     result = nd.analyze(xy_nm, IN_NM)
     assert "beads_lost" in codes(result) and "loops_end_in_loss" not in codes(result)
     assert f"loop lifetime {value(result, 'tau_lb_s'):.1f} s" in result._repr_html_()
+
+
+def test_neither_a_stuck_bead_that_drifts_nor_a_tether_that_lengthens_is_released():
+    for seed in range(20):
+        stuck_nm = np.random.default_rng(seed).normal(0, 5, (500, 2)) + np.linspace(0, 300 + 40 * seed, 500)[:, None]
+        opening_nm = harmonic(2000, np.repeat([200, 600], 1000), memory=0.9, seed=seed)
+        assert released_at(stuck_nm, DT_S) is None and released_at(opening_nm, DT_S) is None
 
 
 def test_tracks_that_stop_together_are_no_loss():

@@ -168,7 +168,9 @@ def tracks_layer_data(analysis: Analysis) -> tuple[Array, dict[str, Any]]:
         raise DhmmError(
             "These positions have no pixels to place a Tracks layer on. Give the pixel size, and fit again."
         )
-    tracks, clock = analysis.tracks[analysis.tracks.x_px.notna()], analysis.run["clock"]
+    # A layer has no flags or errors, so a fit of it would take filled-in and outlying points as measured.
+    measured = analysis.tracks.x_px.notna() & ~analysis.tracks.flag.isin(["interpolated", "outlier"])
+    tracks, clock = analysis.tracks[measured], analysis.run["clock"]
     ids = tracks.bead if analysis.run["numeric_ids"] else pd.factorize(tracks.bead)[0]
     data = np.column_stack([ids, tracks.frame + tracks.field.cat.codes / 2, tracks.y_px, tracks.x_px])
     features = {"state": tracks.state.fillna(-1).to_numpy(float), "p_looped": tracks.p_looped.fillna(0).to_numpy()}

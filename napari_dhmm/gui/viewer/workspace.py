@@ -369,4 +369,9 @@ def _find_movie(analysis: Analysis, folder: Path) -> Movie | None:
 
 
 def _with_marks(work: Callable[[Progress], Analysis]) -> Callable[[Progress], tuple[Analysis, Marks]]:
-    return lambda progress: ((analysis := work(progress)), Marks(analysis))
+    def in_the_background(progress: Progress) -> tuple[Analysis, Marks]:
+        analysis = work(progress)
+        _ = analysis.summary, analysis.diagnostics  # They are cached, and the window would wait for them.
+        return analysis, Marks(analysis)
+
+    return in_the_background

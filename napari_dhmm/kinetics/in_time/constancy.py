@@ -14,7 +14,7 @@ from ..summary.timeline import Blocks, Timeline, extent_s
 FALSE_CHANGES = 0.02  # The chance of one in steady kinetics.
 _LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller ones, which focus and temperature make too.
 _TESTED_BLOCKS, _PLACING_BLOCKS = 24, 240
-_ENOUGH_AS_LARGE = 8  # Shuffling stops once so many have matched the data (Besag and Clifford 1991).
+_ENOUGH_AS_LARGE = 8  # Shuffling stops once so many have matched the data.
 
 
 def p_constant(timelines: list[Timeline], alpha: float = FALSE_CHANGES) -> float:

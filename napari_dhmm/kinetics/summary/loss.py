@@ -29,7 +29,7 @@ def loss_quantities(p_looped: Array, times_s: Array, tau_lb: Pooled, n_beads: in
     if not from_looped[0]:
         share = Pooled(0.0, 0.0, _share_at_most(from_looped, opening), n_beads=tau_lb.n_beads)
         return dict(zip(NAMES, (tau_lb, share if opening[0] else Pooled(), unlooped), strict=True))
-    # The limits of a sum and of a ratio follow from those of their parts (Zou and Donner 2008).
+    # The limits of a sum and of a ratio follow from those of their parts, added in squares.
     ending = opening[0] + from_looped[0]
     slower, faster = np.hypot(opening[1:] - opening[0], from_looped[1:] - from_looped[0])
     dwell = replace(tau_lb, value=1 / ending, low=1 / (ending + faster), high=1 / max(ending - slower, 1e-300))

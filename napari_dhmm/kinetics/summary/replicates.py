@@ -1,7 +1,7 @@
 """Replicates are a level above the beads: each day or chamber has values of its own, normal about the condition's.
 
-An interval is Student's t on the replicates' scatter, and never narrower than their own errors make it (Hartung and
-Knapp, as modified by Roever, Knapp and Friede 2015). Lifetimes are averaged in ln.
+An interval is Student's t on the replicates' scatter, and never narrower than their own errors make it (the modified
+Hartung-Knapp interval). Lifetimes are averaged in ln.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -256,6 +256,5 @@ def _unlike_the_beads(lesson: Lesson) -> int:
     detector, field = lesson.detector, lesson.background.field(lesson.clips[0].frames[0], 0)
     things = detector.best_of_each(detector.fits(field, detector.spots(corrected(field), 0), 0))
     things = things[things[:, AMPLITUDE] > detector.threshold]
-    return int(
-        np.sum(KDTree(detector.beads(field)[:, POSITION]).query(things[:, POSITION])[0] > detector.diameters_px[0])
-    )
+    apart_px = KDTree(detector.beads(field)[:, POSITION]).query(things[:, POSITION])[0]
+    return int(np.sum(apart_px > detector.diameters_px[0] / 2))

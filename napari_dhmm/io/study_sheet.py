@@ -221,11 +221,11 @@ def _with_conditions(rows: list[Row], amounts: list[str]) -> list[Row]:
 
 
 def _with_replicates(rows: list[Row]) -> list[Row]:
-    """'Day 1' and 'day1' are one."""
+    """'Day 1' and 'day1' are one, and so are 1 and a spreadsheet's 1.0."""
     names: dict[str, str] = {}
-    return [
-        replace(row, replicate=names.setdefault("".join(row.replicate.lower().split()), row.replicate)) for row in rows
-    ]
+    plain = [re.sub(r"^(\d+)[.,]0+$", r"\1", row.replicate) for row in rows]
+    spelled = [names.setdefault("".join(name.lower().split()), name) for name in plain]
+    return [replace(row, replicate=name) for row, name in zip(rows, spelled, strict=True)]
 
 
 def _note_what_is_missing(name: str, rows: list[Row], has_concentrations: bool, warn: Warn) -> None:

@@ -208,6 +208,8 @@ def test_the_replicate_column_outranks_the_day_and_spellings_are_one(tmp_path):
     notes = []
     assert [job.replicate for job in read_study_sheet(tmp_path / "s.csv", notes.append)] == ["Rep 1", "Rep 1", "Rep 2"]
     assert len(notes) == 2
+    (tmp_path / "s.csv").write_text("file,day\na,1\nb,1.0\nc,10\n")
+    assert [job.replicate for job in read_study_sheet(tmp_path / "s.csv")] == ["1", "1", "10"]
 
 
 @pytest.mark.parametrize("direct", [False, True])

@@ -22,7 +22,7 @@ def _numbers(text: str, option: str, example: str, meaning: str) -> list[float]:
         numbers = [float(part) for part in text.split(":")]
     except ValueError:
         numbers = []
-    if len(numbers) != example.count(":") + 1 or not all(number >= 0 for number in numbers):
+    if len(numbers) != example.count(":") + 1 or any(map(math.isnan, numbers)):
         raise DhmmError(f"{option} cannot be '{text}'. Give {meaning} in s, as in {example}.")
     return numbers
 

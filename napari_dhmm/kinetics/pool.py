@@ -174,7 +174,9 @@ class Pool:
             piece /= pooled.bead.trend.sizes[-1]
             if (chain := Chain.of(piece, pooled.model, pooled.bead.dt_s)).seen_s:
                 path, posterior, tally = self._decode(at, chain, now[at])
-                later = Timeline.of(path[0], np.isfinite(piece[0, :, 0]), chain.dt_s, start_s)
+                later = Timeline.of(
+                    path[0], clear_of_gaps(np.isfinite(piece[0, :, 0]), chain.dt_s), chain.dt_s, start_s
+                )
                 timelines[at] = timelines[at].followed_by(later)
                 estimate = estimate and estimate.extended(at, chain, now[at])
                 decoded[at], now[at] = decoded[at].followed_by(tally), posterior[-1]

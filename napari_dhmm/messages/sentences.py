@@ -77,8 +77,9 @@ HEADLINES = {
         "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
     ),
     "recordings_differ": (
-        "The recordings differ by more than their beads explain: {quantity} runs from {least_s:n} to {most_s:n} s. The "
-        "intervals do not hold that scatter. Name each day or chamber as a replicate, and they will."
+        "The recordings differ by more than their beads explain: the {quantity:q} runs from {least_s:n} to "
+        "{most_s:n} s. The intervals do not hold that scatter. Name each day or chamber as a replicate, and they "
+        "will."
     ),
     "replicates_without_lifetimes": (
         "{n} of {n_replicates} replicates show too few loops for a lifetime, and count only in the looping probability."

@@ -13,6 +13,7 @@ _BEYOND_THE_FRAME_NM = 1500.0
 
 
 def _diffusion_nm(scene: Scene, n: int, rng: np.random.Generator) -> Array:
+    """(n, 3), from the origin."""
     step_nm = np.sqrt(2 * _DIFFUSION_NM2_S * scene.dt_s / len(scene.fields))
     return rng.normal(0, step_nm, (n, 3)).cumsum(axis=0)
 
@@ -20,6 +21,13 @@ def _diffusion_nm(scene: Scene, n: int, rng: np.random.Generator) -> Array:
 def _reflected(values: Array, limits: Array | float) -> Array:
     """Folded into the range from 0 to ``limits``."""
     return limits - np.abs(values % (2 * limits) - limits)
+
+
+def flight_nm(scene: Scene, start_nm: Array, n: int, rng: np.random.Generator) -> Array:
+    """The next (n, 3) positions of a bead that has come free."""
+    path_nm = start_nm + _diffusion_nm(scene, n, rng)
+    path_nm[:, 2] = _reflected(path_nm[:, 2], _CEILING_NM)
+    return path_nm
 
 
 def with_floating_beads(scene: Scene, rng: np.random.Generator, count: int) -> Scene:
@@ -40,9 +48,7 @@ def with_floating_beads(scene: Scene, rng: np.random.Generator, count: int) -> S
 def with_release(scene: Scene, bead: int, time_s: float, rng: np.random.Generator) -> Scene:
     """The tether of this bead breaks."""
     xyz_nm, first = scene.xyz_nm.copy(), round(time_s / scene.dt_s) * len(scene.fields)
-    free_nm = xyz_nm[bead, first:]
-    free_nm[:] = free_nm[0] + _diffusion_nm(scene, len(free_nm), rng)
-    free_nm[:, 2] = _reflected(free_nm[:, 2], _CEILING_NM)
+    xyz_nm[bead, first:] = flight_nm(scene, xyz_nm[bead, first], xyz_nm.shape[1] - first, rng)
     return replace(scene, xyz_nm=xyz_nm)
 
 

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from .chamber import flight_nm
 from .scene import Scene
 from .tether import Tether
 
-_FREE_NM2_PER_S = 5e5  # The diffusion constant of a small bead near the glass.
 _IN_SIGHT_S = 4.0
 
 
@@ -31,15 +30,7 @@ def with_loss(
     for bead in np.flatnonzero(np.isin(scene.kinds, ("looping", "unlooped"))):
         hazard = np.cumsum(step_s / np.where(looped[bead] > 0, looped_s, unlooped_s))
         if (cut := int(np.searchsorted(hazard, rng.exponential())) + 1) < len(hazard):
-            xyz_nm[bead, cut:] = _flight(
-                xyz_nm[bead, cut - 1], len(hazard) - cut, round(in_sight_s / step_s), step_s, rng
-            )
+            xyz_nm[bead, cut:] = flight_nm(scene, xyz_nm[bead, cut - 1], len(hazard) - cut, rng)
+            xyz_nm[bead, cut + round(in_sight_s / step_s) :] = np.nan
             looped[bead, cut:] = -1
     return replace(scene, xyz_nm=xyz_nm, looped=looped)
-
-
-def _flight(start_nm: Array, n: int, n_in_sight: int, step_s: float, rng: np.random.Generator) -> Array:
-    path_nm = start_nm + np.cumsum(rng.normal(0, np.sqrt(2 * _FREE_NM2_PER_S * step_s), (n, 3)), axis=0)
-    path_nm[:, 2] = np.abs(path_nm[:, 2])
-    path_nm[n_in_sight:] = np.nan
-    return path_nm

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, codes, harmonic, run, shared, switching
+from scipy.io import loadmat
 from scipy.optimize import minimize
 
 import napari_dhmm as nd
@@ -182,6 +183,17 @@ def test_a_lone_bead_that_begins_late_as_in_the_paper():
     fit = nd.fit(field([states])[:, 0], DT_S)
     assert [fit.mean_dwell_s[0], fit.tau_lb] == pytest.approx(true_dwells_s(states[16_000:]), rel=0.1)
     assert not fit.states[:15_500].any() and any("dormant until about 6" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+def test_a_real_bead_with_its_control_in_front_was_dormant_for_that_long(backwards):
+    control, trace = (loadmat(shared(f"lac/bead4_{kind}_raw.mat"))["x"] for kind in ("cal", "trj"))
+    control += np.median(trace[:600], axis=0) - np.median(control[-600:], axis=0)
+    settings = nd.Settings(units="nm", frame_interval=1 / 30)
+    alone, both = (nd.analyze(xy[:: -1 if backwards else 1], settings) for xy in (trace, np.vstack([control, trace])))
+    assert notes.in_headline(both)[0].code == ("switched_off" if backwards else "switched_on")
+    assert dwells_s(both.population) == pytest.approx(dwells_s(alone.population), rel=0.2)
+    assert value(alone, "changes_in_time") == 0
 
 
 def with_a_push(xy_nm, flattening):

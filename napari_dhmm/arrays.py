@@ -7,12 +7,13 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .compiling import inner as inner
 from .compiling import kernel as kernel
 
 Array = NDArray[Any]
@@ -64,23 +65,12 @@ def _moving_mean(values: Array, width: int) -> Array:
     return means
 
 
-@kernel
 def binned(image: Array, n_rows: int, n_columns: int) -> Array:
-    """Means of a float32 image over blocks of this size. What does not fill a block is left out."""
-    means = np.empty((image.shape[0] // n_rows, image.shape[1] // n_columns), np.float32)
-    sums = np.empty(image.shape[1], np.float32)
-    for down in range(len(means)):
-        sums.fill(0)
-        for row in range(down * n_rows, (down + 1) * n_rows):
-            values = image[row]
-            for column in range(len(sums)):
-                sums[column] += values[column]
-        for across in range(means.shape[1]):
-            total = np.float32(0)
-            for offset in range(n_columns):
-                total += sums[across * n_columns + offset]
-            means[down, across] = total / (n_rows * n_columns)
-    return means
+    """Means over blocks of this size. What does not fill a block is left out."""
+    height, width = image.shape[0] // n_rows, image.shape[1] // n_columns
+    rows = image[: height * n_rows, : width * n_columns].reshape(height, n_rows, -1).sum(axis=1)
+    # Summing along a short last axis is slow.
+    return reduce(np.add, (rows[:, at::n_columns] for at in range(n_columns))) / np.float32(n_rows * n_columns)
 
 
 def nan_median(values: Array, axis: int) -> Array:

@@ -19,13 +19,28 @@ _BESIDE_THE_CODE = Path(__file__).parent / "__pycache__"
 def kernel(function: _Function) -> _Function:
     """Compile with numba. Kernels are serial and run in thread pools: parallel=True can abort beside napari."""
     folder, before = _cache_folder(), numba.config.CACHE_DIR
-    # Reordering sums allows SIMD. The flags that assume no NaN stay off, because NaN marks a gap.
-    flags = {"reassoc", "contract", "arcp"}
     numba.config.CACHE_DIR = "" if folder in (None, _BESIDE_THE_CODE) else str(folder)  # For this function only.
     try:
-        compiled = numba.njit(nogil=True, cache=folder is not None, error_model="numpy", fastmath=flags)(function)
+        return _compiled(function, nogil=True, cache=folder is not None)
     finally:
         numba.config.CACHE_DIR = before
+
+
+def inner(function: _Function) -> _Function:
+    """A part of kernels, which Python cannot call, and which can neither make nor return an array.
+
+    Without a wrapper and without counting references it compiles twice as fast, and threads do not contend for counts.
+    """
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def _compiled(function: _Function, **options: bool) -> _Function:
+    # Reordering sums allows SIMD. The flags that assume no NaN stay off, because NaN marks a gap.
+    flags = {"reassoc", "contract", "arcp"}
+    compiled = numba.njit(error_model="numpy", fastmath=flags, no_cfunc_wrapper=True, **options)(function)
+    # Or a kernel that passes a constant would have it compiled again for that value.
+    for_types = compiled.get_call_template
+    compiled.get_call_template = lambda types, named: for_types(tuple(map(numba.types.unliteral, types)), named)
     return cast(_Function, compiled)
 
 

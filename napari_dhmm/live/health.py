@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..arrays import nan_median
-from ..tracking.locate.refine import ERROR, QUALITY, X
 from .history import History
 
+_ERROR, _QUALITY = 2, 3  # After x and y.
 _WINDOW_S = 2.0
 _WORSE_ERROR, _WORSE_QUALITY = 2.0, 0.15
 
@@ -24,13 +24,13 @@ def tracking_warnings(history: History, dt_s: float, established: set[int]) -> l
     if stop < 2 * n_frames:
         return []
     ids, fits = _recent(history, stop, n_frames)
-    seen = set(ids[np.isfinite(fits[..., X]).any(axis=0)].tolist())
+    seen = set(ids[np.isfinite(fits[..., 0]).any(axis=0)].tolist())
     if not seen:
         return ["All beads are lost. Check the focus, the light and the stage."]
     warnings = []
     if lost := sorted(established - seen):
         warnings.append(f"Lost bead(s): {', '.join(map(str, lost[:12]))}. They are picked up again if they return.")
     now, then = (nan_median(own.reshape(-1, 4), 0) for own in (fits, _recent(history, n_frames, n_frames)[1]))
-    if now[ERROR] > _WORSE_ERROR * then[ERROR] or now[QUALITY] < then[QUALITY] - _WORSE_QUALITY:
+    if now[_ERROR] > _WORSE_ERROR * then[_ERROR] or now[_QUALITY] < then[_QUALITY] - _WORSE_QUALITY:
         warnings.append("The beads are less sharp than at the start: the focus or the light is going. Refocus.")
     return warnings

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array
-from .imaging.background import corrected
+from .imaging.windows import corrected
 from .link.tracker import Positions
 from .locate.detect import load_trackpy
 from .locate.states import OUTPUT_SIZE

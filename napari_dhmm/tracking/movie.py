@@ -23,7 +23,8 @@ from .every_field import track_every_field
 from .link.checkpoint import Checkpoint
 from .link.tracker import TICK, Positions, Tracker
 from .locate.detect import load_trackpy
-from .locate.follow import LOST_FIELDS, TRIAL_FIELDS
+from .locate.find import LOST_FIELDS
+from .locate.follow import TRIAL_FIELDS
 from .survey import NoBeads, Survey, sample_clips, survey
 
 _BLOCK_BYTES, _LARGEST_BLOCK_BYTES = 16_000_000, 70_000_000

@@ -117,7 +117,7 @@ def _survey(clips: list[Array], settings: Settings) -> Survey:
         rows, columns = np.ogrid[: shape[0], : shape[1]]
         outside = np.hypot(columns - x, rows - y) > 1.3 * detector.limits.reach_px
         detector = replace(detector, allowed=detector.allowed & outside)
-    layout, warnings = _check_fields(layout, [own[..., :2].astype(float) for own in lesson.fits], settings.fields)
+    layout, warnings = _check_fields(layout, [own["xy"] for own in lesson.fits], settings.fields)
     if n_passed_over:
         things = "moving object(s)" if any(clip.movers.any() for clip in lesson.clips) else "object(s)"
         warnings += (

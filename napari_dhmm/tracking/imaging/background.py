@@ -4,12 +4,13 @@ A frame is modelled as light * level + beads / weight. ``level`` is the backgrou
 of a bead that is seen through dust, and is 0 on a hot or dead pixel. All images are those of turned frames.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ...arrays import Array, kernel
+from .windows import Field, clear
 
 TILE_PX = 16
 _COARSE_PX = 5  # Odd, so that both fields are sampled.
@@ -17,73 +18,6 @@ _LIGHT_PIXELS = 301
 _LIT = 10.0  # Times the noise. A darker background cannot tell how bright the lamp is.
 _GAINS = (0.25, 3.0)
 _BAD_PIXEL = 6.0  # Times the noise.
-
-
-class Field(NamedTuple):
-    """One field of a frame, with what is needed to correct any part of it."""
-
-    frame: Array
-    level: Array
-    weight: Array
-    light: float
-    first_row: int
-    row_step: int
-
-
-@kernel
-def load(field: Field, top: int, left: int, window: Array) -> tuple[int, int, int, int]:
-    """Corrected pixels from a row and column of the field on. Returns the part of the window that is in the frame.
-
-    The rest gets the mean of that part.
-    """
-    frame, level, weight, _, first_row, step = field
-    light = np.float32(field.light)
-    n_rows, n_columns = window.shape
-    first, last = max(-top, 0), min((frame.shape[0] - first_row + step - 1) // step - top, n_rows)
-    start, stop = max(-left, 0), min(frame.shape[1] - left, n_columns)
-    if first >= last or start >= stop:
-        window.fill(0)
-        return 0, 0, 0, 0
-    # Unsigned, or every index is checked for a sign.
-    source, target, width = np.uintp(left + start), np.uintp(start), np.uintp(stop - start)
-    n_bad = 0
-    for row in range(first, last):
-        at, to = np.uintp((top + row) * step + first_row), np.uintp(row)
-        for offset in range(width):
-            own = weight[at, source + offset]
-            pixel = np.float32(frame[at, source + offset]) - light * level[at, source + offset]
-            window[to, target + offset] = pixel * own
-            n_bad += own == 0
-    if n_bad:
-        _bridge(window[first:last, start:stop], weight[(top + first) * step + first_row :: step, left + start :])
-    if (last - first) * (stop - start) < window.size:
-        mean = 0.0
-        for row in range(first, last):
-            for column in range(start, stop):
-                mean += window[row, column] / ((last - first) * (stop - start))
-        for row in range(n_rows):
-            for column in range(n_columns):
-                if not (first <= row < last and start <= column < stop):
-                    window[row, column] = mean
-    return first, last, start, stop
-
-
-@kernel
-def _bridge(pixels: Array, weights: Array) -> None:
-    """Give each bad pixel the value of a polynomial through its neighbours: in its row, or else in its column."""
-    for row in range(len(pixels)):
-        across, good = pixels[row], weights[row]
-        for at in range(3, len(across) - 3):
-            if good[at]:
-                continue
-            if good[at - 1] and good[at + 1]:
-                near, further = across[at - 1] + across[at + 1], across[at - 2] + across[at + 2]
-                across[at] = (15 * near - 6 * further + across[at - 3] + across[at + 3]) / 20
-            elif 2 <= row < len(pixels) - 2 and weights[row - 1, at] and weights[row + 1, at]:
-                near, further = pixels[row - 1, at] + pixels[row + 1, at], pixels[row - 2, at] + pixels[row + 2, at]
-                across[at] = (4 * near - further) / 6
-            else:
-                across[at] = (across[at - 2] + across[at + 2]) / 2
 
 
 class Background:
@@ -155,7 +89,9 @@ class Background:
 
     def lights(self, frames: Array) -> Array:
         """[frame, first row]: the brightness of the lamp, against that in ``level``."""
-        return _lights(frames, self.level, self.light_pixels, self.row_step)
+        lights = np.ones((len(frames), self.row_step))
+        _lights(frames, self.level, self.light_pixels, np.empty(_LIGHT_PIXELS), lights)
+        return lights
 
     def field(self, frame: Array, first_row: int) -> Field:
         light = float(self.lights(frame[None])[0, first_row])
@@ -178,49 +114,37 @@ def _stuck_pixels(frames: list[Array], mean: Array, noise: float) -> tuple[Array
     return rows[stands_out], columns[stands_out]
 
 
-def corrected(field: Field, scratch: Array | None = None) -> Array:
-    """The whole field without its background. ``scratch`` is an array like the level, to be overwritten."""
-    shape = field.level[field.first_row :: field.row_step].shape
-    image = np.empty(shape, np.float32) if scratch is None else scratch[: shape[0]]
-    load(field, 0, 0, image)
-    return image
-
-
 @kernel
-def _lights(frames: Array, level: Array, pixels: Array, row_step: int) -> Array:
-    """The mean ratio, without those pixels that a bead is on."""
-    lights, ratios = np.ones((len(frames), row_step)), np.empty(len(pixels))
+def _lights(frames: Array, level: Array, pixels: Array, ratios: Array, lights: Array) -> None:
+    """The mean ratio, without those pixels that a bead is on. ``ratios`` is scratch."""
     for at in range(len(frames) if len(pixels) else 0):
-        for first_row in range(row_step):
+        for first_row in range(lights.shape[1]):
             for pixel in range(len(pixels)):
-                row, column = pixels[pixel, 0] * row_step + first_row, pixels[pixel, 1]
-                ratios[pixel] = frames[at, row, column] / max(level[row, column], 1e-12)
+                row, column = pixels[pixel, 0] * lights.shape[1] + first_row, pixels[pixel, 1]
+                ratios[pixel] = frames[at, row, column] / (level[row, column] + 1e-12)
             centre, limit = 0.0, np.inf
             for _ in range(4):
-                total, deviation, count = 0.0, 0.0, 0
-                for ratio in ratios:
-                    near = int(abs(ratio - centre) <= limit)
-                    total, deviation, count = total + near * ratio, deviation + near * ratio**2, count + near
+                total, squares, count = 0.0, 0.0, 0.0
+                for pixel in range(len(pixels)):
+                    near = 1.0 * (abs(ratios[pixel] - centre) <= limit)
+                    total, squares, count = (
+                        total + near * ratios[pixel],
+                        squares + near * ratios[pixel] ** 2,
+                        count + near,
+                    )
                 centre = total / count
-                limit = 2 * np.sqrt(max(deviation / count - centre**2, 0.0)) + 1e-6
+                limit = 2 * math.sqrt(abs(squares / count - centre**2)) + 1e-6
             lights[at, first_row] = centre
-    return lights
 
 
-@kernel
 def _add_enlarged(coarse: Array, image: Array) -> None:
     """Bilinear, from every _COARSE_PX-th pixel."""
-    line = np.empty(coarse.shape[1] * _COARSE_PX, np.float32)
-    for row in range(len(image)):
-        above, share = coarse[row // _COARSE_PX], np.float32(row % _COARSE_PX / _COARSE_PX)
-        between = above + share * (coarse[min(row // _COARSE_PX + 1, len(coarse) - 1)] - above)
-        for at in range(len(between)):
-            rise = (between[min(at + 1, len(between) - 1)] - between[at]) / np.float32(_COARSE_PX)
-            for offset in range(_COARSE_PX):
-                line[at * _COARSE_PX + offset] = between[at] + rise * np.float32(offset)
-        target = image[row]
-        for column in range(len(target)):
-            target[column] += line[column]
+    shares, padded = np.arange(_COARSE_PX, dtype=np.float32) / _COARSE_PX, np.pad(coarse, (0, 1), mode="edge")
+    lines = (padded[:, :-1, None] + np.diff(padded)[..., None] * shares).reshape(len(padded), -1)[:, : image.shape[1]]
+    rises = np.diff(lines, axis=0)
+    for offset, share in enumerate(shares):
+        rows = image[offset::_COARSE_PX]
+        rows += lines[: len(rows)] + share * rises[: len(rows)]
 
 
 @kernel
@@ -240,34 +164,40 @@ def _weigh(level: Array, shading: float, darkest: float, noise: float, weight: A
                 weights[column + 2] = 0
 
 
-@kernel
 def tile_power(residual: Array, row_step: int, power: Array) -> None:
     """The mean square of a field in each tile."""
-    rows_per_tile, columns = TILE_PX // row_step, np.empty(residual.shape[1], np.float32)
-    for down in range(power.shape[0]):
-        rows = range(down * rows_per_tile, min((down + 1) * rows_per_tile, len(residual)))
-        columns.fill(0)
-        for row in rows:
-            values = residual[row]
-            for column in range(len(columns)):
-                columns[column] += values[column] * values[column]
-        for across in range(power.shape[1]):
-            own = columns[across * TILE_PX : (across + 1) * TILE_PX]
-            power[down, across] = own.sum() / (len(own) * max(len(rows), 1))
+    _tile_power(residual, TILE_PX // row_step, np.empty(residual.shape[1], np.float32), power)
 
 
 @kernel
+def _tile_power(residual: Array, rows_per_tile: int, squares: Array, power: Array) -> None:
+    n_rows, n_columns = residual.shape
+    for down in range(power.shape[0]):
+        rows = range(down * rows_per_tile, min((down + 1) * rows_per_tile, n_rows))
+        clear(squares, n_columns)
+        for row in rows:
+            for column in range(n_columns):
+                squares[column] += residual[np.uintp(row), column] * residual[np.uintp(row), column]
+        for across in range(power.shape[1]):
+            total, width = np.float32(0), min(TILE_PX, n_columns - across * TILE_PX)
+            for column in range(np.uintp(width)):
+                total += squares[np.uintp(across * TILE_PX) + column]
+            power[down, across] = total / (width * max(rows.stop - rows.start, 1))
+
+
 def add_residual(field: Field, residual: Array, shares: Array, target: Array) -> None:
     """Add what a field says that the level lacks to ``target``, times each tile's share."""
-    spread = np.empty(residual.shape[1], np.float32)
+    by_column = (shares / np.float32(field.light)).repeat(TILE_PX, axis=1)
+    _add_residual(residual, field.weight, field.first_row, field.row_step, by_column, target)
+
+
+@kernel
+def _add_residual(residual: Array, weight: Array, first_row: int, row_step: int, shares: Array, target: Array) -> None:
     for row in range(len(residual)):
-        at = row * field.row_step + field.first_row
-        if at % TILE_PX < field.row_step:
-            for column in range(len(spread)):
-                spread[column] = shares[at // TILE_PX, column // TILE_PX] / field.light
-        values, weights, levels = residual[row], field.weight[at], target[at]
-        for column in range(len(spread)):
-            levels[column] += spread[column] * values[column] / weights[column] if weights[column] else np.float32(0)
+        line = np.uintp(row * row_step + first_row)
+        for column in range(residual.shape[1]):
+            change = shares[line // np.uintp(TILE_PX), column] * residual[row, column] / weight[line, column]
+            target[line, column] += change if weight[line, column] else np.float32(0)
 
 
 def hide(tiles: Array, xy: Array, radii_px: Array, size_px: int = TILE_PX) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import distance_transform_edt, label, maximum_filter, uniform_filter
 
-from ...arrays import Array, kernel
+from ...arrays import Array, binned, kernel
 
 CELL_PX = 4
 # Noise changes each pixel alone, however bright it is; a thing that moves changes its neighbours alike.
@@ -22,8 +22,9 @@ class Motion:
     @classmethod
     def of(cls, fields: list[Array], row_step: int, noise: float) -> "Motion":
         """From one corrected field at three times."""
-        first, second, third = fields
-        shared, whole = (uniform_filter(sums, 3) for sums in _changes(first, second, third, CELL_PX // row_step))
+        (first, second, third), n_rows = fields, CELL_PX // row_step
+        _changes(first, second, third, n_rows, sums := np.zeros((2, len(first) // n_rows, first.shape[1]), np.float32))
+        shared, whole = (uniform_filter(binned(own, 1, CELL_PX) / (3 * n_rows), 3) for own in sums)
         # Compression makes all noise a little alike.
         floor = max(6 * float(np.percentile(shared[:: len(shared) // 64 + 1], 20)), 0.7 * noise**2)
         return cls(shared, (shared > _MIN_CORRELATION * whole) & (shared > floor))
@@ -62,22 +63,12 @@ def count_things(cells: Array, width_px: float) -> int:
 
 
 @kernel
-def _changes(first: Array, second: Array, third: Array, rows_per_cell: int) -> Array:
-    """For each cell, the mean product of a pixel's change with that of the next pixel, and with itself."""
-    n_columns = first.shape[1] - 1
-    sums = np.zeros((2, len(first) // rows_per_cell, (n_columns + 1) // CELL_PX), np.float32)
-    shared, whole = np.zeros(n_columns + 1, np.float32), np.zeros(n_columns + 1, np.float32)
-    for down in range(sums.shape[1]):
-        shared.fill(0)
-        whole.fill(0)
-        for row in range(down * rows_per_cell, (down + 1) * rows_per_cell):
-            for before, after in ((first[row], second[row]), (second[row], third[row]), (first[row], third[row])):
-                later_before, later_after = before[1:], after[1:]
-                for column in range(n_columns):
-                    change = after[column] - before[column]
-                    shared[column] += change * (later_after[column] - later_before[column])
-                    whole[column] += change * change
-        for column in range(sums.shape[2] * CELL_PX):
-            sums[0, down, column // CELL_PX] += shared[column] / (3 * rows_per_cell * CELL_PX)
-            sums[1, down, column // CELL_PX] += whole[column] / (3 * rows_per_cell * CELL_PX)
-    return sums
+def _changes(first: Array, second: Array, third: Array, rows_per_cell: int, sums: Array) -> None:
+    """Over the rows of each cell, add up each pixel's change times that of the next pixel, and times itself."""
+    for row in range(sums.shape[1] * rows_per_cell):
+        one, two, three, down = first[row], second[row], third[row], np.uintp(row // rows_per_cell)
+        for at in range(len(one) - 1):
+            early, late = two[at] - one[at], three[at] - two[at]
+            next_early, next_late = two[at + 1] - one[at + 1], three[at + 1] - two[at + 1]
+            sums[0, down, at] += early * next_early + late * next_late + (early + late) * (next_early + next_late)
+            sums[1, down, at] += early * early + late * late + (early + late) * (early + late)

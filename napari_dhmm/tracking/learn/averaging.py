@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ...arrays import Array, in_threads, kernel, nan_median
-from ..imaging.background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ...arrays import Array, in_threads, nan_median
+from ..imaging.background import TILE_PX, Background, add_residual, hide, tile_power
+from ..imaging.windows import Window, corrected
 from ..locate.crowd import ranges_px
 from ..locate.detect import Detector
-from ..locate.refine import Kinds, X, erase, take_up
+from ..locate.refine import erase, found, take_up
 from ..locate.rings import remove_rings
-from ..locate.states import POSITION, kinds_of
+from ..locate.states import positions
 from ..locate.watch import DISTURBED, TOO_DARK, hide_touched
 from .clips import Clip
 
@@ -32,7 +33,7 @@ class _Sample:
 
 
 class _Sums:
-    """Over some samples. A visit is x, y, first row, kind and trust of a fit whose residual was counted."""
+    """Over some samples. A visit is x, y, kind, trust and first row of a fit whose residual was counted."""
 
     def __init__(
         self, detector: Detector, background: Background, usual: Array, samples: list[_Sample], first_round: bool
@@ -50,10 +51,10 @@ class _Sums:
         background, clip, fits = self._background, sample.clip, sample.fits[first_row]
         if (field := background.field(sample.frame, first_row)).light < TOO_DARK:
             return
-        residual, kinds = corrected(field, self._scratch), kinds_of(clip.starts)
+        residual, kinds = corrected(field, self._scratch), clip.starts["kind"]
         on_beads = _pixels_of_beads(fits[clip.movers], first_row, self._detector, residual.shape)
         seen = residual[on_beads]
-        erase(residual, first_row, self._detector.kinds, kinds, fits)
+        erase(Window.of(residual, first_row), self._detector.kinds, kinds, fits)
         if self._first_round:  # It is all that a clean slide gets.
             remove_rings(residual, first_row, self._detector.images, kinds, fits)
         tile_power(residual, field.row_step, power)
@@ -61,7 +62,7 @@ class _Sums:
         shares, counted = _undisturbed(disturbed, self._detector, clip, fits)
         add_residual(field, residual, shares, self.total)
         self.counts[first_row] += shares
-        self.visits.append(np.column_stack([fits[:, :2], np.full(len(fits), first_row), kinds, sample.trust])[counted])
+        self.visits.append(np.column_stack([fits["xy"], kinds, sample.trust, np.full(len(fits), first_row)])[counted])
         # With too little shading, a bead looks too faint where the level is low.
         weights, bead = background.weight[first_row :: field.row_step][on_beads], seen - residual[on_beads]
         effect = bead * np.where(weights > 0, 1 - weights, 0) / background.shading
@@ -71,16 +72,16 @@ class _Sums:
 
 def _undisturbed(disturbed: Array, detector: Detector, clip: Clip, fits: Array) -> tuple[Array, Array]:
     """1 for the tiles that count, and the beads on them."""
-    shares, counted = (~disturbed).astype(np.float32), np.isfinite(fits[:, X])
-    hide(shares, clip.starts[~counted][:, POSITION], ranges_px(detector, clip.starts[~counted]))
-    counted[counted] = ~hide_touched(shares, fits[counted, :2], detector.radii_px[kinds_of(clip.starts[counted])])
+    shares, counted = (~disturbed).astype(np.float32), found(fits)
+    hide(shares, positions(clip.starts[~counted]), ranges_px(detector, clip.starts[~counted]))
+    counted[counted] = ~hide_touched(shares, fits["xy"][counted], detector.radii_px[clip.starts[counted]["kind"]])
     return shares, counted
 
 
 def _pixels_of_beads(fits: Array, first_row: int, detector: Detector, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """(beads, points) rows and columns of a field, on a grid over some of the beads."""
     image = detector.images[0]
-    xy = fits[np.isfinite(fits[:, X]), :2][:20]
+    xy = fits["xy"][found(fits)][:20]
     offsets = np.linspace(-0.6, 0.6, 9) * image.radius
     rows = np.clip((xy[:, 1, None] + offsets - first_row) / image.row_step + 0.5, 0, shape[0] - 1).astype(int)
     columns = np.clip(xy[:, 0, None] + offsets + 0.5, 0, shape[1] - 1).astype(int)
@@ -117,9 +118,13 @@ class Averager:
         counts = self._by_pixel(np.maximum(sum(part.counts for part in parts), 1))
         step = sum(part.total for part in parts) / counts
         visits = np.concatenate([own for part in parts for own in part.visits])
-        if len(visits := visits[visits[:, -1] > 0.7]):
-            weight = np.where(background.weight > 0, background.weight, 1)
-            step = _with_hidden_part(step * weight, counts, detector, visits) / weight
+        for first_row in range(background.row_step):
+            rows, own = np.s_[first_row :: background.row_step], (visits[:, 3] > 0.7) & (visits[:, 4] == first_row)
+            if own.any():
+                weight = np.where(background.weight[rows] > 0, background.weight[rows], 1)
+                step[rows] = (
+                    _with_hidden_part(step[rows] * weight, first_row, counts[rows], detector, visits[own]) / weight
+                )
         background.level += step
         if level_is_close:
             self._improve_shading(np.concatenate([own for part in parts for own in part.dimming]))
@@ -154,37 +159,24 @@ class Averager:
         return image
 
 
-def _with_hidden_part(residual: Array, counts: Array, detector: Detector, visits: Array) -> Array:
-    """Newton's step. The fits have taken up much of the dirt under each bead, the more so the less the bead moves.
-
-    If P is that share, the whole is the solution of (1 - P) whole = residual.
+def _with_hidden_part(residual: Array, first_row: int, counts: Array, detector: Detector, visits: Array) -> Array:
+    """Newton's step for one field. The fits have taken up much of the dirt under each bead, the more so the less the
+    bead moves. If P is that share, the whole is the solution of (1 - P) whole = residual.
     """
     visits = visits[np.lexsort((visits[:, 0] // 64, visits[:, 1] // 64))]  # Neighbours share the processor's cache.
-    under_beads = np.zeros(residual.shape, bool)
-    _cover(under_beads, visits, detector.radii_px + 3)
-    pixels = np.flatnonzero(under_beads)
-    image, taken, counts = np.zeros_like(residual), np.zeros_like(residual), counts.ravel()[pixels]
+    image, taken = np.zeros_like(residual), np.zeros(residual.size, np.float32)
+    counts, row_step = counts.ravel(), detector.images[0].row_step
 
     def left_by_the_fits(values: Array) -> Array:
-        image.ravel()[pixels], taken.ravel()[pixels] = values, 0
-        _take_up_all(image, detector.kinds, visits, taken)
-        return values - taken.ravel()[pixels] / counts
+        image.ravel()[pixels], taken[pixels] = values, 0
+        take_up(Window.of(image, first_row), detector.kinds, visits, taken)
+        return values - taken[pixels] / counts[pixels]
 
+    # Only the pixels under beads are unknown.
+    take_up(Window.of(residual, first_row), detector.kinds, visits, taken)
+    if not len(pixels := np.flatnonzero(taken)):
+        return residual
     operator = LinearOperator((len(pixels), len(pixels)), left_by_the_fits, dtype=np.float32)
-    iterations = int(np.clip(_FITS_IN_ALL_ITERATIONS // len(visits), 6, _MOST_ITERATIONS))
-    whole = residual.copy()
-    whole.ravel()[pixels] = gmres(operator, residual.ravel()[pixels], rtol=0.002, restart=iterations, maxiter=1)[0]
-    return whole
-
-
-@kernel
-def _cover(mask: Array, visits: Array, radii: Array) -> None:
-    for x, y, _, kind, _ in visits:
-        radius = radii[int(kind)]
-        mask[max(int(y - radius), 0) : int(y + radius) + 2, max(int(x - radius), 0) : int(x + radius) + 2] = True
-
-
-@kernel
-def _take_up_all(image: Array, kinds: Kinds, visits: Array, taken: Array) -> None:
-    for x, y, first_row, kind, trust in visits:
-        take_up(image, kinds[int(kind)], x, y, int(first_row), trust, taken)
+    iterations = int(np.clip(_FITS_IN_ALL_ITERATIONS // (row_step * len(visits)), 6, _MOST_ITERATIONS))
+    residual.ravel()[pixels] = gmres(operator, residual.ravel()[pixels], rtol=0.002, restart=iterations, maxiter=1)[0]
+    return residual

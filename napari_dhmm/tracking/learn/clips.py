@@ -8,13 +8,15 @@ from scipy.spatial import KDTree
 
 from ...arrays import Array, in_threads, length, nan_median
 from ..imaging import motion
-from ..imaging.background import TILE_PX, Background, corrected, hide, load
+from ..imaging.background import TILE_PX, Background, hide
 from ..imaging.motion import Motion
+from ..imaging.windows import Window, corrected, loaded
 from ..locate.crowd import Crowd, ranges_px
 from ..locate.detect import Detector
-from ..locate.follow import MIN_QUALITY
-from ..locate.refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIZE, X, erase
-from ..locate.states import POSITION, STATE_SIZE, kinds_of
+from ..locate.find import MIN_QUALITY
+from ..locate.refine import AMPLITUDE, SIZE, erase, found
+from ..locate.states import STATE, amplitudes, positions
+from ..locate.tables import BACKGROUND_TERMS
 
 _LEFT_OF_A_BEAD = 0.6  # The share of the motion around it that even a poor fit leaves at most.
 _SIGNIFICANT = 6.0
@@ -34,7 +36,7 @@ class Clip:
     def of(cls, frames: Array, row_step: int, noise: float) -> "Clip":
         itself = Background(frames[0], row_step, noise)  # So that a flickering lamp is no motion.
         fields = [corrected(itself.field(frames[at], 0)) for at in _three(frames)]
-        return cls(frames, Motion.of(fields, row_step, noise), np.zeros((0, STATE_SIZE)), np.zeros(0, bool))
+        return cls(frames, Motion.of(fields, row_step, noise), np.zeros(0, STATE), np.zeros(0, bool))
 
     def only(self, kept: Array) -> "Clip":
         return replace(self, starts=self.starts[kept], movers=self.movers[kept])
@@ -48,14 +50,14 @@ class Clip:
             self.motion.power, 2 * int(detector.diameters_px[0] / motion.CELL_PX) + 3
         )
         reach_px = ranges_px(detector, self.starts) + detector.limits.reach_px / 2
-        hide(stirred, self.starts[:, POSITION], reach_px, motion.CELL_PX)
+        hide(stirred, positions(self.starts), reach_px, motion.CELL_PX)
         stirred = maximum_filter(stirred, 2 * int(0.5 * detector.radii_px[0] / motion.CELL_PX) + 1)
         blind = np.zeros(background.tiles, bool)
         blind[tuple(cells // per_tile for cells in np.nonzero(stirred))] = True
         return blind
 
     def follow(self, detector: Detector, background: Background) -> Array:
-        """(frames, fields, beads, FIT_SIZE) fits, the even field first."""
+        """(frames, fields, beads) fits, the even field first."""
         states = self.starts.copy()
         return Crowd(detector, np.arange(background.row_step), states, lenient=True).follow(
             self.frames, background, states
@@ -66,7 +68,7 @@ class Clip:
         fields = []
         for at in _three(self.frames):
             fields.append(corrected(background.field(self.frames[at], 0)))
-            erase(fields[-1], 0, detector.kinds, kinds_of(self.starts), fits[at, 0])
+            erase(Window.of(fields[-1], 0), detector.kinds, self.starts["kind"], fits[at, 0])
         return Motion.of(fields, background.row_step, background.noise)
 
     def with_starts(self, detector: Detector, background: Background) -> "Clip":
@@ -75,7 +77,7 @@ class Clip:
         Beads far from the usual focus, or over dirt, fit poorly at first. They are the ones that teach the most.
         """
         starts = detector.beads(background.field(self.frames[0], 0), MIN_QUALITY / 3)
-        xy, radii = starts[:, POSITION], detector.radii_px[kinds_of(starts)]
+        xy, radii = positions(starts), detector.radii_px[starts["kind"]]
         stirred = motion.sums_around(self.motion.moving, xy, np.maximum(radii / 2, motion.CELL_PX)) > 0
         clip = replace(self, starts=starts, movers=stirred)
         if not stirred.any():
@@ -91,12 +93,12 @@ class Clip:
 
 def trembling(fits: Array, movers: Array) -> Array:
     """What moves far less than these do, as dust seems to when a bead is beside it."""
-    travel = nan_median(length(fits[1:, 0, :, :2] - fits[0, 0, :, :2]), 0)
+    travel = nan_median(length(fits["xy"][1:, 0] - fits["xy"][0, 0]), 0)
     return travel < 0.15 * (nan_median(travel[movers], 0) if movers.any() else 0)
 
 
 def mostly_found(fits: Array) -> Array:
-    return np.isfinite(fits[..., X]).mean(axis=(0, 1)) > 0.7
+    return found(fits).mean(axis=(0, 1)) > 0.7
 
 
 def _three(frames: Array) -> list[int]:
@@ -113,7 +115,7 @@ def find_starts(detector: Detector, background: Background, clips: list[Clip]) -
 
 def of_another_size(fits: Array) -> Array:
     """The beads in a clip's fits that need another image."""
-    return np.abs(nan_median(fits[:, 0, :, SIZE] / fits[:, 0, :, AMPLITUDE], 0)) > _OTHER_SIZE
+    return np.abs(nan_median(fits["amounts"][:, 0, :, SIZE] / fits["amounts"][:, 0, :, AMPLITUDE], 0)) > _OTHER_SIZE
 
 
 def without_dust(detector: Detector, background: Background, clips: list[Clip]) -> list[Clip]:
@@ -122,28 +124,28 @@ def without_dust(detector: Detector, background: Background, clips: list[Clip]) 
     Where nothing drifts, it must look just like the moving beads. Beside one of those it is of no use.
     """
     if not any(clip.movers.any() for clip in clips):
-        return [clip.only(clip.starts[:, QUALITY] > MIN_QUALITY) for clip in clips]
+        return [clip.only(clip.starts["fit"]["quality"] > MIN_QUALITY) for clip in clips]
     movers, others = (
         np.concatenate([clip.starts[clip.movers == moving] for clip in clips]) for moving in (True, False)
     )
     diameter = detector.diameters_px[0]
-    apart = KDTree(movers[:, POSITION]).query(others[:, POSITION])[0] / diameter
-    shortfall = np.percentile(movers[:, QUALITY], 25) - others[:, QUALITY]
-    similar = (apart > 1.3) & (shortfall < 0.25) & (others[:, QUALITY] > MIN_QUALITY) & (others[:, AMPLITUDE] > 0.5)
+    apart = KDTree(positions(movers)).query(positions(others))[0] / diameter
+    shortfall = np.percentile(movers["fit"]["quality"], 25) - others["fit"]["quality"]
+    similar = (apart > 1.3) & (shortfall < 0.25) & (others["fit"]["quality"] > MIN_QUALITY) & (amplitudes(others) > 0.5)
     # A moving bead's image reaches further than it could be mistaken.
     stuck = similar & (apart > 1.9)
     # A few clips show no drift, as in live mode. Then a bead's shape will do; the tracker drops it if it is dust.
     stuck[stuck] = _drifting(detector, background, clips, others[stuck]) if len(clips) > 2 else shortfall[stuck] < 0.05
-    same_size = np.abs(others[:, SIZE]) < _OTHER_SIZE * others[:, AMPLITUDE]
-    alike = similar & (shortfall < 0.05) & (others[:, AMPLITUDE] > 0.75) & same_size
+    same_size = np.abs(others["fit"]["amounts"][:, SIZE]) < _OTHER_SIZE * amplitudes(others)
+    alike = similar & (shortfall < 0.05) & (amplitudes(others) > 0.75) & same_size
     stuck |= alike & (apart <= 1.9) if stuck.any() else alike
-    places = KDTree(others[stuck][:, POSITION])  # A stuck bead must be erased from all clips or from none.
-    tethers, kept = KDTree(movers[:, POSITION]), []
+    places = KDTree(positions(others[stuck]))  # A stuck bead must be erased from all clips or from none.
+    tethers, kept = KDTree(positions(movers)), []
     for clip in clips:
-        xy = clip.starts[:, POSITION]
+        xy = positions(clip.starts)
         # Where other clips have a moving bead and this one has none, the bead is resting, as when it sticks.
         resting = (tethers.query(xy)[0] < diameter) & (KDTree(xy[clip.movers]).query(xy)[0] > 1.9 * diameter)
-        resting &= (clip.starts[:, QUALITY] > MIN_QUALITY) & (clip.starts[:, AMPLITUDE] > 0.5)
+        resting &= (clip.starts["fit"]["quality"] > MIN_QUALITY) & (amplitudes(clip.starts) > 0.5)
         kept.append(clip.only(clip.movers | resting | (places.query(xy)[0] < diameter / 2)))
     return kept
 
@@ -152,15 +154,15 @@ def _drifting(detector: Detector, background: Background, clips: list[Clip], thi
     """Whether a bead's terms see a change at each thing's place between the mean frames of a few clips."""
     if not len(things):
         return np.zeros(0, bool)
-    tables, chosen = detector.images[0].tables, np.unique(np.linspace(0, len(clips) - 1, 7).astype(int))
-    terms = tables.orthonormal[tables.phases * tables.row_step // 2, tables.phases // 2, BACKGROUND_TERMS:]
-    corners = np.rint(things[:, POSITION] / [1, tables.row_step]).astype(int) - [tables.half_columns, tables.half_rows]
-    window = np.empty((2 * tables.half_rows + 1, 2 * tables.half_columns + 1), np.float32)
-    seen = np.empty((len(chosen), len(things), len(terms)))
+    layout, chosen = detector.images[0].tables.layout, np.unique(np.linspace(0, len(clips) - 1, 7).astype(int))
+    terms = detector.images[0].tables.centred[BACKGROUND_TERMS : layout["n_terms"]]
+    halves = np.array([layout["half_columns"], layout["half_rows"]])
+    corners = np.rint(positions(things) / [1, layout["row_step"]]).astype(int) - halves
+    pixels, seen = np.empty(2 * halves[::-1] + 1, np.float32), np.zeros((len(chosen), len(things), len(terms)))
     for row, at in enumerate(chosen):
-        field = background.field(clips[at].frames.mean(axis=0, dtype=np.float32), 0)
-        for thing, (left, top) in enumerate(corners.tolist()):
-            load(field, top, left, window)
-            seen[row, thing] = terms @ window.ravel() / max(field.light, 1e-6)
+        for field in (background.field(frame, 0) for frame in clips[at].frames):
+            for thing, (left, top) in enumerate(corners.tolist()):
+                loaded(field, Window.of(pixels, 0, top, left))
+                seen[row, thing] += terms @ pixels.ravel() / max(field.light, 1e-6) / len(clips[at].frames)
     change = np.percentile(np.linalg.norm(seen - np.median(seen, axis=0), axis=-1), 70, axis=0)
     return change > _SIGNIFICANT * background.noise / np.sqrt(len(clips[0].frames))

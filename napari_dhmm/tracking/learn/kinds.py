@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 from ...arrays import Array, in_threads, nan_median
 from ..imaging import motion
 from ..imaging.appearance import Appearance, find_appearance, near_a_rim
-from ..imaging.background import Background, corrected
+from ..imaging.background import Background
+from ..imaging.windows import corrected
 from ..locate.bead_image import BeadImage
 from ..locate.detect import Detector
-from ..locate.follow import MIN_QUALITY, Search
-from ..locate.refine import AMPLITUDE, QUALITY
-from ..locate.states import POSITION, kinds_of
+from ..locate.find import MIN_QUALITY
+from ..locate.states import Search, amplitudes, positions
 from .averaging import SHADINGS
 from .clips import Clip, find_starts, of_another_size
 from .learning import Lesson, learn_image, settle
@@ -66,7 +66,7 @@ def _residual_motion(lesson: Lesson, *, strict: bool) -> list[motion.Motion]:
 
     def one(at: int) -> motion.Motion:
         fits = lesson.fits[at].copy()
-        left_in = of_another_size(fits) if strict else nan_median(fits[:, 0, :, QUALITY], 0) < 1.2 * MIN_QUALITY
+        left_in = of_another_size(fits) if strict else nan_median(fits["quality"][:, 0], 0) < 1.2 * MIN_QUALITY
         fits[:, :, left_in] = np.nan
         return lesson.clips[at].residual_motion(lesson.detector, lesson.background, fits)
 
@@ -125,7 +125,7 @@ class _Finder:
         clips = find_starts(detector, background, [self.clips[at] for at in chosen])
         if places is not None:
             for row, at in enumerate(chosen):
-                xy = clips[row].starts[:, POSITION]
+                xy = positions(clips[row].starts)
                 there = motion.sums_around(places[at], xy, np.full(len(xy), image.radius / 2 + 2)) > 0
                 clips[row] = clips[row].only(clips[row].movers & there)
         return learn_image(detector, background, clips)
@@ -160,7 +160,7 @@ def _unexplained(lesson: Lesson, residuals: list[motion.Motion], share: float) -
 
 
 def _members(lesson: Lesson) -> Array:
-    movers = np.concatenate([kinds_of(clip.starts[clip.movers]) for clip in lesson.clips])
+    movers = np.concatenate([clip.starts[clip.movers]["kind"] for clip in lesson.clips])
     return np.bincount(movers, minlength=len(lesson.detector.images))
 
 
@@ -169,10 +169,10 @@ def _true_beads(lesson: Lesson) -> list[int]:
     images, members = lesson.detector.images, _members(lesson)
     irregular = np.array([image.irregularity > _IRREGULAR for image in images])
     movers = np.concatenate([clip.starts[clip.movers] for clip in lesson.clips])
-    depths = np.array([np.ptp(image.shapes[0]) for image in images])[kinds_of(movers)] * movers[:, AMPLITUDE]
+    depths = np.array([np.ptp(image.shapes[0]) for image in images])[movers["kind"]] * amplitudes(movers)
     least = lesson.detector.threshold * np.percentile(depths, 40, method="lower")
     order = np.argsort(-members * np.where(irregular, 0.4, 1), kind="stable").tolist()
-    order = [kind for kind in order if members[kind] and np.median(depths[kinds_of(movers) == kind]) >= least] or order
+    order = [kind for kind in order if members[kind] and np.median(depths[movers["kind"] == kind]) >= least] or order
     return [kind for kind in order if kind == order[0] or not irregular[kind]]
 
 
@@ -232,7 +232,7 @@ def _with_more_kinds(finder: _Finder, lesson: Lesson) -> tuple[Lesson, list[moti
 def _moving_and_not_fitted(lesson: Lesson, residuals: list[motion.Motion]) -> int:
     """In a typical clip. What stirs the image far less than a bead does is not counted."""
     powers = np.concatenate(
-        [motion.at(clip.motion.power, clip.starts[clip.movers][:, POSITION]) for clip in lesson.clips]
+        [motion.at(clip.motion.power, positions(clip.starts[clip.movers])) for clip in lesson.clips]
     )
     least, width_px = _NEGLIGIBLE * np.median(powers) if len(powers) else 0, lesson.detector.diameters_px[0]
     places = zip(_unexplained(lesson, residuals, _NOT_FITTED), residuals, strict=True)
@@ -243,7 +243,7 @@ def _cells_of_last_kind(lesson: Lesson) -> list[Array]:
     image, all_cells = lesson.detector.images[-1], []
     for clip in lesson.clips:
         cells = np.zeros_like(clip.motion.moving)
-        own = clip.starts[kinds_of(clip.starts) == len(lesson.detector.images) - 1][:, POSITION]
+        own = positions(clip.starts)[clip.starts["kind"] == len(lesson.detector.images) - 1]
         for left, top in np.maximum((own - 1.3 * image.radius) // motion.CELL_PX, 0).astype(int).tolist():
             size = int(2.6 * image.radius / motion.CELL_PX) + 2
             cells[top : top + size, left : left + size] = True
@@ -255,6 +255,6 @@ def _unlike_the_beads(lesson: Lesson) -> int:
     """Where nothing moves: the things that match the bead image strongly, and yet are not fitted by it."""
     detector, field = lesson.detector, lesson.background.field(lesson.clips[0].frames[0], 0)
     things = detector.best_of_each(detector.fits(field, detector.spots(corrected(field), 0), 0))
-    things = things[things[:, AMPLITUDE] > detector.threshold]
-    apart_px = KDTree(detector.beads(field)[:, POSITION]).query(things[:, POSITION])[0]
+    things = things[amplitudes(things) > detector.threshold]
+    apart_px = KDTree(positions(detector.beads(field))).query(positions(things))[0]
     return int(np.sum(apart_px > detector.diameters_px[0] / 2))

@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 
 from ...arrays import Array, length, nan_median
 from ..imaging.background import Background
+from ..imaging.windows import Window
 from ..locate.detect import Detector
-from ..locate.follow import MIN_QUALITY
-from ..locate.refine import ERROR, QUALITY, RESIDUAL, X, erase
-from ..locate.states import POSITION, kinds_of
+from ..locate.find import MIN_QUALITY
+from ..locate.refine import erase, found
+from ..locate.states import positions
 from .averaging import Averager
 from .clips import Clip, find_starts, follow_all, mostly_found, of_another_size, trembling, without_dust
 
@@ -40,7 +41,7 @@ def learn_image(detector: Detector, background: Background, clips: list[Clip]) -
     clips = [clip.only(np.arange(len(clip.starts)) % every == 0) for clip in clips]
     for _ in range(_IMAGE_ROUNDS):
         fits = follow_all(detector, background, clips)
-        if not any(np.isfinite(own[..., X]).any() for own in fits):
+        if not any(found(own).any() for own in fits):
             return None
         detector = _with_relearned_images(detector, background, clips, fits)
     return detector
@@ -51,31 +52,27 @@ def _with_relearned_images(
 ) -> Detector:
     images, any_move = [], any(clip.movers.any() for clip in clips)
     for kind, image in enumerate(detector.images):
-        teachers = [(kinds_of(clip.starts) == kind) & (clip.movers | (not any_move)) for clip in clips]
+        teachers = [(clip.starts["kind"] == kind) & (clip.movers | (not any_move)) for clip in clips]
         alike = [own & ~of_another_size(fitted) for own, fitted in zip(teachers, fits, strict=True)]
         teachers = alike if any(own.any() for own in alike) else teachers
-        usable = [np.isfinite(fitted[..., X]) & own for own, fitted in zip(teachers, fits, strict=True)]
+        usable = [found(fitted) & own for own, fitted in zip(teachers, fits, strict=True)]
         share, rng, patches = _MOST_PATCHES / max(sum(map(np.sum, usable)), 1), np.random.default_rng(0), []
         for clip, fitted, own in zip(clips, fits, usable, strict=True):
             wanted = own & (rng.random(own.shape) < share)
             for at, first_row in np.argwhere(wanted.any(axis=2)).tolist():
                 beads, here = np.flatnonzero(wanted[at, first_row]), fitted[at, first_row]
-                clear = partial(_erase_neighbours, detector, kinds_of(clip.starts), here, beads)
+                clear = partial(_erase_neighbours, detector, clip.starts["kind"], here, beads)
                 field = background.field(clip.frames[at], first_row)
-                patches.append(image.cut_out(field, here[beads, :2].astype(float), clear))
+                patches.append(image.cut_out(field, here["xy"][beads], clear))
         images.append(image.relearned(np.concatenate(patches)) if patches else image)
     return replace(detector, images=tuple(images))
 
 
-def _erase_neighbours(
-    detector: Detector, kinds: Array, fits: Array, beads: Array, index: int, window: Array, left: int, top: int
-) -> None:
+def _erase_neighbours(detector: Detector, kinds: Array, fits: Array, beads: Array, index: int, window: Window) -> None:
     """Otherwise a close neighbour would be learned as a change of focus."""
-    apart = length(fits[:, :2] - fits[beads[index], :2])
-    if (near := (apart > 0) & (apart < window.shape[1])).any():
-        others = fits[near]
-        others[:, :2] -= (left, top)
-        erase(window, 0, detector.kinds, kinds[near], others)
+    apart = length(fits["xy"] - fits["xy"][beads[index]])
+    if (near := (apart > 0) & (apart < window.n_columns)).any():
+        erase(window, detector.kinds, kinds[near], fits[near])
 
 
 def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int) -> Lesson:
@@ -121,7 +118,7 @@ def _trust(detector: Detector, on_a_clean_slide: list[Array], fits: list[Array])
     The rest is noise, which every frame averages down, and what the image misses of the bead, which only clips do.
     """
     n_frames, noise_power, trust = sum(map(len, fits)), detector.limits.noise**2, []
-    per_pattern = detector.images[0].tables.mask.sum() / _DIRT_PATTERNS
+    per_pattern = detector.images[0].tables.layout["n_pixels"] / _DIRT_PATTERNS
     for first, now in zip(on_a_clean_slide, fits, strict=True):
         before, after = _typical_residual(first), np.nan_to_num(_typical_residual(now), nan=noise_power)
         # The mean of the frames also takes a little of their own noise.
@@ -138,13 +135,13 @@ def _is_dirty(trust: Array, change: float) -> bool:
 
 
 def _typical_residual(fits: Array) -> Array:
-    return nan_median(np.concatenate(fits[..., RESIDUAL]), 0)
+    return nan_median(np.concatenate(fits["residual"]), 0)
 
 
 def _largest_change(before: list[Array], after: list[Array], clips: list[Clip]) -> float:
     """How far the fits of the most affected beads moved, in units of their error."""
     changes = [
-        nan_median((length(new[..., :2] - old[..., :2]) / new[..., ERROR])[:, 0, clip.movers], 0)
+        nan_median((length(new["xy"] - old["xy"]) / new["error"])[:, 0, clip.movers], 0)
         for old, new, clip in zip(before, after, clips, strict=True)
     ]
     joined = np.concatenate(changes)
@@ -158,12 +155,12 @@ def _with_movers_renewed(
     for old, new, own in zip(clips, find_starts(detector, background, clips), fits, strict=True):
         proven = old.starts[old.movers & mostly_found(own) & ~trembling(own, old.movers)]
         stuck, nearby_px = old.starts[~old.movers], detector.diameters_px[0] / 2
-        movers = new.starts[new.movers & (new.starts[:, QUALITY] > 0.8 * MIN_QUALITY)]
+        movers = new.starts[new.movers & (new.starts["fit"]["quality"] > 0.8 * MIN_QUALITY)]
         movers = _apart_from(stuck, movers, nearby_px)
-        starts = np.vstack([movers, _apart_from(movers, proven, 2 * nearby_px), stuck])
+        starts = np.concatenate([movers, _apart_from(movers, proven, 2 * nearby_px), stuck])
         renewed.append(replace(old, starts=starts, movers=np.arange(len(starts)) < len(starts) - len(stuck)))
     return renewed
 
 
 def _apart_from(others: Array, states: Array, distance_px: float) -> Array:
-    return states[KDTree(others[:, POSITION]).query(states[:, POSITION])[0] > distance_px]
+    return states[KDTree(positions(others)).query(positions(states))[0] > distance_px]

@@ -14,27 +14,10 @@ from ..imaging.background import Background
 from ..imaging.fields import FieldLayout
 from ..locate.crowd import Crowd, ranges_px
 from ..locate.detect import Detector, link
+from ..locate.find import LOST_FIELDS
 from ..locate.focus import Focus
-from ..locate.follow import LOST_FIELDS
-from ..locate.refine import AMPLITUDE, FIT_SIZE, QUALITY, X
-from ..locate.states import (
-    FIRST_HOME,
-    FIRST_HOME_X,
-    HOME,
-    KIND,
-    OUTPUT_SIZE,
-    POSITION,
-    SPREAD,
-    STATE_SIZE,
-    STEP,
-    TIMES_FOUND,
-    TIMES_MISSED,
-    USUAL_AMPLITUDE,
-    USUAL_QUALITY,
-    USUAL_SIZE,
-    kinds_of,
-    likely_spread,
-)
+from ..locate.refine import found
+from ..locate.states import OUTPUT_SIZE, STATE, likely_spread, positions
 from ..locate.watch import Watcher
 
 TICK = 32  # Frames between updates of who neighbours whom.
@@ -68,9 +51,9 @@ class Tracker:
         self.background, self._watcher = background, Watcher(background)
         self._focus = Focus(detector)
         self._reach, self._diameter = detector.limits.reach_px, detector.images[0].diameter_px
-        self._states = np.zeros((0, STATE_SIZE))
+        self._states = np.zeros(0, STATE)
         self._ids, self.dust = np.zeros(0, np.int64), np.zeros(0, np.int64)
-        self._homes_at_key = np.zeros((0, 2))
+        self._homes_at_key: Array = np.zeros((0, 2))
         self.n_frames = self._next_id = self._next_rescue = 0
 
     def snapshot(self) -> dict[str, Array]:
@@ -88,7 +71,7 @@ class Tracker:
 
     def feed(self, frames: Array) -> list[Positions]:
         """Track the next frames, as they are stored."""
-        frames, found = self._layout.turned(frames), []
+        frames, blocks = self._layout.turned(frames), []
         while len(frames):
             if self.n_frames % TICK == 0:
                 self._forget_the_missed()
@@ -100,9 +83,9 @@ class Tracker:
             first = self.n_frames
             values = self._through(frames[: TICK - first % TICK])
             values[..., :2] = self._layout.swapped(values[..., :2])
-            found.append(Positions(first, self._ids, values))
+            blocks.append(Positions(first, self._ids, values))
             frames = frames[len(values) :]
-        return found
+        return blocks
 
     def _through(self, frames: Array) -> Array:
         """Follow the beads, and stop at each frame that the background is to see."""
@@ -115,27 +98,27 @@ class Tracker:
             self.n_frames += len(fits)
             if self.n_frames % every == 0:
                 self._show_background(frames[len(fits) - 1], fits[-1])
-            parts.append(fits[..., :OUTPUT_SIZE])
+            parts.append(fits[..., None].view(float)[..., :OUTPUT_SIZE])
             frames = frames[len(fits) :]
-        return np.concatenate(parts)
+        return np.concatenate(parts, dtype=np.float32)
 
     def _show_background(self, frame: Array, by_field: Array) -> None:
         states, detector = self._states, self._focus.detector
         for first_row, fits in zip(self._layout.first_rows.tolist(), by_field, strict=True):
-            missed = np.isnan(fits[:, X])
+            missed = ~found(fits)
             awaited, passing = states[missed & ~self._adrift], states[~missed & self._adrift]
-            places = np.vstack([awaited[:, HOME], passing[:, POSITION]])
-            radii = np.r_[ranges_px(detector, awaited), detector.radii_px[kinds_of(passing)]]
-            self._watcher.see(frame, first_row, detector, kinds_of(states), fits, (places, radii))
+            places = np.vstack([awaited["home"], positions(passing)])
+            radii = np.r_[ranges_px(detector, awaited), detector.radii_px[passing["kind"]]]
+            self._watcher.see(frame, first_row, detector, states["kind"], fits, (places, radii))
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""
         before = self._states.copy()
         values = self._follow(frames)
-        missed = np.isnan(values[:, -1, :, 0])
+        missed = ~found(values[:, -1])
         if not missed.any():
             return values
-        previous = np.vstack([before[:, TIMES_MISSED] > 0, missed[:-1]])
+        previous = np.vstack([before["times_missed"] > 0, missed[:-1]])
         vanished = 2 * np.sum(missed & ~previous, axis=1) > np.sum(~previous, axis=1)
         # After blank frames the stage may be elsewhere, so keep looking while nearly all are lost.
         absent = (missed.sum(axis=1) > 0.75 * len(self._ids)) & (
@@ -153,12 +136,12 @@ class Tracker:
         last = self._follow(frames[at : at + 1])
         if shift is not None:
             unshifted, self._states = last, before
-            self._states[:, HOME] += shift
-            self._states[:, POSITION] += shift
+            self._states["home"] += shift
+            self._states["fit"]["xy"] += shift
             self._homes_at_key = self._homes_at_key + shift
             last = self._follow(frames[at : at + 1])
             # The jump may have come between the two fields.
-            last[0, 0] = max(last[0, 0], unshifted[0, 0], key=lambda field: np.isfinite(field).sum())
+            last[0, 0] = max(last[0, 0], unshifted[0, 0], key=lambda fits: found(fits).sum())
         return np.concatenate([leading, last])
 
     def _follow(self, frames: Array) -> Array:
@@ -166,10 +149,10 @@ class Tracker:
 
     def _stage_shift(self, frame: Array) -> Array | None:
         """The shift that puts most homes on beads, if it does clearly better than none."""
-        seen = self._detector.beads(self.background.field(frame, self._layout.first_rows[-1]))[:, POSITION]
-        homes = self._states[:, HOME]
+        seen = positions(self._detector.beads(self.background.field(frame, self._layout.first_rows[-1])))
+        homes = self._states["home"]
         # A lone bead that was lost a while ago cannot be told from another that passes by.
-        if not len(seen) or (len(homes) == 1 and (len(seen) > 1 or self._states[0, TIMES_MISSED] > 4)):
+        if not len(seen) or (len(homes) == 1 and (len(seen) > 1 or self._states["times_missed"][0] > 4)):
             return None
         shifts = np.vstack([[0, 0], (seen[:, None] - homes[None, :: max(len(homes) // 4, 1)]).reshape(-1, 2)])
         tree, sample = KDTree(seen), homes[:: max(len(homes) // 40, 1)]
@@ -187,65 +170,63 @@ class Tracker:
         self._retire()
         if self.n_frames:
             self._watcher.refresh(frame)
-        states, found = self._states, self._states[:, TIMES_MISSED] == 0
-        if (settled := found & (states[:, TIMES_FOUND] > _ESTABLISHED_FIELDS)).any():
+        states, in_sight = self._states, self._states["times_missed"] == 0
+        if (settled := in_sight & (states["times_found"] > _ESTABLISHED_FIELDS)).any():
             # A lost bead's home drifts with the others', so that it is recognised when it returns.
-            states[np.ix_(~found, HOME)] += np.median((states[:, HOME] - self._homes_at_key)[settled], axis=0)
+            states["home"][~in_sight] += np.median((states["home"] - self._homes_at_key)[settled], axis=0)
         seen = self._detector.beads(self.background.field(frame, self._layout.first_rows[0]))
         if self.n_frames == 0 and len(self._added):
-            seen = np.vstack([seen, self._pointed_at(frame, seen)])
+            seen = np.concatenate([seen, self._pointed_at(frame, seen)])
         known = self._recognise(seen)
-        for fit, bead in zip(seen[known >= 0], known[known >= 0], strict=True):
-            if states[bead, TIMES_MISSED] > LOST_FIELDS:  # It may have been lost to a change of light or focus.
-                states[bead, [KIND, USUAL_AMPLITUDE, USUAL_QUALITY]] = fit[[KIND, AMPLITUDE, QUALITY]]
-                states[bead, USUAL_SIZE] = 0
+        # One that was lost may have been lost to a change of light or focus.
+        returning = np.isin(known, np.flatnonzero(states["times_missed"] > LOST_FIELDS))
+        for name in ("kind", "usual_amounts", "usual_quality"):
+            states[name][known[returning]] = seen[name][returning]
         new = seen[known < 0]
         require_at_most(len(states) + len(new), MAX_TRACKED_BEADS, "beads", "Raise --threshold, or set a --region.")
-        self._states = np.vstack([states, new])
+        self._states = np.concatenate([states, new])
         self._ids = np.r_[self._ids, self._next_id + np.arange(len(new))]
         self._next_id += len(new)
-        self._homes_at_key = self._states[:, HOME]
+        self._homes_at_key = self._states["home"].copy()
 
     def _recognise(self, seen: Array) -> Array:
         """For each bead seen, the row of its state, or -1."""
         states = self._states
-        expected = np.where(states[:, [TIMES_MISSED]] == 0, states[:, POSITION], states[:, HOME])
-        known = link(expected, seen[:, POSITION], 1.5 * self._reach)
+        expected = np.where(states["times_missed"][:, None] == 0, positions(states), states["home"])
+        known = link(expected, positions(seen), 1.5 * self._reach)
         # A long tether can have gone further than that.
         for bead in np.setdiff1d(np.arange(len(states)), known) if (known < 0).any() else ():
-            distances = np.where(known < 0, length(seen[:, POSITION] - states[bead, HOME]), np.inf)
-            if distances.min() < min(3.5 * np.sqrt(states[bead, SPREAD]), self._detector.limits.farthest_px):
+            distances = np.where(known < 0, length(positions(seen) - states["home"][bead]), np.inf)
+            if distances.min() < min(3.5 * np.sqrt(states["spread"][bead]), self._detector.limits.farthest_px):
                 known[np.argmin(distances)] = bead
         return known
 
     def _pointed_at(self, frame: Array, seen: Array) -> Array:
         """States of the beads that the user added and that were not found anyway."""
         detector, field = self._detector, self.background.field(frame, self._layout.first_rows[0])
-        fits = np.vstack([detector.fits(field, self._added, kind) for kind in range(len(detector.images))])
+        fits = np.concatenate([detector.fits(field, self._added, kind) for kind in range(len(detector.images))])
         fits = detector.best_of_each(fits)
-        return fits[link(seen[:, POSITION], fits[:, POSITION], self._diameter / 2) < 0]
+        return fits[link(positions(seen), positions(fits), self._diameter / 2) < 0]
 
     def _retire(self) -> None:
         """Forget what was seen only briefly, and dust."""
         states = self._states
-        keep = (states[:, TIMES_FOUND] > _ESTABLISHED_FIELDS) | (states[:, TIMES_MISSED] <= states[:, TIMES_FOUND])
+        keep = (states["times_found"] > _ESTABLISHED_FIELDS) | (states["times_missed"] <= states["times_found"])
         if (dust := self._on_the_camera()).any():
-            self._watcher.adopt(
-                self._focus.detector.kinds, kinds_of(states[dust]), states[dust, :FIT_SIZE].astype(np.float32)
-            )
+            self._watcher.adopt(self._focus.detector.kinds, states["kind"][dust], states["fit"][dust])
             self.dust, keep = np.r_[self.dust, self._ids[dust]], keep & ~dust
         self._keep(keep)
 
     def _forget_the_missed(self) -> None:
         """Passers-by, since waiting for one would only string others together; and a second track on one bead."""
         states = self._states
-        if not np.any(missed := states[:, TIMES_MISSED] > 1):
+        if not np.any(missed := states["times_missed"] > 1):
             return
-        keep = ~(self._unanchored() & (states[:, TIMES_MISSED] > LOST_FIELDS))
-        twins = KDTree(states[:, HOME]).query_pairs(0.4 * self._diameter, output_type="ndarray")
+        keep = ~(self._unanchored() & (states["times_missed"] > LOST_FIELDS))
+        twins = KDTree(states["home"]).query_pairs(0.4 * self._diameter, output_type="ndarray")
         # While both are found they are two beads, and screening must see both to reject them.
         first, second = twins[missed[twins].any(axis=1) & keep[twins].all(axis=1)].T
-        spreads = likely_spread(states[:, SPREAD], states[:, TIMES_FOUND], self._reach)
+        spreads = likely_spread(states["spread"], states["times_found"], self._reach)
         keep[np.where(spreads[first] > spreads[second], first, second)] = False
         self._keep(keep)
 
@@ -255,23 +236,23 @@ class Tracker:
 
     def _unanchored(self) -> Array:
         """The beads that range widely and have not yet shown that they keep returning."""
-        spread, steps = self._states[:, SPREAD], self._states[:, TIMES_FOUND] * self._states[:, STEP]
+        spread, steps = self._states["spread"], self._states["times_found"] * self._states["step"]
         return (spread > (self._reach / 2) ** 2) & (_RETURNS * spread > steps)
 
     def _on_the_camera(self) -> Array:
         """What has never moved, though the slide has, or though a bead passes over it."""
         states = self._states
-        ready = np.isnan(states[:, FIRST_HOME_X]) & (states[:, TIMES_FOUND] >= 2 * TICK)
-        states[:, FIRST_HOME] = np.where(ready[:, None], states[:, HOME], states[:, FIRST_HOME])
-        shifts, rms = states[:, HOME] - states[:, FIRST_HOME], np.sqrt(states[:, SPREAD])
-        found = (states[:, TIMES_MISSED] == 0) & np.isfinite(shifts[:, 0])
-        pinned = found & (np.maximum(length(shifts), rms) < _PINNED * self._diameter)
-        tethers = found & (rms > 3 * _PINNED * self._diameter) & (rms < 3 * self._reach)
+        ready = np.isnan(states["first_home"][:, 0]) & (states["times_found"] >= 2 * TICK)
+        states["first_home"] = np.where(ready[:, None], states["home"], states["first_home"])
+        shifts, rms = states["home"] - states["first_home"], np.sqrt(states["spread"])
+        in_sight = (states["times_missed"] == 0) & np.isfinite(shifts[:, 0])
+        pinned = in_sight & (np.maximum(length(shifts), rms) < _PINNED * self._diameter)
+        tethers = in_sight & (rms > 3 * _PINNED * self._diameter) & (rms < 3 * self._reach)
         if not (pinned.any() and tethers.any()):
             return np.zeros(len(states), bool)
         # Free beads scatter in all directions, whereas drift takes all along.
         drift = np.median(shifts[tethers], axis=0)
         scatter = np.median(length(shifts[tethers] - drift) + rms[tethers] / 2)
-        distances, nearest = KDTree(states[tethers][:, HOME]).query(states[:, HOME])
+        distances, nearest = KDTree(states[tethers]["home"]).query(states["home"])
         overrun = distances < np.minimum(0.5 * self._diameter + 1.5 * rms[tethers][nearest], 1.5 * self._diameter)
         return pinned & (overrun | (length(drift) > 0.2 * self._diameter + 2 * scatter))

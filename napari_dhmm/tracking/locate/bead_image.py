@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 from ...arrays import Array
 from ..imaging.appearance import MARGIN, patch_radius
-from ..imaging.background import Field, load
-from .refine import BACKGROUND_TERMS, MAX_SHAPES, N_PROBES, Tables
+from ..imaging.windows import Field, Window, loaded
+from .tables import BACKGROUND_TERMS, LAYOUT, MAX_SHAPES, MAX_TERMS, N_PROBES, Tables
 
 N_HARMONICS = 3
 _ANGLES = 16
@@ -152,10 +152,10 @@ class BeadImage:
         mostly_kept = np.sum(shapes[:, inside] ** 2, axis=1) > 0.5 * np.sum(self.shapes[:, inside] ** 2, axis=1)
         return self._with(shapes[mostly_kept | (np.arange(len(shapes)) == 0)])
 
-    def cut_out(self, field: Field, xy: Array, clear: Callable[[int, Array, int, int], None]) -> Array:
+    def cut_out(self, field: Field, xy: Array, clear: Callable[[int, Window], None]) -> Array:
         """Corrected patches of a field, resampled so that each bead is in the middle.
 
-        ``clear`` takes the neighbours out. It gets the bead's index, its window, and the x and y of the first pixel.
+        ``clear`` takes the neighbours out. It gets the bead's index and its window.
         """
         reach = self.radius + MARGIN + 2
 
@@ -169,9 +169,9 @@ class BeadImage:
             axis(xy[:, 0], 1),
         )
         windows = np.empty((len(xy), down.shape[2], across.shape[2]), np.float32)
-        for index, (top, left, window) in enumerate(zip(tops, lefts, windows, strict=True)):
-            load(field, top, left, window)
-            clear(index, window, left, top * self.row_step + field.first_row)
+        for index, (top, left, pixels) in enumerate(zip(tops, lefts, windows, strict=True)):
+            loaded(field, window := Window.of(pixels, field.first_row, top, left))
+            clear(index, window)
         return down @ windows @ across.swapaxes(1, 2)
 
     def _elongation(self, images: Array, inside: Array) -> Array:
@@ -254,22 +254,13 @@ class BeadImage:
         # Gram-Schmidt, by way of Cholesky's factors. The small ridge is for a pattern that the pixels cannot resolve.
         products = basis @ basis.swapaxes(2, 3)
         inverse = np.linalg.inv(np.linalg.cholesky(products + 1e-9 * (products + 1e-9) * np.eye(basis.shape[2])))
-        orthonormal = (inverse @ basis).astype(np.float32)
         steepness = np.sqrt(np.sum(self._slopes(self.shapes[0]) ** 2, axis=0).mean())
-        return Tables(
-            orthonormal=np.ascontiguousarray(orthonormal[:, :, :-N_PROBES]),
-            inverse=np.ascontiguousarray(inverse[:, :, :-N_PROBES, :-N_PROBES].swapaxes(2, 3)),
-            stamps=np.ascontiguousarray(stamps, np.float32),
-            probes=np.ascontiguousarray(orthonormal[:, :, -N_PROBES:]),
-            mask=mask.astype(np.float32),
-            n_pixels=int(mask.sum()),
-            half_rows=half_rows,
-            half_columns=self.radius,
-            row_step=step,
-            phases=phases,
-            detail_px=max(round(1.1 * float(np.std(self.shapes[0]) / steepness)), 1),
-            diameter_px=float(self.diameter_px),
-        )
+        detail_px, n_terms = max(round(1.1 * float(np.std(self.shapes[0]) / steepness)), 1), basis.shape[2] - N_PROBES
+        layout = half_rows, self.radius, step, phases, n_terms, len(mask), mask.sum(), detail_px, self.diameter_px, 0, 0
+        to_amounts = np.zeros((*stamps.shape[:2], MAX_TERMS, MAX_TERMS))
+        to_amounts[..., :n_terms, :n_terms] = inverse[..., :n_terms, :n_terms].swapaxes(2, 3)
+        patterns = np.concatenate([inverse @ basis, stamps], axis=2, dtype=np.float32)
+        return Tables(np.array([layout], LAYOUT)[0], patterns, to_amounts)
 
     @cached_property
     def rings(self) -> tuple[Array, Array]:

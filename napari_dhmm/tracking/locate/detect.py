@@ -9,11 +9,11 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from ...arrays import Array, binned, length
-from ..imaging.background import Field, corrected
+from ..imaging.windows import Field, corrected
 from .bead_image import BeadImage
-from .follow import MIN_QUALITY, MIN_SIGNAL, Search, examine
-from .refine import AMPLITUDE, BACKGROUND_TERMS, QUALITY, SIGNAL, Kinds, X, Y, listed
-from .states import POSITION, STATE_SIZE, TIMES_MISSED, at_home, kinds_of, neighbour_lists, new_states
+from .find import MIN_QUALITY, MIN_SIGNAL, examine
+from .states import Search, Work, amplitudes, at_home, link_neighbours, new_states, positions
+from .tables import BACKGROUND_TERMS, N_PROBES, Kinds
 
 _SPOT_PX = 5
 
@@ -41,7 +41,7 @@ class Detector:
 
     @cached_property
     def kinds(self) -> Kinds:
-        return listed([image.tables for image in self.images])
+        return Kinds.of([image.tables for image in self.images])
 
     @cached_property
     def radii_px(self) -> Array:
@@ -53,11 +53,10 @@ class Detector:
 
     def _response(self, pixels: Array, image: BeadImage, bins: tuple[int, int]) -> tuple[Array, float]:
         """The match at each bin of pixels in units of the noise, and that of the learned bead."""
-        tables = image.tables
-        middle = (tables.phases * tables.row_step // 2, tables.phases // 2)
-        template = tables.orthonormal[(*middle, BACKGROUND_TERMS)]
-        learned = float(template @ tables.stamps[(*middle, 0)]) / self.limits.noise
-        halves = np.array([tables.half_rows, tables.half_columns])
+        layout, patterns = image.tables.layout, image.tables.centred
+        template = patterns[BACKGROUND_TERMS]
+        learned = float(template @ patterns[layout["n_terms"] + N_PROBES]) / self.limits.noise
+        halves = np.array([layout["half_rows"], layout["half_columns"]])
         margins = -(-halves // bins)
         before = margins * bins + np.array(bins) // 2 - halves
         template = binned(
@@ -72,7 +71,7 @@ class Detector:
     def spots(self, pixels: Array, first_row: int, kind: int = 0, *, precise: bool = False) -> Array:
         """(n, 2) x and y in a corrected field, as trackpy locates them."""
         image = self.images[kind]
-        stride = min(max(image.tables.detail_px // (2 if precise else 1), 1), min(pixels.shape) // 4)
+        stride = min(max(int(image.tables.layout["detail_px"]) // (2 if precise else 1), 1), min(pixels.shape) // 4)
         bins = (max(stride // image.row_step, 1), stride)
         response, learned = self._response(pixels, image, bins)
         spacing = np.array([bins[0] * image.row_step, bins[1]])
@@ -97,26 +96,27 @@ class Detector:
     def fits(self, field: Field, xy: Array, kind: int) -> Array:
         """States of those places at which this bead image fits at all."""
         states = new_states(xy, kind)
-        examine(field, self.kinds, self.limits.noise, states, neighbour_lists(xy, self.radii_px[kinds_of(states)]))
-        return at_home(states[states[:, TIMES_MISSED] == 0])
+        states["times_missed"], neighbours = 1, link_neighbours(states, xy, self.radii_px[states["kind"]])
+        examine(field, Work.on(self.kinds, self.limits, states, neighbours))
+        return at_home(states[states["times_missed"] == 0])
 
     def beads(self, field: Field, min_quality: float = MIN_QUALITY) -> Array:
         """States of the spots that look like a bead, which dust, text and hot pixels do not. In reading order."""
-        pixels, found = corrected(field), [np.zeros((0, STATE_SIZE))]
+        pixels, found = corrected(field), []
         for kind in range(len(self.images)):
             own = self.fits(field, self.spots(pixels, field.first_row, kind), kind)
-            own = own[(own[:, QUALITY] > min_quality) & (own[:, SIGNAL] > MIN_SIGNAL)]
-            own = own[self.allowed[own[:, Y].astype(int), own[:, X].astype(int)]]
-            found.append(own[own[:, AMPLITUDE] > self.threshold * np.clip(own[:, AMPLITUDE].max(initial=0), 1 / 3, 1)])
-        states = self.best_of_each(np.vstack(found))
-        states = states[np.argsort(states[:, Y])]
-        line = np.cumsum(np.diff(states[:, Y], prepend=states[:1, Y]) > 1.2 * self.diameters_px[0])
-        return states[np.lexsort((np.rint(states[:, X]), line))]
+            x, y = positions(own).astype(int).T
+            own = own[(own["fit"]["quality"] > min_quality) & (own["fit"]["signal"] > MIN_SIGNAL) & self.allowed[y, x]]
+            found.append(own[amplitudes(own) > self.threshold * np.clip(amplitudes(own).max(initial=0), 1 / 3, 1)])
+        states = self.best_of_each(np.concatenate(found))
+        states = states[np.argsort(positions(states)[:, 1])]
+        x, y = positions(states).T
+        return states[np.lexsort((np.rint(x), np.cumsum(np.diff(y, prepend=y[:1]) > 1.2 * self.diameters_px[0])))]
 
     def best_of_each(self, states: Array) -> Array:
         """Of several fits of one thing, the one that explains most of it."""
-        states = states[np.argsort(-states[:, SIGNAL] * states[:, QUALITY] ** 2, kind="stable")]
-        xy, kinds, keep = states[:, POSITION], kinds_of(states), np.ones(len(states), bool)
+        states = states[np.argsort(-states["fit"]["signal"] * states["fit"]["quality"] ** 2, kind="stable")]
+        xy, kinds, keep = positions(states), states["kind"], np.ones(len(states), bool)
         pairs = KDTree(xy).query_pairs(self.diameters_px.max(), output_type="ndarray")
         # A small image can match a lobe or a ring of a large bead.
         share = np.where(kinds[pairs[:, 0]] == kinds[pairs[:, 1]], 0.5, 0.8)

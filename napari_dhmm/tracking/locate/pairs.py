@@ -6,109 +6,105 @@ focus, as far as those vary, which keeps the two apart when they nearly merge.
 
 import math
 
-import numpy as np
-
-from ...arrays import Array, kernel
-from ..imaging.background import Field, load
-from .refine import AMPLITUDE, BACKGROUND_TERMS, ERROR, RESIDUAL, UNIT_ERROR, Kinds, Tables, X, Y, dot, paint, place
-from .states import AMOUNT_VARIANCES, KIND, TIMES_MISSED, USUAL_AMPLITUDE
+from ...arrays import Array, inner
+from ..imaging.windows import Field, Window, clear, dot, load
+from .refine import AMPLITUDE, lay, paint
+from .states import State, Work
+from .tables import BACKGROUND_TERMS, Layout, patch_at
 
 _MOST_STEPS = 8
 
 
-@kernel
-def _lay(stamp: Array, tables: Tables, row: int, column: int, image: Array) -> None:
-    """Add a flat patch to an image, with its middle at this row and column."""
-    top, left, width = row - tables.half_rows, column - tables.half_columns, 2 * tables.half_columns + 1
-    start, stop = max(left, 0), min(left + width, image.shape[1])
-    for at in range(max(top, 0), min(row + tables.half_rows + 1, len(image))):
-        source, target = stamp[(at - top) * width + start - left :], image[at, start:stop]
-        for pixel in range(stop - start):
-            target[pixel] += source[pixel]
-
-
-@kernel
-def _design(kinds: Kinds, states: Array, pair: tuple[int, int], left: int, origin_y: int, terms: Array) -> None:
-    """Images of a sloping background under the two patches, and then of each bead's shapes and slopes."""
-    terms.fill(0)
-    first = BACKGROUND_TERMS
-    for bead in pair:
-        tables = kinds[int(states[bead, KIND])]
-        row, column, row_phase, column_phase = place(tables, states[bead, X] - left, states[bead, Y] - origin_y)
-        _lay(tables.mask, tables, row, column, terms[0])
-        for term in range(tables.stamps.shape[2]):
-            _lay(tables.stamps[row_phase, column_phase, term], tables, row, column, terms[first + term])
-        first += tables.stamps.shape[2]
-    for row in range(terms.shape[1]):
-        for column in range(terms.shape[2]):
-            inside = terms[0, row, column] > 0
-            terms[0, row, column], terms[1, row, column], terms[2, row, column] = inside, inside * row, inside * column
-
-
-@kernel
-def fit_pair(field: Field, kinds: Kinds, states: Array, pair: tuple[int, int], others: Array) -> None:
+@inner
+def fit_pair(field: Field, work: Work, one: int, two: int, others: Array) -> None:
     """Improve the last fits of two beads, with the images of the ``others`` taken out."""
-    one, two = kinds[int(states[pair[0], KIND])], kinds[int(states[pair[1], KIND])]
-    step, margin = field.row_step, max(one.half_columns, two.half_columns) + 1
-    xs, ys = (states[pair[0], X], states[pair[1], X]), (states[pair[0], Y], states[pair[1], Y])
-    left, top = max(int(min(xs)) - margin, 0), max(int(min(ys)) - margin, 0) // step
-    right = min(int(max(xs)) + margin + 2, field.frame.shape[1])
-    bottom = min(int(max(ys)) + margin + 2, field.frame.shape[0]) // step
-    window, origin_y = np.empty((bottom - top, right - left), np.float32), top * step + field.first_row
-    load(field, top, left, window)
-    for other in others:
-        near = max(abs(states[other, X] - xs[0]), abs(states[other, Y] - ys[0])) < 5 * margin
-        if near and other != pair[0] and other != pair[1] and states[other, TIMES_MISSED] == 0:
-            own = kinds[int(states[other, KIND])]
-            paint(window, own, states[other, X] - left, states[other, Y] - origin_y, states[other], -1.0)
-    n_terms = BACKGROUND_TERMS + one.stamps.shape[2] + two.stamps.shape[2]
-    terms = np.empty((n_terms, bottom - top, right - left), np.float32)
-    flat, pixels = terms.reshape(n_terms, window.size), window.reshape(window.size)
-    variance = min(states[pair[0], RESIDUAL], states[pair[1], RESIDUAL])
-    normal, projections = np.empty((n_terms, n_terms)), np.empty(n_terms)
+    first, second, layouts = work.states[one], work.states[two], work.kinds.layouts
+    margin, step = max(layouts[first.kind].half_columns, layouts[second.kind].half_columns) + 1, field.row_step
+    x, y, other_x, other_y = int(first.fit.xy[0]), int(first.fit.xy[1]), int(second.fit.xy[0]), int(second.fit.xy[1])
+    left, right = max(min(x, other_x) - margin, 0), min(max(x, other_x) + margin + 2, field.frame.shape[1])
+    top, bottom = max(min(y, other_y) - margin, 0) // step, min(max(y, other_y) + margin + 2, len(field.frame)) // step
+    window = Window(work.pixels[0], top, left, bottom - top, right - left, field.first_row)
+    load(field, window)
+    for at in range(len(others)):
+        other = work.states[others[at]]
+        if others[at] != one and others[at] != two and other.times_missed == 0:
+            paint(window, work.kinds, layouts[other.kind], other.fit, -1.0, work.pixels[1])
+    # The terms are a sloping background, and then each bead's shapes and slopes.
+    terms, system, size = work.terms, work.numbers, window.n_rows * window.n_columns
+    of_second = layouts[first.kind].n_terms
+    n_terms = of_second + layouts[second.kind].n_terms - BACKGROUND_TERMS
+    variance = min(first.fit.residual, second.fit.residual) + 1e-30
     for _ in range(_MOST_STEPS):
-        _design(kinds, states, pair, left, origin_y, terms)
+        clear(terms[0], size)
+        _lay_terms(window, work, first, terms, BACKGROUND_TERMS)
+        _lay_terms(window, work, second, terms, of_second)
+        for at in range(size):
+            inside = terms[0, at] > 0
+            terms[0, at], terms[1, at], terms[2, at] = (
+                inside,
+                inside * (at // window.n_columns),
+                inside * (at % window.n_columns),
+            )
         for term in range(n_terms):
-            projections[term] = dot(flat[term], pixels)
+            system[term, n_terms] = dot(terms[term], 0, window.pixels, size)
             for earlier in range(term + 1):
-                normal[term, earlier] = normal[earlier, term] = dot(flat[term], flat[earlier])
-            normal[term, term] = normal[term, term] * (1 + 1e-6) + 1e-12
-        first = BACKGROUND_TERMS
-        for bead in pair:
-            n_shapes = kinds[int(states[bead, KIND])].stamps.shape[2] - 2
-            for shape in range(n_shapes):
-                term = first + shape
-                # The usual amount counts as a measurement, at best as good as one of the bead alone.
-                weight = 1 / (states[bead, AMOUNT_VARIANCES + shape] / (variance + 1e-30) + 1 / normal[term, term])
-                normal[term, term] += weight
-                projections[term] += weight * states[bead, USUAL_AMPLITUDE + shape]
-            first += n_shapes + 2
-        covariance, first, settled = np.linalg.inv(normal), BACKGROUND_TERMS, True
-        for bead in pair:
-            tables = kinds[int(states[bead, KIND])]
-            settled &= _take_step(tables, covariance, projections, first, states[bead])
-            first += tables.stamps.shape[2]
-        if settled:
+                system[term, earlier] = system[earlier, term] = dot(terms[term], 0, terms[earlier], size)
+            system[term, term] = system[term, term] * (1 + 1e-6) + 1e-12
+        _hold_near_the_usual(first, BACKGROUND_TERMS, of_second - 2, variance, system, n_terms)
+        _hold_near_the_usual(second, of_second, n_terms - 2, variance, system, n_terms)
+        _invert(system, n_terms)
+        settled = _take_step(first, layouts[first.kind], window, BACKGROUND_TERMS, system, n_terms)
+        if _take_step(second, layouts[second.kind], window, of_second, system, n_terms) and settled:
             break
 
 
-@kernel
-def _take_step(tables: Tables, covariance: Array, projections: Array, first: int, fit: Array) -> bool:
+@inner
+def _lay_terms(window: Window, work: Work, bead: State, terms: Array, first: int) -> None:
+    """Its shapes and slopes from row ``first`` on. The place of its patch is added to row 0."""
+    layout, patterns = work.kinds.layouts[bead.kind], work.kinds.patterns
+    patch = patch_at(layout, window, bead.fit.xy[0], bead.fit.xy[1])
+    lay(patterns, layout.first_pattern, 1.0, layout, patch, window, terms[0])
+    for term in range(layout.n_terms - BACKGROUND_TERMS):
+        clear(terms[first + term], window.n_rows * window.n_columns)
+        lay(patterns, patch.stamps + term * layout.size, 1.0, layout, patch, window, terms[first + term])
+
+
+@inner
+def _hold_near_the_usual(bead: State, first: int, stop: int, variance: float, system: Array, n_terms: int) -> None:
+    """The usual amount of each shape counts as a measurement, at best as good as one of the bead alone."""
+    for term in range(first, stop):
+        weight = 1 / (bead.amount_variances[term - first] / variance + 1 / system[term, term])
+        system[term, term] += weight
+        system[term, n_terms] += weight * bead.usual_amounts[term - first]
+
+
+@inner
+def _invert(system: Array, n: int) -> None:
+    """Gauss-Jordan elimination: the n normal equations become their inverse, and column n the solution."""
+    for pivot in range(n):
+        scale, system[pivot, pivot] = 1 / system[pivot, pivot], 1.0
+        for column in range(n + 1):
+            system[pivot, column] *= scale
+        for row in range(n):
+            if row != pivot:
+                factor, system[row, pivot] = system[row, pivot], 0.0
+                for column in range(n + 1):
+                    system[row, column] -= factor * system[pivot, column]
+
+
+@inner
+def _take_step(bead: State, layout: Layout, window: Window, first: int, system: Array, n_terms: int) -> bool:
     """One bead's part of the solution, whose terms begin at ``first``. Returns whether the step was small."""
-    n_shapes = tables.stamps.shape[2] - 2
-    amounts = np.zeros(n_shapes + 2)
-    for term in range(n_shapes + 2):
-        for other in range(len(projections)):
-            amounts[term] += covariance[first + term, other] * projections[other]
-    if not amounts[0] > 0:
-        fit[TIMES_MISSED] = 1
+    fit, slope = bead.fit, first + layout.n_terms - BACKGROUND_TERMS - 2
+    if not system[first, n_terms] > 0:
+        bead.times_missed = 1
         return True
-    for shape in range(n_shapes):
-        fit[AMPLITUDE + shape] = amounts[shape]
-    by_x, by_y, slope = amounts[-2] / amounts[0], amounts[-1] / amounts[0], first + n_shapes
-    shrink = min(1.0, 0.5 * tables.detail_px / max(math.hypot(by_x, by_y), 1e-9))
-    fit[X] = math.floor(fit[X] * tables.phases + 0.5) / tables.phases + by_x * shrink
-    fit[Y] = math.floor(fit[Y] * tables.phases + 0.5) / tables.phases + by_y * shrink
-    fit[UNIT_ERROR] = math.sqrt(abs(covariance[slope, slope] + covariance[slope + 1, slope + 1]) / 2) / amounts[0]
-    fit[ERROR] = fit[UNIT_ERROR] * math.sqrt(fit[RESIDUAL])
-    return max(abs(by_x), abs(by_y)) <= 1 / tables.phases
+    for term in range(first, slope):
+        fit.amounts[term - first] = system[term, n_terms]
+    by_x, by_y = system[slope, n_terms] / fit.amounts[AMPLITUDE], system[slope + 1, n_terms] / fit.amounts[AMPLITUDE]
+    shrink = min(1.0, 0.5 * layout.detail_px / math.sqrt(by_x * by_x + by_y * by_y + 1e-18))
+    patch = patch_at(layout, window, fit.xy[0], fit.xy[1])
+    fit.xy[0], fit.xy[1] = patch.x + by_x * shrink, patch.y + by_y * shrink
+    fit.unit_error = math.sqrt(abs(system[slope, slope] + system[slope + 1, slope + 1]) / 2) / fit.amounts[AMPLITUDE]
+    fit.error = fit.unit_error * math.sqrt(fit.residual)
+    return max(abs(by_x), abs(by_y)) <= 1 / layout.phases

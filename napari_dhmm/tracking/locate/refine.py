@@ -1,251 +1,189 @@
-"""Least-squares fit of the bead image to one small window of a field.
+"""Least-squares fit of a bead image to a small window of a field.
 
-The model is a sloping background, the mean bead, its focus modes, and its two slopes. It is linear, and its
-factorisation is tabulated per sub-pixel phase, so one Gauss-Newton step is a few short dot products.
-Coordinates here are those of the window, in pixels of the full frame.
+The model is linear and its factorisation is tabulated, so one Gauss-Newton step is a few short dot products.
+Positions are in pixels of the full frame.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numba.typed import List
 
-from ...arrays import Array, kernel
+from ...arrays import Array, inner, kernel
+from ..imaging.windows import Window, add, clear, copy, dot
+from .tables import BACKGROUND_TERMS, MAX_SHAPES, MAX_TERMS, N_PROBES, Kinds, Layout, Patch, patch_at
 
-BACKGROUND_TERMS = 3
-MAX_SHAPES = 4  # The mean bead, a change of its size, and two modes of focus.
-# A fit is a row of these. RESIDUAL is a variance per pixel, and UNIT_ERROR the error under noise of SD 1.
-# From AMPLITUDE on come the amounts of the shapes.
-X, Y, ERROR, QUALITY, SIGNAL, RESIDUAL, UNIT_ERROR, PROBES = range(8)
-N_PROBES = 4
-AMPLITUDE = PROBES + N_PROBES
-SIZE = AMPLITUDE + 1
-FIT_SIZE = AMPLITUDE + MAX_SHAPES
-
-
-class Tables(NamedTuple):
-    """The first four are indexed [row phase, column phase, term, ...].
-
-    ``stamps`` are the shapes and then the two slopes. ``probes`` are patterns as fine as the slopes that no round
-    bead makes: what they pick up from the residual is what disturbs the position. The first two are a stretch.
-    """
-
-    orthonormal: Array
-    inverse: Array
-    stamps: Array
-    probes: Array
-    mask: Array
-    n_pixels: int
-    half_rows: int
-    half_columns: int
-    row_step: int
-    phases: int
-    detail_px: int  # A step short enough not to miss the match.
-    diameter_px: float
+Fit = Any  # One record of FIT. All of it is NaN where the bead was not found.
+FIT = np.dtype(
+    [
+        ("xy", float, 2),
+        ("error", float),  # Per axis.
+        ("quality", float),  # The share of the structure that the model explains.
+        ("signal", float),  # In units of the noise.
+        ("residual", float),  # A variance per pixel.
+        ("unit_error", float),  # The error under noise of SD 1.
+        ("probes", float, N_PROBES),
+        ("amounts", float, MAX_SHAPES),  # Of the shapes.
+    ]
+)
+AMPLITUDE, SIZE = 0, 1  # Among the amounts.
 
 
-Kinds = Any  # A numba list of Tables, one for each bead image.
+def found(fits: Array) -> Array:
+    return np.isfinite(fits["error"])
 
 
-def listed(all_tables: Sequence[Tables]) -> Kinds:
-    """Built in kernels, which are cached; numba's own methods would be compiled in every process."""
-    kinds = _list_of(all_tables[0])
-    for tables in all_tables[1:]:
-        _append(kinds, tables)
-    return kinds
-
-
-@kernel
-def _list_of(tables: Tables) -> Kinds:
-    kinds = List()
-    kinds.append(tables)
-    return kinds
-
-
-@kernel
-def _append(kinds: Kinds, tables: Tables) -> None:
-    kinds.append(tables)
-
-
-@kernel
-def place(tables: Tables, x: float, y: float) -> tuple[int, int, int, int]:
-    """Row and column of the patch's middle, and the row and column phase."""
-    per_row = tables.phases * tables.row_step
-    row, row_phase = divmod(math.floor(y * tables.phases + 0.5) + per_row // 2, per_row)
-    column, column_phase = divmod(math.floor(x * tables.phases + 0.5) + tables.phases // 2, tables.phases)
-    return row, column, row_phase, column_phase
-
-
-@kernel
-def _gather(window: Array, top: int, left: int, n_rows: int, n_columns: int, patch: Array) -> None:
+@inner
+def _gather(window: Window, layout: Layout, top: int, left: int, pixels: Array) -> bool:
+    """Copy a patch out of the window. False if it does not lie inside."""
+    n_rows, width = 2 * layout.half_rows + 1, 2 * layout.half_columns + 1
+    if top < 0 or left < 0 or top + n_rows > window.n_rows or left + width > window.n_columns:
+        return False
     for row in range(n_rows):
-        source, target = np.uintp(left), np.uintp(row * n_columns)  # Unsigned, or every index is checked for a sign.
-        for column in range(np.uintp(n_columns)):
-            patch[target + column] = window[np.uintp(top + row), source + column]
+        copy(window.pixels, (top + row) * window.n_columns + left, pixels, row * width, width)
+    return True
 
 
-@kernel
-def dot(first: Array, second: Array) -> float:
-    total = np.float32(0)
-    for at in range(len(first)):
-        total += first[at] * second[at]
-    return float(total)
+@inner
+def _solve(kinds: Kinds, layout: Layout, patch: Patch, pixels: Array, amounts: Array) -> tuple[float, float]:
+    """Fill in the amount of each of the bead's terms. Returns the pixels' projection on the mean bead, and the sum of
+    squares that the bead explains.
+    """
+    inverse, match, explained = kinds.inverses[patch.phase], 0.0, 0.0
+    for term in range(BACKGROUND_TERMS, layout.n_terms):
+        projection = dot(kinds.patterns, patch.terms + term * layout.size, pixels, layout.size)
+        match = projection if term == BACKGROUND_TERMS else match
+        explained += projection * projection
+        amounts[term - BACKGROUND_TERMS] = 0.0
+        for earlier in range(BACKGROUND_TERMS, term + 1):
+            amounts[earlier - BACKGROUND_TERMS] += inverse[earlier, term] * projection
+    return match, explained
 
 
-@kernel
+@inner
 def fit_at(
-    window: Array, tables: Tables, x: float, y: float, noise: float, patch: Array, projections: Array, fit: Array
+    window: Window,
+    kinds: Kinds,
+    layout: Layout,
+    x: float,
+    y: float,
+    noise: float,
+    pixels: Array,
+    amounts: Array,
+    fit: Fit,
 ) -> bool:
-    """Refine from (x, y) into ``fit``. False if it does not settle on a bead inside the window."""
-    n_terms, n_shapes = tables.orthonormal.shape[2], tables.stamps.shape[2] - 2
-    longest = 1.5 * tables.detail_px
+    """Refine from (x, y) into ``fit``. False if it does not settle on a bead inside the window.
+
+    ``pixels`` and ``amounts`` are scratch.
+    """
+    n_shapes = layout.n_terms - BACKGROUND_TERMS - 2
     for attempt in range(8):
-        row, column, row_phase, column_phase = place(tables, x, y)
-        top, left = row - tables.half_rows, column - tables.half_columns
-        if (
-            top < 0
-            or left < 0
-            or row + tables.half_rows >= window.shape[0]
-            or column + tables.half_columns >= window.shape[1]
-        ):
+        patch = patch_at(layout, window, x, y)
+        if not _gather(window, layout, patch.top, patch.left, pixels):
             return False
-        _gather(window, top, left, 2 * tables.half_rows + 1, 2 * tables.half_columns + 1, patch)
-        basis, inverse = tables.orthonormal[row_phase, column_phase], tables.inverse[row_phase, column_phase]
-        for term in range(BACKGROUND_TERMS, n_terms):
-            projections[term] = dot(basis[term], patch)
-        for shape in range(n_shapes):
-            fit[AMPLITUDE + shape] = 0.0
-            for term in range(BACKGROUND_TERMS + shape, n_terms):
-                fit[AMPLITUDE + shape] += inverse[BACKGROUND_TERMS + shape, term] * projections[term]
-        if not fit[AMPLITUDE] > 0:
+        match, explained = _solve(kinds, layout, patch, pixels, amounts)
+        if not amounts[AMPLITUDE] > 0:
             return False
-        by_x = (inverse[-2, -2] * projections[n_terms - 2] + inverse[-2, -1] * projections[n_terms - 1]) / fit[
-            AMPLITUDE
-        ]
-        by_y = inverse[-1, -1] * projections[n_terms - 1] / fit[AMPLITUDE]
-        distance = math.sqrt(by_x * by_x + by_y * by_y)
-        shrink = min(1.0, longest / max(distance, 1e-9)) * (1.0 if attempt < 4 else 0.6)
-        x = math.floor(x * tables.phases + 0.5) / tables.phases + by_x * shrink
-        y = math.floor(y * tables.phases + 0.5) / tables.phases + by_y * shrink
-        if max(abs(by_x), abs(by_y)) <= (0.75 + 0.5 * max(attempt - 2, 0)) / tables.phases:
-            fit[X], fit[Y] = x + by_x * (1 - shrink), y + by_y * (1 - shrink)
-            _judge(tables, basis, inverse, noise, patch, projections, fit)
-            for probe in range(N_PROBES):
-                fit[PROBES + probe] = dot(tables.probes[row_phase, column_phase, probe], patch)
+        by_x, by_y = amounts[n_shapes] / amounts[AMPLITUDE], amounts[n_shapes + 1] / amounts[AMPLITUDE]
+        if max(abs(by_x), abs(by_y)) <= (0.75 + 0.5 * max(attempt - 2, 0)) / layout.phases:
+            fit.xy[0], fit.xy[1], fit.signal = patch.x + by_x, patch.y + by_y, match / noise
+            for shape in range(MAX_SHAPES):
+                fit.amounts[shape] = amounts[shape] if shape < n_shapes else 0.0
+            _judge(kinds, layout, patch, explained, noise, pixels, fit)
             return True
+        shrink = min(1.0, 1.5 * layout.detail_px / math.sqrt(by_x * by_x + by_y * by_y)) * (1.0 if attempt < 4 else 0.6)
+        x, y = patch.x + by_x * shrink, patch.y + by_y * shrink
     return False
 
 
-@kernel
-def _judge(
-    tables: Tables, basis: Array, inverse: Array, noise: float, patch: Array, projections: Array, fit: Array
-) -> None:
-    """The error per axis, the signal in units of the noise, and the share of the structure that the model explains."""
-    n_terms, mask, n_pixels = len(basis), tables.mask, tables.n_pixels
-    level = np.float32(dot(mask, patch) / n_pixels)
-    for at in range(len(patch)):
-        patch[at] = (patch[at] - level) * mask[at]
-    signal = 0.0
-    for term in range(BACKGROUND_TERMS, n_terms):
-        signal += projections[term] ** 2
-    residual = max(dot(patch, patch) - dot(basis[1], patch) ** 2 - dot(basis[2], patch) ** 2 - signal, 0.0)
-    freedom = n_pixels - n_terms
-    spread = (inverse[-2, -2] ** 2 + inverse[-2, -1] ** 2 + inverse[-1, -1] ** 2) / 2
-    fit[UNIT_ERROR] = math.sqrt(spread) / fit[AMPLITUDE]
-    fit[RESIDUAL] = residual / freedom
-    fit[ERROR] = fit[UNIT_ERROR] * math.sqrt(fit[RESIDUAL])
-    fit[QUALITY] = signal / (signal + max(residual - freedom * noise**2, 0.0))
-    fit[SIGNAL] = projections[BACKGROUND_TERMS] / noise
+@inner
+def _judge(kinds: Kinds, layout: Layout, patch: Patch, explained: float, noise: float, pixels: Array, fit: Fit) -> None:
+    patterns, flat, size, last = kinds.patterns, layout.first_pattern, layout.size, layout.n_terms - 1
+    root = np.float32(math.sqrt(layout.n_pixels))
+    level = np.float32(dot(patterns, flat, pixels, size))
+    for at in range(np.uintp(size)):  # Less their mean, and without the corners.
+        pixels[at] = (pixels[at] * root - level) * patterns[np.uintp(flat) + at]
+    sloping = dot(patterns, flat + size, pixels, size) ** 2 + dot(patterns, flat + 2 * size, pixels, size) ** 2
+    residual, freedom = max(dot(pixels, 0, pixels, size) - sloping - explained, 0.0), layout.n_pixels - layout.n_terms
+    inverse = kinds.inverses[patch.phase]
+    spread = (inverse[last - 1, last - 1] ** 2 + inverse[last - 1, last] ** 2 + inverse[last, last] ** 2) / 2
+    fit.unit_error, fit.residual = math.sqrt(spread) / fit.amounts[AMPLITUDE], residual / freedom
+    fit.error = fit.unit_error * math.sqrt(fit.residual)
+    fit.quality = explained / (explained + max(residual - freedom * noise * noise, 0.0))
+    for probe in range(N_PROBES):
+        fit.probes[probe] = dot(patterns, patch.probes + probe * size, pixels, size)
 
 
-@kernel
-def search(window: Array, tables: Tables, x: float, y: float, reach: float, patch: Array) -> tuple[float, float]:
+@inner
+def search(
+    window: Window, kinds: Kinds, layout: Layout, x: float, y: float, reach: float, pixels: Array
+) -> tuple[float, float]:
     """The best match within ``reach`` of (x, y). Between equal beads, the nearer one wins."""
-    step = tables.row_step
-    template = tables.orthonormal[tables.phases * step // 2, tables.phases // 2, BACKGROUND_TERMS]
-    stride = 3 * tables.detail_px // 2  # The fit finds its way from further off than that.
+    template = patch_at(layout, window, 0.0, float(window.first_row)).terms + BACKGROUND_TERMS * layout.size
+    stride = 3 * layout.detail_px // 2  # The fit finds its way from further off than that.
     best, best_x, best_y = -np.inf, x, y
-    for row in range(tables.half_rows, window.shape[0] - tables.half_rows, max(stride // step, 1)):
-        for column in range(tables.half_columns, window.shape[1] - tables.half_columns, stride):
-            apart = ((column - x) ** 2 + (row * step - y) ** 2) / reach**2
-            if apart <= 1:
-                _gather(
-                    window,
-                    row - tables.half_rows,
-                    column - tables.half_columns,
-                    2 * tables.half_rows + 1,
-                    2 * tables.half_columns + 1,
-                    patch,
-                )
-                score = dot(template, patch) * (1 - 0.4 * apart)
+    for top in range(0, window.n_rows, max(stride // layout.row_step, 1)):
+        at_y = float((window.top + top + layout.half_rows) * layout.row_step + window.first_row)
+        for left in range(0, window.n_columns, stride):
+            at_x = float(window.left + left + layout.half_columns)
+            apart = ((at_x - x) ** 2 + (at_y - y) ** 2) / reach**2
+            if apart <= 1 and _gather(window, layout, top, left, pixels):
+                score = dot(kinds.patterns, template, pixels, layout.size) * (1 - 0.4 * apart)
                 if score > best:
-                    best, best_x, best_y = score, float(column), float(row * step)
+                    best, best_x, best_y = score, at_x, at_y
     return best_x, best_y
 
 
-@kernel
-def paint(window: Array, tables: Tables, x: float, y: float, fit: Array, sign: float) -> None:
-    """Add a fitted bead at (x, y)."""
-    row, column, row_phase, column_phase = place(tables, x, y)
-    top, left, width = row - tables.half_rows, column - tables.half_columns, 2 * tables.half_columns + 1
-    start, stop = max(left, 0), min(left + width, window.shape[1])
-    if start >= stop:
+@inner
+def lay(source: Array, at: int, amount: float, layout: Layout, patch: Patch, window: Window, target: Array) -> None:
+    """Add a pattern to pixels that are shaped like this window's."""
+    width = 2 * layout.half_columns + 1
+    start, stop = max(patch.left, 0), min(patch.left + width, window.n_columns)
+    for row in range(max(patch.top, 0), min(patch.top + 2 * layout.half_rows + 1, window.n_rows) * (start < stop)):
+        first = at + (row - patch.top) * width + start - patch.left
+        add(source, first, amount, target, row * window.n_columns + start, stop - start)
+
+
+@inner
+def paint(window: Window, kinds: Kinds, layout: Layout, fit: Fit, sign: float, pixels: Array) -> None:
+    """Add a fitted bead to a window. ``pixels`` is scratch."""
+    patch, n_shapes = patch_at(layout, window, fit.xy[0], fit.xy[1]), layout.n_terms - BACKGROUND_TERMS - 2
+    if not (
+        -2 * layout.half_rows <= patch.top < window.n_rows and -2 * layout.half_columns <= patch.left < window.n_columns
+    ):
         return
-    stamps = tables.stamps[row_phase, column_phase]
-    for term in range(len(stamps)):
-        if term < len(stamps) - 2:
-            amount = fit[AMPLITUDE + term]
-        else:  # The slopes make up the distance from the nearest tabulated phase.
-            exact = x if term == len(stamps) - 2 else y
-            amount = fit[AMPLITUDE] * (exact - math.floor(exact * tables.phases + 0.5) / tables.phases)
-        strength = np.float32(sign * amount)
-        for at in range(max(top, 0), min(row + tables.half_rows + 1, window.shape[0])):
-            source, target = stamps[term, (at - top) * width + start - left :], window[at, start:stop]
-            for pixel in range(stop - start):
-                target[pixel] += strength * source[pixel]
+    clear(pixels, layout.size)
+    for term in range(n_shapes + 2):
+        # The slopes make up the distance from the nearest tabulated position.
+        beyond = fit.xy[0] - patch.x if term == n_shapes else fit.xy[1] - patch.y
+        amount = fit.amounts[term] if term < n_shapes else fit.amounts[AMPLITUDE] * beyond
+        add(kinds.patterns, patch.stamps + term * layout.size, amount, pixels, 0, layout.size)
+    lay(pixels, 0, sign, layout, patch, window, window.pixels)
+
+
+def erase(window: Window, kinds: Kinds, kind_of: Array, fits: Array) -> None:
+    """Take the beads that were found out of a window."""
+    scratch = np.empty(kinds.layouts["size"].max(), np.float32)
+    _erase(window, kinds, np.ascontiguousarray(kind_of), fits, scratch)
 
 
 @kernel
-def take_up(image: Array, tables: Tables, x: float, y: float, first_row: int, share: float, taken: Array) -> None:
-    """Add to ``taken`` a share of what a fit at (x, y) would mistake for its bead in this image of a whole frame."""
-    row, column, row_phase, column_phase = place(tables, x, y - first_row)
-    top, left = (row - tables.half_rows) * tables.row_step + first_row, column - tables.half_columns
-    n_rows, width = 2 * tables.half_rows + 1, 2 * tables.half_columns + 1
-    if top < 0 or left < 0 or top + (n_rows - 1) * tables.row_step >= len(image) or left + width > image.shape[1]:
-        return
-    basis, inverse = tables.orthonormal[row_phase, column_phase], tables.inverse[row_phase, column_phase]
-    patch, projections = np.empty(n_rows * width, np.float32), np.zeros(len(basis))
-    for at in range(n_rows):
-        _copy(image[top + at * tables.row_step, left : left + width], patch[at * width :])
-    for term in range(BACKGROUND_TERMS, len(basis)):
-        projections[term] = dot(basis[term], patch)
-    patch.fill(0)
-    for term in range(BACKGROUND_TERMS, len(basis)):
-        amount = 0.0
-        for later in range(term, len(basis)):
-            amount += inverse[term, later] * projections[later]
-        _add(tables.stamps[row_phase, column_phase, term - BACKGROUND_TERMS], share * amount, patch)
-    for at in range(n_rows):
-        _add(patch[at * width : (at + 1) * width], 1.0, taken[top + at * tables.row_step, left:])
-
-
-@kernel
-def _copy(source: Array, target: Array) -> None:
-    for at in range(len(source)):
-        target[at] = source[at]
-
-
-@kernel
-def _add(source: Array, factor: float, target: Array) -> None:
-    for at in range(len(source)):
-        target[at] += np.float32(factor) * source[at]
-
-
-@kernel
-def erase(field: Array, first_row: int, kinds: Kinds, kind_of: Array, fits: Array) -> None:
-    """Take the beads that were found out of a whole field."""
+def _erase(window: Window, kinds: Kinds, kind_of: Array, fits: Array, scratch: Array) -> None:
     for bead in range(len(fits)):
-        if np.isfinite(fits[bead, X]):
-            paint(field, kinds[kind_of[bead]], float(fits[bead, X]), float(fits[bead, Y]) - first_row, fits[bead], -1.0)
+        if not math.isnan(fits[bead].error):
+            paint(window, kinds, kinds.layouts[kind_of[bead]], fits[bead], -1.0, scratch)
+
+
+@kernel
+def take_up(field: Window, kinds: Kinds, visits: Array, taken: Array) -> None:
+    """Add to ``taken`` what fits in this field would mistake for their beads. A visit is x, y, kind and a factor."""
+    pixels, amounts = np.empty(len(field.pixels), np.float32), np.empty(MAX_TERMS)
+    for visit in range(len(visits)):
+        layout = kinds.layouts[int(visits[visit, 2])]
+        patch = patch_at(layout, field, visits[visit, 0], visits[visit, 1])
+        if _gather(field, layout, patch.top, patch.left, pixels):
+            _solve(kinds, layout, patch, pixels, amounts)
+            clear(pixels, layout.size)
+            for term in range(layout.n_terms - BACKGROUND_TERMS):
+                add(kinds.patterns, patch.stamps + term * layout.size, amounts[term], pixels, 0, layout.size)
+            lay(pixels, 0, visits[visit, 3], layout, patch, field, taken)

@@ -3,11 +3,13 @@
 import numpy as np
 
 from ...arrays import Array
-from ..imaging.background import TILE_PX, Background, add_residual, corrected, hide, tile_power
+from ..imaging.background import TILE_PX, Background, add_residual, hide, tile_power
 from ..imaging.motion import sums_around
+from ..imaging.windows import Window, corrected
 from .detect import Detector
-from .refine import Kinds, X, erase
+from .refine import erase, found
 from .rings import remove_rings
+from .tables import Kinds
 
 MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.
 DISTURBED = 1.6  # Times a tile's usual residual power.
@@ -53,7 +55,8 @@ class Watcher:
         field = self.background.field(frame, first_row)
         if field.light < TOO_DARK:
             return
-        erase(residual := corrected(field, self._scratch), first_row, detector.kinds, kind_of, fits)
+        residual = corrected(field, self._scratch)
+        erase(Window.of(residual, first_row), detector.kinds, kind_of, fits)
         remove_rings(residual, first_row, detector.images, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]
         tile_power(residual, field.row_step, power := np.empty_like(usual))
@@ -65,8 +68,7 @@ class Watcher:
         usual[settled], waited[settled] = power[settled], 0
         shares = (waited == 0) / np.float32(MEMORY_SAMPLES)
         hide(shares, *unseen)
-        found = np.isfinite(fits[:, X])
-        hide_touched(shares, fits[found, :2], detector.radii_px[kind_of[found]])
+        hide_touched(shares, fits["xy"][found(fits)], detector.radii_px[kind_of[found(fits)]])
         usual += 4 * shares * (power - usual)
         add_residual(field, residual, shares, field.level)
 
@@ -83,5 +85,5 @@ class Watcher:
         background = self.background
         for first_row in range(background.row_step):
             level, weight = (image[first_row :: background.row_step] for image in (background.level, background.weight))
-            erase(negative := np.zeros(level.shape, np.float32), first_row, kinds, kind_of, fits)
+            erase(Window.of(negative := np.zeros(level.shape, np.float32), first_row), kinds, kind_of, fits)
             level -= negative / np.where(weight > 0, weight, 1)

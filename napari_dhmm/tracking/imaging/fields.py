@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter, uniform_filter1d
 
-from ...arrays import Array
+from ...arrays import Array, in_threads
 from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE
 
 _COMB_RATIO = 2.6
@@ -87,8 +87,8 @@ def find_interlacing(clips: list[Array]) -> str | None:
         return None
     # Differences leave only what moves; a still has to be taken as it is.
     images = [clip[-1].astype(np.float32) - (clip[0] if len(clip) > 1 else 0) for clip in clips]
-    rows = np.median([_comb_strength(image) for image in images])
-    columns = np.median([_comb_strength(image.T) for image in images])
+    strengths = list(in_threads(_comb_strength, [own for image in images for own in (image, image.T)]))
+    rows, columns = np.median(strengths[::2]), np.median(strengths[1::2])
     # Fields comb one direction only; a sensor's or a codec's pattern shows in both.
     if max(rows, columns) < max(_COMB_RATIO, 1.3 * min(rows, columns)):
         return None

@@ -31,6 +31,8 @@ class Motion:
 
     def left_in(self, residual: "Motion", share: float, width_px: float) -> Array:
         """The cells in which more than this share of a thing's motion is still in the residual."""
+        if not residual.moving.any():
+            return residual.moving
         peaks = maximum_filter(self.power, 2 * round(width_px / CELL_PX) + 1)
         return self.moving & residual.moving & (residual.power > share * peaks)
 
@@ -43,9 +45,10 @@ def at(cells: Array, xy: Array) -> Array:
 
 def sums_around(cells: Array, xy: Array, radii_px: Array, cell_px: int = CELL_PX) -> Array:
     """The sum of the cells in a square about each place."""
-    totals = np.pad(cells.astype(float).cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
+    totals = np.zeros((cells.shape[0] + 1, cells.shape[1] + 1))
+    totals[1:, 1:] = cells.cumsum(axis=1, dtype=float).cumsum(axis=0)
     (left, top), (right, bottom) = (
-        np.clip(np.rint((xy + sign * radii_px[:, None]) / cell_px), 0, cells.shape[::-1]).astype(int).T
+        np.rint((xy + sign * radii_px[:, None]) / cell_px).clip(0, cells.shape[::-1]).astype(int).T
         for sign in (-1, 1)
     )
     return totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left]

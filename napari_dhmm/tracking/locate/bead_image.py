@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import eigh
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from ...arrays import Array
+from ...arrays import Array, nan_median
 from ..imaging.appearance import MARGIN, patch_radius
 from ..imaging.windows import Field, Window, loaded
 from .tables import BACKGROUND_TERMS, LAYOUT, MAX_SHAPES, MAX_TERMS, N_PROBES, Tables
@@ -210,12 +210,12 @@ class BeadImage:
         patches /= np.maximum(brightness / max(np.median(brightness), 1e-30), 1)[:, None, None]
         # Patches with a neighbour or a passing bead in them would teach its image too.
         # They are lopsided around the rim, where a change of focus is not.
-        unusual = patches - np.median(patches, axis=0)
+        unusual = patches - nan_median(patches, 0)
         lopsided = np.std((unusual - unusual[:, ::-1, ::-1])[:, ~inside], axis=1)
-        patches = patches[lopsided <= 2 * np.median(lopsided)]
+        even = lopsided <= 2 * np.median(lopsided)
         # Nor is a dimer a change of focus.
-        elongation = self._elongation(patches - np.median(patches, axis=0), inside)
-        patches = patches[elongation <= 3 * np.median(elongation)]
+        elongation = self._elongation(unusual[even], inside)
+        patches = patches[even][elongation <= 3 * np.median(elongation)]
         mean = patches.mean(axis=0)
         if len(patches) < _MIN_PATCHES_FOR_MODES:
             return self._with(mean[None]).centred()

@@ -17,6 +17,7 @@ from .io.result_folder.provenance import with_provenance, with_relative_paths, w
 from .io.study_sheet import is_sheet
 from .io.track_tables.table import read_table
 from .raw_tracks import BeadId
+from .report.page import result_in_brief, write_report
 from .settings import Settings, input_files
 from .tables.assemble import assemble_result, describe_input
 from .tables.result import ResultTables
@@ -32,8 +33,6 @@ class Analysis(ResultTables):
         return f"<Analysis of {self.run['input']['name']}: {len(self.beads)} beads, {len(self.warnings)} warnings>"
 
     def _repr_html_(self) -> str:
-        from .report.page import result_in_brief
-
         return result_in_brief(self, repr(self)[1:-1])
 
     def plot_names(self, bead: BeadId | None = None) -> list[str]:
@@ -62,8 +61,6 @@ class Analysis(ResultTables):
             tables = meanwhile.submit(self._write_tables, stage)
             run = meanwhile.submit(with_provenance, self.run)
             if self.fitted:
-                from .report.page import write_report  # Imported on use: matplotlib is slow to load.
-
                 write_report(self, stage / "report.html", stage / "figures", self.settings.figures)
             tables.result()
             write_settings(Settings(**self.run["requested"]), folder, stage)

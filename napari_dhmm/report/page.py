@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
 
 from ..progress import Progress
 from ..raw_tracks import BeadId
@@ -14,82 +14,89 @@ from ..tables import notes, wording
 from ..tables.answer import Answer
 from ..tables.result import ResultTables
 from ..tables.time_tables import titration_of
-from . import draw, field_plots, plots, scheme, time_plots
+from . import field_plots, plots, scheme, svg, time_plots
 from .methods import methods
+from .trace import trace_figure
 
-# Each costs most of a second, so a default report stops here.
+# More make a page that is slow to open, so a default report stops here.
 _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE, _BEADS_LISTED = 8, 40, 2000
 # Of more beads than that, the overview shows all, and a sample is enough to check the step models that they share.
 _SAMPLED_CHECKS, _SAMPLED_TRACES = 1, 8
 _BEADS_IN_BRIEF = 10
 
 
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader(__package__)
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+
+
 def render(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    return environment.get_template(template).render(wording=wording, **values)
+    return _templates().get_template(template).render(wording=wording, **values)
 
 
-def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, Figure]]:
-    """(bead, name, figure): fitted beads first, because only so many are drawn."""
-    yield None, "drift", draw.panels(plots.drift(results.drift))
+def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, list[plots.Plot]]]:
+    """(bead, name, plots): fitted beads first, because only so many are drawn. The scheme is no plot, and has none."""
+    yield None, "drift", plots.drift(results.drift)
     if in_time := time_plots.time_course(results) if len(results.beads) > 1 or len(results.periods) else []:
-        yield None, "time_course", draw.panels(in_time + time_plots.titration(results))
+        yield None, "time_course", in_time + time_plots.titration(results)
     if scheme.has_scheme(results.shared_states, results.shared_rates):
-        figure = Figure((4.6, 3.6), layout="constrained")
-        scheme.draw_scheme(figure.add_subplot(), results.shared_states, results.shared_rates)
-        yield None, "scheme", figure
+        yield None, "scheme", []
     if len(results.beads) > 1:
         if states := field_plots.states(results):
-            yield None, "overview", draw.panels(states)
+            yield None, "overview", states
         if others := [plot for maker in field_plots.BESIDE_THE_STATES for plot in maker(results)]:
-            yield None, "field", draw.panels(others)
-    traces, with_checks, with_trace = draw.TraceFigure(), _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE
+            yield None, "field", others
+    with_checks, with_trace = _BEADS_WITH_CHECKS, _BEADS_WITH_TRACE
     if len(results.beads) > with_trace and results.run["pooling"] == "joint" and not results.settings.figures:
         with_checks, with_trace = _SAMPLED_CHECKS, _SAMPLED_TRACES
     summary = results.summary[results.summary.status != "short"]
-    for rank, bead in enumerate(
-        summary.sort_values("status", key=lambda status: status != "ok", kind="stable").bead.tolist()
-    ):
-        if rank >= with_trace and not full:
-            return
+    beads = summary.sort_values("status", key=lambda status: status != "ok", kind="stable").bead.tolist()
+    for rank, bead in enumerate(beads if full else beads[:with_trace]):
         view = results.bead(bead)
         if view.fit is None:
             rho = plots.Series(*plots.envelope(view.times_s[0], view.rho_nm[0], 400), plots.GREY)
             yield (
                 bead,
                 "trace",
-                draw.panels(
-                    [plots.Plot("Distance from the anchor", "time (s)", plots.RHO, [rho]), *plots.scatter(view)]
-                ),
+                [plots.Plot("Distance from the anchor", "time (s)", plots.RHO, [rho]), *plots.scatter(view)],
             )
             continue
-        yield bead, "trace", traces.of(view)
+        yield bead, "trace", trace_figure(view)
         if rank < with_checks or full:
-            yield bead, "checks", draw.panels(plots.scatter(view) + plots.model_checks(view) + plots.surface(view))
+            yield bead, "checks", plots.scatter(view) + plots.model_checks(view) + plots.surface(view)
         extras = plots.change_curve(view) if results.settings.change_points else []
         if extras := extras + (plots.earlier_methods(view) if full else []):
-            yield bead, "methods", draw.panels(extras)
+            yield bead, "methods", extras
 
 
-def _save(figure: Figure, results: ResultTables, bead: BeadId | None, name: str, folder: Path, suffix: str) -> None:
+def _data_uri(results: ResultTables, shown: list[plots.Plot]) -> str:
+    if shown:
+        return svg.data_uri(shown)
+    from . import draw  # Imported on use: matplotlib is slow to load.
+
+    return draw.data_uri(draw.scheme_figure(results.shared_states, results.shared_rates))
+
+
+def _save(
+    shown: list[plots.Plot], results: ResultTables, bead: BeadId | None, name: str, folder: Path, suffix: str
+) -> None:
+    from . import draw
+
     if bead is not None:
         # An id is the user's text; where it is not a safe file name, its row number keeps the name unique.
         safe = re.sub(r"[^a-z0-9_-]", "_", str(bead).lower())[:40]
-        name = (
-            f"bead_{safe}_{name}"
-            if safe == str(bead)
-            else f"bead_{safe}.{results.beads.bead.tolist().index(bead)}_{name}"
-        )
+        row = "" if safe == str(bead) else f".{results.beads.bead.tolist().index(bead)}"
+        name = f"bead_{safe}{row}_{name}"
     folder.mkdir(parents=True, exist_ok=True)
+    figure = draw.panels(shown) if shown else draw.scheme_figure(results.shared_states, results.shared_rates)
     draw.save(figure, folder / f"{name}.{suffix}")
 
 
 def write_figures(results: ResultTables, folder: Path, suffix: str, progress: Progress) -> None:
-    for bead, name, figure in _figures(results, full=True):
+    for bead, name, shown in _figures(results, full=True):
         progress("Writing the figures", 0, 1)
-        _save(figure, results, bead, name, folder, suffix)
+        _save(shown, results, bead, name, folder, suffix)
 
 
 def _own_answer(results: ResultTables) -> str:
@@ -111,10 +118,10 @@ def write_report(
     results: ResultTables, path: Path, figure_folder: Path | None = None, suffix: str | None = None
 ) -> None:
     images: dict[BeadId | None, dict[str, str]] = {}
-    for bead, name, figure in _figures(results, results.settings.full_report):
-        images.setdefault(bead, {})[name] = draw.data_uri(figure)
+    for bead, name, shown in _figures(results, results.settings.full_report):
+        images.setdefault(bead, {})[name] = _data_uri(results, shown)
         if figure_folder and suffix:
-            _save(figure, results, bead, name, figure_folder, suffix)
+            _save(shown, results, bead, name, figure_folder, suffix)
     rows = results.summary.head(_BEADS_LISTED).to_dict("records")
     shared_notes, own_notes = notes.shared_and_own(notes.by_bead(results), len(results.beads))
     for row in rows:

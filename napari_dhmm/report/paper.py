@@ -2,15 +2,14 @@
 
 import textwrap
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..arrays import Array
 from .draw import COLUMN_IN, on_axes
-from .plots import GREY, Plot
+from .plots import Plot
 
 _FIRST_ROW_IN, _NEXT_ROW_IN = 2.7, 1.5
 
@@ -27,27 +26,17 @@ def figure_of(views: list[InView], title: str) -> Figure:
     figure.suptitle(textwrap.fill(title, 50), fontsize=8, parse_math=False)
     for at, (plot, x_range, y_range) in enumerate(views, 1):
         axes = figure.add_subplot(len(views), 1, at)
-        on_axes(axes, replace(plot, title="", x_label=plot.x_label if at == len(views) else ""))
+        shades = [
+            own for own in plot.shades if any(x_range[0] < end and start < x_range[1] for start, end in own.spans_s)
+        ]
+        on_axes(axes, replace(plot, title="", shades=shades, x_label=plot.x_label if at == len(views) else ""))
         for line in axes.lines:
             line.set_linewidth(0.6 * line.get_linewidth())
-        _add_what_a_trace_has(axes, plot, x_range)
         if axes.get_legend_handles_labels()[0]:
             spacing = {"columnspacing": 0.8, "handlelength": 1.2, "handletextpad": 0.3, "borderaxespad": 0}
             axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize=7, frameon=False, **spacing)
         axes.set(xlim=x_range, ylim=y_range[:: -1 if axes.yaxis_inverted() else 1])
     return figure
-
-
-def _add_what_a_trace_has(axes: Any, plot: Plot, x_range: Array) -> None:
-    for name, colour, spans_s in plot.shades:
-        if len(seen := spans_s[(spans_s[:, 1] > x_range[0]) & (spans_s[:, 0] < x_range[1])]):
-            bars = np.column_stack([seen[:, 0], np.diff(seen)]).tolist()
-            look = {"facecolor": "none", "edgecolor": colour, "hatch": "////", "linewidth": 0, "label": name}
-            axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), **look)
-    if plot.histogram:
-        side = axes.inset_axes((1.01, 0, 0.1, 1), sharey=axes)
-        side.stairs(*plot.histogram, orientation="horizontal", fill=True, color=GREY)
-        side.set_axis_off()
 
 
 def numbers_of(views: list[InView]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What each figure shows, as plain data. The report draws these with matplotlib, and the docks with pyqtgraph."""
+"""What each figure shows, as plain data. They are drawn as SVG, with matplotlib, and in the docks with pyqtgraph."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,6 +26,11 @@ OFF_ANCHOR = "#9933ff"
 _SCATTER_POINTS = 4000
 TAU_LF, TAU_LB = FORMATION_TIME, LOOP_LIFETIME
 RHO = "distance from the anchor (nm)"
+Style = Literal["line", "thin", "level", "dashed", "pairs", "bars", "band", "points", "dots", "squares", "rings"]
+
+
+def on_paper(colour: str) -> str:
+    return "#222222" if colour == INK else colour
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Series:
     x: Array
     y: Array
     colour: str = INK
-    style: Literal["line", "level", "dashed", "pairs", "bars", "band", "points", "dots", "squares", "rings"] = "line"
+    style: Style = "line"
     label: str | None = None
     beads: Sequence[BeadId] = ()
 
@@ -60,11 +65,12 @@ class TimeSpan(NamedTuple):
 
 
 class Shade(NamedTuple):
-    """Time that was left out for one reason. ``spans_s`` is (n, 2)."""
+    """The (n, 2) ``spans_s`` of one state; or, if ``hatched``, those that were left out for one reason."""
 
     name: str
     colour: str
     spans_s: Array
+    hatched: bool = True
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,8 @@ class Plot:
     shades: Sequence[Shade] = ()
     histogram: tuple[Array, Array] | None = None  # Of y, to stand beside it: counts, and the edges of their bins.
     verdict: Verdict | None = None  # Of a check.
+    x_range: tuple[float, float] | None = None  # Otherwise that of its data.
+    y_range: tuple[float, float] | None = None
 
     def with_selected(self, bead: BeadId | None, label: str | None = None) -> "Plot":
         """With that bead's row framed, or its points ringed."""

@@ -1,6 +1,6 @@
 """A bead's trace as TPM laboratories read it: RMS in a sliding window, with the decoded level on top."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +9,11 @@ from ..arrays import Array, moving_mean, runs
 from ..kinetics.model.trend import Trend
 from ..tables.result import BeadView
 from ..traces.trace import Flag
-from .plots import GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, state_name
+from .plots import GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, envelope, state_name
 
 WINDOW_S = 4.0
 DIM = "#c4c4c4"  # On paper.
-_BINS, _MOST_JOINED = 60, 40
+_BINS, _MOST_JOINED, _COLUMNS = 60, 40, 1000
 # Name and colour. None is near a state's colour or another's; they are also hatched and named where they are drawn.
 LEFT_OUT: dict[int, tuple[str, str]] = {
     Flag.STUCK: ("stuck", "#cccc00"),
@@ -92,6 +92,31 @@ class Windowed:
     def histogram(self) -> tuple[Array, Array]:
         """Counts, and the edges of their bins."""
         return np.histogram(self.rms_nm[np.isfinite(self.rms_nm)], _BINS, self.limits_nm)
+
+
+def trace_figure(view: BeadView) -> list[Plot]:
+    """For the report: on the colours of the decoded states, and above the probability of a loop."""
+    windowed, n_states = Windowed.of(view), len(view.fit.occupancy) if view.fit else 2
+    times_s, whole = windowed.times_s, windowed.plot(view, WINDOW_S)
+    series = [
+        Series(*envelope(times_s, windowed.dimmed_nm, _COLUMNS), GREY, "thin"),
+        Series(*envelope(times_s, windowed.rms_nm, _COLUMNS), "#777777", "thin", f"RMS in {WINDOW_S:g} s"),
+        Series(*level_lines(times_s, windowed.level_nm), label="decoded level"),
+        *(own for own in whole.series if own.style == "dashed"),
+    ]
+    states = [
+        Shade(state_name(state, n_states), STATE_COLOURS[state], spans_s, hatched=False)
+        for state, spans_s in state_spans(view).items()
+    ]
+    span_s, looped = (
+        (times_s[0], times_s[-1] + 1e-6),
+        Series(*envelope(times_s, view.p_looped[0], _COLUMNS), style="thin"),
+    )
+    shades = [*states, *whole.shades]
+    return [
+        replace(whole, x_label="", series=series, shades=shades, x_range=span_s, y_range=windowed.limits_nm),
+        Plot("", "time (s)", "P(looped)", [looped], x_range=span_s, y_range=(-0.1, 1.1)),
+    ]
 
 
 def _rms(squared: Array, chosen: Array, width: int) -> Array:

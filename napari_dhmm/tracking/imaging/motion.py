@@ -48,8 +48,7 @@ def sums_around(cells: Array, xy: Array, radii_px: Array, cell_px: int = CELL_PX
     totals = np.zeros((cells.shape[0] + 1, cells.shape[1] + 1))
     totals[1:, 1:] = cells.cumsum(axis=1, dtype=float).cumsum(axis=0)
     (left, top), (right, bottom) = (
-        np.rint((xy + sign * radii_px[:, None]) / cell_px).clip(0, cells.shape[::-1]).astype(int).T
-        for sign in (-1, 1)
+        np.rint((xy + sign * radii_px[:, None]) / cell_px).clip(0, cells.shape[::-1]).astype(int).T for sign in (-1, 1)
     )
     return totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .arrays import return_freed_memory
@@ -85,6 +86,21 @@ def _recover(folder: Path) -> Analysis:
     return Analysis(**assemble_result(recording, settings, describe_input(folder), clean(recording, settings)))
 
 
+def _as_written(tracks: pd.DataFrame, beads: pd.DataFrame, fields: list[str]) -> pd.DataFrame:
+    """With the types of a fresh result, and in its order, even if it has been sorted in a spreadsheet since."""
+    tracks["field"], tracks["flag"] = (
+        tracks.field.cat.set_categories(fields),
+        tracks.flag.cat.set_categories(FLAG_NAMES),
+    )
+    tracks["frame"], tracks["state"] = tracks.frame.astype("int64"), tracks.state.astype("Int8")
+    ids, times_s = tracks.bead.array, tracks.time_s.to_numpy()
+    same_bead = np.asarray(ids[1:] == ids[:-1], bool)
+    if np.sum(~same_bead) + 1 == len(beads) and not np.any(same_bead & (times_s[1:] <= times_s[:-1])):
+        return tracks
+    places = tracks.bead.map({bead: at for at, bead in enumerate(beads.bead)})
+    return tracks.iloc[np.lexsort((times_s, places))].reset_index(drop=True)
+
+
 def load(folder: str | Path) -> Analysis:
     """Read a result folder as it was saved. Nothing is refitted, and the movie is not needed."""
     folder = Path(folder)
@@ -100,24 +116,9 @@ def load(folder: str | Path) -> Analysis:
     try:
         tables = {name: read_csv(folder / f"{name}.csv") for name in run["tables"] if name in TABLES}
         for table in tables.values():
-            if "bead" in table and run["numeric_ids"]:
-                table["bead"] = table.bead.astype("int64")
-        tracks = tables["tracks"]
-        tables["tracks"] = tracks.assign(
-            field=pd.Categorical(tracks.field, run["clock"]["fields"]),
-            flag=pd.Categorical(tracks.flag, FLAG_NAMES),
-            state=tracks.state.astype("Int8"),
-        )
-        if (
-            tracks.bead.ne(tracks.bead.shift()).sum() != len(tables["beads"])
-            or (tracks.groupby("bead").time_s.diff() <= 0).any()
-        ):
-            order = {bead: at for at, bead in enumerate(tables["beads"].bead)}  # Sorted in a spreadsheet since.
-            tables["tracks"] = tables["tracks"].sort_values(
-                ["bead", "time_s"],
-                key=lambda column: column.map(order) if column.name == "bead" else column,
-                ignore_index=True,
-            )
+            if "bead" in table:
+                table["bead"] = table.bead.astype("int64" if run["numeric_ids"] else tables["beads"].bead.dtype)
+        tables["tracks"] = _as_written(tables["tracks"], tables["beads"], run["clock"]["fields"])
     except (KeyError, AttributeError, TypeError, ValueError) as error:
         if isinstance(error, DhmmError):
             raise

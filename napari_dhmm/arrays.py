@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from .compiling import kernel as kernel
 Array = NDArray[Any]
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_WORKER = "dhmm-worker"
+_WORKER, _MOST_TASKS = "dhmm-worker", 64
 
 
 def n_cores() -> int:
@@ -37,7 +38,8 @@ def runs(values: Array) -> tuple[Array, Array]:
     if len(values) == 0:
         return np.zeros(0, int), np.zeros(0, int)
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1
-    return np.r_[0, changes], np.r_[changes, len(values)]
+    edges = np.concatenate([[0], changes, [len(values)]])
+    return edges[:-1], edges[1:]
 
 
 def true_spans(mask: Array) -> list[tuple[int, int]]:
@@ -99,7 +101,9 @@ def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> 
     """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
     if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
         return map(function, items)
-    return _workers(os.getpid()).map(function, items)
+    size = len(items) // _MOST_TASKS + 1  # Handing over a task costs as much as the work on a short trace.
+    tasks = [items[first : first + size] for first in range(0, len(items), size)]
+    return chain.from_iterable(_workers(os.getpid()).map(lambda own: [*map(function, own)], tasks))
 
 
 @cache

@@ -1,5 +1,7 @@
 """Kernels: where their compiled code is kept, and telling the user while it is being made."""
 
+import inspect
+import sys
 import uuid
 from collections.abc import Callable
 from functools import cache
@@ -42,6 +44,15 @@ def _compiled(function: _Function, **options: bool) -> _Function:
     for_types = compiled.get_call_template
     compiled.get_call_template = lambda types, named: for_types(tuple(map(numba.types.unliteral, types)), named)
     return cast(_Function, compiled)
+
+
+def awaits_compiling(function: Any) -> bool:
+    """Whether a kernel could be in the cache, and is not."""
+    if function.stats.cache_path is None:
+        return False
+    source, python = Path(inspect.getfile(function.py_func)), f"py{sys.version_info.major}{sys.version_info.minor}"
+    indices = Path(function.stats.cache_path).glob(f"{source.stem}.{function.__name__}-*.{python}.nbi")
+    return not any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)
 
 
 @cache

@@ -14,7 +14,7 @@ def silent(stage: str, done: int, total: int) -> None:
 class _Compiling:
     """Whether kernels are being compiled. ``on_first`` is called when that first happens."""
 
-    NOTE = "Compiling for this computer, which takes up to a minute and happens only once."
+    NOTE = "Compiling for this computer, which takes some seconds and happens only once."
 
     def __init__(self) -> None:
         self.on_first: list[Callable[[], None]] = []

@@ -5,6 +5,7 @@ import gc
 import logging
 import sys
 
+from .. import precompile
 from ..errors import DhmmError
 from ..progress import compiling
 
@@ -17,6 +18,8 @@ def main() -> None:
 
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # What it logs, the readers report in plain words.
     compiling.on_first.append(lambda: print(compiling.NOTE, file=sys.stderr, flush=True))
+    if sys.argv[1:2] == ["analyze"]:
+        compiling.on_first.append(lambda: precompile.start("fit"))
     try:
         app(prog_name="napari-dhmm")
     except (DhmmError, OSError) as error:

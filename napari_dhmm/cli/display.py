@@ -40,7 +40,7 @@ def progress_display() -> Iterator[Progress]:
             nonlocal last_stage, last_at
             text = time_left.describe(stage, done, total)
             bar.update(task, description=text, completed=done, total=total)
-            if not console.is_terminal and (stage != last_stage or time.monotonic() - last_at > _LOG_INTERVAL_S):
+            if bar.disable and (stage != last_stage or time.monotonic() - last_at > _LOG_INTERVAL_S):
                 last_stage, last_at = stage, time.monotonic()
                 say(text, warning=True)
 

@@ -75,7 +75,9 @@ class _Trace:
     def decoded(self, fits: Mapping[str, Fit]) -> dict[str, Decoded]:
         bead, found = self.bead, fits[self.bead.name]
         return (
-            {bead.name: Decoded(bead.fields[0], found.states[0], bead.dt_s, found.model.rms_nm)} if found.model else {}
+            {bead.name: Decoded.of(bead.fields[0], found.states[0], bead.dt_s, found.model.rms_nm)}
+            if found.model
+            else {}
         )
 
     def without(self, artefacts: Artefacts) -> "_Trace":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, kernel, length
-from ..kinetics.inference.recursions import forward_backward
+from ..kinetics.inference.recursions import smooth
 from ..kinetics.model.graph import StateGraph
 from ..kinetics.model.step_models import MAX_STATES, Model
 from ..kinetics.model.steps import TABLE_NODES, rotate, step_densities
@@ -88,7 +88,8 @@ def _decode(window: Array, prior: Array, bead: Array) -> tuple[int, int]:
         prior[state] = 0.0
         for before in range(n_states):
             prior[state] += densities[0, before] / total * matrices[gates[1], before, state]
-    posterior = forward_backward(densities, gates, matrices)[1]
+    posterior = np.empty((n, n_states))
+    smooth(densities, gates, matrices, posterior, np.empty_like(matrices), np.empty(n + 2 * n_states))
     return int(np.argmax(posterior[-1])), int(np.argmax(posterior[0]))
 
 

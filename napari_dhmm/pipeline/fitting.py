@@ -93,7 +93,7 @@ class Prepared:
                 usable_nm = only_ok(trace.xy_nm[0], trace.flags[0])
                 own_drift_nm = self.cleaned.own_slow_mean_nm(trace)
                 first, dt_s, start_s = trace.track.first, self.recording.dt_s, self.recording.start_s
-                beads[self.name(trace)] = Decoded(
+                beads[self.name(trace)] = Decoded.of(
                     usable_nm, fit.states[0], dt_s, fit.model.rms_nm, first, own_drift_nm, start_s, trace.leaves(dt_s)
                 )
         return beads

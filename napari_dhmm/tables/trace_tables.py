@@ -79,7 +79,7 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     in_order = sorted(columns, key=lambda name: name.startswith("raw"))
     table = pd.DataFrame({name: columns[name] for name in in_order}, copy=False)
     if not recording.pixel_size_nm:
-        table.insert(4, "x_px", np.nan)
+        table.insert(4, "x_px", pd.Series(np.full(len(table), np.nan), copy=False))
         table.insert(5, "y_px", table.x_px)  # pandas shares their memory until one is changed.
     return table
 

@@ -28,27 +28,29 @@ def _spread(mask: Array, width: int) -> Array:
     return maximum_filter1d(mask, width) if mask.any() else mask  # Most traces have nothing flagged.
 
 
-@kernel
 def likeliest_levels(squared: Array, variances: Array, weight: float) -> Array:
     """The Viterbi path of (n,) squares among these variances. Each point counts for ``weight``."""
-    n_levels = len(variances)
-    logs = np.log(variances)
-    came_from = np.empty((len(squared), n_levels), np.int8)
-    cost = np.zeros(n_levels)
-    for t in range(len(squared)):
-        best = np.argmin(cost)
-        changing = cost[best] + _LEVEL_CHANGE_COST
-        for level in range(n_levels):
-            came_from[t, level] = level if cost[level] <= changing else best
-            cost[level] = min(cost[level], changing)
-            if np.isfinite(squared[t]):
-                cost[level] += weight * (logs[level] + min(squared[t] / variances[level], 12.0))
-    path = np.empty(len(squared), np.int8)
-    level = int(np.argmin(cost))
-    for t in range(len(squared) - 1, -1, -1):
-        path[t] = level
-        level = came_from[t, level]
+    path, came_from = np.empty(len(squared), np.int8), np.empty((len(squared), len(variances)), np.int8)
+    _likeliest_levels(squared, 1 / variances, np.log(variances), weight, np.zeros(len(variances)), came_from, path)
     return path
+
+
+@kernel
+def _likeliest_levels(
+    squared: Array, precisions: Array, logs: Array, weight: float, cost: Array, came_from: Array, path: Array
+) -> None:
+    best, least = 0, 0.0
+    for t in range(len(squared)):
+        source, changing, least = best, least + _LEVEL_CHANGE_COST, np.inf
+        for level in range(len(cost)):
+            came_from[t, level] = level if cost[level] <= changing else source
+            own = min(cost[level], changing)
+            if abs(squared[t]) < np.inf:
+                own += weight * (logs[level] + min(squared[t] * precisions[level], 12.0))
+            cost[level], best, least = own, level if own < least else best, min(own, least)
+    for t in range(len(squared) - 1, -1, -1):
+        path[t] = best
+        best = int(came_from[t, best])
 
 
 def quiet_points(xy_nm: Array, dt_s: float) -> Array:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, kernel
+from ..arrays import Array, inner, kernel
 
 
 def in_blocks(values: Array, size: int) -> Array:
@@ -15,38 +15,34 @@ def in_blocks(values: Array, size: int) -> Array:
 
 def block_centres(xy: Array, size: int) -> Array:
     """Per block of an (n, 2) series, the median position. NaN for a mostly empty block."""
-    return _medians(np.ascontiguousarray(xy, float), size, False)[0]
+    return _medians(np.ascontiguousarray(xy, float), size, False)[:, :2]
 
 
 def centres_and_spreads(xy: Array, size: int) -> tuple[Array, Array]:
     """``block_centres``, and a robust RMS about each."""
-    return _medians(np.ascontiguousarray(xy, float), size, True)
+    medians = _medians(np.ascontiguousarray(xy, float), size, True)
+    # In 2D the median distance of a Gaussian is sqrt(ln 2) times its RMS.
+    return medians[:, :2], medians[:, 2] / math.sqrt(math.log(2))
 
 
 @kernel
-def _medians(xy: Array, size: int, with_spreads: bool) -> tuple[Array, Array]:
-    n_blocks = -(-len(xy) // size)
-    centres, spreads, known = np.full((n_blocks, 2), np.nan), np.full(n_blocks, np.nan), np.empty((3, size))
-    for block in range(n_blocks):
-        points, count = xy[block * size : (block + 1) * size], 0
-        for t in range(len(points)):
-            known[0, count], known[1, count] = points[t, 0], points[t, 1]
-            count += np.isfinite(points[t, 0])
-        if count < size / 2:
-            continue
-        for axis in range(2):
-            for t in range(count):
-                known[2, t] = known[axis, t]
-            centres[block, axis] = _median(known[2], count)
-        if with_spreads:
-            for t in range(count):
-                known[2, t] = math.sqrt((known[0, t] - centres[block, 0]) ** 2 + (known[1, t] - centres[block, 1]) ** 2)
-            # In 2D the median distance of a Gaussian is sqrt(ln 2) times its RMS.
-            spreads[block] = _median(known[2], count) / math.sqrt(math.log(2))
-    return centres, spreads
+def _medians(xy: Array, size: int, with_spreads: bool) -> Array:
+    """(n_blocks, 3): of x, of y, and of the distance from those two."""
+    medians, known = np.empty((-(-len(xy) // size), 3)), np.empty((1, size))[0]
+    for block in range(len(medians)):
+        for part in range(3 if with_spreads else 2):
+            count = 0
+            for t in range(block * size, min((block + 1) * size, len(xy))):
+                if part < 2:
+                    known[count] = xy[t, part]
+                else:
+                    known[count] = math.sqrt((xy[t, 0] - medians[block, 0]) ** 2 + (xy[t, 1] - medians[block, 1]) ** 2)
+                count += abs(xy[t, 0]) < np.inf
+            medians[block, part] = _median(known, count) if count >= size / 2 else np.nan
+    return medians
 
 
-@kernel
+@inner
 def _median(values: Array, count: int) -> float:
     """Of the first values, which it reorders. Quickselect without branches, which noise would make unpredictable."""
     middle, start, stop = count // 2, 0, count
@@ -67,7 +63,10 @@ def _median(values: Array, count: int) -> float:
         if middle < below:
             break
         start = below
-    return values[middle] if count % 2 else (values[:middle].max() + values[middle]) / 2
+    lower = values[middle] if count % 2 else -np.inf
+    for at in range(middle):
+        lower = max(lower, values[at])
+    return (lower + values[middle]) / 2
 
 
 def nan_mean(values: Array, axis: int) -> Array:

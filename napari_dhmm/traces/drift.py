@@ -80,9 +80,14 @@ def _window_means(references: list[Reference], windows: list[Array]) -> tuple[Ar
     means, weights = np.zeros((len(references), len(starts), 2)), np.zeros((len(references), len(starts)))
     edges = np.r_[starts, windows[-1][-1]]
     for index, bead in enumerate(references):
-        count, means[index], squares, memory = _window_sums(bead.xy_nm, np.clip(edges - bead.first, 0, len(bead.xy_nm)))
+        lagged = _window_sums(
+            bead.xy_nm, (edges - bead.first).clip(0, len(bead.xy_nm)), sums := np.empty((4, len(starts)))
+        )
+        count, centres, squares = sums[0], sums[1:3].T, sums[3]
         if count.max() < 3:
             continue
+        means[index] = (centres - count @ centres / count.sum()) * (count > 0)[:, None]
+        memory = min(max(lagged / max(squares.sum(), 1e-12), 0.0), 0.98)  # The correlation over one step.
         full = count >= max(0.25 * percentile(count[count > 0], 50), 3)
         variance = squares / np.maximum(2 * count - 2, 1)
         # A short window underestimates the range by chance; that must not make it look precise.
@@ -92,13 +97,11 @@ def _window_means(references: list[Reference], windows: list[Array]) -> tuple[Ar
 
 
 @kernel
-def _window_sums(xy_nm: Array, edges: Array) -> tuple[Array, Array, Array, float]:
-    """Per window the count, the mean (from the overall one) and the squares about it; and the lag-one correlation."""
-    n = len(edges) - 1
-    count, means, squares = np.zeros(n), np.zeros((n, 2)), np.zeros(n)
-    sum_x = sum_y = lagged = last_x = last_y = 0.0
-    for window in range(n):
-        seen, own_x, own_y, own_squares = 0, 0.0, 0.0, 0.0
+def _window_sums(xy_nm: Array, edges: Array, sums: Array) -> float:
+    """Fills in, per window, the count, the mean x and y, and the squares about that. Returns the lagged products."""
+    lagged = last_x = last_y = 0.0
+    for window in range(len(edges) - 1):
+        seen, own_x, own_y, squares = 0, 0.0, 0.0, 0.0
         for t in range(edges[window], edges[window + 1]):
             if not np.isnan(xy_nm[t, 0]):
                 seen, own_x, own_y = seen + 1, own_x + xy_nm[t, 0], own_y + xy_nm[t, 1]
@@ -106,26 +109,27 @@ def _window_sums(xy_nm: Array, edges: Array) -> tuple[Array, Array, Array, float
         for t in range(edges[window], edges[window + 1]):
             if not np.isnan(xy_nm[t, 0]):
                 x, y = xy_nm[t, 0] - mean_x, xy_nm[t, 1] - mean_y
-                own_squares, lagged = own_squares + x * x + y * y, lagged + x * last_x + y * last_y
-                last_x, last_y = x, y
-        count[window], means[window, 0], means[window, 1], squares[window] = seen, mean_x, mean_y, own_squares
-        sum_x, sum_y = sum_x + own_x, sum_y + own_y
-    total = max(count.sum(), 1.0)
-    for window in range(n):
-        if count[window]:
-            means[window, 0] -= sum_x / total
-            means[window, 1] -= sum_y / total
-    return count, means, squares, min(max(lagged / max(squares.sum(), 1e-12), 0.0), 0.98)
+                squares, lagged, last_x, last_y = squares + x * x + y * y, lagged + x * last_x + y * last_y, x, y
+        sums[0, window], sums[1, window], sums[2, window], sums[3, window] = seen, mean_x, mean_y, squares
+    return lagged
 
 
 def _fit_levels(means: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted least squares of mean = anchor + drift: the drift per window, and the residuals."""
-    shares = weights / np.maximum(weights.sum(axis=0), 1e-300)
-    apart = means - np.einsum("bw,bwk->wk", shares, means)
-    coupling = np.diag(weights.sum(axis=1) * (1 + 1e-9) + 1e-300) - weights @ shares.T
-    anchors = np.linalg.solve(coupling, np.einsum("bw,bwk->bk", weights, apart))
-    levels = np.einsum("bw,bwk->wk", shares, means - anchors[:, None])
+    if len(weights) <= weights.shape[1]:
+        anchors, levels = _two_way_fit(means, weights)
+    else:  # The two play the same part, and the equations are as many as the first.
+        levels, anchors = _two_way_fit(means.swapaxes(0, 1), weights.T)
     return levels, means - anchors[:, None] - levels
+
+
+def _two_way_fit(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Of (rows, columns, 2) values, as one term for each row plus one for each column."""
+    shares = weights / np.maximum(weights.sum(axis=0), 1e-300)
+    apart = values - np.einsum("rc,rck->ck", shares, values)
+    coupling = np.diag(weights.sum(axis=1) * (1 + 1e-9) + 1e-300) - weights @ shares.T
+    of_rows = np.linalg.solve(coupling, np.einsum("rc,rck->rk", weights, apart))
+    return of_rows, np.einsum("rc,rck->ck", shares, values - of_rows[:, None])
 
 
 def _surprise(residuals: Array, weights: Array) -> Array:

@@ -29,7 +29,9 @@ class Roughness(NamedTuple):
     @classmethod
     def of(cls, xy_nm: Array, dt_s: float) -> "Roughness":
         """From one bead's (n_fields, n, 2) positions."""
-        turns, sizes = _turns_and_sizes(np.ascontiguousarray(xy_nm, float))
+        turns, sizes = sums = np.zeros((2, xy_nm.shape[1]))
+        _add_turns_and_sizes(np.ascontiguousarray(xy_nm, float), sums)
+        sums[:, [0, -1]] = np.nan
         usual = _usual(turns, dt_s)
         known = np.isfinite(turns) & (usual > 0)
         return cls(np.where(known, turns / (usual or 1), 0), np.where(known, sizes / (usual or 1), 0), known)
@@ -66,17 +68,15 @@ class Roughness(NamedTuple):
 
 
 @kernel
-def _turns_and_sizes(xy_nm: Array) -> Array:
+def _add_turns_and_sizes(xy_nm: Array, found: Array) -> None:
     """(2, n), averaged over the fields. NaN beside a gap."""
-    found = np.zeros((2, xy_nm.shape[1]))
-    for xy in xy_nm:
+    for field in range(len(xy_nm)):
+        xy = xy_nm[field]
         for t in range(1, len(xy) - 1):
             for axis in range(2):
                 before, after = xy[t, axis] - xy[t - 1, axis], xy[t + 1, axis] - xy[t, axis]
                 found[0, t] += (after - before) ** 2 / len(xy_nm)
                 found[1, t] += (after**2 + before**2) / len(xy_nm)
-    found[:, 0] = found[:, -1] = np.nan
-    return found
 
 
 def _usual(roughness: Array, dt_s: float) -> float:

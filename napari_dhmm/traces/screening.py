@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..settings import Settings
 from .artefacts import wandering_from
-from .blocks import centres_and_spreads, percentile
+from .blocks import centres_and_spreads, in_blocks, percentile
 from .free import keeps_diffusing
 
 MIN_DURATION_S = 5.0
@@ -16,6 +16,7 @@ STUCK_RMS_NM = 50.0
 _MAX_AXIS_RATIO = 1.25
 _STANDARD_ERRORS = 3.5
 _MIN_TETHERED_S = 20.0
+_ENOUGH_BLOCKS = 100
 
 
 def too_short(n_points: int, dt_s: float) -> str:
@@ -26,7 +27,9 @@ def too_short(n_points: int, dt_s: float) -> str:
 
 def short_range_nm(xy_nm: Array, dt_s: float) -> float:
     """The RMS within 2 s, at its wider moments. Drift adds nothing to it."""
-    return percentile(centres_and_spreads(xy_nm, max(round(2 / dt_s), 10))[1], 90)
+    size = max(round(2 / dt_s), 10)
+    sample = in_blocks(xy_nm, size)[:: len(xy_nm) // (size * _ENOUGH_BLOCKS) + 1]
+    return percentile(centres_and_spreads(sample.reshape(-1, 2), size)[1], 90)
 
 
 def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
@@ -43,19 +46,19 @@ def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
 
 def ovalness(centred_nm: Array) -> tuple[float, float]:
     """The axis ratio of (n, 2) positions, and the largest that a single tether's trace of this length could have."""
-    pairs = np.flatnonzero(np.isfinite(centred_nm[1:, 0] + centred_nm[:-1, 0]))
-    if len(pairs) < MIN_POINTS:
+    known = np.isfinite(centred_nm[:, 0])
+    if (n := np.count_nonzero(known[1:] & known[:-1])) < MIN_POINTS:
         return np.nan, np.nan
-    x, y = centred_nm.T
-    now, then = np.array([x[pairs + 1], y[pairs + 1]]), np.array([x[pairs], y[pairs]])
-    narrow, wide = np.linalg.eigvalsh(np.cov(now))
+    x, y = (np.where(known, axis, 0) for axis in centred_nm.T)
+    mean = np.array([x.sum(), y.sum()]) / known.sum()
+    narrow, wide = np.linalg.eigvalsh(np.array([[x @ x, x @ y], [x @ y, y @ y]]) / known.sum() - np.outer(mean, mean))
     if not wide > 0:
         return np.nan, np.nan
-    ratio = np.sqrt(wide / max(narrow, 1e-12))
-    squared = np.sum(now**2, axis=0)
-    memory = min((np.sum(now * then) / squared.sum()) ** 2, 0.999)
+    ratio, squared = np.sqrt(wide / max(narrow, 1e-12)), x * x + y * y
+    total = squared.sum() * n / known.sum()  # Over the points that have a step.
+    memory = min(((x[1:] @ x[:-1] + y[1:] @ y[:-1]) / total) ** 2, 0.999)
     # A few wide excursions dominate a mostly looped trace, which leaves fewer independent points.
-    independent = 2 * squared.sum() ** 2 / np.sum(squared**2) * (1 - memory) / (1 + memory)
+    independent = 2 * total * squared.sum() / (squared @ squared) * (1 - memory) / (1 + memory)
     return float(ratio), float(_MAX_AXIS_RATIO * np.exp(_STANDARD_ERRORS / np.sqrt(independent)))
 
 

@@ -53,9 +53,9 @@ def test_a_shorter_state_that_is_off_the_anchor_or_oval_is_no_loop(fault):
 def test_two_visits_share_as_much_error_as_is_said(visits):
     states = np.repeat(visits, 500)
     measured = [
-        offsets(Decoded(harmonic(len(states), 300 - 100 * states, 0.6, seed), states, 0.04, np.array([300, 200]))).only(
-            np.array(visits) > 0
-        )
+        offsets(
+            Decoded.of(harmonic(len(states), 300 - 100 * states, 0.6, seed), states, 0.04, np.array([300, 200]))
+        ).only(np.array(visits) > 0)
         for seed in range(300)
     ]
     first, second = np.array([own.values for own in measured]).T

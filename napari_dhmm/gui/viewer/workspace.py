@@ -11,6 +11,7 @@ from napari.layers import Image
 from qtpy.QtCore import QEventLoop, QObject, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
+from ... import precompile
 from ...analysis import Analysis, load
 from ...arrays import Array
 from ...errors import DhmmError
@@ -94,6 +95,8 @@ class Workspace(QObject):
         viewer.dims.events.point.connect(self._on_step)
         viewer.layers.events.removed.connect(self._on_removed)
         viewer.layers.events.inserted.connect(self._on_inserted)
+        for part in ("tracking", "fit"):
+            precompile.start(part)
 
     @classmethod
     def of(cls, viewer: Any) -> "Workspace":

@@ -1,30 +1,31 @@
 """Our own tables as CSV, with users' text kept as text."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ...arrays import in_threads, n_cores
+from ...arrays import in_threads, n_cores, return_freed_memory
 from ...errors import DhmmError
+from . import decimals
 
 _ROWS_PER_PART = 50_000
 # A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
 _FORMULA = r"^('*[-=+@\t\r])"
 _TEXT_COLUMNS = (
-    "bead",
-    "reason",
-    "condition",
-    "construct",
-    "file",
-    "folder",
-    "warnings",
-    "period",
-    "replicate",
-    "reference",
+    *("bead", "reason", "condition", "construct", "file", "folder", "warnings", "period", "replicate", "reference"),
 )
+# To guess a column's type, Arrow holds on to all the text.
+_TRACK_TYPES = {
+    **dict.fromkeys(("bead", "field", "flag"), pa.dictionary(pa.int32(), pa.string())),
+    **dict.fromkeys(("x_px", "y_px", "x_nm", "y_nm", "raw_x_nm", "raw_y_nm"), pa.float64()),
+    **dict.fromkeys(("time_s", "frame", "p_looped", "error_nm", "fit_quality"), pa.float64()),
+    "state": pa.float32(),
+}
 
 
 def unguard(text: pd.Series) -> pd.Series:
@@ -32,17 +33,12 @@ def unguard(text: pd.Series) -> pd.Series:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    guarded = {}
-    for name, column in table.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            guarded[name] = column.cat.rename_categories(_guard(pd.Series(column.cat.categories)).tolist())
-        elif not pd.api.types.is_numeric_dtype(column):
-            guarded[name] = _guard(column)
-    table = table.assign(**guarded)
+    texts = [name for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)]
+    table = table.assign(**{name: _on_the_text(table[name], _guard) for name in texts})
     with path.open("wb") as file:
         try:
             file.write((",".join(table.columns) + "\n").encode())
-            _write_rows(_with_times_as_text(table), file, "none")
+            _write_rows(table, file, "none")
         except pa.ArrowInvalid:  # Some text holds a comma or a quote.
             file.seek(0)
             file.truncate()
@@ -50,26 +46,24 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
             _write_rows(table, file, "needed")
 
 
-def _with_times_as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """All beads share their times, which are the slowest numbers to print. So each is printed once."""
-    if "time_s" not in table or len(table) < _ROWS_PER_PART:
-        return table
-    codes, times_s = pd.factorize(table.time_s)
-    return table.assign(time_s=pd.Categorical.from_codes(codes, pa.array(times_s).cast(pa.string()).to_pylist()))
-
-
 def _write_rows(table: pd.DataFrame, file: BinaryIO, quoting: str) -> None:
     """A large table is turned into text in parts, on all cores, and only a few parts are held at a time."""
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting, batch_size=8192)
+    is_worth_it = quoting == "none" and len(table) > _ROWS_PER_PART  # Text that is quoted would no longer be numbers.
+    columns = [own.to_numpy() if is_worth_it and own.dtype == float else own.array for _, own in table.items()]
 
     def as_text(start: int) -> pa.Buffer:
-        part = pa.Table.from_pandas(table.iloc[start : start + _ROWS_PER_PART], preserve_index=False, nthreads=1)
+        parts = [column[start : start + _ROWS_PER_PART] for column in columns]
+        cells = [
+            decimals.as_text(own) if isinstance(own, np.ndarray) else pa.array(own, from_pandas=True) for own in parts
+        ]
+        part = pa.table(cells, names=list(map(str, table.columns)))
         pyarrow.csv.write_csv(part, text := pa.BufferOutputStream(), options)
         return text.getvalue()
 
-    starts = range(0, len(table), _ROWS_PER_PART)
-    for first in range(0, len(starts), n_cores()):
-        file.writelines(in_threads(as_text, starts[first : first + n_cores()]))
+    starts, at_once = range(0, len(table), _ROWS_PER_PART), 6 * n_cores()
+    for first in range(0, len(starts), at_once):
+        file.writelines(in_threads(as_text, starts[first : first + at_once]))
 
 
 def _guard(text: pd.Series) -> pd.Series:
@@ -77,16 +71,26 @@ def _guard(text: pd.Series) -> pd.Series:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
-    """A table of ours. Bead ids come back as text."""
-    options = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(_TEXT_COLUMNS, pa.string()))
+    """A table of ours. Bead ids come back as text, which in tracks.csv is categorical."""
+    types = dict.fromkeys(_TEXT_COLUMNS, pa.string()) | (_TRACK_TYPES if path.name == "tracks.csv" else {})
+    options = pyarrow.csv.ParseOptions(newlines_in_values=True), pyarrow.csv.ConvertOptions(column_types=types)
     try:
-        data = pyarrow.csv.read_csv(
-            path, pyarrow.csv.ReadOptions(), pyarrow.csv.ParseOptions(newlines_in_values=True), options
-        )
+        data = pyarrow.csv.read_csv(path, None, *options, memory_pool=pa.system_memory_pool())
     except (pa.ArrowInvalid, FileNotFoundError) as error:
         raise DhmmError(f"'{path}' is missing or damaged. Restore it, or run the analysis again.") from error
-    schema = pa.schema(
-        field.with_type(pa.float64()) if pa.types.is_null(field.type) else field for field in data.schema
-    )
-    table = data.cast(schema).to_pandas()
-    return table.assign(**{name: unguard(table[name]) for name in _TEXT_COLUMNS if name in table})
+    columns, is_large = {}, len(data) > _ROWS_PER_PART
+    for name in data.column_names:  # One at a time, so that a large table is never held twice.
+        cells, data = data.column(0), data.remove_column(0)
+        column = (cells.cast(pa.float64()) if pa.types.is_null(cells.type) else cells).to_pandas(
+            pa.system_memory_pool()
+        )
+        columns[name] = _on_the_text(column, unguard) if name in _TEXT_COLUMNS else column
+        if is_large:
+            return_freed_memory()
+    return pd.DataFrame(columns, copy=False)
+
+
+def _on_the_text(column: pd.Series, change: Callable[[pd.Series], pd.Series]) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(change(pd.Series(column.cat.categories)).tolist())
+    return change(column)

@@ -14,7 +14,7 @@ from .sheet import Sheet
 
 _MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"]
 _PLAIN = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|(?i:[-+]?inf(inity)?)"
-_SAMPLE = 5000
+_SAMPLES, _SAMPLE_ROWS = 20, 2500  # Runs of rows, since picking single ones copies all the text.
 
 
 def _grouped(separator: str) -> str:
@@ -22,8 +22,8 @@ def _grouped(separator: str) -> str:
 
 
 def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
-    sample = sheet.cells.iloc[:: max(len(sheet.cells) // _SAMPLE, 1)]
-    cells = pd.concat([sample[column] for column in columns])
+    starts = range(0, len(sheet.cells), max(len(sheet.cells) // _SAMPLES, _SAMPLE_ROWS))
+    cells = pd.concat([sheet.cells[column].iloc[at : at + _SAMPLE_ROWS] for column in columns for at in starts or [0]])
     certain, unsure = {}, {}
     for mark in ".,":
         ends = cells[cells.str.contains(rf"\d?[{mark}]\d+(?:[eE][-+]?\d+)?$")]

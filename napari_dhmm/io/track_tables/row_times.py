@@ -67,7 +67,7 @@ def frames_in_row_order(rows: pd.DataFrame) -> "pd.Series | None":
 
     None where the times can, or where rows of one time look like several beads.
     """
-    first = rows[(rows.bead == rows.bead.iloc[0]).to_numpy(bool)] if len(rows) else rows
+    first = rows[["time", "x", "y"]][(rows.bead == rows.bead.iloc[0]).to_numpy(bool)] if len(rows) else rows
     times, steps = first.time.to_numpy(float), np.hypot(first.x.diff(), first.y.diff()).to_numpy()[1:]
     gaps = np.diff(times)
     if not np.any((gaps < 0) | ((gaps == 0) & (steps > 0))) or np.count_nonzero(gaps < 0) > 3 + len(gaps) / 500:
@@ -112,7 +112,7 @@ def _labelled_fields(name: str, rows: pd.DataFrame, settings: Settings) -> tuple
 def _steps(name: str, rows: pd.DataFrame, turn: Array) -> tuple[Array, float]:
     """Each row's slot, and the step in the units of the time column, or else in frames."""
     fuller = turn == np.argmax(np.bincount(turn))
-    if rows["frame" if "frame" in rows else "time"][fuller].nunique() < 2:
+    if not np.ptp(rows["frame" if "frame" in rows else "time"].to_numpy(float)[fuller]):
         raise DhmmError(f"The trace is too short to fit: '{name}' has one time point only.")
     if "frame" in rows:
         counts = rows.frame.to_numpy(float) - rows.frame.min()
@@ -133,12 +133,11 @@ def _steps(name: str, rows: pd.DataFrame, turn: Array) -> tuple[Array, float]:
         slots, step = time_grid(ordered, name)
         inside = np.clip(counts, known.index[0], known.index[-1])
         return slots[inside - known.index[0]] + counts - inside + known.index[0], step
-    times = rows.time.to_numpy(float)
-    stamps = np.sort(pd.unique(times[fuller]))
+    which, times = pd.factorize(rows.time.to_numpy(float), size_hint=1000)  # Beads share their times.
+    stamps = np.sort(times[np.bincount(which[fuller], minlength=len(times)) > 0])
     slots, step = time_grid(stamps, name)
-    if not fuller.all() and np.isin(times[~fuller], stamps).mean() < 0.5:
-        times = times - (turn - turn[fuller][0]) * step / 2
-    which, times = pd.factorize(times)  # Beads share their times, so there are few to place.
+    if not fuller.all() and np.isin(times, stamps)[which[~fuller]].mean() < 0.5:
+        which, times = pd.factorize(times[which] - (turn - turn[fuller][0]) * step / 2)
     placed = np.rint(np.interp(times, stamps, slots) + (times - np.clip(times, stamps[0], stamps[-1])) / step)
     return (placed - placed.min()).astype(np.int64)[which], step
 

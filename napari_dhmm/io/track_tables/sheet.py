@@ -89,7 +89,7 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
 
 def _first_table(sheet: Sheet) -> Sheet:
     """A blank row followed by other headings begins another table, such as a summary of the tracks."""
-    lines = sheet.cells.index.to_numpy()
+    lines = sheet.cells.index
     if not len(lines) or lines[-1] - lines[0] < len(lines):
         return sheet
     known = {cell for row in sheet.head for cell in row}

@@ -119,7 +119,8 @@ def _without_flow(
     shifts = np.median(means.real, axis=1) + 1j * np.median(means.imag, axis=1)
     tolerance = BEYOND_CHANCE * np.sqrt(variances[0].real + (_FLOW_SCATTER * abs(shifts[0])) ** 2 / 2)
     agreeing = (np.abs(means[0] - shifts[0]) < tolerance) & ((means[0] / (shifts[0] or 1)).real > 0.5)
-    if agreeing.sum() < max(_FEWEST_IN_A_FLOW, 3 * len(beads) / 4) and not _lean_downstream(beads, shifts[0]):
+    shared = agreeing.sum() >= max(_FEWEST_IN_A_FLOW, 3 * len(beads) / 4)
+    if abs(shifts[0]) < USUAL_SD / 2 or not (shared or _lean_downstream(beads, shifts[0])):
         return measured
 
     def corrected(own: Departures, shift: complex) -> Departures:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,15 @@ NOT_QUITE_MARKOV = 1.2  # The unseen height makes means a little noisier than th
 
 @dataclass(frozen=True)
 class Decoded:
-    """One field of a bead, from slot ``first`` of its recording on. ``xy_nm`` is (n, 2), drift-free, NaN in gaps.
+    """One field of a bead, from slot ``first`` of its recording on.
 
-    ``levels_nm`` (K,) is the RMS of each state. Positions are complex numbers below.
-    ``own_drift_nm`` is what was subtracted as the bead's own slow mean, if
-    anything: that has swallowed a part of every shift of its centre.
+    ``points`` (n,) are drift-free, as complex numbers in nm, and zero where they are not ``known``. ``levels_nm`` (K,)
+    is the RMS of each state. ``own_drift_nm`` is what was subtracted as the bead's own slow mean, if anything: that
+    has swallowed a part of every shift of its centre.
     """
 
-    xy_nm: Array
+    points: Array
+    known: Array
     states: Array
     dt_s: float
     levels_nm: Array
@@ -29,6 +30,13 @@ class Decoded:
     own_drift_nm: Array | None = None
     start_s: float = 0.0  # Of the recording.
     leaves: bool = False  # For good, at its last step.
+
+    @classmethod
+    def of(cls, xy_nm: Array, *rest: Any) -> "Decoded":
+        """From (n, 2) positions that are NaN in gaps."""
+        points = np.ascontiguousarray(xy_nm, float).view(complex)[:, 0]
+        known = np.isfinite(points.real)
+        return cls(np.where(known, points, 0), known, *rest)
 
     def time_s(self, point: int) -> float:
         return self.start_s + (self.first + point) * self.dt_s
@@ -38,27 +46,18 @@ class Decoded:
         """Start and stop of each dwell."""
         return runs(self.states)
 
-    @cached_property
+    @property
     def dwell(self) -> Array:
         """Of each point."""
-        starts, stops = self.edges
-        return np.repeat(np.arange(len(starts)), stops - starts)
+        return self.per_point(np.arange(len(self.dwell_states)))
+
+    def per_point(self, of_dwells: Array) -> Array:
+        return of_dwells.repeat(self.edges[1] - self.edges[0])
 
     @cached_property
     def dwell_states(self) -> Array:
         """The state of each dwell."""
         return self.states[self.edges[0]]
-
-    @cached_property
-    def known(self) -> Array:
-        return np.isfinite(self.xy_nm[:, 0])
-
-    @cached_property
-    def points(self) -> Array:
-        """Zero in gaps."""
-        points = np.array(self.xy_nm, float, order="C").view(complex)[:, 0]
-        points[~self.known] = 0
-        return points
 
     @property
     def squares_nm2(self) -> Array:
@@ -73,7 +72,10 @@ class Decoded:
 
     @cached_property
     def sums(self) -> "DwellSums":
-        return DwellSums(*_dwell_sums(self.points, self.known, *self.edges))
+        kinds = float, complex, float, complex, float, float, complex
+        sums = DwellSums(*(np.empty(len(self.dwell_states), kind) for kind in kinds))
+        _dwell_sums(self.points, self.known, *self.edges, sums)
+        return sums
 
     @property
     def counts(self) -> Array:
@@ -119,7 +121,8 @@ class Decoded:
 
         A slow motion of the centre hardly changes either.
         """
-        once, twice, count = self.per_state(_lagged_sums(self.points, self.known, *self.edges, self.lag)) + 1e-9
+        _lagged_sums(self.points, self.known, *self.edges, self.lag, sums := np.zeros((3, len(self.dwell_states))))
+        once, twice, count = self.per_state(sums) + 1e-9
         return once / count, twice / once - 1, np.sqrt(self.lag / count / 2)
 
 
@@ -136,30 +139,28 @@ class DwellSums(NamedTuple):
 
 
 @kernel
-def _dwell_sums(points: Array, known: Array, starts: Array, stops: Array) -> tuple[Array, ...]:
-    counts, squares, n_steps, step_squares = np.zeros((4, len(starts)))
-    centres, stretches, step_stretches = np.zeros((3, len(starts)), np.complex128)
+def _dwell_sums(points: Array, known: Array, starts: Array, stops: Array, sums: DwellSums) -> None:
     for at in range(len(starts)):
-        counts[at] = known[starts[at] : stops[at]].sum()
-        centres[at] = points[starts[at] : stops[at]].sum() / max(counts[at], 1)
+        count, total, squares, stretches = 0, 0j, 0.0, 0j
+        n_steps, step_squares, step_stretches = 0, 0.0, 0j
+        for t in range(starts[at], stops[at]):
+            count, total = count + known[t], total + points[t]
+        centre = total * (1 / max(count, 1))
         for t in range(starts[at], stops[at]):
             if not known[t]:
                 continue
-            own = points[t] - centres[at]
-            squares[at] += own.real**2 + own.imag**2
-            stretches[at] += own * own
+            own = points[t] - centre
+            squares, stretches = squares + own.real**2 + own.imag**2, stretches + own * own
             if t + 1 < len(points) and known[t + 1]:
-                step = points[t + 1] - points[t]
-                n_steps[at] += 1
-                step_squares[at] += step.real**2 + step.imag**2
-                step_stretches[at] += step * step
-    return counts, centres, squares, stretches, n_steps, step_squares, step_stretches
+                step, n_steps = points[t + 1] - points[t], n_steps + 1
+                step_squares, step_stretches = step_squares + step.real**2 + step.imag**2, step_stretches + step * step
+        sums.counts[at], sums.centres[at], sums.squares[at], sums.stretches[at] = count, centre, squares, stretches
+        sums.n_steps[at], sums.step_squares[at], sums.step_stretches[at] = n_steps, step_squares, step_stretches
 
 
 @kernel
-def _lagged_sums(points: Array, known: Array, starts: Array, stops: Array, lag: int) -> Array:
+def _lagged_sums(points: Array, known: Array, starts: Array, stops: Array, lag: int, sums: Array) -> None:
     """Per dwell: the squared steps over one lag, those over two, and their number."""
-    sums = np.zeros((3, len(starts)))
     for at in range(len(starts)):
         for t in range(starts[at], stops[at] - 2 * lag):
             if known[t] and known[t + lag] and known[t + 2 * lag]:
@@ -167,7 +168,6 @@ def _lagged_sums(points: Array, known: Array, starts: Array, stops: Array, lag: 
                 sums[0, at] += once.real**2 + once.imag**2
                 sums[1, at] += twice.real**2 + twice.imag**2
                 sums[2, at] += 1
-    return sums
 
 
 def variance_of_a_mean(n_points: Array, correlation: Array | float) -> Array:

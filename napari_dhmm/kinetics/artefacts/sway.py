@@ -5,7 +5,6 @@ common with other beads. Stage motion shows as too much power in a band of frequ
 In a lone bead it may instead have become the widest state, which then has the short steps and the shape of the next.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, next_fast_len
 from scipy.ndimage import maximum_filter1d
 
-from ...arrays import Array, in_threads, kernel, moving_mean
+from ...arrays import Array, in_threads, moving_mean
 from ..evidence import BEYOND_CHANCE, DECISIVE, SLIGHT_SHARE, WEAK
 from .decoded import Decoded
 from .off_centre import NEAREST_SITE
@@ -28,7 +27,7 @@ def swaying(recording: Mapping[str, Decoded]) -> dict[str, Array]:
     """By the bead's name, the (n,) points that were taken while the stage swayed."""
     beads = list(recording.values())
     n_slots = max(bead.first + len(bead.states) for bead in beads)
-    total, present = np.zeros(n_slots, complex), np.zeros(n_slots)
+    total, present = np.zeros(n_slots, np.complex64), np.zeros(n_slots, np.float32)
     for bead, (innovations, known) in zip(beads, in_threads(_whitened, beads), strict=True):
         slots = slice(bead.first, bead.first + len(known))
         total[slots] += innovations
@@ -96,24 +95,14 @@ def _whitened(bead: Decoded) -> tuple[Array, Array]:
     unlooped = bead.dwell_states == 0
     anchor = bead.sums.centres[unlooped] @ bead.counts[unlooped] / max(bead.counts[unlooped].sum(), 1)
     centres, correlations = np.where(unlooped, anchor, bead.sums.centres), _correlations(bead)[bead.dwell_states]
-    innovations, squares = _innovations(bead.points, bead.known, *bead.edges, centres, correlations)
+    centred, known = bead.points - bead.per_point(centres), np.append(bead.known[1:] & bead.known[:-1], False)
+    known[bead.edges[1] - 1] = False  # A step belongs to one dwell.
+    innovations = np.append(centred[1:] - bead.per_point(correlations)[:-1] * centred[:-1], 0) * known
     # Steps grow and shrink with the bead's height, which is no sway.
-    size = moving_mean(squares, max(round(1 / bead.dt_s), 20))
-    return innovations * (1 / np.sqrt(np.where(size > 0, size, 1))), np.isfinite(squares)
-
-
-@kernel
-def _innovations(
-    points: Array, known: Array, starts: Array, stops: Array, centres: Array, correlations: Array
-) -> tuple[Array, Array]:
-    """What each step adds to the correlation of its start, and the square of that. They are 0 and NaN in gaps."""
-    innovations, squares = np.zeros_like(points), np.full(len(points), np.nan)
-    for at in range(len(starts)):
-        for t in range(starts[at], stops[at] - 1):
-            if known[t] and known[t + 1]:
-                innovations[t] = points[t + 1] - centres[at] - correlations[at] * (points[t] - centres[at])
-                squares[t] = innovations[t].real ** 2 + innovations[t].imag ** 2
-    return innovations, squares
+    size = moving_mean(
+        np.where(known, innovations.real**2 + innovations.imag**2, np.nan), max(round(1 / bead.dt_s), 20)
+    )
+    return innovations * (1 / np.sqrt(np.where(size > 0, size, 1))), known
 
 
 def _correlations(bead: Decoded) -> Array:
@@ -130,37 +119,25 @@ def _gains(series: Array, present: Array, hop: int, correlation: float) -> Array
     seen = np.count_nonzero(beads, axis=1)
     spectra = fft(windows, axis=1)
     power, frequencies = spectra.real**2 + spectra.imag**2, np.arange(size // 2)
-    power = (power[:, : size // 2] + power.take(-frequencies, axis=1)) / np.maximum(2 * seen, size)[:, None]
+    power = (power[:, : size // 2] + power.take(-frequencies, axis=1)) / np.maximum(2 * seen, size, dtype=np.float32)[
+        :, None
+    ]
     # What is always there, such as a hum, makes no state.
     if (full := seen > size / 2).any():
         usual = np.quantile(power[full][:: _HOPS // 2], 0.25, axis=0) / _LOWER_QUARTILE
         power /= np.maximum(usual, 1)
-    in_the_range = (1 - correlation**2) / np.abs(1 - correlation * np.exp(2j * np.pi * frequencies / size)) ** 2
-    n_bins = np.where(frequencies == 0, 1, 2)
-    n_beads = beads.sum(axis=1) / np.maximum(seen, 1)
-    return _band_gains(power, n_bins, in_the_range / size, np.maximum(n_beads, 1), _bands(len(frequencies)))
+    # The share of a bead's mean square that a unit of power in one bin stands for.
+    in_the_range = (1 - correlation**2) / np.abs(1 - correlation * np.exp(2j * np.pi * frequencies / size)) ** 2 / size
+    bins = (np.where(frequencies == 0, 1, 2)[:, None] * _bands(len(frequencies))).astype(np.float32)
+    ratios, shares = power @ bins / bins.sum(axis=0), (power - 1) @ (bins * in_the_range[:, None]).astype(np.float32)
+    ratios[shares < _LEAST_SHARE * np.maximum(beads.sum(axis=1) / np.maximum(seen, 1), 1)[:, None]] = 1
+    ratios = np.maximum(ratios, 1)
+    return bins.sum(axis=0) * (ratios - 1 - np.log(ratios))
 
 
 def _bands(n_frequencies: int) -> Array:
-    """Start and stop of bands of 1, 2, 4, ... frequencies, which overlap by half."""
+    """[frequency, band]: bands of 1, 2, 4, ... frequencies, which overlap by half."""
     widths = np.minimum(2 ** np.arange(n_frequencies.bit_length() + 1), n_frequencies)
     starts = [np.arange(0, n_frequencies - width + 1, max(width // 2, 1)) for width in widths]
-    return np.concatenate([np.column_stack([own, own + width]) for own, width in zip(starts, widths, strict=True)])
-
-
-@kernel
-def _band_gains(power: Array, n_bins: Array, in_the_range: Array, n_beads: Array, bands: Array) -> Array:
-    """``in_the_range`` is the share of a bead's mean square that a unit of power in one bin stands for."""
-    gains = np.zeros((len(power), len(bands)))
-    counts, totals, shares = np.zeros((3, len(n_bins) + 1))  # Cumulative.
-    for hop in range(len(power)):
-        for at in range(len(n_bins)):
-            counts[at + 1] = counts[at] + n_bins[at]
-            totals[at + 1] = totals[at] + n_bins[at] * power[hop, at]
-            shares[at + 1] = shares[at] + n_bins[at] * (power[hop, at] - 1) * in_the_range[at] / n_beads[hop]
-        for band in range(len(bands)):
-            start, stop = bands[band, 0], bands[band, 1]
-            count, total = counts[stop] - counts[start], totals[stop] - totals[start]
-            if total > count and shares[stop] - shares[start] > _LEAST_SHARE:
-                gains[hop, band] = total - count - count * math.log(total / count)
-    return gains
+    offsets = [np.arange(n_frequencies)[:, None] - own for own in starts]
+    return np.hstack([(own >= 0) & (own < width) for own, width in zip(offsets, widths, strict=True)])

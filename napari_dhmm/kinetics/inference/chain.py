@@ -6,22 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, kernel
+from ...arrays import Array
 from ..model.graph import StateGraph
 from ..model.step_models import Model
 from ..model.steps import Steps, step_densities
 from .recursions import forward_backward, viterbi
 
 
-@kernel
 def gates(rho_nm: Array, gates_nm: Array, n_fields: int) -> Array:
     """Per point, the shortest of K states that can form there. K is a gap, and K + 1 the first point of a field."""
-    found = np.zeros(len(rho_nm), np.int8)
-    for state in range(1, len(gates_nm)):
-        for t in range(len(rho_nm)):
-            found[t] = len(gates_nm) if np.isnan(rho_nm[t]) else found[t] + (rho_nm[t] < gates_nm[state])
-    for field in range(n_fields):
-        found[field * (len(rho_nm) // n_fields)] = len(gates_nm) + 1
+    found = np.isnan(rho_nm) * np.int8(len(gates_nm))
+    for gate_nm in gates_nm[1:].tolist():
+        found += rho_nm < gate_nm
+    found[:: len(rho_nm) // n_fields] = len(gates_nm) + 1
     return found
 
 
@@ -105,7 +102,6 @@ class Chain:
         ln_p, posterior, counts = forward_backward(
             self.by_component(graph), self.gates, graph.matrices(self.dt_s, start)
         )
-        counts[-1, 0] += posterior[0]  # The pass does not count the very first point.
         return Smoothed(ln_p / self.n_fields, posterior, counts / self.n_fields)
 
     def decode(self, graph: StateGraph, start: Array | None = None) -> Array:

@@ -19,20 +19,24 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-def maximise(function: LnPAndGradient, start: Array, limits: Array) -> Maximum:
-    """By a quasi-Newton method, within (n, 2) limits."""
+def maximise(function: LnPAndGradient, start: Array, limits: Array, errors: Array | float = 1.0) -> Maximum:
+    """By a quasi-Newton method, within (n, 2) limits. A guess of the parameters' standard ``errors`` saves steps."""
     visited: list[float] = []
 
-    def loss(point: Array) -> tuple[float, Array]:
-        ln_p, gradient = function(point)
+    def loss(scaled: Array) -> tuple[float, Array]:
+        ln_p, gradient = function(scaled * errors)
         visited.append(ln_p)
-        return visited[0] - ln_p, -gradient  # The test for convergence is relative, so it must start from zero.
+        return visited[0] - ln_p, -gradient * errors  # The test for convergence is relative, so it must start at zero.
 
-    options = {"ftol": TOLERANCE**2, "gtol": TOLERANCE, "maxfun": 200}
-    found = minimize(loss, np.clip(start, *limits.T), jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    options, bounds = {"ftol": TOLERANCE**2, "gtol": TOLERANCE, "maxfun": 200}, limits.T / errors
+    found = minimize(
+        loss, np.clip(start / errors, *bounds), jac=True, method="L-BFGS-B", bounds=bounds.T, options=options
+    )
     # A line search also fails at the maximum itself, where rounding is all that is left.
-    still_rising = np.clip(found.x - found.jac, *limits.T) - found.x
-    return Maximum(found.x, visited[0] - float(found.fun), bool(found.success or np.abs(still_rising).max() < 1))
+    still_rising = np.clip(found.x - found.jac, *bounds) - found.x
+    return Maximum(
+        found.x * errors, visited[0] - float(found.fun), bool(found.success or np.abs(still_rising).max() < 1)
+    )
 
 
 def derivatives(function: Callable[[Array], Array], point: Array, nudges: Array | float) -> Array:

@@ -85,7 +85,7 @@ class Likelihood:
         ln_ratios = self.with_junk(self.per_bead(forming, breaking, spread)).reshape(len(self.surfaces), -1)
         if len(active) == 1 and active[0] == 1:
             return ln_ratios.sum(axis=0).reshape(len(forming), len(breaking), 1)
-        return _mixed(np.ascontiguousarray(ln_ratios.T), active).reshape(len(forming), len(breaking), -1)
+        return _mixed(ln_ratios, active).reshape(len(forming), len(breaking), -1)
 
     def region(self, spread: Array | None = None, *, all_active: bool = False) -> Region:
         rates = self.grid.limits
@@ -106,7 +106,7 @@ class Likelihood:
             if not in_step:
                 return self.total(point[:1], point[1:2], point[2:3], point[3:]).sum()
             mean = np.einsum("bii->bi", values).astype(float) @ self._normal(point[:1], 0, point[3])[0]
-            return _mixed(self.with_junk(np.log(mean) + maxima)[None], point[2:3]).sum()
+            return _mixed(self.with_junk(np.log(mean) + maxima)[:, None], point[2:3]).sum()
 
         def with_gradient(point: Array) -> tuple[float, Array]:
             # The sums have single precision, and the active share must not be nudged beyond 1.
@@ -128,26 +128,23 @@ class Likelihood:
         return softmax([ln_active, ln_inactive, self.ln_junk], axis=0)
 
 
-@kernel
 def _mixed(ln_ratios: Array, active: Array) -> Array:
-    """(n_points, n_active): the sum over beads of ln(f L + 1 - f), from (n_points, n_beads) ln L."""
-    totals = np.zeros((len(ln_ratios), len(active)))
-    product = np.ones(len(active))
-    for point in range(len(ln_ratios)):
-        common = 0.0
-        for bead in range(ln_ratios.shape[1]):
-            ln_ratio = ln_ratios[point, bead]
-            common += max(ln_ratio, 0.0)
-            small = math.exp(-min(abs(ln_ratio), 40.0))
-            if_active, if_not = (1.0, small) if ln_ratio > 0 else (small, 1.0)
-            for k in range(len(active)):
-                product[k] *= active[k] * if_active + (1 - active[k]) * if_not
-            if bead % 16 == 15 or bead == ln_ratios.shape[1] - 1:
-                for k in range(len(active)):
-                    totals[point, k] += math.log(product[k])
-                    product[k] = 1.0
-        totals[point] += common
-    return totals
+    """(n_points, n_active): the sum over beads of ln(f L + 1 - f), from (n_beads, n_points) ln L."""
+    smaller, totals = np.exp(-np.minimum(np.abs(ln_ratios), 40)), np.zeros((len(active), ln_ratios.shape[1]))
+    for first in range(0, len(ln_ratios), 16):  # No product of so many underflows, and logarithms are costly.
+        _products(ln_ratios[first : first + 16], smaller[first : first + 16], active, products := np.ones_like(totals))
+        totals += np.log(products)
+    return (totals + np.maximum(ln_ratios, 0).sum(axis=0)).T
+
+
+@kernel
+def _products(ln_ratios: Array, smaller: Array, active: Array, products: Array) -> None:
+    """Of f L + 1 - f over the larger of L and 1. ``smaller`` is the smaller of those two, on that scale."""
+    for at in range(len(active)):
+        for bead in range(len(ln_ratios)):
+            for point in range(ln_ratios.shape[1]):
+                share = active[at] if ln_ratios[bead, point] > 0 else 1 - active[at]
+                products[at, point] *= share + (1 - share) * smaller[bead, point]
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,10 @@ class RateFit:
         limits = np.vstack([np.log([slowest, fastest])] * start.edges.sum() + [_MIXTURE_LIMITS] * len(start.mixtures))
         if forbidden is not None:
             limits[forbidden] = np.log(slowest) - 5
+        n_moves = start.moves_per_s[start.edges] * sum(chain.seen_s for chain in chains)
+        errors = (1 + np.append(n_moves, [n_moves.max() / 8] * 2 * len(start.mixtures))) ** -0.5
         found = maximise(
-            lambda point: ln_p_and_gradient(chains, start.with_parameters(point)), start.parameters, limits
+            lambda at: ln_p_and_gradient(chains, start.with_parameters(at)), start.parameters, limits, errors
         )
         return cls(chains, start.with_parameters(found.point), found.ln_p, found.converged, gains or {})
 

@@ -37,10 +37,10 @@ class LastingChanges:
         return bead
 
     def steadied(self, beads: Mapping[str, Decoded]) -> dict[str, Decoded]:
-        return {
-            name: replace(bead, xy_nm=self.trends[name].removed_from(bead.xy_nm)) if name in self.trends else bead
-            for name, bead in beads.items()
+        sizes = {
+            name: trend.at(np.arange(len(beads[name].known))) for name, trend in self.trends.items() if name in beads
         }
+        return {**beads, **{name: replace(beads[name], points=beads[name].points / own) for name, own in sizes.items()}}
 
     def improved(self, fitted: FieldFit, beads: Mapping[str, Decoded]) -> "LastingChanges | None":
         """None if the fit shows no change that it has not allowed for."""

@@ -16,7 +16,7 @@ from scipy.special import logsumexp, softmax
 from ...arrays import Array, in_threads, kernel
 from ..bead import FEWEST_POINTS, Bead
 from ..evidence import DECISIVE, STRONG, WEAK
-from ..inference.recursions import forward_backward
+from ..inference.recursions import smooth
 from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.trend import Trend
@@ -83,7 +83,7 @@ def _shaped_curves(series: Mapping[str, Blocks]) -> dict[str, Array]:
     tilted = [(name, change) for name, change in zip(series, overall[0], strict=True) if abs(change) > 2 * MIN_RMS_GAP]
     names = [name for name, change in tilted if _is_promising([series[name]], _KNOTS, change)]
     for name, ln_p in zip(names, in_threads(lambda name: _ln_p_by_change(*series[name], _KNOTS), names), strict=True):
-        if ln_p.max() > DECISIVE and abs(_CHANGES[ln_p.argmax()]) > MIN_RMS_GAP:
+        if ln_p.max() > DECISIVE + math.log(len(series)) and abs(_CHANGES[ln_p.argmax()]) > MIN_RMS_GAP:
             curves[name] = softmax(ln_p) @ _CHANGES * _KNOTS
     return curves
 
@@ -154,25 +154,31 @@ def _ln_p_by_change(points: Array, ln_rms: Array, shape: Array) -> Array:
 
 def _ln_p(series: Array, guesses: Sequence[tuple[float, ...]]) -> Array:
     """Of (m, n) series of unit noise, with the best of these sets of levels, less a penalty for each level."""
-    firsts = [np.percentile(series, guess, axis=1).T.copy() for guess in guesses]
+    ordered = np.sort(series, axis=1)
+    firsts = [ordered.take([round(own / 100 * (series.shape[1] - 1)) for own in guess], axis=1) for guess in guesses]
     return np.max([_ln_p_of_levels(series, levels) - 2 * STRONG * levels.shape[1] for levels in firsts], axis=0)
 
 
-@kernel
-def _ln_p_of_levels(series: Array, first_levels: Array) -> Array:
+def _ln_p_of_levels(series: Array, levels: Array) -> Array:
     """For each of (m, n) series of unit noise, after some expectation-maximisation from its (m, K) levels."""
-    (n_rows, n), n_levels = series.shape, first_levels.shape[1]
-    matrices = np.full((1, n_levels, n_levels), _CHANCE_TO_SWITCH / (n_levels - 1))
-    ln_p, gates, densities = np.empty(n_rows), np.zeros(n, np.int8), np.empty((n, n_levels))
-    for level in range(n_levels):
-        matrices[0, level, level] = 1 - _CHANCE_TO_SWITCH
-    for row in range(n_rows):
-        values, levels = series[row], first_levels[row]
-        for _ in range(6):
-            for t in range(n):
-                for level in range(n_levels):
-                    densities[t, level] = math.exp(-((values[t] - levels[level]) ** 2) / 2) + 1e-3  # For strays.
-            ln_p[row], posterior, _ = forward_backward(densities, gates, matrices)
-            for level in range(n_levels):
-                levels[level] = (posterior[:, level] * values).sum() / (posterior[:, level].sum() + 1e-300)
+    n, n_levels = series.shape[1], levels.shape[1]
+    matrices = np.where(np.eye(n_levels), 1 - _CHANCE_TO_SWITCH, _CHANCE_TO_SWITCH / (n_levels - 1))[None]
+    scratch = *np.empty((2, n, n_levels)), np.zeros_like(matrices), np.empty(n + 2 * n_levels)
+    _fit_levels(series, levels, np.zeros(n, np.int8), matrices, ln_p := np.empty(len(series)), *scratch)
     return ln_p
+
+
+@kernel
+def _fit_levels(series: Array, levels: Array, gates: Array, matrices: Array, ln_p: Array, *scratch: Array) -> None:
+    densities, posterior, counts, scales = scratch
+    for row in range(len(series)):
+        for _ in range(6):
+            for t in range(series.shape[1]):
+                for level in range(levels.shape[1]):
+                    densities[t, level] = math.exp(-((series[row, t] - levels[row, level]) ** 2) / 2) + 1e-3  # Strays.
+            ln_p[row] = smooth(densities, gates, matrices, posterior, counts, scales)
+            for level in range(levels.shape[1]):
+                total, weight = 0.0, 1e-300
+                for t in range(series.shape[1]):
+                    total, weight = total + posterior[t, level] * series[row, t], weight + posterior[t, level]
+                levels[row, level] = total / weight

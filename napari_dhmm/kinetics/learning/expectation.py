@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, in_threads, kernel
+from ...arrays import Array, in_threads, inner, kernel
 from ..bead import Bead
 from ..inference.chain import gates
-from ..inference.recursions import forward_backward
+from ..inference.recursions import smooth
 from ..model.emissions import Emissions
 from ..model.steps import WALL_POWER, stray_density
 from ..model.wall_step import NODES, WallMoments
 
 _LN_FLOOR = math.log(stray_density(0.6))  # The tether fills about 0.6 of the reach.
 _N_NODES = len(NODES)
-_UNKNOWN, _BEYOND_REACH = -1, -2  # In place of a node.
+_NODE, _SHARE = 3, 4  # Rows of the features, after phi.
+_UNKNOWN, _BEYOND_REACH = -1.0, -2.0  # In place of a node.
+_Passed = tuple[float, float, float, Array, Array]  # The first four fields of Expectation, and the sums.
 
 
 class Transitions(NamedTuple):
@@ -73,19 +75,27 @@ def expect(
     moments = [WallMoments.at(thetas[:, state]) for state in range(len(emissions))]
     ln_z = np.stack([state.ln_z for state in moments], axis=1)
 
-    def one(at: int) -> tuple[float, float, float, Array, Array]:
-        def passed(bead: Bead, n_states: int, matrices: Array, inactive_share: float) -> tuple:
-            steps = bead.rho_nm, bead.product_nm2, len(bead.fields), units_nm[at]
-            models = thetas[at, :n_states], ln_z[at, :n_states], transitions.gates_nm[at]
-            return _pass(*steps, *models, matrices, inactive_share)
+    def passed(at: int, bead: Bead, n_states: int, matrices: Array, inactive_share: float) -> _Passed:
+        n_fields, n = len(bead.fields), len(bead.rho_nm)
+        posterior, counts, sums = np.ones((n, n_states)), np.zeros(matrices.shape), np.zeros((n_states, 3 + _N_NODES))
+        gated = gates(bead.rho_nm, transitions.gates_nm[at, :n_states], n_fields)
+        models = float(units_nm[at]), thetas[at, :n_states], ln_z[at, :n_states], matrices
+        ln_p, gain, p_active = _pass(
+            bead.rho_nm, bead.product_nm2, gated, n_fields, *models, inactive_share, posterior, counts, sums
+        )
+        if posteriors is not None and bead is beads[at]:
+            posteriors[at] = p_active * posterior + (1 - p_active) * np.eye(n_states)[0]
+        return ln_p, gain, p_active, counts * (p_active / n_fields), sums / n_fields
 
-        ln_p, gain, p_active, counts, sums, posterior = passed(beads[at], len(emissions), *transitions[::2])
-        if posteriors is not None:
-            posteriors[at] = p_active * posterior + (1 - p_active) * np.eye(len(emissions))[0]
-        if control := beads[at].control:  # It is in state 0 throughout.
-            ln_p_control, *_, control_sums, _ = passed(control, 1, np.ones((3, 1, 1)), 0.0)
-            ln_p += beads[at].control_weight * ln_p_control
-            sums[0] += beads[at].control_weight * control_sums[0]
+    def one(at: int) -> _Passed:
+        bead = beads[at]
+        ln_p, gain, p_active, counts, sums = passed(
+            at, bead, len(emissions), transitions.matrices, transitions.inactive_share
+        )
+        if bead.control:  # It is in state 0 throughout.
+            ln_p_control, *_, control_sums = passed(at, bead.control, 1, np.ones((3, 1, 1)), 0.0)
+            ln_p += bead.control_weight * ln_p_control
+            sums[0] += bead.control_weight * control_sums[0]
         return ln_p, gain, p_active, counts, sums
 
     ln_p, gain, p_active, counts, sums = map(np.array, zip(*in_threads(one, range(len(beads))), strict=True))
@@ -108,97 +118,88 @@ def expect(
 def _pass(
     rho: Array,
     product: Array,
+    gates: Array,
     n_fields: int,
     unit_nm: float,
     thetas: Array,
     ln_z: Array,
-    gates_nm: Array,
     matrices: Array,
     inactive_share: float,
-) -> tuple[float, float, float, Array, Array, Array]:
-    """The first four fields of ``Expectation``, the sums, and the (n, K) posterior if the bead is active.
-
-    One call for all of it: threads gain nothing on work that keeps coming back to the interpreter.
+    posterior: Array,
+    counts: Array,
+    sums: Array,
+) -> tuple[float, float, float]:
+    """The first three fields of ``Expectation``. It fills in the posterior and the counts of an active bead, and the
+    sums for ``WallMoments``. One call for all: threads gain nothing on work that keeps returning to the interpreter.
     """
     n, n_states = len(rho), len(thetas)
-    phi, node, share = _features(rho, product, 1 / unit_nm)
-    ln_densities = _ln_densities(phi, node, share, thetas, ln_z)
-    ln_inactive, ln_area = 0.0, 2 * math.log(unit_nm)
-    for t in range(n):
-        ln_inactive += ln_densities[0, t] - ln_area * (node[t] != _UNKNOWN)
-
-    ratios, ln_staying = np.ones((n, n_states)), np.zeros(n_states)  # Both against state 0.
-    for state in range(1, n_states):
+    features, ln_densities, ratios = np.empty((5, n), np.float32), np.empty((n_states, n)), np.empty((n, n_states))
+    ln_inactive = -2 * math.log(unit_nm) * _features(rho, product, 1 / unit_nm, features)
+    ln_staying = 0.0  # In the likeliest state. This and the ratios are against state 0.
+    for state in range(n_states):
+        total = _ln_densities(features, thetas[state], ln_z[state], ln_densities[state])
+        ln_inactive += total * (state == 0)
+        ln_ratio = 0.0
         for t in range(n):
-            ratios[t, state] = math.exp(ln_densities[state, t] - ln_densities[0, t])
-            ln_staying[state] += ln_densities[state, t] - ln_densities[0, t]
-    ln_ratio, posterior, counts = 0.0, ratios, np.full((3, 1, 1), n / 3)
-    if n_states > 1:
-        ln_ratio, posterior, counts = forward_backward(ratios, gates(rho, gates_nm, n_fields), matrices)
-        counts[-1, 0] += posterior[0]  # The pass does not count the very first point.
+            ln_ratio += ln_densities[state, t] - ln_densities[0, t]
+            ratios[t, state] = math.exp(ln_densities[state, t] - ln_densities[0, t]) if state else 1.0
+        ln_staying = max(ln_staying, ln_ratio)
+    ln_ratio = smooth(ratios, gates, matrices, posterior, counts, np.empty(n + 2 * n_states)) if n_states > 1 else 0.0
 
-    ln_active = ln_ratio / n_fields + math.log(1 - inactive_share)
-    ln_either = np.logaddexp(ln_active, math.log(inactive_share)) if inactive_share else ln_active
+    ln_active, ln_never = ln_ratio / n_fields + math.log(1 - inactive_share), math.log(inactive_share)
+    ln_either = max(ln_active, ln_never) + math.log1p(math.exp(-abs(ln_active - ln_never)))
     p_active = math.exp(ln_active - ln_either)
-    sums = _sums(phi, node, share, ln_densities, posterior, p_active) / n_fields
-    gain = ln_either - ln_staying.max() / n_fields
-    return ln_inactive / n_fields + ln_either, gain, p_active, counts * (p_active / n_fields), sums, posterior
+    for state in range(n_states):
+        _sums(features, ln_densities[state], posterior, state, p_active, sums[state])
+    return ln_inactive / n_fields + ln_either, ln_either - ln_staying / n_fields, p_active
 
 
-@kernel
-def _features(rho: Array, product: Array, per_nm: float) -> tuple[Array, Array, Array]:
-    """Per step: (3, n) phi, the node below its start, and the share of the node above."""
-    n = len(rho)
-    phi, node, share = np.empty((3, n)), np.empty(n, np.int32), np.empty(n)
-    for t in range(n - 1):
-        start, squared = rho[t] * per_nm, (rho[t + 1] * per_nm) ** 2
-        within = (start < 1) & (squared < 1) & (product[t] == product[t])
-        position = start * (_N_NODES - 1) if within else 0.0
-        below = np.int32(position)
+@inner
+def _features(rho: Array, product: Array, per_nm: float, features: Array) -> int:
+    """Fills in, per step: the three of phi, the node below its start, and the share of the node above.
+
+    Returns the number of known steps.
+    """
+    n_known = 0
+    for t in range(len(rho) - 1):
+        start, squared, known = rho[t] * per_nm, (rho[t + 1] * per_nm) ** 2, product[t] == product[t]
+        position = start * (_N_NODES - 1)
+        below = np.floor(position)
+        features[0, t], features[1, t] = product[t] * per_nm * per_nm, -squared
+        features[2, t] = -(squared ** (WALL_POWER // 2))
+        features[_NODE, t] = below if (start < 1) & (squared < 1) & known else _BEYOND_REACH if known else _UNKNOWN
         # Interpolating ln Z in rho^2 is exact for a harmonic tether.
-        share[t] = (position * position - below * below) / (2 * below + 1)
-        node[t] = below if within else _BEYOND_REACH if product[t] == product[t] else _UNKNOWN
-        phi[0, t], phi[1, t], phi[2, t] = product[t] * per_nm * per_nm, -squared, -(squared ** (WALL_POWER // 2))
-    node[-1] = _UNKNOWN
-    return phi, node, share
+        features[_SHARE, t] = (position * position - below * below) / (2 * below + 1)
+        n_known += known
+    features[_NODE, len(rho) - 1] = _UNKNOWN
+    return n_known
 
 
-@kernel
-def _ln_densities(phi: Array, node: Array, share: Array, thetas: Array, ln_z: Array) -> Array:
-    """(n_states, n) in the bead's unit; 0 for an unknown step."""
-    ln_densities = np.empty((len(thetas), len(node)))
-    for state in range(len(thetas)):
-        coupling, stiffness, wall = thetas[state]
-        own_ln_z, own = ln_z[state], ln_densities[state]
-        for t in range(len(node)):
-            if node[t] < 0:
-                own[t] = _LN_FLOOR if node[t] == _BEYOND_REACH else 0.0
-                continue
-            below = np.uint32(node[t])
-            exponent = coupling * phi[0, t] + stiffness * phi[1, t] + wall * phi[2, t]
-            exponent -= own_ln_z[below] + share[t] * (own_ln_z[below + np.uint32(1)] - own_ln_z[below])
-            own[t] = max(exponent, _LN_FLOOR)
-    return ln_densities
+@inner
+def _ln_densities(features: Array, theta: Array, ln_z: Array, ln_densities: Array) -> float:
+    """Of one state, in the bead's unit; 0 for an unknown step. Returns their sum."""
+    coupling, stiffness, wall, total = theta[0], theta[1], theta[2], 0.0
+    for t in range(len(ln_densities)):
+        exponent = _LN_FLOOR if features[_NODE, t] == _BEYOND_REACH else 0.0
+        if features[_NODE, t] >= 0:
+            below = np.uint32(features[_NODE, t])
+            exponent = coupling * features[0, t] + stiffness * features[1, t] + wall * features[2, t]
+            exponent -= ln_z[below] + features[_SHARE, t] * (ln_z[below + np.uint32(1)] - ln_z[below])
+        ln_densities[t] = max(exponent, _LN_FLOOR)
+        total += ln_densities[t]
+    return total
 
 
-@kernel
-def _sums(phi: Array, node: Array, share: Array, ln_densities: Array, states: Array, p_active: float) -> Array:
-    """Per state, what ``WallMoments`` needs. Stray steps count for nothing."""
-    sums = np.zeros((len(ln_densities), 3 + _N_NODES))
-    for state in range(len(ln_densities)):
-        if_inactive = 1 - p_active if state == 0 else 0.0
-        first, second, third = 0.0, 0.0, 0.0
-        at_node, above = np.zeros(_N_NODES), np.zeros(_N_NODES)
-        for t in range(len(node)):
-            if node[t] >= 0 and ln_densities[state, t] > _LN_FLOOR:
-                weight, below = p_active * states[t, state] + if_inactive, np.uint32(node[t])
-                first += weight * phi[0, t]
-                second += weight * phi[1, t]
-                third += weight * phi[2, t]
-                at_node[below] += weight
-                above[below] += weight * share[t]
-        sums[state, 0], sums[state, 1], sums[state, 2] = first, second, third
-        for at in range(_N_NODES - 1):
-            sums[state, 3 + at] += at_node[at] - above[at]
-            sums[state, 4 + at] += above[at]
-    return sums
+@inner
+def _sums(features: Array, ln_densities: Array, posterior: Array, state: int, p_active: float, sums: Array) -> None:
+    """Of one state. Stray steps count for nothing."""
+    if_inactive, first, second, third = (1 - p_active) * (state == 0), 0.0, 0.0, 0.0
+    for t in range(len(ln_densities)):
+        if features[_NODE, t] >= 0 and ln_densities[t] > _LN_FLOOR:
+            weight, below = p_active * posterior[t, np.uintp(state)] + if_inactive, np.uint32(features[_NODE, t] + 3)
+            first += weight * features[0, t]
+            second += weight * features[1, t]
+            third += weight * features[2, t]
+            sums[below] += weight * (1 - features[_SHARE, t])
+            sums[below + np.uint32(1)] += weight * features[_SHARE, t]
+    sums[0], sums[1], sums[2] = first, second, third

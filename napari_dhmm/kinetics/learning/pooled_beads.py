@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class PooledBeads:
         blurred = any(pooled.bead.blurred for pooled in self.beads)
         return believable_steps(self.model) * self.model.dt_s * (BLURRED if blurred else 1)
 
-    @property
+    @cached_property
     def unlooped_is_known(self) -> bool:
         return any(pooled.bead.control or pooled.bead.model for pooled in self.beads)
 

@@ -8,7 +8,7 @@ from ...arrays import Array, in_threads
 from ...messages.diagnostics import Diagnostic
 from ...progress import Progress, silent
 from ..bead import Bead
-from ..evidence import SLIGHT_SHARE
+from ..evidence import SLIGHT_SHARE, WEAK
 from ..model.detection import DEEP_LOOP, MIN_DWELL_IN_STEPS, MIN_SEEN, believable_steps, state_penalty
 from ..model.step_models import MAX_STATES
 from . import starts
@@ -126,7 +126,8 @@ class _Comparison:
             gain, merged = self.penalised_gain(entry), np.diff(_ln_levels(entry)).min() < MIN_RMS_GAP / 2
             to_come = 0 if merged else 8 * max(gain - before, 0)
             hopeless = gain + to_come < self._needed(entry) or _briefest_dwell(entry) < 0.7
-            if hopeless or (before > -np.inf and entry.settled):
+            # A bead that has been put in another mode, and has come back, would do so for ever.
+            if hopeless or (entry.converged and abs(gain - before) < WEAK) or (before > -np.inf and entry.settled):
                 break
             entry, before = entry.next_round(), gain
         return entry

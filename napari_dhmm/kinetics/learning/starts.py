@@ -89,12 +89,13 @@ def _evenly_spaced(beads: tuple[Bead, ...], n_states: int) -> Candidate:
 def _from_labels(beads: tuple[Bead, ...], scales: Array, labels: Array, n_states: int) -> Candidate:
     """Harmonic states. ``labels`` guesses the state at each point of all beads, end to end."""
     by_bead = np.split(labels, np.cumsum([len(bead.rho_nm) for bead in beads])[:-1])
+    every = len(labels) // (2 * SEARCHED_POINTS) + 1
 
     def of_bead(at: int) -> Array:
         bead, scale = beads[at], np.exp(scales[at])
-        own = _harmonic_sums(bead, scale, by_bead[at], n_states)
+        own = _harmonic_sums(bead, scale, by_bead[at], n_states, every)
         if bead.control:
-            own += _harmonic_sums(bead.control, scale, np.zeros(len(bead.control.rho_nm), int), n_states)
+            own += _harmonic_sums(bead.control, scale, np.zeros(len(bead.control.rho_nm), int), n_states, every)
         return own
 
     sums = np.sum(list(in_threads(of_bead, range(len(beads)))), axis=0)
@@ -106,11 +107,10 @@ def _from_labels(beads: tuple[Bead, ...], scales: Array, labels: Array, n_states
     return Candidate(beads, emissions, np.outer(scales, [1, 0, 0]), rates_per_s, np.full(n_states, 1 / n_states))
 
 
-def _harmonic_sums(bead: Bead, scale: float, labels: Array, n_states: int) -> Array:
-    """(K, 4): the sums of r'.r', r.r' and r.r at the typical bead's size, and the number of steps."""
-    before, after = bead.rho_nm[:-1], bead.rho_nm[1:]
-    usable = np.isfinite(bead.product_nm2[:-1]) & (np.maximum(before, after) < REACH_PER_EXCURSION * bead.farthest_nm)
-    states = labels[:-1][usable]
-    terms = (before**2, bead.product_nm2[:-1], after**2)
+def _harmonic_sums(bead: Bead, scale: float, labels: Array, n_states: int, every: int) -> Array:
+    """(K, 4): the sums of r'.r', r.r' and r.r at the typical bead's size, and their number, of ``every`` n-th step."""
+    before, after, product = bead.rho_nm[:-1:every], bead.rho_nm[1::every], bead.product_nm2[:-1:every]
+    usable = np.isfinite(product) & (np.maximum(before, after) < REACH_PER_EXCURSION * bead.farthest_nm)
+    states, terms = labels[:-1:every][usable], (before**2, product, after**2)
     sums = [np.bincount(states, term[usable], n_states) / scale**2 for term in terms]
     return np.column_stack([*sums, np.bincount(states, minlength=n_states)]) / len(bead.fields)

@@ -104,6 +104,11 @@ class StateGraph:
         balance[0] = 1  # One balance follows from the others; the sum takes its place.
         return np.maximum(np.linalg.solve(balance, np.eye(len(self))[0]), 1e-12)
 
+    @property
+    def moves_per_s(self) -> Array:
+        """(K, K): how often each happens at equilibrium."""
+        return self.equilibrium[:, None] * self.rates_per_s * self.openness
+
     @cached_property
     def lifetimes_s(self) -> Array:
         """tau_LF, tau_LB and the mean unlooped dwell: each is a share of the time over the flux that ends it."""
@@ -143,12 +148,12 @@ class StateGraph:
         states = np.arange(len(self))
         seen = (states <= states[:, None, None]) | (states < states[:, None])
         by_state = np.concatenate([seen, self.openness[None]]) * self.edges
-        return by_state[:, self.state_of[:, None], self.state_of]
+        return by_state.take(self.state_of, axis=1).take(self.state_of, axis=2)
 
     def probabilities(self, dt_s: float) -> Array:
         """(C, C): the chance of each move in one step, where it is permitted."""
         weights, lifetimes = self.components
-        chances = self.rates_per_s[np.ix_(self.state_of, self.state_of)] * dt_s * weights / lifetimes[:, None]
+        chances = self.rates_per_s[self.state_of[:, None], self.state_of] * dt_s * weights / lifetimes[:, None]
         return chances * MAX_LEAVING / np.maximum(chances.sum(axis=1, keepdims=True), MAX_LEAVING)
 
     def matrices(self, dt_s: float, start: Array | None = None) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...arrays import Array, kernel, length
+from ...arrays import Array, inner, kernel, length
 
 TABLE_NODES = 256
 WALL_POWER = 6
@@ -98,7 +98,7 @@ def step_table(
     return np.vstack([nodes, [(TABLE_NODES - 1) / reach_nm, cutoff_nm, wall, 0.0]])
 
 
-@kernel
+@inner
 def look_up(table: Array, rho: float) -> tuple[float, float, float, float]:
     """Mean, inverse SD along, inverse SD across and ln of the normalisation, for a step that starts at rho."""
     position = min(rho * table[TABLE_NODES, 0], TABLE_NODES - 1.0)
@@ -115,12 +115,13 @@ def look_up(table: Array, rho: float) -> tuple[float, float, float, float]:
 @kernel
 def step_densities(tables: Array, rho: Array, along: Array, across: Array, floor: float) -> Array:
     """(n, n_states) densities in 1/nm^2 (equations 8 to 10); 1 where the step is unknown."""
-    densities = np.ones((len(rho), len(tables)))
+    densities = np.empty((len(rho), len(tables)))
     for state in range(len(tables)):
         table = tables[state]
         cutoff, wall = table[TABLE_NODES, 1], table[TABLE_NODES, 2]
         for t in range(len(rho)):
-            if not np.isfinite(along[t]):
+            if math.isnan(along[t]):
+                densities[t, state] = 1.0
                 continue
             mean, per_along, per_across, ln_norm = look_up(table, rho[t])
             exponent = -0.5 * (((along[t] - mean) * per_along) ** 2 + (across[t] * per_across) ** 2) - ln_norm
@@ -129,7 +130,7 @@ def step_densities(tables: Array, rho: Array, along: Array, across: Array, floor
     return densities
 
 
-@kernel
+@inner
 def draw_step(table: Array, x: float, y: float, rng: np.random.Generator) -> tuple[float, float]:
     """The next position. As in the paper, a step that ends beyond the cutoff is drawn again."""
     rho = math.sqrt(x * x + y * y)
@@ -147,9 +148,10 @@ def draw_step(table: Array, x: float, y: float, rng: np.random.Generator) -> tup
 
 @kernel
 def draw_walk(table: Array, n: int, rng: np.random.Generator) -> Array:
-    xy = np.zeros((n, 2))
-    for t in range(1, n):
-        xy[t, 0], xy[t, 1] = draw_step(table, xy[t - 1, 0], xy[t - 1, 1], rng)
+    xy, x, y = np.empty((n, 2)), 0.0, 0.0
+    for t in range(n):
+        xy[t, 0], xy[t, 1] = x, y
+        x, y = draw_step(table, x, y, rng)
     return xy
 
 

@@ -19,7 +19,7 @@ def required_moves(chains: list[Chain], graph: StateGraph) -> Array:
     chains = chains[:: sum(len(chain.gates) for chain in chains) // (2 * SEARCHED_POINTS) + 1]
     free, required = RateFit.of(chains, graph), np.zeros_like(graph.edges)
     graph = free.graph
-    n_moves = sum(chain.seen_s for chain in chains) * graph.equilibrium[:, None] * graph.rates_per_s * graph.openness
+    n_moves = sum(chain.seen_s for chain in chains) * graph.moves_per_s
     for at, move in enumerate(zip(*np.nonzero(graph.edges), strict=True)):
         if n_moves[move] > 0.1:
             without = RateFit.of(chains, graph, forbidden=at)

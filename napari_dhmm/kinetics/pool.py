@@ -223,6 +223,7 @@ class Pool:
         if bead.interleaved:
             bead = bead.as_two_fields()
             fit = replace(fit, states=deinterleave(fit.states), p_looped=deinterleave(fit.p_looped), one_chain=True)
+        fit = replace(fit, idle=np.flatnonzero(pooled.idle(bead.fields.shape[1])))
         by_field = [fit.of_its_one_field()]
         if len(bead.fields) > 1:
             whole = (Chain.of(field[None], pooled.field_model, bead.dt_s) for field in bead.fields)

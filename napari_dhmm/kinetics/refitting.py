@@ -59,6 +59,7 @@ def fit_without_artefacts(
         beads = {name: bead for stage in stages for name, bead in stage.items()}
         if not settled and rounds < _MOST_ROUNDS and (improved := changes.improved(field, beads)):
             changes, earlier, rounds = improved, None, rounds + 1
+            del steadied, field, fits, stages, beads  # They hold several copies of every trace.
             continue
         steps = [] if settled else _steps(beads, field, options)
         artefacts, settled = ({}, True) if settled else _find_artefacts(stages, beads, steps, field, options)
@@ -70,7 +71,7 @@ def fit_without_artefacts(
         changes = replace(changes, steps=(*changes.steps, *steps)) if "beyond_step" in artefacts else changes
         recordings, rounds = [one.without(artefacts) for one in recordings], rounds + 1
         earlier = field.solution if settled else None
-        del raw, steadied, field, fits, stages, beads  # They hold several copies of every trace.
+        del raw, steadied, field, fits, stages, beads
         raw = [bead for one in recordings for bead in one.beads()]
 
 

@@ -12,7 +12,7 @@ from ..errors import DhmmError
 from ..kinetics.model.step_models import Model
 from ..kinetics.model.trend import Trend
 from ..kinetics.summary.bead_fit import Fit
-from ..messages.diagnostics import Diagnostic
+from ..messages.diagnostics import Diagnostic, has
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
@@ -132,13 +132,13 @@ class ResultTables:
         clock, states = self.run["clock"], np.nan_to_num(dense[..., 3], nan=-1).astype(np.int8)
         slots = first + np.arange(dense.shape[1]) + np.arange(len(dense))[:, None] / len(dense)
         row = self.summary[self.summary.bead == bead].iloc[0]
-        fit = self._fit(row, states, dense[..., 4]) if str(bead) in self.run["step_models"] else None
+        times_s = clock["start_s"] + slots * clock["dt_s"]
+        fit = self._fit(row, times_s[0], states, dense[..., 4]) if str(bead) in self.run["step_models"] else None
         changes_s = self.regimes.start_s[self.regimes.bead == bead].to_numpy(float)[1:] if self.fitted else np.zeros(0)
         flags = np.nan_to_num(dense[..., 2], nan=Flag.LOST).astype(np.int8)
-        times_s = clock["start_s"] + slots * clock["dt_s"]
         return BeadView(bead, row.status, first, times_s, dense[..., :2], flags, states, dense[..., 4], fit, changes_s)
 
-    def _fit(self, row: Any, states: Array, p_looped: Array) -> Fit:
+    def _fit(self, row: Any, times_s: Array, states: Array, p_looped: Array) -> Fit:
         model = Model.from_dict(self.run["step_models"][str(row.bead)])
         n_states, own = len(model.states), self.states[self.states.bead == row.bead]
         occupancy, dwells_s, rates = np.zeros(n_states), np.full(n_states, np.nan), np.zeros((3, n_states, n_states))
@@ -150,6 +150,7 @@ class ResultTables:
         components = self.components[self.components.bead == row.bead] if len(self.components) else self.components
         if self.run["pooling"] == "joint" and row.pooled:
             components = self.shared_components
+        diagnostics = tuple(found for found in self.diagnostics if found.bead == str(row.bead))
         return Fit(
             verdict=row.verdict,
             model=model,
@@ -167,14 +168,24 @@ class ResultTables:
             log_likelihood=row.log_likelihood,
             n_events=int(row.n_events),
             converged=bool(row.converged),
-            diagnostics=tuple(found for found in self.diagnostics if found.bead == str(row.bead)),
+            diagnostics=diagnostics,
             components=components_in(components),
             one_chain=row.get("time_step_s", np.inf) < 0.75 * model.dt_s,
             briefest_loop_s=row.get("briefest_loop_s", np.nan),
             loop_depth=row.get("loop_depth", np.nan),
             rounding=np.array(self.run["roundings"].get(str(row.bead), np.eye(2))),
             trend=Trend(*map(tuple, self.run.get("trends", {}).get(str(row.bead), ()))),
+            idle=self._idle(times_s, diagnostics, pooled=bool(row.get("pooled"))),
         )
+
+    def _idle(self, times_s: Array, diagnostics: tuple[Diagnostic, ...], pooled: bool) -> Array:
+        """The points at which a bead was dormant, or in a period without any loop."""
+        dormancy_s = {found.code: found.values.get("time_s") for found in diagnostics}
+        idle = (times_s < dormancy_s.get("dormant_until", -np.inf)) | (times_s > dormancy_s.get("dormant_from", np.inf))
+        if pooled and has(self.diagnostics, "loopless_periods"):
+            for period in self.periods.query("quantity == 'looping_probability' and value == 0").itertuples():
+                idle |= (times_s >= period.start_s) & (times_s < period.end_s)
+        return np.flatnonzero(idle)
 
     def bead_warnings(self, bead: BeadId) -> list[str]:
         return [found.sentence() for found in self.diagnostics if found.bead == str(bead)]

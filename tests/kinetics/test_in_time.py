@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 import napari_dhmm as nd
 from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
 from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
+from napari_dhmm.kinetics.summary.checks import likelihood_surface
 from napari_dhmm.kinetics.summary.lifetimes import Pooled
 from napari_dhmm.kinetics.summary.loss import loss_quantities
 from napari_dhmm.kinetics.summary.timeline import ALWAYS, Blocks, Timeline
@@ -183,6 +184,15 @@ def test_a_lone_bead_that_begins_late_as_in_the_paper():
     fit = nd.fit(field([states])[:, 0], DT_S)
     assert [fit.mean_dwell_s[0], fit.tau_lb] == pytest.approx(true_dwells_s(states[16_000:]), rel=0.1)
     assert not fit.states[:15_500].any() and any("dormant until about 6" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize("waits", [[6000] * 6, [1500, 2500, 3500, 4500, 5500, 8000]], ids=["protein", "dormancy"])
+def test_a_likelihood_surface_peaks_at_the_fit_although_the_bead_began_late(waits):
+    states = [states_in_turn(seed, (wait, NEVER), (N - wait, (200, 200))) for seed, wait in enumerate(waits)]
+    view = nd.analyze(field(states), IN_NM).bead(5)
+    surface = likelihood_surface(view.usable_nm, view.fit)
+    best = np.unravel_index(np.argmax(surface.ln_p), surface.ln_p.shape)
+    assert surface.tau_lf_s[best[0]] == pytest.approx(view.fit.tau_lf, rel=0.15)
 
 
 @pytest.mark.parametrize("backwards", [False, True])

@@ -73,9 +73,10 @@ def _guard(text: pd.Series) -> pd.Series:
 def read_csv(path: Path) -> pd.DataFrame:
     """A table of ours. Bead ids come back as text, which in tracks.csv is categorical."""
     types = dict.fromkeys(_TEXT_COLUMNS, pa.string()) | (_TRACK_TYPES if path.name == "tracks.csv" else {})
+    in_turn = pyarrow.csv.ReadOptions(use_threads=False)  # With threads it reads far ahead, and holds all of that.
     options = pyarrow.csv.ParseOptions(newlines_in_values=True), pyarrow.csv.ConvertOptions(column_types=types)
     try:
-        data = pyarrow.csv.read_csv(path, None, *options, memory_pool=pa.system_memory_pool())
+        data = pyarrow.csv.read_csv(path, in_turn, *options, memory_pool=pa.system_memory_pool())
     except (pa.ArrowInvalid, FileNotFoundError) as error:
         raise DhmmError(f"'{path}' is missing or damaged. Restore it, or run the analysis again.") from error
     columns, is_large = {}, len(data) > _ROWS_PER_PART

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ...arrays import Array, return_freed_memory
 from ...errors import DhmmError
@@ -43,6 +44,7 @@ def read_table(source: Any, settings: Settings) -> RawTracks:
     return_freed_memory()  # The text of a large table.
     recording = to_recording(points, settings)
     del points
+    pa.default_memory_pool().release_unused()
     return_freed_memory()
     return recording
 

@@ -40,15 +40,16 @@ def first_trends(beads: Sequence[Bead]) -> dict[str, Trend]:
     series = {bead.name: found for bead, found in zip(beads, in_threads(_blocks, beads), strict=True) if found}
     if not series:
         return {}
-    curves = zip(series, in_threads(lambda own: _smooth_curve(*own), list(series.values())), strict=True)
-    ln_sizes = _shaped_curves(series) | {name: curve for name, curve in curves if curve is not None}
+    ln_tries = math.log(len(series))  # One bead by itself must gain that much more, since each has the chance.
+    curves = zip(series, in_threads(lambda own: _smooth_curve(*own, ln_tries), list(series.values())), strict=True)
+    ln_sizes = _shaped_curves(series, ln_tries) | {name: curve for name, curve in curves if curve is not None}
     return {
         name: Trend().times(series[name][0][0] + _KNOTS * np.ptp(series[name][0]), np.exp(own))
         for name, own in ln_sizes.items()
     }
 
 
-def _smooth_curve(points: Array, ln_rms: Array) -> Array | None:
+def _smooth_curve(points: Array, ln_rms: Array, ln_tries: float) -> Array | None:
     """At the _KNOTS, if it is bent and explains the blocks decisively better than levels do."""
     noise, terms = _noise(ln_rms), legvander(2 * _share_of_the_time(points) - 1, _HIGHEST_DEGREE)
     basis, triangle = np.linalg.qr(terms)
@@ -56,16 +57,17 @@ def _smooth_curve(points: Array, ln_rms: Array) -> Array | None:
     gains = np.cumsum(projections[1:] ** 2 / 2 - STRONG)
     n_terms = int(np.argmax(gains)) + 2
     rest = ln_rms / noise - basis[:, :n_terms] @ projections[:n_terms]
-    if n_terms == 2 or gains.max() < DECISIVE or rest.var() > 1.5:
+    if n_terms == 2 or gains.max() < DECISIVE + ln_tries or rest.var() > 1.5:
         return None
-    if _ln_p(rest[None], _GUESSES[:1])[0] - STRONG * (n_terms - 1) < _ln_p(ln_rms[None] / noise, _GUESSES)[0] + STRONG:
+    with_curve = _ln_p(rest[None], _GUESSES[:1])[0] - STRONG * (n_terms - 1)
+    if with_curve - _ln_p(ln_rms[None] / noise, _GUESSES)[0] < STRONG + ln_tries:
         return None
     coefficients = np.linalg.solve(triangle[:n_terms, :n_terms], projections[:n_terms] * noise)
     curve = legvander(2 * _KNOTS - 1, n_terms - 1) @ coefficients
     return curve if np.ptp(curve) > 2 * MIN_RMS_GAP else None
 
 
-def _shaped_curves(series: Mapping[str, Blocks]) -> dict[str, Array]:
+def _shaped_curves(series: Mapping[str, Blocks], ln_tries: float) -> dict[str, Array]:
     """At the _KNOTS: a shape that all beads share, or else a straight line for each that needs one by itself."""
     # Without regard to levels, to spare the search where there is plainly nothing to find.
     overall, explained = np.array([[_regressed(*own, shape) for shape in _SHAPES] for own in series.values()]).T
@@ -83,7 +85,7 @@ def _shaped_curves(series: Mapping[str, Blocks]) -> dict[str, Array]:
     tilted = [(name, change) for name, change in zip(series, overall[0], strict=True) if abs(change) > 2 * MIN_RMS_GAP]
     names = [name for name, change in tilted if _is_promising([series[name]], _KNOTS, change)]
     for name, ln_p in zip(names, in_threads(lambda name: _ln_p_by_change(*series[name], _KNOTS), names), strict=True):
-        if ln_p.max() > DECISIVE + math.log(len(series)) and abs(_CHANGES[ln_p.argmax()]) > MIN_RMS_GAP:
+        if ln_p.max() > DECISIVE + ln_tries and abs(_CHANGES[ln_p.argmax()]) > MIN_RMS_GAP:
             curves[name] = softmax(ln_p) @ _CHANGES * _KNOTS
     return curves
 

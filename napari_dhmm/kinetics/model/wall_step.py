@@ -18,6 +18,7 @@ NODES = np.linspace(0, 1, 40)  # Starting radii at which Z is computed.
 _RADII = (np.arange(128) + 0.5) / 128
 # The paper's rho_max is the largest excursion in a control of about 1e5 frames.
 _TAIL_BEYOND_RHO_MAX = 1e-5
+_PAIRS = np.triu_indices(3)
 _TINY = 1e-290  # Z underflows only for a start that the state never reaches.
 
 
@@ -37,7 +38,10 @@ _UNBIASED = _unbiasing()
 
 @dataclass(frozen=True)
 class WallMoments:
-    """ln Z, and the mean and covariance of phi, for n models (first axis) at each starting radius (second axis)."""
+    """ln Z, and the mean and covariance of phi, for n models (first axis) at each starting radius (last axis).
+
+    The covariances are those of _PAIRS.
+    """
 
     ln_z: Array
     mean: Array
@@ -46,29 +50,19 @@ class WallMoments:
     @classmethod
     def at(cls, thetas: Array) -> "WallMoments":
         """At NODES, for (n, 3) thetas. They share theta[0], so that the integral over the angle is done once."""
-        around, product, cosine, cosine_squared = _around(float(thetas[0, 0]), len(NODES))
         radial, ln_largest = _radial(thetas)
-        total = np.maximum(radial @ around.T, _TINY)
-
-        # Each component of phi is a factor that depends on the start, times one that does not.
-        of_start = (product * cosine, 1.0, 1.0)
-        of_radius = (1.0, -(_RADII**2), -(_RADII**WALL_POWER))
-        mean, second = np.empty((*total.shape, 3)), np.empty((*total.shape, 3, 3))
-        for i in range(3):
-            mean[..., i] = (radial * of_radius[i]) @ (around * of_start[i]).T / total
-            for j in range(i + 1):
-                both = product**2 * cosine_squared if i == 0 else of_start[j]
-                second[..., i, j] = (radial * of_radius[i] * of_radius[j]) @ (around * both).T / total
-                second[..., j, i] = second[..., i, j]
+        integrals = (radial @ _integrands(float(thetas[0, 0]))).reshape(len(thetas), -1, len(NODES))
+        total = np.maximum(integrals[:, 0], _TINY)
+        mean, second = integrals[:, 1:4] / total[:, None], integrals[:, 4:] / total[:, None]
         ln_z = np.log(total) + ln_largest[:, None] + abs(thetas[0, 0]) / 2 * NODES**2
-        return cls(ln_z @ _UNBIASED.T, _UNBIASED @ mean, second - mean[..., :, None] * mean[..., None, :])
+        return cls(ln_z @ _UNBIASED.T, mean @ _UNBIASED.T, second - mean[:, _PAIRS[0]] * mean[:, _PAIRS[1]])
 
     def gradient(self, sums: Array) -> Array:
         """(n, 3) gradient of ln P by theta. ``sums`` holds the sum of phi, then the steps that start at each node."""
-        return sums[:, :3] - np.einsum("ns,nsi->ni", sums[:, 3:], self.mean)
+        return sums[:, :3] - np.einsum("ns,nis->ni", sums[:, 3:], self.mean)
 
     def information(self, sums: Array) -> Array:
-        return np.einsum("ns,nsij->nij", sums[:, 3:], self.covariance)
+        return np.einsum("ns,nps->np", sums[:, 3:], self.covariance)[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
 
 
 @lru_cache(maxsize=16)
@@ -86,6 +80,15 @@ def _around(coupling: float, n_starts: int) -> tuple[Array, Array, Array, Array]
     ring_area[0] *= 11 / 12  # The midpoint rule's end correction, for an integrand that starts as r.
     around = np.exp(-abs(coupling) / 2 * (starts - _RADII) ** 2) * bessel * ring_area
     return around, starts * _RADII, cosine, cosine_squared
+
+
+@lru_cache(maxsize=16)
+def _integrands(coupling: float) -> Array:
+    """(radii, 10 NODES): ``_around`` times 1, times each part of phi, and times each of their _PAIRS."""
+    around, product, cosine, cosine_squared = _around(coupling, len(NODES))
+    phi = [product * cosine, -(_RADII**2), -(_RADII**WALL_POWER)]
+    pairs = [phi[i] * phi[j] if j else product**2 * cosine_squared for i, j in zip(*_PAIRS, strict=True)]
+    return np.concatenate([around * own for own in (1, *phi, *pairs)]).T
 
 
 def _radial(thetas: Array) -> tuple[Array, Array]:

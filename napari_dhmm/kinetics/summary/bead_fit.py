@@ -71,7 +71,8 @@ class Fit:
     State 0 is unlooped; -1 is not decoded. ``rates_per_s[i, j]`` is the rate from state i to state j.
     ``model`` describes the positions ``as_modelled``. ``one_chain`` says that the fit ran through two
     fields in turn; ``model`` is still that of one field. Without transitions, a dwell that changed the range by
-    ``loop_depth`` would have shown if it lasted ``briefest_loop_s``.
+    ``loop_depth`` would have shown if it lasted ``briefest_loop_s``. ``idle`` holds the indices of the points at which
+    the bead could not loop, as it was dormant or there was no protein; they are in none of the numbers.
     """
 
     verdict: Verdict
@@ -97,6 +98,7 @@ class Fit:
     loop_depth: float = np.nan
     rounding: Array = field(default_factory=lambda: np.eye(2))
     trend: Trend = field(default_factory=Trend)
+    idle: Array = field(default_factory=lambda: np.zeros(0, int))
 
     def __repr__(self) -> str:
         lifetimes = (("tau_LF", self.tau_lf, self.tau_lf_interval), ("tau_LB", self.tau_lb, self.tau_lb_interval))
@@ -107,6 +109,12 @@ class Fit:
     def as_modelled(self, xy_nm: Array) -> Array:
         """(..., n, 2) positions, made round by the (2, 2) ``rounding`` and with any steady change of size removed."""
         return self.trend.removed_from(xy_nm) @ self.rounding
+
+    def as_counted(self, xy_nm: Array) -> Array:
+        """``as_modelled``, with gaps where the bead is ``idle``."""
+        counted = self.as_modelled(xy_nm)
+        counted[..., self.idle[self.idle < counted.shape[-2]], :] = np.nan
+        return counted
 
     @property
     def warnings(self) -> tuple[str, ...]:

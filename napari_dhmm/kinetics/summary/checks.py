@@ -80,7 +80,7 @@ def _model_moments(model: Model, state: int, measured: StepMoments) -> StepMomen
 def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     """Measured against simulated radial distribution, autocorrelation, step moments and dwell survival."""
     model = _model_of(fit)
-    fields, dt_s = fit.as_modelled(as_fields(xy_nm, model.dt_s)), model.dt_s
+    fields, dt_s = fit.as_counted(as_fields(xy_nm, model.dt_s)), model.dt_s
     rng = np.random.default_rng(0)
     visited = [int(state) for state in np.flatnonzero(fit.occupancy)]
     simulated, states = draw_trace(model, fit.rates_per_s[None] * dt_s, np.zeros(_SIMULATED_POINTS), visited[0], rng)
@@ -118,7 +118,7 @@ def likelihood_surface(xy_nm: ArrayLike, fit: Fit) -> Surface:
         raise DhmmError("A likelihood surface needs a looping bead fitted with two states.")
     graph = StateGraph(roles_below(2), fit.rates_per_s, model.openness)
     offsets = np.linspace(-1, 1, 25) * 4 / np.sqrt(max(fit.n_events, 1))
-    chain = Chain.of(fit.as_modelled(as_fields(xy_nm, model.dt_s)), model, model.dt_s)
+    chain = Chain.of(fit.as_counted(as_fields(xy_nm, model.dt_s)), model, model.dt_s)
     ln_p = np.logaddexp.reduce(RateGrid(graph, -offsets, -offsets).surface(chain), axis=-1)
     tau_lf_s, tau_lb_s = graph.lifetimes_s[:2, None] * np.exp(offsets)
     return Surface(tau_lf_s, tau_lb_s, ln_p - ln_p.max())

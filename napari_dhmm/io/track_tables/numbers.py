@@ -24,6 +24,8 @@ def _grouped(separator: str) -> str:
 def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
     starts = range(0, len(sheet.cells), max(len(sheet.cells) // _SAMPLES, _SAMPLE_ROWS))
     cells = pd.concat([sheet.cells[column].iloc[at : at + _SAMPLE_ROWS] for column in columns for at in starts or [0]])
+    if sheet.separator != ";" and not cells.str.contains(",", regex=False).any():
+        return "."
     certain, unsure = {}, {}
     for mark in ".,":
         ends = cells[cells.str.contains(rf"\d?[{mark}]\d+(?:[eE][-+]?\d+)?$")]

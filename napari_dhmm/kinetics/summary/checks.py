@@ -64,8 +64,12 @@ def _autocorrelation(fields: Array, lags: Array) -> Array:
 
 def _model_moments(model: Model, state: int, measured: StepMoments) -> StepMoments:
     """At the same radii, by integrating the step density."""
-    axis = np.linspace(-1.3, 1.3, 81) * model.states[state].rho_max_nm
-    rho, along, across = np.meshgrid(measured.rho_nm, axis, axis, indexing="ij")
+    own = model.states[state]
+    correlation = min(own.equilibrium.lag_one_correlation, 0.9999)
+    reach_nm = min(5 * model.rms_nm[state] * np.sqrt(1 - correlation**2), 1.3 * own.rho_max_nm)
+    axis = np.linspace(-reach_nm, reach_nm, 31)
+    rho, along, across = np.meshgrid(measured.rho_nm, axis, axis[15:] + (axis[1] - axis[0]) / 2, indexing="ij")
+    along = along + correlation * rho  # Around where a step is expected to end, on one side of the radius.
     weights = step_densities(model.tables[[state]], rho.ravel(), along.ravel(), across.ravel(), 1e-300).reshape(
         rho.shape
     )

@@ -164,6 +164,12 @@ class Pool:
         active = [one for at, one in enumerate(self.pooled.beads) if not self._is_inactive(at)]
         return required_moves(list(in_threads(PooledBead.chain, active)), graph)
 
+    def to_be_extended(self) -> "Pool":
+        """Without each field's own fit, and without what was worked out from the traces and kept for speed."""
+        beads = [replace(one, bead=replace(one.bead)) for one in self.pooled.beads]
+        results = tuple(replace(result, fields=[]) for result in self.results)
+        return replace(self, pooled=replace(self.pooled, beads=beads), results=results)
+
     def extended(self, pieces: dict[str, Array], start_s: float) -> "Pool":
         """``pieces`` holds, by the bead's name, the (n_fields, n, 2) positions that came next, from ``start_s`` on."""
         decoded, timelines, now, estimate = list(self.decoded), list(self.timelines), list(self.now), self.estimate

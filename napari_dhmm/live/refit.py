@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import return_freed_memory
 from ..errors import Cancelled
 from ..kinetics.model.graph import StateGraph
 from ..kinetics.model.step_models import Model
@@ -106,6 +107,7 @@ class Refitter:
         if self._learning and self._learning[0].done():
             with suppress(Cancelled):
                 self._learning.pop().result()
+            return_freed_memory()
         return self._update(tracks_from, dt_s, settings)
 
     def close(self) -> None:
@@ -138,7 +140,7 @@ class Refitter:
             _as_fitted(_live_bead(trace, recording.dt_s), fitted.beads.get(prepared.name(trace)))
             for trace in prepared.cleaned.traces
         )
-        self._learned = _Past(len(recording.frames), beads, tuple(fitted.pools), caveats)
+        self._learned = _Past(len(recording.frames), beads, tuple(map(Pool.to_be_extended, fitted.pools)), caveats)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
     def _stop_if_ended(self, stage: str, done: int, total: int) -> None:

@@ -55,7 +55,7 @@ def assert_rings_show_the_states(workspace):
         picture = workspace.viewer.screenshot(canvas_only=True, flash=False)
         drawn = [drawn_kind(workspace, picture, row) for row in tracks[tracks.frame == frame].itertuples()]
         assert drawn == [*states.loc[frame], STUCK]
-        assert workspace.viewer.canvas.overlays.text.text == f"{frame * 0.04:.2f} s"
+        assert workspace.overlay.legend.clock.text() == f"{frame * 0.04:.2f} s"
 
 
 def test_from_the_sample_movie_to_a_saved_and_reopened_result(workspace, qtbot, until, answer, tmp_path, messages):

@@ -1,4 +1,4 @@
-"""The key to the marks. It stands under the canvas, so it covers nothing and keeps its size at any zoom."""
+"""The time and the key to the marks. They stand under the canvas, so they cover nothing and keep their size."""
 
 from typing import Any
 
@@ -20,12 +20,16 @@ _GLYPHS = {
     "star": "\N{WHITE STAR}",
     "arrow": "\N{BLACK RIGHTWARDS ARROWHEAD}",
 }
+_COLOURS = "background: #202020; color: #e0e0e0;"  # Pale marks need them in any theme.
 
 
 class Legend(QLabel):
     def __init__(self, viewer: Any) -> None:
         super().__init__(wordWrap=True, alignment=Qt.AlignmentFlag.AlignCenter, textFormat=Qt.TextFormat.RichText)
-        self.setStyleSheet("background: #202020; color: #e0e0e0; padding: 1px;")  # Pale marks need it in any theme.
+        # As napari's text overlay, each new time would have the canvas drawn twice.
+        self.clock = QLabel(self, alignment=Qt.AlignmentFlag.AlignRight)
+        self.clock.setFixedWidth(self.fontMetrics().horizontalAdvance("000000.00 s"))
+        self.setStyleSheet(f"Legend {{ padding-left: {self.clock.width()}px; }} * {{ {_COLOURS} }}")
         canvas = viewer.window._qt_viewer.canvas.native
         layout = canvas.parentWidget().layout()
         layout.insertWidget(layout.indexOf(canvas) + 1, self)

@@ -56,7 +56,7 @@ def _redraw(layer: Any) -> None:
 
 def _style(layer: Any, kinds: Array, size_px: float, widths: Array | float) -> None:
     if len(kinds):
-        with layer._block_refresh():  # Otherwise each of the four redraws the layer and its thumbnail.
+        with layer._block_refresh(), layer.events.blocker_all():  # Or each of the four would redraw the layer.
             layer.symbol, layer.size, layer.border_color = SYMBOLS[kinds], SIZES[kinds] * size_px, COLOURS[kinds]
             layer.border_width = widths
 
@@ -75,8 +75,7 @@ class Overlay:
         self._centres_px: Array = np.zeros((0, 2))  # Where the marks were taken to be when the ids were placed.
         self.layers = {name: add_marks(viewer, image, name) for name in (LABELS, RINGS)}
         self.draw_legend()
-        overlays = viewer.canvas.overlays
-        overlays.scale_bar.position, overlays.text.position = "top_right", "top_left"
+        viewer.canvas.overlays.scale_bar.position = "top_right"
         image.events.visible.connect(self._follow_image)
         viewer.scene.camera.events.zoom.connect(self._label)
         self._follow_image()
@@ -105,8 +104,7 @@ class Overlay:
         """Hide as soon as the image is removed: drawing points alone just then can crash Mesa's OpenGL."""
         if self.background is not None and not visible:
             set_shown(self.background, False)
-        overlays = self.viewer.canvas.overlays
-        for part in (overlays.scale_bar, overlays.text, *self.layers.values()):
+        for part in (self.viewer.canvas.overlays.scale_bar, *self.layers.values()):
             set_shown(part, visible)
         self.legend.show_soon(visible)
 
@@ -124,7 +122,7 @@ class Overlay:
         _redraw(rings)
         self._label()
         self._guide(frame, now)
-        self.viewer.canvas.overlays.text.text = f"{now.time_s:.2f} s"
+        self.legend.clock.setText(f"{now.time_s:.2f} s")
 
     def _label(self, *_: Any) -> None:
         now, layer = self.now, self.layers[LABELS]

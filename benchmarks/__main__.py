@@ -9,10 +9,10 @@ if __name__ == "__main__":
         "benchmarks.md",
         {
             "kinetics": ("Peer", kinetics.measure),
-            "field": ("Release 8b8b3c0", field.measure),
+            "field": ("Peer or limit", field.measure),
             "tracking": ("Peer", tracking.measure),
-            "large": ("Baseline", tracking.large_frames),
-            "start": ("Baseline", whole_run.start_up),
+            "large": ("Limit", tracking.large_frames),
+            "start": ("Limit", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),
             "viewer": ("Bare image", viewer.measure),
             "review": ("Baseline", review.measure),

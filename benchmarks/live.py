@@ -80,14 +80,14 @@ def _hour():
         "flat",
         late < 1.25 * early,
     )
-    first, last = (max(part) for part in np.array_split(memory, 6)[::5])
-    per_point = (last - first) * 1e6 / (HOUR * 5 / 6 * 2 * BEADS)
-    yield Row(
-        "Peak memory, last 10 minutes",
-        f"first 10: {first:.0f} MB",
-        f"{last:.0f} MB, {per_point:.0f} bytes a point",
-        "with the points",
-    )
+    # Between two rounds of learning the memory falls back to what is held.
+    tenths = np.array_split(memory, 10)
+    for what, level, share_of_the_hour in (("held", min, 0.7), ("while learning anew", max, 0.8)):
+        first, last = level(tenths[1]), level(np.concatenate(tenths[-2:]))
+        per_point = (last - first) * 1e6 / (share_of_the_hour * HOUR * 2 * BEADS)
+        measured = f"{last:.0f} MB, {per_point:.0f} bytes more a point"
+        reference = f"minutes 6-12: {first:.0f} MB"
+        yield Row(f"Memory {what}, last 12 minutes", reference, measured, "about 40", per_point < 45)
 
 
 def _refit():
@@ -106,7 +106,13 @@ def _refit():
         updates_s.append(np.median(times_s[1:]))
     early, late = updates_s
     yield Row("Refit after an hour", f"after 5 minutes: {early:.2f} s", f"{late:.2f} s", "flat", late < 1.25 * early)
-    yield Row("Learning anew, at each 15% of growth", f"{learning_s[0]:.1f} s", f"{learning_s[1]:.1f} s")
+    yield Row(
+        "Learning anew, at each 15% of growth",
+        f"{learning_s[0]:.1f} s",
+        f"{learning_s[1]:.1f} s",
+        "flat",
+        learning_s[1] < 1.25 * learning_s[0],
+    )
 
 
 def _agreement():

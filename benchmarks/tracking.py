@@ -1,11 +1,9 @@
 """The default tracker beside trackpy on every field, and beside only reading the file."""
 
-import tempfile
-import time
-from pathlib import Path
+import hashlib
+from functools import partial
 
 import av
-import numpy as np
 import tifffile
 import trackpy
 
@@ -14,12 +12,21 @@ from napari_dhmm.pipeline.reading import read_recording
 from napari_dhmm.raw_tracks import PROGRESSIVE
 from napari_dhmm.simulate.microscope import SimulatedMovie, write_tiff
 from napari_dhmm.simulate.scene import make_scene
-from scripts.doc_tables import ROOT, Row
+from scripts.doc_tables import Row
 
 from .common import PAL, PIXEL_NM, movie_of, seconds
-from .release import command_cost, released_tree
+from .release import analysis_cost, beside_the_release, in_turns, installed, last_line
 
-FRAMES, PEER_FRAMES, CROWDED_FRAMES, LARGE_FRAMES = 10_000, 300, 3000, 300
+FRAMES, PEER_FRAMES, CROWDED_FRAMES, LARGE_FRAMES = 10_000, 300, 3000, 3000
+_TRACK = f"""
+import sys, time
+import napari_dhmm as nd
+from napari_dhmm.pipeline.reading import read_recording
+for _ in range(2):
+    began = time.perf_counter()
+    read_recording(sys.argv[1], nd.Settings(pixel_size={PIXEL_NM}))
+print(time.perf_counter() - began)
+"""
 
 
 def _read(path):
@@ -41,27 +48,35 @@ def _ours(path, n_beads):
     assert len(read_recording(path, nd.Settings(pixel_size=PIXEL_NM)).tracks) == n_beads
 
 
+def _against_the_release(trees, path):
+    old_s, new_s = in_turns([partial(last_line, tree, _TRACK, path) for tree in trees], 3)
+    return beside_the_release(old_s, new_s) + " MISSED: no slower" * bool(new_s > old_s)
+
+
 def measure():
     trackpy.quiet()
-    with tempfile.TemporaryDirectory() as folder:
-        write_tiff(movie_of(6, FRAMES), path := Path(folder) / "movie.tif")
-        ours, reading = (seconds(work) / FRAMES * 1e3 for work in (lambda: _ours(path, 6), lambda: _read(path)))
-        theirs = seconds(lambda: _peer(path), 1) / PEER_FRAMES * 1e3
+    with installed() as (folder, trees):
+        write_tiff(movie_of(6, FRAMES), path := folder / "movie.tif")
+        works = partial(_ours, path, 6), partial(_read, path), partial(_peer, path)
+        times_s = in_turns([partial(seconds, work, 1) for work in works], 3)
+        ours, reading, theirs = times_s / [FRAMES, FRAMES, PEER_FRAMES] * 1e3
+        print("6 beads:", _against_the_release(trees, path))
         yield Row(
             "6 beads, per frame",
             f"trackpy {theirs:.1f} ms",
             f"{ours:.2f} ms, {theirs / ours:.0f} times faster",
-            "at least 60 times",
-            theirs > 60 * ours,
+            "at least 100 times",
+            theirs > 100 * ours,
         )
         yield Row(
             "The same, against reading alone",
             f"tifffile {reading:.2f} ms",
             f"{ours / reading:.1f} times as long",
-            "at most 3 times",
-            ours < 3 * reading,
+            "at most 2.5 times",
+            ours < 2.5 * reading,
         )
         write_tiff(movie_of(200, CROWDED_FRAMES), path)
+        print("200 beads:", _against_the_release(trees, path))
         crowded = seconds(lambda: _ours(path, 200), 1) / CROWDED_FRAMES * 1e3
         yield Row(
             "200 beads, per frame",
@@ -95,38 +110,24 @@ def _decode(path):
             pass
 
 
-class _SixteenBits(SimulatedMovie):
-    def __init__(self, scene):
-        super().__init__(scene)
-        self.dtype = np.dtype(np.uint16)
-
-    def _frame(self, index):
-        return super()._frame(index).astype(np.uint16) * 16
-
-
-def write_large_movie(path):
-    scene = make_scene(["looping"] * 1000, LARGE_FRAMES * 0.04, fields=PROGRESSIVE, shape=(2048, 2048))
-    write_tiff(_SixteenBits(scene), path)
-
-
-def _frames_per_s(path):
-    """From the first frame's turn to the last one's, and so with reading, key fields and the background."""
-    times = []
-    recording = read_recording(path, nd.Settings(), lambda stage, *_: times.append((stage, time.perf_counter())))
-    assert len(recording.tracks) == 1000
-    return LARGE_FRAMES / np.ptp([at for stage, at in times if stage == "Tracking"])
+def _checksum(path):
+    with path.open("rb") as file:
+        hashlib.file_digest(file, "sha256")
 
 
 def large_frames():
-    with tempfile.TemporaryDirectory() as name:
-        write_large_movie(path := Path(name) / "large.tif")
-        rate = np.median([_frames_per_s(path) for _ in range(4)][1:])
-        measured = f"{rate:.0f} frames/s, {rate / 25:.1f} times faster"
-        yield Row("Tracking", "real time 25 frames/s", measured, "at least 4 times", rate >= 100)
-        (old_s, old_mb), (new_s, new_mb) = (
-            command_cost(tree, "track", path, 3) for tree in (released_tree(Path(name), "88b1a01"), ROOT)
-        )
-        measured = f"{new_s:.1f} s, {new_s / old_s:.2f} of that; {new_mb:.0f} MB"
+    with installed() as (folder, (_, tree)):
+        scene = make_scene(["looping"] * 1000, LARGE_FRAMES * 0.04, fields=PROGRESSIVE, shape=(2048, 2048))
+        write_tiff(SimulatedMovie(scene), path := folder / "large.tif")
+        analysis_cost(tree, path, result := folder / "result")  # This compiles the kernels.
+        assert (nd.load(result).beads.status == "ok").sum() > 980
+        whole_s, mb = in_turns([partial(analysis_cost, tree, path)], 3)[0]
+        limits = (seconds(partial(work, path), 1) for work in (_read, _checksum))
+        speed = LARGE_FRAMES * 0.04 / whole_s
         yield Row(
-            "All of `track`", f"88b1a01: {old_s:.1f} s; {old_mb:.0f} MB", measured, "under half", new_s < old_s / 2
+            "1,000 beads for 2 minutes",
+            "reading alone {:.1f} s; its SHA-256 alone {:.1f} s".format(*limits),
+            f"{whole_s:.0f} s, {speed:.1f} times real time; {mb:.0f} MB",
+            "5 times real time, under 2 GB",
+            speed >= 5 and mb < 2000,
         )

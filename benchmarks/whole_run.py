@@ -12,8 +12,10 @@ from pathlib import Path
 from scripts.doc_tables import ROOT, Row
 
 from .common import PAL, movie_of, seconds
+from .release import analysis_cost, beside_the_release, cost, in_turns, installed
 
 FRAMES, SMALL = 67_500, (112, 168)
+_IMPORTS = "import gc; gc.disable(); import numba, pandas, scipy.optimize, tifffile, trackpy; gc.freeze()"
 
 
 def _python(*arguments):
@@ -26,18 +28,26 @@ def _child(n_frames, shape):
     return json.loads(_python("-m", __name__, n_frames, *shape))
 
 
+def _first_and_warm():
+    """Of the README's command: [first, warm] for the release and for this tree; and importing the libraries alone."""
+    with installed() as (_, trees):
+        works = [lambda tree=tree: analysis_cost(tree, "sample_movies/looping.tif").s for tree in trees]
+        first = in_turns(works, 1)
+        *warm, imports_s = in_turns([*works, lambda: cost(trees[1], _IMPORTS).s], 3)
+    return *first, *warm, imports_s
+
+
 def start_up():
     compileall.compile_dir(ROOT / "napari_dhmm", quiet=1)  # As installing does.
     bare, help_s = seconds(lambda: _python("-c", "pass"), 9), seconds(lambda: _python("-m", "napari_dhmm", "--help"), 9)
     yield Row("`--help`", f"Python alone {bare:.2f} s", f"{help_s:.2f} s", "under 0.5 s", help_s < 0.5)
-    with tempfile.TemporaryDirectory() as folder:
-        start_s = seconds(
-            lambda: _python(
-                "-m", "napari_dhmm", "track", "sample_movies/six_beads.tif", "--out", folder, "--overwrite"
-            ),
-            5,
-        )
-    yield Row("Warm start: all of `track` on 30 frames", "", f"{start_s:.1f} s", "under 3 s", start_s < 3)
+    old_first, first, old_warm, warm, imports_s = in_turns([_first_and_warm], 3)[0]
+    for what, reference, old_s, new_s, target in (
+        ("The README's command, first run", "", old_first, first, 0.4),
+        ("The same, later runs", f"importing the libraries {imports_s:.1f} s", old_warm, warm, 0.6),
+    ):
+        met, earlier = new_s <= target * old_s, beside_the_release(old_s, new_s)
+        yield Row(what, reference, f"{new_s:.1f} s", f"{target} of the release's time", met, earlier)
 
 
 def measure():

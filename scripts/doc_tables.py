@@ -11,13 +11,21 @@ DATA = ROOT.parent / "shared" / "data"
 
 @dataclass(frozen=True)
 class Row:
-    """A ``target`` that is not ``met`` is said on the terminal. The page holds only what was measured."""
+    """A ``target`` that is not ``met`` is said on the terminal, and so is a comparison with an ``earlier`` release.
+
+    The page holds only what was measured.
+    """
 
     what: str
     reference: str
     measured: str
     target: str = ""
     met: bool = True
+    earlier: str = ""
+
+    @property
+    def remarks(self):
+        return [self.earlier] * bool(self.earlier) + [f"MISSED: {self.target}"] * (not self.met)
 
 
 def publish(page, sections):
@@ -31,7 +39,7 @@ def publish(page, sections):
         lines = [f"| | {reference} | Measured |", "|---|---|---|"] if reference else []
         for row in measure():
             lines.append(row if isinstance(row, str) else f"| {row.what} | {row.reference} | {row.measured} |")
-            print(lines[-1], *([] if isinstance(row, str) or row.met else [f"MISSED: {row.target}"]), flush=True)
+            print(lines[-1], *getattr(row, "remarks", ()), flush=True)
         table = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
         text = path.read_text(encoding="utf-8")
         path.write_text(

@@ -117,12 +117,12 @@ def simulated():
         covered >= 0.9 * n_bins,
     )
     for kind, code in (("flow", "flow"), ("switching on", "switched_on"), ("switching off", "switched_off")):
-        runs = run_fields([kind], 30)
+        runs = run_fields([kind], 100)
         yield _count(
             f"Fields with {kind} in which it is named", runs.codes.map(lambda own, code=code: code in own), "all"
         )
         yield _coverage(f"Coverage with {kind}", runs)
-    runs = run_fields(["cuts"], 30)
+    runs = run_fields(["cuts"], 100)
     yield _coverage("Coverage with cuts", runs)
     yield _coverage("The same for the share that is cut, and the mean looped dwell", runs, ("share", "dwell"))
 

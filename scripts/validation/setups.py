@@ -21,8 +21,8 @@ class Setup:
     interlaced: bool = False
 
     def __str__(self):
-        camera = f"{self.frames_per_s}{'i' * self.interlaced} frames/s"
-        return f"{self.bead_nm} nm, {self.length_bp}/{self.looped_bp} bp, {camera}"
+        camera = f"{self.frames_per_s} frames/s{', interlaced' * self.interlaced}"
+        return f"{self.bead_nm} nm bead\n{self.length_bp} bp, {self.looped_bp} looped\n{camera}"
 
     @property
     def control(self):

@@ -115,9 +115,7 @@ def hard_files():
         yield Row(f"{name}: RMS (nm)", *(", ".join(f"{own:.0f}" for own in values) for values in (rms_nm, found_nm)))
     for name, answer in (("one_bright_bead", "8 beads"), ("mixed_sizes", "8 beads"), ("dimer", "2 beads, 1 dimer")):
         yield Row(name, answer, counts(tracked(f"{name}.tif")))
-    yield Row(
-        "deeptrack_focal_planes (real)", "about 8, by a model's reading", counts(tracked("deeptrack_focal_planes.mp4"))
-    )
+    yield Row("deeptrack_focal_planes (real)", "about 8, model-labelled", counts(tracked("deeptrack_focal_planes.mp4")))
     for name, diameter in (("tweezers_dust", 55), ("tweezers_field_stop", 11)):
         result = tracked(f"{name}.png", contrast="dark", bead_diameter=diameter)
         yield Row(f"{name} (real), `--contrast dark --bead-diameter {diameter}`", "2 beads", counts(result))

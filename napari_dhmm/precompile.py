@@ -10,17 +10,19 @@ from functools import cache
 
 
 @cache
-def start(part: str) -> None:
+def start(part: str) -> "subprocess.Popen[bytes] | None":
     """Of "tracking" or of the "fit", unless that has been done. If it fails, the kernels are compiled on first use."""
     from .compiling import awaits_compiling
     from .kinetics.inference.recursions import _viterbi
     from .tracking.locate.follow import follow
 
-    if awaits_compiling(follow if part == "tracking" else _viterbi):
-        quiet = subprocess.DEVNULL
-        flags = getattr(subprocess, "CREATE_NO_WINDOW", 0)
-        command = [sys.executable, "-P", "-m", __name__, part]
-        atexit.register(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, creationflags=flags).kill)
+    if not awaits_compiling(follow if part == "tracking" else _viterbi):
+        return None
+    command, quiet = [sys.executable, "-P", "-m", __name__, part], subprocess.DEVNULL
+    flags = getattr(subprocess, "CREATE_NO_WINDOW", 0)
+    helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, creationflags=flags)
+    atexit.register(helper.kill)
+    return helper
 
 
 def _use_the_fit() -> None:

@@ -17,7 +17,7 @@ class _Compiling:
     NOTE = "Compiling for this computer, which takes some seconds and happens only once."
 
     def __init__(self) -> None:
-        self.on_first: list[Callable[[], None]] = []
+        self.on_first: list[Callable[[], object]] = []
         self.depth = 0
 
     def begin(self) -> None:

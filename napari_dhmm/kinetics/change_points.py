@@ -11,7 +11,7 @@ from ..errors import DhmmError
 from .bead import Bead
 from .field import MIN_DURATION_S, Options, fit_field
 from .fit import as_fields, fit
-from .in_time.constancy import FALSE_CHANGES, p_constant
+from .in_time.constancy import FALSE_CHANGES, likeliest_split, p_constant
 from .in_time.dormancy import p_of_the_waits
 from .inference.chain import Chain
 from .inference.surfaces import RateGrid
@@ -100,9 +100,7 @@ def changes_in(fields: Array, fitted: Fit, alpha: float = FALSE_CHANGES) -> list
         if (p_value := min(p_constant([dwells], alpha), p_of_the_waits(dwells))) > alpha:
             return []
         splits, gains = split_curve(rounded[:, start:stop], whole)
-        # The curve spikes at every transition; the median of the likelihood over time is steadier than its maximum.
-        mass = np.cumsum(np.exp(gains - gains.max()))
-        at = int(splits[np.searchsorted(mass, mass[-1] / 2)])
+        at = int(splits[likeliest_split(gains)])
         return [*split(start, start + at), (start + at, float(gains.max()), p_value), *split(start + at, stop)]
 
     found = split(0, fields.shape[1])

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..kinetics.evidence import STRONG
+from ..kinetics.summary.loss import NAMES as _OF_LOSS
 from ..kinetics.summary.loss import are_cuts
 from ..messages.names import (
     FORMATION_TIME,
@@ -37,7 +38,6 @@ QUANTITIES = {
     "mean_dormant_s": "mean dormant time (s)",
 }
 MAIN_QUANTITIES = ("tau_lb_s", "mean_unlooped_dwell_s", "looping_probability")
-_OF_LOSS = ("mean_looped_dwell_s", "loops_ending_in_loss", "loss_rate_unlooped_per_s")
 LIFETIME_HEADINGS = tuple(capitalised(QUANTITIES[name]) for name in MAIN_QUANTITIES[:2])
 LIFETIME_LEGEND = (
     f"The {LOOP_LIFETIME} is the mean time for a loop to open (tau_LB of Beausang and Nelson), and the "

@@ -62,10 +62,14 @@ def test_periods_are_marked_and_the_time_course_grows(workspace, qtbot, until, t
     until(lambda: "<b>1 nM" in [span.name for span in getattr(course.shown, "spans", ())])
     assert course.isVisible() and course.shown.series[1].x.max() > first_end_s
     assert "<b>1 nM" in read(dock.pooled) and "Looping probability" in read(dock.pooled)
+    dock.pause.click()
+    ended_s = session.settings.period[-1][2]
+    until(lambda: session.status().n_frames * 0.04 > ended_s + 1)
     dock.stop.click()
     until(lambda: workspace.analysis and dock.start.isEnabled())
     periods = workspace.dock("Time").periods.strip.periods
     assert [own[:2] for own in periods] == [("start", 0), ("<b>1 nM", marked_s)] and not course.isVisible()
+    assert periods[-1][2] == ended_s
 
 
 def test_a_camera_is_heard_although_the_signals_are_qts(workspace, until):

@@ -83,6 +83,14 @@ def test_periods_are_dragged_named_moved_removed_and_undone(workspace, shown, tw
     fitted_as(("all", 0, 1), ("<i>fast", 1, 180), ("all", 180, 400))
 
 
+def test_the_end_of_a_period_is_dragged(workspace, shown, two_halves, qtbot, until):
+    _, below = shown(nd.analyze(two_halves.tracks, IN_NM.replace(period=[("fast", 20, 120)])))
+    qtbot.mouseMove(below.periods.strip.viewport(), point_at(below.periods.strip, 120))
+    drag(qtbot, below.periods.strip, 120, 190, PLAIN)
+    until(lambda: workspace.analysis.settings.period[0][2] > 120)
+    assert workspace.analysis.settings.period == (("fast", 20, pytest.approx(190, abs=2)),)
+
+
 def test_a_period_that_the_settings_refuse_changes_nothing(workspace, shown, two_halves, typed, qtbot, until, messages):
     fit, below = shown(nd.analyze(two_halves.tracks.query("bead < 2"), IN_NM.replace(pooling="separate")))
     typed.append("early")

@@ -11,8 +11,10 @@ from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.inference.pooling import Likelihood
 from napari_dhmm.kinetics.inference.surfaces import RateGrid
+from napari_dhmm.kinetics.lasting.slopes import first_trends
 from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.tables import notes
 
@@ -191,6 +193,11 @@ def test_one_bead_that_shortens_among_others_has_its_own_rate():
     assert_no_loops(result)
     rates = result.range_changes.set_index("bead_id").shortening_nm_per_s
     assert set(rates.index) == {"0", "all"} and rates["0"] == pytest.approx(0.4, rel=0.15)
+
+
+def test_among_many_short_traces_none_has_a_trend_by_chance():
+    beads = [Bead(str(seed), looping(seed, n=1500)[0][None], DT_S) for seed in range(1500)]
+    assert first_trends(beads) == {}
 
 
 def test_loops_that_become_common_are_no_steady_change():

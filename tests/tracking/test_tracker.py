@@ -52,6 +52,7 @@ def test_the_reported_uncertainty_is_the_real_one():
     result = nd.track(render(scene, noise=5), CAMERA)
     real_nm = np.sqrt(np.mean(position_errors_nm(result.tracks, scene.truth()).error_nm ** 2) / 2)
     assert result.tracks.error_nm.mean() == pytest.approx(real_nm, rel=0.15)
+    assert result.tracks.error_nm[result.tracks.frame == 0].mean() == pytest.approx(real_nm, rel=0.25)
 
 
 def test_a_rotated_recording_has_its_fields_in_columns():

@@ -53,9 +53,7 @@ def _likeliest_change_s(timelines: list[Timeline]) -> float | None:
     """None if it is too slight to matter."""
     edges_s, last = np.linspace(*extent_s(timelines), _PLACING_BLOCKS + 1), np.arange(1, _PLACING_BLOCKS)
     gains, factors = _gains(Blocks.of(timelines, edges_s), 0 * last, last)
-    # The gain spikes at every switch; the median of the likelihood over time is steadier than its maximum.
-    mass = np.cumsum(np.exp(gains - gains.max()))
-    at = np.searchsorted(mass, mass[-1] / 2)
+    at = likeliest_split(gains)
     return float(edges_s[last[at]]) if factors[at] > _LEAST_CHANGE else None
 
 
@@ -75,3 +73,9 @@ def _gains(blocks: Blocks, first: Array, last: Array) -> tuple[Array, Array]:
     ratios = (seen + 0.5) / (expected + 0.5)
     factors = np.exp(np.abs(np.log(ratios[0] / ratios[1])).max(axis=0))
     return xlogy(seen, seen / np.maximum(expected, 1e-3)).sum(axis=(0, 1)), factors
+
+
+def likeliest_split(gains: Array) -> int:
+    """The gain in ln P spikes at every switch; the median of the likelihood over time is steadier than its maximum."""
+    mass = np.cumsum(np.exp(gains - gains.max()))
+    return int(np.searchsorted(mass, mass[-1] / 2))

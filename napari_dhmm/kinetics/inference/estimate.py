@@ -29,6 +29,10 @@ _MODEL_ERROR = 0.025
 _PER_UNRESOLVED = 0.35
 
 
+def to_search(chains: list[Chain]) -> list[Chain]:
+    return chains[:: sum(len(chain.gates) for chain in chains) // (2 * SEARCHED_POINTS) + 1]
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The kinetics of n beads with these step models. One bead is a pool like any other.
@@ -71,7 +75,7 @@ class Estimate:
         if not simple.loops:
             return simple
         active = [chain for chain, p in zip(chains, simple.pooling.p_active, strict=True) if p >= 0.5] or chains
-        chosen = active[:: sum(len(chain.gates) for chain in active) // (2 * SEARCHED_POINTS) + 1]
+        chosen = to_search(active)
         searched = exponential if len(chosen) == len(chains) else RateFit.of(chosen, exponential.graph)
 
         def if_better(found: RateFit | None, estimate: Estimate) -> Estimate | None:

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ..evidence import STRONG
 from ..inference.chain import Chain
-from ..inference.estimate import SEARCHED_POINTS
+from ..inference.estimate import to_search
 from ..inference.rates import RateFit
 from ..model.graph import StateGraph
 
@@ -16,7 +16,7 @@ _PENALTY_PER_MOVE = 0.25
 
 def required_moves(chains: list[Chain], graph: StateGraph) -> Array:
     """(K, K): whether ln P falls strongly if that move is forbidden and all other rates are fitted again."""
-    chains = chains[:: sum(len(chain.gates) for chain in chains) // (2 * SEARCHED_POINTS) + 1]
+    chains = to_search(chains)
     free, required = RateFit.of(chains, graph), np.zeros_like(graph.edges)
     graph = free.graph
     n_moves = sum(chain.seen_s for chain in chains) * graph.moves_per_s

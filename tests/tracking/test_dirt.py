@@ -108,7 +108,9 @@ def test_live_the_background_improves_as_frames_arrive():
         if frame.slot in (1, 499):
             wrong.append(np.median(np.abs(engine.recording(0.04).background - truth)))
     assert wrong[1] < 0.85 * wrong[0]
-    for track, true_nm in zip(engine.recording(0.04).tracks[:4], scene.xyz_nm[:4], strict=True):
+    # A speck of dust may be among the tracks, until the slide has drifted far enough without it.
+    tethers = [track for track in engine.recording(0.04).tracks if np.std(track.xy_nm[0], axis=0).min() > 200]
+    for track, true_nm in zip(tethers, scene.xyz_nm[:4], strict=True):
         assert np.std(track.xy_nm[0] - true_nm[::2, :2], axis=0).max() < 6
 
 

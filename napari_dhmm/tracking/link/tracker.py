@@ -23,7 +23,7 @@ from ..locate.watch import Watcher
 TICK = 32  # Frames between updates of who neighbours whom.
 KEY_INTERVAL = 256
 _EARLY_KEYS = (0, TICK, 3 * TICK)
-_SAMPLE_FRAMES, _LARGE_FRAME_PIXELS = 16, 2_000_000  # The background sees one frame in 16; of large frames, in 32.
+_SAMPLE_FRAMES, _LARGE_FRAME_PIXELS = 8, 2_000_000  # The background sees one frame in 8; of large frames, in 32.
 _ESTABLISHED_FIELDS = 500
 _RETURNS = 30  # A tether's squared steps soon add up to so many times its squared range. A free bead's give about 6.
 _PINNED = 0.03  # Of a bead's diameter.

@@ -106,13 +106,16 @@ class TiffMovie(Movie):
         handle, first = self._file.filehandle, self._first
         stored = np.dtype(self._file.byteorder + self.dtype.char)
         direct = stored.isnative and first.samplesperpixel == 1
-        for plane, frame in zip(self._planes[start:], block, strict=False):
+        planes = self._planes[start : start + len(block)]
+        # One read of all the frames leaves the interpreter to the tracker meanwhile.
+        at_once = direct and block.flags.c_contiguous and np.all(np.diff(planes) == 1)
+        for plane, part in zip(planes, [block] if at_once else block, strict=False):
             handle.seek(self._offset + int(plane) * first.nbytes)
-            target = frame if direct else np.empty(first.shape, stored)
+            target = part if direct else np.empty(first.shape, stored)
             if handle.readinto(target.view(np.uint8)) != target.nbytes:
                 raise OSError("the file has shrunk")
             if not direct:
-                frame[:] = _grey(target, first)
+                part[:] = _grey(target, first)
 
     def close(self) -> None:
         self._file.close()

@@ -121,7 +121,7 @@ def loaded(field: Field, window: Window) -> None:
 
 
 def corrected(field: Field, scratch: Array | None = None) -> Array:
-    """The whole field without its background. ``scratch`` is an array like the level, to be overwritten."""
+    """The whole field without its background. ``scratch`` is an array at least as tall, to be overwritten."""
     shape = field.level[field.first_row :: field.row_step].shape
     image = np.empty(shape, np.float32) if scratch is None else scratch[: shape[0]]
     loaded(field, Window.of(image, field.first_row))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...arrays import Array, length
+from ...arrays import Array, in_threads, length
 from ...io.limits import MAX_TRACKED_BEADS, require_at_most
 from ..imaging.background import Background
 from ..imaging.fields import FieldLayout
@@ -24,6 +24,7 @@ TICK = 32  # Frames between updates of who neighbours whom.
 KEY_INTERVAL = 256
 _EARLY_KEYS = (0, TICK, 3 * TICK)
 _SAMPLE_FRAMES, _LARGE_FRAME_PIXELS = 8, 2_000_000  # The background sees one frame in 8; of large frames, in 32.
+_BEADS_WORTH_THREADS = 50
 _ESTABLISHED_FIELDS = 500
 _RETURNS = 30  # A tether's squared steps soon add up to so many times its squared range. A free bead's give about 6.
 _PINNED = 0.03  # Of a bead's diameter.
@@ -104,12 +105,17 @@ class Tracker:
 
     def _show_background(self, frame: Array, by_field: Array) -> None:
         states, detector = self._states, self._focus.detector
-        for first_row, fits in zip(self._layout.first_rows.tolist(), by_field, strict=True):
+
+        def show(at: int) -> None:
+            field, fits = self.background.field(frame, self._layout.first_rows[at]), by_field[at]
             missed = ~found(fits)
             awaited, passing = states[missed & ~self._adrift], states[~missed & self._adrift]
             places = np.vstack([awaited["home"], positions(passing)])
             radii = np.r_[ranges_px(detector, awaited), detector.radii_px[passing["kind"]]]
-            self._watcher.see(frame, first_row, detector, states["kind"], fits, (places, radii))
+            self._watcher.see(field, detector, states["kind"], fits, (places, radii))
+
+        # The fields share no row, so both can be seen at once.
+        list((in_threads if len(states) > _BEADS_WORTH_THREADS else map)(show, range(len(by_field))))
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ..imaging.background import TILE_PX, Background, add_residual, hide, tile_power
 from ..imaging.motion import sums_around
-from ..imaging.windows import Window, corrected
+from ..imaging.windows import Field, Window, corrected
 from .detect import Detector
 from .refine import erase, found
 from .rings import remove_rings
@@ -37,7 +37,9 @@ class Watcher:
         self.background = background
         self._usual = np.full((background.row_step, *background.tiles), np.inf, np.float32)
         self._waited = np.zeros(self._usual.shape, np.int16)
-        self._scratch = np.empty_like(background.level)
+        self._scratch = [
+            np.empty_like(background.level[row :: background.row_step]) for row in range(background.row_step)
+        ]
 
     def snapshot(self) -> dict[str, Array]:
         own = {name: getattr(self.background, name) for name in ("level", "weight", "light_pixels")}
@@ -48,14 +50,12 @@ class Watcher:
             setattr(self.background, name, snapshot[name])
         self._usual, self._waited = snapshot["usual"], snapshot["waited"]
 
-    def see(
-        self, frame: Array, first_row: int, detector: Detector, kind_of: Array, fits: Array, unseen: tuple[Array, Array]
-    ) -> None:
+    def see(self, field: Field, detector: Detector, kind_of: Array, fits: Array, unseen: tuple[Array, Array]) -> None:
         """``unseen`` are the places and radii of beads that were missed or are passing by."""
-        field = self.background.field(frame, first_row)
         if field.light < TOO_DARK:
             return
-        residual = corrected(field, self._scratch)
+        first_row = field.first_row
+        residual = corrected(field, self._scratch[first_row])
         erase(Window.of(residual, first_row), detector.kinds, kind_of, fits)
         remove_rings(residual, first_row, detector.images, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]

@@ -8,6 +8,10 @@ _IN_NM_PER_S = "it shortens by {nm_per_s[0]:.3g} nm/s ({nm_per_s[1]:.3g} to {nm_
 
 # These change what the numbers mean, and so stand beside them, in this order.
 HEADLINES = {
+    "most_beads_mismatch": (
+        "Do not quote these lifetimes: the step model does not describe {n} of {n_fitted} fitted bead(s). Check the "
+        "units and the pixel size, or learn the model from the recording."
+    ),
     "changes_in_time": (
         "The kinetics are not constant: they change at about {times_s:.0f} s. Each period has its own rates."
     ),

@@ -133,6 +133,13 @@ def test_wrong_units_with_a_given_model_are_called_so_and_not_left_out(paper, fa
     assert "model_mismatch" in found and "disturbed" not in found
 
 
+@pytest.mark.parametrize(("factors", "said"), [([1.4], True), ([1.4, 1.4, 1], True), ([1.4, 1, 1], False)])
+def test_a_given_model_that_fails_most_beads_is_in_the_headline(paper, factors, said):
+    traces = [factor * nd.simulate_trace(paper, 5000, 6, 10, seed=seed)[0] for seed, factor in enumerate(factors)]
+    result = nd.analyze(np.stack(traces, axis=1), nd.Settings(units="nm", frame_interval=0.04, model="beausang2007"))
+    assert any("Do not quote these lifetimes" in line for line in notes.headline(result)) == said
+
+
 @pytest.mark.parametrize("control", [np.zeros((0, 2)), np.full((500, 2), np.nan), TRACE[:6]])
 def test_a_control_without_steps_is_refused(control):
     with pytest.raises(nd.DhmmError, match="The control has only"):

@@ -54,25 +54,35 @@ def fit_without_artefacts(
     while True:
         steadied = tuple(map(changes.allowed_for, raw))
         field = fit_field(steadied, options, earlier, progress)
-        fits = {name: result.combined for name, result in field.beads.items()}
-        stages = [changes.steadied(one.decoded(fits)) for one in recordings]
-        beads = {name: bead for stage in stages for name, bead in stage.items()}
+        stages, beads = _decoded(recordings, field, changes)
         if not settled and rounds < _MOST_ROUNDS and (improved := changes.improved(field, beads)):
             changes, earlier, rounds = improved, None, rounds + 1
-            del steadied, field, fits, stages, beads  # They hold several copies of every trace.
+            del steadied, field, stages, beads  # They hold several copies of every trace.
             continue
         steps = [] if settled else _steps(beads, field, options)
         artefacts, settled = ({}, True) if settled else _find_artefacts(stages, beads, steps, field, options)
         if not artefacts or rounds == _MOST_ROUNDS:
+            members = [pool.members for pool in field.pools]
             field = fitted_in_time(field, steadied, options, progress)
+            if members != [pool.members for pool in field.pools]:  # A cut can show that a short bead was no junk.
+                beads = _decoded(recordings, field, changes)[1]
             return recordings, changes.reported(_with_doubts(field, beads, left_out, options, settled=settled), beads)
         for name, points in artefacts.get("disturbed", {}).items():
             left_out += spells(name, beads[name], points)
         changes = replace(changes, steps=(*changes.steps, *steps)) if "beyond_step" in artefacts else changes
         recordings, rounds = [one.without(artefacts) for one in recordings], rounds + 1
         earlier = field.solution if settled else None
-        del raw, steadied, field, fits, stages, beads
+        del raw, steadied, field, stages, beads
         raw = [bead for one in recordings for bead in one.beads()]
+
+
+def _decoded(
+    recordings: Sequence[Recording], field: FieldFit, changes: LastingChanges
+) -> tuple[list[dict[str, Decoded]], dict[str, Decoded]]:
+    """The beads on each stage, and all of them together."""
+    fits = {name: result.combined for name, result in field.beads.items()}
+    stages = [changes.steadied(one.decoded(fits)) for one in recordings]
+    return stages, {name: bead for stage in stages for name, bead in stage.items()}
 
 
 def _steps(beads: dict[str, Decoded], field: FieldFit, options: Options) -> list[Step]:

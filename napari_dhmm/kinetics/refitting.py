@@ -64,7 +64,7 @@ def fit_without_artefacts(
         if not artefacts or rounds == _MOST_ROUNDS:
             members = [pool.members for pool in field.pools]
             field = fitted_in_time(field, steadied, options, progress)
-            if members != [pool.members for pool in field.pools]:  # A cut can show that a short bead was no junk.
+            if members != [pool.members for pool in field.pools]:  # Cuts and dormancy can change who is junk.
                 beads = _decoded(recordings, field, changes)[1]
             return recordings, changes.reported(_with_doubts(field, beads, left_out, options, settled=settled), beads)
         for name, points in artefacts.get("disturbed", {}).items():

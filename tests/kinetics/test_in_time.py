@@ -4,6 +4,7 @@ The tethers are autoregressive, and owe nothing to the package's simulator.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.io import loadmat
 from scipy.optimize import minimize
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics import refitting
 from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
 from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
 from napari_dhmm.kinetics.summary.checks import likelihood_surface
@@ -252,6 +254,20 @@ def test_loops_that_end_in_a_cut(share, floats):
     assert value(result, "mean_looped_dwell_s") == pytest.approx(np.sum(states == 1) * DT_S / n_loops, rel=0.15)
     assert (result.dwells.ended_by == "loss").sum() == pytest.approx(n_cut, abs=3)
     assert "loops_end_in_loss" in [found.code for found in notes.in_headline(result)] and "steps" not in codes(result)
+
+
+def test_a_bead_that_joins_the_pool_in_the_last_step_is_judged_with_it(monkeypatch):
+    """A cut can tip the balance for a bead that seemed junk, but only within a narrow range of durations."""
+
+    def takes_it_in(fitted, beads, options, progress):
+        assert [len(pool.members) for pool in fitted.pools] == [11, 1]
+        return refitting.fit_field(beads, replace(options, insisted=[bead.name for bead in beads]))
+
+    monkeypatch.setattr(refitting, "fitted_in_time", takes_it_in)
+    states = np.array([switching(6000, (600, 400), seed) for seed in range(12)])
+    states[0] = 1
+    result = nd.analyze(field(states), IN_NM)
+    assert (result.beads.status == "ok").all() and result.summary.looped_fraction[0] == 1
 
 
 def test_traces_of_unequal_length_are_no_cuts():

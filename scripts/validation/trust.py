@@ -95,6 +95,9 @@ def draw(table, path):
 def trust_map():
     table = all_runs()
     draw(table, ROOT / "docs" / "images" / "map.png")
+    yield f"Each bar is {RUNS} runs: fields of ten beads, or the first bead of each alone. Beside it is the"
+    yield "median error of tau_LB, where most runs give a number. `25i` is interlaced."
+    yield ""
     yield "![By set-up and lifetime, the runs that were right, gave a bound, refused or were wrong](images/map.png)"
     yield ""
     yield f"| Of all {len(table)} runs | |"

@@ -10,7 +10,7 @@ _IN_NM_PER_S = "it shortens by {nm_per_s[0]:.3g} nm/s ({nm_per_s[1]:.3g} to {nm_
 HEADLINES = {
     "most_beads_mismatch": (
         "Do not quote these lifetimes: the step model does not describe {n} of {n_fitted} fitted bead(s). Check the "
-        "units and the pixel size, or learn the model from the recording."
+        "units and the pixel size. If you gave the model, let it be learned from the recording instead."
     ),
     "changes_in_time": (
         "The kinetics are not constant: they change at about {times_s:.0f} s. Each period has its own rates."

@@ -96,7 +96,7 @@ def trust_map():
     table = all_runs()
     draw(table, ROOT / "docs" / "images" / "map.png")
     yield f"Each bar is {RUNS} runs: fields of ten beads, or the first bead of each alone. Beside it is the"
-    yield "median error of tau_LB, where most runs give a number. `25i` is interlaced."
+    yield "median error of tau_LB, where most runs give a number."
     yield ""
     yield "![By set-up and lifetime, the runs that were right, gave a bound, refused or were wrong](images/map.png)"
     yield ""

@@ -93,9 +93,13 @@ class Background:
         _lights(frames, self.level, self.light_pixels, np.empty(_LIGHT_PIXELS), lights)
         return lights
 
+    def fields(self, frame: Array) -> list[Field]:
+        """By their first row."""
+        lights = self.lights(frame[None])[0].tolist()
+        return [Field(frame, self.level, self.weight, light, row, self.row_step) for row, light in enumerate(lights)]
+
     def field(self, frame: Array, first_row: int) -> Field:
-        light = float(self.lights(frame[None])[0, first_row])
-        return Field(frame, self.level, self.weight, light, int(first_row), self.row_step)
+        return self.fields(frame)[first_row]
 
 
 def _stuck_pixels(frames: list[Array], mean: Array, noise: float) -> tuple[Array, Array]:

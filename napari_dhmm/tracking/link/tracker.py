@@ -105,9 +105,10 @@ class Tracker:
 
     def _show_background(self, frame: Array, by_field: Array) -> None:
         states, detector = self._states, self._focus.detector
+        fields = self.background.fields(frame)  # Their light is measured before any of them changes the background.
 
         def show(at: int) -> None:
-            field, fits = self.background.field(frame, self._layout.first_rows[at]), by_field[at]
+            field, fits = fields[self._layout.first_rows[at]], by_field[at]
             missed = ~found(fits)
             awaited, passing = states[missed & ~self._adrift], states[~missed & self._adrift]
             places = np.vstack([awaited["home"], positions(passing)])

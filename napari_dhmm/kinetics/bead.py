@@ -29,7 +29,7 @@ class Bead:
     multiplied by the (2, 2) ``rounding``. The derived arrays hold the fields end to end.
 
     ``start_s`` and the ``periods`` (name, start, end) are by its recording's clock. A bead that ``leaves`` does so for
-    good, at its last step.
+    good, just after its last step. Had it left before ``at_risk_from_s``, it would have been too short to be fitted.
     """
 
     name: str
@@ -46,6 +46,7 @@ class Bead:
     start_s: float = 0.0
     periods: tuple[tuple[str, float, float], ...] = ()
     leaves: bool = False
+    at_risk_from_s: float = -np.inf
 
     @property
     def end_s(self) -> float:

@@ -153,7 +153,14 @@ class Pool:
         # A loop that was cut at once is on no path, and still has a probability.
         ended = [self.decoded[at] if estimate else self._believed(at, self.decoded[at]) for at in lost]
         p_looped = np.array([tally.last_looped for tally in ended])
-        return population.with_loss(list(compress(tallies, sound)), p_looped), len(lost)
+        at_risk_s = [self._at_risk_s(at, tally) for at, tally in zip(beads, tallies, strict=True) if self.sound[at]]
+        return population.with_loss(np.array(at_risk_s), p_looped), len(lost)
+
+    def _at_risk_s(self, at: int, tally: Tally) -> Array:
+        """(2,), unlooped and looped: the time in which a loss of this bead would have been counted."""
+        early = self.believed[at].while_awake().between(-np.inf, self.pooled.beads[at].bead.at_risk_from_s)
+        seen_s = np.array([tally.times_s[0], tally.times_s[1:].sum()])
+        return np.maximum(seen_s - np.bincount(early.looped, early.durations_s, 2), 0)
 
     def required_moves(self) -> Array | None:
         """(K, K), if the beads switch. With two states, both moves are."""
@@ -205,8 +212,9 @@ class Pool:
             posterior = posterior @ graph.membership if graph.mixtures else posterior
         times_s = chain.known.ravel() @ posterior * chain.dt_s / chain.n_fields
         # Without what its loss says, since the rates of loss are fitted to this.
-        unlooped, *looped = posterior[chain.last_steps[0]]
-        last_looped = sum(looped) / (sum(looped) + unlooped * self.pooled.beads[at].loss_ratio)
+        pooled = self.pooled.beads[at]
+        unlooped, *looped = posterior[chain.after_last_step(pooled.unseen_s)[0]]
+        last_looped = sum(looped) / (sum(looped) + unlooped * pooled.loss_ratio)
         return _Decoding(path, posterior, Tally.of(path, times_s, chain.dt_s, last_looped))
 
     def _believed(self, at: int, tally: Tally) -> Tally:

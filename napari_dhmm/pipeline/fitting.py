@@ -29,6 +29,7 @@ from ..settings import Settings
 from ..tables.assemble import Fitted, assemble_result
 from ..tables.kinetics_tables import FittedBead
 from ..traces.clean import Cleaned, clean
+from ..traces.screening import fewest_points
 from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
 from .controls import Control, step_sources
 from .parts import with_parts
@@ -82,6 +83,7 @@ class Prepared:
                 start_s=first_s + trace.track.first * dt_s,
                 periods=periods,
                 leaves=trace.leaves(dt_s),
+                at_risk_from_s=first_s + (trace.track.first + fewest_points(dt_s)) * dt_s,
             )
             for trace, control in zip(traces, controls, strict=True)
         ]

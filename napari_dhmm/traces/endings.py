@@ -15,6 +15,8 @@ _LAG_S = 1.0  # Several correlation times of most tethers.
 _TETHERED_S = 2.0  # No free bead stays within a tether's reach for so long.
 _ANCHOR_S = 20.0  # Drift is slight over this time.
 _AT_ONCE_S, _MANY = 1.0, 3
+_REACH = 2.9  # Times the RMS: a tenth beyond where a Gaussian has one point in a thousand.
+_OF_ONE_STEP, _MAY_WELL = 2.0, 3.0  # In ln P. A spike must not count for more than a few steps.
 _SAME_ANCHOR = 3.0  # Times the RMS.
 
 
@@ -46,8 +48,26 @@ def released_at(xy_nm: Array, dt_s: float) -> int | None:
     flight = slice(stops[tethered][-1], None)
     if np.mean(rho_nm[flight] ** 2) < np.sum(np.diff(xy_nm[seen[flight]], axis=0) ** 2) / 20:
         return None
-    # It came free a little before it went out of reach, and would pass for unlooped meanwhile.
-    return max(int(seen[stops[tethered][-1] - 1] - reach_nm**2 / step_nm2), 0)
+    last_held = int(seen[stops[tethered][-1] - 1])
+    start = max(last_held - size, 0)
+    about_nm = xy_nm[start:] - nan_median(xy_nm[start:last_held], 0)
+    # The widest state counts. A short trace does not show its reach, nor a mostly looped one its median.
+    rms_nm = max(reach_nm / _REACH, percentile(length(about_nm[: last_held - start]), 50) / np.sqrt(np.log(2)))
+    return start + _earliest_release(about_nm, step_nm2, rms_nm)
+
+
+def _earliest_release(xy_nm: Array, step_nm2: float, rms_nm: float) -> int:
+    """The first point at which (n, 2) positions about an anchor may well have changed from tethered to free.
+
+    A bead comes free before it goes out of reach, and may come back within it. Meanwhile it would pass for unlooped.
+    """
+    memory = max(1 - step_nm2 / (2 * rms_nm**2), 0)
+    kick_nm2 = step_nm2 * (1 + memory) / 2
+    ln_free = -(length(xy_nm[1:] - xy_nm[:-1]) ** 2) / step_nm2 - np.log(step_nm2)
+    ln_tethered = -(length(xy_nm[1:] - memory * xy_nm[:-1]) ** 2) / kick_nm2 - np.log(kick_nm2)
+    evidence = np.nan_to_num(np.clip(ln_free - ln_tethered, -_OF_ONE_STEP, _OF_ONE_STEP))
+    free_from_here = np.cumsum(evidence[::-1])[::-1]
+    return int(np.argmax(free_from_here > free_from_here.max() - _MAY_WELL))
 
 
 def with_endings(traces: Sequence[Trace], recording: RawTracks) -> list[Trace]:

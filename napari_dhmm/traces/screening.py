@@ -19,8 +19,12 @@ _MIN_TETHERED_S = 20.0
 _ENOUGH_BLOCKS = 100
 
 
+def fewest_points(dt_s: float) -> float:
+    return max(MIN_POINTS, MIN_DURATION_S / dt_s)
+
+
 def too_short(n_points: int, dt_s: float) -> str:
-    if n_points >= MIN_POINTS and n_points * dt_s >= MIN_DURATION_S:
+    if n_points >= fewest_points(dt_s):
         return ""
     return f"Too short to fit: only {n_points} usable points ({n_points * dt_s:.1f} s)."
 

@@ -37,6 +37,7 @@ if __name__ == "__main__":
             "experiments": ("Truth", experiments.simulated),
             "hard_experiments": ("True states", experiments.independent),
             "in_time": ("Truth", in_time.simulated),
+            "cuts": ("Truth", in_time.cuts),
             "hard_in_time": ("True states", in_time.independent),
             "replicates": ("Truth", studies.replicates),
             "schemes": ("Truth", studies.schemes),

@@ -16,7 +16,7 @@ from .setups import ERROR_NM, LAC, LAMBDA
 STEADY = ("plain", "two kinds of dwell", "unequal beads")
 DWELLS = ("tau_lb_s", "mean_unlooped_dwell_s")
 _ENDING = ("threefold", "flow", "switching on")  # Their truth is that at the end, and so of any last period.
-_DURATION_S = 600
+_DURATION_S, _UNLOOPED_LIFE_S = 600, 3000
 
 
 def _covers(table, quantity, truth):
@@ -61,7 +61,9 @@ def run_field(case):
     scene, row = setup.scene(tethers, _DURATION_S, rng), {"kind": kind, "seed": seed, "n_beads": n_beads}
     if kind == "cuts":
         share = rng.uniform(0.1, 0.6)
-        scene = with_loss(scene, rng, looped_s * (1 - share) / share, 3000, in_sight_s=rng.choice([0, 4, 20]))
+        scene = with_loss(
+            scene, rng, looped_s * (1 - share) / share, _UNLOOPED_LIFE_S, in_sight_s=rng.choice([0, 4, 20])
+        )
     if kind == "flow":  # It bumps the stage.
         scene.xyz_nm[:, round((change_s - 10) / scene.dt_s) :, :2] += rng.normal(0, 200, 2)
     result = nd.analyze(scene.measured(ERROR_NM, rng).dropna())
@@ -78,6 +80,7 @@ def run_field(case):
     if kind == "cuts":
         row["share"] = _covers(pooled, "loops_ending_in_loss", share)
         row["dwell"] = _covers(pooled, "mean_looped_dwell_s", looped_s * (1 - share))
+        row["unlooped_loss"] = _covers(pooled, "loss_rate_unlooped_per_s", 1 / _UNLOOPED_LIFE_S)
     if kind in ("plain", "threefold"):
         late = result.time_course[result.time_course.start_s > change_s * (kind == "threefold")]
         row["n_bins"], row["bins_covered"] = 2 * len(late), 0
@@ -122,9 +125,13 @@ def simulated():
             f"Fields with {kind} in which it is named", runs.codes.map(lambda own, code=code: code in own), "all"
         )
         yield _coverage(f"Coverage with {kind}", runs)
+
+
+def cuts():
     runs = run_fields(["cuts"], 100)
     yield _coverage("Coverage with cuts", runs)
     yield _coverage("The same for the share that is cut, and the mean looped dwell", runs, ("share", "dwell"))
+    yield _coverage("The same for the rate of loss while unlooped", runs, ("unlooped_loss",))
 
 
 def independent():

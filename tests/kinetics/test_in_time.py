@@ -17,6 +17,8 @@ import napari_dhmm as nd
 from napari_dhmm.kinetics import refitting
 from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
 from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.inference.recursions import forward_backward
 from napari_dhmm.kinetics.summary.checks import likelihood_surface
 from napari_dhmm.kinetics.summary.lifetimes import Pooled
 from napari_dhmm.kinetics.summary.loss import loss_quantities
@@ -254,6 +256,39 @@ def test_loops_that_end_in_a_cut(share, floats):
     assert value(result, "mean_looped_dwell_s") == pytest.approx(np.sum(states == 1) * DT_S / n_loops, rel=0.15)
     assert (result.dwells.ended_by == "loss").sum() == pytest.approx(n_cut, abs=3)
     assert "loops_end_in_loss" in [found.code for found in notes.in_headline(result)] and "steps" not in codes(result)
+
+
+def test_beads_cut_too_early_to_be_fitted_do_not_lower_the_rate_of_loss():
+    """Those that are fitted have survived their first seconds, which therefore say nothing of loss."""
+    rng, states = np.random.default_rng(0), np.array([switching(2500, (100, 300), seed) for seed in range(100)])
+    cut = np.cumsum(states, axis=1) * DT_S > rng.exponential(10, (100, 1))
+    xy_nm = np.where(cut.T[..., None], np.nan, field(states) + rng.uniform(0, 1e6, (100, 2)))
+    result, later = nd.analyze(xy_nm, IN_NM), round(5 / DT_S)
+    per_s = np.sum(cut[:, -1] & ~cut[:, later]) / (np.sum((states * ~cut)[:, later:]) * DT_S)
+    found_per_s = value(result, "loops_ending_in_loss") / value(result, "mean_looped_dwell_s")
+    assert found_per_s == pytest.approx(per_s, rel=0.08)
+
+
+def test_the_start_of_a_flight_is_seldom_left_in_the_trace():
+    lags = []
+    for seed in range(200):
+        tethered_nm = harmonic(1000, 300, memory=0.8, seed=seed)
+        steps_nm = np.random.default_rng([seed, 1]).normal(0, np.diff(tethered_nm, axis=0).std(), (300, 2))
+        xy_nm = np.vstack([tethered_nm, tethered_nm[-1] + steps_nm.cumsum(axis=0)])
+        lags.append(1000 - (released_at(xy_nm, DT_S) or len(xy_nm)))
+    early_s = np.array(lags) * DT_S
+    assert np.mean(early_s < 0) < 0.1 and np.mean(early_s < -1) < 0.03 and np.median(early_s) < 1.5
+
+
+def test_a_loss_is_evidence_of_a_loop_that_began_after_the_last_step():
+    """Unlooped at its last step for sure, and then unseen for 10 steps, in each of which 1% of such beads loop."""
+    densities, gates = np.ones((40, 2)), np.zeros(40, np.int8)
+    densities[:20] = 2, 1e-9
+    chain = Chain(densities, gates, DT_S).ending_in_loss(50, 10 * DT_S)
+    posterior = forward_backward(chain.densities, gates, np.array([[[0.99, 0.01], [0, 1]]]))[1]
+    odds = 50 * (1 - 0.99**10) / 0.99**10
+    assert posterior[chain.after_last_step(10 * DT_S), 1] == pytest.approx([odds / (1 + odds)])
+    assert chain.after_last_step(60) == [39]
 
 
 def test_a_bead_that_joins_the_pool_in_the_last_step_is_judged_with_it(monkeypatch):

@@ -70,16 +70,17 @@ class Chain:
         gated = np.where(gaps, np.maximum(self.gates, np.int8(n_states)), self.gates)
         return replace(self, densities=np.where(gaps[:, None], 1, self.densities), gates=gated)
 
-    def ending_in_loss(self, ratio: float) -> "Chain":
-        """For a bead that left after its last step, which a looped one does at ``ratio`` times the rate."""
+    def ending_in_loss(self, ratio: float, unseen_s: float) -> "Chain":
+        """For a bead that left ``unseen_s`` after its last step, as a looped one does at ``ratio`` times the rate."""
         densities = self.densities.copy()
-        densities[self.last_steps, 1:] *= ratio
+        densities[self.after_last_step(unseen_s), 1:] *= ratio
         return replace(self, densities=densities)
 
-    @property
-    def last_steps(self) -> Array:
-        """Of each field, as rows of ``densities``."""
-        return np.arange(1, self.n_fields + 1) * self.known.shape[1] - 1 - np.argmax(self.known[:, ::-1], axis=1)
+    def after_last_step(self, later_s: float) -> Array:
+        """Per field, the row of ``densities`` that is so much later than its last step, or else its last row."""
+        last_rows = np.arange(1, self.n_fields + 1) * self.known.shape[1] - 1
+        last_steps = last_rows - np.argmax(self.known[:, ::-1], axis=1)
+        return np.minimum(last_steps + round(later_s / self.dt_s), last_rows)
 
     @cached_property
     def known(self) -> Array:

@@ -46,6 +46,11 @@ class PooledBead:
         chain = Chain.of(self.bead.fields, self.model, self.bead.dt_s)
         return replace(self.as_it_counts(chain), ln_junk_odds=self.ln_junk_odds)
 
+    @property
+    def unseen_s(self) -> float:
+        """About how much of a tether's life is cut off with its flight, whose start is not known better."""
+        return 2 * believable_steps(self.model) * self.model.dt_s
+
     def idle(self, n: int) -> Array:
         """Of n points that span the trace, those at which it cannot loop."""
         idle = np.zeros(self.bead.fields.shape[1], bool)
@@ -56,7 +61,7 @@ class PooledBead:
     def as_it_counts(self, chain: Chain) -> Chain:
         idle = self.idle(len(chain.gates) // chain.n_fields)
         chain = chain.without(idle) if idle.any() else chain
-        return chain.ending_in_loss(self.loss_ratio) if self.loss_ratio != 1 else chain
+        return chain.ending_in_loss(self.loss_ratio, self.unseen_s) if self.loss_ratio != 1 else chain
 
     def between(self, start_s: float, end_s: float) -> "PooledBead | None":
         """None if too little of it is seen awake. Whether it is junk has been judged on all of its trace."""

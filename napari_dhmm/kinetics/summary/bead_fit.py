@@ -23,7 +23,7 @@ class Tally:
     """What the decoded states of one bead add up to, per field. ``times_s`` (K,) is the time seen in each state.
 
     ``looped_s`` is the time that the path is looped, gaps included. ``ends`` are its first and its last state, and
-    ``last_looped`` is the probability that it was looped at its last step.
+    ``last_looped`` is the probability that it was looped at its end.
     """
 
     times_s: Array

@@ -1,6 +1,6 @@
 """Beads that leave for good, as when a loop ends in a cut. Each state has a rate of loss, beside its other rates.
 
-With p_b the probability that a lost bead was looped at its last step, and T the time that all spent in each state,
+With p_b the probability that a lost bead was looped when it left, and T the time that all were at risk in each state,
 
     ln P = sum over lost beads of ln((1 - p_b) k_unlooped + p_b k_looped) - k_unlooped T_unlooped - k_looped T_looped.
 """

@@ -83,10 +83,9 @@ class Population:
         found = quantities(lifetimes, of_all, active, of_active)
         return cls(found, model, occupancy, mean_dwell_s, seen_s, rates_per_s(estimate), components(estimate))
 
-    def with_loss(self, tallies: list[Tally], p_looped: Array) -> "Population":
-        """Of the sound beads, and for each that left for good, the probability that it was looped then."""
-        times_s = np.sum([(tally.times_s[0], tally.times_s[1:].sum()) for tally in tallies], axis=0)
-        found = loss_quantities(p_looped, times_s, self.quantities["tau_lb_s"], len(tallies))
+    def with_loss(self, at_risk_s: Array, p_looped: Array) -> "Population":
+        """``at_risk_s`` is (n_sound_beads, 2). Each bead that left for good was looped then with ``p_looped``."""
+        found = loss_quantities(p_looped, at_risk_s.sum(axis=0), self.quantities["tau_lb_s"], len(at_risk_s))
         return replace(self, quantities=self.quantities | found)
 
     def with_changes(self, in_time: InTime) -> "Population":

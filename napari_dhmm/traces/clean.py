@@ -14,7 +14,7 @@ from ..settings import Settings
 from . import artefacts, precision, screening
 from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
-from .endings import released_at, with_endings
+from .endings import Release, released_at, with_endings
 from .flow import find_flows
 from .noisy_spells import Roughness
 from .single import not_single
@@ -68,12 +68,15 @@ class _Bead:
         self._looked_with: tuple[Drift, Array] | None = None
         self.unseen = _unseen_flags(track, recording, settings)
         raw = only_ok(track.xy_nm, self.unseen)
-        released = released_at(raw[0], self.dt_s)
-        self.status, self.reason, wanders = screening.screen_raw(raw[0, :released], self.dt_s)
+        release = released_at(raw[0], self.dt_s)
+        held = raw[0, : release.earliest] if release else raw[0]
+        self.status, self.reason, wanders = screening.screen_raw(held, self.dt_s)
+        if wanders is not None:
+            release = Release(wanders, wanders)
         self._ending = Ending.END
-        if (broke := released if wanders is None else wanders) is not None and self.status != "free":
-            self.unseen[:, broke:], self._ending = Flag.LOST, Ending.LOSS
-            when_s = recording.times_s(track.slots)[0, broke]
+        if release and self.status != "free":
+            self.unseen[:, release.earliest :], self._ending = Flag.LOST, Ending.LOSS
+            when_s = recording.times_s(track.slots)[0, release.likeliest]
             self.reason = self.reason or f"The tether broke at {when_s:.0f} s; the rest is left out."
         self.doubt = ""
         if self.status == "ok" and not_single:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,15 @@ _OF_ONE_STEP, _MAY_WELL = 2.0, 3.0  # In ln P. A spike must not count for more t
 _SAME_ANCHOR = 3.0  # Times the RMS.
 
 
-def released_at(xy_nm: Array, dt_s: float) -> int | None:
-    """The point of an (n, 2) raw track at which its bead came free, if it was tethered first and ends out of reach."""
+class Release(NamedTuple):
+    """Points of a track: the first at which its bead may well have been free, and the likeliest."""
+
+    earliest: int
+    likeliest: int
+
+
+def released_at(xy_nm: Array, dt_s: float) -> Release | None:
+    """When the bead of an (n, 2) raw track came free, if it was tethered first and ends out of reach."""
     lag = max(round(_LAG_S / dt_s), 10)
     step_nm2 = percentile(length(np.diff(xy_nm, axis=0)) ** 2, 50) / np.log(2)
     if len(xy_nm) < 2 * lag or not step_nm2 > 0:
@@ -53,11 +61,12 @@ def released_at(xy_nm: Array, dt_s: float) -> int | None:
     about_nm = xy_nm[start:] - nan_median(xy_nm[start:last_held], 0)
     # The widest state counts. A short trace does not show its reach, nor a mostly looped one its median.
     rms_nm = max(reach_nm / _REACH, percentile(length(about_nm[: last_held - start]), 50) / np.sqrt(np.log(2)))
-    return start + _earliest_release(about_nm, step_nm2, rms_nm)
+    ln_p = _ln_p_of_release(about_nm, step_nm2, rms_nm)
+    return Release(start + int(np.argmax(ln_p > ln_p.max() - _MAY_WELL)), start + int(np.argmax(ln_p)))
 
 
-def _earliest_release(xy_nm: Array, step_nm2: float, rms_nm: float) -> int:
-    """The first point at which (n, 2) positions about an anchor may well have changed from tethered to free.
+def _ln_p_of_release(xy_nm: Array, step_nm2: float, rms_nm: float) -> Array:
+    """For each step of (n, 2) positions about an anchor, ln P that the bead is free from there on, against never.
 
     A bead comes free before it goes out of reach, and may come back within it. Meanwhile it would pass for unlooped.
     """
@@ -66,8 +75,7 @@ def _earliest_release(xy_nm: Array, step_nm2: float, rms_nm: float) -> int:
     ln_free = -(length(xy_nm[1:] - xy_nm[:-1]) ** 2) / step_nm2 - np.log(step_nm2)
     ln_tethered = -(length(xy_nm[1:] - memory * xy_nm[:-1]) ** 2) / kick_nm2 - np.log(kick_nm2)
     evidence = np.nan_to_num(np.clip(ln_free - ln_tethered, -_OF_ONE_STEP, _OF_ONE_STEP))
-    free_from_here = np.cumsum(evidence[::-1])[::-1]
-    return int(np.argmax(free_from_here > free_from_here.max() - _MAY_WELL))
+    return np.cumsum(evidence[::-1])[::-1]
 
 
 def with_endings(traces: Sequence[Trace], recording: RawTracks) -> list[Trace]:

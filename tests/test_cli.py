@@ -1,3 +1,4 @@
+import hashlib
 import os
 import shutil
 import subprocess
@@ -36,6 +37,8 @@ def test_a_short_trace_is_said_to_be_so_and_an_option_outranks_the_settings_file
     done = run("analyze", "trace.txt", "--settings", "s.toml", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
     assert "too short to fit: 1.6 s" in done.stderr
     assert nd.load(tmp_path / "out").kinetics.empty
+    checksum = hashlib.sha256((tmp_path / "trace.txt").read_bytes()).hexdigest()
+    assert nd.load(tmp_path / "out").run["input"]["sha256"] == checksum
 
 
 @pytest.mark.slow

@@ -33,13 +33,16 @@ def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage:
     from ..analysis import CHECKPOINTS
     from ..io.result_folder import folder as result_folder
     from ..io.result_folder.lock import claimed
+    from ..io.result_folder.provenance import checksum_meanwhile
     from ..pipeline import run as pipeline
+    from ..tables.assemble import describe_input
     from .display import progress_display, say, show
 
     result_folder.require_writable(out, overwrite, [source, *input_files(settings)])
     with claimed(out), progress_display() as progress:
         # Tracking is checkpointed in the folder until the result is there.
-        analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
+        with checksum_meanwhile(describe_input(source)):
+            analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
         progress("Writing the result", 0, 1)
         analysis.save(out, overwrite=overwrite)
         result_folder.discard(out / CHECKPOINTS)

@@ -2,7 +2,9 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -32,6 +34,21 @@ def checksum(source: dict[str, Any]) -> str | None:
     status = path.stat()
     unchanged = (status.st_size, status.st_mtime_ns) == (source.get("bytes"), source.get("modified_ns"))
     return _sha256(path, status.st_size, status.st_mtime_ns) if unchanged else None
+
+
+@contextmanager
+def checksum_meanwhile(source: dict[str, Any]) -> Iterator[None]:
+    """Has the ``checksum`` ready for saving. For a large movie it takes half as long as tracking."""
+
+    def work() -> None:
+        with suppress(OSError):  # The reader of the file will say what is wrong with it.
+            if source["path"] and Path(source["path"]).is_file():
+                checksum(source)
+
+    # A daemon, so that an error or Ctrl-C need not wait for it.
+    (thread := threading.Thread(target=work, daemon=True)).start()
+    yield
+    thread.join()
 
 
 @lru_cache(256)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from ..messages.diagnostics import has
 from ..messages.names import PROBABILITY, capitalised, counted
 from . import notes, wording
 from .result import ResultTables
@@ -59,7 +60,11 @@ def aligned(table: Table) -> list[str]:
 
 
 def _verdict(results: ResultTables, beads: pd.DataFrame) -> str:
-    parts = [_who_loops(int((beads.verdict == "looping").sum()), len(beads), len(results.shared_states))]
+    n_looping = int((beads.verdict == "looping").sum())
+    parts = [_who_loops(n_looping, len(beads), len(results.shared_states))]
+    of_these_beads = (found for found in results.diagnostics if found.bead in (None, *map(str, beads.bead)))
+    if not n_looping and has(of_these_beads, "weak_state"):
+        parts.append("But there is weak evidence for another state.")
     if (changes := wording.by_quantity(results.population).get("changes_in_time")) and changes.value > 0:
         parts.append("The kinetics change in time.")
     codes = {found.code for found in notes.in_headline(results)}

@@ -1,5 +1,7 @@
 """Fit, intervals and decoding, beside hmmlearn's fit alone."""
 
+from threadpoolctl import threadpool_limits
+
 import napari_dhmm as nd
 from scripts.doc_tables import Row
 
@@ -14,7 +16,8 @@ def measure():
     xy, longer = (nd.simulate_trace(model, n, 5.8, 9.9, seed=0)[0] for n in (29_424, 294_240))
 
     def peer(seed):
-        return seconds(lambda: GaussianHMM(2, n_iter=100, random_state=seed, implementation="scaling").fit(xy), 1)
+        with threadpool_limits(1):
+            return seconds(lambda: GaussianHMM(2, n_iter=100, random_state=seed, implementation="scaling").fit(xy), 1)
 
     fastest = min(range(5), key=peer)
     works = [lambda trace=trace: seconds(lambda: nd.fit(trace, 0.04, model), 3) for trace in (xy, longer)]

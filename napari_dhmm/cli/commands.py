@@ -40,8 +40,8 @@ def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage:
 
     result_folder.require_writable(out, overwrite, [source, *input_files(settings)])
     with claimed(out), progress_display() as progress:
-        # Tracking is checkpointed in the folder until the result is there.
         with checksum_meanwhile(describe_input(source)):
+            # Tracking is checkpointed in the folder until the result is there.
             analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
         progress("Writing the result", 0, 1)
         analysis.save(out, overwrite=overwrite)

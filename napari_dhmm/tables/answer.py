@@ -62,7 +62,8 @@ def aligned(table: Table) -> list[str]:
 def _verdict(results: ResultTables, beads: pd.DataFrame) -> str:
     n_looping = int((beads.verdict == "looping").sum())
     parts = [_who_loops(n_looping, len(beads), len(results.shared_states))]
-    of_these_beads = (found for found in results.diagnostics if found.bead in (None, *map(str, beads.bead)))
+    speakers = {None, *map(str, beads.bead)}
+    of_these_beads = (found for found in results.diagnostics if found.bead in speakers)
     if not n_looping and has(of_these_beads, "weak_state"):
         parts.append("But there is weak evidence for another state.")
     if (changes := wording.by_quantity(results.population).get("changes_in_time")) and changes.value > 0:

@@ -2,14 +2,9 @@
 
 import ctypes
 import math
-import os
 import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, reduce
-from itertools import chain
-from typing import Any, TypeVar
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,13 +13,6 @@ from .compiling import inner as inner
 from .compiling import kernel as kernel
 
 Array = NDArray[Any]
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-_WORKER, _MOST_TASKS = "dhmm-worker", 64
-
-
-def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def return_freed_memory() -> None:
@@ -95,18 +83,3 @@ def ln_sum(ln_values: Array, axis: int = -1) -> Array:
 def length(vectors: Array) -> Array:
     """Length of (..., 2) vectors."""
     return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2)
-
-
-def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
-    """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
-    if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
-        return map(function, items)
-    size = len(items) // _MOST_TASKS + 1  # Handing over a task costs as much as the work on a short trace.
-    tasks = [items[first : first + size] for first in range(0, len(items), size)]
-    return chain.from_iterable(_workers(os.getpid()).map(lambda own: [*map(function, own)], tasks))
-
-
-@cache
-def _workers(process: int) -> ThreadPoolExecutor:
-    """They last, because new threads take a while to spread over the cores. A forked ``process`` needs its own."""
-    return ThreadPoolExecutor(n_cores(), _WORKER)

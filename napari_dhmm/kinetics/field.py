@@ -4,10 +4,10 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from ..arrays import in_threads
 from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
+from ..threads import in_threads
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
 from .in_time.cuts import with_cuts
 from .in_time.periods import with_periods

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array
 from ..errors import DhmmError
@@ -59,17 +57,10 @@ def fit(
     if bead.control and bead.control.n_steps < FEWEST_POINTS:
         raise DhmmError(f"The control has only {bead.control.n_steps:.0f} usable steps. Give a longer one, or none.")
     options = Options(states, kept=[bead.name] if keep_states else [])
-    with _thread_pools().limit(limits=1, user_api="blas"):  # The matrices are small; threads make them slower.
-        (trace,), fitted = fit_without_artefacts([_Trace(bead)], options)
+    (trace,), fitted = fit_without_artefacts([_Trace(bead)], options)
     left_out = (Diagnostic(kind, {"share": share}) for kind, share in trace.left_out.items())
     result = fitted.beads[bead.name].combined.noting(*left_out)
     return result.of_its_one_field() if np.ndim(xy_nm) == 2 else result
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """Looked for once, since that takes a good part of a short fit's time."""
-    return ThreadpoolController()
 
 
 @dataclass(frozen=True)

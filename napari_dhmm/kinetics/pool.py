@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, in_threads
+from ..arrays import Array
 from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress
+from ..threads import in_threads, over_traces
 from .bead import deinterleave, interleave
 from .inference.chain import Chain
 from .inference.estimate import Estimate
@@ -70,7 +71,8 @@ class Pool:
     def of(cls, pooled: PooledBeads, progress: Progress, *, each_bead: bool = True) -> "Pool":
         """Without ``each_bead`` there are no ``results``, only what the beads share."""
         progress("Fitting the rates", 0, 1)
-        chains = list(in_threads(lambda bead: bead.chain(), pooled.beads))
+        n_points = max(one.bead.fields[..., 0].size for one in pooled.beads)
+        chains = list(over_traces(PooledBead.chain, pooled.beads, n_points))
         estimate = None
         if len(pooled.graph) > 1:
             estimate = Estimate.of(chains, pooled.graph, pooled.model, pooled.learning, pooled.briefest_component_s)
@@ -85,7 +87,7 @@ class Pool:
             return result, decoding.tally, replace(timeline, awake_s=one.awake_s), decoding.posterior[-1].copy()
 
         rows: list[tuple[BeadResult | None, Tally, Timeline, Array]] = []
-        for row in in_threads(decoded, range(len(chains))):
+        for row in over_traces(decoded, range(len(chains)), n_points):
             progress("Decoding", len(rows), len(chains))
             rows.append(row)
         results, tallies, timelines, now = zip(*rows, strict=True)

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress, silent
+from ..threads import one_blas_thread
 from .artefacts import roles
 from .artefacts.anchoring import off_anchor
 from .artefacts.decoded import Decoded
@@ -43,6 +44,7 @@ class Recording(Protocol):
 _Recording = TypeVar("_Recording", bound=Recording)
 
 
+@one_blas_thread()
 def fit_without_artefacts(
     recordings: list[_Recording], options: Options, earlier: Solution | None = None, progress: Progress = silent
 ) -> tuple[list[_Recording], FieldFit]:

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..analysis import Analysis
-from ..arrays import Array, in_threads, return_freed_memory
+from ..arrays import Array, return_freed_memory
 from ..errors import DhmmError
 from ..io.track_tables.identity import originals
 from ..kinetics.artefacts.decoded import Decoded
@@ -28,6 +27,7 @@ from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
 from ..tables.assemble import Fitted, assemble_result
 from ..tables.kinetics_tables import FittedBead
+from ..threads import in_threads, one_blas_thread
 from ..traces.clean import Cleaned, clean
 from ..traces.screening import fewest_points
 from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
@@ -207,7 +207,7 @@ def fit_recordings(
     """``group`` describes the condition of a study that they make up."""
     recordings = _each_bead_once(recordings)
     options = options_of(recordings, group.get("reference_nm") if group else None)
-    with threadpool_limits(1, "blas"):  # The matrices are small, and the cores are busy with beads.
+    with one_blas_thread():
         final, fitted = fit_without_artefacts(recordings, options, earlier, progress)
         if fitted.population:
             fitted = replace(fitted, population=replace(fitted.population, required=fitted.pools[0].required_moves()))

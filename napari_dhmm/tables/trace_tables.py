@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, in_threads
+from ..arrays import Array
 from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import Fit
 from ..raw_tracks import BeadId, RawTracks
+from ..threads import over_traces
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
 
-_WORTH_THREADS = 5000  # Rows of a bead.
 FLAG_NAMES = [flag.name.lower() for flag in Flag]
 # They come last, so that the columns of earlier formats keep their places, for scripts that count them.
 NEWEST_COLUMNS = [f"{flag.name.lower()}_fraction" for flag in Flag if flag > Flag.SWAY]
@@ -48,7 +48,7 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
             if digits is not None:
                 part.round(digits, out=part)
 
-        list((in_threads if ends[-1] > _WORTH_THREADS * len(traces) else map)(fill, range(len(traces))))
+        list(over_traces(fill, range(len(traces)), max(counts)))
         return joined
 
     def decoded(trace: Trace, name: str, otherwise: float) -> Array:

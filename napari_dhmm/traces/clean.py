@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, in_threads, length
+from ..arrays import Array, length
 from ..messages.diagnostics import Diagnostic
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
+from ..threads import in_threads, over_traces
 from . import artefacts, precision, screening
 from .blocks import nan_mean, percentile
 from .drift import Drift, Reference, estimate_drift
@@ -22,7 +22,6 @@ from .stage_motion import Motion, StageMotion, estimate_stage_motion
 from .trace import Ending, Flag, Trace, only_ok
 
 _NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
-_WORTH_THREADS = 5000  # Slots. Threads only get in each other's way on shorter traces.
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
 _SHARED_DRIFTS = ("collective", "paper")
 _ENOUGH_BEADS = 60  # Half as many show any motion of the stage that matters, so a sample is looked at first.
@@ -234,13 +233,12 @@ def _about_the_stage(stage: StageMotion) -> Iterator[Diagnostic]:
 def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array]) -> Cleaned:
     n_slots, dt_s = len(recording.frames), recording.dt_s
     still = Drift(np.zeros((n_slots, 2)), [])
-    each: Any = in_threads if n_slots > _WORTH_THREADS else map
     several = not_single(recording)
 
     def begin(track: Track) -> _Bead:
         return _Bead(track, recording, settings, several.get(track.bead, ""), known.get(track.bead))
 
-    beads = list(each(begin, recording.tracks))
+    beads = list(over_traces(begin, recording.tracks, n_slots))
     tethered = [bead for bead in beads if bead.tethered]
     anchored = [bead for bead in beads if bead.tethered or bead.status == "stuck"]
     references = [bead for bead in anchored if not bead.excluded]
@@ -268,10 +266,10 @@ def _without_drift(recording: RawTracks, settings: Settings, known: Mapping[Bead
     # Artefacts show only once the drift is out, and the drift is right only once they are.
     drifts = estimate()
     for _ in range(2):
-        if sum(each(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered)):
+        if sum(over_traces(lambda bead: bead.flag_artefacts(own_drift(bead)), tethered, n_slots)):
             drifts = estimate()
-    _flag_noisy_spells(tethered, each, n_slots, dt_s)
-    traces = with_endings(list(each(lambda bead: bead.finish(own_drift(bead)), beads)), recording)
+    _flag_noisy_spells(tethered, n_slots, dt_s)
+    traces = with_endings(list(over_traces(lambda bead: bead.finish(own_drift(bead)), beads, n_slots)), recording)
     doubts = [
         Diagnostic.note(bead.doubt).of_bead(bead.track.bead) for bead in beads if bead.doubt and not bead.excluded
     ]
@@ -290,14 +288,14 @@ def _events(flows: list[tuple[int, int]], jumps: set[int], recording: RawTracks)
         yield Diagnostic("stage_jumps", {"times_s": [time_s(slot) for slot in sorted(jumps)[:10]]})
 
 
-def _flag_noisy_spells(beads: list[_Bead], each: Any, n_slots: int, dt_s: float) -> None:
+def _flag_noisy_spells(beads: list[_Bead], n_slots: int, dt_s: float) -> None:
     def alone(bead: _Bead) -> tuple[slice, Roughness]:
         roughness = Roughness.of(only_ok(bead.track.xy_nm, bead.flags), dt_s)
         bead.flag_noisy(noisy := roughness.noisy(dt_s))
         # A few very poor beads must not cost the others their time.
         return bead.track.slots, Roughness(*(np.where(noisy, 0, own).astype(np.float32) for own in roughness))
 
-    together = Roughness.together(each(alone, beads), n_slots)
+    together = Roughness.together(over_traces(alone, beads, n_slots), n_slots)
     if len(beads) > 1 and (noisy := together.noisy(dt_s)).any():
         for bead in beads:
             bead.flag_noisy(noisy[bead.track.slots])

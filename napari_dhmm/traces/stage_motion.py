@@ -20,8 +20,9 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import uniform_filter
 
-from ..arrays import Array, in_threads
+from ..arrays import Array
 from ..raw_tracks import BeadId
+from ..threads import in_threads
 
 _WINDOW_S, _FEWEST_POINTS = 8.0, 32
 _BOX_SIZES = [3**power for power in range(8, -1, -1)]

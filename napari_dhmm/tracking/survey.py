@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from ..arrays import Array, in_threads
+from ..arrays import Array
 from ..errors import DhmmError
 from ..io.movies.movie import Movie
 from ..io.sources import open_movie
 from ..settings import Settings
+from ..threads import in_threads, one_blas_thread
 from .imaging.appearance import noise_level
 from .imaging.background import Background
 from .imaging.fields import FieldLayout, even_comes_first, fields_are_mixed, find_interlacing
@@ -86,12 +86,8 @@ def sample_clips(movie: Movie, first: int, stop: int) -> list[Array]:
     ]
 
 
+@one_blas_thread()
 def survey(clips: list[Array], settings: Settings) -> Survey:
-    with threadpool_limits(1, "blas"):  # The matrices are small; threads make them several times slower.
-        return _survey(clips, settings)
-
-
-def _survey(clips: list[Array], settings: Settings) -> Survey:
     clips = [clip for clip in clips if clip[0].max() > clip[0].min() and min(clip.shape[1:]) >= 12]
     if not clips:
         raise NoBeads

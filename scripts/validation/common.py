@@ -4,7 +4,7 @@ from multiprocessing import get_context
 
 import numpy as np
 
-from napari_dhmm.arrays import n_cores
+from napari_dhmm.threads import n_cores
 
 FIRST_SEED = 60_000  # Of the runs that fit kinetics. Work on the fit should use others.
 

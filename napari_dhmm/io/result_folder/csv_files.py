@@ -9,8 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ...arrays import in_threads, n_cores, return_freed_memory
+from ...arrays import return_freed_memory
 from ...errors import DhmmError
+from ...threads import in_threads, n_cores
 from . import decimals
 
 _ROWS_PER_PART = 50_000

@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
 from ...errors import DhmmError
+from ...threads import in_threads
 from .sheet import Sheet
 
 _MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"]

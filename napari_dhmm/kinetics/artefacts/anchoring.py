@@ -11,11 +11,12 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import softmax
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
+from ...threads import in_threads, over_traces
 from ..evidence import BEYOND_CHANCE
 from ..learning.sizes import USUAL_SD
 from ..summary.timeline import LONG_GAP_S
-from .decoded import Decoded
+from .decoded import Decoded, most_points
 from .departures import Departures, offsets, ovals
 from .off_centre import NEAREST_SITE, time_off_centre
 
@@ -30,9 +31,8 @@ _FLOW_SCATTER = 0.15  # SD between beads, as a share of the shift.
 def off_anchor(beads: Mapping[str, Decoded]) -> dict[str, Array]:
     """By the bead's name, the (n,) points of the dwells that are artefacts."""
     judged = {name: bead for name, bead in beads.items() if bead.has_both}
-    measured = dict(
-        zip(judged, in_threads(lambda bead: (offsets(bead), ovals(bead)), list(judged.values())), strict=True)
-    )
+    each = over_traces(lambda bead: (offsets(bead), ovals(bead)), list(judged.values()), most_points(judged.values()))
+    measured = dict(zip(judged, each, strict=True))
     artefact = {name: np.zeros(len(bead.dwell_states), bool) for name, bead in judged.items()}
     for state in range(1, max((bead.states.max() for bead in judged.values()), default=0) + 1):
         dwells = {name: (bead.dwell_states == state) & (bead.counts > 0) for name, bead in judged.items()}

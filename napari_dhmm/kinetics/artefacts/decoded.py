@@ -1,5 +1,6 @@
 """A decoded trace as a list of dwells, with the moments of the bead's motion in each."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -174,3 +175,7 @@ def variance_of_a_mean(n_points: Array, correlation: Array | float) -> Array:
     """Over that of one point."""
     alike = (1 + correlation) / (1 - correlation)
     return alike / (np.maximum(n_points, 1) + alike - 1)
+
+
+def most_points(beads: Iterable[Decoded]) -> int:
+    return max((len(bead.points) for bead in beads), default=0)

@@ -10,14 +10,15 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.special import gammaincc, gammaln, logsumexp, pdtrc
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
+from ...threads import over_traces
 from ..evidence import STRONG
 from ..learning.selection import MIN_RMS_GAP
 from ..learning.sizes import USUAL_SD
 from ..model.graph import Role, roles_below
 from ..summary.timeline import LONG_GAP_S
-from .decoded import Decoded
+from .decoded import Decoded, most_points
 from .wide_spells import WIDER, Spell, spells, wider_than_state_0
 
 # What is assumed of disturbances: the typical bead has at most one in the first time, and most last at most the second.
@@ -32,7 +33,8 @@ def disturbed(beads: Beads, unlooped_is_known: bool, reference_nm: float | None)
     roles = np.array(roles_below(len(_levels_nm(beads)), unlooped=int(widest_is_disturbed)))
     if Role.DISTURBED in roles:
         return {name: (roles == Role.DISTURBED)[bead.states] for name, bead in beads.items()}
-    return dict(zip(beads, in_threads(wider_than_state_0, list(beads.values())), strict=True))
+    wider = over_traces(wider_than_state_0, list(beads.values()), most_points(beads.values()))
+    return dict(zip(beads, wider, strict=True))
 
 
 def other_readings(beads: Beads, left_out: list[Spell], reference_nm: float | None) -> Iterator[Diagnostic]:

@@ -12,7 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, next_fast_len
 from scipy.ndimage import maximum_filter1d
 
-from ...arrays import Array, in_threads, moving_mean
+from ...arrays import Array, moving_mean
+from ...threads import over_traces
 from ..evidence import BEYOND_CHANCE, DECISIVE, SLIGHT_SHARE, WEAK
 from .decoded import Decoded
 from .off_centre import NEAREST_SITE
@@ -28,7 +29,7 @@ def swaying(recording: Mapping[str, Decoded]) -> dict[str, Array]:
     beads = list(recording.values())
     n_slots = max(bead.first + len(bead.states) for bead in beads)
     total, present = np.zeros(n_slots, np.complex64), np.zeros(n_slots, np.float32)
-    for bead, (innovations, known) in zip(beads, in_threads(_whitened, beads), strict=True):
+    for bead, (innovations, known) in zip(beads, over_traces(_whitened, beads, n_slots), strict=True):
         slots = slice(bead.first, bead.first + len(known))
         total[slots] += innovations
         present[slots] += known

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import lambertw, stdtrit
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
+from ...threads import in_threads
 from ..evidence import DROP_95, WEAK, Z_95
 from ..model.detection import resolving_steps
 from ..model.graph import StateGraph

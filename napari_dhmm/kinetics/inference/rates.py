@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
+from ...threads import over_traces
 from ..evidence import STRONG, WEAK
 from ..model.graph import MAX_LEAVING, StateGraph
 from .chain import Chain, ln_as_junk
@@ -89,7 +90,8 @@ def ln_p_and_gradient(chains: list[Chain], graph: StateGraph) -> tuple[float, Ar
         smoothed = chain.smooth(graph)
         return smoothed.ln_p - chain.ln_staying[0], smoothed.counts
 
-    ln_ratios, counts = map(np.array, zip(*in_threads(one, chains), strict=True))
+    n_points = max(len(chain.gates) for chain in chains)
+    ln_ratios, counts = map(np.array, zip(*over_traces(one, chains, n_points), strict=True))
     ln_junk = ln_as_junk(
         *map(np.array, zip(*((chain.ln_junk_odds, chain.ln_staying) for chain in chains), strict=True))
     )

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import logsumexp, softmax
 
-from ...arrays import Array, in_threads, kernel
+from ...arrays import Array, kernel
+from ...threads import in_threads
 from ..bead import FEWEST_POINTS, Bead
 from ..evidence import DECISIVE, STRONG, WEAK
 from ..inference.recursions import smooth

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
+from ...threads import in_threads
 from ..artefacts.decoded import Decoded
 from ..bead import FEWEST_POINTS
 from ..evidence import WEAK

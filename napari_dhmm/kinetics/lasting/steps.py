@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, in_threads, runs
+from ...arrays import Array, runs
+from ...threads import in_threads
 from ..artefacts.decoded import Decoded
 from ..artefacts.roles import LONGEST_DISTURBANCE_S
 from ..learning.sizes import USUAL_SD

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, in_threads, inner, kernel
+from ...arrays import Array, inner, kernel
+from ...threads import in_threads
 from ..bead import Bead
 from ..inference.chain import gates
 from ..inference.recursions import smooth

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
 from ...messages.diagnostics import Diagnostic, has
 from ...progress import Progress
+from ...threads import in_threads
 from ..bead import FEWEST_POINTS, Bead, evenly_spaced
 from ..evidence import SLIGHT_SHARE
 from ..inference.chain import Chain

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
 from ...progress import Progress, silent
+from ...threads import in_threads
 from ..bead import Bead
 from ..evidence import SLIGHT_SHARE, WEAK
 from ..model.detection import DEEP_LOOP, MIN_DWELL_IN_STEPS, MIN_SEEN, believable_steps, state_penalty

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
+from ...threads import in_threads, over_traces
 from ..bead import Bead
 from ..inference.estimate import SEARCHED_POINTS
 from ..model.emissions import Emissions
@@ -98,7 +99,7 @@ def _from_labels(beads: tuple[Bead, ...], scales: Array, labels: Array, n_states
             own += _harmonic_sums(bead.control, scale, np.zeros(len(bead.control.rho_nm), int), n_states, every)
         return own
 
-    sums = np.sum(list(in_threads(of_bead, range(len(beads)))), axis=0)
+    sums = np.sum(list(over_traces(of_bead, range(len(beads)), max(map(len, by_bead)))), axis=0)
     sums += 1e-6 * sums.sum(axis=0)  # A state that no point was given starts as the average.
     occupancy = np.maximum(sums[:, 3] / sums[:, 3].sum(), _RARE)
     reach_nm = REACH_PER_EXCURSION * float(np.median([bead.farthest_nm for bead in beads]))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter, uniform_filter1d
 
-from ...arrays import Array, in_threads
+from ...arrays import Array
 from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE
+from ...threads import in_threads
 
 _COMB_RATIO = 2.6
 _NEARBY_FREQUENCY = 0.25

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ...arrays import Array, in_threads, nan_median
+from ...arrays import Array, nan_median
+from ...threads import in_threads
 from ..imaging.background import TILE_PX, Background, add_residual, hide, tile_power
 from ..imaging.windows import Window, corrected
 from ..locate.crowd import ranges_px

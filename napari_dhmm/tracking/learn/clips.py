@@ -6,7 +6,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 
-from ...arrays import Array, in_threads, length, nan_median
+from ...arrays import Array, length, nan_median
+from ...threads import in_threads
 from ..imaging import motion
 from ..imaging.background import TILE_PX, Background, hide
 from ..imaging.motion import Motion

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.spatial import KDTree
 
-from ...arrays import Array, in_threads, nan_median
+from ...arrays import Array, nan_median
+from ...threads import in_threads
 from ..imaging import motion
 from ..imaging.appearance import Appearance, find_appearance, near_a_rim
 from ..imaging.background import Background

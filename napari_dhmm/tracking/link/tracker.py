@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...arrays import Array, in_threads, length
+from ...arrays import Array, length
 from ...io.limits import MAX_TRACKED_BEADS, require_at_most
+from ...threads import in_threads
 from ..imaging.background import Background
 from ..imaging.fields import FieldLayout
 from ..locate.crowd import Crowd, ranges_px

@@ -7,7 +7,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ...arrays import Array, in_threads, n_cores
+from ...arrays import Array
+from ...threads import in_threads, n_cores
 from ..imaging.background import Background
 from .detect import Detector
 from .follow import follow

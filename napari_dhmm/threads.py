@@ -1,0 +1,77 @@
+"""How work is shared among the cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import chain
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_WORKER, _MOST_TASKS = "dhmm-worker", 64
+_WORTH_THREADS = 5000  # Points of a trace.
+
+
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
+    if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
+        return map(function, items)
+    size = len(items) // _MOST_TASKS + 1  # Handing over a task costs as much as the work on a short trace.
+    tasks = [items[first : first + size] for first in range(0, len(items), size)]
+    return chain.from_iterable(_workers(os.getpid()).map(lambda own: [*map(function, own)], tasks))
+
+
+def over_traces(function: Callable[[_Item], _Result], items: Sequence[_Item], n_points: int) -> Iterator[_Result]:
+    """As ``in_threads``, for numpy's work on traces of up to ``n_points``.
+
+    On short ones that is mostly the interpreter's work, and threads only get in each other's way.
+    """
+    return in_threads(function, items) if n_points > _WORTH_THREADS else map(function, items)
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """They last, because new threads take a while to spread over the cores. A forked ``process`` needs its own."""
+    return ThreadPoolExecutor(n_cores(), _WORKER)
+
+
+class _BlasLimit:
+    """The limit holds for the whole process, so the first thread that needs it sets it, and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_holders, self._limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Our matrices are small, and BLAS is several times slower on them with threads of its own."""
+        with self._lock:
+            if self._n_holders == 0:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._n_holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_holders -= 1
+                if self._n_holders == 0:
+                    self._limit.close()
+
+
+one_blas_thread = _BlasLimit().held
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Looked for once, since that takes a good part of a short fit's time."""
+    import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
+
+    return ThreadpoolController()

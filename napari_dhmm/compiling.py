@@ -1,6 +1,8 @@
 """Kernels: where their compiled code is kept, and telling the user while it is being made."""
 
+import hashlib
 import inspect
+import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -15,13 +17,14 @@ from numba.core import event
 from . import progress
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_BESIDE_THE_CODE = Path(__file__).parent / "__pycache__"
+_PACKAGE = Path(__file__).parent
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile with numba. Kernels are serial and run in thread pools: parallel=True can abort beside napari."""
-    folder, before = _cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = "" if folder in (None, _BESIDE_THE_CODE) else str(folder)  # For this function only.
+    folder, before = _cache_folder(Path(inspect.getfile(function))), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")  # For this function only.
     try:
         return _compiled(function, nogil=True, cache=folder is not None)
     finally:
@@ -51,15 +54,51 @@ def awaits_compiling(function: Any) -> bool:
     if function.stats.cache_path is None:
         return False
     source, python = Path(inspect.getfile(function.py_func)), f"py{sys.version_info.major}{sys.version_info.minor}"
-    indices = Path(function.stats.cache_path).glob(f"{source.stem}.{function.__name__}-*.{python}.nbi")
-    return not any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)
+    return not any(Path(function.stats.cache_path).glob(f"{source.stem}.{function.__name__}-*.{python}.nbi"))
 
 
 @cache
-def _cache_folder() -> Path | None:
+def _cache_folder(source: Path) -> Path | None:
+    """Choose the folder for the compiled kernels of one source file, or None if no folder is writable.
+
+    numba checks only that file for changes, but a kernel also holds the functions and constants that it imports. So
+    the folder is named by the checksum of all those files, and an upgrade of any of them starts a new one.
+    """
+    if (root := _cache_root()) is None:
+        return None
+    digest = hashlib.sha256(numba.__version__.encode())
+    for file in sorted(_with_all_imports(source)):
+        digest.update(file.read_bytes())
+    return root / f"kernels_{digest.hexdigest()[:12]}"
+
+
+def _with_all_imports(source: Path) -> set[Path]:
+    """Collect a source file and the files of this package that it imports, directly or through others."""
+    found, waiting = set(), {source}
+    while waiting:
+        found |= waiting
+        waiting = {imported for file in waiting for imported in _imports(file)} - found
+    return found
+
+
+@cache
+def _imports(source: Path) -> list[Path]:
+    """List the files of this package that a source file imports at its top."""
+    files = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(source.read_text(encoding="utf-8")):
+        origin = source.parents[len(dots) - 1].joinpath(*module.split("."))
+        if origin.is_dir():
+            files += [origin / f"{name}.py" for name in re.findall(r"\w+", names)]
+        else:
+            files.append(origin.with_suffix(".py"))
+    return [file for file in files if file.is_file()]
+
+
+@cache
+def _cache_root() -> Path | None:
     """numba's own search hangs in a read-only install on Windows, and raises where no folder is writable."""
     chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
-    folders = [*chosen, _BESIDE_THE_CODE, platformdirs.user_cache_path("napari-dhmm", appauthor=False)]
+    folders = [*chosen, _PACKAGE / "__pycache__", platformdirs.user_cache_path("napari-dhmm", appauthor=False)]
     return next(filter(_is_writable, folders), None)
 
 

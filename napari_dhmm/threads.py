@@ -45,7 +45,7 @@ def _workers(process: int) -> ThreadPoolExecutor:
 
 
 class _BlasLimit:
-    """The limit holds for the whole process, so the first thread that needs it sets it, and the last lifts it."""
+    """The limit holds for the whole process, so it is set for the first fit that needs it and lifted after the last."""
 
     def __init__(self) -> None:
         self._lock, self._n_holders, self._limit = threading.Lock(), 0, ExitStack()
@@ -55,7 +55,7 @@ class _BlasLimit:
         """Our matrices are small, and BLAS is several times slower on them with threads of its own."""
         with self._lock:
             if self._n_holders == 0:
-                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+                _blas_keeper(os.getpid()).submit(self._set).result()
             self._n_holders += 1
         try:
             yield
@@ -63,7 +63,16 @@ class _BlasLimit:
             with self._lock:
                 self._n_holders -= 1
                 if self._n_holders == 0:
-                    self._limit.close()
+                    _blas_keeper(os.getpid()).submit(self._limit.close).result()
+
+    def _set(self) -> None:
+        self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+
+
+@cache
+def _blas_keeper(process: int) -> ThreadPoolExecutor:
+    """One thread both sets and lifts the limit, since threadpoolctl ignores any other than the one that set it."""
+    return ThreadPoolExecutor(1, "dhmm-blas")
 
 
 one_blas_thread = _BlasLimit().held

@@ -41,3 +41,24 @@ def test_helpers_compile_all_that_a_run_needs_once_and_with_one_signature(tmp_pa
     kernels = run(_RUN, ROOT / "sample_movies" / "looping.tif")
     assert sum(n_signatures for _, n_signatures, _ in kernels) > 20
     assert [name for name, n_signatures, compiled in kernels if n_signatures > 1 or compiled] == []
+
+
+def test_an_upgrade_that_changes_only_a_called_function_or_a_constant_arrives(tmp_path):
+    package = tmp_path / "napari_dhmm"
+    shutil.copytree(ROOT / "napari_dhmm", package, ignore=shutil.ignore_patterns("__pycache__"))
+    header = "from ..compiling import inner, kernel\n"
+    (package / "traces/caller.py").write_text(
+        header + "from .called import part\n@kernel\ndef whole(x):\n    return part(x)\n"
+    )
+
+    def installed(operator, constant):
+        called = f"from ..constant import VALUE\n@inner\ndef part(x):\n    return x {operator} VALUE\n"
+        (package / "traces/called.py").write_text(header + called)
+        (package / "constant.py").write_text(f"VALUE = {constant}\n")
+        code = "from napari_dhmm.traces.caller import whole; print(whole(10), len(whole.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, text=True).split()
+
+    assert installed("+", 2) == ["12", "0"]
+    assert installed("+", 2) == ["12", "1"]
+    assert installed("*", 2) == ["20", "0"]
+    assert installed("*", 3) == ["30", "0"]

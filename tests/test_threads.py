@@ -1,27 +1,36 @@
+import os
+import subprocess
+import sys
 import threading
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
-from napari_dhmm.threads import one_blas_thread, over_traces
+from napari_dhmm.threads import over_traces
+
+_OVERLAPPING = """
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg
+from threadpoolctl import threadpool_info
+from napari_dhmm.threads import one_blas_thread
+
+def show():
+    print(max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"))
+
+fits = [(ThreadPoolExecutor(1), one_blas_thread()) for _ in range(2)]
+show()
+for thread, limit in fits:
+    thread.submit(limit.__enter__).result()
+for thread, limit in fits:
+    show()
+    thread.submit(limit.__exit__, None, None, None).result()
+show()
+"""
 
 
-def blas_threads():
-    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
-
-
-def test_overlapping_fits_give_blas_its_threads_back():
-    first, second = one_blas_thread(), one_blas_thread()
-    with one_blas_thread():
-        pass  # Every BLAS is loaded now.
-    with threadpool_limits(2, "blas"):
-        before = blas_threads()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        during = blas_threads()
-        second.__exit__(None, None, None)
-        assert during == {1} and blas_threads() == before
+def test_fits_that_overlap_in_two_threads_give_blas_its_threads_back():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    before, *during, after = subprocess.check_output([sys.executable, "-c", _OVERLAPPING], env=environment).split()
+    assert during == [b"1", b"1"] and after == before
 
 
 @pytest.mark.parametrize(("n_points", "in_the_callers_thread"), [(100, True), (100_000, False)])

@@ -1,7 +1,10 @@
 """Nothing of the user's is lost, and a study that was disturbed goes on."""
 
+import errno
 import json
+import os
 import shutil
+import socket
 import subprocess
 import sys
 from dataclasses import replace
@@ -118,7 +121,27 @@ def test_one_run_writes_at_a_time_and_a_killed_one_holds_nothing(tmp_path, resul
     result.save(tmp_path)
     with claimed(tmp_path / "never" / "used"):
         pass
-    assert not (tmp_path / "never").exists() and not (tmp_path / ".lock").exists()
+    assert not (tmp_path / "never").exists() and not (tmp_path / ".lease").exists()
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_drive_without_locks_can_be_written(tmp_path, result, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    result.save(tmp_path)
+    result.save(tmp_path, overwrite=True)
+    assert len(nd.load(tmp_path).beads) == 1
+
+
+def test_the_lock_of_a_run_that_died_on_another_computer_runs_out(tmp_path, result):
+    with claimed(tmp_path):
+        marker = (tmp_path / ".lease").read_text()
+    assert socket.gethostname() in marker
+    (tmp_path / ".lease").write_text(marker.replace(socket.gethostname(), "node17"))
+    result.save(tmp_path)
+    assert len(nd.load(tmp_path).beads) == 1 and not (tmp_path / ".lease").exists()
 
 
 def test_a_missing_file_does_not_take_the_result_of_its_namesake(tmp_path):

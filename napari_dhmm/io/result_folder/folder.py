@@ -108,7 +108,7 @@ def _make_room(folder: Path, stage: Path) -> None:
 def finish_commit(folder: Path) -> None:
     """Whoever comes next finishes a commit that was interrupted, or waits for one that is under way."""
     while (folder / _WRITTEN).is_dir():
-        with suppress(FolderInUse), claimed(folder, wait_s=0.2):
+        with suppress(FolderInUse), claimed(folder):
             return _move_into_place(folder)
 
 

@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface. Submodules are internal and m
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Resolved on first use, so that importing the package and ``--help`` stay instant.
 _HOMES = {

@@ -10,17 +10,18 @@ import pandas as pd
 
 from .arrays import return_freed_memory
 from .errors import DhmmError
+from .io.inputs import describe_input
 from .io.result_folder import folder as result_folder
 from .io.result_folder.csv_files import read_csv, write_csv
 from .io.result_folder.lock import claimed
 from .io.result_folder.own_files import JOURNAL_FILES, PICTURES, TABLES
-from .io.result_folder.provenance import with_provenance, with_relative_paths, write_settings
+from .io.result_folder.provenance import with_stored_paths, write_settings
 from .io.study_sheet import is_sheet
 from .io.track_tables.table import read_table
 from .raw_tracks import BeadId
 from .report.page import result_in_brief, write_report
 from .settings import Settings, input_files
-from .tables.assemble import assemble_result, describe_input
+from .tables.assemble import assemble_result
 from .tables.result import ResultTables
 from .tables.trace_tables import FLAG_NAMES
 from .traces.clean import clean
@@ -58,14 +59,13 @@ class Analysis(ResultTables):
 
     def _write(self, folder: Path) -> None:
         return_freed_memory()  # That of the traces, which the tables have replaced.
-        with result_folder.staged(folder) as stage, ThreadPoolExecutor(2) as meanwhile:
+        with result_folder.staged(folder) as stage, ThreadPoolExecutor(1) as meanwhile:
             tables = meanwhile.submit(self._write_tables, stage)
-            run = meanwhile.submit(with_provenance, self.run)
             if self.fitted:
                 write_report(self, stage / "report.html", stage / "figures", self.settings.figures)
             tables.result()
             write_settings(Settings(**self.run["requested"]), folder, stage)
-            result_folder.write_run(with_relative_paths(run.result(), folder), stage)
+            result_folder.write_run(with_stored_paths(self.run, folder), stage)
 
     def _write_tables(self, stage: Path) -> None:
         for name in TABLES:
@@ -83,7 +83,8 @@ def _recover(folder: Path) -> Analysis:
     recording = read_table(positions, settings)
     note = "This live run was interrupted; these are the positions that it had saved."
     recording = replace(recording, warnings=(note, *recording.warnings))
-    return Analysis(**assemble_result(recording, settings, describe_input(folder), clean(recording, settings)))
+    source = describe_input(folder, settings)
+    return Analysis(**assemble_result(recording, settings, source, {}, clean(recording, settings)))
 
 
 def _as_written(tracks: pd.DataFrame, beads: pd.DataFrame, fields: list[str]) -> pd.DataFrame:

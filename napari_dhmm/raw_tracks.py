@@ -65,6 +65,8 @@ class RawTracks:
 
     def rescaled(self, pixel_size_nm: tuple[float, float] | None, dt_s: float | None) -> "RawTracks":
         """The same pixels and frames with a corrected scale or clock."""
+        if pixel_size_nm and pixel_size_nm[0] == pixel_size_nm[1]:
+            pixel_size_nm = pixel_size_nm[0], pixel_size_nm[0] / self.found.get("pixel_aspect", 1)
         pixel_size_nm, dt_s = pixel_size_nm or self.pixel_size_nm, dt_s or self.dt_s
         if pixel_size_nm == self.pixel_size_nm and math.isclose(dt_s, self.dt_s, rel_tol=1e-6):
             return self
@@ -115,3 +117,18 @@ def missing_pixel_size(name: str, *, table: bool = False) -> DhmmError:
 
 def missing_interval(name: str) -> DhmmError:
     return DhmmError(f"'{name}' does not state its frame interval. Give it in seconds, as in --frame-interval 0.04.")
+
+
+class UnconfirmedInterval(DhmmError):
+    """The file states a frame interval that need not be the camera's. ``origin`` says what it is instead."""
+
+    def __init__(self, name: str, interval_s: float, origin: str) -> None:
+        super().__init__(name, interval_s, origin)
+        self.name, self.interval_s, self.origin = name, float(f"{interval_s:.6g}"), origin
+
+    def __str__(self) -> str:
+        return (
+            f"The frame interval of '{self.name}' is only {self.origin}, and every lifetime scales with it. If the "
+            f"camera really took {1 / self.interval_s:.4g} frames a second, confirm that, as in --frame-interval "
+            f"{self.interval_s:g}. Otherwise give the camera's interval."
+        )

@@ -10,8 +10,18 @@ import tomli_w
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from .errors import DhmmError
+from .paths import full_path, stored_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # In version 1 no path begins with ~ or has an alias for a user's folder.
+# The first stage of an analysis that the options of each group change.
+_STAGES = {
+    "Input": "reading",
+    "Tracking": "reading",
+    "Traces": "fit",
+    "Kinetics": "fit",
+    "Physics": "fit",
+    "Report": "report",
+}
 
 
 def _pair(value: Any) -> Any:
@@ -278,8 +288,8 @@ class Settings(BaseModel):
         return self
 
     def replace(self, **changes: Any) -> "Settings":
-        """A validated copy with these changes."""
-        return Settings(**{**self.model_dump(), **changes})
+        """Make a validated copy with these changes. Options that were never given still count as not given."""
+        return Settings(**{**self.model_dump(exclude_unset=True), **changes})
 
     def with_absolute_paths(self) -> "Settings":
         """A copy that means the same from any working folder."""
@@ -292,7 +302,11 @@ class Settings(BaseModel):
 
     def save(self, path: str | Path) -> None:
         """Write the options that differ from their defaults, for ``--settings``."""
-        self.write(self.changed(), Path(path))
+        options = self.changed()
+        for name in options.keys() & set(FILE_OPTIONS):
+            if Path(options[name]).is_absolute():
+                options[name] = stored_path(Path(options[name]))
+        self.write(options, Path(path))
 
     @staticmethod
     def write(options: dict[str, Any], path: Path) -> None:
@@ -318,8 +332,10 @@ class Settings(BaseModel):
         if (version := values.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
             raise DhmmError(f"'{path}' has format version {version}, newer than this napari-dhmm reads. Upgrade it.")
         for name in FILE_OPTIONS:
-            if isinstance(values.get(name), str) and (path.parent / values[name]).exists():
-                values[name] = path.parent / values[name]
+            if isinstance(text := values.get(name), str):
+                file = full_path(text, path.parent)
+                # Those that we wrote as paths stay so, also while their file is away.
+                values[name] = file if file.exists() or text.startswith(("~/", "./", "../")) else text
         try:
             return cls(**values)
         except DhmmError as error:
@@ -331,6 +347,12 @@ FILE_OPTIONS = ("background", "control", "looped_control", "model", "ruler")
 
 def input_files(settings: Settings) -> list[str]:
     return [value for name in FILE_OPTIONS if (value := getattr(settings, name))]
+
+
+def options_of_stage(stage: str) -> set[str]:
+    """Collect the options that first take effect in "reading", in the "fit" or in the "report"."""
+    extras: dict[str, Any] = {name: field.json_schema_extra for name, field in Settings.model_fields.items()}
+    return {name for name, extra in extras.items() if _STAGES[extra["group"]] == stage}
 
 
 def flag(name: str) -> str:

@@ -8,7 +8,7 @@ import typer
 from .. import __version__
 from ..errors import DhmmError, missing_extra
 from ..settings import Settings, input_files
-from .options import Overwrite, require_new, with_settings
+from .options import Overwrite, as_typed, require_new, with_settings
 from .simulation import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -33,16 +33,16 @@ def _single(source: Path, out: Path, settings: Settings, overwrite: bool, stage:
     from ..analysis import CHECKPOINTS
     from ..io.result_folder import folder as result_folder
     from ..io.result_folder.lock import claimed
-    from ..io.result_folder.provenance import checksum_meanwhile
     from ..pipeline import run as pipeline
-    from ..tables.assemble import describe_input
+    from ..pipeline.carrying_over import carried_options
     from .display import progress_display, say, show
 
+    if carried := carried_options(source, settings):
+        say(f"Carried over from that result: {as_typed(carried)}")
     result_folder.require_writable(out, overwrite, [source, *input_files(settings)])
     with claimed(out), progress_display() as progress:
-        with checksum_meanwhile(describe_input(source)):
-            # Tracking is checkpointed in the folder until the result is there.
-            analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
+        # Tracking is checkpointed in the folder until the result is there.
+        analysis = getattr(pipeline, stage)(source, settings, progress=progress, checkpoints=out / CHECKPOINTS)
         progress("Writing the result", 0, 1)
         analysis.save(out, overwrite=overwrite)
         result_folder.discard(out / CHECKPOINTS)

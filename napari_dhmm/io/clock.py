@@ -23,10 +23,13 @@ _HURRIED = 0.75  # Of the interval.
 
 
 class UnevenTimes(DhmmError):
-    def __init__(self, name: str) -> None:
-        super().__init__(
-            f"The times in '{name}' are not evenly spaced, even allowing for dropped frames. Split it where the "
-            "frame rate changes; if only the stamps are wrong, remove them and give --frame-interval."
+    """Its one argument is the name of the recording."""
+
+    def __str__(self) -> str:
+        return (
+            f"The times in '{self.args[0]}' are not evenly spaced, even allowing for dropped frames. Split it "
+            "where the frame rate changes. If only the stamps are wrong, save it without them, as a plain TIFF or "
+            "a table without times, and give --frame-interval."
         )
 
 

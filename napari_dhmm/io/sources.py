@@ -14,6 +14,7 @@ from .movies.micromanager import open_stack
 from .movies.movie import ArrayMovie, Movie
 from .movies.norpix import SeqMovie
 from .movies.repeats import without_repeats
+from .recording_files import file_states, recording_files
 from .track_tables.position_files import position_files
 
 VIDEO_SUFFIXES = (".avi", ".mov", ".mp4", ".m4v", ".mkv", ".dv", ".mpg", ".mpeg")
@@ -66,7 +67,10 @@ def open_movie(source: Any, settings: Settings) -> Movie:
         return ArrayMovie(source if hasattr(source, "shape") else np.asarray(source))
     path = existing(source)
     try:
-        return _open_file(path, settings)
+        states = file_states(recording_files(path, settings))
+        movie = _open_file(path, settings)
+        movie.files_when_opened = states
+        return movie
     except (DhmmError, PermissionError):
         raise
     except Exception as error:  # Each decoder has exceptions of its own.

@@ -14,6 +14,7 @@ import pandas as pd
 from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
+from ..io.inputs import describe_input
 from ..io.result_folder.folder import require_writable
 from ..io.result_folder.lock import locked
 from ..pipeline.controls import require_step_sources, step_sources
@@ -22,7 +23,6 @@ from ..progress import Progress, silent
 from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
 from ..settings import Settings, input_files
 from ..tables import wording
-from ..tables.assemble import describe_input
 from ..tables.pooled_tables import joint_tables
 from ..tables.time_tables import time_tables
 from ..tracking.survey import NoBeads
@@ -225,7 +225,7 @@ class LiveSession:
             nothing = DhmmError(f"No frame came from '{self.source.name}'. {self.source.trouble} Check the source.")
             raise self._error or (NoBeads() if self._n_frames else nothing)
         movie = self._recorder.path if self._recorder else self.source.path
-        described = describe_input(movie) if movie else {"name": self.source.name, "path": None}
+        described = describe_input(movie, self.settings) if movie else {"name": self.source.name, "path": None}
         end_s = len(recording.frames) * dt_s
         periods = [
             (name, start_s, min(own_s, end_s)) for name, start_s, own_s in self.settings.period if start_s < end_s

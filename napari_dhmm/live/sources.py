@@ -51,6 +51,7 @@ class FrameSource(ABC):
     name = "live frames"
     path: Path | None = None
     pixel_size_nm: tuple[float, float] | None = None
+    pixel_aspect = 1.0
     interval_s: float | None = None
     warnings: tuple[str, ...] = ()
     finished = False  # No frame will ever come again.
@@ -130,6 +131,7 @@ class ReplaySource(FrameSource):
         self._movie, self._timing, self._speed = movie, Timing.of(movie, settings), speed
         self.name, self.path = movie.name, movie.path
         self.pixel_size_nm, self.interval_s = movie.pixel_size_nm, self._timing.dt_s
+        self.pixel_aspect = movie.pixel_aspect
         self.warnings = (*movie.warnings, *self._timing.warnings)
         self._index, self._began = 0, 0.0
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.clock import UnevenTimes, in_order, time_grid
-from ..io.movies.micromanager import Plane, files_of_set, ndtiff_index, ndtiff_planes, stack_planes
+from ..io.movies.micromanager import Plane, files_of_set, first_part, ndtiff_index, ndtiff_planes, stack_planes
 from ..io.movies.movie import ChoiceNeeded, to_grey
 from ..settings import Settings
 from .files import Polled
@@ -30,8 +30,7 @@ def first_file(path: Path) -> Path | None:
         return next(iter(firsts), None)
     if not re.search(r"(MMStack|NDTiffStack).*\.tiff?$", path.name, re.IGNORECASE):
         return None
-    earlier = path.with_name(re.sub(r"_\d+((\.ome)?\.tiff?)$", r"\1", path.name, flags=re.IGNORECASE))
-    return earlier if earlier.exists() else path
+    return first_part(path)
 
 
 class GrowingStack(Polled):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array, length
+from ..arrays import Array
 from ..errors import DhmmError
 from ..io.sources import existing
 from ..kinetics.model.step_models import Model, load_model
@@ -17,9 +17,12 @@ from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..traces.clean import clean
 from ..traces.trace import Trace
+from .carrying_over import carried_options
 from .reading import read_recording
+from .same_beads import same_beads
 
 _SAME_ANCHOR_NM = 1500.0
+_CHOICES_IN_A_CONTROL = ("include", "exclude", "exclude_span", "start", "end")
 
 
 def control_settings(settings: Settings) -> Settings:
@@ -36,8 +39,8 @@ class Control:
     same_ids: bool = False
 
     @classmethod
-    def of(cls, name: str, recording: RawTracks, settings: Settings, same_ids: bool = False) -> "Control":
-        return cls(name, recording, clean(recording, control_settings(settings)).traces, same_ids)
+    def of(cls, name: str, recording: RawTracks, own_settings: Settings, same_ids: bool = False) -> "Control":
+        return cls(name, recording, clean(recording, own_settings).traces, same_ids)
 
     @classmethod
     def before_protein(cls, recording: RawTracks, settings: Settings) -> "Control | None":
@@ -46,7 +49,9 @@ class Control:
         first_s, last_s = recording.start_s, recording.start_s + len(recording.frames) * recording.dt_s
         if not first_s < settings.protein_added < last_s:
             raise DhmmError(f"--protein-added must lie within the recording, from {first_s:g} to {last_s:g} s.")
-        return cls.of("the time before the protein", recording.between(None, settings.protein_added), settings, True)
+        before = recording.between(None, settings.protein_added)
+        own_settings = control_settings(settings).replace(exclude_span=settings.exclude_span)
+        return cls.of("the time before the protein", before, own_settings, same_ids=True)
 
     @property
     def accepted(self) -> list[Trace]:
@@ -59,8 +64,11 @@ class Control:
                 "Give a control recorded at the same frame rate."
             )
 
-    def match(self, recording: RawTracks, traces: list[Trace]) -> list[Array | None]:
-        """Each bead's own control trace: by id between tables, and by the place of its anchor where one was tracked."""
+    def match(self, recording: RawTracks, everyone: list[Trace], traces: list[Trace]) -> list[Array | None]:
+        """Find the control trace of each of ``traces``, which are some of ``everyone`` in the recording.
+
+        Beads are matched one to one: by id between tables, and by their anchors where one was tracked in a movie.
+        """
         self.require_time_step(recording.dt_s)
         accepted = self.accepted
         if len(self.traces) == len(recording.tracks) == len(accepted) == 1:
@@ -68,11 +76,12 @@ class Control:
         if self.same_ids or not (recording.from_movie or self.recording.from_movie):
             by_id = {trace.track.bead: trace.usable_nm for trace in accepted}
             return [by_id.get(trace.track.bead) for trace in traces]
-        anchors = np.array([trace.anchors_nm[0] for trace in accepted]).reshape(-1, 2)
-        distances = [length(anchors - trace.anchors_nm[0]) for trace in traces]
-        return [
-            accepted[np.argmin(apart)].usable_nm if np.any(apart < _SAME_ANCHOR_NM) else None for apart in distances
-        ]
+        # Rejected beads take part, so that a bead whose own control is unusable does not get its neighbour's.
+        now, then = _lasting(everyone), _lasting(self.traces)
+        pairs = same_beads(_anchors_nm(now), _anchors_nm(then), _SAME_ANCHOR_NM)
+        partners = {now[row].track.bead: then[partner] for row, partner in pairs.items()}
+        by_id = {bead: partner.usable_nm for bead, partner in partners.items() if partner.status == "ok"}
+        return [by_id.get(trace.track.bead) for trace in traces]
 
     def pooled_nm(self) -> Array:
         """All accepted beads end to end, with a gap between them."""
@@ -84,6 +93,15 @@ class Control:
         return np.concatenate([part for trace in self.accepted for part in (trace.usable_nm, gap)], axis=1)
 
 
+def _lasting(traces: list[Trace]) -> list[Trace]:
+    """Leave out the tracks of beads that only passed by."""
+    return [own for own in traces if own.status not in ("short", "free") and np.isfinite(own.anchors_nm[0]).all()]
+
+
+def _anchors_nm(traces: list[Trace]) -> Array:
+    return np.array([trace.anchors_nm[0] for trace in traces])
+
+
 def calibrated_model(unlooped: Control, looped: Control) -> Model:
     looped.require_time_step(unlooped.recording.dt_s)
     return calibrate(unlooped.pooled_nm(), looped.pooled_nm(), unlooped.recording.dt_s)
@@ -92,8 +110,10 @@ def calibrated_model(unlooped: Control, looped: Control) -> Model:
 def read_control(
     source: str | Path, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
 ) -> Control:
-    recording = read_recording(source, control_settings(settings), progress, checkpoints)
-    return Control.of(Path(source).name, recording, settings)
+    """A control that is itself a result keeps the beads and the times that were left out of it."""
+    own_settings = control_settings(settings).replace(**carried_options(source, Settings(), _CHOICES_IN_A_CONTROL))
+    recording = read_recording(source, own_settings, progress, checkpoints)
+    return Control.of(Path(source).name, recording, own_settings)
 
 
 def step_sources(

@@ -10,6 +10,7 @@ import numpy as np
 from ..analysis import Analysis
 from ..arrays import Array, return_freed_memory
 from ..errors import DhmmError
+from ..io.inputs import Description, option_inputs
 from ..io.track_tables.identity import originals
 from ..kinetics.artefacts.decoded import Decoded
 from ..kinetics.bead import Bead
@@ -46,7 +47,8 @@ class Prepared:
     """A cleaned recording. ``prefix`` goes before its bead ids where several recordings are fitted together.
 
     ``known`` holds the flags of the artefacts that a fit has shown, by bead. ``copies`` says, of the beads that are
-    also in another recording of the same fit, which they are.
+    also in another recording of the same fit, which they are. ``source`` describes the recording's files, and
+    ``inputs`` those that options name, as they were before they were read.
     """
 
     recording: RawTracks
@@ -59,17 +61,24 @@ class Prepared:
     known: dict[BeadId, Array] = field(default_factory=dict)
     copies: dict[BeadId, str] = field(default_factory=dict)
     replicate: str = ""
+    inputs: dict[str, Description] = field(default_factory=dict)
 
     @property
     def accepted(self) -> list[Trace]:
         return [trace for trace in self.cleaned.traces if trace.status == "ok" and trace.track.bead not in self.copies]
+
+    @property
+    def controls(self) -> list[Array | None]:
+        """The control trace of each accepted bead, where it has one."""
+        if self.control is None:
+            return [None] * len(self.accepted)
+        return self.control.match(self.recording, self.cleaned.traces, self.accepted)
 
     def name(self, trace: Trace) -> str:
         return f"{self.prefix}{trace.track.bead}"
 
     def beads(self) -> list[Bead]:
         traces, dt_s = self.accepted, self.recording.dt_s
-        controls = self.control.match(self.recording, traces) if self.control else [None] * len(traces)
         first_s, added_s = self.recording.start_s, self.settings.protein_added
         periods, before = self.settings.period, ((BEFORE_THE_PROTEIN, first_s, added_s),) if added_s else ()
         return [
@@ -85,7 +94,7 @@ class Prepared:
                 leaves=trace.leaves(dt_s),
                 at_risk_from_s=first_s + (trace.track.first + fewest_points(dt_s)) * dt_s,
             )
-            for trace, control in zip(traces, controls, strict=True)
+            for trace, control in zip(traces, self.controls, strict=True)
         ]
 
     def decoded(self, fits: Mapping[str, Fit]) -> dict[str, Decoded]:
@@ -120,15 +129,14 @@ class Prepared:
     def analysis(self, fitted: FieldFit, group: dict[str, Any] | None, parts: dict[str, Quantities]) -> Analysis:
         traces = self.accepted
         results = [fitted.beads[self.name(trace)] for trace in traces]
-        for at, control in enumerate(self.control.match(self.recording, traces) if self.control else ()):
+        for at, control in enumerate(self.controls if self.control else ()):
             if control is None:
                 results[at] = replace(results[at], combined=results[at].combined.noting(Diagnostic("control_missing")))
         beads = list(in_threads(lambda at: self._with_changes(traces[at], results[at]), range(len(traces))))
         return_freed_memory()  # The tables are the peak of a run.
         cleaned = _with_copies_marked(self.cleaned, self.copies)
-        return Analysis(
-            **assemble_result(self.recording, self.settings, self.source, cleaned, Fitted(beads, fitted, group, parts))
-        )
+        of_the_fit = Fitted(beads, fitted, group, parts)
+        return Analysis(**assemble_result(self.recording, self.settings, self.source, self.inputs, cleaned, of_the_fit))
 
     def _with_changes(self, trace: Trace, result: BeadResult) -> FittedBead:
         search = self.settings.change_points and result.combined.verdict == "looping"
@@ -162,6 +170,7 @@ def prepare(
     progress: Progress = silent,
     checkpoints: Path | None = None,
 ) -> Prepared:
+    inputs = option_inputs(settings)
     model, control = step_sources(settings, progress, checkpoints)
     if model:
         model.require_time_step(recording.dt_s)
@@ -171,7 +180,7 @@ def prepare(
         control.require_time_step(recording.dt_s)
     _require_a_period_in(recording, settings)
     progress("Removing drift", 0, 1)
-    prepared = Prepared(recording, settings, source, clean(recording, settings), model, control)
+    prepared = Prepared(recording, settings, source, clean(recording, settings), model, control, inputs=inputs)
     for trace in prepared.accepted:
         if not trace.rms_nm > _MOTIONLESS_NM:
             raise DhmmError(

@@ -7,15 +7,17 @@ import pandas as pd
 
 from ..analysis import Analysis
 from ..errors import DhmmError
+from ..io.inputs import option_inputs
 from ..io.result_folder.folder import has_run, is_study, read_run
 from ..io.study_sheet import is_sheet
 from ..progress import Progress, silent
 from ..settings import Settings
-from ..tables.assemble import assemble_result, describe_input
+from ..tables.assemble import assemble_result
 from ..traces.clean import clean
+from .carrying_over import with_carried_options
 from .controls import require_step_sources
 from .fitting import fit_recordings, prepare, solution_to_resume
-from .reading import is_result_folder, read_recording
+from .reading import is_result_folder, read_input
 
 
 def analyze(
@@ -23,13 +25,14 @@ def analyze(
 ) -> Analysis:
     """Lifetimes and states from a movie or a track table, given as a path or an array.
 
+    A result folder is fitted again with the options that made it, but for those that ``settings`` were given.
     ``progress(stage, done, total)`` is called throughout. With a ``checkpoints`` folder, interrupted tracking resumes.
     """
-    settings = checked_settings(settings)
+    settings = with_carried_options(source, checked_settings(settings))
     _require_one_recording(source)
     require_step_sources(settings)
-    recording = read_recording(source, settings, progress, checkpoints)
-    prepared = prepare(recording, settings, describe_input(source), progress, checkpoints)
+    recording, description = read_input(source, settings, progress, checkpoints)
+    prepared = prepare(recording, settings, description, progress, checkpoints)
     was_fitted = is_result_folder(source) and has_run(Path(source))
     earlier = solution_to_resume(read_run(Path(source)), recording, settings) if was_fitted else None
     return fit_recordings([prepared], progress, earlier)[0]
@@ -46,10 +49,11 @@ def track(
     source: Any, settings: Settings | None = None, *, progress: Progress = silent, checkpoints: Path | None = None
 ) -> Analysis:
     """As ``analyze``, but stops after the tracks, the beads and the drift."""
-    settings = checked_settings(settings)
+    settings = with_carried_options(source, checked_settings(settings))
     _require_one_recording(source)
-    recording = read_recording(source, settings, progress, checkpoints)
-    return Analysis(**assemble_result(recording, settings, describe_input(source), clean(recording, settings)))
+    recording, description = read_input(source, settings, progress, checkpoints)
+    cleaned = clean(recording, settings)
+    return Analysis(**assemble_result(recording, settings, description, option_inputs(settings), cleaned))
 
 
 def _require_one_recording(source: Any) -> None:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import jinja2
 
 from ..progress import Progress
 from ..raw_tracks import BeadId
+from ..settings import FILE_OPTIONS
 from ..tables import notes, wording
 from ..tables.answer import Answer
 from ..tables.result import ResultTables
@@ -114,6 +115,12 @@ def result_in_brief(results: ResultTables, title: str) -> str:
     return render("result_brief.html", title=title, lines=lines, rows=rows, n_more=len(results.beads) - len(rows))
 
 
+def _options(results: ResultTables) -> dict[str, Any]:
+    """Give the settings with files by their names alone, since a report is passed on."""
+    options = results.run["settings"]
+    return options | {name: PureWindowsPath(file).name for name in FILE_OPTIONS if (file := options.get(name))}
+
+
 def write_report(
     results: ResultTables, path: Path, figure_folder: Path | None = None, suffix: str | None = None
 ) -> None:
@@ -138,6 +145,7 @@ def write_report(
     page = render(
         "analysis.html",
         results=results,
+        options=_options(results),
         rows=rows,
         pooled=wording.telling(results.population) if len(results.population) else [],
         answer=Answer.of(results),

@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DhmmError
+from ..io.inputs import describe_input
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.folder import is_study as is_study
 from ..io.result_folder.own_files import PLAN_FILE, own_files
-from ..io.result_folder.provenance import with_absolute_paths, with_relative_paths, write_settings
+from ..io.result_folder.provenance import with_full_paths, with_stored_paths, write_settings
 from ..settings import Settings
-from ..tables.assemble import describe_input, is_same_input
 from .jobs import Job, folder_names, is_same_place
+from .steps import Outcome
 
-FORMAT_VERSION = 2  # Version 1 has no replicates, and only absolute paths.
+# Version 1 has no replicates, and only absolute paths. Version 2 has no ~ and no alias for a user's folder in them.
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,26 @@ class Plan:
             return self
         edited = {name: job for name, job in Plan.read(folder).by_folder.items() if job.edits}
 
+        listed = {job.path.resolve() for job in self.jobs}
+        # The edits of a file that is still listed in its place are for that file alone.
+        moved = {name: earlier for name, earlier in edited.items() if earlier.path not in listed}
+
         def edits_of(job: Job) -> dict[str, Any]:
+            if job.path.resolve() in (in_place := {earlier.path: earlier for earlier in edited.values()}):
+                return job.edits or in_place[job.path.resolve()].edits
             same = (
                 earlier.edits
-                for name, earlier in edited.items()
-                if is_same_place(earlier.path, job.path, folder) or _is_result_of(job, folder / name)
+                for name, earlier in moved.items()
+                if is_same_place(earlier.path, job.path, folder) or _is_result_of(job, folder / name, self.settings)
             )
             return job.edits or next(same, {})
 
         return replace(self, jobs=[replace(job, edits=edits_of(job)) for job in self.jobs])
+
+    def as_run(self, outcomes: list[Outcome]) -> "Plan":
+        """Take over the edits under the ids that the beads have after this run."""
+        now = {outcome.job.path: outcome.job for outcome in outcomes}
+        return replace(self, jobs=[now.get(job.path, job) for job in self.jobs])
 
     def write(self, folder: Path, stage: Path, provenance: dict[str, Any]) -> None:
         stored = {
@@ -50,7 +63,7 @@ class Plan:
             "settings": self.settings.changed(),
             "recordings": [_stored(job) for job in self.jobs],
         }
-        text = json.dumps(with_relative_paths(stored | provenance, folder), indent=1, allow_nan=False)
+        text = json.dumps(with_stored_paths(stored | provenance, folder), indent=1, allow_nan=False)
         (stage / PLAN_FILE).write_text(text + "\n", encoding="utf-8")
         write_settings(self.settings, folder, stage)
 
@@ -60,7 +73,7 @@ class Plan:
         if not (path := folder / PLAN_FILE).is_file():
             return _from_the_results(folder)
         try:
-            stored = with_absolute_paths(json.loads(path.read_bytes()), folder)
+            stored = with_full_paths(json.loads(path.read_bytes()), folder)
             if stored["format_version"] <= FORMAT_VERSION:
                 return cls([_restored(**own) for own in stored["recordings"]], Settings(**stored["settings"]))
         except (ValueError, KeyError, TypeError) as error:
@@ -70,10 +83,16 @@ class Plan:
         raise DhmmError(f"'{path}' has a newer format than this napari-dhmm reads. Upgrade napari-dhmm.")
 
 
-def _is_result_of(job: Job, folder: Path) -> bool:
+def _is_result_of(job: Job, folder: Path, settings: Settings) -> bool:
+    """Whether the result in the folder is of a file with the same content, which may have been renamed since."""
     if not (job.path.exists() and result_folder.has_run(folder)):
         return False
-    return is_same_input(result_folder.read_run(folder)["input"], describe_input(job.path))
+    then = result_folder.read_run(folder)["input"]
+    if job.path.is_file() and then.get("bytes") != job.path.stat().st_size:
+        return False
+    if not then.get("sha256"):  # Results before format 3 have only the name and the size.
+        return then["name"] == job.path.name
+    return then["sha256"] == describe_input(job.path, settings)["sha256"]
 
 
 def _stored(job: Job) -> dict[str, Any]:

@@ -15,15 +15,17 @@ from statistics import median
 from typing import Any
 from weakref import WeakSet
 
+from .. import __version__
 from ..errors import Cancelled, DhmmError, missing_extra
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.lock import claimed
 from ..io.result_folder.own_files import STUDY_FILES, require_ours
 from ..progress import Progress
 from ..settings import Settings, input_files
-from .condition import Outcome, Runner, run_condition
+from .condition import Runner, run_condition
 from .jobs import Job, folder_names, require_replicates_throughout
 from .references import references
+from .steps import Outcome
 
 _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 120
@@ -70,6 +72,12 @@ class _UnlessStopped:
                 raise Cancelled
 
 
+def _in_this_version(version: str, step: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a step on a worker, which may have joined the cluster after the others were checked."""
+    _require_version("A worker", __version__, version)
+    return step(*arguments)
+
+
 class _Cluster:
     """A step whose worker dies is given to another, which resumes from the checkpoint."""
 
@@ -80,7 +88,8 @@ class _Cluster:
         self.progress: Progress = _UnlessStopped(self._stop)
 
     def start(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        self._started.add(started := self._client.submit(step, *arguments, pure=False))
+        key = f"{step.__name__}-{uuid.uuid4().hex}"
+        self._started.add(started := self._client.submit(_in_this_version, __version__, step, *arguments, key=key))
         return started
 
     def cancel(self) -> None:
@@ -202,9 +211,19 @@ def _connect(scheduler: str, progress: Progress) -> Any:
 
 def _require_package(resolve: Callable[[str], Any], who: str) -> None:
     try:
-        resolve("napari_dhmm:__version__")
+        found = resolve("napari_dhmm:__version__")
     except ImportError as error:
         raise DhmmError(
             f"{who} does not have napari-dhmm. Workers run it and the scheduler unpacks its tasks, so install the "
             "same version for both."
         ) from error
+    for version in found.values() if isinstance(found, dict) else [found]:  # Workers answer by their addresses.
+        _require_version(who, version, __version__)
+
+
+def _require_version(who: str, found: str, wanted: str) -> None:
+    if found != wanted:
+        raise DhmmError(
+            f"{who} has napari-dhmm {found}, not {wanted} as here, and would give other numbers. Install the same "
+            "version on the scheduler and on every worker."
+        )

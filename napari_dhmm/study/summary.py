@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..analysis import load
 from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
 from ..io.result_folder.own_files import SHARED_TABLES, own_files
-from ..io.result_folder.provenance import checksum, library_versions
+from ..io.result_folder.provenance import library_versions
 from ..kinetics.summary.replicates import over_replicates
+from ..paths import without_folders
 from ..report import study_figures
 from ..report.study_page import study_page
+from ..settings import input_files
 from ..tables import notes
 from ..tables.comparisons import COLUMNS as COMPARISON_COLUMNS
 from ..tables.comparisons import comparisons
-from ..tables.histograms import rms_histogram
 from ..tables.pooled_tables import as_table, quantities_in, separate_population
 from ..tables.result import ResultTables, with_newest_last
 from ..tables.study_tables import StudyTables, condition_row, rms_over_replicates
-from .condition import Outcome
 from .plan import Plan
 from .references import references
+from .steps import Outcome
 
 _Tables = dict[str, pd.DataFrame]
 _SMALL_TABLES = ("beads", "kinetics", "population", "dwells", "own_population", "rms_histogram")
@@ -47,10 +47,6 @@ class _Recording:
         job, folder = outcome.job, outcome.folder
         run = result_folder.read_run(folder)
         small = {name: read_csv(folder / f"{name}.csv") for name in _SMALL_TABLES if name in run["tables"]}
-        if "rms_histogram" not in small:  # Results of earlier formats have only the tracks that it comes from.
-            whole = load(folder)
-            traces_nm = (whole.bead(bead).usable_nm[0] for bead in whole.beads.bead[whole.beads.status == "ok"])
-            small["rms_histogram"] = rms_histogram(traces_nm, run["clock"]["dt_s"])
         origin = {"file": job.path.name, "folder": folder.name, "condition": outcome.label or job.condition}
         return cls(outcome, ResultTables(run, **small), origin)
 
@@ -77,16 +73,19 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     optional = {"replicates": study.replicates, "titration": study.titration.table, "ruler": study.ruler}
     tables |= {name: table for name, table in optional.items() if len(table)}
     tables |= {"comparisons": study.comparisons} if plan.settings.reference else {}
-    listed: list[dict[str, Any]] = [{"file": own.job.path.name, "error": own.error} for own in outcomes if own.error]
+    listed: list[dict[str, Any]] = [
+        {"file": own.job.path.name, "error": _without_folders(own, plan)} for own in outcomes if own.error
+    ]
     listed += [
         {**own.origin, "error": "", "n_beads": len(own.results.beads), "warnings": _own_warnings(own)}
         for own in recordings
     ]
-    inputs = [source for own in recordings for source in (own.results.run["input"], *own.results.run["model_inputs"])]
+    runs = [own.results.run for own in recordings]
+    inputs = [source for run in runs for source in (run["input"], *run["option_inputs"].values())]
     provenance = {
         "version": __version__,
         "libraries": library_versions(),
-        "inputs": [{"path": source["path"], "sha256": checksum(source)} for source in inputs],
+        "inputs": [{"path": source["path"], "sha256": source.get("sha256")} for source in inputs],
     }
     with result_folder.staged(out) as stage:
         for name, table in tables.items():
@@ -95,8 +94,14 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
         (stage / "report.html").write_text(page, encoding="utf-8")
         if plan.settings.figures:
             study_figures.save(study, stage / "figures", plan.settings.figures)
-        plan.write(out, stage, provenance)
+        plan.as_run(outcomes).write(out, stage, provenance)
     return study, pooled
+
+
+def _without_folders(failed: Outcome, plan: Plan) -> str:
+    """Word a recording's error for the report, which may be passed on."""
+    files = [failed.job.path, failed.job.control, failed.folder, *input_files(plan.settings)]
+    return without_folders(failed.error, files)
 
 
 def _own_warnings(recording: _Recording) -> list[str]:

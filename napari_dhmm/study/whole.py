@@ -19,10 +19,10 @@ from ..progress import Progress, silent
 from ..settings import Settings
 from ..tables import study_wording
 from ..tables.study_tables import StudyTables
-from .condition import Outcome
 from .jobs import Job, once_each, read_study_sheet
 from .plan import Plan
 from .run import run_study, study_folder
+from .steps import Outcome
 from .summary import read_summary, write_summary
 
 Say = Callable[[str], None]
@@ -57,10 +57,7 @@ def run_whole(
     with study_folder(out, plan.jobs, settings, sheets):
         for outcome in run_study(plan.jobs, out, settings, overwrite, progress, scheduler):
             by_path[outcome.job.path] = outcome
-            how = (
-                f"failed. {outcome.error}" if outcome.error else "skipped, already done" if outcome.skipped else "done"
-            )
-            done(f"[{len(by_path)}/{len(plan.jobs)}] {outcome.job.path.name}: {how}")
+            done(f"[{len(by_path)}/{len(plan.jobs)}] {outcome.job.path.name}: {outcome.how}")
         outcomes = [by_path[job.path] for job in plan.jobs]
         if all(outcome.error for outcome in outcomes):
             return Finished(outcomes, None, {})

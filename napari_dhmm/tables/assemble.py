@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, astuple, dataclass
-from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..io.movies.movie import Movie
+from ..io.inputs import Description
 from ..io.result_folder.provenance import library_versions
 from ..kinetics.field import FieldFit
 from ..kinetics.summary.replicates import Quantities
@@ -25,28 +24,6 @@ from .time_tables import time_tables, titration_of
 from .trace_tables import beads_table, drift_table, tracks_table
 
 
-def describe_input(source: Any) -> dict[str, Any]:
-    path = source.path if isinstance(source, Movie) else Path(source) if isinstance(source, str | Path) else None
-    if path is None or not path.exists():
-        return {"name": source.name if isinstance(source, Movie) else "the table", "path": None}
-    status, path = path.stat(), path.resolve()
-    return {"name": path.name, "path": str(path), "bytes": status.st_size, "modified_ns": status.st_mtime_ns}
-
-
-def identity(source: dict[str, Any]) -> str:
-    return str([source.get(key) for key in ("name", "bytes", "modified_ns")])
-
-
-def is_same_input(then: dict[str, Any], now: dict[str, Any]) -> bool:
-    """Whether two descriptions are of one file, by its name, size and date, wherever it lies."""
-    return identity(then) == identity(now)
-
-
-def model_inputs(settings: Settings) -> list[dict[str, Any]]:
-    names = settings.control, settings.looped_control, settings.model, settings.background
-    return [describe_input(name) for name in names if name]
-
-
 @dataclass(frozen=True)
 class Fitted:
     """The fits of one recording. ``field`` may have had other recordings in it, which ``group`` then names.
@@ -61,9 +38,18 @@ class Fitted:
 
 
 def assemble_result(
-    recording: RawTracks, settings: Settings, source: dict[str, Any], cleaned: Cleaned, fitted: Fitted | None = None
+    recording: RawTracks,
+    settings: Settings,
+    source: Description,
+    inputs: Mapping[str, Description],
+    cleaned: Cleaned,
+    fitted: Fitted | None = None,
 ) -> dict[str, Any]:
-    """The fields of ResultTables. There is nothing ``fitted`` where the run stops after tracking."""
+    """Make the fields of ResultTables.
+
+    ``source`` describes the recording's files, and ``inputs`` those that options name. There is nothing ``fitted``
+    where the run stops after tracking.
+    """
     results = {bead.trace.track.bead: bead.result for bead in fitted.beads} if fitted else {}
     combined = {bead: result.combined for bead, result in results.items()}
     tables = {
@@ -102,8 +88,7 @@ def assemble_result(
         "version": __version__,
         "libraries": dict(library_versions()),
         "input": source,
-        "model_inputs": model_inputs(settings),
-        "ruler": describe_input(settings.ruler) if settings.ruler else None,
+        "option_inputs": dict(inputs),
         "settings": resolved.model_dump(mode="json"),
         "requested": settings.model_dump(mode="json", exclude_defaults=True),
         "found": recording.found,

@@ -15,9 +15,10 @@ import numpy as np
 from .. import __version__
 from ..arrays import Array
 from ..io.movies.movie import Movie
-from ..io.movies.timing import Timing
+from ..io.movies.timing import Timing, pixel_size_of
+from ..io.recording_files import file_states
 from ..progress import Progress
-from ..raw_tracks import RawTracks, Track, missing_pixel_size, slot_range
+from ..raw_tracks import RawTracks, Track, slot_range
 from ..settings import Settings
 from .every_field import track_every_field
 from .link.checkpoint import Checkpoint
@@ -34,8 +35,7 @@ SHORTEST_TRACK_FRAMES = 50
 
 
 def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> RawTracks:
-    if (pixel_size := settings.pixel_size or movie.pixel_size_nm) is None:
-        raise missing_pixel_size(movie.name)
+    pixel_size, of_the_pixels = pixel_size_of(movie, settings)
     timing = Timing.of(movie, settings)
     wanted = slot_range(int(timing.slots[-1]) + 1, timing.dt_s, settings.start, settings.end)
     first, stop = np.searchsorted(timing.slots, wanted).tolist()
@@ -59,7 +59,8 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest, dust)):
         raise NoBeads
     facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}
-    warnings = (*movie.warnings, *timing.warnings, *found.warnings)
+    facts |= {"pixel_aspect": movie.pixel_aspect} if of_the_pixels else {}
+    warnings = (*movie.warnings, *of_the_pixels, *timing.warnings, *found.warnings)
     return RawTracks(
         tracks=tracks,
         dt_s=timing.dt_s,
@@ -86,10 +87,10 @@ def _clips(movie: Movie, first: int, stop: int) -> list[Array]:
 def _identity(movie: Movie, settings: Settings, found: Survey, more: list[Any]) -> list[Any]:
     """Whatever decides the positions."""
     assert movie.path is not None
-    status = movie.path.stat()
+    files = movie.files_when_opened or file_states([movie.path])
     chosen = settings.model_dump(include={"position", "channel", "plane", "region", "add_bead", "remove_bead"})
     learned = [found.found, zlib.crc32(found.background.level.data)]
-    return [__version__, movie.name, status.st_size, status.st_mtime_ns, chosen, *learned, *more]
+    return [__version__, movie.name, zlib.crc32(repr(files).encode()), chosen, *learned, *more]
 
 
 def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress) -> Generator[Array]:

@@ -24,8 +24,8 @@ _CLIPS, _CLIP_FRAMES, _CLIP_BYTES = 16, 10, 210_000_000
 
 
 class NoBeads(DhmmError):
-    def __init__(self) -> None:
-        super().__init__(
+    def __str__(self) -> str:
+        return (
             "No beads were found in the movie. If there are some, give --contrast and --bead-diameter, lower "
             "--threshold, and check any --region."
         )
@@ -185,8 +185,9 @@ def _check_fields(layout: FieldLayout, positions: list[Array], fields: str) -> t
         else:
             warnings.append(f"The motion says {other.name}, but --fields {layout.name} was used as you asked.")
     if fields_are_mixed([xy if even_first else xy[:, ::-1] for xy in positions]):
-        warnings.append(
-            "The two fields of a frame are more alike than they should be: compression or scaling has mixed them, "
-            "which blurs the motion. Record losslessly, or with an interlaced codec such as DV."
+        raise DhmmError(
+            "The two fields of a frame are more alike than they should be: compression, scaling or deinterlacing has "
+            "mixed them, which falsifies the beads' motion. Give the movie as the camera recorded it; lossless formats "
+            "and interlaced codecs such as DV keep the fields apart."
         )
     return layout, tuple(warnings)

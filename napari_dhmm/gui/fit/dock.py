@@ -12,12 +12,12 @@ from ...io.track_tables.points import Points
 from ...io.track_tables.preview import previews
 from ...io.track_tables.table import read_points
 from ...kinetics.model.step_models import PRESET
+from ...pipeline.edits import Edits
 from ...pipeline.run import analyze
 from ...progress import Progress
 from ...raw_tracks import BeadId
 from ...settings import Settings
 from ...tables import wording
-from ..viewer.edits import Edits
 from ..viewer.layers import is_time_series, table_of
 from ..viewer.workspace import FIT_CHOICES, LIMITS, Workspace
 from ..widgets.banner import Banner

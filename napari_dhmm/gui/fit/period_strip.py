@@ -8,8 +8,8 @@ import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QMenu
 
+from ...pipeline.edits import Span
 from ...report.plots import GREY
-from ..viewer.edits import Span
 from ..widgets.docks import while_it_lasts
 from ..widgets.theme import colours, faint
 from ..widgets.time_row import LEFT_PX, RIGHT_PX, TimeBox

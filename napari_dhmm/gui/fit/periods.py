@@ -6,8 +6,8 @@ from itertools import count
 from qtpy.QtCore import QObject, Qt
 from qtpy.QtWidgets import QInputDialog
 
+from ...pipeline.edits import Edits, Span
 from ...report.time_plots import period_spans
-from ..viewer.edits import Edits, Span
 from ..viewer.workspace import Workspace
 from ..widgets.form import button
 from ..widgets.jobs import plain_errors

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ...analysis import Analysis
 from ...messages.names import capitalised, counted, state_name
+from ...pipeline.edits import Edits
 from ...raw_tracks import BeadId
 from ...tables import notes, wording
-from ..viewer.edits import Edits
 from ..widgets.bead_table import BeadRow
 from ..widgets.words import in_dock_words
 

@@ -10,11 +10,11 @@ from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSizePolicy, QWidget
 
 from ...analysis import Analysis
 from ...errors import DhmmError
+from ...pipeline.edits import Span
 from ...report.plots import Plot
 from ...report.trace import WINDOW_S, Windowed
 from ...tables.result import BeadView
 from ...traces.trace import FOUND_BY_THE_FIT
-from ..viewer.edits import Span
 from ..viewer.workspace import Workspace
 from ..widgets.docks import go_to_the_bottom
 from ..widgets.form import button, column, row

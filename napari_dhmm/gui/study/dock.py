@@ -14,6 +14,7 @@ from ...settings import Settings
 from ...study.jobs import EDITS, Job, once_each
 from ...study.plan import Plan, is_study
 from ...study.run import run_study, study_folder
+from ...study.steps import Outcome
 from ...study.summary import read_summary, write_summary
 from ...tables.study_tables import StudyTables
 from ..viewer.saving import choose_folder
@@ -151,25 +152,25 @@ class StudyDock(QWidget):
 
     def _run(self, plan: Plan, folder: Path, then: Callable[[], Any], *, overwrite: bool = False) -> None:
         @study_folder(folder, plan.jobs, plan.settings)
-        def work(progress: Progress) -> tuple[StudyTables | None, list[str]]:
+        def work(progress: Progress) -> tuple[StudyTables | None, list[Outcome]]:
             found = {
                 own.job.path: own for own in run_study(plan.jobs, folder, plan.settings, overwrite, progress, None)
             }
             progress("Writing the study", 0, 1)  # A cancelled study ends here, not as a summary of failures.
             outcomes = [found[job.path] for job in plan.jobs]
-            errors = [f"{own.job.path.name} was not analysed: {own.error}" for own in outcomes if own.error]
-            failed = len(errors) == len(outcomes) or any("--overwrite" in text for text in errors)
-            return None if failed else write_summary(outcomes, plan, folder)[0], errors
+            failed = all(own.error for own in outcomes) or any("--overwrite" in own.error for own in outcomes)
+            return None if failed else write_summary(outcomes, plan, folder)[0], outcomes
 
-        def done(result: tuple[StudyTables | None, list[str]]) -> None:
-            study, errors = result
+        def done(result: tuple[StudyTables | None, list[Outcome]]) -> None:
+            study, outcomes = result
+            errors = [f"{own.job.path.name} was not analysed: {own.error}" for own in outcomes if own.error]
             if study is not None:
-                self._take(plan, folder)
+                self._take(plan.as_run(outcomes), folder)
                 self._show(study, errors)
                 then()
             elif not any("--overwrite" in text for text in errors):
                 raise DhmmError(errors[0])
-            elif ask("The folder holds results of other settings, or of files that have changed. Redo them all?"):
+            elif ask("The folder holds results that this study did not write. Replace them?"):
                 self._run(plan, folder, then, overwrite=True)
 
         self.runner.start(work, lambda result: plain_errors(lambda: done(result))())

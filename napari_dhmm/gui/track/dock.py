@@ -11,12 +11,14 @@ from superqt import QCollapsible
 from ...analysis import Analysis
 from ...arrays import Array
 from ...errors import DhmmError
+from ...io.movies.movie import Movie
 from ...io.movies.timing import Timing
+from ...pipeline.edits import Edits
 from ...pipeline.run import analyze
 from ...progress import Progress
+from ...raw_tracks import UnconfirmedInterval
 from ...settings import Settings
 from ..reader import CHOICES
-from ..viewer.edits import Edits
 from ..viewer.layers import is_time_series, movie_of
 from ..viewer.review import report_lost_edits, tracked_again
 from ..viewer.workspace import FIT_CHOICES, Workspace, pixel_at
@@ -42,6 +44,9 @@ class TrackDock(QWidget):
             "fields", "contrast", "bead_diameter threshold", "start end", "region", "background", "tracker drift"
         )
         self.origin, self.found = note(), note("Drop a movie on the window, or choose File > Open Sample.")
+        self._offered: UnconfirmedInterval | None = None
+        self.offer = button("", self._accept_offer, "Confirm the file's rate. Every lifetime scales with it.")
+        self.offer.hide()
         self.edit = QPushButton("Add or remove beads")
         self.edit.setCheckable(True)
         self.edit.setToolTip("While this is on, click a circled bead to remove it, or any other to add it.")
@@ -71,6 +76,7 @@ class TrackDock(QWidget):
             row(QLabel("Movie"), self.movies, self.view),
             self.scale,
             self.origin,
+            self.offer,
             self.found,
             self.go,
             self.progress,
@@ -131,8 +137,9 @@ class TrackDock(QWidget):
         self.workspace.show_only(self.layer)
         movie = movie_of(self._viewer, self.layer)
         stated: dict[str, Any] = {"pixel_size": movie.pixel_size_nm}
+        self.offer.hide()
         if movie.interval_s or movie.times_s is not None:
-            plain_errors(lambda: stated.update(frame_interval=Timing.of(movie, Settings()).dt_s))()
+            plain_errors(lambda: stated.update(frame_interval=self._cameras_interval_s(movie)))()
         stated = {name: value for name, value in stated.items() if value and name not in self.workspace.given}
         self.scale.show_settings(Settings(**stated), list(stated))
         unstated = [name for name in self.scale.widgets if name not in {*stated, *self.workspace.given}]
@@ -140,12 +147,26 @@ class TrackDock(QWidget):
         origin = "Confirm these two, then press the button."
         if unstated:
             origin = f"The file does not state the {' or the '.join(unstated).replace('_', ' ')}: enter or confirm it."
-        if movie.playback_rate and "frame_interval" in stated:
-            origin += " The interval is only the video's playback rate."
-        elif movie.interval_is_requested and movie.times_s is None and "frame_interval" in stated:
-            origin += " The interval is only what was requested of the camera."
+        if self._offered and not self.offer.isHidden():
+            origin += f" Its {self._offered.interval_s:g} s is only {self._offered.origin}."
         self.origin.setText(origin)
         self._timer.start()
+
+    def _cameras_interval_s(self, movie: Movie) -> float | None:
+        """An interval that need not be the camera's is not filled in, but offered for the user to confirm."""
+        try:
+            return Timing.of(movie, Settings()).dt_s
+        except UnconfirmedInterval as doubt:
+            self._offered = doubt
+            self.offer.setText(f"The camera took {1 / doubt.interval_s:.4g} frames/s: use {doubt.interval_s:g} s")
+            self.offer.show()
+            return None
+
+    def _accept_offer(self) -> None:
+        assert self._offered is not None
+        self.scale.show_settings(Settings(frame_interval=self._offered.interval_s), ("frame_interval",))
+        self.offer.hide()
+        self.scale.edited.emit()
 
     def _frame_changed(self) -> None:
         if self.preview.showing:

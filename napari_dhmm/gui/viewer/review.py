@@ -8,17 +8,17 @@ from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QMessageBox
 
 from ...analysis import Analysis
+from ...pipeline.edits import Edits, anchors_px, new_ids, with_times_stretched
 from ...pipeline.run import refit, track
 from ...progress import Progress
 from ...settings import Settings
 from ..widgets.banner import tell
 from ..widgets.form import ask_which
 from ..widgets.jobs import Runner
-from .edits import EditHistory, Edits, same_beads
+from .edit_history import EditHistory
 
 # Runs this work in the background, and shows its result as a refit.
 Start = Callable[[Callable[[Progress], Analysis]], None]
-_TIMES = ("start", "end", "protein_added")
 
 
 def requested_settings(analysis: Analysis) -> Settings:
@@ -81,9 +81,8 @@ class Review(QObject):
         """Times that the user has marked stay on their frames."""
         factor = frame_interval / (self.wanted.frame_interval or frame_interval)
         self.history.stretch(factor)
-        times = {name: value * factor for name in _TIMES if (value := getattr(self.wanted, name))}
-        scale = {"pixel_size": pixel_size, "frame_interval": frame_interval}
-        self.choose(self.wanted.replace(**scale, **times, **self.history.now.options))
+        stretched = with_times_stretched(self.wanted, factor)
+        self.choose(stretched.replace(pixel_size=pixel_size, frame_interval=frame_interval))
 
     def when_current(self, action: Callable[[], Any]) -> None:
         """Act once the numbers are those of the choices on screen."""
@@ -127,7 +126,8 @@ class Review(QObject):
 def tracked_again(old: Analysis, edits: Edits, movie: Any, settings: Settings, progress: Progress) -> Analysis:
     """With the edits moved to the same beads under their new ids."""
     tracked = track(movie, settings, progress=progress)
-    return refit(tracked, settings.replace(**edits.renamed(same_beads(old, tracked)).options), progress)
+    ids = new_ids(anchors_px(old.beads), anchors_px(tracked.beads), tracked.run["found"]["bead_diameter"])
+    return refit(tracked, settings.replace(**edits.renamed(ids).options), progress)
 
 
 def report_lost_edits(before: Edits, after: Edits) -> None:

@@ -17,6 +17,7 @@ from .tiff import grey_page
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 STILL_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm")
+TIMES_FILE = "metadata.txt"
 _AXIS_IN_NAME = {
     "position": re.compile(r"(?:position|pos|(?<![a-z])xy)_?(\d+)"),
     "channel": re.compile(r"(?:channel|(?<![a-z])ch?)_?(\d+)"),
@@ -81,7 +82,7 @@ def one_series(folder: Path, settings: Settings) -> list[Path]:
 
 def measured_times_s(paths: list[Path]) -> Array | None:
     """Micro-Manager writes each image's ElapsedTime-ms to metadata.txt beside them, and into the image itself."""
-    if (listing := paths[0].with_name("metadata.txt")).is_file():
+    if (listing := paths[0].with_name(TIMES_FILE)).is_file():
         # Read in pieces and not as JSON, which it only becomes when the acquisition ends well.
         entries = re.split(rb'"((?:FrameKey|Metadata|Coords)-[^"]*)"\s*:', listing.read_bytes())
         by_name = {}

@@ -82,6 +82,12 @@ def files_of_set(path: Path) -> list[Path]:
     return next(iter(sets.values()), [])
 
 
+def first_part(path: Path) -> Path:
+    """Name the file that this one continues, as NAME_2.ome.tif continues NAME.ome.tif, or else this one."""
+    earlier = path.with_name(re.sub(r"_\d+((\.ome)?\.tiff?)$", r"\1", path.name, flags=re.IGNORECASE))
+    return earlier if earlier.exists() else path
+
+
 def open_stack(path: Path, settings: Settings) -> "Stack | None":
     """None if the frames carry no Micro-Manager metadata."""
     files = files_of_set(path) or [path] * path.is_file()

@@ -23,8 +23,12 @@ class ChoiceNeeded(DhmmError):
     """The file has several positions, channels or planes. ``setting`` names the one to set."""
 
     def __init__(self, name: str, setting: str, count: int) -> None:
-        super().__init__(f"'{name}' has {count} {setting}s. Choose one with --{setting}, from 0 to {count - 1}.")
-        self.setting, self.count = setting, count
+        super().__init__(name, setting, count)  # An error comes back from a cluster as its type and these arguments.
+        self.name, self.setting, self.count = name, setting, count
+
+    def __str__(self) -> str:
+        choice = f"Choose one with --{self.setting}, from 0 to {self.count - 1}."
+        return f"'{self.name}' has {self.count} {self.setting}s. {choice}"
 
 
 class Movie(ABC):
@@ -40,6 +44,7 @@ class Movie(ABC):
         self.shape = shape
         self.dtype = np.dtype(dtype).newbyteorder("=")
         self.pixel_size_nm: tuple[float, float] | None = None
+        self.pixel_aspect = 1.0  # Width over height, where the file states that but no size.
         self.interval_s: float | None = None
         self.times_s: Array | None = None
         self.frame_numbers: Array | None = None  # A count in which dropped frames show.
@@ -47,6 +52,7 @@ class Movie(ABC):
         self.interval_is_requested = False  # What the camera was asked for, which it may not have managed.
         self.interval_with_repeats_s: float | None = None  # Of the file, if repeated frames were removed.
         self.first_frame: tuple[Path, int] | None = None  # Its file and offset, where a set has several files.
+        self.files_when_opened: list[tuple[str, int, int, int]] = []  # To tell whether they have changed since.
         self.warnings: list[str] = []
         self._lock = threading.Lock()
 

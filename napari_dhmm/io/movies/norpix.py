@@ -13,7 +13,7 @@ from ...errors import DhmmError
 from .movie import Movie
 
 _MAGIC = 0xFEED
-_GREY = (100, 101)  # Monochrome, and its raw form.
+_GREY, _BAYER = 100, 101  # Formats of the pixels.
 # Magic, version; width, height, bits, format, frames promised; bytes from frame to frame, rate; compression.
 _HEADER = struct.Struct("<I24xi516x3I8x2I4xId28xI")
 
@@ -25,7 +25,12 @@ class SeqMovie(Movie):
         magic, version, width, height, bits, layout, promised, self._stride, rate, compression = header
         if magic != _MAGIC:
             raise ValueError("it has no Norpix header")
-        if compression or layout not in _GREY or bits not in (8, 16):
+        if layout == _BAYER:
+            raise DhmmError(
+                f"'{path.name}' holds a colour camera's raw Bayer mosaic, which would pull beads towards certain "
+                "pixels. Export it from StreamPix as TIFF or AVI."
+            )
+        if compression or layout != _GREY or bits not in (8, 16):
             raise DhmmError(f"'{path.name}' is compressed or in colour. Export it from StreamPix as TIFF or AVI.")
         self._source, self._start = path, 8192 if version >= 5 else 1024
         frame_bytes = width * height * bits // 8

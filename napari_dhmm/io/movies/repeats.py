@@ -49,6 +49,7 @@ class _Distinct(Movie):
         super().__init__(movie.path, (len(kept), *movie.shape[1:]), movie.dtype)
         self._movie, self._kept = movie, kept
         self.playback_rate, self.interval_with_repeats_s = True, movie.interval_s
+        self.pixel_aspect = movie.pixel_aspect
         if movie.times_s is not None:
             self.times_s = movie.times_s[kept]
         else:

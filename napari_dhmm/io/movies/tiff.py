@@ -16,6 +16,8 @@ from ..limits import MAX_POINTS, require_at_most
 from .movie import MOST_CHANNELS, Movie, chosen_index, mislabelled_time, time_series, to_grey
 from .tiff_metadata import read_metadata, times_of_images
 
+_PAGES_COMPARED = 2 * MOST_CHANNELS + 2
+
 
 class TiffMovie(Movie):
     def __init__(self, path: Path, settings: Settings) -> None:
@@ -58,6 +60,7 @@ class TiffMovie(Movie):
         if len(self) < len(planes) or (broken and not sizes):
             self.note_cut_short(len(planes) if sizes else None)
         if broken and not sizes:
+            self._require_one_series()
             self.warnings[-1] += " Any metadata at its end are lost, so every page is taken as one time point."
         if file.is_micromanager or file.is_ome:
             self._note_missing()
@@ -72,6 +75,19 @@ class TiffMovie(Movie):
         self.pixel_size_nm, self.interval_s, self.times_s = stated
         if frame_by_frame:
             self.times_s = times_of_images(file.ome_metadata, len(self))
+        width, height = first.resolution[::-1]  # Resolutions count pixels per length.
+        if self.pixel_size_nm is None and width > 0 and height > 0:
+            self.pixel_aspect = width / height
+
+    def _require_one_series(self) -> None:
+        """Where the metadata are lost, channels or positions show as pages that are most alike some way apart."""
+        pages = self.read(0, _PAGES_COMPARED).astype(np.float32)
+        changes = [np.mean((pages[lag:] - pages[:-lag]) ** 2) for lag in range(1, len(pages) // 2)]
+        if changes and min(changes) < changes[0] / 2:
+            raise DhmmError(
+                f"'{self.name}' is cut short, and its pages take turns between several channels, positions or planes "
+                "that it no longer names. Save one of them as a file of its own, in ImageJ for example."
+            )
 
     def _note_missing(self) -> None:
         if self._offset is None and (missing := sum(self._page(plane) is None for plane in self._planes)):

@@ -2,16 +2,41 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ...arrays import Array
-from ...raw_tracks import missing_interval
+from ...raw_tracks import UnconfirmedInterval, missing_interval, missing_pixel_size
 from ...settings import Settings
-from ..clock import UnevenTimes, in_order, time_grid
+from ..clock import in_order, time_grid
 from .movie import Movie
 
-_REQUESTED = ("requested", "only what was requested of the camera; the file has no measured times")
+# Intervals that a file may state without their being the camera's.
+DOUBTFUL_INTERVALS = {"playback rate": "the video's playback rate", "requested": "what was requested of the camera"}
+_SQUARE = 0.01  # Pixels whose sides differ by less are square.
+
+
+class StatesPixels(Protocol):
+    """A movie or a live source, with what it says of its pixels."""
+
+    pixel_size_nm: tuple[float, float] | None
+    pixel_aspect: float
+
+    @property
+    def name(self) -> str: ...
+
+
+def pixel_size_of(source: StatesPixels, settings: Settings) -> tuple[tuple[float, float], tuple[str, ...]]:
+    """Return the width and the height of a pixel in nm, and any note on how the height was found."""
+    if (size_nm := settings.pixel_size or source.pixel_size_nm) is None:
+        raise missing_pixel_size(source.name)
+    width_nm, height_nm = size_nm
+    if width_nm != height_nm or abs(source.pixel_aspect - 1) < _SQUARE:
+        return size_nm, ()
+    height_nm = round(width_nm / source.pixel_aspect, 3)
+    note = f"'{source.name}' states that its pixels are not square, so they are {width_nm:g} x {height_nm:g} nm."
+    return (width_nm, height_nm), (note,)
 
 
 @dataclass(frozen=True)
@@ -25,46 +50,45 @@ class Timing:
 
     @classmethod
     def of(cls, movie: Movie, settings: Settings) -> "Timing":
-        slots, stated_s, measured, warnings = _from_stamps(movie, settings.frame_interval)
+        """Raises ``UnconfirmedInterval`` if no interval is given and the file's need not be the camera's."""
+        slots, stated_s, measured, warnings = _from_stamps(movie)
         if dropped := int(slots[-1]) + 1 - len(movie):
             warnings.append(f"{dropped} frames were dropped during recording; they are left as gaps in time.")
+        doubt = None
+        if movie.playback_rate:
+            doubt = DOUBTFUL_INTERVALS["playback rate"]
+        elif movie.interval_is_requested and not measured:
+            doubt = DOUBTFUL_INTERVALS["requested"]
         if given_s := settings.frame_interval:
             with_repeats_s = movie.interval_with_repeats_s
             if stated_s and with_repeats_s and math.isclose(given_s, with_repeats_s, rel_tol=0.02):
                 given_s *= stated_s / with_repeats_s  # It was given for the frames as they are stored.
-            if stated_s and not movie.playback_rate and abs(stated_s / given_s - 1) > 0.02:
-                warnings.append(
-                    f"The frame interval given ({given_s:g} s) is used, but the file states {stated_s:g} s. Every "
-                    "lifetime scales with it."
-                )
+            if stated_s and not doubt:
+                warnings += overruled_interval(given_s, stated_s)
             return cls(given_s, slots, "option", tuple(warnings))
         if not stated_s:
             raise missing_interval(movie.name)
-        source = "metadata"
-        if movie.playback_rate or (movie.interval_is_requested and not measured):
-            source, what = ("playback rate", "the video's playback rate") if movie.playback_rate else _REQUESTED
-            warnings.append(
-                f"The frame interval ({stated_s:g} s) is {what}. If the camera ran at another rate, give "
-                "--frame-interval: every lifetime scales with it."
-            )
-        return cls(stated_s, slots, source, tuple(warnings))
+        if doubt:
+            raise UnconfirmedInterval(movie.name, stated_s, doubt)
+        return cls(stated_s, slots, "metadata", tuple(warnings))
 
 
-def _from_stamps(movie: Movie, given_s: float | None) -> tuple[Array, float | None, bool, list[str]]:
-    """The slots, the file's interval, whether its stamps measure that, and warnings."""
+def overruled_interval(given_s: float, stated_s: float) -> list[str]:
+    """Word the note that the option and the source disagree, if they do."""
+    if math.isclose(given_s, stated_s, rel_tol=0.02):
+        return []
+    return [f"The frame interval is {given_s:g} s as you gave it, and not the {stated_s:g} s that the source states."]
+
+
+def _from_stamps(movie: Movie) -> tuple[Array, float | None, bool, list[str]]:
+    """Return the slots, the file's interval, whether its stamps measure that, and any warnings."""
     times_s, numbers = (None if own is None else in_order(own) for own in (movie.times_s, movie.frame_numbers))
     stated_s, warnings = movie.interval_s, []
-    try:
-        if times_s is not None:
-            slots, measured_s = time_grid(times_s, movie.name)
-            # A stated interval is exact where it agrees with the rounded, jittering stamps.
-            return slots, stated_s if stated_s and abs(measured_s / stated_s - 1) < 1e-3 else measured_s, True, []
-        if movie.times_s is not None and np.any(np.diff(movie.times_s) < 0):
-            warnings.append(f"The time stamps of '{movie.name}' are out of order and were ignored.")
-        if numbers is not None:
-            return time_grid(numbers, movie.name)[0], stated_s, False, warnings
-    except UnevenTimes:
-        if not given_s:
-            raise
-        warnings.append(f"The time stamps of '{movie.name}' are uneven and were ignored. Check the frame rate.")
-    return np.arange(len(movie)), stated_s, False, warnings
+    if times_s is not None:
+        slots, measured_s = time_grid(times_s, movie.name)
+        # A stated interval is exact where it agrees with the rounded, jittering stamps.
+        return slots, stated_s if stated_s and abs(measured_s / stated_s - 1) < 1e-3 else measured_s, True, []
+    if movie.times_s is not None and np.any(np.diff(movie.times_s) < 0):
+        warnings.append(f"The time stamps of '{movie.name}' are out of order and were ignored.")
+    slots = np.arange(len(movie)) if numbers is None else time_grid(numbers, movie.name)[0]
+    return slots, stated_s, False, warnings

@@ -14,6 +14,17 @@ from ...arrays import Array
 from ...errors import DhmmError
 from .movie import Movie, to_grey
 
+# By the number of rows, the frame rates of the television standards.
+_BROADCAST_RATES = {480: (29.97,), 486: (29.97,), 576: (25,), 720: (50, 59.94), 1080: (25, 29.97)}
+# Where luma and colour take turns in one plane, the byte of the first luma.
+_PACKED_LUMA = {"yuyv422": 0, "yvyu422": 0, "uyvy422": 1}
+
+
+def _runs_at_the_cameras_rate(codec: Any, interval_s: float | None) -> bool:
+    """DV and broadcast MPEG-2 are recorded from a video signal, whose standard fixes the rate."""
+    rates = _BROADCAST_RATES.get(codec.height, ()) if codec.name in ("dvvideo", "mpeg2video") else ()
+    return interval_s is not None and any(abs(rate * interval_s - 1) < 0.002 for rate in rates)
+
 
 def _codec_tag(path: Path) -> str:
     """The four letters in an AVI's header."""
@@ -48,19 +59,29 @@ class VideoMovie(Movie):
         # AVI stores no order of display, so its stamps tell of gaps, but not which frame is which.
         self._stamps = None if self._container.format.name == "avi" and codec.has_b_frames else shown
         self._keys = np.array([0]) if self._stamps is None else np.union1d([0], np.searchsorted(self._stamps, keys))
-        self.playback_rate = True
         self.interval_s = 1 / float(rate) if (rate := stream.guessed_rate or stream.average_rate) else None
-        n_slots, step_s = len(self), self.interval_s or np.inf
+        self.playback_rate = not _runs_at_the_cameras_rate(codec, self.interval_s)
+        self.pixel_aspect = float(stream.sample_aspect_ratio or codec.sample_aspect_ratio or 1)
         if shown is not None and stream.time_base and len(self) > 1:
             self.times_s = shown * float(stream.time_base)
-            step_s = float(np.median(np.diff(self.times_s)))
-            n_slots = round((self.times_s[-1] - self.times_s[0]) / step_s) + 1
-        # Where only the duration is stated, the sound may outlast the picture a little.
-        promised = stream.frames or round((self._container.duration or 0) / av.time_base / step_s)
-        if n_slots + self._n_hidden < promised - (0 if stream.frames else 0.5 / step_s):
-            self.note_cut_short(promised)
+        self._note_missing_end(stream.frames)
         self._decoded: Iterator[Any] = iter(())
         self._next = len(self)
+
+    def _note_missing_end(self, promised: int) -> None:
+        """Compare the frames with the number that the header promises, or else with its duration."""
+        n_slots, step_s = len(self), self.interval_s or np.inf
+        if self.times_s is not None:
+            step_s = float(np.median(np.diff(self.times_s)))
+            # AVI counts the frames that were dropped, and MP4 only those that it holds.
+            n_slots = round((self.times_s[-1] - self.times_s[0]) / step_s) + 1
+        if promised:
+            missing = promised - self._n_hidden - max(n_slots, len(self))
+        else:
+            promised = round((self._container.duration or 0) / av.time_base / step_s)
+            missing = promised - self._n_hidden - n_slots - round(0.5 / step_s)  # The sound may outlast the picture.
+        if missing > 0:
+            self.note_cut_short(promised)
 
     def _open(self) -> None:
         # A file object and no protocols: a playlist that poses as a movie cannot make FFmpeg open anything else.
@@ -147,6 +168,9 @@ class VideoMovie(Movie):
             plane = frame.planes[0]
             pixels = np.frombuffer(plane, self.dtype, count=frame.height * plane.line_size // self.dtype.itemsize)
             return pixels.reshape(frame.height, -1)[:, : frame.width]
+        if layout.name in _PACKED_LUMA:  # Converted to grey, luma would be stretched, and clipped at 16 and 235.
+            rows = np.frombuffer(frame.planes[0], np.uint8).reshape(frame.height, -1)
+            return rows[:, _PACKED_LUMA[layout.name] :: 2][:, : frame.width]
         if layout.name == "gray":
             return frame.to_ndarray(format="rgb24")[..., 0]
         return frame.to_ndarray(format="gray" if self.dtype == np.uint8 else "gray16le")

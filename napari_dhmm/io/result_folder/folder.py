@@ -26,9 +26,9 @@ from .own_files import (
     require_ours,
     write_list,
 )
-from .provenance import with_absolute_paths
+from .provenance import with_full_paths
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
 
 
@@ -205,11 +205,11 @@ def read_run(folder: Path) -> dict[str, Any]:
             f"({FORMAT_VERSION}). Upgrade napari-dhmm."
         )
     try:
-        for migrate in (_from_version_1, _from_version_2)[run["format_version"] - 1 :]:
+        for migrate in (_from_version_1, _from_version_2, _from_version_3)[run["format_version"] - 1 :]:
             run = migrate(run)
     except (AttributeError, KeyError, TypeError) as error:
         raise DhmmError(f"'{folder / RUN_FILE}' is damaged. Restore it, or run the analysis again.") from error
-    return {**with_absolute_paths(run, folder), "format_version": FORMAT_VERSION}
+    return {**with_full_paths(run, folder), "format_version": FORMAT_VERSION}
 
 
 def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:
@@ -230,3 +230,13 @@ def _from_version_2(run: dict[str, Any]) -> dict[str, Any]:
 
     diagnostics = [asdict(diagnostic(line)) for line in run["warnings"]]
     return {**run, "diagnostics": diagnostics, "roundings": {}, "solution": None}
+
+
+def _from_version_3(run: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 lists the files that options name in a fixed order, without the options, and the ruler apart."""
+    options = [name for name in ("control", "looped_control", "model", "background") if run["requested"].get(name)]
+    inputs = dict(zip(options, run.get("model_inputs", ()), strict=False))
+    if run.get("ruler"):
+        inputs["ruler"] = run["ruler"]
+    kept = {key: value for key, value in run.items() if key not in ("model_inputs", "ruler")}
+    return {**kept, "option_inputs": inputs}

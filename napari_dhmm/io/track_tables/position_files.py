@@ -33,6 +33,10 @@ def position_files(path: Path) -> dict[int, Path]:
     return next(iter(recordings.values()), {})
 
 
+def info_file(part: Path) -> Path:
+    return part.with_name(re.sub(_PART, r"\1INFO.mat", part.name))
+
+
 def joined_points(path: Path, files: dict[int, Path]) -> Points:
     first, last = min(files), max(files)
     parts = {number: _positions(file) for number, file in files.items()}
@@ -46,7 +50,7 @@ def joined_points(path: Path, files: dict[int, Path]) -> Points:
     points = replace(array_points(xy, path.name), length_unit="nm")
     if missing := last - first + 1 - len(files):
         points.warnings.append(f"{missing} position files of '{path.name}' are missing and left as gaps in time.")
-    info = files[first].with_name(re.sub(_PART, r"\1INFO.mat", files[first].name))
+    info = info_file(files[first])
     if info.is_file() and (interval_s := read_variables(info).get("acc_time")) is not None:
         return replace(points, rows=points.rows.assign(time=points.rows.frame * interval_s.flat[0]), time_unit="s")
     return points

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...arrays import Array
 from ...errors import DhmmError
-from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, missing_interval
+from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE, UnconfirmedInterval, missing_interval
 from ...settings import Settings
 from ..clock import CHECK_TIMES, SECONDS, in_order, time_grid
 from ..limits import MAX_POINTS, require_at_most
@@ -39,7 +39,7 @@ def table_clock(points: Points, rows: pd.DataFrame, settings: Settings, warnings
     ):
         rows = rows.drop(columns="frame")  # It counts fields, not frames.
     slot, step = _steps(points.name, rows, turn)
-    dt_s, source = _interval(points, step, "time" in rows, settings, warnings)
+    dt_s, source = _interval(points, step, "time" in rows, settings)
     frames = _frame_numbers(rows, slot)
     if (
         len(fields) == 1
@@ -142,7 +142,7 @@ def _steps(name: str, rows: pd.DataFrame, turn: Array) -> tuple[Array, float]:
     return (placed - placed.min()).astype(np.int64)[which], step
 
 
-def _interval(points: Points, step: float, timed: bool, settings: Settings, warnings: list[str]) -> tuple[float, str]:
+def _interval(points: Points, step: float, timed: bool, settings: Settings) -> tuple[float, str]:
     """The step in s, and whether the "table" or the "option" gave it."""
     if points.time_unit not in (*SECONDS, "frame", None):
         raise DhmmError(f"'{points.name}' gives times in '{points.time_unit}', an unknown unit. Use s or ms.")
@@ -151,9 +151,7 @@ def _interval(points: Points, step: float, timed: bool, settings: Settings, warn
     uncalibrated = step == 1 and unit == "s"  # TrackMate's default.
     if unit in SECONDS and not (uncalibrated and settings.frame_interval):
         if uncalibrated:
-            warnings.append(
-                f"The times in '{points.name}' are exactly 1 s apart. If they count frames, give --frame-interval."
-            )
+            raise UnconfirmedInterval(points.name, 1.0, "the 1 s that trackers write where none was entered")
         return float(f"{step * SECONDS[unit]:.7g}"), "table"
     if settings.frame_interval is None:
         raise missing_interval(points.name)

@@ -1,14 +1,16 @@
-"""The user's corrections to one recording, and their history for undo and redo."""
+"""The user's corrections to one recording."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import pandas as pd
 
-from ...settings import Settings
-from ...tables.result import ResultTables
+from ..settings import Settings
+from .same_beads import same_beads
 
+_TIMES = ("start", "end", "protein_added")
 Span = tuple[str, float, float]  # A bead or a period's name, and start and end in s.
 
 
@@ -79,38 +81,22 @@ class Edits:
         )
 
 
-class EditHistory:
-    """Edits that came with a saved result can be undone too, in one step."""
-
-    def __init__(self, first: Edits) -> None:
-        self._steps = list(dict.fromkeys([Edits(), first]))
-        self._at = len(self._steps) - 1
-
-    @property
-    def now(self) -> Edits:
-        return self._steps[self._at]
-
-    def can_move(self, steps: int) -> bool:
-        return 0 <= self._at + steps < len(self._steps)
-
-    def move(self, steps: int) -> None:
-        self._at += steps
-
-    def add(self, edits: Edits) -> None:
-        self._steps[self._at + 1 :] = [edits]
-        self._at += 1
-
-    def stretch(self, factor: float) -> None:
-        self._steps = [edits.stretched(factor) for edits in self._steps]
+def with_times_stretched(settings: Settings, factor: float) -> Settings:
+    """Keep every time that the user has marked on its frame, under a clock that runs this many times as long."""
+    times = {name: value * factor for name in _TIMES if (value := getattr(settings, name))}
+    return settings.replace(**times, **Edits.of(settings).stretched(factor).options)
 
 
-def same_beads(old: ResultTables, new: ResultTables) -> dict[str, str]:
-    """New ids by old ones, for two runs of the tracker on one movie. They are matched by place, as ids shift."""
-    before, after = (own.beads.dropna(subset="anchor_x_px") for own in (old, new))
-    old_xy, new_xy = (own[["anchor_x_px", "anchor_y_px"]].to_numpy() for own in (before, after))
-    if not len(old_xy) or not len(new_xy):
-        return {}
-    distances, nearest = KDTree(new_xy).query(old_xy)
-    mutual = KDTree(old_xy).query(new_xy)[1][nearest] == np.arange(len(old_xy))
-    close = mutual & (distances < old.run["found"].get("bead_diameter", 0))
-    return dict(zip(before.bead[close].astype(str), after.bead.iloc[nearest[close]].astype(str), strict=True))
+def anchors_px(beads: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    """Take the anchor of each bead that has one in pixels from beads.csv, by the bead's id."""
+    placed = beads.dropna(subset="anchor_x_px")
+    return {str(row.bead): (row.anchor_x_px, row.anchor_y_px) for row in placed.itertuples()}
+
+
+def new_ids(
+    old_px: Mapping[str, tuple[float, float]], new_px: Mapping[str, tuple[float, float]], diameter_px: float
+) -> dict[str, str]:
+    """Match the beads of two runs of the tracker by their anchors, and return the new id for each old one."""
+    old, new = list(old_px), list(new_px)
+    pairs = same_beads(np.array([*old_px.values()]), np.array([*new_px.values()]), diameter_px)
+    return {old[row]: new[partner] for row, partner in pairs.items()}

@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DISPLAY_PACKAGES = (
     "xvfb xauth libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libxkbcommon-x11-0 libdbus-1-3 libfontconfig1 "
     "fonts-dejavu-core libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxcb-xinerama0 libxcb-image0 "
-    "libxcb-render-util0 libxcb-randr0"
+    "libxcb-render-util0 libxcb-randr0 fonts-wqy-microhei"
 )
 COMPILE_KERNELS = "import napari_dhmm; napari_dhmm.analyze('sample_movies/looping.tif')"
 

@@ -9,7 +9,8 @@ from typing import Any
 from ..errors import DhmmError
 
 _SUPERSCRIPTS = "⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
-_UNIT = r"(?:[fpnumFPNUM]?M|[fpnum]?mol(?:/| ?per | )[lL](?:\^?-1)?|(?:femto|pico|nano|micro|milli)?molar)"
+_PREFIX = "femto|pico|nano|micro|milli"
+_UNIT = rf"(?:[fpnumFPNUM]?M|(?i:[fpnum]?mol(?: ?[/*.] ?| ?per | )l(?:\^?-1)?|(?:(?:{_PREFIX})[ -]?)?molar))"
 _DIGITS = r"\d+(?:[.,p]\d+)?|[.,]\d+"  # File names have p for the point.
 _NUMBER = rf"(?:(?:{_DIGITS}) ?[x*] ?)?10\^[-+]?\d+|(?:{_DIGITS})(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"(?P<number>{_NUMBER})[ _]?(?P<unit>{_UNIT})(?![^\W_])")
@@ -40,17 +41,38 @@ def _nanomolar(number: str, unit: str) -> float:
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", number):  # One, or a thousand.
         return math.nan
     decimal = re.sub(r"[,p]", ".", re.sub(r"^10\^", "1e", re.sub(r" ?[x*] ?10\^", "e", number)))
-    unit = re.sub(r"mol\W.*", "mol/L", unit) if "mol" in unit else unit[:-1].lower() + "M"
+    if unit.lower().endswith("molar"):
+        unit = re.sub(r"\W", "", unit.lower())
+    elif "mol" in unit.lower():
+        unit = re.sub(r"mol.*", "mol/L", unit.lower())
+    else:
+        unit = unit[:-1].lower() + "M"
     # Rounded, so that 0.1 uM is the same as 100 nM.
     return float(f"{_units().Quantity(float(decimal), unit).to('nM').magnitude:.12g}")
 
 
-def unit_in(heading: str) -> str | None:
-    """The unit that a column's heading states."""
+def unit_of_heading(heading: str) -> str | None:
+    """Return the unit of the bare numbers under a heading, or None if the heading leaves it in doubt.
+
+    A heading that says no more than whose concentration it is means nM.
+    """
     words = _plain(heading).replace("_", " ")
     # A heading may have been put in capitals or small letters, or split into words.
-    words = re.sub(r"(?i)\b([fpnum]) ?m\b", lambda found: f"{found[1].lower()}M", words)
-    return found[0] if (found := re.search(rf"(?<![^\W_]){_UNIT}(?![^\W_])", words)) else None
+    words = re.sub(r"(?i)(?<![a-z])([fpnum]) ?m\b", lambda found: f"{found[1].lower()}M", words)
+    if re.search(r"(?i)\b(log\w*|ln|lg)\b|(\bx|[*/^]) ?-?\d|\d ?(x\b|s of|\*)", re.sub(_UNIT, "", words)):
+        return None
+    in_brackets = [own for text in re.findall(r"[(\[]([^()\[\]]*)", words) for own in _units_in(text)]
+    if units := in_brackets or _units_in(words):
+        return units[0] if len(units) == 1 else None
+    plain = re.fullmatch(r"(?i)[\w\s\[\]-]*\bconc\w*\.?( of [\w-]+)?[\s:]*", words)
+    return "nM" if plain and not re.search(rf"(?i)mol|{_PREFIX}|\b[fpnum]?g\b|\bm\b", words) else None
+
+
+def _units_in(text: str) -> list[str]:
+    """Leave out those that belong to a number, as the mM of '200 mM KCl', and those that are divided further."""
+    units = re.findall(rf"(?<![^\W_]){_UNIT}(?![^\W_]| ?/| per )", _QUANTITY.sub("", text))
+    # A "molar concentration" may be in any molar unit.
+    return [unit for unit in units if unit.lower() != "molar" or not re.search(r"(?i)molar conc", text)]
 
 
 def concentration_nm(label: str) -> float:
@@ -74,9 +96,8 @@ def names_a_quantity(label: str) -> bool:
     return bool(_QUANTITY.search(_plain(label)))
 
 
-def with_unit(cell: str, unit: str) -> str:
-    """A bare number takes the unit of its heading."""
-    return f"{cell} {unit}" if re.fullmatch(f"{_NUMBER}|{_GROUPED}", _plain(cell)) else cell
+def is_bare_number(cell: str) -> bool:
+    return bool(re.fullmatch(f"{_NUMBER}|{_GROUPED}", _plain(cell)))
 
 
 def cell_concentration_nm(cell: str) -> float:
@@ -91,8 +112,14 @@ def cell_concentration_nm(cell: str) -> float:
 
 
 def spelling_free(label: str) -> str:
-    """The same for '10 nM', '10nM' and '0.01 uM'."""
+    """Return the same for '10 nM', '10nM' and '0.01 uM', and for 'mutant' and 'MUTANT'."""
     if math.isnan(amount_nm := concentration_nm(label)):
-        return " ".join(label.split())
+        return _plain(label).casefold()
     rest = _QUANTITY.sub("", re.sub(rf"^{_GROUPED}", "0", _plain(label))).strip()
-    return f"{amount_nm:g} nM {'' if re.fullmatch(r'[0.,]*', rest) else rest}"
+    return f"{amount_nm:g} nM {'' if re.fullmatch(r'[0.,]*', rest) else rest.casefold()}"
+
+
+def as_first_spelled(labels: list[str]) -> list[str]:
+    """Give labels that differ only in their spelling the form in which they first come."""
+    first: dict[str, str] = {}
+    return [first.setdefault(spelling_free(label), label) for label in labels]

@@ -10,7 +10,15 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import DhmmError
-from .concentration import cell_concentration_nm, concentration_nm, names_a_quantity, spelling_free, unit_in, with_unit
+from .concentration import (
+    as_first_spelled,
+    cell_concentration_nm,
+    concentration_nm,
+    is_bare_number,
+    names_a_quantity,
+    spelling_free,
+    unit_of_heading,
+)
 from .track_tables.sheet import SUMMARY_ROWS, Sheet, read_sheet, sheet_of
 from .track_tables.workbook import workbook_sheets
 
@@ -67,14 +75,16 @@ def read_rows(source: Path | pd.DataFrame, warn: Warn) -> list[Row] | None:
     path = source if isinstance(source, Path) else _FRAME
     header = sheet.cells.loc[header_line := _header_line(sheet)]
     columns = _columns(path.name, header)
-    unit = _unit(path.name, header[columns["concentration"]]) if "concentration" in columns else ""
     rows, amounts = [], []
     for line, cells in sheet.cells.loc[header_line:].iloc[1:].iterrows():
         # Sheets that were joined end to end repeat their header.
         if cells.equals(header) or cells[columns["file"]].lower() in SUMMARY_ROWS:
             continue
         given = {role: cells[columns[role]] if role in columns else "" for role in _HEADINGS}
-        amounts.append(amount := with_unit(given["concentration"], unit))
+        amount = given["concentration"]
+        if is_bare_number(amount):
+            amount += " " + _unit(path.name, header[columns["concentration"]])
+        amounts.append(amount)
         with _naming(line, path):
             if sheet.separator == "," and path.suffix.lower() != ".xlsx":
                 _require_no_split_number(cells, header)
@@ -88,7 +98,7 @@ def read_rows(source: Path | pd.DataFrame, warn: Warn) -> list[Row] | None:
     for at, heading in header.items():
         if heading and at not in columns.values():
             warn(f"The column '{heading}' of '{path.name}' is not used.")
-    rows = _with_replicates(_with_conditions(rows, amounts))
+    rows = _with_replicates(_with_conditions(_in_one_spelling(rows, warn), amounts))
     _note_what_is_missing(path.name, rows, "concentration" in columns, warn)
     return rows
 
@@ -170,11 +180,12 @@ def _columns(name: str, header: pd.Series) -> dict[str, int]:
 
 
 def _unit(name: str, heading: str) -> str:
-    if unit := unit_in(heading):
+    if unit := unit_of_heading(heading):
         return unit
-    if re.search(r"[/%]|[ _]m$|[(\[]\s*\w{1,2}\s*[)\]]", heading):
-        raise DhmmError(f"The column '{heading}' of '{name}' is not in a molar unit. Give it in nM, pM or the like.")
-    return "nM"
+    raise DhmmError(
+        f"The column '{heading}' of '{name}' does not state one plain molar unit. Give the numbers in nM, pM or the "
+        "like, and say which, as in 'concentration (pM)'."
+    )
 
 
 def _require_no_split_number(cells: pd.Series, header: pd.Series) -> None:
@@ -204,6 +215,20 @@ def _row(line: int, folder: Path, given: dict[str, str], amount: str) -> Row:
         length_bp,
         replicate,
     )
+
+
+def _in_one_spelling(rows: list[Row], warn: Warn) -> list[Row]:
+    conditions = as_first_spelled([row.condition for row in rows])
+    constructs = as_first_spelled([row.construct for row in rows])
+    spelled = [
+        replace(row, condition=condition, construct=construct)
+        for row, condition, construct in zip(rows, conditions, constructs, strict=True)
+    ]
+    typed = [row.condition for row in rows] + [row.construct for row in rows]
+    for name, first in dict(zip(typed, conditions + constructs, strict=True)).items():
+        if name != first and name.casefold() == first.casefold():
+            warn(f"'{name}' is taken to be '{first}', since they differ only in their capitals.")
+    return spelled
 
 
 def _with_conditions(rows: list[Row], amounts: list[str]) -> list[Row]:

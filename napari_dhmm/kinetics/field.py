@@ -1,5 +1,6 @@
 """Sorts beads into pools and fits each: one for all that belong together, and one for each of the others."""
 
+import dataclasses
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -11,8 +12,9 @@ from ..threads import in_threads
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
 from .in_time.cuts import with_cuts
 from .in_time.periods import with_periods
-from .learning.pooled_beads import with_given_model, with_learned_models
+from .learning.pooled_beads import with_given_models, with_learned_models
 from .learning.solution import Solution
+from .misfit import misfits
 from .model.step_models import MAX_STATES
 from .pool import BeadResult, Pool
 from .summary.bead_fit import Fit
@@ -38,12 +40,16 @@ class Options:
 
 @dataclass(frozen=True)
 class FieldFit:
-    """``beads`` is by name. Where there is a ``population``, it is that of the first of the ``pools``."""
+    """``beads`` is by name. Where there is a ``population``, it is that of the first of the ``pools``.
+
+    ``misfits`` says, by name, why a given model does not describe the beads that are in no pool for that reason.
+    """
 
     beads: dict[str, BeadResult]
     pools: list[Pool]
     population: Population | None = None
     solution: Solution | None = None
+    misfits: dict[str, Diagnostic] = dataclasses.field(default_factory=dict)
 
     def noting(self, pool: Pool, found: list[Diagnostic]) -> "FieldFit":
         """What holds for a pool is said of the population, or else of the pool's one bead."""
@@ -70,23 +76,38 @@ def fit_field(
     progress("Fitting", 0, 1)
     # Screening counts points, but only consecutive ones make steps.
     usable = tuple(bead for bead in beads if bead.seen_s >= WINDOW_S)
+    misfit = _misfits(usable, options)
+    usable = tuple(bead for bead in usable if bead.name not in misfit)
     joint = None if options.separate or not _long_enough(usable) else _fit_pool(usable, options, earlier, progress)
-    return _with_the_rest(beads, joint, [], options, progress)
+    return _with_the_rest(beads, joint, [], misfit, options, progress)
+
+
+def _misfits(beads: tuple[Bead, ...], options: Options) -> dict[str, Diagnostic]:
+    if not (_long_enough(beads) and beads[0].model):
+        return {}
+    can_learn = _long_enough(tuple(replace(bead, model=None) for bead in beads))
+    return misfits(beads, options.insisted, can_learn=can_learn)
 
 
 def fitted_in_time(field: FieldFit, beads: tuple[Bead, ...], options: Options, progress: Progress) -> FieldFit:
     """The last step of a fit: each pool with its periods, and without the time in which its beads cannot loop."""
     pools = [with_periods(with_cuts(pool, progress), progress) for pool in field.pools]
     joint = pools.pop(0) if field.population else None
-    return _with_the_rest(beads, joint, pools, options, progress)
+    return _with_the_rest(beads, joint, pools, field.misfits, options, progress)
 
 
 def _with_the_rest(
-    beads: tuple[Bead, ...], joint: Pool | None, lone: list[Pool], options: Options, progress: Progress
+    beads: tuple[Bead, ...],
+    joint: Pool | None,
+    lone: list[Pool],
+    misfit: dict[str, Diagnostic],
+    options: Options,
+    progress: Progress,
 ) -> FieldFit:
     """Beads outside the ``joint`` pool are fitted alone, unless they are among the ``lone`` pools already."""
     in_joint = set(joint.members if joint else ())
-    apart = [bead for bead in beads if bead.seen_s >= WINDOW_S and bead.name not in in_joint]
+    described = [bead for bead in beads if bead.name not in misfit]
+    apart = [bead for bead in described if bead.seen_s >= WINDOW_S and bead.name not in in_joint]
     alone = {pool.names[0]: pool for pool in lone if pool.names[0] not in in_joint}
     waiting = [bead for bead in apart if bead.name not in alone and _long_enough((bead,))]
     for done, pool in enumerate(
@@ -101,11 +122,11 @@ def _with_the_rest(
         for name, result, sound in zip(pool.names, pool.results, pool.sound, strict=True)
         if sound
     }
-    results = {bead.name: fitted.get(bead.name) or _too_short(bead) for bead in beads}
-    field = FieldFit(results, pools)
+    results = {bead.name: fitted.get(bead.name) or _not_fitted(bead, misfit.get(bead.name)) for bead in beads}
+    field = FieldFit(results, pools, misfits=misfit)
     if joint:
         results |= {bead.name: _set_apart(bead, results[bead.name], joint) for bead in apart}
-        field = FieldFit(results, pools, replace(joint.population, diagnostics=()), joint.pooled.solution)
+        field = FieldFit(results, pools, replace(joint.population, diagnostics=()), joint.pooled.solution, misfit)
     for pool in pools:
         if not results[pool.members[0]].is_junk:
             field = field.noting(pool, list(pool.population.diagnostics))
@@ -130,8 +151,8 @@ def _set_apart(bead: Bead, alone: BeadResult, joint: Pool) -> BeadResult:
 
 
 def _fit_pool(beads: tuple[Bead, ...], options: Options, earlier: Solution | None, progress: Progress) -> Pool:
-    if model := beads[0].model:
-        return Pool.of(with_given_model(beads, model, options.insisted), progress)
+    if beads[0].model:
+        return Pool.of(with_given_models(beads, options.insisted), progress)
     pooled = with_learned_models(beads, options.n_states, options.insisted, earlier, progress)
     return Pool.of(replace(pooled, reference_nm=options.reference_nm), progress)
 
@@ -156,8 +177,9 @@ def _long_enough(beads: tuple[Bead, ...]) -> bool:
     return bool(beads) and math.ceil(max(*seen_s, sum(seen_s) / 2)) >= _needed_s(beads[0])
 
 
-def _too_short(bead: Bead) -> BeadResult:
-    found = Diagnostic("too_short", {"seen_s": math.ceil(bead.seen_s), "needed_s": math.ceil(_needed_s(bead))})
+def _not_fitted(bead: Bead, misfit: Diagnostic | None) -> BeadResult:
+    """Make the result of a bead that its model does not describe, or else that is too short."""
+    too_short = Diagnostic("too_short", {"seen_s": math.ceil(bead.seen_s), "needed_s": math.ceil(_needed_s(bead))})
     shape = bead.fields.shape[:2]
-    fit = Fit.too_short(shape).noting(found)
+    fit = Fit.not_fitted("misfit" if misfit else "too_short", shape).noting(misfit or too_short)
     return BeadResult(fit, [fit.of_its_one_field()] * shape[0])

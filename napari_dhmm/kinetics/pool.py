@@ -248,7 +248,7 @@ class Pool:
             fit = fit.noting(*diagnostics.of_the_fields(by_field, bead.fields))
 
         known, alone = self.pooled.unlooped_is_known or self.estimate is not None, len(self.pooled.beads) == 1
-        fit = fit.noting(*pooled.diagnostics, *diagnostics.of_a_bead(fit, bead.fields, known=known, alone=alone))
+        fit = fit.noting(*pooled.diagnostics, *diagnostics.of_a_bead(fit, known=known, alone=alone))
         p_active = np.nan
         if self.estimate and self.estimate.loops:
             p_active = float(self.estimate.pooling.p_active[at])
@@ -262,7 +262,7 @@ class Pool:
         pooled, tally = self.pooled.beads[at], self._believed(at, decoding.tally)
         model, shape = pooled.field_model if one_field else pooled.model, decoding.path.shape
         if not chain.seen_s:
-            return Fit.too_short(shape)
+            return Fit.not_fitted("too_short", shape)
         can_loop = ~pooled.idle(shape[1])
         p_looped = np.clip(1 - decoding.posterior[:, 0], 0, 1).reshape(shape) * can_loop
         fit = Fit("looping", pooled.field_model, decoding.path * can_loop, p_looped, rounding=pooled.bead.rounding)

@@ -7,7 +7,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from ..arrays import Array
-from ..messages.diagnostics import Diagnostic, has
+from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from ..threads import one_blas_thread
 from .artefacts import roles
@@ -121,14 +121,11 @@ def _find_artefacts(
         return {name: points for stage in stages if stage for name, points in swaying(stage).items()}
 
     def disturbed() -> dict[str, Array]:
-        # Where a given model is wrong, as in its units, leaving out time until the rest fits would hide that.
-        given = [one.bead.name for pool in field.pools for one in pool.pooled.beads if one.bead.model]
-        misdescribed = {name for name in given if has(field.beads[name].combined.diagnostics, "model_mismatch")}
         found: dict[str, Array] = {}
         for pool in field.pools if options.n_states != 1 else ():  # One state was asked to hold all that there is.
             pooled = {name: beads[name] for name in pool.members}
             found |= roles.disturbed(pooled, pool.pooled.unlooped_is_known, _reference_nm(pool, field, options))
-        return {name: at for name, at in found.items() if name not in misdescribed}
+        return found
 
     artefacts: Artefacts = {}
     # In this order: a wide artefact can pass for the unlooped state, and then all else would seem unlike it.

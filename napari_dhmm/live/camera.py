@@ -1,8 +1,8 @@
 """Frames from a pymmcore-plus core: its acquisitions, and its continuous mode."""
 
 import sys
+import threading
 import time
-from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ from ..io.movies.movie import chosen_index
 from ..io.movies.tiff_metadata import calibrated
 from ..io.sources import existing
 from ..settings import Settings
+from .camera_buffer import BufferReader
 from .sources import Frame, PushSource
 
-_POLL_S = 0.004
 _SETTLING_S = 1.0  # napari-micromanager resets the sliders just after an acquisition.
 _FRAMES_TO_COMPARE, _SAME_RATE = 24, 0.1
 
@@ -55,6 +55,8 @@ class CameraSource(PushSource):
         self._newest_interval_s: float | None = None  # Ahead of ``interval_s``, which is that of the frames delivered.
         self._clock = RunClock(0, timed=False)
         self._held: list[tuple[Any, int]] | None = None
+        self._buffer = BufferReader(self._core, self._on_buffered, lambda: self._clock.interval_s)
+        self._stopping = threading.Lock()
         if not self._core.getCameraDevice():
             raise DhmmError("No camera is loaded. Load a Micro-Manager configuration first, or give its .cfg file.")
 
@@ -80,20 +82,32 @@ class CameraSource(PushSource):
             return
         size_nm = self._core.getPixelSizeUm() * 1e3
         self.pixel_size_nm = calibrated(size_nm, size_nm)
-        events, qt = self._core.mda.events, sys.modules.get("qtpy.QtCore")
-        # Inside napari the signal is Qt's, and by default would wait for the window's event loop.
-        direct = [qt.Qt.ConnectionType.DirectConnection] if qt and isinstance(events, qt.QObject) else []
-        events.frameReady.connect(self._on_frame, *direct)
+        qt = sys.modules.get("qtpy.QtCore")
+        # Inside napari the signals are Qt's, and by default would wait for the window's event loop.
+        direct = [qt.Qt.ConnectionType.DirectConnection] if qt and isinstance(self._core.events, qt.QObject) else []
+        for signal, listener in self._listeners():
+            signal.connect(listener, *direct)
+        self._buffer.start()
         self._listening = True
         if self._acquire and not (self._core.isSequenceRunning() or self._core.mda.is_running()):
             self._core.startContinuousSequenceAcquisition()
             self._started_here = True
+
+    def _listeners(self) -> list[tuple[Any, Any]]:
+        events = self._core.events
+        return [
+            (self._core.mda.events.frameReady, self._on_frame),
+            (events.continuousSequenceAcquisitionStarting, self._buffer.begin_a_run),
+            (events.sequenceAcquisitionStarting, self._buffer.begin_a_run),
+            (events.sequenceAcquisitionStopped, self._buffer.read),
+        ]
 
     def _take(self, image: Any, run: Any, number: int, stamp_ms: float | None, *, timed: bool = False) -> None:
         if self._error:
             return
         interval_s = self._newest_interval_s or self._settings.frame_interval
         if run != self._run or number <= self._number:
+            self._end_the_run()
             # Between two runs only the computer's clock knows how much time passed.
             idle_s = time.monotonic() - self._arrived
             first_slot = self._slot + (max(round(idle_s / interval_s), 1) if interval_s and self._slot >= 0 else 1)
@@ -110,6 +124,11 @@ class CameraSource(PushSource):
             return
         self._held.append((np.array(image), slot))
         if len(self._held) >= _FRAMES_TO_COMPARE:
+            self._release(self._held)
+
+    def _end_the_run(self) -> None:
+        """Frames that are still held back count if there are enough to tell their rate. Otherwise they are a gap."""
+        if self._held and self._clock.interval_s:
             self._release(self._held)
 
     def _release(self, held: list[tuple[Any, int]]) -> None:
@@ -138,45 +157,29 @@ class CameraSource(PushSource):
         except DhmmError as error:
             self._error = error
 
-    def _peek(self) -> None:
-        """Continuous mode sends no signal. Its new frames are those at the end of the buffer with a higher number."""
-        newest: dict[int, tuple[Any, float | None]] = {}
-        # A frame that arrives meanwhile moves the others back, so the buffer's length is asked each time.
-        for back in takewhile(lambda back: back < self._core.getRemainingImageCount(), count()):
-            try:
-                image, metadata = self._core.getNBeforeLastImageAndMD(back)
-            except (IndexError, RuntimeError):
-                break  # The buffer was emptied meanwhile.
-            number = int(metadata["ImageNumber"])
-            if self._run == "continuous" and (
-                number == self._number or (back and number < self._number <= max(newest))
-            ):
-                break
-            newest[number] = image, float(metadata["ElapsedTime-ms"]) if "ElapsedTime-ms" in metadata else None
-            if self._run is None and not self._started_here:
-                break  # What was acquired before the start is not part of this run.
-        for number, (image, stamp_ms) in sorted(newest.items()):
-            self._take(image, "continuous", number, stamp_ms)
+    def _on_buffered(self, image: Any, run: int, number: int, time_ms: float) -> None:
+        try:
+            self._take(image, run, number, time_ms)
+        except DhmmError as error:
+            self._error = error
 
     def next_frame(self, timeout_s: float) -> Frame | None:
-        deadline = time.monotonic() + timeout_s
-        while True:
-            if self._error and self._queue.empty():
-                raise self._error
-            if (
-                self._listening
-                and not self._error
-                and self._core.isSequenceRunning()
-                and not self._core.mda.is_running()
-            ):
-                self._peek()
-            if (frame := super().next_frame(min(_POLL_S, timeout_s))) or self.finished or time.monotonic() >= deadline:
-                return frame
+        frame = super().next_frame(0 if self._error else timeout_s)
+        if frame is None and self._error:
+            raise self._error
+        return frame
 
     def stop(self) -> None:
-        if self._listening:
-            self._listening = False
-            self._core.mda.events.frameReady.disconnect(self._on_frame)
-            if self._started_here:
-                self._core.stopSequenceAcquisition()
-        super().stop()
+        with self._stopping:
+            if self._listening:
+                self._listening = False
+                self._buffer.stop()
+                for signal, listener in self._listeners():
+                    signal.disconnect(listener)
+                was_running = self._core.isSequenceRunning()
+                if self._started_here:
+                    self._core.stopSequenceAcquisition()
+                if was_running:
+                    self._buffer.read()
+                self._end_the_run()
+            super().stop()

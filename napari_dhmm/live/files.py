@@ -70,10 +70,10 @@ class GrowingTiff(Polled):
         try:
             handle = self._source.open("rb", buffering=0)
         except FileNotFoundError:
-            self.trouble = f"'{self._source}' does not exist yet."
+            self.trouble = f"'{self.name}' does not exist yet."
             return False
         except PermissionError:
-            self.trouble = f"'{self._source}' is locked by another program, or may not be read."
+            self.trouble = f"'{self.name}' is locked by another program, or may not be read."
             return False
         try:
             # tifffile would otherwise refuse everything beyond the size that the file has now.
@@ -94,8 +94,8 @@ class GrowingTiff(Polled):
                 f"'{self.name}' interleaves several channels, positions or planes. Record one to follow it live."
             )
         self.pixel_size_nm, self.interval_s, _ = read_metadata(file, 0, {}, Settings(), 0)
-        if file.is_micromanager and self.interval_s:
-            self.warnings = (f"The frame interval in '{self.name}' is only what was requested of the camera.",)
+        if file.is_micromanager:
+            self.requested_interval_s, self.interval_s = self.interval_s, None
         return True
 
     @staticmethod
@@ -188,7 +188,7 @@ class FillingFolder(Polled):
     def _list(self) -> None:
         self._listed_at = time.monotonic()
         if not self._folder.is_dir():
-            self.trouble = f"The folder '{self._folder}' does not exist yet."
+            self.trouble = f"The folder '{self.name}' does not exist yet."
             return
         paths = one_series(self._folder, self._settings)
         if self._place is None:

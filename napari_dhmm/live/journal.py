@@ -18,6 +18,7 @@ from .history import History
 from .sources import Frame
 
 FRAMES_FILE = "frames.tif"
+_SOFTWARE = "napari-dhmm live"
 _HEADER = b"bead,field,frame,time_s,x_px,y_px,error_nm,fit_quality,flag\n"
 _QUEUE_BYTES = 1_000_000_000
 
@@ -63,6 +64,15 @@ class Journal:
             self._settings = settings
 
 
+def was_recorded_live(path: Path) -> bool:
+    """Whether a ``Recorder`` wrote this file, as its first page says."""
+    try:
+        with tifffile.TiffFile(path) as file:
+            return bool(file.pages.first.software == _SOFTWARE)
+    except Exception:  # Whatever cannot be read is not ours to replace.
+        return False
+
+
 class Recorder:
     """Frames to a TIFF, on a thread of its own. A missed frame is written blank, so that page n is slot n."""
 
@@ -90,14 +100,16 @@ class Recorder:
             with tifffile.TiffWriter(self.path, bigtiff=True) as file:
                 while frame is not None:
                     for image in [self._blank] * (frame.slot - len(self._offsets)) + [frame.image]:
-                        written: Any = file.write(image, photometric="minisblack", metadata=None, returnoffset=True)
+                        written: Any = file.write(
+                            image, photometric="minisblack", metadata=None, software=_SOFTWARE, returnoffset=True
+                        )
                         file.filehandle.flush()
                         self._offsets.append(written[0])
                     frame = self._queue.get()
         except OSError as error:
             self.trouble = (
-                f"Recording stopped after {len(self._offsets)} frames ({error}); the disk may be full. Those frames "
-                "are kept, and tracking goes on."
+                f"Recording stopped after {len(self._offsets)} frames ({error.strerror}); the disk may be full. "
+                "Those frames are kept, and tracking goes on."
             )
 
     def reread(self, slot: int) -> Array | None:

@@ -201,7 +201,7 @@ class Refitter:
             calibrations[int(bead)] = Calibration(
                 centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
                 rms_nm=trace.rms_nm,
-                reference=status in (*ON_THE_STAGE, "junk"),
+                reference=status in (*ON_THE_STAGE, "junk", "misfit"),
                 stuck=status == "stuck",
                 decoding=self._to_decode_with(bead) if status == "ok" else None,
             )
@@ -216,6 +216,8 @@ class Refitter:
 def _as_fitted(bead: LiveBead, result: BeadResult | None) -> LiveBead:
     if result and result.outlier and result.is_junk:
         return replace(bead, status="junk", reason=result.outlier.sentence())
+    if result and result.combined.verdict == "misfit":
+        return replace(bead, status="misfit", reason=result.combined.warnings[0])
     return bead
 
 

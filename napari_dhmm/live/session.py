@@ -15,12 +15,15 @@ from ..analysis import Analysis
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.inputs import describe_input
+from ..io.movies.timing import DOUBTFUL_INTERVALS, overruled_interval, pixel_size_of
 from ..io.result_folder.folder import require_writable
 from ..io.result_folder.lock import locked
+from ..paths import without_folders
 from ..pipeline.controls import require_step_sources, step_sources
 from ..pipeline.fitting import fit_recordings, prepare
+from ..pipeline.reading import read_recording
 from ..progress import Progress, silent
-from ..raw_tracks import RawTracks, missing_interval, missing_pixel_size
+from ..raw_tracks import RawTracks, UnconfirmedInterval, missing_interval
 from ..settings import Settings, input_files
 from ..tables import wording
 from ..tables.pooled_tables import joint_tables
@@ -28,7 +31,7 @@ from ..tables.time_tables import time_tables
 from ..tracking.survey import NoBeads
 from .engine import Engine
 from .health import tracking_warnings
-from .journal import FRAMES_FILE, Journal, Recorder
+from .journal import FRAMES_FILE, Journal, Recorder, was_recorded_live
 from .refit import LiveBead, Refitter
 from .sources import Frame, FrameSource, RateChanged, require_believable_gap
 from .warm_up import warm_up
@@ -51,6 +54,15 @@ class LiveStatus:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # population, shared_states, periods, time_course.
 
 
+def _require_room_for_frames(path: Path, source: FrameSource, overwrite: bool) -> None:
+    """Only the frames of an earlier live run may be overwritten, and not while they are the source."""
+    if not path.exists():
+        return
+    is_the_source = source.path is not None and source.path.resolve() == path.resolve()
+    if not overwrite or is_the_source or not was_recorded_live(path):
+        raise DhmmError(f"'{path}' exists already, and recording would destroy it. Move it, or choose another folder.")
+
+
 class LiveSession:
     """``start()``, look at ``status()`` as often as you like, then ``stop()`` for the offline result in ``out``.
 
@@ -71,12 +83,8 @@ class LiveSession:
         self.source, self.out = source, Path(out)
         self.settings = settings.replace(start=None, end=None)
         require_writable(self.out, overwrite, [source.path, *input_files(settings)])
-        if (
-            record
-            and (self.out / FRAMES_FILE).exists()
-            and (not overwrite or (source.path and source.path.resolve() == (self.out / FRAMES_FILE).resolve()))
-        ):
-            raise DhmmError(f"'{self.out / FRAMES_FILE}' exists already. Choose another folder.")
+        if record:
+            _require_room_for_frames(self.out / FRAMES_FILE, source, overwrite)
         self.engine: Engine | None = None
         self.analysis: Analysis | None = None
         self.latencies_s = array("f")  # From each frame's arrival to its decoding.
@@ -217,16 +225,10 @@ class LiveSession:
             except DhmmError as error:  # The frames before the change still have their result.
                 self._notes["sequel"] = f"The frames after the change have no result. {error}"
         self.source.close()
-        # A camera's interval is measured better over the whole run than over its first frames.
-        dt_s = self.settings.frame_interval or self.source.interval_s or 0.0
-        warnings = tuple(filter(None, [*self._lasting_warnings(), self.source.trouble]))
-        by_slot = self._recorder is not None or self.source.path is None
-        if (recording := self.engine.recording(dt_s, warnings, by_slot) if self.engine else None) is None:
-            nothing = DhmmError(f"No frame came from '{self.source.name}'. {self.source.trouble} Check the source.")
-            raise self._error or (NoBeads() if self._n_frames else nothing)
+        recording = self._whole_recording(progress)
         movie = self._recorder.path if self._recorder else self.source.path
         described = describe_input(movie, self.settings) if movie else {"name": self.source.name, "path": None}
-        end_s = len(recording.frames) * dt_s
+        end_s = len(recording.frames) * recording.dt_s
         periods = [
             (name, start_s, min(own_s, end_s)) for name, start_s, own_s in self.settings.period if start_s < end_s
         ]
@@ -240,6 +242,23 @@ class LiveSession:
                 f"in '{self.out}': make room, then run 'napari-dhmm analyze' on that folder."
             ) from error
         return self.analysis
+
+    def _whole_recording(self, progress: Progress) -> RawTracks:
+        if self.source.mistimed and self.source.path:
+            return read_recording(self.source.path, self.settings, progress)
+        # A camera's interval is measured better over the whole run than over its first frames.
+        dt_s = self.settings.frame_interval or self.source.interval_s or 0.0
+        warnings = [*self._lasting_warnings(), self.source.trouble]
+        if self.engine:
+            warnings += pixel_size_of(self.source, self.settings)[1]
+            warnings += overruled_interval(dt_s, self.source.interval_s or dt_s)
+        own_files = [self.out / FRAMES_FILE, self.out, self.source.path]
+        stored = tuple(without_folders(warning, own_files) for warning in warnings if warning)
+        by_slot = self._recorder is not None or self.source.path is None
+        if (recording := self.engine.recording(dt_s, stored, by_slot) if self.engine else None) is None:
+            nothing = DhmmError(f"No frame came from '{self.source.name}'. {self.source.trouble} Check the source.")
+            raise self._error or (NoBeads() if self._n_frames else nothing)
+        return recording
 
     def _track(self) -> None:
         waiting: list[Frame] = []
@@ -269,7 +288,7 @@ class LiveSession:
         out = self.out.resolve().with_name(f"{self.out.resolve().name}_continued")
         later = self.settings.replace(frame_interval=None, protein_added=None, period=())
         self.settings = self.settings.replace(frame_interval=self.settings.frame_interval or change.before_s)
-        self._notes["rate"] = f"{change} One fit cannot span two rates, so the later frames go to '{out}'."
+        self._notes["rate"] = f"{change} One fit cannot span two rates, so the later frames go to '{out.name}'."
         try:
             self._sequel = LiveSession(self.source, later, out, record=self._record, idle_s=self._idle_s).start()
         except (DhmmError, OSError) as error:
@@ -288,9 +307,10 @@ class LiveSession:
             self._recorder.add(frame)
 
     def _resolved(self) -> Settings:
-        if not (pixel_size := self.settings.pixel_size or self.source.pixel_size_nm):
-            raise missing_pixel_size(self.source.name)
+        pixel_size = pixel_size_of(self.source, self.settings)[0]
         if not (interval_s := self.settings.frame_interval or self.source.interval_s):
+            if requested_s := self.source.requested_interval_s:
+                raise UnconfirmedInterval(self.source.name, requested_s, DOUBTFUL_INTERVALS["requested"])
             raise missing_interval(self.source.name)
         return self.settings.replace(
             pixel_size=pixel_size, frame_interval=self.engine.dt_s if self.engine else interval_s
@@ -323,6 +343,10 @@ class LiveSession:
 
     def _refit(self) -> None:
         if (engine := self.engine) is None or not len(engine.history):
+            return
+        if self.source.mistimed:
+            self._tables, self._pooled = {}, []
+            self.beads = [replace(bead, fit=None) for bead in self.beads]
             return
         drift_nm = engine.decoder.drift_nm
 

@@ -53,7 +53,9 @@ class FrameSource(ABC):
     pixel_size_nm: tuple[float, float] | None = None
     pixel_aspect = 1.0
     interval_s: float | None = None
+    requested_interval_s: float | None = None  # The camera need not have kept it.
     warnings: tuple[str, ...] = ()
+    mistimed = False  # Its time stamps have shown that the slots of its frames are not their times.
     finished = False  # No frame will ever come again.
     trouble = ""  # Why no frame is coming, if the source knows.
 

@@ -19,6 +19,7 @@ from .files import Polled
 from .sources import Frame
 
 _MEASURE_EVERY = 16  # Frames at first, and then whenever they have doubled.
+_HARMLESS_DROPS = 0.01  # This share of the frames changes a lifetime by as much.
 
 
 def first_file(path: Path) -> Path | None:
@@ -91,7 +92,7 @@ class GrowingStack(Polled):
             image = self._read(self._waiting[0])
         except (FileNotFoundError, PermissionError) as error:
             cause = "does not exist yet" if isinstance(error, FileNotFoundError) else "is locked by another program"
-            self.trouble = f"'{self._file(self._part)}' {cause}."
+            self.trouble = f"'{self._file(self._part).name}' {cause}."
             return None
         plane = self._waiting.popleft()
         if (slot := plane.place["time"]) in self._planes:
@@ -113,16 +114,18 @@ class GrowingStack(Polled):
     def _measure(self) -> None:
         if (times_s := in_order(np.array([plane.time_s for plane in self._planes.values()]))) is None:
             return
-        offline = f"Analyse '{self.name}' offline, where its time stamps place each frame."
         try:
             slots, self.interval_s = time_grid(times_s, self.name)
         except UnevenTimes:
-            self.warnings = (f"The frame rate changed, so these lifetimes are wrong. {offline}",)
+            self.mistimed = True
+            self.warnings = ("The frame rate changed, so no lifetimes are given.",)
             return
         unnumbered = slots[-1] - (max(self._planes) - min(self._planes))
-        self.warnings = (f"The camera dropped {unnumbered} frames without numbering them. {offline}",) * int(
-            unnumbered > 0
-        )
+        self.mistimed = bool(unnumbered > _HARMLESS_DROPS * len(slots))
+        dropped = f"The camera dropped {unnumbered} frames without numbering them."
+        if self.mistimed:
+            dropped += " There are no lifetimes until the end, when the file is read again by its time stamps."
+        self.warnings = (dropped,) if unnumbered > 0 else ()
 
     def reread(self, slot: int) -> Array | None:
         with suppress(KeyError, OSError):

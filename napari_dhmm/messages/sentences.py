@@ -9,8 +9,12 @@ _IN_NM_PER_S = "it shortens by {nm_per_s[0]:.3g} nm/s ({nm_per_s[1]:.3g} to {nm_
 # These change what the numbers mean, and so stand beside them, in this order.
 HEADLINES = {
     "most_beads_mismatch": (
-        "Do not quote these lifetimes: the step model does not describe {n} of {n_fitted} fitted bead(s). Check the "
-        "units and the pixel size. If you gave the model, let it be learned from the recording instead."
+        "The step model does not describe {n} of {n_fitted} bead(s), so they have no lifetimes. Check the units and "
+        "the pixel size, or leave out the model so that it is learned from the recording."
+    ),
+    "control_loops": (
+        "The control loops: beads were looped before the protein was added. Where a bead's control shows that, its "
+        "unlooped state was learned from the recording instead."
     ),
     "changes_in_time": (
         "The kinetics are not constant: they change at about {times_s:.0f} s. Each period has its own rates."
@@ -80,13 +84,14 @@ HEADLINES = {
         "{n} bead(s) stay at a looped level throughout, and may be junk or long loops. The looping probability is "
         "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
     ),
-    "recordings_differ": (
+    "recordings_differ": (  # Only results of release 0.2.0 hold this.
         "The recordings differ by more than their beads explain: the {quantity:q} runs from {least_s:n} to "
         "{most_s:n} s. The intervals do not hold that scatter. Name each day or chamber as a replicate, and they "
         "will."
     ),
     "replicates_without_lifetimes": (
-        "{n} of {n_replicates} replicates show too few loops for a lifetime, and count only in the looping probability."
+        "{n} of {n_replicates} replicates show too few loops for a lifetime of their own, so the lifetimes are those "
+        "of all beads together."
     ),
     "one_replicate": "There is one replicate, so the intervals hold none of the scatter between days or chambers.",
     "hangs_on_one_bead": (
@@ -153,6 +158,10 @@ _OF_THE_RATES = {
     "beads_lost": "{n} bead(s) left for good, or their tracks stop early. That is not seen to come with looping.",
     "empty_period": "No bead was seen in the period '{name}', so it has no numbers.",
     "over_replicates": "The pooled values are means over {n} replicates, whose scatter is in their intervals.",
+    "over_recordings": (
+        "The pooled values are means over {n} recordings, whose scatter is in their intervals. If several are of one "
+        "day or chamber, name that as their replicate."
+    ),
     "few_loops": "Only {n} loop(s) seen, so the lifetimes are rough. Record for longer, or more beads.",
     "only_bounded": "The data only bound the {quantity:q}; its interval gives the bound.",
     "near_correlation_time": (
@@ -213,7 +222,15 @@ _OF_A_BEAD = {
     ),
     "model_mismatch": (
         "The step model does not describe this bead: state {state} moves {rms_nm:.0f} nm RMS, the model {model_nm:.0f} "
-        "nm. Do not trust the result; check the units, or learn the model from the recording."
+        "nm. Check the units, or learn the model from the recording."
+    ),
+    "model_mismatch_in_steps": (
+        "The step model does not describe this bead: in state {state} its steps are {rms_nm:.0f} nm RMS, and the "
+        "model's {model_nm:.0f} nm. The bead or the buffer may differ. Learn the model from the recording."
+    ),
+    "model_contradicted": (
+        "The step model does not describe this bead: step models that are learned from the recording give another "
+        "{quantity:q}. Leave out the model, or calibrate it with these beads."
     ),
     "stayed_looped": (
         "The bead stayed at a looped level throughout. If that is a loop, its lifetime has only a lower bound."
@@ -271,7 +288,8 @@ SENTENCES = HEADLINES | _OF_THE_STATES | _OF_THE_RATES | _OF_A_BEAD | _ARTEFACTS
 
 # Beside the headlines, these put the numbers themselves in doubt.
 GRAVE = {
-    *("model_mismatch", "implausible_range", "slow_frames", "nothing_fitted", "recording_too_short", "too_fast"),
+    *("model_mismatch", "model_mismatch_in_steps", "model_contradicted"),
+    *("implausible_range", "slow_frames", "nothing_fitted", "recording_too_short", "too_fast"),
     *("step_models_not_converged", "rates_not_converged", "likelihood_fell", "not_settled", "few_loops"),
     "heterogeneous_separately",
 }

@@ -2,22 +2,24 @@
 
 In the model of Johnson, Linden and Phillips (2012), the odds of being looped at concentration R are
 J R / (2 (R + K1) (R + K2)). Their logarithm is fitted. The constants lie on a grid, and are the same for all DNAs.
+
+Conditions scatter about the curve by more than their own errors, as days and dilutions differ. That scatter is a
+variance which is added to each, and is estimated as by Paule and Mandel. Student's t allows for the doubt about it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import chdtrc, expit, logit
+from scipy.special import chdtrc, expit, logit, stdtrit
 
 from ..arrays import Array
-from ..kinetics.evidence import Z_95
 
 PROBABILITY = "looping_probability_active"
-_CHI_SQUARED_95 = Z_95**2
 _BEYOND, _STEP = 7.0, 0.05  # In ln K: how far the grid reaches past the concentrations, and its spacing.
 _MISFIT_LEVEL = 0.005
+_PLAUSIBLE_SCATTER = 0.3  # An SD in log-odds. What days may differ by does not speak against the model.
 _LEAST_ERROR = 0.02  # In log-odds. No concentration is known better.
 
 
@@ -41,19 +43,26 @@ class Titration:
 
 @dataclass(frozen=True)
 class _Points:
-    """One construct's conditions: the log-odds, and their errors ``below`` and ``above``."""
+    """One construct's conditions: the log-odds, their errors ``below`` and ``above``, and the degrees of ``freedom``
+    of those errors.
+    """
 
     concentration_nm: Array
     odds: Array
     below: Array
     above: Array
+    freedom: Array
 
     @classmethod
     def of(cls, conditions: pd.DataFrame) -> "_Points":
-        shares = conditions[[PROBABILITY, f"{PROBABILITY}_low", f"{PROBABILITY}_high"]].to_numpy(float).T
-        odds, low, high = logit(np.clip(shares, 1e-9, 1 - 1e-9))
-        below, above = (np.hypot(margin / Z_95, _LEAST_ERROR) for margin in (odds - low, high - odds))
-        return cls(conditions.concentration_nm.to_numpy(float), odds, below, above)
+        odds, low, high = (_log_odds(conditions[PROBABILITY + part]) for part in ("", "_low", "_high"))
+        n_replicates = np.asarray(conditions.get("n_replicates", np.zeros(len(conditions))), float)
+        freedom = np.where(n_replicates > 1, n_replicates - 1, np.inf)
+        below, above = (margin / stdtrit(freedom, 0.975) for margin in (odds - low, high - odds))
+        return cls(conditions.concentration_nm.to_numpy(float), odds, below, above, freedom).with_scatter(_LEAST_ERROR)
+
+    def with_scatter(self, sd: float) -> "_Points":
+        return replace(self, below=np.hypot(self.below, sd), above=np.hypot(self.above, sd))
 
     def implied(self, constants_nm: Array) -> Array:
         """[pair of constants, condition]: the ln J that each condition gives."""
@@ -73,14 +82,20 @@ class _Points:
         return ln_j
 
 
+def _log_odds(shares: pd.Series) -> Array:
+    return logit(np.clip(shares.to_numpy(float), 1e-9, 1 - 1e-9))
+
+
 def _odds_per_j(concentration_nm: Array, constants_nm: Array) -> Array:
     return np.log(
         concentration_nm / 2 / (concentration_nm + constants_nm[:, :1]) / (concentration_nm + constants_nm[:, 1:])
     )
 
 
-def titration(conditions: pd.DataFrame, kd_nm: tuple[float, float] | None) -> Titration:
-    """``conditions`` is as conditions.csv. ``kd_nm`` fixes the two constants."""
+def titration(
+    conditions: pd.DataFrame, kd_nm: tuple[float, float] | None, replicates: pd.DataFrame | None = None
+) -> Titration:
+    """``conditions`` and ``replicates`` are as the tables of those names. ``kd_nm`` fixes the two constants."""
     titrated = conditions[conditions.concentration_nm > 0] if len(conditions) else conditions
     measured = titrated[titrated[PROBABILITY].between(0, 1, "neither")] if len(titrated) else titrated
     measured = measured.dropna(subset=f"{PROBABILITY}_low") if len(measured) else measured
@@ -91,7 +106,9 @@ def titration(conditions: pd.DataFrame, kd_nm: tuple[float, float] | None) -> Ti
     if (same_but_for_the_camera.groupby([measured.construct, measured.concentration_nm]).nunique() > 1).any():
         why = "Several conditions have one concentration, so they are no titration. Name DNAs in a construct column."
         return Titration(notes=(why,))
-    fit = _Fit({str(name): _Points.of(own) for name, own in measured.groupby("construct", sort=False)}, kd_nm)
+    by_construct = {str(name): own for name, own in measured.groupby("construct", sort=False)}
+    points = {name: _Points.of(own) for name, own in by_construct.items()}
+    fit = _Fit(points, kd_nm, {name: _margin_of_shared_days(own, replicates) for name, own in by_construct.items()})
     notes = fit.notes()
     if len(unseen := titrated.condition.drop(measured.index)):
         notes.append(f"Not in the titration, because no looping probability was measured: {', '.join(unseen)}.")
@@ -100,29 +117,61 @@ def titration(conditions: pd.DataFrame, kd_nm: tuple[float, float] | None) -> Ti
     return Titration(fit.table(), {name: fit.curve(name) for name in fit.constructs}, tuple(notes), bool(kd_nm))
 
 
-class _Fit:
-    """Keeps the pairs of constants that lie within the 95% region."""
+def _margin_of_shared_days(conditions: pd.DataFrame, replicates: pd.DataFrame | None) -> float:
+    """Return the 95% margin in ln J that comes from days on which several concentrations were measured.
 
-    def __init__(self, constructs: dict[str, _Points], kd_nm: tuple[float, float] | None) -> None:
-        self.constructs, self._given = constructs, kd_nm
+    Such a day raises or lowers all of them together. That does not show as scatter about the curve, and it does not
+    average out over the concentrations.
+    """
+    if replicates is None or not len(replicates):
+        return 0.0
+    rows = replicates[replicates.condition.isin(conditions.condition)]
+    rows = rows[rows[PROBABILITY].between(0, 1, "neither")]
+    rows = rows[rows.condition.duplicated(keep=False)]
+    rows = rows[rows.replicate.duplicated(keep=False)]
+    odds = pd.Series(_log_odds(rows[PROBABILITY]), rows.index)
+    departures = odds - odds.groupby(rows.condition).transform("mean")
+    of_days = departures.groupby(rows.replicate).mean()
+    return float(stdtrit(len(of_days) - 1, 0.975) * of_days.sem()) if len(of_days) > 1 else 0.0
+
+
+class _Fit:
+    """Keeps the pairs of constants that lie within the 95% region. ``day_margins`` widen each construct's ln J."""
+
+    def __init__(
+        self, constructs: dict[str, _Points], kd_nm: tuple[float, float] | None, day_margins: dict[str, float]
+    ) -> None:
+        self._given, self._day_margins = kd_nm, day_margins
         self._amounts_nm = np.concatenate([own.concentration_nm for own in constructs.values()])
         ends = np.log([self._amounts_nm.min(), self._amounts_nm.max()])
         self._grid_nm = np.exp(np.arange(ends[0] - _BEYOND, ends[1] + _BEYOND, _STEP))
         pairs = np.array([kd_nm]) if kd_nm else self._grid_nm[np.transpose(np.triu_indices(len(self._grid_nm)))]
         implied = {name: own.implied(pairs) for name, own in constructs.items()}
-        ln_j = {name: own.best(implied[name]) for name, own in constructs.items()}
-        total = np.sum([own.chi_squared(implied[name], ln_j[name]) for name, own in constructs.items()], axis=0)
+
+        def chi_squared(scatter: float) -> Array:
+            """Return it for each pair of constants, with this SD added to every condition's error."""
+            widened = [(own.with_scatter(scatter), implied[name]) for name, own in constructs.items()]
+            return np.sum([points.chi_squared(own, points.best(own)) for points, own in widened], axis=0)
 
         self._freedom = len(self._amounts_nm) - len(constructs) - (0 if kd_nm else 2)
-        self._chi_squared = float(total.min())
-        self.describes = self._freedom < 1 or chdtrc(self._freedom, self._chi_squared) > _MISFIT_LEVEL
-        # Where conditions scatter more than their intervals say, as from day to day, the region grows with that.
-        scatter = max(self._chi_squared / self._freedom, 1.0) if self._freedom > 0 else 1.0
-        room = self._chi_squared + _CHI_SQUARED_95 * scatter - total
+        self._chi_squared = float(chi_squared(_PLAUSIBLE_SCATTER).min())
+        scatter = 0.0
+        if self._freedom > 0:
+            self.describes = chdtrc(self._freedom, self._chi_squared) > _MISFIT_LEVEL
+            if chi_squared(0).min() > self._freedom:
+                scatter = brentq(lambda sd: chi_squared(sd).min() - self._freedom, 0, 100, xtol=2e-3)
+            freedom = float(self._freedom)
+        else:  # With given constants, a lone condition's own interval is that of J.
+            self.describes = bool(kd_nm)
+            freedom = min(own.freedom.min() for own in constructs.values())
+
+        self.constructs = {name: own.with_scatter(scatter) for name, own in constructs.items()}
+        total = chi_squared(scatter)
+        room = total.min() + stdtrit(freedom, 0.975) ** 2 - total
         inside = room > 0
         self._pairs, self._room, self._best = pairs[inside], room[inside], int(np.argmax(room[inside]))
         self._implied = {name: own[inside] for name, own in implied.items()}
-        self._ln_j = {name: own[inside] for name, own in ln_j.items()}
+        self._ln_j = {name: self.constructs[name].best(own) for name, own in self._implied.items()}
 
     def _constant(self, which: int) -> tuple[float, float, float]:
         values = self._pairs[:, which]
@@ -137,10 +186,13 @@ class _Fit:
         def room_at(ln_j: float) -> float:
             return float(np.max(allowed - points.chi_squared(implied, ln_j)))
 
-        low = np.exp(brentq(room_at, best.min() - 100, best.min(), xtol=1e-3))
+        value = best[self._best]
+        below = value - brentq(room_at, best.min() - 1000, best.min(), xtol=1e-3)
+        above = brentq(room_at, best.max(), best.max() + 1000, xtol=1e-3) - value
+        low, high = np.exp(value + np.array([-1, 1]) * np.hypot([below, above], self._day_margins[name]))
         if self._constant(1)[2] == np.inf:  # J then grows along with K2.
             return np.nan, low, np.inf
-        return np.exp(best[self._best]), low, np.exp(brentq(room_at, best.max(), best.max() + 100, xtol=1e-3))
+        return np.exp(value), low, high
 
     def table(self) -> pd.DataFrame:
         unknown = (np.nan, np.nan, np.nan)
@@ -155,12 +207,17 @@ class _Fit:
         amounts_nm = np.geomspace(self._amounts_nm.min() / 3, self._amounts_nm.max() * 3, 80)
         ln_j, every = self._ln_j[name], len(self._pairs) // 5000 + 1
         information = self.constructs[name].weights(self._implied[name], ln_j).sum(axis=1)
-        margins = np.sqrt(self._room / information)[::every, None]
+        margins = np.hypot(np.sqrt(self._room / information), self._day_margins[name])[::every, None]
         odds = ln_j[::every, None] + _odds_per_j(amounts_nm, self._pairs[::every])
         best = ln_j[self._best] + _odds_per_j(amounts_nm, self._pairs[[self._best]])[0]
         return Curve(amounts_nm, *expit([best, (odds - margins).min(axis=0), (odds + margins).max(axis=0)]))
 
     def notes(self) -> list[str]:
+        if self._freedom < 1 and not self._given:
+            return [
+                "There are too few conditions to fit both constants and see how far conditions scatter, so no "
+                "J-factor is given. Add concentrations, or give --kd."
+            ]
         if not self.describes:
             cause = "The constants given may be wrong, or the protein" if self._given else "The protein"
             return [

@@ -2,6 +2,9 @@
 
 import base64
 import io
+import math
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +13,11 @@ import pandas as pd
 from matplotlib import rc_context
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from .layout import HISTOGRAM_SHARE, PIXELS_PER_INCH, WIDTH, layout, log_ticks, named_rows
+from .fonts import families_for
+from .layout import HISTOGRAM_SHARE, PIXELS_PER_INCH, WIDTH, in_letters, layout, log_ticks, named_rows, slant_of_names
 from .plots import ALERT, GREY, INK, STATE_COLOURS, Plot, Raster, Series, on_paper, state_name
 from .scheme import draw_scheme
 
@@ -29,6 +34,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "dots": {"linestyle": "", "marker": ".", "markersize": 2, "rasterized": True},
 }
+_LEGEND_LETTERS, _NAME_LETTERS = 46, 22  # That fit across a column, and in one line of a name under it.
+_LINE_IN, _LETTER_IN = 0.17, 0.07
 _DARK = on_paper(INK)
 
 
@@ -37,11 +44,35 @@ def _with_symbols(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _wrapped(name: str, n_letters: int) -> str:
+    return textwrap.fill(name, n_letters * len(name) // max(in_letters(name), 1) or 1)
+
+
+def _names_along_x(plot: Plot) -> list[str]:
+    """Long names take several lines where there is room between them."""
+    return [_wrapped(name, _NAME_LETTERS) if len(plot.x_ticks) <= 5 else name for _, name in plot.x_ticks]
+
+
+def _legend_columns(plot: Plot) -> int:
+    if plot.x_range:
+        return 11
+    longest = max((in_letters(series.label) for series in plot.series if series.label), default=1)
+    return int(np.clip((_LEGEND_LETTERS + 10) // (longest + 4), 1, 4))
+
+
+def height_of_names_in(plot: Plot) -> float:
+    """Return what long names add to a figure's height, in its legend and under its axis."""
+    lines = [line for own in plot.series if own.label for line in _wrapped(own.label, _LEGEND_LETTERS).splitlines()]
+    more_rows = max(math.ceil(len(lines) / _legend_columns(plot)) - 1, 0)
+    longest = max((in_letters(line) for name in _names_along_x(plot) for line in name.splitlines()), default=0)
+    return _LINE_IN * more_rows + _LETTER_IN * longest * (slant_of_names(plot) == 90)
+
+
 def _draw_series(axes: Any, series: Series, log_y: bool) -> None:
     x, y = series.x, np.where(series.y > 0, series.y, np.nan) if log_y else series.y
     if series.style in ("pairs", "bars"):
         x, y = (np.insert(values, np.arange(2, len(values), 2), np.nan) for values in (x, y))
-    colour, label = on_paper(series.colour), series.label and _with_symbols(series.label)
+    colour, label = on_paper(series.colour), series.label and _with_symbols(_wrapped(series.label, _LEGEND_LETTERS))
     if series.style == "band":
         axes.fill(x, y, color=colour, alpha=0.15, linewidth=0)
     else:
@@ -73,10 +104,10 @@ def _set_ticks(axes: Any, plot: Plot) -> None:
     if plot.raster:
         axes.set_yticks(*zip(*named_rows(plot), strict=True), parse_math=False)
     if plot.x_ticks:
-        places, names = zip(*plot.x_ticks, strict=True)
-        slanted = sum(map(len, names)) > 24
-        look = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-        axes.set_xticks(places, names, parse_math=False, **look)
+        places, slant = [place for place, _ in plot.x_ticks], slant_of_names(plot)
+        look = {"rotation": slant, "ha": "right", "rotation_mode": "anchor"} if slant else {}
+        look |= {"va": "center"} if slant == 90 else {}
+        axes.set_xticks(places, _names_along_x(plot), parse_math=False, **look)
         if not plot.log_x:
             axes.set_xlim(min(places) - 0.5, max(places) + 0.5)
 
@@ -100,7 +131,7 @@ def on_axes(axes: Any, plot: Plot) -> None:
             axes.axvline(time_s, color=_DARK, linewidth=0.8, linestyle=":")
         place = {"xycoords": ("data", "axes fraction"), "xytext": (3, -2), "textcoords": "offset points", "va": "top"}
         backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
-        axes.annotate(span.name[:20], (span.start_s, 1), fontsize=8, parse_math=False, bbox=backing, **place)
+        axes.annotate(span.name, (span.start_s, 1), fontsize=8, parse_math=False, bbox=backing, **place)
     for limit in plot.limits:
         if limit.value is not None:
             (axes.axvline if limit.axis == "x" else axes.axhline)(limit.value, color=ALERT, linewidth=1)
@@ -129,7 +160,7 @@ def on_axes(axes: Any, plot: Plot) -> None:
         axes.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=11 if plot.x_range else 4,
+            ncols=_legend_columns(plot),
             fontsize=8,
             frameon=False,
             **spacing,
@@ -139,6 +170,9 @@ def on_axes(axes: Any, plot: Plot) -> None:
     axes.set_ylabel(_with_symbols(plot.y_label), fontsize=9)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8.5)
+    for text in axes.findobj(Text):
+        if not text.get_text().isascii():
+            text.set_fontfamily(families_for(text.get_text()))
 
 
 def panels(plots: list[Plot]) -> Figure:
@@ -159,7 +193,9 @@ def scheme_figure(states: pd.DataFrame, rates: pd.DataFrame) -> Figure:
 
 def save(figure: Figure, path: Path) -> None:
     """With text that a drawing program can still edit."""
-    with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+    with rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}), warnings.catch_warnings():
+        if path.suffix == ".svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(path, dpi=300)
 
 

@@ -1,6 +1,7 @@
 """Where the plots of a figure and their ticks go, for the report's page and for files alike. Lengths are in pixels."""
 
 import math
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from .plots import Plot
 WIDTH, PIXELS_PER_INCH = 1100, 100
 _ROW, _LEFT, _RIGHT, _ABOVE, _BELOW, _BETWEEN = 290, 82, 16, 45, 50, 80
 HISTOGRAM_SHARE = 0.09  # Of the width of the plot that it stands beside.
+KEY_ROW, _KEY_SIGN = 14, 26  # The height of a legend's row, and the room for a line or a marker in it.
+TICK_LETTER, _KEY_LETTER = 6.7, 5.9  # The mean width of a letter.
 
 
 class Box(NamedTuple):
@@ -22,20 +25,55 @@ class Box(NamedTuple):
 
 def layout(plots: list[Plot]) -> tuple[float, list[Box]]:
     """The figure's height, and the box of each plot's data."""
-    room = WIDTH - _LEFT - _RIGHT
+    left = max([_LEFT, *(35 + TICK_LETTER * in_letters(name) for _, name in named_rows(plots[0]))])
+    room = WIDTH - left - _RIGHT
     if plots[0].histogram:  # A trace, with a low plot under it.
         width = room / (1 + HISTOGRAM_SHARE)
-        return _ROW, [Box(_LEFT, 32, width, 156), Box(_LEFT, 200, width, _ROW - 200 - _BELOW)]
-    n_columns = min(len(plots), 3 if len(plots) in (5, 6, 9) else 4)
-    row = 110 + min(14 * len(plots[0].raster.beads), 550) if plots[0].raster else _ROW
-    for_names = 45 * any(plot.x_ticks and not plot.log_x for plot in plots)
-    width, height = (room - _BETWEEN * (n_columns - 1)) / n_columns, row - _ABOVE - _BELOW
+        return _ROW, [Box(left, 32, width, 156), Box(left, 200, width, _ROW - 200 - _BELOW)]
+    labels = [[own.label for own in plot.series if own.label] for plot in plots]
+    widest_key = max((_key_width(label) for own in labels for label in own), default=1)
+    n_columns = min(len(plots), 3 if len(plots) in (5, 6, 9) else 4, max(int(room // widest_key), 1))
+    width = (room - _BETWEEN * (n_columns - 1)) / n_columns
+    height = (110 + min(14 * len(plots[0].raster.beads), 550) if plots[0].raster else _ROW) - _ABOVE - _BELOW
+    above = _ABOVE + KEY_ROW * max((row for own in labels for _, row in key_places(own, width)), default=0)
+    row = above + height + _BELOW + max(map(room_for_names, plots))
     places = (divmod(at, n_columns) for at in range(len(plots)))
-    boxes = [
-        Box(_LEFT + across * (width + _BETWEEN), _ABOVE + down * (row + for_names), width, height)
-        for down, across in places
-    ]
-    return math.ceil(len(plots) / n_columns) * (row + for_names), boxes
+    boxes = [Box(left + across * (width + _BETWEEN), above + down * row, width, height) for down, across in places]
+    return math.ceil(len(plots) / n_columns) * row, boxes
+
+
+def in_letters(name: str) -> int:
+    """Return the width of a name. Chinese and similar characters are as wide as two letters."""
+    return sum(2 if unicodedata.east_asian_width(letter) in ("W", "F") else 1 for letter in name)
+
+
+def _key_width(label: str) -> float:
+    return _KEY_SIGN + _KEY_LETTER * in_letters(label)
+
+
+def key_places(labels: list[str], width: float) -> list[tuple[float, int]]:
+    """Give each entry of a legend its left edge and its row, for a plot of this width."""
+    places, left, row = [], 0.0, 0
+    for label in labels:
+        if left and left + _key_width(label) > width + _BETWEEN - _RIGHT:
+            left, row = 0.0, row + 1
+        places.append((left, row))
+        left += _key_width(label)
+    return places
+
+
+def slant_of_names(plot: Plot) -> int:
+    """Return the angle, in degrees, at which the names along the x axis fit there whole."""
+    widths = [in_letters(name) for _, name in plot.x_ticks]
+    if sum(widths) <= 24:
+        return 0
+    return 25 if max(widths) <= 14 and len(widths) <= 6 else 90
+
+
+def room_for_names(plot: Plot) -> int:
+    """Return the height that slanted names take under a plot, beyond that of one line."""
+    longest = max((in_letters(name) for _, name in plot.x_ticks), default=0)
+    return round(TICK_LETTER * longest * math.sin(math.radians(slant_of_names(plot))))
 
 
 def round_ticks(low: float, high: float, most: int, *, whole: bool = False) -> Array:
@@ -58,4 +96,4 @@ def log_ticks(low: float, high: float) -> Array:
 def named_rows(plot: Plot) -> list[tuple[float, str]]:
     """Of a raster."""
     beads = plot.raster.beads if plot.raster else []
-    return [(row, str(beads[row])[:7]) for row in range(0, len(beads), math.ceil(len(beads) / 12))]
+    return [(row, str(beads[row])) for row in range(0, len(beads), math.ceil(len(beads) / 12) or 1)]

@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 
+from ..kinetics.summary.bead_fit import NOT_FITTED
 from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..settings import FILE_OPTIONS
@@ -140,7 +141,7 @@ def write_report(
     abridged = any(
         row["status"] == "ok" and "checks" not in row["images"]
         for row in rows[_SAMPLED_CHECKS:]
-        if row.get("verdict") != "too_short"
+        if row.get("verdict") not in NOT_FITTED
     )
     page = render(
         "analysis.html",

@@ -1,7 +1,7 @@
 """A study's figures, each with its name, its caption and its numbers."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from ..io.result_folder.csv_files import write_csv
 from ..tables.study_tables import StudyTables
 from . import draw, scheme, study_plots
+from .fonts import can_be_drawn
 from .on_axes import Painter
 from .plots import Plot
 
@@ -46,21 +47,24 @@ class StudyFigure:
     caption: str
     paint: Painter
     numbers: pd.DataFrame
+    height_of_names_in: float = 0.0
 
     def drawn(self, size_in: tuple[float, float]) -> Figure:
-        figure = Figure(size_in, layout="constrained")
+        figure = Figure((size_in[0], size_in[1] + self.height_of_names_in), layout="constrained")
         self.paint(figure.add_subplot())
         return figure
 
 
-def figures(study: StudyTables) -> Iterator[StudyFigure]:
+def figures(study: StudyTables, *, needs_fonts: bool = False) -> Iterator[StudyFigure]:
+    """A file that ``needs_fonts`` gets a number in place of any name that no installed font can draw."""
+    stand_ins = _stand_ins(study) if needs_fonts else {}
     points = f" {_POINTS}{_REPLICATES * (len(study.replicates) > 0)}"
     for makers, more in ((_SIDE_BY_SIDE, points), (_OTHERS, "")):
         for name, (maker, caption) in makers.items():
             for plot in maker(study):
-                yield StudyFigure(
-                    name, caption + more, partial(draw.on_axes, plot=replace(plot, title="")), _numbers(plot)
-                )
+                shown, key = _with_stand_ins(replace(plot, title=""), stand_ins)
+                paint = partial(draw.on_axes, plot=shown)
+                yield StudyFigure(name, caption + more + key, paint, _numbers(plot), draw.height_of_names_in(shown))
     states, rates = (
         study.shared.get(name, pd.DataFrame(columns=["condition"])) for name in ("shared_states", "shared_rates")
     )
@@ -70,6 +74,21 @@ def figures(study: StudyTables) -> Iterator[StudyFigure]:
             caption = " ".join([f"{name}: {scheme.CAPTION}", *scheme.scheme_sentences(own_states, own_rates)])
             paint = partial(scheme.draw_scheme, states=own_states, rates=own_rates)
             yield StudyFigure(f"scheme_{at}", caption, paint, own_rates)
+
+
+def _with_stand_ins(plot: Plot, stand_ins: Mapping[str, str]) -> tuple[Plot, str]:
+    """Also return the sentences that tell the caption's reader what each stands for."""
+    names = {name for _, name in plot.x_ticks} | {own.label for own in plot.series}
+    key = "".join(f" {stand_in} is {name}." for name, stand_in in stand_ins.items() if name in names)
+    ticks = [(place, stand_ins.get(name, name)) for place, name in plot.x_ticks]
+    series = [replace(own, label=own.label and stand_ins.get(own.label, own.label)) for own in plot.series]
+    return replace(plot, x_ticks=ticks, series=series), key
+
+
+def _stand_ins(study: StudyTables) -> dict[str, str]:
+    """Number the names for which no font is installed, since they would be drawn as boxes."""
+    names = dict.fromkeys([*study.conditions.get("condition", ()), *study.conditions.get("construct", ())])
+    return {name: f"[{at}]" for at, name in enumerate((name for name in names if not can_be_drawn(name)), 1)}
 
 
 def _numbers(plot: Plot) -> pd.DataFrame:
@@ -82,7 +101,8 @@ def _numbers(plot: Plot) -> pd.DataFrame:
 def save(study: StudyTables, folder: Path, suffix: str) -> None:
     folder.mkdir(exist_ok=True)
     captions = []
-    for own in figures(study):
+    # An SVG holds text as text, and whatever shows it finds a font.
+    for own in figures(study, needs_fonts=suffix != "svg"):
         draw.save(own.drawn(draw.COLUMN_IN), folder / f"{own.name}.{suffix}")
         write_csv(own.numbers, folder / f"{own.name}.csv")
         captions.append(f"{own.name}.{suffix}: {own.caption}\n")

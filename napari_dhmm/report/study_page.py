@@ -28,6 +28,9 @@ def study_page(study: StudyTables, recordings: Sequence[ResultTables], listed: l
         "study.html",
         **_common(study),
         recordings=listed,
-        figures=[(draw.data_uri(own.drawn(_FIGURE_IN)), own.caption) for own in study_figures.figures(study)],
+        figures=[
+            (draw.data_uri(own.drawn(_FIGURE_IN)), own.caption)
+            for own in study_figures.figures(study, needs_fonts=True)
+        ],
         methods=methods(recordings, study.titration, study),
     )

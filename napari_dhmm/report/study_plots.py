@@ -34,7 +34,7 @@ class _Axis:
                 if column == "length_bp":
                     return cls(x, Plot("", label, ""))
                 return cls._logarithmic(x, label)
-        ticks = [(float(at), name[:14]) for at, name in enumerate(conditions.condition)]
+        ticks = [(float(at), name) for at, name in enumerate(conditions.condition)]
         return cls(np.arange(len(conditions), dtype=float), Plot("", "condition", "", x_ticks=ticks))
 
     @classmethod
@@ -82,7 +82,7 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
         value, low, high = (conditions[f"{name}{part}"].to_numpy(float)[own] for part in ("", "_low", "_high"))
         bars = np.where(np.isfinite(value), [low, high], np.nan).T.ravel()
         series.append(Series(x[own].repeat(2), bars, colour, "bars"))
-        series.append(Series(x[own], value, colour, "squares", construct[:14] or summary))
+        series.append(Series(x[own], value, colour, "squares", construct or summary))
     columns = {name: "value", f"{name}_low": "low", f"{name}_high": "high"}
     points = {"condition": conditions.rename(columns=columns), "replicate": replicates.rename(columns=columns)}
     table = pd.concat([own.assign(point=kind) for kind, own in (*points.items(), ("bead", beads.assign(value=values)))])
@@ -115,7 +115,7 @@ def titration_curves(fitted: Titration, conditions: pd.DataFrame, first_beads: d
             Series(np.r_[x, x[::-1]], outline, colour, "band"),
             Series(x, curve.value, colour, label=None if construct else "model, 95% band"),
             Series(amounts.repeat(2), bars, colour, "bars"),
-            Series(amounts, values, colour, "squares", construct[:14] or "active beads", beads),
+            Series(amounts, values, colour, "squares", construct or "active beads", beads),
         ]
     return [Plot("", "concentration (nM)", "looping probability", series, log_x=True)]
 
@@ -142,7 +142,7 @@ def rms_histograms(study: StudyTables) -> list[Plot]:
         if len(own := table[table.condition == name]):
             rms_nm = np.arange(own.rms_nm.min() - BIN_NM, own.rms_nm.max() + 1.5 * BIN_NM, BIN_NM)
             times_s = own.set_index("rms_nm").time_s.reindex(rms_nm, fill_value=0).to_numpy(float)
-            series.append(Series(rms_nm, times_s / times_s.sum() / BIN_NM, colour, label=name[:14]))
+            series.append(Series(rms_nm, times_s / times_s.sum() / BIN_NM, colour, label=name))
     return [Plot("", "RMS in 4 s (nm)", "share of the time (1/nm)", series, table=table)] if series else []
 
 
@@ -173,7 +173,7 @@ def dwell_survival(study: StudyTables, *, looped: bool) -> list[Plot]:
     for name, colour in _by_name(study).items():
         if len(own := dwells[(dwells.condition == name) & (dwells.looped == looped)]):
             times_s, shares = kaplan_meier(own.duration_s.to_numpy(float), own.ended.to_numpy(bool))
-            series.append(Series(times_s.repeat(2)[1:], shares.repeat(2)[:-1], colour, label=name[:14]))
+            series.append(Series(times_s.repeat(2)[1:], shares.repeat(2)[:-1], colour, label=name))
             tables.append(pd.DataFrame({"condition": name, "dwell_s": times_s, "share_lasting_longer": shares}))
     label = "looped dwell (s)" if looped else "unlooped dwell (s)"
     return [Plot("", label, "share that last longer", series, log_y=True, table=pd.concat(tables))] if series else []

@@ -11,7 +11,21 @@ from markupsafe import escape
 from PIL import Image, ImageColor
 
 from ..arrays import Array
-from .layout import HISTOGRAM_SHARE, WIDTH, Box, layout, log_ticks, named_rows, round_ticks
+from .layout import (
+    HISTOGRAM_SHARE,
+    KEY_ROW,
+    TICK_LETTER,
+    WIDTH,
+    Box,
+    in_letters,
+    key_places,
+    layout,
+    log_ticks,
+    named_rows,
+    room_for_names,
+    round_ticks,
+    slant_of_names,
+)
 from .plots import ALERT, GREY, STATE_COLOURS, Plot, Series, Shade, on_paper, state_name
 
 _DARK = on_paper("ink")
@@ -29,7 +43,6 @@ _STROKES = {
     "dots": 'stroke-width="2.4" stroke-linecap="round"',
 }
 _MARKERS = {"squares": "h0", "points": "h0", "dots": "h0", "rings": "m-6 0a6 6 0 0 0 12 0a6 6 0 0 0-12 0"}
-_LETTER_PX = 5.9  # The mean width of one in a legend.
 
 
 class _Axis(NamedTuple):
@@ -86,7 +99,7 @@ def _plot(plot: Plot, box: Box) -> Iterator[str]:
     for span in plot.spans:
         start, end = x.place(span[1:])
         yield f'<path d="M{start:.1f} 0V{y.length}M{end:.1f} 0V{y.length}" stroke="{_DARK}" stroke-dasharray="1 2"/>'
-        yield _text(span.name[:20], start + 4, 12, 11, 'stroke="white" stroke-width="3" paint-order="stroke"')
+        yield _text(span.name, start + 4, 12, 11, 'stroke="white" stroke-width="3" paint-order="stroke"')
     for limit in (own for own in plot.limits if own.value is not None):
         at = (x if limit.axis == "x" else y).place(limit.value)[0]
         line = f"M{at:.1f} 0V{y.length}" if limit.axis == "x" else f"M0 {at:.1f}H{x.length:.1f}"
@@ -97,9 +110,9 @@ def _plot(plot: Plot, box: Box) -> Iterator[str]:
         widths = np.r_[0, counts.repeat(2), 0] / max(counts.max(), 1) * (HISTOGRAM_SHARE * x.length - 8)
         yield f'<path d="{_path(x.length + 8 + widths, y.place(edges.repeat(2)))}" fill="{GREY}"/>'
     yield from _frame(plot, x, y)
-    keys = list(_legend(plot))
+    keys, n_rows = _legend(plot, box.width)
     yield from keys
-    yield _text(plot.title, 0, -26 if keys else -9, 14) + "</g>"
+    yield _text(plot.title, 0, -12 - KEY_ROW * n_rows if keys else -9, 14) + "</g>"
 
 
 def _axes(plot: Plot, box: Box) -> tuple[_Axis, _Axis]:
@@ -155,34 +168,39 @@ def _backdrop(plot: Plot, x: _Axis, y: _Axis) -> Iterator[str]:
 
 def _frame(plot: Plot, x: _Axis, y: _Axis) -> Iterator[str]:
     lines, middle = f"M0 0V{y.length}H{x.length:.1f}", 'text-anchor="middle"'
-    slanted = sum(len(name) for _, name in plot.x_ticks) > 24
+    slant = slant_of_names(plot)
     for value, name in plot.x_ticks or x.ticks(38, whole=plot.whole_x):
         lines += f"M{(at := x.place(value)[0]):.1f} {y.length}v4"
-        look = f'text-anchor="end" transform="rotate(-25 {at:.1f} {y.length + 17})"' if slanted else middle
+        look = f'text-anchor="end" transform="rotate({-slant} {at:.1f} {y.length + 12})"' if slant else middle
         yield _text(name if plot.x_label or plot.x_ticks else "", at, y.length + 17, 12, look)
     ticks = named_rows(plot) if plot.raster else y.ticks(28)
     for value, name in ticks:
         lines += f"M0 {(at := y.place(value)[0]):.1f}h-4"
         yield _text(name, -7, at + 4, 12, 'text-anchor="end"')
     yield f'<path d="{lines}" fill="none" stroke="{_DARK}"/>'
-    yield _text(plot.x_label, x.length / 2, y.length + 36 + 40 * slanted, 12.5, middle)
-    beside = 16 + 6.7 * max([3, *(len(name) for _, name in ticks)])
+    yield _text(plot.x_label, x.length / 2, y.length + 36 + room_for_names(plot), 12.5, middle)
+    beside = 16 + TICK_LETTER * max([3, *(in_letters(name) for _, name in ticks)])
     yield _text(plot.y_label, -y.length / 2, -beside, 12.5, f'{middle} transform="rotate(-90)"')
 
 
-def _legend(plot: Plot) -> Iterator[str]:
+def _legend(plot: Plot, width: float) -> tuple[list[str], int]:
+    """Return the entries, and the number of rows that they take."""
     keyed: list[Series | Shade] = [own for own in plot.series if own.label]
     for state in range(n_states := int(plot.raster.states.max()) + 1 if plot.raster else 0):
         keyed.append(Series(np.zeros(0), np.zeros(0), STATE_COLOURS[state], "squares", state_name(state, n_states)))
-    left = 0.0
-    for own in [*keyed, *plot.shades]:
+    keyed += plot.shades
+    names = [own.name if isinstance(own, Shade) else own.label or "" for own in keyed]
+    places = key_places(names, width)
+    n_rows, entries = places[-1][1] + 1 if places else 0, []
+    for own, name, (left, row) in zip(keyed, names, places, strict=True):
+        middle = -11.0 - KEY_ROW * (n_rows - 1 - row)
         if isinstance(own, Shade):
-            name, key = own.name, _shade(own, np.array([left]), np.array([left + 14]), -16, 10)
+            sign = _shade(own, np.array([left]), np.array([left + 14]), middle - 5, 10)
         else:
-            places = left + np.array([7.0] if own.style in _MARKERS else [0.0, 14.0])
-            name, key = own.label or "", _stroke(own, places, np.full(len(places), -11.0))
-        yield key + _text(name, left + 18, -7, 11)
-        left += 26 + _LETTER_PX * len(name)
+            x = left + np.array([7.0] if own.style in _MARKERS else [0.0, 14.0])
+            sign = _stroke(own, x, np.full(len(x), middle))
+        entries.append(sign + _text(name, left + 18, middle + 4, 11))
+    return entries, n_rows
 
 
 def _stroke(series: Series, x: Array, y: Array) -> str:

@@ -5,10 +5,6 @@ from ..io.concentration import spelling_free
 from .jobs import Job
 
 
-def _plain(name: str) -> str:
-    return spelling_free(name).casefold()
-
-
 def references(jobs: list[Job], reference: str | None) -> dict[str, str]:
     """By the name of each condition. The ``reference`` is a condition, or what several have in common.
 
@@ -18,7 +14,7 @@ def references(jobs: list[Job], reference: str | None) -> dict[str, str]:
     if reference is None:
         return {}
     named = {job.condition: (job.dna, job.condition.removeprefix(job.dna).removeprefix(", ")) for job in jobs}
-    for is_meant in (lambda name: name == reference, lambda name: _plain(name) == _plain(reference)):
+    for is_meant in (lambda name: name == reference, lambda name: spelling_free(name) == spelling_free(reference)):
         chosen = [name for name in named if is_meant(name)] or [
             name for name in named if any(map(is_meant, named[name]))
         ]
@@ -29,7 +25,9 @@ def references(jobs: list[Job], reference: str | None) -> dict[str, str]:
     found = {}
     for name in (name for name in named if name not in chosen):
         alike = [
-            one for one in chosen if any(_plain(a) == _plain(b) for a, b in zip(named[one], named[name], strict=True))
+            one
+            for one in chosen
+            if any(spelling_free(a) == spelling_free(b) for a, b in zip(named[one], named[name], strict=True))
         ]
         if len(partners := chosen if len(chosen) == 1 else alike) == 1:
             found[name] = partners[0]

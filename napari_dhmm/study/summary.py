@@ -15,7 +15,7 @@ from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
 from ..io.result_folder.own_files import SHARED_TABLES, own_files
 from ..io.result_folder.provenance import library_versions
-from ..kinetics.summary.replicates import over_replicates
+from ..kinetics.summary.replicates import over_replicates, replicate_names
 from ..paths import without_folders
 from ..report import study_figures
 from ..report.study_page import study_page
@@ -150,7 +150,10 @@ def _condition(
     """Its pooled tables, its row of conditions.csv, and its rows of replicates.csv."""
     joint = next((own for own in members.values() if own.outcome.pooled), None)
     populations, rows = [], []
-    for name, beads in accepted[accepted.replicate != ""].groupby("replicate", sort=False):
+    named = [own.outcome.job.replicate for own in members.values()]
+    names = replicate_names(named, list(members), [int((accepted.folder == folder).sum()) for folder in members])
+    replicate = accepted.folder.map(dict(zip(members, names, strict=True)))
+    for name, beads in accepted[replicate != ""].groupby(replicate, sort=False):
         stored = members[beads.folder.iloc[0]].of_its_replicate()
         populations.append(stored if joint and len(stored) else separate_population(beads))
         row = condition_row(label, populations[-1], beads, [])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..kinetics.change_points import ChangePoint
 from ..kinetics.pool import BeadResult
-from ..kinetics.summary.bead_fit import Fit
+from ..kinetics.summary.bead_fit import NOT_FITTED, Fit
 from ..kinetics.summary.lifetimes import Component, Pooled
 from ..kinetics.summary.timeline import Dwells
 from ..physics.ruler import COLUMNS as RULER_COLUMNS
@@ -72,7 +72,7 @@ def components_in(table: pd.DataFrame) -> tuple[Component, ...]:
 def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """(table, row without the bead's id)."""
     fit, dt_s, times_s = bead.result.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
-    pooled = fit.verdict != "too_short" and not bead.result.outlier
+    pooled = fit.verdict not in NOT_FITTED and not bead.result.outlier
     for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
         resolution = dt_s / 2 if own.one_chain else dt_s, own.briefest_loop_s, own.loop_depth
         warnings = " ".join(found.sentence() for found in own.diagnostics)

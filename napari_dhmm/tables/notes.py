@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..kinetics.summary.population import Population
-from ..messages.diagnostics import Diagnostic, Interface, has
+from ..messages.diagnostics import Diagnostic, Interface
 from ..physics.ruler import Ruler
 from ..raw_tracks import BeadId
 from ..traces.trace import FOUND_BY_THE_FIT
@@ -28,7 +28,7 @@ def of_the_fit(
     beads = tables["beads"].set_index("bead")
     if not fits:
         yield _why_nothing_was_fitted(beads)
-    n_mismatched = sum(has(fit.result.combined.diagnostics, "model_mismatch") for fit in fits)
+    n_mismatched = sum(fit.result.combined.verdict == "misfit" for fit in fits)
     if 2 * n_mismatched > len(fits):
         yield Diagnostic("most_beads_mismatch", {"n": n_mismatched, "n_fitted": len(fits)})
     if population:

@@ -8,6 +8,7 @@ from scipy.special import betaincinv
 
 from ..arrays import Array
 from ..kinetics.evidence import Z_95
+from ..kinetics.summary.bead_fit import NOT_FITTED
 from ..kinetics.summary.lifetimes import Pooled
 from ..kinetics.summary.population import mean_fraction, quantities, t_multiplier
 from ..kinetics.summary.replicates import differ, random_effects
@@ -15,7 +16,7 @@ from ..kinetics.summary.replicates import differ, random_effects
 
 def pool_separately(beads: pd.DataFrame) -> dict[str, Pooled]:
     """From their combined rows of kinetics.csv. Only those that were seen to loop count as active."""
-    beads = beads[beads.verdict != "too_short"]
+    beads = beads[~beads.verdict.isin(NOT_FITTED)]
     still, active = beads[beads.verdict == "no_transitions"], beads[beads.looped_fraction > 0]
 
     def lifetime(name: str, factor: "pd.Series | float" = 1.0) -> Pooled:

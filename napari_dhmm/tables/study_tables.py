@@ -44,7 +44,7 @@ class StudyTables:
 
     @cached_property
     def titration(self) -> Titration:
-        return titration(self.conditions, self.kd_nm)
+        return titration(self.conditions, self.kd_nm, self.replicates)
 
     @cached_property
     def ruler(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..kinetics.evidence import STRONG
+from ..kinetics.summary.bead_fit import NOT_FITTED
 from ..kinetics.summary.loss import NAMES as _OF_LOSS
 from ..kinetics.summary.loss import are_cuts
 from ..messages.names import (
@@ -23,7 +24,12 @@ from ..messages.numbers import number as number
 from ..messages.numbers import with_interval as with_interval
 from ..traces.trace import Flag
 
-VERDICTS = {"looping": "looping", "no_transitions": "no transitions", "too_short": "too short"}
+VERDICTS = {
+    "looping": "looping",
+    "no_transitions": "no transitions",
+    "too_short": "too short",
+    "misfit": "model does not fit",
+}
 QUANTITIES = {
     "tau_lf_s": f"{FORMATION_TIME} (s)",
     "tau_lb_s": f"{LOOP_LIFETIME} (s)",
@@ -85,7 +91,7 @@ SUMMARY_HEADINGS = (
 
 def status(row: Any) -> str:
     """Of a row of ``ResultTables.summary``."""
-    set_apart = row["status"] == "ok" and row.get("pooled") in (False,) and row["verdict"] != "too_short"
+    set_apart = row["status"] == "ok" and row.get("pooled") in (False,) and row["verdict"] not in NOT_FITTED
     return "not pooled" if set_apart else row["status"].replace("_", " ")
 
 
@@ -94,7 +100,7 @@ def summary_cells(row: Any) -> list[str]:
     fit = [""] * 6
     if isinstance(row.get("verdict"), str):
         fit[0] = VERDICTS[row["verdict"]]
-        if row["verdict"] != "too_short":
+        if row["verdict"] not in NOT_FITTED:
             fit[1:] = [
                 f"{row['n_states']:.0f}",
                 *lifetimes(row),
@@ -231,7 +237,7 @@ def fields_sentence(kinetics: pd.DataFrame) -> str:
     """How the two fields were combined. Empty for a progressive recording."""
     if "time_step_s" not in kinetics or kinetics.field.nunique() < 3:
         return ""
-    steps_s = kinetics.time_step_s[kinetics.verdict != "too_short"]
+    steps_s = kinetics.time_step_s[~kinetics.verdict.isin(NOT_FITTED)]
     if steps_s.nunique() > 1:
         return f"The fields are in a consistent order, so the combined fit is one chain at {steps_s.min():.3g} s."
     return (

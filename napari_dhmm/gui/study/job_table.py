@@ -6,7 +6,7 @@ from pathlib import Path
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
-from ...io.concentration import concentration_nm, spelling_free
+from ...io.concentration import as_first_spelled, concentration_nm
 from ...io.study_sheet import base_pairs
 from ...study.jobs import Job
 
@@ -54,8 +54,12 @@ class JobTable(QTableWidget):
                 )
                 job = replace(described, edits=job.edits)
             jobs.append(job)
-        spelled: dict[str, str] = {}  # '10 nM' and '10nM' are one condition.
-        return [replace(job, condition=spelled.setdefault(spelling_free(job.condition), job.condition)) for job in jobs]
+        conditions = as_first_spelled([job.condition for job in jobs])
+        constructs = as_first_spelled([job.construct for job in jobs])
+        return [
+            replace(job, condition=condition, construct=construct)
+            for job, condition, construct in zip(jobs, conditions, constructs, strict=True)
+        ]
 
     @property
     def _chosen(self) -> set[int]:

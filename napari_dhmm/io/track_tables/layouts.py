@@ -40,11 +40,12 @@ def sheet_points(sheet: Sheet, columns: dict[str, Column], prefer_pixels: bool) 
             )
         return _named(sheet, header, find_roles(sheet, header, {}, prefer_pixels), {})
     if len(filled) == 2 and not any(len([cell for cell in row if cell]) == 2 for row in sheet.head[-1:]):
+        sheet = _with_lost_frames(sheet, None)
         x, y = read_numbers(sheet, filled).values()
-        if len(x) > 10 and np.all(np.diff(x) > 0):
+        if len(x) > 10 and np.all(np.diff(x[np.isfinite(x)]) > 0):
             raise DhmmError(f"The first column of '{sheet.name}' only grows, so it is a time and not x. {DESCRIPTIVE}")
         reading = how_read({"x": ["the first column"], "y": ["the second"]}, [])
-        return Points(sheet.name, pd.DataFrame({"x": x, "y": y}), warnings=_without_clock(sheet), reading=reading)
+        return Points(sheet.name, pd.DataFrame({"x": x, "y": y}), warnings=list(sheet.warnings), reading=reading)
     raise no_positions(sheet)
 
 
@@ -55,12 +56,26 @@ def _is_lab_header(names: list[str]) -> bool:
     return several or (plain[1:4] == ["id", "x", "y"] and names[2] != "x" and set(plain[4:]) <= {""})
 
 
-def _without_clock(sheet: Sheet) -> list[str]:
-    """Warnings for a table whose only clock is the order of its rows."""
-    if empty := sheet.cells.index[-1] - sheet.cells.index[0] + 1 - len(sheet.cells):
-        advice = "If they are frames in which the bead was lost, write NaN in them, so that their time counts."
-        return [*sheet.warnings, f"{empty} empty rows of '{sheet.name}' were skipped. {advice}"]
-    return list(sheet.warnings)
+def _with_lost_frames(sheet: Sheet, bead_column: int | None) -> Sheet:
+    """Put the empty rows back into a table whose only clock is the order of its rows: they are lost frames.
+
+    Those that come at even distances are only its layout, and so are those between two beads.
+    """
+    lines = sheet.cells.index
+    before_gaps = np.flatnonzero(np.diff(lines) > 1)
+    if len(before_gaps) == 0:
+        return sheet
+    is_layout = len(before_gaps) > 2 and np.ptp(np.diff(lines[before_gaps])) == 0
+    if is_layout:
+        return sheet
+    cells = sheet.cells.reindex(range(lines[0], lines[-1] + 1))
+    if bead_column is not None:
+        above, below = cells[bead_column].ffill(), cells[bead_column].bfill()
+        cells[bead_column] = above
+        cells = cells[above == below]
+    n_lost = len(cells) - len(lines)
+    note = f"{n_lost} empty rows of '{sheet.name}' are taken as frames in which the bead was lost."
+    return replace(sheet, cells=cells.fillna(""), warnings=(*sheet.warnings, note)) if n_lost else sheet
 
 
 def _lab_layout(sheet: Sheet, filled: list[int], header: Header | None) -> Points | None:
@@ -101,6 +116,8 @@ def _named(sheet: Sheet, header: Header, roles: Roles, columns: dict[str, Column
     units = {stated[axis] for axis in "xy" if axis in stated} or {header[at][1] for at in positions} - {None}
     if len(units) > 1:
         raise DhmmError(f"The positions in '{sheet.name}' have different units. Use one for x and y.")
+    if not {"frame", "time"} & set(others):
+        sheet = _with_lost_frames(sheet, others.get("bead"))
     # Exports that were joined end to end repeat their header.
     repeated = sheet.cells[positions[0]].isin(
         [row[positions[0]] for row in sheet.head if len(row) > positions[0] and row[positions[0]]]
@@ -116,7 +133,7 @@ def _named(sheet: Sheet, header: Header, roles: Roles, columns: dict[str, Column
         part = pd.DataFrame({**shared, "x": numbers[x], "y": numbers[y]}, copy=False)
         parts.append(part.assign(bead=bead) if bead else part)
     rows = parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
-    warnings = list(sheet.warnings) if {"frame", "time"} & set(others) else _without_clock(sheet)
+    warnings = list(sheet.warnings)
     time_unit = stated.get("time", header[others["time"]][1]) if "time" in others else None
     reading = _reading(sheet, {"x": positions[::2], "y": positions[1::2]} | {role: [at] for role, at in others.items()})
     return Points(sheet.name, rows, next(iter(units), None), time_unit, False, warnings, reading, sheet.cells.index)

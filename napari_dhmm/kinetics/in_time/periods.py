@@ -37,7 +37,7 @@ def with_periods(pool: Pool, progress: Progress) -> Pool:
         if not (before := _before_the_protein(pool.pooled, progress)):
             return pool
         after = Period("with the protein", before[0].end_s, extent_s(timelines)[1], pool.population)
-        return replace(pool, in_time=InTime((*before, after)))
+        return replace(pool, in_time=InTime((*before, after), diagnostics=tuple(_of_the_control(before))))
 
     beads = [replace(one, awake_s=span_s) for one, span_s in zip(pool.pooled.beads, awake_s, strict=True)]
     pooled, plans = replace(pool.pooled, beads=beads), given or _found(found_s, timelines)
@@ -50,12 +50,14 @@ def with_periods(pool: Pool, progress: Progress) -> Pool:
         # Rates that differ between periods would pass for kinds of dwell.
         has_kinds = any(kind.strong for period in looping for kind in period.population.components)
         pool = Pool.of(replace(pooled, beads=beads, exponential=len(looping) > 1 and not has_kinds), progress)
+    before = _before_the_protein(pooled, progress)
     in_time = InTime(
-        (*_before_the_protein(pooled, progress), *periods),
+        (*before, *periods),
         changes=bool(found_s or dormant),
         mean_dormant_s=_mean(_dormant_s(timelines, awake_s)),
     )
     said = [
+        *_of_the_control(before),
         *_of_the_periods(periods, len(looping), bool(given), found_s),
         *_of_dormancy(timelines, awake_s, in_time.mean_dormant_s),
         *(Diagnostic("empty_period", {"name": plan[0]}) for plan in given if all(plan is not own for own, _ in fitted)),
@@ -95,8 +97,8 @@ def _period(
 
 
 def _before_the_protein(pooled: PooledBeads, progress: Progress) -> tuple[Period, ...]:
-    """Where the control is the start of the same recording, it is the first period."""
-    controls = [(one, one.bead.control) for one in pooled.beads if one.bead.control and one.bead.control.periods]
+    """Where the control is the start of the same recording, it is the first period. Beads that loop in it count."""
+    controls = [(one, one.before) for one in pooled.beads if one.before]
     if not controls:
         return ()
     beads = [
@@ -104,6 +106,11 @@ def _before_the_protein(pooled: PooledBeads, progress: Progress) -> tuple[Period
     ]
     before = Pool.of(replace(pooled, beads=beads), progress, each_bead=False).population
     return (Period(*controls[0][1].periods[0], before),)
+
+
+def _of_the_control(before: tuple[Period, ...]) -> Iterator[Diagnostic]:
+    if any(period.population.occupancy[0] < 1 for period in before):
+        yield Diagnostic("control_loops")
 
 
 def _dormant_s(timelines: list[Timeline], awake_s: list[Span]) -> list[float]:

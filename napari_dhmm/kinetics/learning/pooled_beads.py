@@ -30,7 +30,7 @@ class PooledBead:
 
     ``modes`` (K,) is the probability that each state is the level at which it usually is. ``ln_junk_odds`` is how its
     size speaks for junk. Outside ``awake_s``, and in the ``loopless_s`` periods, it is unlooped and tells nothing of
-    the rates.
+    the rates. ``before`` is its trace before the protein was added, even where that is unfit to be its control.
     """
 
     bead: Bead
@@ -42,6 +42,7 @@ class PooledBead:
     awake_s: Span = ALWAYS
     loopless_s: Sequence[Span] = ()
     loss_ratio: float = 1.0  # See Chain.ending_in_loss.
+    before: Bead | None = None
 
     def chain(self) -> Chain:
         chain = Chain.of(self.bead.fields, self.model, self.bead.dt_s)
@@ -106,12 +107,16 @@ class PooledBeads:
         return any(pooled.bead.control or pooled.bead.model for pooled in self.beads)
 
 
-def with_given_model(beads: tuple[Bead, ...], model: Model, insisted: Collection[str]) -> PooledBeads:
-    """Every bead follows it as it is."""
-    odds = ln_junk_odds(np.array([bead.rms_nm for bead in beads]), model.rms_nm)
+def with_given_models(beads: tuple[Bead, ...], insisted: Collection[str]) -> PooledBeads:
+    """Each bead follows the model of its own recording as it is. The typical model is the one of middle size."""
+    models = [bead.model for bead in beads if bead.model]
+    typical = sorted(models, key=lambda model: model.rms_nm.tolist())[len(models) // 2]
+    odds = ln_junk_odds(np.array([bead.rms_nm for bead in beads]), np.array([model.rms_nm for model in models]))
     odds[_exempt(beads, insisted)] = -np.inf
-    pooled = [PooledBead(bead, model, model, np.ones(1), own) for bead, own in zip(beads, odds, strict=True)]
-    return PooledBeads(pooled, model, StateGraph.first_guess(model.openness))
+    pooled = [
+        PooledBead(bead, model, model, np.ones(1), own) for bead, model, own in zip(beads, models, odds, strict=True)
+    ]
+    return PooledBeads(pooled, typical, StateGraph.first_guess(typical.openness))
 
 
 def with_learned_models(
@@ -128,6 +133,7 @@ def with_learned_models(
     with_controls = [*beads, *(bead.control for bead in beads if bead.control)]
     if all(len(bead.fields) == 2 and bead.may_interleave and evenly_spaced(bead.fields) for bead in with_controls):
         beads = tuple(bead.as_one_series() for bead in beads)
+    before = {bead.name: bead.control for bead in beads if bead.control and bead.control.periods}
     unfit = _unfit_controls(beads)
     beads = tuple(replace(bead, control=None) if bead.name in unfit else bead for bead in beads)
 
@@ -154,7 +160,8 @@ def with_learned_models(
     for at, (bead, among_all) in enumerate(zip(candidate.beads, inside_at, strict=True)):
         model, diagnostics = candidate.model_of(at), (unfit[bead.name],) if bead.name in unfit else ()
         field_model = model if by_field is candidate else by_field.model_of(at)
-        pooled.append(PooledBead(bead, model, field_model, p_modes[among_all], odds[among_all], diagnostics))
+        one = PooledBead(bead, model, field_model, p_modes[among_all], odds[among_all], diagnostics)
+        pooled.append(replace(one, before=before.get(bead.name)))
     found = PooledBeads(
         pooled, candidate.model, candidate.graph, diagnostics=tuple(selection.diagnostics), outliers=outliers
     )

@@ -67,7 +67,7 @@ def place(sizes: Array, evidence: Array, control_sizes: Array) -> Placement:
 
 
 def ln_junk_odds(rms_nm: Array, levels_nm: Array) -> Array:
-    """For beads of these (n,) sizes that follow a given model: by how far each lies from the nearest of its levels."""
+    """For beads of these (n,) sizes with given models: by how far each lies from the nearest of its (n, K) levels."""
     sizes = np.log(rms_nm[:, None] / levels_nm)
     nearest = np.take_along_axis(sizes, np.abs(sizes).argmin(axis=1, keepdims=True), axis=1)
     return np.minimum(

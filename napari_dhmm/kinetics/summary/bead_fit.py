@@ -14,7 +14,8 @@ from ..model.step_models import Model
 from ..model.trend import Trend
 from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, lifetimes_s, rates_per_s
 
-Verdict = Literal["looping", "no_transitions", "too_short"]
+Verdict = Literal["looping", "no_transitions", "too_short", "misfit"]
+NOT_FITTED = ("too_short", "misfit")
 UNKNOWN = (np.nan, np.nan)
 
 
@@ -130,8 +131,8 @@ class Fit:
         return float(self.occupancy[1:].sum()) if len(self.occupancy) else np.nan
 
     @classmethod
-    def too_short(cls, shape: tuple[int, ...]) -> "Fit":
-        return cls("too_short", None, np.full(shape, -1, np.int8), np.full(shape, np.nan))
+    def not_fitted(cls, verdict: Verdict, shape: tuple[int, ...]) -> "Fit":
+        return cls(verdict, None, np.full(shape, -1, np.int8), np.full(shape, np.nan))
 
     def of_its_one_field(self) -> "Fit":
         return replace(self, states=self.states[0], p_looped=self.p_looped[0])

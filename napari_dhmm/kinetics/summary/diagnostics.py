@@ -5,14 +5,13 @@ from itertools import compress
 
 import numpy as np
 
-from ...arrays import Array, length
+from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
 from ..evidence import SLIGHT_SHARE
 from ..inference.estimate import Estimate
 from ..learning.pooled_beads import PooledBead, PooledBeads
 from ..learning.selection import MIN_RMS_GAP
-from ..learning.sizes import USUAL_SD
-from ..model.detection import MIN_SEEN, believable_steps
+from ..model.detection import MIN_SEEN
 from .bead_fit import Fit, Tally
 from .loss import are_cuts
 from .population import Population
@@ -112,14 +111,8 @@ def of_beads_that_stay(pooled: PooledBeads, sound: Array, tallies: list[Tally]) 
         yield Diagnostic("shorter_throughout", {"n": shorter.sum(), **levels})
 
 
-def of_a_bead(fit: Fit, fields: Array, *, known: bool, alone: bool) -> Iterator[Diagnostic]:
-    """``fields`` is (n_fields, n, 2), and round. The unlooped state may be ``known`` from elsewhere."""
-    assert fit.model is not None
-    rho_nm, fewest_points = length(fields), 10 * MIN_SEEN * believable_steps(fit.model)
-    for state, model_nm in enumerate(fit.model.rms_nm):
-        squares = rho_nm[(fit.states == state) & np.isfinite(rho_nm)] ** 2
-        if len(squares) > fewest_points and abs((rms_nm := np.sqrt(squares.mean())) / model_nm - 1) > 5 * USUAL_SD:
-            yield Diagnostic("model_mismatch", {"state": state, "rms_nm": rms_nm, "model_nm": model_nm})
+def of_a_bead(fit: Fit, *, known: bool, alone: bool) -> Iterator[Diagnostic]:
+    """The unlooped state may be ``known`` from elsewhere."""
     if fit.verdict == "no_transitions":
         if fit.looped_fraction:
             yield Diagnostic("stayed_looped")

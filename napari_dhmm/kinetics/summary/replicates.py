@@ -1,7 +1,7 @@
 """Replicates are a level above the beads: each day or chamber has values of its own, normal about the condition's.
 
 An interval is Student's t on the replicates' scatter, and never narrower than their own errors make it (the modified
-Hartung-Knapp interval). Lifetimes are averaged in ln.
+Hartung-Knapp interval). Lifetimes are averaged in ln. Where the user names no replicates, each recording is one.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,13 +14,13 @@ from scipy.special import chdtrc, expit, logit, stdtr, stdtrit
 from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
 from ..evidence import Z_95
-from .lifetimes import Pooled
-from .population import Population, free_energy
+from .lifetimes import Component, Pooled
+from .population import Period, Population, free_energy
 
 Quantities = Mapping[str, Pooled]
 IN_LN = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s", "mean_looped_dwell_s")
 _SHARES = ("looping_probability", "looping_probability_active", "loops_ending_in_loss")
-_HETEROGENEITY_LEVEL, _FEWEST_BEADS = 0.01, 3
+_HETEROGENEITY_LEVEL = 0.01
 
 
 class Mean(NamedTuple):
@@ -79,51 +79,134 @@ def mean_of(replicates: Sequence[Mean], *, weighted: bool) -> Mean:
     return Mean(mean, variance * max(_scatter(values, variances + between) / freedom, 1), freedom, between)
 
 
+def replicate_names(named: Sequence[str], recordings: Sequence[str], n_beads: Sequence[int]) -> list[str]:
+    """Name the replicate of each recording of a condition, or leave all names empty if it has no replicates.
+
+    Where every recording is one bead, their scatter is that between beads, which the joint fit holds already.
+    """
+    if any(named) or len(recordings) < 2 or max(n_beads) < 2:
+        return list(named)
+    return list(recordings)
+
+
 def over_replicates(of_all_beads: Quantities, replicates: Sequence[Quantities]) -> dict[str, Pooled]:
-    """A quantity that fewer than two replicates measured stays as all beads together give it."""
+    """Average each quantity over the replicates. With fewer than two, it stays as all beads together give it."""
     found = dict(of_all_beads)
-    for name in found.keys() & {*IN_LN, *_SHARES}:
-        each = [own for one in replicates if np.isfinite((own := measured(one[name], in_ln=name in IN_LN)).value)]
-        if len(each) < 2 or (name in _SHARES and not 0 < np.mean([own.value for own in each]) < 1):
-            continue
-        mean = mean_of(each, weighted=name in IN_LN)
-        if name in IN_LN:
-            value, low, high = np.exp([mean.value, *mean.limits])
-        else:  # The same margin in log-odds, so that it stays a share.
-            value = mean.value
-            low, high = expit(logit(value) + (mean.limits - value) / (value * (1 - value)))
-        found[name] = replace(found[name], value=value, low=low, high=high)
+    if len(replicates) < 2:
+        return found
+    for name in found.keys() & set(IN_LN):
+        found[name] = _mean_lifetime(found[name], [own[name] for own in replicates])
+    for name in found.keys() & set(_SHARES):
+        found[name] = _mean_share(found[name], [own[name] for own in replicates])
+    found["active_fraction"] = _active_share(found["active_fraction"], [own["active_fraction"] for own in replicates])
     return found | {"free_energy_kt": free_energy(found["looping_probability"])}
 
 
+def _mean_lifetime(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
+    """Replicates that only bound a lifetime are the slow ones, so a mean without them would be too short.
+
+    The value is then that of all beads together, and its interval reaches the others' mean and each bound.
+    """
+    each = [measured(own, in_ln=True) for own in replicates]
+    known = [own for own in each if np.isfinite(own.value)]
+    limits_s = [of_all_beads.low, of_all_beads.high]
+    if len(known) > 1:
+        mean = mean_of(known, weighted=True)
+        value, low, high = np.exp([mean.value, *mean.limits])
+        if len(known) == len(replicates):
+            return replace(of_all_beads, value=value, low=low, high=high)
+        limits_s += [low, high]
+    else:
+        limits_s += [limit for own in replicates if np.isfinite(own.value) for limit in (own.low, own.high)]
+    limits_s += [own.low for own in replicates if own.low > of_all_beads.high]
+    return replace(of_all_beads, low=float(np.min(limits_s)), high=float(np.max(limits_s)))
+
+
+def _mean_share(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
+    known = [measured(own, in_ln=False) for own in replicates if np.isfinite(own.value)]
+    if len(known) < 2 or not 0 < np.mean([own.value for own in known]) < 1:
+        return of_all_beads
+    mean = mean_of(known, weighted=False)
+    # The same margin in log-odds, so that it stays a share.
+    low, high = expit(logit(mean.value) + (mean.limits - mean.value) / (mean.value * (1 - mean.value)))
+    return replace(of_all_beads, value=mean.value, low=low, high=high)
+
+
+def _active_share(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
+    """This share is often 1, where errors are one-sided, so only the plain scatter of the values widens it."""
+    known = [Mean(own.value, 0.0) for own in replicates if np.isfinite(own.value)]
+    if len(known) < 2 or np.isnan(of_all_beads.value):
+        return of_all_beads
+    low, high = mean_of(known, weighted=False).limits.clip(0, 1)
+    return replace(of_all_beads, low=min(low, of_all_beads.low), high=max(high, of_all_beads.high))
+
+
 def with_replicates(population: Population, replicates: Sequence[Quantities]) -> Population:
-    """The rates out of each state move and widen as the lifetime that they make up."""
-    found, rates_per_s = over_replicates(population.quantities, replicates), population.rates_per_s
-    moved = np.zeros((len(population.occupancy), 2))
-    for states, name in ((slice(1), "mean_unlooped_dwell_s"), (slice(1, None), "tau_lb_s")):
-        before, after = (measured(own[name], in_ln=True) for own in (population.quantities, found))
-        moved[states] = np.nan_to_num([after.value - before.value, max(after.variance - before.variance, 0)])
-    ln_factors, added = moved.T[..., None]
+    """The rates out of each state, its kinds of dwell and the periods widen as the lifetime that they make up."""
+    found = over_replicates(population.quantities, replicates)
+    added = {name: _added_variance(name, population.quantities[name], own) for name, own in found.items()}
+    of_states = ["mean_unlooped_dwell_s"] + ["tau_lb_s"] * (len(population.occupancy) - 1)
+    factors = np.nan_to_num([found[name].value / population.quantities[name].value for name in of_states], nan=1)
+    rates_per_s = population.rates_per_s
     if rates_per_s is not None:
-        margins = np.sqrt(np.log((rates_per_s + 1e-300) / (rates_per_s[0] + 1e-300)) ** 2 + Z_95**2 * added)
-        rates_per_s = rates_per_s[0] * np.exp(np.array([0, -1, 1])[:, None, None] * margins.clip(max=600) - ln_factors)
-    mean_dwell_s = population.mean_dwell_s * np.exp(ln_factors[:, 0])
-    return replace(population, quantities=found, rates_per_s=rates_per_s, mean_dwell_s=mean_dwell_s)
+        rates_per_s = _widened_rates(rates_per_s, np.array([added[name] for name in of_states])) / factors[:, None]
+    return replace(
+        population,
+        quantities=found,
+        rates_per_s=rates_per_s,
+        mean_dwell_s=population.mean_dwell_s * factors,
+        components=tuple(_widened_component(own, added[of_states[own.state]]) for own in population.components),
+        periods=tuple(_widened_period(period, added) for period in population.periods),
+    )
 
 
-def of_the_replicates(replicates: Sequence[Quantities]) -> Iterator[Diagnostic]:
-    yield Diagnostic("over_replicates", {"n": len(replicates)}) if len(replicates) > 1 else Diagnostic("one_replicate")
+def _on_its_scale(name: str, own: Pooled) -> Array:
+    """Return the value and the limits in ln for a lifetime, and in log-odds for a share."""
+    values = np.array([own.value, own.low, own.high])
+    with np.errstate(divide="ignore"):
+        return np.log(values) if name in IN_LN else logit(values)
+
+
+def _added_variance(name: str, of_all_beads: Pooled, over_the_replicates: Pooled) -> float:
+    if name not in (*IN_LN, *_SHARES):
+        return 0.0
+    with np.errstate(invalid="ignore"):
+        before, after = (np.ptp(_on_its_scale(name, own)) / (2 * Z_95) for own in (of_all_beads, over_the_replicates))
+    return float(max(after**2 - before**2, 0)) if np.isfinite(before + after) else 0.0
+
+
+def _widened(name: str, own: Pooled, added_variance: float) -> Pooled:
+    value, low, high = _on_its_scale(name, own)
+    if not (added_variance and np.isfinite(value)):
+        return own
+    margins = np.hypot([value - low, high - value], Z_95 * np.sqrt(added_variance))
+    limits = value + np.array([-1, 1]) * margins
+    low, high = np.exp(limits) if name in IN_LN else expit(limits)
+    return replace(own, low=low, high=high)
+
+
+def _widened_rates(rates_per_s: Array, added_variances: Array) -> Array:
+    """``rates_per_s`` is (3, K, K), and ``added_variances`` (K,) is in ln, by the state that is left."""
+    ln_ratios = np.log((rates_per_s + 1e-300) / (rates_per_s[0] + 1e-300))
+    margins = np.hypot(ln_ratios, Z_95 * np.sqrt(added_variances[:, None])).clip(max=600)
+    return rates_per_s[0] * np.exp(np.array([0, -1, 1])[:, None, None] * margins)
+
+
+def _widened_component(component: Component, added_variance: float) -> Component:
+    return replace(component, lifetime_s=_widened("tau_lb_s", component.lifetime_s, added_variance))
+
+
+def _widened_period(period: Period, added: Mapping[str, float]) -> Period:
+    found = {name: _widened(name, own, added.get(name, 0)) for name, own in period.population.quantities.items()}
+    found["free_energy_kt"] = free_energy(found["looping_probability"])
+    return replace(period, population=replace(period.population, quantities=found))
+
+
+def of_the_replicates(replicates: Sequence[Quantities], *, named: bool) -> Iterator[Diagnostic]:
+    if len(replicates) > 1:
+        yield Diagnostic("over_replicates" if named else "over_recordings", {"n": len(replicates)})
+    elif named:
+        yield Diagnostic("one_replicate")
     n_without = sum(np.isnan(own["tau_lb_s"].value) for own in replicates)
     if 0 < n_without < len(replicates):
         yield Diagnostic("replicates_without_lifetimes", {"n": n_without, "n_replicates": len(replicates)})
-
-
-def of_the_recordings(recordings: Sequence[Quantities]) -> Iterator[Diagnostic]:
-    """Without replicates. Only a recording of several beads shows how far its beads differ."""
-    for name, quantity in (("tau_lb_s", "tau_LB"), ("mean_unlooped_dwell_s", "the mean unlooped dwell")):
-        each = [measured(own[name], in_ln=True)[:2] for own in recordings if own[name].n_beads >= _FEWEST_BEADS]
-        values, variances = np.reshape([own for own in each if np.isfinite(own[0])], (-1, 2)).T
-        if differ(values, variances):
-            extremes_s = {"least_s": np.exp(values.min()), "most_s": np.exp(values.max())}
-            yield Diagnostic("recordings_differ", {"quantity": quantity, **extremes_s})
-            return

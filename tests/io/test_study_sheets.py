@@ -89,3 +89,24 @@ def test_a_copy_of_a_file_counts_once(tmp_path):
         (tmp_path / f"{name}.csv").write_text(text)
     jobs, notes = [Job(tmp_path / f"{name}.csv") for name in ("a", "b", "a (copy)")], []
     assert once_each(jobs, nd.Settings(), notes.append) == jobs[:2] and "is a copy of 'a.csv'" in notes[0]
+
+
+IN_PM = ["Concentration (Picomolar)", "Concentration (pmol·L⁻¹)", "Concentration in 200 mM KCl (pM)", "LacI conc, pM"]
+IN_DOUBT = ["Concentration (log M)", "Concentration (x10 pM)", "Concentration (picos)", "Concentration (pM or nM)"]
+
+
+@pytest.mark.parametrize("heading", IN_PM)
+def test_a_heading_names_its_unit_in_many_ways(tmp_path, heading):
+    assert read(tmp_path, f"file;{heading}\na;500\n")[0][0].concentration_nm == 0.5
+
+
+@pytest.mark.parametrize("heading", IN_DOUBT)
+def test_a_unit_that_is_not_understood_never_becomes_nanomolar(tmp_path, heading):
+    with pytest.raises(nd.DhmmError, match="one plain molar unit"):
+        read(tmp_path, f"file;{heading}\na;500\n")
+    assert read(tmp_path, f"file;{heading}\na;500 pM\n")[0][0].concentration_nm == 0.5
+
+
+def test_capitals_make_no_other_condition(tmp_path):
+    jobs, notes = read(tmp_path, "file,condition\na,mutant\nb,MUTANT\nc,1 mM\nd,1 M\n")
+    assert [job.condition for job in jobs] == ["mutant", "mutant", "1 mM", "1 M"] and "their capitals" in notes

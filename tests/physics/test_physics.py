@@ -168,3 +168,16 @@ def test_constructs_and_lengths_set_conditions_apart(tmp_path):
     path.write_text("file,length_bp\na,0.9\n")
     with pytest.raises(nd.DhmmError, match=r"line 2.*whole base pairs"):
         read_study_sheet(path)
+
+
+@pytest.mark.parametrize("n_conditions", [3, 5, 8])
+@pytest.mark.parametrize("scatter", [0.0, 0.3])
+def test_the_interval_of_j_covers_when_conditions_scatter(n_conditions, scatter):
+    """Of 200 intervals at 95%, fewer than 182 cover in under 1% of all sets of seeds."""
+    rng, amounts_nm, covered = np.random.default_rng(0), np.geomspace(0.001, 3, n_conditions), []
+    for _ in range(200):
+        errors = rng.uniform(0.05, 0.2, n_conditions)
+        odds = logit(published(amounts_nm, 0.33)) + rng.normal(0, np.hypot(errors, scatter))
+        j_factor = titration(conditions(amounts_nm, expit(odds), errors), (0.012, 0.24)).table.iloc[0]
+        covered.append(not (j_factor.low > 0.33 or j_factor.high < 0.33))
+    assert sum(covered) >= 182

@@ -45,7 +45,8 @@ def test_results_and_studies(home, tmp_path, raw, out):
     (raw / "ruler.csv").write_text("length_bp,rms_nm\n500,150\n900,200\n1200,240\n")
     (raw / "sheet.csv").write_text("file,control\na.npy,control.npy\nbad.tif,\nabsent.npy,\n")
     settings = IN_NM.replace(ruler=raw / "ruler.csv")
-    nd.analyze_study(raw / "sheet.csv", settings, out / "study")
+    with pytest.raises(nd.DhmmError, match="2 of 3 recordings failed"):
+        nd.analyze_study(raw / "sheet.csv", settings, out / "study")
     nd.analyze(raw / "a.npy", settings.replace(control=raw / "control.npy")).save(out / "result")
     settings.save(out / "saved.toml")
     assert files_naming_the_user(out) == []

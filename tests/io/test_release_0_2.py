@@ -43,7 +43,8 @@ def test_a_result_is_analysed_again_with_its_options():
 
 def test_settings_open():
     settings = nd.Settings.load(STORED / "settings.toml")
-    assert settings.control == str((STORED / "raw" / "control.csv.gz").resolve())
+    assert (settings.pixel_size, settings.frame_interval) == ((65, 62.5), 0.04)
+    assert (settings.exclude, settings.states) == (("3",), 2)
 
 
 def test_a_study_opens_whole():

@@ -28,8 +28,31 @@ class CountingCamera(SimpleCameraDevice):
         return {}
 
 
-def camera_core(movie=None):
+def wipe_when_full(core, capacity, counts_anew):
+    """Make the core's buffer behave as Micro-Manager's, which is emptied when full and does not drop its oldest frame.
+
+    Some versions then count and time the frames from zero again.
+    """
+    buffer, zero = core._seq_buffer, {"ImageNumber": 0, "ElapsedTime-ms": 0.0}
+    acquire_slot, finalize_slot = buffer.acquire_slot, buffer.finalize_slot
+
+    def acquire(*arguments):
+        if len(buffer) >= capacity:
+            buffer.clear()
+        return acquire_slot(*arguments)
+
+    def finalize(metadata):
+        now = {key: type(start)(metadata[key]) for key, start in zero.items()}
+        if counts_anew and not len(buffer):
+            zero.update(now)
+        finalize_slot({**metadata, **{key: str(now[key] - zero[key]) for key in now}})
+
+    buffer.acquire_slot, buffer.finalize_slot = acquire, finalize
+
+
+def camera_core(movie=None, capacity=500, counts_anew=False):
     core, camera = UniMMCore(), CountingCamera()
+    wipe_when_full(core, capacity, counts_anew)
     camera.movie = movie
     core.loadPyDevice("Camera", camera)
     core.initializeDevice("Camera")

@@ -120,6 +120,26 @@ def test_everything_is_linked(workspace, fitted, below, qtbot):
         assert viewer.dims.point[0] == starts[wanted]
 
 
+def test_a_playback_rate_is_offered_for_one_click(workspace, qtbot, until, messages, tmp_path):
+    with av.open(str(path := tmp_path / "from_imagej.avi"), "w") as container:
+        stream = container.add_stream("rawvideo", 7)
+        frames = tifffile.imread(SAMPLE, key=range(300))
+        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:], "gray"
+        for frame in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray")))
+    workspace.viewer.open(str(path), plugin="napari-dhmm")
+    track = workspace.dock("Track")
+    until(track.offer.isVisible)
+    track.scale.widgets["pixel_size"].value = "65x62.5"
+    qtbot.mouseClick(track.go, LEFT)
+    until(lambda: "playback rate" in messages())
+    assert workspace.analysis is None and "7 frames/s" in track.offer.text()
+    qtbot.mouseClick(track.offer, LEFT)
+    qtbot.mouseClick(track.go, LEFT)
+    until(lambda: workspace.analysis is not None)
+    assert workspace.analysis.settings.frame_interval == pytest.approx(1 / 7, rel=1e-4)
+
+
 def test_choices_refit_and_every_plot_draws(workspace, fitted, below, qtbot, until, messages):
     for page in (fitted.results, fitted.checks):
         for name in map(page.which.itemText, range(page.which.count())):

@@ -14,6 +14,8 @@ from napari_dhmm.io.track_tables.table import read_table
 
 SET = "hard/clocks/LacI [10 nM]"
 
+PAL = nd.Settings(pixel_size=100, frame_interval=0.04)
+
 
 def opened(path, **options):
     settings = nd.Settings(**options)
@@ -53,7 +55,7 @@ def test_300_frames_under_a_wrong_header(name):
 
 def test_repeated_frames_are_removed():
     repeated, control = (shared(f"hard/clocks/repeated_frames_{end}.mp4") for end in ("50fps", "control_25fps"))
-    ours, wanted = (nd.analyze(path, nd.Settings(pixel_size=100)) for path in (repeated, control))
+    ours, wanted = (nd.analyze(path, PAL) for path in (repeated, control))
     assert ours.settings.frame_interval == pytest.approx(0.04) and "only repeat" in ours.warnings[0]
     assert ours.summary.tau_lb_s.dropna().tolist() == pytest.approx(wanted.summary.tau_lb_s.dropna().tolist(), rel=0.05)
     assert len(ours.summary.tau_lb_s.dropna()) == 1 and "only repeat" not in " ".join(wanted.warnings)
@@ -61,12 +63,11 @@ def test_repeated_frames_are_removed():
 
 
 def test_raw_avi_files():
-    settings = nd.Settings(pixel_size=100)
-    assert len(nd.track(shared("hard/clocks/no_palette.avi"), settings).beads) == 3
-    with open_movie(path := shared("hard/clocks/no_palette.avi"), settings) as movie:
+    assert len(nd.track(shared("hard/clocks/no_palette.avi"), PAL).beads) == 3
+    with open_movie(path := shared("hard/clocks/no_palette.avi"), PAL) as movie:
         assert movie[50][::-1].tobytes() in path.read_bytes()  # An AVI stores its rows from the bottom up.
     with pytest.raises(nd.DhmmError, match="codec 'Y16'"):
-        nd.track(shared("hard/clocks/y16.avi"), settings)
+        nd.track(shared("hard/clocks/y16.avi"), PAL)
 
 
 @pytest.mark.parametrize(("name", "gap"), [("s1.mpg", []), ("dropb.avi", [20, 21, 22, 23, 24]), ("cut.mp4", [])])
@@ -74,7 +75,7 @@ def test_videos_are_whole_and_a_seek_gives_the_frame_of_a_sequential_read(name, 
     with open_movie(shared(f"hard/clocks/{name}"), nd.Settings()) as movie:
         in_sequence, order = movie[:], np.random.default_rng(0).permutation(len(movie))
         np.testing.assert_array_equal([movie[int(index)] for index in order], in_sequence[order])
-        slots = Timing.of(movie, nd.Settings()).slots
+        slots = Timing.of(movie, PAL).slots
         assert sorted(set(range(slots[-1])) - set(slots)) == gap and not movie.warnings
 
 

@@ -9,6 +9,7 @@ from helpers import CAMERA, SAMPLE, SHORT_SAMPLE, write_micro_manager
 from PIL import Image
 
 import napari_dhmm as nd
+from napari_dhmm.raw_tracks import UnconfirmedInterval
 from napari_dhmm.io.movies.timing import Timing
 from napari_dhmm.io.sources import open_movie
 
@@ -154,6 +155,14 @@ def write_video(path, codec, pixels="yuv420p", shape=(48, 64), skip=()):
         container.mux(stream.encode())
 
 
+def confirmed(movie):
+    """Time the movie as a user does who confirms the interval that is offered."""
+    try:
+        return Timing.of(movie, nd.Settings())
+    except UnconfirmedInterval as offer:
+        return Timing.of(movie, nd.Settings(frame_interval=offer.interval_s))
+
+
 VIDEOS = [
     ("a.mp4", "libx264"),
     ("a.mov", "libx264"),
@@ -176,14 +185,13 @@ def test_video_frames_are_found_in_any_order(tmp_path, video):
         jumping, in_sequence = [movie[index] for index in order], movie[:]
         np.testing.assert_array_equal(jumping, in_sequence[order])
         assert np.mean(in_sequence.mean(axis=(1, 2)) - 3 * np.arange(60)) == pytest.approx(20, abs=0.7)
-        timing = Timing.of(movie, nd.Settings())
-        assert timing.dt_s == pytest.approx(0.04) and "playback rate" in timing.warnings[0]
+        assert confirmed(movie).dt_s == pytest.approx(0.04)
 
 
 @pytest.mark.parametrize("video", [("a.mkv", "ffv1"), ("a.avi", "mjpeg", "yuvj420p"), ("a.mp4", "libx264")], ids=str)
 def test_frames_dropped_from_a_video_are_gaps(tmp_path, video):
     write_video(tmp_path / video[0], *video[1:], skip=[20, 21])
-    timing = Timing.of(read(tmp_path / video[0])[1], nd.Settings())
+    timing = confirmed(read(tmp_path / video[0])[1])
     assert timing.slots[19:21].tolist() == [19, 22] and timing.dt_s == pytest.approx(0.04)
 
 
@@ -203,7 +211,7 @@ def test_a_video_that_was_saved_at_another_rate_gets_its_own_back(tmp_path, save
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frames[index]), "gray")))
         container.mux(stream.encode())
     with open_movie(path, nd.Settings()) as movie:
-        timing = Timing.of(movie, nd.Settings())
+        timing = confirmed(movie)
     assert timing.dt_s == pytest.approx(0.04, rel=5e-3) and len(timing.slots) == pytest.approx(len(set(shown)), abs=1)
     assert set(range(400)) - set(timing.slots) == set(range(400)) - set(shown)
 
@@ -245,11 +253,11 @@ def test_ndtiff_has_its_measured_times(tmp_path):
     assert Timing.of(movie, nd.Settings()).dt_s == pytest.approx(0.05)
 
 
-def test_an_interval_that_was_only_requested_is_called_so():
+def test_an_interval_that_was_only_requested_has_to_be_confirmed():
     movie = open_movie(FRAMES, CAMERA)
     movie.interval_s, movie.interval_is_requested = 0.01, True
-    timing = Timing.of(movie, nd.Settings())
-    assert timing.source == "requested" and "only what was requested" in timing.warnings[0]
+    with pytest.raises(nd.DhmmError, match=r"only what was requested.*--frame-interval 0\.01"):
+        Timing.of(movie, nd.Settings())
 
 
 def test_a_truncated_video_gives_the_frames_that_it_has(tmp_path):

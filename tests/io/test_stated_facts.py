@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import CAMERA, IN_NM, SHORT_SAMPLE, harmonic
+from helpers import CAMERA, IN_NM, SAMPLE, harmonic
 
 import napari_dhmm as nd
 from napari_dhmm.io.movies.timing import Timing, pixel_size_of
@@ -17,8 +17,8 @@ from napari_dhmm.io.track_tables.table import read_table
 
 
 def write_video(path, codec, rate, shape, stamps=range(30), aspect=None):
-    """Write frames of noise, at these ``stamps`` in units of 1 / ``rate``."""
-    rng = np.random.default_rng(0)
+    """Write frames of a moving pattern, at these ``stamps`` in units of 1 / ``rate``."""
+    stripes = (120 + 60 * np.sin(np.indices(shape)[1] / 9)).astype(np.uint8)
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate)
         context = stream.codec_context
@@ -26,7 +26,7 @@ def write_video(path, codec, rate, shape, stamps=range(30), aspect=None):
         if aspect:
             context.sample_aspect_ratio = aspect
         for stamp in stamps:
-            frame = av.VideoFrame.from_ndarray(rng.integers(90, 110, shape, np.uint8), "gray")
+            frame = av.VideoFrame.from_ndarray(np.roll(stripes, 5 * stamp, axis=1), "gray")
             frame.pts, frame.time_base = stamp, 1 / Fraction(rate)
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
@@ -123,7 +123,7 @@ def test_a_bayer_sequence_is_refused(tmp_path):
 
 
 def test_the_channels_of_a_truncated_file_are_not_read_as_time(tmp_path):
-    frames = tifffile.imread(SHORT_SAMPLE, key=range(40))
+    frames = tifffile.imread(SAMPLE, key=range(40))
     both = np.stack([frames, frames[:, ::-1] // 2], axis=1)
     with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as file:
         file.write(both, metadata={"axes": "TCYX"}, compression="zlib")

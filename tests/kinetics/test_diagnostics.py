@@ -137,7 +137,20 @@ def test_wrong_units_with_a_given_model_are_called_so_and_not_left_out(paper, fa
 def test_a_given_model_that_fails_most_beads_is_in_the_headline(paper, factors, said):
     traces = [factor * nd.simulate_trace(paper, 5000, 6, 10, seed=seed)[0] for seed, factor in enumerate(factors)]
     result = nd.analyze(np.stack(traces, axis=1), nd.Settings(units="nm", frame_interval=0.04, model="beausang2007"))
-    assert any("Do not quote these lifetimes" in line for line in notes.headline(result)) == said
+    assert any("so they have no lifetimes" in line for line in notes.headline(result)) == said
+
+
+@pytest.mark.parametrize("factor", [0.6, 0.85, 1.4])
+def test_a_model_that_does_not_fit_gives_no_wrong_lifetime_in_any_table(paper, factor, tmp_path):
+    traces = [factor * nd.simulate_trace(paper, 7500, 6, 9, seed=seed)[0] for seed in range(3)]
+    settings = IN_NM.replace(model="beausang2007", change_points=True)
+    nd.analyze(np.stack(traces, axis=1), settings).save(tmp_path)
+    result = nd.load(tmp_path)
+    assert set(result.kinetics.verdict) == {"misfit"}
+    assert result.kinetics.filter(like="tau_").isna().all(axis=None)
+    assert result.population.value.isna().all()
+    for table in (result.rates, result.shared_rates, result.dwells, result.regimes, result.components):
+        assert table.empty
 
 
 @pytest.mark.parametrize("control", [np.zeros((0, 2)), np.full((500, 2), np.nan), TRACE[:6]])

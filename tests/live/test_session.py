@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 import tifffile
-from helpers import CAMERA, COMMAND, IN_NM, SAMPLE, harmonic, run, wait_for
+from helpers import CAMERA, COMMAND, IN_NM, SAMPLE, harmonic, run, sample_truth, wait_for
 
 import napari_dhmm as nd
 from napari_dhmm.io.track_tables.table import read_table
@@ -92,6 +92,35 @@ def test_missed_frames_are_gaps_in_time_and_blank_in_the_recording(pushed, frame
     )
     recorded = tifffile.imread(session.out / "frames.tif")
     assert not recorded[100:110].any() and np.array_equal(recorded[110:], frames[110:500])
+
+
+def test_a_control_that_loops_is_called_so(pushed):
+    session, push = pushed
+    push(range(3750))
+    session.mark_protein_added()
+    push(range(3750, 7500))
+    result = session.stop()
+    truth = sample_truth().query("frame < 3750 and bead < 2")
+    before = result.periods.query("period == 'before the protein'").set_index("quantity").value
+    assert before.looping_probability == pytest.approx(truth.state.mean(), abs=0.1)
+    assert "The control loops" in " ".join(notes.headline(result))
+
+
+def test_recording_replaces_only_frames_that_were_recorded_live(tmp_path, frames):
+    def record(out):
+        source = nd.PushSource()
+        session = nd.LiveSession(source, CAMERA, out, record=True, overwrite=True).start()
+        for frame in frames[:100]:
+            source.push(frame)
+        session.stop()
+
+    record(tmp_path / "ours")
+    record(tmp_path / "ours")
+    (tmp_path / "theirs").mkdir()
+    tifffile.imwrite(theirs := tmp_path / "theirs" / "frames.tif", frames[:3], photometric="minisblack")
+    with pytest.raises(nd.DhmmError, match="would destroy it"):
+        record(theirs.parent)
+    assert np.array_equal(tifffile.imread(theirs), frames[:3])
 
 
 def test_marked_periods_have_their_rates_and_the_time_course_grows(pushed):

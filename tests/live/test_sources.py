@@ -87,6 +87,19 @@ def test_continuous_mode_is_read_without_emptying_the_buffer(core):
     assert not core.isSequenceRunning()
 
 
+@pytest.mark.parametrize("counts_anew", [False, True])
+def test_a_pause_loses_no_frames_though_the_buffer_is_wiped(counts_anew):
+    core = camera_core(capacity=8, counts_anew=counts_anew)
+    core.setExposure(40)
+    source = nd.CameraSource(core, acquire=True)
+    source.start()
+    time.sleep(2)
+    frames = collect(source, 70)
+    source.stop()
+    assert core.getRemainingImageCount() <= 8
+    assert frames == [(n, n) for n in range(70)]
+
+
 def test_several_positions_need_a_choice(core):
     source = nd.CameraSource(core)
     source.start()

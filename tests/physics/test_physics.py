@@ -181,3 +181,15 @@ def test_the_interval_of_j_covers_when_conditions_scatter(n_conditions, scatter)
         j_factor = titration(conditions(amounts_nm, expit(odds), errors), (0.012, 0.24)).table.iloc[0]
         covered.append(not (j_factor.low > 0.33 or j_factor.high < 0.33))
     assert sum(covered) >= 182
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.3])
+def test_the_interval_of_j_covers_with_fitted_constants(scatter):
+    """Of 60 intervals at 95%, fewer than 52 cover in under 1% of all sets of seeds."""
+    rng, amounts_nm, covered = np.random.default_rng(0), np.geomspace(0.0005, 5, 8), []
+    for _ in range(60):
+        errors = rng.uniform(0.05, 0.2, len(amounts_nm))
+        odds = logit(published(amounts_nm, 0.33)) + rng.normal(0, np.hypot(errors, scatter))
+        j_factor = titration(conditions(amounts_nm, expit(odds), errors), None).table.iloc[0]
+        covered.append(j_factor.low < 0.33 < j_factor.high)
+    assert sum(covered) >= 52

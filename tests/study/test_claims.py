@@ -70,13 +70,16 @@ def test_paired_days_show_a_change_that_their_scatter_would_hide(project):
     assert f"'{MUTANT}" in (project.folder / "results/comparisons.csv").read_text(encoding="utf-8")
 
 
-def test_without_replicates_it_says_that_recordings_differ_and_a_new_column_refits(project, tmp_path, monkeypatch):
+def test_without_replicates_each_recording_is_one_and_a_new_column_refits(project, tmp_path, monkeypatch):
     monkeypatch.chdir(project.folder)
     sheet = project.sheet[project.sheet.condition == "wild type"]
+    columns = ["tau_lb_s", "tau_lb_s_low", "tau_lb_s_high"]
+    with_days = project.study.conditions.set_index("condition").loc["wild type", columns]
     study = nd.analyze_study(sheet.drop(columns="Day"), IN_NM, tmp_path)
-    assert "differ by more than their beads explain" in " ".join(study.warnings) and study.replicates.empty
+    assert study.conditions.loc[0, columns].tolist() == pytest.approx(with_days.tolist(), rel=1e-3)
+    assert study.conditions.tau_lb_s_low[0] < min(DAYS_S.values()) < max(DAYS_S.values()) < with_days.tau_lb_s_high
     study = nd.analyze_study(sheet.assign(Day=[1, 2, 3]), IN_NM, tmp_path)
-    assert "their beads explain" not in " ".join(study.warnings) and study.replicates.replicate.tolist() == list("123")
+    assert study.replicates.replicate.tolist() == list("123")
 
 
 def test_beads_that_are_fitted_one_by_one_have_replicates_too(project, tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from helpers import IN_NM, ROOT, harmonic, run
 import napari_dhmm as nd
 from napari_dhmm.io.result_folder.lock import claimed
 from napari_dhmm.progress import silent
-from napari_dhmm.study import condition
+from napari_dhmm.study import steps
 from napari_dhmm.study import run as study_run
 from napari_dhmm.study.jobs import Job
 from napari_dhmm.study.plan import Plan
@@ -190,7 +190,7 @@ def test_a_recording_whose_table_is_deleted_or_saved_again_is_redone(tmp_path, t
 def test_a_study_survives_a_worker_that_dies_after_the_first_results(tmp_path):
     """The fit dies with the worker, so every recording is read again, also those whose result is there."""
 
-    def dying(*arguments, write=condition._write, out=tmp_path / "out", died=tmp_path / "died"):
+    def dying(*arguments, write=steps.write, out=tmp_path / "out", died=tmp_path / "died"):
         import os
 
         if len(list(out.glob("*/run.json"))) >= 3 and not died.exists():
@@ -205,7 +205,7 @@ def test_a_study_survives_a_worker_that_dies_after_the_first_results(tmp_path):
         patch.setattr(
             study_run._Cluster,
             "start",
-            lambda self, step, *arguments: start(self, dying if step is condition._write else step, *arguments),
+            lambda self, step, *arguments: start(self, dying if step is steps.write else step, *arguments),
         )
         outcomes = study(jobs, tmp_path / "out", scheduler=cluster.scheduler_address)
     assert (tmp_path / "died").exists() and [outcome.error for outcome in outcomes.values()] == [""] * 15

@@ -17,7 +17,7 @@ from napari_dhmm.io.concentration import concentration_nm
 from napari_dhmm.progress import silent
 from napari_dhmm.simulate.scene import make_field, make_scene
 from napari_dhmm.simulate.tether import Tether
-from napari_dhmm.study import condition
+from napari_dhmm.study import steps
 from napari_dhmm.study import run as study_run
 from napari_dhmm.study.jobs import Job, folder_names, read_study_sheet
 from napari_dhmm.study.run import run_study
@@ -84,7 +84,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(study):
             names = {address: worker["name"] for address, worker in client.scheduler_info()["workers"].items()}
 
             def writers():
-                return [names[at] for at, tasks in client.processing().items() if any("_write" in key for key in tasks)]
+                return [names[at] for at, tasks in client.processing().items() if any("write" in key for key in tasks)]
 
             wait_for(lambda: list(folder.glob("cluster/*/.writing")) and writers())
             processes[int(writers()[0][1])].kill()
@@ -111,6 +111,26 @@ def test_a_scheduler_without_the_package_is_named(small_cluster, tmp_path, monke
     monkeypatch.setattr(study_run, "resolve_name", partial(importlib.import_module, package="absent"))
     with pytest.raises(nd.DhmmError, match="The scheduler does not have napari-dhmm"):
         list(run_study([Job(tmp_path / "a.npy")], tmp_path, IN_NM, False, silent, small_cluster.scheduler_address))
+
+
+@pytest.mark.parametrize("joins_late", [False, True])
+def test_a_worker_of_another_version_is_refused(tmp_path, joins_late):
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+
+    def age():
+        import napari_dhmm.study.run
+
+        napari_dhmm.study.run.__version__ = "0.1.9"
+        if not joins_late:  # One that joins late has not been asked for its version beforehand.
+            napari_dhmm.__version__ = "0.1.9"
+
+    np.save(tmp_path / "a.npy", harmonic(2000))
+    with distributed.LocalCluster(**options) as cluster, cluster.get_client() as client:
+        client.run(age)
+        with pytest.raises(nd.DhmmError, match=r"A worker has napari-dhmm 0\.1\.9"):
+            sheet = pd.DataFrame({"file": [tmp_path / "a.npy"]})
+            nd.analyze_study(sheet, IN_NM, tmp_path / "out", scheduler=cluster.scheduler_address)
+    assert not list(tmp_path.glob("out/*/run.json"))
 
 
 def test_waiting_for_a_worker_is_shown_and_an_interrupt_stops_a_running_step(small_cluster):
@@ -161,7 +181,7 @@ def test_files_of_one_bead_share_a_fit_which_is_redone_when_one_is_added(tmp_pat
 
 def test_a_recording_that_breaks_the_fit_or_has_changed_costs_the_others_nothing(tmp_path, monkeypatch):
     one_bead_files(tmp_path, {"a": 300, "b": 300, "c": 300})
-    fit_recordings = condition.fit_recordings
+    fit_recordings = steps.fit_recordings
 
     def study():
         jobs = [Job(tmp_path / f"{name}.npy") for name in "abc"]
@@ -172,7 +192,7 @@ def test_a_recording_that_breaks_the_fit_or_has_changed_costs_the_others_nothing
         return 1 / 0 if broken else fit_recordings(recordings, progress, group=group)
 
     with monkeypatch.context() as patch:
-        patch.setattr(condition, "fit_recordings", fragile)
+        patch.setattr(steps, "fit_recordings", fragile)
         errors = study()
     assert errors["a"] == errors["c"] == "" and "ZeroDivisionError" in errors["b"]
     assert not any(study().values())

@@ -78,7 +78,7 @@ def test_dic_movie():
 
 
 def test_trapped_bead_matches_its_authors_track():
-    ours = nd.track(shared("movies/trapped_bead.avi"), nd.Settings(pixel_size=100)).tracks
+    ours = nd.track(shared("movies/trapped_bead.avi"), nd.Settings(pixel_size=100, frame_interval=0.02)).tracks
     theirs = nd.track(shared("movies/trapped_bead_track.txt"), nd.Settings(pixel_size=100, frame_interval=0.02)).tracks
     assert len(ours) == 401 and (ours[["x_px", "y_px"]] - theirs[["x_px", "y_px"]]).std().max() < 0.4
 
@@ -105,7 +105,9 @@ def test_beads_of_very_different_sizes_are_found_or_said_to_be_passed_over():
 
 @pytest.mark.slow
 def test_free_beads_in_water_diffuse():
-    settings = nd.Settings(pixel_size=350, tracker="trackpy", drift="none", end=2, region="0,0,320,212")
+    settings = nd.Settings(
+        pixel_size=350, frame_interval=1 / 24, tracker="trackpy", drift="none", end=2, region="0,0,320,212"
+    )
     tracks = nd.track(shared("movies/bulk-water.mov"), settings).tracks
     squared = [
         (tracks.groupby("bead")[["x_px", "y_px"]].diff(lag) ** 2).sum(axis=1, min_count=2).median() for lag in (8, 32)

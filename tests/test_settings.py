@@ -38,7 +38,7 @@ def test_a_settings_file_survives_an_editor(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("format_version = 2", "newer"), ("pixel_size = 65x62", "not valid TOML")]
+    ("text", "message"), [("format_version = 3", "newer"), ("pixel_size = 65x62", "not valid TOML")]
 )
 def test_bad_settings_files_are_refused(tmp_path, text, message):
     (tmp_path / "s.toml").write_text(text)

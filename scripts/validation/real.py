@@ -111,7 +111,10 @@ def images():
         result = nd.track(DATA / name, settings)
         measured = f"{len(result.beads)} beads, {result.settings.contrast}, {result.settings.fields}"
         yield Row(name.split("/")[1], "", f"{measured}; {result.run['found']['objects_not_tracked']} passed over")
-    free = nd.track(DATA / "movies/bulk-water.mov", nd.Settings(pixel_size=350, tracker="trackpy", drift="none"))
+    free = nd.track(
+        DATA / "movies/bulk-water.mov",
+        nd.Settings(pixel_size=350, frame_interval=1 / 24, tracker="trackpy", drift="none"),
+    )
     lasting = free.beads[free.beads.status != "short"]
     yield Row(
         "bulk-water.mov, `--tracker trackpy`: tracks over 5 s",

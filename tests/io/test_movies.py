@@ -9,9 +9,9 @@ from helpers import CAMERA, SAMPLE, SHORT_SAMPLE, write_micro_manager
 from PIL import Image
 
 import napari_dhmm as nd
-from napari_dhmm.raw_tracks import UnconfirmedInterval
 from napari_dhmm.io.movies.timing import Timing
 from napari_dhmm.io.sources import open_movie
+from napari_dhmm.raw_tracks import UnconfirmedInterval
 
 FRAMES = np.random.default_rng(0).integers(1, 250, (12, 32, 40)).astype(np.uint8)
 DEEP = FRAMES.astype(np.uint16) * 257

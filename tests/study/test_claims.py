@@ -165,7 +165,8 @@ def test_earlier_studies_open_from_python():
     assert folders
     for folder in folders:
         study = nd.load_study(folder)
-        assert len(study.conditions) and study.comparisons.empty and "<table" in study._repr_html_()
+        assert len(study.conditions) and "<table" in study._repr_html_()
+        assert study.comparisons.empty != (folder / "comparisons.csv").is_file()
         assert study.plot(study.plot_names()[0], Figure().add_subplot()).has_data()
         assert all(len(own.tracks) for own in study.recordings.values())
 

@@ -19,8 +19,8 @@ from helpers import IN_NM, ROOT, harmonic, run
 import napari_dhmm as nd
 from napari_dhmm.io.result_folder.lock import claimed
 from napari_dhmm.progress import silent
-from napari_dhmm.study import steps
 from napari_dhmm.study import run as study_run
+from napari_dhmm.study import steps
 from napari_dhmm.study.jobs import Job
 from napari_dhmm.study.plan import Plan
 from napari_dhmm.study.run import run_study, study_folder
@@ -164,15 +164,16 @@ def test_edits_and_results_move_with_the_project(tmp_path):
     assert [job.edits for job in Plan.read(moved / "out").jobs] == [{"end": 70.0}, {}]
 
 
-def test_after_an_interrupted_overwrite_a_failed_recording_is_not_pooled(tmp_path):
+def test_after_an_interrupted_overwrite_the_condition_is_fitted_again(tmp_path):
     jobs, other = recordings(tmp_path, "abc"), IN_NM.replace(states=2)
     study(jobs, out := tmp_path / "out")
     shutil.copytree(out / "c", tmp_path / "c")
     study(jobs, out, other, overwrite=True)
     shutil.rmtree(out / "c")
     (tmp_path / "c").rename(out / "c")  # The run did not get as far as this one.
-    assert "--overwrite" in study(jobs, out, other)["c"].error
-    assert pd.read_csv(out / "conditions.csv").n_beads.tolist() == [2]
+    assert study(jobs, out, other)["c"].how == "done, from its stored tracks"
+    assert nd.load(out / "c").settings.states == 2
+    assert pd.read_csv(out / "conditions.csv").n_beads.tolist() == [3]
 
 
 @pytest.mark.parametrize("table", ["tracks", "kinetics", "shared_states"])

@@ -17,8 +17,8 @@ from napari_dhmm.io.concentration import concentration_nm
 from napari_dhmm.progress import silent
 from napari_dhmm.simulate.scene import make_field, make_scene
 from napari_dhmm.simulate.tether import Tether
-from napari_dhmm.study import steps
 from napari_dhmm.study import run as study_run
+from napari_dhmm.study import steps
 from napari_dhmm.study.jobs import Job, folder_names, read_study_sheet
 from napari_dhmm.study.run import run_study
 
@@ -47,12 +47,14 @@ def test_a_bad_file_does_not_stop_the_study(study):
     assert "bad.tif was not analysed" in (folder / "local" / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_rerun_skips_what_is_done_but_not_other_settings(study):
+def test_a_rerun_skips_what_is_done_and_refits_for_other_settings(study, tmp_path):
     folder, _ = study
     assert run("analyze", "sheet.csv", "--out", "local", cwd=folder).stdout.count("skipped") == 3
-    other = run("analyze", "sheet.csv", "--out", "local", "--states", 2, cwd=folder)
-    assert other.stdout.count("other settings") == 3
-    assert len(pd.read_csv(folder / "local" / "all_beads.csv")) == 6
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    other = run("analyze", "sheet.csv", "--out", "local", "--states", 2, cwd=copy)
+    assert other.stdout.count("from its stored tracks") == 3
+    assert nd.load(copy / "local" / "low").settings.states == 2
+    assert len(pd.read_csv(copy / "local" / "all_beads.csv")) == 6
 
 
 @pytest.mark.slow
@@ -196,34 +198,30 @@ def test_a_recording_that_breaks_the_fit_or_has_changed_costs_the_others_nothing
         errors = study()
     assert errors["a"] == errors["c"] == "" and "ZeroDivisionError" in errors["b"]
     assert not any(study().values())
-    before = (tmp_path / "out" / "a" / "run.json").read_bytes()
-    one_bead_files(tmp_path, {"b": 250})
+    one_bead_files(tmp_path, {"b": 280})
     (tmp_path / "out" / "c" / "shared_states.csv").unlink()
-    errors = study()
-    assert errors["a"] == errors["c"] == "" and "--overwrite" in errors["b"]
+    assert not any(study().values())
     assert len(nd.load(tmp_path / "out" / "c").shared_states)
-    assert (tmp_path / "out" / "a" / "run.json").read_bytes() == before
+    assert nd.load(tmp_path / "out" / "b").beads.rms_nm[0] == pytest.approx(280, rel=0.04)
 
 
-def test_a_result_of_format_1_counts_in_the_pool_and_is_left_as_it_is(tmp_path):
+def test_a_result_of_format_1_is_refitted_with_its_condition(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "version_1" / "result", stored := tmp_path / "out" / "old")
-    before = {path: path.read_bytes() for path in stored.iterdir()}
     result = nd.load(stored)
     nd.Settings(**result.run["requested"]).save(tmp_path / "settings.toml")
     make_scene(["looping"], 90).measured(5, np.random.default_rng(0)).to_csv(tmp_path / "new.csv", index=False)
     done = run("analyze", "old.csv", "new.csv", "--out", "out", "--settings", "settings.toml", cwd=tmp_path)
-    assert done.returncode == 0 and "old.csv: skipped" in done.stdout, done.stdout
+    assert done.returncode == 0 and "old.csv: done, from its stored tracks" in done.stdout, done.stdout
     assert pd.read_csv(tmp_path / "out" / "conditions.csv").n_beads.tolist() == [2]
-    assert {path: path.read_bytes() for path in stored.iterdir()} == before
+    assert nd.load(stored).tracks.x_px.tolist() == result.tracks.x_px.tolist()
 
 
-def test_a_study_of_format_1_is_left_as_it_is_and_goes_on(tmp_path):
+def test_a_study_of_format_1_goes_on_from_its_stored_tracks(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "version_2" / "study", out := tmp_path / "out")
-    before, stored = pd.read_csv(out / "conditions.csv"), (out / "a" / "run.json").read_bytes()
+    before = pd.read_csv(out / "conditions.csv").iloc[0]
     (sheet := tmp_path / "sheet.csv").write_text("file,condition\na.csv,1 nM\nb.csv,1 nM\n")
-    assert run("analyze", sheet, "--out", out).stdout.count("skipped") == 2
-    pd.testing.assert_frame_equal(pd.read_csv(out / "conditions.csv")[before.columns], before)
-    assert (out / "a" / "run.json").read_bytes() == stored
+    assert run("analyze", sheet, "--out", out).stdout.count("from its stored tracks") == 2
+    assert before.tau_lb_s_low < pd.read_csv(out / "conditions.csv").tau_lb_s[0] < before.tau_lb_s_high
 
     table = make_scene(["looping"], 90, dt_s=0.1, fields=("all",)).measured(5, np.random.default_rng(0))
     table.to_csv(tmp_path / "c.csv", index=False)

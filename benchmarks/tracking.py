@@ -45,7 +45,7 @@ def _peer(path):
 
 
 def _ours(path, n_beads):
-    assert len(read_recording(path, nd.Settings(pixel_size=PIXEL_NM)).tracks) == n_beads
+    assert len(read_recording(path, nd.Settings(pixel_size=PIXEL_NM, frame_interval=0.04)).tracks) == n_beads
 
 
 def _against_the_release(trees, path):

@@ -34,20 +34,18 @@ def wipe_when_full(core, capacity, counts_anew):
     Some versions then count and time the frames from zero again.
     """
     buffer, zero = core._seq_buffer, {"ImageNumber": 0, "ElapsedTime-ms": 0.0}
-    acquire_slot, finalize_slot = buffer.acquire_slot, buffer.finalize_slot
-
-    def acquire(*arguments):
-        if len(buffer) >= capacity:
-            buffer.clear()
-        return acquire_slot(*arguments)
+    finalize_slot = buffer.finalize_slot
 
     def finalize(metadata):
+        if len(buffer) >= capacity:
+            while len(buffer):
+                buffer.pop_next()
         now = {key: type(start)(metadata[key]) for key, start in zero.items()}
         if counts_anew and not len(buffer):
             zero.update(now)
         finalize_slot({**metadata, **{key: str(now[key] - zero[key]) for key in now}})
 
-    buffer.acquire_slot, buffer.finalize_slot = acquire, finalize
+    buffer.finalize_slot = finalize
 
 
 def camera_core(movie=None, capacity=500, counts_anew=False):

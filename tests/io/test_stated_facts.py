@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from helpers import CAMERA, IN_NM, SAMPLE, harmonic
+from helpers import CAMERA, IN_NM, SAMPLE, SHORT_SAMPLE, harmonic
 
 import napari_dhmm as nd
 from napari_dhmm.io.movies.timing import Timing, pixel_size_of

@@ -102,7 +102,7 @@ def test_a_control_that_loops_is_called_so(pushed):
     result = session.stop()
     truth = sample_truth().query("frame < 3750 and bead < 2")
     before = result.periods.query("period == 'before the protein'").set_index("quantity").value
-    assert before.looping_probability == pytest.approx(truth.state.mean(), abs=0.1)
+    assert before.looping_probability == pytest.approx(truth.looped.mean(), abs=0.1)
     assert "The control loops" in " ".join(notes.headline(result))
 
 

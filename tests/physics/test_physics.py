@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, harmonic, run, switching
+from scipy import stats
 from scipy.special import expit, logit
 
 import napari_dhmm as nd
@@ -37,7 +38,7 @@ def test_exact_data_give_the_constants_and_known_constants_a_weighted_mean():
     free, fixed = titration(table, None), titration(table, (0.24, 0.012))
     assert list(free.table.columns) == ["quantity", "value", "low", "high", "unit"] and not free.notes
     assert free.table.value.tolist() == pytest.approx([0.33, 0.012, 0.24], rel=0.04)
-    margin = np.exp(1.96 * np.hypot(0.1, 0.02) / np.sqrt(5))
+    margin = np.exp(stats.t.ppf(0.975, 4) * np.hypot(0.1, 0.02) / np.sqrt(5))
     assert fixed.table.iloc[0, 1:4].tolist() == pytest.approx([0.33, 0.33 / margin, 0.33 * margin], rel=0.005)
     curve = free.curves[""]
     assert curve.value == pytest.approx(published(curve.concentration_nm, 0.33), rel=0.03)
@@ -149,7 +150,7 @@ def test_a_study_without_protein_makes_a_ruler_which_a_titration_then_uses(tmp_p
         np.save(tmp_path / f"{seed}.npy", looping_beads(published(amount, 0.8), seed, han(np.array([900, 570]))))
     (tmp_path / "lac.csv").write_text("file,concentration (pM)\n0.npy,10\n1.npy,300\n")
     command = ("analyze", "lac.csv", "--out", "lac", *IN_NM_FLAGS)
-    assert "fix only" in run(*command, cwd=tmp_path).stderr
+    assert "too few conditions" in run(*command, cwd=tmp_path).stderr
     done = run(*command, "--kd", "0.012,0.24", "--ruler", "plain/ruler.csv", cwd=tmp_path)
     j_factor = pd.read_csv(tmp_path / "lac" / "titration.csv").iloc[0]
     assert done.returncode == 0 and 0.4 < j_factor.low < 0.8 < j_factor.high < 1.6

@@ -71,9 +71,9 @@ class BufferReader:
                 self._take(images[label], self._run, self._number, self._time_ms)
 
     def _keep_reading(self) -> None:
+        # Asking whether the camera runs would make a core with Python devices lose one that is just starting.
         while not self._stopped.wait(_POLL_S):
-            if self._core.isSequenceRunning():
-                self.read()
+            self.read()
 
     def _unseen(self, most: float = float("inf")) -> dict[_Label, Any]:
         """Go back from the newest frame to the last one that was read, or else to the start of the buffer."""

@@ -72,7 +72,8 @@ def test_mixed_fields_and_a_wrong_order_are_reported():
     frames = render(beads(duration_s=6)).astype(np.float32)
     assert "motion says top-first" in nd.track(frames, CAMERA.replace(fields="bottom-first")).warnings[0]
     mixed = 0.7 * frames + 0.15 * (np.roll(frames, 1, axis=1) + np.roll(frames, -1, axis=1))
-    assert "mixed them" in " ".join(nd.track(mixed, CAMERA).warnings)
+    with pytest.raises(nd.DhmmError, match="mixed them"):
+        nd.track(mixed, CAMERA)
 
 
 @pytest.mark.parametrize("n_beads", [1, 6])

@@ -1,0 +1,149 @@
+"""One bead's trace, in the form in which it is fitted."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ..arrays import Array, length
+
+WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
+FEWEST_POINTS = 20  # For a window, a centre or a fit.
+# In ln of the ratio of two mean squared steps. Fields that were swapped differ by far more.
+_EQUAL_STEPS = 0.09
+_MEMORY_IN_CORRELATION_TIMES, _SHORTEST_MEMORY_S = 8, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bead:
+    """A drift-free trace, and what else is known of its bead.
+
+    Attributes
+    ----------
+    fields : (n_fields, n, 2)
+        Positions in nm from the anchor, with NaN in gaps.
+    start_s
+        The time of the first point, by its recording's clock.
+    periods
+        The name, the start and the end of each period that the user gave.
+    unlooped_nm
+        Its RMS without protein, or NaN if it has no control.
+    leaves
+        Whether the bead is lost for good just after its last step.
+    unwatched_s
+        Had it left sooner than this, it would have been too short to be fitted.
+    insisted
+        Whether the user vouches that it is no junk.
+    kept
+        Whether the user vouches that all its changes of range are looping.
+    """
+
+    name: str
+    fields: Array
+    dt_s: float
+    start_s: float = 0.0
+    periods: tuple[tuple[str, float, float], ...] = ()
+    unlooped_nm: float = math.nan
+    leaves: bool = False
+    unwatched_s: float = 0.0
+    insisted: bool = False
+    kept: bool = False
+
+    def __len__(self) -> int:
+        return self.fields.shape[1]
+
+    @property
+    def times_s(self) -> Array:
+        return self.start_s + np.arange(len(self)) * self.dt_s
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + len(self) * self.dt_s
+
+    @cached_property
+    def known_steps(self) -> Array:
+        """Return, for each of the n points, whether any field has the step that starts there."""
+        known = np.isfinite(self.fields[..., 0])
+        return np.append(np.any(known[:, 1:] & known[:, :-1], axis=0), False)
+
+    @cached_property
+    def seen_s(self) -> float:
+        return np.count_nonzero(self.known_steps) * self.dt_s
+
+    @cached_property
+    def rms_nm(self) -> float:
+        return math.sqrt(np.nanmean(length(self.fields) ** 2, dtype=float))
+
+    @cached_property
+    def correlation(self) -> float:
+        """Return the correlation of one position with the next."""
+        squared_steps = length(np.diff(self.fields, axis=1)) ** 2
+        return float(np.clip(1 - np.nanmean(squared_steps, dtype=float) / (2 * self.rms_nm**2), 0.01, 0.999))
+
+    @property
+    def correlation_time_s(self) -> float:
+        return -self.dt_s / math.log(self.correlation)
+
+    @property
+    def memory(self) -> int:
+        """Return a number of points in which the bead explores its whole range."""
+        memory_s = max(_MEMORY_IN_CORRELATION_TIMES * self.correlation_time_s, _SHORTEST_MEMORY_S)
+        return max(round(memory_s / self.dt_s), _MEMORY_IN_CORRELATION_TIMES)
+
+    @cached_property
+    def recent_centres_nm(self) -> Array:
+        """Return the (n, 2) exponential mean of the positions up to each point. It knows nothing of later ones."""
+        known = np.isfinite(self.fields[0, :, 0])
+        means = lfilter([1 / self.memory], [1, 1 / self.memory - 1], self.fields[0, known], axis=0)
+        return np.vstack([np.zeros(2), means]).astype(np.float32)[np.cumsum(known)]
+
+    def points(self, start_s: float, end_s: float) -> slice:
+        """Select the points between two times."""
+        places = np.ceil((np.array([start_s, end_s]) - self.start_s) / self.dt_s - 1e-6)
+        return slice(*np.clip(places, 0, len(self)).astype(int).tolist())
+
+    def between(self, start_s: float, end_s: float) -> "Bead":
+        points = self.points(start_s, end_s)
+        leaves = self.leaves and not self.known_steps[points.stop :].any()
+        start_s = self.start_s + points.start * self.dt_s
+        return replace(self, fields=self.fields[:, points], start_s=start_s, leaves=leaves)
+
+    def trimmed(self) -> "Bead":
+        """Cut off the gaps at its ends.
+
+        A bead that leaves keeps a gap, since the start of its flight is not known well and was cut off generously.
+        """
+        first, last = np.flatnonzero(self.known_steps)[[0, -1]]
+        fields = self.fields[:, first : last + 2]
+        if self.leaves:
+            fields = np.pad(fields, ((0, 0), (0, self.memory), (0, 0)), constant_values=np.nan)
+        start_s = self.start_s + first * self.dt_s
+        return replace(self, fields=np.ascontiguousarray(fields, np.float32), start_s=start_s)
+
+    def as_one_series(self) -> "Bead":
+        return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2)
+
+
+def interleave(fields: Array) -> Array:
+    """Turn (2, n, ...) into (1, 2 n, ...)."""
+    return fields.swapaxes(0, 1).reshape(1, -1, *fields.shape[2:])
+
+
+def deinterleave(series: Array) -> Array:
+    """Turn (1, 2 n, ...) into (2, n, ...)."""
+    return series.reshape(-1, 2, *series.shape[2:]).swapaxes(0, 1)
+
+
+def evenly_spaced(fields: Array) -> bool:
+    """In a consistent order, a bead moves as far from the first field to the second as from there to the next first."""
+    first, second = fields
+    within = length(second - first)[:-1] ** 2
+    between = length(first[1:] - second[:-1]) ** 2
+    both = np.isfinite(within + between)
+    if not (within[both].sum() > 0 and between[both].sum() > 0):
+        return False
+    ln_ratio = math.log(within[both].sum() / between[both].sum())
+    standard_error = math.sqrt(4 / both.sum())
+    return abs(ln_ratio) < _EQUAL_STEPS + 2.7 * standard_error

@@ -1,0 +1,63 @@
+"""The beads that are fitted together, and the period that each of their points is in."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .bead import Bead
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The periods are those that the user gave, or else the times between the ``changes_s`` that were found.
+
+    A bead is ``blurred`` if what is left of the stage's motion could pass for brief dwells.
+    """
+
+    beads: tuple[Bead, ...]
+    changes_s: tuple[float, ...] = ()
+    blurred: bool = False
+
+    def __len__(self) -> int:
+        return len(self.beads)
+
+    @cached_property
+    def dt_s(self) -> float:
+        return float(np.median([bead.dt_s for bead in self.beads]))
+
+    @cached_property
+    def duration_s(self) -> float:
+        return max(len(bead) * bead.dt_s for bead in self.beads)
+
+    @cached_property
+    def seen_s(self) -> float:
+        return sum(bead.seen_s for bead in self.beads)
+
+    @cached_property
+    def given_periods(self) -> list[tuple[str, int]]:
+        """List each period's name, and how often that name came before. Each recording may have it at another time."""
+        return list(dict.fromkeys(key for bead in self.beads for key in _numbered(bead)))
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.given_periods) or len(self.changes_s) + 1
+
+    def periods_of(self, bead: Bead) -> Array:
+        """Give the number of the period at each point. Time between given periods is a gap, and joins the next."""
+        if not self.given_periods:
+            return np.searchsorted(self.changes_s, bead.times_s).astype(np.int16)
+        numbers = [self.given_periods.index(key) for key in _numbered(bead)] or [0]
+        ends_s = [end_s for _, _, end_s in bead.periods[:-1]]
+        return np.array(numbers, np.int16)[np.searchsorted(ends_s, bead.times_s + 1e-6)]
+
+
+def _numbered(bead: Bead) -> list[tuple[str, int]]:
+    before: Counter[str] = Counter()
+    keys = []
+    for name, _, _ in bead.periods:
+        keys.append((name, before[name]))
+        before[name] += 1
+    return keys

@@ -1,0 +1,1 @@
+"""How the objective is computed and maximised, and how intervals follow from it."""

@@ -1,0 +1,184 @@
+"""The hidden Markov recursions, over a list of edges (Method, equation 7).
+
+The state at point t governs the step from t to t + 1, whose density is ``densities[t, columns[state]]``. It is entered
+with the probabilities ``chances[contexts[t]]`` along the ``edges``, or kept with ``stays[contexts[t]]``. ``start`` and
+``end`` weigh the first state and the last.
+"""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, kernel
+
+# No state's share falls below this, since the processor is slow on numbers that are nearer to zero.
+_LEAST = 1e-120
+
+
+@kernel
+def forward_backward(
+    densities: Array,
+    contexts: Array,
+    columns: Array,
+    edges: Array,
+    chances: Array,
+    stays: Array,
+    start: Array,
+    end: Array,
+    posterior: Array,
+    moved: Array,
+    stayed: Array,
+) -> float:
+    """Return ln P, and fill in the (n, n_states) ``posterior``.
+
+    The expected numbers of moves and of stays are added to ``moved`` and ``stayed``, which have the shapes of
+    ``chances`` and ``stays``.
+    """
+    n, n_states = posterior.shape
+    ahead, later = np.empty(n_states), np.empty(n_states)
+
+    # Forward: the posterior's row becomes the probability of each state given the steps so far.
+    ln_p, product = 0.0, 1.0
+    ahead[:] = start
+    for t in range(n):
+        if t > 0:
+            context = contexts[t]
+            for state in range(n_states):
+                ahead[state] = posterior[t - 1, state] * stays[context, state]
+            for edge in range(len(edges)):
+                ahead[edges[edge, 1]] += posterior[t - 1, edges[edge, 0]] * chances[context, edge]
+        total = 0.0
+        for state in range(n_states):
+            ahead[state] *= densities[t, columns[state]]
+            total += ahead[state]
+        for state in range(n_states):
+            posterior[t, state] = ahead[state] / total + _LEAST
+        product *= total
+        if not 1e-100 < product < 1e100:
+            ln_p, product = ln_p + math.log(product), 1.0
+
+    total = 0.0
+    for state in range(n_states):
+        total += posterior[n - 1, state] * end[state]
+    ln_p += math.log(product * total)
+
+    # Backward: ``later`` is the likelihood of the steps to come, scaled so that its product with that row sums to 1.
+    for state in range(n_states):
+        later[state] = end[state] / total
+    for t in range(n - 1, 0, -1):
+        context = contexts[t]
+        for state in range(n_states):
+            posterior[t, state] *= later[state]
+            ahead[state] = (later[state] + _LEAST) * densities[t, columns[state]]
+            later[state] = ahead[state] * stays[context, state]
+        for edge in range(len(edges)):
+            later[edges[edge, 0]] += ahead[edges[edge, 1]] * chances[context, edge]
+        total = 0.0
+        for state in range(n_states):
+            total += posterior[t - 1, state] * later[state]
+        for state in range(n_states):
+            later[state] /= total
+            ahead[state] /= total
+            stayed[context, state] += posterior[t - 1, state] * stays[context, state] * ahead[state]
+        for edge in range(len(edges)):
+            moved[context, edge] += posterior[t - 1, edges[edge, 0]] * chances[context, edge] * ahead[edges[edge, 1]]
+    for state in range(n_states):
+        posterior[0, state] *= later[state]
+    return ln_p
+
+
+@kernel
+def viterbi(
+    densities: Array,
+    contexts: Array,
+    columns: Array,
+    edges: Array,
+    chances: Array,
+    stays: Array,
+    start: Array,
+    end: Array,
+) -> Array:
+    """Return the (n,) most probable path."""
+    n, n_states = len(densities), len(columns)
+    came_from = np.empty((n, n_states), np.int16)
+    best, ahead = start * densities[0][columns], np.empty(n_states)
+    for t in range(1, n):
+        context = contexts[t]
+        for state in range(n_states):
+            ahead[state], came_from[t, state] = best[state] * stays[context, state], state
+        for edge in range(len(edges)):
+            source, target = edges[edge, 0], edges[edge, 1]
+            through = best[source] * chances[context, edge]
+            if through > ahead[target]:
+                ahead[target], came_from[t, target] = through, source
+        largest = 0.0
+        for state in range(n_states):
+            ahead[state] *= densities[t, columns[state]]
+            largest = max(largest, ahead[state])
+        for state in range(n_states):
+            best[state] = ahead[state] / largest + _LEAST
+    path = np.empty(n, np.int16)
+    path[n - 1] = np.argmax(best * end)
+    for t in range(n - 1, 0, -1):
+        path[t - 1] = came_from[t, path[t]]
+    return path
+
+
+@kernel
+def backward_at_many_rates(
+    densities: Array, contexts: Array, columns: Array, edges: Array, chances: Array, stays: Array, end: Array
+) -> Array:
+    """Return the (n_states, n_rates) ln P of the whole trace, given each first state.
+
+    Here ``chances`` and ``stays`` have a last axis for the sets of rates. It is the innermost loop, which the processor
+    runs several at a time.
+    """
+    n_states, n_rates = stays.shape[1:]
+    later, earlier = np.empty((n_states, n_rates)), np.empty((n_states, n_rates))
+    ln_scales, totals = np.zeros(n_rates), np.empty(n_rates)
+    products, relative = np.ones(n_rates), np.empty(n_states)
+    ln_common, common = 0.0, 1.0
+    for state in range(n_states):
+        later[state] = end[state]
+    for t in range(len(densities) - 1, 0, -1):
+        largest = 0.0
+        for state in range(n_states):
+            largest = max(largest, densities[t, columns[state]])
+        for state in range(n_states):
+            relative[state] = densities[t, columns[state]] / largest
+        common *= largest
+        if common > 1e200:
+            ln_common, common = ln_common + math.log(common), 1.0
+
+        context = contexts[t]
+        for state in range(n_states):
+            density = relative[state]
+            for k in range(n_rates):
+                earlier[state, k] = later[state, k] * density * stays[context, state, k]
+        for edge in range(len(edges)):
+            source, target = edges[edge, 0], edges[edge, 1]
+            density = relative[target]
+            for k in range(n_rates):
+                earlier[source, k] += later[target, k] * density * chances[context, edge, k]
+        later, earlier = earlier, later
+
+        if t % 8 == 0:  # No eight steps underflow, and rescaling costs more than a step.
+            totals[:] = 0.0
+            for state in range(n_states):
+                for k in range(n_rates):
+                    totals[k] += later[state, k]
+            is_extreme = False
+            for k in range(n_rates):
+                products[k] *= totals[k]
+                totals[k] = 1 / totals[k]
+                is_extreme |= not 1e-100 < products[k] < 1e100
+            for state in range(n_states):
+                for k in range(n_rates):
+                    later[state, k] = later[state, k] * totals[k] + _LEAST
+            for k in range(n_rates if is_extreme else 0):
+                ln_scales[k], products[k] = ln_scales[k] + math.log(products[k]), 1.0
+    for state in range(n_states):
+        for k in range(n_rates):
+            first = math.log((later[state, k] + _LEAST) * densities[0, columns[state]] * products[k])
+            later[state, k] = first + ln_scales[k] + ln_common + math.log(common)
+    return later

@@ -1,0 +1,1 @@
+"""What is fitted: the graph of states, the step densities, and every prior."""

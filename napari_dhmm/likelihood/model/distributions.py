@@ -1,0 +1,86 @@
+"""The forms that priors take. Each ``ln_density`` is counted from its maximum."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from ...arrays import Array
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal distribution, of which the share ``outliers`` has the larger SD ``outlier_sd``."""
+
+    mean: float
+    sd: float
+    outliers: float = 0.0
+    outlier_sd: float = 1.0
+
+    @property
+    def ln_peak(self) -> float:
+        """Return ln of the density at the mean, times the square root of 2 pi."""
+        return float(np.log((1 - self.outliers) / self.sd + self.outliers / self.outlier_sd))
+
+    def ln_density(self, value: Array) -> Array:
+        if not self.outliers:
+            return -(((value - self.mean) / self.sd) ** 2) / 2
+        return np.logaddexp(*self._ln_parts(value)) - self.ln_peak
+
+    def residual(self, value: Array) -> Array:
+        """Return the signed number whose square is -2 ``ln_density``. For a plain normal it is the z-score."""
+        if not self.outliers:
+            return (value - self.mean) / self.sd
+        return np.sign(value - self.mean) * np.sqrt(np.abs(2 * self.ln_density(value)))
+
+    def p_outlier(self, value: Array) -> Array:
+        usual, outlying = self._ln_parts(value)
+        return expit(outlying - usual)
+
+    def _ln_parts(self, value: Array) -> tuple[Array, Array]:
+        squared = (value - self.mean) ** 2
+        usual = np.log((1 - self.outliers) / self.sd) - squared / (2 * self.sd**2)
+        outlying = np.log(self.outliers / self.outlier_sd) - squared / (2 * self.outlier_sd**2)
+        return usual, outlying
+
+
+class FactorPrior(Protocol):
+    """The prior of one of the factors that make up the rates and the first state's probabilities."""
+
+    @property
+    def mode(self) -> float: ...
+
+    def ln_density(self, value: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """The prior of ln of a rate, as if ``events`` had been seen at the ``typical`` rate before the data."""
+
+    typical: float
+    events: float
+
+    @property
+    def mode(self) -> float:
+        return float(np.log(self.typical))
+
+    def ln_density(self, value: Array) -> Array:
+        return self.events * (value - self.mode - np.expm1(value - self.mode))
+
+
+@dataclass(frozen=True)
+class Beta:
+    """The prior of the log-odds of a share, as if ``cases`` had been seen with the ``typical`` one before the data."""
+
+    typical: float
+    cases: float
+
+    @property
+    def mode(self) -> float:
+        return float(np.log(self.typical / (1 - self.typical)))
+
+    def ln_density(self, value: Array) -> Array:
+        with_it = log_expit(value) - log_expit(self.mode)
+        without = log_expit(-value) - log_expit(-self.mode)
+        return self.cases * (self.typical * with_it + (1 - self.typical) * without)

@@ -1,0 +1,230 @@
+"""Which step density each state of each bead has (Method, equations 2 and 3).
+
+Seven numbers, its *description*, make the standard step into that of one state at one time: a size, a mobility, a
+hardness, two for its centre and two for its oval. Each is a sum of parameters that all beads share and of the bead's
+own. Mobility and hardness follow the size along one straight line for all states, so that two states of the same range
+are alike in everything, and the shape of the steps cannot decide what a range is called.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from ...arrays import Array
+from ...kinetics.model.step_models import Model
+from ..bead import Bead
+from . import priors
+from .distributions import Normal
+from .priors import Stray
+from .standard_step import wall_step
+
+SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The parts of a description.
+N_SEGMENTS = 8  # Of a trace. A size that changes steadily is constant within each.
+TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
+_STIFFNESS_OF_LIMITS = 300.0  # A limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
+
+# Parameters by their names. The values may be arrays that broadcast together.
+Named = Mapping[str, Array]
+
+
+def trend_basis(shares_of_the_time: Array) -> Array:
+    """Evaluate Legendre polynomials that are shifted to be 0 at the start, along a new last axis."""
+    values = legvander(2 * shares_of_the_time - 1, len(TRENDS))
+    return (values - legvander(-1.0, len(TRENDS)))[..., 1:]
+
+
+_TREND_BY_SEGMENT = trend_basis((np.arange(N_SEGMENTS) + 0.5) / N_SEGMENTS)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a bead is taken to be: ``junk`` or sound, and with these ``strays``."""
+
+    junk: bool = False
+    strays: tuple[Stray, ...] = ()
+
+    def with_stray(self, stray: Stray) -> "Kind":
+        return replace(self, strays=tuple(sorted((*self.strays, stray), key=repr)))
+
+    def priors(self, size_sd: float) -> dict[str, Normal]:
+        """Give the prior of each of the bead's own parameters, by its name."""
+        usual_size = Normal(0.0, size_sd, priors.ODD_SIZES, priors.ODD_SIZE_SD)
+        found = {
+            "size": priors.JUNK_SIZE if self.junk else usual_size,
+            "mobility": priors.OWN_MOBILITY,
+            "hardness": priors.OWN_HARDNESS,
+            "centre x": priors.ANCHOR,
+            "centre y": priors.ANCHOR,
+            "oval 1": priors.OVAL,
+            "oval 2": priors.OVAL,
+            **dict(zip(TRENDS, priors.TREND, strict=True)),
+        }
+        for stray in self.strays:
+            of_the_stray = (stray.size, stray.centre, stray.centre, stray.oval, stray.oval)
+            found |= dict(zip(self.names_of(stray), of_the_stray, strict=True))
+        return found
+
+    def names_of(self, stray: Stray) -> list[str]:
+        number = self.strays.index(stray)
+        return [f"{name} of stray {number}" for name in ("size", "centre x", "centre y", "oval 1", "oval 2")]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(self.priors(priors.SIZE_SD))
+
+
+@dataclass(frozen=True)
+class Emissions:
+    """The parameters of the step densities that all beads share.
+
+    Attributes
+    ----------
+    values
+        By name: the ``size`` of the unlooped level in ln nm, the ``depth`` of each further level under the last, and
+        the others of ``shared_priors``.
+    dt_s
+        The time step for which the mobility holds.
+    size_sd
+        By how much sound beads differ in size.
+    reference_nm
+        The RMS of other beads on the same DNA without protein, or NaN.
+    """
+
+    values: dict[str, float]
+    dt_s: float
+    size_sd: float = priors.SIZE_SD
+    reference_nm: float = np.nan
+
+    @classmethod
+    def first_guess(cls, size: float, mobility: float, dt_s: float, reference_nm: float) -> "Emissions":
+        values = {name: prior.mean for name, prior in shared_priors(n_levels=1).items()}
+        return cls(values | {"size": size, "mobility": mobility}, dt_s, reference_nm=reference_nm)
+
+    @property
+    def n_levels(self) -> int:
+        return 1 + sum(name.startswith("depth") for name in self.values)
+
+    @property
+    def sizes(self) -> Array:
+        """Return ln of each level's RMS in nm, for the typical bead."""
+        return self.values["size"] - np.array(_depths(self.values, self.n_levels))
+
+    def with_sizes(self, sizes: Array) -> "Emissions":
+        """Put the levels at these sizes, which fall. The line that mobility and hardness follow stays."""
+        values = {name: value for name, value in self.values.items() if not name.startswith("depth")}
+        change = float(sizes[0] - values["size"])
+        values["size"] += change
+        values["mobility"] += change * values["mobility per size"]
+        values["hardness"] += change * values["hardness per size"]
+        depths = {f"depth {level}": float(depth) for level, depth in enumerate(-np.diff(sizes), 1)}
+        return replace(self, values=values | depths)
+
+    def describe(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Array:
+        """Describe each step density of these beads.
+
+        Parameters
+        ----------
+        shared, own
+            Each value broadcasts to (..., n_beads).
+
+        Returns
+        -------
+        (..., n_beads, N_SEGMENTS, n_densities, 7)
+            The levels come first, of which junk has only one, and then the strays.
+        """
+        may_change = np.array([not bead.kept for bead in beads])
+        coefficients = np.stack([(shared[name] + own[name]) * may_change for name in TRENDS], axis=-1)
+        trend = coefficients @ _TREND_BY_SEGMENT.T
+        other_time_step = np.log([bead.dt_s / self.dt_s for bead in beads])
+
+        def description(size: Array, centre_x: Array, centre_y: Array, oval_1: Array, oval_2: Array) -> Array:
+            relative_size = (own["size"] + size)[..., None] + trend
+            mobility = shared["mobility"] + own["mobility"] + other_time_step
+            hardness = shared["hardness"] + own["hardness"]
+            parts = [
+                shared["size"][..., None] + relative_size,
+                mobility[..., None] + shared["mobility per size"][..., None] * relative_size,
+                hardness[..., None] + shared["hardness per size"][..., None] * relative_size,
+                (own["centre x"] + centre_x)[..., None],
+                (own["centre y"] + centre_y)[..., None],
+                (own["oval 1"] + oval_1)[..., None],
+                (own["oval 2"] + oval_2)[..., None],
+            ]
+            return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+        zero = np.zeros(len(beads))
+        descriptions = [
+            description(-depth + zero, depth * shared["flow x"], depth * shared["flow y"], zero, zero)
+            for depth in _depths(shared, 1 if kind.junk else self.n_levels)
+        ]
+        for stray in kind.strays:
+            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
+            if stray.roams:  # Its centre comes from the trace, and not from the anchor.
+                centre_x, centre_y = centre_x - own["centre x"], centre_y - own["centre y"]
+            descriptions.append(description(size, centre_x, centre_y, oval_1, oval_2))
+        return np.stack(descriptions, axis=-2)
+
+    def own_residuals(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Iterator[Array]:
+        """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
+        for name, prior in kind.priors(self.size_sd).items():
+            yield prior.residual(own[name])
+        control_sizes = np.log([bead.unlooped_nm for bead in beads])
+        size_without_protein = shared["size"] + own["size"] + shared["compaction"]
+        yield priors.CONTROL.residual(np.nan_to_num(control_sizes - size_without_protein))
+        for stray in kind.strays:
+            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
+            yield _beyond(size, *stray.sizes)
+            departure = np.sqrt(centre_x**2 + centre_y**2 + 2 * (oval_1**2 + oval_2**2))
+            yield _beyond(departure, stray.least_departure, np.inf)
+
+    def shared_residuals(self, shared: Named) -> Iterator[Array]:
+        """Yield the terms of the shared parameters' prior."""
+        for name, prior in shared_priors(self.n_levels).items():
+            yield prior.residual(shared[name])
+        yield priors.REFERENCE.residual(np.nan_to_num(shared["size"] - np.log(self.reference_nm)))
+        for level in range(1, self.n_levels):
+            yield _beyond(shared[f"depth {level}"], priors.LEAST_DEPTH, np.inf)
+
+    def model(self, dt_s: float, size: float = 0.0, mobility: float = 0.0, hardness: float = 0.0) -> Model:
+        """Give the levels' step models for a bead with these parameters of its own. The defaults are the typical one."""
+        values, steps = self.values, []
+        mobility += values["mobility"] + np.log(dt_s / self.dt_s)
+        hardness += values["hardness"]
+        for relative_size in (self.sizes - values["size"] + size).tolist():
+            step = wall_step(
+                values["size"] + relative_size,
+                mobility + values["mobility per size"] * relative_size,
+                hardness + values["hardness per size"] * relative_size,
+            )
+            steps.append(step)
+        return Model(dt_s, tuple(steps))
+
+
+def shared_priors(n_levels: int) -> dict[str, Normal]:
+    """Give the prior of each shared parameter but the size, which may be any."""
+    return {
+        "mobility": priors.MOBILITY,
+        "mobility per size": priors.MOBILITY_PER_SIZE,
+        "hardness": priors.HARDNESS,
+        "hardness per size": priors.HARDNESS_PER_SIZE,
+        "compaction": priors.COMPACTION,
+        "flow x": priors.FLOW,
+        "flow y": priors.FLOW,
+        **dict(zip(TRENDS, priors.TREND, strict=True)),
+        **{f"depth {level}": priors.DEPTH for level in range(1, n_levels)},
+    }
+
+
+def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:
+    """Return how far each level lies under the unlooped one."""
+    depths = [np.zeros(())]
+    for level in range(1, n_levels):
+        depths.append(depths[-1] + shared[f"depth {level}"])
+    return depths
+
+
+def _beyond(value: Array, lowest: float, highest: float) -> Array:
+    return _STIFFNESS_OF_LIMITS * (value - np.clip(value, lowest, highest))

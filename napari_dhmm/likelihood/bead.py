@@ -8,6 +8,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from ..arrays import Array, length
+from ..kinetics.model.step_models import Model
 
 WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
@@ -28,8 +29,10 @@ class Bead:
         The time of the first point, by its recording's clock.
     periods
         The name, the start and the end of each period that the user gave.
-    unlooped_nm
-        Its RMS without protein, or NaN if it has no control.
+    control
+        The same bead without protein.
+    model
+        Its step models, if they are given and not to be learned.
     leaves
         Whether the bead is lost for good just after its last step.
     unwatched_s
@@ -45,7 +48,8 @@ class Bead:
     dt_s: float
     start_s: float = 0.0
     periods: tuple[tuple[str, float, float], ...] = ()
-    unlooped_nm: float = math.nan
+    control: "Bead | None" = None
+    model: Model | None = None
     leaves: bool = False
     unwatched_s: float = 0.0
     insisted: bool = False
@@ -76,6 +80,9 @@ class Bead:
     def rms_nm(self) -> float:
         return math.sqrt(np.nanmean(length(self.fields) ** 2, dtype=float))
 
+    def of_field(self, field: int) -> "Bead":
+        return replace(self, fields=self.fields[[field]])
+
     @cached_property
     def correlation(self) -> float:
         """Return the correlation of one position with the next."""
@@ -85,6 +92,11 @@ class Bead:
     @property
     def correlation_time_s(self) -> float:
         return -self.dt_s / math.log(self.correlation)
+
+    @property
+    def size_error(self) -> float:
+        """Return the standard error of ln of its RMS, as it is for a harmonic tether."""
+        return math.sqrt(self.correlation_time_s / self.seen_s) / 2
 
     @property
     def memory(self) -> int:

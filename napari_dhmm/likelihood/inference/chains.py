@@ -152,9 +152,14 @@ class RatesAndReadings:
 
     def total(self, junk: bool = False) -> Counts:
         """Sum the counts of the sound readings, or of the junk ones, each times its probability."""
-        chosen = np.flatnonzero(self.is_junk == junk)
-        parts = zip(*(self.counts[at] for at in chosen), strict=True)
-        return Counts(*(np.tensordot(self.weights[chosen], np.array(part), 1) for part in parts))
+        graph = self.kinetics.graph(junk)
+        made, expected = np.zeros((2, graph.scheme.n_periods, len(graph.edges)))
+        first = np.zeros(len(graph.states))
+        for at in np.flatnonzero(self.is_junk == junk).tolist():
+            made += self.weights[at] * self.counts[at].made
+            expected += self.weights[at] * self.counts[at].expected
+            first += self.weights[at] * self.counts[at].first
+        return Counts(made, expected, first)
 
     def in_blocks(self, chains: Sequence[Chain], edges_s: Array) -> Array:
         """Count the sound beads' moves in blocks of time. Return (2, n_blocks, n_edges): those made and expected."""
@@ -198,11 +203,17 @@ class RatesAndReadings:
         return (above - below) / (2 * nudge), np.diag((2 * here - above - below) / nudge**2 + 1e-3)
 
 
-def best_rates(dataset: Dataset, start: Kinetics, chains: Sequence[Chain]) -> tuple[RatesAndReadings, bool]:
-    """Maximise the objective over the rates alone, and say whether that converged."""
+def best_rates(
+    dataset: Dataset, start: Kinetics, chains: Sequence[Chain], held: str = ""
+) -> tuple[RatesAndReadings, bool]:
+    """Maximise the objective over the rates alone, but for one that is ``held``, and say whether that converged."""
+    free = np.array([name != held for name in start.scheme.priors], bool)
 
-    def evaluate(values: Array) -> Maximum[RatesAndReadings]:
+    def evaluate(free_values: Array) -> Maximum[RatesAndReadings]:
+        values = start.values.copy()
+        values[free] = free_values
         found = RatesAndReadings.of(dataset, start.at(values), chains)
-        return Maximum(found.objective, *found.derivatives, found)
+        gradient, information = found.derivatives
+        return Maximum(found.objective, gradient[free], information[np.ix_(free, free)], found)
 
-    return maximise(evaluate, start.values)
+    return maximise(evaluate, start.values[free])

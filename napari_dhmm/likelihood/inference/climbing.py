@@ -16,7 +16,7 @@ from .windows import Windows
 
 Reading = tuple[int, Kind, dict[str, float]]  # The bead's number, what it is taken to be, and its own parameters.
 
-MOST_ITERATIONS = 60
+MOST_ITERATIONS, _MOST_FALLS, _SLIGHT_FALL = 60, 3, 1.5
 _HOPELESS = 25.0  # In ln P, behind the bead's best reading. Other rates may still make up for less.
 _WORTH_A_STRAY = 6.0  # In ln P, both of a part's surprise and behind the bead's best reading.
 _SLACK_FOR_A_NEW_STRAY = (10.0, 5.0, 3.0)  # How far behind that it may be, after each of its first iterations.
@@ -33,13 +33,18 @@ class Climber:
     def iterate(self, candidate: Candidate, most_iterations: int = MOST_ITERATIONS) -> tuple[Expectation, bool]:
         """Alternate the E-step and the M-step, and say whether they converged."""
         tolerance = TOLERANCE * np.sqrt(len(candidate.dataset))
-        seen = Expectation.of(candidate.with_its_openness())
+        best = seen = Expectation.of(candidate.with_its_openness())
+        n_falls = 0
         for _ in range(most_iterations):
             self.progress(f"Trying {candidate.emissions.n_levels} states", 0, 1)
-            before, seen = seen, Expectation.of(seen.improved().of_readings(_still_of_use(seen)))
-            if abs(seen.objective - before.objective) < tolerance:
-                return seen, True
-        return seen, False
+            seen = Expectation.of(seen.improved().of_readings(_still_of_use(seen)))
+            gain = seen.objective - best.objective
+            # The M-step is not exact, and dropping a reading loses a little, so the objective can fall on its way up.
+            n_falls += gain < 0
+            best = seen if gain > -_SLIGHT_FALL else best
+            if abs(gain) < tolerance or n_falls == _MOST_FALLS:
+                return best, True
+        return best, False
 
     def with_strays(self, seen: Expectation) -> tuple[Expectation, bool]:
         """Give each bead every stray that it can use, one more at a time, and climb to the maximum."""
@@ -59,16 +64,16 @@ class Climber:
         for (bead, kind, own), is_likely in zip(candidate.each_reading(), likely, strict=True):
             if not is_likely or candidate.dataset.beads[bead].kept:
                 continue
-            unlooped_size = candidate.emissions.values["size"] + own["size"]
+            sizes = candidate.emissions.sizes[: 1 if kind.junk else None] + own["size"]
             for stray in self.strays:
                 if stray in kind.strays or (bead, kind.with_stray(stray)) in before:
                     continue
                 tried.add((bead, kind.with_stray(stray)))
-                for name in stray.guesses:
-                    part = self.windows[bead].part(name, unlooped_size)
-                    if part.surprise > _WORTH_A_STRAY:
-                        guess = np.r_[part.size - unlooped_size, part.centre, part.oval]
-                        yield bead, *_with_stray(kind, own, stray, guess)
+                parts = [self.windows[bead].part(name, sizes) for name in stray.guesses]
+                parts = [part for part in parts if part.surprise > _WORTH_A_STRAY]
+                for part in parts[: 1 if stray.roams else None]:  # Only its size is guessed.
+                    guess = np.r_[part.size - sizes[0], part.centre, part.oval]
+                    yield bead, *_with_stray(kind, own, stray, guess)
 
     def _promising(self, seen: Expectation, guesses: list[Reading]) -> list[Reading]:
         """Improve the guesses with all shared parameters held, and drop those that stay far behind."""

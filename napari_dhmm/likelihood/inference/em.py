@@ -129,7 +129,7 @@ class _Passed:
     own_step: Array
     response: Array
     promise: Array
-    size_variance: Array
+    own_variances: Array
 
 
 def _chain(candidate: Candidate, readings: Readings, tables: StepTables, row: int) -> tuple[Chain, Array]:
@@ -189,7 +189,7 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
         own_step=own_step,
         response=response,
         promise=np.sum(own_step * gradient[:, own], axis=1) / 2,
-        size_variance=own_covariance[:, 0, 0],
+        own_variances=np.einsum("rii->ri", own_covariance)[:, : len(Kind().names)],
     )
 
 
@@ -279,7 +279,7 @@ class Expectation:
         sizes = np.concatenate([readings.own[:, 0] for readings in moved.readings])
         prior = Kind().priors(self.candidate.emissions.size_sd)["size"]
         weights = self.rates.weights * ~self.rates.is_junk * (1 - prior.p_outlier(sizes))
-        squares = weights @ (sizes**2 + self.by_reading("size_variance")) + priors.SIZE_SD_BEADS * priors.SIZE_SD**2
+        squares = weights @ (sizes**2 + self.by_reading("own_variances")[:, 0]) + priors.SIZE_SD_BEADS * priors.SIZE_SD**2
         return float(np.clip(np.sqrt(squares / (weights.sum() + priors.SIZE_SD_BEADS)), *priors.SIZE_SD_LIMITS))
 
 

@@ -48,7 +48,7 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             contenders = with_best_schemes(larger.complete, larger.converged, climber)
         elif _is_in_reach(larger.complete, simpler.complete):
             contenders += with_best_schemes(larger.complete, larger.converged, climber)
-        best = max(contenders, key=lambda contender: contender.score)
+        best = max(contenders, key=lambda contender: (contender.every_level_is_left, contender.score))
         if best.kinetics.scheme.n_levels < larger.complete.candidate.emissions.n_levels:
             break
         simpler = larger

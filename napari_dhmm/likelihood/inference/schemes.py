@@ -21,6 +21,7 @@ _BLURRED = 6  # What is left of the stage's motion is this much slower than the 
 # The share of the brief dwells and how much faster they end, in the mixtures that are looked at first. The last number
 # is the factor on the mean dwell, which brief dwells that one exponential has overlooked make shorter.
 _FIRST_MIXTURES = ((0.5, 4.0, 1.0), (0.8, 10.0, 0.8), (0.6, 15.0, 0.55), (0.97, 8.0, 1.0))
+_FEWEST_MOVES = 1.5
 _BLOCKS = 240  # Of time. A change is placed between two of them.
 _LOOKS_PROMISING = -1.5  # A guess that loses more than this in ln P is not followed up.
 
@@ -61,6 +62,16 @@ class Contender:
     def objective(self) -> float:
         return self.rates.objective + (self.steps.ln_prior_of_the_steps if self.steps else 0.0)
 
+    @property
+    def every_level_is_left(self) -> bool:
+        """Levels are states only if beads move between them. Otherwise they may as well be two sizes of bead."""
+        graph = self.kinetics.graph(junk=False)
+        if graph.scheme.n_levels == 1 or self.steps is None:
+            return True
+        made = self.rates.total().made.sum(axis=0) * graph.is_a_switch
+        in_or_out = np.bincount(graph.levels[np.r_[graph.sources, graph.targets]], np.r_[made, made])
+        return bool(in_or_out.min() > _FEWEST_MOVES)
+
     @cached_property
     def score(self) -> float:
         """Return the objective, less the penalty for each part of the graph."""
@@ -70,6 +81,8 @@ class Contender:
         penalty = priors.OPTION_PENALTY * n_options + priors.CHANGE_PENALTY * len(self.dataset.changes_s)
         if self.steps and scheme.n_levels > 1:
             penalty += priors.LEVEL_PENALTY * (scheme.n_levels - 1) + _penalty_for_moves(self.steps)
+        elif scheme.n_levels > 1:
+            penalty += priors.GIVEN_LEVELS_PENALTY
         return self.objective - penalty
 
 
@@ -78,14 +91,13 @@ def _penalty_for_moves(seen: Expectation) -> float:
     graph, sizes = seen.candidate.kinetics.graph(junk=False), seen.candidate.emissions.sizes
     is_deep = np.abs(sizes[graph.levels[graph.sources]] - sizes[graph.levels[graph.targets]]) > priors.DEEP
     per_move = np.where(is_deep, priors.PENALTY_PER_DEEP_MOVE, priors.PENALTY_PER_MOVE) * graph.is_a_switch
-    return 0.0 if seen.rates.is_junk.all() else float(seen.rates.total().made.sum(axis=0) @ per_move)
+    return float(seen.rates.total().made.sum(axis=0) @ per_move)
 
 
 def shortest_dwell_s(candidate: Candidate, leniency: float = 1.0) -> float:
     dt_s = candidate.dataset.dt_s
     correlation_time_s = candidate.emissions.model(dt_s).correlation_time_s
-    in_correlation_times_s = priors.SHORTEST_DWELL_IN_CORRELATION_TIMES * correlation_time_s / leniency
-    return max(in_correlation_times_s, priors.SHORTEST_DWELL_IN_STEPS * dt_s)
+    return priors.shortest_dwell_s(correlation_time_s / leniency, dt_s)
 
 
 def with_best_schemes(seen: Expectation, converged: bool, climber: Climber) -> list[Contender]:

@@ -26,7 +26,8 @@ def plain_scheme(dataset: Dataset, n_levels: int) -> Scheme:
     many_beads, loss = len(dataset) > 1, any(bead.leaves for bead in dataset.beads)
     switches = n_levels > 1
     at_equilibrium = many_beads or not switches
-    return Scheme(n_levels, many_beads, loss, at_equilibrium=at_equilibrium, n_periods=dataset.n_periods)
+    has_junk = many_beads and not dataset.beads[0].model  # With given models, junk has been set aside already.
+    return Scheme(n_levels, many_beads, has_junk, loss, at_equilibrium=at_equilibrium, n_periods=dataset.n_periods)
 
 
 def first_kinetics(dataset: Dataset, occupancy: Array, openness: Array) -> Kinetics:
@@ -63,7 +64,7 @@ def with_levels(
 ) -> Candidate:
     """Make a candidate with each bead at every size that it might have. Its other parameters are as in ``own``."""
     emissions = replace(emissions, size_sd=priors.SIZE_SD)
-    controls = np.log([bead.unlooped_nm for bead in dataset.beads])
+    controls = np.log([bead.control.rms_nm if bead.control else np.nan for bead in dataset.beads])
     if np.isfinite(controls).any():
         compaction = float(np.nanmedian(controls)) - emissions.values["size"]
         emissions = replace(emissions, values=emissions.values | {"compaction": max(compaction, 0.0)})

@@ -57,8 +57,15 @@ class Windows:
     def usual_size(self) -> float:
         return float(np.median(self.sizes(8)))
 
+    @cached_property
+    def _independent_squares_per_point(self) -> float:
+        """Measure it by how much neighbouring windows differ. A hard wall makes them far more alike than a spring."""
+        differences = np.abs(np.diff(self.sizes(1), append=np.inf))
+        sd_of_a_size = 1.05 * np.median(differences) + 1e-3
+        return float(1 / (2 * sd_of_a_size) ** 2 / self.sums[:, _COUNT].mean())
+
     def _independent_squares(self, sums: Array) -> Array:
-        return sums[..., _COUNT] * (1 - self.bead.correlation**2) / (1 + self.bead.correlation**2)
+        return sums[..., _COUNT] * self._independent_squares_per_point
 
     def _surprise_of_size(self, sums: Array, mean_square: Array | float) -> Array:
         ratio = sums[..., _SQUARE] / sums[..., _COUNT] / mean_square + 1e-12
@@ -76,8 +83,15 @@ class Windows:
 
     def widest(self, unlooped_size: float) -> Part:
         sums, mean_square = self._at_all_widths, np.exp(2 * unlooped_size) / self.bead.rms_nm**2
-        is_wider = sums[:, _SQUARE] / sums[:, _COUNT] > 1.25 * mean_square
+        is_wider = sums[:, _SQUARE] / sums[:, _COUNT] > mean_square
         surprises = self._surprise_of_size(sums, mean_square) * is_wider
+        part = self._part(sums[np.argmax(surprises)], np.inf)  # A few wild points are always worth a try.
+        return part._replace(size=max(part.size, unlooped_size + 0.25), centre=0 * part.centre, oval=0 * part.oval)
+
+    def narrowest(self, shortest_size: float) -> Part:
+        sums, mean_square = self._at_all_widths, np.exp(2 * shortest_size) / self.bead.rms_nm**2
+        is_narrower = sums[:, _SQUARE] / sums[:, _COUNT] < mean_square
+        surprises = self._surprise_of_size(sums, mean_square) * is_narrower
         return self._part(sums[np.argmax(surprises)], surprises.max())
 
     @cached_property
@@ -108,10 +122,12 @@ class Windows:
         first, last = (self._part(side[split], surprises[:, split].sum()) for side in sides)
         return first, last
 
-    def part(self, name: str, unlooped_size: float) -> Part:
-        """Look up one of the parts at which a stray's ``guesses`` start."""
+    def part(self, name: str, sizes: Array) -> Part:
+        """Look up one of the parts at which a stray's ``guesses`` start, for a bead whose levels have these sizes."""
         if name == "widest":
-            return self.widest(unlooped_size)
+            return self.widest(sizes[0])
+        if name == "narrowest":
+            return self.narrowest(sizes[-1])
         if name in ("first", "last"):
             return self.first_and_last[name == "last"]
         return {"farthest": self.farthest, "narrow": self.narrow}[name]

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, inner, kernel
-from ...kinetics.model.steps import stray_density
 from ..bead import Bead
+from . import priors
 from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE
 from .standard_step import LN_RMS, LN_Z, NODES, SQUARED_GATE, SQUARED_REACH, A, B, C, standard_steps
 
 _NODES_PER_SQUARE = (len(NODES) - 1) / SQUARED_REACH
 _XX, _XY, _YY, _X, _Y, _LN_FACTOR = range(6)  # The columns of a map.
 _NEGLIGIBLE = 1e-4  # A step with a lower posterior is left out of a state's derivatives.
-_EVERY = 3  # The information only sets the length of a Newton step, so every third point gives it well enough.
+_POINTS_FOR_THE_INFORMATION = 100  # In a state and a segment. So many give the curvature well enough.
 
 
 class StepTables(NamedTuple):
@@ -48,7 +48,7 @@ class StepTables(NamedTuple):
             per_nm * (evenly + unevenly * parts[OVAL_1]),
             parts[CENTRE_X] * rms_nm,
             parts[CENTRE_Y] * rms_nm,
-            2 * np.log(per_nm) - np.log(stray_density(3.0) / rms_nm**2),
+            2 * np.log(per_nm) - np.log(priors.STRAY_STEPS / (np.pi * (priors.STRAY_REACH * rms_nm) ** 2)),
         ]
         return cls(np.stack(columns, axis=-1), steps, slopes)
 
@@ -166,6 +166,7 @@ def _scores(
         for state in range(len(roams)):
             to_standard, step, slope = maps[segment, state], steps[segment, state], slopes[segment, state]
             total, products = gradient[segment, state], information[segment, state]
+            every = int(posterior[first:stop, state].sum() / _POINTS_FOR_THE_INFORMATION) + 1
             for field in range(n_fields):
                 xy = fields[field]
                 for t in range(first, stop):
@@ -181,10 +182,10 @@ def _scores(
                     _score_of_a_step(x0, y0, x1, y1, to_standard, step, slope, rms_nm, score)
                     for i in range(7):
                         total[i] += weight * score[i]
-                    if t % _EVERY == 0:
+                    if t % every == 0:
                         for i in range(7):
                             for j in range(7):
-                                products[i, j] += _EVERY * weight * score[i] * score[j]
+                                products[i, j] += every * weight * score[i] * score[j]
 
 
 @inner

@@ -171,9 +171,10 @@ class Emissions:
         """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
         for name, prior in kind.priors(self.size_sd).items():
             yield prior.residual(own[name])
-        control_sizes = np.log([bead.unlooped_nm for bead in beads])
-        size_without_protein = shared["size"] + own["size"] + shared["compaction"]
-        yield priors.CONTROL.residual(np.nan_to_num(control_sizes - size_without_protein))
+        controls = [(bead.control.rms_nm, bead.control.size_error) if bead.control else (np.nan, 0) for bead in beads]
+        control_nm, errors = np.transpose(controls)
+        departure = np.log(control_nm) - (shared["size"] + own["size"] + shared["compaction"])
+        yield priors.CONTROL.residual(np.nan_to_num(departure) / np.hypot(1, errors / priors.CONTROL.sd))
         for stray in kind.strays:
             size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
             yield _beyond(size, *stray.sizes)

@@ -58,7 +58,9 @@ class Scheme:
     n_levels
         The unlooped level and those of the loops.
     many_beads
-        Only among several beads can one be junk or inactive.
+        Only among several beads can one be inactive.
+    junk
+        Whether some may be junk.
     loss
         Whether any bead leaves.
     two_kinds
@@ -73,6 +75,7 @@ class Scheme:
 
     n_levels: int
     many_beads: bool = False
+    junk: bool = False
     loss: bool = False
     two_kinds: frozenset[int] = frozenset()
     wakes: bool = False
@@ -89,7 +92,7 @@ class Scheme:
         for level in sorted(self.two_kinds):
             found[f"brief {level}"] = priors.EITHER_WAY
             found[f"speed {level}"] = priors.SPEED_OF_BRIEF_DWELLS
-        if self.many_beads:
+        if self.junk:
             found["junk"] = priors.JUNK_SHARE
         if self.has_inactive_tethers:
             found["inactive"] = priors.INACTIVE_SHARE
@@ -113,7 +116,7 @@ class Scheme:
 
     @cached_property
     def of_sound_tethers(self) -> "StateGraph":
-        sound = ("not junk",) if self.many_beads else ()
+        sound = ("not junk",) if self.junk else ()
         active = (*sound, "not inactive") if self.has_inactive_tethers else sound
         states = list(self._switching_states((*active, "not dormant") if self.wakes else active))
         edges = [

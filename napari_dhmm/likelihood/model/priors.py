@@ -18,6 +18,8 @@ HARDNESS_PER_SIZE = Normal(-0.5, 1.0)  # A short tether ends more abruptly than 
 MOBILITY = Normal(-1.0, 3.0)  # Seconds of trace outweigh these three.
 HARDNESS = Normal(0.0, 2.0)
 DEPTH = Normal(0.2, 1.0)  # Of a level, under the next wider one.
+# One step in 10,000 follows no model, as in the real Lac traces, and may end anywhere within three times the RMS.
+STRAY_STEPS, STRAY_REACH = 1e-4, 3.0
 LEAST_DEPTH = 0.03  # Focus alone changes a range by this much.
 
 # How a bead departs from the shared step model (equation 3).
@@ -108,7 +110,7 @@ WIDE_SPELLS = Stray(
     centre=Normal(0.0, 0.05, 0.3, 0.6),
     oval=Normal(0.0, 0.02, 0.3, 0.2),
     guesses=("widest",),
-    sizes=(0.12, math.inf),
+    sizes=(0.18, math.inf),
 )
 # The DNA sticks to the glass at one site, or a second tether holds the bead.
 AT_A_SITE = Stray(
@@ -132,7 +134,7 @@ AT_ANY_SITE = Stray(
     size=Normal(-0.3, 0.3),
     centre=_FIXED,
     oval=_FIXED,
-    guesses=("farthest",),
+    guesses=("farthest", "narrowest"),
     sizes=(-math.inf, -0.05),
     roams=True,
 )
@@ -140,21 +142,25 @@ STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, WIDE_SPELLS, AT_A_SITE, AT_ANY_SITE)
 
 # What each part of a graph must gain to be in it (equation 9).
 
-# Its five parameters would cost about 9. Real steps are not quite the model's, and buy a false level up to 6 more.
-LEVEL_PENALTY = 15.0
+# A level's size, its rates and its shape cost about 8. Real controls gain up to 4 from a false one.
+LEVEL_PENALTY = 11.0
+GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
 # Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
 # Only mild levels come about so. A deep one is a quarter shorter than the last, as for Lac repressor on 900 bp.
 PENALTY_PER_MOVE, PENALTY_PER_DEEP_MOVE, DEEP = 0.25, 0.075, 0.29
 OPTION_PENALTY = 3.5  # One or two idle parameters gain this in about one fit of 100.
 CHANGE_PENALTY = 7.7  # The best time for a change of both rates gains this in one steady trace of 50.
 LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller changes, which focus and temperature make too.
-SPREAD_PENALTY, LEAST_SPREAD = 1.9, 0.15  # The size of the beads alone makes a smaller spread of rates.
+INACTIVE_PENALTY = 1.5  # Without this much, all sound tethers are taken to be active.
+SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a smaller spread of rates.
 # A graph that scores this much less than the best is still held by the intervals.
 DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.0, 6.0
-
-# The bead's unseen height and rotation pass for a level that lasts about one correlation time.
-SHORTEST_DWELL_IN_CORRELATION_TIMES, SHORTEST_DWELL_IN_STEPS = 3.0, 5.0
 
 # The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
 # second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.
 MODEL_ERROR, ERROR_OF_UNSEEN_DWELLS = 0.025, 0.35
+
+
+def shortest_dwell_s(correlation_time_s: float, dt_s: float) -> float:
+    """The bead's unseen height and rotation pass for a level that lasts about one correlation time."""
+    return max(3 * correlation_time_s, 5 * dt_s)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ...arrays import Array
 from .distributions import Beta
@@ -42,6 +42,15 @@ class Kinetics:
 
     def at(self, values: Array) -> "Kinetics":
         return Kinetics(self.scheme, values, self.openness)
+
+    def scaled(self, forming: Array | float, breaking: Array | float) -> "Kinetics":
+        """Multiply all rates of forming by e to the one power, and all those of breaking by e to the other."""
+        return self.at(self.values + np.stack([forming, breaking], axis=-1) @ self.factor_directions)
+
+    def with_share(self, name: str, share: float) -> "Kinetics":
+        """Set one share, if the scheme has it."""
+        is_named = [other == name for other in self.scheme.priors]
+        return self.at(np.where(is_named, logit(np.clip(share, 1e-9, 1 - 1e-9)), self.values))
 
     def graph(self, junk: bool) -> StateGraph:
         return self.scheme.of_junk if junk else self.scheme.of_sound_tethers

@@ -227,9 +227,6 @@ class Settings(BaseModel):
     states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
         "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
     )
-    pooling: Annotated[Literal["joint", "separate"], Choice] = _option(
-        "joint", "Pooling", "Kinetics", "KIND", "joint (default): one fit for all beads. separate: each bead alone."
-    )
     change_points: bool = _option(
         False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."
     )
@@ -279,8 +276,6 @@ class Settings(BaseModel):
             raise ValueError("--protein-added and --control both name the control. Give only one.")
         if self.looped_control and not self.control:
             raise ValueError("--looped-control needs the unlooped --control too. Give both, or neither.")
-        if self.period and self.pooling == "separate":
-            raise ValueError("--period gives rates that the beads share, so it needs --pooling joint.")
         if both := set(self.include) & set(self.exclude):
             raise ValueError(f"Bead {min(both)} is in both --include and --exclude. Choose one.")
         if any(end <= start for _, start, end in self.exclude_span):
@@ -337,12 +332,17 @@ class Settings(BaseModel):
                 # Those that we wrote as paths stay so, also while their file is away.
                 values[name] = file if file.exists() or text.startswith(("~/", "./", "../")) else text
         try:
-            return cls(**values)
+            return cls(**without_retired_options(values))
         except DhmmError as error:
             raise DhmmError(f"In '{path}': {error}") from None
 
 
 FILE_OPTIONS = ("background", "control", "looped_control", "model", "ruler")
+
+
+def without_retired_options(stored: dict[str, Any]) -> dict[str, Any]:
+    """Drop what releases before 0.3.0 stored of --pooling. All beads are now fitted together."""
+    return {name: value for name, value in stored.items() if name != "pooling"}
 
 
 def input_files(settings: Settings) -> list[str]:

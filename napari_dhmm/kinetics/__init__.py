@@ -1,1 +1,1 @@
-"""Traces to lifetimes and states. Equation numbers are those of Beausang & Nelson 2007."""
+"""The diffusive hidden Markov model and its fit, on arrays. Method, in the docs, has the equations."""

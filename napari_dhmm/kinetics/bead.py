@@ -1,176 +1,170 @@
 """One bead's trace, in the form in which it is fitted."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.signal import lfilter
 
-from ..arrays import Array, length, moving_mean
-from .evidence import BEYOND_CHANCE
+from ..arrays import Array, length
 from .model.step_models import Model
-from .model.trend import Trend
 
 WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
-# A longer control counts as this long. That gives a bead's size to 1%, by which it changes between recordings anyway.
-_CONTROL_S = 100.0
-# In ln of the ratio of two mean squared steps. Fields that were swapped, or mixed by compression, differ by far more.
+# In ln of the ratio of two mean squared steps. Fields that were swapped differ by far more.
 _EQUAL_STEPS = 0.09
+_MEMORY_IN_CORRELATION_TIMES, _SHORTEST_MEMORY_S = 8, 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Bead:
-    """``fields`` is (n_fields, n, 2) in nm from the anchor, NaN in gaps. ``control`` is the bead without protein.
+    """A drift-free trace, and what else is known of its bead.
 
-    Where protein has shortened the DNA there is no control, and ``shortened`` holds its RMS and the factor on that.
-    With a ``model`` nothing is learned. A ``blurred`` trace holds what is left of the stage's motion. An
-    ``interleaved`` bead's one series is two fields in turn. Its positions have been divided by its ``trend`` and
-    multiplied by the (2, 2) ``rounding``. The derived arrays hold the fields end to end.
-
-    ``start_s`` and the ``periods`` (name, start, end) are by its recording's clock. A bead that ``leaves`` does so for
-    good, just after its last step. Had it left before ``at_risk_from_s``, it would have been too short to be fitted.
+    Attributes
+    ----------
+    fields : (n_fields, n, 2)
+        Positions in nm from the anchor, with NaN in gaps.
+    start_s
+        The time of the first point, by its recording's clock.
+    periods
+        The name, the start and the end of each period that the user gave.
+    control
+        The same bead without protein.
+    model
+        Its step models, if they are given and not to be learned.
+    leaves
+        Whether the bead is lost for good just after its last step.
+    unwatched_s
+        Had it left sooner than this, it would have been too short to be fitted.
+    insisted
+        Whether the user vouches that it is no junk.
+    kept
+        Whether the user vouches that all its changes of range are looping.
     """
 
     name: str
     fields: Array
     dt_s: float
-    control: "Bead | None" = None
-    model: Model | None = None
-    shortened: tuple[float, float] | None = None
-    trend: Trend = field(default_factory=Trend)
-    blurred: bool = False
-    may_interleave: bool = True
-    interleaved: bool = False
-    rounding: Array = field(default_factory=lambda: np.eye(2))
     start_s: float = 0.0
     periods: tuple[tuple[str, float, float], ...] = ()
+    control: "Bead | None" = None
+    model: Model | None = None
     leaves: bool = False
-    at_risk_from_s: float = -np.inf
+    unwatched_s: float = 0.0
+    insisted: bool = False
+    kept: bool = False
+
+    def __len__(self) -> int:
+        return self.fields.shape[1]
+
+    @property
+    def times_s(self) -> Array:
+        return self.start_s + np.arange(len(self)) * self.dt_s
 
     @property
     def end_s(self) -> float:
-        return self.start_s + self.fields.shape[1] * self.dt_s
-
-    def points(self, start_s: float, end_s: float) -> slice:
-        """Those between two times."""
-        places = np.ceil((np.array([start_s, end_s]) - self.start_s) / self.dt_s - 1e-6)
-        return slice(*np.clip(places, 0, self.fields.shape[1]).astype(int).tolist())
-
-    def between(self, start_s: float, end_s: float) -> "Bead":
-        points = self.points(start_s, end_s)
-        leaves = self.leaves and not np.isfinite(self.fields[:, points.stop :]).any()
-        return replace(
-            self, fields=self.fields[:, points], start_s=self.start_s + points.start * self.dt_s, leaves=leaves
-        )
-
-    def made_round(self) -> "Bead":
-        matrix, control = rounding(self.fields), self.control and self.control.made_round()
-        return replace(self, fields=(self.fields @ matrix).astype(np.float32), control=control, rounding=matrix)
-
-    def as_one_series(self) -> "Bead":
-        control = self.control and self.control.as_one_series()
-        return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2, control=control, interleaved=True)
-
-    def as_two_fields(self) -> "Bead":
-        control = self.control and self.control.as_two_fields()
-        return replace(self, fields=deinterleave(self.fields), dt_s=self.dt_s * 2, control=control, interleaved=False)
+        return self.start_s + len(self) * self.dt_s
 
     @cached_property
-    def rho_nm(self) -> Array:
-        return length(self.fields).ravel().astype(np.float32)
+    def known_steps(self) -> Array:
+        """Return, for each of the n points, whether any field has the step that starts there."""
+        known = np.isfinite(self.fields[..., 0])
+        return np.append(np.any(known[:, 1:] & known[:, :-1], axis=0), False)
 
     @cached_property
-    def product_nm2(self) -> Array:
-        """Each position times the next; NaN where the step is unknown."""
-        x, y = self.fields[..., 0], self.fields[..., 1]
-        product = np.full(x.shape, np.nan, np.float32)
-        product[:, :-1] = x[:, :-1] * x[:, 1:] + y[:, :-1] * y[:, 1:]
-        return product.ravel()
-
-    @cached_property
-    def n_steps(self) -> float:
-        """Per field."""
-        return np.count_nonzero(np.isfinite(self.product_nm2)) / len(self.fields)
-
-    @property
     def seen_s(self) -> float:
-        return self.n_steps * self.dt_s
-
-    @property
-    def control_weight(self) -> float:
-        """What the control's ln P counts for."""
-        return min(_CONTROL_S / self.control.seen_s, 1.0) if self.control else 0.0
+        return np.count_nonzero(self.known_steps) * self.dt_s
 
     @cached_property
     def rms_nm(self) -> float:
-        return float(np.sqrt(np.nanmean(self.rho_nm**2, dtype=float)))
+        return math.sqrt(np.nanmean(length(self.fields) ** 2, dtype=float))
 
-    @property
-    def control_nm(self) -> float | None:
-        return self.control.rms_nm if self.control else self.shortened[0] if self.shortened else None
+    def without(self, marks: Iterable[Array]) -> "Bead":
+        """Make gaps of the points that any of these (n,) arrays marks, and take the anchor from the rest."""
+        left_out = np.any([np.zeros(len(self), bool), *marks], axis=0)
+        if not left_out.any():
+            return self
+        fields = np.where(left_out[:, None], np.nan, self.fields)
+        return replace(self, fields=fields - np.nanmean(fields, axis=(0, 1)) if np.isfinite(fields).any() else fields)
 
-    @property
-    def unlooped_nm(self) -> float:
-        """As its control implies; NaN without one."""
-        return math.prod(self.shortened) if self.shortened else self.control_nm or math.nan
-
-    @cached_property
-    def farthest_nm(self) -> float:
-        """How far the bead goes, with or without protein, but for a few stray points."""
-        own = float(np.nanpercentile(self.rho_nm, 99.9))
-        return max(own, self.control.farthest_nm) if self.control else own
-
-    @property
-    def window(self) -> int:
-        """In points."""
-        return max(round(WINDOW_S / self.dt_s), FEWEST_POINTS)
-
-    def ln_range(self, window: int) -> Array:
-        """ln of the RMS distance from the anchor, in a moving window of this many points."""
-        return np.log(moving_mean(self.rho_nm.astype(float) ** 2, window) + 1e-9) / 2
+    def of_field(self, field: int) -> "Bead":
+        return replace(self, fields=self.fields[[field]])
 
     @cached_property
-    def ln_extremes(self) -> Array:
-        """ln of the narrowest and the widest range that the bead keeps for seconds."""
-        return np.nanpercentile(self.ln_range(self.window)[::4], [1, 90])
+    def correlation(self) -> float:
+        """Return the correlation of one position with the next."""
+        squared_steps = length(np.diff(self.fields, axis=1)) ** 2
+        return float(np.clip(1 - np.nanmean(squared_steps, dtype=float) / (2 * self.rms_nm**2), 0.01, 0.999))
 
-    def scatter_nm2(self) -> Array:
-        """Squared distance from the running mean, which left-over drift cannot inflate."""
-        x, y = self.fields.reshape(-1, 2).T.astype(float)
-        return (x - moving_mean(x, self.window)) ** 2 + (y - moving_mean(y, self.window)) ** 2
+    @property
+    def correlation_time_s(self) -> float:
+        return -self.dt_s / math.log(self.correlation)
+
+    @property
+    def size_error(self) -> float:
+        """Return the standard error of ln of its RMS, as it is for a harmonic tether."""
+        return math.sqrt(self.correlation_time_s / self.seen_s) / 2
+
+    @property
+    def memory(self) -> int:
+        """Return a number of points in which the bead explores its whole range."""
+        memory_s = max(_MEMORY_IN_CORRELATION_TIMES * self.correlation_time_s, _SHORTEST_MEMORY_S)
+        return max(round(memory_s / self.dt_s), _MEMORY_IN_CORRELATION_TIMES)
+
+    @cached_property
+    def recent_centres_nm(self) -> Array:
+        """Return the (n, 2) exponential mean of the positions up to each point. It knows nothing of later ones."""
+        known = np.isfinite(self.fields[0, :, 0])
+        means = lfilter([1 / self.memory], [1, 1 / self.memory - 1], self.fields[0, known], axis=0)
+        return np.vstack([np.zeros(2), means]).astype(np.float32)[np.cumsum(known)]
+
+    def points(self, start_s: float, end_s: float) -> slice:
+        """Select the points between two times."""
+        places = np.ceil((np.array([start_s, end_s]) - self.start_s) / self.dt_s - 1e-6)
+        return slice(*np.clip(places, 0, len(self)).astype(int).tolist())
+
+    def between(self, start_s: float, end_s: float) -> "Bead":
+        points = self.points(start_s, end_s)
+        leaves = self.leaves and not self.known_steps[points.stop :].any()
+        start_s = self.start_s + points.start * self.dt_s
+        return replace(self, fields=self.fields[:, points], start_s=start_s, leaves=leaves)
+
+    def trimmed(self) -> "Bead":
+        """Cut off the gaps at its ends.
+
+        A bead that leaves keeps a gap, since the start of its flight is not known well and was cut off generously.
+        """
+        first, last = np.flatnonzero(self.known_steps)[[0, -1]]
+        fields = self.fields[:, first : last + 2]
+        if self.leaves:
+            fields = np.pad(fields, ((0, 0), (0, self.memory), (0, 0)), constant_values=np.nan)
+        start_s = self.start_s + first * self.dt_s
+        return replace(self, fields=np.ascontiguousarray(fields, np.float32), start_s=start_s)
+
+    def as_one_series(self) -> "Bead":
+        return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2)
 
 
 def interleave(fields: Array) -> Array:
-    """(2, n, ...) as (1, 2 n, ...)."""
+    """Turn (2, n, ...) into (1, 2 n, ...)."""
     return fields.swapaxes(0, 1).reshape(1, -1, *fields.shape[2:])
 
 
 def deinterleave(series: Array) -> Array:
+    """Turn (1, 2 n, ...) into (2, n, ...)."""
     return series.reshape(-1, 2, *series.shape[2:]).swapaxes(0, 1)
 
 
 def evenly_spaced(fields: Array) -> bool:
     """In a consistent order, a bead moves as far from the first field to the second as from there to the next first."""
     first, second = fields
-    within, between = length(second - first)[:-1] ** 2, length(first[1:] - second[:-1]) ** 2
+    within = length(second - first)[:-1] ** 2
+    between = length(first[1:] - second[:-1]) ** 2
     both = np.isfinite(within + between)
     if not (within[both].sum() > 0 and between[both].sum() > 0):
         return False
     ln_ratio = math.log(within[both].sum() / between[both].sum())
-    return abs(ln_ratio) < _EQUAL_STEPS + BEYOND_CHANCE * math.sqrt(4 / both.sum())
-
-
-def rounding(fields: Array) -> Array:
-    """The (2, 2) map of unit area that makes an oval motion round.
-
-    Optics and an uneven bead stretch range and steps alike, and in every state, so both give the estimate.
-    """
-    shape = np.zeros((2, 2))
-    for vectors in (fields, np.diff(fields, axis=1)):
-        known = vectors.reshape(-1, 2).astype(float)
-        known[np.isnan(known)] = 0
-        moments = known.T @ known
-        shape += moments / max(np.trace(moments), 1e-12)
-    variances, axes = np.linalg.eigh(shape + 1e-3 * np.eye(2))
-    return (axes * np.sqrt(np.sqrt(variances.prod()) / variances)) @ axes.T
+    standard_error = math.sqrt(4 / both.sum())
+    return abs(ln_ratio) < _EQUAL_STEPS + 2.7 * standard_error

@@ -1,6 +1,6 @@
-"""Changes of the looping kinetics: the paper's curve of ln P(A) + ln P(B), for one trace."""
+"""Changes of one bead's kinetics: the search over periods, with its step models held. Also the paper's curve for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,20 +8,20 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import DhmmError
+from ..progress import silent
 from .bead import Bead
-from .field import MIN_DURATION_S, Options, fit_field
+from .dataset import Dataset
 from .fit import as_fields, fit
-from .in_time.constancy import FALSE_CHANGES, likeliest_split, p_constant
-from .in_time.dormancy import p_of_the_waits
-from .inference.chain import Chain
-from .inference.surfaces import RateGrid
-from .model.graph import StateGraph, roles_below
+from .inference.chains import Recursion
+from .inference.given import plain_contender
+from .inference.schemes import SHORTEST_PERIOD_S, Contender, with_one_more_change, with_the_kinds_of_dwell
+from .inference.surfaces import Grid
 from .model.step_models import Model
+from .pool import Options, fit_pool
 from .summary.bead_fit import Fit
-from .summary.timeline import Timeline
 
-_BLOCKS = 400  # Of time. A change is placed between two of them.
-_SHORTEST_REGIME_S = 0.75 * MIN_DURATION_S
+FALSE_CHANGES = 0.02  # The chance of one in steady kinetics.
+_BLOCKS = 400  # Of time, for the curve.
 
 
 @dataclass(frozen=True)
@@ -35,40 +35,8 @@ class ChangePoint:
     after: Fit
 
 
-def split_curve(fields: Array, whole: Fit) -> tuple[Array, Array]:
-    """Split indices, and ln P(A) + ln P(B) - ln P(whole) with each part at its best rates on the grid.
-
-    The likelihood of any run of blocks is the product of their transfer matrices.
-    """
-    assert whole.model is not None
-    n, dt_s, n_states = fields.shape[1], whole.model.dt_s, len(whole.model.states)
-    margin = min(round(_SHORTEST_REGIME_S / dt_s), n // 2)
-    splits = np.unique(np.linspace(margin, n - margin, _BLOCKS).astype(np.int64))
-    rates_per_s = (whole.rates_per_s + 1e-9) * (1 - np.eye(n_states))
-    grid = RateGrid.around(StateGraph(roles_below(n_states), rates_per_s, whole.model.openness), dt_s, n * dt_s)
-    before, after = np.zeros((2, len(splits) + 1, len(grid.forming), len(grid.breaking)))
-    for field in whole.as_modelled(fields):
-        chain = Chain.of(field[None], whole.model, dt_s)
-        # Each is [forming, breaking, first state, state after it]
-        blocks = []
-        for start, stop in pairwise([0, *splits, n]):
-            blocks.append(np.stack([grid.block(chain, slice(start, stop), last) for last in np.eye(n_states)], axis=-1))
-        before += _products(blocks) / len(fields)
-        after += _products([block.swapaxes(2, 3) for block in blocks[::-1]])[::-1] / len(fields)
-    return splits, before[:-1].max(axis=(1, 2)) + after[1:].max(axis=(1, 2)) - before[-1].max()
-
-
-def _products(blocks: list[Array]) -> Array:
-    """ln P of the first block, the first two, and so on, from equally likely states."""
-    ln_p, found = np.zeros_like(blocks[0][..., 0]), []
-    for block in blocks:
-        ln_p = np.logaddexp.reduce(ln_p[..., None] + block, axis=2)
-        found.append(np.logaddexp.reduce(ln_p, axis=2))
-    return np.array(found) - np.log(blocks[0].shape[-1])
-
-
 def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, alpha: float = 0.02) -> list[ChangePoint]:
-    """Significant changes of the lifetimes, in time order, found by repeated splitting.
+    """Find the significant changes of the lifetimes, in time order, by repeated splitting.
 
     Arguments are those of ``fit``. ``alpha`` is the chance of a false change in a homogeneous trace.
     """
@@ -79,31 +47,73 @@ def change_points(xy_nm: ArrayLike, dt: float, model: Model | None = None, *, al
 
 
 def changes_in(fields: Array, fitted: Fit, alpha: float = FALSE_CHANGES) -> list[ChangePoint]:
-    """With the step models of this fit of the (n_fields, n, 2) positions."""
-    if fitted.model is None:
+    """Search (n_fields, n, 2) positions with the step models of their fit, and without the strays that it found."""
+    if fitted.model is None or fitted.verdict != "looping":
         return []
-    dt_s, rounded = fitted.model.dt_s, fitted.as_modelled(fields)
-    margin = round(_SHORTEST_REGIME_S / dt_s)
+    bead = fitted.as_a_bead(fields)
+    contender = plain_contender(Dataset((bead.trimmed(),)), len(fitted.model.states))
+    contender = with_the_kinds_of_dwell(contender, {kind.state for kind in fitted.components if kind.strong})
+    found = {}
+    while split := next(with_one_more_change(contender, least_gain=1.0), None):
+        (time_s,) = set(split.dataset.changes_s) - set(contender.dataset.changes_s)
+        gain = split.objective - contender.objective
+        if (p_value := _p_value(gain, bead.end_s)) > alpha:
+            break
+        found[time_s], contender = (gain, p_value), split
+    if not found:
+        return []
+    times_s = sorted(found)
+    regimes = [_regime(bead.between(*span_s)) for span_s in pairwise([-np.inf, *times_s, np.inf])]
+    return [ChangePoint(time_s, *found[time_s], *regimes[at : at + 2]) for at, time_s in enumerate(times_s)]
 
-    def fit_part(start: int, stop: int) -> Fit:
-        return (
-            fit_field((Bead("part", rounded[:, start:stop], dt_s, model=fitted.model),), Options())
-            .beads["part"]
-            .combined
-        )
 
-    def split(start: int, stop: int) -> list[tuple[int, float, float]]:
-        if stop - start < 2 * margin or (whole := fit_part(start, stop)).verdict != "looping":
-            return []
-        dwells = Timeline.of(whole.states[0], np.isfinite(rounded[0, start:stop, 0]), dt_s, 0.0)
-        # The order of the dwells cannot show that looping began late or ended early.
-        if (p_value := min(p_constant([dwells], alpha), p_of_the_waits(dwells))) > alpha:
-            return []
-        splits, gains = split_curve(rounded[:, start:stop], whole)
-        at = int(splits[likeliest_split(gains)])
-        return [*split(start, start + at), (start + at, float(gains.max()), p_value), *split(start + at, stop)]
+def _p_value(gain: float, duration_s: float) -> float:
+    """Give the chance that the best time for a change of two rates gains this much (DeLong, 1981)."""
+    ln_range_of_times = 2 * np.log(max(duration_s / SHORTEST_PERIOD_S - 1, 1))
+    return float(min(np.exp(-gain) * (max(gain - 1, 0) * ln_range_of_times + 2), 1))
 
-    found = split(0, fields.shape[1])
-    edges = [0, *(at for at, _, _ in found), fields.shape[1]]
-    regimes = [fit_part(start, stop) for start, stop in pairwise(edges)] if found else []
-    return [ChangePoint(at * dt_s, gain, p, regimes[i], regimes[i + 1]) for i, (at, gain, p) in enumerate(found)]
+
+def _regime(part: Bead) -> Fit:
+    if not part.known_steps.any():
+        return Fit.not_fitted("too_short", part.fields.shape[:2])
+    return fit_pool([part], Options(is_steady=True), silent).results[0].combined
+
+
+def split_curve(fields: Array, whole: Fit) -> tuple[Array, Array]:
+    """Return the points at which the trace is split, and ln P(A) + ln P(B) - ln P(whole) at the best rates of each.
+
+    The likelihood of any run of blocks is the product of their transfer matrices.
+    """
+    assert whole.model is not None
+    dataset = Dataset((whole.as_a_bead(fields),))
+    contender = plain_contender(dataset, len(whole.model.states))
+    n = fields.shape[1]
+    margin = min(round(SHORTEST_PERIOD_S / whole.model.dt_s), n // 2)
+    splits = np.unique(np.linspace(margin, n - margin, _BLOCKS).astype(np.int64))
+    blocks = _transfer_matrices(contender, [0, *splits.tolist(), n])
+    before = _products(blocks)
+    after = _products([block.swapaxes(2, 3) for block in blocks[::-1]])[::-1]
+    return splits, before[:-1].max(axis=(1, 2)) + after[1:].max(axis=(1, 2)) - before[-1].max()
+
+
+def _transfer_matrices(contender: Contender, edges: list[int]) -> list[Array]:
+    """Compute ln P of each block on the grid, as [forming, breaking, first state, the state after it]."""
+    grid, (chain,) = Grid.around(contender.kinetics, contender.dataset), contender.chains
+    recursion, blocks = Recursion(contender.dataset, grid.everywhere), []
+    for start, stop in pairwise(edges):
+        points = np.minimum(np.arange(start, stop + 1), len(chain.gates) - 1)
+        densities = chain.densities[points]
+        densities[-1] = 1  # The step from the point after it belongs to the next block.
+        block = replace(chain, densities=densities, gates=chain.gates[points], periods=chain.periods[points])
+        ends = np.eye(contender.kinetics.scheme.n_levels)
+        blocks.append(np.stack([grid.by_first_state(recursion, block, end) for end in ends], axis=-1))
+    return blocks
+
+
+def _products(blocks: list[Array]) -> Array:
+    """Return ln P of the first block, of the first two, and so on, from equally likely states."""
+    ln_p, found = np.zeros_like(blocks[0][..., 0]), []
+    for block in blocks:
+        ln_p = np.logaddexp.reduce(ln_p[..., None] + block, axis=2)
+        found.append(np.logaddexp.reduce(ln_p, axis=2))
+    return np.array(found) - np.log(blocks[0].shape[-1])

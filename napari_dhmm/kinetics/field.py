@@ -1,160 +1,193 @@
-"""Sorts beads into pools and fits each: one for all that belong together, and one for each of the others."""
+"""The fit of all beads that belong together: one pool, and a fit of its own for each bead that is not in it."""
 
-import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
-from ..threads import in_threads
+from ..threads import in_threads, one_blas_thread
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
-from .in_time.cuts import with_cuts
-from .in_time.periods import with_periods
-from .learning.pooled_beads import with_given_models, with_learned_models
-from .learning.solution import Solution
-from .misfit import misfits
 from .model.step_models import MAX_STATES
-from .pool import BeadResult, Pool
+from .pool import Options, Pool, fit_pool
 from .summary.bead_fit import Fit
+from .summary.bead_results import BeadResult
+from .summary.motion import STEADY_CHANGE
+from .summary.periods import with_the_control_first
 from .summary.population import Population
 
 # To learn step models from. With a given model, half of that time will do.
 MIN_DURATION_S, MIN_STEPS = 60.0, 25 * FEWEST_POINTS
-
-
-@dataclass(frozen=True)
-class Options:
-    """Beads named in ``insisted`` are never outliers, and nothing in those ``kept`` is an artefact.
-
-    ``reference_nm`` is the RMS of other beads on the same DNA, without protein.
-    """
-
-    n_states: int | None = None
-    separate: bool = False
-    insisted: Collection[str] = ()
-    kept: Collection[str] = ()
-    reference_nm: float | None = None
+_SAME_LEVEL, _SAME_LIFETIME = 0.1, 1.1  # In ln, and as a factor. Two sound step models differ by that much.
+_CONTROL_LOOPS = 0.05  # A control that is looped for more of its time does not give the unlooped size.
 
 
 @dataclass(frozen=True)
 class FieldFit:
-    """``beads`` is by name. Where there is a ``population``, it is that of the first of the ``pools``.
-
-    ``misfits`` says, by name, why a given model does not describe the beads that are in no pool for that reason.
-    """
+    """``beads`` is by name. There is no ``pool`` where the beads are too short, or their model fails them all."""
 
     beads: dict[str, BeadResult]
-    pools: list[Pool]
+    pool: Pool | None = None
     population: Population | None = None
-    solution: Solution | None = None
-    misfits: dict[str, Diagnostic] = dataclasses.field(default_factory=dict)
-
-    def noting(self, pool: Pool, found: list[Diagnostic]) -> "FieldFit":
-        """What holds for a pool is said of the population, or else of the pool's one bead."""
-        if self.population and len(pool.members) > 1:
-            return replace(
-                self, population=replace(self.population, diagnostics=(*found, *self.population.diagnostics))
-            )
-        return self.noting_of_bead(pool.members[0], *found)
 
     def noting_of_bead(self, name: str, *found: Diagnostic) -> "FieldFit":
-        if not found or name not in self.beads:
-            return self
         result = self.beads[name]
         combined = replace(result.combined, diagnostics=(*found, *result.combined.diagnostics))
         return replace(self, beads=self.beads | {name: replace(result, combined=combined)})
 
 
-def fit_field(
-    beads: tuple[Bead, ...], options: Options, earlier: Solution | None = None, progress: Progress = silent
-) -> FieldFit:
-    """An ``earlier`` solution saves the search for states."""
+@one_blas_thread()
+def fit_field(beads: Sequence[Bead], options: Options, progress: Progress = silent) -> FieldFit:
     for bead in beads:
         _require_consistent(bead, options.n_states)
     progress("Fitting", 0, 1)
     # Screening counts points, but only consecutive ones make steps.
-    usable = tuple(bead for bead in beads if bead.seen_s >= WINDOW_S)
-    misfit = _misfits(usable, options)
-    usable = tuple(bead for bead in usable if bead.name not in misfit)
-    joint = None if options.separate or not _long_enough(usable) else _fit_pool(usable, options, earlier, progress)
-    return _with_the_rest(beads, joint, [], misfit, options, progress)
-
-
-def _misfits(beads: tuple[Bead, ...], options: Options) -> dict[str, Diagnostic]:
-    if not (_long_enough(beads) and beads[0].model):
-        return {}
-    can_learn = _long_enough(tuple(replace(bead, model=None) for bead in beads))
-    return misfits(beads, options.insisted, can_learn=can_learn)
-
-
-def fitted_in_time(field: FieldFit, beads: tuple[Bead, ...], options: Options, progress: Progress) -> FieldFit:
-    """The last step of a fit: each pool with its periods, and without the time in which its beads cannot loop."""
-    pools = [with_periods(with_cuts(pool, progress), progress) for pool in field.pools]
-    joint = pools.pop(0) if field.population else None
-    return _with_the_rest(beads, joint, pools, field.misfits, options, progress)
-
-
-def _with_the_rest(
-    beads: tuple[Bead, ...],
-    joint: Pool | None,
-    lone: list[Pool],
-    misfit: dict[str, Diagnostic],
-    options: Options,
-    progress: Progress,
-) -> FieldFit:
-    """Beads outside the ``joint`` pool are fitted alone, unless they are among the ``lone`` pools already."""
-    in_joint = set(joint.members if joint else ())
-    described = [bead for bead in beads if bead.name not in misfit]
-    apart = [bead for bead in described if bead.seen_s >= WINDOW_S and bead.name not in in_joint]
-    alone = {pool.names[0]: pool for pool in lone if pool.names[0] not in in_joint}
-    waiting = [bead for bead in apart if bead.name not in alone and _long_enough((bead,))]
-    for done, pool in enumerate(
-        in_threads(lambda bead: _fit_pool((bead,), replace(options, reference_nm=None), None, silent), waiting)
-    ):
-        progress("Fitting", done, len(waiting))
-        alone[pool.names[0]] = pool
-    pools = [*filter(None, [joint]), *alone.values()]
-    fitted = {
-        name: result
-        for pool in pools
-        for name, result, sound in zip(pool.names, pool.results, pool.sound, strict=True)
-        if sound
-    }
-    results = {bead.name: fitted.get(bead.name) or _not_fitted(bead, misfit.get(bead.name)) for bead in beads}
-    field = FieldFit(results, pools, misfits=misfit)
-    if joint:
-        results |= {bead.name: _set_apart(bead, results[bead.name], joint) for bead in apart}
-        field = FieldFit(results, pools, replace(joint.population, diagnostics=()), joint.pooled.solution, misfit)
-    for pool in pools:
-        if not results[pool.members[0]].is_junk:
-            field = field.noting(pool, list(pool.population.diagnostics))
-    if joint and (n_junk := sum(result.is_junk for result in results.values())):
-        field = field.noting(joint, [Diagnostic("junk_counted", {"n": n_junk, "n_beads": len(beads)})])
-    looping = [result for result in results.values() if result.combined.verdict == "looping"]
-    if joint and 2 * (n_apart := sum(bool(result.outlier) for result in looping)) > len(looping):
-        field = field.noting(joint, [Diagnostic("loops_set_apart", {"n": n_apart})])
+    usable = [bead for bead in beads if bead.seen_s >= WINDOW_S]
+    field = FieldFit({})
+    if _long_enough(usable):
+        field = (_with_given_models if usable[0].model else _with_controls)(usable, options, progress)
+    field = replace(field, beads={bead.name: field.beads.get(bead.name) or _not_fitted(bead) for bead in beads})
+    if field.pool and field.population and len(field.pool.members) == 1:  # What holds for a pool of one is said of it.
+        field = field.noting_of_bead(field.pool.members[0], *field.population.diagnostics)
+        return replace(field, population=replace(field.population, diagnostics=())) if field.population else field
     return field
 
 
-def _set_apart(bead: Bead, alone: BeadResult, joint: Pool) -> BeadResult:
+def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:
     """A bead that does not belong with the others is junk, unless it switches when it is fitted alone."""
-    if outlier := joint.pooled.outliers.get(bead.name):
-        too_short = alone.combined.verdict == "too_short"
-        if alone.combined.verdict == "looping" or (too_short and outlier.values["moves"] >= 1):
-            return replace(alone, outlier=outlier)
-    code = "junk" if outlier else "junk_at_a_looped_level"
-    combined = replace(alone.combined, diagnostics=())  # What its loops would have shown no longer matters.
-    values = {"rms_nm": bead.rms_nm, "levels_nm": joint.pooled.model.rms_nm}
-    return replace(alone, combined=combined, outlier=Diagnostic(code, values))
+    pool = fit_pool(beads, options, progress)
+    results = dict(zip(pool.names, pool.results, strict=True))
+    apart = [bead for bead in beads if bead.name not in pool.members]
+
+    def alone(bead: Bead) -> BeadResult:
+        if not _long_enough([bead]):
+            return _not_fitted(bead)
+        return fit_pool([bead], replace(options, n_states=None, reference_nm=np.nan), silent).results[0]
+
+    levels_nm = pool.population.model.rms_nm
+    for done, (bead, result) in enumerate(zip(apart, in_threads(alone, apart), strict=True)):
+        progress("Fitting", done, len(apart))
+        values = {"rms_nm": bead.rms_nm, "levels_nm": levels_nm}
+        if result.combined.verdict == "looping":
+            results[bead.name] = replace(result, outlier=Diagnostic("of_another_size", values))
+            continue
+        is_at_a_loop = np.abs(np.log(levels_nm[1:] / bead.rms_nm)).min(initial=np.inf) < STEADY_CHANGE
+        # What its loops would have shown no longer matters.
+        changes = [found for found in result.combined.diagnostics if found.code in ("step", "steady_change")]
+        combined = replace(result.combined, diagnostics=tuple(changes))
+        outlier = Diagnostic("junk_at_a_looped_level" if is_at_a_loop else "junk", values)
+        results[bead.name] = replace(result, combined=combined, outlier=outlier)
+
+    population = pool.population
+    if n_junk := sum(result.is_junk for result in results.values()):
+        population = population.noting(Diagnostic("junk_counted", {"n": n_junk, "n_beads": len(beads)}))
+    looping = [result for result in results.values() if result.combined.verdict == "looping"]
+    if 2 * (n_apart := sum(bool(result.outlier) for result in looping)) > len(looping):
+        population = population.noting(Diagnostic("loops_set_apart", {"n": n_apart}))
+    return FieldFit(results, pool, population)
 
 
-def _fit_pool(beads: tuple[Bead, ...], options: Options, earlier: Solution | None, progress: Progress) -> Pool:
-    if beads[0].model:
-        return Pool.of(with_given_models(beads, options.insisted), progress)
-    pooled = with_learned_models(beads, options.n_states, options.insisted, earlier, progress)
-    return Pool.of(replace(pooled, reference_nm=options.reference_nm), progress)
+def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:
+    """A control gives its bead's unlooped size, unless the fitted levels show that it loops or is too short."""
+    beads = [bead if bead.control and bead.control.seen_s >= 1 else replace(bead, control=None) for bead in beads]
+    unfit = {
+        bead.name: Diagnostic("control_shorter", {"control_nm": bead.control.rms_nm, "rms_nm": bead.rms_nm})
+        for bead in beads
+        if bead.control and bead.rms_nm > bead.control.rms_nm * (1 + STEADY_CHANGE)
+    }
+
+    def fitted() -> FieldFit:
+        with_fit_controls = [replace(bead, control=None) if bead.name in unfit else bead for bead in beads]
+        return _pooled_and_apart(with_fit_controls, options, progress)
+
+    field = fitted()
+    if (controls := _fit_of_the_controls(beads, field, progress)) is not None:
+        results = zip(controls.names, controls.results, strict=True)
+        looping = [name for name, result in results if result.combined.looped_fraction > _CONTROL_LOOPS]
+        if looping := [name for name in looping if name not in unfit]:
+            unfit |= dict.fromkeys(looping, Diagnostic("control_switches"))
+            field = fitted()
+        periods = [bead.control.periods[0] for bead in beads if bead.control and bead.control.periods]
+        if periods and field.population:
+            field = replace(field, population=with_the_control_first(field.population, controls.population, periods[0]))
+    for name, found in unfit.items():
+        field = field.noting_of_bead(name, found)
+    return field
+
+
+def _fit_of_the_controls(beads: Sequence[Bead], field: FieldFit, progress: Progress) -> Pool | None:
+    """Fit them with the step models that the beads have with the protein."""
+    assert field.pool is not None
+    account, controls = field.pool.accounts[0], []
+    for bead, motion, is_sound in zip(beads, account.motions, account.sound, strict=True):
+        if bead.control and is_sound:
+            control = replace(bead.control, name=bead.name, periods=())
+            control = control.as_one_series() if field.pool.one_series else control
+            controls.append(replace(motion, anchor_nm=np.zeros(2)).as_modelled(control, sizes=np.ones(1)))
+    return fit_pool(controls, Options(), progress) if controls else None
+
+
+def _with_given_models(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:
+    """A given model knows only its levels. Junk and strays are those of the learned fit, which also checks it."""
+    without_models = [replace(bead, model=None, control=None) for bead in beads]
+    learned = _pooled_and_apart(without_models, Options(), progress) if _long_enough(without_models) else FieldFit({})
+    results = {name: result for name, result in learned.beads.items() if result.outlier}
+    strays = {bead.name: _strays_beside_its_model(bead, learned.beads.get(bead.name)) for bead in beads}
+    rest = [bead.without(strays[bead.name].values()) for bead in beads if bead.name not in results]
+    while _long_enough(rest := [bead for bead in rest if bead.name not in results and bead.seen_s >= WINDOW_S]):
+        pool = fit_pool(rest, options, progress)
+        misfits = [result.misfit for result in pool.results]
+        if not any(misfits):
+            misfits = [_contradiction(pool.population, learned.population)] * len(rest)
+        if not any(misfits):
+            break
+        results |= {bead.name: _not_fitted(bead, misfit) for bead, misfit in zip(rest, misfits, strict=True) if misfit}
+    else:
+        return FieldFit(results)
+
+    field = FieldFit(results, pool, pool.population)
+    for bead, result in zip(rest, pool.results, strict=True):
+        left_out = np.flatnonzero(np.any([np.zeros(len(bead), bool), *strays[bead.name].values()], axis=0))
+        results[bead.name] = replace(
+            result, combined=replace(result.combined, strays=left_out), strays=strays[bead.name]
+        )
+        if "beyond_step" in strays[bead.name]:
+            steps = [found for found in learned.beads[bead.name].combined.diagnostics if found.code == "step"]
+            results[bead.name] = field.noting_of_bead(bead.name, *steps).beads[bead.name]
+    counted = (
+        [found for found in learned.population.diagnostics if found.code == "junk_counted"]
+        if learned.population
+        else []
+    )
+    return replace(field, population=pool.population.noting(*counted))
+
+
+def _strays_beside_its_model(bead: Bead, learned: BeadResult | None) -> dict[str, np.ndarray]:
+    """A step or a wide spell to one of the model's levels is that level."""
+    assert bead.model is not None
+    if learned is None:
+        return {}
+    return {
+        flag: points
+        for flag, points in learned.strays.items()
+        if flag == "off_anchor" or np.abs(np.log(bead.model.rms_nm / learned.strays_nm[flag])).min() > _SAME_LEVEL
+    }
+
+
+def _contradiction(given: Population, learned: Population | None) -> Diagnostic | None:
+    """Name the lifetime that lies outside the interval that the beads' own step models give, if one does."""
+    for name, quantity in (("tau_lb_s", "tau_LB"), ("mean_unlooped_dwell_s", "the mean unlooped dwell")):
+        if learned is None or np.isnan((own := learned.quantities[name]).value):
+            continue
+        claimed = given.quantities[name]
+        # Where there is only a bound, that bound is the claim.
+        least_s, most_s = (claimed.value,) * 2 if np.isfinite(claimed.value) else (claimed.low, claimed.high)
+        if not (most_s * _SAME_LIFETIME > own.low and least_s < own.high * _SAME_LIFETIME):
+            return Diagnostic("model_contradicted", {"quantity": quantity})
+    return None
 
 
 def _require_consistent(bead: Bead, n_states: int | None) -> None:
@@ -170,14 +203,14 @@ def _needed_s(bead: Bead) -> float:
     return MIN_DURATION_S / 2 if bead.model else max(MIN_DURATION_S, MIN_STEPS * bead.dt_s)
 
 
-def _long_enough(beads: tuple[Bead, ...]) -> bool:
-    """Short traces each spend some of their time on their own anchor and scale, so together they need twice as much."""
+def _long_enough(beads: Sequence[Bead]) -> bool:
+    """Short traces each spend some of their time on their own anchor and size, so together they need twice as much."""
     seen_s = [bead.seen_s for bead in beads]
     # A minute of frames has one step less than a minute.
     return bool(beads) and math.ceil(max(*seen_s, sum(seen_s) / 2)) >= _needed_s(beads[0])
 
 
-def _not_fitted(bead: Bead, misfit: Diagnostic | None) -> BeadResult:
+def _not_fitted(bead: Bead, misfit: Diagnostic | None = None) -> BeadResult:
     """Make the result of a bead that its model does not describe, or else that is too short."""
     too_short = Diagnostic("too_short", {"seen_s": math.ceil(bead.seen_s), "needed_s": math.ceil(_needed_s(bead))})
     shape = bead.fields.shape[:2]

@@ -1,18 +1,17 @@
 """States from the past alone: running drift, a forward filter for the newest frame, and a fixed lag to settle it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array, kernel, length
-from ..kinetics.inference.recursions import smooth
-from ..kinetics.model.graph import StateGraph
 from ..kinetics.model.step_models import MAX_STATES, Model
 from ..kinetics.model.steps import TABLE_NODES, rotate, step_densities
 from .history import NOT_DECODED, STUCK
 
 LAG_S = 1.0
+_FIRST_RATE_PER_S = 0.1
 _DRIFT_MEMORY_S, _FIDUCIAL_MEMORY_S = 10.0, 1.0
 _STUCK_SHARE = 0.3  # Of the shortest state's RMS, about the bead's own mean over the lag.
 _BEAD = np.dtype(
@@ -22,24 +21,30 @@ _BEAD = np.dtype(
         ("stuck_nm", float),
         ("gates", float, MAX_STATES),
         ("tables", float, (MAX_STATES, TABLE_NODES + 1, 4)),
-        ("matrices", float, (MAX_STATES + 2, MAX_STATES, MAX_STATES)),
+        ("matrices", float, (MAX_STATES + 1, MAX_STATES, MAX_STATES)),
     ]
 )
 
 
 @dataclass(frozen=True)
 class Decoding:
-    """``model`` describes a bead's positions times ``rounding``."""
+    """``model`` describes a bead's positions times ``rounding``. Its (K, K) rates may not be known yet."""
 
     model: Model
-    graph: StateGraph
+    rates_per_s: Array | None
     rounding: Array
 
     def matrices(self) -> Array:
-        """With exponential dwells, as the filter looks back only briefly. A move not yet seen is not ruled out."""
-        slowest = 1e-3 * StateGraph.first_guess(self.graph.openness).rates_per_s
-        graph = replace(self.graph, rates_per_s=np.maximum(self.graph.rates_per_s, slowest), mixtures={})
-        return graph.matrices(self.model.dt_s)
+        """Return the (K + 1, K, K) probabilities of each move, by the shortest state that can form; the last is a gap.
+
+        Dwells are exponential, as the filter looks back only briefly. A move that has not been seen is not ruled out.
+        """
+        states, moves = np.arange(len(self.model.states)), 1 - np.eye(len(self.model.states))
+        rates_per_s = _FIRST_RATE_PER_S * moves if self.rates_per_s is None else self.rates_per_s
+        chances = np.clip(rates_per_s, 1e-3 * _FIRST_RATE_PER_S, 0.2 / self.model.dt_s) * self.model.dt_s * moves
+        is_open = (states <= states[:, None, None]) | (states < states[:, None])
+        chances = np.concatenate([is_open, self.model.openness[None]]) * chances
+        return chances + (1 - moves) * (1 - chances.sum(axis=2, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -79,18 +84,28 @@ def _decode(window: Array, prior: Array, bead: Array) -> tuple[int, int]:
     along, across = np.full(n, np.nan), np.full(n, np.nan)
     rotate(window, rho, along, across)
     densities = step_densities(model.tables[:n_states], rho, along, across, model.floor)
-    matrices = np.ascontiguousarray(model.matrices[: n_states + 2, :n_states, :n_states])
-    gates[0], total = n_states + 1, 0.0
+    # The newest state needs only the forward recursion, and the oldest only the backward one.
+    forward, backward, moved = np.empty(n_states), np.ones(n_states), np.empty(n_states)
     for state in range(n_states):
-        densities[0, state] *= prior[state]
-        total += densities[0, state]
-    for state in range(n_states):
-        prior[state] = 0.0
-        for before in range(n_states):
-            prior[state] += densities[0, before] / total * matrices[gates[1], before, state]
-    posterior = np.empty((n, n_states))
-    smooth(densities, gates, matrices, posterior, np.empty_like(matrices), np.empty(n + 2 * n_states))
-    return int(np.argmax(posterior[-1])), int(np.argmax(posterior[0]))
+        forward[state] = prior[state] * densities[0, state]
+    for t in range(n - 1, 0, -1):
+        moved[:] = 0.0
+        for source in range(n_states):
+            for target in range(n_states):
+                moved[source] += model.matrices[gates[t], source, target] * densities[t, target] * backward[target]
+        backward[:] = moved / moved.sum()
+    oldest = int(np.argmax(forward * backward))
+    for t in range(1, n):
+        moved[:] = 0.0
+        for source in range(n_states):
+            for target in range(n_states):
+                moved[target] += forward[source] * model.matrices[gates[t], source, target]
+        moved /= moved.sum()
+        if t == 1:
+            prior[:n_states] = moved
+        for state in range(n_states):
+            forward[state] = moved[state] * densities[t, state]
+    return int(np.argmax(forward)), oldest
 
 
 @kernel
@@ -140,14 +155,14 @@ class OnlineDecoder:
                 continue
             rows["anchors"][at], rows["counts"][at] = own.centres_nm - drift_then_nm, np.inf
             rows["rms"][at], rows["weights"][at] = own.rms_nm, own.reference / max(own.rms_nm, 5.0) ** 2
-            packed, n = rows["models"][at], len(own.decoding.graph) if own.decoding else 0
+            packed, n = rows["models"][at], len(own.decoding.model.states) if own.decoding else 0
             if packed["n_states"] != n:
                 rows["priors"][at], packed["n_states"] = 1.0, n
             if own.decoding:
                 model, rows["roundings"][at] = own.decoding.model, own.decoding.rounding
                 packed["floor"], packed["stuck_nm"] = model.floor, _STUCK_SHARE * model.rms_nm[-1]
                 packed["gates"][:n], packed["tables"][:n] = model.gates_nm, model.tables
-                packed["matrices"][: n + 2, :n, :n] = own.decoding.matrices()
+                packed["matrices"][: n + 1, :n, :n] = own.decoding.matrices()
         has_fiducial = any(own.stuck and own.reference for own in calibrations.values())
         self._memory_s = _FIDUCIAL_MEMORY_S if has_fiducial else _DRIFT_MEMORY_S
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from ..arrays import return_freed_memory
 from ..errors import Cancelled
-from ..kinetics.model.graph import StateGraph
+from ..kinetics.bead import Bead
+from ..kinetics.growing import GrowingPool
 from ..kinetics.model.step_models import Model
-from ..kinetics.pool import BeadResult, Pool
-from ..kinetics.refitting import fit_without_artefacts
 from ..kinetics.summary.bead_fit import Fit
+from ..kinetics.summary.bead_results import BeadResult
 from ..kinetics.summary.population import Population
 from ..messages.diagnostics import Diagnostic
 from ..pipeline.controls import Control
-from ..pipeline.fitting import Prepared, options_of
+from ..pipeline.fitting import Prepared, fit_together
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
 from ..traces.clean import ON_THE_STAGE, Cleaned, clean
@@ -67,7 +67,7 @@ class LiveBead:
 
 @dataclass(frozen=True)
 class Update:
-    """There is no ``population`` until a bead has been fitted, or where each is fitted alone."""
+    """There is no ``population`` until a bead has been fitted."""
 
     beads: list[LiveBead]
     calibrations: dict[int, Calibration]
@@ -77,14 +77,14 @@ class Update:
 
 @dataclass(frozen=True)
 class _Past:
-    """What the slots before ``n_slots`` have shown. A pool of several beads comes first.
+    """What the slots before ``n_slots`` have shown.
 
     ``caveats`` are the diagnostics for its headline, as of when it was last learned.
     """
 
     n_slots: int = 0
     beads: tuple[LiveBead, ...] = ()
-    pools: tuple[Pool, ...] = ()
+    pool: GrowingPool | None = None
     caveats: tuple[Diagnostic, ...] = ()
 
 
@@ -103,7 +103,7 @@ class Refitter:
         if not self._learning and self._is_due(n_slots, dt_s, settings):
             self._tried_slots = n_slots
             self._learning.append(self._learner.submit(self._relearn, tracks_from, settings))
-            wait(self._learning, _PATIENCE_S if self._learned.pools else None)
+            wait(self._learning, _PATIENCE_S if self._learned.pool else None)
         if self._learning and self._learning[0].done():
             with suppress(Cancelled):
                 self._learning.pop().result()
@@ -130,7 +130,7 @@ class Refitter:
             self._protein_added = settings.protein_added
         self._periods = settings.period
         prepared = Prepared(recording, settings, {}, clean(recording, settings), self._model, self._control)
-        (prepared,), fitted = fit_without_artefacts([prepared], options_of([prepared]), progress=self._stop_if_ended)
+        (prepared,), fitted = fit_together([prepared], self._stop_if_ended)
         results = [result for result in fitted.beads.values() if not result.outlier]
         of_the_pool = fitted.population.diagnostics if fitted.population else ()
         of_a_lone_bead = results[0].combined.diagnostics if len(results) == 1 else ()
@@ -140,7 +140,7 @@ class Refitter:
             _as_fitted(_live_bead(trace, recording.dt_s), fitted.beads.get(prepared.name(trace)))
             for trace in prepared.cleaned.traces
         )
-        self._learned = _Past(len(recording.frames), beads, tuple(map(Pool.to_be_extended, fitted.pools)), caveats)
+        self._learned = _Past(len(recording.frames), beads, fitted.pool and GrowingPool.of(fitted.pool), caveats)
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
     def _stop_if_ended(self, stage: str, done: int, total: int) -> None:
@@ -161,18 +161,23 @@ class Refitter:
         known = {bead.bead for bead in learned.beads if bead.status != "short"}
         self._newcomers = any(bead.status == "ok" and bead.bead not in known for bead in now.beads)
 
-        fits = {}
-        for pool in now.pools:
-            for at, name in enumerate(pool.names):
-                fits[int(name)] = fit = pool.fit_so_far(at)
-                assert fit.model is not None
-                graph = pool.estimate.for_bead(at)[0] if pool.estimate else pool.pooled.graph
-                self._decoding[int(name)] = Decoding(fit.model, graph, fit.rounding / fit.trend.sizes[-1])
-        beads = [replace(bead, fit=fits.get(int(bead.bead))) for bead in now.beads]
-        pooled = now.pools[0].population if now.pools and settings.pooling == "joint" else None
+        fits = self._fits_so_far(now.pool) if now.pool else {}
+        beads = [replace(bead, fit=fits.get(int(bead.bead), bead.fit)) for bead in now.beads]
+        pooled = now.pool.population if now.pool else None
         return Update(
             beads, self._calibrations(cleaned, {bead.bead: bead.status for bead in beads}), pooled, learned.caveats
         )
+
+    def _fits_so_far(self, pool: GrowingPool) -> dict[int, Fit]:
+        """Also keep what each bead is to be decoded with."""
+        fits = {}
+        for number in np.flatnonzero(pool.account.sound).tolist():
+            bead = int(pool.learned.names[number])
+            fits[bead] = fit = pool.fit_so_far(number)
+            if fit.model:
+                rates_per_s = pool.kinetics_of(number).flows().rates_per_s if pool.account.intervals else None
+                self._decoding[bead] = Decoding(fit.model, rates_per_s, fit.rounding / fit.trend.sizes[-1])
+        return fits
 
     def _with_new_frames(self, cleaned: Cleaned, first: int, n_slots: int, dt_s: float) -> _Past:
         beads, pieces = {bead.bead: bead for bead in self._past.beads}, {}
@@ -184,12 +189,9 @@ class Refitter:
             added_s = np.count_nonzero(trace.flags[0, new] == Flag.OK) * dt_s
             beads[bead] = replace(judged, usable_s=(before.usable_s if before else 0.0) + added_s)
             if trace.status == "ok" and added_s:
-                pieces[str(bead)] = trace.usable_nm[:, new]
-        return _Past(
-            n_slots,
-            tuple(beads.values()),
-            tuple(pool.extended(pieces, self._past.n_slots * dt_s) for pool in self._past.pools),
-        )
+                start_s = max(self._past.n_slots, first + trace.track.first) * dt_s
+                pieces[str(bead)] = Bead(str(bead), trace.usable_nm[:, new], dt_s, start_s)
+        return _Past(n_slots, tuple(beads.values()), self._past.pool and self._past.pool.extended(pieces))
 
     def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> dict[int, Calibration]:
         calibrations = {}
@@ -210,14 +212,16 @@ class Refitter:
     def _to_decode_with(self, bead: BeadId) -> Decoding | None:
         if bead in self._decoding or self._model is None:
             return self._decoding.get(bead)
-        return Decoding(self._model, StateGraph.first_guess(self._model.openness), np.eye(2))
+        return Decoding(self._model, None, np.eye(2))
 
 
 def _as_fitted(bead: LiveBead, result: BeadResult | None) -> LiveBead:
     if result and result.outlier and result.is_junk:
         return replace(bead, status="junk", reason=result.outlier.sentence())
     if result and result.combined.verdict == "misfit":
-        return replace(bead, status="misfit", reason=result.combined.warnings[0])
+        return replace(bead, status="misfit", reason=" ".join(result.combined.warnings[:1]))
+    if result and result.outlier:  # It was fitted alone, and is brought up to date only when all is learned anew.
+        return replace(bead, fit=result.combined)
     return bead
 
 

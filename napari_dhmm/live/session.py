@@ -26,7 +26,7 @@ from ..progress import Progress, silent
 from ..raw_tracks import RawTracks, UnconfirmedInterval, missing_interval
 from ..settings import Settings, input_files
 from ..tables import wording
-from ..tables.pooled_tables import joint_tables
+from ..tables.pooled_tables import pooled_tables
 from ..tables.time_tables import time_tables
 from ..tracking.survey import NoBeads
 from .engine import Engine
@@ -358,7 +358,7 @@ class LiveSession:
         try:
             if update := self._refitter.refit(tracks_from, engine.history.slot(-1) + 1, engine.dt_s, self.settings):
                 if update.population:
-                    self._tables = tables = joint_tables(update.population) | time_tables(update.population)
+                    self._tables = tables = pooled_tables(update.population) | time_tables(update.population)
                     self._pooled = wording.period_sentences(tables["periods"])
                     self._pooled += wording.pooled_lines(tables["population"], tables["shared_states"])
                 self._caveats = [found.sentence() for found in update.caveats]

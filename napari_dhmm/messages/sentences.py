@@ -12,6 +12,17 @@ HEADLINES = {
         "The step model does not describe {n} of {n_fitted} bead(s), so they have no lifetimes. Check the units and "
         "the pixel size, or leave out the model so that it is learned from the recording."
     ),
+    "slow_motion": (
+        "{share:.0%} of the mean square range is slower than a tethered bead moves, as when the stage wanders. That "
+        "would make false dwells and hide loops, so there are no lifetimes. With other beads or a stuck one in view, "
+        "the collective drift removes it."
+    ),
+    "two_readings": (
+        "Two readings fit. With levels of {levels_nm:.0f} nm RMS the looping probability is {probability:.2f}, and with "
+        "{other_nm:.0f} nm it is {other_probability:.2f}. The intervals hold both, and a value on which they disagree "
+        "is empty. A control without protein, or more beads, would decide."
+    ),
+    "steps_left_out": "{n} bead(s) changed range once and never back. That is no looping, and one side is left out.",
     "control_loops": (
         "The control loops: beads were looped before the protein was added. Where a bead's control shows that, its "
         "unlooped state was learned from the recording instead."
@@ -191,6 +202,10 @@ _OF_A_BEAD = {
     "outlier": (
         "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm, give or take "
         "{tolerance:.0%}) as the others do. It may be another bead or tether. It is not in the pooled result."
+    ),
+    "of_another_size": (
+        "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm) as the others "
+        "do. It may be another bead or tether. It is not in the pooled result."
     ),
     "junk": (
         "Junk: it never switches, and its {rms_nm:.0f} nm RMS is none of the shared levels ({levels_nm:.0f} nm). It "

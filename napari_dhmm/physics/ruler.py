@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from ..arrays import Array
 from ..errors import DhmmError
 from ..io.track_tables.ruler_table import read_ruler_table
-from ..kinetics.evidence import Z_95
+from ..kinetics.inference.region import Z_95
 from ..kinetics.model.step_models import Model
 
 FEWEST_LENGTHS = 3

@@ -1,6 +1,5 @@
 """Hands the accepted beads of one recording, or of several, to the fit."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,15 +11,12 @@ from ..arrays import Array, return_freed_memory
 from ..errors import DhmmError
 from ..io.inputs import Description, option_inputs
 from ..io.track_tables.identity import originals
-from ..kinetics.artefacts.decoded import Decoded
 from ..kinetics.bead import Bead
 from ..kinetics.change_points import changes_in
-from ..kinetics.field import FieldFit, Options
-from ..kinetics.learning.solution import Solution
+from ..kinetics.field import FieldFit, fit_field
 from ..kinetics.model.step_models import Model
-from ..kinetics.pool import BeadResult
-from ..kinetics.refitting import Artefacts, fit_without_artefacts
-from ..kinetics.summary.bead_fit import Fit
+from ..kinetics.pool import Options
+from ..kinetics.summary.bead_results import BeadResult
 from ..kinetics.summary.replicates import Quantities
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
@@ -31,22 +27,20 @@ from ..tables.kinetics_tables import FittedBead
 from ..threads import in_threads, one_blas_thread
 from ..traces.clean import Cleaned, clean
 from ..traces.screening import fewest_points
-from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
+from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace
 from .controls import Control, step_sources
 from .parts import with_parts
 
 _MOTIONLESS_NM = 1e-3
 BEFORE_THE_PROTEIN = "before the protein"
-_EDITS = {"include", "exclude", "exclude_span", "min_rms", "max_rms", "max_axis_ratio"}
-_SAME_FIT = {"control", "looped_control", "protein_added", "model", "states", "drift", "start", "end"}
-_SAME_FIT |= {"keep_states", "period"}
+_SHIFTS_THE_DRIFT = 0.01  # A share of a bead's time. Strays that take less hardly move its mean.
 
 
 @dataclass(frozen=True)
 class Prepared:
     """A cleaned recording. ``prefix`` goes before its bead ids where several recordings are fitted together.
 
-    ``known`` holds the flags of the artefacts that a fit has shown, by bead. ``copies`` says, of the beads that are
+    ``copies`` says, of the beads that are
     also in another recording of the same fit, which they are. ``source`` describes the recording's files, and
     ``inputs`` those that options name, as they were before they were read.
     """
@@ -58,7 +52,6 @@ class Prepared:
     model: Model | None
     control: Control | None
     prefix: str = ""
-    known: dict[BeadId, Array] = field(default_factory=dict)
     copies: dict[BeadId, str] = field(default_factory=dict)
     replicate: str = ""
     inputs: dict[str, Description] = field(default_factory=dict)
@@ -81,50 +74,57 @@ class Prepared:
         traces, dt_s = self.accepted, self.recording.dt_s
         first_s, added_s = self.recording.start_s, self.settings.protein_added
         periods, before = self.settings.period, ((BEFORE_THE_PROTEIN, first_s, added_s),) if added_s else ()
+        chosen = self.settings.keep_states
         return [
             Bead(
                 name=self.name(trace),
                 fields=trace.usable_nm.astype(np.float32),
                 dt_s=dt_s,
-                control=None if control is None else Bead(self.name(trace), control, dt_s, periods=before),
-                model=self.model,
-                blurred=self.cleaned.blurred,
                 start_s=first_s + trace.track.first * dt_s,
                 periods=periods,
+                control=None if control is None else Bead(self.name(trace), control, dt_s, first_s, before),
+                model=self.model,
                 leaves=trace.leaves(dt_s),
-                at_risk_from_s=first_s + (trace.track.first + fewest_points(dt_s)) * dt_s,
+                unwatched_s=fewest_points(dt_s) * dt_s,
+                insisted=str(trace.track.bead) in self.settings.include,
+                kept=str(trace.track.bead) in chosen or "all" in chosen,
             )
             for trace, control in zip(traces, self.controls, strict=True)
         ]
 
-    def decoded(self, fits: Mapping[str, Fit]) -> dict[str, Decoded]:
-        beads = {}
+    def _flags_of_strays(self, fitted: FieldFit) -> dict[BeadId, Array]:
+        """Give the (n,) flags of each bead that has any."""
+        found = {}
         for trace in self.accepted:
-            if (fit := fits.get(self.name(trace))) and fit.model:
-                usable_nm = only_ok(trace.xy_nm[0], trace.flags[0])
-                own_drift_nm = self.cleaned.own_slow_mean_nm(trace)
-                first, dt_s, start_s = trace.track.first, self.recording.dt_s, self.recording.start_s
-                beads[self.name(trace)] = Decoded.of(
-                    usable_nm, fit.states[0], dt_s, fit.model.rms_nm, first, own_drift_nm, start_s, trace.leaves(dt_s)
+            if strays := fitted.beads[self.name(trace)].strays:
+                found[trace.track.bead] = np.select(list(strays.values()), [FOUND_BY_THE_FIT[flag] for flag in strays])
+        return found
+
+    def with_a_new_drift(self, fitted: FieldFit) -> "Prepared":
+        """Estimate the drift and the anchors without the strays, if those matter. They stay in the traces."""
+        flags = self._flags_of_strays(fitted)
+        if not any(np.mean(of_a_bead != Flag.OK) > _SHIFTS_THE_DRIFT for of_a_bead in flags.values()):
+            return self
+        cleaned, traces = clean(self.recording, self.settings, flags), []
+        for before, after in zip(self.cleaned.traces, cleaned.traces, strict=True):
+            if before.track.bead in flags:
+                was_a_stray = flags[before.track.bead] != Flag.OK
+                after = replace(
+                    before,
+                    xy_nm=after.xy_nm,
+                    anchors_nm=after.anchors_nm,
+                    flags=np.where(was_a_stray, before.flags, after.flags),
                 )
-        return beads
+            traces.append(after)
+        return replace(self, cleaned=replace(cleaned, traces=traces))
 
-    @property
-    def kept(self) -> list[str]:
-        chosen = self.settings.keep_states
-        return [self.name(trace) for trace in self.accepted if str(trace.track.bead) in chosen or "all" in chosen]
-
-    def without(self, artefacts: Artefacts) -> "Prepared":
-        """Cleaned again, so that they are out of the drift too."""
-        known, changed = dict(self.known), False
-        for kind, found in reversed(artefacts.items()):  # Of two findings at one point, the first stands.
-            for trace in self.accepted:
-                if (points := found.get(self.name(trace))) is not None:
-                    known[trace.track.bead] = np.where(
-                        points, FOUND_BY_THE_FIT[kind], known.get(trace.track.bead, Flag.OK)
-                    )
-                    changed = True
-        return replace(self, cleaned=clean(self.recording, self.settings, known), known=known) if changed else self
+    def with_strays_flagged(self, fitted: FieldFit) -> "Prepared":
+        flags = self._flags_of_strays(fitted)
+        traces = [
+            trace.flagged(flags[trace.track.bead]) if trace.track.bead in flags else trace
+            for trace in self.cleaned.traces
+        ]
+        return replace(self, cleaned=replace(self.cleaned, traces=traces))
 
     def analysis(self, fitted: FieldFit, group: dict[str, Any] | None, parts: dict[str, Quantities]) -> Analysis:
         traces = self.accepted
@@ -195,36 +195,38 @@ def _require_a_period_in(recording: RawTracks, settings: Settings) -> None:
         raise DhmmError(f"No --period lies within the recording, from {first_s:g} to {last_s:g} s. Give times in s.")
 
 
-def options_of(recordings: list[Prepared], reference_nm: float | None = None) -> Options:
-    """The recordings share their options, but for their controls and their choices of beads."""
-    settings = recordings[0].settings
-    return Options(
-        n_states=None if settings.states == "auto" else settings.states,
-        separate=settings.pooling == "separate",
-        insisted={recording.prefix + bead for recording in recordings for bead in recording.settings.include},
-        kept={name for recording in recordings for name in recording.kept},
-        reference_nm=reference_nm,
-    )
+def fit_together(
+    recordings: list[Prepared], progress: Progress = silent, reference_nm: float | None = None
+) -> tuple[list[Prepared], FieldFit]:
+    """Fit the beads of all, estimate the drift once more without their strays, and flag those.
+
+    The recordings share their options, but for their controls and their choices of beads.
+    """
+    states = recordings[0].settings.states
+
+    def fitted(recordings: list[Prepared]) -> FieldFit:
+        blurred = any(recording.cleaned.blurred for recording in recordings)
+        options = Options(None if states == "auto" else states, reference_nm or np.nan, blurred)
+        return fit_field([bead for recording in recordings for bead in recording.beads()], options, progress)
+
+    field = fitted(recordings)
+    steadied = [recording.with_a_new_drift(field) for recording in recordings]
+    if any(after is not before for after, before in zip(steadied, recordings, strict=True)):
+        field = fitted(steadied)
+    return [recording.with_strays_flagged(field) for recording in steadied], field
 
 
 def fit_recordings(
-    recordings: list[Prepared],
-    progress: Progress = silent,
-    earlier: Solution | None = None,
-    group: dict[str, Any] | None = None,
+    recordings: list[Prepared], progress: Progress = silent, group: dict[str, Any] | None = None
 ) -> list[Analysis]:
     """``group`` describes the condition of a study that they make up."""
-    recordings = _each_bead_once(recordings)
-    options = options_of(recordings, group.get("reference_nm") if group else None)
     with one_blas_thread():
-        final, fitted = fit_without_artefacts(recordings, options, earlier, progress)
-        if fitted.population:
-            fitted = replace(fitted, population=replace(fitted.population, required=fitted.pools[0].required_moves()))
+        final, fitted = fit_together(_each_bead_once(recordings), progress, group and group.get("reference_nm"))
         parts: list[dict[str, Quantities]] = [{}]
         if len(final) > 1 or final[0].replicate:
             names = [[recording.name(trace) for trace in recording.accepted] for recording in final]
             fitted, parts = with_parts(fitted, names, [recording.replicate for recording in final])
-    fitted = _with_bead_ids(replace(fitted, pools=[]), final)  # The pools hold a copy of every trace.
+    fitted = _with_bead_ids(fitted, final)
     return [recording.analysis(fitted, group, own) for recording, own in zip(final, parts, strict=True)]
 
 
@@ -244,12 +246,3 @@ def _with_bead_ids(fitted: FieldFit, recordings: list[Prepared]) -> FieldFit:
         for found in fitted.population.diagnostics
     )
     return replace(fitted, population=replace(fitted.population, diagnostics=diagnostics))
-
-
-def solution_to_resume(run: dict[str, Any], recording: RawTracks, settings: Settings) -> Solution | None:
-    """The solution in an earlier run.json, if only beads or spans have been left out or put back since."""
-    before, now = Settings(**run["settings"]), settings.with_absolute_paths()
-    same_scale = (before.pixel_size, before.frame_interval) == (recording.pixel_size_nm, recording.dt_s)
-    same_fit = before.model_dump(include=_SAME_FIT) == now.model_dump(include=_SAME_FIT)
-    edited = before.model_dump(include=_EDITS) != now.model_dump(include=_EDITS)
-    return run.get("solution") if same_scale and same_fit and edited else None

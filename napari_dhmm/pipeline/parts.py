@@ -15,9 +15,8 @@ def with_parts(
     ``beads`` holds the names of each recording's beads, and ``named`` the replicate that the user gave it, if any.
     Also returns, for each recording, the result of the ``recording`` and of its ``replicate``.
     """
-    if fitted.population is None:
+    if (pool := fitted.pool) is None or fitted.population is None:
         return fitted, [{} for _ in beads]
-    pool = fitted.pools[0]
     replicates = replicate_names(named, [str(at) for at in range(len(beads))], [len(own) for own in beads])
     by_replicate: dict[str, tuple[str, ...]] = {}
     for own, replicate in zip(beads, replicates, strict=True):

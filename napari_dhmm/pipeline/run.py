@@ -8,7 +8,7 @@ import pandas as pd
 from ..analysis import Analysis
 from ..errors import DhmmError
 from ..io.inputs import option_inputs
-from ..io.result_folder.folder import has_run, is_study, read_run
+from ..io.result_folder.folder import is_study
 from ..io.study_sheet import is_sheet
 from ..progress import Progress, silent
 from ..settings import Settings
@@ -16,8 +16,8 @@ from ..tables.assemble import assemble_result
 from ..traces.clean import clean
 from .carrying_over import with_carried_options
 from .controls import require_step_sources
-from .fitting import fit_recordings, prepare, solution_to_resume
-from .reading import is_result_folder, read_input
+from .fitting import fit_recordings, prepare
+from .reading import read_input
 
 
 def analyze(
@@ -33,16 +33,14 @@ def analyze(
     require_step_sources(settings)
     recording, description = read_input(source, settings, progress, checkpoints)
     prepared = prepare(recording, settings, description, progress, checkpoints)
-    was_fitted = is_result_folder(source) and has_run(Path(source))
-    earlier = solution_to_resume(read_run(Path(source)), recording, settings) if was_fitted else None
-    return fit_recordings([prepared], progress, earlier)[0]
+    return fit_recordings([prepared], progress)[0]
 
 
 def refit(analysis: Analysis, settings: Settings, progress: Progress = silent) -> Analysis:
     """The same tracks with other options, which may correct the pixel size and the interval."""
     recording = analysis.recording().rescaled(settings.pixel_size, settings.frame_interval)
     prepared = prepare(recording, settings, analysis.run["input"], progress)
-    return fit_recordings([prepared], progress, solution_to_resume(analysis.run, recording, settings))[0]
+    return fit_recordings([prepared], progress)[0]
 
 
 def track(

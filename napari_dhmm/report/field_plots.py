@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.summary.lifetimes import dwell_kinds
+from ..kinetics.summary.estimates import dwell_kinds
 from ..raw_tracks import BeadId
 from ..tables import histograms, wording
 from ..tables.kinetics_tables import components_in

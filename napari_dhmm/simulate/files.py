@@ -8,8 +8,8 @@ from ..arrays import Array
 from ..errors import DhmmError
 from ..io.result_folder.csv_files import read_csv, write_csv
 from ..io.result_folder.folder import is_result, read_run
-from ..kinetics.model.graph import StateGraph, roles_below
 from ..kinetics.model.step_models import Model, load_model
+from ..kinetics.model.transitions import Kinetics
 from ..progress import Progress
 from .microscope import Optics, SimulatedMovie, write_tiff
 from .scene import Scene
@@ -31,8 +31,8 @@ def saved_model(source: str) -> tuple[Model, Array | None, tuple[float, float] |
     typical = sorted(models, key=lambda own: own.rms_nm[0])[len(models) // 2]
     rates_per_s = np.zeros((n_states, n_states))
     rates_per_s[moves.from_state, moves.to_state] = moves.rate_per_s
-    tau_lf_s, tau_lb_s, _ = StateGraph(roles_below(n_states), rates_per_s, typical.openness).lifetimes_s
-    return typical, rates_per_s, (tau_lf_s, tau_lb_s)
+    flows = Kinetics.of_rates(rates_per_s, typical.openness).flows()
+    return typical, rates_per_s, (float(flows.tau_lf_s), float(flows.tau_lb_s))
 
 
 def truth_file(beside: Path) -> Path:

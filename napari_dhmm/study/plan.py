@@ -13,7 +13,7 @@ from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.folder import is_study as is_study
 from ..io.result_folder.own_files import PLAN_FILE, own_files
 from ..io.result_folder.provenance import with_full_paths, with_stored_paths, write_settings
-from ..settings import Settings
+from ..settings import Settings, without_retired_options
 from .jobs import Job, folder_names, is_same_place
 from .steps import Outcome
 
@@ -75,7 +75,10 @@ class Plan:
         try:
             stored = with_full_paths(json.loads(path.read_bytes()), folder)
             if stored["format_version"] <= FORMAT_VERSION:
-                return cls([_restored(**own) for own in stored["recordings"]], Settings(**stored["settings"]))
+                return cls(
+                    [_restored(**own) for own in stored["recordings"]],
+                    Settings(**without_retired_options(stored["settings"])),
+                )
         except (ValueError, KeyError, TypeError) as error:
             raise DhmmError(
                 f"'{path}' is damaged. Restore it, or delete it and with it the edits made in napari."

@@ -136,8 +136,7 @@ def run_study(
     """Outcomes as they finish."""
     groups: dict[str, dict[Path, Job]] = defaultdict(dict)
     for job, name in zip(jobs, folder_names(jobs), strict=True):
-        condition = job.condition if settings.pooling == "joint" else name
-        groups[condition][out.resolve() / name] = job.with_absolute_paths() if scheduler else job
+        groups[job.condition][out.resolve() / name] = job.with_absolute_paths() if scheduler else job
     settings = settings.with_absolute_paths()
     # The conditions without protein go first, since they tell the others which level is unlooped.
     without_protein = [group for group in groups.values() if _is_without_protein(group)]

@@ -5,7 +5,6 @@ They are plain functions of their arguments, so that they run here or on a clust
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -138,15 +137,7 @@ def report_again(job: Job, folder: Path, settings: Settings) -> Outcome:
 
 def as_stored(job: Job, folder: Path) -> Outcome:
     run, done = result_folder.read_run(folder), Outcome(job, folder, skipped=True, how="skipped, already done")
-    if not _has_pooled_tables(run):
+    if run["pooling"] != "joint":  # An earlier release fitted its beads one by one.
         return replace(done, label=job.condition)
     pooled = {name: read_csv(folder / f"{name}.csv") for name in POOLED_TABLES if name in run["tables"]}
     return replace(done, label=run["group"]["label"], pooled=pooled)
-
-
-def _has_pooled_tables(run: dict[str, Any]) -> bool:
-    """Beads that are each alone at their frame rate count as fitted one by one, and share their condition's row."""
-    if run["pooling"] != "joint":
-        return False
-    group = run["group"]
-    return group["label"] == group["condition"] or len(group["inputs"]) > 1 or len(run["step_models"]) > 1

@@ -186,7 +186,7 @@ def _require_that_the_tracks_serve(job: Job, folder: Path, run: dict[str, Any], 
 def _require_the_same_analysis(job: Job, folder: Path, run: dict[str, Any], settings: Settings) -> None:
     """A result that no study wrote is the user's own work, which a study takes over only if nothing of it is lost."""
     is_other_file = bool(run["input"]["path"]) and job.path.exists() and run["input"]["name"] != job.path.name
-    if is_other_file or _changed("reading", run, settings) or _changed("fit", run, settings) - {"pooling"}:
+    if is_other_file or _changed("reading", run, settings) or _changed("fit", run, settings):
         raise DhmmError(
             f"'{folder}' holds a result of another file or of other settings, which this study did not write. Pass "
             "--overwrite to redo it."

@@ -15,7 +15,7 @@ from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
 from ..io.result_folder.own_files import SHARED_TABLES, own_files
 from ..io.result_folder.provenance import library_versions
-from ..kinetics.summary.replicates import over_replicates, replicate_names
+from ..kinetics.summary.replicates import replicate_names
 from ..paths import without_folders
 from ..report import study_figures
 from ..report.study_page import study_page
@@ -23,7 +23,7 @@ from ..settings import input_files
 from ..tables import notes
 from ..tables.comparisons import COLUMNS as COMPARISON_COLUMNS
 from ..tables.comparisons import comparisons
-from ..tables.pooled_tables import as_table, quantities_in, separate_population
+from ..tables.pooled_tables import pooled_tables
 from ..tables.result import ResultTables, with_newest_last
 from ..tables.study_tables import StudyTables, condition_row, rms_over_replicates
 from .plan import Plan
@@ -32,6 +32,8 @@ from .steps import Outcome
 
 _Tables = dict[str, pd.DataFrame]
 _SMALL_TABLES = ("beads", "kinetics", "population", "dwells", "own_population", "rms_histogram")
+_NO_NUMBERS = pooled_tables(None)["population"]
+_FITTED_ONE_BY_ONE = "An earlier release fitted these beads one by one. Run the study again for their pooled numbers."
 
 
 @dataclass(frozen=True)
@@ -149,20 +151,20 @@ def _condition(
 ) -> tuple[_Tables, dict[str, object], list[dict[str, object]]]:
     """Its pooled tables, its row of conditions.csv, and its rows of replicates.csv."""
     joint = next((own for own in members.values() if own.outcome.pooled), None)
-    populations, rows = [], []
+    rows = []
     named = [own.outcome.job.replicate for own in members.values()]
     names = replicate_names(named, list(members), [int((accepted.folder == folder).sum()) for folder in members])
     replicate = accepted.folder.map(dict(zip(members, names, strict=True)))
     for name, beads in accepted[replicate != ""].groupby(replicate, sort=False):
         stored = members[beads.folder.iloc[0]].of_its_replicate()
-        populations.append(stored if joint and len(stored) else separate_population(beads))
-        row = condition_row(label, populations[-1], beads, [])
+        row = condition_row(label, stored if len(stored) else _NO_NUMBERS, beads, [])
         rows.append({"condition": label, "replicate": name} | {key: row[key] for key in row if key != "caveats"})
     if joint:
         tables, headline = joint.outcome.pooled, notes.headline(joint.results)
+    elif len(members) == 1:
+        tables, headline = {"population": next(iter(members.values())).results.population}, []
     else:
-        whole = over_replicates(quantities_in(separate_population(accepted)), [*map(quantities_in, populations)])
-        tables, headline = {"population": as_table(whole)}, []
+        tables, headline = {"population": _NO_NUMBERS}, [_FITTED_ONE_BY_ONE]
     row = condition_row(label, tables["population"], accepted, headline) | {"n_replicates": len(rows)}
     return tables, row | (rms_over_replicates(pd.DataFrame(rows)) if len(rows) > 1 else {}), rows
 

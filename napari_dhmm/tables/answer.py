@@ -13,7 +13,13 @@ Table = list[list[str]]  # The first row holds the headings.
 # What the verdict adds, for these diagnostics.
 _QUALIFICATIONS = {
     "But the step model does not fit the other beads.": {"most_beads_mismatch"},
-    "But two readings fit.": {"may_be_openings", "may_be_disturbances", "levels_unsure", "shortened_or_two_loops"},
+    "But two readings fit.": {
+        "two_readings",
+        "may_be_openings",
+        "may_be_disturbances",
+        "levels_unsure",
+        "shortened_or_two_loops",
+    },
     "The tethers are shorter than their controls.": {"shorter_throughout"},
     "The range changes steadily.": {"steady_changes"},
 }

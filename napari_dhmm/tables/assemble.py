@@ -18,7 +18,7 @@ from ..traces.trace import only_ok
 from . import notes
 from .histograms import rms_histogram
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
-from .pooled_tables import joint_tables, own_population, separate_tables
+from .pooled_tables import own_population, pooled_tables
 from .range_changes import in_base_pairs, range_changes_table
 from .time_tables import time_tables, titration_of
 from .trace_tables import beads_table, drift_table, tracks_table
@@ -64,7 +64,7 @@ def assemble_result(
         if ruler := Ruler.read(settings.ruler) if settings.ruler else None:
             tables["states"] = states_with_lengths(tables["states"], fitted.beads, recording.dt_s, ruler)
             diagnostics += notes.beyond_the_ruler(tables["states"], ruler)
-        tables |= joint_tables(population, ruler) if population else separate_tables(tables)
+        tables |= pooled_tables(population, ruler)
         tables |= time_tables(population)
         pooled = (bead.trace for bead in fitted.beads if not bead.result.outlier)
         tables["rms_histogram"] = rms_histogram((only_ok(own.xy_nm[0], own.flags[0]) for own in pooled), recording.dt_s)
@@ -76,11 +76,7 @@ def assemble_result(
         diagnostics += notes.of_the_fit(fitted.beads, population, fitted.group, tables)
         tables["range_changes"] = range_changes_table(diagnostics, ruler)
         diagnostics += in_base_pairs(tables["range_changes"])
-        of_the_fit = {
-            "pooling": "joint" if population else "separate",
-            "group": fitted.group,
-            "solution": None if fitted.group and len(fitted.group["inputs"]) > 1 else fitted.field.solution,
-        }
+        of_the_fit = {"pooling": "joint", "group": fitted.group}
     found = {name: recording.found[name] for name in ("fields", "contrast", "bead_diameter") if name in recording.found}
     settings = settings.with_absolute_paths()
     resolved = settings.replace(pixel_size=recording.pixel_size_nm, frame_interval=recording.dt_s, **found)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kinetics.summary.lifetimes import Pooled
+from ..kinetics.summary.estimates import Estimate
 from ..kinetics.summary.replicates import Mean, mean_of, measured
 from ..physics.titration import PROBABILITY
 
@@ -40,7 +40,7 @@ def _measured(row: Row, quantity: str) -> Mean:
     values = np.array([row[name], row[f"{name}_low"], row[f"{name}_high"]], float)
     if quantity == "j_factor":
         values = values / np.where(values < 1, 1 - values, np.nan)
-    found = measured(Pooled(*values), in_ln=quantity in RATIOS)
+    found = measured(Estimate(*values), in_ln=quantity in RATIOS)
     # A lone bead's RMS says nothing of how far beads differ.
     return Mean(np.nan, np.nan) if quantity == "rms_nm" and not found.variance else found
 
@@ -99,7 +99,7 @@ def _row(name: str, reference: str, quantity: str, effect: Mean, unit: str, n: i
 def _of_the_titration(titration: pd.DataFrame, constructs: Mapping[tuple[str, str], None]) -> Iterator[tuple[Any, ...]]:
     """The doubt about the dissociation constants is in both J-factors, so the interval is on the safe side."""
     fitted = titration[titration.quantity == "j_factor"].to_dict("records") if "construct" in titration else []
-    ln_j = {row["construct"]: measured(Pooled(row["value"], row["low"], row["high"]), in_ln=True) for row in fitted}
+    ln_j = {row["construct"]: measured(Estimate(row["value"], row["low"], row["high"]), in_ln=True) for row in fitted}
     for name, reference in constructs:
         if name != reference and {name, reference} <= ln_j.keys():
             effect = Mean(ln_j[name].value - ln_j[reference].value, ln_j[name].variance + ln_j[reference].variance)

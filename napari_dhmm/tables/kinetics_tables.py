@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..kinetics.change_points import ChangePoint
-from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import NOT_FITTED, Fit
-from ..kinetics.summary.lifetimes import Component, Pooled
+from ..kinetics.summary.bead_results import BeadResult
+from ..kinetics.summary.estimates import Component, Estimate
 from ..kinetics.summary.timeline import Dwells
 from ..physics.ruler import COLUMNS as RULER_COLUMNS
 from ..physics.ruler import Ruler
@@ -66,7 +66,7 @@ def component_row(own: Component) -> tuple[float, ...]:
 
 def components_in(table: pd.DataFrame) -> tuple[Component, ...]:
     rows = table[list(COMPONENT_COLUMNS)].to_numpy(float).tolist() if len(table) else []
-    return tuple(Component(int(row[0]), Pooled(*row[1:4]), Pooled(*row[4:7]), row[7]) for row in rows)
+    return tuple(Component(int(row[0]), Estimate(*row[1:4]), Estimate(*row[4:7]), row[7]) for row in rows)
 
 
 def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[Any, ...]]]:

@@ -29,14 +29,16 @@ def of_the_fit(
     if not fits:
         yield _why_nothing_was_fitted(beads)
     n_mismatched = sum(fit.result.combined.verdict == "misfit" for fit in fits)
-    if 2 * n_mismatched > len(fits):
+    if (
+        (population is None
+        and n_mismatched)
+        or (2 * n_mismatched > len(fits) and population and population.model.source != "learned")
+    ):
         yield Diagnostic("most_beads_mismatch", {"n": n_mismatched, "n_fitted": len(fits)})
     if population:
         yield from population.diagnostics
         if group and len(group["inputs"]) > 1:
             yield Diagnostic("fitted_together", {"n": len(group["inputs"]), "condition": group["label"]})
-    elif tables["population"].heterogeneous.any():
-        yield Diagnostic("heterogeneous_separately")
     for kind in (*FOUND_BY_THE_FIT, "noisy"):
         shares = beads[f"{kind}_fraction"]
         yield from (Diagnostic(kind, {"share": share}).of_bead(bead) for bead, share in shares[shares > 0].items())

@@ -6,16 +6,23 @@ from itertools import permutations
 
 import pandas as pd
 
-from ..kinetics.summary.lifetimes import Pooled
-from ..kinetics.summary.population import Population
+from ..kinetics.summary.estimates import Estimate
+from ..kinetics.summary.population import QUANTITIES, Population
 from ..physics.ruler import Ruler
-from .kinetics_tables import COMPONENT_COLUMNS, component_row, headlines
-from .separate_pooling import pool_separately
+from .kinetics_tables import COMPONENT_COLUMNS, component_row
 
 _RATE_COLUMNS = ["from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"]
 
 
-def joint_tables(population: Population, ruler: Ruler | None = None) -> dict[str, pd.DataFrame]:
+def pooled_tables(population: Population | None, ruler: Ruler | None = None) -> dict[str, pd.DataFrame]:
+    """Where no bead could be fitted, they are empty."""
+    if population is None:
+        return {
+            "population": as_table(dict.fromkeys(QUANTITIES, Estimate())),
+            "shared_states": pd.DataFrame(columns=["state", "rms_nm", "occupancy", "mean_dwell_s"]),
+            "shared_rates": pd.DataFrame(columns=_RATE_COLUMNS),
+            "shared_components": pd.DataFrame(columns=list(COMPONENT_COLUMNS)),
+        }
     states, rates = range(len(population.occupancy)), population.rates_per_s
     shared_states = {
         "state": states,
@@ -40,31 +47,15 @@ def joint_tables(population: Population, ruler: Ruler | None = None) -> dict[str
     }
 
 
-def separate_tables(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Beads that were fitted one by one share no states, unless there is only one of them."""
-    beads = headlines(tables["kinetics"])
-    rows = slice(None if len(beads) == 1 else 0)
-    return {
-        "population": separate_population(beads),
-        "shared_states": tables["states"].drop(columns="bead")[rows],
-        "shared_rates": tables["rates"].drop(columns="bead")[rows],
-        "shared_components": tables["components"].drop(columns="bead")[rows],
-    }
-
-
-def separate_population(beads: pd.DataFrame) -> pd.DataFrame:
-    return as_table(pool_separately(beads))
-
-
-def own_population(parts: Mapping[str, Mapping[str, Pooled]]) -> pd.DataFrame:
+def own_population(parts: Mapping[str, Mapping[str, Estimate]]) -> pd.DataFrame:
     """What a recording gives by itself, and what its replicate does, where population.csv is its whole condition's."""
     tables = [as_table(quantities).assign(of=name) for name, quantities in parts.items() if quantities]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["quantity", "of"])
 
 
-def quantities_in(table: pd.DataFrame) -> dict[str, Pooled]:
-    return {row["quantity"]: Pooled(*(row[own.name] for own in fields(Pooled))) for row in table.to_dict("records")}
+def quantities_in(table: pd.DataFrame) -> dict[str, Estimate]:
+    return {row["quantity"]: Estimate(*(row[own.name] for own in fields(Estimate))) for row in table.to_dict("records")}
 
 
-def as_table(quantities: Mapping[str, Pooled]) -> pd.DataFrame:
+def as_table(quantities: Mapping[str, Estimate]) -> pd.DataFrame:
     return pd.DataFrame([{"quantity": name, **asdict(value)} for name, value in quantities.items()])

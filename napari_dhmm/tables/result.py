@@ -175,6 +175,7 @@ class ResultTables:
             loop_depth=row.get("loop_depth", np.nan),
             rounding=np.array(self.run["roundings"].get(str(row.bead), np.eye(2))),
             trend=Trend(*map(tuple, self.run.get("trends", {}).get(str(row.bead), ()))),
+            is_in_doubt=bool(np.isnan(row.looped_fraction)),
             idle=self._idle(times_s, diagnostics, pooled=bool(row.get("pooled"))),
         )
 

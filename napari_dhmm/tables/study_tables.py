@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ..kinetics.summary.lifetimes import Pooled
+from ..kinetics.summary.estimates import Estimate
 from ..kinetics.summary.replicates import mean_of, measured
 from ..physics.ruler import FEWEST_LENGTHS
 from ..physics.titration import Titration, titration
@@ -77,7 +77,7 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline
 
 def rms_over_replicates(replicates: pd.DataFrame) -> dict[str, float]:
     """The RMS columns of a condition's row, from the rows of its two or more replicates."""
-    each = [measured(Pooled(*own), in_ln=False) for own in replicates[_RMS_COLUMNS].to_numpy(float)]
+    each = [measured(Estimate(*own), in_ln=False) for own in replicates[_RMS_COLUMNS].to_numpy(float)]
     mean = mean_of(each, weighted=False)
     return dict(zip(_RMS_COLUMNS, (mean.value, *mean.limits), strict=True))
 

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from ..io.concentration import concentration_nm
-from ..kinetics.in_time.time_course import COLUMNS, time_course
 from ..kinetics.summary.population import Population
+from ..kinetics.summary.time_course import COLUMNS, time_course
 from ..physics.titration import PROBABILITY, Titration, titration
 
 _PERIOD_COLUMNS = ["period", "start_s", "end_s", "quantity", "value", "low", "high"]
 
 
 def time_tables(population: Population | None) -> dict[str, pd.DataFrame]:
-    """Beads that were fitted one by one have neither."""
+    """Where no bead could be fitted, both are empty."""
     rows = [
         (period.name, round(period.start_s, 3), round(period.end_s, 3), name, own.value, own.low, own.high)
         for period in (population.periods if population else ())

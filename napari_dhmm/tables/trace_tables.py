@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kinetics.pool import BeadResult
 from ..kinetics.summary.bead_fit import Fit
+from ..kinetics.summary.bead_results import BeadResult
 from ..raw_tracks import BeadId, RawTracks
 from ..threads import over_traces
 from ..traces.clean import Cleaned

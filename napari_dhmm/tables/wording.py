@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..kinetics.evidence import STRONG
+from ..kinetics.model.priors import OPTION_PENALTY
 from ..kinetics.summary.bead_fit import NOT_FITTED
-from ..kinetics.summary.loss import NAMES as _OF_LOSS
-from ..kinetics.summary.loss import are_cuts
+from ..kinetics.summary.population import OF_LOSS, are_cuts
 from ..messages.names import (
     FORMATION_TIME,
     LOOP_LIFETIME,
@@ -104,7 +103,7 @@ def summary_cells(row: Any) -> list[str]:
             fit[1:] = [
                 f"{row['n_states']:.0f}",
                 *lifetimes(row),
-                f"{row['looped_fraction']:.0%}",
+                "" if math.isnan(row["looped_fraction"]) else f"{row['looped_fraction']:.0%}",
                 f"{row['n_events']:.0f}",
             ]
     left_out = sum(row.get(f"{flag.name.lower()}_fraction", 0) for flag in Flag)
@@ -159,8 +158,8 @@ def pooled_rows(population: pd.DataFrame) -> list[Any]:
 
 def telling(quantities: pd.DataFrame) -> list[Any]:
     """The main quantities come first. Loss and dormancy are not spoken of where there was none."""
-    lost = (quantities.value[quantities.quantity.isin(_OF_LOSS[1:])] > 0).any()
-    rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(_OF_LOSS))]
+    lost = (quantities.value[quantities.quantity.isin(OF_LOSS[1:])] > 0).any()
+    rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(OF_LOSS))]
     rows = rows[(rows.quantity != "mean_dormant_s") | (rows.value > 0)]
     known = [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
     order = [*MAIN_QUANTITIES, *QUANTITIES]
@@ -230,7 +229,7 @@ COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Share of the dwells", "Evid
 def component_cells(row: Any) -> list[str]:
     lifetime = with_interval(*(row[f"lifetime{part}_s"] for part in ("", "_low", "_high")))
     weight = with_interval(*(row[f"weight{part}"] for part in ("", "_low", "_high")))
-    return [str(row["state"]), lifetime, weight, "strong" if row["gain"] > STRONG else "weak"]
+    return [str(row["state"]), lifetime, weight, "strong" if row["gain"] > OPTION_PENALTY else "weak"]
 
 
 def fields_sentence(kinetics: pd.DataFrame) -> str:

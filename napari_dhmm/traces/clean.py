@@ -19,6 +19,7 @@ from .flow import find_flows
 from .noisy_spells import Roughness
 from .single import not_single
 from .stage_motion import Motion, StageMotion, estimate_stage_motion
+from .sway import swaying
 from .trace import Ending, Flag, Trace, only_ok
 
 _NEGLIGIBLE_SHIFT_NM = 3.0  # Less than the error of tracking.
@@ -44,15 +45,6 @@ class Cleaned:
     diagnostics: list[Diagnostic]
     stage_nm: Array | None = None
     blurred: bool = False
-
-    def own_slow_mean_nm(self, trace: Trace) -> Array | None:
-        """The drift of a bead that gave its own, without the stage's jumps."""
-        drift = self.drifts.get(trace.track.bead) or self.drifts.get(None)
-        if self.drift_method != "self" or drift is None:
-            return None
-        steps = np.diff(drift.xy_nm, axis=0, prepend=0)
-        steps[drift.jumps] = 0
-        return np.cumsum(steps, axis=0)[trace.track.slots]
 
 
 class _Bead:
@@ -195,7 +187,26 @@ def _fill_single_gaps(xy_nm: Array, flags: Array) -> None:
 
 def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array] | None = None) -> Cleaned:
     """``known`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""
-    cleaned = _without_drift(recording, settings, known or {})
+    return _without_sway(_on_a_still_stage(recording, settings, known or {}), recording, settings)
+
+
+def _without_sway(cleaned: Cleaned, recording: RawTracks, settings: Settings) -> Cleaned:
+    accepted = [_motion(trace) for trace in cleaned.traces if trace.status == "ok"]
+    if not accepted or "all" in settings.keep_states:
+        return cleaned
+    if not (swayed := swaying(accepted, len(recording.frames), recording.dt_s)).any():
+        return cleaned
+    traces = [
+        trace.flagged(swayed[trace.track.slots] * Flag.SWAY)
+        if trace.status == "ok" and str(trace.track.bead) not in settings.keep_states
+        else trace
+        for trace in cleaned.traces
+    ]
+    return replace(cleaned, traces=traces)
+
+
+def _on_a_still_stage(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array]) -> Cleaned:
+    cleaned = _without_drift(recording, settings, known)
     if not cleaned.drift_method == settings.drift == "collective":
         return cleaned
     references = [trace for trace in cleaned.traces if trace.status in ON_THE_STAGE]
@@ -213,7 +224,7 @@ def clean(recording: RawTracks, settings: Settings, known: Mapping[BeadId, Array
         return replace(trace.track, xy_nm=trace.track.xy_nm - correction_nm)
 
     tracks = list(in_threads(steadied, cleaned.traces))
-    cleaned = _without_drift(replace(recording, tracks=tracks), settings, known or {})
+    cleaned = _without_drift(replace(recording, tracks=tracks), settings, known)
     traces = [replace(trace, track=raw) for trace, raw in zip(cleaned.traces, recording.tracks, strict=True)]
     diagnostics = [*cleaned.diagnostics, *_about_the_stage(stage)]
     blurred = stage.left_share > _SOME_LEFT

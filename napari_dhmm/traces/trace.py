@@ -1,11 +1,11 @@
 """A bead's cleaned trace."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, length
 from ..raw_tracks import Track
 
 
@@ -59,6 +59,14 @@ class Trace:
             return False
         seen, usable = np.flatnonzero(self.flags[0] != Flag.LOST), np.flatnonzero(self.flags[0] == Flag.OK)
         return bool(len(usable) and (seen[-1] - usable[-1]) * dt_s <= 1)
+
+    def flagged(self, flags: Array) -> "Trace":
+        """Add these (n,) flags where a point has none yet. The RMS is then that of the rest."""
+        flags = np.where(self.flags == Flag.OK, flags, self.flags).astype(np.int8)
+        distances_nm = length(self.xy_nm[flags == Flag.OK])
+        return replace(
+            self, flags=flags, rms_nm=float(np.sqrt(np.mean(distances_nm**2))) if len(distances_nm) else self.rms_nm
+        )
 
     @property
     def usable_nm(self) -> Array:

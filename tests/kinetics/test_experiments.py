@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, codes, harmonic, run, shared, switching
+from napari_dhmm.kinetics.inference.pooling import Likelihood
+from napari_dhmm.kinetics.lasting.slopes import first_trends
 from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.inference.pooling import Likelihood
 from napari_dhmm.kinetics.inference.surfaces import RateGrid
-from napari_dhmm.kinetics.lasting.slopes import first_trends
 from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.tables import notes
 

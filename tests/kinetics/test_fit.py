@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pytest
 from helpers import harmonic, switching
+from napari_dhmm.tables.separate_pooling import pool_lifetimes
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.summary.population import mean_fraction, quantities
 from napari_dhmm.simulate.tether import Tether
-from napari_dhmm.tables.separate_pooling import pool_lifetimes
 
 N = 20_000
 

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, codes, harmonic, run, shared, switching
+from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
+from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.summary.loss import loss_quantities
 from scipy.io import loadmat
 from scipy.optimize import minimize
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics import refitting
-from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
-from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
-from napari_dhmm.kinetics.inference.chain import Chain
 from napari_dhmm.kinetics.inference.recursions import forward_backward
 from napari_dhmm.kinetics.summary.checks import likelihood_surface
-from napari_dhmm.kinetics.summary.lifetimes import Pooled
-from napari_dhmm.kinetics.summary.loss import loss_quantities
+from napari_dhmm.kinetics.summary.estimates import Estimate
 from napari_dhmm.kinetics.summary.timeline import ALWAYS, Blocks, Timeline
 from napari_dhmm.tables import notes
 from napari_dhmm.traces.endings import released_at
@@ -234,7 +234,7 @@ def test_loss_rates_are_the_maximum_of_their_likelihood():
         return rates @ times_s - np.log((1 - p_looped) * unlooped + p_looped * looped).sum()
 
     unlooped, looped = np.exp(minimize(loss, [-6, -6]).x)
-    found = loss_quantities(p_looped, times_s, Pooled(40, 27, 62), 20)
+    found = loss_quantities(p_looped, times_s, Estimate(40, 27, 62), 20)
     assert found["loss_rate_unlooped_per_s"].value == pytest.approx(unlooped, rel=1e-3)
     assert found["mean_looped_dwell_s"].value == pytest.approx(1 / (looped + 1 / 40), rel=1e-3)
     assert found["loops_ending_in_loss"].value == pytest.approx(looped / (looped + 1 / 40), rel=1e-3)

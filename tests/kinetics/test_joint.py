@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from helpers import IN_NM, graph_of, harmonic, switching
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.inference.pooling import pool
 from scipy import optimize, stats
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.field import Options, fit_field
-from napari_dhmm.kinetics.inference.chain import Chain
-from napari_dhmm.kinetics.inference.pooling import pool
 from napari_dhmm.kinetics.inference.surfaces import RateGrid
 from napari_dhmm.kinetics.model.graph import StateGraph, roles_below
 from napari_dhmm.kinetics.model.step_models import Model

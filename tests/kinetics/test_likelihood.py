@@ -7,13 +7,13 @@ import pytest
 from helpers import graph_of, harmonic
 from hypothesis import given
 from hypothesis import strategies as st
+from napari_dhmm.kinetics.inference.chain import Chain
+from napari_dhmm.kinetics.learning import starts
 from scipy import optimize, stats
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.inference.chain import Chain
 from napari_dhmm.kinetics.inference.surfaces import RateGrid
-from napari_dhmm.kinetics.learning import starts
 from napari_dhmm.kinetics.model.paper_step import PaperStep
 from napari_dhmm.kinetics.model.step_models import Model
 from napari_dhmm.kinetics.model.steps import Steps, step_densities

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, graph_of, harmonic, shared, switching
-
-import napari_dhmm as nd
 from napari_dhmm.kinetics.artefacts.decoded import Decoded
 from napari_dhmm.kinetics.artefacts.departures import offsets
-from napari_dhmm.kinetics.bead import evenly_spaced
 from napari_dhmm.kinetics.inference.chain import Chain
+
+import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import evenly_spaced
 from napari_dhmm.tables import wording
 
 N = 20_000

@@ -58,9 +58,7 @@ class FitDock(QWidget):
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
         self.units.add_to_row("columns", self.choose_columns)
         self.files = SettingsForm(*_FILES)
-        self.options = SettingsForm(
-            "states pooling", "start end", "protein_added change_points", " ".join(LIMITS), "ruler"
-        )
+        self.options = SettingsForm("states", "start end", "protein_added change_points", " ".join(LIMITS), "ruler")
         self.fit = button("Fit", self.run)
         self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back a tick, a span or a period (Ctrl+Z).")
         self.redo = button("Redo", lambda: workspace.review.step(1), "Ctrl+Shift+Z")

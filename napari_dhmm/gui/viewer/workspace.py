@@ -52,7 +52,6 @@ FIT_CHOICES = {
     "control",
     "looped_control",
     "states",
-    "pooling",
     "change_points",
     "protein_added",
     "ruler",

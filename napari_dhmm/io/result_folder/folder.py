@@ -13,6 +13,7 @@ from typing import Any
 from ...arrays import Array
 from ...errors import DhmmError
 from ...messages.diagnostics import Diagnostic
+from ...settings import without_retired_options
 from ..busy_files import move
 from .lock import FolderInUse, claimed
 from .own_files import (
@@ -214,11 +215,11 @@ def read_run(folder: Path) -> dict[str, Any]:
 
 def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:
     """Version 1 fitted every bead alone, and so has no shared states. Its tables are read as they are."""
-    return {**run, "settings": {**run.get("settings", {}), "pooling": "separate"}, "pooling": "separate"}
+    return {**run, "pooling": "separate"}
 
 
 def _from_version_2(run: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 has its warnings in words only, and no maps of ovals. Its solution is of another model."""
+    """Version 2 has its warnings in words only, and no maps of ovals."""
 
     def diagnostic(line: str) -> Diagnostic:
         if not line.startswith("Bead ") or ": " not in line:
@@ -229,7 +230,7 @@ def _from_version_2(run: dict[str, Any]) -> dict[str, Any]:
         return Diagnostic.note(line.removeprefix(f"Bead {bead}: "), bead)
 
     diagnostics = [asdict(diagnostic(line)) for line in run["warnings"]]
-    return {**run, "diagnostics": diagnostics, "roundings": {}, "solution": None}
+    return {**run, "diagnostics": diagnostics, "roundings": {}}
 
 
 def _from_version_3(run: dict[str, Any]) -> dict[str, Any]:
@@ -238,5 +239,6 @@ def _from_version_3(run: dict[str, Any]) -> dict[str, Any]:
     inputs = dict(zip(options, run.get("model_inputs", ()), strict=False))
     if run.get("ruler"):
         inputs["ruler"] = run["ruler"]
-    kept = {key: value for key, value in run.items() if key not in ("model_inputs", "ruler")}
-    return {**kept, "option_inputs": inputs}
+    kept = {key: value for key, value in run.items() if key not in ("model_inputs", "ruler", "solution")}
+    settings = {key: without_retired_options(run[key]) for key in ("settings", "requested")}
+    return {**kept, **settings, "option_inputs": inputs}

@@ -1,1 +1,1 @@
-"""Estimates the rates, with the step models held."""
+"""How the objective is computed and maximised, and how intervals follow from it."""

@@ -1,1 +1,1 @@
-"""What is fitted: step densities, the graph of hidden states, and drawing from both."""
+"""What is fitted: the graph of states, the step densities, and every prior."""

@@ -1,137 +1,231 @@
-"""Step models that all beads share, and the three numbers by which each bead departs from them.
+"""Which step density each state of each bead has (Method, equations 2 and 3).
 
-A state's parameters are (coupling, stiffness, wall). The coupling ties a position to the last one, and so sets the
-size of the steps; the other two set the range. Without a wall the equilibrium density is exp(-stiffness rho^2).
-
-A bead's effects are (scale, mobility, softness). All its lengths are exp(scale) times the shared ones. Its steps are a
-further exp(mobility) times as long, as a smaller bead's are. Softness adds to the stiffness, and so says how gently
-its range ends: real beads differ in that by far more than states do. Measured in a unit that follows its steps, every
-bead has the same coupling, which is what lets ``WallMoments`` serve all beads at once.
+Seven numbers, its *description*, make the standard step into that of one state at one time: a size, a mobility, a
+hardness, two for its centre and two for its oval. Each is a sum of parameters that all beads share and of the bead's
+own. Mobility and hardness follow the size along one straight line for all states, so that two states of the same range
+are alike in everything, and the shape of the steps cannot decide what a range is called.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from ...arrays import Array
+from ..bead import Bead
+from . import priors
+from .distributions import Normal
+from .priors import Stray
+from .standard_step import wall_step
 from .step_models import Model
-from .steps import WALL_POWER
-from .wall_step import WallStep
 
-N_EFFECTS = 3
-_POWERS = np.array([2, 2, WALL_POWER])  # Of length, in the unit of each parameter.
-_LARGEST_CHANGE = 0.2  # In one Newton step: of an effect, and of a state's step density in SDs of one step.
-_LEAST_STIFFNESS = -5.0  # Times that of a harmonic tether. Far below it, the stiffness no longer changes the density.
+SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The parts of a description.
+N_SEGMENTS = 8  # Of a trace. A size that changes steadily is constant within each.
+TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
+_STIFFNESS_OF_LIMITS = 300.0  # A limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
+
+# Parameters by their names. The values may be arrays that broadcast together.
+Named = Mapping[str, Array]
+
+
+def trend_basis(shares_of_the_time: Array) -> Array:
+    """Evaluate Legendre polynomials that are shifted to be 0 at the start, along a new last axis."""
+    values = legvander(2 * shares_of_the_time - 1, len(TRENDS))
+    return (values - legvander(-1.0, len(TRENDS)))[..., 1:]
+
+
+_TREND_BY_SEGMENT = trend_basis((np.arange(N_SEGMENTS) + 0.5) / N_SEGMENTS)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a bead is taken to be: ``junk`` or sound, and with these ``strays``."""
+
+    junk: bool = False
+    strays: tuple[Stray, ...] = ()
+
+    def with_stray(self, stray: Stray) -> "Kind":
+        return replace(self, strays=tuple(sorted((*self.strays, stray), key=repr)))
+
+    def priors(self, size_sd: float) -> dict[str, Normal]:
+        """Give the prior of each of the bead's own parameters, by its name."""
+        usual_size = Normal(0.0, size_sd, priors.ODD_SIZES, priors.ODD_SIZE_SD)
+        found = {
+            "size": priors.JUNK_SIZE if self.junk else usual_size,
+            "mobility": priors.OWN_MOBILITY,
+            "hardness": priors.OWN_HARDNESS,
+            "centre x": priors.ANCHOR,
+            "centre y": priors.ANCHOR,
+            "oval 1": priors.OVAL,
+            "oval 2": priors.OVAL,
+            **dict(zip(TRENDS, priors.TREND, strict=True)),
+        }
+        for stray in self.strays:
+            of_the_stray = (stray.size, stray.centre, stray.centre, stray.oval, stray.oval)
+            found |= dict(zip(self.names_of(stray), of_the_stray, strict=True))
+        return found
+
+    def names_of(self, stray: Stray) -> list[str]:
+        number = self.strays.index(stray)
+        return [f"{name} of stray {number}" for name in ("size", "centre x", "centre y", "oval 1", "oval 2")]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(self.priors(priors.SIZE_SD))
 
 
 @dataclass(frozen=True)
 class Emissions:
-    """``values`` is (K, 3), with lengths in units of ``reach_nm``. Effects are (n, 3) throughout, for n beads."""
+    """The parameters of the step densities that all beads share.
 
-    values: Array
-    reach_nm: float
+    Attributes
+    ----------
+    values
+        By name: the ``size`` of the unlooped level in ln nm, the ``depth`` of each further level under the last, and
+        the others of ``shared_priors``.
+    dt_s
+        The time step for which the mobility holds.
+    size_sd
+        By how much sound beads differ in size.
+    reference_nm
+        The RMS of other beads on the same DNA without protein, or NaN.
+    """
+
+    values: dict[str, float]
+    dt_s: float
+    size_sd: float = priors.SIZE_SD
+    reference_nm: float = np.nan
 
     @classmethod
-    def harmonic(cls, moments: Array, reach_nm: float) -> "Emissions":
-        """From (K, 3) means of r'.r', r.r' and r.r over steps from r' to r, in nm^2."""
-        before, across, after = moments.T / reach_nm**2
-        pull = np.clip(across / before, 0.0, 0.99)
-        precision = 1 / np.maximum(after - pull * across, 2e-5)
-        return cls(np.column_stack([pull * precision, (1 - pull**2) * precision, 0 * pull]), reach_nm)
+    def first_guess(cls, size: float, mobility: float, dt_s: float, reference_nm: float) -> "Emissions":
+        values = {name: prior.mean for name, prior in shared_priors(n_levels=1).items()}
+        return cls(values | {"size": size, "mobility": mobility}, dt_s, reference_nm=reference_nm)
 
-    def __len__(self) -> int:
-        return len(self.values)
+    @property
+    def n_levels(self) -> int:
+        return 1 + sum(name.startswith("depth") for name in self.values)
 
-    def with_reach(self, reach_nm: float) -> "Emissions":
-        return Emissions(self.values * (reach_nm / self.reach_nm) ** _POWERS, reach_nm)
+    @property
+    def sizes(self) -> Array:
+        """Return ln of each level's RMS in nm, for the typical bead."""
+        return self.values["size"] - np.array(_depths(self.values, self.n_levels))
 
-    def at_twice_the_step(self, correlations: Array) -> "Emissions":
-        """Exact for harmonic states with these (K,) correlations from one position to the next."""
-        values = self.values.copy()
-        values[:, 0] *= np.abs(correlations) / (1 + correlations**2)
-        return Emissions(values, self.reach_nm)
+    def with_sizes(self, sizes: Array) -> "Emissions":
+        """Put the levels at these sizes, which fall. The line that mobility and hardness follow stays."""
+        values = {name: value for name, value in self.values.items() if not name.startswith("depth")}
+        change = float(sizes[0] - values["size"])
+        values["size"] += change
+        values["mobility"] += change * values["mobility per size"]
+        values["hardness"] += change * values["hardness per size"]
+        depths = {f"depth {level}": float(depth) for level, depth in enumerate(-np.diff(sizes), 1)}
+        return replace(self, values=values | depths)
 
-    def units_nm(self, effects: Array) -> Array:
-        return self.reach_nm * np.exp(effects[:, 0] + effects[:, 1])
+    def describe(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Array:
+        """Describe each step density of these beads.
 
-    @cached_property
-    def _harmonic_stiffness(self) -> Array:
-        """(K,), for each state's range."""
-        return np.array(
-            [WallStep(tuple(theta), 1.0).equilibrium.rms_nm ** -2 for theta in _as_thetas(self.values).tolist()]
-        )
+        Parameters
+        ----------
+        shared, own
+            Each value broadcasts to (..., n_beads).
 
-    @cached_property
-    def _per_softness(self) -> Array:
-        """(K, 3), such that the ranges of all states change about alike."""
-        leverage = _by_stiffness(self.values)
-        return np.outer(self._harmonic_stiffness * leverage.min() / leverage, [0, 1, 0])
-
-    def _of_beads(self, effects: Array) -> tuple[Array, Array]:
-        """(n, K, 3) parameters in each bead's unit, and the (n, 1, 3) factors that convert to it."""
-        factors = np.exp(effects[:, 1, None, None] * _POWERS * [0, 1, 1])
-        return (self.values + effects[:, 2, None, None] * self._per_softness) * factors, factors
-
-    def thetas(self, effects: Array) -> Array:
-        """(n, K, 3) parameters of ``WallStep``, in each bead's unit."""
-        return _as_thetas(self._of_beads(effects)[0])
-
-    def jacobian(self, effects: Array) -> Array:
-        """(n, K, 3, 3 K + 3): the derivatives of theta by all shared parameters, and then by the bead's effects."""
-        parameters, factors = self._of_beads(effects)
-        coupling, stiffness = parameters[..., 0], parameters[..., 1]
-        outer = np.zeros((*parameters.shape, 3))
-        outer[..., 0, 0], outer[..., 2, 2] = 2, 1
-        outer[..., 1, 0], outer[..., 1, 1] = coupling / np.hypot(stiffness / 2, coupling), _by_stiffness(parameters)
-        inner = np.zeros((*parameters.shape, self.values.size + N_EFFECTS))
-        for state in range(len(self)):
-            inner[:, state, :, 3 * state : 3 * state + 3] = factors * np.eye(3)
-        inner[..., -3] = -_POWERS * self.values * factors
-        inner[..., 0, -2] = -2 * coupling
-        inner[..., -1] = self._per_softness * factors
-        return outer @ inner
-
-    def model(self, dt_s: float, effects: Array) -> Model:
-        """Of the bead with these (3,) effects."""
-        unit_nm, thetas = float(self.units_nm(effects[None])[0]), self.thetas(effects[None])[0]
-        return Model(dt_s, tuple(WallStep(tuple(theta), unit_nm) for theta in thetas.tolist()))
-
-    def improved(self, gradient: Array, information: Array, steps: Array) -> tuple["Emissions", Array]:
-        """The M-step, as one Newton step: the new emissions, and the (n, 3) change of the effects.
-
-        ``gradient`` and ``information`` are per bead, ordered as ``jacobian``. ``steps`` counts those in each state.
-        The effects are eliminated bead by bead (the Schur complement).
+        Returns
+        -------
+        (..., n_beads, N_SEGMENTS, n_densities, 7)
+            The levels come first, of which junk has only one, and then the strays.
         """
-        n = self.values.size
-        inverse = np.linalg.inv(information[:, n:, n:])
-        response = inverse @ information[:, n:, :n]  # How the best effects move against the shared parameters.
-        total = np.sum(gradient[:, :n] - np.einsum("bez,be->bz", response, gradient[:, n:]), axis=0)
-        move = self._allowed_move(total, np.sum(information[:, :n, :n] - information[:, :n, n:] @ response, axis=0))
-        per_state = (move * (information[:, :n, :n].sum(axis=0) @ move)).reshape(-1, 3).sum(axis=1)
-        move /= max(np.sqrt(np.abs(per_state) / np.maximum(steps, 1e-300)).max() / _LARGEST_CHANGE, 1.0)
-        change = np.einsum("bef,bf->be", inverse, gradient[:, n:]) - response @ move
-        change /= np.maximum(np.abs(change).max(axis=1, keepdims=True) / _LARGEST_CHANGE, 1.0)
-        return Emissions(self.values + move.reshape(-1, 3), self.reach_nm), change
+        may_change = np.array([not bead.kept for bead in beads])
+        coefficients = np.stack([(shared[name] + own[name]) * may_change for name in TRENDS], axis=-1)
+        trend = coefficients @ _TREND_BY_SEGMENT.T
+        other_time_step = np.log([bead.dt_s / self.dt_s for bead in beads])
 
-    def _allowed_move(self, gradient: Array, information: Array) -> Array:
-        """The Newton step, held at the bounds: no wall is negative, and no stiffness runs away."""
-        lowest = np.outer(self._harmonic_stiffness, [-np.inf, _LEAST_STIFFNESS, 0])
-        room, held = (lowest - self.values).ravel(), np.zeros(self.values.size, bool)
-        information = information + np.diag(1e-10 * np.abs(np.diag(information)) + 1e-30)
-        while True:
-            move, free = np.where(held, room, 0.0), ~held
-            move[free] = np.linalg.solve(information[np.ix_(free, free)], (gradient - information @ move)[free])
-            if not (beyond := free & (move < room)).any():
-                return move
-            held |= beyond
+        def description(size: Array, centre_x: Array, centre_y: Array, oval_1: Array, oval_2: Array) -> Array:
+            relative_size = (own["size"] + size)[..., None] + trend
+            mobility = shared["mobility"] + own["mobility"] + other_time_step
+            hardness = shared["hardness"] + own["hardness"]
+            parts = [
+                shared["size"][..., None] + relative_size,
+                mobility[..., None] + shared["mobility per size"][..., None] * relative_size,
+                hardness[..., None] + shared["hardness per size"][..., None] * relative_size,
+                (own["centre x"] + centre_x)[..., None],
+                (own["centre y"] + centre_y)[..., None],
+                (own["oval 1"] + oval_1)[..., None],
+                (own["oval 2"] + oval_2)[..., None],
+            ]
+            return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+        zero = np.zeros(len(beads))
+        descriptions = [
+            description(-depth + zero, depth * shared["flow x"], depth * shared["flow y"], zero, zero)
+            for depth in _depths(shared, 1 if kind.junk else self.n_levels)
+        ]
+        for stray in kind.strays:
+            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
+            if stray.roams:  # Its centre comes from the trace, and not from the anchor.
+                centre_x, centre_y = centre_x - own["centre x"], centre_y - own["centre y"]
+            descriptions.append(description(size, centre_x, centre_y, oval_1, oval_2))
+        return np.stack(descriptions, axis=-2)
+
+    def own_residuals(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Iterator[Array]:
+        """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
+        for name, prior in kind.priors(self.size_sd).items():
+            yield prior.residual(own[name])
+        controls = [(bead.control.rms_nm, bead.control.size_error) if bead.control else (np.nan, 0) for bead in beads]
+        control_nm, errors = np.transpose(controls)
+        departure = np.log(control_nm) - (shared["size"] + own["size"] + shared["compaction"])
+        yield priors.CONTROL.residual(np.nan_to_num(departure) / np.hypot(1, errors / priors.CONTROL.sd))
+        for stray in kind.strays:
+            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
+            yield _beyond(size, *stray.sizes)
+            departure = np.sqrt(centre_x**2 + centre_y**2 + 2 * (oval_1**2 + oval_2**2))
+            yield _beyond(departure, stray.least_departure, np.inf)
+
+    def shared_residuals(self, shared: Named) -> Iterator[Array]:
+        """Yield the terms of the shared parameters' prior."""
+        for name, prior in shared_priors(self.n_levels).items():
+            yield prior.residual(shared[name])
+        yield priors.REFERENCE.residual(np.nan_to_num(shared["size"] - np.log(self.reference_nm)))
+        for level in range(1, self.n_levels):
+            yield _beyond(shared[f"depth {level}"], priors.LEAST_DEPTH, np.inf)
+
+    def model(self, dt_s: float, size: float = 0.0, mobility: float = 0.0, hardness: float = 0.0) -> Model:
+        """Give the levels' step models for a bead with these parameters of its own. The defaults are the typical one."""
+        values, steps = self.values, []
+        mobility += values["mobility"] + np.log(dt_s / self.dt_s)
+        hardness += values["hardness"]
+        for relative_size in (self.sizes - values["size"] + size).tolist():
+            step = wall_step(
+                values["size"] + relative_size,
+                mobility + values["mobility per size"] * relative_size,
+                hardness + values["hardness per size"] * relative_size,
+            )
+            steps.append(step)
+        return Model(dt_s, tuple(steps))
 
 
-def _by_stiffness(parameters: Array) -> Array:
-    """The derivative of theta[1]."""
-    return 0.5 + parameters[..., 1] / np.hypot(2 * parameters[..., 1], 4 * parameters[..., 0])
+def shared_priors(n_levels: int) -> dict[str, Normal]:
+    """Give the prior of each shared parameter but the size, which may be any."""
+    return {
+        "mobility": priors.MOBILITY,
+        "mobility per size": priors.MOBILITY_PER_SIZE,
+        "hardness": priors.HARDNESS,
+        "hardness per size": priors.HARDNESS_PER_SIZE,
+        "compaction": priors.COMPACTION,
+        "flow x": priors.FLOW,
+        "flow y": priors.FLOW,
+        **dict(zip(TRENDS, priors.TREND, strict=True)),
+        **{f"depth {level}": priors.DEPTH for level in range(1, n_levels)},
+    }
 
 
-def _as_thetas(parameters: Array) -> Array:
-    coupling, stiffness, wall = np.moveaxis(parameters, -1, 0)
-    return np.stack([2 * coupling, stiffness / 2 + np.hypot(stiffness / 2, coupling), wall], axis=-1)
+def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:
+    """Return how far each level lies under the unlooped one."""
+    depths = [np.zeros(())]
+    for level in range(1, n_levels):
+        depths.append(depths[-1] + shared[f"depth {level}"])
+    return depths
+
+
+def _beyond(value: Array, lowest: float, highest: float) -> Array:
+    return _STIFFNESS_OF_LIMITS * (value - np.clip(value, lowest, highest))

@@ -1,185 +1,284 @@
-"""The hidden chain: states with roles, the rates between them, and the gate on forming a loop.
+"""The states of the DNA and the moves between them (Method, equations 4 and 5).
 
-A *state* is what a result reports, and has a step model of its own. Its dwells have one or two *components*, which
-share that step model and differ only in how long they last. The chain runs among the components.
-K counts the states and C the components.
+Every rate, and every probability of a first state, is a product of named *factors*. The fit's parameters are ln of
+each factor, or its log-odds if it is a share. The factor "not x" is one less the share "x".
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import log_expit
 
 from ...arrays import Array
-
-MAX_LEAVING = 0.9  # Per step. Beyond it a lifetime means nothing.
-FIRST_DWELL_S = 10.0  # The guess from which all fits of rates start.
+from . import priors
+from .distributions import Beta, FactorPrior
 
 
 class Role(Enum):
     UNLOOPED = auto()
     LOOPED = auto()
-    DISTURBED = auto()  # Wider than the unlooped state. Its time is left out, and the beads are fitted again.
+    WAITING = auto()  # It is dormant, and will wake.
+    INACTIVE = auto()  # It will never loop, or never again.
+    LOST = auto()  # The bead has left for good.
 
 
-def roles_below(n_states: int, unlooped: int = 0) -> tuple[Role, ...]:
-    """Of states from the longest to the shortest, if this one is unlooped."""
-    return (Role.DISTURBED,) * unlooped + (Role.UNLOOPED,) + (Role.LOOPED,) * (n_states - unlooped - 1)
+class State(NamedTuple):
+    """A state has the step density of its ``level``, where 0 is unlooped.
 
-
-@dataclass(frozen=True, eq=False)
-class StateGraph:
-    """``rates_per_s`` is (K, K), [from, to]. ``openness`` is the share of its time that each move is not gated.
-
-    ``mixtures`` gives, for each state with two components, the log-odds of the brief one and ln of the ratio of their
-    lifetimes. The state's mean dwell is still what its rates say.
+    The ``entering`` and ``leaving`` factors tell two kinds of dwell in one level apart. The ``start`` factors make its
+    probability at the start of a trace; for a state that switches, they are multiplied by its occupancy.
     """
 
-    roles: tuple[Role, ...]
-    rates_per_s: Array
-    openness: Array
-    mixtures: dict[int, Array] = field(default_factory=dict)
+    role: Role
+    level: int = 0
+    start: tuple[str, ...] = ()
+    entering: tuple[str, ...] = ()
+    leaving: tuple[str, ...] = ()
 
-    @classmethod
-    def first_guess(cls, openness: Array) -> "StateGraph":
-        n_states = len(openness)
-        return cls(roles_below(n_states), (1 - np.eye(n_states)) / (FIRST_DWELL_S * max(n_states - 1, 1)), openness)
 
-    def __len__(self) -> int:
-        return len(self.roles)
+class Edge(NamedTuple):
+    """The move from one state to another, by their numbers. Its rate per second is the product of its factors."""
+
+    source: int
+    target: int
+    factors: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The choices that make a graph.
+
+    Attributes
+    ----------
+    n_levels
+        The unlooped level and those of the loops.
+    many_beads
+        Only among several beads can one be inactive.
+    junk
+        Whether some may be junk.
+    loss
+        Whether any bead leaves.
+    two_kinds
+        The levels that have brief dwells and long ones.
+    wakes, retires
+        Whether tethers may begin to loop late, and cease to.
+    at_equilibrium
+        Whether the traces of many beads start so. Otherwise the share that start looped is a parameter. A lone bead
+        says nothing of that, and starts looped or not with even odds, as in the paper.
+    n_periods
+        Each has its own factor on forming and on breaking.
+    """
+
+    n_levels: int
+    many_beads: bool = False
+    junk: bool = False
+    loss: bool = False
+    two_kinds: frozenset[int] = frozenset()
+    wakes: bool = False
+    retires: bool = False
+    at_equilibrium: bool = True
+    n_periods: int = 1
 
     @cached_property
-    def looped(self) -> Array:
-        return np.array([role is Role.LOOPED for role in self.roles])
-
-    @cached_property
-    def edges(self) -> Array:
-        """(K, K): the moves that have a rate."""
-        return ~np.eye(len(self), dtype=bool)
-
-    def of_states(self, states: Array) -> "StateGraph":
-        """With these states only, in this order."""
-        among = np.ix_(states, states)
-        mixtures = {at: self.mixtures[state] for at, state in enumerate(states.tolist()) if state in self.mixtures}
-        return StateGraph(
-            tuple(self.roles[at] for at in states), self.rates_per_s[among], self.openness[among], mixtures
-        )
-
-    # The parameters: ln of each rate, row by row, and then the two numbers of each mixture.
+    def priors(self) -> dict[str, FactorPrior]:
+        """Give the prior of each parameter, by its name."""
+        found: dict[str, FactorPrior] = {}
+        for source, target in permutations(range(self.n_levels), 2):
+            found[move_name(source, target)] = priors.RATE
+        for level in sorted(self.two_kinds):
+            found[f"brief {level}"] = priors.EITHER_WAY
+            found[f"speed {level}"] = priors.SPEED_OF_BRIEF_DWELLS
+        if self.junk:
+            found["junk"] = priors.JUNK_SHARE
+        if self.has_inactive_tethers:
+            found["inactive"] = priors.INACTIVE_SHARE
+        if self.wakes:
+            found |= {"dormant": priors.EITHER_WAY, "waking": priors.WAKING}
+        if self.retires:
+            found["retiring"] = priors.RARE_RATE
+        if self.loss:
+            found["loss unlooped"] = priors.RARE_RATE
+        if self.loss and self.n_levels > 1:
+            found["loss looped"] = priors.RARE_RATE
+        if not self.at_equilibrium:
+            found["starts looped"] = priors.EITHER_WAY
+        for period in range(self.n_periods if self.n_periods > 1 else 0):
+            found |= dict.fromkeys([f"forming {period}", f"breaking {period}"], priors.PERIOD_FACTOR)
+        return found
 
     @property
-    def parameters(self) -> Array:
-        return np.concatenate([np.log(self.rates_per_s[self.edges]), *self.mixtures.values()])
-
-    def with_parameters(self, values: Array) -> "StateGraph":
-        ln_rates, shapes = np.split(values, [self.edges.sum()])
-        rates_per_s = np.zeros_like(self.rates_per_s)
-        rates_per_s[self.edges] = np.exp(ln_rates)
-        return replace(
-            self, rates_per_s=rates_per_s, mixtures=dict(zip(self.mixtures, shapes.reshape(-1, 2), strict=True))
-        )
-
-    def factors(self, forming: Array | float, breaking: Array | float) -> Array:
-        """(..., K): exp(breaking) for each looped state, and exp(forming) for the others."""
-        return np.exp(np.where(self.looped, np.asarray(breaking)[..., None], np.asarray(forming)[..., None]))
-
-    def scaled(self, forming: float, breaking: float) -> "StateGraph":
-        """With the rates out of each state multiplied by its factor."""
-        return replace(self, rates_per_s=self.rates_per_s * self.factors(forming, breaking)[:, None])
-
-    # What follows from the rates.
-
-    @property
-    def mean_dwell_s(self) -> Array:
-        """(K,), by the clock."""
-        return 1 / np.maximum((self.rates_per_s * self.openness).sum(axis=1), 1e-300)
+    def has_inactive_tethers(self) -> bool:
+        return self.many_beads and self.n_levels > 1
 
     @cached_property
-    def equilibrium(self) -> Array:
-        """(K,) occupancies."""
-        moves = self.rates_per_s * self.openness
-        balance = (moves - np.diag(moves.sum(axis=1))).T
-        balance[0] = 1  # One balance follows from the others; the sum takes its place.
-        return np.maximum(np.linalg.solve(balance, np.eye(len(self))[0]), 1e-12)
-
-    @property
-    def moves_per_s(self) -> Array:
-        """(K, K): how often each happens at equilibrium."""
-        return self.equilibrium[:, None] * self.rates_per_s * self.openness
-
-    @cached_property
-    def lifetimes_s(self) -> Array:
-        """tau_LF, tau_LB and the mean unlooped dwell: each is a share of the time over the flux that ends it."""
-        unlooped, looped = self.equilibrium * ~self.looped, self.equilibrium * self.looped
-        flux = unlooped @ (self.rates_per_s * self.openness) @ self.looped
-        ungated_flux = unlooped @ self.rates_per_s @ self.looped
-        return np.array([unlooped.sum() / ungated_flux, looped.sum() / flux, unlooped.sum() / flux])
-
-    # The components, as (C,) arrays.
+    def of_sound_tethers(self) -> "StateGraph":
+        sound = ("not junk",) if self.junk else ()
+        active = (*sound, "not inactive") if self.has_inactive_tethers else sound
+        states = list(self._switching_states((*active, "not dormant") if self.wakes else active))
+        edges = [
+            Edge(i, j, (move_name(source.level, target.level), *source.leaving, *target.entering))
+            for (i, source), (j, target) in permutations(enumerate(states), 2)
+            if source.level != target.level
+        ]
+        unlooped = [(i, state) for i, state in enumerate(states) if state.role is Role.UNLOOPED]
+        if self.wakes:
+            edges += [Edge(len(states), i, ("waking", *state.entering)) for i, state in unlooped]
+            states.append(State(Role.WAITING, start=(*active, "dormant")))
+        if self.retires:
+            edges += [Edge(i, len(states), ("retiring",)) for i, _ in unlooped]
+        if self.retires or self.has_inactive_tethers:
+            states.append(State(Role.INACTIVE, start=(*sound, "inactive") if self.has_inactive_tethers else NEVER))
+        return self._with_loss(states, edges)
 
     @cached_property
-    def state_of(self) -> Array:
-        return np.repeat(np.arange(len(self)), [1 + (state in self.mixtures) for state in range(len(self))])
+    def of_junk(self) -> "StateGraph":
+        return self._with_loss([State(Role.INACTIVE, start=("junk",))], [])
+
+    def _switching_states(self, start: tuple[str, ...]) -> Iterator[State]:
+        for level in range(self.n_levels):
+            role = Role.LOOPED if level else Role.UNLOOPED
+            if level in self.two_kinds:
+                yield State(role, level, start, entering=(f"brief {level}",), leaving=(f"speed {level}",))
+                yield State(role, level, start, entering=(f"not brief {level}",))
+            else:
+                yield State(role, level, start)
+
+    def _with_loss(self, states: list[State], edges: list[Edge]) -> "StateGraph":
+        if self.loss:
+            for i, state in enumerate(states):
+                edges.append(Edge(i, len(states), ("loss looped" if state.level else "loss unlooped",)))
+            states.append(State(Role.LOST, start=NEVER))
+        return StateGraph(self, tuple(states), tuple(edges))
+
+
+NEVER = ("never",)  # A factor of zero.
+
+
+def move_name(source: int, target: int) -> str:
+    return f"{source} to {target}"
+
+
+@dataclass(frozen=True)
+class StateGraph:
+    """The methods take the (..., n_parameters) ``values`` in the order of the scheme's priors.
+
+    Those that depend on the gate take its ``openness``: [i, j] is the share of its time that level i spends where
+    level j can form.
+    """
+
+    scheme: Scheme
+    states: tuple[State, ...]
+    edges: tuple[Edge, ...]
 
     @cached_property
-    def membership(self) -> Array:
-        """(C, K)"""
-        return np.eye(len(self))[self.state_of]
+    def sources(self) -> Array:
+        return np.array([edge.source for edge in self.edges], int)
 
     @cached_property
-    def components(self) -> Array:
-        """(2, C): the share of its state's dwells that each has, and its lifetime over their mean."""
-        weights, lifetimes = components = np.ones((2, len(self.state_of)))
-        for state, (log_odds, ln_ratio) in self.mixtures.items():
-            pair = self.state_of == state
-            weights[pair], lifetimes[pair] = expit([log_odds, -log_odds]), np.exp([0, ln_ratio])
-            lifetimes[pair] /= weights[pair] @ lifetimes[pair]
-        return components
-
-    @property
-    def component_lifetimes_s(self) -> Array:
-        return self.mean_dwell_s[self.state_of] * self.components[1]
+    def targets(self) -> Array:
+        return np.array([edge.target for edge in self.edges], int)
 
     @cached_property
-    def permitted(self) -> Array:
-        """(K + 1, C, C), by gate: the paper's step function H, and in a gap its mean. See ``chain.gates``."""
-        states = np.arange(len(self))
-        seen = (states <= states[:, None, None]) | (states < states[:, None])
-        by_state = np.concatenate([seen, self.openness[None]]) * self.edges
-        return by_state.take(self.state_of, axis=1).take(self.state_of, axis=2)
+    def levels(self) -> Array:
+        return np.array([state.level for state in self.states])
 
-    def probabilities(self, dt_s: float) -> Array:
-        """(C, C): the chance of each move in one step, where it is permitted."""
-        weights, lifetimes = self.components
-        chances = self.rates_per_s[self.state_of[:, None], self.state_of] * dt_s * weights / lifetimes[:, None]
-        return chances * MAX_LEAVING / np.maximum(chances.sum(axis=1, keepdims=True), MAX_LEAVING)
+    def has_role(self, *roles: Role) -> Array:
+        return np.array([state.role in roles for state in self.states])
 
-    def matrices(self, dt_s: float, start: Array | None = None) -> Array:
-        """(K + 2, C, C): the paper's equation 6 for each gate.
+    @cached_property
+    def switches(self) -> Array:
+        """Mark the states between which the DNA goes to and fro."""
+        return self.has_role(Role.UNLOOPED, Role.LOOPED)
 
-        The added last one begins a series, with the (K,) probabilities ``start`` or else with equal ones.
+    @cached_property
+    def is_a_switch(self) -> Array:
+        """Mark the edges between those states."""
+        return self.switches[self.sources] & self.switches[self.targets]
+
+    def rates_per_s(self, values: Array) -> Array:
+        """Return the (..., n_periods, n_edges) rates, as they are where the gate is open."""
+        ln_rates = self._ln_factors(values) @ self._factors_of_edges
+        return np.exp(ln_rates).reshape(*values.shape[:-1], self.scheme.n_periods, len(self.edges))
+
+    def permitted(self, openness: Array) -> Array:
+        """Return the paper's step function H, as (n_levels + 1, n_edges).
+
+        The row is the shortest level that can form where the bead is. The last row is for a gap, and holds the mean.
         """
-        start = np.full(len(self), 1 / len(self)) if start is None else start
-        moves, identity = self.permitted * self.probabilities(dt_s), np.eye(len(self.state_of))
-        beginning = np.ones_like(identity) * start[self.state_of] * self.components.prod(axis=0)
-        return np.concatenate([moves + identity * (1 - moves.sum(axis=2, keepdims=True)), beginning[None]])
+        source_levels, target_levels = self.levels[self.sources], self.levels[self.targets]
+        shortest = np.arange(len(openness))[:, None]
+        where_seen = (target_levels <= source_levels) | (target_levels <= shortest)
+        return np.vstack([where_seen, openness[source_levels, target_levels]])
 
-    def gradient(self, counts: Array, dt_s: float) -> Array:
-        """Of ln P by the parameters, from (K + 2, C, C) expected transition counts (Fisher's identity).
+    def generator(self, values: Array, openness: Array) -> Array:
+        """Return the (..., n_periods, n, n) mean rates among the n states that switch, indexed [from, to]."""
+        rates_per_s = (self.rates_per_s(values) * self.permitted(openness)[-1])[..., self.is_a_switch]
+        n_states = np.count_nonzero(self.switches)
+        generator = np.zeros((*rates_per_s.shape[:-1], n_states, n_states))
+        generator[..., self.sources[self.is_a_switch], self.targets[self.is_a_switch]] = rates_per_s
+        return generator
 
-        By ln of one transition probability it is the moves that were made, less those that were to be expected.
-        """
-        moves = self.permitted * self.probabilities(dt_s)
-        chances = np.einsum("gii->gi", counts[:-1]) / (1 - moves.sum(axis=2))
-        excess = np.sum(counts[:-1] * (moves > 0) - chances[..., None] * moves, axis=0)
-        parts = [(self.membership.T @ excess @ self.membership)[self.edges]]
-        first = counts[-1].sum(axis=0)
-        by_weight, by_lifetime = first + excess.sum(axis=0), first - excess.sum(axis=1)
-        for state in self.mixtures:
-            pair = self.state_of == state
-            (brief, long), lifetimes = self.components[:, pair]
-            by_odds = by_weight[pair] @ [long, -brief] + by_lifetime[pair].sum() * brief * long * np.ptp(lifetimes)
-            parts.append([by_odds, by_lifetime[pair][1] - by_lifetime[pair].sum() * long * lifetimes[1]])
-        return np.concatenate(parts)
+    def start(self, values: Array, openness: Array) -> Array:
+        """Return the (..., n_states) probabilities of the first state."""
+        start = np.exp(self._ln_factors(values) @ self._factors_of_starts)
+        if not self.switches.any():
+            return start
+        occupancy = equilibrium(self.generator(values, openness)[..., 0, :, :])
+        looped = self.levels[self.switches] > 0
+        if looped.any() and not (self.scheme.at_equilibrium and self.scheme.many_beads):
+            log_odds = values @ [name == "starts looped" for name in self.scheme.priors]
+            log_odds = np.asarray(log_odds)[..., None]
+            for side, ln_share in ((looped, log_expit(log_odds)), (~looped, log_expit(-log_odds))):
+                occupancy[..., side] *= np.exp(ln_share) / occupancy[..., side].sum(axis=-1, keepdims=True)
+        start[..., self.switches] *= occupancy
+        return start
+
+    @cached_property
+    def _factor_names(self) -> list[str]:
+        return [*self.scheme.priors, *(f"not {name}" for name in self.scheme.priors), *NEVER]
+
+    @cached_property
+    def _is_a_share(self) -> Array:
+        return np.array([isinstance(prior, Beta) for prior in self.scheme.priors.values()], bool)
+
+    def _ln_factors(self, values: Array) -> Array:
+        factors = np.where(self._is_a_share, log_expit(values), values)
+        never = np.full((*values.shape[:-1], 1), -500.0)
+        return np.concatenate([factors, log_expit(-values), never], axis=-1)
+
+    def _incidence(self, products: list[tuple[str, ...]]) -> Array:
+        """Return the (n_factors, n_products) matrix that says which factors each product has."""
+        return np.array([[name in product for product in products] for name in self._factor_names], float)
+
+    @cached_property
+    def _factors_of_starts(self) -> Array:
+        return self._incidence([state.start for state in self.states])
+
+    @cached_property
+    def _factors_of_edges(self) -> Array:
+        products = []
+        for period in range(self.scheme.n_periods):
+            for edge, is_a_switch in zip(self.edges, self.is_a_switch, strict=True):
+                of_the_period = f"breaking {period}" if self.levels[edge.source] else f"forming {period}"
+                products.append((*edge.factors, of_the_period) if is_a_switch else edge.factors)
+        return self._incidence(products)
+
+
+def equilibrium(generator: Array) -> Array:
+    """Solve for the (..., n) occupancies at which the (..., n, n) rates are in balance.
+
+    This is the elimination of Grassmann, Taksar and Heyman. It never subtracts, so the rates may differ by any factor.
+    """
+    rates = generator.copy()
+    for last in range(rates.shape[-1] - 1, 0, -1):
+        rates[..., :last, last] /= rates[..., last, :last].sum(axis=-1, keepdims=True)
+        rates[..., :last, :last] += rates[..., :last, last, None] * rates[..., last, None, :last]
+    occupancy = np.ones(rates.shape[:-1])
+    for state in range(1, rates.shape[-1]):
+        occupancy[..., state] = np.sum(occupancy[..., :state] * rates[..., :state, state], axis=-1)
+    return occupancy / occupancy.sum(axis=-1, keepdims=True)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import Array, kernel
 from ...errors import DhmmError
-from .graph import StateGraph, roles_below
 from .step_models import Model
 from .steps import draw_step
+from .transitions import Kinetics
 
 
 @kernel
@@ -84,9 +84,9 @@ def draw_with_lifetimes(
     if rates_per_s is None:
         rates_per_s = np.zeros((n_states, n_states))
         rates_per_s[0, 1:] = rates_per_s[1:, 0] = 1
-    graph = StateGraph(roles_below(n_states), rates_per_s, model.openness)
-    factors = (graph.lifetimes_s[:2] / lifetimes)[:, graph.looped.astype(int)]
-    shares = graph.equilibrium * factors[0, (~graph.looped).astype(int)]  # Each side stays as the other is left.
+    flows, is_looped = Kinetics.of_rates(rates_per_s, model.openness).flows(), np.arange(n_states) > 0
+    factors = ([flows.tau_lf_s, flows.tau_lb_s] / lifetimes)[:, is_looped.astype(int)]
+    shares = flows.occupancy * factors[0, (~is_looped).astype(int)]  # Each side stays as the other is left.
     shares = shares if shares.any() else np.eye(n_states)[0]
     first = n_states - 1 - np.searchsorted(np.cumsum(shares[::-1]), rng.random() * shares.sum(), "right")
     return draw_trace(model, factors[..., None] * rates_per_s * model.dt_s, regime, int(first), rng)

@@ -1,7 +1,7 @@
 """The learned step model: a Gaussian step times a soft radial wall.
 
 With lengths in units of the reach, p(r | r') = exp(theta . phi) / Z(|r'|), where phi = (r.r', -|r|^2, -|r|^6).
-This is an exponential family: a few sums over the steps hold all that a fit needs, and the fit is convex.
+This is the form in which it is saved and sampled. ``standard_step`` has the form in which it is fitted.
 """
 
 from dataclasses import asdict, dataclass
@@ -18,77 +18,20 @@ NODES = np.linspace(0, 1, 40)  # Starting radii at which Z is computed.
 _RADII = (np.arange(128) + 0.5) / 128
 # The paper's rho_max is the largest excursion in a control of about 1e5 frames.
 _TAIL_BEYOND_RHO_MAX = 1e-5
-_PAIRS = np.triu_indices(3)
 _TINY = 1e-290  # Z underflows only for a start that the state never reaches.
 
 
-def _unbiasing() -> Array:
-    """The map of values at NODES after which straight lines in rho^2 between them are right on average.
-
-    A chord lies on one side of a curve. Over a long trace that would favour whichever model has the coarser nodes.
-    """
-    widths = np.diff(NODES**2)
-    slopes = np.diff(np.eye(len(NODES)), axis=0) / widths[:, None]
-    bends = np.diff(slopes, axis=0) * ((widths[1:] + widths[:-1]) / 2)[:, None]
-    return np.eye(len(NODES)) - np.pad(bends, ((1, 1), (0, 0))) / 12
-
-
-_UNBIASED = _unbiasing()
-
-
-@dataclass(frozen=True)
-class WallMoments:
-    """ln Z, and the mean and covariance of phi, for n models (first axis) at each starting radius (last axis).
-
-    The covariances are those of _PAIRS.
-    """
-
-    ln_z: Array
-    mean: Array
-    covariance: Array
-
-    @classmethod
-    def at(cls, thetas: Array) -> "WallMoments":
-        """At NODES, for (n, 3) thetas. They share theta[0], so that the integral over the angle is done once."""
-        radial, ln_largest = _radial(thetas)
-        integrals = (radial @ _integrands(float(thetas[0, 0]))).reshape(len(thetas), -1, len(NODES))
-        total = np.maximum(integrals[:, 0], _TINY)
-        mean, second = integrals[:, 1:4] / total[:, None], integrals[:, 4:] / total[:, None]
-        ln_z = np.log(total) + ln_largest[:, None] + abs(thetas[0, 0]) / 2 * NODES**2
-        return cls(ln_z @ _UNBIASED.T, mean @ _UNBIASED.T, second - mean[:, _PAIRS[0]] * mean[:, _PAIRS[1]])
-
-    def gradient(self, sums: Array) -> Array:
-        """(n, 3) gradient of ln P by theta. ``sums`` holds the sum of phi, then the steps that start at each node."""
-        return sums[:, :3] - np.einsum("ns,nis->ni", sums[:, 3:], self.mean)
-
-    def information(self, sums: Array) -> Array:
-        return np.einsum("ns,nps->np", sums[:, 3:], self.covariance)[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-
-
 @lru_cache(maxsize=16)
-def _around(coupling: float, n_starts: int) -> tuple[Array, Array, Array, Array]:
-    """(starts, radii): exp(-|coupling| |r - r'|^2 / 2) integrated over each ring; r r'; and the means of cos and cos^2.
-
-    The beads of one fit share their couplings, and with them this, the costly part of every step model.
-    """
+def _around(coupling: float, n_starts: int) -> tuple[Array, Array, Array]:
+    """Return, as (starts, radii): exp(-|coupling| |r - r'|^2 / 2) integrated over each ring, r r', and the mean cosine."""
     starts = np.linspace(0, 1, n_starts)[:, None]
     argument = coupling * starts * _RADII
     bessel = i0e(argument)
     cosine = i1e(argument) / bessel
-    cosine_squared = 1 - np.divide(cosine, argument, out=np.full_like(cosine, 0.5), where=argument != 0)
     ring_area = 2 * np.pi * _RADII / len(_RADII)
     ring_area[0] *= 11 / 12  # The midpoint rule's end correction, for an integrand that starts as r.
     around = np.exp(-abs(coupling) / 2 * (starts - _RADII) ** 2) * bessel * ring_area
-    return around, starts * _RADII, cosine, cosine_squared
-
-
-@lru_cache(maxsize=16)
-def _integrands(coupling: float) -> Array:
-    """(radii, 10 NODES): ``_around`` times 1, times each part of phi, and times each of their _PAIRS."""
-    around, product, cosine, cosine_squared = _around(coupling, len(NODES))
-    phi = [product * cosine, -(_RADII**2), -(_RADII**WALL_POWER)]
-    pairs = [phi[i] * phi[j] if j else product**2 * cosine_squared for i, j in zip(*_PAIRS, strict=True)]
-    return np.concatenate([around * own for own in (1, *phi, *pairs)]).T
+    return around, starts * _RADII, cosine
 
 
 def _radial(thetas: Array) -> tuple[Array, Array]:
@@ -124,7 +67,7 @@ class WallStep:
     def equilibrium(self) -> Equilibrium:
         # The kernel is symmetric in r and r', so the equilibrium density is exp(-V) Z.
         theta = np.array(self.theta)
-        around, product, cosine, _ = _around(float(theta[0]), len(NODES))
+        around, product, cosine = _around(float(theta[0]), len(NODES))
         weights = around * _radial(theta[None])[0]
         mean_product = np.sum(weights * product * cosine, axis=1) / np.maximum(weights.sum(axis=1), _TINY)
         ln_z = np.interp(_RADII**2, NODES**2, _ln_z(theta, NODES))

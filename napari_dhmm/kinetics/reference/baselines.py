@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from ...arrays import Array, length, moving_mean, runs
 from ...errors import DhmmError
 from ..bead import Bead, deinterleave
-from ..field import Options, fit_field
+from ..dataset import Dataset
+from ..field import fit_field
 from ..fit import as_fields
-from ..inference.chain import Chain, gates
-from ..inference.rates import RateFit
-from ..model.graph import StateGraph
+from ..inference.chains import Chain, best_rates
+from ..inference.starts import first_kinetics
+from ..model.emissions import Kind
 from ..model.step_models import Model
+from ..pool import Options
 from ..summary.bead_fit import Fit
 
 WINDOWS_S = (0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0)
@@ -57,9 +59,12 @@ def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, th
         edges, cumulative = state.equilibrium.rho_nm, state.equilibrium.cumulative
         densities.append(np.interp(rho, (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges), right=0))
     unlooped, looped = densities[0] + 1e-9, looped_weights @ np.array(densities[1:]) + 1e-9
-    densities_of_both, always_open = np.nan_to_num(np.column_stack([unlooped, looped]), nan=1), np.full(2, np.inf)
-    chain = Chain(densities_of_both, gates(rho, always_open, thinning), model.dt_s * thinning, thinning)
-    return RateFit.of([chain], StateGraph.first_guess(np.ones((2, 2)))).graph.mean_dwell_s
+    densities_of_both = np.nan_to_num(np.column_stack([unlooped, looped, looped]), nan=1).astype(np.float32)
+    always_open = np.ones(len(rho), np.int16)
+    chain = Chain(0, Kind(), densities_of_both, always_open, periods=0 * always_open)
+    dataset = Dataset((Bead("thinned", np.zeros((1, len(rho), 2)), model.dt_s * thinning),))
+    guess = first_kinetics(dataset, np.full(2, 0.5), openness=np.ones((2, 2)))
+    return best_rates(dataset, guess, [chain])[0].kinetics.flows().mean_dwell_s
 
 
 def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
@@ -70,8 +75,8 @@ def compare_methods(xy_nm: ArrayLike, fit: Fit | None) -> MethodComparison:
     xy = fit.as_modelled(as_fields(xy_nm, dt_s)[0])
     threshold_nm = float(fit.model.rms_nm[:2].mean())
     looped_weights = fit.occupancy[1:] / fit.occupancy[1:].sum()
-    halves = Bead("halves", deinterleave(xy[None, : len(xy) // 2 * 2]), 2 * dt_s, may_interleave=False)
-    doubled = fit_field((halves,), Options(len(fit.model.states))).beads[halves.name].combined
+    halves = Bead("halves", deinterleave(xy[None, : len(xy) // 2 * 2]), 2 * dt_s, kept=True)
+    doubled = fit_field([halves], Options(len(fit.model.states), may_interleave=False)).beads[halves.name].combined
     return MethodComparison(
         np.array(WINDOWS_S),
         np.array([threshold_lifetimes(xy, dt_s, window_s, threshold_nm) for window_s in WINDOWS_S]),

@@ -6,61 +6,20 @@ from typing import Literal
 import numpy as np
 
 from ...arrays import Array
-from ...messages.diagnostics import Diagnostic, has
+from ...messages.diagnostics import Diagnostic
 from ...messages.numbers import with_interval
-from ..inference.estimate import Estimate
+from ..bead import Bead
+from ..inference.intervals import Intervals
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
 from ..model.trend import Trend
-from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, lifetimes_s, rates_per_s
+from .decoding import Tally
+from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate, lifetimes_from
+from .population import ln_lifetimes, rates_per_s
 
 Verdict = Literal["looping", "no_transitions", "too_short", "misfit"]
 NOT_FITTED = ("too_short", "misfit")
 UNKNOWN = (np.nan, np.nan)
-
-
-@dataclass(frozen=True)
-class Tally:
-    """What the decoded states of one bead add up to, per field. ``times_s`` (K,) is the time seen in each state.
-
-    ``looped_s`` is the time that the path is looped, gaps included. ``ends`` are its first and its last state, and
-    ``last_looped`` is the probability that it was looped at its end.
-    """
-
-    times_s: Array
-    looped_s: float = 0.0
-    n_loops: float = 0.0
-    n_moves: float = 0.0
-    ends: tuple[int, int] = (0, 0)
-    last_looped: float = 0.0
-
-    @classmethod
-    def of(cls, path: Array, times_s: Array, dt_s: float, last_looped: float) -> "Tally":
-        """``path`` is (n_fields, n). The posterior's time in a state that the path never visits is shared out."""
-        looped, changes = path > 0, np.diff(path) != 0
-        visited_s = times_s * np.isin(np.arange(len(times_s)), np.r_[path[:, 0], path[:, 1:][changes]])
-        visited_s *= times_s.sum() / max(visited_s.sum(), 1e-300)
-        n_loops = np.count_nonzero(looped[:, 1:] > looped[:, :-1]) + looped[:, 0].sum()
-        counts = np.array([np.count_nonzero(looped) * dt_s, n_loops, np.count_nonzero(changes)]) / len(path)
-        return cls(visited_s, counts[0], counts[1], counts[2], (int(path[0, 0]), int(path[0, -1])), last_looped)
-
-    def followed_by(self, later: "Tally") -> "Tally":
-        last, first = self.ends[1], later.ends[0]
-        n_loops = self.n_loops + later.n_loops - bool(last and first)
-        n_moves, ends = self.n_moves + later.n_moves + (last != first), (self.ends[0], later.ends[1])
-        times_s, looped_s = self.times_s + later.times_s, self.looped_s + later.looped_s
-        return Tally(times_s, looped_s, n_loops, n_moves, ends, later.last_looped)
-
-    def all_in(self, state: int) -> "Tally":
-        return Tally(self.seen_s * np.eye(len(self.times_s))[state], ends=(state, state), last_looped=float(state > 0))
-
-    @property
-    def seen_s(self) -> float:
-        return float(self.times_s.sum())
-
-    @property
-    def occupancy(self) -> Array:
-        return self.times_s / max(self.seen_s, 1e-300)
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +32,9 @@ class Fit:
     ``model`` describes the positions ``as_modelled``. ``one_chain`` says that the fit ran through two
     fields in turn; ``model`` is still that of one field. Without transitions, a dwell that changed the range by
     ``loop_depth`` would have shown if it lasted ``briefest_loop_s``. ``idle`` holds the indices of the points at which
-    the bead could not loop, as it was dormant or there was no protein; they are in none of the numbers.
+    the bead could not loop, as it was dormant or there was no protein; they are in none of the numbers. Nor are the
+    ``strays``, at which its range was not that of its DNA. Where two readings fit that disagree on when it was looped,
+    it ``is_in_doubt`` and has no looped fraction.
     """
 
     verdict: Verdict
@@ -97,9 +58,12 @@ class Fit:
     one_chain: bool = False
     briefest_loop_s: float = np.nan
     loop_depth: float = np.nan
+    anchor_nm: Array = field(default_factory=lambda: np.zeros(2))
     rounding: Array = field(default_factory=lambda: np.eye(2))
     trend: Trend = field(default_factory=Trend)
     idle: Array = field(default_factory=lambda: np.zeros(0, int))
+    strays: Array = field(default_factory=lambda: np.zeros(0, int))
+    is_in_doubt: bool = False
 
     def __repr__(self) -> str:
         lifetimes = (("tau_LF", self.tau_lf, self.tau_lf_interval), ("tau_LB", self.tau_lb, self.tau_lb_interval))
@@ -108,11 +72,18 @@ class Fit:
         return f"<Fit: {', '.join([self.verdict, *parts, counts])}>"
 
     def as_modelled(self, xy_nm: Array) -> Array:
-        """(..., n, 2) positions, made round by the (2, 2) ``rounding`` and with any steady change of size removed."""
-        return self.trend.removed_from(xy_nm) @ self.rounding
+        """Centre (..., n, 2) positions, make them round, remove any steady change of size, and leave out the strays."""
+        modelled = self.trend.removed_from(xy_nm - self.anchor_nm) @ self.rounding
+        modelled[..., self.strays[self.strays < modelled.shape[-2]], :] = np.nan
+        return modelled
+
+    def as_a_bead(self, fields: Array) -> Bead:
+        """Make a bead of (n_fields, n, 2) positions, to be fitted again with these step models held."""
+        assert self.model is not None
+        return Bead("trace", self.as_modelled(fields), self.model.dt_s, model=self.model)
 
     def as_counted(self, xy_nm: Array) -> Array:
-        """``as_modelled``, with gaps where the bead is ``idle``."""
+        """Give them ``as_modelled``, with gaps where the bead is ``idle``."""
         counted = self.as_modelled(xy_nm)
         counted[..., self.idle[self.idle < counted.shape[-2]], :] = np.nan
         return counted
@@ -123,12 +94,12 @@ class Fit:
 
     @property
     def n_states(self) -> int:
-        """States that the bead visited."""
+        """Count the states that the bead visited."""
         return int(np.count_nonzero(self.occupancy))
 
     @property
     def looped_fraction(self) -> float:
-        return float(self.occupancy[1:].sum()) if len(self.occupancy) else np.nan
+        return float(self.occupancy[1:].sum()) if len(self.occupancy) and not self.is_in_doubt else np.nan
 
     @classmethod
     def not_fitted(cls, verdict: Verdict, shape: tuple[int, ...]) -> "Fit":
@@ -140,34 +111,77 @@ class Fit:
     def noting(self, *diagnostics: Diagnostic) -> "Fit":
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 
-    def unchanging(self, tally: Tally, model: Model, of_the_pool: tuple[Diagnostic, ...]) -> "Fit":
-        """For a bead that never switched, the time in its state only bounds that state's lifetime."""
-        state, n_states = int(np.argmax(tally.times_s)), len(tally.times_s)
-        depth, briefest_s = briefest_dwell(model, state, tally.seen_s)
-        chance = model.openness[state, min(1, n_states - 1)]
-        bound = (float(tally.seen_s * chance / EXPECTED_IF_NONE_SEEN), np.inf)
-        if has(of_the_pool, "too_fast") or briefest_s > tally.seen_s:
-            bound = UNKNOWN
-        intervals = (UNKNOWN, bound) if state else (bound, UNKNOWN)
-        lifetimes = np.column_stack([(np.nan, np.nan), intervals])
-        fit = self._with("no_transitions", tally, lifetimes, _no_rates(n_states), np.full(n_states, np.nan))
-        return replace(fit, n_events=0, briefest_loop_s=briefest_s, loop_depth=depth)
+    def unchanging(self, tally: Tally, periods: Array, model: Model) -> "Fit":
+        """For a bead that never switched in these periods, the time in its state only bounds that state's lifetime."""
+        times_s, n_states = tally.times_s[periods].sum(axis=0), len(model.states)
+        state, seen_s = int(np.argmax(times_s)), float(times_s.sum())
+        depth, briefest_s = briefest_dwell(model, state, seen_s)
+        able_to_leave = model.openness[state, min(1, n_states - 1)]
+        bound = (float(seen_s * able_to_leave / EXPECTED_IF_NONE_SEEN), np.inf) if seen_s > briefest_s else UNKNOWN
+        lifetimes = np.column_stack([UNKNOWN, (UNKNOWN, bound) if state else (bound, UNKNOWN)])
+        return replace(
+            self._with_lifetimes(lifetimes, _no_rates(n_states), np.full(n_states, np.nan)),
+            verdict="no_transitions",
+            states=np.full_like(self.states, state),
+            p_looped=np.full_like(self.p_looped, state > 0),
+            occupancy=np.eye(n_states)[state],
+            n_events=0,
+            briefest_loop_s=briefest_s,
+            loop_depth=depth,
+        )
 
-    def switching(self, tally: Tally, own: Estimate, states: Array) -> "Fit":
-        """``own`` is the estimate from this bead's trace alone, among these of its ``states``."""
-        rates, mean_dwell_s = _no_rates(len(tally.times_s)), np.full(len(tally.times_s), np.nan)
-        rates[:, states[:, None], states], mean_dwell_s[states] = rates_per_s(own), own.graph.mean_dwell_s
-        mean_dwell_s[~(tally.times_s > mean_dwell_s / 2)] = np.nan  # It was never visited, or never left.
-        fit = self._with("looping", tally, lifetimes_s(own), rates, mean_dwell_s)
-        return replace(fit, converged=self.converged and own.rates_converged, briefest_loop_s=np.nan, loop_depth=np.nan)
+    def switching(self, tally: Tally, periods: Array, own: Intervals, shares_of_the_time: Array) -> "Fit":
+        """``own`` is the estimate from this bead's trace alone."""
+        times_s = tally.times_s[periods].sum(axis=0)
+        # The posterior's time in a state that the path never visits is shared out.
+        visited_s = times_s * tally.visited * times_s.sum() / max(times_s @ tally.visited, 1e-9)
+        found = own.of(lambda kinetics: ln_lifetimes(kinetics, shares_of_the_time), like_rates=False)
+        rates = rates_per_s(own, shares_of_the_time)
+        rates[:, ~tally.visited] = _no_rates(len(times_s))[:, ~tally.visited]
+        mean_dwell_s = own.kinetics.flows(shares_of_the_time).mean_dwell_s
+        mean_dwell_s[~(visited_s > mean_dwell_s / 2)] = np.nan  # It was never visited, or never left.
+        return replace(
+            self._with_lifetimes(lifetimes_from(found, times_s.sum()), rates, mean_dwell_s),
+            verdict="looping",
+            occupancy=visited_s / max(visited_s.sum(), 1e-9),
+            n_events=int(tally.n_loops.sum()),
+            briefest_loop_s=np.nan,
+            loop_depth=np.nan,
+        )
 
-    def _with(self, verdict: Verdict, tally: Tally, lifetimes: Array, rates: Array, mean_dwell_s: Array) -> "Fit":
+    def as_a_loop_throughout(self, model: Model) -> "Fit":
+        """Read the one level of a bead as the second of this model, since its control is wider."""
+        seen_s = self.tau_lf_interval[0] * EXPECTED_IF_NONE_SEEN
+        tally = Tally.all_in(level=1, seen_s=np.nan_to_num(seen_s))
+        return replace(self, model=model).unchanging(tally, np.ones(1, bool), model)
+
+    def without_bounds(self) -> "Fit":
+        """A bound counts on loops to have shown, which those that are too fast do not."""
+        return self if self.verdict == "looping" else replace(self, tau_lf_interval=UNKNOWN, tau_lb_interval=UNKNOWN)
+
+    def or_else(self, other: "Fit") -> "Fit":
+        """Make its intervals hold another account too, which is not decisively worse."""
+        if self.model is None or other.model is None:
+            return self
+        pairs = zip(self._lifetimes, other._lifetimes, strict=True)
+        merged = [mine.or_else(theirs, is_a_share=False) for mine, theirs in pairs]
+        lifetimes = np.array([(one.value, one.low, one.high) for one in merged])
+        rates = np.array([self.rates_per_s, self.rates_low_per_s, self.rates_high_per_s])
+        mean_dwell_s = self.mean_dwell_s
+        if np.any(np.isnan(lifetimes[:, 0]) & np.isfinite([self.tau_lf, self.tau_lb])):
+            rates, mean_dwell_s = np.nan * rates, np.nan * mean_dwell_s
+        share = Estimate(self.looped_fraction).or_else(Estimate(other.looped_fraction), is_a_share=True)
+        return replace(self._with_lifetimes(lifetimes, rates, mean_dwell_s), is_in_doubt=bool(np.isnan(share.value)))
+
+    @property
+    def _lifetimes(self) -> list[Estimate]:
+        return [Estimate(self.tau_lf, *self.tau_lf_interval), Estimate(self.tau_lb, *self.tau_lb_interval)]
+
+    def _with_lifetimes(self, lifetimes: Array, rates: Array, mean_dwell_s: Array) -> "Fit":
+        """The first two rows of ``lifetimes`` are tau_LF and tau_LB, each as value, low and high."""
         (tau_lf, *lf_interval), (tau_lb, *lb_interval) = lifetimes[:2].tolist()
         return replace(
             self,
-            verdict=verdict,
-            occupancy=tally.occupancy,
-            n_events=round(tally.n_loops),
             mean_dwell_s=mean_dwell_s,
             rates_per_s=rates[0],
             rates_low_per_s=rates[1],

@@ -7,16 +7,19 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Array, length
 from ...errors import DhmmError
+from ..bead import Bead
+from ..dataset import Dataset
 from ..fit import as_fields
-from ..inference.chain import Chain
-from ..inference.surfaces import RateGrid
-from ..model.graph import StateGraph, roles_below
+from ..inference.chains import Recursion
+from ..inference.given import chain_of
+from ..inference.surfaces import Grid
 from ..model.sampling import draw_trace
 from ..model.step_models import Model
 from ..model.steps import Steps, draw_walk, step_densities
+from ..model.transitions import Kinetics
 from ..reference.calibrate import StepMoments
 from .bead_fit import Fit
-from .lifetimes import dwell_kinds
+from .estimates import dwell_kinds
 from .timeline import Dwells
 
 _SIMULATED_POINTS = 100_000
@@ -87,7 +90,9 @@ def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
     fields, dt_s = fit.as_counted(as_fields(xy_nm, model.dt_s)), model.dt_s
     rng = np.random.default_rng(0)
     visited = [int(state) for state in np.flatnonzero(fit.occupancy)]
-    simulated, states = draw_trace(model, fit.rates_per_s[None] * dt_s, np.zeros(_SIMULATED_POINTS), visited[0], rng)
+    simulated, states = draw_trace(
+        model, np.nan_to_num(fit.rates_per_s[None]) * dt_s, np.zeros(_SIMULATED_POINTS), visited[0], rng
+    )
     steps = Steps.of(fields)
     rho = steps.rho_nm[np.isfinite(steps.rho_nm)]
     edges = np.linspace(0, 1.1 * rho.max(), 50)
@@ -118,11 +123,13 @@ def check_model(xy_nm: ArrayLike, fit: Fit) -> ModelCheck:
 def likelihood_surface(xy_nm: ArrayLike, fit: Fit) -> Surface:
     """ln P on a logarithmic grid of lifetimes around a two-state fit."""
     model = _model_of(fit)
-    if len(model.states) != 2 or fit.verdict != "looping":
+    if len(model.states) != 2 or fit.verdict != "looping" or np.isnan(fit.rates_per_s).any():
         raise DhmmError("A likelihood surface needs a looping bead fitted with two states.")
-    graph = StateGraph(roles_below(2), fit.rates_per_s, model.openness)
+    kinetics = Kinetics.of_rates(fit.rates_per_s, model.openness)
     offsets = np.linspace(-1, 1, 25) * 4 / np.sqrt(max(fit.n_events, 1))
-    chain = Chain.of(fit.as_counted(as_fields(xy_nm, model.dt_s)), model, model.dt_s)
-    ln_p = np.logaddexp.reduce(RateGrid(graph, -offsets, -offsets).surface(chain), axis=-1)
-    tau_lf_s, tau_lb_s = graph.lifetimes_s[:2, None] * np.exp(offsets)
+    dataset = Dataset((Bead("trace", fit.as_counted(as_fields(xy_nm, model.dt_s)), model.dt_s, model=model),))
+    grid = Grid(kinetics, -offsets, -offsets)
+    by_first_state = grid.by_first_state(Recursion(dataset, grid.everywhere), chain_of(dataset, 0, n_levels=2))
+    ln_p = np.logaddexp.reduce(by_first_state, axis=-1)
+    tau_lf_s, tau_lb_s = np.outer([kinetics.flows().tau_lf_s, kinetics.flows().tau_lb_s], np.exp(offsets))
     return Surface(tau_lf_s, tau_lb_s, ln_p - ln_p.max())

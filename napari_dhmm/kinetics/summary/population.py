@@ -1,23 +1,32 @@
-"""What is reported of all the beads of a pool together."""
+"""What is reported of all the beads of a pool together (Method, equation 10)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import compress
+from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, stdtrit
+from scipy.special import expit, gammaincinv, logit
 
 from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
-from ..evidence import Z_95
-from ..inference.estimate import Estimate
+from ..inference.intervals import Intervals
+from ..inference.region import DROP_95
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
-from .bead_fit import Tally
-from .lifetimes import EXPECTED_IF_NONE_SEEN, Component, Pooled, components, lifetimes_s, rates_per_s
-from .loss import loss_quantities
+from ..model.transitions import Kinetics
+from .account import Account
+from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate, free_energy, lifetimes_from, mean_share, share_from
 from .timeline import Timeline
 
-NEVER_DORMANT = Pooled(0.0)
+LIFETIMES = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s")
+OF_LOSS = ("mean_looped_dwell_s", "loops_ending_in_loss", "loss_rate_unlooped_per_s")
+SHARES = ("looping_probability", "active_fraction", "looping_probability_active", "loops_ending_in_loss")
+# The rows of population.csv.
+QUANTITIES = (
+    *("tau_lf_s", "tau_lb_s", "looping_probability", "free_energy_kt", "mean_unlooped_dwell_s", "active_fraction"),
+    *("looping_probability_active", *OF_LOSS, "changes_in_time", "mean_dormant_s"),
+)
+_NO_EVENT = 0.3  # A rate that rests on fewer is reported as zero, with its upper limit.
 
 
 @dataclass(frozen=True)
@@ -29,23 +38,13 @@ class Period:
 
 
 @dataclass(frozen=True)
-class InTime:
-    """What is known of a pool's course in time. Its kinetics ``change`` if they are not steady in any way."""
-
-    periods: tuple[Period, ...] = ()
-    changes: bool = False
-    mean_dormant_s: Pooled = NEVER_DORMANT
-    diagnostics: tuple[Diagnostic, ...] = ()
-
-
-@dataclass(frozen=True)
 class Population:
     """``quantities`` are the rows of population.csv. ``rates_per_s`` is (3, K, K): value, low and high.
 
     ``required`` (K, K) marks the moves that the data cannot do without.
     """
 
-    quantities: dict[str, Pooled]
+    quantities: dict[str, Estimate]
     model: Model
     occupancy: Array
     mean_dwell_s: Array
@@ -58,122 +57,206 @@ class Population:
     required: Array | None = None
 
     @classmethod
-    def of(
-        cls, model: Model, tallies: list[Tally], sound: Array, estimate: Estimate | None, *, bounded: bool
-    ) -> "Population":
-        """Without an ``estimate`` no bead was seen to switch, and the time in a state at most bounds its lifetime.
+    def of(cls, account: Account, period: int | None = None) -> "Population":
+        """Report one period, or else the average over those in which the beads loop."""
+        periods = account.looping_periods if period is None else np.arange(account.scheme.n_periods) == period
+        loops = account.switches and account.looping_periods[periods].any()
+        times_s = np.array([tally.times_s[periods].sum(axis=0) for tally in account.sound_tallies])
+        if not loops:  # The little that the posterior gives to other levels is then nothing that was seen.
+            times_s = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
+        was_seen = times_s.any(axis=1)
+        times_s = times_s[was_seen]
+        shares = times_s / times_s.sum(axis=1, keepdims=True)
+        n_loops = np.array([tally.n_loops[periods].sum() for tally in account.sound_tallies])[was_seen]
+        counted = mean_share(1 - shares[:, 0], n_loops)
 
-        Only the ``sound`` ones of the beads count; the others are junk.
-        """
-        tallies = list(compress(tallies, sound))
-        occupancy = np.mean([tally.occupancy for tally in tallies], axis=0)
-        seen_s, unknown = sum(tally.seen_s for tally in tallies), np.full(len(occupancy), np.nan)
-        if estimate is None:
-            lifetimes = _bounds(model, tallies) if bounded else [Pooled()] * 3
-            return cls(quantities(lifetimes, _counted(tallies), Pooled(), Pooled()), model, occupancy, unknown, seen_s)
-        pooling, lifetimes = estimate.pooling, []
-        for axis, (value, low, high) in zip((0, 1, 0), lifetimes_s(estimate), strict=True):
-            spread, heterogeneous = pooling.spread[axis], bool(pooling.heterogeneous[axis])
-            lifetimes.append(Pooled(value, low, high, spread, estimate.n_active, heterogeneous))
-        low, high = np.clip(pooling.region.limits(2), 0, 1)
-        active = Pooled(pooling.point[2], low, max(high, pooling.point[2]), n_beads=len(tallies))
-        of_all, of_active = _probabilities(estimate, tallies, pooling.p_active[sound])
-        measured = np.isfinite(np.where(estimate.graph.looped, lifetimes[1].value, lifetimes[0].value))
-        mean_dwell_s = np.where(measured, estimate.graph.mean_dwell_s, np.nan)
-        found = quantities(lifetimes, of_all, active, of_active)
-        return cls(found, model, occupancy, mean_dwell_s, seen_s, rates_per_s(estimate), components(estimate))
+        n_levels = len(account.model.states)
+        occupancy = np.pad(shares.mean(axis=0), (0, n_levels - times_s.shape[1])) if len(shares) else np.zeros(n_levels)
+        quantities = dict.fromkeys(QUANTITIES, Estimate()) | {"looping_probability": counted}
+        quantities |= {"changes_in_time": Estimate(0.0, n_beads=len(shares)), "mean_dormant_s": Estimate(0.0)}
+        timelines = tuple(tally.timeline for tally in account.sound_tallies) if period is None else ()
+        unknown = np.full(n_levels, np.nan)
+        population = cls(quantities, account.model, occupancy, unknown, float(times_s.sum()), timelines=timelines)
+        if not (loops and account.intervals):
+            return population.with_quantities(_without_switches(account, times_s))
 
-    def with_loss(self, at_risk_s: Array, p_looped: Array) -> "Population":
-        """``at_risk_s`` is (n_sound_beads, 2). Each bead that left for good was looped then with ``p_looped``."""
-        found = loss_quantities(p_looped, at_risk_s.sum(axis=0), self.quantities["tau_lb_s"], len(at_risk_s))
-        return replace(self, quantities=self.quantities | found)
+        intervals, weights = account.intervals, account.shares_of_the_time(periods)
+        lifetimes = _lifetimes(intervals, weights, population.seen_s)
+        p_active = intervals.profile.classes[0][account.sound][was_seen]
+        of_the_active = mean_share(1 - shares[p_active >= 0.5, 0], n_loops[p_active >= 0.5])
+        found = lifetimes | _probabilities(intervals, weights, counted, of_the_active)
+        found |= _of_loss(account, intervals, weights, lifetimes["tau_lb_s"], times_s.sum(axis=0))
+        is_measured = np.isfinite([lifetimes["tau_lb_s" if level else "tau_lf_s"].value for level in range(n_levels)])
+        return replace(
+            population.with_quantities(found),
+            mean_dwell_s=np.where(is_measured, intervals.kinetics.flows(weights).mean_dwell_s, np.nan),
+            rates_per_s=rates_per_s(intervals, weights),
+            components=_components(account, intervals, weights),
+        )
 
-    def with_changes(self, in_time: InTime) -> "Population":
-        changes = Pooled(float(in_time.changes), n_beads=self.quantities["looping_probability"].n_beads)
-        found = self.quantities | {"changes_in_time": changes, "mean_dormant_s": in_time.mean_dormant_s}
-        diagnostics = (*in_time.diagnostics, *self.diagnostics)
-        return replace(self, quantities=found, diagnostics=diagnostics, periods=in_time.periods)
+    def with_quantities(self, changed: Mapping[str, Estimate]) -> "Population":
+        quantities = self.quantities | dict(changed)
+        return replace(self, quantities=quantities | {"free_energy_kt": free_energy(quantities["looping_probability"])})
+
+    def noting(self, *diagnostics: Diagnostic) -> "Population":
+        return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
+
+    def or_else(self, other: "Population") -> "Population":
+        """Make every interval hold another account too, which is not decisively worse."""
+        merged = {
+            name: self.quantities[name].or_else(other.quantities[name], is_a_share=name in SHARES)
+            for name in (*LIFETIMES, *OF_LOSS, *SHARES)
+        }
+        population = self.with_quantities(merged)
+        if np.isnan(merged["tau_lb_s"].value + merged["tau_lf_s"].value) and self.has_both_lifetimes:
+            return population.without_rates()
+        if self.rates_per_s is None or other.rates_per_s is None or self.rates_per_s.shape != other.rates_per_s.shape:
+            return population
+        low, high = (
+            np.minimum(self.rates_per_s[1], other.rates_per_s[1]),
+            np.maximum(self.rates_per_s[2], other.rates_per_s[2]),
+        )
+        components = max(self.components, other.components, key=len)
+        return replace(population, rates_per_s=np.array([self.rates_per_s[0], low, high]), components=components)
+
+    @property
+    def has_both_lifetimes(self) -> bool:
+        return bool(np.isfinite(self.quantities["tau_lb_s"].value + self.quantities["tau_lf_s"].value))
+
+    def without_rates(self) -> "Population":
+        return replace(self, mean_dwell_s=np.nan * self.mean_dwell_s, rates_per_s=None, components=(), required=None)
+
+    def without_lifetimes(self) -> "Population":
+        return self.without_rates().with_quantities(dict.fromkeys((*LIFETIMES, *OF_LOSS[:2]), Estimate()))
 
     def without_numbers(self) -> "Population":
-        """Where it is not even known whether the beads are looped."""
-        unknown = Pooled(n_beads=self.quantities["looping_probability"].n_beads)
-        return replace(self, quantities=dict.fromkeys(self.quantities, unknown), timelines=())
+        """Empty all of them, where it is not even known when the beads are looped."""
+        unknown = Estimate(n_beads=self.quantities["looping_probability"].n_beads)
+        return replace(self.without_rates(), quantities=dict.fromkeys(QUANTITIES, unknown), timelines=(), periods=())
 
 
-def free_energy(probability: Pooled) -> Pooled:
-    """That of the looped state against the unlooped one is -ln(p / (1 - p))."""
-    if not 0 < probability.value < 1:
-        return Pooled(n_beads=probability.n_beads)
-    value, low, high = -logit([probability.value, probability.high, probability.low])
-    return Pooled(value, low, high, np.nan, probability.n_beads)
+def ln_lifetimes(kinetics: Kinetics, shares_of_the_time: Array) -> Array:
+    """Return ln of each of LIFETIMES."""
+    flows = kinetics.flows(shares_of_the_time)
+    return np.log(np.stack([flows.tau_lf_s, flows.tau_lb_s, flows.mean_dwell_s[..., 0]], axis=-1))
 
 
-def quantities(lifetimes: list[Pooled], probability: Pooled, active: Pooled, of_active: Pooled) -> dict[str, Pooled]:
+def _lifetimes(intervals: Intervals, weights: Array, seen_s: float) -> dict[str, Estimate]:
+    found = lifetimes_from(intervals.of(lambda kinetics: ln_lifetimes(kinetics, weights), like_rates=False), seen_s)
+    profile = intervals.profile
     return {
-        "tau_lf_s": lifetimes[0],
-        "tau_lb_s": lifetimes[1],
-        "looping_probability": probability,
-        "free_energy_kt": free_energy(probability),
-        "mean_unlooped_dwell_s": lifetimes[2],
-        "active_fraction": active,
-        "looping_probability_active": of_active,
+        name: Estimate(*numbers, float(profile.spread[axis]), profile.n_active, bool(profile.heterogeneous[axis]))
+        for name, numbers, axis in zip(LIFETIMES, found.tolist(), (0, 1, 0), strict=True)
     }
 
 
-def _bounds(model: Model, tallies: list[Tally]) -> list[Pooled]:
-    """A trace that is shorter than the briefest loop that it could show bounds nothing."""
-    times_s = np.zeros(len(model.states))
-    for tally in tallies:
-        times_s += tally.times_s * (tally.seen_s > briefest_dwell(model, tally.ends[0], tally.seen_s)[1])
-    telling_s = times_s[0] * model.openness[0, min(1, len(times_s) - 1)], times_s[1:].sum(), times_s[0]
-    return [
-        Pooled(np.nan, seen_s / EXPECTED_IF_NONE_SEEN, np.inf, n_beads=len(tallies)) if seen_s else Pooled()
-        for seen_s in telling_s
-    ]
+def rates_per_s(intervals: Intervals, weights: Array) -> Array:
+    """Return the (3, K, K) value, low and high of the rate from each level to each other."""
+    is_a_move = ~np.eye(intervals.kinetics.scheme.n_levels, dtype=bool)
+    found = intervals.of(lambda kinetics: np.log(kinetics.flows(weights).rates_per_s[..., is_a_move]))
+    rates = np.zeros((3, *is_a_move.shape))
+    rates[:, is_a_move] = np.exp(found.T.clip(-50, 50))
+    return np.select([rates < 1e-12, rates > 1e6], [0, np.inf], rates)
 
 
-def t_multiplier(n_beads: int, estimated_share: float) -> float:
-    """Student's t, where only this share of the variance rests on the scatter of a few beads (Satterthwaite)."""
-    return float(stdtrit((n_beads - 1) / max(estimated_share, 1e-3) ** 2, 0.975))
+def _probabilities(intervals: Intervals, weights: Array, of_all: Estimate, of_active: Estimate) -> dict[str, Estimate]:
+    """The looped shares are those that were seen. Their intervals are those that the rates imply, if they do."""
+    profile, scheme = intervals.profile, intervals.kinetics.scheme
+    low, high = np.clip(profile.region.limits(2), 0, 1)
+    active = Estimate(float(profile.best[2]), low, max(high, profile.best[2]), n_beads=of_all.n_beads)
+    of_active = replace(of_active, value=min(of_all.value / active.value, 1.0), n_beads=profile.n_active)
+
+    def log_odds(kinetics: Kinetics) -> Array:
+        return logit(kinetics.flows(weights).looped_share.clip(1e-12, 1 - 1e-12))[..., None]
+
+    if profile.heterogeneous.any() or (scheme.many_beads and not scheme.at_equilibrium):
+        of_active = _spanning(of_active, np.array([of_active.low, of_active.high]), np.zeros(2))
+    else:
+        looped, margins = expit(log_odds(intervals.on_the_grid)), intervals.other_margins(log_odds)[0]
+        of_active = _spanning(of_active, profile.region.extremes(looped), margins)
+        # The same change of the log-odds moves the share of all beads less, where some of them are inactive.
+        margins *= (1 - of_active.value) / max(1 - of_all.value, 1e-9) if of_active.value < 1 else 1
+        of_all = _spanning(of_all, profile.region.extremes(looped * profile.region.axes[2]), margins)
+    return {"looping_probability": of_all, "active_fraction": active, "looping_probability_active": of_active}
 
 
-def mean_fraction(fractions: Array, n_loops: Array) -> Pooled:
-    """Of looped fractions. Its interval holds the counting errors of the beads and the spread between them."""
-    if (n := len(fractions)) == 0:
-        return Pooled()
-    mean, within = float(fractions.mean()), np.mean(2 * (fractions * (1 - fractions)) ** 2 / np.maximum(n_loops, 1))
-    between = max(fractions.var(ddof=1) - within, 0) if n > 1 else 0.0
-    spread, total = float(np.sqrt(between)) if n > 1 else np.nan, within + between
-    if total == 0:
-        return Pooled(mean, spread=spread, n_beads=n)
-    margin = t_multiplier(max(n, 2), between / total) * np.sqrt(total / n)
-    return Pooled(mean, max(mean - margin, 0.0), min(mean + margin, 1.0), spread, n)
-
-
-def _counted(tallies: list[Tally]) -> Pooled:
-    return mean_fraction(*np.reshape([(1 - tally.occupancy[0], tally.n_loops) for tally in tallies], (-1, 2)).T)
-
-
-def _probabilities(estimate: Estimate, tallies: list[Tally], p_active: Array) -> tuple[Pooled, Pooled]:
-    """The looped share of all beads and of the active ones: counted, with the intervals that the rates imply."""
-    pooling, of_all = estimate.pooling, _counted(tallies)
-    of_active = _counted([tally for tally, p in zip(tallies, p_active, strict=True) if p >= 0.5])
-    of_active = replace(of_active, value=min(of_all.value / pooling.point[2], 1.0), n_beads=estimate.n_active)
-    if pooling.heterogeneous.any() or (pooling.start is not None and len(tallies) > 1):
-        return of_all, _spanning(of_active, np.array([of_active.low, of_active.high]), 0.0)
-    forming, breaking, share = np.meshgrid(*pooling.region.axes, indexing="ij", sparse=True)
-    looped, variance = estimate.grid.equilibrium(forming, breaking) @ estimate.graph.looped, estimate.odds_variance()
-    return (
-        _spanning(
-            of_all, pooling.region.extremes(looped * share), variance * (1 - of_active.value * (share.min() < 1)) ** 2
-        ),
-        _spanning(of_active, pooling.region.extremes(looped), variance),
-    )
-
-
-def _spanning(share: Pooled, limits: Array, added_variance: float) -> Pooled:
-    """With an interval that holds the value and these limits, widened by a variance of its log-odds."""
+def _spanning(share: Estimate, limits: Array, margins: Array) -> Estimate:
+    """Give it an interval that holds its value and these limits, widened by these margins in its log-odds."""
     centre, *ends = logit(np.clip([share.value, *limits], 1e-9, 1 - 1e-9))
-    margins = np.maximum((np.array(ends) - centre) * [-1, 1], 0)
-    low, high = expit(centre + np.array([-1, 1]) * np.sqrt(margins**2 + Z_95**2 * added_variance)).round(8)
+    reach = np.maximum((np.array(ends) - centre) * [-1, 1], 0)
+    low, high = expit(centre + np.hypot(reach, margins) * [-1, 1]).round(8)
     return replace(share, low=min(low, share.value), high=max(high, share.value))
+
+
+def _components(account: Account, intervals: Intervals, weights: Array) -> tuple[Component, ...]:
+    """With a gain so small that one exponential is in the 95% region, only the inner limits exist."""
+    found = []
+    for level in sorted(account.scheme.two_kinds):
+
+        def of_the_kinds(kinetics: Kinetics, level: int = level) -> Array:
+            ln_lifetimes_s = np.log(kinetics.lifetimes_of_kinds_s(level, weights))
+            return np.stack([*ln_lifetimes_s, logit(kinetics.factor(f"brief {level}"))], axis=-1)
+
+        of_brief, of_long, log_odds = intervals.of(of_the_kinds, like_rates=False)
+        brief, long = np.exp(np.clip([of_brief, of_long], -50, 50))
+        if (gain := account.gains[f"two kinds {level}"]) < DROP_95:
+            brief[1], long[2], log_odds[1:] = 0, np.inf, (-np.inf, np.inf)
+        found.append(Component(level, Estimate(*brief), share_from(log_odds), gain))
+        found.append(Component(level, Estimate(*long), share_from(-log_odds[[0, 2, 1]]), gain))
+    return tuple(found)
+
+
+def _of_loss(
+    account: Account, intervals: Intervals, weights: Array, tau_lb: Estimate, times_s: Array
+) -> dict[str, Estimate]:
+    """A loop ends by opening or by loss, whichever comes first."""
+    n_beads, looped_s = len(account.sound_tallies), max(times_s[1:].sum(), 1e-9)
+    if not account.scheme.loss:
+        most_cut = EXPECTED_IF_NONE_SEEN / (EXPECTED_IF_NONE_SEEN + looped_s / tau_lb.value)
+        share = Estimate(0.0, 0.0, most_cut, n_beads=tau_lb.n_beads) if np.isfinite(most_cut) else Estimate()
+        return dict(zip(OF_LOSS, (tau_lb, share, _rate_of_loss(0, times_s[0], n_beads)), strict=True))
+
+    def of_loss(kinetics: Kinetics) -> Array:
+        opening, cutting = 1 / kinetics.flows(weights).tau_lb_s, kinetics.factor("loss looped")
+        return np.log(np.stack([1 / (opening + cutting), cutting / opening, kinetics.factor("loss unlooped")], axis=-1))
+
+    ln_dwell_s, log_odds, ln_rate = intervals.of(of_loss, like_rates=np.array([False, True, True]))
+    value, low, high = lifetimes_from(ln_dwell_s[None], times_s.sum())[0]
+    share, rate = share_from(log_odds, tau_lb.n_beads), Estimate(*np.exp(ln_rate.clip(-50, 50)), n_beads=n_beads)
+    if intervals.kinetics.factor("loss looped") * looped_s < _NO_EVENT:
+        share = replace(share, value=0.0, low=0.0)
+    if rate.value * times_s[0] < _NO_EVENT:
+        rate = replace(rate, value=0.0, low=0.0, high=max(rate.high, EXPECTED_IF_NONE_SEEN / max(times_s[0], 1e-9)))
+    return dict(zip(OF_LOSS, (replace(tau_lb, value=value, low=low, high=high), share, rate), strict=True))
+
+
+def _rate_of_loss(n_lost: int, watched_s: float, n_beads: int) -> Estimate:
+    """Give the exact interval of a Poisson count."""
+    if not watched_s:
+        return Estimate(n_beads=n_beads)
+    low, high = (gammaincinv(n_lost, 0.025), gammaincinv(n_lost + 1, 0.975)) if n_lost else (0.0, EXPECTED_IF_NONE_SEEN)
+    return Estimate(n_lost / watched_s, low / watched_s, high / watched_s, n_beads=n_beads)
+
+
+def _without_switches(account: Account, times_s: Array) -> dict[str, Estimate]:
+    """The (n_beads, n_levels) time in a level only bounds its lifetime, and only if a dwell in another would show."""
+    model, telling_s = account.model, np.zeros(2)
+    for of_a_bead in times_s:
+        level, seen_s = int(np.argmax(of_a_bead)), float(of_a_bead.sum())
+        telling_s[min(level, 1)] += seen_s * (seen_s > briefest_dwell(model, level, seen_s)[1])
+    able_to_loop = model.openness[0, min(1, len(model.states) - 1)]
+    bounds = [
+        Estimate(np.nan, seen_s / EXPECTED_IF_NONE_SEEN, np.inf, n_beads=len(times_s)) if seen_s else Estimate()
+        for seen_s in (telling_s[0] * able_to_loop, telling_s[1], telling_s[0])
+    ]
+    n_lost = sum(tally.leaves for tally in account.sound_tallies)
+    of_loss = bounds[1], Estimate(), _rate_of_loss(n_lost, float(times_s[:, 0].sum()), len(times_s))
+    return dict(zip((*LIFETIMES, *OF_LOSS), (*bounds, *of_loss), strict=True))
+
+
+def are_cuts(quantities: Mapping[str, Any]) -> bool:
+    """Say whether loss ends enough loops to matter, and comes with looping. Tracks that merely stop do so in any state."""
+    if not all(name in quantities for name in OF_LOSS):
+        return False
+    dwell, share, unlooped = (quantities[name] for name in OF_LOSS)
+    return bool(share.low > 0.05 and not share.low / dwell.value <= unlooped.high)

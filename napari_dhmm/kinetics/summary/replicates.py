@@ -9,18 +9,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, expit, logit, stdtr, stdtrit
+from scipy.special import expit, logit, stdtr, stdtrit
 
 from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
-from ..evidence import Z_95
-from .lifetimes import Component, Pooled
-from .population import Period, Population, free_energy
+from ..inference.region import Z_95
+from .estimates import Component, Estimate, free_energy
+from .population import Period, Population
 
-Quantities = Mapping[str, Pooled]
+Quantities = Mapping[str, Estimate]
 IN_LN = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s", "mean_looped_dwell_s")
 _SHARES = ("looping_probability", "looping_probability_active", "loops_ending_in_loss")
-_HETEROGENEITY_LEVEL = 0.01
 
 
 class Mean(NamedTuple):
@@ -55,12 +54,7 @@ def _scatter(values: Array, variances: Array) -> float:
     return float((values - np.average(values, weights=1 / variances)) ** 2 @ (1 / variances))
 
 
-def differ(values: Array, variances: Array) -> bool:
-    """By more than their errors."""
-    return len(values) > 1 and bool(chdtrc(len(values) - 1, _scatter(values, variances)) < _HETEROGENEITY_LEVEL)
-
-
-def measured(own: Pooled, *, in_ln: bool) -> Mean:
+def measured(own: Estimate, *, in_ln: bool) -> Mean:
     """A value with the variance that its interval implies. It is NaN if there is only a bound."""
     if in_ln and not 0 < own.low <= own.high < np.inf:
         return Mean(np.nan, np.nan)
@@ -89,7 +83,7 @@ def replicate_names(named: Sequence[str], recordings: Sequence[str], n_beads: Se
     return list(recordings)
 
 
-def over_replicates(of_all_beads: Quantities, replicates: Sequence[Quantities]) -> dict[str, Pooled]:
+def over_replicates(of_all_beads: Quantities, replicates: Sequence[Quantities]) -> dict[str, Estimate]:
     """Average each quantity over the replicates. With fewer than two, it stays as all beads together give it."""
     found = dict(of_all_beads)
     if len(replicates) < 2:
@@ -102,7 +96,7 @@ def over_replicates(of_all_beads: Quantities, replicates: Sequence[Quantities]) 
     return found | {"free_energy_kt": free_energy(found["looping_probability"])}
 
 
-def _mean_lifetime(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
+def _mean_lifetime(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Estimate:
     """Replicates that only bound a lifetime are the slow ones, so a mean without them would be too short.
 
     The value is then that of all beads together, and its interval reaches the others' mean and each bound.
@@ -122,7 +116,7 @@ def _mean_lifetime(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled
     return replace(of_all_beads, low=float(np.min(limits_s)), high=float(np.max(limits_s)))
 
 
-def _mean_share(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
+def _mean_share(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Estimate:
     known = [measured(own, in_ln=False) for own in replicates if np.isfinite(own.value)]
     if len(known) < 2 or not 0 < np.mean([own.value for own in known]) < 1:
         return of_all_beads
@@ -132,7 +126,7 @@ def _mean_share(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
     return replace(of_all_beads, value=mean.value, low=low, high=high)
 
 
-def _active_share(of_all_beads: Pooled, replicates: Sequence[Pooled]) -> Pooled:
+def _active_share(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Estimate:
     """This share is often 1, where errors are one-sided, so only the plain scatter of the values widens it."""
     known = [Mean(own.value, 0.0) for own in replicates if np.isfinite(own.value)]
     if len(known) < 2 or np.isnan(of_all_beads.value):
@@ -160,14 +154,14 @@ def with_replicates(population: Population, replicates: Sequence[Quantities]) ->
     )
 
 
-def _on_its_scale(name: str, own: Pooled) -> Array:
+def _on_its_scale(name: str, own: Estimate) -> Array:
     """Return the value and the limits in ln for a lifetime, and in log-odds for a share."""
     values = np.array([own.value, own.low, own.high])
     with np.errstate(divide="ignore"):
         return np.log(values) if name in IN_LN else logit(values)
 
 
-def _added_variance(name: str, of_all_beads: Pooled, over_the_replicates: Pooled) -> float:
+def _added_variance(name: str, of_all_beads: Estimate, over_the_replicates: Estimate) -> float:
     if name not in (*IN_LN, *_SHARES):
         return 0.0
     with np.errstate(invalid="ignore"):
@@ -175,7 +169,7 @@ def _added_variance(name: str, of_all_beads: Pooled, over_the_replicates: Pooled
     return float(max(after**2 - before**2, 0)) if np.isfinite(before + after) else 0.0
 
 
-def _widened(name: str, own: Pooled, added_variance: float) -> Pooled:
+def _widened(name: str, own: Estimate, added_variance: float) -> Estimate:
     value, low, high = _on_its_scale(name, own)
     if not (added_variance and np.isfinite(value)):
         return own

@@ -1,6 +1,6 @@
-"""A bead's decoded dwells, in points and by the clock. All that is said of time is counted from these."""
+"""A bead's decoded dwells, in points and by the clock. The time course is counted from these."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -79,11 +79,6 @@ class Timeline:
     def while_awake(self) -> "Timeline":
         return self.between(*self.awake_s)
 
-    def backwards(self) -> "Timeline":
-        """With time running the other way."""
-        began_with_a_switch = np.r_[False, self.switched][:-1]
-        return Timeline(-self.ends_s[::-1], -self.starts_s[::-1], self.looped[::-1], began_with_a_switch[::-1])
-
     def followed_by(self, later: "Timeline") -> "Timeline":
         switched = self.switched.copy()
         if len(self) and len(later) and later.starts_s[0] - self.ends_s[-1] <= LONG_GAP_S:
@@ -95,9 +90,6 @@ class Timeline:
             np.r_[switched, later.switched],
             self.awake_s,
         )
-
-    def all_in(self, state: int) -> "Timeline":
-        return replace(self, looped=np.full(len(self), state > 0), switched=np.zeros(len(self), bool))
 
 
 def extent_s(timelines: list[Timeline]) -> Span:
@@ -142,10 +134,3 @@ class Blocks:
             [np.interp(self.edges_s, ends_s, np.r_[0, np.cumsum(self.durations_s * own)]) for own in states]
         )
         return switches - switches[..., :1], times_s - times_s[..., :1]
-
-    def shuffled(self, rng: np.random.Generator) -> "Blocks":
-        """With each bead's unlooped dwells in another order, and its loops too."""
-        groups = 2 * self.bead + self.looped
-        durations_s = np.empty(len(groups))
-        durations_s[np.argsort(groups, kind="stable")] = self.durations_s[np.argsort(groups + rng.random(len(groups)))]
-        return replace(self, durations_s=durations_s)

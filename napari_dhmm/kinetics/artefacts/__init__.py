@@ -1,1 +1,0 @@
-"""Finds what a fit took for states, but is no looping."""

@@ -1,0 +1,49 @@
+"""The fit with given step models, as in the paper. The objective is the same, and only the rates are free."""
+
+import numpy as np
+
+from ..dataset import Dataset
+from ..model import priors
+from ..model.emissions import Kind
+from ..model.step_models import Model
+from ..model.steps import Steps, step_densities
+from .chains import Chain, best_rates
+from .schemes import Contender, search_schemes
+from .starts import first_kinetics
+
+
+def typical_model(dataset: Dataset) -> Model:
+    """Each recording may have a model of its own. The typical one is that of middle size."""
+    models = sorted((bead.model for bead in dataset.beads if bead.model), key=lambda model: model.rms_nm.tolist())
+    return models[len(models) // 2]
+
+
+def chain_of(dataset: Dataset, number: int, n_levels: int) -> Chain:
+    """Work out one bead's densities in the first levels of its model, in the form of ``StepTables.densities``."""
+    bead = dataset.beads[number]
+    assert bead.model is not None
+    steps, floor = Steps.of(bead.fields), bead.model.floor
+    densities = step_densities(bead.model.tables[:n_levels], steps.rho_nm, steps.along_nm, steps.across_nm, floor)
+    ln_densities = np.log(densities / floor) * steps.known[:, None]
+    of_all_fields = np.exp(ln_densities.reshape(len(bead.fields), len(bead), n_levels).mean(axis=0))
+    rho_nm = steps.rho_nm[: len(bead)]
+    gates = np.where(np.isnan(rho_nm), n_levels, np.sum(rho_nm[:, None] < bead.model.gates_nm[1:n_levels], axis=1))
+    with_a_column_for_loss = np.pad(of_all_fields, ((0, 0), (0, 1)), constant_values=1).astype(np.float32)
+    return Chain(number, Kind(), with_a_column_for_loss, gates.astype(np.int16), dataset.periods_of(bead))
+
+
+def plain_contender(dataset: Dataset, n_levels: int) -> Contender:
+    chains = [chain_of(dataset, number, n_levels) for number in range(len(dataset))]
+    openness = typical_model(dataset).openness[:n_levels, :n_levels]
+    guess = first_kinetics(dataset, np.full(n_levels, 1 / n_levels), openness)
+    rates, converged = best_rates(dataset, guess, chains)
+    return Contender(rates, chains, None, converged, {})
+
+
+def search_with_given_models(dataset: Dataset, with_options: bool = True) -> list[Contender]:
+    """List the account in which no bead ever loops, and those with all the model's levels."""
+    model = typical_model(dataset)
+    contenders = [plain_contender(dataset, n_levels) for n_levels in sorted({1, len(model.states)})]
+    if with_options and contenders[-1].score > contenders[0].score:
+        contenders[1:] = search_schemes(contenders[1], priors.shortest_dwell_s(model.correlation_time_s, model.dt_s))
+    return contenders

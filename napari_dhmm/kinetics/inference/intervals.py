@@ -1,0 +1,144 @@
+"""The one way to a 95% interval, for any function of the rates (Method, equation 12).
+
+It is the profile likelihood on the surfaces, widened once for what those hold fixed and for the model's own error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import lambertw, stdtrit
+
+from ...arrays import Array
+from ..model import priors
+from ..model.transitions import Kinetics
+from .calculus import covariance, with_each_nudged
+from .chains import RatesAndReadings
+from .em import Expectation
+from .profile import Profile
+from .region import DROP_95, Z_95
+from .schemes import Contender
+
+# From kinetics with leading axes to ln of some quantities, or to their log-odds, along one more axis.
+Quantities = Callable[[Kinetics], Array]
+
+_NUDGE_OF_A_RATE, _NUDGE_OF_A_STEP = 0.02, 0.002
+
+
+def covariance_beside_the_grid(contender: Contender) -> Array:
+    """Return the covariance of the rates' parameters that the surfaces leave out.
+
+    That is their covariance with everything free, less that with only the grid's three directions free. Both come from
+    the observed information.
+    """
+    kinetics = contender.kinetics
+    information = _observed_information(contender)
+    n_rates = len(kinetics.values)
+    with_all_free = covariance(information)[:n_rates, :n_rates]
+    is_inactive = np.array([name == "inactive" for name in kinetics.scheme.priors], float)
+    directions = np.vstack([kinetics.factor_directions, *([is_inactive] if is_inactive.any() else [])])
+    on_the_grid = covariance(directions @ information[:n_rates, :n_rates] @ directions.T)
+    return with_all_free - directions.T @ on_the_grid @ directions
+
+
+def _observed_information(contender: Contender) -> Array:
+    """Differentiate the gradient, by the rates' parameters and then by those that shape the levels."""
+    kinetics, seen = contender.kinetics, contender.steps
+    nudged = with_each_nudged(kinetics.values, _NUDGE_OF_A_RATE)[1:]
+    gradients = [RatesAndReadings.of(contender.dataset, kinetics.at(values), contender.chains) for values in nudged]
+    of_the_rates = np.array([contender.rates.derivatives[0] - found.derivatives[0] for found in gradients])
+    of_the_rates = (of_the_rates + of_the_rates.T) / (2 * _NUDGE_OF_A_RATE)
+    if seen is None:  # A given model counts as exact.
+        return of_the_rates
+
+    emissions = seen.candidate.emissions
+    names = [name for name in emissions.values if name == "size" or name.startswith("depth")]
+    columns = [list(emissions.values).index(name) for name in names]
+
+    def gradient(**changes: float) -> Array:
+        moved = replace(emissions, values=emissions.values | changes)
+        found = Expectation.of(replace(seen.candidate, dataset=contender.dataset, emissions=moved, kinetics=kinetics))
+        return np.r_[found.rates.derivatives[0], found.gradient_with_own_held[columns]]
+
+    here = gradient()
+    rows = np.array([here - gradient(**{name: emissions.values[name] + _NUDGE_OF_A_STEP}) for name in names])
+    mixed, of_the_levels = np.hsplit(rows / _NUDGE_OF_A_STEP, [len(kinetics.values)])
+    return np.block([[of_the_rates, mixed.T], [mixed, (of_the_levels + of_the_levels.T) / 2]])
+
+
+def model_error(resolving_s: float, kinetics: Kinetics) -> float:
+    """Return the SD of ln of a rate that a learned step model leaves. It takes ``resolving_s`` to see a dwell."""
+    flows = kinetics.flows()
+    unseen = min(resolving_s / min(flows.mean_dwell_s[0], flows.tau_lb_s), 2)
+    return float(np.hypot(priors.MODEL_ERROR, priors.ERROR_OF_UNSEEN_DWELLS * unseen))
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """``covariance`` is what the surfaces leave out, and ``model_error`` is an SD of ln of each of the two factors."""
+
+    profile: Profile
+    covariance: Array
+    model_error: float
+
+    @property
+    def kinetics(self) -> Kinetics:
+        return self.profile.kinetics
+
+    @cached_property
+    def on_the_grid(self) -> Kinetics:
+        region = self.profile.region
+        forming, breaking = np.meshgrid(region.unbounded_axis(0), region.unbounded_axis(1), indexing="ij")
+        return self.profile.surfaces.grid.kinetics.scaled(forming, breaking)
+
+    def of(self, quantities: Quantities, like_rates: Array | bool = True) -> Array:
+        """Return the (n, 3) value, low and high of n quantities, on the scale on which they are given.
+
+        The error of one that is not ``like_rates`` is like a lifetime's, with its longer tail above.
+        """
+        values = quantities(self.kinetics)
+        grids = np.moveaxis(quantities(self.on_the_grid), -1, 0)
+        profiled = np.array([self.profile.region.extremes(grid[..., None]) for grid in grids])
+        margins = np.hypot(self.widened(profiled, values), self.other_margins(quantities, like_rates))
+        return np.column_stack([values, values[:, None] + margins * [-1, 1]])
+
+    def widened(self, limits: Array, values: Array) -> Array:
+        """Turn (n, 2) profile limits into margins. A spread between beads rests on few of them, hence Student's t."""
+        margins = np.maximum((limits - values[:, None]) * [-1, 1], 0)
+        if self.profile.heterogeneous.any():
+            margins *= stdtrit(max(self.profile.n_active, 2), 0.975) / Z_95
+        return margins
+
+    def other_margins(self, quantities: Quantities, like_rates: Array | bool = True) -> Array:
+        """Return the (n, 2) margins, below and above, from all that is not on the surfaces (the delta method)."""
+        kinetics, nudge = self.kinetics, 1e-5
+        nudged = quantities(kinetics.at(with_each_nudged(kinetics.values, nudge)))
+        gradients = (nudged[1:] - nudged[0]).T / nudge
+        of_counts = _margins_of_a_count(np.einsum("ni,ij,nj->n", gradients, self.covariance, gradients))
+        of_counts = np.where(np.reshape(like_rates, (-1, 1)), of_counts, of_counts[:, ::-1])
+
+        variances_of_the_factors = np.full(2, self.model_error**2)
+        if not self.profile.heterogeneous.any():  # Beads may still differ by less than can be shown.
+            variances_of_the_factors += self.profile.spread**2 / self.profile.n_active
+        variances = (gradients @ kinetics.factor_directions.T) ** 2 @ variances_of_the_factors
+        return np.hypot(of_counts, Z_95 * np.sqrt(variances)[:, None])
+
+    def of_beads(self, beads: Array) -> "Intervals":
+        """Estimate from these beads alone. What is not on the surfaces stays as all of them have shown it."""
+        return replace(self, profile=Profile.of(self.profile.surfaces.of_beads(beads)))
+
+    def of_one_active_bead(self, bead: int) -> "Intervals":
+        return replace(self, profile=Profile.of(self.profile.surfaces.as_if_active(bead)))
+
+
+def _margins_of_a_count(variances: Array) -> Array:
+    """Return the (n, 2) margins in ln, below and above a rate that rests on 1 / variance events.
+
+    Next to no events still bound a rate from above, which a symmetric margin would not.
+    """
+    variances = np.clip(variances, 1e-9, 300)
+    argument = -np.exp(-1 - DROP_95 * variances)
+    margins = np.abs(np.log(-np.column_stack([lambertw(argument).real, lambertw(argument, -1).real])))
+    # Not every variance is that of a count, so a moderate one is given its symmetric margin at the least.
+    return np.maximum(margins, Z_95 * np.sqrt(np.minimum(variances, 0.5))[:, None])

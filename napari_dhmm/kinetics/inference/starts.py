@@ -1,0 +1,142 @@
+"""First guesses: of one level, and of one level more."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ..bead import Bead
+from ..dataset import Dataset
+from ..model import priors
+from ..model.emissions import TRENDS, Emissions, Kind
+from ..model.graph import Scheme, move_name
+from ..model.transitions import Kinetics
+from .climbing import Reading
+from .em import Candidate, Expectation
+from .windows import Windows
+
+_FIRST_DWELL_S = 10.0
+_RARE = 0.005  # The share of the time that a level is first given, if it is seldom visited.
+_SURELY_APART = 2 * priors.LEAST_DEPTH
+
+
+def plain_scheme(dataset: Dataset, n_levels: int) -> Scheme:
+    """Make the scheme with no options."""
+    many_beads, loss = len(dataset) > 1, any(bead.leaves for bead in dataset.beads)
+    has_junk = many_beads and not dataset.beads[0].model  # With given models, junk has been set aside already.
+    return Scheme(n_levels, many_beads, has_junk, loss, n_periods=dataset.n_periods)
+
+
+def first_kinetics(dataset: Dataset, occupancy: Array, openness: Array) -> Kinetics:
+    n_levels = len(occupancy)
+    ln_rates = np.log(occupancy * n_levels / max(n_levels - 1, 1) / _FIRST_DWELL_S)
+    named = {move_name(source, target): ln_rates[target] for source, target in np.ndindex(n_levels, n_levels)}
+    return Kinetics.of(plain_scheme(dataset, n_levels), named, openness)
+
+
+def one_level(dataset: Dataset, windows: Sequence[Windows], reference_nm: float) -> Candidate:
+    """Put the level where most beads are."""
+    size = _commonest(np.array([of_a_bead.usual_size for of_a_bead in windows]))
+    mobility = float(np.median([_mobility(bead, dataset) for bead in dataset.beads]))
+    emissions = Emissions.first_guess(size, mobility, dataset.dt_s, reference_nm)
+    own = []
+    for bead, of_a_bead in zip(dataset.beads, windows, strict=True):
+        expected = mobility + priors.MOBILITY_PER_SIZE.mean * (of_a_bead.usual_size - size)
+        own.append(dict.fromkeys(Kind().names, 0.0) | {"mobility": _mobility(bead, dataset) - expected})
+    return with_levels(dataset, windows, emissions, np.ones(1), own)
+
+
+def _mobility(bead: Bead, dataset: Dataset) -> float:
+    return float(np.log(dataset.dt_s / bead.correlation_time_s))
+
+
+def _commonest(sizes: Array) -> float:
+    """Find the size that has the most others near it. Of two alike, it is the wider."""
+    near = np.exp(-(((sizes[:, None] - sizes) / (1.5 * priors.SIZE_SD)) ** 2) / 2)
+    return float(sizes[np.argmax(near.sum(axis=1) + sizes)])
+
+
+def with_levels(
+    dataset: Dataset,
+    windows: Sequence[Windows],
+    emissions: Emissions,
+    occupancy: Array,
+    own: Sequence[dict[str, float]],
+) -> Candidate:
+    """Make a candidate with each bead at every size that it might have. Its other parameters are as in ``own``."""
+    emissions = replace(emissions, size_sd=priors.SIZE_SD)
+    controls = np.log([bead.control.rms_nm if bead.control else np.nan for bead in dataset.beads])
+    if np.isfinite(controls).any():
+        compaction = float(np.nanmedian(controls)) - emissions.values["size"]
+        emissions = replace(emissions, values=emissions.values | {"compaction": max(compaction, 0.0)})
+    kinetics = first_kinetics(dataset, occupancy, np.ones((len(occupancy),) * 2))
+    candidate = Candidate(dataset, emissions, kinetics, ())
+    return candidate.with_readings(plain_readings(candidate, windows, own))
+
+
+def plain_readings(
+    candidate: Candidate, windows: Sequence[Windows], own: Sequence[dict[str, float]]
+) -> Iterator[Reading]:
+    """Yield each bead without strays, as junk and at every size at which it might be sound."""
+    levels = candidate.emissions.sizes
+    if len(candidate.dataset) == 1:  # A lone bead is the typical one.
+        yield 0, Kind(), own[0] | {"size": 0.0}
+        return
+    for number, bead in enumerate(candidate.dataset.beads):
+        for size in _likely_sizes(windows[number], levels):
+            yield number, Kind(), own[number] | {"size": size}
+        if not bead.insisted:
+            yield number, Kind(junk=True), own[number] | {"size": windows[number].usual_size - levels[0]}
+
+
+def _likely_sizes(windows: Windows, levels: Array) -> list[float]:
+    """A bead that keeps one range may be small and unlooped, or typical and looped. Each is a maximum of its own."""
+    if len(levels) == 1:
+        return [windows.usual_size - levels[0]]
+    usually_at_a_level = [size for size in windows.usual_size - levels if _SURELY_APART / 2 < abs(size) < 0.15]
+    widest_is_unlooped = float(np.quantile(windows.sizes(8), 0.8)) - levels[0]
+    return [0.0, *usually_at_a_level, *([widest_is_unlooped] if abs(widest_is_unlooped) >= 0.12 else [])]
+
+
+def best_readings(seen: Expectation) -> list[Reading]:
+    """List the likeliest reading of each bead."""
+    listed = list(seen.candidate.each_reading())
+    best = {listed[at][0]: listed[at] for at in np.argsort(seen.rates.ln_evidence).tolist()}
+    return [best[bead] for bead in sorted(best)]
+
+
+def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
+    """Guess where a further level might lie, from the ranges that the beads have for a few seconds at a time."""
+    dataset, emissions, best = seen.candidate.dataset, seen.candidate.emissions, best_readings(seen)
+    levels = emissions.sizes
+    own = [{name: values[name] for name in Kind().names} for _, _, values in best]
+    if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
+        own = [values | dict.fromkeys(["hardness", *TRENDS], 0.0) for values in own]
+        slopes = {
+            "mobility per size": priors.MOBILITY_PER_SIZE.mean,
+            "hardness per size": priors.HARDNESS_PER_SIZE.mean,
+        }
+        emissions = replace(emissions, values=emissions.values | slopes)
+    ranges = [windows[bead].sizes(2)[::2] - values["size"] for bead, _, values in best]
+    noise = np.median(np.abs(np.concatenate([np.diff(sizes) for sizes in ranges] + [np.zeros(1)]))) * 1.05
+    sizes = np.concatenate(ranges)
+
+    def guess(new_levels: Array, rare: int | None = None) -> Candidate:
+        occupancy = np.full(len(new_levels), 1 / len(new_levels))
+        if rare is not None:
+            occupancy[rare] = 4 * _RARE
+        return with_levels(dataset, windows, emissions.with_sizes(new_levels), occupancy, own)
+
+    if len(levels) == 1:
+        half_gap = np.sqrt(max(sizes.var() - noise**2, priors.LEAST_DEPTH**2))
+        yield guess(levels[0] + np.array([half_gap, -half_gap]))
+    else:
+        widest_gap = int(np.argmin(np.diff(levels)))
+        yield guess(np.insert(levels, widest_gap + 1, levels[widest_gap : widest_gap + 2].mean()))
+    narrowest, widest = np.quantile(sizes, [_RARE, 1 - _RARE])
+    yield guess(np.append(levels, min(narrowest + noise, levels[-1] - 2 * _SURELY_APART)), rare=-1)
+    yield guess(np.insert(levels, 0, max(widest - noise, levels[0] + 2 * _SURELY_APART)), rare=0)
+    junk_sizes = np.array([levels[0] + values["size"] for _, kind, values in best if kind.junk])
+    if len(junk_sizes) and np.abs(levels - (common := _commonest(junk_sizes))).min() > _SURELY_APART:
+        yield guess(np.sort(np.append(levels, common))[::-1])

@@ -1,0 +1,170 @@
+"""Everything that the fit assumes before it sees the data, each with its reason.
+
+A *size* is ln of an RMS range, so 0.03 is 3%. A *centre* is in units of the bead's RMS. An *oval* is half of ln of an
+axis ratio. Evidence is in ln P.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .distributions import Beta, Gamma, Normal
+
+# The step model (Method, equations 1 and 2).
+
+# A shorter tether forgets its position sooner: as the inverse square of its range if the bead diffuses alike, and a
+# little less as it comes nearer to the glass. Real Lac beads have -1.4.
+MOBILITY_PER_SIZE = Normal(-1.5, 0.25)
+HARDNESS_PER_SIZE = Normal(-0.5, 1.0)  # A short tether ends more abruptly than a long one, or alike.
+MOBILITY = Normal(-1.0, 3.0)  # Seconds of trace outweigh these three.
+HARDNESS = Normal(0.0, 2.0)
+DEPTH = Normal(0.2, 1.0)  # Of a level, under the next wider one.
+LEAST_DEPTH = 0.03  # Focus alone changes a range by this much.
+
+# How a bead departs from the shared step model (equation 3).
+
+# The four real Lac controls lie within 3% of each other. The SD is learned, as if from four beads more.
+SIZE_SD, SIZE_SD_LIMITS, SIZE_SD_BEADS = 0.03, (0.015, 0.06), 4
+ODD_SIZES, ODD_SIZE_SD = 0.01, 0.5  # Another bead or another DNA, that still loops. It is set apart.
+JUNK_SIZE = Normal(-0.2, 0.35, 0.05, 1.5)  # Broken or doubled DNA, or DNA on the glass, is mostly shorter.
+OWN_MOBILITY = Normal(0.0, 0.3, 0.05, 2.0)  # Real beads differ in these two by more than levels do.
+OWN_HARDNESS = Normal(0.0, 0.7)
+ANCHOR = Normal(0.0, 0.1, 0.05, 0.7)  # The mean position is nearly the anchor, unless the bead strays.
+OVAL = Normal(0.0, 0.05, 0.05, 0.3)  # Optics and an uneven bead stretch all of its motion a little.
+
+# Lasting changes.
+
+# The Legendre coefficients of size against time, both the shared ones and each bead's. Focus creeps by about a percent.
+# Compaction and polymerases are the outliers.
+TREND = (Normal(0.0, 0.007, 0.03, 0.15), Normal(0.0, 0.004, 0.01, 0.05), Normal(0.0, 0.003, 0.01, 0.03))
+CONTROL = Normal(0.0, 0.015, 0.02, 0.3)  # A bead's size changes by this much from its control to its recording.
+COMPACTION = Normal(0.0, 0.005, 0.1, 0.15)  # Few proteins shorten all DNA.
+REFERENCE = Normal(0.0, 0.03, 0.1, 0.3)  # Against other beads on the same DNA, without protein.
+# A lasting flow shifts a loop's centre, per unit of its depth. It is rare, and one bead's site on the glass looks the
+# same, so it takes several beads that agree.
+FLOW = Normal(0.0, 0.01, 1e-5, 1.5)
+
+# The rates and the shares (equations 4 and 5). These weigh a fraction of one event, and only keep the numbers finite.
+
+RATE = Gamma(0.1, 0.05)
+WAKING = Gamma(0.01, 0.5)
+RARE_RATE = Gamma(0.001, 0.05)  # Of ceasing to loop, and of loss.
+PERIOD_FACTOR = Gamma(1.0, 0.05)
+SPEED_OF_BRIEF_DWELLS = Gamma(15.0, 0.7)  # Times that of the long ones.
+EITHER_WAY = Beta(0.5, 1.0)  # The share of brief dwells, of tethers that begin dormant, and of those that begin looped.
+JUNK_SHARE = Beta(0.05, 4.0)  # Most tethers are sound.
+INACTIVE_SHARE = Beta(0.05, 2.0)
+
+
+@dataclass(frozen=True)
+class Stray:
+    """A state of one bead in which its range is not that of its DNA. The DNA goes on switching unseen (equation 6).
+
+    Attributes
+    ----------
+    flag
+        What its time is called in tracks.csv.
+    tethers
+        The share of the tethers that ever have it.
+    entering_s, lasting_s
+        The mean wait for it, and its mean dwell. Infinite is never, and None is about as long as the recording.
+    size, centre, oval
+        The priors of its step density, against that of the bead when it is unlooped.
+    guesses
+        The parts of a trace at which the search for it starts; see ``inference.windows``.
+    sizes
+        The limits of its size.
+    least_departure
+        How far its centre and its oval together must be from the bead's own. Anything less is a loop.
+    roams
+        Whether its centre is the bead's recent mean position, wherever that is.
+    """
+
+    flag: str
+    tethers: float
+    entering_s: float | None
+    lasting_s: float | None
+    size: Normal
+    centre: Normal
+    oval: Normal
+    guesses: tuple[str, ...]
+    sizes: tuple[float, float] = (-math.inf, math.inf)
+    least_departure: float = 0.0
+    roams: bool = False
+
+
+_FIXED = Normal(0.0, 1e-3)
+_STEP = {"size": Normal(-0.15, 0.3), "centre": Normal(0.0, 0.05, 0.3, 0.6), "oval": Normal(0.0, 0.02, 0.3, 0.2)}
+
+# A second tether breaks, or the DNA sticks for good.
+BEFORE_A_STEP = Stray("beyond_step", 0.015, math.inf, None, guesses=("first",), **_STEP)  # type: ignore[arg-type]
+AFTER_A_STEP = Stray("beyond_step", 0.015, None, math.inf, guesses=("last",), **_STEP)  # type: ignore[arg-type]
+# Another bead passes, or the tracker is misled. What is commoner, or alike in all beads, is the unlooped state.
+WIDE_SPELLS = Stray(
+    "disturbed",
+    tethers=0.1,
+    entering_s=500.0,
+    lasting_s=6.0,
+    size=Normal(0.3, 0.3),
+    centre=Normal(0.0, 0.05, 0.3, 0.6),
+    oval=Normal(0.0, 0.02, 0.3, 0.2),
+    guesses=("widest",),
+    sizes=(0.18, math.inf),
+)
+# The DNA sticks to the glass at one site, or a second tether holds the bead.
+AT_A_SITE = Stray(
+    "off_anchor",
+    tethers=0.03,
+    entering_s=50.0,
+    lasting_s=10.0,
+    size=Normal(-0.25, 0.3),
+    centre=Normal(0.0, 0.45),
+    oval=Normal(0.0, 0.04, 0.5, 0.25),
+    guesses=("farthest", "narrow"),
+    sizes=(-math.inf, 0.0),
+    least_departure=0.2,
+)
+# It sticks somewhere else each time.
+AT_ANY_SITE = Stray(
+    "off_anchor",
+    tethers=0.03,
+    entering_s=50.0,
+    lasting_s=10.0,
+    size=Normal(-0.3, 0.3),
+    centre=_FIXED,
+    oval=_FIXED,
+    guesses=("farthest", "narrowest"),
+    sizes=(-math.inf, -0.05),
+    roams=True,
+)
+STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, WIDE_SPELLS, AT_A_SITE, AT_ANY_SITE)
+
+# What each part of a graph must gain to be in it (equation 9).
+
+# A level's size, its rates and its shape cost about 8. Real controls gain up to 4 from a false one.
+LEVEL_PENALTY = 11.0
+GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
+# Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
+# Only mild levels come about so. A deep one is a quarter shorter than the last, as for Lac repressor on 900 bp.
+PENALTY_PER_MOVE, PENALTY_PER_DEEP_MOVE, DEEP = 0.25, 0.075, 0.29
+OPTION_PENALTY = 3.5  # One or two idle parameters gain this in about one fit of 100.
+CHANGE_PENALTY = 7.7  # The best time for a change of both rates gains this in one steady trace of 50.
+LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller changes, which focus and temperature make too.
+INACTIVE_PENALTY = 1.5  # Without this much, all sound tethers are taken to be active.
+SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a smaller spread of rates.
+# A graph that scores this much less than the best is still held by the intervals.
+DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.0, 6.0
+
+# The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
+# second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.
+MODEL_ERROR, ERROR_OF_UNSEEN_DWELLS = 0.025, 0.35
+
+
+def shortest_dwell_s(correlation_time_s: float, dt_s: float) -> float:
+    """The bead's unseen height and rotation pass for a level that lasts about one correlation time."""
+    return max(3 * correlation_time_s, 5 * dt_s)
+
+
+def density_of_a_stray_step(rms_nm: Any) -> Any:
+    """One step in 10,000 follows no model, as in the real Lac traces, and ends anywhere within three times the RMS."""
+    return 1e-4 / (math.pi * (3 * rms_nm) ** 2)

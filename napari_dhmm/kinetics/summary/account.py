@@ -1,0 +1,180 @@
+"""One graph's account of a pool of beads, with all that is needed to report it and nothing that needs its traces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array
+from ...threads import in_threads
+from ..inference.chains import Recursion, best_rates
+from ..inference.given import typical_model
+from ..inference.intervals import Intervals, covariance_beside_the_grid, model_error
+from ..inference.profile import Profile
+from ..inference.schemes import Contender
+from ..inference.surfaces import Surfaces
+from ..model.detection import resolving_steps
+from ..model.emissions import Kind
+from ..model.graph import Scheme
+from ..model.step_models import Model
+from .decoding import Decoded, Tally
+from .motion import Motion
+
+
+@dataclass(frozen=True)
+class Account:
+    """The sequences have an entry for each bead.
+
+    Attributes
+    ----------
+    model
+        The step models of the typical bead.
+    intervals
+        It is None where there is only one level.
+    p_junk
+        The probability that a bead is junk, or is of so odd a size that it is set apart.
+    gains
+        What each option of the graph added to the objective.
+    """
+
+    scheme: Scheme
+    model: Model
+    intervals: Intervals | None
+    motions: Sequence[Motion]
+    tallies: Sequence[Tally]
+    p_junk: Array
+    gains: dict[str, float]
+    converged: bool
+
+    @cached_property
+    def sound(self) -> Array:
+        """Mark the beads that are more likely than not to be no junk. At least one is."""
+        return (self.p_junk <= 0.5) | (self.p_junk > 0.5).all()
+
+    @property
+    def sound_tallies(self) -> list[Tally]:
+        return [tally for tally, is_sound in zip(self.tallies, self.sound, strict=True) if is_sound]
+
+    @property
+    def switches(self) -> bool:
+        return self.intervals is not None and any(tally.n_moves.any() for tally in self.sound_tallies)
+
+    @cached_property
+    def times_s(self) -> Array:
+        """Return the (n_periods, n_levels) time that the sound beads were seen while they could loop."""
+        return np.sum([tally.times_s for tally in self.sound_tallies], axis=0)
+
+    @cached_property
+    def looping_periods(self) -> Array:
+        """Mark the periods that count in the pooled numbers. A stray loop at a period's edge does not make it one."""
+        n_loops = np.sum([tally.n_loops for tally in self.sound_tallies], axis=0)
+        shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9)
+        return (n_loops > max(1, 0.01 * n_loops.sum())) | (shares >= 0.1 * shares.max())
+
+    def shares_of_the_time(self, periods: Array) -> Array:
+        """Say how much each of these periods weighs in an average over them."""
+        times_s = (self.times_s.sum(axis=1) + 1e-9) * periods
+        return times_s / times_s.sum()
+
+    def of_beads(self, beads: Array) -> "Account":
+        """Give what these beads say by themselves, with the levels of all."""
+        motions, tallies = [self.motions[bead] for bead in beads], [self.tallies[bead] for bead in beads]
+        intervals = self.intervals and self.intervals.of_beads(beads)
+        return replace(self, intervals=intervals, motions=motions, tallies=tallies, p_junk=self.p_junk[beads])
+
+
+def profile_of(contender: Contender) -> Profile | None:
+    """Compute the surfaces and find their maximum. A bead of odd size is taken out of them, as junk is."""
+    if contender.kinetics.scheme.n_levels == 1:
+        return None
+    surfaces = Surfaces.of(contender.dataset, contender.kinetics, contender.chains, contender.rates.ln_evidence)
+    return Profile.of(surfaces.without(_p_odd(contender) > 0.5))
+
+
+def _p_odd(contender: Contender) -> Array:
+    """Return the probability that each bead is sound, but of another size than the rest."""
+    dataset, rates, seen = contender.dataset, contender.rates, contender.steps
+    if seen is None or len(dataset) < 3:  # Two beads have no usual size.
+        return np.zeros(len(dataset))
+    sizes = np.array([own["size"] for _, _, own in seen.candidate.each_reading()])
+    prior = Kind().priors(seen.candidate.emissions.size_sd)["size"]
+    p_odd = np.bincount(rates.beads, rates.weights * ~rates.is_junk * prior.p_outlier(sizes), len(dataset))
+    return p_odd * [not bead.insisted for bead in dataset.beads]
+
+
+def account_of(
+    contender: Contender, profile: Profile | None, covariance: Array | None = None
+) -> tuple[Account, list[Decoded]]:
+    """Decode each bead with the shared rates, so that one brief loop is found in a bead that could not prove it alone.
+
+    The ``covariance`` beside the grid is worked out unless it is given.
+    """
+    dataset, rates = contender.dataset, contender.rates
+    p_junk = np.bincount(rates.beads, rates.weights * rates.is_junk, len(dataset)) + _p_odd(contender)
+    p_junk = profile.classes[2] if profile else p_junk
+    best = _best_readings(contender, is_junk=(p_junk > 0.5) & (p_junk <= 0.5).any())
+    shared = Recursion(dataset, profile.kinetics if profile else contender.kinetics)
+
+    def decode(bead: int) -> Decoded:
+        has_own_rates = profile is not None and profile.heterogeneous.any()
+        recursion = Recursion(dataset, profile.at(profile.own_factors[bead])) if profile and has_own_rates else shared
+        return Decoded.of(recursion, contender.chains[best[bead]])
+
+    decoded = list(in_threads(decode, range(len(dataset))))
+    motions, model = _motions(contender, best, p_junk)
+    intervals = None
+    if profile:
+        error = model_error(resolving_steps(model) * model.dt_s, profile.kinetics) if contender.steps else 0.0
+        intervals = Intervals(
+            profile, covariance_beside_the_grid(contender) if covariance is None else covariance, error
+        )
+    tallies = [one.tally for one in decoded]
+    scheme = contender.kinetics.scheme
+    return Account(scheme, model, intervals, motions, tallies, p_junk, contender.gains, contender.converged), decoded
+
+
+def _best_readings(contender: Contender, is_junk: Array) -> Array:
+    """Choose the number of each bead's likeliest reading, among those of its class if it has any."""
+    rates = contender.rates
+    order = np.lexsort([rates.ln_evidence, rates.is_junk == is_junk[rates.beads]])
+    best = np.zeros(len(contender.dataset), int)
+    best[rates.beads[order]] = order
+    return best
+
+
+def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Motion], Model]:
+    """Return each bead's motion, and the step models of the typical one."""
+    dataset, seen = contender.dataset, contender.steps
+    if seen is None:
+        return [Motion(bead.model) for bead in dataset.beads if bead.model], typical_model(dataset)
+    emissions, listed = seen.candidate.emissions, list(seen.candidate.each_reading())
+    variances = seen.by_reading("own_variances")
+    motions = [Motion.learned(dataset.beads[listed[at][0]], emissions, *listed[at][1:], variances[at]) for at in best]
+    typical = np.average([motion.effects for motion in motions], axis=0, weights=(p_junk <= 0.5) + 1e-9)
+    return motions, emissions.model(dataset.dt_s, *typical)
+
+
+def intervals_of_one_bead(contender: Contender, pooled: Intervals, bead: int) -> Intervals:
+    """Estimate a bead's own rates. With over two levels the surfaces hold their ratios, so those are fitted anew."""
+    scheme = contender.kinetics.scheme
+    if len(contender.dataset) == 1:
+        return pooled
+    if scheme.n_levels == 2:
+        return pooled.of_one_active_bead(bead)
+    dataset = contender.dataset
+    chains = [chain for chain in contender.chains if chain.bead == bead and not chain.kind.junk]
+    held = [
+        name
+        for name, is_a_move in zip(scheme.priors, contender.kinetics.factor_directions.any(axis=0), strict=True)
+        if not is_a_move
+    ]
+    rates, converged = best_rates(dataset, pooled.kinetics.with_share("inactive", 0), chains, held)
+    surfaces = Surfaces.of(dataset, rates.kinetics, chains, rates.ln_evidence).as_if_active(bead)
+    covariance = covariance_beside_the_grid(Contender(rates, chains, None, converged, {}))
+    is_free = np.array([name not in held for name in scheme.priors])
+    return replace(
+        pooled,
+        profile=Profile.of(surfaces),
+        covariance=np.where(np.outer(is_free, is_free), covariance, pooled.covariance),
+    )

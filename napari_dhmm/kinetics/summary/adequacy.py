@@ -1,0 +1,80 @@
+"""The one check of a fitted model against the data. If it fails, there are no lifetimes (Method, equation 13).
+
+The model predicts how far a bead moves in any time, in each level. That is compared with the trace over one step, over
+a few correlation times, and in the long run. A wrong model explains what it lacks by false switches, so its lifetimes
+would be too short and look precise.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, length
+from ...messages.diagnostics import Diagnostic
+from .decoding import Decoded
+from .motion import Motion
+
+# The largest departures that pass, in ln of an RMS. Beads on one construct differ by a fifth of the first, and their
+# steps by more than their ranges.
+_RANGE, _STEP = 0.15, 0.3
+# The largest share of the mean square that may be slower than the bead. Real beads on a still stage have under 3%.
+_SLOW = 0.1
+_FEWEST_CORRELATION_TIMES, _LAG_IN_CORRELATION_TIMES = 300, 4
+
+
+class Displacements(NamedTuple):
+    """Of one bead in one level: the RMS range and the RMS step, each measured and modelled, and its slow share."""
+
+    level: int
+    range_nm: tuple[float, float]
+    step_nm: tuple[float, float]
+    slow_share: float
+    n_correlation_times: float
+
+
+def displacements(decoded: Decoded, motion: Motion) -> list[Displacements]:
+    """Measure each level in which the bead was seen."""
+    xy_nm, found = motion.as_modelled(decoded.bead).fields[0], []
+    for level in np.unique(decoded.levels[decoded.shows]).tolist():
+        modelled = motion.model.states[level].equilibrium
+        correlation_time = max(modelled.correlation_time_s(dt_s=1.0), 0.5)
+        inside = np.where((decoded.shows & (decoded.levels == level))[:, None], xy_nm, np.nan)
+        steps_nm = length(np.diff(inside, axis=0))
+        lag = round(_LAG_IN_CORRELATION_TIMES * correlation_time)
+        products = np.sum(inside[lag:] * inside[:-lag], axis=1) if len(inside) > lag else np.full(1, np.nan)
+        if not (np.isfinite(steps_nm).any() and np.isfinite(products).any()):
+            continue
+        range_nm = _rms(length(inside))
+        slow_share = np.nanmean(products) / range_nm**2 - max(modelled.lag_one_correlation, 0) ** lag
+        modelled_step_nm = modelled.rms_nm * np.sqrt(2 * (1 - modelled.lag_one_correlation))
+        n = np.isfinite(products).sum() / correlation_time
+        found.append(
+            Displacements(level, (range_nm, modelled.rms_nm), (_rms(steps_nm), modelled_step_nm), slow_share, n)
+        )
+    return found
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.nanmean(values**2)))
+
+
+def misfit_of_a_bead(measured: Sequence[Displacements]) -> Diagnostic | None:
+    """Say how its range or its steps depart grossly from the model, if they do. Only a given model can fail so."""
+    for one in measured:
+        for code, (rms_nm, model_nm), most in (
+            ("model_mismatch", one.range_nm, _RANGE),
+            ("model_mismatch_in_steps", one.step_nm, _STEP),
+        ):
+            if one.n_correlation_times > _FEWEST_CORRELATION_TIMES and abs(np.log(rms_nm / model_nm)) > most:
+                return Diagnostic(code, {"state": one.level, "rms_nm": rms_nm, "model_nm": model_nm})
+    return None
+
+
+def misfit_of_the_pool(measured: Sequence[Displacements]) -> Diagnostic | None:
+    """Say how much of the motion is too slow for a tethered bead, if that is gross and beyond chance."""
+    if not measured:
+        return None
+    weights = np.array([one.n_correlation_times for one in measured])
+    share = float(np.average([one.slow_share for one in measured], weights=weights))
+    return Diagnostic("slow_motion", {"share": share}) if share > max(_SLOW, 3 / np.sqrt(weights.sum())) else None

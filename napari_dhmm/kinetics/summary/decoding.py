@@ -1,0 +1,151 @@
+"""What each bead did, by its likeliest reading. It is reported, and nothing that is fitted depends on it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array
+from ..bead import Bead
+from ..inference.chains import Chain, Recursion
+from ..inference.recursions import viterbi
+from ..model.graph import Role
+from .timeline import Timeline, clear_of_gaps
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What one bead's states add up to.
+
+    Attributes
+    ----------
+    times_s : (n_periods, n_levels)
+        The posterior time in each level, while it shows and the tether is not dormant.
+    n_loops, n_moves : (n_periods,)
+        On the Viterbi path.
+    visited : (n_levels,)
+        Whether that path is ever seen in each level.
+    ends
+        Its first level and its last.
+    last : (n_states,)
+        The posterior of the DNA's state at the last point, which is in this ``period``.
+    leaves
+        Whether the bead then left for good.
+    """
+
+    times_s: Array
+    n_loops: Array
+    n_moves: Array
+    visited: Array
+    ends: tuple[int, int]
+    timeline: Timeline
+    last: Array
+    period: int = 0
+    leaves: bool = False
+
+    @classmethod
+    def all_in(cls, level: int, seen_s: float) -> "Tally":
+        visited = np.arange(level + 1) == level
+        timeline = Timeline(np.zeros(1), np.full(1, seen_s), np.full(1, level > 0), np.zeros(1, bool))
+        return cls(seen_s * visited[None], np.zeros(1), np.zeros(1), visited, (level, level), timeline, 1.0 * visited)
+
+    def followed_by(self, later: "Tally") -> "Tally":
+        last, first = self.ends[1], later.ends[0]
+        at_the_joint = np.arange(len(self.n_loops)) == later.period
+        return replace(
+            later,
+            times_s=self.times_s + later.times_s,
+            n_loops=self.n_loops + later.n_loops - at_the_joint * bool(last and first),
+            n_moves=self.n_moves + later.n_moves + at_the_joint * (last != first),
+            visited=self.visited | later.visited,
+            ends=(self.ends[0], later.ends[1]),
+            timeline=self.timeline.followed_by(later.timeline),
+        )
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """One bead's states. The arrays of length n have an entry for each of its points.
+
+    Attributes
+    ----------
+    levels : (n,)
+        The level of the DNA on the Viterbi path, also through gaps and strays.
+    views : (n,)
+        0 where that level shows, and otherwise the number of the stray, from 1.
+    p_looped : (n,)
+        The posterior probability of any loop.
+    awake_s
+        From when until when it can loop. Outside that it is dormant.
+    times_s, last
+        See ``Tally``.
+    ln_p
+        That of its steps, in units of the density of a step that follows no model.
+    """
+
+    bead: Bead
+    chain: Chain
+    levels: Array
+    views: Array
+    p_looped: Array
+    awake_s: tuple[float, float]
+    times_s: Array
+    last: Array
+    ln_p: float
+
+    @classmethod
+    def of(cls, recursion: Recursion, chain: Chain) -> "Decoded":
+        bead, transitions = recursion.dataset.beads[chain.bead], recursion.transitions(chain)
+        graph, scheme = transitions.graph, recursion.kinetics.scheme
+        views, states = np.divmod(viterbi(*recursion.arguments(chain)), len(graph.states))
+        ln_p, of_all_views, _ = recursion.smooth(chain)
+        posterior = of_all_views.reshape(len(bead), transitions.n_views, -1).sum(axis=1)
+        by_level = posterior @ np.eye(scheme.n_levels)[graph.levels]
+
+        is_inactive = graph.has_role(Role.INACTIVE)
+        p_inactive = float(posterior[0] @ is_inactive)
+        p_waiting, p_retired = posterior @ graph.has_role(Role.WAITING), posterior @ is_inactive - p_inactive
+        by_level[:, 0] = np.maximum(by_level[:, 0] - p_waiting - p_retired, 0)
+        shows = bead.known_steps & (views == 0)
+        times_s = np.zeros((scheme.n_periods, scheme.n_levels))
+        np.add.at(times_s, chain.periods[shows], by_level[shows] * bead.dt_s)
+
+        waiting_s, retired_s = bead.times_s[p_waiting > 0.5], bead.times_s[p_retired > 0.5]
+        awake_s = waiting_s.max(initial=-np.inf), retired_s.min(initial=np.inf)
+        p_looped = by_level[:, 1:].sum(axis=1).clip(0, 1)
+        levels = graph.levels[states].astype(np.int8)
+        if graph.has_role(Role.LOST)[states[-1]]:  # It stays in the level from which it left.
+            n_there = np.count_nonzero(~graph.has_role(Role.LOST)[states])
+            levels[n_there:] = levels[max(n_there - 1, 0)]
+        return cls(bead, chain, levels, views, p_looped, awake_s, times_s, posterior[-1], ln_p)
+
+    @cached_property
+    def shows(self) -> Array:
+        """Mark the points at which the DNA's level is seen."""
+        return self.bead.known_steps & (self.views == 0)
+
+    @property
+    def tally(self) -> Tally:
+        n_periods, n_levels = self.times_s.shape
+        shows = self.shows if self.shows.any() else self.bead.known_steps
+        levels, periods = self.levels[shows], self.chain.periods[shows]
+        forms = (levels > 0) & np.diff(levels > 0, prepend=False)
+        n_loops, n_moves = (
+            np.bincount(periods[at], minlength=n_periods) for at in (forms, np.diff(levels, prepend=levels[0]) != 0)
+        )
+        is_seen = np.isfinite(self.bead.fields[0, :, 0]) & (self.views == 0)
+        timeline = Timeline.of(self.levels, clear_of_gaps(is_seen, self.bead.dt_s), self.bead.dt_s, self.bead.start_s)
+        visited, ends = np.bincount(levels, minlength=n_levels) > 0, (int(levels[0]), int(levels[-1]))
+        timeline = replace(timeline, awake_s=self.awake_s)
+        return Tally(
+            self.times_s, n_loops, n_moves, visited, ends, timeline, self.last, int(periods[-1]), self.bead.leaves
+        )
+
+    @property
+    def strays(self) -> dict[str, Array]:
+        """Mark, by the name of their flag, the points that are no looping."""
+        found: dict[str, Array] = {}
+        for view, stray in enumerate(self.chain.kind.strays, 1):
+            if (points := self.views == view).any():
+                found[stray.flag] = found.get(stray.flag, False) | points
+        return found

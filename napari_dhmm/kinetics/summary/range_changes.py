@@ -1,0 +1,95 @@
+"""What is said of ranges that change for good: steps, steady changes, and shortening against the controls."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ...arrays import Array
+from ...messages.diagnostics import Diagnostic
+from ..bead import Bead
+from ..inference.region import Z_95
+from ..model import priors
+from .account import Account
+from .decoding import Decoded
+from .motion import STEADY_CHANGE, Motion
+from .replicates import random_effects
+
+_FEW_BEADS = 5  # Fewer may all happen to stay in one loop or another.
+
+
+def of_a_bead(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
+    bead = decoded.bead
+    for view, (stray, stray_nm) in enumerate(zip(decoded.chain.kind.strays, motion.strays_nm, strict=True), 1):
+        points = np.flatnonzero(decoded.views == view)
+        if stray.flag == "beyond_step" and 0 < len(points) < len(bead):
+            comes_first = points[0] == 0
+            beside = points[-1] + 1 if comes_first else points[0] - 1
+            level_nm = motion.model.rms_nm[decoded.levels[beside]]
+            before_nm, after_nm = (stray_nm, level_nm) if comes_first else (level_nm, stray_nm)
+            yield Diagnostic("step", {"time_s": bead.times_s[beside], "before_nm": before_nm, "after_nm": after_nm})
+    if len(motion.sizes) > 1:
+        before_nm, after_nm = motion.model.rms_nm[0] * motion.sizes[[0, -1]]
+        duration_s = bead.end_s - bead.start_s
+        rate = (before_nm - after_nm) / duration_s
+        # The error is that with the states known, and with steps that follow the range exactly.
+        margin = Z_95 * np.hypot(1.5 * after_nm * motion.size_change_error / duration_s, 0.04 * rate)
+        values = {"before_nm": before_nm, "after_nm": after_nm, "nm_per_s": (rate, rate - margin, rate + margin)}
+        yield Diagnostic("steady_change", values)
+
+
+def of_the_pool(of_beads: Sequence[Diagnostic]) -> Iterator[Diagnostic]:
+    """Gather what was said of single beads."""
+    if n_steps := sum(found.code == "step" for found in of_beads):
+        yield Diagnostic("steps_left_out", {"n": n_steps})
+    if steady := [found.values for found in of_beads if found.code == "steady_change"]:
+        rates, lows, _ = np.array([values["nm_per_s"] for values in steady]).T
+        rate, variance, between = random_effects(rates, ((rates - lows) / Z_95) ** 2)
+        margin = np.hypot((stdtrit(len(rates) - 1, 0.975) if between else Z_95) * np.sqrt(variance), 0.08 * rate)
+        levels = {name: np.mean([values[name] for values in steady]) for name in ("before_nm", "after_nm")}
+        yield Diagnostic(
+            "steady_changes", {"n": len(rates), **levels, "nm_per_s": (rate, rate - margin, rate + margin)}
+        )
+
+
+def without_protein_nm(beads: Sequence[Bead], account: Account, reference_nm: float) -> Array:
+    """Give each bead's unlooped RMS as a control, a given model or another condition tells it, or else NaN."""
+    typical_nm = account.model.rms_nm[0]
+    return np.array(
+        [
+            bead.control.rms_nm
+            if bead.control
+            else motion.model.rms_nm[0] * (1 if bead.model else reference_nm / typical_nm)
+            for bead, motion in zip(beads, account.motions, strict=True)
+        ]
+    )
+
+
+def stays_shorter(account: Account, before_nm: Array) -> Array:
+    """Mark the sound beads that keep to less than their unlooped range, in a pool in which none switches."""
+    return account.sound & (_usual_nm(account) < before_nm * (1 - STEADY_CHANGE)) & (not account.switches)
+
+
+def _usual_nm(account: Account) -> Array:
+    levels = [tally.times_s.sum(axis=0).argmax() for tally in account.tallies]
+    return np.array([motion.model.rms_nm[level] for motion, level in zip(account.motions, levels, strict=True)])
+
+
+def against_the_controls(beads: Sequence[Bead], account: Account, before_nm: Array) -> Iterator[Diagnostic]:
+    """Where no bead switches, nothing tells a loop from shorter DNA."""
+    if (shorter := stays_shorter(account, before_nm)).any():
+        levels = {"before_nm": before_nm[shorter].mean(), "after_nm": _usual_nm(account)[shorter].mean()}
+        yield Diagnostic("shorter_throughout", {"n": shorter.sum(), **levels})
+    if not (account.switches and (known := account.sound & np.isfinite(before_nm)).any()):
+        return
+    after_nm = np.array([motion.model.rms_nm[0] for motion in account.motions])
+    share = 1 - float(np.median(after_nm[known] / before_nm[known]))
+    levels = {"before_nm": before_nm[known].mean(), "after_nm": before_nm[known].mean() * (1 - share)}
+    if not any(bead.control for bead in beads):
+        if share > STEADY_CHANGE:
+            values = {"rms_nm": levels["after_nm"], "reference_nm": levels["before_nm"]}
+            yield Diagnostic("shorter_than_without_protein", values)
+    elif share > max(priors.SIZE_SD, 3 * priors.CONTROL.sd / np.sqrt(known.sum())):
+        yield Diagnostic(
+            "shortened" if known.sum() >= _FEW_BEADS else "shortened_or_two_loops", levels | {"share": share}
+        )

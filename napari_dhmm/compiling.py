@@ -39,6 +39,11 @@ def inner(function: _Function) -> _Function:
     return _compiled(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def inlined(function: _Function) -> _Function:
+    """A long part of a kernel's innermost loop, which must be pasted in for that loop to run several turns at a time."""
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
 def _compiled(function: _Function, **options: bool) -> _Function:
     # Reordering sums allows SIMD. The flags that assume no NaN stay off, because NaN marks a gap.
     flags = {"reassoc", "contract", "arcp"}

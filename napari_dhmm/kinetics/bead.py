@@ -15,6 +15,7 @@ WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
 # In ln of the ratio of two mean squared steps. Fields that were swapped differ by far more.
 _EQUAL_STEPS = 0.09
+_FAR_OUT_NM = 1e6
 _MEMORY_IN_CORRELATION_TIMES, _SHORTEST_MEMORY_S = 8, 1.0
 
 
@@ -113,12 +114,23 @@ class Bead:
         memory_s = max(_MEMORY_IN_CORRELATION_TIMES * self.correlation_time_s, _SHORTEST_MEMORY_S)
         return max(round(memory_s / self.dt_s), _MEMORY_IN_CORRELATION_TIMES)
 
+    def steps_nm(self, from_its_recent_mean: bool) -> Array:
+        """Return the (n_fields, 4, n) x and y at which each step starts and ends. An unknown step is far out."""
+        return self._steps_from_its_recent_mean_nm if from_its_recent_mean else self._steps_from_the_anchor_nm
+
     @cached_property
-    def recent_centres_nm(self) -> Array:
-        """Return the (n, 2) exponential mean of the positions up to each point. It knows nothing of later ones."""
+    def _steps_from_the_anchor_nm(self) -> Array:
+        starts = self.fields.swapaxes(1, 2)
+        ends = np.pad(starts[..., 1:], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
+        return np.nan_to_num(np.concatenate([starts, ends], axis=1), nan=_FAR_OUT_NM).astype(np.float32, order="C")
+
+    @cached_property
+    def _steps_from_its_recent_mean_nm(self) -> Array:
+        """That is an exponential mean of the positions up to the step's start, which knows nothing of later ones."""
         known = np.isfinite(self.fields[0, :, 0])
         means = lfilter([1 / self.memory], [1, 1 / self.memory - 1], self.fields[0, known], axis=0)
-        return np.vstack([np.zeros(2), means]).astype(np.float32)[np.cumsum(known)]
+        centres = np.vstack([np.zeros(2), means])[np.cumsum(known)]
+        return (self._steps_from_the_anchor_nm - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
 
     def points(self, start_s: float, end_s: float) -> slice:
         """Select the points between two times."""

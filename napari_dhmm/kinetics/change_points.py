@@ -102,8 +102,8 @@ def _transfer_matrices(contender: Contender, edges: list[int]) -> list[Array]:
     recursion, blocks = Recursion(contender.dataset, grid.everywhere), []
     for start, stop in pairwise(edges):
         points = np.minimum(np.arange(start, stop + 1), len(chain.gates) - 1)
-        densities = chain.densities[points]
-        densities[-1] = 1  # The step from the point after it belongs to the next block.
+        densities = chain.densities.take(points, axis=1)
+        densities[:, -1] = 1  # The step from the point after it belongs to the next block.
         block = replace(chain, densities=densities, gates=chain.gates[points], periods=chain.periods[points])
         ends = np.eye(contender.kinetics.scheme.n_levels)
         blocks.append(np.stack([grid.by_first_state(recursion, block, end) for end in ends], axis=-1))

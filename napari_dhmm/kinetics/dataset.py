@@ -47,6 +47,8 @@ class Dataset:
 
     def periods_of(self, bead: Bead) -> Array:
         """Give the number of the period at each point. Time between given periods is a gap, and joins the next."""
+        if self.n_periods == 1:
+            return np.zeros(len(bead), np.int16)
         if not self.given_periods:
             return np.searchsorted(self.changes_s, bead.times_s).astype(np.int16)
         numbers = [self.given_periods.index(key) for key in _numbered(bead)] or [0]

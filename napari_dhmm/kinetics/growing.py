@@ -98,7 +98,7 @@ def _with_a_piece(surfaces: Surfaces, number: int, dataset: Dataset, chain: Chai
     by_first_state = grid.by_first_state(Recursion(dataset, grid.everywhere), chain)
     graph = grid.kinetics.graph(junk=False)
     if_active: Array = chain.start * (~graph.has_role(Role.INACTIVE) | graph.scheme.retires) + 1e-300
-    ln_staying = np.log(chain.densities[:, :-1]).sum(axis=0, dtype=float)
+    ln_staying = np.log(chain.densities[:-1]).sum(axis=1, dtype=float)
     active, inactive, junk = surfaces.active.copy(), surfaces.inactive.copy(), surfaces.junk.copy()
     active[number] += ln_sum(by_first_state + np.log(if_active / if_active.sum()))
     inactive[number] += ln_staying[0]

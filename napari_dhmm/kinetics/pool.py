@@ -132,8 +132,8 @@ def _best_and_rivals(
     best = max(contenders, key=lambda one: (one.every_level_is_left or levels_are_given, one.score))
     by_levels: dict[int, list[Contender]] = {}
     for contender in contenders:
-        by_levels.setdefault(contender.kinetics.scheme.n_levels, []).append(contender)
-    with_these_levels = by_levels.pop(best.kinetics.scheme.n_levels)
+        by_levels.setdefault(id(contender.chains[0].densities), []).append(contender)
+    with_these_levels = by_levels.pop(id(best.chains[0].densities))
 
     # Beads of unequal rates also give pooled dwells that are not exponential, so the spread competes with the options.
     profiles = [profile_of(contender) for contender in with_these_levels]
@@ -151,7 +151,7 @@ def _best_and_rivals(
 def _of_the_rivals(accounts: Sequence[Account]) -> Iterator[Diagnostic]:
     best = Population.of(accounts[0])
     for rival in accounts[1:]:
-        if rival.scheme.n_levels == accounts[0].scheme.n_levels:
+        if rival.has_the_levels_of(accounts[0]):
             continue
         other = Population.of(rival)
         probability, other_probability = (one.quantities["looping_probability"].value for one in (best, other))

@@ -33,7 +33,7 @@ from .parts import with_parts
 
 _MOTIONLESS_NM = 1e-3
 BEFORE_THE_PROTEIN = "before the protein"
-_SHIFTS_THE_DRIFT = 0.01  # A share of a bead's time. Strays that take less hardly move its mean.
+_SHIFTS_THE_DRIFT = 0.03  # A share of the beads' time. Strays that take less hardly move their mean.
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,8 @@ class Prepared:
     def with_a_new_drift(self, fitted: FieldFit) -> "Prepared":
         """Estimate the drift and the anchors without the strays, if those matter. They stay in the traces."""
         flags = self._flags_of_strays(fitted)
-        if not any(np.mean(of_a_bead != Flag.OK) > _SHIFTS_THE_DRIFT for of_a_bead in flags.values()):
+        shares = [np.mean(of_a_bead != Flag.OK) for of_a_bead in flags.values()]
+        if sum(shares) <= _SHIFTS_THE_DRIFT * len(self.accepted):
             return self
         cleaned, traces = clean(self.recording, self.settings, flags), []
         for before, after in zip(self.cleaned.traces, cleaned.traces, strict=True):

@@ -1,7 +1,7 @@
 """Climb from a first guess to a maximum, while readings that may matter are added and those that cannot are dropped."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,26 +12,37 @@ from ..model.emissions import Kind
 from ..model.priors import Stray
 from .calculus import TOLERANCE
 from .em import Candidate, Expectation
-from .windows import Windows
+from .windows import Part, Windows
 
 Reading = tuple[int, Kind, dict[str, float]]  # The bead's number, what it is taken to be, and its own parameters.
 
 MOST_ITERATIONS, _MOST_FALLS, _SLIGHT_FALL = 60, 3, 1.5
+_PLACE = ("centre x", "centre y", "oval 1", "oval 2")
+_SAME_SIZE = 0.02
+_GAINS_TO_COME = 10  # At most about so many times the last one.
 _HOPELESS = 25.0  # In ln P, behind the bead's best reading. Other rates may still make up for less.
-_WORTH_A_STRAY = 6.0  # In ln P, both of a part's surprise and behind the bead's best reading.
-_SLACK_FOR_A_NEW_STRAY = (10.0, 5.0, 3.0)  # How far behind that it may be, after each of its first iterations.
+_LIKELY = 3.0  # Behind it, too. Only so near does a reading keep its strays.
+_SURPRISING = 6.0  # Chance makes some part of most traces nearly this surprising.
+_SLACK_FOR_A_NEW_STRAY = (6.0, 3.0, 1.5)  # How far behind it may be, after each of its first iterations.
 
 
 @dataclass(frozen=True)
 class Climber:
-    """``windows`` are those of each bead of the dataset."""
+    """``windows`` are those of each bead of the dataset.
+
+    Each stray that a climb has ``found`` is a guess for the later ones, so that no graph wins by a luckier search.
+    """
 
     windows: Sequence[Windows]
     progress: Progress
     strays: tuple[Stray, ...] = priors.STRAYS
+    found: dict[tuple[int, Stray], Part] = field(default_factory=dict)
 
-    def iterate(self, candidate: Candidate, most_iterations: int = MOST_ITERATIONS) -> tuple[Expectation, bool]:
-        """Alternate the E-step and the M-step, and say whether they converged."""
+    def iterate(self, candidate: Candidate, most_iterations: int = MOST_ITERATIONS, needed: float = -np.inf) -> tuple[Expectation, bool]:
+        """Alternate the E-step and the M-step, and say whether they converged.
+
+        They stop early once the objective rises too slowly to reach what is ``needed``.
+        """
         tolerance = TOLERANCE * np.sqrt(len(candidate.dataset))
         best = seen = Expectation.of(candidate.with_its_openness())
         n_falls = 0
@@ -42,36 +53,53 @@ class Climber:
             # The M-step is not exact, and dropping a reading loses a little, so the objective can fall on its way up.
             n_falls += gain < 0
             best = seen if gain > -_SLIGHT_FALL else best
+            if best.objective + _GAINS_TO_COME * abs(gain) < needed:
+                break
             if abs(gain) < tolerance or n_falls == _MOST_FALLS:
                 return best, True
         return best, False
 
-    def with_strays(self, seen: Expectation) -> tuple[Expectation, bool]:
+    def with_strays(self, seen: Expectation, needed: float = -np.inf) -> tuple[Expectation, bool]:
         """Give each bead every stray that it can use, one more at a time, and climb to the maximum."""
-        tried: set[tuple[int, Kind]] = set()
+        tried: set[Hashable] = set()
         for _ in self.strays:
             new = self._promising(seen, list(self._guesses(seen, tried)))
             if not new:
                 break
-            candidate = seen.candidate.with_readings([*seen.candidate.each_reading(), *new])
-            seen = self.iterate(candidate, most_iterations=4)[0]
-        return self.iterate(seen.candidate)
+            before, candidate = seen, seen.candidate.with_readings([*seen.candidate.each_reading(), *new])
+            seen = self.iterate(candidate, most_iterations=2)[0]
+            self._remember(seen)
+            if 2 * seen.objective - before.objective < needed:  # No further stray gains as much as the last one did.
+                return seen, True
+        seen, converged = self.iterate(seen.candidate, needed=needed)
+        self._remember(seen)
+        return seen, converged
 
-    def _guesses(self, seen: Expectation, tried: set[tuple[int, Kind]]) -> Iterator[Reading]:
-        """Yield the likely readings, each with one stray more."""
-        candidate, likely = seen.candidate, _behind(seen) < _WORTH_A_STRAY
-        before = {*tried, *((bead, kind) for bead, kind, _ in candidate.each_reading())}
-        for (bead, kind, own), is_likely in zip(candidate.each_reading(), likely, strict=True):
-            if not is_likely or candidate.dataset.beads[bead].kept:
-                continue
+    def _remember(self, seen: Expectation) -> None:
+        for bead, kind, own in seen.candidate.of_readings(seen.rates.weights > 0.5).each_reading():
+            of_the_bead = [seen.candidate.emissions.values["size"] + own["size"], *(own[name] for name in _PLACE)]
+            for stray in kind.strays:
+                size, *place = np.add(of_the_bead, [own[name] for name in kind.names_of(stray)])
+                self.found[bead, stray] = Part(size, np.array(place[:2]), np.array(place[2:]), np.inf)
+
+    def _guesses(self, seen: Expectation, tried: set[Hashable]) -> Iterator[Reading]:
+        """Yield readings with one stray more. Only the likely ones are searched for a stray that is not known yet."""
+        candidate = seen.candidate
+        for (bead, kind, own), weight in zip(candidate.each_reading(), seen.rates.weights, strict=True):
             sizes = candidate.emissions.sizes[: 1 if kind.junk else None] + own["size"]
-            for stray in self.strays:
-                if stray in kind.strays or (bead, kind.with_stray(stray)) in before:
+            for stray in () if candidate.dataset.beads[bead].kept else self.strays:
+                key = bead, kind, round(own["size"] / (2 * _SAME_SIZE)), stray
+                if key in tried or any(other.guesses == stray.guesses for other in kind.strays):
                     continue
-                tried.add((bead, kind.with_stray(stray)))
-                parts = [self.windows[bead].part(name, sizes) for name in stray.guesses]
-                parts = [part for part in parts if part.surprise > _WORTH_A_STRAY]
-                for part in parts[: 1 if stray.roams else None]:  # Only its size is guessed.
+                if (bead, stray) in self.found:
+                    parts = [self.found[bead, stray]]
+                elif weight > 0.2:
+                    parts = [self.windows[bead].part(name, sizes) for name in stray.guesses]
+                    parts = [part for part in parts if part.surprise > _SURPRISING and _could_be(stray, part, own, sizes[0])]
+                else:
+                    continue
+                tried.add(key)
+                for part in parts[:1] if stray.roams else parts:  # Of one that roams, only the size is guessed.
                     guess = np.r_[part.size - sizes[0], part.centre, part.oval]
                     yield bead, *_with_stray(kind, own, stray, guess)
 
@@ -87,15 +115,24 @@ class Climber:
         return guesses
 
 
+def _departure(place: Array) -> float:
+    """Measure how far a centre and an oval together are from nothing, as ``Stray.least_departure`` does."""
+    return float(np.sqrt(place**2 @ [1, 1, 2, 2]))
+
+
+def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: float) -> bool:
+    place = np.r_[part.centre, part.oval] - [own[name] for name in _PLACE]
+    return _departure(place) >= stray.least_departure / 2 and abs(part.size - unlooped_size) >= stray.least_change / 2
+
+
 def _with_stray(kind: Kind, own: dict[str, float], stray: Stray, guess: Array) -> tuple[Kind, dict[str, float]]:
     """``guess`` holds the stray's size against the unlooped one, its centre and its oval."""
     larger, values = kind.with_stray(stray), dict(own)
     for earlier in kind.strays:
         values |= {new: own[old] for new, old in zip(larger.names_of(earlier), kind.names_of(earlier), strict=True)}
-    size = np.clip(guess[0], *stray.sizes)
-    departure = (guess[1:] - [own["centre x"], own["centre y"], own["oval 1"], own["oval 2"]]) * (not stray.roams)
-    departure[2:] = np.clip(departure[2:] / 2, -0.3, 0.3)  # The steps are less oval than the range.
-    departure *= max(stray.least_departure / (np.sqrt(departure**2 @ [1, 1, 2, 2]) + 1e-9), 1)
+    size = np.clip(np.copysign(max(abs(guess[0]), stray.least_change), guess[0]), *stray.sizes)
+    departure = (guess[1:] - [own[name] for name in _PLACE]) * (stray.centre.sd > 0.01)
+    departure *= max(stray.least_departure / (_departure(departure) + 1e-9), 1)
     return larger, values | dict(zip(larger.names_of(stray), [size, *departure], strict=True))
 
 
@@ -114,8 +151,8 @@ def _still_of_use(seen: Expectation) -> Array:
         bead, kind, own = listed[at]
         place = np.array([value for name, value in own.items() if name.startswith("size")])
         others = kept.setdefault((bead, kind), [])
-        is_a_copy = any(np.abs(place - other).max() < 0.02 for other in others)
-        keep[at] = not is_a_copy and behind[at] < (_WORTH_A_STRAY if kind.strays else _HOPELESS)
+        is_a_copy = any(np.abs(place - other).max() < _SAME_SIZE for other in others)
+        keep[at] = not is_a_copy and behind[at] < (_LIKELY if kind.strays else _HOPELESS)
         if keep[at]:
             others.append(place)
     return keep

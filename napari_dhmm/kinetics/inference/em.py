@@ -6,7 +6,7 @@ A reading's evidence is the likelihood of its steps times the prior of its own p
 Laplace's method. The E-step runs each reading's chain once. The M-step is one Newton step in all parameters.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,10 +21,12 @@ from ..model.emissions import Emissions, Kind, Named
 from ..model.transitions import Kinetics
 from .calculus import with_each_nudged
 from .chains import Chain, Counts, RatesAndReadings, Recursion
+from .recursions import weights_of_the_densities
 
 _NUDGE = 1e-6
 _AT_ONCE = 64  # Readings. The tables of more would only fill the memory.
-_LONGEST_STEP = {"hardness": 1.0, "mobility": 0.5, "hardness per size": 1.0, "mobility per size": 0.5}
+_LONGEST_STEP = {"hardness": 0.7, "mobility": 0.5, "hardness per size": 1.0, "mobility per size": 0.5}
+_PACE = 0.85  # Of a Newton step. At a hard wall the true curvature is more than the scores' outer products say.
 _LONGEST_OTHER_STEP, _LONGEST_STEP_OF_A_RATE = 0.2, 1.5
 
 
@@ -74,6 +76,9 @@ class Candidate:
 
     def of_readings(self, chosen: Array) -> "Candidate":
         return self.with_readings(one for one, is_chosen in zip(self.each_reading(), chosen, strict=True) if is_chosen)
+
+    def of_beads(self, beads: Container[int]) -> "Candidate":
+        return self.with_readings(reading for reading in self.each_reading() if reading[0] in beads)
 
     def with_its_openness(self) -> "Candidate":
         """Work out anew how often the gate is open, which the iterations hold fixed."""
@@ -153,9 +158,8 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
     def of_a_reading(row: int) -> tuple[float, Counts, Array, Array]:
         chain, roams = _chain(candidate, readings, tables, row)
         ln_p, posterior, counts = recursion.smooth(chain)
-        by_density = posterior @ np.eye(chain.densities.shape[1])[recursion.transitions(chain).columns]
-        bead = candidate.dataset.beads[chain.bead]
-        return ln_p, counts, *tables.derivatives(row, bead, roams, chain.densities, by_density)
+        weights = weights_of_the_densities(chain.densities, recursion.transitions(chain).columns, posterior)
+        return ln_p, counts, *tables.derivatives(row, candidate.dataset.beads[chain.bead], roams, weights)
 
     ln_p, counts, by_description, of_descriptions = zip(*in_threads(of_a_reading, range(len(readings))), strict=True)
 
@@ -260,7 +264,7 @@ class Expectation:
         residuals, slopes = self._shared_prior
         gradient = weights @ self.by_reading("gradient") - slopes @ residuals
         information = np.tensordot(weights, self.by_reading("information"), 1) + slopes @ slopes.T
-        step = _shortened(np.linalg.solve(information + np.eye(len(gradient)), gradient), emissions.values)
+        step = _shortened(_PACE * np.linalg.solve(information + np.eye(len(gradient)), gradient), emissions.values)
         values = dict(zip(emissions.values, (np.array(list(emissions.values.values())) + step).tolist(), strict=True))
         moved = self.with_own_improved(step)
 
@@ -273,7 +277,7 @@ class Expectation:
         """Move only the readings' own parameters, to where they are best after this step of the shared ones."""
         improved = []
         for readings, passed in zip(self.candidate.readings, self.passed, strict=True):
-            step = passed.own_step if shared_step is None else passed.own_step - passed.response @ shared_step
+            step = _PACE * passed.own_step - (0 if shared_step is None else passed.response @ shared_step)
             improved.append(replace(readings, own=readings.own + _shortened(step, readings.kind.names)))
         return replace(self.candidate, readings=tuple(improved))
 

@@ -28,8 +28,8 @@ def chain_of(dataset: Dataset, number: int, n_levels: int) -> Chain:
     of_all_fields = np.exp(ln_densities.reshape(len(bead.fields), len(bead), n_levels).mean(axis=0))
     rho_nm = steps.rho_nm[: len(bead)]
     gates = np.where(np.isnan(rho_nm), n_levels, np.sum(rho_nm[:, None] < bead.model.gates_nm[1:n_levels], axis=1))
-    with_a_column_for_loss = np.pad(of_all_fields, ((0, 0), (0, 1)), constant_values=1).astype(np.float32)
-    return Chain(number, Kind(), with_a_column_for_loss, gates.astype(np.int16), dataset.periods_of(bead))
+    with_a_row_for_loss = np.vstack([of_all_fields.T, np.ones(len(bead))]).astype(np.float32, order="C")
+    return Chain(number, Kind(), with_a_row_for_loss, gates.astype(np.int16), dataset.periods_of(bead))
 
 
 def plain_contender(dataset: Dataset, n_levels: int) -> Contender:

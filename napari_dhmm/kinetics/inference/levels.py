@@ -1,7 +1,7 @@
 """The search over the number of levels (Method, equation 9)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from .em import Candidate, Expectation
 from .schemes import Contender, shortest_dwell_s, with_best_schemes
 from .windows import Windows
 
-_TRIAL_ITERATIONS = 4
-_MOST_GUESSES_COMPLETED = 2
+_FIRST_ITERATIONS, _TRIAL_ITERATIONS = 3, 7
+_MOST_GUESSES_COMPLETED, _FAR_BEHIND = 2, 100.0
+_POINTS_FOR_TRIALS = 60_000  # Guesses are first tried on the beads whose range varies most, up to so many points.
 
 
 @dataclass(frozen=True)
@@ -30,31 +31,6 @@ class Search:
     too_fast: bool
 
 
-def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, progress: Progress) -> Search:
-    """Add one level at a time, until a further one is decisively worse or there are the ``n_levels`` asked for."""
-    windows = [Windows.of(bead) for bead in dataset.beads]
-    climber = Climber(windows, progress)
-    plain = climber.iterate(starts.one_level(dataset, windows, reference_nm))[0]
-    simpler = _Level(plain, *climber.with_strays(plain))
-    contenders = with_best_schemes(simpler.complete, simpler.converged, climber)
-    for _ in range(1, n_levels or MAX_STATES):
-        tried = _with_one_more(simpler, climber, is_wanted=n_levels is not None)
-        sensible = [level for level in tried if _makes_sense(level.complete)]
-        usable = sensible or (tried if n_levels else [])
-        if not usable:
-            return Search(contenders, too_fast=any(_is_too_fast(level, simpler) for level in tried))
-        larger = max(usable, key=lambda level: _penalised(level.complete))
-        if n_levels:
-            contenders = with_best_schemes(larger.complete, larger.converged, climber)
-        elif _is_in_reach(larger.complete, simpler.complete):
-            contenders += with_best_schemes(larger.complete, larger.converged, climber)
-        best = max(contenders, key=lambda contender: (contender.every_level_is_left, contender.score))
-        if best.kinetics.scheme.n_levels < larger.complete.candidate.emissions.n_levels:
-            break
-        simpler = larger
-    return Search(contenders, too_fast=False)
-
-
 @dataclass(frozen=True)
 class _Level:
     """The maximum for one number of levels: ``plain`` before any bead had strays, and ``complete`` with them."""
@@ -64,23 +40,62 @@ class _Level:
     converged: bool
 
 
+def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, progress: Progress) -> Search:
+    """Add one level at a time, until a further one is decisively worse or there are the ``n_levels`` asked for."""
+    windows = [Windows.of(bead) for bead in dataset.beads]
+    climber = Climber(windows, progress)
+    plain = climber.iterate(starts.one_level(dataset, windows, reference_nm), _FIRST_ITERATIONS)[0]
+    # Strays would explain much of the looping as best they can, at great cost. So two levels are tried first.
+    simpler = _Level(plain, plain, converged=False)
+    tried = _with_one_more(simpler, climber, is_wanted=bool(n_levels)) if n_levels != 1 else []
+    to_beat = max((_penalised(level.complete) for level in tried if _makes_sense(level.complete)), default=-np.inf)
+    simpler = _Level(plain, *climber.with_strays(plain, to_beat - priors.DOUBT_ABOUT_LEVELS))
+    contenders = with_best_schemes(simpler.complete, simpler.converged, climber)
+    if abs(to_beat - _penalised(simpler.complete)) < _FAR_BEHIND:  # One level may have shown strays that two missed.
+        tried = [_Level(level.plain, *climber.with_strays(level.complete)) if _is_in_reach(level.plain, plain) else level for level in tried]
+
+    while tried:
+        sensible = [level for level in tried if _makes_sense(level.complete)]
+        if not (usable := sensible or (tried if n_levels else [])):
+            return Search(contenders, too_fast=any(_is_too_fast(level, simpler) for level in tried))
+        larger = max(usable, key=lambda level: _penalised(level.complete))
+        if n_levels:
+            contenders = with_best_schemes(larger.complete, larger.converged, climber)
+        for level in usable if not n_levels else ():
+            if _is_in_reach(level.complete, simpler.complete) and _is_in_reach(level.complete, larger.complete):
+                contenders += with_best_schemes(level.complete, level.converged, climber)
+        best = max(contenders, key=lambda contender: (contender.every_level_is_left, contender.score))
+        size = larger.complete.candidate.emissions.n_levels
+        if size == (n_levels or MAX_STATES) or best.kinetics.scheme.n_levels < size:
+            break
+        simpler, tried = larger, _with_one_more(larger, climber, is_wanted=bool(n_levels))
+    return Search(contenders, too_fast=False)
+
+
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:
     """Try every guess briefly, and take the best to their maxima."""
-    guesses = starts.with_one_more_level(simpler.complete, climber.windows)
-    trials = [climber.iterate(guess, _TRIAL_ITERATIONS)[0] for guess in guesses]
+    guesses = list(starts.with_one_more_level(simpler.complete, climber.windows))
+    sample = starts.most_varied(climber.windows, _POINTS_FOR_TRIALS)
+    trials = [climber.iterate(guess.of_beads(sample), _TRIAL_ITERATIONS)[0] for guess in guesses]
+    # Strays take from a further level what they can explain, so one that gains too little without them never will.
+    needed = -np.inf if is_wanted else simpler.plain.objective + priors.LEVEL_PENALTY - priors.DOUBT_ABOUT_LEVELS
     found: list[_Level] = []
-    for trial in sorted(trials, key=lambda trial: -trial.objective)[:_MOST_GUESSES_COMPLETED]:
-        plain = climber.iterate(_with_fresh_readings(trial, climber.windows))[0]
+    ranked = sorted(zip(trials, guesses, strict=True), key=lambda pair: -pair[0].objective)
+    distinct = [pair for at, pair in enumerate(ranked) if not any(_same_levels(pair[0], other) for other, _ in ranked[:at])]
+    for trial, guess in distinct[:_MOST_GUESSES_COMPLETED]:
+        is_far_behind = trial.objective < ranked[0][0].objective - _FAR_BEHIND
+        if is_far_behind and _makes_sense(found[0].complete) and _is_in_reach(found[0].complete, simpler.complete):
+            break
+        is_on_all_beads = len(sample) == len(guess.dataset)
+        candidate = trial.candidate if is_on_all_beads else replace(trial.candidate, readings=guess.readings)
+        plain = climber.iterate(candidate, _FIRST_ITERATIONS, needed)[0]
+        plain = climber.iterate(_with_fresh_readings(plain, climber.windows), needed=needed)[0]
         if any(_same_levels(plain, level.plain) for level in found):
             continue
-        # Strays take from a further level what they can explain, so one that gains too little now never will.
-        if not (is_wanted or _is_in_reach(plain, simpler.plain)):
-            found.append(_Level(plain, plain, True))
-            continue
-        found.append(_Level(plain, *climber.with_strays(plain)))
-        is_decisive = _penalised(found[-1].complete) > _penalised(simpler.complete) + priors.LEVEL_PENALTY
-        if is_decisive and _makes_sense(found[-1].complete):
-            break
+        if is_wanted or _is_in_reach(plain, simpler.plain):
+            found.append(_Level(plain, *climber.with_strays(plain)))
+        else:
+            found.append(_Level(plain, plain, converged=True))
     return found
 
 

@@ -1,6 +1,6 @@
 """The hidden Markov recursions, over a list of edges (Method, equation 7).
 
-The state at point t governs the step from t to t + 1, whose density is ``densities[t, columns[state]]``. It is entered
+The state at point t governs the step from t to t + 1, whose density is ``densities[columns[state], t]``. It is entered
 with the probabilities ``chances[contexts[t]]`` along the ``edges``, or kept with ``stays[contexts[t]]``. ``start`` and
 ``end`` weigh the first state and the last.
 """
@@ -35,56 +35,60 @@ def forward_backward(
     ``chances`` and ``stays``.
     """
     n, n_states = posterior.shape
-    ahead, later = np.empty(n_states), np.empty(n_states)
+    ahead, later, scales = np.empty(n_states), np.empty(n_states), np.ones(n)
 
-    # Forward: the posterior's row becomes the probability of each state given the steps so far.
-    ln_p, product = 0.0, 1.0
-    ahead[:] = start
-    for t in range(n):
-        if t > 0:
-            context = contexts[t]
+    # Forward: each row of the posterior becomes the likelihood of the steps so far, and of ending in each state.
+    ln_p = 0.0
+    for state in range(n_states):
+        posterior[0, state] = start[state] * densities[columns[state], 0]
+    for t in range(np.uintp(1), np.uintp(n)):
+        context, before, total = contexts[t], t - np.uintp(1), 0.0
+        for state in range(n_states):
+            ahead[state] = posterior[before, state] * stays[context, state]
+        for edge in range(len(edges)):
+            ahead[edges[edge, 1]] += posterior[before, edges[edge, 0]] * chances[context, edge]
+        for state in range(n_states):
+            posterior[t, state] = ahead[state] * densities[columns[state], t]
+            total += posterior[t, state]
+        if not 1e-40 < total < 1e100:
+            ln_p, scales[t] = ln_p + math.log(total), 1 / total
             for state in range(n_states):
-                ahead[state] = posterior[t - 1, state] * stays[context, state]
-            for edge in range(len(edges)):
-                ahead[edges[edge, 1]] += posterior[t - 1, edges[edge, 0]] * chances[context, edge]
-        total = 0.0
-        for state in range(n_states):
-            ahead[state] *= densities[t, columns[state]]
-            total += ahead[state]
-        for state in range(n_states):
-            posterior[t, state] = ahead[state] / total + _LEAST
-        product *= total
-        if not 1e-100 < product < 1e100:
-            ln_p, product = ln_p + math.log(product), 1.0
+                posterior[t, state] = posterior[t, state] / total + _LEAST
 
     total = 0.0
     for state in range(n_states):
         total += posterior[n - 1, state] * end[state]
-    ln_p += math.log(product * total)
+    ln_p += math.log(total)
 
     # Backward: ``later`` is the likelihood of the steps to come, scaled so that its product with that row sums to 1.
     for state in range(n_states):
         later[state] = end[state] / total
-    for t in range(n - 1, 0, -1):
-        context = contexts[t]
+    for from_the_end in range(1, n):
+        t, before = np.uintp(n - from_the_end), np.uintp(n - from_the_end - 1)
+        context, scale = contexts[t], scales[t]
         for state in range(n_states):
             posterior[t, state] *= later[state]
-            ahead[state] = (later[state] + _LEAST) * densities[t, columns[state]]
+            ahead[state] = max(later[state] * densities[columns[state], t] * scale, 1e-250)
             later[state] = ahead[state] * stays[context, state]
+            stayed[context, state] += posterior[before, state] * later[state]
         for edge in range(len(edges)):
-            later[edges[edge, 0]] += ahead[edges[edge, 1]] * chances[context, edge]
-        total = 0.0
-        for state in range(n_states):
-            total += posterior[t - 1, state] * later[state]
-        for state in range(n_states):
-            later[state] /= total
-            ahead[state] /= total
-            stayed[context, state] += posterior[t - 1, state] * stays[context, state] * ahead[state]
-        for edge in range(len(edges)):
-            moved[context, edge] += posterior[t - 1, edges[edge, 0]] * chances[context, edge] * ahead[edges[edge, 1]]
+            source, through = edges[edge, 0], chances[context, edge] * ahead[edges[edge, 1]]
+            later[source] += through
+            moved[context, edge] += posterior[before, source] * through
     for state in range(n_states):
         posterior[0, state] *= later[state]
     return ln_p
+
+
+@kernel
+def weights_of_the_densities(densities: Array, columns: Array, posterior: Array) -> Array:
+    """Sum the posterior over the states that share each density. A step that follows no model counts for none."""
+    weights = np.zeros(densities.shape, np.float32)
+    for state in range(len(columns)):
+        row, density = weights[columns[state]], densities[columns[state]]
+        for t in range(len(posterior)):
+            row[t] += posterior[t, state] * (density[t] > 1)
+    return weights
 
 
 @kernel
@@ -99,9 +103,9 @@ def viterbi(
     end: Array,
 ) -> Array:
     """Return the (n,) most probable path."""
-    n, n_states = len(densities), len(columns)
+    n, n_states = len(contexts), len(columns)
     came_from = np.empty((n, n_states), np.int16)
-    best, ahead = start * densities[0][columns], np.empty(n_states)
+    best, ahead = start * densities[:, 0][columns], np.empty(n_states)
     for t in range(1, n):
         context = contexts[t]
         for state in range(n_states):
@@ -113,7 +117,7 @@ def viterbi(
                 ahead[target], came_from[t, target] = through, source
         largest = 0.0
         for state in range(n_states):
-            ahead[state] *= densities[t, columns[state]]
+            ahead[state] *= densities[columns[state], t]
             largest = max(largest, ahead[state])
         for state in range(n_states):
             best[state] = ahead[state] / largest + _LEAST
@@ -140,12 +144,12 @@ def backward_at_many_rates(
     ln_common, common = 0.0, 1.0
     for state in range(n_states):
         later[state] = end[state]
-    for t in range(len(densities) - 1, 0, -1):
+    for t in range(len(contexts) - 1, 0, -1):
         largest = 0.0
         for state in range(n_states):
-            largest = max(largest, densities[t, columns[state]])
+            largest = max(largest, densities[columns[state], t])
         for state in range(n_states):
-            relative[state] = densities[t, columns[state]] / largest
+            relative[state] = densities[columns[state], t] / largest
         common *= largest
         if common > 1e200:
             ln_common, common = ln_common + math.log(common), 1.0
@@ -179,6 +183,6 @@ def backward_at_many_rates(
                 ln_scales[k], products[k] = ln_scales[k] + math.log(products[k]), 1.0
     for state in range(n_states):
         for k in range(n_rates):
-            first = math.log((later[state, k] + _LEAST) * densities[0, columns[state]] * products[k])
+            first = math.log((later[state, k] + _LEAST) * densities[columns[state], 0] * products[k])
             later[state, k] = first + ln_scales[k] + ln_common + math.log(common)
     return later

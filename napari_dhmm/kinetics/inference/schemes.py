@@ -86,7 +86,10 @@ class Contender:
         n_options += not scheme.at_equilibrium
         penalty = priors.OPTION_PENALTY * n_options + priors.CHANGE_PENALTY * len(self.dataset.changes_s)
         if self.steps and scheme.n_levels > 1:
-            penalty += priors.LEVEL_PENALTY * (scheme.n_levels - 1) + _penalty_for_moves(self.steps)
+            depths = -np.diff(self.steps.candidate.emissions.sizes)
+            penalty += np.interp(depths, *priors.PENALTY_BY_DEPTH).sum() + _penalty_for_moves(self.steps)
+            unlooped_share = self.steps.candidate.kinetics.flows().occupancy[0]
+            penalty += np.interp(np.log10(unlooped_share), *priors.PENALTY_BY_UNLOOPED_SHARE)
         elif scheme.n_levels > 1:
             penalty += priors.GIVEN_LEVELS_PENALTY
         return self.objective - penalty

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, length
 from ..bead import Bead
 from ..dataset import Dataset
 from ..model import priors
@@ -39,7 +39,8 @@ def one_level(dataset: Dataset, windows: Sequence[Windows], reference_nm: float)
     """Put the level where most beads are."""
     size = _commonest(np.array([of_a_bead.usual_size for of_a_bead in windows]))
     mobility = float(np.median([_mobility(bead, dataset) for bead in dataset.beads]))
-    emissions = Emissions.first_guess(size, mobility, dataset.dt_s, reference_nm)
+    hardness = float(np.median([_hardness(bead) for bead in dataset.beads]))
+    emissions = Emissions.first_guess(size, mobility, hardness, dataset.dt_s, reference_nm)
     own = []
     for bead, of_a_bead in zip(dataset.beads, windows, strict=True):
         expected = mobility + priors.MOBILITY_PER_SIZE.mean * (of_a_bead.usual_size - size)
@@ -49,6 +50,12 @@ def one_level(dataset: Dataset, windows: Sequence[Windows], reference_nm: float)
 
 def _mobility(bead: Bead, dataset: Dataset) -> float:
     return float(np.log(dataset.dt_s / bead.correlation_time_s))
+
+
+def _hardness(bead: Bead) -> float:
+    """Guess it from the fourth moment of the distance, which is twice the second one squared for a spring."""
+    kurtosis = np.nanmean(np.minimum(length(bead.fields) / bead.rms_nm, 3) ** 4)
+    return float(np.interp(kurtosis, [1.35, 1.6, 1.8, 2.0], [1.2, -0.3, -1.3, -2.5]))
 
 
 def _commonest(sizes: Array) -> float:
@@ -140,3 +147,10 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     junk_sizes = np.array([levels[0] + values["size"] for _, kind, values in best if kind.junk])
     if len(junk_sizes) and np.abs(levels - (common := _commonest(junk_sizes))).min() > _SURELY_APART:
         yield guess(np.sort(np.append(levels, common))[::-1])
+
+
+def most_varied(windows: Sequence[Windows], most_points: int) -> set[int]:
+    """Choose the beads whose range changes most, up to about so many points in all."""
+    order = np.argsort([-of_a_bead.sizes(4).std() for of_a_bead in windows], kind="stable")
+    points_before = np.cumsum([0, *(len(windows[number].bead) for number in order[:-1])])
+    return set(order[points_before < most_points].tolist())

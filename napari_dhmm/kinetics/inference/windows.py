@@ -79,6 +79,7 @@ class Windows:
         _, x, y, square, stretch, shear = sums / sums[_COUNT]
         variance = max(square - x * x - y * y, 1e-4)
         oval = np.array([stretch - x * x + y * y, shear - 2 * x * y]) / variance / 2
+        oval = np.clip(oval / 2, -0.3, 0.3)  # The steps are less oval than the range, and the fit weighs both.
         return Part(float(np.log(variance) / 2 + np.log(self.bead.rms_nm)), np.array([x, y]), oval, float(surprise))
 
     def widest(self, unlooped_size: float) -> Part:
@@ -107,7 +108,7 @@ class Windows:
         variances = sums[:, _SQUARE] / sums[:, _COUNT] - (sums[:, _X] ** 2 + sums[:, _Y] ** 2) / sums[:, _COUNT] ** 2
         chosen = sums[variances <= np.quantile(variances, 0.2)].sum(axis=0) / width
         extra_oval = self._part(chosen, 0).oval - self._part(self._running[-1], 0).oval
-        of_the_oval = 2 * self._independent_squares(chosen) * np.sum(extra_oval**2)
+        of_the_oval = 8 * self._independent_squares(chosen) * np.sum(extra_oval**2)
         return self._part(chosen, self._surprise_of_centre(chosen) + of_the_oval)
 
     @cached_property

@@ -1,11 +1,11 @@
 """The density of each step of a trace in each state, and its derivatives by that state's description."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, inner, kernel
+from ...compiling import inlined
 from ..bead import Bead
 from . import priors
 from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE
@@ -13,8 +13,9 @@ from .standard_step import LN_RMS, LN_Z, NODES, SQUARED_GATE, SQUARED_REACH, A, 
 
 _NODES_PER_SQUARE = (len(NODES) - 1) / SQUARED_REACH
 _XX, _XY, _YY, _X, _Y, _LN_FACTOR = range(6)  # The columns of a map.
-_NEGLIGIBLE = 1e-4  # A step with a lower posterior is left out of a state's derivatives.
-_POINTS_FOR_THE_INFORMATION = 100  # In a state and a segment. So many give the curvature well enough.
+_NEGLIGIBLE = 1e-3  # A step with a lower posterior is left out of a state's information.
+_NEAR_THE_WALL = 2.4  # In |z|^2.
+_POINTS_FOR_THE_INFORMATION = 100  # In one state and segment. So many give the curvature well enough.
 
 
 class StepTables(NamedTuple):
@@ -60,21 +61,22 @@ class StepTables(NamedTuple):
 
         Returns
         -------
-        densities : (n, n_densities + 1)
-            The last column is that of a bead that has left, and is 1 throughout.
+        densities : (n_densities + 1, n)
+            The last row is that of a bead that has left, and is 1 throughout.
         gates : (n,)
             The shortest level that can form at each point, or ``n_levels`` where the position is unknown.
         """
-        ln_densities = np.zeros((len(bead), len(roams) + 1), np.float32)
+        ln_densities = np.zeros((len(roams) + 1, len(bead)), np.float32)
         gates = np.zeros(len(bead), np.int16)
-        trace = bead.fields, _centres_to_follow(bead, roams), roams
-        _ln_densities(*trace, self.maps[row], self.steps[row], n_levels, ln_densities, gates)
+        for density, does_roam in enumerate(roams.tolist()):
+            tables = self.maps[row, :, density], self.steps[row, :, density]
+            gate = density if density < n_levels else 0
+            _add_ln_densities(bead.steps_nm(does_roam), *map(np.ascontiguousarray, tables), gate, ln_densities[density], gates)
+        gates[~bead.known_steps] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
-    def derivatives(
-        self, row: int, bead: Bead, roams: Array, densities: Array, posterior: Array
-    ) -> tuple[Array, Array]:
-        """Sum the steps' scores, each weighted by its ``posterior`` (n, n_densities + 1).
+    def derivatives(self, row: int, bead: Bead, roams: Array, weights: Array) -> tuple[Array, Array]:
+        """Sum the steps' scores. The (n_densities, n) ``weights`` are the posterior that each density made each step.
 
         Returns
         -------
@@ -83,142 +85,192 @@ class StepTables(NamedTuple):
         information : (n_segments, n_densities, 7, 7)
             The sum of the scores' outer products, which estimates the curvature if the states were known.
         """
-        gradient = np.zeros((*self.maps.shape[1:3], 7))
+        gradient = np.zeros((len(roams), self.maps.shape[1], 7))
         information = np.zeros((*gradient.shape, 7))
-        trace = bead.fields, _centres_to_follow(bead, roams), roams
-        tables = self.maps[row], self.steps[row], self.slopes[row]
-        _scores(*trace, *tables, bead.rms_nm, densities, posterior, gradient, information)
-        return gradient, information
+        for density, does_roam in enumerate(roams.tolist()):
+            tables = (np.ascontiguousarray(table[row, :, density]) for table in self)
+            _add_scores(bead.steps_nm(does_roam), *tables, bead.rms_nm, weights[density], gradient[density], information[density])
+        return gradient.swapaxes(0, 1), information.swapaxes(0, 1)
 
 
-def _centres_to_follow(bead: Bead, roams: Array) -> Array:
-    return bead.recent_centres_nm if roams.any() else bead.fields[0]  # The latter is never read.
+# Looking up ln Z has a loop of its own. The other loops then have neither a look-up nor a branch, so the processor runs
+# several steps at a time.
 
-
-@inner
-def _standardised(xy: Array, t: int, centre_x: float, centre_y: float, to_standard: Array) -> tuple[float, float]:
-    x, y = xy[t, 0] - centre_x, xy[t, 1] - centre_y
-    return to_standard[_XX] * x + to_standard[_XY] * y, to_standard[_XY] * x + to_standard[_YY] * y
+_Map = tuple[float, float, float, float, float]
+_Coefficients = tuple[float, float, float, float]
 
 
 @inner
-def _between_nodes(step: Array, squared_start: float) -> float:
+def _as_map(row: Array) -> _Map:
+    return row[_XX], row[_XY], row[_YY], row[_X], row[_Y]
+
+
+@inner
+def _as_coefficients(row: Array) -> _Coefficients:
+    return row[A], row[B], row[C], row[LN_RMS]
+
+
+@inner
+def _standardised(x_nm: float, y_nm: float, to_standard: _Map) -> tuple[float, float]:
+    xx, xy, yy, centre_x, centre_y = to_standard
+    x, y = x_nm - centre_x, y_nm - centre_y
+    return xx * x + xy * y, xy * x + yy * y
+
+
+@inner
+def _exponent(coefficients: _Coefficients, product: float, end: float) -> float:
+    """Evaluate that of equation 1, for a step with this z.z' and this |z|^2."""
+    a, b, c, _ = coefficients
+    return a * product - b * end - c * end * end * end
+
+
+@inner
+def _squared_starts(from_x: Array, from_y: Array, to_standard: _Map, squares: Array) -> None:
+    for t in range(len(from_x)):
+        x, y = _standardised(from_x[t], from_y[t], to_standard)
+        squares[t] = x * x + y * y
+
+
+@inner
+def _node_below(squared_start: float) -> tuple[np.uint32, float]:
+    """Return the column of ln Z just below this start, and the share of the way to the next."""
+    position = min(squared_start, 0.999 * SQUARED_REACH) * _NODES_PER_SQUARE
+    below = np.int32(position)
+    return np.uint32(below + np.int32(LN_Z)), position - below
+
+
+@inner
+def _between_nodes(step: Array, below: np.uint32, share: float) -> float:
     """Interpolate ln Z. Straight lines in |z'|^2 are exact for a harmonic tether."""
-    position = squared_start * _NODES_PER_SQUARE
-    below = np.uint32(position)
-    low, high = step[LN_Z + below], step[LN_Z + 1 + below]
-    return low + (position - below) * (high - low)
+    return step[below] + share * (step[below + np.uint32(1)] - step[below])
 
 
 @kernel
-def _ln_densities(
-    fields: Array,
-    followed: Array,
-    roams: Array,
-    maps: Array,
-    steps: Array,
-    n_levels: int,
-    ln_densities: Array,
-    gates: Array,
-) -> None:
-    """Fill in the last two. Fields watch one molecule, so the logarithms of their densities are averaged."""
-    n_fields, n, _ = fields.shape
+def _add_ln_densities(steps_nm: Array, maps: Array, steps: Array, gate: int, ln_densities: Array, gates: Array) -> None:
+    """Add those of one state, and set ``gates`` to its ``gate`` wherever it can form.
+
+    Fields watch one molecule, so the logarithms of their densities are averaged.
+    """
+    n_fields, _, n = steps_nm.shape
+    starts, ln_z = np.empty(n // len(maps) + 1), np.empty(n // len(maps) + 1)
     for segment in range(len(maps)):
-        first, stop = segment * (n - 1) // len(maps), (segment + 1) * (n - 1) // len(maps)
-        for state in range(len(roams)):
-            to_standard, step = maps[segment, state], steps[segment, state]
-            for field in range(n_fields):
-                xy, has_a_gate = fields[field], field == 0 and 0 < state < n_levels
-                for t in range(first, stop):
-                    centre_x = to_standard[_X] + (followed[t, 0] if roams[state] else 0.0)
-                    centre_y = to_standard[_Y] + (followed[t, 1] if roams[state] else 0.0)
-                    x0, y0 = _standardised(xy, t, centre_x, centre_y, to_standard)
-                    x1, y1 = _standardised(xy, t + 1, centre_x, centre_y, to_standard)
-                    start, end = x0 * x0 + y0 * y0, x1 * x1 + y1 * y1
-                    if has_a_gate and start < step[SQUARED_GATE]:
-                        gates[t] = state
-                    if start < SQUARED_REACH and end < SQUARED_REACH:  # A gap is neither.
-                        exponent = step[A] * (x0 * x1 + y0 * y1) - step[B] * end - step[C] * end * end * end
-                        ln_density = exponent - _between_nodes(step, start) + to_standard[_LN_FACTOR]
-                        ln_densities[t, state] += max(ln_density, 0.0) / n_fields
-    for t in range(n):
-        if t == n - 1 or math.isnan(fields[0, t, 0]):
-            gates[t] = n_levels
+        first, stop = segment * n // len(maps), (segment + 1) * n // len(maps)
+        step, to_standard, ln_factor = steps[segment], _as_map(maps[segment]), maps[segment, _LN_FACTOR]
+        coefficients, squared_gate = _as_coefficients(step), step[SQUARED_GATE]
+        in_the_segment, its_gates = ln_densities[first:stop], gates[first:stop]
+        for field in range(n_fields):
+            from_x, from_y = steps_nm[field, 0, first:stop], steps_nm[field, 1, first:stop]
+            to_x, to_y = steps_nm[field, 2, first:stop], steps_nm[field, 3, first:stop]
+            _squared_starts(from_x, from_y, to_standard, starts)
+            for t in range(len(from_x)):
+                ln_z[t] = _between_nodes(step, *_node_below(starts[t]))
+            for t in range(len(from_x)):
+                x0, y0 = _standardised(from_x[t], from_y[t], to_standard)
+                x1, y1 = _standardised(to_x[t], to_y[t], to_standard)
+                end = x1 * x1 + y1 * y1
+                ln_density = _exponent(coefficients, x0 * x1 + y0 * y1, end) - ln_z[t] + ln_factor
+                counts = (starts[t] < SQUARED_REACH) & (end < SQUARED_REACH) & (ln_density > 0)
+                in_the_segment[t] += ln_density / n_fields if counts else 0.0
+            for t in range(len(from_x) if gate and field == 0 else 0):
+                its_gates[t] = gate if starts[t] < squared_gate else its_gates[t]
 
 
 @kernel
-def _scores(
-    fields: Array,
-    followed: Array,
-    roams: Array,
+def _add_scores(
+    steps_nm: Array,
     maps: Array,
     steps: Array,
     slopes: Array,
     rms_nm: float,
-    densities: Array,
-    posterior: Array,
+    weights: Array,
     gradient: Array,
     information: Array,
 ) -> None:
-    """Add to the last two."""
-    n_fields, n, _ = fields.shape
-    score = np.empty(7)
+    """Add those of one state to the last two."""
+    n_fields, _, n = steps_nm.shape
+    longest, one, until_the_next = n // len(maps) + 1, np.empty(7), 0
+    ends = np.empty(longest)
+    starts, pulls, z_by_mobility, z_by_hardness = np.empty(longest), np.empty(longest), np.empty(longest), np.empty(longest)
     for segment in range(len(maps)):
-        first, stop = segment * (n - 1) // len(maps), (segment + 1) * (n - 1) // len(maps)
-        for state in range(len(roams)):
-            to_standard, step, slope = maps[segment, state], steps[segment, state], slopes[segment, state]
-            total, products = gradient[segment, state], information[segment, state]
-            every = int(posterior[first:stop, state].sum() / _POINTS_FOR_THE_INFORMATION) + 1
-            for field in range(n_fields):
-                xy = fields[field]
-                for t in range(first, stop):
-                    weight = posterior[t, state] / n_fields
-                    if weight < _NEGLIGIBLE or densities[t, state] == 1:
-                        continue
-                    centre_x = to_standard[_X] + (followed[t, 0] if roams[state] else 0.0)
-                    centre_y = to_standard[_Y] + (followed[t, 1] if roams[state] else 0.0)
-                    x0, y0 = _standardised(xy, t, centre_x, centre_y, to_standard)
-                    x1, y1 = _standardised(xy, t + 1, centre_x, centre_y, to_standard)
-                    if not (x0 * x0 + y0 * y0 < SQUARED_REACH and x1 * x1 + y1 * y1 < SQUARED_REACH):
-                        continue
-                    _score_of_a_step(x0, y0, x1, y1, to_standard, step, slope, rms_nm, score)
+        first, stop = segment * n // len(maps), (segment + 1) * n // len(maps)
+        step, by_mobility, by_hardness = steps[segment], slopes[segment, 0], slopes[segment, 1]
+        to_standard, its_weights = _as_map(maps[segment]), weights[first:stop]
+        tables = to_standard, _as_coefficients(step), _as_coefficients(by_mobility), _as_coefficients(by_hardness), rms_nm
+        products = information[segment]
+        every = int(its_weights.sum() / _POINTS_FOR_THE_INFORMATION) + 1
+        for field in range(n_fields):
+            from_x, from_y = steps_nm[field, 0, first:stop], steps_nm[field, 1, first:stop]
+            to_x, to_y = steps_nm[field, 2, first:stop], steps_nm[field, 3, first:stop]
+            _squared_starts(from_x, from_y, to_standard, starts)
+            for t in range(len(from_x)):
+                below, share = _node_below(starts[t])
+                pulls[t] = 2 * _NODES_PER_SQUARE * (step[below + np.uint32(1)] - step[below])
+                z_by_mobility[t] = _between_nodes(by_mobility, below, share)
+                z_by_hardness[t] = _between_nodes(by_hardness, below, share)
+
+            size = mobility = hardness = centre_x = centre_y = oval_1 = oval_2 = 0.0
+            for t in range(len(from_x)):
+                of_ln_z = pulls[t], z_by_mobility[t], z_by_hardness[t]
+                score = _score(from_x[t], from_y[t], to_x[t], to_y[t], of_ln_z, *tables)
+                size += its_weights[t] * score[SIZE]
+                mobility += its_weights[t] * score[MOBILITY]
+                hardness += its_weights[t] * score[HARDNESS]
+                centre_x += its_weights[t] * score[CENTRE_X]
+                centre_y += its_weights[t] * score[CENTRE_Y]
+                oval_1 += its_weights[t] * score[OVAL_1]
+                oval_2 += its_weights[t] * score[OVAL_2]
+            for i, total in enumerate((size, mobility, hardness, centre_x, centre_y, oval_1, oval_2)):
+                gradient[segment, i] += total / n_fields
+
+            # The few steps that end near the wall hold much of the information. Of the others a sample will do.
+            _squared_starts(to_x, to_y, to_standard, ends)
+            for t in range(len(from_x)):
+                until_the_next = until_the_next - 1 if until_the_next else every - 1
+                stands_for = 1 if ends[t] > _NEAR_THE_WALL else every * (until_the_next == 0)
+                if stands_for and its_weights[t] > _NEGLIGIBLE:
+                    of_ln_z = pulls[t], z_by_mobility[t], z_by_hardness[t]
+                    one[:] = _score(from_x[t], from_y[t], to_x[t], to_y[t], of_ln_z, *tables)
                     for i in range(7):
-                        total[i] += weight * score[i]
-                    if t % every == 0:
-                        for i in range(7):
-                            for j in range(7):
-                                products[i, j] += every * weight * score[i] * score[j]
+                        weighted = stands_for * its_weights[t] / n_fields * one[i]
+                        for j in range(7):
+                            products[i, j] += weighted * one[j]
 
 
-@inner
-def _score_of_a_step(
-    x0: float,
-    y0: float,
-    x1: float,
-    y1: float,
-    to_standard: Array,
-    step: Array,
-    slope: Array,
+@inlined
+def _score(
+    from_x: float,
+    from_y: float,
+    to_x: float,
+    to_y: float,
+    of_ln_z: tuple[float, float, float],
+    to_standard: _Map,
+    step: _Coefficients,
+    by_mobility: _Coefficients,
+    by_hardness: _Coefficients,
     rms_nm: float,
-    score: Array,
-) -> None:
-    """Fill in the derivatives of ln p by the description, for a step from (x0, y0) to (x1, y1) in the standard frame."""
-    start, end, product = x0 * x0 + y0 * y0, x1 * x1 + y1 * y1, x0 * x1 + y0 * y1
-    below = np.uint32(start * _NODES_PER_SQUARE)
-    pull_on_start = 2 * _NODES_PER_SQUARE * (step[LN_Z + 1 + below] - step[LN_Z + below])
-    pull_on_end = 2 * step[B] + 6 * step[C] * end * end
-    # These are the derivatives by the step's two ends.
-    by_x0, by_y0 = step[A] * x1 - pull_on_start * x0, step[A] * y1 - pull_on_start * y0
-    by_x1, by_y1 = step[A] * x0 - pull_on_end * x1, step[A] * y0 - pull_on_end * y1
+) -> tuple[float, ...]:
+    """Differentiate ln p of one step by the seven parts of the description.
 
+    ``of_ln_z`` holds the derivatives of ln Z by half of |z'|^2, by the mobility and by the hardness.
+    """
+    x0, y0 = _standardised(from_x, from_y, to_standard)
+    x1, y1 = _standardised(to_x, to_y, to_standard)
+    start, end, product = x0 * x0 + y0 * y0, x1 * x1 + y1 * y1, x0 * x1 + y0 * y1
+    (a, b, c, _), (xx, xy, yy, _, _) = step, to_standard
+
+    # These are the derivatives by the step's two ends.
+    pull_on_start, pull_on_end = of_ln_z[0], 2 * b + 6 * c * end * end
+    by_x0, by_y0 = a * x1 - pull_on_start * x0, a * y1 - pull_on_start * y0
+    by_x1, by_y1 = a * x0 - pull_on_end * x1, a * y0 - pull_on_end * y1
     stretching_x, stretching_y = by_x0 * x0 + by_x1 * x1, by_y0 * y0 + by_y1 * y1
-    score[SIZE] = -stretching_x - stretching_y - 2
-    score[OVAL_1] = stretching_y - stretching_x
-    score[OVAL_2] = -(by_x0 * y0 + by_y0 * x0 + by_x1 * y1 + by_y1 * x1)
-    by_x, by_y = by_x0 + by_x1, by_y0 + by_y1
-    score[CENTRE_X] = -rms_nm * (to_standard[_XX] * by_x + to_standard[_XY] * by_y)
-    score[CENTRE_Y] = -rms_nm * (to_standard[_XY] * by_x + to_standard[_YY] * by_y)
-    for shape in range(2):
-        change = slope[shape]
-        exponent = change[A] * product - change[B] * end - change[C] * end * end * end
-        score[MOBILITY + shape] = exponent - _between_nodes(change, start) - change[LN_RMS] * score[SIZE]
+
+    size = -stretching_x - stretching_y - 2
+    # A change of shape changes the exponent, Z, and the unit that keeps the RMS as it is.
+    mobility = _exponent(by_mobility, product, end) - of_ln_z[1] - by_mobility[LN_RMS] * size
+    hardness = _exponent(by_hardness, product, end) - of_ln_z[2] - by_hardness[LN_RMS] * size
+    centre_x = -rms_nm * (xx * (by_x0 + by_x1) + xy * (by_y0 + by_y1))
+    centre_y = -rms_nm * (xy * (by_x0 + by_x1) + yy * (by_y0 + by_y1))
+    oval_1 = stretching_y - stretching_x
+    oval_2 = -(by_x0 * y0 + by_y0 * x0 + by_x1 * y1 + by_y1 * x1)
+    k = 1.0 if (start < SQUARED_REACH) & (end < SQUARED_REACH) else 0.0
+    return k * size, k * mobility, k * hardness, k * centre_x, k * centre_y, k * oval_1, k * oval_2

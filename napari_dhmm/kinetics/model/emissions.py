@@ -99,9 +99,9 @@ class Emissions:
     reference_nm: float = np.nan
 
     @classmethod
-    def first_guess(cls, size: float, mobility: float, dt_s: float, reference_nm: float) -> "Emissions":
+    def first_guess(cls, size: float, mobility: float, hardness: float, dt_s: float, reference_nm: float) -> "Emissions":
         values = {name: prior.mean for name, prior in shared_priors(n_levels=1).items()}
-        return cls(values | {"size": size, "mobility": mobility}, dt_s, reference_nm=reference_nm)
+        return cls(values | {"size": size, "mobility": mobility, "hardness": hardness}, dt_s, reference_nm=reference_nm)
 
     @property
     def n_levels(self) -> int:
@@ -180,6 +180,7 @@ class Emissions:
             yield _beyond(size, *stray.sizes)
             departure = np.sqrt(centre_x**2 + centre_y**2 + 2 * (oval_1**2 + oval_2**2))
             yield _beyond(departure, stray.least_departure, np.inf)
+            yield _beyond(np.abs(size), stray.least_change, np.inf)
 
     def shared_residuals(self, shared: Named) -> Iterator[Array]:
         """Yield the terms of the shared parameters' prior."""

@@ -5,7 +5,7 @@ axis ratio. Evidence is in ln P.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .distributions import Beta, Gamma, Normal
@@ -56,7 +56,7 @@ JUNK_SHARE = Beta(0.05, 4.0)  # Most tethers are sound.
 INACTIVE_SHARE = Beta(0.05, 2.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stray:
     """A state of one bead in which its range is not that of its DNA. The DNA goes on switching unseen (equation 6).
 
@@ -74,6 +74,8 @@ class Stray:
         The parts of a trace at which the search for it starts; see ``inference.windows``.
     sizes
         The limits of its size.
+    least_change
+        How far its size must be from the unlooped one, either way.
     least_departure
         How far its centre and its oval together must be from the bead's own. Anything less is a loop.
     roams
@@ -89,22 +91,37 @@ class Stray:
     oval: Normal
     guesses: tuple[str, ...]
     sizes: tuple[float, float] = (-math.inf, math.inf)
+    least_change: float = 0.0
     least_departure: float = 0.0
     roams: bool = False
 
 
 _FIXED = Normal(0.0, 1e-3)
-_STEP = {"size": Normal(-0.15, 0.3), "centre": Normal(0.0, 0.05, 0.3, 0.6), "oval": Normal(0.0, 0.02, 0.3, 0.2)}
 
-# A second tether breaks, or the DNA sticks for good.
-BEFORE_A_STEP = Stray("beyond_step", 0.015, math.inf, None, guesses=("first",), **_STEP)  # type: ignore[arg-type]
-AFTER_A_STEP = Stray("beyond_step", 0.015, None, math.inf, guesses=("last",), **_STEP)  # type: ignore[arg-type]
+# The DNA breaks or sticks for good, or a second tether breaks. The first and the last range of a trace can be so.
+BEFORE_A_STEP = Stray(
+    "beyond_step",
+    tethers=0.015,
+    entering_s=math.inf,
+    lasting_s=None,
+    size=Normal(-0.15, 0.3),
+    centre=_FIXED,
+    oval=_FIXED,
+    guesses=("first",),
+    least_change=0.08,
+)
+AFTER_A_STEP = replace(BEFORE_A_STEP, entering_s=None, lasting_s=math.inf, guesses=("last",))
+# The centre of a real bead wanders by a twentieth of its RMS, so a step moves it either not at all, or clearly.
+_ELSEWHERE = Normal(0.0, 0.45), Normal(0.0, 0.04, 0.5, 0.25)
+STEPS_OFF_THE_ANCHOR = [
+    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=0.2) for step in (BEFORE_A_STEP, AFTER_A_STEP)
+]
 # Another bead passes, or the tracker is misled. What is commoner, or alike in all beads, is the unlooped state.
 WIDE_SPELLS = Stray(
     "disturbed",
     tethers=0.1,
-    entering_s=500.0,
-    lasting_s=6.0,
+    entering_s=400.0,
+    lasting_s=4.0,
     size=Normal(0.3, 0.3),
     centre=Normal(0.0, 0.05, 0.3, 0.6),
     oval=Normal(0.0, 0.02, 0.3, 0.2),
@@ -118,10 +135,10 @@ AT_A_SITE = Stray(
     entering_s=50.0,
     lasting_s=10.0,
     size=Normal(-0.25, 0.3),
-    centre=Normal(0.0, 0.45),
-    oval=Normal(0.0, 0.04, 0.5, 0.25),
+    centre=_ELSEWHERE[0],
+    oval=_ELSEWHERE[1],
     guesses=("farthest", "narrow"),
-    sizes=(-math.inf, 0.0),
+    sizes=(-math.inf, -0.08),
     least_departure=0.2,
 )
 # It sticks somewhere else each time.
@@ -133,16 +150,23 @@ AT_ANY_SITE = Stray(
     size=Normal(-0.3, 0.3),
     centre=_FIXED,
     oval=_FIXED,
-    guesses=("farthest", "narrowest"),
-    sizes=(-math.inf, -0.05),
+    guesses=("farthest",),
+    sizes=(-math.inf, -0.08),
     roams=True,
 )
-STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, WIDE_SPELLS, AT_A_SITE, AT_ANY_SITE)
+# It catches for a moment now and then, as real beads do before they stick.
+CAUGHT_BRIEFLY = replace(AT_ANY_SITE, tethers=0.1, entering_s=200.0, lasting_s=1.5, guesses=("narrowest",))
+STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, *STEPS_OFF_THE_ANCHOR, WIDE_SPELLS, AT_A_SITE, AT_ANY_SITE, CAUGHT_BRIEFLY)
 
 # What each part of a graph must gain to be in it (equation 9).
 
 # A level's size, its rates and its shape cost about 8. Real controls gain up to 4 from a false one.
 LEVEL_PENALTY = 11.0
+# The range of a real bead also wanders by several percent for seconds at a time, so a shallow level costs more.
+PENALTY_BY_DEPTH = (0.05, 0.11), (2 * LEVEL_PENALTY, LEVEL_PENALTY)
+# Few experiments are looped nearly always. By log10 of its share, a widest level that is seldom seen costs more, and so
+# is rather taken for a disturbance.
+PENALTY_BY_UNLOOPED_SHARE = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
 # Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
 # Only mild levels come about so. A deep one is a quarter shorter than the last, as for Lac repressor on 900 bp.

@@ -124,13 +124,13 @@ class Transitions:
 
     @cached_property
     def columns(self) -> Array:
-        """Say which column of the densities each state has."""
+        """Say which of the densities each state has."""
         n_levels = self.graph.levels.max() + 1
         by_view = [
             self.graph.levels,
             *(np.full_like(self.graph.levels, n_levels + at) for at in range(self.n_views - 1)),
         ]
-        return np.where(self.graph.has_role(Role.LOST), n_levels + self.n_views - 1, by_view).ravel()
+        return np.where(self.graph.has_role(Role.LOST), n_levels + self.n_views - 1, by_view).ravel().astype(np.uint32)
 
     @cached_property
     def _moves_between_views(self) -> list[tuple[int, int, float]]:

@@ -59,7 +59,7 @@ def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, th
         edges, cumulative = state.equilibrium.rho_nm, state.equilibrium.cumulative
         densities.append(np.interp(rho, (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges), right=0))
     unlooped, looped = densities[0] + 1e-9, looped_weights @ np.array(densities[1:]) + 1e-9
-    densities_of_both = np.nan_to_num(np.column_stack([unlooped, looped, looped]), nan=1).astype(np.float32)
+    densities_of_both = np.nan_to_num(np.array([unlooped, looped, looped]), nan=1).astype(np.float32)
     always_open = np.ones(len(rho), np.int16)
     chain = Chain(0, Kind(), densities_of_both, always_open, periods=0 * always_open)
     dataset = Dataset((Bead("thinned", np.zeros((1, len(rho), 2)), model.dt_s * thinning),))

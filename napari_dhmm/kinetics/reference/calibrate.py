@@ -9,7 +9,6 @@ from scipy.optimize import least_squares
 from ...arrays import Array
 from ...errors import DhmmError
 from ..fit import as_fields
-from ..learning.selection import MIN_RMS_GAP
 from ..model.paper_step import PaperStep, sigmoid
 from ..model.step_models import Model
 from ..model.steps import Steps
@@ -17,6 +16,7 @@ from ..model.steps import Steps
 N_BINS = 30
 _MIN_STEPS_PER_BIN = 10
 _MIN_CONTROL_STEPS = 1500
+_LEAST_GAP = 0.06  # Twice what beads on one construct differ by.
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def calibrate(unlooped_nm: ArrayLike, looped_nm: ArrayLike, dt: float) -> Model:
     )
     model = Model(dt, states, "controls")
     unlooped, looped = model.rms_nm
-    if looped > unlooped * (1 - MIN_RMS_GAP):
+    if looped > unlooped * (1 - _LEAST_GAP):
         raise DhmmError(
             f"The looped control ({looped:.0f} nm RMS) is not clearly shorter than the unlooped one "
             f"({unlooped:.0f} nm). Check that the two are not swapped or the same."

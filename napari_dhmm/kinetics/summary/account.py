@@ -72,6 +72,9 @@ class Account:
         shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9)
         return (n_loops > max(1, 0.01 * n_loops.sum())) | (shares >= 0.1 * shares.max())
 
+    def has_the_levels_of(self, other: "Account") -> bool:
+        return self.scheme.n_levels == other.scheme.n_levels and np.allclose(self.model.rms_nm, other.model.rms_nm, rtol=0.02)
+
     def shares_of_the_time(self, periods: Array) -> Array:
         """Say how much each of these periods weighs in an average over them."""
         times_s = (self.times_s.sum(axis=1) + 1e-9) * periods

@@ -65,7 +65,7 @@ def bead_results(
         fit = fit.noting(*diagnostics.of_the_fields(fields, bead.fields)) if fields else fit
         fits = [replace(fit, components=components), *fields]
         for rival in chosen[1:]:
-            if len(beads) == 1 or rival[1].scheme.n_levels != account.scheme.n_levels:
+            if len(beads) == 1 or not rival[1].has_the_levels_of(account):
                 other = _fit(bead, rival, number)
                 fits = [one.or_else(other) for one in fits]
         if stays_shorter[number] and account.scheme.n_levels == 1 and bead.control:
@@ -83,7 +83,8 @@ def bead_results(
         p_active = (
             float(account.intervals.profile.classes[0, number]) if account.intervals and account.switches else np.nan
         )
-        notes += [Diagnostic("inactive")] * (p_active < (1 - account.p_junk[number]) / 2)
+        if p_active < (1 - account.p_junk[number]) / 2:
+            notes.append(Diagnostic("inactive"))
         combined = fits[0].noting(*notes)
         strays = {
             flag: _as_frames(points, decoded[number].bead, bead).any(axis=0)

@@ -107,7 +107,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
 
     before_nm = range_changes.without_protein_nm(beads, account, options.reference_nm)
     said += range_changes.against_the_controls(beads, account, before_nm)
-    sound = np.flatnonzero(account.sound)
+    sound = np.flatnonzero(account.sound).tolist()
     measured = [one for at in sound for one in adequacy.displacements(decoded[at], account.motions[at])]
     said += filter(None, [adequacy.misfit_of_the_pool(measured) if account.switches or not beads[0].model else None])
     results = bead_results(beads, chosen, before_nm, said, progress)

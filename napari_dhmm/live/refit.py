@@ -140,7 +140,9 @@ class Refitter:
             _as_fitted(_live_bead(trace, recording.dt_s), fitted.beads.get(prepared.name(trace)))
             for trace in prepared.cleaned.traces
         )
-        self._learned = _Past(len(recording.frames), beads, fitted.pool and GrowingPool.of(fitted.pool), caveats)
+        self._learned = _Past(
+            len(recording.frames), beads, GrowingPool.of(fitted.pool) if fitted.pool else None, caveats
+        )
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
     def _stop_if_ended(self, stage: str, done: int, total: int) -> None:

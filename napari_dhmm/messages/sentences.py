@@ -18,9 +18,9 @@ HEADLINES = {
         "the collective drift removes it."
     ),
     "two_readings": (
-        "Two readings fit. With levels of {levels_nm:.0f} nm RMS the looping probability is {probability:.2f}, and with "
-        "{other_nm:.0f} nm it is {other_probability:.2f}. The intervals hold both, and a value on which they disagree "
-        "is empty. A control without protein, or more beads, would decide."
+        "Two readings fit. With levels of {levels_nm:.0f} nm RMS the looping probability is {probability:.2f}, and "
+        "with {other_nm:.0f} nm it is {other_probability:.2f}. The intervals hold both, and a value on which they "
+        "disagree is empty. A control without protein, or more beads, would decide."
     ),
     "steps_left_out": "{n} bead(s) changed range once and never back. That is no looping, and one side is left out.",
     "control_loops": (
@@ -204,8 +204,8 @@ _OF_A_BEAD = {
         "{tolerance:.0%}) as the others do. It may be another bead or tether. It is not in the pooled result."
     ),
     "of_another_size": (
-        "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm) as the others "
-        "do. It may be another bead or tether. It is not in the pooled result."
+        "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm) as the "
+        "others do. It may be another bead or tether. It is not in the pooled result."
     ),
     "junk": (
         "Junk: it never switches, and its {rms_nm:.0f} nm RMS is none of the shared levels ({levels_nm:.0f} nm). It "

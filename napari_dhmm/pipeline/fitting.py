@@ -222,7 +222,7 @@ def fit_recordings(
 ) -> list[Analysis]:
     """``group`` describes the condition of a study that they make up."""
     with one_blas_thread():
-        final, fitted = fit_together(_each_bead_once(recordings), progress, group and group.get("reference_nm"))
+        final, fitted = fit_together(_each_bead_once(recordings), progress, (group or {}).get("reference_nm"))
         parts: list[dict[str, Quantities]] = [{}]
         if len(final) > 1 or final[0].replicate:
             names = [[recording.name(trace) for trace in recording.accepted] for recording in final]

@@ -26,7 +26,7 @@ _LIMITS = {
 _CORRECTIONS = {
     "stage_moved": "Faster motion of the stage was removed with a Wiener filter, from the beads' cross-spectrum.",
     "steady_changes": "A steady change of range was fitted as a smooth curve in time, and divided out.",
-    "changes_in_time": "The times at which the rates change were found by repeated splitting, and tested by their gain in likelihood.",
+    "changes_in_time": "Changes of the rates were found by repeated splitting, and tested by their likelihood.",
     "averaged_over_periods": "Each period had its own rates, with states and bead sizes in common.",
     "switched_on": "The time before a dormant tether began to loop was left out of the rates.",
     "switched_off": "The time after a tether had ceased to loop was left out of the rates.",

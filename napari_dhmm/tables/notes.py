@@ -29,10 +29,8 @@ def of_the_fit(
     if not fits:
         yield _why_nothing_was_fitted(beads)
     n_mismatched = sum(fit.result.combined.verdict == "misfit" for fit in fits)
-    if (
-        (population is None
-        and n_mismatched)
-        or (2 * n_mismatched > len(fits) and population and population.model.source != "learned")
+    if (population is None and n_mismatched) or (
+        2 * n_mismatched > len(fits) and population and population.model.source != "learned"
     ):
         yield Diagnostic("most_beads_mismatch", {"n": n_mismatched, "n_fitted": len(fits)})
     if population:

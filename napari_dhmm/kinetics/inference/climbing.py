@@ -38,7 +38,9 @@ class Climber:
     strays: tuple[Stray, ...] = priors.STRAYS
     found: dict[tuple[int, Stray], Part] = field(default_factory=dict)
 
-    def iterate(self, candidate: Candidate, most_iterations: int = MOST_ITERATIONS, needed: float = -np.inf) -> tuple[Expectation, bool]:
+    def iterate(
+        self, candidate: Candidate, most_iterations: int = MOST_ITERATIONS, needed: float = -np.inf
+    ) -> tuple[Expectation, bool]:
         """Alternate the E-step and the M-step, and say whether they converged.
 
         They stop early once the objective rises too slowly to reach what is ``needed``.
@@ -95,7 +97,9 @@ class Climber:
                     parts = [self.found[bead, stray]]
                 elif weight > 0.2:
                     parts = [self.windows[bead].part(name, sizes) for name in stray.guesses]
-                    parts = [part for part in parts if part.surprise > _SURPRISING and _could_be(stray, part, own, sizes[0])]
+                    parts = [
+                        part for part in parts if part.surprise > _SURPRISING and _could_be(stray, part, own, sizes[0])
+                    ]
                 else:
                     continue
                 tried.add(key)

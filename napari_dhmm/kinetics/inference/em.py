@@ -32,7 +32,7 @@ _LONGEST_OTHER_STEP, _LONGEST_STEP_OF_A_RATE = 0.2, 1.5
 
 @dataclass(frozen=True)
 class Readings:
-    """Readings of one ``kind``. Each has the number of its bead, and a row of ``own`` in the order of the kind's names."""
+    """Readings of one ``kind``. Each has its bead's number, and a row of ``own`` in the order of the kind's names."""
 
     kind: Kind
     beads: Array

@@ -52,7 +52,10 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     simpler = _Level(plain, *climber.with_strays(plain, to_beat - priors.DOUBT_ABOUT_LEVELS))
     contenders = with_best_schemes(simpler.complete, simpler.converged, climber)
     if abs(to_beat - _penalised(simpler.complete)) < _FAR_BEHIND:  # One level may have shown strays that two missed.
-        tried = [_Level(level.plain, *climber.with_strays(level.complete)) if _is_in_reach(level.plain, plain) else level for level in tried]
+        tried = [
+            _Level(level.plain, *climber.with_strays(level.complete)) if _is_in_reach(level.plain, plain) else level
+            for level in tried
+        ]
 
     while tried:
         sensible = [level for level in tried if _makes_sense(level.complete)]
@@ -81,7 +84,9 @@ def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_
     needed = -np.inf if is_wanted else simpler.plain.objective + priors.LEVEL_PENALTY - priors.DOUBT_ABOUT_LEVELS
     found: list[_Level] = []
     ranked = sorted(zip(trials, guesses, strict=True), key=lambda pair: -pair[0].objective)
-    distinct = [pair for at, pair in enumerate(ranked) if not any(_same_levels(pair[0], other) for other, _ in ranked[:at])]
+    distinct = [
+        pair for at, pair in enumerate(ranked) if not any(_same_levels(pair[0], other) for other, _ in ranked[:at])
+    ]
     for trial, guess in distinct[:_MOST_GUESSES_COMPLETED]:
         is_far_behind = trial.objective < ranked[0][0].objective - _FAR_BEHIND
         if is_far_behind and _makes_sense(found[0].complete) and _is_in_reach(found[0].complete, simpler.complete):
@@ -119,7 +124,7 @@ def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
 
 
 def _dwells_over_shortest(seen: Expectation) -> float:
-    """Divide each level's mean dwell by the shortest that is believed, and return the least. A deep one may be briefer."""
+    """Return the least ratio of a level's mean dwell to the shortest that is believed, which is less if deep."""
     candidate = seen.candidate
     is_deep = np.r_[False, -np.diff(candidate.emissions.sizes) > priors.DEEP]
     shortest_s = np.where(is_deep, shortest_dwell_s(candidate, leniency=2), shortest_dwell_s(candidate))

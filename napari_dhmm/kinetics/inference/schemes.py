@@ -222,11 +222,12 @@ def moves_in_time(contender: Contender) -> tuple[Array, Array, Array]:
     made, expected = contender.rates.in_blocks(contender.chains, edges_s)
     is_looped = graph.has_role(Role.LOOPED)
     forms, breaks = (graph.is_a_switch & ~is_looped[ends] for ends in (graph.sources, graph.targets))
-    return edges_s, *(np.array([counts @ forms, counts @ breaks]) for counts in (made, expected))
+    forms_and_breaks = np.array([forms, breaks])
+    return edges_s, forms_and_breaks @ made.T, forms_and_breaks @ expected.T
 
 
 def with_one_more_change(simpler: Contender, least_gain: float = priors.CHANGE_PENALTY / 3) -> Iterator[Contender]:
-    """Periods that the user gave stand as they are. ``least_gain`` is with the paths known, and the true one is larger."""
+    """Split the period that gains most, unless the user gave them. ``least_gain`` is with the paths known."""
     if simpler.dataset.given_periods:
         return
     edges_s = [-np.inf, *simpler.dataset.changes_s, np.inf]

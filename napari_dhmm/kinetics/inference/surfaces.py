@@ -59,7 +59,7 @@ class Grid:
         return [CubicSpline(axis, np.eye(len(axis))) for axis in (self.forming, self.breaking)]
 
     def interpolated(self, surfaces: Array, forming: Array, breaking: Array) -> Array:
-        """Evaluate (..., n_forming, n_breaking) surfaces at other values of the axes. They are level beyond the grid."""
+        """Evaluate (..., n_forming, n_breaking) surfaces at other factors. They are level beyond the grid."""
         across = self._splines[0](np.clip(forming, *self.limits[0]))
         along = self._splines[1](np.clip(breaking, *self.limits[1]))
         return across @ surfaces @ along.T

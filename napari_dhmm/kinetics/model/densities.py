@@ -71,7 +71,9 @@ class StepTables(NamedTuple):
         for density, does_roam in enumerate(roams.tolist()):
             tables = self.maps[row, :, density], self.steps[row, :, density]
             gate = density if density < n_levels else 0
-            _add_ln_densities(bead.steps_nm(does_roam), *map(np.ascontiguousarray, tables), gate, ln_densities[density], gates)
+            _add_ln_densities(
+                bead.steps_nm(does_roam), *map(np.ascontiguousarray, tables), gate, ln_densities[density], gates
+            )
         gates[~bead.known_steps] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
@@ -89,7 +91,14 @@ class StepTables(NamedTuple):
         information = np.zeros((*gradient.shape, 7))
         for density, does_roam in enumerate(roams.tolist()):
             tables = (np.ascontiguousarray(table[row, :, density]) for table in self)
-            _add_scores(bead.steps_nm(does_roam), *tables, bead.rms_nm, weights[density], gradient[density], information[density])
+            _add_scores(
+                bead.steps_nm(does_roam),
+                *tables,
+                bead.rms_nm,
+                weights[density],
+                gradient[density],
+                information[density],
+            )
         return gradient.swapaxes(0, 1), information.swapaxes(0, 1)
 
 
@@ -190,12 +199,23 @@ def _add_scores(
     n_fields, _, n = steps_nm.shape
     longest, one, until_the_next = n // len(maps) + 1, np.empty(7), 0
     ends = np.empty(longest)
-    starts, pulls, z_by_mobility, z_by_hardness = np.empty(longest), np.empty(longest), np.empty(longest), np.empty(longest)
+    starts, pulls, z_by_mobility, z_by_hardness = (
+        np.empty(longest),
+        np.empty(longest),
+        np.empty(longest),
+        np.empty(longest),
+    )
     for segment in range(len(maps)):
         first, stop = segment * n // len(maps), (segment + 1) * n // len(maps)
         step, by_mobility, by_hardness = steps[segment], slopes[segment, 0], slopes[segment, 1]
         to_standard, its_weights = _as_map(maps[segment]), weights[first:stop]
-        tables = to_standard, _as_coefficients(step), _as_coefficients(by_mobility), _as_coefficients(by_hardness), rms_nm
+        tables = (
+            to_standard,
+            _as_coefficients(step),
+            _as_coefficients(by_mobility),
+            _as_coefficients(by_hardness),
+            rms_nm,
+        )
         products = information[segment]
         every = int(its_weights.sum() / _POINTS_FOR_THE_INFORMATION) + 1
         for field in range(n_fields):

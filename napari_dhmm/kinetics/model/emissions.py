@@ -99,7 +99,9 @@ class Emissions:
     reference_nm: float = np.nan
 
     @classmethod
-    def first_guess(cls, size: float, mobility: float, hardness: float, dt_s: float, reference_nm: float) -> "Emissions":
+    def first_guess(
+        cls, size: float, mobility: float, hardness: float, dt_s: float, reference_nm: float
+    ) -> "Emissions":
         values = {name: prior.mean for name, prior in shared_priors(n_levels=1).items()}
         return cls(values | {"size": size, "mobility": mobility, "hardness": hardness}, dt_s, reference_nm=reference_nm)
 
@@ -191,7 +193,7 @@ class Emissions:
             yield _beyond(shared[f"depth {level}"], priors.LEAST_DEPTH, np.inf)
 
     def model(self, dt_s: float, size: float = 0.0, mobility: float = 0.0, hardness: float = 0.0) -> Model:
-        """Give the levels' step models for a bead with these parameters of its own. The defaults are the typical one."""
+        """Give the levels' step models for a bead with these parameters of its own, or for the typical one."""
         values, steps = self.values, []
         mobility += values["mobility"] + np.log(dt_s / self.dt_s)
         hardness += values["hardness"]

@@ -163,6 +163,10 @@ def move_name(source: int, target: int) -> str:
     return f"{source} to {target}"
 
 
+def is_a_move(name: str) -> bool:
+    return " to " in name
+
+
 @dataclass(frozen=True)
 class StateGraph:
     """The methods take the (..., n_parameters) ``values`` in the order of the scheme's priors.

@@ -114,7 +114,8 @@ AFTER_A_STEP = replace(BEFORE_A_STEP, entering_s=None, lasting_s=math.inf, guess
 # The centre of a real bead wanders by a twentieth of its RMS, so a step moves it either not at all, or clearly.
 _ELSEWHERE = Normal(0.0, 0.45), Normal(0.0, 0.04, 0.5, 0.25)
 STEPS_OFF_THE_ANCHOR = [
-    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=0.2) for step in (BEFORE_A_STEP, AFTER_A_STEP)
+    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=0.2)
+    for step in (BEFORE_A_STEP, AFTER_A_STEP)
 ]
 # Another bead passes, or the tracker is misled. What is commoner, or alike in all beads, is the unlooped state.
 WIDE_SPELLS = Stray(

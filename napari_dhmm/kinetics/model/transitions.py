@@ -14,7 +14,7 @@ from ...arrays import Array
 from .distributions import Beta
 from .emissions import Kind
 from .flows import Flows
-from .graph import Role, Scheme, StateGraph, move_name
+from .graph import Role, Scheme, StateGraph, is_a_move, move_name
 
 MOST_LEAVING = 0.9  # The chance per step. Beyond it a lifetime means nothing.
 
@@ -89,9 +89,9 @@ class Kinetics:
     @property
     def factor_directions(self) -> Array:
         """Return the (2, n_parameters) changes that multiply all rates of forming, and all those of breaking, by e."""
-        is_a_move = np.array([" to " in name for name in self.scheme.priors])
+        moves = np.array([is_a_move(name) for name in self.scheme.priors])
         forms = np.array([name.startswith("0 to ") for name in self.scheme.priors])
-        return np.array([forms, is_a_move & ~forms], float)
+        return np.array([forms, moves & ~forms], float)
 
 
 @dataclass(frozen=True)

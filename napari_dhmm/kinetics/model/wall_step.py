@@ -23,7 +23,7 @@ _TINY = 1e-290  # Z underflows only for a start that the state never reaches.
 
 @lru_cache(maxsize=16)
 def _around(coupling: float, n_starts: int) -> tuple[Array, Array, Array]:
-    """Return, as (starts, radii): exp(-|coupling| |r - r'|^2 / 2) integrated over each ring, r r', and the mean cosine."""
+    """Return, as (starts, radii): exp(-|coupling| |r - r'|^2 / 2) summed over each ring, r r', and the mean cosine."""
     starts = np.linspace(0, 1, n_starts)[:, None]
     argument = coupling * starts * _RADII
     bessel = i0e(argument)

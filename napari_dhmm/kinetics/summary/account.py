@@ -16,7 +16,7 @@ from ..inference.schemes import Contender
 from ..inference.surfaces import Surfaces
 from ..model.detection import resolving_steps
 from ..model.emissions import Kind
-from ..model.graph import Scheme
+from ..model.graph import Scheme, is_a_move
 from ..model.step_models import Model
 from .decoding import Decoded, Tally
 from .motion import Motion
@@ -73,7 +73,9 @@ class Account:
         return (n_loops > max(1, 0.01 * n_loops.sum())) | (shares >= 0.1 * shares.max())
 
     def has_the_levels_of(self, other: "Account") -> bool:
-        return self.scheme.n_levels == other.scheme.n_levels and np.allclose(self.model.rms_nm, other.model.rms_nm, rtol=0.02)
+        return self.scheme.n_levels == other.scheme.n_levels and np.allclose(
+            self.model.rms_nm, other.model.rms_nm, rtol=0.02
+        )
 
     def shares_of_the_time(self, periods: Array) -> Array:
         """Say how much each of these periods weighs in an average over them."""
@@ -153,7 +155,10 @@ def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Mot
         return [Motion(bead.model) for bead in dataset.beads if bead.model], typical_model(dataset)
     emissions, listed = seen.candidate.emissions, list(seen.candidate.each_reading())
     variances = seen.by_reading("own_variances")
-    motions = [Motion.learned(dataset.beads[listed[at][0]], emissions, *listed[at][1:], variances[at]) for at in best]
+    motions = []
+    for bead, at in zip(dataset.beads, best.tolist(), strict=True):
+        _, kind, own = listed[at]
+        motions.append(Motion.learned(bead, emissions, kind, own, variances[at]))
     typical = np.average([motion.effects for motion in motions], axis=0, weights=(p_junk <= 0.5) + 1e-9)
     return motions, emissions.model(dataset.dt_s, *typical)
 
@@ -167,11 +172,7 @@ def intervals_of_one_bead(contender: Contender, pooled: Intervals, bead: int) ->
         return pooled.of_one_active_bead(bead)
     dataset = contender.dataset
     chains = [chain for chain in contender.chains if chain.bead == bead and not chain.kind.junk]
-    held = [
-        name
-        for name, is_a_move in zip(scheme.priors, contender.kinetics.factor_directions.any(axis=0), strict=True)
-        if not is_a_move
-    ]
+    held = [name for name in scheme.priors if not is_a_move(name)]
     rates, converged = best_rates(dataset, pooled.kinetics.with_share("inactive", 0), chains, held)
     surfaces = Surfaces.of(dataset, rates.kinetics, chains, rates.ln_evidence).as_if_active(bead)
     covariance = covariance_beside_the_grid(Contender(rates, chains, None, converged, {}))

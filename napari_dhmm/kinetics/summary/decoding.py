@@ -115,7 +115,7 @@ class Decoded:
         p_looped = by_level[:, 1:].sum(axis=1).clip(0, 1)
         levels = graph.levels[states].astype(np.int8)
         if graph.has_role(Role.LOST)[states[-1]]:  # It stays in the level from which it left.
-            n_there = np.count_nonzero(~graph.has_role(Role.LOST)[states])
+            n_there = int(np.count_nonzero(~graph.has_role(Role.LOST)[states]))
             levels[n_there:] = levels[max(n_there - 1, 0)]
         return cls(bead, chain, levels, views, p_looped, awake_s, times_s, posterior[-1], ln_p)
 

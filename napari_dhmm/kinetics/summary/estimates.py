@@ -93,4 +93,5 @@ def mean_share(shares: Array, n_loops: Array) -> Estimate:
 
 def share_from(log_odds: Array, n_beads: int = 0) -> Estimate:
     """Turn the log-odds of a value, a low and a high into a share."""
-    return Estimate(*expit(log_odds).round(8).tolist(), n_beads=n_beads)
+    value, low, high = expit(log_odds).round(8).tolist()
+    return Estimate(value, low, high, n_beads=n_beads)

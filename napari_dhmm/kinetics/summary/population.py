@@ -145,8 +145,10 @@ def _lifetimes(intervals: Intervals, weights: Array, seen_s: float) -> dict[str,
     found = lifetimes_from(intervals.of(lambda kinetics: ln_lifetimes(kinetics, weights), like_rates=False), seen_s)
     profile = intervals.profile
     return {
-        name: Estimate(*numbers, float(profile.spread[axis]), profile.n_active, bool(profile.heterogeneous[axis]))
-        for name, numbers, axis in zip(LIFETIMES, found.tolist(), (0, 1, 0), strict=True)
+        name: Estimate(
+            value, low, high, float(profile.spread[axis]), profile.n_active, bool(profile.heterogeneous[axis])
+        )
+        for name, (value, low, high), axis in zip(LIFETIMES, found.tolist(), (0, 1, 0), strict=True)
     }
 
 
@@ -222,7 +224,8 @@ def _of_loss(
 
     ln_dwell_s, log_odds, ln_rate = intervals.of(of_loss, like_rates=np.array([False, True, True]))
     value, low, high = lifetimes_from(ln_dwell_s[None], times_s.sum())[0]
-    share, rate = share_from(log_odds, tau_lb.n_beads), Estimate(*np.exp(ln_rate.clip(-50, 50)), n_beads=n_beads)
+    share = share_from(log_odds, tau_lb.n_beads)
+    rate = replace(Estimate(*np.exp(ln_rate.clip(-50, 50))), n_beads=n_beads)
     if intervals.kinetics.factor("loss looped") * looped_s < _NO_EVENT:
         share = replace(share, value=0.0, low=0.0)
     if rate.value * times_s[0] < _NO_EVENT:
@@ -255,7 +258,7 @@ def _without_switches(account: Account, times_s: Array) -> dict[str, Estimate]:
 
 
 def are_cuts(quantities: Mapping[str, Any]) -> bool:
-    """Say whether loss ends enough loops to matter, and comes with looping. Tracks that merely stop do so in any state."""
+    """Say whether loss ends enough loops to matter, and comes with looping. A mere end of a track does not."""
     if not all(name in quantities for name in OF_LOSS):
         return False
     dwell, share, unlooped = (quantities[name] for name in OF_LOSS)

@@ -1,1 +1,0 @@
-"""What is fitted: the graph of states, the step densities, and every prior."""

@@ -94,12 +94,9 @@ class CameraSource(PushSource):
             self._started_here = True
 
     def _listeners(self) -> list[tuple[Any, Any]]:
-        events = self._core.events
         return [
             (self._core.mda.events.frameReady, self._on_frame),
-            (events.continuousSequenceAcquisitionStarting, self._buffer.begin_a_run),
-            (events.sequenceAcquisitionStarting, self._buffer.begin_a_run),
-            (events.sequenceAcquisitionStopped, self._buffer.read),
+            (self._core.events.sequenceAcquisitionStopped, self._buffer.end_the_run),
         ]
 
     def _take(self, image: Any, run: Any, number: int, stamp_ms: float | None, *, timed: bool = False) -> None:

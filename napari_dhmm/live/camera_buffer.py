@@ -53,13 +53,14 @@ class BufferReader:
         self._stopped.set()
         self._thread.join()
 
-    def begin_a_run(self, *_: object) -> None:
-        """Note that the camera is about to start again, perhaps at another rate."""
+    def end_the_run(self, *_: object) -> None:
+        """Hand over the last frames of a camera that has stopped. It may start again at another rate."""
+        self.read()
         with self._lock:
             self._run += 1
             self._in_a_new_run = True
 
-    def read(self, *_: object) -> None:
+    def read(self) -> None:
         """Hand over the frames that have come since the last call. An acquisition sends its own."""
         with self._lock:
             if self._core.mda.is_running():

@@ -20,6 +20,7 @@ PROBABILITY = "looping_probability_active"
 _BEYOND, _STEP = 7.0, 0.05  # In ln K: how far the grid reaches past the concentrations, and its spacing.
 _MISFIT_LEVEL = 0.005
 _PLAUSIBLE_SCATTER = 0.3  # An SD in log-odds. What days may differ by does not speak against the model.
+_LARGE_SCATTER = 0.5
 _LEAST_ERROR = 0.02  # In log-odds. No concentration is known better.
 
 
@@ -135,6 +136,18 @@ def _margin_of_shared_days(conditions: pd.DataFrame, replicates: pd.DataFrame | 
     return float(stdtrit(len(of_days) - 1, 0.975) * of_days.sem()) if len(of_days) > 1 else 0.0
 
 
+def _held_to_what_days_do(constructs: dict[str, _Points], scatter: float, freedom: int) -> tuple[float, float]:
+    """Return the scatter and the degrees of freedom that the intervals are to use.
+
+    With two or three conditions, Student's t allows for a scatter far beyond any between real days. Unless the data
+    themselves scatter widely, the interval then need be no wider than with a large scatter that is taken as known.
+    """
+    error = np.mean(np.concatenate([np.r_[points.below, points.above] for points in constructs.values()]))
+    if_estimated = stdtrit(freedom, 0.975) * np.hypot(error, scatter)
+    if_large = stdtrit(np.inf, 0.975) * np.hypot(error, _LARGE_SCATTER)
+    return (_LARGE_SCATTER, np.inf) if scatter < _LARGE_SCATTER and if_large < if_estimated else (scatter, freedom)
+
+
 class _Fit:
     """Keeps the pairs of constants that lie within the 95% region. ``day_margins`` widen each construct's ln J."""
 
@@ -160,7 +173,7 @@ class _Fit:
             self.describes = chdtrc(self._freedom, self._chi_squared) > _MISFIT_LEVEL
             if chi_squared(0).min() > self._freedom:
                 scatter = brentq(lambda sd: chi_squared(sd).min() - self._freedom, 0, 100, xtol=2e-3)
-            freedom = float(self._freedom)
+            scatter, freedom = _held_to_what_days_do(constructs, scatter, self._freedom)
         else:  # With given constants, a lone condition's own interval is that of J.
             self.describes = bool(kd_nm)
             freedom = min(own.freedom.min() for own in constructs.values())

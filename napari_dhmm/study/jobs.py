@@ -54,10 +54,6 @@ class Job:
     def dna(self) -> str:
         return self.construct or (f"{self.length_bp:g} bp" if self.length_bp else "")
 
-    def with_absolute_paths(self) -> "Job":
-        """A cluster's workers have working folders of their own."""
-        return replace(self, path=self.path.absolute(), control=self.control and self.control.absolute())
-
     def settings(self, of_the_study: Settings) -> Settings:
         control = {"control": self.control.resolve()} if self.control else {}
         return of_the_study.replace(kd=None, reference=None, **control, **self.edits)

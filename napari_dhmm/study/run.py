@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, count
 from pathlib import Path
@@ -137,7 +137,7 @@ def run_study(
     groups: dict[str, dict[Path, Job]] = defaultdict(dict)
     for job, name in zip(jobs, folder_names(jobs), strict=True):
         condition = job.condition if settings.pooling == "joint" else name
-        groups[condition][out.resolve() / name] = job.with_absolute_paths() if scheduler else job
+        groups[condition][out.resolve() / name] = job
     settings = settings.with_absolute_paths()
     # The conditions without protein go first, since they tell the others which level is unlooped.
     without_protein = [group for group in groups.values() if _is_without_protein(group)]
@@ -145,7 +145,8 @@ def run_study(
     finished: list[Outcome] = []
 
     def conditions(wave: list[dict[Path, Job]], runner: Runner) -> list[Iterator[Outcome]]:
-        return [run_condition(group, settings, overwrite, runner, _reference_nm(group, finished)) for group in wave]
+        run = _from_any_folder if scheduler else run_condition
+        return [run(group, settings, overwrite, runner, _reference_nm(group, finished)) for group in wave]
 
     if not scheduler:
         for wave in waves:
@@ -167,6 +168,18 @@ def run_study(
                     yield from outcomes.result()
         finally:
             cluster.cancel()
+
+
+def _from_any_folder(
+    jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner, reference_nm: float | None
+) -> Iterator[Outcome]:
+    """Run a condition by absolute paths, since a cluster's workers have working folders of their own."""
+    absolute = {
+        folder: replace(job, path=job.path.absolute(), control=job.control and job.control.absolute())
+        for folder, job in jobs.items()
+    }
+    for outcome in run_condition(absolute, settings, overwrite, runner, reference_nm):
+        yield replace(outcome, job=replace(jobs[outcome.folder], edits=outcome.job.edits))
 
 
 def _is_without_protein(group: dict[Path, Job]) -> bool:

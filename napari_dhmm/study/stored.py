@@ -73,7 +73,7 @@ def inspect(job: Job, folder: Path, of_the_study: Settings, overwrite: bool) -> 
         _require_that_the_tracks_serve(job, folder, run, settings)
         read_again = ""
     else:
-        read_again = "--overwrite was given" if overwrite else _why_read_again(job, folder, run, settings, inputs)
+        read_again = "you asked to overwrite it" if overwrite else _why_read_again(job, folder, run, settings, inputs)
     if not (overwrite or run.get("group")):
         _require_the_same_analysis(job, folder, run, settings)
     return Stored(

@@ -132,7 +132,7 @@ def test_a_playback_rate_is_offered_for_one_click(workspace, qtbot, until, messa
     until(track.offer.isVisible)
     track.scale.widgets["pixel_size"].value = "65x62.5"
     qtbot.mouseClick(track.go, LEFT)
-    until(lambda: "playback rate" in messages())
+    assert "never guessed" in messages() and "playback rate" in track.origin.text()
     assert workspace.analysis is None and "7 frames/s" in track.offer.text()
     qtbot.mouseClick(track.offer, LEFT)
     qtbot.mouseClick(track.go, LEFT)
@@ -164,8 +164,7 @@ def test_choices_refit_and_every_plot_draws(workspace, fitted, below, qtbot, unt
     fitted.fit.click()
     until(lambda: "does not describe this bead" in " ".join(item.toolTip() for item in fitted.answer.warnings.items))
     assert workspace.analysis.beads.status[1] == "excluded"
-    open_view(qtbot, fitted, fitted.checks, "Step width")
-    assert read(fitted.checks.outcome).startswith("Failed.")
+    assert workspace.analysis.summary.verdict[0] == "misfit" and workspace.analysis.population.value.isna().all()
     fitted.options.widgets["start"].value = "soon"
     fitted.fit.click()
     assert "'Start (s)' cannot be 'soon'" in messages()

@@ -25,8 +25,8 @@ def write_video(path, codec, rate, shape, stamps=range(30), aspect=None):
         context.height, context.width, context.pix_fmt = *shape, "yuv420p"
         if aspect:
             context.sample_aspect_ratio = aspect
-        for stamp in stamps:
-            frame = av.VideoFrame.from_ndarray(np.roll(stripes, 5 * stamp, axis=1), "gray")
+        for number, stamp in enumerate(stamps):
+            frame = av.VideoFrame.from_ndarray(np.roll(stripes, 5 * number, axis=1), "gray")
             frame.pts, frame.time_base = stamp, 1 / Fraction(rate)
             container.mux(stream.encode(frame))
         container.mux(stream.encode())

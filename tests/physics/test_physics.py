@@ -153,7 +153,7 @@ def test_a_study_without_protein_makes_a_ruler_which_a_titration_then_uses(tmp_p
     assert "too few conditions" in run(*command, cwd=tmp_path).stderr
     done = run(*command, "--kd", "0.012,0.24", "--ruler", "plain/ruler.csv", cwd=tmp_path)
     j_factor = pd.read_csv(tmp_path / "lac" / "titration.csv").iloc[0]
-    assert done.returncode == 0 and 0.4 < j_factor.low < 0.8 < j_factor.high < 1.6
+    assert done.returncode == 0 and 0.3 < j_factor.low < 0.8 < j_factor.high < 1.8
     assert nd.load(tmp_path / "lac" / "0").states.loop_bp.mean() == pytest.approx(330, rel=0.15)
     page = (tmp_path / "lac" / "report.html").read_text(encoding="utf-8")
     assert "fixed at 0.012 and 0.24 nM" in page and "our own calibration" in page and "trackpy" not in page

@@ -10,7 +10,6 @@ import pytest
 import tifffile
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.model.graph import StateGraph, roles_below
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "sample_movies" / "looping.tif"
@@ -71,11 +70,6 @@ def switching(n, mean_dwells, seed=0):
         states += [state] * rng.geometric(1 / mean_dwells[state])
         state = rng.choice([other for other in range(len(mean_dwells)) if other != state])
     return np.array(states[:n])
-
-
-def graph_of(model, chances, mixtures=None):
-    """From the chance of each move in one step."""
-    return StateGraph(roles_below(len(chances)), np.array(chances) / model.dt_s, model.openness, mixtures or {})
 
 
 def codes(result):

@@ -1,11 +1,10 @@
-"""Keep the simulated inputs, and a release's answers to them, so that two versions are scored on the same ones."""
+"""Keep the simulated inputs, and each version's answers to them, so that all are scored on the same ones."""
 
 import inspect
 import io
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tarfile
@@ -49,11 +48,9 @@ def input_folders(runs):
 
 
 def answers(folders, revision=None):
-    """Analyse these inputs with the working tree, or with a git ``revision``, whose answers are kept."""
+    """Analyse these inputs with the working tree or a git ``revision``. A run that was stopped goes on."""
     tree = _checked_out(revision) if revision else ROOT
-    out = CACHE / "answers" / (revision or "working_tree")
-    if not revision:
-        shutil.rmtree(out, ignore_errors=True)
+    out = CACHE / "answers" / (revision or _checksum_of_the_source())
     out.mkdir(parents=True, exist_ok=True)
     for unfinished in [path for path in out.iterdir() if not path.stat().st_size]:
         unfinished.unlink()
@@ -64,6 +61,11 @@ def answers(folders, revision=None):
     for worker in workers:
         worker.wait()
     return [json.loads((out / f"{folder.name}.json").read_text(encoding="utf-8")) for folder in folders]
+
+
+def _checksum_of_the_source():
+    source = b"".join(path.read_bytes() for path in sorted((ROOT / "napari_dhmm").rglob("*.py")))
+    return f"source_{zlib.crc32(source):08x}"
 
 
 def _checked_out(revision):

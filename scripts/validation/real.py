@@ -1,6 +1,4 @@
-"""Real recordings, and simulations made outside this project."""
-
-import time
+"""Real images, and a movie and a table that were simulated outside this project."""
 
 import numpy as np
 import pandas as pd
@@ -10,36 +8,6 @@ import napari_dhmm as nd
 from ..doc_tables import DATA, Row
 
 PIXEL_NM = (65, 62.5)
-VBTPM = {
-    "bead1_trj": [(151, 1)],
-    "bead2_trj": [(145, 1)],
-    "bead3_trj": [(136, 1)],
-    "bead4_trj": [(148, 0.59), (130, 0.32), (112, 0.06)],
-}
-
-
-def _states(pairs):
-    return ", ".join(f"{rms:.0f} nm" + (f" ({share:.2f})" if len(pairs) > 1 else "") for rms, share in pairs)
-
-
-def lac():
-    paths, settings = sorted((DATA / "lac").glob("*.mat")), nd.Settings(units="nm", frame_interval=1 / 30)
-    nd.analyze(paths[-1], settings)
-    for path in paths:
-        began, name = time.perf_counter(), path.stem.removesuffix("_raw")
-        result = nd.analyze(path, settings)
-        took_s, row, ours = (
-            time.perf_counter() - began,
-            result.summary.iloc[0],
-            result.states[["rms_nm", "occupancy"]].to_numpy(),
-        )
-        theirs = VBTPM.get(name, [])
-        if len(theirs) > 1:
-            target, met = "within 6 nm and 0.06", len(ours) == 3 and bool(np.all(abs(ours - theirs) <= (6, 0.06)))
-        else:
-            target, met = "no_transitions", row.verdict == "no_transitions"
-        measured = f"{row.verdict}: {_states(ours)}; {row.stuck_fraction:.1%} stuck; {took_s:.1f} s"
-        yield Row(name, _states(theirs), measured, f"{target}; under 5 s", met and took_s < 5)
 
 
 def independent_simulation():

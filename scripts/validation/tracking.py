@@ -1,4 +1,4 @@
-"""Precision of the default tracker against the best that any unbiased tracker could reach."""
+"""Precision of the default tracker against the best that any unbiased tracker could reach, and that of the drift."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from napari_dhmm.simulate.microscope import Optics, SimulatedMovie
 from napari_dhmm.simulate.scene import make_scene
 
 from ..doc_tables import Row
+from .common import each
+from .setups import ERROR_NM
 
 
 def cramer_rao_nm(movie):
@@ -60,3 +62,24 @@ def precision():
         "none",
         max(locking) < 0.01,
     )
+
+
+def drift():
+    def error_nm(seed, kinds):
+        scene = make_scene(kinds, 600, seed=seed)
+        found = nd.track(scene.measured(ERROR_NM, np.random.default_rng(seed))).drift[["drift_x_nm", "drift_y_nm"]]
+        return np.sqrt((found.to_numpy() - scene.drift_nm[::2]).var(axis=0).sum())
+
+    for name, kinds, limit in (
+        ("five tethers and a stuck bead", ["looping"] * 5 + ["stuck"], 5),
+        ("six tethers", ["looping"] * 6, 20),
+        ("six unlooped tethers", ["unlooped"] * 6, 20),
+    ):
+        errors = each(lambda seed, kinds=kinds: error_nm(seed, kinds), range(20))
+        yield Row(
+            f"Drift error in 2D with {name}: mean, worst of 20",
+            "",
+            f"{np.mean(errors):.1f}, {max(errors):.1f} nm RMS",
+            f"under {limit} nm",
+            max(errors) < limit,
+        )

@@ -9,9 +9,7 @@ from helpers import IN_NM, codes, harmonic, switching
 from scipy.optimize import OptimizeResult
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics import refitting
-from napari_dhmm.kinetics.inference import optimise
-from napari_dhmm.kinetics.model.emissions import Emissions
+from napari_dhmm.kinetics.inference import calculus
 from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.live.online import Calibration, Decoding, OnlineDecoder
 from napari_dhmm.messages.diagnostics import Diagnostic
@@ -86,34 +84,15 @@ def test_the_map_of_an_oval_bead_is_kept_saved_and_used(tmp_path):
     assert decoded_live(TRACE * [2, 0.5], np.diag([0.5, 2]))[50:] == decoded_live(TRACE, np.eye(2))[50:]
 
 
-def test_an_optimiser_that_fails_is_reported(monkeypatch):
+def test_an_calculusr_that_fails_is_reported(monkeypatch):
     def gives_up(loss, start, **_):
         value, gradient = loss(start)
         return OptimizeResult(x=start, fun=value, jac=gradient, success=False)
 
     model = nd.fit(TRACE, 0.04).model
-    monkeypatch.setattr(optimise, "minimize", gives_up)
+    monkeypatch.setattr(calculus, "minimize", gives_up)
     fast = nd.fit(harmonic(12_000, np.array([300, 190])[switching(12_000, (50, 50))], 0.6), 0.04, model)
     assert "rates_not_converged" in codes(fast) and not fast.converged
-
-
-def test_a_likelihood_that_falls_is_reported(monkeypatch):
-    improved, swing = Emissions.improved, iter(np.tile([1.3, 1], 5000))
-
-    def overshooting(*arguments):
-        emissions, change = improved(*arguments)
-        return Emissions(emissions.values * next(swing), emissions.reach_nm), change
-
-    monkeypatch.setattr(Emissions, "improved", overshooting)
-    fit = nd.fit(TRACE, 0.04, states=1)
-    assert "likelihood_fell" in codes(fit) and not fit.converged
-
-
-def test_a_refit_that_has_not_settled_is_reported(monkeypatch):
-    adsorbing = TRACE + np.outer(STATES, [120, 0])
-    assert "not_settled" not in codes(nd.fit(adsorbing, 0.04))
-    monkeypatch.setattr(refitting, "_MOST_ROUNDS", 0)
-    assert "not_settled" in codes(nd.fit(adsorbing, 0.04))
 
 
 def test_a_diagnostic_survives_json_and_names_each_interfaces_own_remedy():

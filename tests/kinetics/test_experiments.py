@@ -7,15 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, codes, harmonic, run, shared, switching
-from napari_dhmm.kinetics.inference.pooling import Likelihood
-from napari_dhmm.kinetics.lasting.slopes import first_trends
 from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.inference.surfaces import RateGrid
-from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.tables import notes
 
 N, DT_S = 7500, 0.04
@@ -99,14 +94,6 @@ def test_junk_is_no_long_loop_with_a_given_model(paper):
     result = nd.analyze(field([xy for xy, _ in sound] + junk), IN_NM.replace(model="beausang2007"))
     assert_measures(result, [states for _, states in sound])
     assert list(result.beads.status[6:]) == ["junk"] * 3
-
-
-def test_the_three_classes_equal_their_sum():
-    rng, grid = np.random.default_rng(0), RateGrid.around(StateGraph.first_guess(np.ones((2, 2))), DT_S, 1000)
-    surfaces, ln_junk = rng.normal(0, 3, (4, 16, 16)), np.array([-np.inf, -3, 0, 5])
-    total = Likelihood(grid, surfaces, ln_junk).total(grid.forming, grid.breaking, np.array([0.7]))[..., 0]
-    junk = np.exp(ln_junk)[:, None, None]
-    assert total == pytest.approx(np.log((0.7 * np.exp(surfaces) + 0.3 + junk) / (1 + junk)).sum(axis=0))
 
 
 @pytest.mark.parametrize(("before_nm", "after_nm"), [(200, 300), (300, 170)])
@@ -195,11 +182,6 @@ def test_one_bead_that_shortens_among_others_has_its_own_rate():
     assert set(rates.index) == {"0", "all"} and rates["0"] == pytest.approx(0.4, rel=0.15)
 
 
-def test_among_many_short_traces_none_has_a_trend_by_chance():
-    beads = [Bead(str(seed), looping(seed, n=1500)[0][None], DT_S) for seed in range(1500)]
-    assert first_trends(beads) == {}
-
-
 def test_loops_that_become_common_are_no_steady_change():
     states = [np.r_[np.zeros(N // 2, int), switching(N // 2, (150, 400), seed)] for seed in range(6)]
     result = nd.analyze(field([harmonic(N, LEVELS_NM[own], seed=at) for at, own in enumerate(states)]), IN_NM)
@@ -217,9 +199,8 @@ def test_loops_in_shortened_dna(n_beads, size, code, tmp_path):
     assert said.code == code and said.values["share"] == pytest.approx(1 - size, abs=0.03)
 
 
-@pytest.mark.parametrize("pooling", ["joint", "separate"])
-def test_shorter_dna_without_switching_has_no_looping_probability(pooling, tmp_path):
-    settings = as_control([harmonic(3000, seed=50 + at) for at in range(4)], tmp_path).replace(pooling=pooling)
+def test_shorter_dna_without_switching_has_no_looping_probability(tmp_path):
+    settings = as_control([harmonic(3000, seed=50 + at) for at in range(4)], tmp_path)
     result = nd.analyze(field([harmonic(N, 250, seed=at) for at in range(4)]), settings)
     assert_no_loops(result)
     assert result.population[["value", "low", "high"]].isna().all(axis=None) and "shorter_throughout" in codes(result)

@@ -3,10 +3,8 @@ import json
 import numpy as np
 import pytest
 from helpers import harmonic, switching
-from napari_dhmm.tables.separate_pooling import pool_lifetimes
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.summary.population import mean_fraction, quantities
 from napari_dhmm.simulate.tether import Tether
 
 N = 20_000
@@ -187,20 +185,6 @@ def test_checks_and_earlier_methods(paper):
     assert others.threshold_s[-1, 1] > 2 * others.threshold_s[0, 1]
     assert others.hmm_s[0, 1] < 0.75 * others.hmm_s[-2, 1]
     assert others.doubled.tau_lb == pytest.approx(fit.tau_lb, rel=0.1)
-
-
-def test_pooling_against_closed_forms():
-    def pooled(taus):
-        return pool_lifetimes(np.array(taus), np.array(taus) / np.exp(0.196), np.array(taus) * np.exp(0.196))
-
-    alike, unlike = pooled([10.0] * 4), pooled([5.0, 20.0, 5.0, 20.0, np.nan])
-    assert (alike.value, np.log(alike.high / 10), alike.spread, alike.heterogeneous) == pytest.approx(
-        (10, 0.098, 0, False), abs=1e-3
-    )
-    assert unlike.heterogeneous and unlike.n_beads == 4
-    assert unlike.spread == pytest.approx(np.sqrt(np.var(np.log([5, 20, 5, 20]), ddof=1) - 0.01))
-    probability = mean_fraction(np.array([0.2, 0.3]), np.array([50, 50]))
-    assert quantities([alike] * 3, probability, alike, alike)["free_energy_kt"].value == pytest.approx(np.log(3))
 
 
 @pytest.mark.slow

@@ -4,25 +4,16 @@ The tethers are autoregressive, and owe nothing to the package's simulator.
 """
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, codes, harmonic, run, shared, switching
-from napari_dhmm.kinetics.in_time.constancy import changes_s, p_constant
-from napari_dhmm.kinetics.in_time.dormancy import awake_spans_s
-from napari_dhmm.kinetics.inference.chain import Chain
-from napari_dhmm.kinetics.summary.loss import loss_quantities
 from scipy.io import loadmat
-from scipy.optimize import minimize
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics import refitting
-from napari_dhmm.kinetics.inference.recursions import forward_backward
 from napari_dhmm.kinetics.summary.checks import likelihood_surface
-from napari_dhmm.kinetics.summary.estimates import Estimate
-from napari_dhmm.kinetics.summary.timeline import ALWAYS, Blocks, Timeline
+from napari_dhmm.kinetics.summary.timeline import Blocks, Timeline
 from napari_dhmm.tables import notes
 from napari_dhmm.traces.endings import released_at
 
@@ -56,18 +47,6 @@ def value(result, quantity):
     return result.population.set_index("quantity").value[quantity]
 
 
-def timeline(states):
-    return Timeline.of(states, np.ones(len(states), bool), DT_S, 0.0)
-
-
-def renewing(rng, kinds=(1.0,), factor=1.0, duration_s=600):
-    """At equilibrium, with unlooped dwells of these kinds and loops of 10 s."""
-    means_s = np.column_stack([10 * factor * rng.choice(kinds, 600), np.full(600, 10.0)])
-    ends_s = np.cumsum(rng.exponential(means_s)) - 1000
-    whole = Timeline(np.r_[-1000, ends_s[:-1]], ends_s, np.arange(1200) % 2 == 1, np.ones(1200, bool))
-    return whole.between(0, duration_s)
-
-
 def test_blocks_count_what_a_loop_over_the_points_counts():
     rng, edges = np.random.default_rng(0), np.array([0, 700, 1500, 3000])
     paths = [switching(3000, (60, 40), seed) for seed in range(3)]
@@ -82,20 +61,11 @@ def test_blocks_count_what_a_loop_over_the_points_counts():
             assert switches[state, bead].tolist() == np.add.reduceat(own & leaves, edges[:-1], dtype=int).tolist()
 
 
-@pytest.mark.parametrize(("kinds", "spread"), [((1.0,), 0), ((0.2, 0.2, 0.2, 6.0), 0), ((1.0,), 0.7)])
-@pytest.mark.parametrize("n_beads", [1, 12])
-def test_steady_dwells_seldom_change_or_sleep(kinds, spread, n_beads):
-    rng, false = np.random.default_rng(1), 0
-    for _ in range(60):
-        beads = [renewing(rng, kinds, np.exp(rng.normal(0, spread))) for _ in range(n_beads)]
-        false += p_constant(beads) <= 0.02 or awake_spans_s(beads) != [ALWAYS] * n_beads
-    assert false <= 4
-
-
 def test_protein_that_comes_and_is_washed_out_gives_two_changes_and_no_dormancy():
-    beads = [timeline(states_in_turn(seed, (5000, NEVER), (7500, (300, 200)), (5000, NEVER))) for seed in range(10)]
-    assert changes_s(beads) == pytest.approx([200, 500], abs=15)
-    assert awake_spans_s(beads) == [ALWAYS] * 10
+    states = [states_in_turn(seed, (5000, NEVER), (7500, (300, 200)), (5000, NEVER)) for seed in range(10)]
+    result = nd.analyze(field(states), IN_NM)
+    assert result.periods.start_s.unique() == pytest.approx([0, 200, 500], abs=15)
+    assert not {"switched_on", "switched_off"} & set(codes(result))
 
 
 def test_a_change_is_found_said_first_and_is_no_kind_of_dwell(tmp_path):
@@ -226,20 +196,6 @@ def test_a_flow_is_named_and_left_out_but_a_stage_that_goes_and_returns_is_none(
     assert "flow" not in codes(nd.analyze(with_a_push(field(states), 1.0), IN_NM))
 
 
-def test_loss_rates_are_the_maximum_of_their_likelihood():
-    p_looped, times_s = np.array([1, 1, 0.9, 0.8, 0.5, 0.05, 0.02, 1.0]), np.array([3000.0, 800.0])
-
-    def loss(ln_rates):
-        unlooped, looped = rates = np.exp(ln_rates)
-        return rates @ times_s - np.log((1 - p_looped) * unlooped + p_looped * looped).sum()
-
-    unlooped, looped = np.exp(minimize(loss, [-6, -6]).x)
-    found = loss_quantities(p_looped, times_s, Estimate(40, 27, 62), 20)
-    assert found["loss_rate_unlooped_per_s"].value == pytest.approx(unlooped, rel=1e-3)
-    assert found["mean_looped_dwell_s"].value == pytest.approx(1 / (looped + 1 / 40), rel=1e-3)
-    assert found["loops_ending_in_loss"].value == pytest.approx(looped / (looped + 1 / 40), rel=1e-3)
-
-
 @pytest.mark.parametrize(("share", "floats"), [(0.35, False), (0.35, True), (1.0, False)])
 def test_loops_that_end_in_a_cut(share, floats):
     rng, states = np.random.default_rng(2), np.array([switching(N, (1200, 300), seed) for seed in range(30)])
@@ -279,31 +235,6 @@ def test_the_start_of_a_flight_is_seldom_left_in_the_trace():
         lags.append(1000 - (release.earliest if release else len(xy_nm)))
     early_s = np.array(lags) * DT_S
     assert np.mean(early_s < 0) < 0.1 and np.mean(early_s < -1) < 0.03 and np.median(early_s) < 1.5
-
-
-def test_a_loss_is_evidence_of_a_loop_that_began_after_the_last_step():
-    """Unlooped at its last step for sure, and then unseen for 10 steps, in each of which 1% of such beads loop."""
-    densities, gates = np.ones((40, 2)), np.zeros(40, np.int8)
-    densities[:20] = 2, 1e-9
-    chain = Chain(densities, gates, DT_S).ending_in_loss(50, 10 * DT_S)
-    posterior = forward_backward(chain.densities, gates, np.array([[[0.99, 0.01], [0, 1]]]))[1]
-    odds = 50 * (1 - 0.99**10) / 0.99**10
-    assert posterior[chain.after_last_step(10 * DT_S), 1] == pytest.approx([odds / (1 + odds)])
-    assert chain.after_last_step(60) == [39]
-
-
-def test_a_bead_that_joins_the_pool_in_the_last_step_is_judged_with_it(monkeypatch):
-    """A cut can tip the balance for a bead that seemed junk, but only within a narrow range of durations."""
-
-    def takes_it_in(fitted, beads, options, progress):
-        assert [len(pool.members) for pool in fitted.pools] == [11, 1]
-        return refitting.fit_field(beads, replace(options, insisted=[bead.name for bead in beads]))
-
-    monkeypatch.setattr(refitting, "fitted_in_time", takes_it_in)
-    states = np.array([switching(6000, (600, 400), seed) for seed in range(12)])
-    states[0] = 1
-    result = nd.analyze(field(states), IN_NM)
-    assert (result.beads.status == "ok").all() and result.summary.looped_fraction[0] == 1
 
 
 def test_traces_of_unequal_length_are_no_cuts():

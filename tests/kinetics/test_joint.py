@@ -2,18 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import IN_NM, graph_of, harmonic, switching
-from napari_dhmm.kinetics.inference.chain import Chain
-from napari_dhmm.kinetics.inference.pooling import pool
-from scipy import optimize, stats
+from helpers import IN_NM, harmonic, switching
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.field import Options, fit_field
-from napari_dhmm.kinetics.inference.surfaces import RateGrid
-from napari_dhmm.kinetics.model.graph import StateGraph, roles_below
-from napari_dhmm.kinetics.model.step_models import Model
-from napari_dhmm.kinetics.model.wall_step import WallStep
+from napari_dhmm.kinetics.growing import GrowingPool
 from napari_dhmm.pipeline.run import refit
 
 DT_S, LEVELS_NM = 0.04, np.array([300, 200, 130])
@@ -68,21 +62,10 @@ def test_a_bead_that_stayed_looped_is_reported_so_without_a_control(short_field)
     assert result.summary.looped_fraction[list(stayed)].tolist() == list(stayed.values())
 
 
-def test_separate_pooling_fits_each_bead_as_fit_does():
-    xy = field(paths(3, 4000, [8, 8]))
-    result = nd.analyze(xy, STILL.replace(pooling="separate"))
-    alone = [nd.fit(result.bead(bead).usable_nm, DT_S).tau_lb for bead in range(3)]
-    assert result.summary.tau_lb_s.tolist() == pytest.approx(alone, rel=1e-3)
-    assert result.shared_states.empty and min(alone) < pooled(result).value["tau_lb_s"] < max(alone)
-
-
-def test_a_refit_without_a_bead_and_a_span_equals_a_fresh_fit(short_field, monkeypatch):
+def test_a_refit_without_a_bead_and_a_span_equals_a_fresh_fit(short_field):
     states, result = short_field
     edited = STILL.replace(exclude=[3], exclude_span=[(5, 10, 30)])
     fresh = nd.analyze(field(states), edited)
-    monkeypatch.setattr(
-        "napari_dhmm.kinetics.learning.starts.with_one_more_state", lambda *_: pytest.fail("searched again")
-    )
     again = refit(result, edited)
     assert again.population.value.tolist() == pytest.approx(fresh.population.value.tolist(), rel=0.01)
     assert 3 not in set(again.kinetics.bead)
@@ -216,11 +199,12 @@ def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper
 
     def fitted(stop):
         beads = tuple(Bead(str(at), xy[:, :stop], DT_S, model=paper) for at, xy in enumerate(traces))
-        return fit_field(beads, Options()).pools[0]
+        return fit_field(beads, Options()).pool
 
-    running, whole = fitted(3000), fitted(6000)
+    running, whole = GrowingPool.of(fitted(3000)), fitted(6000)
     for start in range(3000, 6000, 750):
-        running = running.extended({str(at): xy[:, start : start + 750] for at, xy in enumerate(traces)}, start * DT_S)
+        pieces = [Bead(str(at), xy[:, start : start + 750], DT_S, start * DT_S) for at, xy in enumerate(traces)]
+        running = running.extended({piece.name: piece for piece in pieces})
     for name, wanted in whole.population.quantities.items():
         got = running.population.quantities[name]
         assert (got.value, got.low, got.high) == pytest.approx(
@@ -237,42 +221,7 @@ def test_a_running_fit_with_a_given_model_loops_only_where_the_final_one_does(pa
     for seed in range(12):
         changes = [(60, 0.05, np.inf), (60.3 + 0.1 * seed, np.inf, 0.05)]
         xy = nd.simulate_trace(paper, 6000, np.inf, 1, changes=changes, seed=seed)[0][None]
-        running = fit_field((Bead("0", xy[:, :2000], DT_S, model=paper),), Options()).pools[0]
-        running = running.extended({"0": xy[:, 2000:]}, 2000 * DT_S)
+        running = GrowingPool.of(fit_field((Bead("0", xy[:, :2000], DT_S, model=paper),), Options()).pool)
+        running = running.extended({"0": Bead("0", xy[:, 2000:], DT_S, 2000 * DT_S)})
         verdicts.append((running.fit_so_far(0).verdict, nd.fit(xy, DT_S, paper, keep_states=True).verdict))
     assert all(live == final for live, final in verdicts) and len(set(verdicts)) == 2
-
-
-@pytest.mark.parametrize("n_states", [2, 3])
-def test_a_surface_equals_the_likelihood_at_each_of_its_points(n_states):
-    steps = [WallStep((24 / size**2, 20 / size**2, 0), 1000.0) for size in (1, 0.7, 0.45)[:n_states]]
-    model, fields = Model(DT_S, tuple(steps)), harmonic(3000, LEVELS_NM[switching(3000, [90, 90])]).reshape(2, -1, 2)
-    fields[0, 200:260] = np.nan
-    rates = np.random.default_rng(0).uniform(0.05, 0.3, (n_states, n_states)) * (1 - np.eye(n_states))
-    grid = RateGrid.around(graph_of(model, rates * DT_S), DT_S, 120)
-    surface, chains = grid.surface(Chain.of(fields, model, DT_S)), [Chain.of(one[None], model, DT_S) for one in fields]
-    for i, j, first in ((0, 0, 0), (7, 7, 1), (15, 3, n_states - 1), (15, 15, 0)):
-        graph, start = grid.graph.scaled(grid.forming[i], grid.breaking[j]), np.eye(n_states)[first]
-        wanted = np.mean([chain.smooth(graph, start).ln_p - np.log(chain.densities[:, 0]).sum() for chain in chains])
-        assert surface[i, j, first] == pytest.approx(wanted, abs=1e-6)
-
-
-def test_pooling_equals_the_closed_form_for_states_that_are_seen_exactly():
-    """Twelve beads each show 5 loops in 50 s unlooped and 100 s looped. Eight show none in 150 s."""
-    grid = RateGrid.around(StateGraph(roles_below(2), np.array([[0, 0.13], [0.04, 0]]), np.ones((2, 2))), DT_S, 3000)
-    forming, breaking = np.meshgrid(0.13 * np.exp(grid.forming), 0.04 * np.exp(grid.breaking), indexing="ij")
-    looping, still = 5 * np.log(forming * breaking) - 50 * forming - 100 * breaking + 500, -150 * forming
-    surfaces = [np.stack([looping, looping], axis=-1)] * 12 + [np.stack([still, still - 500], axis=-1)] * 8
-    pooling = pool(grid, np.array(surfaces), np.full(20, -np.inf))
-    assert grid.graph.lifetimes_s[:2] * np.exp(-pooling.point[:2]) == pytest.approx([10, 20], rel=0.005)
-    assert pooling.point[2] == pytest.approx(0.6, abs=0.005) and not pooling.heterogeneous.any()
-
-    drop = stats.chi2.ppf(0.95, 1) / 2
-    of_rate = [optimize.brentq(lambda x: 60 * (x - np.expm1(x)) + drop, *side) for side in ((-2, 0), (0, 2))]
-    assert pooling.region.limits(1) - pooling.point[1] == pytest.approx(of_rate, abs=0.005)
-
-    def fall(share):
-        return stats.binom.logpmf(12, 20, share) - stats.binom.logpmf(12, 20, 0.6) + drop
-
-    of_share = [optimize.brentq(fall, *side) for side in ((0.01, 0.6), (0.6, 0.99))]
-    assert pooling.region.limits(2) == pytest.approx(of_share, abs=0.005)

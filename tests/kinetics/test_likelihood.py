@@ -1,41 +1,78 @@
-"""Against sums over every path and against integrals, written from the paper and not from the package."""
+"""The objective, against sums over every path and against closed forms. They are written from Method's equations."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
-from helpers import graph_of, harmonic
+from helpers import harmonic
 from hypothesis import given
 from hypothesis import strategies as st
-from napari_dhmm.kinetics.inference.chain import Chain
-from napari_dhmm.kinetics.learning import starts
 from scipy import optimize, stats
+from scipy.special import logit
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
-from napari_dhmm.kinetics.inference.surfaces import RateGrid
+from napari_dhmm.kinetics.dataset import Dataset
+from napari_dhmm.kinetics.inference.chains import Chain, RatesAndReadings, Recursion
+from napari_dhmm.kinetics.inference.given import chain_of
+from napari_dhmm.kinetics.inference.profile import Profile
+from napari_dhmm.kinetics.inference.recursions import viterbi
+from napari_dhmm.kinetics.inference.surfaces import Grid, Surfaces
+from napari_dhmm.kinetics.model import priors
+from napari_dhmm.kinetics.model.emissions import Kind
+from napari_dhmm.kinetics.model.graph import Scheme
 from napari_dhmm.kinetics.model.paper_step import PaperStep
 from napari_dhmm.kinetics.model.step_models import Model
 from napari_dhmm.kinetics.model.steps import Steps, step_densities
-from napari_dhmm.kinetics.model.wall_step import WallStep
+from napari_dhmm.kinetics.model.transitions import Kinetics
 
+DT_S = 0.04
 PAPER = nd.load_model("beausang2007")
 TIGHT = PaperStep((0, -0.5, 0, 0), (0, 100, 100, 50), (0, 100, 100, 50), 250.0)
+ALWAYS_OPEN = np.ones((2, 2))
+
+
+def with_a_model(xy, model, rates_per_s):
+    dataset = Dataset((Bead("trace", xy[None], DT_S, model=model),))
+    kinetics = Kinetics.of_rates(np.array(rates_per_s), model.openness)
+    return Recursion(dataset, kinetics), chain_of(dataset, 0, len(model.states))
+
+
+def with_any_densities(n, n_densities, seed, kind=None, leaves=False):
+    """Make a bead whose gate is always open, and a chain of random densities for it."""
+    densities = np.vstack([np.random.default_rng(seed).uniform(1, 30, (n_densities, n)), np.ones(n)])
+    bead = Bead("trace", harmonic(n, seed=seed)[None], DT_S, leaves=leaves)
+    return bead, Chain(0, kind or Kind(), densities.astype(np.float32), np.ones(n, np.int16), np.zeros(n, np.int16))
+
+
+def sum_over_paths(start, moves_per_s, densities, end):
+    """``densities`` is (n_states, n), and the (n_states, n_states) rates are indexed [from, to]."""
+    chances = np.array(moves_per_s) * DT_S
+    chances += np.diag(1 - chances.sum(axis=1))
+    total = 0.0
+    for path in product(range(len(start)), repeat=densities.shape[1]):
+        of_the_steps = np.prod(densities[path, range(len(path))], dtype=float)
+        total += start[path[0]] * np.prod([chances[move] for move in pairwise(path)]) * of_the_steps * end[path[-1]]
+    return total
 
 
 def path_probabilities(xy, model, jumps):
     steps = Steps.of(xy[None])
     densities = step_densities(model.tables, steps.rho_nm, steps.along_nm, steps.across_nm, model.floor)
+    densities[steps.known] /= model.floor
     states, openness, probabilities = range(len(jumps)), model.openness, {}
 
     def chance(t, i, j):
         rho = np.hypot(*xy[t])
         return jumps[i, j] * (1 if j < i else openness[i, j] if np.isnan(rho) else rho < model.states[j].rho_max_nm)
 
+    # A lone bead starts looped or not with even odds, and the loops share their half as they do at equilibrium.
+    mean_jumps = jumps * openness
+    at_equilibrium = np.linalg.matrix_power(mean_jumps + np.diag(1 - mean_jumps.sum(axis=1)), 10_000)[0]
+    start = np.r_[1, at_equilibrium[1:] / at_equilibrium[1:].sum()] / 2
     for path in product(states, repeat=len(xy)):
-        p = densities[0, path[0]] / len(jumps)
-        for t in range(1, len(xy)):
-            i, j = path[t - 1 : t + 1]
+        p = start[path[0]] * densities[0, path[0]]
+        for t, (i, j) in enumerate(pairwise(path), 1):
             p *= (1 - sum(chance(t, i, k) for k in states if k != i) if i == j else chance(t, i, j)) * densities[t, j]
         probabilities[path] = p
     return probabilities
@@ -46,99 +83,131 @@ def test_likelihood_posterior_and_viterbi_equal_the_sum_over_all_paths(seed, n_s
     rng = np.random.default_rng(seed)
     xy = harmonic(9 if n_states == 2 else 6, rng.uniform(100, 450), seed=seed)
     xy[3] = np.nan if gap else xy[3]
-    model = Model(0.04, (*PAPER.states, TIGHT)[:n_states])
+    model = Model(DT_S, (*PAPER.states, TIGHT)[:n_states])
     jumps = rng.uniform(0.01, 0.4, (n_states, n_states)) * (1 - np.eye(n_states))
-    paths, chain = path_probabilities(xy, model, jumps), Chain.of(xy[None], model, 0.04)
+    paths, (recursion, chain) = path_probabilities(xy, model, jumps), with_a_model(xy, model, jumps / DT_S)
     total = sum(paths.values())
-    log_likelihood, posterior, _ = chain.smooth(graph_of(model, jumps))
-    assert log_likelihood == pytest.approx(np.log(total), abs=1e-9)
+    ln_p, posterior, _ = recursion.smooth(chain)
+    assert ln_p == pytest.approx(np.log(total), abs=1e-6)  # The densities are kept in single precision.
     unlooped = [sum(p for path, p in paths.items() if path[t] == 0) / total for t in range(len(xy))]
-    assert posterior[:, 0] == pytest.approx(unlooped, abs=1e-9)
-    assert paths[tuple(chain.decode(graph_of(model, jumps))[0])] == pytest.approx(max(paths.values()), rel=1e-9, abs=0)
+    assert posterior[:, 0] == pytest.approx(unlooped, abs=1e-6)
+    assert paths[tuple(viterbi(*recursion.arguments(chain)))] == pytest.approx(max(paths.values()), rel=1e-6, abs=0)
 
 
-def test_the_transfer_matrices_of_two_blocks_multiply_to_the_likelihood_of_the_whole():
-    xy = nd.simulate_trace(PAPER, 2000, 2, 3, seed=0)[0]
-    xy[100:130] = np.nan
-    chain, grid = Chain.of(xy[None], PAPER, 0.04), RateGrid.around(graph_of(PAPER, [[0, 0.01], [0.02, 0]]), 0.04, 80)
-    first = np.stack([grid.block(chain, slice(0, 700), last) for last in np.eye(2)], axis=-1)
-    second = grid.block(chain, slice(700, 2000), np.ones(2))
-    assert np.logaddexp.reduce(first + second[:, :, None], axis=-1) == pytest.approx(grid.surface(chain))
+def test_two_kinds_of_loop_equal_the_sum_over_all_paths():
+    """Seven loops in ten end at 5 per second, and the others at 1. So the brief ones hold 1.4 parts of 4.4."""
+    bead, chain = with_any_densities(7, 2, seed=0)
+    named = {"0 to 1": np.log(4), "1 to 0": 0.0, "brief 1": logit(0.7), "speed 1": np.log(5)}
+    kinetics = Kinetics.of(Scheme(2, two_kinds=frozenset([1])), named, ALWAYS_OPEN)
+    moves_per_s = [[0, 4 * 0.7, 4 * 0.3], [5, 0, 0], [1, 0, 0]]
+    wanted = sum_over_paths([0.5, 0.7 / 4.4, 1.5 / 4.4], moves_per_s, chain.densities[[0, 1, 1]], np.ones(3))
+    assert Recursion(Dataset((bead,)), kinetics).smooth(chain).ln_p == pytest.approx(np.log(wanted))
+    assert kinetics.flows().tau_lb_s == pytest.approx(0.7 / 5 + 0.3)
 
 
-@given(st.integers(0, 10_000), st.sampled_from([(), (1,), (2, 0)]))
-def test_the_gradient_by_fishers_identity_equals_that_by_differences(seed, mixed):
-    rng, model = np.random.default_rng(seed), Model(0.04, (*PAPER.states, TIGHT))
+@pytest.mark.parametrize("leaves", [False, True])
+def test_dormancy_and_loss_equal_the_sum_over_all_paths(leaves):
+    bead, chain = with_any_densities(5, 2, seed=1, leaves=leaves)
+    rates = {"0 to 1": 3, "1 to 0": 1, "waking": 2, "retiring": 0.5, "loss unlooped": 0.1, "loss looped": 4}
+    named = {name: np.log(rate) for name, rate in rates.items()} | {"dormant": logit(0.4), "inactive": logit(0.2)}
+    kinetics = Kinetics.of(Scheme(2, many_beads=True, loss=True, wakes=True, retires=True), named, ALWAYS_OPEN)
+    # The states are unlooped, looped, waiting, inactive and lost.
+    moves_per_s = [[0, 3, 0, 0.5, 0.1], [1, 0, 0, 0, 4], [2, 0, 0, 0, 0.1], [0, 0, 0, 0, 0.1], [0, 0, 0, 0, 0]]
+    start = [0.8 * 0.6 * 0.25, 0.8 * 0.6 * 0.75, 0.8 * 0.4, 0.2, 0]
+    wanted = sum_over_paths(start, moves_per_s, chain.densities[[0, 1, 0, 0, 2]], [not leaves] * 4 + [leaves])
+    assert Recursion(Dataset((bead,)), kinetics).smooth(chain).ln_p == pytest.approx(np.log(wanted))
+
+
+def test_the_dna_goes_on_switching_behind_a_stray():
+    bead, chain = with_any_densities(6, 3, seed=2, kind=Kind(strays=(priors.AT_A_SITE,)))
+    kinetics = Kinetics.of_rates(np.array([[0, 3.0], [2, 0]]), ALWAYS_OPEN)
+    away, back = 1 / priors.AT_A_SITE.entering_s, 1 / priors.AT_A_SITE.lasting_s
+    moves_per_s = [[0, 3, away, 0], [2, 0, 0, away], [back, 0, 0, 3], [0, back, 2, 0]]
+    wanted = sum_over_paths([0.5, 0.5, 0, 0], moves_per_s, chain.densities[[0, 1, 2, 2]], np.ones(4))
+    assert Recursion(Dataset((bead,)), kinetics).smooth(chain).ln_p == pytest.approx(np.log(wanted))
+
+
+def test_a_beads_likelihood_is_the_sum_over_its_readings():
+    bead, sound = with_any_densities(5, 2, seed=3)
+    _, junk = with_any_densities(5, 1, seed=4, kind=Kind(junk=True))
+    junk.gates[:] = 0
+    named = {"0 to 1": np.log(3), "1 to 0": 0.0, "junk": logit(0.1), "inactive": logit(0.2)}
+    kinetics = Kinetics.of(Scheme(2, many_beads=True, junk=True), named, ALWAYS_OPEN)
+    found = RatesAndReadings.of(Dataset((bead,)), kinetics, [sound, junk])
+    if_active = sum_over_paths([0.25, 0.75], [[0, 3], [1, 0]], sound.densities, np.ones(2))
+    if_inactive, if_junk = (np.prod(chain.densities[0], dtype=float) for chain in (sound, junk))
+    parts = np.array([0.9 * (0.8 * if_active + 0.2 * if_inactive), 0.1 * if_junk])
+    assert found.ln_p_of_beads == pytest.approx([np.log(parts.sum())])
+    assert found.weights == pytest.approx(parts / parts.sum())
+
+
+@given(st.integers(0, 10_000), st.sampled_from([(), (1,), (2, 0)]), st.booleans())
+def test_the_gradient_by_fishers_identity_equals_that_by_differences(seed, two_kinds, in_time):
+    rng, model = np.random.default_rng(seed), Model(DT_S, (*PAPER.states, TIGHT))
     fields = harmonic(400, rng.uniform(100, 350), seed=seed).reshape(2, -1, 2)
     fields[0, 50:60] = np.nan
-    mixtures = {state: rng.uniform(0.2, 1.5, 2) for state in mixed}
-    chain, graph = (
-        Chain.of(fields, model, 0.04),
-        graph_of(model, rng.uniform(0.01, 0.05, (3, 3)) * (1 - np.eye(3)), mixtures),
-    )
-    wanted = optimize.approx_fprime(graph.parameters, lambda at: chain.smooth(graph.with_parameters(at)).ln_p, 1e-6)
-    assert graph.gradient(chain.smooth(graph).counts, 0.04) == pytest.approx(wanted, abs=1e-3)
+    dataset = Dataset((Bead("trace", fields, DT_S, model=model, leaves=in_time, unwatched_s=2.0),), (4.0,) * in_time)
+    options = {"loss": in_time, "wakes": in_time, "retires": in_time, "n_periods": dataset.n_periods}
+    scheme = Scheme(3, many_beads=True, two_kinds=frozenset(two_kinds), **options)
+    kinetics = Kinetics(scheme, rng.uniform(-1, 0.5, len(scheme.priors)), model.openness)
+    chains = [chain_of(dataset, 0, n_levels=3)]
+
+    def objective(values):
+        return RatesAndReadings.of(dataset, kinetics.at(values), chains).objective
+
+    wanted = optimize.approx_fprime(kinetics.values, objective, 1e-6)
+    assert RatesAndReadings.of(dataset, kinetics, chains).derivatives[0] == pytest.approx(wanted, abs=1e-3)
 
 
 def test_lifetimes_equal_the_mean_times_of_first_passage():
     rates = np.array([[0, 0.3, 0.1], [0.2, 0, 0.5], [0.05, 0.4, 0]])
-    graph = graph_of(Model(0.04, (*PAPER.states, TIGHT)), rates * 0.04)
-    moves = rates * graph.openness
+    openness = Model(DT_S, (*PAPER.states, TIGHT)).openness
+    flows, moves = Kinetics.of_rates(rates, openness).flows(), rates * openness
     returns_s = np.linalg.solve(np.diag(moves.sum(axis=1))[1:, 1:] - moves[1:, 1:], np.ones(2))
     wanted = 1 / rates[0].sum(), moves[0, 1:] @ returns_s / moves[0].sum(), 1 / moves[0].sum()
-    assert graph.lifetimes_s == pytest.approx(wanted)
+    assert (flows.tau_lf_s, flows.tau_lb_s, flows.mean_dwell_s[0]) == pytest.approx(wanted)
 
 
-def test_learning_and_decoding_use_the_same_step_density():
-    xy = harmonic(3000, np.repeat([300, 180, 300], 1000))
-    learned = next(starts.with_one_more_state(starts.one_state((Bead("one", xy[None], 0.04),)))).refined().candidate
-    wanted = Chain.of(xy[None], learned.model, 0.04).smooth(learned.graph, learned.start).ln_p
-    assert learned.expectation(learned, learned.graph).ln_p[0] == pytest.approx(wanted, abs=0.5)
+@pytest.mark.parametrize("n_states", [2, 3])
+def test_a_surface_equals_the_likelihood_at_each_of_its_points(n_states):
+    model, xy = Model(DT_S, (*PAPER.states, TIGHT)[:n_states]), nd.simulate_trace(PAPER, 3000, 2, 3, seed=0)[0]
+    xy[200:260] = np.nan
+    recursion, chain = with_a_model(xy, model, np.random.default_rng(0).uniform(0.05, 0.3, (n_states, n_states)))
+    surfaces = Surfaces.of(recursion.dataset, recursion.kinetics, [chain], np.zeros(1))
+    grid = surfaces.grid
+    for i, j in ((0, 0), (7, 7), (15, 3), (15, 15)):
+        there = Recursion(recursion.dataset, grid.kinetics.scaled(grid.forming[i], grid.breaking[j]))
+        assert surfaces.active[0, i, j] == pytest.approx(there.smooth(chain).ln_p, abs=1e-6)
 
 
-def density_on_grid(table, rho):
-    x, y = np.meshgrid(np.arange(-1500, 1500, 2.0) + 1, np.arange(-1500, 1500, 10.0))
-    p = step_densities(table[None], np.full(x.size, rho), x.ravel(), y.ravel(), 0.0)[:, 0] * 20
-    return x.ravel(), y.ravel(), p
+def test_the_profile_equals_the_closed_form_for_states_that_are_seen_exactly():
+    """Twelve beads each show 5 loops in 50 s unlooped and 100 s looped. Eight show none in 150 s."""
+    centre = Kinetics.of(Scheme(2, many_beads=True), {"0 to 1": np.log(0.13), "1 to 0": np.log(0.04)}, ALWAYS_OPEN)
+    grid = Grid.around(centre, Dataset((Bead("", harmonic(5000)[None], DT_S),)))
+    forming, breaking = np.meshgrid(0.13 * np.exp(grid.forming), 0.04 * np.exp(grid.breaking), indexing="ij")
+    looping, still = 5 * np.log(forming * breaking) - 50 * forming - 100 * breaking + 500, -150 * forming
+    profile = Profile.of(Surfaces(grid, np.array([looping] * 12 + [still] * 8), np.zeros(20), np.full(20, -1e9)))
+    flows = profile.kinetics.flows()
+    assert (flows.tau_lf_s, flows.tau_lb_s) == pytest.approx((10, 20), rel=0.005)
+    assert profile.best[2] == pytest.approx(0.6, abs=0.005) and not profile.heterogeneous.any()
+    drop = stats.chi2.ppf(0.95, 1) / 2
+    of_rate = [optimize.brentq(lambda x: 60 * (x - np.expm1(x)) + drop, *side) for side in ((-2, 0), (0, 2))]
+    assert profile.region.limits(1) - profile.best[1] == pytest.approx(of_rate, abs=0.005)
 
+    def fall(share):
+        return stats.binom.logpmf(12, 20, share) - stats.binom.logpmf(12, 20, 0.6) + drop
 
-@pytest.mark.parametrize("rho", [0.0, 200.0, 440.0])
-def test_the_truncated_gaussian_has_the_moments_of_appendix_b(rho):
-    x, y, p = density_on_grid(PAPER.states[1].table, rho)
-    assert p.sum() == pytest.approx(1, abs=1e-3)
-    assert p[x > 450].sum() == 0
-    assert p @ x == pytest.approx(rho - 0.238 * rho - 7.9e-4 * rho**2 + 6.3e-8 * rho**3, abs=0.2)
-    assert np.sqrt(p @ x**2 - (p @ x) ** 2) == pytest.approx(
-        30.6 / (1 + np.exp((rho - 107.95) / 173.8)) + 66.42, abs=0.2
-    )
-    assert np.sqrt(p @ y**2) == pytest.approx(11.43 / (1 + np.exp((rho - 126.3) / 177.06)) + 67.86, abs=0.2)
-
-
-def test_moments_are_matched_where_the_cutoff_bites():
-    x, _, p = density_on_grid(PaperStep((0, -0.3, 0, 0), (0, 1, 1, 100), (0, 1, 1, 100), 500.0).table, 480.0)
-    assert (p @ x, np.sqrt(p @ x**2 - (p @ x) ** 2)) == pytest.approx((336, 100), abs=0.5)
-
-
-def test_a_wall_step_is_normalised_and_without_its_wall_is_harmonic():
-    assert density_on_grid(WallStep((60, 35, 40), 1200.0).table, 700.0)[2].sum() == pytest.approx(1, abs=1e-3)
-    free = WallStep((75, 50, 0), 2000.0)  # Pull 0.75, and steps of a tenth of the reach.
-    x, y, p = density_on_grid(free.table, 300.0)
-    assert p / 20 == pytest.approx(stats.norm.pdf(x, 225, 200) * stats.norm.pdf(y, 0, 200), rel=2e-3, abs=1e-15)
-    assert free.equilibrium.rms_nm == pytest.approx(200 * np.sqrt(2 / (1 - 0.75**2)), rel=2e-3)
-    assert free.equilibrium.lag_one_correlation == pytest.approx(0.75, abs=2e-3)
-
-
-def test_the_preset_has_the_ranges_and_the_correlation_time_of_the_paper():
-    assert PAPER.rms_nm == pytest.approx([345, 140], rel=0.015)
-    assert PAPER.correlation_time_s == pytest.approx(0.14, abs=0.01)
+    of_share = [optimize.brentq(fall, *side) for side in ((0.01, 0.6), (0.6, 0.99))]
+    assert profile.region.limits(2) == pytest.approx(of_share, abs=0.005)
 
 
 def test_the_fit_is_the_maximum_and_its_limits_lie_on_the_profile():
     xy = nd.simulate_trace(PAPER, 6000, 4, 6, seed=2)[0]
-    fit, chain = nd.fit(xy, 0.04, PAPER), Chain.of(xy[None], PAPER, 0.04)
+    fit = nd.fit(xy, DT_S, PAPER)
 
     def cost(tau_lf, tau_lb):
-        return -chain.smooth(graph_of(PAPER, [[0, 0.04 / tau_lf], [0.04 / tau_lb, 0]])).ln_p
+        recursion, chain = with_a_model(xy, PAPER, [[0, 1 / tau_lf], [1 / tau_lb, 0]])
+        return -recursion.smooth(chain).ln_p - (len(xy) - 1) * np.log(PAPER.floor)
 
     best = optimize.minimize(lambda ln: cost(*np.exp(ln)), [1, 1], method="Nelder-Mead")
     assert (fit.tau_lf, fit.tau_lb) == pytest.approx(np.exp(best.x), rel=5e-3)

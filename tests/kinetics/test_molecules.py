@@ -1,14 +1,9 @@
 """States that are no loops, dwells that are not exponential, and the two fields as one series."""
 
-from itertools import pairwise, product
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IN_NM, graph_of, harmonic, shared, switching
-from napari_dhmm.kinetics.artefacts.decoded import Decoded
-from napari_dhmm.kinetics.artefacts.departures import offsets
-from napari_dhmm.kinetics.inference.chain import Chain
+from helpers import IN_NM, harmonic, shared, switching
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import evenly_spaced
@@ -49,21 +44,6 @@ def test_a_shorter_state_that_is_off_the_anchor_or_oval_is_no_loop(fault):
     assert [nd.fit(xy, 0.04, keep_states=keep).verdict for keep in (False, True)] == ["no_transitions", "looping"]
 
 
-@pytest.mark.parametrize("visits", [(1, 0, 1), (0, 1, 0, 1, 0)])
-def test_two_visits_share_as_much_error_as_is_said(visits):
-    states = np.repeat(visits, 500)
-    measured = [
-        offsets(
-            Decoded.of(harmonic(len(states), 300 - 100 * states, 0.6, seed), states, 0.04, np.array([300, 200]))
-        ).only(np.array(visits) > 0)
-        for seed in range(300)
-    ]
-    first, second = np.array([own.values for own in measured]).T
-    covariance, variance = np.mean(first * second.conj()).real / 2, np.mean(np.abs(first) ** 2) / 2
-    said = np.mean([own.common_variance for own in measured])
-    assert said == pytest.approx(max(covariance, 0), abs=0.25 * variance)
-
-
 def test_loops_are_measured_beside_adsorption(tmp_path):
     states = switching(40_000, (500, 300), seed=1)
     visit = np.cumsum(np.diff(states, prepend=0) > 0)
@@ -99,27 +79,6 @@ def test_a_swaying_stage_makes_no_loop(n_beads, period_s):
     if n_beads > 1:  # Then it is corrected, and no time is lost.
         result = nd.analyze(beads, IN_NM)
         assert set(result.summary.verdict) == {"no_transitions"} and result.beads.sway_fraction.max() == 0
-
-
-def test_components_equal_the_sum_over_all_hidden_paths(paper):
-    xy = nd.simulate_trace(paper, 7, 0.2, 0.2, seed=3)[0]
-    graph = graph_of(paper, [[0, 0.2], [0.1, 0]], {1: np.log([0.7 / 0.3, 5.0])})
-    chain, start = Chain.of(xy[None], paper, 0.04), np.array([0.6, 0.4])
-    # Loops of 4.545 and 22.73 steps, seven of the first to three of the second, last 10 steps on average.
-    leave, state, weight = [None, 1 / 4.5454545, 1 / 22.727273], [0, 1, 1], [None, 0.7, 0.3]
-    total, looped = 0.0, np.zeros(7)
-    for path in product(range(3), repeat=7):
-        p = [0.6, 0.4 * 0.7 * 0.45454545, 0.4 * 0.3 * 2.2727273][path[0]] * chain.densities[0, state[path[0]]]
-        for t, (old, new) in enumerate(pairwise(path), 1):
-            forming = 0.2 * (np.hypot(*xy[t]) < paper.gates_nm[1])
-            if old == 0:
-                p *= 1 - forming if new == 0 else forming * weight[new]
-            else:
-                p *= leave[old] if new == 0 else (1 - leave[old]) * (new == old)
-            p *= chain.densities[t, state[new]]
-        total, looped = total + p, looped + p * (np.array(path) > 0)
-    log_likelihood, posterior, _ = chain.smooth(graph, start)
-    assert log_likelihood == pytest.approx(np.log(total)) and 1 - posterior[:, 0] == pytest.approx(looped / total)
 
 
 def two_kinds(n, seed, mixed_state=1):

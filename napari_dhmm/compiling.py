@@ -40,7 +40,7 @@ def inner(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """A long part of a kernel's innermost loop, which must be pasted in for that loop to run several turns at a time."""
+    """Compile a long part of an innermost loop, and paste it in so that the loop can run several turns at a time."""
     return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 

@@ -114,23 +114,30 @@ class Bead:
         memory_s = max(_MEMORY_IN_CORRELATION_TIMES * self.correlation_time_s, _SHORTEST_MEMORY_S)
         return max(round(memory_s / self.dt_s), _MEMORY_IN_CORRELATION_TIMES)
 
-    def steps_nm(self, from_its_recent_mean: bool) -> Array:
-        """Return the (n_fields, 4, n) x and y at which each step starts and ends. An unknown step is far out."""
-        return self._steps_from_its_recent_mean_nm if from_its_recent_mean else self._steps_from_the_anchor_nm
+    def steps_nm(self, n_memories: int = 0) -> Array:
+        """Return the (n_fields, 4, n) x and y at which each step starts and ends. An unknown step is far out.
+
+        They are measured from the anchor, or else from the bead's mean position over its last ``n_memories``.
+        """
+        if n_memories not in self._steps_nm:
+            self._steps_nm[n_memories] = self._steps_from_its_recent_mean_nm(n_memories * self.memory)
+        return self._steps_nm[n_memories]
 
     @cached_property
+    def _steps_nm(self) -> dict[int, Array]:
+        return {0: self._steps_from_the_anchor_nm()}
+
     def _steps_from_the_anchor_nm(self) -> Array:
         starts = self.fields.swapaxes(1, 2)
         ends = np.pad(starts[..., 1:], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
         return np.nan_to_num(np.concatenate([starts, ends], axis=1), nan=_FAR_OUT_NM).astype(np.float32, order="C")
 
-    @cached_property
-    def _steps_from_its_recent_mean_nm(self) -> Array:
+    def _steps_from_its_recent_mean_nm(self, n_points: int) -> Array:
         """That is an exponential mean of the positions up to the step's start, which knows nothing of later ones."""
         known = np.isfinite(self.fields[0, :, 0])
-        means = lfilter([1 / self.memory], [1, 1 / self.memory - 1], self.fields[0, known], axis=0)
+        means = lfilter([1 / n_points], [1, 1 / n_points - 1], self.fields[0, known], axis=0)
         centres = np.vstack([np.zeros(2), means])[np.cumsum(known)]
-        return (self._steps_from_the_anchor_nm - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
+        return (self.steps_nm() - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
 
     def points(self, start_s: float, end_s: float) -> slice:
         """Select the points between two times."""
@@ -144,12 +151,12 @@ class Bead:
         return replace(self, fields=self.fields[:, points], start_s=start_s, leaves=leaves)
 
     def trimmed(self) -> "Bead":
-        """Cut off the gaps at its ends.
+        """Cut off the gaps at its ends, and any field that is empty.
 
         A bead that leaves keeps a gap, since the start of its flight is not known well and was cut off generously.
         """
         first, last = np.flatnonzero(self.known_steps)[[0, -1]]
-        fields = self.fields[:, first : last + 2]
+        fields = self.fields[np.isfinite(self.fields[..., 0]).any(axis=1), first : last + 2]
         if self.leaves:
             fields = np.pad(fields, ((0, 0), (0, self.memory), (0, 0)), constant_values=np.nan)
         start_s = self.start_s + first * self.dt_s

@@ -13,8 +13,10 @@ from .bead import Bead
 from .dataset import Dataset
 from .fit import as_fields, fit
 from .inference.chains import Recursion
+from .inference.contenders import Contender
 from .inference.given import plain_contender
-from .inference.schemes import SHORTEST_PERIOD_S, Contender, with_one_more_change, with_the_kinds_of_dwell
+from .inference.periods import SHORTEST_PERIOD_S, with_one_more_change
+from .inference.schemes import with_the_kinds_of_dwell
 from .inference.surfaces import Grid
 from .model.step_models import Model
 from .pool import Options, fit_pool
@@ -53,18 +55,22 @@ def changes_in(fields: Array, fitted: Fit, alpha: float = FALSE_CHANGES) -> list
     bead = fitted.as_a_bead(fields)
     contender = plain_contender(Dataset((bead.trimmed(),)), len(fitted.model.states))
     contender = with_the_kinds_of_dwell(contender, {kind.state for kind in fitted.components if kind.strong})
-    found = {}
+    gains: list[float] = []
     while split := next(with_one_more_change(contender, least_gain=1.0), None):
-        (time_s,) = set(split.dataset.changes_s) - set(contender.dataset.changes_s)
         gain = split.objective - contender.objective
-        if (p_value := _p_value(gain, bead.end_s)) > alpha:
+        if _p_value(gain, bead.end_s) > alpha:
             break
-        found[time_s], contender = (gain, p_value), split
-    if not found:
+        # The new change is the one that is farthest from all earlier ones, which may have moved a little.
+        apart_s = np.abs(np.subtract.outer(split.dataset.changes_s, [-np.inf, *contender.dataset.changes_s]))
+        gains.insert(int(np.argmax(apart_s.min(axis=1))), gain)
+        contender = split
+    if not (times_s := contender.dataset.changes_s):
         return []
-    times_s = sorted(found)
     regimes = [_regime(bead.between(*span_s)) for span_s in pairwise([-np.inf, *times_s, np.inf])]
-    return [ChangePoint(time_s, *found[time_s], *regimes[at : at + 2]) for at, time_s in enumerate(times_s)]
+    return [
+        ChangePoint(time_s, gain, _p_value(gain, bead.end_s), before, after)
+        for time_s, gain, (before, after) in zip(times_s, gains, pairwise(regimes), strict=True)
+    ]
 
 
 def _p_value(gain: float, duration_s: float) -> float:

@@ -21,7 +21,9 @@ from .summary.population import Population
 
 # To learn step models from. With a given model, half of that time will do.
 MIN_DURATION_S, MIN_STEPS = 60.0, 25 * FEWEST_POINTS
-_SAME_LEVEL, _SAME_LIFETIME = 0.1, 1.1  # In ln, and as a factor. Two sound step models differ by that much.
+# In ln. Two sound step models differ by the first, and the longer tail of one can pass for a wide spell in the other.
+_SAME_LEVEL = {"beyond_step": 0.1, "disturbed": 0.25}
+_SAME_LIFETIME = 1.1
 _CONTROL_LOOPS = 0.05  # A control that is looped for more of its time does not give the unlooped size.
 
 
@@ -157,11 +159,8 @@ def _with_given_models(beads: Sequence[Bead], options: Options, progress: Progre
         if "beyond_step" in strays[bead.name]:
             steps = [found for found in learned.beads[bead.name].combined.diagnostics if found.code == "step"]
             results[bead.name] = field.noting_of_bead(bead.name, *steps).beads[bead.name]
-    counted = (
-        [found for found in learned.population.diagnostics if found.code == "junk_counted"]
-        if learned.population
-        else []
-    )
+    of_the_learned = learned.population.diagnostics if learned.population else ()
+    counted = [found for found in of_the_learned if found.code == "junk_counted"]
     return replace(field, population=pool.population.noting(*counted))
 
 
@@ -170,11 +169,11 @@ def _strays_beside_its_model(bead: Bead, learned: BeadResult | None) -> dict[str
     assert bead.model is not None
     if learned is None:
         return {}
-    return {
-        flag: points
-        for flag, points in learned.strays.items()
-        if flag == "off_anchor" or np.abs(np.log(bead.model.rms_nm / learned.strays_nm[flag])).min() > _SAME_LEVEL
-    }
+    strays = dict(learned.strays)
+    for flag, tolerance in _SAME_LEVEL.items():
+        if flag in strays and np.abs(np.log(bead.model.rms_nm / learned.strays_nm[flag])).min() < tolerance:
+            del strays[flag]
+    return strays
 
 
 def _contradiction(given: Population, learned: Population | None) -> Diagnostic | None:

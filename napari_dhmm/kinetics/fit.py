@@ -51,7 +51,7 @@ def fit(
     _require_tether(fields)
     model = load_model(model) if isinstance(model, str | Path) else model
     without_protein = None if control is None else Bead("control", as_fields(control, dt), dt)
-    if without_protein and (n_steps := without_protein.known_steps.sum()) < FEWEST_POINTS:
+    if without_protein is not None and (n_steps := without_protein.known_steps.sum()) < FEWEST_POINTS:
         raise DhmmError(f"The control has only {n_steps} usable steps. Give a longer one, or none.")
     bead = Bead("trace", fields, dt, control=without_protein, model=model, kept=keep_states)
     result = fit_field([bead], Options(states)).beads[bead.name]

@@ -10,15 +10,14 @@ from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress
 from .bead import Bead, evenly_spaced
 from .dataset import Dataset
+from .inference.contenders import Family, best_of, within_doubt
 from .inference.given import search_with_given_models
 from .inference.levels import search_levels
 from .inference.required import required_moves
-from .inference.schemes import Contender
 from .model import priors
 from .summary import adequacy, diagnostics, range_changes
-from .summary.account import Account, account_of, profile_of
+from .summary.account import Account, Reported, profile_of
 from .summary.bead_results import BeadResult, bead_results
-from .summary.decoding import Decoded
 from .summary.estimates import Estimate
 from .summary.periods import with_periods
 from .summary.population import Population
@@ -78,7 +77,7 @@ def population_of(accounts: Sequence[Account]) -> Population:
 
 def withheld_as_in(population: Population, said: Sequence[Diagnostic]) -> Population:
     """Empty the numbers that these findings leave unknown."""
-    if has(said, "shorter_throughout") or has(said, "slow_motion"):
+    if has(said, "shorter_throughout") or adequacy.has_failed(said):
         return population.without_numbers()
     if has(said, "too_fast") and population.occupancy[0] == 1:
         return population.without_numbers()
@@ -93,23 +92,25 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     )
     said: list[Diagnostic] = []
     if beads[0].model:
-        contenders = search_with_given_models(dataset, with_options=not options.is_steady)
+        families = search_with_given_models(dataset, with_options=not options.is_steady)
     else:
         search = search_levels(dataset, options.n_states, options.reference_nm, progress)
-        contenders = search.contenders
+        families = search.families
         said += [Diagnostic("too_fast")] * search.too_fast
 
     progress("Fitting the rates", 0, 1)
-    chosen = list(_best_and_rivals(contenders, levels_are_given=options.n_states is not None))
-    del contenders
+    chosen = list(_best_and_rivals(families, options.n_states))
+    said += _of_the_levels_asked_for(families, options.n_states)
+    del families
     contender, account, decoded = chosen[0]
-    accounts, names = [account for _, account, _ in chosen], [bead.name for bead in beads]
+    accounts, names = [reported.account for reported in chosen], [bead.name for bead in beads]
 
     before_nm = range_changes.without_protein_nm(beads, account, options.reference_nm)
     said += range_changes.against_the_controls(beads, account, before_nm)
     sound = np.flatnonzero(account.sound).tolist()
     measured = [one for at in sound for one in adequacy.displacements(decoded[at], account.motions[at])]
     said += filter(None, [adequacy.misfit_of_the_pool(measured) if account.switches or not beads[0].model else None])
+    said += adequacy.misfit_in_time(contender)
     results = bead_results(beads, chosen, before_nm, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
@@ -117,6 +118,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
     said += _of_the_rivals(accounts)
+    said += range_changes.of_the_steps(account, decoded, population.quantities["looping_probability"].value)
     population = population.noting(*said, *diagnostics.of_the_pool(account, population, names))
     return Pool(names, accounts, withheld_as_in(population, said), results, one_series)
 
@@ -125,27 +127,25 @@ def _has_fields_in_order(bead: Bead) -> bool:
     return len(bead.fields) == 2 and evenly_spaced(bead.fields)
 
 
-def _best_and_rivals(
-    contenders: Sequence[Contender], levels_are_given: bool
-) -> Iterator[tuple[Contender, Account, list[Decoded]]]:
+def _best_and_rivals(families: Sequence[Family], n_levels: int | None) -> Iterator[Reported]:
     """Yield the best contender, and then each that is not decisively worse (Method, equation 9)."""
-    best = max(contenders, key=lambda one: (one.every_level_is_left or levels_are_given, one.score))
-    by_levels: dict[int, list[Contender]] = {}
-    for contender in contenders:
-        by_levels.setdefault(id(contender.chains[0].densities), []).append(contender)
-    with_these_levels = by_levels.pop(id(best.chains[0].densities))
+    its_family, *other_families = within_doubt(families, n_levels)
 
     # Beads of unequal rates also give pooled dwells that are not exponential, so the spread competes with the options.
-    profiles = [profile_of(contender) for contender in with_these_levels]
-    scores: Array = np.array([one.score for one in with_these_levels])
+    profiles = [profile_of(contender) for contender in its_family]
+    scores: Array = np.array([contender.score for contender in its_family])
     scores += [profile.gain_of_the_spread if profile else 0.0 for profile in profiles]
     for at in np.argsort(-scores)[: 1 + _MOST_RIVALS].tolist():
         if scores[at] > scores.max() - priors.DOUBT_ABOUT_OPTIONS:
-            yield with_these_levels[at], *account_of(with_these_levels[at], profiles[at])
-    for others in by_levels.values():
-        rival = max(others, key=lambda one: one.score)
-        if rival.score > best.score - priors.DOUBT_ABOUT_LEVELS:
-            yield rival, *account_of(rival, profile_of(rival))
+            yield Reported.of(its_family[at], profiles[at])
+    for family in other_families:
+        rival = max(family, key=lambda contender: contender.score)
+        yield Reported.of(rival, profile_of(rival))
+
+
+def _of_the_levels_asked_for(families: Sequence[Family], n_levels: int | None) -> Iterator[Diagnostic]:
+    if n_levels and best_of(families).n_levels < n_levels:
+        yield Diagnostic("states_forced", {"n": n_levels})
 
 
 def _of_the_rivals(accounts: Sequence[Account]) -> Iterator[Diagnostic]:

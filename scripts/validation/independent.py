@@ -25,7 +25,7 @@ NO_LOOPS = (UNKNOWN, UNKNOWN, 0.0)
 
 @dataclass(frozen=True)
 class File:
-    """``truth`` has a value for each of the ``quantities``. If it is only that ``at_the_end``, the last period counts."""
+    """``truth`` holds the ``quantities``. If it is only that ``at_the_end``, the last period is judged."""
 
     name: str
     truth: tuple[float, ...]

@@ -10,7 +10,6 @@ from scipy.optimize import OptimizeResult
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.inference import calculus
-from napari_dhmm.kinetics.model.graph import StateGraph
 from napari_dhmm.live.online import Calibration, Decoding, OnlineDecoder
 from napari_dhmm.messages.diagnostics import Diagnostic
 from napari_dhmm.tables import notes
@@ -75,7 +74,7 @@ def test_the_map_of_an_oval_bead_is_kept_saved_and_used(tmp_path):
     def decoded_live(xy, rounding):
         decoder, decoding = (
             OnlineDecoder(0.04, 1, False),
-            Decoding(fit.model, StateGraph.first_guess(fit.model.openness), rounding),
+            Decoding(fit.model, None, rounding),
         )
         decoder.step(ids := np.zeros(1, int), xy[:1, None])
         decoder.calibrate({0: Calibration(np.zeros((1, 2)), 250, True, False, decoding)}, np.zeros(2))

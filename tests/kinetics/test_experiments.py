@@ -153,10 +153,13 @@ def test_loops_on_top_of_a_steady_change(sizes, tmp_path):
 
 
 @pytest.mark.parametrize(("time", "size"), [(0.5, 0.67), (0.2, 0.67), (0.5, 0.75)])
-def test_all_beads_step_and_loop_on_both_sides(time, size):
-    result = nd.analyze(field([looping(seed, np.where(time > TIMES, 1, size))[0] for seed in range(6)]), IN_NM)
-    _, low, high = pooled(result, "tau_lb_s")
-    assert low < 12 < high < 30 and "steps" in codes(result)
+def test_where_all_beads_step_and_loop_on_both_sides_each_side_is_to_be_analysed_alone(time, size):
+    traces = field([looping(seed, np.where(time > TIMES, 1, size))[0] for seed in range(6)])
+    result = nd.analyze(traces, IN_NM)
+    (said,) = (found for found in notes.in_headline(result) if found.code == "levels_change")
+    assert result.population.value.isna().all() and result.summary.tau_lb_s.isna().all()
+    _, low, high = pooled(nd.analyze(traces, IN_NM.replace(start=said.time_s + 10)), "tau_lb_s")
+    assert low < 12 < high < 30
 
 
 @pytest.mark.parametrize("shape", ["dip", "fast", "stairs", "own times"])

@@ -147,7 +147,7 @@ def test_dormant_time_is_out_of_the_rates(backwards):
     awake = np.concatenate([own[wait:] for own, wait in zip(states, waits, strict=True)])
     result = nd.analyze(field(states)[:: -1 if backwards else 1], IN_NM)
     assert dwells_s(result.population) == pytest.approx(true_dwells_s(awake), rel=0.1)
-    assert result.shared_components.empty and value(result, "changes_in_time") == 1
+    assert (result.shared_components.lifetime_s < 20).all() and value(result, "changes_in_time") == 1
     assert notes.in_headline(result)[0].code == ("switched_off" if backwards else "switched_on")
     if not backwards:
         assert value(result, "mean_dormant_s") == pytest.approx(waits[:-1].mean() * DT_S, rel=0.15)

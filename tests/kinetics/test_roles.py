@@ -73,20 +73,17 @@ def three_spells():
 def test_where_both_readings_fit_both_are_given_and_a_control_decides(tmp_path):
     xy = harmonic(20_000, three_spells(), 0.6)
     alone = nd.fit(xy, 0.04)
-    (both,) = (found for found in alone.diagnostics if found.code.startswith("may_be"))
-    assert sorted(both.values[name] for name in ("probability", "other_probability")) == pytest.approx(
-        [0, 0.97], abs=0.01
-    )
+    assert "two_readings" in codes(alone) and np.isnan([alone.looped_fraction, alone.tau_lb]).all()
     pinned = nd.fit(xy, 0.04, control=harmonic(N, 300, 0.6, 1))
-    assert pinned.looped_fraction == pytest.approx(0.97, abs=0.01) and not any(
-        "may_be" in code for code in codes(pinned)
-    )
+    assert pinned.looped_fraction == pytest.approx(0.97, abs=0.01) and "two_readings" not in codes(pinned)
     assert nd.fit(xy, 0.04, control=harmonic(N, 200, 0.6, 1)).looped_fraction == 0
     assert nd.fit(xy, 0.04, keep_states=True).looped_fraction == pytest.approx(0.97, abs=0.01)
     np.savetxt(tmp_path / "bead.txt", xy)
     done = run("analyze", "bead.txt", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
     assert "two readings fit" in done.stdout.splitlines()[0]
-    assert "A control without protein would decide" in done.stdout
+    assert "A control without protein, or more beads, would decide" in done.stdout
+    share = pd.read_csv(tmp_path / "out" / "population.csv").set_index("quantity").loc["looping_probability"]
+    assert np.isnan(share.value) and share.low == 0 and share.high > 0.97
 
 
 @pytest.mark.parametrize(("without_protein_nm", "looped"), [(300, 0.97), (200, 0)])

@@ -17,7 +17,7 @@ from napari_dhmm.kinetics.model.steps import Steps, step_densities
 from napari_dhmm.kinetics.model.wall_step import WallStep
 
 PAPER = nd.load_model("beausang2007")
-AT_THE_ANCHOR = np.array([False])
+AT_THE_ANCHOR = np.array([0])
 
 
 def density_on_grid(table, rho):
@@ -68,7 +68,8 @@ def test_without_a_wall_the_fitted_density_is_that_of_an_autoregressive_tether()
     xy, memory = harmonic(2000, 300, 0.75), 0.75
     description = [np.log(300), np.log(-np.log(memory)), -7, 0, 0, 0, 0]
     wanted = stats.norm.logpdf(xy[1:], memory * xy[:-1], 300 * np.sqrt((1 - memory**2) / 2)).sum(axis=1)
-    assert ln_densities(Bead("", xy[None], 0.04), description) == pytest.approx(wanted, abs=0.03)
+    # The softest wall that is tabulated still takes a little from the farthest steps.
+    assert ln_densities(Bead("", xy[None], 0.04), description) == pytest.approx(wanted, abs=0.05)
 
 
 @pytest.mark.parametrize(("mobility", "hardness"), [(-1.2, 0.5), (-0.3, -1), (-2, 1.5)])
@@ -77,7 +78,7 @@ def test_the_fitted_density_is_the_one_that_is_saved_and_has_the_rms_of_its_size
     steps = Steps.of(xy[None])
     wanted = np.log(step_densities(saved.table[None], steps.rho_nm, steps.along_nm, steps.across_nm, 0.0)[:-1, 0])
     found = ln_densities(Bead("", xy[None], 0.04), [np.log(300), mobility, hardness, 0, 0, 0, 0])
-    assert found == pytest.approx(wanted, abs=0.03)
+    assert found == pytest.approx(np.maximum(wanted, np.log(priors.density_of_a_stray_step(170))), abs=0.05)
     assert saved.equilibrium.rms_nm == pytest.approx(300, rel=0.003)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...progress import Progress
 from ..model import priors
-from ..model.emissions import Kind
+from ..model.emissions import TRENDS, Emissions, Kind
 from ..model.priors import Stray
 from .calculus import TOLERANCE
 from .em import Candidate, Expectation
@@ -18,7 +18,7 @@ Reading = tuple[int, Kind, dict[str, float]]  # The bead's number, what it is ta
 
 MOST_ITERATIONS, _MOST_FALLS, _SLIGHT_FALL = 60, 3, 1.5
 _PLACE = ("centre x", "centre y", "oval 1", "oval 2")
-_SAME_SIZE = 0.02
+_SAME_SIZE, _UNUSUAL = 0.02, 0.08
 _GAINS_TO_COME = 10  # At most about so many times the last one.
 _HOPELESS = 25.0  # In ln P, behind the bead's best reading. Other rates may still make up for less.
 _LIKELY = 3.0  # Behind it, too. Only so near does a reading keep its strays.
@@ -35,7 +35,6 @@ class Climber:
 
     windows: Sequence[Windows]
     progress: Progress
-    strays: tuple[Stray, ...] = priors.STRAYS
     found: dict[tuple[int, Stray], Part] = field(default_factory=dict)
 
     def iterate(
@@ -64,7 +63,7 @@ class Climber:
     def with_strays(self, seen: Expectation, needed: float = -np.inf) -> tuple[Expectation, bool]:
         """Give each bead every stray that it can use, one more at a time, and climb to the maximum."""
         tried: set[Hashable] = set()
-        for _ in self.strays:
+        for _ in priors.STRAYS:
             new = self._promising(seen, list(self._guesses(seen, tried)))
             if not new:
                 break
@@ -88,24 +87,46 @@ class Climber:
         """Yield readings with one stray more. Only the likely ones are searched for a stray that is not known yet."""
         candidate = seen.candidate
         for (bead, kind, own), weight in zip(candidate.each_reading(), seen.rates.weights, strict=True):
-            sizes = candidate.emissions.sizes[: 1 if kind.junk else None] + own["size"]
-            for stray in () if candidate.dataset.beads[bead].kept else self.strays:
-                key = bead, kind, round(own["size"] / (2 * _SAME_SIZE)), stray
-                if key in tried or any(other.guesses == stray.guesses for other in kind.strays):
-                    continue
-                if (bead, stray) in self.found:
-                    parts = [self.found[bead, stray]]
-                elif weight > 0.2:
-                    parts = [self.windows[bead].part(name, sizes) for name in stray.guesses]
-                    parts = [
-                        part for part in parts if part.surprise > _SURPRISING and _could_be(stray, part, own, sizes[0])
-                    ]
-                else:
-                    continue
-                tried.add(key)
-                for part in parts[:1] if stray.roams else parts:  # Of one that roams, only the size is guessed.
-                    guess = np.r_[part.size - sizes[0], part.centre, part.oval]
-                    yield bead, *_with_stray(kind, own, stray, guess)
+            if candidate.dataset.beads[bead].kept:
+                continue
+            is_likely = weight > 0.2
+            yield from self._with_each_stray(candidate, (bead, kind, own), is_likely, tried)
+            if is_likely and bead not in tried and _is_unusual(candidate.emissions, kind, own):
+                tried.add(bead)
+                for usual in self._as_a_usual_bead(candidate.emissions, bead, own):
+                    yield from self._with_each_stray(candidate, (bead, Kind(), usual), is_likely, tried=set())
+
+    def _as_a_usual_bead(self, emissions: Emissions, bead: int, own: dict[str, float]) -> Iterator[dict[str, float]]:
+        """A bead may seem junk, odd or changing only for want of a stray. So start it again as none of those."""
+        usual = {name: own[name] for name in Kind().names} | dict.fromkeys(("size", "hardness", *_PLACE), 0.0)
+        usual |= {name: -emissions.values[name] for name in TRENDS}
+        if emissions.n_levels > 1 and not emissions.is_alone:
+            yield usual
+            return
+        widest = max(part.size for part in self.windows[bead].first_and_last) - emissions.values["size"]
+        for size in [0.0, widest] if abs(widest) > _UNUSUAL else [0.0]:
+            yield usual | {"size": size}
+
+    def _with_each_stray(
+        self, candidate: Candidate, reading: Reading, searching: bool, tried: set[Hashable]
+    ) -> Iterator[Reading]:
+        bead, kind, own = reading
+        sizes = candidate.emissions.sizes[: 1 if kind.junk else None] + own["size"]
+        for stray in priors.STRAYS:
+            key = bead, kind, round(own["size"] / (2 * _SAME_SIZE)), stray
+            if key in tried or any(other.guesses == stray.guesses for other in kind.strays):
+                continue
+            if (bead, stray) in self.found:
+                parts = [self.found[bead, stray]]
+            elif searching:
+                parts = [self.windows[bead].part(name, sizes) for name in stray.guesses]
+                parts = [part for part in parts if _could_be(stray, part, own, sizes[0])]
+            else:
+                continue
+            tried.add(key)
+            for part in parts[:1] if stray.roams else parts:  # Of one that roams, only the size is guessed.
+                guess = np.r_[part.size - sizes[0], part.centre, part.oval]
+                yield bead, *_with_stray(kind, own, stray, guess)
 
     def _promising(self, seen: Expectation, guesses: list[Reading]) -> list[Reading]:
         """Improve the guesses with all shared parameters held, and drop those that stay far behind."""
@@ -124,9 +145,18 @@ def _departure(place: Array) -> float:
     return float(np.sqrt(place**2 @ [1, 1, 2, 2]))
 
 
+def _is_unusual(emissions: Emissions, kind: Kind, own: dict[str, float]) -> bool:
+    trend = max(abs(emissions.values[name] + own[name]) for name in TRENDS)
+    oval = np.hypot(own["oval 1"], own["oval 2"])
+    return kind.junk or max(abs(own["size"]), 2 * trend, oval) > _UNUSUAL
+
+
 def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: float) -> bool:
     place = np.r_[part.centre, part.oval] - [own[name] for name in _PLACE]
-    return _departure(place) >= stray.least_departure / 2 and abs(part.size - unlooped_size) >= stray.least_change / 2
+    differs = (
+        _departure(place) >= stray.least_departure / 2 and abs(part.size - unlooped_size) >= stray.least_change / 2
+    )
+    return differs and part.surprise > _SURPRISING
 
 
 def _with_stray(kind: Kind, own: dict[str, float], stray: Stray, guess: Array) -> tuple[Kind, dict[str, float]]:

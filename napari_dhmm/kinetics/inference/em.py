@@ -134,14 +134,14 @@ class _Passed:
     own_step: Array
     response: Array
     promise: Array
-    own_variances: Array
+    size_variance: Array
 
 
 def _chain(candidate: Candidate, readings: Readings, tables: StepTables, row: int) -> tuple[Chain, Array]:
-    """Return the chain of one reading, and for each of its step densities whether it roams."""
+    """Return the chain of one reading, and for each of its step densities how it roams."""
     number, kind = int(readings.beads[row]), readings.kind
     bead, n_levels = candidate.dataset.beads[number], 1 if kind.junk else candidate.emissions.n_levels
-    roams = np.array([False] * n_levels + [stray.roams for stray in kind.strays])
+    roams = np.array([0] * n_levels + [stray.roams for stray in kind.strays])
     densities, gates = tables.densities(row, bead, roams, n_levels)
     return Chain(number, kind, densities, gates, candidate.dataset.periods_of(bead)), roams
 
@@ -180,7 +180,7 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
     response = own_covariance @ information[:, own, shared]
 
     # Laplace's method: the peak of prior times likelihood, times its width.
-    ln_prior = sum(prior.ln_peak for prior in readings.kind.priors(candidate.emissions.size_sd).values())
+    ln_prior = sum(prior.ln_peak for prior in candidate.emissions.own_priors(readings.kind).values())
     ln_prior += sum(np.log(stray.tethers) for stray in readings.kind.strays)
     ln_weight = ln_prior - np.sum(linearised.residuals**2, axis=1) / 2 - np.linalg.slogdet(own_information)[1] / 2
     return _Passed(
@@ -193,7 +193,7 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
         own_step=own_step,
         response=response,
         promise=np.sum(own_step * gradient[:, own], axis=1) / 2,
-        own_variances=np.einsum("rii->ri", own_covariance)[:, : len(Kind().names)],
+        size_variance=own_covariance[:, 0, 0],
     )
 
 
@@ -282,12 +282,12 @@ class Expectation:
         return replace(self.candidate, readings=tuple(improved))
 
     def _size_sd(self, moved: Candidate) -> float:
+        if moved.emissions.is_alone:
+            return priors.SIZE_SD
         sizes = np.concatenate([readings.own[:, 0] for readings in moved.readings])
-        prior = Kind().priors(self.candidate.emissions.size_sd)["size"]
+        prior = self.candidate.emissions.own_priors(Kind())["size"]
         weights = self.rates.weights * ~self.rates.is_junk * (1 - prior.p_outlier(sizes))
-        squares = (
-            weights @ (sizes**2 + self.by_reading("own_variances")[:, 0]) + priors.SIZE_SD_BEADS * priors.SIZE_SD**2
-        )
+        squares = weights @ (sizes**2 + self.by_reading("size_variance")) + priors.SIZE_SD_BEADS * priors.SIZE_SD**2
         return float(np.clip(np.sqrt(squares / (weights.sum() + priors.SIZE_SD_BEADS)), *priors.SIZE_SD_LIMITS))
 
 

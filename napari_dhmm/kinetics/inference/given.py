@@ -8,7 +8,8 @@ from ..model.emissions import Kind
 from ..model.step_models import Model
 from ..model.steps import Steps, step_densities
 from .chains import Chain, best_rates
-from .schemes import Contender, search_schemes
+from .contenders import Contender, Family
+from .schemes import search_schemes
 from .starts import first_kinetics
 
 
@@ -40,10 +41,11 @@ def plain_contender(dataset: Dataset, n_levels: int) -> Contender:
     return Contender(rates, chains, None, converged, {})
 
 
-def search_with_given_models(dataset: Dataset, with_options: bool = True) -> list[Contender]:
+def search_with_given_models(dataset: Dataset, with_options: bool = True) -> list[Family]:
     """List the account in which no bead ever loops, and those with all the model's levels."""
     model = typical_model(dataset)
-    contenders = [plain_contender(dataset, n_levels) for n_levels in sorted({1, len(model.states)})]
-    if with_options and contenders[-1].score > contenders[0].score:
-        contenders[1:] = search_schemes(contenders[1], priors.shortest_dwell_s(model.correlation_time_s, model.dt_s))
-    return contenders
+    families = [[plain_contender(dataset, n_levels)] for n_levels in sorted({1, len(model.states)})]
+    if with_options and families[-1][0].score > families[0][0].score:
+        shortest_s = priors.shortest_dwell_s(model.correlation_time_s, model.dt_s)
+        families[-1] = search_schemes(families[-1][0], shortest_s)
+    return families

@@ -15,10 +15,10 @@ from ..model import priors
 from ..model.transitions import Kinetics
 from .calculus import covariance, with_each_nudged
 from .chains import RatesAndReadings
+from .contenders import Contender
 from .em import Expectation
 from .profile import Profile
 from .region import DROP_95, Z_95
-from .schemes import Contender
 
 # From kinetics with leading axes to ln of some quantities, or to their log-odds, along one more axis.
 Quantities = Callable[[Kinetics], Array]

@@ -11,8 +11,9 @@ from ..model import priors
 from ..model.step_models import MAX_STATES
 from . import starts
 from .climbing import Climber
+from .contenders import Contender, Family, best_of
 from .em import Candidate, Expectation
-from .schemes import Contender, shortest_dwell_s, with_best_schemes
+from .schemes import shortest_dwell_s, with_best_schemes
 from .windows import Windows
 
 _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 3, 7
@@ -22,12 +23,12 @@ _POINTS_FOR_TRIALS = 60_000  # Guesses are first tried on the beads whose range 
 
 @dataclass(frozen=True)
 class Search:
-    """``contenders`` holds every maximum that makes sense.
+    """``families`` holds, for each set of levels that makes sense, its graphs with and without options.
 
     A level that was refused only because its dwells are too brief to follow is ``too_fast``.
     """
 
-    contenders: list[Contender]
+    families: list[Family]
     too_fast: bool
 
 
@@ -48,9 +49,9 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     # Strays would explain much of the looping as best they can, at great cost. So two levels are tried first.
     simpler = _Level(plain, plain, converged=False)
     tried = _with_one_more(simpler, climber, is_wanted=bool(n_levels)) if n_levels != 1 else []
-    to_beat = max((_penalised(level.complete) for level in tried if _makes_sense(level.complete)), default=-np.inf)
+    to_beat = max((_penalised(level.complete) for level in tried if _can_be_best(level.complete)), default=-np.inf)
     simpler = _Level(plain, *climber.with_strays(plain, to_beat - priors.DOUBT_ABOUT_LEVELS))
-    contenders = with_best_schemes(simpler.complete, simpler.converged, climber)
+    families = [with_best_schemes(simpler.complete, simpler.converged)]
     if abs(to_beat - _penalised(simpler.complete)) < _FAR_BEHIND:  # One level may have shown strays that two missed.
         tried = [
             _Level(level.plain, *climber.with_strays(level.complete)) if _is_in_reach(level.plain, plain) else level
@@ -60,19 +61,17 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     while tried:
         sensible = [level for level in tried if _makes_sense(level.complete)]
         if not (usable := sensible or (tried if n_levels else [])):
-            return Search(contenders, too_fast=any(_is_too_fast(level, simpler) for level in tried))
+            return Search(families, too_fast=any(_is_too_fast(level, simpler) for level in tried))
         larger = max(usable, key=lambda level: _penalised(level.complete))
-        if n_levels:
-            contenders = with_best_schemes(larger.complete, larger.converged, climber)
-        for level in usable if not n_levels else ():
-            if _is_in_reach(level.complete, simpler.complete) and _is_in_reach(level.complete, larger.complete):
-                contenders += with_best_schemes(level.complete, level.converged, climber)
-        best = max(contenders, key=lambda contender: (contender.every_level_is_left, contender.score))
+        for level in usable:
+            in_reach = _is_in_reach(level.complete, simpler.complete) and _is_in_reach(level.complete, larger.complete)
+            if in_reach or (n_levels and level is larger):
+                families.append(with_best_schemes(level.complete, level.converged))
         size = larger.complete.candidate.emissions.n_levels
-        if size == (n_levels or MAX_STATES) or best.kinetics.scheme.n_levels < size:
+        if size == (n_levels or MAX_STATES) or best_of(families, n_levels and size).n_levels < size:
             break
         simpler, tried = larger, _with_one_more(larger, climber, is_wanted=bool(n_levels))
-    return Search(contenders, too_fast=False)
+    return Search(families, too_fast=False)
 
 
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:
@@ -137,10 +136,17 @@ def _makes_sense(seen: Expectation) -> bool:
     return _dwells_over_shortest(seen) > 1 and bool(depths.min() > 1.2 * priors.LEAST_DEPTH)
 
 
+def _can_be_best(seen: Expectation) -> bool:
+    return _makes_sense(seen) and Contender.of(seen, converged=True, chains=[]).goes_to_and_fro
+
+
 def _is_too_fast(refused: _Level, simpler: _Level) -> bool:
     """Say whether a level that was refused is too deep, too common and too well supported to pass over in silence."""
     candidate = refused.complete.candidate
-    is_deep = -np.diff(candidate.emissions.sizes).max() > priors.DEEP
-    is_common = candidate.kinetics.flows().occupancy.min() > 0.02
+    flows, model = candidate.kinetics.flows(), candidate.emissions.model(candidate.dataset.dt_s)
+    is_deep = np.min(-np.diff(candidate.emissions.sizes)) > priors.DEEP
+    is_common = flows.occupancy.min() > 0.02
+    # A widest level that the bead has no time to explore is only a longer tail of its steps.
+    is_explored = flows.mean_dwell_s[0] > model.correlation_time_s
     gain = refused.plain.objective - simpler.plain.objective
-    return bool(is_deep and is_common and gain > 3 * priors.LEVEL_PENALTY)
+    return bool(is_deep and is_common and is_explored and gain > 3 * priors.LEVEL_PENALTY)

@@ -2,7 +2,7 @@
 
 The state at point t governs the step from t to t + 1, whose density is ``densities[columns[state], t]``. It is entered
 with the probabilities ``chances[contexts[t]]`` along the ``edges``, or kept with ``stays[contexts[t]]``. ``start`` and
-``end`` weigh the first state and the last.
+``end`` weigh the first state and the last. Indices are unsigned, which spares numba a test for negative ones.
 """
 
 import math
@@ -64,11 +64,11 @@ def forward_backward(
     for state in range(n_states):
         later[state] = end[state] / total
     for from_the_end in range(1, n):
-        t, before = np.uintp(n - from_the_end), np.uintp(n - from_the_end - 1)
-        context, scale = contexts[t], scales[t]
+        now, before = np.uintp(n - from_the_end), np.uintp(n - from_the_end - 1)
+        context, scale = contexts[now], scales[now]
         for state in range(n_states):
-            posterior[t, state] *= later[state]
-            ahead[state] = max(later[state] * densities[columns[state], t] * scale, 1e-250)
+            posterior[now, state] *= later[state]
+            ahead[state] = max(later[state] * densities[columns[state], now] * scale, 1e-250)
             later[state] = ahead[state] * stays[context, state]
             stayed[context, state] += posterior[before, state] * later[state]
         for edge in range(len(edges)):

@@ -7,7 +7,7 @@ from ..model import priors
 from ..model.graph import move_name
 from ..model.transitions import Kinetics
 from .chains import best_rates
-from .schemes import Contender
+from .contenders import Contender
 
 _FORBIDDEN = -20.0  # ln of a rate per second.
 

@@ -40,7 +40,8 @@ def one_level(dataset: Dataset, windows: Sequence[Windows], reference_nm: float)
     size = _commonest(np.array([of_a_bead.usual_size for of_a_bead in windows]))
     mobility = float(np.median([_mobility(bead, dataset) for bead in dataset.beads]))
     hardness = float(np.median([_hardness(bead) for bead in dataset.beads]))
-    emissions = Emissions.first_guess(size, mobility, hardness, dataset.dt_s, reference_nm)
+    emissions = Emissions.first_guess(size, mobility, hardness, dataset.dt_s)
+    emissions = replace(emissions, reference_nm=reference_nm, is_alone=len(dataset) == 1)
     own = []
     for bead, of_a_bead in zip(dataset.beads, windows, strict=True):
         expected = mobility + priors.MOBILITY_PER_SIZE.mean * (of_a_bead.usual_size - size)

@@ -68,12 +68,10 @@ class StepTables(NamedTuple):
         """
         ln_densities = np.zeros((len(roams) + 1, len(bead)), np.float32)
         gates = np.zeros(len(bead), np.int16)
-        for density, does_roam in enumerate(roams.tolist()):
-            tables = self.maps[row, :, density], self.steps[row, :, density]
+        for density, n_memories in enumerate(roams.tolist()):
+            maps, steps, _ = self._of_one_density(row, density)
             gate = density if density < n_levels else 0
-            _add_ln_densities(
-                bead.steps_nm(does_roam), *map(np.ascontiguousarray, tables), gate, ln_densities[density], gates
-            )
+            _add_ln_densities(bead.steps_nm(n_memories), maps, steps, gate, ln_densities[density], gates)
         gates[~bead.known_steps] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
@@ -89,17 +87,14 @@ class StepTables(NamedTuple):
         """
         gradient = np.zeros((len(roams), self.maps.shape[1], 7))
         information = np.zeros((*gradient.shape, 7))
-        for density, does_roam in enumerate(roams.tolist()):
-            tables = (np.ascontiguousarray(table[row, :, density]) for table in self)
-            _add_scores(
-                bead.steps_nm(does_roam),
-                *tables,
-                bead.rms_nm,
-                weights[density],
-                gradient[density],
-                information[density],
-            )
+        for density, n_memories in enumerate(roams.tolist()):
+            maps, steps, slopes = self._of_one_density(row, density)
+            sums = gradient[density], information[density]
+            _add_scores(bead.steps_nm(n_memories), maps, steps, slopes, bead.rms_nm, weights[density], *sums)
         return gradient.swapaxes(0, 1), information.swapaxes(0, 1)
+
+    def _of_one_density(self, row: int, density: int) -> list[Array]:
+        return [np.ascontiguousarray(table[row, :, density]) for table in self]
 
 
 # Looking up ln Z has a loop of its own. The other loops then have neither a look-up nor a branch, so the processor runs
@@ -199,12 +194,8 @@ def _add_scores(
     n_fields, _, n = steps_nm.shape
     longest, one, until_the_next = n // len(maps) + 1, np.empty(7), 0
     ends = np.empty(longest)
-    starts, pulls, z_by_mobility, z_by_hardness = (
-        np.empty(longest),
-        np.empty(longest),
-        np.empty(longest),
-        np.empty(longest),
-    )
+    starts, pulls = np.empty(longest), np.empty(longest)
+    z_by_mobility, z_by_hardness = np.empty(longest), np.empty(longest)
     for segment in range(len(maps)):
         first, stop = segment * n // len(maps), (segment + 1) * n // len(maps)
         step, by_mobility, by_hardness = steps[segment], slopes[segment, 0], slopes[segment, 1]

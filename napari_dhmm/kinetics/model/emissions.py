@@ -8,7 +8,7 @@ are alike in everything, and the shape of the steps cannot decide what a range i
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -22,7 +22,8 @@ from .standard_step import wall_step
 from .step_models import Model
 
 SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The parts of a description.
-N_SEGMENTS = 8  # Of a trace. A size that changes steadily is constant within each.
+# A size that changes steadily is constant within each segment of a trace. A large change takes more of them.
+FEW_SEGMENTS, MANY_SEGMENTS, _LARGE_TREND = 6, 30, 0.03
 TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
 _STIFFNESS_OF_LIMITS = 300.0  # A limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
 
@@ -36,7 +37,9 @@ def trend_basis(shares_of_the_time: Array) -> Array:
     return (values - legvander(-1.0, len(TRENDS)))[..., 1:]
 
 
-_TREND_BY_SEGMENT = trend_basis((np.arange(N_SEGMENTS) + 0.5) / N_SEGMENTS)
+@cache
+def _trend_by_segment(n_segments: int) -> Array:
+    return trend_basis((np.arange(n_segments) + 0.5) / n_segments)
 
 
 @dataclass(frozen=True)
@@ -91,19 +94,23 @@ class Emissions:
         By how much sound beads differ in size.
     reference_nm
         The RMS of other beads on the same DNA without protein, or NaN.
+    is_alone
+        Whether there is only one bead. Its size and its trend are then all its own.
     """
 
     values: dict[str, float]
     dt_s: float
     size_sd: float = priors.SIZE_SD
     reference_nm: float = np.nan
+    is_alone: bool = False
 
     @classmethod
-    def first_guess(
-        cls, size: float, mobility: float, hardness: float, dt_s: float, reference_nm: float
-    ) -> "Emissions":
+    def first_guess(cls, size: float, mobility: float, hardness: float, dt_s: float) -> "Emissions":
         values = {name: prior.mean for name, prior in shared_priors(n_levels=1).items()}
-        return cls(values | {"size": size, "mobility": mobility, "hardness": hardness}, dt_s, reference_nm=reference_nm)
+        return cls(values | {"size": size, "mobility": mobility, "hardness": hardness}, dt_s)
+
+    def own_priors(self, kind: Kind) -> dict[str, Normal]:
+        return kind.priors(priors.SIZE_SD_ALONE if self.is_alone else self.size_sd)
 
     @property
     def n_levels(self) -> int:
@@ -134,12 +141,13 @@ class Emissions:
 
         Returns
         -------
-        (..., n_beads, N_SEGMENTS, n_densities, 7)
+        (..., n_beads, n_segments, n_densities, 7)
             The levels come first, of which junk has only one, and then the strays.
         """
         may_change = np.array([not bead.kept for bead in beads])
-        coefficients = np.stack([(shared[name] + own[name]) * may_change for name in TRENDS], axis=-1)
-        trend = coefficients @ _TREND_BY_SEGMENT.T
+        coefficients = np.stack([self._trend(shared, own, name) * may_change for name in TRENDS], axis=-1)
+        n_segments = MANY_SEGMENTS if np.abs(coefficients).max() > _LARGE_TREND else FEW_SEGMENTS
+        trend = coefficients @ _trend_by_segment(n_segments).T
         other_time_step = np.log([bead.dt_s / self.dt_s for bead in beads])
 
         def description(size: Array, centre_x: Array, centre_y: Array, oval_1: Array, oval_2: Array) -> Array:
@@ -169,10 +177,14 @@ class Emissions:
             descriptions.append(description(size, centre_x, centre_y, oval_1, oval_2))
         return np.stack(descriptions, axis=-2)
 
+    def _trend(self, shared: Named, own: Named, name: str) -> Array:
+        return own[name] if self.is_alone else shared[name] + own[name]
+
     def own_residuals(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Iterator[Array]:
         """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
-        for name, prior in kind.priors(self.size_sd).items():
-            yield prior.residual(own[name])
+        yield from _residuals(self.own_priors(kind), own, self._trend(shared, own, TRENDS[0]))
+        if self.is_alone:
+            yield self._against_the_reference(shared["size"] + own["size"])
         controls = [(bead.control.rms_nm, bead.control.size_error) if bead.control else (np.nan, 0) for bead in beads]
         control_nm, errors = np.transpose(controls)
         departure = np.log(control_nm) - (shared["size"] + own["size"] + shared["compaction"])
@@ -186,11 +198,14 @@ class Emissions:
 
     def shared_residuals(self, shared: Named) -> Iterator[Array]:
         """Yield the terms of the shared parameters' prior."""
-        for name, prior in shared_priors(self.n_levels).items():
-            yield prior.residual(shared[name])
-        yield priors.REFERENCE.residual(np.nan_to_num(shared["size"] - np.log(self.reference_nm)))
+        yield from _residuals(shared_priors(self.n_levels), shared, shared[TRENDS[0]])
+        if not self.is_alone:
+            yield self._against_the_reference(shared["size"])
         for level in range(1, self.n_levels):
             yield _beyond(shared[f"depth {level}"], priors.LEAST_DEPTH, np.inf)
+
+    def _against_the_reference(self, size: Array) -> Array:
+        return priors.REFERENCE.residual(np.nan_to_num(size - np.log(self.reference_nm)))
 
     def model(self, dt_s: float, size: float = 0.0, mobility: float = 0.0, hardness: float = 0.0) -> Model:
         """Give the levels' step models for a bead with these parameters of its own, or for the typical one."""
@@ -220,6 +235,17 @@ def shared_priors(n_levels: int) -> dict[str, Normal]:
         **dict(zip(TRENDS, priors.TREND, strict=True)),
         **{f"depth {level}": priors.DEPTH for level in range(1, n_levels)},
     }
+
+
+def _residuals(by_name: Mapping[str, Normal], values: Named, slope: Array) -> Iterator[Array]:
+    """Yield each parameter's residual. The ``slope`` of the trend widens the priors of its higher coefficients."""
+    for name, prior in by_name.items():
+        if name in TRENDS[1:]:
+            widening = np.hypot(1, priors.UNEVEN_PACE * slope / prior.sd)
+            yield prior.residual(values[name] / widening)
+            yield np.sign(slope) * np.sqrt(2 * np.log(widening))  # A wider prior has a lower peak.
+        else:
+            yield prior.residual(values[name])
 
 
 def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:

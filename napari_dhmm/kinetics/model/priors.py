@@ -14,7 +14,7 @@ from .distributions import Beta, Gamma, Normal
 
 # A shorter tether forgets its position sooner: as the inverse square of its range if the bead diffuses alike, and a
 # little less as it comes nearer to the glass. Real Lac beads have -1.4.
-MOBILITY_PER_SIZE = Normal(-1.5, 0.25)
+MOBILITY_PER_SIZE = Normal(-1.5, 0.25, 0.05, 1.0)
 HARDNESS_PER_SIZE = Normal(-0.5, 1.0)  # A short tether ends more abruptly than a long one, or alike.
 MOBILITY = Normal(-1.0, 3.0)  # Seconds of trace outweigh these three.
 HARDNESS = Normal(0.0, 2.0)
@@ -25,6 +25,7 @@ LEAST_DEPTH = 0.03  # Focus alone changes a range by this much.
 
 # The four real Lac controls lie within 3% of each other. The SD is learned, as if from four beads more.
 SIZE_SD, SIZE_SD_LIMITS, SIZE_SD_BEADS = 0.03, (0.015, 0.06), 4
+SIZE_SD_ALONE = 0.5  # A lone bead has no others to be like.
 ODD_SIZES, ODD_SIZE_SD = 0.01, 0.5  # Another bead or another DNA, that still loops. It is set apart.
 JUNK_SIZE = Normal(-0.2, 0.35, 0.05, 1.5)  # Broken or doubled DNA, or DNA on the glass, is mostly shorter.
 OWN_MOBILITY = Normal(0.0, 0.3, 0.05, 2.0)  # Real beads differ in these two by more than levels do.
@@ -36,10 +37,11 @@ OVAL = Normal(0.0, 0.05, 0.05, 0.3)  # Optics and an uneven bead stretch all of 
 
 # The Legendre coefficients of size against time, both the shared ones and each bead's. Focus creeps by about a percent.
 # Compaction and polymerases are the outliers.
-TREND = (Normal(0.0, 0.007, 0.03, 0.15), Normal(0.0, 0.004, 0.01, 0.05), Normal(0.0, 0.003, 0.01, 0.03))
+TREND = (Normal(0.0, 0.007, 0.03, 0.15), Normal(0.0, 0.004, 0.01, 0.05), *[Normal(0.0, 0.002, 0.003, 0.02)] * 3)
+UNEVEN_PACE = 0.2  # A large change is seldom a straight line. This share of its first coefficient widens the others.
 CONTROL = Normal(0.0, 0.015, 0.02, 0.3)  # A bead's size changes by this much from its control to its recording.
 COMPACTION = Normal(0.0, 0.005, 0.1, 0.15)  # Few proteins shorten all DNA.
-REFERENCE = Normal(0.0, 0.03, 0.1, 0.3)  # Against other beads on the same DNA, without protein.
+REFERENCE = Normal(0.0, 0.03, 0.02, 0.12)  # Against other beads on the same DNA, without protein.
 # A lasting flow shifts a loop's centre, per unit of its depth. It is rare, and one bead's site on the glass looks the
 # same, so it takes several beads that agree.
 FLOW = Normal(0.0, 0.01, 1e-5, 1.5)
@@ -79,7 +81,7 @@ class Stray:
     least_departure
         How far its centre and its oval together must be from the bead's own. Anything less is a loop.
     roams
-        Whether its centre is the bead's recent mean position, wherever that is.
+        Unless it is 0, the centre is the bead's mean position over so many of its last memories, wherever that is.
     """
 
     flag: str
@@ -93,7 +95,7 @@ class Stray:
     sizes: tuple[float, float] = (-math.inf, math.inf)
     least_change: float = 0.0
     least_departure: float = 0.0
-    roams: bool = False
+    roams: int = 0
 
 
 _FIXED = Normal(0.0, 1e-3)
@@ -153,10 +155,10 @@ AT_ANY_SITE = Stray(
     oval=_FIXED,
     guesses=("farthest",),
     sizes=(-math.inf, -0.08),
-    roams=True,
+    roams=3,
 )
 # It catches for a moment now and then, as real beads do before they stick.
-CAUGHT_BRIEFLY = replace(AT_ANY_SITE, tethers=0.1, entering_s=200.0, lasting_s=1.5, guesses=("narrowest",))
+CAUGHT_BRIEFLY = replace(AT_ANY_SITE, tethers=0.1, entering_s=200.0, lasting_s=1.5, guesses=("narrowest",), roams=1)
 STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, *STEPS_OFF_THE_ANCHOR, WIDE_SPELLS, AT_A_SITE, AT_ANY_SITE, CAUGHT_BRIEFLY)
 
 # What each part of a graph must gain to be in it (equation 9).
@@ -164,15 +166,19 @@ STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, *STEPS_OFF_THE_ANCHOR, WIDE_SPELLS, AT_A_
 # A level's size, its rates and its shape cost about 8. Real controls gain up to 4 from a false one.
 LEVEL_PENALTY = 11.0
 # The range of a real bead also wanders by several percent for seconds at a time, so a shallow level costs more.
-PENALTY_BY_DEPTH = (0.05, 0.11), (2 * LEVEL_PENALTY, LEVEL_PENALTY)
-# Few experiments are looped nearly always. By log10 of its share, a widest level that is seldom seen costs more, and so
-# is rather taken for a disturbance.
-PENALTY_BY_UNLOOPED_SHARE = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
+PENALTY_BY_DEPTH = (0.05, 0.11, 0.29, 0.35), (2 * LEVEL_PENALTY, LEVEL_PENALTY, LEVEL_PENALTY, 8.0)
+# Few experiments are looped nearly always, and loops seldom turn into each other far more often than they open. So a
+# widest level that has a small share of the time, or of the moves, costs more and is rather taken for a disturbance.
+# Both are by log10 of the share. A level within SAME_SIZE of the DNA without protein pays neither.
+PENALTY_BY_UNLOOPED_TIME = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
+PENALTY_BY_UNLOOPED_MOVES = (-1.0, -0.55), (5 * LEVEL_PENALTY, 0.0)
+SAME_SIZE = 0.06
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
 # Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
 # Only mild levels come about so. A deep one is a quarter shorter than the last, as for Lac repressor on 900 bp.
 PENALTY_PER_MOVE, PENALTY_PER_DEEP_MOVE, DEEP = 0.25, 0.075, 0.29
 OPTION_PENALTY = 3.5  # One or two idle parameters gain this in about one fit of 100.
+LONE_DORMANCY_PENALTY = 1.5  # As seldom. It has only one wait, which pays for its own length.
 CHANGE_PENALTY = 7.7  # The best time for a change of both rates gains this in one steady trace of 50.
 LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller changes, which focus and temperature make too.
 INACTIVE_PENALTY = 1.5  # Without this much, all sound tethers are taken to be active.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import expm
 from scipy.special import expit, logit
 
 from ...arrays import Array
@@ -177,11 +178,15 @@ class Transitions:
     def dna_start(self) -> Array:
         """Return the (..., n_dna_states) weights of the DNA's first state, given that the bead stayed long enough."""
         start = self.graph.start(self.kinetics.values, self.kinetics.openness)
-        is_loss = self.graph.has_role(Role.LOST)[self.graph.targets]
-        loss_per_s = np.zeros_like(start)
-        loss_per_s[..., self.graph.sources[is_loss]] = self.graph.rates_per_s(self.kinetics.values)[..., 0, is_loss]
-        staying = np.sum(start * np.exp(-np.minimum(loss_per_s * self.unwatched_s, 50)), axis=-1) / start.sum(axis=-1)
-        return start / staying[..., None]
+        if not (self.kinetics.scheme.loss and self.unwatched_s):
+            return start
+        graph, is_there = self.graph, ~self.graph.has_role(Role.LOST)
+        rates_per_s = graph.rates_per_s(self.kinetics.values)[..., 0, :] * graph.permitted(self.kinetics.openness)[-1]
+        generator = np.zeros((*start.shape, len(graph.states)))
+        generator[..., graph.sources, graph.targets] = np.minimum(rates_per_s, MOST_LEAVING / self.dt_s)
+        generator -= generator.sum(axis=-1, keepdims=True) * np.eye(len(graph.states))
+        staying = np.sum(start * (expm(generator * self.unwatched_s) @ is_there), axis=-1) / start.sum(axis=-1)
+        return start / np.maximum(staying, 1e-9)[..., None]
 
     @cached_property
     def start(self) -> Array:

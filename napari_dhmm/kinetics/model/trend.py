@@ -20,10 +20,6 @@ class Trend:
     def at(self, points: Array) -> Array:
         return np.interp(points, self.points, self.sizes)
 
-    def times(self, points: Array, factors: Array) -> "Trend":
-        sizes = self.at(points) * factors
-        return Trend(tuple(points.tolist()), tuple((sizes / sizes[0]).tolist()))
-
     def removed_from(self, xy_nm: Array) -> Array:
         """(..., n, 2) positions, as if the bead had kept its first size."""
         return (xy_nm / self.at(np.arange(xy_nm.shape[-2]))[:, None]).astype(xy_nm.dtype) if self else xy_nm

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from ...threads import in_threads
 from ..inference.chains import Recursion, best_rates
+from ..inference.contenders import Contender
 from ..inference.given import typical_model
 from ..inference.intervals import Intervals, covariance_beside_the_grid, model_error
 from ..inference.profile import Profile
-from ..inference.schemes import Contender
 from ..inference.surfaces import Surfaces
+from ..model import priors
 from ..model.detection import resolving_steps
 from ..model.emissions import Kind
 from ..model.graph import Scheme, is_a_move
@@ -103,46 +105,59 @@ def _p_odd(contender: Contender) -> Array:
     if seen is None or len(dataset) < 3:  # Two beads have no usual size.
         return np.zeros(len(dataset))
     sizes = np.array([own["size"] for _, _, own in seen.candidate.each_reading()])
-    prior = Kind().priors(seen.candidate.emissions.size_sd)["size"]
+    prior = seen.candidate.emissions.own_priors(Kind())["size"]
     p_odd = np.bincount(rates.beads, rates.weights * ~rates.is_junk * prior.p_outlier(sizes), len(dataset))
     return p_odd * [not bead.insisted for bead in dataset.beads]
 
 
-def account_of(
-    contender: Contender, profile: Profile | None, covariance: Array | None = None
-) -> tuple[Account, list[Decoded]]:
-    """Decode each bead with the shared rates, so that one brief loop is found in a bead that could not prove it alone.
+class Reported(NamedTuple):
+    """A contender with its account and each bead's states."""
 
-    The ``covariance`` beside the grid is worked out unless it is given.
-    """
-    dataset, rates = contender.dataset, contender.rates
-    p_junk = np.bincount(rates.beads, rates.weights * rates.is_junk, len(dataset)) + _p_odd(contender)
-    p_junk = profile.classes[2] if profile else p_junk
-    best = _best_readings(contender, is_junk=(p_junk > 0.5) & (p_junk <= 0.5).any())
-    shared = Recursion(dataset, profile.kinetics if profile else contender.kinetics)
+    contender: Contender
+    account: Account
+    decoded: list[Decoded]
+
+    @classmethod
+    def of(cls, contender: Contender, profile: Profile | None, covariance: Array | None = None) -> "Reported":
+        """The ``covariance`` beside the grid is worked out unless it is given."""
+        dataset, rates = contender.dataset, contender.rates
+        p_junk = np.bincount(rates.beads, rates.weights * rates.is_junk, len(dataset)) + _p_odd(contender)
+        p_junk = profile.classes[2] if profile else p_junk
+        best = _best_readings(contender, is_junk=(p_junk > 0.5) & (p_junk <= 0.5).any())
+        decoded = _decoded(contender, profile, best)
+        motions, model = _motions(contender, best, p_junk)
+        intervals = None
+        if profile:
+            covariance = covariance_beside_the_grid(contender) if covariance is None else covariance
+            error = model_error(resolving_steps(model) * model.dt_s, profile.kinetics) if contender.steps else 0.0
+            intervals = Intervals(profile, covariance, error)
+        scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
+        account = Account(scheme, model, intervals, motions, tallies, p_junk, contender.gains, contender.converged)
+        return cls(contender, account, decoded)
+
+
+def _decoded(contender: Contender, profile: Profile | None, readings: Array) -> list[Decoded]:
+    """Decode with the shared rates, so that one brief loop is found in a bead that could not prove it alone."""
+    shared = Recursion(contender.dataset, profile.kinetics if profile else contender.kinetics)
 
     def decode(bead: int) -> Decoded:
-        has_own_rates = profile is not None and profile.heterogeneous.any()
-        recursion = Recursion(dataset, profile.at(profile.own_factors[bead])) if profile and has_own_rates else shared
-        return Decoded.of(recursion, contender.chains[best[bead]])
+        recursion = shared
+        if profile and profile.heterogeneous.any():
+            recursion = Recursion(contender.dataset, profile.at(profile.own_factors[bead]))
+        return Decoded.of(recursion, contender.chains[readings[bead]])
 
-    decoded = list(in_threads(decode, range(len(dataset))))
-    motions, model = _motions(contender, best, p_junk)
-    intervals = None
-    if profile:
-        error = model_error(resolving_steps(model) * model.dt_s, profile.kinetics) if contender.steps else 0.0
-        intervals = Intervals(
-            profile, covariance_beside_the_grid(contender) if covariance is None else covariance, error
-        )
-    tallies = [one.tally for one in decoded]
-    scheme = contender.kinetics.scheme
-    return Account(scheme, model, intervals, motions, tallies, p_junk, contender.gains, contender.converged), decoded
+    return list(in_threads(decode, range(len(contender.dataset))))
 
 
 def _best_readings(contender: Contender, is_junk: Array) -> Array:
-    """Choose the number of each bead's likeliest reading, among those of its class if it has any."""
+    """Choose the number of each bead's likeliest reading, among those of its class if it has any.
+
+    A stray is shown only on strong evidence. The numbers allow for it on any.
+    """
     rates = contender.rates
-    order = np.lexsort([rates.ln_evidence, rates.is_junk == is_junk[rates.beads]])
+    n_strays = np.array([len(chain.kind.strays) for chain in contender.chains])
+    merits = rates.ln_evidence - priors.OPTION_PENALTY * n_strays
+    order = np.lexsort([merits, rates.is_junk == is_junk[rates.beads]])
     best = np.zeros(len(contender.dataset), int)
     best[rates.beads[order]] = order
     return best
@@ -154,11 +169,10 @@ def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Mot
     if seen is None:
         return [Motion(bead.model) for bead in dataset.beads if bead.model], typical_model(dataset)
     emissions, listed = seen.candidate.emissions, list(seen.candidate.each_reading())
-    variances = seen.by_reading("own_variances")
     motions = []
     for bead, at in zip(dataset.beads, best.tolist(), strict=True):
         _, kind, own = listed[at]
-        motions.append(Motion.learned(bead, emissions, kind, own, variances[at]))
+        motions.append(Motion.learned(bead, emissions, kind, own))
     typical = np.average([motion.effects for motion in motions], axis=0, weights=(p_junk <= 0.5) + 1e-9)
     return motions, emissions.model(dataset.dt_s, *typical)
 

@@ -12,16 +12,14 @@ from ..bead import FEWEST_POINTS, Bead, deinterleave
 from ..inference.chains import RatesAndReadings, Recursion
 from ..inference.climbing import Climber
 from ..inference.given import chain_of
-from ..inference.schemes import Contender
 from ..model.step_models import Model
 from ..model.trend import Trend
 from . import adequacy, diagnostics, range_changes
-from .account import Account, account_of, intervals_of_one_bead, profile_of
+from .account import Reported, intervals_of_one_bead, profile_of
 from .bead_fit import Fit
 from .decoding import Decoded
 from .population import Population
 
-Reported = tuple[Contender, Account, list[Decoded]]
 _ITERATIONS_FOR_A_FIELD = 3  # Its step models differ from those of both only by the time step.
 
 
@@ -50,59 +48,64 @@ def bead_results(
     beads: Sequence[Bead], chosen: Sequence[Reported], before_nm: Array, said: Sequence[Diagnostic], progress: Progress
 ) -> list[BeadResult]:
     """``chosen`` is the best account and its rivals. For ``before_nm``, see ``without_protein_nm``."""
-    contender, account, decoded = chosen[0]
-    n_fields = {len(bead.fields) for bead in beads}
-    by_field = [_of_one_field(beads, chosen[0], field) for field in range(2)] if 2 in n_fields else []
+    best, *rivals = chosen
+    account, is_alone = best.account, len(beads) == 1
+    is_interlaced = any(len(bead.fields) == 2 for bead in beads)
+    by_field = [_of_one_field(beads, best, field) for field in range(2)] if is_interlaced else []
     stays_shorter = range_changes.stays_shorter(account, before_nm)
-    components = Population.of(account).components if len(beads) == 1 else ()
+    components = Population.of(account).components if is_alone else ()
+    # Among many beads, a doubt about an option hardly touches the rates that each has by itself.
+    rivals = [rival for rival in rivals if is_alone or not rival.account.has_the_levels_of(account)]
+
     results = []
     for number, bead in enumerate(beads):
         progress("Decoding", number, len(beads))
-        fit = _fit(bead, chosen[0], number)
-        fields = [of_a_field[bead.name] for of_a_field in by_field if len(bead.fields) == 2]
-        if fields and fields[0].model:  # The documented model is that of one field.
-            fit = replace(fit, model=fields[0].model, one_chain=decoded[number].bead.dt_s < bead.dt_s)
-        fit = fit.noting(*diagnostics.of_the_fields(fields, bead.fields)) if fields else fit
-        fits = [replace(fit, components=components), *fields]
-        for rival in chosen[1:]:
-            if len(beads) == 1 or not rival[1].has_the_levels_of(account):
-                other = _fit(bead, rival, number)
-                fits = [one.or_else(other) for one in fits]
+        of_its_fields = [fits[bead.name] for fits in by_field if len(bead.fields) == 2]
+        combined = replace(_of_all_fields(bead, best, number, of_its_fields), components=components)
+        fits = [combined, *of_its_fields]
+        for rival in rivals:
+            other = _fit(bead, rival, number)
+            fits = [fit.or_else(other) for fit in fits]
         if stays_shorter[number] and account.scheme.n_levels == 1 and bead.control:
-            fits = [one.as_a_loop_throughout(_with_an_unlooped_level(contender, account, number, one)) for one in fits]
-        if has(said, "too_fast"):
-            fits = [one.without_bounds() for one in fits]
-        if has(said, "slow_motion"):
-            fits = [Fit.not_fitted("misfit", one.states.shape) for one in fits]
-
-        is_known = bool(np.isfinite(before_nm[number])) or account.scheme.n_levels > 1
-        notes = [*range_changes.of_a_bead(decoded[number], account.motions[number]), *_of_dormancy(decoded[number])]
-        notes += (
-            diagnostics.of_a_bead(fits[0], unlooped_is_known=is_known, alone=len(beads) == 1) if fits[0].model else ()
-        )
-        p_active = (
-            float(account.intervals.profile.classes[0, number]) if account.intervals and account.switches else np.nan
-        )
-        if p_active < (1 - account.p_junk[number]) / 2:
-            notes.append(Diagnostic("inactive"))
-        combined = fits[0].noting(*notes)
-        strays = {
-            flag: _as_frames(points, decoded[number].bead, bead).any(axis=0)
-            for flag, points in decoded[number].strays.items()
-        }
-        strays_nm = {
-            stray.flag: rms_nm
-            for stray, rms_nm in zip(decoded[number].chain.kind.strays, account.motions[number].strays_nm, strict=True)
-        }
-        misfit = (
-            adequacy.misfit_of_a_bead(adequacy.displacements(decoded[number], account.motions[number]))
-            if bead.model
-            else None
-        )
-        results.append(
-            BeadResult(combined, fits[1:] or [fits[0].of_its_one_field()], p_active, None, strays, strays_nm, misfit)
-        )
+            fits = [fit.as_a_loop_throughout(_with_an_unlooped_level(best, number, fit)) for fit in fits]
+        fits = [_withheld_as_in(fit, said) for fit in fits]
+        if fits[0].model:
+            is_known = bool(np.isfinite(before_nm[number])) or account.scheme.n_levels > 1
+            fits[0] = fits[0].noting(*diagnostics.of_a_bead(fits[0], unlooped_is_known=is_known, alone=is_alone))
+        results.append(_result(bead, best, number, fits))
     return results
+
+
+def _of_all_fields(bead: Bead, reported: Reported, number: int, of_its_fields: list[Fit]) -> Fit:
+    decoded, fit = reported.decoded[number], _fit(bead, reported, number)
+    if of_its_fields:
+        fit = fit.noting(*diagnostics.of_the_fields(of_its_fields, bead.fields))
+    if of_its_fields and of_its_fields[0].model:  # The documented model is that of one field.
+        fit = replace(fit, model=of_its_fields[0].model, one_chain=decoded.bead.dt_s < bead.dt_s)
+    return fit.noting(*range_changes.of_a_bead(decoded, reported.account.motions[number]), *_of_dormancy(decoded))
+
+
+def _withheld_as_in(fit: Fit, said: Sequence[Diagnostic]) -> Fit:
+    if adequacy.has_failed(said):
+        return Fit.not_fitted("misfit", fit.states.shape)
+    return fit.without_bounds() if has(said, "too_fast") else fit
+
+
+def _result(bead: Bead, reported: Reported, number: int, fits: list[Fit]) -> BeadResult:
+    """The first of the ``fits`` is that of all fields together."""
+    account, decoded, (combined, *of_its_fields) = reported.account, reported.decoded[number], fits
+    motion, p_active, misfit = account.motions[number], np.nan, None
+    if account.intervals and account.switches:
+        p_active = float(account.intervals.profile.classes[0, number])
+    if p_active < (1 - account.p_junk[number]) / 2:
+        combined = combined.noting(Diagnostic("inactive"))
+    if bead.model:
+        misfit = adequacy.misfit_of_a_bead(adequacy.displacements(decoded, motion))
+    strays = {flag: _as_frames(points, decoded.bead, bead).max(axis=0) for flag, points in decoded.strays.items()}
+    strays_nm = dict(zip((stray.flag for stray in decoded.chain.kind.strays), motion.strays_nm, strict=True))
+    return BeadResult(
+        combined, of_its_fields or [fits[0].of_its_one_field()], p_active, None, strays, strays_nm, misfit
+    )
 
 
 def _of_dormancy(decoded: Decoded) -> list[Diagnostic]:
@@ -110,8 +113,9 @@ def _of_dormancy(decoded: Decoded) -> list[Diagnostic]:
     return [Diagnostic(code, {"time_s": time_s}) for code, time_s in codes_and_times_s if np.isfinite(time_s)]
 
 
-def _with_an_unlooped_level(contender: Contender, account: Account, number: int, fit: Fit) -> Model:
+def _with_an_unlooped_level(reported: Reported, number: int, fit: Fit) -> Model:
     """Put the level of the bead's control above the one level that it shows."""
+    contender, account, _ = reported
     control, motion = contender.dataset.beads[number].control, account.motions[number]
     assert contender.steps and control and fit.model
     size = motion.effects[0] + np.log(control.rms_nm / motion.model.rms_nm[0])
@@ -128,7 +132,8 @@ def _as_frames(values: Array, fitted: Bead, bead: Bead) -> Array:
 
 
 def _fit(bead: Bead, reported: Reported, number: int) -> Fit:
-    contender, account, (decoded, motion) = *reported[:2], (reported[2][number], reported[1].motions[number])
+    contender, account = reported.contender, reported.account
+    decoded, motion = reported.decoded[number], account.motions[number]
     fitted, tally = decoded.bead, account.tallies[number]
     times_s = fitted.times_s
     is_idle = (
@@ -170,16 +175,14 @@ def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict
     if contender.steps:
         likely = contender.steps.candidate.of_readings(contender.rates.weights > 0.1).each_reading()
         readings = [(numbers.index(bead), kind, own) for bead, kind, own in likely if bead in numbers]
-        candidate = replace(contender.steps.candidate, dataset=dataset, kinetics=contender.kinetics).with_readings(
-            readings
-        )
-        seen = Climber((), silent).iterate(candidate, _ITERATIONS_FOR_A_FIELD)[0]
+        candidate = replace(contender.steps.candidate, dataset=dataset, kinetics=contender.kinetics)
+        seen = Climber((), silent).iterate(candidate.with_readings(readings), _ITERATIONS_FOR_A_FIELD)[0]
         of_the_field = replace(contender, rates=seen.rates, chains=seen.chains(), steps=seen)
     else:
         chains = [chain_of(dataset, at, account.scheme.n_levels) for at in range(len(dataset))]
         of_the_field = replace(contender, rates=RatesAndReadings.of(dataset, contender.kinetics, chains), chains=chains)
     covariance = account.intervals.covariance if account.intervals else None
-    reported = of_the_field, *account_of(of_the_field, profile_of(of_the_field), covariance)
+    reported = Reported.of(of_the_field, profile_of(of_the_field), covariance)
     return fits | {
         alone[number].name: _fit(alone[number], reported, at).of_its_one_field() for at, number in enumerate(numbers)
     }

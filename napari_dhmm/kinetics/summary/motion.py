@@ -10,7 +10,7 @@ from ..model.emissions import TRENDS, Emissions, Kind, trend_basis
 from ..model.step_models import Model
 
 STEADY_CHANGE = 0.06  # In ln of the range. Focus changes it by less.
-_TIMES = np.linspace(0, 1, 25)  # Shares of a trace's length.
+_TIMES = np.linspace(0, 1, 31)  # Shares of a trace's length.
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,6 @@ class Motion:
         The map of unit area that makes its motion round.
     sizes
         Its size over that at the start, at even times. There is only one unless it changes steadily.
-    size_change_error
-        The standard error of ln of the last of those.
     strays_nm
         The RMS in each of its strays.
     """
@@ -36,12 +34,10 @@ class Motion:
     anchor_nm: Array = field(default_factory=lambda: np.zeros(2))
     rounding: Array = field(default_factory=lambda: np.eye(2))
     sizes: Array = field(default_factory=lambda: np.ones(1))
-    size_change_error: float = 0.0
     strays_nm: tuple[float, ...] = ()
 
     @classmethod
-    def learned(cls, bead: Bead, emissions: Emissions, kind: Kind, own: dict[str, float], variances: Array) -> "Motion":
-        """``variances`` are those of its ``own`` parameters."""
+    def learned(cls, bead: Bead, emissions: Emissions, kind: Kind, own: dict[str, float]) -> "Motion":
         coefficients = np.array([(emissions.values[name] + own[name]) * (not bead.kept) for name in TRENDS])
         trend = trend_basis(_TIMES) @ coefficients
         is_steady_change = np.ptp(trend) > STEADY_CHANGE
@@ -49,7 +45,6 @@ class Motion:
         effects = own["size"] + (0.0 if is_steady_change else float(trend.mean())), own["mobility"], own["hardness"]
         oval = np.array([[own["oval 1"], own["oval 2"]], [own["oval 2"], -own["oval 1"]]])
         stretches, axes = np.linalg.eigh(oval)
-        of_the_trend = variances[[Kind().names.index(name) for name in TRENDS]]
         unlooped_size = emissions.values["size"] + effects[0]
         return cls(
             model=emissions.model(bead.dt_s, *effects),
@@ -57,7 +52,6 @@ class Motion:
             anchor_nm=np.array([own["centre x"], own["centre y"]]) * bead.rms_nm,
             rounding=(axes * np.exp(-stretches)) @ axes.T,
             sizes=np.exp(trend) if is_steady_change else np.ones(1),
-            size_change_error=float(np.sqrt(trend_basis(np.ones(1))[0] ** 2 @ of_the_trend)),
             strays_nm=tuple(float(np.exp(unlooped_size + own[kind.names_of(stray)[0]])) for stray in kind.strays),
         )
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...messages.diagnostics import Diagnostic
 from ..dataset import Dataset
-from ..inference.schemes import Contender, likeliest_change
+from ..inference.contenders import Contender
+from ..inference.periods import MovesInTime
 from ..model import priors
 from .account import Account
 from .estimates import Estimate, lifetimes_from
@@ -64,7 +65,7 @@ def _span_s(dataset: Dataset, period: int) -> tuple[float, float] | None:
 
 
 def _changes_within(contender: Contender, span_s: tuple[float, float]) -> bool:
-    return likeliest_change(contender, *span_s)[1] > priors.CHANGE_PENALTY
+    return MovesInTime.of(contender).likeliest_change(*span_s)[1] > priors.CHANGE_PENALTY
 
 
 def _differ(periods: list[Period]) -> bool:

@@ -62,8 +62,10 @@ class Population:
         periods = account.looping_periods if period is None else np.arange(account.scheme.n_periods) == period
         loops = account.switches and account.looping_periods[periods].any()
         times_s = np.array([tally.times_s[periods].sum(axis=0) for tally in account.sound_tallies])
-        if not loops:  # The little that the posterior gives to other levels is then nothing that was seen.
-            times_s = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
+        # In a bead that is never seen to switch, the little that the posterior gives to other levels is not counted.
+        switches = np.array([loops and tally.n_moves.any() for tally in account.sound_tallies])
+        all_in_one = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
+        times_s = np.where(switches[:, None], times_s, all_in_one)
         was_seen = times_s.any(axis=1)
         times_s = times_s[was_seen]
         shares = times_s / times_s.sum(axis=1, keepdims=True)

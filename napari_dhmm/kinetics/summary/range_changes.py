@@ -15,6 +15,8 @@ from .decoding import Decoded
 from .motion import STEADY_CHANGE, Motion
 from .replicates import random_effects
 
+# That of a curve from its start to its end, over that of its mean. It is 3.5 for a line, and 6.3 for a free cubic.
+_ERROR_OF_A_CHANGE = 5.0
 _FEW_BEADS = 5  # Fewer may all happen to stay in one loop or another.
 
 
@@ -32,16 +34,29 @@ def of_a_bead(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
         before_nm, after_nm = motion.model.rms_nm[0] * motion.sizes[[0, -1]]
         duration_s = bead.end_s - bead.start_s
         rate = (before_nm - after_nm) / duration_s
-        # The error is that with the states known, and with steps that follow the range exactly.
-        margin = Z_95 * np.hypot(1.5 * after_nm * motion.size_change_error / duration_s, 0.04 * rate)
+        error_nm = _ERROR_OF_A_CHANGE * bead.size_error * (before_nm + after_nm) / 2
+        margin = Z_95 * np.hypot(error_nm / duration_s, 0.04 * rate)  # The steps do not follow the range exactly.
         values = {"before_nm": before_nm, "after_nm": after_nm, "nm_per_s": (rate, rate - margin, rate + margin)}
         yield Diagnostic("steady_change", values)
 
 
+def of_the_steps(account: Account, decoded: Sequence[Decoded], probability: float) -> Iterator[Diagnostic]:
+    """Count the beads that step, and say what the looping ``probability`` would be if the shorter sides were loops."""
+    n_steps, added = 0, 0.0
+    for bead in np.flatnonzero(account.sound).tolist():
+        motion, left_out = account.motions[bead], decoded[bead].strays.get("beyond_step")
+        if left_out is None:
+            continue
+        strays = zip(decoded[bead].chain.kind.strays, motion.strays_nm, strict=True)
+        is_wider = any(stray.flag == "beyond_step" and rms_nm > motion.model.rms_nm[0] for stray, rms_nm in strays)
+        n_steps += 1
+        added += np.mean(left_out != is_wider) * (1 - probability) / account.sound.sum()
+    if n_steps and np.isfinite(probability):
+        yield Diagnostic("steps", {"n": n_steps, "probability": probability, "other_probability": probability + added})
+
+
 def of_the_pool(of_beads: Sequence[Diagnostic]) -> Iterator[Diagnostic]:
-    """Gather what was said of single beads."""
-    if n_steps := sum(found.code == "step" for found in of_beads):
-        yield Diagnostic("steps_left_out", {"n": n_steps})
+    """Gather the steady changes of single beads."""
     if steady := [found.values for found in of_beads if found.code == "steady_change"]:
         rates, lows, _ = np.array([values["nm_per_s"] for values in steady]).T
         rate, variance, between = random_effects(rates, ((rates - lows) / Z_95) ** 2)

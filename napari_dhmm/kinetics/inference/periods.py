@@ -1,0 +1,108 @@
+"""The search over periods: the times at which the rates change (Method, equation 9)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import xlogy
+
+from ...arrays import Array
+from ..dataset import Dataset
+from ..model import priors
+from ..model.graph import Role
+from ..model.transitions import Kinetics
+from .contenders import Contender
+
+SHORTEST_PERIOD_S = 45.0
+_NO_LOOPS = 0.01  # A share of the time.
+_BLOCKS = 240  # Of time. A change is placed between two of them.
+
+
+@dataclass(frozen=True)
+class MovesInTime:
+    """``made`` and ``expected`` are (2, n_blocks), and the blocks lie between the ``edges_s``.
+
+    See ``Counts`` for their meaning.
+    """
+
+    edges_s: Array
+    made: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, contender: Contender) -> "MovesInTime":
+        """Count the loops that form and that break, against what the rates would make without the periods' factors."""
+        dataset, graph = contender.dataset, contender.kinetics.graph(junk=False)
+        edges_s = block_edges_s(dataset)
+        made, expected = contender.rates.in_blocks(contender.chains, edges_s)
+        if dataset.changes_s:  # They lie on the blocks' edges.
+            rates_per_s = graph.rates_per_s(contender.kinetics.values)
+            expected *= (rates_per_s[0] / rates_per_s)[np.searchsorted(dataset.changes_s, edges_s[1:] - 1e-6)]
+        is_looped = graph.has_role(Role.LOOPED)
+        forms, breaks = (graph.is_a_switch & ~is_looped[ends] for ends in (graph.sources, graph.targets))
+        forms_and_breaks = np.array([forms, breaks])
+        return cls(edges_s, forms_and_breaks @ made.T, forms_and_breaks @ expected.T)
+
+    def likeliest_change(self, start_s: float, end_s: float) -> tuple[float, float]:
+        """Find the time at which the rates seem to change most, and what that would gain if the paths were known."""
+        inside = (self.edges_s[:-1] >= start_s) & (self.edges_s[1:] <= end_s)
+        if inside.sum() < 2:
+            return np.nan, 0.0
+        counts = np.array([self.made, self.expected])[..., inside]
+        before = np.cumsum(counts, axis=-1)[..., :-1]
+        after = np.cumsum(counts[..., ::-1], axis=-1)[..., -2::-1]
+        gains = _gain_of_a_factor(*before) + _gain_of_a_factor(*after) - _gain_of_a_factor(*counts.sum(axis=-1))
+
+        times_s = self.edges_s[1:][inside][:-1]
+        first_s, last_s = np.clip([start_s, end_s], self.edges_s[0], self.edges_s[-1])
+        gains[(times_s < first_s + SHORTEST_PERIOD_S) | (times_s > last_s - SHORTEST_PERIOD_S)] = -1e9
+        # The gain spikes at every switch. The median of the likelihood over time is steadier than its maximum.
+        mass = np.cumsum(np.exp(gains - gains.max()))
+        return float(times_s[np.searchsorted(mass, mass[-1] / 2)]), float(gains.max())
+
+
+def block_edges_s(dataset: Dataset) -> Array:
+    first_s, last_s = min(bead.start_s for bead in dataset.beads), max(bead.end_s for bead in dataset.beads)
+    return np.linspace(first_s, last_s, _BLOCKS + 1)
+
+
+def _gain_of_a_factor(made: Array, expected: Array) -> Array:
+    """Sum over the kinds of move what the best factor on each rate adds to ln P of its Poisson count."""
+    return (xlogy(made, made / (expected + 1e-9)) - made + expected).sum(axis=0)
+
+
+def with_one_more_change(simpler: Contender, least_gain: float = priors.CHANGE_PENALTY / 3) -> Iterator[Contender]:
+    """Split the period that gains most, unless the user gave them. ``least_gain`` is with the paths known."""
+    if simpler.dataset.given_periods:
+        return
+    moves, edges_s = MovesInTime.of(simpler), [-np.inf, *simpler.dataset.changes_s, np.inf]
+    found = [moves.likeliest_change(*edges_s[period : period + 2]) for period in range(len(edges_s) - 1)]
+    period = int(np.argmax([gain for _, gain in found]))
+    time_s, gain = found[period]
+    if gain < least_gain:
+        return
+    edges_s.insert(period + 1, time_s)
+    for at in {period, period + 2} & set(range(1, len(edges_s) - 1)):  # Its neighbours were placed without it.
+        edges_s[at] = moves.likeliest_change(edges_s[at - 1], edges_s[at + 1])[0]
+    dataset = replace(simpler.dataset, changes_s=tuple(edges_s[1:-1]))
+
+    named = simpler.kinetics.named
+    for rate in ("forming", "breaking"):
+        factors = [named.get(f"{rate} {at}", 0.0) for at in range(simpler.dataset.n_periods)]
+        named |= {f"{rate} {at}": factor for at, factor in enumerate(np.insert(factors, period, factors[period]))}
+    scheme = replace(simpler.kinetics.scheme, n_periods=dataset.n_periods)
+    guess = Kinetics.of(scheme, named, simpler.kinetics.openness)
+    yield simpler.with_an_option(f"change at {time_s}", guess, dataset)
+
+
+def periods_make_sense(contender: Contender) -> bool:
+    """Each change must be large enough to matter. Where a lone bead begins or ends without loops, it is dormant."""
+    changes_s, named = contender.dataset.changes_s, contender.kinetics.named
+    for period in range(len(changes_s)):
+        changes = [named[f"{rate} {period + 1}"] - named[f"{rate} {period}"] for rate in ("forming", "breaking")]
+        if np.abs(changes).max() < np.log(priors.LEAST_CHANGE):
+            return False
+    if changes_s and len(contender.dataset) == 1:
+        first_and_last = np.eye(len(changes_s) + 1)[[0, -1]]
+        return all(contender.kinetics.flows(period).looped_share > _NO_LOOPS for period in first_and_last)
+    return True

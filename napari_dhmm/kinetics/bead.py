@@ -37,6 +37,8 @@ class Bead:
         Its step models, if they are given and not to be learned.
     leaves
         Whether the bead is lost for good just after its last step.
+    floats_away
+        Whether its flight was seen. The start of that is not known well, and was cut off generously.
     unwatched_s
         Had it left sooner than this, it would have been too short to be fitted.
     insisted
@@ -53,6 +55,7 @@ class Bead:
     control: "Bead | None" = None
     model: Model | None = None
     leaves: bool = False
+    floats_away: bool = False
     unwatched_s: float = 0.0
     insisted: bool = False
     kept: bool = False
@@ -151,13 +154,10 @@ class Bead:
         return replace(self, fields=self.fields[:, points], start_s=start_s, leaves=leaves)
 
     def trimmed(self) -> "Bead":
-        """Cut off the gaps at its ends, and any field that is empty.
-
-        A bead that leaves keeps a gap, since the start of its flight is not known well and was cut off generously.
-        """
+        """Cut off the gaps at its ends, and any field that is empty. One that floats away keeps a gap to do so in."""
         first, last = np.flatnonzero(self.known_steps)[[0, -1]]
         fields = self.fields[np.isfinite(self.fields[..., 0]).any(axis=1), first : last + 2]
-        if self.leaves:
+        if self.leaves and self.floats_away:
             fields = np.pad(fields, ((0, 0), (0, self.memory), (0, 0)), constant_values=np.nan)
         start_s = self.start_s + first * self.dt_s
         return replace(self, fields=np.ascontiguousarray(fields, np.float32), start_s=start_s)

@@ -40,9 +40,7 @@ class GrowingPool:
     @property
     def population(self) -> Population:
         """Give it with the rivals, the periods and the diagnostics as they were last learned."""
-        population = Population.of(self.account)
-        for rival in self.learned.accounts[1:]:
-            population = population.or_else(Population.of(rival))
+        population = Population.of_all([self.account, *self.learned.accounts[1:]])
         earlier = self.learned.population
         of_time = {name: earlier.quantities[name] for name in ("changes_in_time", "mean_dormant_s")}
         population = replace(

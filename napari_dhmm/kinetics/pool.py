@@ -10,7 +10,7 @@ from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress
 from .bead import Bead, evenly_spaced
 from .dataset import Dataset
-from .inference.contenders import Family, best_of, within_doubt
+from .inference.contenders import Family, best_in, best_of, within_doubt
 from .inference.given import search_with_given_models
 from .inference.levels import search_levels
 from .inference.required import required_moves
@@ -64,20 +64,13 @@ class Pool:
             return {}
         if len(beads) == len(self.names):
             return self.population.quantities
-        own = population_of([account.of_beads(beads) for account in self.accounts])
+        own = Population.of_all([account.of_beads(beads) for account in self.accounts])
         return withheld_as_in(own, self.population.diagnostics).quantities
-
-
-def population_of(accounts: Sequence[Account]) -> Population:
-    population = Population.of(accounts[0])
-    for rival in accounts[1:]:
-        population = population.or_else(Population.of(rival))
-    return population
 
 
 def withheld_as_in(population: Population, said: Sequence[Diagnostic]) -> Population:
     """Empty the numbers that these findings leave unknown."""
-    if has(said, "shorter_throughout") or adequacy.has_failed(said):
+    if has(said, "shorter_throughout") or has(said, "slow_motion"):
         return population.without_numbers()
     if has(said, "too_fast") and population.occupancy[0] == 1:
         return population.without_numbers()
@@ -109,16 +102,16 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     said += range_changes.against_the_controls(beads, account, before_nm)
     sound = np.flatnonzero(account.sound).tolist()
     measured = [one for at in sound for one in adequacy.displacements(decoded[at], account.motions[at])]
-    said += filter(None, [adequacy.misfit_of_the_pool(measured) if account.switches or not beads[0].model else None])
-    said += adequacy.misfit_in_time(contender)
+    if account.switches or not beads[0].model:
+        said += adequacy.misfit_of_the_pool(measured)
     results = bead_results(beads, chosen, before_nm, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
-    population = with_periods(population_of(accounts), account, contender)
+    population = with_periods(Population.of_all(accounts), account, contender)
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
     said += _of_the_rivals(accounts)
-    said += range_changes.of_the_steps(account, decoded, population.quantities["looping_probability"].value)
+    said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population, names))
     return Pool(names, accounts, withheld_as_in(population, said), results, one_series)
 
@@ -138,8 +131,7 @@ def _best_and_rivals(families: Sequence[Family], n_levels: int | None) -> Iterat
     for at in np.argsort(-scores)[: 1 + _MOST_RIVALS].tolist():
         if scores[at] > scores.max() - priors.DOUBT_ABOUT_OPTIONS:
             yield Reported.of(its_family[at], profiles[at])
-    for family in other_families:
-        rival = max(family, key=lambda contender: contender.score)
+    for rival in map(best_in, other_families):
         yield Reported.of(rival, profile_of(rival))
 
 
@@ -148,19 +140,19 @@ def _of_the_levels_asked_for(families: Sequence[Family], n_levels: int | None) -
         yield Diagnostic("states_forced", {"n": n_levels})
 
 
-def _of_the_rivals(accounts: Sequence[Account]) -> Iterator[Diagnostic]:
-    best = Population.of(accounts[0])
+def _of_the_rivals(accounts: Sequence[Account]) -> list[Diagnostic]:
+    """Name the first rival with other levels that leaves a value empty, or else one that has more levels."""
+    best, said = Population.of(accounts[0]), []
     for rival in accounts[1:]:
         if rival.has_the_levels_of(accounts[0]):
             continue
         other = Population.of(rival)
-        probability, other_probability = (one.quantities["looping_probability"].value for one in (best, other))
+        both = best.or_else(other)
         levels_nm, other_nm = (account.model.rms_nm[: account.scheme.n_levels] for account in (accounts[0], rival))
-        if (
-            np.isnan(best.or_else(other).quantities["looping_probability"].value)
-            or best.has_both_lifetimes != best.or_else(other).has_both_lifetimes
-        ):
-            values = {"levels_nm": levels_nm, "probability": probability, "other_nm": other_nm}
-            yield Diagnostic("two_readings", values | {"other_probability": other_probability})
-        elif len(other_nm) > len(levels_nm):
-            yield Diagnostic("weak_state", {"n": len(other_nm), "rms_nm": other_nm})
+        if np.isnan(both.quantities["looping_probability"].value) or best.has_both_lifetimes > both.has_both_lifetimes:
+            values = {"levels_nm": levels_nm, "probability": 1 - best.occupancy[0]}
+            values |= {"other_nm": other_nm, "other_probability": 1 - other.occupancy[0]}
+            return [Diagnostic("two_readings", values)]
+        if len(other_nm) > len(levels_nm):
+            said = [Diagnostic("weak_state", {"n": len(other_nm), "rms_nm": other_nm})]
+    return said

@@ -17,11 +17,6 @@ HEADLINES = {
         "would make false dwells and hide loops, so there are no lifetimes. With other beads or a stuck one in view, "
         "the collective drift removes it."
     ),
-    "levels_change": (
-        "The beads switch between other levels before about {time_s:.0f} s than after, as when all DNA shortens at "
-        "once. One set of levels would misname them, so there are no lifetimes. Analyse each part by itself, with "
-        "--start and --end."
-    ),
     "two_readings": (
         "Two readings fit. With levels of {levels_nm:.0f} nm RMS the looping probability is {probability:.2f}, and "
         "with {other_nm:.0f} nm it is {other_probability:.2f}. The intervals hold both, and a value on which they "

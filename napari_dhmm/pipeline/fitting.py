@@ -85,6 +85,7 @@ class Prepared:
                 control=None if control is None else Bead(self.name(trace), control, dt_s, first_s, before),
                 model=self.model,
                 leaves=trace.leaves(dt_s),
+                floats_away=trace.floats_away,
                 unwatched_s=fewest_points(dt_s) * dt_s,
                 insisted=str(trace.track.bead) in self.settings.include,
                 kept=str(trace.track.bead) in chosen or "all" in chosen,

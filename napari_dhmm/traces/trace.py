@@ -60,6 +60,12 @@ class Trace:
         seen, usable = np.flatnonzero(self.flags[0] != Flag.LOST), np.flatnonzero(self.flags[0] == Flag.OK)
         return bool(len(usable) and (seen[-1] - usable[-1]) * dt_s <= 1)
 
+    @property
+    def floats_away(self) -> bool:
+        """Say whether the track goes on after the loss, and was cut off."""
+        last_seen = np.flatnonzero(np.isfinite(self.track.xy_nm[0, :, 0]))[-1:]
+        return self.ending == Ending.LOSS and bool(np.any(self.flags[0, last_seen] == Flag.LOST))
+
     def flagged(self, flags: Array) -> "Trace":
         """Add these (n,) flags where a point has none yet. The RMS is then that of the rest."""
         flags = np.where(self.flags == Flag.OK, flags, self.flags).astype(np.int8)

@@ -153,13 +153,19 @@ def test_loops_on_top_of_a_steady_change(sizes, tmp_path):
 
 
 @pytest.mark.parametrize(("time", "size"), [(0.5, 0.67), (0.2, 0.67), (0.5, 0.75)])
-def test_where_all_beads_step_and_loop_on_both_sides_each_side_is_to_be_analysed_alone(time, size):
-    traces = field([looping(seed, np.where(time > TIMES, 1, size))[0] for seed in range(6)])
-    result = nd.analyze(traces, IN_NM)
-    (said,) = (found for found in notes.in_headline(result) if found.code == "levels_change")
-    assert result.population.value.isna().all() and result.summary.tau_lb_s.isna().all()
-    _, low, high = pooled(nd.analyze(traces, IN_NM.replace(start=said.time_s + 10)), "tau_lb_s")
-    assert low < 12 < high < 30
+def test_all_beads_step_and_loop_on_both_sides(time, size):
+    result = nd.analyze(field([looping(seed, np.where(time > TIMES, 1, size))[0] for seed in range(6)]), IN_NM)
+    _, low, high = pooled(result, "tau_lb_s")
+    assert low < 12 < high < 30 and "steady_changes" in codes(result)
+
+
+def test_a_stuck_bead_that_is_ticked_by_mistake_does_not_move_the_levels():
+    traces, states = zip(*map(looping, range(4)), strict=True)
+    stuck_nm = np.random.default_rng(0).normal(0, 6, (N, 2))
+    result = nd.analyze(field([*traces, stuck_nm]), IN_NM.replace(include=["4"]))
+    assert result.shared_states.rms_nm.tolist() == pytest.approx(LEVELS_NM, rel=0.03)
+    _, low, high = pooled(result, "looping_probability")
+    assert low < np.mean(states) < high
 
 
 @pytest.mark.parametrize("shape", ["dip", "fast", "stairs", "own times"])
@@ -261,12 +267,11 @@ def test_too_few_beads_for_the_stage_are_a_headline():
     assert "too_few_for_the_stage" in [found.code for found in notes.in_headline(result)]
 
 
-def test_a_lone_bead_on_a_moving_stage_is_a_headline():
+def test_a_lone_bead_on_a_moving_stage_fails_the_check_and_has_no_lifetimes():
     xy_nm = looping(0)[0]
-    for stage_nm, said in ((shaking(100), True), (0, False)):
-        assert (
-            "may_be_the_stage" in [found.code for found in notes.in_headline(nd.analyze(xy_nm + stage_nm, IN_NM))]
-        ) == said
+    moving, still = nd.analyze(xy_nm + shaking(100), IN_NM), nd.analyze(xy_nm, IN_NM)
+    assert notes.in_headline(moving)[0].code == "slow_motion" and not notes.in_headline(still)
+    assert moving.population.value.isna().all() and moving.kinetics.filter(like="tau_").isna().all(axis=None)
 
 
 @pytest.mark.parametrize(("n_beads", "error_nm"), [(1, 120), (8, 55)])
@@ -330,6 +335,7 @@ def test_a_study_gives_the_same_verdicts(tmp_path):
         pd.read_csv(tmp_path / "out/conditions.csv").itertuples(),
     )
     assert list(beads.status) == ["ok", "ok", "ok", "junk", "ok", "ok"] and set(beads.verdict) == {"no_transitions"}
-    assert condition.looping_probability == 0
+    # The bead that steps may as well have been looped until then.
+    assert condition.looping_probability_low == 0 and condition.looping_probability_high > 0.1
     for said in ("1 of 6 tethers are junk", "changed range once and never back"):
         assert said in condition.caveats and said in done.stdout

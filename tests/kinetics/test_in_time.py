@@ -198,8 +198,8 @@ def test_a_flow_is_named_and_left_out_but_a_stage_that_goes_and_returns_is_none(
 
 @pytest.mark.parametrize(("share", "floats"), [(0.35, False), (0.35, True), (1.0, False)])
 def test_loops_that_end_in_a_cut(share, floats):
-    rng, states = np.random.default_rng(2), np.array([switching(N, (1200, 300), seed) for seed in range(30)])
-    xy_nm, n_cut = field(states) + rng.uniform(0, 1e5, (30, 2)), 0
+    rng, states = np.random.default_rng(2), np.array([switching(N, (1200, 300), seed) for seed in range(60)])
+    xy_nm, n_cut = field(states) + rng.uniform(0, 1e5, (60, 2)), 0
     for bead, own in enumerate(states):
         ends = np.flatnonzero(np.diff(own) == -1) + 1
         if len(cuts := ends[rng.random(len(ends)) < share]):
@@ -273,7 +273,8 @@ def test_the_shared_experiments_in_time():
     result = analysed("depletion")
     course = result.time_course
     falls = np.exp(-900 * np.polyfit(course.time_s, np.log(course[["forming_per_s", "breaking_per_s"]]), 1)[0])
-    assert 5 / 1.6 < falls[0] < 5 * 1.6 and falls[1] == pytest.approx(1, abs=0.2) and result.shared_components.empty
+    assert 5 / 1.6 < falls[0] < 5 * 1.6 and falls[1] == pytest.approx(1, abs=0.2)
+    assert "not_exponential" not in codes(result)
     pooled = analysed("cleavage").population.set_index("quantity")
     share = pooled.loc["loops_ending_in_loss"]
     assert share.low < 29 / 87 < share.high and share.value == pytest.approx(29 / 87, abs=0.1)

@@ -42,21 +42,22 @@ def test_a_state_of_the_dna(monkeypatch):
 
 
 def test_a_stray(monkeypatch):
-    """A bead that nearly stops at its anchor is a deep loop, until the graph knows that the tracker can freeze."""
-    is_frozen = switching(15_000, (1000, 100)) == 1
-    xy = harmonic(len(is_frozen), np.where(is_frozen, 40, 300), 0.6)
+    """A fit that knows no strays takes time off the anchor for loops, until it is told of such a state."""
+    is_held = switching(15_000, (1000, 250)) == 1
+    xy = harmonic(len(is_held), np.where(is_held, 200, 300), 0.6) + np.outer(is_held, [0, 90])
+    monkeypatch.setattr(priors, "STRAYS", ())
     assert nd.fit(xy, DT_S).verdict == "looping"
-    frozen = priors.Stray(
-        "disturbed",
+    held = priors.Stray(
+        "off_anchor",
         tethers=0.1,
         entering_s=40.0,
-        lasting_s=4.0,
-        size=Normal(-2.0, 0.3),
-        centre=Normal(0.0, 0.01),
+        lasting_s=10.0,
+        size=Normal(-0.3, 0.3),
+        centre=Normal(0.0, 0.5),
         oval=Normal(0.0, 0.01),
-        guesses=("narrowest",),
+        guesses=("farthest",),
     )
-    monkeypatch.setattr(priors, "STRAYS", (*priors.STRAYS, frozen))
+    monkeypatch.setattr(priors, "STRAYS", (held,))
     fit = nd.fit(xy, DT_S)
-    assert fit.verdict == "no_transitions" and "disturbed" in codes(fit)
-    assert np.mean(np.isin(np.arange(len(xy)), fit.strays) == is_frozen) > 0.99
+    assert fit.verdict == "no_transitions" and "off_anchor" in codes(fit)
+    assert np.mean(np.isin(np.arange(len(xy)), fit.strays) == is_held) > 0.95

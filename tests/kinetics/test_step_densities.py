@@ -78,7 +78,8 @@ def test_the_fitted_density_is_the_one_that_is_saved_and_has_the_rms_of_its_size
     steps = Steps.of(xy[None])
     wanted = np.log(step_densities(saved.table[None], steps.rho_nm, steps.along_nm, steps.across_nm, 0.0)[:-1, 0])
     found = ln_densities(Bead("", xy[None], 0.04), [np.log(300), mobility, hardness, 0, 0, 0, 0])
-    assert found == pytest.approx(np.maximum(wanted, np.log(priors.density_of_a_stray_step(170))), abs=0.05)
+    least = np.log(priors.density_of_a_stray_step(np.sqrt(2 * np.mean(xy**2))))
+    assert found == pytest.approx(np.maximum(wanted, least), abs=0.03)
     assert saved.equilibrium.rms_nm == pytest.approx(300, rel=0.003)
 
 

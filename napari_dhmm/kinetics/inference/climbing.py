@@ -1,7 +1,7 @@
 """Climb from a first guess to a maximum, while readings that may matter are added and those that cannot are dropped."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -91,21 +91,23 @@ class Climber:
                 continue
             is_likely = weight > 0.2
             yield from self._with_each_stray(candidate, (bead, kind, own), is_likely, tried)
-            if is_likely and bead not in tried and _is_unusual(candidate.emissions, kind, own):
-                tried.add(bead)
-                for usual in self._as_a_usual_bead(candidate.emissions, bead, own):
-                    yield from self._with_each_stray(candidate, (bead, Kind(), usual), is_likely, tried=set())
+            if is_likely and (bead, kind.strays) not in tried and _is_unusual(candidate.emissions, kind, own):
+                tried.add((bead, kind.strays))
+                for usual in self._as_a_usual_bead(candidate.emissions, (bead, kind, own)):
+                    yield from self._with_each_stray(candidate, usual, is_likely, tried=set())
 
-    def _as_a_usual_bead(self, emissions: Emissions, bead: int, own: dict[str, float]) -> Iterator[dict[str, float]]:
+    def _as_a_usual_bead(self, emissions: Emissions, reading: Reading) -> Iterator[Reading]:
         """A bead may seem junk, odd or changing only for want of a stray. So start it again as none of those."""
-        usual = {name: own[name] for name in Kind().names} | dict.fromkeys(("size", "hardness", *_PLACE), 0.0)
-        usual |= {name: -emissions.values[name] for name in TRENDS}
-        if emissions.n_levels > 1 and not emissions.is_alone:
-            yield usual
+        bead, kind, own = reading
+        steady = own | {name: -emissions.values[name] for name in TRENDS}
+        if kind.strays:
+            yield bead, replace(kind, junk=False), steady
             return
+        usual = steady | dict.fromkeys(("size", "hardness", *_PLACE), 0.0)
+        yield bead, Kind(), usual
         widest = max(part.size for part in self.windows[bead].first_and_last) - emissions.values["size"]
-        for size in [0.0, widest] if abs(widest) > _UNUSUAL else [0.0]:
-            yield usual | {"size": size}
+        if abs(widest) > _UNUSUAL and (emissions.n_levels == 1 or emissions.is_alone):
+            yield bead, Kind(), usual | {"size": widest}
 
     def _with_each_stray(
         self, candidate: Candidate, reading: Reading, searching: bool, tried: set[Hashable]

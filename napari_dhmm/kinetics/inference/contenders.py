@@ -13,7 +13,7 @@ from ..model.transitions import Kinetics
 from .chains import Chain, RatesAndReadings, best_rates
 from .em import Expectation
 
-ONE_MOVE = 0.7  # Moves are counted by their probability.
+ONE_MOVE, _SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,21 @@ class Contender:
     @property
     def goes_to_and_fro(self) -> bool:
         """Say whether beads both enter and leave each level. Otherwise it may be another size of bead, or a step."""
+        return self.n_round_trips > ONE_MOVE
+
+    @cached_property
+    def n_round_trips(self) -> float:
+        """Count the fewest moves into or out of any level that was learned."""
         graph = self.kinetics.graph(junk=False)
         if graph.scheme.n_levels == 1 or self.steps is None:
-            return True
+            return np.inf
         made = self.rates.total().made.sum(axis=0)
         ends_a_loop = graph.has_role(Role.LOOPED)[graph.sources] & graph.has_role(Role.LOST)[graph.targets]
         made = made * (graph.is_a_switch | ends_a_loop)
         entered, left = (np.bincount(graph.levels[ends], made) for ends in (graph.targets, graph.sources))
-        return bool(min(entered.min(), left.min()) > ONE_MOVE)
+        if any(bead.kept for bead in self.dataset.beads):  # The user vouches that one way is enough.
+            entered = left = entered + left
+        return float(min(entered.min(), left.min()))
 
     @cached_property
     def score(self) -> float:
@@ -126,14 +133,18 @@ Family = list[Contender]  # They share one set of levels, and differ in their op
 
 
 def best_of(families: Sequence[Family], n_levels: int | None = None) -> Contender:
-    """Choose the best score among those whose beads go to and fro, or among those with the ``n_levels`` asked for."""
+    """Choose the best score among those with the ``n_levels`` asked for, or else among those that may be shown."""
+    contenders = [contender for family in families for contender in family]
+    if n_levels:
+        return max(contenders, key=lambda one: (-abs(one.n_levels - n_levels), one.score))
+    top = max(contender.score for contender in contenders)
+    return max(contenders, key=lambda one: (_may_be_shown(one, top), one.score))
 
-    def merit(contender: Contender) -> tuple[float, float]:
-        if n_levels:
-            return -abs(contender.n_levels - n_levels), contender.score
-        return contender.goes_to_and_fro, contender.score
 
-    return max((contender for family in families for contender in family), key=merit)
+def _may_be_shown(contender: Contender, top_score: float) -> bool:
+    """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often."""
+    is_far_behind = contender.score < top_score - priors.DOUBT_ABOUT_LEVELS
+    return contender.n_round_trips > (_SEVERAL_MOVES if is_far_behind else ONE_MOVE)
 
 
 def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Family]:
@@ -142,13 +153,16 @@ def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Famil
     The first is the one to be shown. That has the fewest levels, since no bead is to be called looped while in doubt.
     """
     best = best_of(families, n_levels)
-
-    def is_near(family: Family) -> bool:
-        is_allowed = n_levels is None or family[0].n_levels == best.n_levels
-        return is_allowed and max(one.score for one in family) > best.score - priors.DOUBT_ABOUT_LEVELS
+    if n_levels:
+        families = [family for family in families if family[0].n_levels == best.n_levels]
+    near = [family for family in families if best_in(family).score > best.score - priors.DOUBT_ABOUT_LEVELS]
 
     def order(family: Family) -> tuple[bool, int, float]:
-        its_best = best_of([family], n_levels)
+        its_best = best_in(family)
         return not (n_levels or its_best.goes_to_and_fro), its_best.n_levels, -its_best.score
 
-    return sorted(filter(is_near, families), key=order)
+    return sorted(near, key=order)
+
+
+def best_in(family: Family) -> Contender:
+    return max(family, key=lambda contender: contender.score)

@@ -80,6 +80,13 @@ class Candidate:
     def of_beads(self, beads: Container[int]) -> "Candidate":
         return self.with_readings(reading for reading in self.each_reading() if reading[0] in beads)
 
+    def centred_on(self, reading: int) -> "Candidate":
+        """Put the shared levels at those of one reading. No step density changes."""
+        listed = list(self.each_reading())
+        size = listed[reading][2]["size"]
+        centred = self.with_readings((bead, kind, own | {"size": own["size"] - size}) for bead, kind, own in listed)
+        return replace(centred, emissions=self.emissions.with_sizes(self.emissions.sizes + size))
+
     def with_its_openness(self) -> "Candidate":
         """Work out anew how often the gate is open, which the iterations hold fixed."""
         openness = self.emissions.model(self.dataset.dt_s).openness
@@ -271,7 +278,8 @@ class Expectation:
         gradient, information = self.rates.derivatives
         rates_step = np.clip(np.linalg.solve(information, gradient), -_LONGEST_STEP_OF_A_RATE, _LONGEST_STEP_OF_A_RATE)
         emissions = replace(emissions, values=values, size_sd=self._size_sd(moved))
-        return replace(moved, emissions=emissions, kinetics=kinetics.at(kinetics.values + rates_step))
+        moved = replace(moved, emissions=emissions, kinetics=kinetics.at(kinetics.values + rates_step))
+        return moved.centred_on(int(np.argmax(weights))) if emissions.is_alone else moved
 
     def with_own_improved(self, shared_step: Array | None = None) -> Candidate:
         """Move only the readings' own parameters, to where they are best after this step of the shared ones."""

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import xlogy
 
 from ...arrays import Array
-from ..dataset import Dataset
 from ..model import priors
 from ..model.graph import Role
 from ..model.transitions import Kinetics
@@ -33,7 +32,8 @@ class MovesInTime:
     def of(cls, contender: Contender) -> "MovesInTime":
         """Count the loops that form and that break, against what the rates would make without the periods' factors."""
         dataset, graph = contender.dataset, contender.kinetics.graph(junk=False)
-        edges_s = block_edges_s(dataset)
+        first_s, last_s = min(bead.start_s for bead in dataset.beads), max(bead.end_s for bead in dataset.beads)
+        edges_s = np.linspace(first_s, last_s, _BLOCKS + 1)
         made, expected = contender.rates.in_blocks(contender.chains, edges_s)
         if dataset.changes_s:  # They lie on the blocks' edges.
             rates_per_s = graph.rates_per_s(contender.kinetics.values)
@@ -61,11 +61,6 @@ class MovesInTime:
         return float(times_s[np.searchsorted(mass, mass[-1] / 2)]), float(gains.max())
 
 
-def block_edges_s(dataset: Dataset) -> Array:
-    first_s, last_s = min(bead.start_s for bead in dataset.beads), max(bead.end_s for bead in dataset.beads)
-    return np.linspace(first_s, last_s, _BLOCKS + 1)
-
-
 def _gain_of_a_factor(made: Array, expected: Array) -> Array:
     """Sum over the kinds of move what the best factor on each rate adds to ln P of its Poisson count."""
     return (xlogy(made, made / (expected + 1e-9)) - made + expected).sum(axis=0)
@@ -81,10 +76,7 @@ def with_one_more_change(simpler: Contender, least_gain: float = priors.CHANGE_P
     time_s, gain = found[period]
     if gain < least_gain:
         return
-    edges_s.insert(period + 1, time_s)
-    for at in {period, period + 2} & set(range(1, len(edges_s) - 1)):  # Its neighbours were placed without it.
-        edges_s[at] = moves.likeliest_change(edges_s[at - 1], edges_s[at + 1])[0]
-    dataset = replace(simpler.dataset, changes_s=tuple(edges_s[1:-1]))
+    dataset = replace(simpler.dataset, changes_s=tuple(sorted([*simpler.dataset.changes_s, time_s])))
 
     named = simpler.kinetics.named
     for rate in ("forming", "breaking"):
@@ -92,7 +84,19 @@ def with_one_more_change(simpler: Contender, least_gain: float = priors.CHANGE_P
         named |= {f"{rate} {at}": factor for at, factor in enumerate(np.insert(factors, period, factors[period]))}
     scheme = replace(simpler.kinetics.scheme, n_periods=dataset.n_periods)
     guess = Kinetics.of(scheme, named, simpler.kinetics.openness)
-    yield simpler.with_an_option(f"change at {time_s}", guess, dataset)
+    larger = simpler.with_an_option(f"change at {time_s}", guess, dataset)
+    yield with_its_changes_placed_anew(larger) if simpler.dataset.changes_s else larger
+
+
+def with_its_changes_placed_anew(contender: Contender) -> Contender:
+    """Each change was placed in an earlier graph. Move it to its best time in this one, if that gains anything."""
+    if not contender.dataset.changes_s:
+        return contender
+    moves, edges_s = MovesInTime.of(contender), [-np.inf, *contender.dataset.changes_s, np.inf]
+    for at in range(1, len(edges_s) - 1):
+        edges_s[at] = moves.likeliest_change(edges_s[at - 1], edges_s[at + 1])[0]
+    moved = contender.with_an_option("", contender.kinetics, replace(contender.dataset, changes_s=tuple(edges_s[1:-1])))
+    return replace(moved, gains=contender.gains) if moved.objective > contender.objective else contender
 
 
 def periods_make_sense(contender: Contender) -> bool:

@@ -13,7 +13,7 @@ from ..model.transitions import Kinetics
 from .chains import RatesAndReadings, best_rates
 from .contenders import ONE_MOVE, Contender
 from .em import Candidate, Expectation
-from .periods import periods_make_sense, with_one_more_change
+from .periods import periods_make_sense, with_its_changes_placed_anew, with_one_more_change
 
 _BLURRED = 6  # What is left of the stage's motion is this much slower than the bead.
 # The share of the brief dwells and how much faster they end, in the mixtures that are looked at first. The last number
@@ -68,7 +68,7 @@ def _with_one_kind_less(larger: Contender) -> Iterator[Contender]:
         speed_of_all = kinetics.lifetimes_of_kinds_s(level)[1] / kinetics.flows().mean_dwell_s[level]
         named = kinetics.named | _faster_from(kinetics, level, float(speed_of_all))
         guess = Kinetics.of(replace(scheme, two_kinds=scheme.two_kinds - {level}), named, kinetics.openness)
-        smaller = larger.with_an_option("", guess)
+        smaller = with_its_changes_placed_anew(larger.with_an_option("", guess))
         yield replace(
             smaller, gains={name: gain for name, gain in larger.gains.items() if name != f"two kinds {level}"}
         )
@@ -130,4 +130,4 @@ def _makes_sense(contender: Contender, shortest_s: float) -> bool:
         n_ends_seen = made @ ((graph.sources == long_state) | (graph.targets == long_state))
         if brief_s < shortest_s or long_s < 2.5 * brief_s or n_ends_seen < 2 * ONE_MOVE:
             return False
-    return periods_make_sense(contender)
+    return min(contender.gains.values(), default=np.inf) > priors.LEAST_GAIN and periods_make_sense(contender)

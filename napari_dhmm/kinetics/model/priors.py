@@ -184,7 +184,8 @@ LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller changes, which focus a
 INACTIVE_PENALTY = 1.5  # Without this much, all sound tethers are taken to be active.
 SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a smaller spread of rates.
 # A graph that scores this much less than the best is still held by the intervals.
-DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.0, 6.0
+DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.3, 6.0
+LEAST_GAIN = 1.0  # An option that gains less is idle.
 
 # The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
 # second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.

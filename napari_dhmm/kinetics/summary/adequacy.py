@@ -1,8 +1,8 @@
 """The one check of a fitted model against the data. If it fails, there are no lifetimes (Method, equation 13).
 
 The model predicts how far a bead moves in any time, in each level. That is compared with the trace over one step, over
-a few correlation times, and in the long run. It also predicts which levels are used, early and late.
-A wrong model explains what it lacks by false switches, so its lifetimes would be too short and look precise.
+a few correlation times, and in the long run. A wrong model explains what it lacks by false switches, so its lifetimes
+would be too short and look precise.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,8 +12,6 @@ import numpy as np
 
 from ...arrays import Array, length
 from ...messages.diagnostics import Diagnostic
-from ..inference.contenders import Contender
-from ..inference.periods import block_edges_s
 from .decoding import Decoded
 from .motion import Motion
 
@@ -22,8 +20,6 @@ from .motion import Motion
 _RANGE, _STEP = 0.15, 0.3
 # The largest share of the mean square that may be slower than the bead. Real beads on a still stage have under 3%.
 _SLOW = 0.1
-# By how much the unlooped level's share of the moves may differ between two times, each with so many moves.
-_CONTRAST, _FEWEST_MOVES = 0.75, 15
 _FEWEST_CORRELATION_TIMES, _LAG_IN_CORRELATION_TIMES = 300, 4
 
 
@@ -75,32 +71,11 @@ def misfit_of_a_bead(measured: Sequence[Displacements]) -> Diagnostic | None:
     return None
 
 
-def misfit_of_the_pool(measured: Sequence[Displacements]) -> Diagnostic | None:
+def misfit_of_the_pool(measured: Sequence[Displacements]) -> Iterator[Diagnostic]:
     """Say how much of the motion is too slow for a tethered bead, if that is gross and beyond chance."""
     if not measured:
-        return None
+        return
     weights = np.array([one.n_correlation_times for one in measured])
     share = float(np.average([one.slow_share for one in measured], weights=weights))
-    return Diagnostic("slow_motion", {"share": share}) if share > max(_SLOW, 3 / np.sqrt(weights.sum())) else None
-
-
-def misfit_in_time(contender: Contender) -> Iterator[Diagnostic]:
-    """Say from when on, or until when, the beads switch without their unlooped level, if they otherwise use it.
-
-    The model has the same levels throughout, so it takes a step of all of them for a loop that hardly ever opens.
-    """
-    if contender.n_levels < 3:
-        return
-    graph, edges_s = contender.kinetics.graph(junk=False), block_edges_s(contender.dataset)
-    made = contender.rates.in_blocks(contender.chains, edges_s)[0] * graph.is_a_switch
-    is_of_the_unlooped = graph.levels[graph.sources] * graph.levels[graph.targets] == 0
-    before = np.cumsum([made.sum(axis=1), made @ is_of_the_unlooped], axis=1)[:, :-1]
-    n_moves, n_of_the_unlooped = np.stack([before, (before[:, -1:] - before).clip(0)], axis=1)
-    shares = n_of_the_unlooped / (n_moves + 1e-9)
-    contrasts = np.ptp(shares, axis=0) * (n_moves.min(axis=0) > _FEWEST_MOVES)
-    if contrasts.max() > _CONTRAST:
-        yield Diagnostic("levels_change", {"time_s": edges_s[1 + np.argmax(contrasts)]})
-
-
-def has_failed(said: Sequence[Diagnostic]) -> bool:
-    return any(found.code in ("slow_motion", "levels_change") for found in said)
+    if share > max(_SLOW, 3 / np.sqrt(weights.sum())):
+        yield Diagnostic("slow_motion", {"share": share})

@@ -53,7 +53,7 @@ def bead_results(
     is_interlaced = any(len(bead.fields) == 2 for bead in beads)
     by_field = [_of_one_field(beads, best, field) for field in range(2)] if is_interlaced else []
     stays_shorter = range_changes.stays_shorter(account, before_nm)
-    components = Population.of(account).components if is_alone else ()
+    components = Population.of_all([one.account for one in chosen]).components if is_alone else ()
     # Among many beads, a doubt about an option hardly touches the rates that each has by itself.
     rivals = [rival for rival in rivals if is_alone or not rival.account.has_the_levels_of(account)]
 
@@ -86,7 +86,7 @@ def _of_all_fields(bead: Bead, reported: Reported, number: int, of_its_fields: l
 
 
 def _withheld_as_in(fit: Fit, said: Sequence[Diagnostic]) -> Fit:
-    if adequacy.has_failed(said):
+    if has(said, "slow_motion"):
         return Fit.not_fitted("misfit", fit.states.shape)
     return fit.without_bounds() if has(said, "too_fast") else fit
 

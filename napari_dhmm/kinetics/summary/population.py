@@ -1,6 +1,6 @@
 """What is reported of all the beads of a pool together (Method, equation 10)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -95,6 +95,14 @@ class Population:
             rates_per_s=rates_per_s(intervals, weights),
             components=_components(account, intervals, weights),
         )
+
+    @classmethod
+    def of_all(cls, accounts: Sequence[Account]) -> "Population":
+        """Report the first account, with intervals that hold the others too."""
+        population = cls.of(accounts[0])
+        for rival in accounts[1:]:
+            population = population.or_else(cls.of(rival))
+        return population
 
     def with_quantities(self, changed: Mapping[str, Estimate]) -> "Population":
         quantities = self.quantities | dict(changed)

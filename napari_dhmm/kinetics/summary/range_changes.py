@@ -51,7 +51,7 @@ def of_the_steps(account: Account, decoded: Sequence[Decoded], probability: floa
         is_wider = any(stray.flag == "beyond_step" and rms_nm > motion.model.rms_nm[0] for stray, rms_nm in strays)
         n_steps += 1
         added += np.mean(left_out != is_wider) * (1 - probability) / account.sound.sum()
-    if n_steps and np.isfinite(probability):
+    if n_steps:
         yield Diagnostic("steps", {"n": n_steps, "probability": probability, "other_probability": probability + added})
 
 

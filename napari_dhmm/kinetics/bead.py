@@ -9,6 +9,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from ..arrays import Array, length
+from .model.priors import Roaming
 from .model.step_models import Model
 
 WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
@@ -117,28 +118,30 @@ class Bead:
         memory_s = max(_MEMORY_IN_CORRELATION_TIMES * self.correlation_time_s, _SHORTEST_MEMORY_S)
         return max(round(memory_s / self.dt_s), _MEMORY_IN_CORRELATION_TIMES)
 
-    def steps_nm(self, n_memories: int = 0) -> Array:
+    def steps_nm(self, roams: Roaming | None = None) -> Array:
         """Return the (n_fields, 4, n) x and y at which each step starts and ends. An unknown step is far out.
 
-        They are measured from the anchor, or else from the bead's mean position over its last ``n_memories``.
+        They are measured from the anchor, or else from a centre that ``roams``.
         """
-        if n_memories not in self._steps_nm:
-            self._steps_nm[n_memories] = self._steps_from_its_recent_mean_nm(n_memories * self.memory)
-        return self._steps_nm[n_memories]
+        if roams not in self._steps_nm:
+            steps_nm = self._steps_from_its_recent_mean_nm(roams) if roams else self._steps_from_the_anchor_nm()
+            self._steps_nm[roams] = steps_nm
+        return self._steps_nm[roams]
 
     @cached_property
-    def _steps_nm(self) -> dict[int, Array]:
-        return {0: self._steps_from_the_anchor_nm()}
+    def _steps_nm(self) -> dict[Roaming | None, Array]:
+        return {}
 
     def _steps_from_the_anchor_nm(self) -> Array:
         starts = self.fields.swapaxes(1, 2)
         ends = np.pad(starts[..., 1:], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
         return np.nan_to_num(np.concatenate([starts, ends], axis=1), nan=_FAR_OUT_NM).astype(np.float32, order="C")
 
-    def _steps_from_its_recent_mean_nm(self, n_points: int) -> Array:
+    def _steps_from_its_recent_mean_nm(self, roams: Roaming) -> Array:
         """That is an exponential mean of the positions up to the step's start, which knows nothing of later ones."""
-        known = np.isfinite(self.fields[0, :, 0])
+        known, n_points = np.isfinite(self.fields[0, :, 0]), roams.n_memories * self.memory
         means = lfilter([1 / n_points], [1, 1 / n_points - 1], self.fields[0, known], axis=0)
+        means *= np.maximum(roams.nearest * self.rms_nm / (length(means) + 1e-9), 1)[:, None]
         centres = np.vstack([np.zeros(2), means])[np.cumsum(known)]
         return (self.steps_nm() - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
 

@@ -52,10 +52,17 @@ def fit_field(beads: Sequence[Bead], options: Options, progress: Progress = sile
     if _long_enough(usable):
         field = (_with_given_models if usable[0].model else _with_controls)(usable, options, progress)
     field = replace(field, beads={bead.name: field.beads.get(bead.name) or _not_fitted(bead) for bead in beads})
-    if field.pool and field.population and len(field.pool.members) == 1:  # What holds for a pool of one is said of it.
-        field = field.noting_of_bead(field.pool.members[0], *field.population.diagnostics)
-        return replace(field, population=replace(field.population, diagnostics=())) if field.population else field
-    return field
+    return _with_a_pool_of_one_said_of_its_bead(field)
+
+
+def _with_a_pool_of_one_said_of_its_bead(field: FieldFit) -> FieldFit:
+    if field.pool is None or field.population is None or len(field.pool.members) > 1:
+        return field
+    (name,) = field.pool.members
+    if field.beads[name].combined.verdict == "misfit":
+        return field
+    population = replace(field.population, diagnostics=())
+    return replace(field.noting_of_bead(name, *field.population.diagnostics), population=population)
 
 
 def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:

@@ -34,6 +34,7 @@ from .parts import with_parts
 _MOTIONLESS_NM = 1e-3
 BEFORE_THE_PROTEIN = "before the protein"
 _SHIFTS_THE_DRIFT = 0.03  # A share of the beads' time. Strays that take less hardly move their mean.
+_ENOUGH_FOR_THE_DRIFT = 0.3  # A share of one bead's time.
 
 
 @dataclass(frozen=True)
@@ -107,17 +108,16 @@ class Prepared:
         shares = [np.mean(of_a_bead != Flag.OK) for of_a_bead in flags.values()]
         if sum(shares) <= _SHIFTS_THE_DRIFT * len(self.accepted):
             return self
-        cleaned, traces = clean(self.recording, self.settings, flags), []
-        for before, after in zip(self.cleaned.traces, cleaned.traces, strict=True):
-            if before.track.bead in flags:
-                was_a_stray = flags[before.track.bead] != Flag.OK
-                after = replace(
-                    before,
-                    xy_nm=after.xy_nm,
-                    anchors_nm=after.anchors_nm,
-                    flags=np.where(was_a_stray, before.flags, after.flags),
+        for trace in self.accepted:
+            if trace.track.bead in flags:
+                flags[trace.track.bead] = _with_its_loops_in_doubt(
+                    flags[trace.track.bead], fitted.beads[self.name(trace)]
                 )
-            traces.append(after)
+        cleaned = clean(self.recording, self.settings, flags)
+        traces = [
+            _with_the_strays_back(after, before, flags[before.track.bead]) if before.track.bead in flags else after
+            for before, after in zip(self.cleaned.traces, cleaned.traces, strict=True)
+        ]
         return replace(self, cleaned=replace(cleaned, traces=traces))
 
     def with_strays_flagged(self, fitted: FieldFit) -> "Prepared":
@@ -144,6 +144,19 @@ class Prepared:
         search = self.settings.change_points and result.combined.verdict == "looping"
         changes = changes_in(trace.usable_nm, result.combined) if search else []
         return FittedBead(trace, result, changes)
+
+
+def _with_its_loops_in_doubt(flags: Array, result: BeadResult) -> Array:
+    """A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too."""
+    is_unlooped = (flags == Flag.OK) & (result.combined.states[0] == 0)
+    if "off_anchor" not in result.strays or is_unlooped.mean() < _ENOUGH_FOR_THE_DRIFT:
+        return flags
+    return np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)
+
+
+def _with_the_strays_back(cleaned: Trace, before: Trace, strays: Array) -> Trace:
+    flags = np.where(strays != Flag.OK, before.flags, cleaned.flags)
+    return replace(before, xy_nm=cleaned.xy_nm, anchors_nm=cleaned.anchors_nm, flags=flags)
 
 
 def _with_copies_marked(cleaned: Cleaned, copies: dict[BeadId, str]) -> Cleaned:

@@ -17,7 +17,7 @@ from napari_dhmm.kinetics.model.steps import Steps, step_densities
 from napari_dhmm.kinetics.model.wall_step import WallStep
 
 PAPER = nd.load_model("beausang2007")
-AT_THE_ANCHOR = np.array([0])
+AT_THE_ANCHOR = [None]
 
 
 def density_on_grid(table, rho):

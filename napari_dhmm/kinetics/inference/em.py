@@ -144,11 +144,13 @@ class _Passed:
     size_variance: Array
 
 
-def _chain(candidate: Candidate, readings: Readings, tables: StepTables, row: int) -> tuple[Chain, Array]:
+def _chain(
+    candidate: Candidate, readings: Readings, tables: StepTables, row: int
+) -> tuple[Chain, list[priors.Roaming | None]]:
     """Return the chain of one reading, and for each of its step densities how it roams."""
     number, kind = int(readings.beads[row]), readings.kind
     bead, n_levels = candidate.dataset.beads[number], 1 if kind.junk else candidate.emissions.n_levels
-    roams = np.array([0] * n_levels + [stray.roams for stray in kind.strays])
+    roams = [*[None] * n_levels, *(stray.roams for stray in kind.strays)]
     densities, gates = tables.densities(row, bead, roams, n_levels)
     return Chain(number, kind, densities, gates, candidate.dataset.periods_of(bead)), roams
 

@@ -1,5 +1,6 @@
 """The density of each step of a trace in each state, and its derivatives by that state's description."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...compiling import inlined
 from ..bead import Bead
 from . import priors
 from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE
+from .priors import Roaming
 from .standard_step import LN_RMS, LN_Z, NODES, SQUARED_GATE, SQUARED_REACH, A, B, C, standard_steps
 
 _NODES_PER_SQUARE = (len(NODES) - 1) / SQUARED_REACH
@@ -53,7 +55,7 @@ class StepTables(NamedTuple):
         ]
         return cls(np.stack(columns, axis=-1), steps, slopes)
 
-    def densities(self, row: int, bead: Bead, roams: Array, n_levels: int) -> tuple[Array, Array]:
+    def densities(self, row: int, bead: Bead, roams: Sequence[Roaming | None], n_levels: int) -> tuple[Array, Array]:
         """Compute the densities of one bead's steps.
 
         They are in units of the density of a step that follows no model, which is the least that any has. So that is
@@ -68,14 +70,14 @@ class StepTables(NamedTuple):
         """
         ln_densities = np.zeros((len(roams) + 1, len(bead)), np.float32)
         gates = np.zeros(len(bead), np.int16)
-        for density, n_memories in enumerate(roams.tolist()):
+        for density, its_roaming in enumerate(roams):
             maps, steps, _ = self._of_one_density(row, density)
             gate = density if density < n_levels else 0
-            _add_ln_densities(bead.steps_nm(n_memories), maps, steps, gate, ln_densities[density], gates)
+            _add_ln_densities(bead.steps_nm(its_roaming), maps, steps, gate, ln_densities[density], gates)
         gates[~bead.known_steps] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
-    def derivatives(self, row: int, bead: Bead, roams: Array, weights: Array) -> tuple[Array, Array]:
+    def derivatives(self, row: int, bead: Bead, roams: Sequence[Roaming | None], weights: Array) -> tuple[Array, Array]:
         """Sum the steps' scores. The (n_densities, n) ``weights`` are the posterior that each density made each step.
 
         Returns
@@ -87,10 +89,10 @@ class StepTables(NamedTuple):
         """
         gradient = np.zeros((len(roams), self.maps.shape[1], 7))
         information = np.zeros((*gradient.shape, 7))
-        for density, n_memories in enumerate(roams.tolist()):
+        for density, its_roaming in enumerate(roams):
             maps, steps, slopes = self._of_one_density(row, density)
             sums = gradient[density], information[density]
-            _add_scores(bead.steps_nm(n_memories), maps, steps, slopes, bead.rms_nm, weights[density], *sums)
+            _add_scores(bead.steps_nm(its_roaming), maps, steps, slopes, bead.rms_nm, weights[density], *sums)
         return gradient.swapaxes(0, 1), information.swapaxes(0, 1)
 
     def _of_one_density(self, row: int, density: int) -> list[Array]:

@@ -6,7 +6,7 @@ axis ratio. Evidence is in ln P.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from .distributions import Beta, Gamma, Normal
 
@@ -58,6 +58,16 @@ JUNK_SHARE = Beta(0.05, 4.0)  # Most tethers are sound.
 INACTIVE_SHARE = Beta(0.05, 2.0)
 
 
+class Roaming(NamedTuple):
+    """A centre that is the bead's mean position over its last ``n_memories``, but no nearer the anchor than this.
+
+    A *memory* is the time in which the bead explores its whole range, which is about a second.
+    """
+
+    n_memories: int
+    nearest: float
+
+
 @dataclass(frozen=True, eq=False)
 class Stray:
     """A state of one bead in which its range is not that of its DNA. The DNA goes on switching unseen (equation 6).
@@ -81,7 +91,7 @@ class Stray:
     least_departure
         How far its centre and its oval together must be from the bead's own. Anything less is a loop.
     roams
-        Unless it is 0, the centre is the bead's mean position over so many of its last memories, wherever that is.
+        How its centre follows the bead, if it has no fixed one.
     """
 
     flag: str
@@ -95,7 +105,7 @@ class Stray:
     sizes: tuple[float, float] = (-math.inf, math.inf)
     least_change: float = 0.0
     least_departure: float = 0.0
-    roams: int = 0
+    roams: Roaming | None = None
 
 
 _FIXED = Normal(0.0, 1e-3)
@@ -144,7 +154,7 @@ AT_A_SITE = Stray(
     sizes=(-math.inf, -0.08),
     least_departure=0.2,
 )
-# It sticks somewhere else each time.
+# It sticks somewhere else each time. Anything nearer to the anchor is a loop.
 AT_ANY_SITE = Stray(
     "off_anchor",
     tethers=0.03,
@@ -155,10 +165,12 @@ AT_ANY_SITE = Stray(
     oval=_FIXED,
     guesses=("farthest",),
     sizes=(-math.inf, -0.08),
-    roams=3,
+    roams=Roaming(n_memories=3, nearest=0.25),
 )
 # It catches for a moment now and then, as real beads do before they stick.
-CAUGHT_BRIEFLY = replace(AT_ANY_SITE, tethers=0.1, entering_s=200.0, lasting_s=1.5, guesses=("narrowest",), roams=1)
+CAUGHT_BRIEFLY = replace(
+    AT_ANY_SITE, tethers=0.1, entering_s=200.0, lasting_s=1.5, guesses=("narrowest",), roams=Roaming(1, nearest=0.0)
+)
 STRAYS = (BEFORE_A_STEP, AFTER_A_STEP, *STEPS_OFF_THE_ANCHOR, WIDE_SPELLS, AT_A_SITE, AT_ANY_SITE, CAUGHT_BRIEFLY)
 
 # What each part of a graph must gain to be in it (equation 9).

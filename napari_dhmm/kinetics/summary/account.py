@@ -173,7 +173,10 @@ def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Mot
     for bead, at in zip(dataset.beads, best.tolist(), strict=True):
         _, kind, own = listed[at]
         motions.append(Motion.learned(bead, emissions, kind, own))
-    typical = np.average([motion.effects for motion in motions], axis=0, weights=(p_junk <= 0.5) + 1e-9)
+    effects = np.array([motion.effects for motion in motions])
+    # A bead of odd size is sound only on the user's word, and must not move the levels of the others.
+    is_usual = (p_junk <= 0.5) & (emissions.own_priors(Kind())["size"].p_outlier(effects[:, 0]) < 0.5)
+    typical = np.average(effects, axis=0, weights=is_usual + 1e-9)
     return motions, emissions.model(dataset.dt_s, *typical)
 
 

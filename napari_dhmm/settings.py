@@ -24,6 +24,12 @@ _STAGES = {
 }
 
 
+def _not_separate(value: Any) -> Any:
+    if value == "separate":
+        raise ValueError("--pooling separate is gone. Leave it out: kinetics.csv has each bead's own lifetimes.")
+    return value
+
+
 def _pair(value: Any) -> Any:
     if isinstance(value, str):
         value = re.split("[xX\N{MULTIPLICATION SIGN}]", value)
@@ -227,6 +233,9 @@ class Settings(BaseModel):
     states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
         "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
     )
+    pooling: Annotated[Literal["joint"], BeforeValidator(_not_separate), Choice] = _option(
+        "joint", "Pooling", "Kinetics", "KIND", "joint: one fit for all beads."
+    )
     change_points: bool = _option(
         False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."
     )
@@ -341,8 +350,8 @@ FILE_OPTIONS = ("background", "control", "looped_control", "model", "ruler")
 
 
 def without_retired_options(stored: dict[str, Any]) -> dict[str, Any]:
-    """Drop what releases before 0.3.0 stored of --pooling. All beads are now fitted together."""
-    return {name: value for name, value in stored.items() if name != "pooling"}
+    """Read the --pooling separate of releases before 0.3.0 as the default."""
+    return {name: value for name, value in stored.items() if (name, value) != ("pooling", "separate")}
 
 
 def input_files(settings: Settings) -> list[str]:

@@ -136,7 +136,7 @@ def view(
     "Input",
     "Tracking",
     "Kinetics",
-    without=("start", "end", "model", "states", "change_points", "protein_added", "period"),
+    without=("start", "end", "model", "states", "pooling", "change_points", "protein_added", "period"),
 )
 def calibrate(
     settings: Settings,

@@ -1,5 +1,7 @@
 """The sentence for each code of a diagnostic. Names in braces are its values."""
 
+from .stored_sentences import GRAVE_STORED, OTHER_STORED, STORED_HEADLINES
+
 _SHORTENED = (
     "The beads switch, but are never at their controls' level. So their widest level was taken as unlooped: the "
     "protein shortens it by {share:.0%}, from {before_nm:.0f} to {after_nm:.0f} nm RMS."
@@ -50,21 +52,6 @@ HEADLINES = {
         "{n} bead(s) left for good, and {share:.0%} of the loops end that way, as in a cut. Loops last {dwell_s:n} s "
         "whatever ends them; the loop lifetime is longer, as it counts only opening."
     ),
-    "may_be_openings": (
-        "Two readings fit. The {n} brief wide spell(s) were left out as disturbances, which gives a looping "
-        "probability of {probability:.2f}. If instead they are the unlooped state, it is {other_probability:.2f}, and "
-        "loops last about {other_loop_s:n} s. A control without protein would decide."
-    ),
-    "may_be_disturbances": (
-        "Two readings fit. The widest level, seen only {n} time(s), was taken as unlooped, which gives a looping "
-        "probability of {probability:.2f}. If instead it is a disturbance, that is {other_probability:.2f}. A control "
-        "without protein would decide."
-    ),
-    "levels_unsure": (
-        "Two readings fit. Which level is unlooped is not certain for bead(s) {beads}: the looping probability is "
-        "{probability:.2f} as they were placed, and {other_probability:.2f} otherwise. A control without protein would "
-        "decide."
-    ),
     "shorter_than_without_protein": (
         "The level taken as unlooped ({rms_nm:.0f} nm RMS) is shorter than in the study's condition without protein "
         "({reference_nm:.0f} nm). Either the protein shortens all DNA, or this level is a loop that hardly ever opens."
@@ -90,63 +77,31 @@ HEADLINES = {
         "Most beads that loop ({n}) are of another size than the rest, and are not in the pooled numbers. If the rest "
         "are the junk, leave those out and fit again."
     ),
-    "junk_or_long_loops": (
-        "{n} bead(s) stay at a looped level throughout, and may be junk or long loops. The looping probability is "
-        "{as_junk:.2f} if all are junk, and {as_loops:.2f} if none is. The intervals allow for that doubt."
-    ),
-    "recordings_differ": (  # Only results of release 0.2.0 hold this.
-        "The recordings differ by more than their beads explain: the {quantity:q} runs from {least_s:n} to "
-        "{most_s:n} s. The intervals do not hold that scatter. Name each day or chamber as a replicate, and they "
-        "will."
-    ),
     "replicates_without_lifetimes": (
         "{n} of {n_replicates} replicates show too few loops for a lifetime of their own, so the lifetimes are those "
         "of all beads together."
     ),
     "one_replicate": "There is one replicate, so the intervals hold none of the scatter between days or chambers.",
-    "hangs_on_one_bead": (
-        "The result hangs on bead {beads}: without it, the {quantity:q} would be {without_s:n} s instead of "
-        "{value_s:n} s."
-    ),
     "rests_on_one_bead": "The lifetimes rest on bead {beads} alone: without it, there is no sign of looping.",
     "too_few_for_the_stage": (
         "The stage moved by {rms_nm:.0f} nm per axis, and {n} beads are too few to tell all of that from their own "
         "motion. Brief dwells may be missed or false. A stuck bead in view, or more beads, would mend it."
     ),
-    "may_be_the_stage": (
-        "{share:.0%} of the mean square range is slower than a tethered bead moves, as when the stage wanders. That "
-        "makes false brief dwells and hides loops. With other beads or a stuck one in view, the collective drift "
-        "removes it."
-    ),
     "unseen_dwells": (
         "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that "
         "can be seen last {loop_s:n} s on average, and take {share:.0%} of the time."
     ),
+    **STORED_HEADLINES,
 }
 
 _OF_THE_STATES = {
     "weak_state": "There is weak evidence for {n} states ({rms_nm:.0f} nm RMS).",
     "states_forced": "The data do not support {n} states; they were fitted because you asked for them.",
-    "states_not_found": "{n} states were asked for, but the data show only one.",
     "too_fast": (
         "The bead's range also fluctuates too fast to follow. If that is looping, it is too fast to measure with this "
         "bead and frame rate, and the numbers given do not count it."
     ),
-    "unequal_ranges": (
-        "The beads keep to different ranges, but none was clearly seen to move between them, so this is not counted "
-        "as looping. They may be of different sizes. If some may be looped throughout, record for longer or give a "
-        "control."
-    ),
-    "step_models_not_converged": "The fit of the step models did not converge; treat its numbers as rough.",
-    "likelihood_fell": (
-        "The likelihood fell while the step models were learned, so they may not be the best; treat the numbers as "
-        "rough."
-    ),
-    "rates_not_converged": "The fit of the rates did not converge; treat its numbers as rough.",
-    "not_settled": (
-        "After {rounds} rounds of leaving out artefacts and fitting again, more were still being found. Some of what "
-        "counts as a state may be none; look at the traces."
-    ),
+    "rates_not_converged": "The fit did not converge; treat its numbers as rough.",
 }
 
 _KINDS_OF_DWELL = (
@@ -157,9 +112,6 @@ _OF_THE_RATES = {
     "heterogeneous": (
         "The beads that loop do not share one kinetics. The pooled lifetimes are those of the typical bead; see their "
         "spread, and each bead's own."
-    ),
-    "heterogeneous_separately": (
-        "The beads do not share one kinetics, so the pooled values describe none of them. Look at each bead."
     ),
     "not_at_equilibrium": (
         "The beads did not start at equilibrium, as when protein has just been added. The lifetimes allow for that, "
@@ -198,10 +150,6 @@ _WOULD_HAVE_SHOWN = (
 )
 _OF_A_BEAD = {
     "too_short": "The trace is too short to fit: {seen_s} s are usable. Record at least {needed_s:.0f} s.",
-    "outlier": (
-        "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm, give or take "
-        "{tolerance:.0%}) as the others do. It may be another bead or tether. It is not in the pooled result."
-    ),
     "of_another_size": (
         "Set apart: it moves {rms_nm:.0f} nm RMS, and does not use the shared levels ({levels_nm:.0f} nm) as the "
         "others do. It may be another bead or tether. It is not in the pooled result."
@@ -298,14 +246,13 @@ _OF_THE_RECORDING = {
     ),
 }
 
-SENTENCES = HEADLINES | _OF_THE_STATES | _OF_THE_RATES | _OF_A_BEAD | _ARTEFACTS | _OF_THE_RECORDING
+SENTENCES = HEADLINES | _OF_THE_STATES | _OF_THE_RATES | _OF_A_BEAD | _ARTEFACTS | _OF_THE_RECORDING | OTHER_STORED
 
 # Beside the headlines, these put the numbers themselves in doubt.
 GRAVE = {
     *("model_mismatch", "model_mismatch_in_steps", "model_contradicted"),
     *("implausible_range", "slow_frames", "nothing_fitted", "recording_too_short", "too_fast"),
-    *("step_models_not_converged", "rates_not_converged", "likelihood_fell", "not_settled", "few_loops"),
-    "heterogeneous_separately",
+    *("rates_not_converged", "few_loops", *GRAVE_STORED),
 }
 
 # What to do about it, where that depends on how the user works.

@@ -28,10 +28,8 @@ def of_the_fit(
     beads = tables["beads"].set_index("bead")
     if not fits:
         yield _why_nothing_was_fitted(beads)
-    n_mismatched = sum(fit.result.combined.verdict == "misfit" for fit in fits)
-    if (population is None and n_mismatched) or (
-        2 * n_mismatched > len(fits) and population and population.model.source != "learned"
-    ):
+    n_mismatched = sum(found.code.startswith("model_") for fit in fits for found in fit.result.combined.diagnostics)
+    if n_mismatched > (len(fits) / 2 if population else 0):
         yield Diagnostic("most_beads_mismatch", {"n": n_mismatched, "n_fitted": len(fits)})
     if population:
         yield from population.diagnostics

@@ -24,12 +24,6 @@ _STAGES = {
 }
 
 
-def _not_separate(value: Any) -> Any:
-    if value == "separate":
-        raise ValueError("--pooling separate is gone. Leave it out: kinetics.csv has each bead's own lifetimes.")
-    return value
-
-
 def _pair(value: Any) -> Any:
     if isinstance(value, str):
         value = re.split("[xX\N{MULTIPLICATION SIGN}]", value)
@@ -233,8 +227,8 @@ class Settings(BaseModel):
     states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
         "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
     )
-    pooling: Annotated[Literal["joint"], BeforeValidator(_not_separate), Choice] = _option(
-        "joint", "Pooling", "Kinetics", "KIND", "joint: one fit for all beads."
+    pooling: Annotated[Literal["joint"], Choice] = _option(
+        "joint", "Pooling", "Kinetics", "KIND", "Only joint is left. kinetics.csv has each bead's own lifetimes."
     )
     change_points: bool = _option(
         False, "Change points", "Kinetics", "", "Search for changes of the kinetics (slower)."

@@ -138,3 +138,32 @@ def test_metadata_of_real_formats():
         assert Timing.of(movie, nd.Settings()).dt_s == pytest.approx(
             0.033, rel=0.05
         )  # By its stamps; the header says 0.1.
+
+
+def test_lac_bead_3_alone_may_be_looped_nearly_always():
+    share = nd.analyze(shared("lac/bead3_trj_raw.mat"), LAC).population.set_index("quantity").loc["looping_probability"]
+    assert share.low < 0.96 < share.high and not share.value < 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("very_slow", {"tau_lb_s": 1315, "mean_unlooped_dwell_s": 1685, "looping_probability": 0.44}),
+        ("broad_dwells", {"tau_lb_s": 17.6, "mean_unlooped_dwell_s": 21.5, "looping_probability": 0.45}),
+        ("kinsoft3", {"mean_unlooped_dwell_s": 9.05, "looping_probability": 0.327}),
+        ("shallow", {"tau_lb_s": 77, "mean_unlooped_dwell_s": 98, "looping_probability": 0.45}),
+    ],
+)
+def test_slow_long_mixed_and_shallow_loops_are_measured(name, truth):
+    result = nd.analyze(shared(f"defaults/{name}.csv.gz"))
+    pooled, truth = result.population.set_index("quantity").loc[list(truth)], list(truth.values())
+    assert pooled.value.notna().all() and (pooled.low < truth).all() and (pooled.high > truth).all()
+    assert len(result.shared_states) == 2 and (result.beads.beyond_step_fraction > 0).mean() < 0.05
+
+
+def test_beads_that_are_held_in_an_oval_do_not_loop():
+    result = nd.analyze(shared("defaults/second_bond_as_loops.csv.gz"))
+    share = result.population.set_index("quantity").loc["looping_probability"]
+    assert set(result.summary.verdict) == {"no_transitions"} and share.value == 0 < share.high
+    assert result.beads.off_anchor_fraction.mean() == pytest.approx(0.2, abs=0.05)

@@ -44,3 +44,10 @@ def test_bad_settings_files_are_refused(tmp_path, text, message):
     (tmp_path / "s.toml").write_text(text)
     with pytest.raises(nd.DhmmError, match=message):
         nd.Settings.load(tmp_path / "s.toml")
+
+
+def test_separate_pooling_is_refused_with_the_remedy_but_a_file_that_names_it_opens(tmp_path):
+    with pytest.raises(nd.DhmmError, match="each bead's own lifetimes"):
+        nd.Settings(pooling="separate")
+    (tmp_path / "s.toml").write_text('format_version = 1\npooling = "separate"\nstates = 2\n')
+    assert nd.Settings.load(tmp_path / "s.toml") == nd.Settings(pooling="joint", states=2)

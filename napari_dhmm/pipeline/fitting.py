@@ -105,14 +105,16 @@ class Prepared:
     def with_a_new_drift(self, fitted: FieldFit) -> "Prepared":
         """Estimate the drift and the anchors without the strays, if those matter. They stay in the traces."""
         flags = self._flags_of_strays(fitted)
+        for trace in self.accepted:
+            bead, result = trace.track.bead, fitted.beads[self.name(trace)]
+            # A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too.
+            if "off_anchor" in result.strays or self.cleaned.drift_method == "self":
+                is_unlooped = (flags.get(bead, Flag.OK) == Flag.OK) & (result.combined.states[0] <= 0)
+                if _ENOUGH_FOR_THE_DRIFT < is_unlooped.mean() < 1:
+                    flags[bead] = np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)
         shares = [np.mean(of_a_bead != Flag.OK) for of_a_bead in flags.values()]
         if sum(shares) <= _SHIFTS_THE_DRIFT * len(self.accepted):
             return self
-        for trace in self.accepted:
-            if trace.track.bead in flags:
-                flags[trace.track.bead] = _with_its_loops_in_doubt(
-                    flags[trace.track.bead], fitted.beads[self.name(trace)]
-                )
         cleaned = clean(self.recording, self.settings, flags)
         traces = [
             _with_the_strays_back(after, before, flags[before.track.bead]) if before.track.bead in flags else after
@@ -144,14 +146,6 @@ class Prepared:
         search = self.settings.change_points and result.combined.verdict == "looping"
         changes = changes_in(trace.usable_nm, result.combined) if search else []
         return FittedBead(trace, result, changes)
-
-
-def _with_its_loops_in_doubt(flags: Array, result: BeadResult) -> Array:
-    """A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too."""
-    is_unlooped = (flags == Flag.OK) & (result.combined.states[0] == 0)
-    if "off_anchor" not in result.strays or is_unlooped.mean() < _ENOUGH_FOR_THE_DRIFT:
-        return flags
-    return np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)
 
 
 def _with_the_strays_back(cleaned: Trace, before: Trace, strays: Array) -> Trace:

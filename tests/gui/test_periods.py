@@ -89,11 +89,3 @@ def test_the_end_of_a_period_is_dragged(workspace, shown, two_halves, qtbot, unt
     drag(qtbot, below.periods.strip, 120, 190, PLAIN)
     until(lambda: workspace.analysis.settings.period[0][2] > 120)
     assert workspace.analysis.settings.period == (("fast", 20, pytest.approx(190, abs=2)),)
-
-
-def test_a_period_that_the_settings_refuse_changes_nothing(workspace, shown, two_halves, typed, qtbot, until, messages):
-    fit, below = shown(nd.analyze(two_halves.tracks.query("bead < 2"), IN_NM.replace(pooling="separate")))
-    typed.append("early")
-    drag(qtbot, below.periods.strip, 20, 180, PLAIN)
-    until(lambda: "needs 'Pooling' joint" in messages())
-    assert not below.periods.strip.periods and not fit.undo.isEnabled() and not workspace.review.stale

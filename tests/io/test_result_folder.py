@@ -71,7 +71,7 @@ def test_format_version_1_opens():
 
 def test_a_result_of_format_1_is_a_separate_fit_and_can_be_saved_and_refitted(tmp_path):
     result = nd.load(VERSION_1 / "result")
-    assert result.settings.pooling == "separate" and result.shared_states.empty
+    assert result.run["pooling"] == "separate" and result.shared_states.empty
     result.save(tmp_path)
     pd.testing.assert_frame_equal(nd.load(tmp_path).population, result.population)
     again = nd.analyze(VERSION_1 / "result", nd.Settings(**result.run["requested"]))

@@ -160,3 +160,11 @@ def test_the_independent_brief_loops_are_measured():
     assert pooled["looping_probability"] == pytest.approx(0.028, abs=0.012)
     steps_s = result.kinetics.groupby("field").time_step_s.first()
     pd.testing.assert_series_equal(steps_s, pd.Series({"combined": 0.02, "even": 0.04, "odd": 0.04}), check_names=False)
+
+
+def test_change_points_leave_out_what_the_fit_leaves_out():
+    """The loops are steady. Through the second half the DNA also adsorbs, which must not pass for more of them."""
+    states = switching(40_000, (500, 300), seed=1)
+    adsorbed = (switching(40_000, (200, 150), seed=2) == 1) & (np.arange(40_000) > 20_000)
+    xy = tether(np.where(adsorbed, 2, states)) + np.outer(adsorbed, [60, -50])
+    assert nd.change_points(xy, 0.04) == []

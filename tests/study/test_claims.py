@@ -82,12 +82,6 @@ def test_without_replicates_each_recording_is_one_and_a_new_column_refits(projec
     assert study.replicates.replicate.tolist() == list("123")
 
 
-def test_beads_that_are_fitted_one_by_one_have_replicates_too(project, tmp_path, monkeypatch):
-    monkeypatch.chdir(project.folder)
-    study = nd.analyze_study(project.sheet[:3], IN_NM.replace(pooling="separate"), tmp_path)
-    assert study.conditions.tau_lb_s_low[0] < study.replicates.tau_lb_s.min() < 4
-
-
 def test_figures_are_saved_with_their_numbers_and_drawn_on_any_axes(project):
     study, figures = project.study, project.folder / "results" / "figures"
     names = study.plot_names()

@@ -13,7 +13,7 @@ from ..model.transitions import Kinetics
 from .chains import Chain, RatesAndReadings, best_rates
 from .em import Expectation
 
-ONE_MOVE, _SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
+ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
 
 
 @dataclass(frozen=True)
@@ -114,10 +114,10 @@ def _penalty_for_levels(seen: Expectation) -> float:
     is_deep = np.abs(sizes[sources] - sizes[targets]) > priors.DEEP
     penalty = np.interp(-np.diff(sizes), *priors.PENALTY_BY_DEPTH).sum()
     penalty += made @ np.where(is_deep, priors.PENALTY_PER_DEEP_MOVE, priors.PENALTY_PER_MOVE)
+    share_of_the_moves = made @ (sources * targets == 0) / made.sum()
+    penalty += np.interp(np.log10(share_of_the_moves), *priors.PENALTY_BY_UNLOOPED_MOVES)
     if not _is_as_without_protein(seen):
-        share_of_the_moves = made @ (sources * targets == 0) / made.sum()
         penalty += np.interp(np.log10(kinetics.flows().occupancy[0]), *priors.PENALTY_BY_UNLOOPED_TIME)
-        penalty += np.interp(np.log10(share_of_the_moves), *priors.PENALTY_BY_UNLOOPED_MOVES)
     return float(penalty)
 
 
@@ -144,7 +144,7 @@ def best_of(families: Sequence[Family], n_levels: int | None = None) -> Contende
 def _may_be_shown(contender: Contender, top_score: float) -> bool:
     """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often."""
     is_far_behind = contender.score < top_score - priors.DOUBT_ABOUT_LEVELS
-    return contender.n_round_trips > (_SEVERAL_MOVES if is_far_behind else ONE_MOVE)
+    return contender.n_round_trips > (SEVERAL_MOVES if is_far_behind else ONE_MOVE)
 
 
 def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Family]:

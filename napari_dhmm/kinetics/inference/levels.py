@@ -70,7 +70,13 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
         size = larger.complete.candidate.emissions.n_levels
         if size == (n_levels or MAX_STATES) or best_of(families, n_levels and size).n_levels < size:
             break
+        known_strays = set(climber.found)
         simpler, tried = larger, _with_one_more(larger, climber, is_wanted=bool(n_levels))
+        if set(climber.found) > known_strays:  # The further level must not win by strays that these levels missed.
+            again, converged = climber.with_strays(simpler.complete)
+            if again.objective > simpler.complete.objective + priors.DOUBT_ABOUT_LEVELS:
+                simpler = _Level(simpler.plain, again, converged)
+                families.append(with_best_schemes(again, converged))
     return Search(families, too_fast=False)
 
 
@@ -131,9 +137,11 @@ def _dwells_over_shortest(seen: Expectation) -> float:
 
 
 def _makes_sense(seen: Expectation) -> bool:
-    """Each level outlasts the bead's correlation time, and is not merely held apart from the next by the prior."""
-    depths = -np.diff(seen.candidate.emissions.sizes)
-    return _dwells_over_shortest(seen) > 1 and bool(depths.min() > 1.2 * priors.LEAST_DEPTH)
+    """Each level outlasts the bead's correlation time, moves as a tether does, and is not merely held apart."""
+    emissions = seen.candidate.emissions
+    is_a_tether = emissions.values["mobility per size"] < priors.MOST_MOBILITY_PER_SIZE
+    is_apart = np.min(-np.diff(emissions.sizes)) > 1.2 * priors.LEAST_DEPTH
+    return bool(_dwells_over_shortest(seen) > 1 and is_a_tether and is_apart)
 
 
 def _can_be_best(seen: Expectation) -> bool:

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ..model import priors
 from ..model.graph import Role
 from ..model.transitions import Kinetics
-from .contenders import Contender
+from .contenders import SEVERAL_MOVES, Contender
 
 SHORTEST_PERIOD_S = 45.0
 _NO_LOOPS = 0.01  # A share of the time.
@@ -100,13 +100,23 @@ def with_its_changes_placed_anew(contender: Contender) -> Contender:
 
 
 def periods_make_sense(contender: Contender) -> bool:
-    """Each change must be large enough to matter. Where a lone bead begins or ends without loops, it is dormant."""
+    """Each change must be large enough to matter.
+
+    A first or last period without loops says the same as dormancy. A graph has one of the two, and for a lone bead that
+    is dormancy.
+    """
     changes_s, named = contender.dataset.changes_s, contender.kinetics.named
     for period in range(len(changes_s)):
         changes = [named[f"{rate} {period + 1}"] - named[f"{rate} {period}"] for rate in ("forming", "breaking")]
         if np.abs(changes).max() < np.log(priors.LEAST_CHANGE):
             return False
-    if changes_s and len(contender.dataset) == 1:
-        first_and_last = np.eye(len(changes_s) + 1)[[0, -1]]
-        return all(contender.kinetics.flows(period).looped_share > _NO_LOOPS for period in first_and_last)
+    if not changes_s:
+        return True
+    kinetics = contender.kinetics
+    n_moves = contender.rates.total().made @ kinetics.graph(junk=False).is_a_switch
+    for period, may_be_dormant in ((0, kinetics.scheme.wakes), (-1, kinetics.scheme.retires)):
+        looped_share = kinetics.flows(np.eye(len(n_moves))[period]).looped_share
+        has_loops = n_moves[period] > SEVERAL_MOVES and looped_share > _NO_LOOPS
+        if not has_loops and (may_be_dormant or len(contender.dataset) == 1):
+            return False
     return True

@@ -16,7 +16,8 @@ from .climbing import Reading
 from .em import Candidate, Expectation
 from .windows import Windows
 
-_FIRST_DWELL_S = 10.0
+# Levels that are nearer than this take longer to tell apart, as the inverse square of their distance.
+_FIRST_DWELL_S, _AT_A_DEPTH = 10.0, 0.17
 _RARE = 0.005  # The share of the time that a level is first given, if it is seldom visited.
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
@@ -28,9 +29,9 @@ def plain_scheme(dataset: Dataset, n_levels: int) -> Scheme:
     return Scheme(n_levels, many_beads, has_junk, loss, n_periods=dataset.n_periods)
 
 
-def first_kinetics(dataset: Dataset, occupancy: Array, openness: Array) -> Kinetics:
-    n_levels = len(occupancy)
-    ln_rates = np.log(occupancy * n_levels / max(n_levels - 1, 1) / _FIRST_DWELL_S)
+def first_kinetics(dataset: Dataset, occupancy: Array, openness: Array, depth: float = np.inf) -> Kinetics:
+    n_levels, dwell_s = len(occupancy), _FIRST_DWELL_S * max(_AT_A_DEPTH / depth, 1) ** 2
+    ln_rates = np.log(occupancy * n_levels / max(n_levels - 1, 1) / dwell_s)
     named = {move_name(source, target): ln_rates[target] for source, target in np.ndindex(n_levels, n_levels)}
     return Kinetics.of(plain_scheme(dataset, n_levels), named, openness)
 
@@ -78,7 +79,8 @@ def with_levels(
     if np.isfinite(controls).any():
         compaction = float(np.nanmedian(controls)) - emissions.values["size"]
         emissions = replace(emissions, values=emissions.values | {"compaction": max(compaction, 0.0)})
-    kinetics = first_kinetics(dataset, occupancy, np.ones((len(occupancy),) * 2))
+    deepest = np.max(-np.diff(emissions.sizes)) if len(occupancy) > 1 else np.inf
+    kinetics = first_kinetics(dataset, occupancy, np.ones((len(occupancy),) * 2), deepest)
     candidate = Candidate(dataset, emissions, kinetics, ())
     return candidate.with_readings(plain_readings(candidate, windows, own))
 
@@ -125,7 +127,7 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
             "mobility per size": priors.MOBILITY_PER_SIZE.mean,
             "hardness per size": priors.HARDNESS_PER_SIZE.mean,
         }
-        emissions = replace(emissions, values=emissions.values | slopes)
+        emissions = replace(emissions, values=emissions.values | slopes | _flow(windows))
     ranges = [windows[bead].sizes(2)[::2] - values["size"] for bead, _, values in best]
     noise = np.median(np.abs(np.concatenate([np.diff(sizes) for sizes in ranges] + [np.zeros(1)]))) * 1.05
     sizes = np.concatenate(ranges)
@@ -148,6 +150,15 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     junk_sizes = np.array([levels[0] + values["size"] for _, kind, values in best if kind.junk])
     if len(junk_sizes) and np.abs(levels - (common := _commonest(junk_sizes))).min() > _SURELY_APART:
         yield guess(np.sort(np.append(levels, common))[::-1])
+
+
+def _flow(windows: Sequence[Windows]) -> dict[str, float]:
+    """Guess a lasting flow, if the narrow parts of several beads lie to one side of their anchors."""
+    centre = np.median([of_a_bead.narrow.centre for of_a_bead in windows], axis=0)
+    if len(windows) < 3 or np.hypot(*centre) < 0.1:
+        return {}
+    flow_x, flow_y = centre / priors.DEPTH.mean
+    return {"flow x": flow_x, "flow y": flow_y}
 
 
 def most_varied(windows: Sequence[Windows], most_points: int) -> set[int]:

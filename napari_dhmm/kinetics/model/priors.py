@@ -15,6 +15,7 @@ from .distributions import Beta, Gamma, Normal
 # A shorter tether forgets its position sooner: as the inverse square of its range if the bead diffuses alike, and a
 # little less as it comes nearer to the glass. Real Lac beads have -1.4.
 MOBILITY_PER_SIZE = Normal(-1.5, 0.25, 0.05, 1.0)
+MOST_MOBILITY_PER_SIZE = 0.7  # A level that is wider and also forgets sooner is a larger error of tracking.
 HARDNESS_PER_SIZE = Normal(-0.5, 1.0)  # A short tether ends more abruptly than a long one, or alike.
 MOBILITY = Normal(-1.0, 3.0)  # Seconds of trace outweigh these three.
 HARDNESS = Normal(0.0, 2.0)
@@ -181,7 +182,7 @@ LEVEL_PENALTY = 11.0
 PENALTY_BY_DEPTH = (0.05, 0.11, 0.29, 0.35), (2 * LEVEL_PENALTY, LEVEL_PENALTY, LEVEL_PENALTY, 8.0)
 # Few experiments are looped nearly always, and loops seldom turn into each other far more often than they open. So a
 # widest level that has a small share of the time, or of the moves, costs more and is rather taken for a disturbance.
-# Both are by log10 of the share. A level within SAME_SIZE of the DNA without protein pays neither.
+# Both are by log10 of the share. A level within SAME_SIZE of the DNA without protein does not pay the first.
 PENALTY_BY_UNLOOPED_TIME = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
 PENALTY_BY_UNLOOPED_MOVES = (-1.0, -0.55), (5 * LEVEL_PENALTY, 0.0)
 SAME_SIZE = 0.06

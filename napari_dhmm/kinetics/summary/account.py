@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...threads import in_threads
 from ..inference.chains import Recursion, best_rates
-from ..inference.contenders import Contender
+from ..inference.contenders import SEVERAL_MOVES, Contender
 from ..inference.given import typical_model
 from ..inference.intervals import Intervals, covariance_beside_the_grid, model_error
 from ..inference.profile import Profile
@@ -38,6 +38,8 @@ class Account:
         The probability that a bead is junk, or is of so odd a size that it is set apart.
     gains
         What each option of the graph added to the objective.
+    n_round_trips
+        See ``Contender``. It also counts the loops that are too brief to decode.
     """
 
     scheme: Scheme
@@ -48,6 +50,7 @@ class Account:
     p_junk: Array
     gains: dict[str, float]
     converged: bool
+    n_round_trips: float
 
     @cached_property
     def sound(self) -> Array:
@@ -60,7 +63,8 @@ class Account:
 
     @property
     def switches(self) -> bool:
-        return self.intervals is not None and any(tally.n_moves.any() for tally in self.sound_tallies)
+        is_decoded = any(tally.n_moves.any() for tally in self.sound_tallies)
+        return self.intervals is not None and (is_decoded or self.n_round_trips > SEVERAL_MOVES)
 
     @cached_property
     def times_s(self) -> Array:
@@ -132,7 +136,8 @@ class Reported(NamedTuple):
             error = model_error(resolving_steps(model) * model.dt_s, profile.kinetics) if contender.steps else 0.0
             intervals = Intervals(profile, covariance, error)
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
-        account = Account(scheme, model, intervals, motions, tallies, p_junk, contender.gains, contender.converged)
+        of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0
+        account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search)
         return cls(contender, account, decoded)
 
 

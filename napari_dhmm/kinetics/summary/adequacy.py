@@ -46,7 +46,8 @@ def displacements(decoded: Decoded, motion: Motion) -> list[Displacements]:
         if not (np.isfinite(steps_nm).any() and np.isfinite(products).any()):
             continue
         range_nm = _rms(length(inside))
-        slow_share = np.nanmean(products) / range_nm**2 - max(modelled.lag_one_correlation, 0) ** lag
+        offset_nm2 = np.sum(np.nanmean(inside, axis=0) ** 2)  # A lasting flow shifts a whole level.
+        slow_share = (np.nanmean(products) - offset_nm2) / range_nm**2 - max(modelled.lag_one_correlation, 0) ** lag
         modelled_step_nm = modelled.rms_nm * np.sqrt(2 * (1 - modelled.lag_one_correlation))
         n = np.isfinite(products).sum() / correlation_time
         found.append(

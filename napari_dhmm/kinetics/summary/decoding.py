@@ -97,9 +97,9 @@ class Decoded:
     def of(cls, recursion: Recursion, chain: Chain) -> "Decoded":
         bead, transitions = recursion.dataset.beads[chain.bead], recursion.transitions(chain)
         graph, scheme = transitions.graph, recursion.kinetics.scheme
-        views, states = np.divmod(viterbi(*recursion.arguments(chain)), len(graph.states))
         ln_p, of_all_views, _ = recursion.smooth(chain)
         posterior = of_all_views.reshape(len(bead), transitions.n_views, -1).sum(axis=1)
+        views, states = np.divmod(_likeliest_path(recursion, chain, posterior), len(graph.states))
         by_level = posterior @ np.eye(scheme.n_levels)[graph.levels]
 
         is_inactive = graph.has_role(Role.INACTIVE)
@@ -149,3 +149,16 @@ class Decoded:
             if (points := self.views == view).any():
                 found[stray.flag] = found.get(stray.flag, False) | points
         return found
+
+
+def _likeliest_path(recursion: Recursion, chain: Chain, posterior: Array) -> Array:
+    """Run Viterbi's recursion, which may be dormant only where the (n, n_dna_states) posterior says so.
+
+    Otherwise the one path that never loops would beat each of the countless paths that have brief loops.
+    """
+    transitions = recursion.transitions(chain)
+    is_dormant = transitions.graph.has_role(Role.WAITING, Role.INACTIVE)
+    *of_the_steps, start, end = recursion.arguments(chain)
+    may_start, may_end = ((posterior[point] @ is_dormant > 0.5) | ~is_dormant for point in (0, -1))
+    start, end = start * np.tile(may_start, transitions.n_views), end * np.tile(may_end, transitions.n_views)
+    return viterbi(*[*of_the_steps, start, end])

@@ -63,7 +63,8 @@ class Population:
         loops = account.switches and account.looping_periods[periods].any()
         times_s = np.array([tally.times_s[periods].sum(axis=0) for tally in account.sound_tallies])
         # In a bead that is never seen to switch, the little that the posterior gives to other levels is not counted.
-        switches = np.array([loops and tally.n_moves.any() for tally in account.sound_tallies])
+        switches = np.array([tally.n_moves.any() for tally in account.sound_tallies])
+        switches = (switches | ~switches.any()) & loops  # Unless no loop at all is long enough to be seen.
         all_in_one = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
         times_s = np.where(switches[:, None], times_s, all_in_one)
         was_seen = times_s.any(axis=1)

@@ -91,8 +91,12 @@ class Bead:
         left_out = np.any([np.zeros(len(self), bool), *marks], axis=0)
         if not left_out.any():
             return self
-        fields = np.where(left_out[:, None], np.nan, self.fields)
-        return replace(self, fields=fields - np.nanmean(fields, axis=(0, 1)) if np.isfinite(fields).any() else fields)
+        return replace(self, fields=np.where(left_out[:, None], np.nan, self.fields)).centred()
+
+    def centred(self) -> "Bead":
+        if np.isnan(self.fields).all():
+            return self
+        return replace(self, fields=self.fields - np.nanmean(self.fields, axis=(0, 1)))
 
     def of_field(self, field: int) -> "Bead":
         return replace(self, fields=self.fields[[field]])

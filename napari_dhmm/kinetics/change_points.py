@@ -15,9 +15,10 @@ from .fit import as_fields, fit
 from .inference.chains import Recursion
 from .inference.contenders import Contender
 from .inference.given import plain_contender
-from .inference.periods import SHORTEST_PERIOD_S, with_one_more_change
+from .inference.periods import with_one_more_change
 from .inference.schemes import with_the_kinds_of_dwell
 from .inference.surfaces import Grid
+from .model.priors import SHORTEST_PERIOD_S
 from .model.step_models import Model
 from .pool import Options, fit_pool
 from .summary.bead_fit import Fit

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
@@ -146,41 +147,51 @@ def _with_given_models(beads: Sequence[Bead], options: Options, progress: Progre
     results = {name: result for name, result in learned.beads.items() if result.outlier}
     strays = {bead.name: _strays_beside_its_model(bead, learned.beads.get(bead.name)) for bead in beads}
     rest = [bead.without(strays[bead.name].values()) for bead in beads if bead.name not in results]
-    while _long_enough(rest := [bead for bead in rest if bead.name not in results and bead.seen_s >= WINDOW_S]):
-        pool = fit_pool(rest, options, progress)
-        misfits = [result.misfit for result in pool.results]
-        if not any(misfits):
-            misfits = [_contradiction(pool.population, learned.population)] * len(rest)
-        if not any(misfits):
-            break
-        results |= {bead.name: _not_fitted(bead, misfit) for bead, misfit in zip(rest, misfits, strict=True) if misfit}
-    else:
+    pool, misfits = _pool_that_the_models_describe(rest, learned.population, options, progress)
+    results |= misfits
+    if pool is None:
         return FieldFit(results)
-
-    field = FieldFit(results, pool, pool.population)
-    for bead, result in zip(rest, pool.results, strict=True):
-        left_out = np.flatnonzero(np.any([np.zeros(len(bead), bool), *strays[bead.name].values()], axis=0))
-        results[bead.name] = replace(
-            result, combined=replace(result.combined, strays=left_out), strays=strays[bead.name]
-        )
-        if "beyond_step" in strays[bead.name]:
-            steps = [found for found in learned.beads[bead.name].combined.diagnostics if found.code == "step"]
-            results[bead.name] = field.noting_of_bead(bead.name, *steps).beads[bead.name]
+    for name, result in zip(pool.names, pool.results, strict=True):
+        results[name] = _with_the_strays_left_out(result, strays[name], learned.beads.get(name))
     of_the_learned = learned.population.diagnostics if learned.population else ()
     counted = [found for found in of_the_learned if found.code == "junk_counted"]
-    return replace(field, population=pool.population.noting(*counted))
+    return FieldFit(results, pool, pool.population.noting(*counted))
 
 
-def _strays_beside_its_model(bead: Bead, learned: BeadResult | None) -> dict[str, np.ndarray]:
+def _pool_that_the_models_describe(
+    beads: Sequence[Bead], learned: Population | None, options: Options, progress: Progress
+) -> tuple[Pool | None, dict[str, BeadResult]]:
+    """Fit again without the beads that their models fail, until none is left. Also return the results of those."""
+    failed: dict[str, BeadResult] = {}
+    beads = [bead for bead in beads if bead.seen_s >= WINDOW_S]
+    while _long_enough(beads):
+        pool = fit_pool(beads, options, progress)
+        misfits = [result.misfit for result in pool.results]
+        if not any(misfits):
+            misfits = [_contradiction(pool.population, learned)] * len(beads)
+        if not any(misfits):
+            return pool, failed
+        failed |= {bead.name: _not_fitted(bead, misfit) for bead, misfit in zip(beads, misfits, strict=True) if misfit}
+        beads = [bead for bead in beads if bead.name not in failed]
+    return None, failed
+
+
+def _with_the_strays_left_out(result: BeadResult, strays: dict[str, Array], learned: BeadResult | None) -> BeadResult:
+    if not (strays and learned):
+        return result
+    steps = [found for found in learned.combined.diagnostics if found.code == "step" and "beyond_step" in strays]
+    left_out = np.flatnonzero(np.any(list(strays.values()), axis=0))
+    return replace(result, combined=replace(result.combined, strays=left_out).noting(*steps), strays=strays)
+
+
+def _strays_beside_its_model(bead: Bead, learned: BeadResult | None) -> dict[str, Array]:
     """A step or a wide spell to one of the model's levels is that level."""
     assert bead.model is not None
-    if learned is None:
+    if learned is None or not learned.strays:
         return {}
-    strays = dict(learned.strays)
-    for flag, tolerance in _SAME_LEVEL.items():
-        if flag in strays and np.abs(np.log(bead.model.rms_nm / learned.strays_nm[flag])).min() < tolerance:
-            del strays[flag]
-    return strays
+    from_a_level = np.abs(np.log(learned.strays_nm[:, None] / bead.model.rms_nm)).min(axis=1)
+    strays = {flag: points & (from_a_level > _SAME_LEVEL.get(flag, -1)) for flag, points in learned.strays.items()}
+    return {flag: points for flag, points in strays.items() if points.any()}
 
 
 def _contradiction(given: Population, learned: Population | None) -> Diagnostic | None:

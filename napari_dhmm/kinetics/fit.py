@@ -53,6 +53,7 @@ def fit(
     without_protein = None if control is None else Bead("control", as_fields(control, dt), dt)
     if without_protein is not None and (n_steps := without_protein.known_steps.sum()) < FEWEST_POINTS:
         raise DhmmError(f"The control has only {n_steps} usable steps. Give a longer one, or none.")
+    without_protein = without_protein and without_protein.centred()
     bead = Bead("trace", fields, dt, control=without_protein, model=model, kept=keep_states)
     result = fit_field([bead], Options(states)).beads[bead.name]
     seen = np.isfinite(fields[0, :, 0])

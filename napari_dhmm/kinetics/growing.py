@@ -55,11 +55,8 @@ class GrowingPool:
         if fit.model is None or fit.is_in_doubt:
             return fit
         if not (account.intervals and tally.n_moves.any()):
-            return (
-                fit.unchanging(tally, periods, account.motions[number].model)
-                if fit.n_states < 2 and fit.looped_fraction == 0
-                else fit
-            )
+            has_a_bound = fit.verdict == "no_transitions" and np.isfinite(fit.tau_lf_interval[0])
+            return fit.unchanging(tally, periods, account.motions[number].model) if has_a_bound else fit
         own = account.intervals.of_one_active_bead(number)
         return fit.switching(tally, periods, own, account.shares_of_the_time(periods))
 

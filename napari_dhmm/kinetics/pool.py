@@ -107,7 +107,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     results = bead_results(beads, chosen, before_nm, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
-    population = with_periods(Population.of_all(accounts), account, contender)
+    population = with_periods(accounts, contender)
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
     said += _of_the_rivals(accounts)

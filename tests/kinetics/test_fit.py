@@ -196,3 +196,7 @@ def test_stray_steps_do_not_hide_that_a_bead_stayed_looped(paper):
 
 def test_a_step_shape_unlike_the_learned_one_raises_no_alarm(paper):
     assert nd.fit(nd.simulate_trace(paper, N, 5, 5, seed=0)[0], 0.04).warnings == ()
+
+
+def test_a_control_need_not_be_centred():
+    assert nd.fit(harmonic(N, 200), 0.04, control=harmonic(N, 200, seed=1) + np.array([100, 0])).looped_fraction == 0

@@ -19,7 +19,7 @@ from napari_dhmm.kinetics.inference.profile import Profile
 from napari_dhmm.kinetics.inference.recursions import viterbi
 from napari_dhmm.kinetics.inference.surfaces import Grid, Surfaces
 from napari_dhmm.kinetics.model import priors
-from napari_dhmm.kinetics.model.emissions import Kind
+from napari_dhmm.kinetics.model.emissions import Makeup
 from napari_dhmm.kinetics.model.graph import Scheme
 from napari_dhmm.kinetics.model.paper_step import PaperStep
 from napari_dhmm.kinetics.model.step_models import Model
@@ -38,11 +38,11 @@ def with_a_model(xy, model, rates_per_s):
     return Recursion(dataset, kinetics), chain_of(dataset, 0, len(model.states))
 
 
-def with_any_densities(n, n_densities, seed, kind=None, leaves=False):
+def with_any_densities(n, n_densities, seed, makeup=None, leaves=False):
     """Make a bead whose gate is always open, and a chain of random densities for it."""
     densities = np.vstack([np.random.default_rng(seed).uniform(1, 30, (n_densities, n)), np.ones(n)])
     bead = Bead("trace", harmonic(n, seed=seed)[None], DT_S, leaves=leaves)
-    return bead, Chain(0, kind or Kind(), densities.astype(np.float32), np.ones(n, np.int16), np.zeros(n, np.int16))
+    return bead, Chain(0, makeup or Makeup(), densities.astype(np.float32), np.ones(n, np.int16), np.zeros(n, np.int16))
 
 
 def sum_over_paths(start, moves_per_s, densities, end):
@@ -119,7 +119,7 @@ def test_dormancy_and_loss_equal_the_sum_over_all_paths(leaves):
 
 
 def test_the_dna_goes_on_switching_behind_a_stray():
-    bead, chain = with_any_densities(6, 3, seed=2, kind=Kind(strays=(priors.AT_A_SITE,)))
+    bead, chain = with_any_densities(6, 3, seed=2, makeup=Makeup(strays=(priors.AT_A_SITE,)))
     kinetics = Kinetics.of_rates(np.array([[0, 3.0], [2, 0]]), ALWAYS_OPEN)
     away, back = 1 / priors.AT_A_SITE.entering_s, 1 / priors.AT_A_SITE.lasting_s
     moves_per_s = [[0, 3, away, 0], [2, 0, 0, away], [back, 0, 0, 3], [0, back, 2, 0]]
@@ -129,7 +129,7 @@ def test_the_dna_goes_on_switching_behind_a_stray():
 
 def test_a_beads_likelihood_is_the_sum_over_its_readings():
     bead, sound = with_any_densities(5, 2, seed=3)
-    _, junk = with_any_densities(5, 1, seed=4, kind=Kind(junk=True))
+    _, junk = with_any_densities(5, 1, seed=4, makeup=Makeup(junk=True))
     junk.gates[:] = 0
     named = {"0 to 1": np.log(3), "1 to 0": 0.0, "junk": logit(0.1), "inactive": logit(0.2)}
     kinetics = Kinetics.of(Scheme(2, many_beads=True, junk=True), named, ALWAYS_OPEN)

@@ -61,7 +61,7 @@ def ln_densities(bead, description):
     """Return those of the fit's own kernel, in 1 / nm^2."""
     tables = StepTables.of(np.reshape(description, (1, 1, 1, 7)), np.array([bead.rms_nm]))
     densities = tables.densities(0, bead, AT_THE_ANCHOR, n_levels=1)[0][0, :-1]
-    return np.log(densities * priors.density_of_a_stray_step(bead.rms_nm), dtype=float)
+    return np.log(densities * priors.outlier_density(bead.rms_nm), dtype=float)
 
 
 def test_without_a_wall_the_fitted_density_is_that_of_an_autoregressive_tether():
@@ -78,7 +78,7 @@ def test_the_fitted_density_is_the_one_that_is_saved_and_has_the_rms_of_its_size
     steps = Steps.of(xy[None])
     wanted = np.log(step_densities(saved.table[None], steps.rho_nm, steps.along_nm, steps.across_nm, 0.0)[:-1, 0])
     found = ln_densities(Bead("", xy[None], 0.04), [np.log(300), mobility, hardness, 0, 0, 0, 0])
-    least = np.log(priors.density_of_a_stray_step(np.sqrt(2 * np.mean(xy**2))))
+    least = np.log(priors.outlier_density(np.sqrt(2 * np.mean(xy**2))))
     assert found == pytest.approx(np.maximum(wanted, least), abs=0.03)
     assert saved.equilibrium.rms_nm == pytest.approx(300, rel=0.003)
 

@@ -1,6 +1,6 @@
 """The objective as a function of the rates, with the step densities held (Method, equation 8).
 
-A *reading* is one account of one bead: junk or sound, with these strays, and with this size of its own. A bead's
+A *reading* takes one bead to be junk or sound, with these strays, and with this size of its own. A bead's
 likelihood is the sum over its readings, so a doubt between them stays in everything that follows.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from ...arrays import Array
 from ...threads import in_threads
 from ..dataset import Dataset
-from ..model.emissions import Kind
+from ..model.emissions import Makeup
 from ..model.transitions import Kinetics, Transitions
 from .calculus import Maximum, maximise, with_each_nudged
 from .recursions import forward_backward
@@ -39,7 +39,7 @@ class Chain:
     """
 
     bead: int
-    kind: Kind
+    makeup: Makeup
     densities: Array
     gates: Array
     periods: Array
@@ -73,17 +73,17 @@ class Recursion:
 
     dataset: Dataset
     kinetics: Kinetics
-    _known: dict[tuple[Kind, float], Transitions] = field(default_factory=dict)
+    _known: dict[tuple[Makeup, float], Transitions] = field(default_factory=dict)
 
     def transitions(self, chain: Chain) -> Transitions:
         bead = self.dataset.beads[chain.bead]
-        if (key := (chain.kind, bead.dt_s)) not in self._known:
+        if (key := (chain.makeup, bead.dt_s)) not in self._known:
             self._known[key] = Transitions(self.kinetics, *key, self.dataset.duration_s, bead.unwatched_s)
         return self._known[key]
 
     def contexts(self, chain: Chain) -> Array:
         n_levels = self.kinetics.scheme.n_levels
-        gates = chain.gates * np.int16(n_levels) if chain.kind.junk else chain.gates  # Junk knows only one level.
+        gates = chain.gates * np.int16(n_levels) if chain.makeup.junk else chain.gates  # Junk knows only one level.
         return (chain.periods * np.int16(n_levels + 1) + gates).view(np.uint16)
 
     def arguments(self, chain: Chain) -> tuple[Array, ...]:
@@ -137,7 +137,7 @@ class RatesAndReadings:
             return smoothed.ln_p + chain.ln_weight, smoothed.counts
 
         ln_evidence, counts = zip(*in_threads(of_a_chain, chains), strict=True)
-        beads, is_junk = np.array([(chain.bead, chain.kind.junk) for chain in chains]).T
+        beads, is_junk = np.array([(chain.bead, chain.makeup.junk) for chain in chains]).T
         return cls(dataset, kinetics, beads, is_junk > 0, np.array(ln_evidence), counts)
 
     @cached_property
@@ -153,7 +153,7 @@ class RatesAndReadings:
 
     @property
     def objective(self) -> float:
-        """Return it without the prior of the shared step model."""
+        """Return equation 8 without the prior of the shared step model."""
         return float(self.ln_p_of_beads[np.unique(self.beads)].sum() + self.kinetics.ln_priors.sum())
 
     def total(self, junk: bool = False) -> Counts:
@@ -192,7 +192,7 @@ class RatesAndReadings:
         gradient, information = self._of_the_priors()
         for junk in np.unique(self.is_junk).tolist():
             counts = self.total(junk)
-            of = Transitions(nudged, Kind(junk), self.dataset.dt_s, 1.0, self.dataset.beads[0].unwatched_s)
+            of = Transitions(nudged, Makeup(junk), self.dataset.dt_s, 1.0, self.dataset.beads[0].unwatched_s)
             ln_rates = np.log(of.graph.rates_per_s(nudged.values)).reshape(len(nudged.values), -1)
             ln_start = np.log(of.dna_start)
             by_rate, by_start = ((ln_values[1:] - ln_values[0]) / nudge for ln_values in (ln_rates, ln_start))

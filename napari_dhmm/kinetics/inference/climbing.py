@@ -8,13 +8,13 @@ import numpy as np
 from ...arrays import Array
 from ...progress import Progress
 from ..model import priors
-from ..model.emissions import TRENDS, Emissions, Kind
+from ..model.emissions import TRENDS, Emissions, Makeup
 from ..model.priors import Stray
 from .calculus import TOLERANCE
 from .em import Candidate, Expectation
 from .windows import Part, Windows
 
-Reading = tuple[int, Kind, dict[str, float]]  # The bead's number, what it is taken to be, and its own parameters.
+Reading = tuple[int, Makeup, dict[str, float]]  # The bead's number, what it is taken to be, and its own parameters.
 
 MOST_ITERATIONS, _MOST_FALLS, _SLIGHT_FALL = 60, 3, 1.5
 _PLACE = ("centre x", "centre y", "oval 1", "oval 2")
@@ -77,46 +77,46 @@ class Climber:
         return seen, converged
 
     def _remember(self, seen: Expectation) -> None:
-        for bead, kind, own in seen.candidate.of_readings(seen.rates.weights > 0.5).each_reading():
+        for bead, makeup, own in seen.candidate.of_readings(seen.rates.weights > 0.5).each_reading():
             of_the_bead = [seen.candidate.emissions.values["size"] + own["size"], *(own[name] for name in _PLACE)]
-            for stray in kind.strays:
-                size, *place = np.add(of_the_bead, [own[name] for name in kind.names_of(stray)])
+            for stray in makeup.strays:
+                size, *place = np.add(of_the_bead, [own[name] for name in makeup.names_of(stray)])
                 self.found[bead, stray] = Part(size, np.array(place[:2]), np.array(place[2:]), np.inf)
 
     def _guesses(self, seen: Expectation, tried: set[Hashable]) -> Iterator[Reading]:
         """Yield readings with one stray more. Only the likely ones are searched for a stray that is not known yet."""
         candidate = seen.candidate
-        for (bead, kind, own), weight in zip(candidate.each_reading(), seen.rates.weights, strict=True):
+        for (bead, makeup, own), weight in zip(candidate.each_reading(), seen.rates.weights, strict=True):
             if candidate.dataset.beads[bead].kept:
                 continue
             is_likely = weight > 0.2
-            yield from self._with_each_stray(candidate, (bead, kind, own), is_likely, tried)
-            if is_likely and (bead, kind.strays) not in tried and _is_unusual(candidate.emissions, kind, own):
-                tried.add((bead, kind.strays))
-                for usual in self._as_a_usual_bead(candidate.emissions, (bead, kind, own)):
+            yield from self._with_each_stray(candidate, (bead, makeup, own), is_likely, tried)
+            if is_likely and (bead, makeup.strays) not in tried and _is_unusual(candidate.emissions, makeup, own):
+                tried.add((bead, makeup.strays))
+                for usual in self._as_a_usual_bead(candidate.emissions, (bead, makeup, own)):
                     yield from self._with_each_stray(candidate, usual, is_likely, tried=set())
 
     def _as_a_usual_bead(self, emissions: Emissions, reading: Reading) -> Iterator[Reading]:
         """A bead may seem junk, odd or changing only for want of a stray. So start it again as none of those."""
-        bead, kind, own = reading
+        bead, makeup, own = reading
         steady = own | {name: -emissions.values[name] for name in TRENDS}
-        if kind.strays:
-            yield bead, replace(kind, junk=False), steady
+        if makeup.strays:
+            yield bead, replace(makeup, junk=False), steady
             return
         usual = steady | dict.fromkeys(("size", "hardness", *_PLACE), 0.0)
-        yield bead, Kind(), usual
+        yield bead, Makeup(), usual
         widest = max(part.size for part in self.windows[bead].first_and_last) - emissions.values["size"]
         if abs(widest) > _UNUSUAL and (emissions.n_levels == 1 or emissions.is_alone):
-            yield bead, Kind(), usual | {"size": widest}
+            yield bead, Makeup(), usual | {"size": widest}
 
     def _with_each_stray(
         self, candidate: Candidate, reading: Reading, searching: bool, tried: set[Hashable]
     ) -> Iterator[Reading]:
-        bead, kind, own = reading
-        sizes = candidate.emissions.sizes[: 1 if kind.junk else None] + own["size"]
+        bead, makeup, own = reading
+        sizes = candidate.emissions.sizes[: 1 if makeup.junk else None] + own["size"]
         for stray in priors.STRAYS:
-            key = bead, kind, round(own["size"] / (2 * _SAME_SIZE)), stray
-            if key in tried or any(other.guesses == stray.guesses for other in kind.strays):
+            key = bead, makeup, round(own["size"] / (2 * _SAME_SIZE)), stray
+            if key in tried or any(other.guesses == stray.guesses for other in makeup.strays):
                 continue
             if (bead, stray) in self.found:
                 parts = [self.found[bead, stray]]
@@ -128,7 +128,7 @@ class Climber:
             tried.add(key)
             for part in parts[:1] if stray.roams else parts:  # Of one that roams, only the size is guessed.
                 guess = np.r_[part.size - sizes[0], part.centre, part.oval]
-                yield bead, *_with_stray(kind, own, stray, guess)
+                yield bead, *_with_stray(makeup, own, stray, guess)
 
     def _promising(self, seen: Expectation, guesses: list[Reading]) -> list[Reading]:
         """Improve the guesses with all shared parameters held, and drop those that stay far behind."""
@@ -147,10 +147,10 @@ def _departure(place: Array) -> float:
     return float(np.sqrt(place**2 @ [1, 1, 2, 2]))
 
 
-def _is_unusual(emissions: Emissions, kind: Kind, own: dict[str, float]) -> bool:
+def _is_unusual(emissions: Emissions, makeup: Makeup, own: dict[str, float]) -> bool:
     trend = max(abs(emissions.values[name] + own[name]) for name in TRENDS)
     oval = np.hypot(own["oval 1"], own["oval 2"])
-    return kind.junk or max(abs(own["size"]), 2 * trend, oval) > _UNUSUAL
+    return makeup.junk or max(abs(own["size"]), 2 * trend, oval) > _UNUSUAL
 
 
 def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: float) -> bool:
@@ -161,11 +161,11 @@ def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: fl
     return differs and part.surprise > _SURPRISING
 
 
-def _with_stray(kind: Kind, own: dict[str, float], stray: Stray, guess: Array) -> tuple[Kind, dict[str, float]]:
+def _with_stray(makeup: Makeup, own: dict[str, float], stray: Stray, guess: Array) -> tuple[Makeup, dict[str, float]]:
     """``guess`` holds the stray's size against the unlooped one, its centre and its oval."""
-    larger, values = kind.with_stray(stray), dict(own)
-    for earlier in kind.strays:
-        values |= {new: own[old] for new, old in zip(larger.names_of(earlier), kind.names_of(earlier), strict=True)}
+    larger, values = makeup.with_stray(stray), dict(own)
+    for earlier in makeup.strays:
+        values |= {new: own[old] for new, old in zip(larger.names_of(earlier), makeup.names_of(earlier), strict=True)}
     size = np.clip(np.copysign(max(abs(guess[0]), stray.least_change), guess[0]), *stray.sizes)
     departure = (guess[1:] - [own[name] for name in _PLACE]) * (stray.centre.sd > 0.01)
     departure *= max(stray.least_departure / (_departure(departure) + 1e-9), 1)
@@ -182,13 +182,13 @@ def _still_of_use(seen: Expectation) -> Array:
     """Mark the readings to keep. Two that have climbed to the same place would count it twice."""
     behind, listed = _behind(seen), list(seen.candidate.each_reading())
     keep = np.zeros(len(listed), bool)
-    kept: dict[tuple[int, Kind], list[Array]] = {}
+    kept: dict[tuple[int, Makeup], list[Array]] = {}
     for at in np.argsort(-seen.rates.ln_evidence).tolist():
-        bead, kind, own = listed[at]
+        bead, makeup, own = listed[at]
         place = np.array([value for name, value in own.items() if name.startswith("size")])
-        others = kept.setdefault((bead, kind), [])
+        others = kept.setdefault((bead, makeup), [])
         is_a_copy = any(np.abs(place - other).max() < _SAME_SIZE for other in others)
-        keep[at] = not is_a_copy and behind[at] < (_LIKELY if kind.strays else _HOPELESS)
+        keep[at] = not is_a_copy and behind[at] < (_LIKELY if makeup.strays else _HOPELESS)
         if keep[at]:
             others.append(place)
     return keep

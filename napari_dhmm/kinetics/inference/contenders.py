@@ -13,8 +13,6 @@ from ..model.transitions import Kinetics
 from .chains import Chain, RatesAndReadings, best_rates
 from .em import Expectation
 
-ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
-
 
 @dataclass(frozen=True)
 class Contender:
@@ -70,13 +68,13 @@ class Contender:
     def ln_floor(self, number: int) -> float:
         """Return what turns one bead's ln P, which is in units of a step that follows no model, into 1 / nm^2."""
         bead = self.dataset.beads[number]
-        floor = bead.model.floor if bead.model else priors.density_of_a_stray_step(bead.rms_nm)
+        floor = bead.model.floor if bead.model else priors.outlier_density(bead.rms_nm)
         return float(np.log(floor) * np.isfinite(np.diff(bead.fields[..., 0])).sum() / len(bead.fields))
 
     @property
     def goes_to_and_fro(self) -> bool:
         """Say whether beads both enter and leave each level. Otherwise it may be another size of bead, or a step."""
-        return self.n_round_trips > ONE_MOVE
+        return self.n_round_trips > priors.ONE_MOVE
 
     @cached_property
     def n_round_trips(self) -> float:
@@ -144,7 +142,7 @@ def best_of(families: Sequence[Family], n_levels: int | None = None) -> Contende
 def _may_be_shown(contender: Contender, top_score: float) -> bool:
     """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often."""
     is_far_behind = contender.score < top_score - priors.DOUBT_ABOUT_LEVELS
-    return contender.n_round_trips > (SEVERAL_MOVES if is_far_behind else ONE_MOVE)
+    return contender.n_round_trips > (priors.SEVERAL_MOVES if is_far_behind else priors.ONE_MOVE)
 
 
 def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Family]:

@@ -17,7 +17,7 @@ from ...threads import in_threads
 from ..dataset import Dataset
 from ..model import priors
 from ..model.densities import StepTables
-from ..model.emissions import Emissions, Kind, Named
+from ..model.emissions import Emissions, Makeup, Named
 from ..model.transitions import Kinetics
 from .calculus import with_each_nudged
 from .chains import Chain, Counts, RatesAndReadings, Recursion
@@ -32,9 +32,9 @@ _LONGEST_OTHER_STEP, _LONGEST_STEP_OF_A_RATE = 0.2, 1.5
 
 @dataclass(frozen=True)
 class Readings:
-    """Readings of one ``kind``. Each has its bead's number, and a row of ``own`` in the order of the kind's names."""
+    """Readings of one ``makeup``. Each has its bead's number, and a row of ``own`` in the order of its names."""
 
-    kind: Kind
+    makeup: Makeup
     beads: Array
     own: Array
 
@@ -42,35 +42,35 @@ class Readings:
         return len(self.beads)
 
     def __getitem__(self, chosen: Array | slice) -> "Readings":
-        return Readings(self.kind, self.beads[chosen], self.own[chosen])
+        return Readings(self.makeup, self.beads[chosen], self.own[chosen])
 
     def named(self, row: int) -> dict[str, float]:
-        return dict(zip(self.kind.names, self.own[row].tolist(), strict=True))
+        return dict(zip(self.makeup.names, self.own[row].tolist(), strict=True))
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """All parameters of one account of the data."""
+    """A value for every parameter of one graph, and for those of each reading."""
 
     dataset: Dataset
     emissions: Emissions
     kinetics: Kinetics
     readings: tuple[Readings, ...]
 
-    def each_reading(self) -> Iterator[tuple[int, Kind, dict[str, float]]]:
-        """Yield the bead's number, the kind and the own parameters of each, in the order of all arrays by reading."""
+    def each_reading(self) -> Iterator[tuple[int, Makeup, dict[str, float]]]:
+        """Yield the bead's number, the makeup and the own parameters of each, in the order of all arrays by reading."""
         for readings in self.readings:
             for row, bead in enumerate(readings.beads.tolist()):
-                yield bead, readings.kind, readings.named(row)
+                yield bead, readings.makeup, readings.named(row)
 
-    def with_readings(self, listed: Iterable[tuple[int, Kind, dict[str, float]]]) -> "Candidate":
-        by_kind: dict[Kind, list[tuple[int, list[float]]]] = {}
-        for bead, kind, own in listed:
-            by_kind.setdefault(kind, []).append((bead, [own[name] for name in kind.names]))
+    def with_readings(self, listed: Iterable[tuple[int, Makeup, dict[str, float]]]) -> "Candidate":
+        by_makeup: dict[Makeup, list[tuple[int, list[float]]]] = {}
+        for bead, makeup, own in listed:
+            by_makeup.setdefault(makeup, []).append((bead, [own[name] for name in makeup.names]))
         grouped = []
-        for kind, rows in by_kind.items():
+        for makeup, rows in by_makeup.items():
             beads, own_values = zip(*rows, strict=True)
-            together = Readings(kind, np.array(beads), np.array(own_values))
+            together = Readings(makeup, np.array(beads), np.array(own_values))
             grouped += [together[first : first + _AT_ONCE] for first in range(0, len(together), _AT_ONCE)]
         return replace(self, readings=tuple(grouped))
 
@@ -84,7 +84,7 @@ class Candidate:
         """Put the shared levels at those of one reading. No step density changes."""
         listed = list(self.each_reading())
         size = listed[reading][2]["size"]
-        centred = self.with_readings((bead, kind, own | {"size": own["size"] - size}) for bead, kind, own in listed)
+        centred = self.with_readings((bead, makeup, own | {"size": own["size"] - size}) for bead, makeup, own in listed)
         return replace(centred, emissions=self.emissions.with_sizes(self.emissions.sizes + size))
 
     def with_its_openness(self) -> "Candidate":
@@ -107,16 +107,16 @@ class _Linearised:
 
     @classmethod
     def of(cls, candidate: Candidate, readings: Readings) -> "_Linearised":
-        emissions, kind = candidate.emissions, readings.kind
+        emissions, makeup = candidate.emissions, readings.makeup
         beads = [candidate.dataset.beads[bead] for bead in readings.beads]
         shared_values = np.tile(list(emissions.values.values()), (len(readings), 1))
         values = np.hstack([shared_values, readings.own])
         nudged = values + with_each_nudged(np.zeros(values.shape[1]), _NUDGE)[:, None]
         columns = list(np.moveaxis(nudged, -1, 0))
         shared: Named = dict(zip(emissions.values, columns, strict=False))
-        own: Named = dict(zip(kind.names, columns[len(shared) :], strict=True))
-        descriptions = emissions.describe(shared, own, kind, beads)
-        residuals = np.stack(list(emissions.own_residuals(shared, own, kind, beads)), axis=-1)
+        own: Named = dict(zip(makeup.names, columns[len(shared) :], strict=True))
+        descriptions = emissions.describe(shared, own, makeup, beads)
+        residuals = np.stack(list(emissions.own_residuals(shared, own, makeup, beads)), axis=-1)
         return cls(descriptions[0], _slopes(descriptions), residuals[0], _slopes(residuals))
 
 
@@ -126,7 +126,7 @@ def _slopes(nudged: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Passed:
-    """What the E-step gives for readings of one kind. Every array has a row for each.
+    """What the E-step gives for readings of one makeup. Every array has a row for each.
 
     The reading's own parameters have been eliminated (the Schur complement): they would move by ``own_step``, less
     ``response`` times any step of the shared ones. That would gain about ``promise``.
@@ -148,11 +148,11 @@ def _chain(
     candidate: Candidate, readings: Readings, tables: StepTables, row: int
 ) -> tuple[Chain, list[priors.Roaming | None]]:
     """Return the chain of one reading, and for each of its step densities how it roams."""
-    number, kind = int(readings.beads[row]), readings.kind
-    bead, n_levels = candidate.dataset.beads[number], 1 if kind.junk else candidate.emissions.n_levels
-    roams = [*[None] * n_levels, *(stray.roams for stray in kind.strays)]
+    number, makeup = int(readings.beads[row]), readings.makeup
+    bead, n_levels = candidate.dataset.beads[number], 1 if makeup.junk else candidate.emissions.n_levels
+    roams = [*[None] * n_levels, *(stray.roams for stray in makeup.strays)]
     densities, gates = tables.densities(row, bead, roams, n_levels)
-    return Chain(number, kind, densities, gates, candidate.dataset.periods_of(bead)), roams
+    return Chain(number, makeup, densities, gates, candidate.dataset.periods_of(bead)), roams
 
 
 def _tables(candidate: Candidate, readings: Readings, linearised: _Linearised) -> StepTables:
@@ -183,14 +183,14 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
 
     n_shared = len(candidate.emissions.values)
     shared, own = slice(n_shared), slice(n_shared, None)
-    own_information = information[:, own, own] + 1e-3 * np.eye(len(readings.kind.names))
+    own_information = information[:, own, own] + 1e-3 * np.eye(len(readings.makeup.names))
     own_covariance = np.linalg.inv(own_information)
     own_step = np.einsum("rij,rj->ri", own_covariance, gradient[:, own])
     response = own_covariance @ information[:, own, shared]
 
     # Laplace's method: the peak of prior times likelihood, times its width.
-    ln_prior = sum(prior.ln_peak for prior in candidate.emissions.own_priors(readings.kind).values())
-    ln_prior += sum(np.log(stray.tethers) for stray in readings.kind.strays)
+    ln_prior = sum(prior.ln_peak for prior in candidate.emissions.own_priors(readings.makeup).values())
+    ln_prior += sum(np.log(stray.tethers) for stray in readings.makeup.strays)
     ln_weight = ln_prior - np.sum(linearised.residuals**2, axis=1) / 2 - np.linalg.slogdet(own_information)[1] / 2
     return _Passed(
         ln_p=np.array(ln_p),
@@ -228,7 +228,7 @@ class Expectation:
             self.candidate.dataset,
             self.candidate.kinetics,
             beads=np.concatenate([readings.beads for readings in groups]),
-            is_junk=np.repeat([readings.kind.junk for readings in groups], [len(readings) for readings in groups]),
+            is_junk=np.repeat([readings.makeup.junk for readings in groups], [len(readings) for readings in groups]),
             ln_evidence=self.by_reading("ln_p") + self.by_reading("ln_weight"),
             counts=[counts for passed in self.passed for counts in passed.counts],
         )
@@ -288,14 +288,14 @@ class Expectation:
         improved = []
         for readings, passed in zip(self.candidate.readings, self.passed, strict=True):
             step = _PACE * passed.own_step - (0 if shared_step is None else passed.response @ shared_step)
-            improved.append(replace(readings, own=readings.own + _shortened(step, readings.kind.names)))
+            improved.append(replace(readings, own=readings.own + _shortened(step, readings.makeup.names)))
         return replace(self.candidate, readings=tuple(improved))
 
     def _size_sd(self, moved: Candidate) -> float:
         if moved.emissions.is_alone:
             return priors.SIZE_SD
         sizes = np.concatenate([readings.own[:, 0] for readings in moved.readings])
-        prior = self.candidate.emissions.own_priors(Kind())["size"]
+        prior = self.candidate.emissions.own_priors(Makeup())["size"]
         weights = self.rates.weights * ~self.rates.is_junk * (1 - prior.p_outlier(sizes))
         squares = weights @ (sizes**2 + self.by_reading("size_variance")) + priors.SIZE_SD_BEADS * priors.SIZE_SD**2
         return float(np.clip(np.sqrt(squares / (weights.sum() + priors.SIZE_SD_BEADS)), *priors.SIZE_SD_LIMITS))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..dataset import Dataset
 from ..model import priors
-from ..model.emissions import Kind
+from ..model.emissions import Makeup
 from ..model.step_models import Model
 from ..model.steps import Steps, step_densities
 from .chains import Chain, best_rates
@@ -30,7 +30,7 @@ def chain_of(dataset: Dataset, number: int, n_levels: int) -> Chain:
     rho_nm = steps.rho_nm[: len(bead)]
     gates = np.where(np.isnan(rho_nm), n_levels, np.sum(rho_nm[:, None] < bead.model.gates_nm[1:n_levels], axis=1))
     with_a_row_for_loss = np.vstack([of_all_fields.T, np.ones(len(bead))]).astype(np.float32, order="C")
-    return Chain(number, Kind(), with_a_row_for_loss, gates.astype(np.int16), dataset.periods_of(bead))
+    return Chain(number, Makeup(), with_a_row_for_loss, gates.astype(np.int16), dataset.periods_of(bead))
 
 
 def plain_contender(dataset: Dataset, n_levels: int) -> Contender:

@@ -1,4 +1,4 @@
-"""The one way to a 95% interval, for any function of the rates (Method, equation 12).
+"""The one way to a 95% interval, for any function of the rates (Method, equations 11 and 12).
 
 It is the profile likelihood on the surfaces, widened once for what those hold fixed and for the model's own error.
 """
@@ -67,20 +67,33 @@ def _observed_information(contender: Contender) -> Array:
     return np.block([[of_the_rates, mixed.T], [mixed, (of_the_levels + of_the_levels.T) / 2]])
 
 
-def model_error(resolving_s: float, kinetics: Kinetics) -> float:
-    """Return the SD of ln of a rate that a learned step model leaves. It takes ``resolving_s`` to see a dwell."""
-    flows = kinetics.flows()
-    unseen = min(resolving_s / min(flows.mean_dwell_s[0], flows.tau_lb_s), 2)
-    return float(np.hypot(priors.MODEL_ERROR, priors.ERROR_OF_UNSEEN_DWELLS * unseen))
-
-
 @dataclass(frozen=True)
 class Intervals:
-    """``covariance`` is what the surfaces leave out, and ``model_error`` is an SD of ln of each of the two factors."""
+    """The intervals of one profile.
+
+    Attributes
+    ----------
+    covariance
+        What the surfaces leave out; see ``covariance_beside_the_grid``.
+    resolving_s
+        The time that it takes to see a dwell. It is None for a given step model, which counts as exact.
+    shares_of_the_time
+        How much each period weighs in the quantities that will be asked for. By default all weigh alike.
+    """
 
     profile: Profile
     covariance: Array
-    model_error: float
+    resolving_s: float | None
+    shares_of_the_time: Array | None = None
+
+    @cached_property
+    def model_error(self) -> float:
+        """Return the SD of ln of a rate that a learned step model leaves (equation 12)."""
+        if self.resolving_s is None:
+            return 0.0
+        flows = self.kinetics.flows(self.shares_of_the_time)
+        unseen = min(self.resolving_s / min(flows.mean_dwell_s[0], flows.tau_lb_s), 2)
+        return float(np.hypot(priors.MODEL_ERROR, priors.ERROR_OF_UNSEEN_DWELLS * unseen))
 
     @property
     def kinetics(self) -> Kinetics:

@@ -60,7 +60,8 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
 
     while tried:
         sensible = [level for level in tried if _makes_sense(level.complete)]
-        if not (usable := sensible or (tried if n_levels else [])):
+        usable = tried if n_levels and not sensible else sensible
+        if not usable:
             return Search(families, too_fast=any(_is_too_fast(level, simpler) for level in tried))
         larger = max(usable, key=lambda level: _penalised(level.complete))
         for level in usable:
@@ -68,7 +69,8 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             if in_reach or (n_levels and level is larger):
                 families.append(with_best_schemes(level.complete, level.converged))
         size = larger.complete.candidate.emissions.n_levels
-        if size == (n_levels or MAX_STATES) or best_of(families, n_levels and size).n_levels < size:
+        has_paid = n_levels is not None or best_of(families).n_levels == size
+        if size == (n_levels or MAX_STATES) or not has_paid:
             break
         known_strays = set(climber.found)
         simpler, tried = larger, _with_one_more(larger, climber, is_wanted=bool(n_levels))
@@ -153,8 +155,8 @@ def _is_too_fast(refused: _Level, simpler: _Level) -> bool:
     candidate = refused.complete.candidate
     flows, model = candidate.kinetics.flows(), candidate.emissions.model(candidate.dataset.dt_s)
     is_deep = np.min(-np.diff(candidate.emissions.sizes)) > priors.DEEP
-    is_common = flows.occupancy.min() > 0.02
+    is_common = flows.occupancy.min() > priors.TOO_FAST_SHARE
     # A widest level that the bead has no time to explore is only a longer tail of its steps.
     is_explored = flows.mean_dwell_s[0] > model.correlation_time_s
     gain = refused.plain.objective - simpler.plain.objective
-    return bool(is_deep and is_common and is_explored and gain > 3 * priors.LEVEL_PENALTY)
+    return bool(is_deep and is_common and is_explored and gain > priors.TOO_FAST_GAIN)

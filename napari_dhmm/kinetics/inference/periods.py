@@ -10,10 +10,8 @@ from ...arrays import Array
 from ..model import priors
 from ..model.graph import Role
 from ..model.transitions import Kinetics
-from .contenders import SEVERAL_MOVES, Contender
+from .contenders import Contender
 
-SHORTEST_PERIOD_S = 45.0
-_NO_LOOPS = 0.01  # A share of the time.
 _BLOCKS = 240  # Of time. A change is placed between two of them.
 
 
@@ -55,7 +53,7 @@ class MovesInTime:
 
         times_s = self.edges_s[1:][inside][:-1]
         first_s, last_s = np.clip([start_s, end_s], self.edges_s[0], self.edges_s[-1])
-        gains[(times_s < first_s + SHORTEST_PERIOD_S) | (times_s > last_s - SHORTEST_PERIOD_S)] = -1e9
+        gains[np.minimum(times_s - first_s, last_s - times_s) < priors.SHORTEST_PERIOD_S] = -1e9
         # The gain spikes at every switch. The median of the likelihood over time is steadier than its maximum.
         mass = np.cumsum(np.exp(gains - gains.max()))
         return float(times_s[np.searchsorted(mass, mass[-1] / 2)]), float(gains.max())
@@ -116,7 +114,7 @@ def periods_make_sense(contender: Contender) -> bool:
     n_moves = contender.rates.total().made @ kinetics.graph(junk=False).is_a_switch
     for period, may_be_dormant in ((0, kinetics.scheme.wakes), (-1, kinetics.scheme.retires)):
         looped_share = kinetics.flows(np.eye(len(n_moves))[period]).looped_share
-        has_loops = n_moves[period] > SEVERAL_MOVES and looped_share > _NO_LOOPS
+        has_loops = n_moves[period] > priors.SEVERAL_MOVES and looped_share > priors.NO_LOOPS
         if not has_loops and (may_be_dormant or len(contender.dataset) == 1):
             return False
     return True

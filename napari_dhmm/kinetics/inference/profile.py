@@ -47,8 +47,7 @@ class Profile:
         region = _region(surfaces, None, _ACTIVE_SHARES)
         spread, gain = _spread(surfaces, region)
         n_active = surfaces.classes(_ln_active(surfaces, region.best, None), region.best[2])[0].sum()
-        # Two beads have no typical one.
-        heterogeneous = (spread > priors.LEAST_SPREAD) & (gain > 0) & (n_active > 2.5)
+        heterogeneous = (spread > priors.LEAST_SPREAD) & (gain > 0) & (n_active > priors.FEWEST_UNEQUAL_BEADS)
         used_spread = np.maximum(spread, _SPREADS[0]) if heterogeneous.any() else None
         if used_spread is not None:
             region = _region(surfaces, used_spread, _ACTIVE_SHARES)
@@ -62,7 +61,7 @@ class Profile:
 
     @cached_property
     def kinetics(self) -> Kinetics:
-        """Return them at the maximum."""
+        """Return the kinetics at the surfaces' maximum."""
         return self.at(self.best[:2])
 
     def at(self, factors: Array) -> Kinetics:

@@ -11,11 +11,10 @@ from ..model import priors
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
 from .chains import RatesAndReadings, best_rates
-from .contenders import ONE_MOVE, Contender
+from .contenders import Contender
 from .em import Candidate, Expectation
 from .periods import periods_make_sense, with_its_changes_placed_anew, with_one_more_change
 
-_BLURRED = 6  # What is left of the stage's motion is this much slower than the bead.
 # The share of the brief dwells and how much faster they end, in the mixtures that are looked at first. The last number
 # is the factor on the mean dwell, which brief dwells that one exponential has overlooked make shorter.
 _FIRST_MIXTURES = ((0.5, 4.0, 1.0), (0.8, 10.0, 0.8), (0.6, 15.0, 0.55), (0.97, 8.0, 1.0))
@@ -40,7 +39,7 @@ def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:
     """Add the option that gains most, for as long as one pays its penalty."""
     rates, converged = best_rates(start.dataset, start.kinetics, start.chains)
     found = [best := replace(start, rates=rates, converged=start.converged and converged)]
-    shortest_s *= _BLURRED if start.dataset.blurred else 1
+    shortest_s *= priors.BLURRED if start.dataset.blurred else 1
     while True:
         tried = [*_with_one_more_option(best), *with_one_more_change(best), *_with_one_kind_less(best)]
         tried = [contender for contender in tried if _makes_sense(contender, shortest_s)]
@@ -128,6 +127,7 @@ def _makes_sense(contender: Contender, shortest_s: float) -> bool:
         brief_s, long_s = kinetics.lifetimes_of_kinds_s(level)
         long_state = np.flatnonzero(graph.switches & (graph.levels == level))[-1]
         n_ends_seen = made @ ((graph.sources == long_state) | (graph.targets == long_state))
-        if brief_s < shortest_s or long_s < 2.5 * brief_s or n_ends_seen < 2 * ONE_MOVE:
+        are_alike = long_s < priors.LEAST_SPEED_OF_BRIEF_DWELLS * brief_s
+        if brief_s < shortest_s or are_alike or n_ends_seen < 2 * priors.ONE_MOVE:
             return False
     return min(contender.gains.values(), default=np.inf) > priors.LEAST_GAIN and periods_make_sense(contender)

@@ -9,7 +9,7 @@ from ...arrays import Array, length
 from ..bead import Bead
 from ..dataset import Dataset
 from ..model import priors
-from ..model.emissions import TRENDS, Emissions, Kind
+from ..model.emissions import TRENDS, Emissions, Makeup
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
 from .climbing import Reading
@@ -46,7 +46,7 @@ def one_level(dataset: Dataset, windows: Sequence[Windows], reference_nm: float)
     own = []
     for bead, of_a_bead in zip(dataset.beads, windows, strict=True):
         expected = mobility + priors.MOBILITY_PER_SIZE.mean * (of_a_bead.usual_size - size)
-        own.append(dict.fromkeys(Kind().names, 0.0) | {"mobility": _mobility(bead, dataset) - expected})
+        own.append(dict.fromkeys(Makeup().names, 0.0) | {"mobility": _mobility(bead, dataset) - expected})
     return with_levels(dataset, windows, emissions, np.ones(1), own)
 
 
@@ -91,13 +91,13 @@ def plain_readings(
     """Yield each bead without strays, as junk and at every size at which it might be sound."""
     levels = candidate.emissions.sizes
     if len(candidate.dataset) == 1:  # A lone bead is the typical one.
-        yield 0, Kind(), own[0] | {"size": 0.0}
+        yield 0, Makeup(), own[0] | {"size": 0.0}
         return
     for number, bead in enumerate(candidate.dataset.beads):
         for size in _likely_sizes(windows[number], levels):
-            yield number, Kind(), own[number] | {"size": size}
+            yield number, Makeup(), own[number] | {"size": size}
         if not bead.insisted:
-            yield number, Kind(junk=True), own[number] | {"size": windows[number].usual_size - levels[0]}
+            yield number, Makeup(junk=True), own[number] | {"size": windows[number].usual_size - levels[0]}
 
 
 def _likely_sizes(windows: Windows, levels: Array) -> list[float]:
@@ -120,7 +120,7 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     """Guess where a further level might lie, from the ranges that the beads have for a few seconds at a time."""
     dataset, emissions, best = seen.candidate.dataset, seen.candidate.emissions, best_readings(seen)
     levels = emissions.sizes
-    own = [{name: values[name] for name in Kind().names} for _, _, values in best]
+    own = [{name: values[name] for name in Makeup().names} for _, _, values in best]
     if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
         own = [values | dict.fromkeys(["hardness", *TRENDS], 0.0) for values in own]
         slopes = {
@@ -147,7 +147,7 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     narrowest, widest = np.quantile(sizes, [_RARE, 1 - _RARE])
     yield guess(np.append(levels, min(narrowest + noise, levels[-1] - 2 * _SURELY_APART)), rare=-1)
     yield guess(np.insert(levels, 0, max(widest - noise, levels[0] + 2 * _SURELY_APART)), rare=0)
-    junk_sizes = np.array([levels[0] + values["size"] for _, kind, values in best if kind.junk])
+    junk_sizes = np.array([levels[0] + values["size"] for _, makeup, values in best if makeup.junk])
     if len(junk_sizes) and np.abs(levels - (common := _commonest(junk_sizes))).min() > _SURELY_APART:
         yield guess(np.sort(np.append(levels, common))[::-1])
 

@@ -108,12 +108,12 @@ class Surfaces:
 
         active = np.full((len(dataset), len(grid.forming), len(grid.breaking)), -np.inf)
         inactive, junk = np.full((2, len(dataset)), _IMPOSSIBLE)
-        sound = [chain for chain in chains if not chain.kind.junk]
+        sound = [chain for chain in chains if not chain.makeup.junk]
         for chain, (surface, ln_p) in zip(sound, in_threads(of_a_sound_chain, sound), strict=True):
             active[chain.bead] = np.logaddexp(active[chain.bead], surface)
             inactive[chain.bead] = np.logaddexp(inactive[chain.bead], ln_p)
         for chain, ln_p in zip(chains, ln_evidence.tolist(), strict=True):
-            if chain.kind.junk:
+            if chain.makeup.junk:
                 junk[chain.bead] = np.logaddexp(junk[chain.bead], ln_p)
         return cls(grid, np.maximum(active, _IMPOSSIBLE), inactive, junk)
 

@@ -51,7 +51,7 @@ class StepTables(NamedTuple):
             per_nm * (evenly + unevenly * parts[OVAL_1]),
             parts[CENTRE_X] * rms_nm,
             parts[CENTRE_Y] * rms_nm,
-            2 * np.log(per_nm) - np.log(priors.density_of_a_stray_step(rms_nm)),
+            2 * np.log(per_nm) - np.log(priors.outlier_density(rms_nm)),
         ]
         return cls(np.stack(columns, axis=-1), steps, slopes)
 
@@ -74,7 +74,7 @@ class StepTables(NamedTuple):
             maps, steps, _ = self._of_one_density(row, density)
             gate = density if density < n_levels else 0
             _add_ln_densities(bead.steps_nm(its_roaming), maps, steps, gate, ln_densities[density], gates)
-        gates[~bead.known_steps] = n_levels
+        gates[np.isnan(bead.fields[0, :, 0])] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
     def derivatives(self, row: int, bead: Bead, roams: Sequence[Roaming | None], weights: Array) -> tuple[Array, Array]:

@@ -43,13 +43,13 @@ def _trend_by_segment(n_segments: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Kind:
+class Makeup:
     """What a bead is taken to be: ``junk`` or sound, and with these ``strays``."""
 
     junk: bool = False
     strays: tuple[Stray, ...] = ()
 
-    def with_stray(self, stray: Stray) -> "Kind":
+    def with_stray(self, stray: Stray) -> "Makeup":
         return replace(self, strays=tuple(sorted((*self.strays, stray), key=repr)))
 
     def priors(self, size_sd: float) -> dict[str, Normal]:
@@ -109,8 +109,8 @@ class Emissions:
         values = {name: prior.mean for name, prior in shared_priors(n_levels=1).items()}
         return cls(values | {"size": size, "mobility": mobility, "hardness": hardness}, dt_s)
 
-    def own_priors(self, kind: Kind) -> dict[str, Normal]:
-        return kind.priors(priors.SIZE_SD_ALONE if self.is_alone else self.size_sd)
+    def own_priors(self, makeup: Makeup) -> dict[str, Normal]:
+        return makeup.priors(priors.SIZE_SD_ALONE if self.is_alone else self.size_sd)
 
     @property
     def n_levels(self) -> int:
@@ -131,7 +131,7 @@ class Emissions:
         depths = {f"depth {level}": float(depth) for level, depth in enumerate(-np.diff(sizes), 1)}
         return replace(self, values=values | depths)
 
-    def describe(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Array:
+    def describe(self, shared: Named, own: Named, makeup: Makeup, beads: Sequence[Bead]) -> Array:
         """Describe each step density of these beads.
 
         Parameters
@@ -168,10 +168,10 @@ class Emissions:
         zero = np.zeros(len(beads))
         descriptions = [
             description(-depth + zero, depth * shared["flow x"], depth * shared["flow y"], zero, zero)
-            for depth in _depths(shared, 1 if kind.junk else self.n_levels)
+            for depth in _depths(shared, 1 if makeup.junk else self.n_levels)
         ]
-        for stray in kind.strays:
-            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
+        for stray in makeup.strays:
+            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in makeup.names_of(stray))
             if stray.roams:  # Its centre comes from the trace, and not from the anchor.
                 centre_x, centre_y = centre_x - own["centre x"], centre_y - own["centre y"]
             descriptions.append(description(size, centre_x, centre_y, oval_1, oval_2))
@@ -180,17 +180,17 @@ class Emissions:
     def _trend(self, shared: Named, own: Named, name: str) -> Array:
         return own[name] if self.is_alone else shared[name] + own[name]
 
-    def own_residuals(self, shared: Named, own: Named, kind: Kind, beads: Sequence[Bead]) -> Iterator[Array]:
+    def own_residuals(self, shared: Named, own: Named, makeup: Makeup, beads: Sequence[Bead]) -> Iterator[Array]:
         """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
-        yield from _residuals(self.own_priors(kind), own, self._trend(shared, own, TRENDS[0]))
+        yield from _residuals(self.own_priors(makeup), own, self._trend(shared, own, TRENDS[0]))
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])
         controls = [(bead.control.rms_nm, bead.control.size_error) if bead.control else (np.nan, 0) for bead in beads]
         control_nm, errors = np.transpose(controls)
         departure = np.log(control_nm) - (shared["size"] + own["size"] + shared["compaction"])
         yield priors.CONTROL.residual(np.nan_to_num(departure) / np.hypot(1, errors / priors.CONTROL.sd))
-        for stray in kind.strays:
-            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in kind.names_of(stray))
+        for stray in makeup.strays:
+            size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in makeup.names_of(stray))
             yield _beyond(size, *stray.sizes)
             departure = np.sqrt(centre_x**2 + centre_y**2 + 2 * (oval_1**2 + oval_2**2))
             yield _beyond(departure, stray.least_departure, np.inf)

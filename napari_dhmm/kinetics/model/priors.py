@@ -14,7 +14,7 @@ from .distributions import Beta, Gamma, Normal
 
 # A shorter tether forgets its position sooner: as the inverse square of its range if the bead diffuses alike, and a
 # little less as it comes nearer to the glass. Real Lac beads have -1.4.
-MOBILITY_PER_SIZE = Normal(-1.5, 0.25, 0.05, 1.0)
+MOBILITY_PER_SIZE = Normal(-1.5, 0.25, outliers=0.05, outlier_sd=1.0)
 MOST_MOBILITY_PER_SIZE = 0.7  # A level that is wider and also forgets sooner is a larger error of tracking.
 HARDNESS_PER_SIZE = Normal(-0.5, 1.0)  # A short tether ends more abruptly than a long one, or alike.
 MOBILITY = Normal(-1.0, 3.0)  # Seconds of trace outweigh these three.
@@ -22,41 +22,49 @@ HARDNESS = Normal(0.0, 2.0)
 DEPTH = Normal(0.2, 1.0)  # Of a level, under the next wider one.
 LEAST_DEPTH = 0.03  # Focus alone changes a range by this much.
 
-# How a bead departs from the shared step model (equation 3).
+# How a bead departs from the shared step model (equations 2 and 3).
 
 # The four real Lac controls lie within 3% of each other. The SD is learned, as if from four beads more.
 SIZE_SD, SIZE_SD_LIMITS, SIZE_SD_BEADS = 0.03, (0.015, 0.06), 4
 SIZE_SD_ALONE = 0.5  # A lone bead has no others to be like.
 ODD_SIZES, ODD_SIZE_SD = 0.01, 0.5  # Another bead or another DNA, that still loops. It is set apart.
-JUNK_SIZE = Normal(-0.2, 0.35, 0.05, 1.5)  # Broken or doubled DNA, or DNA on the glass, is mostly shorter.
-OWN_MOBILITY = Normal(0.0, 0.3, 0.05, 2.0)  # Real beads differ in these two by more than levels do.
+# Broken or doubled DNA, or DNA on the glass, is mostly shorter.
+JUNK_SIZE = Normal(-0.2, 0.35, outliers=0.05, outlier_sd=1.5)
+OWN_MOBILITY = Normal(0.0, 0.3, outliers=0.05, outlier_sd=2.0)  # Real beads differ in these two by more than levels do.
 OWN_HARDNESS = Normal(0.0, 0.7)
-ANCHOR = Normal(0.0, 0.1, 0.05, 0.7)  # The mean position is nearly the anchor, unless the bead strays.
-OVAL = Normal(0.0, 0.05, 0.05, 0.3)  # Optics and an uneven bead stretch all of its motion a little.
+# The mean position is nearly the anchor, unless the bead strays.
+ANCHOR = Normal(0.0, 0.1, outliers=0.05, outlier_sd=0.7)
+OVAL = Normal(0.0, 0.05, outliers=0.05, outlier_sd=0.3)  # Optics and an uneven bead stretch all of its motion a little.
 
 # Lasting changes.
 
 # The Legendre coefficients of size against time, both the shared ones and each bead's. Focus creeps by about a percent.
 # Compaction and polymerases are the outliers.
-TREND = (Normal(0.0, 0.007, 0.03, 0.15), Normal(0.0, 0.004, 0.01, 0.05), *[Normal(0.0, 0.002, 0.003, 0.02)] * 3)
+TREND = (
+    Normal(0.0, 0.007, outliers=0.03, outlier_sd=0.15),
+    Normal(0.0, 0.004, outliers=0.01, outlier_sd=0.05),
+    *[Normal(0.0, 0.002, outliers=0.003, outlier_sd=0.02)] * 3,
+)
 UNEVEN_PACE = 0.2  # A large change is seldom a straight line. This share of its first coefficient widens the others.
-CONTROL = Normal(0.0, 0.015, 0.02, 0.3)  # A bead's size changes by this much from its control to its recording.
-COMPACTION = Normal(0.0, 0.005, 0.1, 0.15)  # Few proteins shorten all DNA.
-REFERENCE = Normal(0.0, 0.03, 0.02, 0.12)  # Against other beads on the same DNA, without protein.
+# A bead's size changes by this much from its control to its recording.
+CONTROL = Normal(0.0, 0.015, outliers=0.02, outlier_sd=0.3)
+COMPACTION = Normal(0.0, 0.005, outliers=0.1, outlier_sd=0.15)  # Few proteins shorten all DNA.
+REFERENCE = Normal(0.0, 0.03, outliers=0.02, outlier_sd=0.12)  # Against other beads on the same DNA, without protein.
 # A lasting flow shifts a loop's centre, per unit of its depth. It is rare, and one bead's site on the glass looks the
 # same, so it takes several beads that agree.
-FLOW = Normal(0.0, 0.01, 1e-5, 1.5)
+FLOW = Normal(0.0, 0.01, outliers=1e-5, outlier_sd=1.5)
 
-# The rates and the shares (equations 4 and 5). These weigh a fraction of one event, and only keep the numbers finite.
+# The rates and the shares (equations 4 and 5). A few events outweigh each of these.
 
-RATE = Gamma(0.1, 0.05)
-WAKING = Gamma(0.01, 0.5)
-RARE_RATE = Gamma(0.001, 0.05)  # Of ceasing to loop, and of loss.
-PERIOD_FACTOR = Gamma(1.0, 0.05)
-SPEED_OF_BRIEF_DWELLS = Gamma(15.0, 0.7)  # Times that of the long ones.
-EITHER_WAY = Beta(0.5, 1.0)  # The share of brief dwells, of tethers that begin dormant, and of those that begin looped.
-JUNK_SHARE = Beta(0.05, 4.0)  # Most tethers are sound.
-INACTIVE_SHARE = Beta(0.05, 2.0)
+RATE = Gamma(0.1, events=0.05)
+WAKING = Gamma(0.01, events=0.5)
+RARE_RATE = Gamma(0.001, events=0.05)  # Of ceasing to loop, and of loss.
+PERIOD_FACTOR = Gamma(1.0, events=0.05)
+SPEED_OF_BRIEF_DWELLS = Gamma(15.0, events=0.7)  # Times that of the long ones.
+# The share of brief dwells, of tethers that begin dormant, and of those that begin looped.
+EITHER_WAY = Beta(0.5, cases=1.0)
+JUNK_SHARE = Beta(0.05, cases=4.0)  # Most tethers are sound.
+INACTIVE_SHARE = Beta(0.05, cases=2.0)
 
 
 class Roaming(NamedTuple):
@@ -125,7 +133,7 @@ BEFORE_A_STEP = Stray(
 )
 AFTER_A_STEP = replace(BEFORE_A_STEP, entering_s=None, lasting_s=math.inf, guesses=("last",))
 # The centre of a real bead wanders by a twentieth of its RMS, so a step moves it either not at all, or clearly.
-_ELSEWHERE = Normal(0.0, 0.45), Normal(0.0, 0.04, 0.5, 0.25)
+_ELSEWHERE = Normal(0.0, 0.45), Normal(0.0, 0.04, outliers=0.5, outlier_sd=0.25)
 STEPS_OFF_THE_ANCHOR = [
     replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=0.2)
     for step in (BEFORE_A_STEP, AFTER_A_STEP)
@@ -137,8 +145,8 @@ WIDE_SPELLS = Stray(
     entering_s=400.0,
     lasting_s=4.0,
     size=Normal(0.3, 0.3),
-    centre=Normal(0.0, 0.05, 0.3, 0.6),
-    oval=Normal(0.0, 0.02, 0.3, 0.2),
+    centre=Normal(0.0, 0.05, outliers=0.3, outlier_sd=0.6),
+    oval=Normal(0.0, 0.02, outliers=0.3, outlier_sd=0.2),
     guesses=("widest",),
     sizes=(0.18, math.inf),
 )
@@ -200,6 +208,27 @@ SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a 
 DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.3, 6.0
 LEAST_GAIN = 1.0  # An option that gains less is idle.
 
+# What a graph must have to be believed at all.
+
+ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
+LEAST_SPEED_OF_BRIEF_DWELLS = 2.5  # Closer kinds of dwell pass for one.
+BLURRED = (
+    6  # Times as long must brief dwells be after a moving stage, since what is left of it is slower than the bead.
+)
+SHORTEST_PERIOD_S = 45.0
+NO_LOOPS = 0.01  # A period with a smaller looped share has none.
+FEWEST_UNEQUAL_BEADS = 2.5  # Two beads have no typical one.
+
+# When a number is left empty (equations 9 and 13).
+
+FAR_APART_SHARES, FAR_APART_LIFETIMES = 0.1, 2.0  # Those of two rivals, as a difference and as a factor.
+# The largest departures from a given model that pass, in ln of an RMS. Beads on one construct differ by a fifth of the
+# first, and their steps by more than their ranges.
+MISFIT_OF_A_RANGE, MISFIT_OF_A_STEP = 0.15, 0.3
+MOST_SLOW_MOTION = 0.1  # A share of the mean square. Real beads on a still stage have under 3%.
+# A deep level that is too brief to be believed may still be looping, if it takes this share of the time and gains this.
+TOO_FAST_SHARE, TOO_FAST_GAIN = 0.02, 3 * LEVEL_PENALTY
+
 # The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
 # second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.
 MODEL_ERROR, ERROR_OF_UNSEEN_DWELLS = 0.025, 0.35
@@ -210,6 +239,6 @@ def shortest_dwell_s(correlation_time_s: float, dt_s: float) -> float:
     return max(3 * correlation_time_s, 5 * dt_s)
 
 
-def density_of_a_stray_step(rms_nm: Any) -> Any:
+def outlier_density(rms_nm: Any) -> Any:
     """One step in 10,000 follows no model, as in the real Lac traces, and ends anywhere within three times the RMS."""
     return 1e-4 / (math.pi * (3 * rms_nm) ** 2)

@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from ...arrays import Array
 from .distributions import Beta
-from .emissions import Kind
+from .emissions import Makeup
 from .flows import Flows
 from .graph import Role, Scheme, StateGraph, is_a_move, move_name
 
@@ -97,7 +97,7 @@ class Kinetics:
 
 @dataclass(frozen=True)
 class Transitions:
-    """The chain of the beads of one ``kind``, at one time step.
+    """The chain of the beads of one ``makeup``, at one time step.
 
     A *context* is a period and a gate, numbered as ``period * (n_levels + 1) + gate``.
 
@@ -110,18 +110,18 @@ class Transitions:
     """
 
     kinetics: Kinetics
-    kind: Kind
+    makeup: Makeup
     dt_s: float
     duration_s: float
     unwatched_s: float
 
     @cached_property
     def graph(self) -> StateGraph:
-        return self.kinetics.graph(self.kind.junk)
+        return self.kinetics.graph(self.makeup.junk)
 
     @property
     def n_views(self) -> int:
-        return 1 + len(self.kind.strays)
+        return 1 + len(self.makeup.strays)
 
     @cached_property
     def columns(self) -> Array:
@@ -137,7 +137,7 @@ class Transitions:
     def _moves_between_views(self) -> list[tuple[int, int, float]]:
         """List the view that each leaves, the one that it enters, and its rate."""
         moves = []
-        for view, stray in enumerate(self.kind.strays, 1):
+        for view, stray in enumerate(self.makeup.strays, 1):
             moves.append((0, view, 1 / (stray.entering_s or self.duration_s)))
             moves.append((view, 0, 1 / (stray.lasting_s or self.duration_s)))
         return [move for move in moves if move[2]]
@@ -191,7 +191,7 @@ class Transitions:
     @cached_property
     def start(self) -> Array:
         """Return the (..., n_states) weights of the first state. A stray that cannot be entered is the first view."""
-        views = np.array([1.0, *(stray.entering_s == np.inf for stray in self.kind.strays)])
+        views = np.array([1.0, *(stray.entering_s == np.inf for stray in self.makeup.strays)])
         views[0] = not views[1:].any()
         return np.concatenate([share * self.dna_start for share in views], axis=-1)
 

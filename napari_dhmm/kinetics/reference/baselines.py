@@ -13,7 +13,7 @@ from ..field import fit_field
 from ..fit import as_fields
 from ..inference.chains import Chain, best_rates
 from ..inference.starts import first_kinetics
-from ..model.emissions import Kind
+from ..model.emissions import Makeup
 from ..model.step_models import Model
 from ..pool import Options
 from ..summary.bead_fit import Fit
@@ -61,7 +61,7 @@ def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, th
     unlooped, looped = densities[0] + 1e-9, looped_weights @ np.array(densities[1:]) + 1e-9
     densities_of_both = np.nan_to_num(np.array([unlooped, looped, looped]), nan=1).astype(np.float32)
     always_open = np.ones(len(rho), np.int16)
-    chain = Chain(0, Kind(), densities_of_both, always_open, periods=0 * always_open)
+    chain = Chain(0, Makeup(), densities_of_both, always_open, periods=0 * always_open)
     dataset = Dataset((Bead("thinned", np.zeros((1, len(rho), 2)), model.dt_s * thinning),))
     guess = first_kinetics(dataset, np.full(2, 0.5), openness=np.ones((2, 2)))
     return best_rates(dataset, guess, [chain])[0].kinetics.flows().mean_dwell_s

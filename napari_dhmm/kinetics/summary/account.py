@@ -1,4 +1,4 @@
-"""One graph's account of a pool of beads, with all that is needed to report it and nothing that needs its traces."""
+"""A contender's *account* of a pool: all that is needed to report it, and nothing that needs its traces."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,14 +10,14 @@ import numpy as np
 from ...arrays import Array
 from ...threads import in_threads
 from ..inference.chains import Recursion, best_rates
-from ..inference.contenders import SEVERAL_MOVES, Contender
+from ..inference.contenders import Contender
 from ..inference.given import typical_model
-from ..inference.intervals import Intervals, covariance_beside_the_grid, model_error
+from ..inference.intervals import Intervals, covariance_beside_the_grid
 from ..inference.profile import Profile
 from ..inference.surfaces import Surfaces
 from ..model import priors
 from ..model.detection import resolving_steps
-from ..model.emissions import Kind
+from ..model.emissions import Makeup
 from ..model.graph import Scheme, is_a_move
 from ..model.step_models import Model
 from .decoding import Decoded, Tally
@@ -64,7 +64,7 @@ class Account:
     @property
     def switches(self) -> bool:
         is_decoded = any(tally.n_moves.any() for tally in self.sound_tallies)
-        return self.intervals is not None and (is_decoded or self.n_round_trips > SEVERAL_MOVES)
+        return self.intervals is not None and (is_decoded or self.n_round_trips > priors.SEVERAL_MOVES)
 
     @cached_property
     def times_s(self) -> Array:
@@ -76,7 +76,8 @@ class Account:
         """Mark the periods that count in the pooled numbers. A stray loop at a period's edge does not make it one."""
         n_loops = np.sum([tally.n_loops for tally in self.sound_tallies], axis=0)
         shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9)
-        return (n_loops > max(1, 0.01 * n_loops.sum())) | (shares >= 0.1 * shares.max())
+        at_the_edges = np.clip(0.01 * n_loops.sum(), 1, priors.SEVERAL_MOVES)
+        return (n_loops > at_the_edges) | (shares >= 0.1 * shares.max())
 
     def has_the_levels_of(self, other: "Account") -> bool:
         return self.scheme.n_levels == other.scheme.n_levels and np.allclose(
@@ -109,7 +110,7 @@ def _p_odd(contender: Contender) -> Array:
     if seen is None or len(dataset) < 3:  # Two beads have no usual size.
         return np.zeros(len(dataset))
     sizes = np.array([own["size"] for _, _, own in seen.candidate.each_reading()])
-    prior = seen.candidate.emissions.own_priors(Kind())["size"]
+    prior = seen.candidate.emissions.own_priors(Makeup())["size"]
     p_odd = np.bincount(rates.beads, rates.weights * ~rates.is_junk * prior.p_outlier(sizes), len(dataset))
     return p_odd * [not bead.insisted for bead in dataset.beads]
 
@@ -133,8 +134,8 @@ class Reported(NamedTuple):
         intervals = None
         if profile:
             covariance = covariance_beside_the_grid(contender) if covariance is None else covariance
-            error = model_error(resolving_steps(model) * model.dt_s, profile.kinetics) if contender.steps else 0.0
-            intervals = Intervals(profile, covariance, error)
+            resolving_s = resolving_steps(model) * model.dt_s if contender.steps else None
+            intervals = Intervals(profile, covariance, resolving_s)
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
         of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0
         account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search)
@@ -160,7 +161,7 @@ def _best_readings(contender: Contender, is_junk: Array) -> Array:
     A stray is shown only on strong evidence. The numbers allow for it on any.
     """
     rates = contender.rates
-    n_strays = np.array([len(chain.kind.strays) for chain in contender.chains])
+    n_strays = np.array([len(chain.makeup.strays) for chain in contender.chains])
     merits = rates.ln_evidence - priors.OPTION_PENALTY * n_strays
     order = np.lexsort([merits, rates.is_junk == is_junk[rates.beads]])
     best = np.zeros(len(contender.dataset), int)
@@ -176,11 +177,11 @@ def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Mot
     emissions, listed = seen.candidate.emissions, list(seen.candidate.each_reading())
     motions = []
     for bead, at in zip(dataset.beads, best.tolist(), strict=True):
-        _, kind, own = listed[at]
-        motions.append(Motion.learned(bead, emissions, kind, own))
+        _, makeup, own = listed[at]
+        motions.append(Motion.learned(bead, emissions, makeup, own))
     effects = np.array([motion.effects for motion in motions])
     # A bead of odd size is sound only on the user's word, and must not move the levels of the others.
-    is_usual = (p_junk <= 0.5) & (emissions.own_priors(Kind())["size"].p_outlier(effects[:, 0]) < 0.5)
+    is_usual = (p_junk <= 0.5) & (emissions.own_priors(Makeup())["size"].p_outlier(effects[:, 0]) < 0.5)
     typical = np.average(effects, axis=0, weights=is_usual + 1e-9)
     return motions, emissions.model(dataset.dt_s, *typical)
 
@@ -193,7 +194,7 @@ def intervals_of_one_bead(contender: Contender, pooled: Intervals, bead: int) ->
     if scheme.n_levels == 2:
         return pooled.of_one_active_bead(bead)
     dataset = contender.dataset
-    chains = [chain for chain in contender.chains if chain.bead == bead and not chain.kind.junk]
+    chains = [chain for chain in contender.chains if chain.bead == bead and not chain.makeup.junk]
     held = [name for name in scheme.priors if not is_a_move(name)]
     rates, converged = best_rates(dataset, pooled.kinetics.with_share("inactive", 0), chains, held)
     surfaces = Surfaces.of(dataset, rates.kinetics, chains, rates.ln_evidence).as_if_active(bead)

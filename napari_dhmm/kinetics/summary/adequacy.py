@@ -12,15 +12,12 @@ import numpy as np
 
 from ...arrays import Array, length
 from ...messages.diagnostics import Diagnostic
+from ..model import priors
 from .decoding import Decoded
 from .motion import Motion
 
-# The largest departures that pass, in ln of an RMS. Beads on one construct differ by a fifth of the first, and their
-# steps by more than their ranges.
-_RANGE, _STEP = 0.15, 0.3
-# The largest share of the mean square that may be slower than the bead. Real beads on a still stage have under 3%.
-_SLOW = 0.1
-_FEWEST_CORRELATION_TIMES, _LAG_IN_CORRELATION_TIMES = 300, 4
+_LAG_IN_CORRELATION_TIMES = 4
+_BY_CHANCE = 2.6  # Over the square root of the correlation times that were seen, in ln of an RMS.
 
 
 class Displacements(NamedTuple):
@@ -63,11 +60,10 @@ def _rms(values: Array) -> float:
 def misfit_of_a_bead(measured: Sequence[Displacements]) -> Diagnostic | None:
     """Say how its range or its steps depart grossly from the model, if they do. Only a given model can fail so."""
     for one in measured:
-        for code, (rms_nm, model_nm), most in (
-            ("model_mismatch", one.range_nm, _RANGE),
-            ("model_mismatch_in_steps", one.step_nm, _STEP),
-        ):
-            if one.n_correlation_times > _FEWEST_CORRELATION_TIMES and abs(np.log(rms_nm / model_nm)) > most:
+        of_the_range = "model_mismatch", one.range_nm, priors.MISFIT_OF_A_RANGE
+        of_the_steps = "model_mismatch_in_steps", one.step_nm, priors.MISFIT_OF_A_STEP
+        for code, (rms_nm, model_nm), most in (of_the_range, of_the_steps):
+            if abs(np.log(rms_nm / model_nm)) > max(most, _BY_CHANCE / np.sqrt(one.n_correlation_times)):
                 return Diagnostic(code, {"state": one.level, "rms_nm": rms_nm, "model_nm": model_nm})
     return None
 
@@ -78,5 +74,5 @@ def misfit_of_the_pool(measured: Sequence[Displacements]) -> Iterator[Diagnostic
         return
     weights = np.array([one.n_correlation_times for one in measured])
     share = float(np.average([one.slow_share for one in measured], weights=weights))
-    if share > max(_SLOW, 3 / np.sqrt(weights.sum())):
+    if share > max(priors.MOST_SLOW_MOTION, 3 / np.sqrt(weights.sum())):
         yield Diagnostic("slow_motion", {"share": share})

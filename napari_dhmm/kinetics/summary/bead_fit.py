@@ -132,7 +132,7 @@ class Fit:
 
     def switching(self, tally: Tally, periods: Array, own: Intervals, shares_of_the_time: Array) -> "Fit":
         """``own`` is the estimate from this bead's trace alone."""
-        times_s = tally.times_s[periods].sum(axis=0)
+        times_s, own = tally.times_s[periods].sum(axis=0), replace(own, shares_of_the_time=shares_of_the_time)
         # The posterior's time in a state that the path never visits is shared out.
         visited_s = times_s * tally.visited * times_s.sum() / max(times_s @ tally.visited, 1e-9)
         found = own.of(lambda kinetics: ln_lifetimes(kinetics, shares_of_the_time), like_rates=False)
@@ -167,6 +167,8 @@ class Fit:
         merged = [mine.or_else(theirs, is_a_share=False) for mine, theirs in pairs]
         lifetimes = np.array([(one.value, one.low, one.high) for one in merged])
         rates = np.array([self.rates_per_s, self.rates_low_per_s, self.rates_high_per_s])
+        if other.rates_per_s.shape == self.rates_per_s.shape:
+            rates[1:] = np.minimum(rates[1], other.rates_low_per_s), np.maximum(rates[2], other.rates_high_per_s)
         mean_dwell_s = self.mean_dwell_s
         if np.any(np.isnan(lifetimes[:, 0]) & np.isfinite([self.tau_lf, self.tau_lb])):
             rates, mean_dwell_s = np.nan * rates, np.nan * mean_dwell_s

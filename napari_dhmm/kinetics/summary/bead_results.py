@@ -27,8 +27,8 @@ _ITERATIONS_FOR_A_FIELD = 3  # Its step models differ from those of both only by
 class BeadResult:
     """``p_active`` is the probability that the bead can loop. ``outlier`` says why it is not among the others.
 
-    ``strays`` marks, by the name of their flag, the frames that are no looping. ``strays_nm`` gives their RMS, and
-    ``misfit`` says how the step models fail the bead, if they do.
+    ``strays`` marks, by the name of their flag, the frames that are no looping. ``strays_nm`` gives the RMS in each
+    frame of those, and ``misfit`` says how the step models fail the bead, if they do.
     """
 
     combined: Fit
@@ -36,7 +36,7 @@ class BeadResult:
     p_active: float = np.nan
     outlier: Diagnostic | None = None
     strays: dict[str, Array] = field(default_factory=dict)
-    strays_nm: dict[str, float] = field(default_factory=dict)
+    strays_nm: Array = field(default_factory=lambda: np.zeros(0))
     misfit: Diagnostic | None = None
 
     @property
@@ -102,7 +102,7 @@ def _result(bead: Bead, reported: Reported, number: int, fits: list[Fit]) -> Bea
     if bead.model:
         misfit = adequacy.misfit_of_a_bead(adequacy.displacements(decoded, motion))
     strays = {flag: _as_frames(points, decoded.bead, bead).max(axis=0) for flag, points in decoded.strays.items()}
-    strays_nm = dict(zip((stray.flag for stray in decoded.chain.kind.strays), motion.strays_nm, strict=True))
+    strays_nm = np.array([np.inf, *motion.strays_nm])[_as_frames(decoded.views, decoded.bead, bead).max(axis=0)]
     return BeadResult(
         combined, of_its_fields or [fits[0].of_its_one_field()], p_active, None, strays, strays_nm, misfit
     )
@@ -174,7 +174,7 @@ def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict
     dataset = replace(contender.dataset, beads=tuple(alone[number].trimmed() for number in numbers))
     if contender.steps:
         likely = contender.steps.candidate.of_readings(contender.rates.weights > 0.1).each_reading()
-        readings = [(numbers.index(bead), kind, own) for bead, kind, own in likely if bead in numbers]
+        readings = [(numbers.index(bead), makeup, own) for bead, makeup, own in likely if bead in numbers]
         candidate = replace(contender.steps.candidate, dataset=dataset, kinetics=contender.kinetics)
         seen = Climber((), silent).iterate(candidate.with_readings(readings), _ITERATIONS_FOR_A_FIELD)[0]
         of_the_field = replace(contender, rates=seen.rates, chains=seen.chains(), steps=seen)

@@ -1,4 +1,4 @@
-"""What each bead did, by its likeliest reading. It is reported, and nothing that is fitted depends on it."""
+"""What each bead did, by its likeliest reading. Neither the objective nor the choice of a graph depends on it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -145,7 +145,7 @@ class Decoded:
     def strays(self) -> dict[str, Array]:
         """Mark, by the name of their flag, the points that are no looping."""
         found: dict[str, Array] = {}
-        for view, stray in enumerate(self.chain.kind.strays, 1):
+        for view, stray in enumerate(self.chain.makeup.strays, 1):
             if (points := self.views == view).any():
                 found[stray.flag] = found.get(stray.flag, False) | points
         return found

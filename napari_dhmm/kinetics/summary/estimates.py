@@ -9,7 +9,6 @@ from ...arrays import Array
 from ..model import priors
 
 EXPECTED_IF_NONE_SEEN = -np.log(0.05)  # The 95% upper limit on a count of zero.
-_FAR_APART = {"share": 0.1, "lifetime": 2.0}  # A difference, and a factor.
 
 
 @dataclass(frozen=True)
@@ -26,10 +25,10 @@ class Estimate:
     def or_else(self, other: "Estimate", *, is_a_share: bool) -> "Estimate":
         """Widen the interval to hold the other account's too. The value goes if the two are far apart."""
         if is_a_share:
-            agree = abs(self.value - other.value) < _FAR_APART["share"]
+            agree = abs(self.value - other.value) < priors.FAR_APART_SHARES
         else:
             ratio = self.value / other.value if other.value else np.nan
-            is_near = 1 / _FAR_APART["lifetime"] < ratio < _FAR_APART["lifetime"]
+            is_near = 1 / priors.FAR_APART_LIFETIMES < ratio < priors.FAR_APART_LIFETIMES
             agree = is_near or self.low <= other.value <= self.high or self.value == other.value
         low, high = float(np.minimum(self.low, other.low)), float(np.maximum(self.high, other.high))
         return replace(self, value=self.value if agree else np.nan, low=low, high=high)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ..bead import Bead
-from ..model.emissions import TRENDS, Emissions, Kind, trend_basis
+from ..model.emissions import TRENDS, Emissions, Makeup, trend_basis
 from ..model.step_models import Model
 
 STEADY_CHANGE = 0.06  # In ln of the range. Focus changes it by less.
@@ -37,7 +37,7 @@ class Motion:
     strays_nm: tuple[float, ...] = ()
 
     @classmethod
-    def learned(cls, bead: Bead, emissions: Emissions, kind: Kind, own: dict[str, float]) -> "Motion":
+    def learned(cls, bead: Bead, emissions: Emissions, makeup: Makeup, own: dict[str, float]) -> "Motion":
         coefficients = np.array([(emissions.values[name] + own[name]) * (not bead.kept) for name in TRENDS])
         trend = trend_basis(_TIMES) @ coefficients
         is_steady_change = np.ptp(trend) > STEADY_CHANGE
@@ -52,7 +52,7 @@ class Motion:
             anchor_nm=np.array([own["centre x"], own["centre y"]]) * bead.rms_nm,
             rounding=(axes * np.exp(-stretches)) @ axes.T,
             sizes=np.exp(trend) if is_steady_change else np.ones(1),
-            strays_nm=tuple(float(np.exp(unlooped_size + own[kind.names_of(stray)[0]])) for stray in kind.strays),
+            strays_nm=tuple(float(np.exp(unlooped_size + own[makeup.names_of(stray)[0]])) for stray in makeup.strays),
         )
 
     def as_modelled(self, bead: Bead, sizes: Array | None = None) -> Bead:

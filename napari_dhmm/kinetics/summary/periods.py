@@ -1,6 +1,6 @@
 """What is said of time: each period's numbers, and the tethers that began late or ceased early."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +16,9 @@ from .population import Period, Population
 from .timeline import extent_s
 
 
-def with_periods(population: Population, account: Account, contender: Contender) -> Population:
-    dataset = contender.dataset
+def with_periods(accounts: Sequence[Account], contender: Contender) -> Population:
+    """Report the first account, which is that of the ``contender``, with its rivals."""
+    account, dataset, population = accounts[0], contender.dataset, Population.of_all(accounts)
     spans_s = [_span_s(dataset, period) for period in range(dataset.n_periods)]
     names = [name for name, _ in dataset.given_periods] or [f"period {at + 1}" for at in range(dataset.n_periods)]
     periods, said = [], list(_of_dormancy(account))
@@ -25,7 +26,7 @@ def with_periods(population: Population, account: Account, contender: Contender)
         if span_s is None:
             said.append(Diagnostic("empty_period", {"name": name}))
         elif dataset.given_periods or dataset.changes_s:
-            of_the_period = Population.of(account, number)
+            of_the_period = Population.of_all(accounts, number)
             if dataset.given_periods and account.switches and _changes_within(contender, span_s):
                 said.append(Diagnostic("changes_within_a_period", {"name": name}))
                 of_the_period = _changing(of_the_period)

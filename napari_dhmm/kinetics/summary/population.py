@@ -60,13 +60,8 @@ class Population:
     def of(cls, account: Account, period: int | None = None) -> "Population":
         """Report one period, or else the average over those in which the beads loop."""
         periods = account.looping_periods if period is None else np.arange(account.scheme.n_periods) == period
-        loops = account.switches and account.looping_periods[periods].any()
-        times_s = np.array([tally.times_s[periods].sum(axis=0) for tally in account.sound_tallies])
-        # In a bead that is never seen to switch, the little that the posterior gives to other levels is not counted.
-        switches = np.array([tally.n_moves.any() for tally in account.sound_tallies])
-        switches = (switches | ~switches.any()) & loops  # Unless no loop at all is long enough to be seen.
-        all_in_one = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
-        times_s = np.where(switches[:, None], times_s, all_in_one)
+        loops = account.switches and bool(account.looping_periods[periods].any())
+        times_s = _times_in_the_levels_s(account, periods, loops)
         was_seen = times_s.any(axis=1)
         times_s = times_s[was_seen]
         shares = times_s / times_s.sum(axis=1, keepdims=True)
@@ -83,7 +78,8 @@ class Population:
         if not (loops and account.intervals):
             return population.with_quantities(_without_switches(account, times_s))
 
-        intervals, weights = account.intervals, account.shares_of_the_time(periods)
+        weights = account.shares_of_the_time(periods)
+        intervals = replace(account.intervals, shares_of_the_time=weights)
         lifetimes = _lifetimes(intervals, weights, population.seen_s)
         p_active = intervals.profile.classes[0][account.sound][was_seen]
         of_the_active = mean_share(1 - shares[p_active >= 0.5, 0], n_loops[p_active >= 0.5])
@@ -98,11 +94,12 @@ class Population:
         )
 
     @classmethod
-    def of_all(cls, accounts: Sequence[Account]) -> "Population":
-        """Report the first account, with intervals that hold the others too."""
-        population = cls.of(accounts[0])
+    def of_all(cls, accounts: Sequence[Account], period: int | None = None) -> "Population":
+        """Report the first account, with intervals that hold the others too. For one period, they must have it."""
+        population = cls.of(accounts[0], period)
         for rival in accounts[1:]:
-            population = population.or_else(cls.of(rival))
+            if period is None or rival.scheme.n_periods == accounts[0].scheme.n_periods:
+                population = population.or_else(cls.of(rival, period))
         return population
 
     def with_quantities(self, changed: Mapping[str, Estimate]) -> "Population":
@@ -146,6 +143,17 @@ class Population:
         return replace(self.without_rates(), quantities=dict.fromkeys(QUANTITIES, unknown), timelines=(), periods=())
 
 
+def _times_in_the_levels_s(account: Account, periods: Array, loops: bool) -> Array:
+    """Return the (n_sound_beads, n_levels) posterior times. A bead that is never seen to switch is in one level."""
+    times_s = np.array([tally.times_s[periods].sum(axis=0) for tally in account.sound_tallies])
+    all_in_one = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
+    if not loops:
+        return all_in_one
+    switches = np.array([tally.n_moves.any() for tally in account.sound_tallies])
+    # Where no loop at all is long enough to be seen, there is only the posterior.
+    return np.where(switches[:, None], times_s, all_in_one) if switches.any() else times_s
+
+
 def ln_lifetimes(kinetics: Kinetics, shares_of_the_time: Array) -> Array:
     """Return ln of each of LIFETIMES."""
     flows = kinetics.flows(shares_of_the_time)
@@ -173,7 +181,10 @@ def rates_per_s(intervals: Intervals, weights: Array) -> Array:
 
 
 def _probabilities(intervals: Intervals, weights: Array, of_all: Estimate, of_active: Estimate) -> dict[str, Estimate]:
-    """The looped shares are those that were seen. Their intervals are those that the rates imply, if they do."""
+    """Give the looped shares that were seen the intervals that the rates imply.
+
+    Where beads differ or are out of equilibrium, the rates imply none, and the scatter between the beads stays.
+    """
     profile, scheme = intervals.profile, intervals.kinetics.scheme
     low, high = np.clip(profile.region.limits(2), 0, 1)
     active = Estimate(float(profile.best[2]), low, max(high, profile.best[2]), n_beads=of_all.n_beads)

@@ -159,7 +159,7 @@ def test_slow_long_mixed_and_shallow_loops_are_measured(name, truth):
     result = nd.analyze(shared(f"defaults/{name}.csv.gz"))
     pooled, truth = result.population.set_index("quantity").loc[list(truth)], list(truth.values())
     assert pooled.value.notna().all() and (pooled.low < truth).all() and (pooled.high > truth).all()
-    assert len(result.shared_states) == 2 and (result.beads.beyond_step_fraction > 0).mean() < 0.05
+    assert len(result.shared_states) == 2 and (result.beads.status == "junk").mean() < 0.02
 
 
 def test_beads_that_are_held_in_an_oval_do_not_loop():

@@ -12,7 +12,7 @@ from .bead import Bead, evenly_spaced
 from .dataset import Dataset
 from .inference.contenders import Family, best_in, best_of, within_doubt
 from .inference.given import search_with_given_models
-from .inference.levels import search_levels
+from .inference.levels import search_levels, with_steps_as_loops
 from .inference.required import required_moves
 from .model import priors
 from .summary import adequacy, diagnostics, range_changes
@@ -122,7 +122,10 @@ def _has_fields_in_order(bead: Bead) -> bool:
 
 def _best_and_rivals(families: Sequence[Family], n_levels: int | None) -> Iterator[Reported]:
     """Yield the best contender, and then each that is not decisively worse (Method, equation 9)."""
-    its_family, *other_families = within_doubt(families, n_levels)
+    as_loops = with_steps_as_loops(best_of(families, n_levels))
+    its_family, *other_families = within_doubt([*families, *filter(None, [as_loops])], n_levels)
+    if as_loops and not any(family is as_loops for family in (its_family, *other_families)):
+        other_families.append(as_loops)
 
     # Beads of unequal rates also give pooled dwells that are not exponential, so the spread competes with the options.
     profiles = [profile_of(contender) for contender in its_family]

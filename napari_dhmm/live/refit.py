@@ -53,9 +53,9 @@ class LiveBead:
             return self.status
         if self.fit is None or self.fit.verdict == "too_short":
             return "calibrating"
-        return (
-            "looping" if self.fit.verdict == "looping" else "no loop yet" if self.fit.looped_fraction == 0 else "looped"
-        )
+        if self.fit.verdict == "looping":
+            return "looping"
+        return "looped" if self.fit.looped_fraction > 0 else "no loop yet"
 
     def time_needed_s(self, precision: float) -> float:
         """How much longer to record until both lifetimes are known to within this share, at 95%."""

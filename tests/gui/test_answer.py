@@ -41,7 +41,7 @@ def test_lac_bead_4_tells_its_states_and_what_to_doubt(workspace, shown):
 
 def test_the_gravest_warning_leads_and_a_click_goes_to_its_bead_and_time(workspace, shown, qtbot):
     ranges_nm = [300 - 90 * switching(6000, (400, 400), seed=bead) for bead in range(12)]
-    ranges_nm[7] = np.repeat([210, 300], [4000, 2000])
+    ranges_nm[7] = np.repeat([150, 300], [4000, 2000])
     ranges_nm[9] = 1.6 * (300 - 90 * switching(6000, (400, 400), seed=9))
     xy_nm = np.stack([harmonic(6000, own, 0.5, seed=at) for at, own in enumerate(ranges_nm)], axis=1)
     xy_nm[1000:3000, 3] = np.nan

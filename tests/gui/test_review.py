@@ -82,7 +82,7 @@ def test_the_answer_of_a_lone_bead_gives_both_readings_in_full(shown):
     answer = shown(nd.analyze(harmonic(20_000, ranges_nm, 0.6), IN_NM))[0].answer
     first = answer.warnings.items[0]
     assert "two readings fit" in read(answer.verdict) and "From 1 bead" in read(answer.numbers)
-    assert first.text().endswith("A control without protein would decide.")
+    assert first.text().endswith("A control without protein, or more beads, would decide.")
     assert first.visibleRegion().boundingRect().height() >= first.heightForWidth(first.width())
 
 

@@ -37,7 +37,7 @@ def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_pat
     sample_analysis.save(tmp_path)
     loaded = nd.load(tmp_path)
     assert loaded.settings == sample_analysis.settings and loaded.warnings == sample_analysis.warnings
-    assert loaded.run["solution"] == sample_analysis.run["solution"]
+    assert loaded.run["step_models"] == sample_analysis.run["step_models"]
     for name in own_files.PICTURES:
         assert getattr(loaded, name).ndim == 2 and np.array_equal(getattr(loaded, name), getattr(sample_analysis, name))
     for name in own_files.TABLES:
@@ -75,7 +75,8 @@ def test_a_result_of_format_1_is_a_separate_fit_and_can_be_saved_and_refitted(tm
     result.save(tmp_path)
     pd.testing.assert_frame_equal(nd.load(tmp_path).population, result.population)
     again = nd.analyze(VERSION_1 / "result", nd.Settings(**result.run["requested"]))
-    assert again.summary.tau_lb_s[0] == pytest.approx(result.summary.tau_lb_s[0], rel=0.02)
+    now, then = again.summary.iloc[0], result.summary.iloc[0]  # The estimator has changed since.
+    assert now.tau_lb_s == pytest.approx(then.tau_lb_s, abs=(then.tau_lb_high_s - then.tau_lb_low_s) / 10)
 
 
 def test_format_version_2_opens_whole_and_can_be_saved_and_refitted(tmp_path):

@@ -108,8 +108,8 @@ def test_a_note_on_a_late_bead_is_linked(tmp_path):
     assert '<a href="#bead-45">see note</a>' in page and 'id="bead-45"' in page
 
 
-@pytest.mark.parametrize(("looped_nm", "doubted"), [(300, False), (256, True), (200, False)])
+@pytest.mark.parametrize(("looped_nm", "doubted"), [(300, False), (265, True), (200, False)])
 def test_the_verdict_says_when_loops_were_too_slight_to_be_sure_of(looped_nm, doubted):
     result = nd.analyze(harmonic(4000, np.array([300, looped_nm])[switching(4000, [400, 400])]), IN_NM)
-    assert ("weak evidence" in Answer.of(result).verdict) == doubted
+    assert ("two readings fit" in Answer.of(result).verdict) == doubted
     assert (result.summary.verdict[0] == "looping") == (looped_nm == 200)

@@ -209,7 +209,8 @@ def test_a_result_of_format_1_is_refitted_with_its_condition(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "version_1" / "result", stored := tmp_path / "out" / "old")
     result = nd.load(stored)
     nd.Settings(**result.run["requested"]).save(tmp_path / "settings.toml")
-    make_scene(["looping"], 90).measured(5, np.random.default_rng(0)).to_csv(tmp_path / "new.csv", index=False)
+    scene = make_scene(["looping"], 90, dt_s=0.08)
+    scene.measured(5, np.random.default_rng(0)).to_csv(tmp_path / "new.csv", index=False)
     done = run("analyze", "old.csv", "new.csv", "--out", "out", "--settings", "settings.toml", cwd=tmp_path)
     assert done.returncode == 0 and "old.csv: done, from its stored tracks" in done.stdout, done.stdout
     assert pd.read_csv(tmp_path / "out" / "conditions.csv").n_beads.tolist() == [2]

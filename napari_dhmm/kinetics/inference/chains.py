@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from ...arrays import Array
 from ...threads import in_threads
@@ -174,8 +175,14 @@ class RatesAndReadings:
         likely = np.flatnonzero(~self.is_junk & (self.weights > 0.01))
 
         def of_a_chain(at: int) -> Counts:
-            blocks = np.searchsorted(edges_s[1:-1], self.dataset.beads[chains[at].bead].times_s)
-            return recursion.smooth(chains[at], blocks).counts
+            bead = self.dataset.beads[chains[at].bead]
+            blocks = np.searchsorted(edges_s[1:-1], bead.times_s)
+            made, expected, first = recursion.smooth(chains[at], blocks).counts
+            # In a gap the chain only does what the rates say, which is no evidence for them. Moves that it would
+            # rather not make there are pressed to the gap's edges.
+            has_points = np.bincount(blocks[bead.known_steps], minlength=len(made)) > 0
+            is_seen = minimum_filter1d(has_points, 3)[:, None]
+            return Counts(made * is_seen, expected * is_seen, first)
 
         for at, counts in zip(likely, in_threads(of_a_chain, likely.tolist()), strict=True):
             totals[:, : len(counts.made)] += self.weights[at] * np.array([counts.made, counts.expected])

@@ -163,9 +163,7 @@ def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: fl
 
 def _with_stray(makeup: Makeup, own: dict[str, float], stray: Stray, guess: Array) -> tuple[Makeup, dict[str, float]]:
     """``guess`` holds the stray's size against the unlooped one, its centre and its oval."""
-    larger, values = makeup.with_stray(stray), dict(own)
-    for earlier in makeup.strays:
-        values |= {new: own[old] for new, old in zip(larger.names_of(earlier), makeup.names_of(earlier), strict=True)}
+    larger, values = makeup.with_stray(stray, own)
     size = np.clip(np.copysign(max(abs(guess[0]), stray.least_change), guess[0]), *stray.sizes)
     departure = (guess[1:] - [own[name] for name in _PLACE]) * (stray.centre.sd > 0.01)
     departure *= max(stray.least_departure / (_departure(departure) + 1e-9), 1)

@@ -109,9 +109,10 @@ def _penalty_for_levels(seen: Expectation) -> float:
     graph = kinetics.graph(junk=False)
     sources, targets = graph.levels[graph.sources], graph.levels[graph.targets]
     made = seen.rates.total().made.sum(axis=0) * graph.is_a_switch + 1e-9
-    is_deep = np.abs(sizes[sources] - sizes[targets]) > priors.DEEP
-    penalty = np.interp(-np.diff(sizes), *priors.PENALTY_BY_DEPTH).sum()
-    penalty += made @ np.where(is_deep, priors.PENALTY_PER_DEEP_MOVE, priors.PENALTY_PER_MOVE)
+    depths = -np.diff(sizes)
+    to_the_nearest = np.minimum(np.r_[np.inf, depths], np.r_[depths, np.inf])
+    per_move = np.interp(np.minimum(to_the_nearest[sources], to_the_nearest[targets]), *priors.MOVE_PENALTY_BY_DEPTH)
+    penalty = np.interp(depths, *priors.PENALTY_BY_DEPTH).sum() + made @ per_move
     share_of_the_moves = made @ (sources * targets == 0) / made.sum()
     penalty += np.interp(np.log10(share_of_the_moves), *priors.PENALTY_BY_UNLOOPED_MOVES)
     if not _is_as_without_protein(seen):

@@ -18,6 +18,7 @@ from .windows import Windows
 
 _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 3, 7
 _MOST_GUESSES_COMPLETED, _FAR_BEHIND = 2, 100.0
+_TOO_FEW_TO_MATTER = 0.02  # A share of the beads.
 _POINTS_FOR_TRIALS = 60_000  # Guesses are first tried on the beads whose range varies most, up to so many points.
 
 
@@ -80,6 +81,27 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
                 simpler = _Level(simpler.plain, again, converged)
                 families.append(with_best_schemes(again, converged))
     return Search(families, too_fast=False)
+
+
+def with_steps_as_loops(contender: Contender) -> Family:
+    """Read each step to one of the levels as a dwell in that level. The family is empty if there is no such step.
+
+    Two kinds of dwell cannot make the longest tails that real dwells have, so no score rules this reading out.
+    """
+    if contender.steps is None or contender.n_levels == 1:
+        return []
+    candidate = contender.steps.candidate
+    levels = candidate.emissions.sizes - candidate.emissions.sizes[0]
+    changed = {}
+    for bead, makeup, own in starts.best_readings(contender.steps):
+        for stray in () if makeup.junk else makeup.strays:
+            is_at_a_level = np.abs(own[makeup.names_of(stray)[0]] - levels).min() < priors.SAME_SIZE
+            if stray in (priors.BEFORE_A_STEP, priors.AFTER_A_STEP) and is_at_a_level:
+                changed[bead] = (bead, *makeup.without_stray(stray, own))
+    if len(changed) <= _TOO_FEW_TO_MATTER * len(candidate.dataset):
+        return []
+    others = [reading for reading in candidate.each_reading() if reading[0] not in changed]
+    return with_best_schemes(Expectation.of(candidate.with_readings([*others, *changed.values()])), converged=True)
 
 
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:

@@ -40,8 +40,9 @@ def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:
     rates, converged = best_rates(start.dataset, start.kinetics, start.chains)
     found = [best := replace(start, rates=rates, converged=start.converged and converged)]
     shortest_s *= priors.BLURRED if start.dataset.blurred else 1
+    idle: set[str] = set()
     while True:
-        tried = [*_with_one_more_option(best), *with_one_more_change(best), *_with_one_kind_less(best)]
+        tried = [*_with_one_more_option(best, idle), *with_one_more_change(best), *_with_one_kind_less(best)]
         tried = [contender for contender in tried if _makes_sense(contender, shortest_s)]
         found += [contender for contender in tried if all(contender.gains.keys() != one.gains.keys() for one in found)]
         better = max([best, *tried], key=lambda contender: contender.score)
@@ -50,12 +51,19 @@ def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:
         best = better
 
 
-def _with_one_more_option(simpler: Contender) -> Iterator[Contender]:
+def _with_one_more_option(simpler: Contender, idle: set[str]) -> Iterator[Contender]:
+    """An option that gains nothing is added to those that are ``idle``, and is not tried again."""
     for name, guesses in _options(simpler.kinetics):
+        if name in idle:
+            continue
         looks = [RatesAndReadings.of(simpler.dataset, guess, simpler.chains) for guess in guesses]
         look = max(looks, key=lambda rates: rates.objective)
-        if look.objective > simpler.rates.objective + _LOOKS_PROMISING:
-            yield simpler.with_an_option(name, look.kinetics)
+        is_promising = look.objective > simpler.rates.objective + _LOOKS_PROMISING
+        larger = simpler.with_an_option(name, look.kinetics) if is_promising else None
+        if larger and larger.gains[name] > priors.LEAST_GAIN:
+            yield larger
+        elif larger:
+            idle.add(name)
 
 
 def _with_one_kind_less(larger: Contender) -> Iterator[Contender]:
@@ -130,4 +138,4 @@ def _makes_sense(contender: Contender, shortest_s: float) -> bool:
         are_alike = long_s < priors.LEAST_SPEED_OF_BRIEF_DWELLS * brief_s
         if brief_s < shortest_s or are_alike or n_ends_seen < 2 * priors.ONE_MOVE:
             return False
-    return min(contender.gains.values(), default=np.inf) > priors.LEAST_GAIN and periods_make_sense(contender)
+    return periods_make_sense(contender)

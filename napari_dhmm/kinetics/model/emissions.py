@@ -49,8 +49,18 @@ class Makeup:
     junk: bool = False
     strays: tuple[Stray, ...] = ()
 
-    def with_stray(self, stray: Stray) -> "Makeup":
-        return replace(self, strays=tuple(sorted((*self.strays, stray), key=repr)))
+    def with_stray(self, stray: Stray, own: dict[str, float]) -> tuple["Makeup", dict[str, float]]:
+        """Also rename the ``own`` parameters of its other strays, which are numbered anew."""
+        return self._with_strays(sorted((*self.strays, stray), key=repr), own)
+
+    def without_stray(self, stray: Stray, own: dict[str, float]) -> tuple["Makeup", dict[str, float]]:
+        return self._with_strays([other for other in self.strays if other is not stray], own)
+
+    def _with_strays(self, strays: list[Stray], own: dict[str, float]) -> tuple["Makeup", dict[str, float]]:
+        changed, values = replace(self, strays=tuple(strays)), dict(own)
+        for stray in set(strays) & set(self.strays):
+            values |= {new: own[old] for new, old in zip(changed.names_of(stray), self.names_of(stray), strict=True)}
+        return changed, values
 
     def priors(self, size_sd: float) -> dict[str, Normal]:
         """Give the prior of each of the bead's own parameters, by its name."""

@@ -196,8 +196,9 @@ PENALTY_BY_UNLOOPED_MOVES = (-1.0, -0.55), (5 * LEVEL_PENALTY, 0.0)
 SAME_SIZE = 0.06
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
 # Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
-# Only mild levels come about so. A deep one is a quarter shorter than the last, as for Lac repressor on 900 bp.
-PENALTY_PER_MOVE, PENALTY_PER_DEEP_MOVE, DEEP = 0.25, 0.075, 0.29
+# Only a level that is near another comes about so. A deep one is a quarter shorter, as for Lac repressor on 900 bp.
+PENALTY_PER_MOVE, DEEP = 0.25, 0.29
+MOVE_PENALTY_BY_DEPTH = (0.24, 0.32), (PENALTY_PER_MOVE, 0.075)
 OPTION_PENALTY = 3.5  # One or two idle parameters gain this in about one fit of 100.
 LONE_DORMANCY_PENALTY = 1.5  # As seldom. It has only one wait, which pays for its own length.
 CHANGE_PENALTY = 7.7  # The best time for a change of both rates gains this in one steady trace of 50.

@@ -55,7 +55,7 @@ def bead_results(
     stays_shorter = range_changes.stays_shorter(account, before_nm)
     components = Population.of_all([one.account for one in chosen]).components if is_alone else ()
     # Among many beads, a doubt about an option hardly touches the rates that each has by itself.
-    rivals = [rival for rival in rivals if is_alone or not rival.account.has_the_levels_of(account)]
+    rivals = [rival for rival in rivals if is_alone or rival.contender.steps is not best.contender.steps]
 
     results = []
     for number, bead in enumerate(beads):

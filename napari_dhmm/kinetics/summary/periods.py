@@ -62,7 +62,10 @@ def _span_s(dataset: Dataset, period: int) -> tuple[float, float] | None:
     times_s = np.concatenate(
         [bead.times_s[bead.known_steps & (dataset.periods_of(bead) == period)] for bead in dataset.beads]
     )
-    return (float(times_s.min()), float(times_s.max()) + 2 * dataset.dt_s) if len(times_s) else None
+    if not len(times_s):
+        return None
+    end_s = min(times_s.max() + 2 * dataset.dt_s, [*dataset.changes_s, np.inf][period if dataset.changes_s else 0])
+    return float(times_s.min()), float(end_s)
 
 
 def _changes_within(contender: Contender, span_s: tuple[float, float]) -> bool:

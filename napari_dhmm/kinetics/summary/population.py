@@ -26,6 +26,7 @@ QUANTITIES = (
     *("tau_lf_s", "tau_lb_s", "looping_probability", "free_energy_kt", "mean_unlooped_dwell_s", "active_fraction"),
     *("looping_probability_active", *OF_LOSS, "changes_in_time", "mean_dormant_s"),
 )
+_MUCH_UNSEEN = 0.03  # A share of a bead's time.
 _NO_EVENT = 0.3  # A rate that rests on fewer is reported as zero, with its upper limit.
 
 
@@ -144,14 +145,18 @@ class Population:
 
 
 def _times_in_the_levels_s(account: Account, periods: Array, loops: bool) -> Array:
-    """Return the (n_sound_beads, n_levels) posterior times. A bead that is never seen to switch is in one level."""
+    """Return the (n_sound_beads, n_levels) posterior times.
+
+    A bead that is never seen to switch is in one level throughout, unless much of its time is in unseen dwells.
+    """
     times_s = np.array([tally.times_s[periods].sum(axis=0) for tally in account.sound_tallies])
-    all_in_one = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * times_s.sum(axis=1, keepdims=True)
+    seen_s = times_s.sum(axis=1, keepdims=True)
+    all_in_one = np.eye(times_s.shape[1])[times_s.argmax(axis=1)] * seen_s
     if not loops:
         return all_in_one
-    switches = np.array([tally.n_moves.any() for tally in account.sound_tallies])
-    # Where no loop at all is long enough to be seen, there is only the posterior.
-    return np.where(switches[:, None], times_s, all_in_one) if switches.any() else times_s
+    switches = np.array([[tally.n_moves.any()] for tally in account.sound_tallies])
+    has_unseen_dwells = times_s.max(axis=1, keepdims=True) < (1 - _MUCH_UNSEEN) * seen_s
+    return np.where(switches | has_unseen_dwells | ~switches.any(), times_s, all_in_one)
 
 
 def ln_lifetimes(kinetics: Kinetics, shares_of_the_time: Array) -> Array:

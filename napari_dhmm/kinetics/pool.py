@@ -110,7 +110,8 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     population = with_periods(accounts, contender)
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
-    said += _of_the_rivals(accounts)
+    if not has(said, "shorter_throughout"):  # That names both readings already.
+        said += _of_the_rivals(accounts)
     said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population, names))
     return Pool(names, accounts, withheld_as_in(population, said), results, one_series)

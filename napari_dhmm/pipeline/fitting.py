@@ -75,7 +75,6 @@ class Prepared:
         traces, dt_s = self.accepted, self.recording.dt_s
         first_s, added_s = self.recording.start_s, self.settings.protein_added
         periods, before = self.settings.period, ((BEFORE_THE_PROTEIN, first_s, added_s),) if added_s else ()
-        chosen = self.settings.keep_states
         return [
             Bead(
                 name=self.name(trace),
@@ -89,10 +88,13 @@ class Prepared:
                 floats_away=trace.floats_away,
                 unwatched_s=fewest_points(dt_s) * dt_s,
                 insisted=str(trace.track.bead) in self.settings.include,
-                kept=str(trace.track.bead) in chosen or "all" in chosen,
+                kept=self._is_kept(trace),
             )
             for trace, control in zip(traces, self.controls, strict=True)
         ]
+
+    def _is_kept(self, trace: Trace) -> bool:
+        return not {str(trace.track.bead), "all"}.isdisjoint(self.settings.keep_states)
 
     def _flags_of_strays(self, fitted: FieldFit) -> dict[BeadId, Array]:
         """Give the (n,) flags of each bead that has any."""
@@ -108,7 +110,7 @@ class Prepared:
         for trace in self.accepted:
             bead, result = trace.track.bead, fitted.beads[self.name(trace)]
             # A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too.
-            if "off_anchor" in result.strays or self.cleaned.drift_method == "self":
+            if not self._is_kept(trace) and ("off_anchor" in result.strays or self.cleaned.drift_method == "self"):
                 is_unlooped = (flags.get(bead, Flag.OK) == Flag.OK) & (result.combined.states[0] <= 0)
                 if _ENOUGH_FOR_THE_DRIFT < is_unlooped.mean() < 1:
                     flags[bead] = np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)

@@ -97,10 +97,10 @@ def against(scored, earlier):
     yield "The analyses take {:.0f} s of processor time, against its {:.0f} s.".format(*seconds)
 
 
-def published():
-    scored = scores(SCENARIOS, range(FIRST_SEED, FIRST_SEED + ALL_RUNS))
+def published(n_runs=ALL_RUNS):
+    scored = scores(SCENARIOS, range(FIRST_SEED, FIRST_SEED + n_runs))
     print(*missed_targets(scored), sep="\n")
-    return table(scored)
+    return [f"There are {n_runs} runs of each scenario.", "", *table(scored)]
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from ..model import priors
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
 from .chains import RatesAndReadings, best_rates
-from .contenders import Contender
+from .contenders import Contender, best_in
 from .em import Candidate, Expectation
 from .periods import periods_make_sense, with_its_changes_placed_anew, with_one_more_change
 
@@ -36,18 +36,30 @@ def with_best_schemes(seen: Expectation, converged: bool) -> list[Contender]:
 
 
 def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:
-    """Add the option that gains most, for as long as one pays its penalty."""
+    """List the graph without options, and those with options that come near the best."""
     rates, converged = best_rates(start.dataset, start.kinetics, start.chains)
-    found = [best := replace(start, rates=rates, converged=start.converged and converged)]
+    plain = replace(start, rates=rates, converged=start.converged and converged)
     shortest_s *= priors.BLURRED if start.dataset.blurred else 1
-    idle: set[str] = set()
+    found = _with_options_that_pay(plain, shortest_s, idle=set())
+    scheme = best_in([plain, *found]).kinetics.scheme
+    with_a_change = [one for one in found if one.dataset.changes_s and len(one.gains) == 1 and one.score > plain.score]
+    if with_a_change and (scheme.wakes or scheme.retires):  # Dormancy may only have stood in for a further change.
+        found += _with_options_that_pay(with_a_change[0], shortest_s, idle={"waking", "retiring"})
+    least_score = best_in([plain, *found]).score - priors.DOUBT_ABOUT_OPTIONS
+    by_options = {frozenset(one.gains): one for one in found if one.gains and one.score > least_score}
+    return [plain, *by_options.values()]
+
+
+def _with_options_that_pay(best: Contender, shortest_s: float, idle: set[str]) -> list[Contender]:
+    """Add the option that gains most, for as long as one pays its penalty. List all that were tried."""
+    found: list[Contender] = []
     while True:
         tried = [*_with_one_more_option(best, idle), *with_one_more_change(best), *_with_one_kind_less(best)]
-        tried = [contender for contender in tried if _makes_sense(contender, shortest_s)]
-        found += [contender for contender in tried if all(contender.gains.keys() != one.gains.keys() for one in found)]
-        better = max([best, *tried], key=lambda contender: contender.score)
-        if better is best or not any(better is one for one in found):
-            return [found[0], *(one for one in found[1:] if one.score > best.score - priors.DOUBT_ABOUT_OPTIONS)]
+        known = [contender.gains.keys() for contender in (best, *found)]
+        tried = [one for one in tried if one.gains.keys() not in known and _makes_sense(one, shortest_s)]
+        found += tried
+        if (better := best_in([best, *tried])) is best:
+            return found
         best = better
 
 

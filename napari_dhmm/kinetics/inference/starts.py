@@ -94,19 +94,22 @@ def plain_readings(
         yield 0, Makeup(), own[0] | {"size": 0.0}
         return
     for number, bead in enumerate(candidate.dataset.beads):
-        for size in _likely_sizes(windows[number], levels):
+        for size in _likely_sizes(windows[number], levels, bead.insisted):
             yield number, Makeup(), own[number] | {"size": size}
         if not bead.insisted:
             yield number, Makeup(junk=True), own[number] | {"size": windows[number].usual_size - levels[0]}
 
 
-def _likely_sizes(windows: Windows, levels: Array) -> list[float]:
+def _likely_sizes(windows: Windows, levels: Array, is_vouched_for: bool) -> list[float]:
     """A bead that keeps one range may be small and unlooped, or typical and looped. Each is a maximum of its own."""
     if len(levels) == 1:
         return [windows.usual_size - levels[0]]
     usually_at_a_level = [size for size in windows.usual_size - levels if _SURELY_APART / 2 < abs(size) < 0.15]
     widest_is_unlooped = float(np.quantile(windows.sizes(8), 0.8)) - levels[0]
-    return [0.0, *usually_at_a_level, *([widest_is_unlooped] if abs(widest_is_unlooped) >= 0.12 else [])]
+    may_be_odd = abs(widest_is_unlooped) >= 0.12
+    if is_vouched_for and np.abs(windows.usual_size - levels).min() < priors.SAME_SIZE:
+        may_be_odd = False
+    return [0.0, *usually_at_a_level, *[widest_is_unlooped] * may_be_odd]
 
 
 def best_readings(seen: Expectation) -> list[Reading]:

@@ -63,11 +63,11 @@ def bead_results(
         of_its_fields = [fits[bead.name] for fits in by_field if len(bead.fields) == 2]
         combined = replace(_of_all_fields(bead, best, number, of_its_fields), components=components)
         fits = [combined, *of_its_fields]
+        if stays_shorter[number] and account.scheme.n_levels == 1 and bead.control:
+            fits = [fit.as_a_loop_throughout(_with_an_unlooped_level(best, number, fit)) for fit in fits]
         for rival in rivals:
             other = _fit(bead, rival, number)
             fits = [fit.or_else(other) for fit in fits]
-        if stays_shorter[number] and account.scheme.n_levels == 1 and bead.control:
-            fits = [fit.as_a_loop_throughout(_with_an_unlooped_level(best, number, fit)) for fit in fits]
         fits = [_withheld_as_in(fit, said) for fit in fits]
         if fits[0].model:
             is_known = bool(np.isfinite(before_nm[number])) or account.scheme.n_levels > 1

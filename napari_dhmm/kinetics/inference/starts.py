@@ -109,7 +109,7 @@ def _likely_sizes(windows: Windows, levels: Array, is_vouched_for: bool) -> list
     may_be_odd = abs(widest_is_unlooped) >= 0.12
     if is_vouched_for and np.abs(windows.usual_size - levels).min() < priors.SAME_SIZE:
         may_be_odd = False
-    return [0.0, *usually_at_a_level, *[widest_is_unlooped] * may_be_odd]
+    return [0.0, *usually_at_a_level, *([widest_is_unlooped] if may_be_odd else [])]
 
 
 def best_readings(seen: Expectation) -> list[Reading]:

@@ -107,10 +107,11 @@ class Prepared:
     def with_a_new_drift(self, fitted: FieldFit) -> "Prepared":
         """Estimate the drift and the anchors without the strays, if those matter. They stay in the traces."""
         flags = self._flags_of_strays(fitted)
+        is_alone = len(fitted.beads) == 1 and self.cleaned.drift_method == "self"
         for trace in self.accepted:
             bead, result = trace.track.bead, fitted.beads[self.name(trace)]
             # A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too.
-            if not self._is_kept(trace) and ("off_anchor" in result.strays or self.cleaned.drift_method == "self"):
+            if not self._is_kept(trace) and (is_alone or "off_anchor" in result.strays):
                 is_unlooped = (flags.get(bead, Flag.OK) == Flag.OK) & (result.combined.states[0] <= 0)
                 if _ENOUGH_FOR_THE_DRIFT < is_unlooped.mean() < 1:
                     flags[bead] = np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)

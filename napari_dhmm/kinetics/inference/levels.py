@@ -137,7 +137,10 @@ def _with_fresh_readings(seen: Expectation, windows: Sequence[Windows]) -> Candi
     """Readings that were dropped while the levels were far from their places may now be the best."""
     own = [values for _, _, values in starts.best_readings(seen)]
     fresh = starts.plain_readings(seen.candidate, windows, own)
-    return seen.candidate.with_readings([*seen.candidate.each_reading(), *fresh])
+    beads = seen.candidate.dataset.beads
+    # One that the user vouches for is of odd size only if it fits none of the levels, which were not known before.
+    earlier = [reading for reading in seen.candidate.each_reading() if not beads[reading[0]].insisted]
+    return seen.candidate.with_readings([*earlier, *fresh])
 
 
 def _same_levels(one: Expectation, other: Expectation) -> bool:
@@ -164,6 +167,7 @@ def _makes_sense(seen: Expectation) -> bool:
     """Each level outlasts the bead's correlation time, moves as a tether does, and is not merely held apart."""
     emissions = seen.candidate.emissions
     is_a_tether = emissions.values["mobility per size"] < priors.MOST_MOBILITY_PER_SIZE
+    is_a_tether |= any(bead.kept for bead in seen.candidate.dataset.beads)
     is_apart = np.min(-np.diff(emissions.sizes)) > 1.2 * priors.LEAST_DEPTH
     return bool(_dwells_over_shortest(seen) > 1 and is_a_tether and is_apart)
 

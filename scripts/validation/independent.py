@@ -70,7 +70,7 @@ def _judged(file):
     found = table.set_index("quantity").loc[list(known), ["value", "low", "high"]].to_numpy(float)
     outcomes = [outcome(truth, *numbers) for truth, numbers in zip(known.values(), found, strict=True)]
     measured = "; ".join(with_interval(*numbers) or "empty" for numbers in found)
-    if file.truth is NO_LOOPS:
+    if known.get("looping_probability") == 0:
         is_right = WRONG not in outcomes and not (result.summary.verdict == "looping").any()
     else:
         is_right = set(outcomes) == {RIGHT}

@@ -12,6 +12,7 @@ from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from ..threads import in_threads, one_blas_thread
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
+from .inference.given import are_as_their_model
 from .model.step_models import MAX_STATES
 from .pool import Options, Pool, fit_pool
 from .summary.bead_fit import Fit
@@ -143,7 +144,9 @@ def _fit_of_the_controls(beads: Sequence[Bead], field: FieldFit, progress: Progr
 def _with_given_models(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:
     """A given model knows only its levels. Junk and strays are those of the learned fit, which also checks it."""
     without_models = [replace(bead, model=None, control=None) for bead in beads]
-    learned = _pooled_and_apart(without_models, Options(), progress) if _long_enough(without_models) else FieldFit({})
+    learned = FieldFit({})
+    if _long_enough(without_models) and not are_as_their_model(beads):
+        learned = _pooled_and_apart(without_models, Options(), progress)
     results = {name: result for name, result in learned.beads.items() if result.outlier}
     strays = {bead.name: _strays_beside_its_model(bead, learned.beads.get(bead.name)) for bead in beads}
     rest = [bead.without(strays[bead.name].values()) for bead in beads if bead.name not in results]

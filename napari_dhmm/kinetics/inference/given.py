@@ -1,16 +1,26 @@
 """The fit with given step models, as in the paper. The objective is the same, and only the rates are free."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from ...progress import silent
+from ..bead import Bead
 from ..dataset import Dataset
 from ..model import priors
 from ..model.emissions import Makeup
 from ..model.step_models import Model
 from ..model.steps import Steps, step_densities
 from .chains import Chain, best_rates
+from .climbing import Climber
 from .contenders import Contender, Family
 from .schemes import search_schemes
-from .starts import first_kinetics
+from .starts import at_these_levels, first_kinetics
+from .windows import Windows
+
+_FIRST_ITERATIONS = 4
+_SAME_RANGE, _SAME_MEMORY = 0.04, 0.15  # In ln. Two sound step models of one bead differ by less.
 
 
 def typical_model(dataset: Dataset) -> Model:
@@ -49,3 +59,24 @@ def search_with_given_models(dataset: Dataset, with_options: bool = True) -> lis
         shortest_s = priors.shortest_dwell_s(model.correlation_time_s, model.dt_s)
         families[-1] = search_schemes(families[-1][0], shortest_s)
     return families
+
+
+def are_as_their_model(beads: Sequence[Bead]) -> bool:
+    """Climb from the given model with everything free, and say whether the maximum is no different.
+
+    If so, no bead is junk or has a stray, and the far longer search over levels has nothing to add.
+    """
+    model = typical_model(Dataset(tuple(beads)))
+    dataset = Dataset(tuple(replace(bead, model=None, control=None).trimmed() for bead in beads))
+    climber = Climber([Windows.of(bead) for bead in dataset.beads], silent)
+    guess = at_these_levels(dataset, climber.windows, np.log(model.rms_nm))
+    seen = climber.with_strays(climber.iterate(guess, _FIRST_ITERATIONS)[0])[0]
+
+    p_alike = np.zeros(len(beads))
+    for (number, makeup, own), weight in zip(seen.candidate.each_reading(), seen.rates.weights, strict=True):
+        given = beads[number].model or model
+        learned = seen.candidate.emissions.model(given.dt_s, own["size"], own["mobility"], own["hardness"])
+        same_ranges = np.abs(np.log(learned.rms_nm / given.rms_nm)).max() < _SAME_RANGE
+        same_memory = abs(np.log(learned.correlation_time_s / given.correlation_time_s)) < _SAME_MEMORY
+        p_alike[number] += weight * (makeup == Makeup() and same_ranges and same_memory)
+    return bool(p_alike.min() > np.exp(-priors.OPTION_PENALTY))

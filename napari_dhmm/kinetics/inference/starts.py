@@ -50,6 +50,13 @@ def one_level(dataset: Dataset, windows: Sequence[Windows], reference_nm: float)
     return with_levels(dataset, windows, emissions, np.ones(1), own)
 
 
+def at_these_levels(dataset: Dataset, windows: Sequence[Windows], sizes: Array) -> Candidate:
+    simpler = one_level(dataset, windows, reference_nm=np.nan)
+    own = {bead: values for bead, _, values in simpler.each_reading()}
+    emissions, occupancy = simpler.emissions.with_sizes(sizes), np.full(len(sizes), 1 / len(sizes))
+    return with_levels(dataset, windows, emissions, occupancy, [own[bead] for bead in range(len(dataset))])
+
+
 def _mobility(bead: Bead, dataset: Dataset) -> float:
     return float(np.log(dataset.dt_s / bead.correlation_time_s))
 

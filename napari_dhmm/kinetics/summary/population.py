@@ -135,9 +135,6 @@ class Population:
     def without_rates(self) -> "Population":
         return replace(self, mean_dwell_s=np.nan * self.mean_dwell_s, rates_per_s=None, components=(), required=None)
 
-    def without_lifetimes(self) -> "Population":
-        return self.without_rates().with_quantities(dict.fromkeys((*LIFETIMES, *OF_LOSS[:2]), Estimate()))
-
     def without_numbers(self) -> "Population":
         """Empty all of them, where it is not even known when the beads are looped."""
         unknown = Estimate(n_beads=self.quantities["looping_probability"].n_beads)

@@ -228,6 +228,8 @@ def surface(view: BeadView) -> list[Plot]:
         return []
     if any(kind.strong for kind in view.fit.components):  # The surface is that of exponential dwells.
         return []
+    if np.isnan(view.fit.rates_per_s).any():
+        return []
     found = likelihood_surface(view.usable_nm, view.fit)
     best = Series(np.array([view.fit.tau_lf]), np.array([view.fit.tau_lb]), STATE_COLOURS[1], "points")
     heights = (found.tau_lf_s, found.tau_lb_s, found.ln_p)

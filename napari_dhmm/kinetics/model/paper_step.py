@@ -1,6 +1,6 @@
 """The paper's step model: a cubic mean, sigmoid widths and a moment-matched truncated Gaussian."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -60,7 +60,7 @@ class PaperStep:
         return Equilibrium(edges, np.r_[0, np.cumsum(counts)] / len(rho), float(np.sqrt(variance)), float(correlation))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "paper", **asdict(self)}
+        return {"kind": "paper", "a": list(self.a), "b": list(self.b), "c": list(self.c), "rho_max_nm": self.rho_max_nm}
 
 
 # Appendix B as printed. The unlooped rho_max is not printed; 850 nm is our choice.

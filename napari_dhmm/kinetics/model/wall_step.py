@@ -4,7 +4,7 @@ With lengths in units of the reach, p(r | r') = exp(theta . phi) / Z(|r'|), wher
 This is the form in which it is saved and sampled. ``standard_step`` has the form in which it is fitted.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -85,4 +85,4 @@ class WallStep:
         return float(np.interp(1 - _TAIL_BEYOND_RHO_MAX, self.equilibrium.cumulative, self.equilibrium.rho_nm))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "wall", **asdict(self)}
+        return {"kind": "wall", "theta": list(self.theta), "reach_nm": self.reach_nm}

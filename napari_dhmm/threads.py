@@ -23,7 +23,7 @@ def n_cores() -> int:
 
 def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
-    if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
+    if len(items) < 2 or n_cores() == 1 or threading.current_thread().name.startswith(_WORKER):
         return map(function, items)
     size = len(items) // _MOST_TASKS + 1  # Handing over a task costs as much as the work on a short trace.
     tasks = [items[first : first + size] for first in range(0, len(items), size)]

@@ -1,9 +1,10 @@
 """Analyse cached inputs with whichever napari_dhmm is first on the path, and write what the judge needs.
 
-The arguments are the folder for the answers and the inputs' folders. Several of these may share the work.
+The arguments are this worker's number, the folder for the answers and the inputs' folders. Workers share those.
 """
 
 import json
+import os
 import sys
 import time
 import traceback
@@ -32,7 +33,9 @@ def answer(folder):
 
 
 if __name__ == "__main__":
-    answers, *folders = map(Path, sys.argv[1:])
+    if hasattr(os, "sched_setaffinity"):  # With a core each, the workers do not hand their work to threads.
+        os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[int(sys.argv[1])]})
+    answers, *folders = map(Path, sys.argv[2:])
     for folder in folders:
         try:
             file = (answers / f"{folder.name}.json").open("x", encoding="utf-8")

@@ -55,9 +55,10 @@ def answers(folders, revision=None):
     for unfinished in [path for path in out.iterdir() if not path.stat().st_size]:
         unfinished.unlink()
     script = Path(__file__).with_name("analyse_one_by_one.py")
-    command = [sys.executable, "-P", script, out, *(folder.name for folder in folders)]
+    names = [folder.name for folder in folders]
+    commands = [[sys.executable, "-P", script, str(worker), out, *names] for worker in range(n_cores())]
     variables = os.environ | {"PYTHONPATH": str(tree)}
-    workers = [subprocess.Popen(command, cwd=CACHE / "inputs", env=variables) for _ in range(n_cores())]
+    workers = [subprocess.Popen(command, cwd=CACHE / "inputs", env=variables) for command in commands]
     for worker in workers:
         worker.wait()
     return [json.loads((out / f"{folder.name}.json").read_text(encoding="utf-8")) for folder in folders]

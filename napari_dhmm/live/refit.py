@@ -201,9 +201,9 @@ class Refitter:
             bead, status = trace.track.bead, statuses[trace.track.bead]
             if trace.status == "short":
                 continue
-            drift = cleaned.drifts.get(bead) or cleaned.drifts.get(None)
+            stage = cleaned.stages.get(bead) or cleaned.stages.get(None)
             calibrations[int(bead)] = Calibration(
-                centres_nm=trace.anchors_nm + (drift.xy_nm[-1] if drift else 0),
+                centres_nm=trace.anchors_nm + (stage.drift_nm[-1] if stage else 0),
                 rms_nm=trace.rms_nm,
                 reference=status in (*ON_THE_STAGE, "junk", "misfit"),
                 stuck=status == "stuck",

@@ -83,9 +83,9 @@ HEADLINES = {
     ),
     "one_replicate": "There is one replicate, so the intervals hold none of the scatter between days or chambers.",
     "rests_on_one_bead": "The lifetimes rest on bead {beads} alone: without it, there is no sign of looping.",
-    "too_few_for_the_stage": (
-        "The stage moved by {rms_nm:.0f} nm per axis, and {n} beads are too few to tell all of that from their own "
-        "motion. Brief dwells may be missed or false. A stuck bead in view, or more beads, would mend it."
+    "stage_hides_the_beads": (
+        "The stage moved by {rms_nm:.0f} nm per axis, and the beads are too few to tell that from their own motion. So "
+        "there are no lifetimes. A stuck bead in view, or more beads, would mend it."
     ),
     "unseen_dwells": (
         "Most fitted dwells are too brief to be seen one by one, and the lifetimes count them. The {n} loop(s) that "

@@ -29,6 +29,10 @@ STORED_HEADLINES = {
         "The result hangs on bead {beads}: without it, the {quantity:q} would be {without_s:n} s instead of "
         "{value_s:n} s."
     ),
+    "too_few_for_the_stage": (
+        "The stage moved by {rms_nm:.0f} nm per axis, and {n} beads are too few to tell all of that from their own "
+        "motion. Brief dwells may be missed or false. A stuck bead in view, or more beads, would mend it."
+    ),
     "may_be_the_stage": (
         "{share:.0%} of the mean square range is slower than a tethered bead moves, as when the stage wanders. That "
         "makes false brief dwells and hides loops. With other beads or a stuck one in view, the collective drift "

@@ -18,7 +18,7 @@ from ..kinetics.model.step_models import Model
 from ..kinetics.pool import Options
 from ..kinetics.summary.bead_results import BeadResult
 from ..kinetics.summary.replicates import Quantities
-from ..messages.diagnostics import Diagnostic
+from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress, silent
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
@@ -106,6 +106,12 @@ class Prepared:
 
     def with_a_new_drift(self, fitted: FieldFit) -> "Prepared":
         """Estimate the drift and the anchors without the strays, if those matter. They stay in the traces."""
+        if (
+            self.cleaned.drift_method == "self"
+            and fitted.pool
+            and has(fitted.pool.population.diagnostics, "slow_motion")
+        ):
+            return replace(self, cleaned=clean(self.recording, self.settings, wanders=True))
         flags = self._flags_of_strays(fitted)
         is_alone = len(fitted.beads) == 1 and self.cleaned.drift_method == "self"
         for trace in self.accepted:
@@ -217,7 +223,7 @@ def fit_together(
     states = recordings[0].settings.states
 
     def fitted(recordings: list[Prepared]) -> FieldFit:
-        blurred = any(recording.cleaned.blurred for recording in recordings)
+        blurred = any(recording.cleaned.is_blurred for recording in recordings)
         options = Options(None if states == "auto" else states, reference_nm or np.nan, blurred)
         return fit_field([bead for recording in recordings for bead in recording.beads()], options, progress)
 

@@ -110,8 +110,8 @@ def beads_table(recording: RawTracks, traces: list[Trace], results: Mapping[Bead
 
 def drift_table(recording: RawTracks, cleaned: Cleaned) -> pd.DataFrame:
     times_s, parts = recording.times_s()[0].round(6), []
-    for bead, drift in cleaned.drifts.items():
-        x_nm, y_nm = (drift.xy_nm if cleaned.stage_nm is None else drift.xy_nm + cleaned.stage_nm).round(2).T
+    for bead, stage in cleaned.stages.items():
+        x_nm, y_nm = stage.xy_nm()[0].round(2).T
         part = pd.DataFrame({"time_s": times_s, "drift_x_nm": x_nm, "drift_y_nm": y_nm})
         parts.append(part if bead is None else part.assign(bead=bead))
     return pd.concat(parts, ignore_index=True)

@@ -4,7 +4,7 @@ An error makes the path rougher, and turns each step against the last. A loop do
 only the first. Each bead is looked at alone, and then all together, which shows what is too slight to see in one.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -82,3 +82,18 @@ def _add_turns_and_sizes(xy_nm: Array, found: Array) -> None:
 def _usual(roughness: Array, dt_s: float) -> float:
     """The error may be up for more than half of the time."""
     return percentile(nan_mean(in_blocks(roughness, max(round(_BLOCK_S / dt_s), _BLOCK_POINTS)), 1), 30)
+
+
+def noisy_points(beads: Sequence[tuple[slice, Array]], n_slots: int, dt_s: float) -> list[Array]:
+    """Mark the (n,) noisy points of each bead, given its slots and its (n_fields, n, 2) positions."""
+    roughness = [Roughness.of(xy_nm, dt_s) for _, xy_nm in beads]
+    alone = [one.noisy(dt_s) for one in roughness]
+    if len(beads) < 2:
+        return alone
+    # A few very poor beads must not cost the others their time.
+    otherwise = (
+        (slots, Roughness(*(np.where(noisy, 0, sums) for sums in one)))
+        for (slots, _), one, noisy in zip(beads, roughness, alone, strict=True)
+    )
+    together = Roughness.together(otherwise, n_slots).noisy(dt_s)
+    return [noisy | together[slots] for (slots, _), noisy in zip(beads, alone, strict=True)]

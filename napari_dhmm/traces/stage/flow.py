@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..arrays import Array, nan_median, true_spans
-from ..raw_tracks import Track
-from .blocks import nan_mean
+from ...arrays import Array, nan_median, true_spans
+from ...raw_tracks import Track
+from ..blocks import nan_mean
+from .jumps import median
 
 _BLOCK_S, _SMOOTHED_BLOCKS = 2.0, 3
 _MARGIN_BLOCKS = 3  # A flow takes some seconds to start and to stop.
@@ -26,7 +27,7 @@ def find_flows(tracks: Sequence[Track], n_slots: int, dt_s: float) -> list[tuple
         return []
     longest = sorted(tracks, key=lambda track: -track.xy_nm.shape[1])[:_MOST_BEADS]
     centres, squares, ovals = _moments(longest, n_slots, size)
-    ovals -= _median(ovals)[:, None]  # Each bead is a little oval anyway.
+    ovals -= median(ovals, -1)[:, None]  # Each bead is a little oval anyway.
     n_beads = np.isfinite(ovals).sum(axis=0)
     shared = uniform_filter1d(np.nansum(ovals, axis=0) / np.maximum(n_beads, 1), _SMOOTHED_BLOCKS)
     # From block to block, since a flow may last for much of the recording. A complex normal's median is 1.18 SD.
@@ -60,11 +61,6 @@ def _moments(tracks: Sequence[Track], n_slots: int, size: int) -> tuple[Array, A
     return (centres[..., 0] + 1j * centres[..., 1]) * enough, xx + yy, (xx - yy + 2j * xy) * (1 / (xx + yy + 1e-9))
 
 
-def _median(values: Array) -> Array:
-    """Of complex numbers, along the last axis."""
-    return nan_median(values.real, -1) + 1j * nan_median(values.imag, -1)
-
-
 def _is_pushed(centres: Array, squares: Array, ovals: Array, start: int, stop: int) -> bool:
     """Whether in these blocks most beads are no wider, and lie aside in the direction in which they are flattened."""
     narrow = np.sqrt(-ovals[start:stop].mean())
@@ -77,7 +73,7 @@ def _is_pushed(centres: Array, squares: Array, ovals: Array, start: int, stop: i
         if not centres[:, outside].size:
             continue
         usual, during = nan_median(squares[:, outside], 1), nan_median(squares[:, inside], 1)
-        push = (_median(centres[:, inside]) - _median(centres[:, outside])) * (usual + 1e-9) ** -0.5
+        push = (median(centres[:, inside], -1) - median(centres[:, outside], -1)) * (usual + 1e-9) ** -0.5
         along = (push * np.conj(narrow)).real / abs(narrow)
         along *= np.sign(np.nansum(along))
         pushed = (along > np.maximum(_LEAST_PUSH, 0.7 * np.abs(push))) & (during < 1.2 * usual)

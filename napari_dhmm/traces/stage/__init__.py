@@ -1,0 +1,1 @@
+"""The one estimate of the stage's motion. Begin with ``estimate``."""

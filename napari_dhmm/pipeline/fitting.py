@@ -18,7 +18,7 @@ from ..kinetics.model.step_models import Model
 from ..kinetics.pool import Options
 from ..kinetics.summary.bead_results import BeadResult
 from ..kinetics.summary.replicates import Quantities
-from ..messages.diagnostics import Diagnostic, has
+from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, silent
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
@@ -106,12 +106,8 @@ class Prepared:
 
     def with_a_new_drift(self, fitted: FieldFit) -> "Prepared":
         """Estimate the drift and the anchors without the strays, if those matter. They stay in the traces."""
-        if (
-            self.cleaned.drift_method == "self"
-            and fitted.pool
-            and has(fitted.pool.population.diagnostics, "slow_motion")
-        ):
-            return replace(self, cleaned=clean(self.recording, self.settings, wanders=True))
+        if self.cleaned.drift_method == "self" and any(stage.vibration for stage in self.cleaned.stages.values()):
+            return self  # Only the bead itself shows where such a stage is, at any time.
         flags = self._flags_of_strays(fitted)
         is_alone = len(fitted.beads) == 1 and self.cleaned.drift_method == "self"
         for trace in self.accepted:

@@ -42,9 +42,9 @@ class Cleaned:
 
 
 def clean(
-    recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Array] | None = None, wanders: bool = False
+    recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Array] | None = None
 ) -> Cleaned:
-    """The last two are what only a fit can show: some beads' (n,) flags, and that a lone bead's stage ``wanders``."""
+    """``strays`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""
     n_slots, dt_s = len(recording.frames), recording.dt_s
     reasons, at_rest = not_single(recording), Stage.at_rest(n_slots)
 
@@ -64,12 +64,12 @@ def clean(
     _flag_flows(beads, flows)
 
     # Artefacts show only once the stage is out, and the stage is right only once they are. So it is estimated twice.
-    stages = _stages(beads, recording, settings, gaps, wanders)
+    stages = _stages(beads, recording, settings, gaps)
     if any(stage.vibration for stage in stages.values()):
         beads = screened(stages)  # On a stage that shakes, a stuck bead has passed for a tether.
         _flag_flows(beads, flows)
     list(over_traces(lambda bead: bead.flag_artefacts(stage_of(bead)), _tethers(beads), n_slots))
-    stages = _stages(beads, recording, settings, gaps, wanders)
+    stages = _stages(beads, recording, settings, gaps)
 
     usable = [(bead.track.slots, only_ok(bead.centred(stage_of(bead))[0], bead.flags)) for bead in _tethers(beads)]
     for bead, points in zip(_tethers(beads), noisy_points(usable, n_slots, dt_s), strict=True):
@@ -109,10 +109,9 @@ def _method(beads: Sequence[CleaningBead], settings: Settings) -> str:
 
 
 def _stages(
-    beads: Sequence[CleaningBead], recording: RawTracks, settings: Settings, gaps: Sequence[int], wanders: bool
+    beads: Sequence[CleaningBead], recording: RawTracks, settings: Settings, gaps: Sequence[int]
 ) -> Stages:
-    usual = Follow.A_LONE_BEADS_WANDER_TOO if wanders else Follow.WHAT_BEADS_SHARE
-    follow = {"none": Follow.NOTHING, "paper": Follow.THE_PAPERS_DRIFT}.get(settings.drift, usual)
+    follow = {"none": Follow.NOTHING, "paper": Follow.THE_PAPERS_DRIFT}.get(settings.drift, Follow.ALL)
 
     def shown_by(witnesses: Sequence[CleaningBead]) -> Stage:
         n_slots = len(recording.frames)

@@ -34,8 +34,7 @@ class Follow(Enum):
 
     NOTHING = auto()
     THE_PAPERS_DRIFT = auto()
-    WHAT_BEADS_SHARE = auto()
-    A_LONE_BEADS_WANDER_TOO = auto()
+    ALL = auto()
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,7 @@ def _residual(bead: Witness, drift_nm: Array, reach_nm: float) -> Witness:
     for _ in range(2):  # The second anchor is that without the points that are far out.
         is_seen = np.isfinite(z_nm)
         z_nm -= z_nm[is_seen].mean(dtype=complex) if is_seen.any() else 0
-        z_nm[power(z_nm) > reach_nm**2] = np.nan
+        z_nm[power(z_nm) > reach_nm**2] = complex(np.nan, np.nan)
     return replace(bead, z_nm=z_nm)
 
 
@@ -133,13 +132,13 @@ def _with_its_vibration(stage: Stage, residuals: Sequence[Witness], tiling: Tili
         vibration = shared_vibration(residuals, tiling)
     else:
         stage = replace(stage, swaying=lone_bead.swaying(residuals[0], tiling))
-        vibration = lone_bead.wander(residuals[0], tiling) if follow is Follow.A_LONE_BEADS_WANDER_TOO else None
+        vibration = lone_bead.wander(residuals[0], tiling) if follow is Follow.ALL else None
     if vibration is None:
         return stage
 
     total_nm2 = np.median([mean_square_nm2(bead) for bead in residuals if not bead.is_stuck])
     own_nm2 = max(total_nm2 - vibration.power_nm2.mean(), 0.05 * total_nm2)
-    if follow in (Follow.NOTHING, Follow.THE_PAPERS_DRIFT):
+    if follow is not Follow.ALL:
         return replace(stage, swaying=_is_unusual(vibration.power_nm2 / own_nm2))
     in_doubt = vibration.error_nm2 / own_nm2
     swaying = stage.swaying | _is_unusual(in_doubt) | (np.median(in_doubt) > _TOO_MUCH)

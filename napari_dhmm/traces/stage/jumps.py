@@ -31,19 +31,24 @@ def find_jumps(witnesses: Sequence[Witness], n_slots: int, dt_s: float) -> list[
     side = int(np.clip(n_blocks // 6, _FEWEST_BLOCKS, _BLOCKS_EACH_SIDE))
     padded_nm = np.pad(blocks.means_nm, ((0, 0), (side, side)), constant_values=complex(np.nan, np.nan))
     windows_nm = sliding_window_view(padded_nm, side, axis=1)
-    has_enough = np.isfinite(windows_nm).sum(axis=-1) >= _FEWEST_BLOCKS
+    has_enough = np.isfinite(windows_nm).sum(axis=-1) >= max(side / 2, _FEWEST_BLOCKS)
     levels_nm = np.where(has_enough, median(windows_nm, -1), complex(np.nan, np.nan))
     before_nm, after_nm = levels_nm[:, :-side], levels_nm[:, side:]
 
     shifts_nm = median(after_nm - before_nm, 0)
     sizes_nm = np.abs(shifts_nm - np.nan_to_num(median(shifts_nm, 0)))  # A steady drift shifts all windows alike.
-    jitter_nm = percentile(np.abs(median(np.diff(blocks.means_nm, axis=1), 0)), 50)
-    least_nm = np.nanmax([_OVER_USUAL_SHIFTS * percentile(sizes_nm, 40), _OVER_JITTER * jitter_nm, _SMALLEST_NM])
+    moves_nm = np.abs(median(np.diff(blocks.means_nm, axis=1), 0))
+    usual_nm = [_OVER_USUAL_SHIFTS * percentile(sizes_nm, 40), _OVER_JITTER * percentile(moves_nm, 50)]
+    least_nm = np.nanmax([*usual_nm, _SMALLEST_NM])
 
     sizes_nm, jumps = np.nan_to_num(sizes_nm), set()
     while sizes_nm.max() > least_nm:
         block = int(np.argmax(sizes_nm))
-        sizes_nm[max(block - side, 0) : block + side + 1] = 0
+        around = slice(max(block - side, 0), block + side + 1)
+        is_amid_sway = sizes_nm[block] < _OVER_JITTER * percentile(moves_nm[around], 75)
+        sizes_nm[around] = 0
+        if is_amid_sway:
+            continue
         start, stop = blocks.edges[[max(block - side, 0), min(block + side, n_blocks)]]
         near_nm = np.array([_between(bead, start, stop) for bead in witnesses])
         closer_to_after = np.abs(near_nm - before_nm[:, [block]]) - np.abs(near_nm - after_nm[:, [block]])

@@ -122,7 +122,7 @@ class Prepared:
             return self
         cleaned = clean(self.recording, self.settings, flags)
         traces = [
-            _with_the_strays_back(after, before, flags[before.track.bead]) if before.track.bead in flags else after
+            replace(before, xy_nm=after.xy_nm, anchors_nm=after.anchors_nm)
             for before, after in zip(self.cleaned.traces, cleaned.traces, strict=True)
         ]
         return replace(self, cleaned=replace(cleaned, traces=traces))
@@ -153,9 +153,6 @@ class Prepared:
         return FittedBead(trace, result, changes)
 
 
-def _with_the_strays_back(cleaned: Trace, before: Trace, strays: Array) -> Trace:
-    flags = np.where(strays != Flag.OK, before.flags, cleaned.flags)
-    return replace(before, xy_nm=cleaned.xy_nm, anchors_nm=cleaned.anchors_nm, flags=flags)
 
 
 def _with_copies_marked(cleaned: Cleaned, copies: dict[BeadId, str]) -> Cleaned:
@@ -226,8 +223,15 @@ def fit_together(
     field = fitted(recordings)
     steadied = [recording.with_a_new_drift(field) for recording in recordings]
     if any(after is not before for after, before in zip(steadied, recordings, strict=True)):
-        field = fitted(steadied)
-    return [recording.with_strays_flagged(field) for recording in steadied], field
+        again = fitted(steadied)
+        # If the stage moves while the beads are left out, the new drift is worse, and their loops seem off the anchor.
+        if _ln_p(again) > _ln_p(field) or any(one.cleaned.drift_method != "self" for one in recordings):
+            recordings, field = steadied, again
+    return [recording.with_strays_flagged(field) for recording in recordings], field
+
+
+def _ln_p(field: FieldFit) -> float:
+    return float(np.nansum([result.combined.log_likelihood for result in field.beads.values()]))
 
 
 def fit_recordings(

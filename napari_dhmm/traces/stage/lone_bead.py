@@ -34,7 +34,7 @@ _OWN_HZ = (0.5, 4.0)  # Above the wander, and below where the exposure and the e
 _RANGE_S = (1.5, 6.0)  # A bead's range is its mean square about a mean over the first time, during the second.
 _SHARE_AT_ITS_WIDEST = 0.4
 _MEANS_OVER_S = 4.0
-_STANDARD_ERRORS = 2.5
+_STANDARD_ERRORS = 2.0
 _LEAST_EXCESS = 1.2  # Times the bead's own power.
 
 

@@ -11,12 +11,14 @@ from scipy.signal import lfilter
 from ..arrays import Array, length
 from .model.priors import Roaming
 from .model.step_models import Model
+from .step_kinds import ADDED_ERROR, StepKinds
 
 WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
 # In ln of the ratio of two mean squared steps. Fields that were swapped differ by far more.
 _EQUAL_STEPS = 0.09
 _FAR_OUT_NM = 1e6
+_HARMLESS_ERROR = 0.01  # A share of the mean square.
 _MEMORY_IN_CORRELATION_TIMES, _SHORTEST_MEMORY_S = 8, 1.0
 
 
@@ -46,6 +48,9 @@ class Bead:
         Whether the user vouches that it is no junk.
     kept
         Whether the user vouches that all its changes of range are looping.
+    circumstances : (n, 2)
+        If they vary: at each point, its diffusion coefficient over the usual one, and the mean square in nm^2 that
+        tracking adds beyond its usual error.
     """
 
     name: str
@@ -60,6 +65,7 @@ class Bead:
     unwatched_s: float = 0.0
     insisted: bool = False
     kept: bool = False
+    circumstances: Array | None = None
 
     def __len__(self) -> int:
         return self.fields.shape[1]
@@ -73,10 +79,21 @@ class Bead:
         return self.start_s + len(self) * self.dt_s
 
     @cached_property
+    def steps(self) -> StepKinds:
+        """A given model holds for one time step, so it bridges no gap."""
+        return StepKinds.of(np.isfinite(self.fields[..., 0]), self.circumstances, self.rms_nm, self.model is None)
+
+    @cached_property
     def known_steps(self) -> Array:
-        """Return, for each of the n points, whether any field has the step that starts there."""
-        known = np.isfinite(self.fields[..., 0])
-        return np.append(np.any(known[:, 1:] & known[:, :-1], axis=0), False)
+        """Return, for each of the n points, whether the time from it to the next is in a step of any field."""
+        points = np.arange(len(self))
+        return np.maximum.accumulate(points + self.steps.lags) > points
+
+    @cached_property
+    def n_steps(self) -> float:
+        """Count the known steps, averaged over the fields."""
+        starts, is_known = np.flatnonzero(self.steps.lags), np.isfinite(self.fields[..., 0])
+        return float(np.sum(is_known[:, starts] & is_known[:, starts + self.steps.lags[starts]]) / len(self.fields))
 
     @cached_property
     def seen_s(self) -> float:
@@ -84,7 +101,8 @@ class Bead:
 
     @cached_property
     def rms_nm(self) -> float:
-        return math.sqrt(np.nanmean(length(self.fields) ** 2, dtype=float))
+        squares = length(self.fields) ** 2
+        return math.sqrt(np.nansum(squares, dtype=float) / max(np.isfinite(squares).sum(), 1)) or math.nan
 
     def without(self, marks: Iterable[Array]) -> "Bead":
         """Make gaps of the points that any of these (n,) arrays marks, and take the anchor from the rest."""
@@ -104,8 +122,15 @@ class Bead:
     @cached_property
     def correlation(self) -> float:
         """Return the correlation of one position with the next."""
-        squared_steps = length(np.diff(self.fields, axis=1)) ** 2
-        return float(np.clip(1 - np.nanmean(squared_steps, dtype=float) / (2 * self.rms_nm**2), 0.01, 0.999))
+        lag = self.usual_lag
+        squared_steps = length(self.fields[:, lag:] - self.fields[:, :-lag]) ** 2
+        over_that_lag = np.clip(1 - np.nanmean(squared_steps, dtype=float) / (2 * self.rms_nm**2), 0.01, 0.999)
+        return float(over_that_lag ** (1 / lag))
+
+    @cached_property
+    def usual_lag(self) -> int:
+        """Return the number of frames that its steps most often take."""
+        return 1 + int(np.argmax(np.bincount(self.steps.lags, minlength=2)[1:]))
 
     @property
     def correlation_time_s(self) -> float:
@@ -125,11 +150,11 @@ class Bead:
     def steps_nm(self, roams: Roaming | None = None) -> Array:
         """Return the (n_fields, 4, n) x and y at which each step starts and ends. An unknown step is far out.
 
-        They are measured from the anchor, or else from a centre that ``roams``.
+        They are in the order of their kinds, and are measured from the anchor or else from a centre that ``roams``.
         """
         if roams not in self._steps_nm:
             steps_nm = self._steps_from_its_recent_mean_nm(roams) if roams else self._steps_from_the_anchor_nm()
-            self._steps_nm[roams] = steps_nm
+            self._steps_nm[roams] = self.steps.in_order(steps_nm)
         return self._steps_nm[roams]
 
     @cached_property
@@ -138,16 +163,17 @@ class Bead:
 
     def _steps_from_the_anchor_nm(self) -> Array:
         starts = self.fields.swapaxes(1, 2)
-        ends = np.pad(starts[..., 1:], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
+        ends = np.where(self.steps.lags > 0, starts[..., np.arange(len(self)) + self.steps.lags], np.nan)
         return np.nan_to_num(np.concatenate([starts, ends], axis=1), nan=_FAR_OUT_NM).astype(np.float32, order="C")
 
     def _steps_from_its_recent_mean_nm(self, roams: Roaming) -> Array:
         """That is an exponential mean of the positions up to the step's start, which knows nothing of later ones."""
-        known, n_points = np.isfinite(self.fields[0, :, 0]), roams.n_memories * self.memory
+        known = np.isfinite(self.fields[0, :, 0])
+        n_points = max(roams.n_memories * self.memory / self.steps.lags[self.steps.lags > 0].mean(), 2)
         means = lfilter([1 / n_points], [1, 1 / n_points - 1], self.fields[0, known], axis=0)
         means *= np.maximum(roams.nearest * self.rms_nm / (length(means) + 1e-9), 1)[:, None]
         centres = np.vstack([np.zeros(2), means])[np.cumsum(known)]
-        return (self.steps_nm() - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
+        return (self._steps_from_the_anchor_nm() - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
 
     def points(self, start_s: float, end_s: float) -> slice:
         """Select the points between two times."""
@@ -158,7 +184,8 @@ class Bead:
         points = self.points(start_s, end_s)
         leaves = self.leaves and not self.known_steps[points.stop :].any()
         start_s = self.start_s + points.start * self.dt_s
-        return replace(self, fields=self.fields[:, points], start_s=start_s, leaves=leaves)
+        circumstances = None if self.circumstances is None else self.circumstances[points]
+        return replace(self, fields=self.fields[:, points], start_s=start_s, leaves=leaves, circumstances=circumstances)
 
     def trimmed(self) -> "Bead":
         """Cut off the gaps at its ends, and any field that is empty. One that floats away keeps a gap to do so in."""
@@ -167,10 +194,21 @@ class Bead:
         if self.leaves and self.floats_away:
             fields = np.pad(fields, ((0, 0), (0, self.memory), (0, 0)), constant_values=np.nan)
         start_s = self.start_s + first * self.dt_s
-        return replace(self, fields=np.ascontiguousarray(fields, np.float32), start_s=start_s)
+        points = first + np.arange(fields.shape[1])
+        circumstances = None if self.circumstances is None else self.circumstances.take(points, axis=0, mode="clip")
+        fields = np.ascontiguousarray(fields, np.float32)
+        return replace(self, fields=fields, start_s=start_s, circumstances=circumstances)
 
     def as_one_series(self) -> "Bead":
-        return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2)
+        circumstances = None if self.circumstances is None else self.circumstances.repeat(2, axis=0)
+        return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2, circumstances=circumstances)
+
+    def for_a_given_model(self) -> "Bead":
+        """That knows no error but the usual one, so points with much more become gaps."""
+        if self.circumstances is None:
+            return self
+        is_poor = self.circumstances[:, ADDED_ERROR] > _HARMLESS_ERROR * self.rms_nm**2
+        return replace(self, fields=np.where(is_poor[:, None], np.nan, self.fields), circumstances=None)
 
 
 def interleave(fields: Array) -> Array:

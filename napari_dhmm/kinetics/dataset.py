@@ -29,6 +29,11 @@ class Dataset:
         return float(np.median([bead.dt_s for bead in self.beads]))
 
     @cached_property
+    def step_s(self) -> float:
+        """Return the mean time that a step takes, which is longer than ``dt_s`` where many points are missing."""
+        return float(np.median([bead.seen_s / np.count_nonzero(bead.steps.lags) for bead in self.beads]))
+
+    @cached_property
     def duration_s(self) -> float:
         return max(len(bead) * bead.dt_s for bead in self.beads)
 

@@ -48,7 +48,7 @@ def fit_field(beads: Sequence[Bead], options: Options, progress: Progress = sile
     for bead in beads:
         _require_consistent(bead, options.n_states)
     progress("Fitting", 0, 1)
-    # Screening counts points, but only consecutive ones make steps.
+    # Screening counts points, but only those that follow each other closely make steps.
     usable = [bead for bead in beads if bead.seen_s >= WINDOW_S]
     field = FieldFit({})
     if _long_enough(usable):
@@ -138,6 +138,7 @@ def _fit_of_the_controls(beads: Sequence[Bead], field: FieldFit, progress: Progr
             control = replace(bead.control, name=bead.name, periods=())
             control = control.as_one_series() if field.pool.one_series else control
             controls.append(replace(motion, anchor_nm=np.zeros(2)).as_modelled(control, sizes=np.ones(1)))
+    controls = [control for control in controls if control.seen_s >= 1]
     return fit_pool(controls, Options(), progress) if controls else None
 
 

@@ -239,6 +239,10 @@ _OF_THE_RECORDING = {
     "own_slow_mean": "The bead is alone, so its own slow mean was subtracted as the drift.",
     "stage_moved": "The stage moved by {rms_nm:.0f} nm per axis within seconds. That was removed frame by frame.",
     "stage_jumps": "The stage jumped at {times_s:.1f} s; the drift is estimated separately on each side.",
+    "viscosity_changes": (
+        "The beads' diffusion changes by a factor of {factor:.1f} at {times_s:.0f} s, as with another buffer. The fit "
+        "allows for that."
+    ),
     "distrusted_fiducials": "{n} stuck object(s) did not drift with the tethers and were not used as fiducials.",
     "implausible_range": (
         "The beads move {rms_nm:,.1f} nm RMS, which is no DNA tether (those move {low_nm:.0f} to {high_nm:.0f} nm). "

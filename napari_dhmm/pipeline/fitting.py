@@ -89,6 +89,7 @@ class Prepared:
                 unwatched_s=fewest_points(dt_s) * dt_s,
                 insisted=str(trace.track.bead) in self.settings.include,
                 kept=self._is_kept(trace),
+                circumstances=trace.circumstances,
             )
             for trace, control in zip(traces, self.controls, strict=True)
         ]
@@ -151,8 +152,6 @@ class Prepared:
         search = self.settings.change_points and result.combined.verdict == "looping"
         changes = changes_in(trace.usable_nm, result.combined) if search else []
         return FittedBead(trace, result, changes)
-
-
 
 
 def _with_copies_marked(cleaned: Cleaned, copies: dict[BeadId, str]) -> Cleaned:

@@ -10,7 +10,7 @@ from ..messages.diagnostics import Diagnostic
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..threads import over_traces
-from . import screening
+from . import screening, viscosity
 from .blocks import percentile
 from .cleaning_bead import CleaningBead
 from .endings import with_endings
@@ -19,7 +19,7 @@ from .noisy_spells import noisy_points
 from .single import not_single
 from .stage.estimate import Follow, Stage, estimate_stage
 from .stage.flow import find_flows
-from .trace import Flag, Trace, only_ok
+from .trace import Flag, Trace
 
 ON_THE_STAGE = ("ok", "stuck", "asymmetric", "out_of_range")
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
@@ -41,9 +41,7 @@ class Cleaned:
         return any(stage.is_blurred for stage in self.stages.values())
 
 
-def clean(
-    recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Array] | None = None
-) -> Cleaned:
+def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Array] | None = None) -> Cleaned:
     """``strays`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""
     n_slots, dt_s = len(recording.frames), recording.dt_s
     reasons, at_rest = not_single(recording), Stage.at_rest(n_slots)
@@ -71,10 +69,13 @@ def clean(
     list(over_traces(lambda bead: bead.flag_artefacts(stage_of(bead)), _tethers(beads), n_slots))
     stages = _stages(beads, recording, settings, gaps)
 
-    usable = [(bead.track.slots, only_ok(bead.centred(stage_of(bead))[0], bead.flags)) for bead in _tethers(beads)]
-    for bead, points in zip(_tethers(beads), noisy_points(usable, n_slots, dt_s), strict=True):
+    def positions() -> Iterator[tuple[slice, Array]]:
+        return over_traces(lambda bead: bead.at_its_usual_error(stage_of(bead)), _tethers(beads), n_slots)
+
+    for bead, points in zip(_tethers(beads), noisy_points(list(positions()), n_slots, dt_s), strict=True):
         bead.flag(points, Flag.NOISY)
-    traces = list(over_traces(lambda bead: bead.as_a_trace(stage_of(bead)), beads, n_slots))
+    paces = viscosity.paces(list(positions()), n_slots, dt_s)
+    traces = list(over_traces(lambda bead: bead.as_a_trace(stage_of(bead), paces), beads, n_slots))
     traces = with_endings(traces, recording)
 
     method = _method(beads, settings)
@@ -82,6 +83,7 @@ def clean(
         *_of_the_settings(recording, settings),
         *_of_the_stage(stages, flows, recording),
         *([Diagnostic("own_slow_mean")] if method == "self" != settings.drift else []),
+        *_of_the_buffer(paces, recording),
         *_of_the_beads(beads, traces),
     ]
     return Cleaned(traces, method, stages, diagnostics)
@@ -108,9 +110,7 @@ def _method(beads: Sequence[CleaningBead], settings: Settings) -> str:
     return {0: "none", 1: "self"}.get(len(_witnesses(beads)), "collective")
 
 
-def _stages(
-    beads: Sequence[CleaningBead], recording: RawTracks, settings: Settings, gaps: Sequence[int]
-) -> Stages:
+def _stages(beads: Sequence[CleaningBead], recording: RawTracks, settings: Settings, gaps: Sequence[int]) -> Stages:
     follow = {"none": Follow.NOTHING, "paper": Follow.THE_PAPERS_DRIFT}.get(settings.drift, Follow.ALL)
 
     def shown_by(witnesses: Sequence[CleaningBead]) -> Stage:
@@ -151,6 +151,12 @@ def _of_the_stage(stages: Stages, flows: Sequence[tuple[int, int]], recording: R
         yield Diagnostic(
             "stage_hides_the_beads" if is_lost else "stage_moved", {"rms_nm": np.sqrt(max(powers_nm2) / 2)}
         )
+
+
+def _of_the_buffer(paces: Array | None, recording: RawTracks) -> Iterator[Diagnostic]:
+    if paces is not None:
+        times_s = recording.start_s + (np.flatnonzero(np.diff(paces)) + 1) * recording.dt_s
+        yield Diagnostic("viscosity_changes", {"times_s": times_s, "factor": paces.max() / paces.min()})
 
 
 def _of_the_beads(beads: Sequence[CleaningBead], traces: Sequence[Trace]) -> Iterator[Diagnostic]:

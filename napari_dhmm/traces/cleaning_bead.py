@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, length
+from ..arrays import Array, length, runs
 from ..raw_tracks import RawTracks, Track
 from ..settings import Settings
 from . import artefacts, precision, screening
@@ -11,7 +11,10 @@ from .endings import Release, released_at
 from .left_out import flags_before_cleaning
 from .stage.estimate import Stage
 from .stage.witnesses import Witness
-from .trace import Ending, Flag, Trace, only_ok
+from .trace import NEGLIGIBLE_ERROR, Ending, Flag, Trace, added_error_nm2, only_ok
+
+_BRIEF_GAP = 20  # Frames.
+_MANY_GAPS = 0.1  # A share of the frames.
 
 
 class CleaningBead:
@@ -37,40 +40,54 @@ class CleaningBead:
         self.status = self.reason = self.doubt = ""
         seen_nm = only_ok(track.xy_nm - stage.xy_nm(track.slots) if stage else track.xy_nm, self.unseen)
 
+        self._points = _without_brief_gaps(track.xy_nm)
+        self._step_s = self.dt_s * track.xy_nm.shape[1] / len(self._points)
+        seen_nm = self._packed(seen_nm)
+
         self._screen(seen_nm[0], recording)
         if self.status == "ok" and not_single:
             self.status, self.reason = "not_single", not_single
         elif self.status == "ok" and track.error_nm is not None:
-            self._judge_the_error(track.error_nm, screening.short_range_nm(seen_nm[0], self.dt_s))
+            self._judge_the_error(track.error_nm, screening.short_range_nm(seen_nm[0], self._step_s), recording)
         if strays is not None:
             self.unseen = np.where(self.unseen == Flag.OK, strays, self.unseen).astype(np.int8)
 
         self.is_tethered = self.status == "ok" or (self.is_forced and self.status != "short")
-        self.quiet = np.zeros(seen_nm.shape[1], bool)
+        self.flags = self.unseen.copy()
         if self.is_tethered:
-            self.quiet = artefacts.quiet_points(seen_nm, self.dt_s)
-        self.flags = np.where((self.unseen == Flag.OK) & self.quiet, Flag.STUCK, self.unseen).astype(np.int8)
+            self._quiet = artefacts.quiet_points(seen_nm, self._step_s)
+            self.flag(self._unpacked(self._quiet), Flag.STUCK)
+
+    def _packed(self, xy_nm: Array) -> Array:
+        """Close the brief gaps of (n_fields, n, 2) positions. The rules then see a slower camera that loses nothing."""
+        return xy_nm if len(self._points) == xy_nm.shape[1] else xy_nm[:, self._points]
+
+    def _unpacked(self, marks: Array) -> Array:
+        return marks.repeat(np.diff(self._points, append=self.unseen.shape[1]), axis=-1)
 
     def _screen(self, xy_nm: Array, recording: RawTracks) -> None:
         """Give it a status, and cut off whatever follows the breaking of its tether."""
-        release = released_at(xy_nm, self.dt_s)
+        release = released_at(xy_nm, self._step_s)
         held_nm = xy_nm[: release.earliest] if release else xy_nm
-        self.status, self.reason, wanders_from = screening.screen_raw(held_nm, self.dt_s)
+        self.status, self.reason, wanders_from = screening.screen_raw(held_nm, self._step_s)
         if wanders_from is not None:
             release = Release(wanders_from, wanders_from)
         self._ending = Ending.END
         if release and self.status != "free":
-            self.unseen[:, release.earliest :] = Flag.LOST
+            self.unseen[:, self._points[release.earliest] :] = Flag.LOST
             self._ending = Ending.LOSS
-            when_s = recording.times_s(self.track.slots)[0, release.likeliest]
+            when_s = recording.times_s(self.track.slots)[0, self._points[release.likeliest]]
             self.reason = self.reason or f"The tether broke at {when_s:.0f} s; the rest is left out."
 
-    def _judge_the_error(self, error_nm: Array, rms_nm: float) -> None:
+    def _judge_the_error(self, error_nm: Array, rms_nm: float, recording: RawTracks) -> None:
         self.doubt, is_rejected = precision.about_the_error(error_nm, rms_nm)
         if is_rejected:
             self.status = "poorly_tracked"
-        else:
-            self.unseen[(self.unseen == Flag.OK) & precision.poor_points(error_nm, rms_nm, self.dt_s)] = Flag.OUTLIER
+            return
+        is_poor = precision.too_poor(error_nm, rms_nm)
+        if recording.from_movie:
+            is_poor |= precision.disturbed_in_the_movie(error_nm, rms_nm, self.dt_s)
+        self.unseen[(self.unseen == Flag.OK) & is_poor] = Flag.OUTLIER
 
     @property
     def is_anchored(self) -> bool:
@@ -91,10 +108,19 @@ class CleaningBead:
 
     def flag_artefacts(self, stage: Stage) -> None:
         """Flag its sticking and its outliers."""
-        centred_nm = only_ok(self.centred(stage)[0], self.unseen)
-        is_stuck = artefacts.sticking(self.quiet, centred_nm, self.dt_s)
-        self.flags = np.where((self.unseen == Flag.OK) & is_stuck, Flag.STUCK, self.unseen).astype(np.int8)
-        self.flag(artefacts.outliers(only_ok(centred_nm, self.flags), self.dt_s), Flag.OUTLIER)
+        centred_nm = self.centred(stage)[0]
+        self.flags = self.unseen.copy()
+        is_stuck = artefacts.sticking(self._quiet, self._packed(only_ok(centred_nm, self.flags)), self._step_s)
+        self.flag(self._unpacked(is_stuck), Flag.STUCK)
+        is_an_outlier = artefacts.outliers(self._packed(only_ok(centred_nm, self.flags)), self._step_s)
+        self.flag(self._unpacked(is_an_outlier), Flag.OUTLIER)
+
+    def at_its_usual_error(self, stage: Stage) -> tuple[slice, Array]:
+        """Return its slots and its positions about the anchor, with gaps where they are flagged or known to be poor."""
+        xy_nm = only_ok(self.centred(stage)[0], self.flags)
+        if self.track.error_nm is not None:
+            xy_nm[:, added_error_nm2(self.track.error_nm) > NEGLIGIBLE_ERROR * _rms_nm(xy_nm) ** 2] = np.nan
+        return self.track.slots, xy_nm
 
     def flag_flow(self, first: int, stop: int) -> None:
         """Flag all that was seen between these slots."""
@@ -106,17 +132,17 @@ class CleaningBead:
         """Flag those of these points that have no flag yet."""
         self.flags[points & (self.flags == Flag.OK)] = flag
 
-    def as_a_trace(self, stage: Stage) -> Trace:
+    def as_a_trace(self, stage: Stage, paces: Array | None) -> Trace:
         xy_nm, anchors_nm = self.centred(stage)
         usable_nm = only_ok(xy_nm, self.flags)
         if stage.vibration and self.is_tethered:
             widening = stage.widening(self.track.slots, _rms_nm(usable_nm) ** 2)[:, None]
             xy_nm, usable_nm = xy_nm * widening, usable_nm * widening
         rms_nm = _rms_nm(usable_nm)
-        ratio, allowed = screening.ovalness(usable_nm[0]) if self.is_tethered else (np.nan, np.nan)
+        ratio, allowed = screening.ovalness(self._packed(usable_nm)[0]) if self.is_tethered else (np.nan, np.nan)
 
         status, reason = self.status, self.reason
-        if self.is_tethered and (why := screening.too_short(int(np.isfinite(usable_nm[0, :, 0]).sum()), self.dt_s)):
+        if self.is_tethered and (why := screening.too_short(int(np.isfinite(usable_nm[0, :, 0]).sum()), self._step_s)):
             status, reason = "short", why
         elif status == "ok":
             at_the_rim, is_rejected = precision.about_the_rim(xy_nm[0], self.flags[0], self.dt_s)
@@ -129,10 +155,11 @@ class CleaningBead:
 
         if self.status == "stuck" and not self.is_tethered and rms_nm > screening.STUCK_RMS_NM:
             # It does not follow the drift, which has therefore been added to it and not removed.
-            rms_nm = screening.short_range_nm(only_ok(self.track.xy_nm, self.flags)[0], self.dt_s)
+            rms_nm = screening.short_range_nm(self._packed(only_ok(self.track.xy_nm, self.flags))[0], self._step_s)
             reason += " It does not drift with the other beads, so its RMS is that within seconds."
         _fill_single_gaps(xy_nm, self.flags)
-        trace = Trace(self.track, xy_nm, self.flags, anchors_nm, rms_nm, status, reason, ratio, self._ending)
+        pace = None if paces is None else paces[self.track.slots]
+        trace = Trace(self.track, xy_nm, self.flags, anchors_nm, rms_nm, status, reason, ratio, self._ending, pace)
         is_kept = not {str(self.track.bead), "all"}.isdisjoint(self._settings.keep_states)
         if status == "ok" and not is_kept and stage.swaying.any():
             return trace.flagged(stage.swaying[self.track.slots] * Flag.SWAY)
@@ -144,6 +171,14 @@ class CleaningBead:
         if self.is_forced and status not in ("ok", "short"):
             return "ok", f"Included by you. {reason}"
         return status, reason
+
+
+def _without_brief_gaps(xy_nm: Array) -> Array:
+    """List the points of (n_fields, n, 2) positions that are in no brief gap; or all, if few are."""
+    is_missing = np.logical_and.reduce(np.isnan(xy_nm[..., 0]))
+    starts, stops = runs(is_missing)
+    is_dropped = (is_missing[starts] & (stops - starts <= _BRIEF_GAP) & (starts > 0)).repeat(stops - starts)
+    return np.flatnonzero(~is_dropped) if is_dropped.mean() > _MANY_GAPS else np.arange(len(is_missing))
 
 
 def _rms_nm(xy_nm: Array) -> float:

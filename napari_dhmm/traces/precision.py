@@ -8,15 +8,20 @@ from .trace import Flag
 
 # The error in both axes, as a share of the bead's RMS. At 0.35 it widens the range as much as two states differ.
 _TOO_POOR, _DOUBTFUL, _HARMLESS = 0.3, 0.15, 0.08
-_HARMLESS_POINT = 0.03
+_HARMLESS_POINT, _USELESS = 0.03, 0.6
 _TIMES_USUAL = 2.5
 _WINDOW_S, _USUAL_S = 0.5, 20.0
 _LONGEST_EXCURSION_S = 2.0
 _SHRUNK, _TOO_SHRUNK = 0.015, 0.1
 
 
-def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
-    """(n,) from (n_fields, n) errors: where they are too large, or far larger than this bead's usual ones."""
+def too_poor(error_nm: Array, rms_nm: float) -> Array:
+    """Mark the (n,) points whose errors, given as (n_fields, n), are too large to be weighed by the fit."""
+    return np.sqrt(2) * np.fmax.reduce(error_nm, axis=0) > _USELESS * rms_nm
+
+
+def disturbed_in_the_movie(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
+    """Mark the (n,) points at which our tracker's error says that something else was fitted along with the bead."""
     shares = np.sqrt(2) * np.fmax.reduce(error_nm, axis=0) / rms_nm
     if not np.any(shares > _HARMLESS_POINT):
         return np.zeros(len(shares), bool)
@@ -26,6 +31,7 @@ def poor_points(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
     # In the midst of such points and lost ones, one that looks sound is the two beads merged into one.
     width = max(round(_WINDOW_S / dt_s), 5)
     sudden |= (moving_mean(sudden, width) > 0) & (moving_mean(sudden | np.isnan(shares), width) > 1 / 3)
+    # Where the image stays poor, the error is known only roughly.
     lasting = np.sqrt(moving_mean(np.where(sudden, np.nan, shares**2), width))
     return sudden | (lasting > np.clip(_TIMES_USUAL * percentile(lasting, 30), _HARMLESS, _TOO_POOR))
 
@@ -38,7 +44,7 @@ def _usual(values: Array, size: int) -> Array:
 
 def about_the_error(error_nm: Array, rms_nm: float) -> tuple[str, bool]:
     """A note, if one is needed, and whether the bead must be rejected."""
-    typical = percentile(error_nm[0], 50)
+    typical = percentile(error_nm[0], 25)
     if not np.sqrt(2) * typical > _DOUBTFUL * rms_nm:
         return "", False
     return (

@@ -7,6 +7,10 @@ import numpy as np
 
 from ..arrays import Array, length
 from ..raw_tracks import Track
+from .blocks import nan_mean, percentile
+
+NEGLIGIBLE_ERROR = 0.01  # A share of a bead's mean square.
+_FEW_POINTS = 0.002
 
 
 class Flag(IntEnum):
@@ -41,7 +45,10 @@ FOUND_BY_THE_FIT = {flag.name.lower(): flag for flag in (Flag.OFF_ANCHOR, Flag.S
 
 @dataclass(frozen=True)
 class Trace:
-    """``xy_nm`` is (n_fields, n, 2), drift-free and from each field's own anchor."""
+    """``xy_nm`` is (n_fields, n, 2), drift-free and from each field's own anchor.
+
+    ``pace`` is its diffusion coefficient at each point over the usual one, if that changes.
+    """
 
     track: Track
     xy_nm: Array
@@ -52,6 +59,17 @@ class Trace:
     reason: str
     axis_ratio: float
     ending: Ending = Ending.END
+    pace: Array | None = None
+
+    @property
+    def circumstances(self) -> Array | None:
+        """Give the fit the (n, 2) paces and added errors, unless all points are alike."""
+        added_nm2 = np.zeros(self.flags.shape[1])
+        if self.track.error_nm is not None:
+            added_nm2 = added_error_nm2(self.track.error_nm) * (self.flags == Flag.OK).any(axis=0)
+        if self.pace is None and not np.mean(added_nm2 > NEGLIGIBLE_ERROR * self.rms_nm**2) > _FEW_POINTS:
+            return None
+        return np.column_stack([np.ones(len(added_nm2)) if self.pace is None else self.pace, added_nm2])
 
     def leaves(self, dt_s: float) -> bool:
         """Whether the bead was lost for good while its state was being read."""
@@ -84,3 +102,9 @@ def only_ok(xy_nm: Array, flags: Array) -> Array:
     usable = np.array(xy_nm, order="C")
     usable.reshape(-1, 2)[np.flatnonzero(flags)] = np.nan  # OK is 0.
     return usable
+
+
+def added_error_nm2(error_nm: Array) -> Array:
+    """Turn (n_fields, n) errors per axis into the (n,) mean squares that they add beyond this bead's usual one."""
+    squares_nm2 = 2 * nan_mean(error_nm**2, 0)
+    return np.nan_to_num(np.maximum(squares_nm2 - percentile(squares_nm2, 25), 0))

@@ -59,7 +59,7 @@ def test_the_preset_has_the_ranges_and_the_correlation_time_of_the_paper():
 
 def ln_densities(bead, description):
     """Return those of the fit's own kernel, in 1 / nm^2."""
-    tables = StepTables.of(np.reshape(description, (1, 1, 1, 7)), np.array([bead.rms_nm]))
+    tables = StepTables.of(np.reshape(description, (1, 1, 1, 7)), [bead])
     densities = tables.densities(0, bead, AT_THE_ANCHOR, n_levels=1)[0][0, :-1]
     return np.log(densities * priors.outlier_density(bead.rms_nm), dtype=float)
 
@@ -95,7 +95,7 @@ def test_a_centre_and_an_oval_only_move_and_stretch_the_density():
 def test_the_scores_equal_the_differences_of_the_density(seed):
     bead = Bead("", harmonic(300, 200, seed=seed)[None], 0.04)
     description = np.array([np.log(300), -1.2, 0, 0, 0, 0, 0]) + np.random.default_rng(seed).normal(0, 0.05, 7)
-    tables = StepTables.of(description.reshape(1, 1, 1, 7), np.array([bead.rms_nm]))
+    tables = StepTables.of(description.reshape(1, 1, 1, 7), [bead])
     gradient = tables.derivatives(0, bead, AT_THE_ANCHOR, np.ones((1, len(bead)), np.float32))[0]
     wanted = optimize.approx_fprime(description, lambda at: ln_densities(bead, at).sum(), 2e-4)
     assert gradient.ravel() == pytest.approx(wanted, rel=0.01, abs=0.5)

@@ -69,7 +69,7 @@ class Contender:
         """Return what turns one bead's ln P, which is in units of a step that follows no model, into 1 / nm^2."""
         bead = self.dataset.beads[number]
         floor = bead.model.floor if bead.model else priors.outlier_density(bead.rms_nm)
-        return float(np.log(floor) * np.isfinite(np.diff(bead.fields[..., 0])).sum() / len(bead.fields))
+        return float(np.log(floor) * bead.n_steps)
 
     @property
     def goes_to_and_fro(self) -> bool:

@@ -156,8 +156,7 @@ def _chain(
 
 
 def _tables(candidate: Candidate, readings: Readings, linearised: _Linearised) -> StepTables:
-    rms_nm = np.array([candidate.dataset.beads[bead].rms_nm for bead in readings.beads])
-    return StepTables.of(linearised.descriptions, rms_nm)
+    return StepTables.of(linearised.descriptions, [candidate.dataset.beads[bead] for bead in readings.beads])
 
 
 def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -> _Passed:

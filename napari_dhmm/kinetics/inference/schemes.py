@@ -24,7 +24,7 @@ _LOOKS_PROMISING = -1.5  # A guess that loses more than this in ln P is not foll
 def shortest_dwell_s(candidate: Candidate, leniency: float = 1.0) -> float:
     dt_s = candidate.dataset.dt_s
     correlation_time_s = candidate.emissions.model(dt_s).correlation_time_s
-    return priors.shortest_dwell_s(correlation_time_s / leniency, dt_s)
+    return priors.shortest_dwell_s(correlation_time_s / leniency, candidate.dataset.step_s)
 
 
 def with_best_schemes(seen: Expectation, converged: bool) -> list[Contender]:

@@ -9,7 +9,7 @@ from ...arrays import Array, inner, kernel
 from ...compiling import inlined
 from ..bead import Bead
 from . import priors
-from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE
+from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE, n_kinds
 from .priors import Roaming
 from .standard_step import LN_RMS, LN_Z, NODES, SQUARED_GATE, SQUARED_REACH, A, B, C, standard_steps
 
@@ -17,24 +17,25 @@ _NODES_PER_SQUARE = (len(NODES) - 1) / SQUARED_REACH
 _XX, _XY, _YY, _X, _Y, _LN_FACTOR = range(6)  # The columns of a map.
 _NEGLIGIBLE = 1e-3  # A step with a lower posterior is left out of a state's information.
 _NEAR_THE_WALL = 2.4  # In |z|^2.
-_POINTS_FOR_THE_INFORMATION = 100  # In one state and segment. So many give the curvature well enough.
+_POINTS_FOR_THE_INFORMATION = 100  # In one state and part. So many give the curvature well enough.
 
 
 class StepTables(NamedTuple):
-    """All that the kernels need of some beads' descriptions. Each array begins (n_beads, n_segments, n_densities).
+    """All that the kernels need of some beads' descriptions. Each array begins (n_beads, n_parts, n_densities).
 
-    ``maps`` take a position to the standard step's frame. ``slopes`` are the derivatives of ``steps`` by the mobility
-    and by the hardness.
+    A *part* of a trace is its steps of one kind in one of ``n_segments`` of time. ``maps`` take a position to the
+    standard step's frame. ``slopes`` are the derivatives of ``steps`` by the mobility and by the hardness.
     """
 
     maps: Array
     steps: Array
     slopes: Array
+    n_segments: int
 
     @classmethod
-    def of(cls, descriptions: Array, rms_nm: Array) -> "StepTables":
-        """``rms_nm`` holds each bead's overall RMS, which is the unit of its centres."""
-        parts, rms_nm = np.moveaxis(descriptions, -1, 0), rms_nm[:, None, None]
+    def of(cls, descriptions: Array, beads: Sequence[Bead]) -> "StepTables":
+        parts = np.moveaxis(descriptions, -1, 0)
+        rms_nm = np.array([bead.rms_nm for bead in beads])[:, None, None]  # That is the unit of a bead's centres.
         steps = standard_steps(parts[MOBILITY], parts[HARDNESS])
         nudge = 1e-5
         more_mobile = standard_steps(parts[MOBILITY] + nudge, parts[HARDNESS])
@@ -53,7 +54,7 @@ class StepTables(NamedTuple):
             parts[CENTRE_Y] * rms_nm,
             2 * np.log(per_nm) - np.log(priors.outlier_density(rms_nm)),
         ]
-        return cls(np.stack(columns, axis=-1), steps, slopes)
+        return cls(np.stack(columns, axis=-1), steps, slopes, descriptions.shape[1] // n_kinds(beads))
 
     def densities(self, row: int, bead: Bead, roams: Sequence[Roaming | None], n_levels: int) -> tuple[Array, Array]:
         """Compute the densities of one bead's steps.
@@ -69,11 +70,12 @@ class StepTables(NamedTuple):
             The shortest level that can form at each point, or ``n_levels`` where the position is unknown.
         """
         ln_densities = np.zeros((len(roams) + 1, len(bead)), np.float32)
-        gates = np.zeros(len(bead), np.int16)
+        gates, bounds = np.zeros(len(bead), np.int16), bead.steps.bounds(self.n_segments)
         for density, its_roaming in enumerate(roams):
             maps, steps, _ = self._of_one_density(row, density)
             gate = density if density < n_levels else 0
-            _add_ln_densities(bead.steps_nm(its_roaming), maps, steps, gate, ln_densities[density], gates)
+            _add_ln_densities(bead.steps_nm(its_roaming), bounds, maps, steps, gate, ln_densities[density], gates)
+        ln_densities, gates = bead.steps.by_point(ln_densities), bead.steps.by_point(gates)
         gates[np.isnan(bead.fields[0, :, 0])] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
@@ -82,21 +84,22 @@ class StepTables(NamedTuple):
 
         Returns
         -------
-        gradient : (n_segments, n_densities, 7)
+        gradient : (n_parts, n_densities, 7)
             Of ln P by the descriptions (Fisher's identity).
-        information : (n_segments, n_densities, 7, 7)
+        information : (n_parts, n_densities, 7, 7)
             The sum of the scores' outer products, which estimates the curvature if the states were known.
         """
         gradient = np.zeros((len(roams), self.maps.shape[1], 7))
         information = np.zeros((*gradient.shape, 7))
+        bounds, weights = bead.steps.bounds(self.n_segments), bead.steps.in_order(weights)
         for density, its_roaming in enumerate(roams):
             maps, steps, slopes = self._of_one_density(row, density)
             sums = gradient[density], information[density]
-            _add_scores(bead.steps_nm(its_roaming), maps, steps, slopes, bead.rms_nm, weights[density], *sums)
+            _add_scores(bead.steps_nm(its_roaming), bounds, maps, steps, slopes, bead.rms_nm, weights[density], *sums)
         return gradient.swapaxes(0, 1), information.swapaxes(0, 1)
 
     def _of_one_density(self, row: int, density: int) -> list[Array]:
-        return [np.ascontiguousarray(table[row, :, density]) for table in self]
+        return [np.ascontiguousarray(table[row, :, density]) for table in (self.maps, self.steps, self.slopes)]
 
 
 # Looking up ln Z has a loop of its own. The other loops then have neither a look-up nor a branch, so the processor runs
@@ -104,6 +107,14 @@ class StepTables(NamedTuple):
 
 _Map = tuple[float, float, float, float, float]
 _Coefficients = tuple[float, float, float, float]
+
+
+@inner
+def _longest_part(bounds: Array) -> int:
+    longest = 0
+    for part in range(len(bounds) - 1):
+        longest = max(longest, bounds[part + 1] - bounds[part])
+    return longest
 
 
 @inner
@@ -152,18 +163,20 @@ def _between_nodes(step: Array, below: np.uint32, share: float) -> float:
 
 
 @kernel
-def _add_ln_densities(steps_nm: Array, maps: Array, steps: Array, gate: int, ln_densities: Array, gates: Array) -> None:
+def _add_ln_densities(
+    steps_nm: Array, bounds: Array, maps: Array, steps: Array, gate: int, ln_densities: Array, gates: Array
+) -> None:
     """Add those of one state, and set ``gates`` to its ``gate`` wherever it can form.
 
     Fields watch one molecule, so the logarithms of their densities are averaged.
     """
-    n_fields, _, n = steps_nm.shape
-    starts, ln_z = np.empty(n // len(maps) + 1), np.empty(n // len(maps) + 1)
-    for segment in range(len(maps)):
-        first, stop = segment * n // len(maps), (segment + 1) * n // len(maps)
-        step, to_standard, ln_factor = steps[segment], _as_map(maps[segment]), maps[segment, _LN_FACTOR]
+    n_fields, longest = len(steps_nm), _longest_part(bounds)
+    starts, ln_z = np.empty(longest), np.empty(longest)
+    for part in range(len(bounds) - 1):
+        first, stop = bounds[part], bounds[part + 1]
+        step, to_standard, ln_factor = steps[part], _as_map(maps[part]), maps[part, _LN_FACTOR]
         coefficients, squared_gate = _as_coefficients(step), step[SQUARED_GATE]
-        in_the_segment, its_gates = ln_densities[first:stop], gates[first:stop]
+        in_the_part, its_gates = ln_densities[first:stop], gates[first:stop]
         for field in range(n_fields):
             from_x, from_y = steps_nm[field, 0, first:stop], steps_nm[field, 1, first:stop]
             to_x, to_y = steps_nm[field, 2, first:stop], steps_nm[field, 3, first:stop]
@@ -176,7 +189,7 @@ def _add_ln_densities(steps_nm: Array, maps: Array, steps: Array, gate: int, ln_
                 end = x1 * x1 + y1 * y1
                 ln_density = _exponent(coefficients, x0 * x1 + y0 * y1, end) - ln_z[t] + ln_factor
                 counts = (starts[t] < SQUARED_REACH) & (end < SQUARED_REACH) & (ln_density > 0)
-                in_the_segment[t] += ln_density / n_fields if counts else 0.0
+                in_the_part[t] += ln_density / n_fields if counts else 0.0
             for t in range(len(from_x) if gate and field == 0 else 0):
                 its_gates[t] = gate if starts[t] < squared_gate else its_gates[t]
 
@@ -184,6 +197,7 @@ def _add_ln_densities(steps_nm: Array, maps: Array, steps: Array, gate: int, ln_
 @kernel
 def _add_scores(
     steps_nm: Array,
+    bounds: Array,
     maps: Array,
     steps: Array,
     slopes: Array,
@@ -193,15 +207,15 @@ def _add_scores(
     information: Array,
 ) -> None:
     """Add those of one state to the last two."""
-    n_fields, _, n = steps_nm.shape
-    longest, one, until_the_next = n // len(maps) + 1, np.empty(7), 0
+    n_fields, longest = len(steps_nm), _longest_part(bounds)
+    one, until_the_next = np.empty(7), 0
     ends = np.empty(longest)
     starts, pulls = np.empty(longest), np.empty(longest)
     z_by_mobility, z_by_hardness = np.empty(longest), np.empty(longest)
-    for segment in range(len(maps)):
-        first, stop = segment * n // len(maps), (segment + 1) * n // len(maps)
-        step, by_mobility, by_hardness = steps[segment], slopes[segment, 0], slopes[segment, 1]
-        to_standard, its_weights = _as_map(maps[segment]), weights[first:stop]
+    for part in range(len(bounds) - 1):
+        first, stop = bounds[part], bounds[part + 1]
+        step, by_mobility, by_hardness = steps[part], slopes[part, 0], slopes[part, 1]
+        to_standard, its_weights = _as_map(maps[part]), weights[first:stop]
         tables = (
             to_standard,
             _as_coefficients(step),
@@ -209,7 +223,7 @@ def _add_scores(
             _as_coefficients(by_hardness),
             rms_nm,
         )
-        products = information[segment]
+        products = information[part]
         every = int(its_weights.sum() / _POINTS_FOR_THE_INFORMATION) + 1
         for field in range(n_fields):
             from_x, from_y = steps_nm[field, 0, first:stop], steps_nm[field, 1, first:stop]
@@ -233,7 +247,7 @@ def _add_scores(
                 oval_1 += its_weights[t] * score[OVAL_1]
                 oval_2 += its_weights[t] * score[OVAL_2]
             for i, total in enumerate((size, mobility, hardness, centre_x, centre_y, oval_1, oval_2)):
-                gradient[segment, i] += total / n_fields
+                gradient[part, i] += total / n_fields
 
             # The few steps that end near the wall hold much of the information. Of the others a sample will do.
             _squared_starts(to_x, to_y, to_standard, ends)

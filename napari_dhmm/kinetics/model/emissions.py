@@ -15,6 +15,7 @@ from numpy.polynomial.legendre import legvander
 
 from ...arrays import Array
 from ..bead import Bead
+from ..step_kinds import ADDED_ERROR, PACE
 from . import priors
 from .distributions import Normal
 from .priors import Stray
@@ -25,6 +26,7 @@ SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The p
 # A size that changes steadily is constant within each segment of a trace. A large change takes more of them.
 FEW_SEGMENTS, MANY_SEGMENTS, _LARGE_TREND = 6, 30, 0.03
 TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
+_BLURRING_OF_THE_WALL = 10.0  # An error of a tenth of the mean square makes it half as steep.
 _STIFFNESS_OF_LIMITS = 300.0  # A limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
 
 # Parameters by their names. The values may be arrays that broadcast together.
@@ -151,8 +153,9 @@ class Emissions:
 
         Returns
         -------
-        (..., n_beads, n_segments, n_densities, 7)
-            The levels come first, of which junk has only one, and then the strays.
+        (..., n_beads, n_kinds * n_segments, n_densities, 7)
+            Each kind of step has all segments of time in turn. Of the densities the levels come first, of which junk
+            has only one, and then the strays.
         """
         may_change = np.array([not bead.kept for bead in beads])
         coefficients = np.stack([self._trend(shared, own, name) * may_change for name in TRENDS], axis=-1)
@@ -185,7 +188,7 @@ class Emissions:
             if stray.roams:  # Its centre comes from the trace, and not from the anchor.
                 centre_x, centre_y = centre_x - own["centre x"], centre_y - own["centre y"]
             descriptions.append(description(size, centre_x, centre_y, oval_1, oval_2))
-        return np.stack(descriptions, axis=-2)
+        return _for_each_kind(np.stack(descriptions, axis=-2), beads)
 
     def _trend(self, shared: Named, own: Named, name: str) -> Array:
         return own[name] if self.is_alone else shared[name] + own[name]
@@ -230,6 +233,28 @@ class Emissions:
             )
             steps.append(step)
         return Model(dt_s, tuple(steps))
+
+
+def _for_each_kind(usual: Array, beads: Sequence[Bead]) -> Array:
+    """Turn the descriptions of each bead's usual step into those of each of its kinds of step."""
+    if all(bead.steps.is_plain for bead in beads):
+        return usual
+    kinds = np.ones((len(beads), n_kinds(beads), 2))
+    for row, bead in enumerate(beads):
+        kinds[row, : len(bead.steps.kinds)] = bead.steps.kinds
+    pace, added_nm2 = kinds[..., PACE, None, None], kinds[..., ADDED_ERROR, None, None]
+
+    described = np.repeat(usual[..., None, :, :, :], n_kinds(beads), axis=-4)
+    added_share = added_nm2 * np.exp(-2 * described[..., SIZE])
+    # An error widens the range, dilutes the correlation of a step's two ends, and blurs the wall.
+    described[..., SIZE] += np.log1p(added_share) / 2
+    described[..., MOBILITY] = np.log(pace * np.exp(described[..., MOBILITY]) + np.log1p(added_share))
+    described[..., HARDNESS] -= np.log1p(_BLURRING_OF_THE_WALL * added_share)
+    return described.reshape(*usual.shape[:-3], -1, *usual.shape[-2:])
+
+
+def n_kinds(beads: Sequence[Bead]) -> int:
+    return max(len(bead.steps.kinds) for bead in beads)
 
 
 def shared_priors(n_levels: int) -> dict[str, Normal]:

@@ -37,15 +37,16 @@ def displacements(decoded: Decoded, motion: Motion) -> list[Displacements]:
         modelled = motion.model.states[level].equilibrium
         correlation_time = max(modelled.correlation_time_s(dt_s=1.0), 0.5)
         inside = np.where((decoded.shows & (decoded.levels == level))[:, None], xy_nm, np.nan)
-        steps_nm = length(np.diff(inside, axis=0))
-        lag = round(_LAG_IN_CORRELATION_TIMES * correlation_time)
+        step = decoded.bead.usual_lag
+        steps_nm = length(inside[step:] - inside[:-step])
+        lag = step * max(round(_LAG_IN_CORRELATION_TIMES * correlation_time / step), 1)
         products = np.sum(inside[lag:] * inside[:-lag], axis=1) if len(inside) > lag else np.full(1, np.nan)
         if not (np.isfinite(steps_nm).any() and np.isfinite(products).any()):
             continue
         range_nm = _rms(length(inside))
         offset_nm2 = np.sum(np.nanmean(inside, axis=0) ** 2)  # A lasting flow shifts a whole level.
         slow_share = (np.nanmean(products) - offset_nm2) / range_nm**2 - max(modelled.lag_one_correlation, 0) ** lag
-        modelled_step_nm = modelled.rms_nm * np.sqrt(2 * (1 - modelled.lag_one_correlation))
+        modelled_step_nm = modelled.rms_nm * np.sqrt(2 * (1 - modelled.lag_one_correlation**step))
         n = np.isfinite(products).sum() / correlation_time
         found.append(
             Displacements(level, (range_nm, modelled.rms_nm), (_rms(steps_nm), modelled_step_nm), slow_share, n)

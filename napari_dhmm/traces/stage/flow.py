@@ -17,7 +17,7 @@ _BLOCK_S, _SMOOTHED_BLOCKS = 2.0, 3
 _MARGIN_BLOCKS = 3  # A flow takes some seconds to start and to stop.
 _STANDARD_ERRORS, _LEAST_FLATTENING = 5.0, 0.12
 _LEAST_PUSH = 0.4  # Of the RMS.
-_MOST_BEADS = 30
+_MOST_BEADS, _FEWEST_POINTS = 30, 5
 
 
 def find_flows(tracks: Sequence[Track], n_slots: int, dt_s: float) -> list[tuple[int, int]]:
@@ -56,7 +56,7 @@ def _moments(tracks: Sequence[Track], n_slots: int, size: int) -> tuple[Array, A
     blocks -= nan_mean(blocks, 0)
     blocks *= np.sqrt(n_beads / np.where(n_beads > 1, n_beads - 1, np.nan))  # A bead is a part of that mean.
     x, y = np.moveaxis(blocks, -1, 0)
-    enough = np.where(np.isfinite(x).sum(axis=2) >= size / 4, 1, np.nan)
+    enough = np.where(np.isfinite(x).sum(axis=2) >= _FEWEST_POINTS, 1, np.nan)
     xx, yy, xy = (nan_mean(products, 2) * enough for products in (x * x, y * y, x * y))
     return (centres[..., 0] + 1j * centres[..., 1]) * enough, xx + yy, (xx - yy + 2j * xy) * (1 / (xx + yy + 1e-9))
 

@@ -62,7 +62,7 @@ def _path(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-COLUMN_ROLES = ("x", "y", "time", "frame", "bead", "field", "sheet")
+COLUMN_ROLES = ("x", "y", "time", "frame", "bead", "field", "sheet", "every")
 
 
 def split_roles(text: str) -> dict[str, str]:
@@ -74,6 +74,8 @@ def split_roles(text: str) -> dict[str, str]:
         raise ValueError(f"each of {', '.join(COLUMN_ROLES)} may be named once")
     if not roles or ("x" in roles) != ("y" in roles):
         raise ValueError("it must name both x and y, or neither")
+    if "every" in roles and not all(re.match(r"[1-9]\d*(:|$)", roles.get(role, "")) for role in ("x", "y", "every")):
+        raise ValueError("with every, x and y must be numbers, as in x=1,y=2,every=3")
     return roles
 
 

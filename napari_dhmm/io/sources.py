@@ -1,7 +1,7 @@
 """Tell movies from tables, and open a movie with the right reader."""
 
 import re
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +70,11 @@ def open_movie(source: Any, settings: Settings) -> Movie:
         states = file_states(recording_files(path, settings))
         movie = _open_file(path, settings)
         movie.files_when_opened = states
-        return movie
+        with ExitStack() as unless_all_goes_well:
+            unless_all_goes_well.enter_context(movie)
+            distinct = without_repeats(movie)
+            unless_all_goes_well.pop_all()
+        return distinct
     except (DhmmError, PermissionError):
         raise
     except Exception as error:  # Each decoder has exceptions of its own.
@@ -114,9 +118,4 @@ def _open_file(path: Path, settings: Settings) -> Movie:
         return SeqMovie(path)
     from .movies.video import VideoMovie
 
-    video = VideoMovie(path)
-    try:
-        return without_repeats(video)
-    except BaseException:
-        video.close()
-        raise
+    return VideoMovie(path)

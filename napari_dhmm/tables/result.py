@@ -195,7 +195,7 @@ class ResultTables:
         """The raw positions again, to refit without tracking."""
         clock, pixel_size = self.run["clock"], self.settings.pixel_size
         columns = ["flag", "frame", *(["x_px", "y_px"] if pixel_size else ["raw_x_nm", "raw_y_nm"])]
-        columns += ["error_nm", "fit_quality"] if "error_nm" in self.tracks else []
+        columns += [name for name in ("error_nm", "fit_quality") if name in self.tracks]
         frames, tracks = np.full(clock["n_slots"], -1), []
         for bead in self._row_ranges:
             first, dense = self._dense(bead, columns)

@@ -75,6 +75,7 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
     columns["p_looped"] = column(lambda trace: decoded(trace, "p_looped", np.nan), 4)
     if all(trace.track.error_nm is not None for trace in traces):
         columns["error_nm"] = column(lambda trace: np.asarray(trace.track.error_nm), 2)
+    if all(trace.track.error_nm is not None and trace.track.quality is not None for trace in traces):
         columns["fit_quality"] = column(lambda trace: np.asarray(trace.track.quality), 3)
     in_order = sorted(columns, key=lambda name: name.startswith("raw"))
     table = pd.DataFrame({name: columns[name] for name in in_order}, copy=False)

@@ -25,7 +25,7 @@ _BY_CHANCE = 2.1  # Three standard errors of the turning at one point.
 class _Means(NamedTuple):
     """``turning`` rises as steps turn against each other, and ``error`` is the part of the roughness that is error."""
 
-    count: float
+    n_points: float
     roughness: float
     turning: float
     correlation: float
@@ -69,7 +69,7 @@ class _Sums(NamedTuple):
         otherwise = self._means(~is_rough)
         for start, stop in true_spans(is_rough):
             spell = self._means(slice(start, stop))
-            by_chance = np.sqrt(1 / spell.count + 1 / otherwise.count)
+            by_chance = np.sqrt(1 / spell.n_points + 1 / otherwise.n_points)
             turns_back = spell.turning - otherwise.turning > max(_BY_CHANCE * by_chance, _LEAST_TURNING / finer)
             doubt = 2 * _BY_CHANCE * by_chance * spell.roughness / spell.correlation
             may_be_error = spell.error - otherwise.error + doubt > _LEAST_SHARE * (

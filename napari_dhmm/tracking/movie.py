@@ -15,6 +15,7 @@ import numpy as np
 from .. import __version__
 from ..arrays import Array
 from ..io.movies.movie import Movie
+from ..io.movies.repeats import Distinct, without_repeats
 from ..io.movies.timing import Timing, pixel_size_of
 from ..io.recording_files import file_states
 from ..progress import Progress
@@ -35,6 +36,9 @@ SHORTEST_TRACK_FRAMES = 50
 
 
 def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> RawTracks:
+    # A file has lost its repeats when it was opened. An array is shown as it is, so its frames keep their numbers.
+    stored, movie = movie, movie if movie.path else without_repeats(movie)
+    numbers = movie.kept if isinstance(movie, Distinct) and movie is not stored else np.arange(len(movie))
     pixel_size, of_the_pixels = pixel_size_of(movie, settings)
     timing = Timing.of(movie, settings)
     wanted = slot_range(int(timing.slots[-1]) + 1, timing.dt_s, settings.start, settings.end)
@@ -42,6 +46,8 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     progress("Looking at the movie", 0, 1)
     first_frame = np.array(movie[first]) if stop > first else None
     found = survey(_clips(movie, first, stop), settings.replace(pixel_size=pixel_size))
+    if isinstance(movie, Distinct) and found.layout.row_step == 2:
+        timing = Timing.of(movie, settings, is_interlaced=True)
     dust, background = np.zeros(0, np.int64), found.background
     if settings.tracker == "trackpy":
         with closing(_blocks(movie, first, first, stop, progress)) as blocks:
@@ -54,7 +60,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         dust, background = tracker.dust, tracker.background
     slots = timing.slots[first:stop]
     frames = np.full(slots[-1] - slots[0] + 1, -1)
-    frames[slots - slots[0]] = np.arange(first, stop)
+    frames[slots - slots[0]] = numbers[first:stop]
     shortest = min(SHORTEST_TRACK_FRAMES if settings.tracker == "fast" else 5, len(slots) / 2)
     if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest, dust)):
         raise NoBeads

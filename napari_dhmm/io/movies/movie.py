@@ -50,7 +50,6 @@ class Movie(ABC):
         self.frame_numbers: Array | None = None  # A count in which dropped frames show.
         self.playback_rate = False  # The times are a container's, which need not be the camera's.
         self.interval_is_requested = False  # What the camera was asked for, which it may not have managed.
-        self.interval_with_repeats_s: float | None = None  # Of the file, if repeated frames were removed.
         self.first_frame: tuple[Path, int] | None = None  # Its file and offset, where a set has several files.
         self.files_when_opened: list[tuple[str, int, int, int]] = []  # To tell whether they have changed since.
         self.warnings: list[str] = []

@@ -1,35 +1,41 @@
-"""Frames that a video repeats because it was saved at a higher rate than it was filmed at."""
+"""Frames that a movie repeats because it was saved at a higher rate than it was filmed at."""
+
+import math
+from itertools import pairwise
 
 import numpy as np
 
 from ...arrays import Array
 from .movie import Movie
 
-_CLIPS, _CLIP_FRAMES = 3, 60
+_CLIPS, _CLIP_FRAMES = 3, (12, 60)
+_SAMPLE_PIXELS = 80_000_000
+_COMPARED_PIXELS = 100_000  # Of a frame. Noise alone tells a new one from a repeat.
 _FEWEST, _MOST = 0.015, 0.85  # Share of the frames. More is a still scene whose compression only now and then differs.
 
 
 def without_repeats(movie: Movie) -> Movie:
     """The movie itself, unless a sample of it shows repeats. Only then is all of it read."""
-    starts = np.linspace(0, max(len(movie) - _CLIP_FRAMES, 0), _CLIPS).astype(int) if len(movie) > 180 else [0]
-    length = _CLIP_FRAMES if len(starts) > 1 else len(movie)
+    if isinstance(movie, Distinct):
+        return movie
+    length = int(np.clip(_SAMPLE_PIXELS / _CLIPS / math.prod(movie.shape[1:]), *_CLIP_FRAMES))
+    starts = np.linspace(0, len(movie) - length, _CLIPS).astype(int)
+    if len(movie) <= _CLIPS * length:
+        starts, length = np.zeros(1, int), len(movie)
     sample = np.concatenate([_changes(movie, start, start + length) for start in starts])
     if _limit(sample) is None:
         return movie
     changes = _changes(movie, 0, len(movie))
     if (limit := _limit(changes)) is None:
         return movie
-    return _Distinct(movie, np.flatnonzero(np.r_[True, changes > limit]))
+    return Distinct(movie, np.flatnonzero(np.r_[True, changes > limit]))
 
 
 def _changes(movie: Movie, start: int, stop: int) -> Array:
-    """The mean square change from each frame to the next, flicker apart."""
-    changes, before = [], movie[start].astype(np.float32)
-    for index in range(start + 1, stop):
-        frame = movie[index].astype(np.float32)
-        changes.append(float(np.var(frame - before)))
-        before = frame
-    return np.array(changes)
+    """Give the mean square change from each frame to the next, flicker apart."""
+    every = math.isqrt(math.prod(movie.shape[1:]) // _COMPARED_PIXELS) | 1  # Odd, so that both fields are compared.
+    frames = (movie[index][::every, ::every].astype(np.float32) for index in range(start, stop))
+    return np.array([float(np.var(frame - before)) for before, frame in pairwise(frames)])
 
 
 def _limit(changes: Array) -> float | None:
@@ -44,24 +50,26 @@ def _limit(changes: Array) -> float | None:
     return float(limits[best]) if clear else None
 
 
-class _Distinct(Movie):
+class Distinct(Movie):
+    """A movie without its repeats. ``kept`` holds the stored number of each frame."""
+
     def __init__(self, movie: Movie, kept: Array) -> None:
         super().__init__(movie.path, (len(kept), *movie.shape[1:]), movie.dtype)
-        self._movie, self._kept = movie, kept
-        self.playback_rate, self.interval_with_repeats_s = True, movie.interval_s
-        self.pixel_aspect = movie.pixel_aspect
-        if movie.times_s is not None:
-            self.times_s = movie.times_s[kept]
-        else:
-            self.times_s = kept * movie.interval_s if movie.interval_s else None
+        self._movie, self.kept = movie, kept
+        self.pixel_size_nm, self.pixel_aspect = movie.pixel_size_nm, movie.pixel_aspect
+        self.playback_rate, self.interval_is_requested = movie.playback_rate, movie.interval_is_requested
+        self.interval_s, self.first_frame = movie.interval_s, movie.first_frame
+        self.files_when_opened = movie.files_when_opened
+        self.times_s = None if movie.times_s is None else movie.times_s[kept]
+        self.frame_numbers = (kept if movie.frame_numbers is None else movie.frame_numbers[kept]).astype(float)
         self.warnings = [
             *movie.warnings,
             f"{len(movie) - len(kept)} of the {len(movie)} frames of '{self.name}' only repeat the one before, as in "
-            "a video that was saved at another rate. They were removed, and frames are counted without them.",
+            "a movie that was saved at another rate. They were removed, and frames are counted without them.",
         ]
 
     def _frame(self, index: int) -> Array:
-        return self._movie[int(self._kept[index])]
+        return self._movie[int(self.kept[index])]
 
     def close(self) -> None:
         self._movie.close()

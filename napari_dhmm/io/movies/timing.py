@@ -11,9 +11,11 @@ from ...raw_tracks import UnconfirmedInterval, missing_interval, missing_pixel_s
 from ...settings import Settings
 from ..clock import in_order, time_grid
 from .movie import Movie
+from .repeats import Distinct
 
 # Intervals that a file may state without their being the camera's.
 DOUBTFUL_INTERVALS = {"playback rate": "the video's playback rate", "requested": "what was requested of the camera"}
+_TELEVISION_S = (1 / 25, 1 / 29.97)
 _SQUARE = 0.01  # Pixels whose sides differ by less are square.
 
 
@@ -49,7 +51,7 @@ class Timing:
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, movie: Movie, settings: Settings) -> "Timing":
+    def of(cls, movie: Movie, settings: Settings, is_interlaced: bool = False) -> "Timing":
         """Raises ``UnconfirmedInterval`` if no interval is given and the file's need not be the camera's."""
         slots, stated_s, measured, warnings = _from_stamps(movie)
         if dropped := int(slots[-1]) + 1 - len(movie):
@@ -60,9 +62,9 @@ class Timing:
         elif movie.interval_is_requested and not measured:
             doubt = DOUBTFUL_INTERVALS["requested"]
         if given_s := settings.frame_interval:
-            with_repeats_s = movie.interval_with_repeats_s
-            if stated_s and with_repeats_s and math.isclose(given_s, with_repeats_s, rel_tol=0.02):
-                given_s *= stated_s / with_repeats_s  # It was given for the frames as they are stored.
+            if isinstance(movie, Distinct) and _is_that_of_the_stored_frames(given_s, movie, is_interlaced):
+                given_s *= _stored_frames_in_a_slot(movie)
+                warnings.append(f"Without the repeats, the frames are {given_s:.4g} s apart.")
             if stated_s and not doubt:
                 warnings += overruled_interval(given_s, stated_s)
             return cls(given_s, slots, "option", tuple(warnings))
@@ -71,6 +73,21 @@ class Timing:
         if doubt:
             raise UnconfirmedInterval(movie.name, stated_s, doubt)
         return cls(stated_s, slots, "metadata", tuple(warnings))
+
+
+def _stored_frames_in_a_slot(movie: Distinct) -> float:
+    return time_grid(movie.kept.astype(float), movie.name)[1]
+
+
+def _is_that_of_the_stored_frames(given_s: float, movie: Distinct, is_interlaced: bool) -> bool:
+    """A given interval may be that of the frames with their repeats, or else the camera's."""
+    stored_s = movie.interval_s
+    if stored_s is None and movie.times_s is not None:
+        stored_s = float(np.ptp(movie.times_s) / np.ptp(movie.kept))
+    if stored_s:
+        return math.isclose(given_s, stored_s, rel_tol=0.02)
+    # Interlaced cameras run at a television standard's rate.
+    return not (is_interlaced and any(math.isclose(given_s, usual_s, rel_tol=0.02) for usual_s in _TELEVISION_S))
 
 
 def overruled_interval(given_s: float, stated_s: float) -> list[str]:
@@ -91,4 +108,6 @@ def _from_stamps(movie: Movie) -> tuple[Array, float | None, bool, list[str]]:
     if movie.times_s is not None and np.any(np.diff(movie.times_s) < 0):
         warnings.append(f"The time stamps of '{movie.name}' are out of order and were ignored.")
     slots = np.arange(len(movie)) if numbers is None else time_grid(numbers, movie.name)[0]
+    if stated_s and isinstance(movie, Distinct):
+        stated_s *= _stored_frames_in_a_slot(movie)
     return slots, stated_s, False, warnings

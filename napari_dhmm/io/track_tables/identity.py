@@ -132,9 +132,13 @@ def _joined(pieces: list[Track]) -> Track:
     if len(pieces) == 1:
         return first
     xy_nm = np.full((len(first.xy_nm), pieces[-1].slots.stop - first.first, 2), np.nan)
+    error_nm = None if first.error_nm is None else np.full(xy_nm.shape[:2], np.nan)
     for piece in pieces:
-        xy_nm[:, piece.first - first.first : piece.slots.stop - first.first] = piece.xy_nm
-    return replace(first, xy_nm=xy_nm, error_nm=None, quality=None)
+        points = slice(piece.first - first.first, piece.slots.stop - first.first)
+        xy_nm[:, points] = piece.xy_nm
+        if error_nm is not None:
+            error_nm[:, points] = piece.error_nm
+    return replace(first, xy_nm=xy_nm, error_nm=error_nm, quality=None)
 
 
 def _some(items: list[str]) -> str:

@@ -112,7 +112,9 @@ def _reading(sheet: Sheet, used: dict[str, list[int]]) -> str:
 
 def _named(sheet: Sheet, header: Header, roles: Roles, columns: dict[str, Column]) -> Points:
     stated = {role: UNITS.get(column.unit, column.unit) for role, column in columns.items() if column.unit}
-    positions, others = [at for pair in roles.positions.values() for at in pair], roles.others
+    positions, others = [at for pair in roles.positions.values() for at in pair], dict(roles.others)
+    if "error" in others and header[others["error"]][1] != "nm":  # Without that unit it may be any kind of error.
+        del others["error"]
     units = {stated[axis] for axis in "xy" if axis in stated} or {header[at][1] for at in positions} - {None}
     if len(units) > 1:
         raise DhmmError(f"The positions in '{sheet.name}' have different units. Use one for x and y.")

@@ -27,8 +27,8 @@ class Roles:
 def find_roles(sheet: Sheet, header: Header, columns: dict[str, Column], prefer_pixels: bool) -> Roles:
     """``prefer_pixels`` decides where a table has its positions both in pixels and as a length."""
     listed = headings(sheet)
-    patterns = _matching(sheet, listed, columns)
-    named = {role: column for role, column in columns.items() if not (patterns and role in "xy")}
+    patterns = _repeating(sheet, columns) if "every" in columns else _matching(sheet, listed, columns)
+    named = {role: column for role, column in columns.items() if not (patterns and role in ("x", "y", "every"))}
     unread = {role for role, column in named.items() if column.name == NOT_READ and NOT_READ not in listed}
     roles = {role: _place(sheet, listed, role, column) for role, column in named.items() if role not in unread}
     if len(set(roles.values())) < len(roles):
@@ -97,6 +97,19 @@ def _bead_by_values(sheet: Sheet, position: tuple[int, int], roles: dict[str, in
     return {}
 
 
+def _repeating(sheet: Sheet, columns: dict[str, Column]) -> dict[str, tuple[int, int]]:
+    """Give the columns of x=1,y=2,every=3. The beads are numbered from 0."""
+    x, y, every = (int(columns[role].name) for role in ("x", "y", "every"))
+    n_filled = 1 + max(int(at) for at in sheet.cells if (sheet.cells[at] != "").any())
+    if not 0 < abs(x - y) < every or max(x, y) > n_filled:
+        raise DhmmError(
+            f"'{sheet.name}' has {n_filled} columns. With every={every}, give as x and y two different columns of the "
+            "first bead."
+        )
+    shifts = range(0, n_filled - max(x, y) + 1, every)
+    return {str(bead): (x - 1 + shift, y - 1 + shift) for bead, shift in enumerate(shifts)}
+
+
 def _matching(sheet: Sheet, listed: list[str], columns: dict[str, Column]) -> dict[str, tuple[int, int]]:
     """The columns of x=bead_*_x and y=bead_*_y, by what the star stands for."""
     if not all(axis in columns and "*" in columns[axis].name and columns[axis].name not in listed for axis in "xy"):
@@ -141,4 +154,7 @@ def no_positions(sheet: Sheet) -> DhmmError:
     if len(listed) == 1 or (len(axes) == 1 and all(any(means(name, role) for role in NAMES) for name in names)):
         return one_axis(sheet.name)
     holds = ", ".join(listed[:30])
-    return DhmmError(f"'{sheet.name}' has no columns that are known to be x and y. It holds: {holds}. {DESCRIPTIVE}")
+    return DhmmError(
+        f"'{sheet.name}' has no columns that are known to be x and y. It holds: {holds}. {DESCRIPTIVE} If columns "
+        "repeat for each bead, as x, y, z, x, y, z, give --columns x=1,y=2,every=3."
+    )

@@ -216,8 +216,7 @@ def _tracks(
                 "apart (in trackpy, link the features first), or remove the repeated rows."
             )
         xy_nm = np.stack([dense["x"] * scale[0], dense["y"] * scale[1]], axis=-1)
-        extras = (dense["error"], dense["quality"]) if len(columns) == 4 else (None, None)
-        tracks.append(Track(bead, first, xy_nm, *extras))
+        tracks.append(Track(bead, first, xy_nm, dense.get("error"), dense.get("quality")))
     known = [np.isfinite(track.xy_nm[..., 0]) for track in tracks]
     if sum(map(len, by_bead.values())) > 20 * len(tracks) and not any(
         np.any(own[:, 1:] & own[:, :-1]) for own in known

@@ -138,6 +138,10 @@ _OF_THE_RATES = {
         "The {n} recordings of the condition '{condition}' were fitted together. The pooled values are those of all "
         "their beads."
     ),
+    "recorded_again": (
+        "{n} recording(s) show beads at the same places as an earlier one. Each such bead counts once, and its numbers "
+        "are those of all its recordings."
+    ),
     "beyond_the_ruler": (
         "{n} of the beads' {n_states} states lie outside the ruler ({low_nm:.0f} to {high_nm:.0f} nm RMS), so they "
         "have no length and give no loop size. Add shorter or longer DNAs to it."

@@ -30,6 +30,7 @@ from ..traces.screening import fewest_points
 from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace
 from .controls import Control, step_sources
 from .parts import with_parts
+from .split_recordings import Member, joined
 
 _MOTIONLESS_NM = 1e-3
 BEFORE_THE_PROTEIN = "before the protein"
@@ -93,6 +94,10 @@ class Prepared:
             )
             for trace, control in zip(traces, self.controls, strict=True)
         ]
+
+    def as_a_member(self) -> Member:
+        name = self.source.get("name", "")
+        return Member(name, self.recording, self.cleaned, self.prefix, self.beads(), self.replicate)
 
     def _is_kept(self, trace: Trace) -> bool:
         return not {str(trace.track.bead), "all"}.isdisjoint(self.settings.keep_states)
@@ -217,7 +222,8 @@ def fit_together(
     def fitted(recordings: list[Prepared]) -> FieldFit:
         blurred = any(recording.cleaned.is_blurred for recording in recordings)
         options = Options(None if states == "auto" else states, reference_nm or np.nan, blurred)
-        return fit_field([bead for recording in recordings for bead in recording.beads()], options, progress)
+        together = joined([recording.as_a_member() for recording in recordings])
+        return together.by_piece(fit_field(together.beads, options, progress))
 
     field = fitted(recordings)
     steadied = [recording.with_a_new_drift(field) for recording in recordings]
@@ -240,11 +246,14 @@ def fit_recordings(
     with one_blas_thread():
         final, fitted = fit_together(_each_bead_once(recordings), progress, (group or {}).get("reference_nm"))
         parts: list[dict[str, Quantities]] = [{}]
+        groups = [group]
         if len(final) > 1 or final[0].replicate:
-            names = [[recording.name(trace) for trace in recording.accepted] for recording in final]
-            fitted, parts = with_parts(fitted, names, [recording.replicate for recording in final])
+            members = [recording.as_a_member() for recording in final]
+            together = joined(members)
+            fitted, parts = with_parts(fitted, members, together)
+            groups = [group and group | together.said_of(number, member) for number, member in enumerate(members)]
     fitted = _with_bead_ids(fitted, final)
-    return [recording.analysis(fitted, group, own) for recording, own in zip(final, parts, strict=True)]
+    return [recording.analysis(fitted, groups[at], parts[at]) for at, recording in enumerate(final)]
 
 
 def _with_bead_ids(fitted: FieldFit, recordings: list[Prepared]) -> FieldFit:

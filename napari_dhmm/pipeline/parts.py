@@ -5,19 +5,22 @@ from dataclasses import replace
 
 from ..kinetics.field import FieldFit
 from ..kinetics.summary.replicates import Quantities, of_the_replicates, replicate_names, with_replicates
+from ..messages.diagnostics import Diagnostic
+from .split_recordings import Joined, Member
 
 
 def with_parts(
-    fitted: FieldFit, beads: Sequence[Sequence[str]], named: Sequence[str]
+    fitted: FieldFit, members: Sequence[Member], together: Joined
 ) -> tuple[FieldFit, list[dict[str, Quantities]]]:
-    """Widen the pooled result by the scatter between replicates.
+    """Widen the pooled result by the scatter between replicates. Recordings of one field of view count as one.
 
-    ``beads`` holds the names of each recording's beads, and ``named`` the replicate that the user gave it, if any.
     Also returns, for each recording, the result of the ``recording`` and of its ``replicate``.
     """
     if (pool := fitted.pool) is None or fitted.population is None:
-        return fitted, [{} for _ in beads]
-    replicates = replicate_names(named, [str(at) for at in range(len(beads))], [len(own) for own in beads])
+        return fitted, [{} for _ in members]
+    beads = [[together.name_of(bead.name) for bead in member.beads] for member in members]
+    named, fields = [member.replicate for member in members], [str(field) for field in together.fields]
+    replicates = replicate_names(named, fields, [len(own) for own in beads])
     by_replicate: dict[str, tuple[str, ...]] = {}
     for own, replicate in zip(beads, replicates, strict=True):
         if replicate:
@@ -25,7 +28,9 @@ def with_parts(
     results = {names: pool.quantities_of(set(names)) for names in {*map(tuple, beads), *by_replicate.values()}}
     of_replicates = [results[names] for names in by_replicate.values() if results[names]]
     population = with_replicates(fitted.population, of_replicates) if of_replicates else fitted.population
-    said = of_the_replicates(of_replicates, named=any(named))
+    said = list(of_the_replicates(of_replicates, named=any(named)))
+    if n_repeated := len(beads) - len(set(fields)):
+        said.append(Diagnostic("recorded_again", {"n": n_repeated}))
     parts: list[dict[str, Quantities]] = [
         {"recording": results[tuple(own)], "replicate": results[by_replicate[replicate]] if replicate else {}}
         for own, replicate in zip(beads, replicates, strict=True)

@@ -57,6 +57,15 @@ class _Recording:
         origin = pd.DataFrame({**self.origin, "concentration_nm": job.concentration_nm}, summary.index)
         return pd.concat([origin, summary], axis=1).assign(construct=job.construct, length_bp=job.length_bp or np.nan)
 
+    @property
+    def field(self) -> object:
+        """It is the same for those recordings of a condition that show the same beads."""
+        return (self.results.run.get("group") or {}).get("field", self.origin["folder"])
+
+    def continues(self, bead: object) -> bool:
+        """Say whether this bead is in an earlier recording too."""
+        return str(bead) in (self.results.run.get("group") or {}).get("continued", ())
+
     def dwells(self) -> pd.DataFrame:
         origin = pd.DataFrame({**self.origin, "replicate": self.outcome.job.replicate}, self.results.dwells.index)
         return pd.concat([origin, self.results.dwells], axis=1)
@@ -116,6 +125,7 @@ def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables
     by_folder = {own.origin["folder"]: own for own in recordings}
     beads = with_newest_last(pd.concat([own.beads() for own in recordings], ignore_index=True))
     beads["replicate"] = [by_folder[folder].outcome.job.replicate for folder in beads.folder]
+    beads["continued"] = [by_folder[row.folder].continues(row.bead) for row in beads[["folder", "bead"]].itertuples()]
     pooled, rows, replicates = {}, [], []
     for label, accepted in beads[beads.status == "ok"].groupby("condition", sort=False):
         members = {folder: by_folder[folder] for folder in accepted.folder.unique()}
@@ -153,7 +163,10 @@ def _condition(
     joint = next((own for own in members.values() if own.outcome.pooled), None)
     rows = []
     named = [own.outcome.job.replicate for own in members.values()]
-    names = replicate_names(named, list(members), [int((accepted.folder == folder).sum()) for folder in members])
+    first_of_its_field = {own.field: folder for folder, own in reversed(members.items())}
+    fields = [first_of_its_field[own.field] for own in members.values()]
+    names = replicate_names(named, fields, [int((accepted.folder == folder).sum()) for folder in members])
+    accepted = accepted[~accepted.continued]
     replicate = accepted.folder.map(dict(zip(members, names, strict=True)))
     for name, beads in accepted[replicate != ""].groupby(replicate, sort=False):
         stored = members[beads.folder.iloc[0]].of_its_replicate()

@@ -22,6 +22,7 @@ from ..progress import Progress
 from ..raw_tracks import RawTracks, Track, slot_range
 from ..settings import Settings
 from .every_field import track_every_field
+from .filter_in_time import require_no_filter_in_time
 from .link.checkpoint import Checkpoint
 from .link.tracker import TICK, Positions, Tracker
 from .locate.detect import load_trackpy
@@ -64,6 +65,7 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
     shortest = min(SHORTEST_TRACK_FRAMES if settings.tracker == "fast" else 5, len(slots) / 2)
     if not (tracks := assemble(positions, slots - slots[0], pixel_size, shortest, dust)):
         raise NoBeads
+    require_no_filter_in_time(movie, tracks, found.noise_memory)
     facts = {**found.found, "frame_interval_source": timing.source, "frame_shape": list(movie.shape[1:])}
     facts |= {"pixel_aspect": movie.pixel_aspect} if of_the_pixels else {}
     warnings = (*movie.warnings, *of_the_pixels, *timing.warnings, *found.warnings)

@@ -14,6 +14,8 @@ from ..threads import in_threads, one_blas_thread
 from .imaging.appearance import noise_level
 from .imaging.background import Background
 from .imaging.fields import FieldLayout, even_comes_first, fields_are_mixed, find_interlacing
+from .imaging.motion import width_of_things_px
+from .imaging.processing import noise_memory, require_unmixed_fields
 from .learn.clips import Clip
 from .learn.kinds import Wishes, busiest_part, learn_beads
 from .learn.learning import FEWEST_FRAMES
@@ -39,6 +41,7 @@ class Survey:
     added: Array
     n_passed_over: int
     warnings: tuple[str, ...]
+    noise_memory: float
 
     @property
     def diameter_px(self) -> float:
@@ -105,6 +108,10 @@ def survey(clips: list[Array], settings: Settings) -> Survey:
     if len(clips) * len(clips[0]) >= FEWEST_FRAMES:
         start.add_bad_pixels([clip[at] for clip in clips for at in (0, -1)])
     seen = list(in_threads(lambda clip: Clip.of(clip, layout.row_step, noise), clips))
+    if settings.background is None and (moving := [clip for clip in seen if clip.motion.moving.any()]):
+        some = moving[:: max(len(moving) // 4, 1)]
+        cells = [clip.motion.moving for clip in some]
+        start.add_light_around([clip.frames[0] for clip in some], cells, width_of_things_px(cells))
     if (learned := learn_beads(seen, start, _allowed(shape, layout, settings.region), wishes)) is None:
         raise NoBeads
     lesson, n_passed_over = learned
@@ -121,19 +128,28 @@ def survey(clips: list[Array], settings: Settings) -> Survey:
             "beads, lower --threshold, or give their --bead-diameter and --contrast.",
         )
     added = layout.swapped(np.reshape(settings.add_bead, (-1, 2)))
-    return Survey(layout, detector, lesson.background, added, n_passed_over, warnings)
+    return Survey(
+        layout,
+        detector,
+        lesson.background,
+        added,
+        n_passed_over,
+        warnings,
+        noise_memory(clips[:: max(len(clips) // 4, 1)]),
+    )
 
 
 def _layout(clips: list[Array], fields: str) -> FieldLayout:
     """Which field comes first is settled later, from the positions."""
     if fields != "auto":
         return FieldLayout(fields)
-    clips = clips[:: max(len(clips) // 3, 1)]
+    whole_clips, clips = clips[:: max(len(clips) // 8, 1)], clips[:: max(len(clips) // 3, 1)]
     if max(clips[0].shape[1:]) > 1024:
         first = FieldLayout("progressive").turned(clips[0])
         rows, columns = busiest_part(Clip.of(first, 1, noise_level(first[0])).motion.moving)
         clips = [clip[:, rows, columns] for clip in clips]
-    combed = find_interlacing(clips)
+    if not (combed := find_interlacing(clips)):
+        require_unmixed_fields(whole_clips)
     return FieldLayout.interlaced(combed == "columns", True) if combed else FieldLayout("progressive")
 
 

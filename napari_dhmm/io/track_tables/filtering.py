@@ -15,7 +15,7 @@ _SEGMENT = 32  # Steps, in each periodogram.
 _FEWEST_SEGMENTS = 20
 # A camera that exposes for the whole frame leaves the fastest steps a third of the power of the slow ones. Averaging
 # over frames leaves them next to none, at some frequency.
-_LEAST_POWER = 0.15
+LEAST_POWER = 0.15
 _CHANCE_TIES = 0.005
 
 
@@ -94,15 +94,19 @@ def without_filled_gaps(tracks: list[Track], name: str, warnings: list[str]) -> 
 
 
 def require_unsmoothed(tracks: list[Track], name: str) -> None:
-    sample = _sample(tracks)
-    powers = [power for power in map(_least_power, sample) if np.isfinite(power)]
-    by_median = [_is_median_filtered(xy_nm) for xy_nm in sample]
-    if (powers and np.median(powers) < _LEAST_POWER) or np.mean(by_median) > 0.5:
+    by_median = [_is_median_filtered(xy_nm) for xy_nm in _sample(tracks)]
+    if power_of_fast_steps(tracks) < LEAST_POWER or np.mean(by_median) > 0.5:
         raise DhmmError(
             f"The positions in '{name}' have been smoothed or resampled: neighbouring ones are more alike than those "
             "of any diffusing bead. Lifetimes from them would be wrong, up to three times too short. Export the raw "
             "positions, without a filter or a running average."
         )
+
+
+def power_of_fast_steps(tracks: list[Track]) -> float:
+    """Give it for the typical track, as a share of the power of the slow steps. It is NaN if there are too few."""
+    powers = [power for power in map(_least_power, _sample(tracks)) if np.isfinite(power)]
+    return float(np.median(powers)) if powers else np.nan
 
 
 def _least_power(xy_nm: Array) -> float:

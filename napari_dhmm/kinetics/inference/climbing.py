@@ -142,7 +142,7 @@ class Climber:
         return guesses
 
 
-def _departure(place: Array) -> float:
+def departure(place: Array) -> float:
     """Measure how far a centre and an oval together are from nothing, as ``Stray.least_departure`` does."""
     return float(np.sqrt(place**2 @ [1, 1, 2, 2]))
 
@@ -155,9 +155,7 @@ def _is_unusual(emissions: Emissions, makeup: Makeup, own: dict[str, float]) -> 
 
 def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: float) -> bool:
     place = np.r_[part.centre, part.oval] - [own[name] for name in _PLACE]
-    differs = (
-        _departure(place) >= stray.least_departure / 2 and abs(part.size - unlooped_size) >= stray.least_change / 2
-    )
+    differs = departure(place) >= stray.least_departure / 2 and abs(part.size - unlooped_size) >= stray.least_change / 2
     return differs and part.surprise > _SURPRISING
 
 
@@ -165,9 +163,9 @@ def _with_stray(makeup: Makeup, own: dict[str, float], stray: Stray, guess: Arra
     """``guess`` holds the stray's size against the unlooped one, its centre and its oval."""
     larger, values = makeup.with_stray(stray, own)
     size = np.clip(np.copysign(max(abs(guess[0]), stray.least_change), guess[0]), *stray.sizes)
-    departure = (guess[1:] - [own[name] for name in _PLACE]) * (stray.centre.sd > 0.01)
-    departure *= max(stray.least_departure / (_departure(departure) + 1e-9), 1)
-    return larger, values | dict(zip(larger.names_of(stray), [size, *departure], strict=True))
+    place = (guess[1:] - [own[name] for name in _PLACE]) * (stray.centre.sd > 0.01)
+    place *= max(stray.least_departure / (departure(place) + 1e-9), 1)
+    return larger, values | dict(zip(larger.names_of(stray), [size, *place], strict=True))
 
 
 def _behind(seen: Expectation) -> Array:

@@ -59,11 +59,13 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             for level in tried
         ]
 
+    too_fast = False
     while tried:
         sensible = [level for level in tried if _makes_sense(level.complete)]
         usable = tried if n_levels and not sensible else sensible
         if not usable:
-            return Search(families, too_fast=any(_is_too_fast(level, simpler) for level in tried))
+            too_fast = any(_is_too_fast(level, simpler) for level in tried)
+            break
         larger = max(usable, key=lambda level: _penalised(level.complete))
         for level in usable:
             in_reach = _is_in_reach(level.complete, simpler.complete) and _is_in_reach(level.complete, larger.complete)
@@ -80,7 +82,23 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             if again.objective > simpler.complete.objective + priors.DOUBT_ABOUT_LEVELS:
                 simpler = _Level(simpler.plain, again, converged)
                 families.append(with_best_schemes(again, converged))
-    return Search(families, too_fast=False)
+    if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
+        families.append(in_their_place)
+    return Search(families, too_fast)
+
+
+def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climber: Climber) -> Family:
+    """The first guesses of a further level may all have gone to artefacts, and left its loops to pass for strays."""
+    assert best.steps is not None
+    if best.n_levels == MAX_STATES or (guess := starts.with_strays_as_a_level(best.steps, climber.windows)) is None:
+        return []
+    needed = best.steps.objective + priors.LEVEL_PENALTY - priors.DOUBT_ABOUT_LEVELS
+    seen, converged = climber.with_strays(climber.iterate(guess, _TRIAL_ITERATIONS)[0], needed)
+    known = [family[0].steps for family in families if family[0].n_levels == best.n_levels + 1]
+    is_known = any(other and _same_levels(seen, other) and other.objective > seen.objective - 1 for other in known)
+    if is_known or not (_makes_sense(seen) and _is_in_reach(seen, best.steps)):
+        return []
+    return with_best_schemes(seen, converged)
 
 
 def with_steps_as_loops(contender: Contender) -> Family:

@@ -12,13 +12,14 @@ from ..model import priors
 from ..model.emissions import TRENDS, Emissions, Makeup
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
-from .climbing import Reading
+from .climbing import Reading, departure
 from .em import Candidate, Expectation
 from .windows import Windows
 
 # Levels that are nearer than this take longer to tell apart, as the inverse square of their distance.
 _FIRST_DWELL_S, _AT_A_DEPTH = 10.0, 0.17
 _RARE = 0.005  # The share of the time that a level is first given, if it is seldom visited.
+_MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
 
@@ -160,6 +161,29 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     junk_sizes = np.array([levels[0] + values["size"] for _, makeup, values in best if makeup.junk])
     if len(junk_sizes) and np.abs(levels - (common := _commonest(junk_sizes))).min() > _SURELY_APART:
         yield guess(np.sort(np.append(levels, common))[::-1])
+
+
+def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:
+    """Where many beads have a shorter stray that is nearly on their anchor, guess that it is a further level."""
+    candidate, levels = seen.candidate, seen.candidate.emissions.sizes
+    sizes: dict[int, float] = {}
+    readings = []
+    for bead, makeup, own in best_readings(seen):
+        for stray in () if makeup.junk else makeup.strays:
+            size, *place = (own[name] for name in makeup.names_of(stray))
+            is_new = np.abs(levels[0] + size - levels).min() > _SURELY_APART
+            if size < 0 and is_new and departure(np.array(place)) < _NEARLY_ON_THE_ANCHOR:
+                sizes[bead] = max(sizes.get(bead, -np.inf), levels[0] + size)
+                makeup, own = makeup.without_stray(stray, own)
+        readings.append((bead, makeup, own | dict.fromkeys(TRENDS, 0.0)))
+    if len(sizes) < _MANY_BEADS * len(readings):
+        return None
+    new_levels = np.sort(np.append(levels, _commonest(np.array(list(sizes.values())))))[::-1]
+    emissions = candidate.emissions.with_sizes(new_levels)
+    emissions = replace(emissions, values=emissions.values | dict.fromkeys(TRENDS, 0.0))
+    occupancy = np.full(len(new_levels), 1 / len(new_levels))
+    guess = with_levels(candidate.dataset, windows, emissions, occupancy, [own for _, _, own in readings])
+    return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
 
 
 def _flow(windows: Sequence[Windows]) -> dict[str, float]:

@@ -108,6 +108,21 @@ class Fit:
     def of_its_one_field(self) -> "Fit":
         return replace(self, states=self.states[0], p_looped=self.p_looped[0])
 
+    def of_points(self, points: slice) -> "Fit":
+        """Keep these points of its path. Its numbers stay those of the whole."""
+
+        def among_them(indices: Array) -> Array:
+            return indices[(indices >= points.start) & (indices < points.stop)] - points.start
+
+        return replace(
+            self,
+            states=self.states[..., points],
+            p_looped=self.p_looped[..., points],
+            trend=replace(self.trend, points=tuple(point - points.start for point in self.trend.points)),
+            idle=among_them(self.idle),
+            strays=among_them(self.strays),
+        )
+
     def noting(self, *diagnostics: Diagnostic) -> "Fit":
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 

@@ -43,6 +43,15 @@ class BeadResult:
     def is_junk(self) -> bool:
         return self.outlier is not None and self.outlier.code.startswith("junk")
 
+    def of_points(self, points: slice) -> "BeadResult":
+        return replace(
+            self,
+            combined=self.combined.of_points(points),
+            fields=[fit.of_points(points) for fit in self.fields],
+            strays={flag: marks[points] for flag, marks in self.strays.items()},
+            strays_nm=self.strays_nm[points],
+        )
+
 
 def bead_results(
     beads: Sequence[Bead], chosen: Sequence[Reported], before_nm: Array, said: Sequence[Diagnostic], progress: Progress

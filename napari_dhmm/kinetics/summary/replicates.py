@@ -78,7 +78,7 @@ def replicate_names(named: Sequence[str], recordings: Sequence[str], n_beads: Se
 
     Where every recording is one bead, their scatter is that between beads, which the joint fit holds already.
     """
-    if any(named) or len(recordings) < 2 or max(n_beads) < 2:
+    if any(named) or len(set(recordings)) < 2 or max(n_beads) < 2:
         return list(named)
     return list(recordings)
 

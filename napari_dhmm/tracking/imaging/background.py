@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ...arrays import Array, kernel
+from .motion import CELL_PX
 from .windows import Field, clear
 
 TILE_PX = 16
@@ -17,6 +18,7 @@ _COARSE_PX = 5  # Odd, so that both fields are sampled.
 _LIGHT_PIXELS = 301
 _LIT = 10.0  # Times the noise. A darker background cannot tell how bright the lamp is.
 _GAINS = (0.25, 3.0)
+_SMOOTHINGS = 6
 _BAD_PIXEL = 6.0  # Times the noise.
 
 
@@ -66,6 +68,27 @@ class Background:
         _weigh(mean, 0.0, 1.0, self.noise, weight := np.ones_like(mean))
         weight[self._stuck] = 0
         self.level[weight == 0], self.weight[weight == 0] = mean[weight == 0], 0
+
+    def add_light_around(self, frames: list[Array], moving: list[Array], width_px: float) -> None:
+        """Give the level the smooth light that lies around the moving things, before anything is known of beads.
+
+        Each frame comes with the cells in which something moves. Those things are about this wide.
+        """
+        coarse = np.s_[::_COARSE_PX, ::_COARSE_PX]
+        rows, columns = (np.arange(0, size, _COARSE_PX) // CELL_PX for size in self.level.shape)
+        is_still = [~cells.take(rows, axis=0, mode="clip").take(columns, axis=1, mode="clip") for cells in moving]
+        weights = np.array(is_still, np.float32) + np.float32(1e-3)
+        lacking = np.sum(weights * [frame[coarse] - self.level[coarse] for frame in frames], axis=0)
+        weights = weights.sum(axis=0)
+
+        def smoothed(image: Array) -> Array:
+            return gaussian_filter(image, width_px / _COARSE_PX, mode="constant", truncate=2.5)
+
+        # One smoothing flattens a glow, and bends a slope at the frame's edge. Each further one restores most of that.
+        light, total_weights = np.zeros_like(weights), smoothed(weights)
+        for _ in range(_SMOOTHINGS):
+            light += smoothed(lacking - weights * light) / total_weights
+        _add_enlarged(light, self.level)
 
     def add_uneven_light(self, frames: list[Array]) -> None:
         """Give the level what it lacks on a scale of several beads, too coarse to hold anything of them."""

@@ -64,6 +64,12 @@ def count_things(cells: Array, width_px: float) -> int:
     return int(label(maximum_filter(cells, round(width_px / CELL_PX) + 1))[1]) if cells.any() else 0
 
 
+def width_of_things_px(clips_cells: list[Array]) -> float:
+    """Give the width of the patch that a typical one of these cells is in."""
+    areas = np.concatenate([np.bincount(label(cells)[0].ravel())[1:] for cells in clips_cells])
+    return CELL_PX * float(np.sqrt(np.sum(areas**2) / np.sum(areas)))
+
+
 @kernel
 def _changes(first: Array, second: Array, third: Array, rows_per_cell: int, sums: Array) -> None:
     """Over the rows of each cell, add up each pixel's change times that of the next pixel, and times itself."""

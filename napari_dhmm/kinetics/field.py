@@ -31,11 +31,15 @@ _CONTROL_LOOPS = 0.05  # A control that is looped for more of its time does not 
 
 @dataclass(frozen=True)
 class FieldFit:
-    """``beads`` is by name. There is no ``pool`` where the beads are too short, or their model fails them all."""
+    """``beads`` is by name. There is no ``pool`` where the beads are too short, or their model fails them all.
+
+    ``score`` is that of the pool with learned step models, if one was fitted.
+    """
 
     beads: dict[str, BeadResult]
     pool: Pool | None = None
     population: Population | None = None
+    score: float = np.nan
 
     def noting_of_bead(self, name: str, *found: Diagnostic) -> "FieldFit":
         result = self.beads[name]
@@ -98,7 +102,7 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
     looping = [result for result in results.values() if result.combined.verdict == "looping"]
     if 2 * (n_apart := sum(bool(result.outlier) for result in looping)) > len(looping):
         population = population.noting(Diagnostic("loops_set_apart", {"n": n_apart}))
-    return FieldFit(results, pool, population)
+    return FieldFit(results, pool, population, pool.score)
 
 
 def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:
@@ -159,7 +163,7 @@ def _with_given_models(beads: Sequence[Bead], options: Options, progress: Progre
         results[name] = _with_the_strays_left_out(result, strays[name], learned.beads.get(name))
     of_the_learned = learned.population.diagnostics if learned.population else ()
     counted = [found for found in of_the_learned if found.code == "junk_counted"]
-    return FieldFit(results, pool, pool.population.noting(*counted))
+    return FieldFit(results, pool, pool.population.noting(*counted), learned.score)
 
 
 def _pool_that_the_models_describe(

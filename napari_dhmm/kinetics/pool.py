@@ -44,7 +44,8 @@ class Options:
 class Pool:
     """``accounts`` holds the best account of the beads, and then those that are not decisively worse.
 
-    ``one_series`` says whether the fields were interleaved.
+    ``one_series`` says whether the fields were interleaved. The best account's ``score`` can be compared with that of
+    the same points after another drift.
     """
 
     names: list[str]
@@ -52,6 +53,7 @@ class Pool:
     population: Population
     results: list[BeadResult]
     one_series: bool
+    score: float
 
     @property
     def members(self) -> list[str]:
@@ -114,7 +116,8 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
         said += _of_the_rivals(accounts)
     said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population, names))
-    return Pool(names, accounts, withheld_as_in(population, said), results, one_series)
+    score = contender.score + sum(map(contender.ln_floor, range(len(beads))))
+    return Pool(names, accounts, withheld_as_in(population, said), results, one_series, score)
 
 
 def _has_fields_in_order(bead: Bead) -> bool:

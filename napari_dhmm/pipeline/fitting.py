@@ -230,13 +230,11 @@ def fit_together(
     if any(after is not before for after, before in zip(steadied, recordings, strict=True)):
         again = fitted(steadied)
         # If the stage moves while the beads are left out, the new drift is worse, and their loops seem off the anchor.
-        if _ln_p(again) > _ln_p(field) or any(one.cleaned.drift_method != "self" for one in recordings):
+        if again.score > field.score or any(one.cleaned.drift_method != "self" for one in recordings):
             recordings, field = steadied, again
     return [recording.with_strays_flagged(field) for recording in recordings], field
 
 
-def _ln_p(field: FieldFit) -> float:
-    return float(np.nansum([result.combined.log_likelihood for result in field.beads.values()]))
 
 
 def fit_recordings(

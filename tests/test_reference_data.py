@@ -167,3 +167,8 @@ def test_beads_that_are_held_in_an_oval_do_not_loop():
     share = result.population.set_index("quantity").loc["looping_probability"]
     assert set(result.summary.verdict) == {"no_transitions"} and share.value == 0 < share.high
     assert result.beads.off_anchor_fraction.mean() == pytest.approx(0.2, abs=0.05)
+
+
+def test_beads_on_a_glow_are_found():
+    result = nd.track(shared("defaults/glow.tif"), nd.Settings(pixel_size=100, frame_interval=0.04))
+    assert result.beads.status.tolist() == ["ok"] * 6

@@ -1,4 +1,4 @@
-"""Which steps a trace has, and how they differ from its usual one (Method, equation 3).
+"""Which steps a trace has, and how they differ from its usual one (Method, after equation 3).
 
 A step across a brief gap takes longer, one in a thicker buffer goes as if it took less time, and one between poorly
 tracked points has more error. Steps that are alike in these ways are of one *kind*, and share a density in each state.

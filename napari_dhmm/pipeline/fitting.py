@@ -33,6 +33,7 @@ from .parts import with_parts
 from .split_recordings import Member, joined
 
 _MOTIONLESS_NM = 1e-3
+_SLOWEST_TETHER_S = 10.0  # A correlation time.
 BEFORE_THE_PROTEIN = "before the protein"
 _SHIFTS_THE_DRIFT = 0.03  # A share of the beads' time. Strays that take less hardly move their mean.
 _ENOUGH_FOR_THE_DRIFT = 0.3  # A share of one bead's time.
@@ -201,7 +202,20 @@ def prepare(
             raise DhmmError(
                 f"Bead {trace.track.bead} does not move at all, so it cannot be fitted. Do not --include it."
             )
+    _require_a_possible_interval(prepared)
     return prepared
+
+
+def _require_a_possible_interval(prepared: Prepared) -> None:
+    """A rate or a number of ms that is given as the interval makes every bead far slower than any tether is."""
+    if (dt_s := prepared.recording.dt_s) < 1:
+        return
+    times_s = [bead.correlation_time_s for bead in prepared.beads() if bead.known_steps.any()]
+    if times_s and np.median(times_s) > _SLOWEST_TETHER_S:
+        raise DhmmError(
+            f"With frames {dt_s:g} s apart, the beads would take {np.median(times_s):.0f} s to cross their range, which "
+            "no tether does. Give --frame-interval in seconds, and not as a rate or in ms."
+        )
 
 
 def _require_a_period_in(recording: RawTracks, settings: Settings) -> None:
@@ -233,8 +247,6 @@ def fit_together(
         if again.score > field.score or any(one.cleaned.drift_method != "self" for one in recordings):
             recordings, field = steadied, again
     return [recording.with_strays_flagged(field) for recording in recordings], field
-
-
 
 
 def fit_recordings(

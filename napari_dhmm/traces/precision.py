@@ -12,7 +12,7 @@ _HARMLESS_POINT, _USELESS = 0.03, 0.6
 _TIMES_USUAL = 2.5
 _WINDOW_S, _USUAL_S = 0.5, 20.0
 _LONGEST_EXCURSION_S = 2.0
-_SHRUNK, _TOO_SHRUNK = 0.015, 0.1
+_SHRUNK, _TOO_SHRUNK = 0.015, 0.03  # Sound beads differ by the second.
 
 
 def too_poor(error_nm: Array, rms_nm: float) -> Array:

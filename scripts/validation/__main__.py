@@ -1,7 +1,7 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import chamber, independent, judge, lac, paper, physics, real, slides, studies, tracking, trust
+from . import cameras, chamber, independent, judge, lac, paper, physics, real, slides, studies, tracking, trust
 
 if __name__ == "__main__":
     publish(
@@ -11,6 +11,7 @@ if __name__ == "__main__":
             "changes": ("Paper", paper.change_points),
             "methods": ("Paper", paper.methods),
             "scenarios": (None, judge.published),
+            "cameras": (None, cameras.published),
             "map": (None, trust.trust_map),
             "fields": ("True states", independent.fields),
             "replicates": ("Truth", studies.replicates),

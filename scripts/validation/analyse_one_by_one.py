@@ -22,7 +22,9 @@ def answer(folder):
     tracks, began = pd.read_parquet(folder / "tracks.parquet"), time.process_time()
     result = nd.analyze(tracks, nd.Settings(**options))
     columns = ["quantity", "value", "low", "high"]
+    n_distrusted = sum(found.values["n"] for found in result.diagnostics if found.code == "distrusted_fiducials")
     return {
+        "n_fiducials": int((result.beads.status == "stuck").sum() - n_distrusted),
         "seconds": time.process_time() - began,
         "population": result.population[columns].to_numpy().tolist(),
         "last_period": result.periods.drop_duplicates("quantity", keep="last")[columns].to_numpy().tolist(),

@@ -37,6 +37,7 @@ def _simulate(run):
     if recording.control is not None:
         recording.control.to_csv(folder / "control.csv", index=False)
     about = {"truth": recording.truth, "options": recording.options, "at_the_end": recording.at_the_end}
+    about["facts"] = recording.facts
     (folder / "about.json").write_text(json.dumps(about), encoding="utf-8")
 
 

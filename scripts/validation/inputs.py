@@ -31,6 +31,7 @@ class Recording:
     control: pd.DataFrame | None = None
     options: dict = field(default_factory=dict)
     at_the_end: bool = False
+    facts: dict = field(default_factory=dict)
 
 
 def kinetics(unlooped_s, looped_s, active=1.0):

@@ -237,10 +237,11 @@ def test_a_moving_stage_is_removed(n_beads):
     assert nd.track(field(traces) + stage_nm[:, None], IN_NM.replace(drift="paper")).beads.rms_nm.min() > 280
 
 
-def test_a_still_stage_is_left_as_the_paper_leaves_it():
+def test_a_still_stage_only_drifts():
     traces = field([looping(seed)[0] for seed in range(6)])
-    ours, papers = (nd.track(traces, IN_NM.replace(drift=kind)) for kind in ("collective", "paper"))
-    pd.testing.assert_frame_equal(ours.tracks, papers.tracks)
+    result = nd.track(traces, IN_NM)
+    subtracted_nm = traces[:, 0] - result.bead(0).usable_nm[0]
+    assert not result.warnings and np.nanmax(np.abs(np.diff(subtracted_nm, axis=0))) < 0.2
 
 
 @pytest.mark.parametrize("n", [400, 4000])
@@ -259,19 +260,22 @@ def test_a_stuck_bead_gives_the_stage_and_dirt_on_the_camera_does_not():
     result = nd.track(traces + 2000 * np.arange(5)[:, None], IN_NM)
     assert list(result.beads.status) == ["ok"] * 3 + ["stuck"] * 2
     assert np.nanstd(result.bead(0).usable_nm[0] - tethers[0]) < 15
-    assert "too_few_for_the_stage" not in codes(result)
+    assert "stage_hides_the_beads" not in codes(result)
 
 
-def test_too_few_beads_for_the_stage_are_a_headline():
-    result = nd.analyze(field([looping(seed)[0] + shaking(150, memory=0.7) for seed in range(2)]), IN_NM)
-    assert "too_few_for_the_stage" in [found.code for found in notes.in_headline(result)]
+def test_beads_that_are_too_few_for_the_stage_have_no_lifetimes():
+    result = nd.analyze(field([looping(seed)[0] + shaking(300, memory=0.5) for seed in range(2)]), IN_NM)
+    assert "stage_hides_the_beads" in [found.code for found in notes.in_headline(result)]
+    assert result.population.value.isna().all() and result.kinetics.filter(like="tau_").isna().all(axis=None)
 
 
-def test_a_lone_bead_on_a_moving_stage_fails_the_check_and_has_no_lifetimes():
-    xy_nm = looping(0)[0]
-    moving, still = nd.analyze(xy_nm + shaking(100), IN_NM), nd.analyze(xy_nm, IN_NM)
-    assert notes.in_headline(moving)[0].code == "slow_motion" and not notes.in_headline(still)
-    assert moving.population.value.isna().all() and moving.kinetics.filter(like="tau_").isna().all(axis=None)
+def test_a_lone_bead_on_a_moving_stage_is_measured_or_with_the_papers_drift_fails_the_check():
+    xy_nm, states = looping(0, n=2 * N)
+    moved_nm = xy_nm + shaking(100, n=2 * N)
+    assert_measures(nd.analyze(moved_nm, IN_NM), [states])
+    uncorrected = nd.analyze(moved_nm, IN_NM.replace(drift="paper"))
+    assert notes.in_headline(uncorrected)[0].code == "slow_motion"
+    assert uncorrected.population.value.isna().all() and uncorrected.kinetics.filter(like="tau_").isna().all(axis=None)
 
 
 @pytest.mark.parametrize(("n_beads", "error_nm"), [(1, 120), (8, 55)])

@@ -146,3 +146,13 @@ def test_lac_bead_3_is_given_the_loops_that_can_be_seen():
     result = nd.analyze(shared("lac/bead3_trj_raw.mat"), LAC.replace(control=shared("lac/bead3_cal_raw.mat")))
     (seen,) = (found.values for found in result.diagnostics if found.code == "unseen_dwells")
     assert 100 < seen["loop_s"] < 353 and seen["share"] > 0.9
+
+
+def test_loops_are_found_though_wide_spells_draw_the_first_guess_of_a_level():
+    states = looping(4, dwells=(1000, 700))
+    ranges_nm = np.where(states, 261.0, 300.0)
+    ranges_nm[2, 3000:3150] *= 1.9
+    ranges_nm[3, 500:620] *= 1.9
+    result = nd.analyze(beads(ranges_nm), STILL)
+    assert result.shared_states.rms_nm.tolist() == pytest.approx([300, 261], rel=0.03)
+    assert pooled(result).looping_probability == pytest.approx(states.mean(), abs=0.05)

@@ -15,6 +15,7 @@ from napari_dhmm.io.track_tables.table import read_table
 from napari_dhmm.live import session as live_session
 from napari_dhmm.live.opening import open_source
 from napari_dhmm.live.refit import Refitter
+from napari_dhmm.simulate.sample import sample_movie
 from napari_dhmm.tables import notes
 
 
@@ -251,3 +252,15 @@ def test_the_running_fit_gives_the_verdicts_of_the_final_one():
     assert [bead.status for bead in update.beads] == list(final.beads.status) == ["ok"] * 4 + ["junk", "ok"]
     assert [bead.phase for bead in update.beads] == ["no loop yet"] * 4 + ["junk", "no loop yet"]
     assert [found.sentence() for found in update.caveats] == notes.headline(final) and len(update.caveats) >= 2
+
+
+def test_live_mode_finds_the_beads_of_the_dusty_sample_under_the_same_ids(tmp_path):
+    frames, source = sample_movie()[:400], nd.PushSource()
+    session = nd.LiveSession(source, CAMERA, tmp_path / "out").start()
+    for slot, frame in enumerate(frames):
+        source.push(frame, slot)
+        wait_for(lambda slot=slot: slot < 40 or (session.engine and len(session.engine.history) > slot - 8))
+    live, offline = session.stop().beads, nd.track(frames, CAMERA).beads
+    assert live.bead.tolist() == offline.bead.tolist() == list(range(6)) and live.status[4] == "stuck"
+    anchors = ["anchor_x_px", "anchor_y_px"]
+    assert live[anchors].to_numpy() == pytest.approx(offline[anchors].to_numpy(), abs=4)

@@ -136,7 +136,8 @@ def without_dust(detector: Detector, background: Background, clips: list[Clip]) 
     # A moving bead's image reaches further than it could be mistaken.
     stuck = similar & (apart > 1.9)
     # A few clips show no drift, as in live mode. Then a bead's shape will do; the tracker drops it if it is dust.
-    stuck[stuck] = _drifting(detector, background, clips, others[stuck]) if len(clips) > 2 else shortfall[stuck] < 0.05
+    if len(clips) > 2:
+        stuck[stuck] = _drifting(detector, background, clips, others[stuck])
     same_size = np.abs(others["fit"]["amounts"][:, SIZE]) < _OTHER_SIZE * amplitudes(others)
     alike = similar & (shortfall < 0.05) & (amplitudes(others) > 0.75) & same_size
     stuck |= alike & (apart <= 1.9) if stuck.any() else alike

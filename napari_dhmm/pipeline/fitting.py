@@ -213,8 +213,8 @@ def _require_a_possible_interval(prepared: Prepared) -> None:
     times_s = [bead.correlation_time_s for bead in prepared.beads() if bead.known_steps.any()]
     if times_s and np.median(times_s) > _SLOWEST_TETHER_S:
         raise DhmmError(
-            f"With frames {dt_s:g} s apart, the beads would take {np.median(times_s):.0f} s to cross their range, which "
-            "no tether does. Give --frame-interval in seconds, and not as a rate or in ms."
+            f"With frames {dt_s:g} s apart, the beads would take {np.median(times_s):.0f} s to cross their range, "
+            "which no tether does. Give --frame-interval in seconds, and not as a rate or in ms."
         )
 
 

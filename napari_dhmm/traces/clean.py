@@ -46,35 +46,32 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
     n_slots, dt_s = len(recording.frames), recording.dt_s
     reasons, at_rest = not_single(recording), Stage.at_rest(n_slots)
 
-    def screened(stages: Stages) -> list[CleaningBead]:
-        def screen(track: Track) -> CleaningBead:
-            stage, its_strays = stages.get(track.bead, stages.get(None)), (strays or {}).get(track.bead)
-            return CleaningBead(track, recording, settings, stage, reasons.get(track.bead, ""), its_strays)
-
-        return list(over_traces(screen, recording.tracks, n_slots))
+    def screened(track: Track, stage: Stage | None = None) -> CleaningBead:
+        its_strays = (strays or {}).get(track.bead)
+        return CleaningBead(track, recording, settings, stage, reasons.get(track.bead, ""), its_strays)
 
     def stage_of(bead: CleaningBead) -> Stage:
         return stages.get(bead.track.bead) or stages.get(None, at_rest)
 
-    beads = screened({})
+    def positions() -> list[tuple[slice, Array]]:
+        return list(over_traces(lambda bead: bead.at_its_usual_error(stage_of(bead)), _tethers(beads), n_slots))
+
+    beads = list(over_traces(screened, recording.tracks, n_slots))
     flows = [] if "all" in settings.keep_states else find_flows([bead.track for bead in _tethers(beads)], n_slots, dt_s)
     gaps = [*(sum(flow) // 2 for flow in flows), *slots_between_periods(recording, settings)]
     _flag_flows(beads, flows)
 
     # Artefacts show only once the stage is out, and the stage is right only once they are. So it is estimated twice.
     stages = _stages(beads, recording, settings, gaps)
-    if any(stage.vibration for stage in stages.values()):
-        beads = screened(stages)  # On a stage that shakes, a stuck bead has passed for a tether.
+    if any(stage.vibration for stage in stages.values()):  # A stuck bead may then have passed for a tether.
+        beads = [bead if bead.status == "stuck" else screened(bead.track, stage_of(bead)) for bead in beads]
         _flag_flows(beads, flows)
     list(over_traces(lambda bead: bead.flag_artefacts(stage_of(bead)), _tethers(beads), n_slots))
+    for bead, points in zip(_tethers(beads), noisy_points(positions(), n_slots, dt_s), strict=True):
+        bead.flag(points, Flag.NOISY)
     stages = _stages(beads, recording, settings, gaps)
 
-    def positions() -> Iterator[tuple[slice, Array]]:
-        return over_traces(lambda bead: bead.at_its_usual_error(stage_of(bead)), _tethers(beads), n_slots)
-
-    for bead, points in zip(_tethers(beads), noisy_points(list(positions()), n_slots, dt_s), strict=True):
-        bead.flag(points, Flag.NOISY)
-    paces = viscosity.paces(list(positions()), n_slots, dt_s)
+    paces = viscosity.paces(positions(), n_slots, dt_s)
     traces = list(over_traces(lambda bead: bead.as_a_trace(stage_of(bead), paces), beads, n_slots))
     traces = with_endings(traces, recording)
 

@@ -269,11 +269,11 @@ def test_beads_that_are_too_few_for_the_stage_have_no_lifetimes():
     assert result.population.value.isna().all() and result.kinetics.filter(like="tau_").isna().all(axis=None)
 
 
-def test_a_lone_bead_on_a_moving_stage_is_measured_or_with_the_papers_drift_fails_the_check():
+def test_a_lone_bead_on_a_moving_stage_is_measured_or_else_fails_the_check():
     xy_nm, states = looping(0, n=2 * N)
-    moved_nm = xy_nm + shaking(100, n=2 * N)
+    moved_nm = xy_nm + shaking(100, memory=0.98, n=2 * N)
     assert_measures(nd.analyze(moved_nm, IN_NM), [states])
-    uncorrected = nd.analyze(moved_nm, IN_NM.replace(drift="paper"))
+    uncorrected = nd.analyze(xy_nm + shaking(100, n=2 * N), IN_NM)  # This stage is nearly as fast as the bead.
     assert notes.in_headline(uncorrected)[0].code == "slow_motion"
     assert uncorrected.population.value.isna().all() and uncorrected.kinetics.filter(like="tau_").isna().all(axis=None)
 

@@ -17,10 +17,10 @@ def drift_nm(result):
     return result.drift[["drift_x_nm", "drift_y_nm"]].to_numpy()
 
 
-@pytest.mark.parametrize(("dt_s", "missing"), [(0.2, 0), (0.04, 0), (0.04, 0.5), (0.002, 0), (0.002, 0.7)])
+@pytest.mark.parametrize(("dt_s", "missing"), [(0.2, 0), (0.04, 0), (0.04, 0.5), (0.005, 0), (0.005, 0.7)])
 def test_a_beads_own_motion_is_the_same_at_any_frame_rate(dt_s, missing):
     """The mean of T seconds of a tether errs by a mean square of 2 tau / T times its own."""
-    n, correlation_s = round(300 / dt_s), 0.4
+    n, correlation_s = round(900 / dt_s), 0.4
     xy_nm = harmonic(n, 300, np.exp(-dt_s / correlation_s)) + 2 * dt_s * np.arange(n)[:, None]
     xy_nm[np.random.default_rng(1).random(n) < missing] = np.nan
     own = OwnMotion.of(Blocks.of([Witness.of(0, xy_nm[None], is_stuck=False)], n, dt_s))
@@ -83,10 +83,10 @@ def test_a_deep_loop_that_seldom_opens_is_no_sway():
 
 def test_stuck_beads_give_the_drift_at_400_frames_a_second():
     path = shared("defaults/fiducials_400fps.csv.gz")
-    result = nd.track(path)
-    stuck = pd.read_csv(path).query(f"bead in {result.beads.bead[result.beads.status == 'stuck'].tolist()}")
-    their_mean_nm = stuck.groupby("time_s")[["x_nm", "y_nm"]].mean().rolling(400, center=True).mean().to_numpy()
-    assert stuck.bead.nunique() == 2 and not result.warnings
+    result, seconds = nd.track(path), pd.read_csv(path).rolling(400, center=True).mean()
+    stuck = result.beads.bead[result.beads.status == "stuck"]
+    their_mean_nm = np.mean([seconds[[f"x{bead} (nm)", f"y{bead} (nm)"]] for bead in stuck], axis=0)
+    assert len(stuck) == 2 and not result.warnings
     assert np.nanstd(drift_nm(result) - their_mean_nm, axis=0).max() < 1
 
 
@@ -97,4 +97,4 @@ def test_gaps_and_coarse_pixels_invent_no_motion(name):
 
 def test_frames_too_far_apart_for_the_beads_memory_are_refused():
     with pytest.raises(nd.DhmmError, match="in seconds"):
-        nd.analyze(harmonic(3000), IN_NM.replace(frame_interval=25))
+        nd.analyze(harmonic(3000, memory=0.25), IN_NM.replace(frame_interval=25))

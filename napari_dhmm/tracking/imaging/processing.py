@@ -39,12 +39,10 @@ def noise_memory(clips: list[Array]) -> float:
     if len(clips[0]) < _FRAMES:
         return 0.0
 
-    def noise(lag: int) -> float:
-        """Differences along the rows leave out the beads, and so does the trimming."""
-        roughness = np.abs(np.diff(_changes(clips, lag), 2, axis=2))
-        return float(np.mean(roughness[roughness <= np.percentile(roughness, 90)] ** 2))
-
-    return 1 - noise(1) / far if (far := noise(_FRAMES // 2)) > 0 else 0.0
+    # Differences along the rows leave out most of the beads, and the cap the rest.
+    near, far = (np.abs(np.diff(_changes(clips, lag), 2, axis=2)) for lag in (1, _FRAMES // 2))
+    cap = 3 * far.mean() + 1e-9
+    return float(1 - (np.mean(np.minimum(near, cap) ** 2) + 1e-18) / (np.mean(np.minimum(far, cap) ** 2) + 1e-18))
 
 
 def _changes(clips: list[Array], lag: int) -> Array:

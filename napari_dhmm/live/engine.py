@@ -11,6 +11,8 @@ from .history import History
 from .online import Calibration, OnlineDecoder
 from .sources import Frame
 
+_SAMPLED_PX = 3  # Every so many pixels are compared with the last frame.
+
 
 class Engine:
     """``settings`` must hold the pixel size and the frame interval. Raises NoBeads if ``first_frames`` show none."""
@@ -26,12 +28,17 @@ class Engine:
         self.pending: tuple[dict[int, Calibration], Array] | None = None  # Set by the background fit.
         self._tracker = self.found.tracker(eager=True)
         self._last_slot = first_frames[0].slot - 1
+        self._last_sample: Array = np.zeros(0)
 
     def process(self, frame: Frame) -> None:
         if (pending := self.pending) is not None:
             self.pending = None
             self.decoder.calibrate(*pending)
         (found,) = self._tracker.feed(frame.image[None])
+        sample = frame.image[::_SAMPLED_PX, ::_SAMPLED_PX]
+        if np.array_equal(sample, self._last_sample):  # The camera was asked again before it had a new frame.
+            found.values[:] = np.nan
+        self._last_sample = sample.copy()
         xy_nm = found.values[0, ..., :2] * np.array(self.pixel_size_nm)
         # The filter must feel the time that passed. Beyond a few lags it has forgotten everything anyway.
         for slot in range(self._last_slot + 1, min(frame.slot, self._last_slot + 20 * self.decoder.lag)):

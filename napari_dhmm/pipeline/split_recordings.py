@@ -21,6 +21,7 @@ _SAME_ANCHOR_NM = 12.0  # Beside the chance errors of the two.
 _STANDARD_ERRORS = 3.0
 _ENOUGH_FOR_A_PATTERN = 3  # Beads. Fewer must also be where they were, and go on as they left off.
 _DRIFT_AT_AN_END = 0.3  # How far it may be off, in units of a bead's RMS.
+_PARTS = 16  # Of a trace, whose means give the error of its anchor.
 _UNKNOWN_PAUSE_S = 120.0
 
 
@@ -33,6 +34,26 @@ class Member(NamedTuple):
     prefix: str
     beads: list[Bead]
     replicate: str
+
+
+class _Pattern(NamedTuple):
+    """The beads that have a place, with their (n, 2) anchors at the first frame and at the last, and their errors."""
+
+    traces: list[Trace]
+    first_nm: Array
+    last_nm: Array
+    errors_nm: Array
+
+    @classmethod
+    def of(cls, cleaned: Cleaned) -> "_Pattern":
+        traces, anchors_nm = [], []
+        for trace in cleaned.traces:
+            stage = cleaned.stages.get(trace.track.bead) or cleaned.stages.get(None)
+            if stage and trace.status in ON_THE_STAGE and length(trace.anchors_nm[0]) > _ORIGIN_NM:
+                traces.append(trace)
+                anchors_nm.append(trace.anchors_nm[0] + stage.drift_nm[[0, -1]])
+        first_nm, last_nm = np.reshape(anchors_nm, (-1, 2, 2)).swapaxes(0, 1)
+        return cls(traces, first_nm, last_nm, np.array([_error_of_the_mean_nm(one.usable_nm[0]) for one in traces]))
 
 
 @dataclass(frozen=True)
@@ -67,11 +88,13 @@ def joined(members: Sequence[Member]) -> Joined:
     chains = {bead.name: [bead] for member in members for bead in member.beads}
     chain_of = {name: name for name in chains}
     fields = list(range(len(members)))
+    patterns = [_Pattern.of(member.cleaned) for member in members] if len(members) > 1 else []
     latest: list[tuple[int, float]] = []  # The last recording of each field so far, and how far its clock was set on.
     for number in sorted(range(len(members)), key=lambda number: _order_in_time(members[number])):
         later = members[number]
         for place, (earlier, its_offset_s) in enumerate(latest):
-            if (link := _link(members[earlier], later)) is not None:
+            at_the_same_places = _at_the_same_places(patterns[earlier], patterns[number])
+            if (link := _link(members[earlier], later, at_the_same_places)) is not None:
                 pairs, pause_s = link
                 offset_s = its_offset_s + _end_s(members[earlier].recording) + pause_s - later.recording.start_s
                 for first, second in pairs:
@@ -124,14 +147,14 @@ def _as_one(chain: Sequence[Bead]) -> Bead:
     return whole if is_plain else replace(whole, circumstances=circumstances)
 
 
-def _link(earlier: Member, later: Member) -> tuple[list[tuple[str, str]], float] | None:
+def _link(
+    earlier: Member, later: Member, pairs: Sequence[tuple[Trace, Trace]]
+) -> tuple[list[tuple[str, str]], float] | None:
     """If they show one field, pair the names of its beads, and give the pause between the two in s."""
     one, other = earlier.recording, later.recording
     same_camera = one.fields == other.fields and np.isclose(one.dt_s, other.dt_s, rtol=1e-3)
     has_periods = any(bead.periods for member in (earlier, later) for bead in member.beads[:1])
-    if not same_camera or has_periods or earlier.replicate != later.replicate:
-        return None
-    if not (pairs := _at_the_same_places(earlier, later)):
+    if not (pairs and same_camera) or has_periods or earlier.replicate != later.replicate:
         return None
     goes_on = _goes_on(pairs, len(one.frames))
     if len(pairs) < _ENOUGH_FOR_A_PATTERN and not (goes_on or _is_on_the_clock(one, other)):
@@ -151,15 +174,15 @@ def _is_on_the_clock(earlier: RawTracks, later: RawTracks) -> bool:
     return -earlier.dt_s / 2 < pause_s < _end_s(earlier) - earlier.start_s
 
 
-def _at_the_same_places(earlier: Member, later: Member) -> list[tuple[Trace, Trace]]:
+def _at_the_same_places(earlier: _Pattern, later: _Pattern) -> list[tuple[Trace, Trace]]:
     """Pair the beads, if most lie in one pattern. It may have drifted."""
-    (ones, ends_nm, errors_nm), (others, starts_nm, other_errors_nm) = _anchors(earlier, -1), _anchors(later, 0)
+    ones, others = earlier.traces, later.traces
     if not (len(ones) and len(others)):
         return []
-    nearest = KDTree(starts_nm).query(ends_nm)[1]
-    shifts_nm = starts_nm[nearest] - ends_nm
+    nearest = KDTree(later.first_nm).query(earlier.last_nm)[1]
+    shifts_nm = later.first_nm[nearest] - earlier.last_nm
     drift_nm = np.median(shifts_nm, axis=0)
-    allowed_nm = _SAME_ANCHOR_NM + _STANDARD_ERRORS * np.hypot(errors_nm, other_errors_nm[nearest])
+    allowed_nm = _SAME_ANCHOR_NM + _STANDARD_ERRORS * np.hypot(earlier.errors_nm, later.errors_nm[nearest])
     # Of two beads, each has only half of their difference from the median.
     fits = np.flatnonzero(length(shifts_nm - drift_nm) * (2 if len(ones) == 2 else 1) < allowed_nm)
     most_drift_nm = _MOST_DRIFT_NM
@@ -169,22 +192,12 @@ def _at_the_same_places(earlier: Member, later: Member) -> list[tuple[Trace, Tra
     return [(ones[at], others[nearest[at]]) for at in fits] if is_most and length(drift_nm) < most_drift_nm else []
 
 
-def _anchors(member: Member, slot: int) -> tuple[list[Trace], Array, Array]:
-    """List the beads that have a place. Give each one's anchor at this slot, and its error."""
-    stages, traces, anchors_nm, errors_nm = member.cleaned.stages, [], [], []
-    for trace in member.cleaned.traces:
-        if trace.status in ON_THE_STAGE and length(trace.anchors_nm[0]) > _ORIGIN_NM:
-            stage = stages.get(trace.track.bead) or stages[None]
-            traces.append(trace)
-            anchors_nm.append(trace.anchors_nm[0] + stage.drift_nm[slot])
-            errors_nm.append(_error_of_the_mean_nm(trace.usable_nm[0]))
-    return traces, np.reshape(anchors_nm, (-1, 2)), np.array(errors_nm)
-
-
 def _error_of_the_mean_nm(xy_nm: Array) -> float:
     seen_nm = xy_nm[np.isfinite(xy_nm[:, 0])]
-    means_nm = np.array([part.mean(axis=0) for part in np.array_split(seen_nm, min(len(seen_nm), 16) or 1)])
-    return float(np.sqrt(means_nm.var(axis=0).sum() / max(len(means_nm) - 1, 1)))
+    if len(seen_nm) < _PARTS:
+        return 0.0
+    means_nm = np.array([part.mean(axis=0) for part in np.array_split(seen_nm, _PARTS)])
+    return float(np.sqrt(means_nm.var(axis=0).sum() / (_PARTS - 1)))
 
 
 def _goes_on(pairs: Sequence[tuple[Trace, Trace]], n_slots: int) -> bool:

@@ -30,11 +30,6 @@ def require_no_filter_in_time(movie: Movie, tracks: list[Track], noise_memory: f
     noise_is_filtered = noise_memory > _NOISE_MEMORY and not movie.playback_rate
     least_ghost = max(_CLEAR_GHOST, _STANDARD_ERRORS * standard_error)
     has_a_ghost = ghost > (_STANDARD_ERRORS / 2 * standard_error if noise_is_filtered else least_ghost)
-    import os
-
-    open("/tmp/w/ghost.log", "a").write(
-        f"{os.environ.get('PYTEST_CURRENT_TEST', '')[-60:]} mem {noise_memory:.2f} ghost {ghost:.2f} se {standard_error:.2f} pow {power_of_fast_steps(moving):.2f} {movie.playback_rate}\n"
-    )
     if has_a_ghost or power_of_fast_steps(moving) < LEAST_POWER:
         raise DhmmError(
             f"Each frame of '{movie.name}' holds some of those before it, as after a camera's noise filter, a running "

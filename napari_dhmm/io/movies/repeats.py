@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...arrays import Array
+from ...errors import DhmmError
 from .movie import Movie
 
 _CLIPS, _CLIP_FRAMES = 3, (12, 60)
@@ -22,7 +23,10 @@ def without_repeats(movie: Movie) -> Movie:
     starts = np.linspace(0, len(movie) - length, _CLIPS).astype(int)
     if len(movie) <= _CLIPS * length:
         starts, length = np.zeros(1, int), len(movie)
-    sample = np.concatenate([_changes(movie, start, start + length) for start in starts])
+    try:
+        sample = np.concatenate([_changes(movie, start, start + length) for start in starts])
+    except DhmmError:  # It is damaged. The user may want only its intact part, and tracking says where that ends.
+        return movie
     if _limit(sample) is None:
         return movie
     changes = _changes(movie, 0, len(movie))

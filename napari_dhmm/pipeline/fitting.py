@@ -14,6 +14,7 @@ from ..io.track_tables.identity import originals
 from ..kinetics.bead import Bead
 from ..kinetics.change_points import changes_in
 from ..kinetics.field import FieldFit, fit_field
+from ..kinetics.model import priors
 from ..kinetics.model.step_models import Model
 from ..kinetics.pool import Options
 from ..kinetics.summary.bead_results import BeadResult
@@ -243,10 +244,14 @@ def fit_together(
     steadied = [recording.with_a_new_drift(field) for recording in recordings]
     if any(after is not before for after, before in zip(steadied, recordings, strict=True)):
         again = fitted(steadied)
-        # If the stage moves while the beads are left out, the new drift is worse, and their loops seem off the anchor.
-        if again.score > field.score or any(one.cleaned.drift_method != "self" for one in recordings):
+        gain = again.score + _ln_occam(steadied) - field.score - _ln_occam(recordings)
+        if gain > priors.DRIFT_WITHOUT_LOOPS_PENALTY or any(one.cleaned.drift_method != "self" for one in recordings):
             recordings, field = steadied, again
     return [recording.with_strays_flagged(field) for recording in recordings], field
+
+
+def _ln_occam(recordings: list[Prepared]) -> float:
+    return sum(stage.ln_occam for recording in recordings for stage in recording.cleaned.stages.values())
 
 
 def fit_recordings(

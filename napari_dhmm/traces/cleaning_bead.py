@@ -48,7 +48,7 @@ class CleaningBead:
         if self.status == "ok" and not_single:
             self.status, self.reason = "not_single", not_single
         elif self.status == "ok" and track.error_nm is not None:
-            self._judge_the_error(track.error_nm, screening.short_range_nm(seen_nm[0], self._step_s), recording)
+            self._judge_the_error(track.error_nm, screening.short_range_nm(seen_nm[0], self._step_s))
         if strays is not None:
             self.unseen = np.where(self.unseen == Flag.OK, strays, self.unseen).astype(np.int8)
 
@@ -79,13 +79,13 @@ class CleaningBead:
             when_s = recording.times_s(self.track.slots)[0, self._points[release.likeliest]]
             self.reason = self.reason or f"The tether broke at {when_s:.0f} s; the rest is left out."
 
-    def _judge_the_error(self, error_nm: Array, rms_nm: float, recording: RawTracks) -> None:
+    def _judge_the_error(self, error_nm: Array, rms_nm: float) -> None:
         self.doubt, is_rejected = precision.about_the_error(error_nm, rms_nm)
         if is_rejected:
             self.status = "poorly_tracked"
             return
         is_poor = precision.too_poor(error_nm, rms_nm)
-        if recording.from_movie:
+        if self.track.quality is not None:  # Only our own tracker gives that.
             is_poor |= precision.disturbed_in_the_movie(error_nm, rms_nm, self.dt_s)
         self.unseen[(self.unseen == Flag.OK) & is_poor] = Flag.OUTLIER
 

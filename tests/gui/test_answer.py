@@ -36,7 +36,7 @@ def test_lac_bead_4_tells_its_states_and_what_to_doubt(workspace, shown):
     assert re.search(r"From 1 bead and \d+ loops", read(answer.numbers))
     warnings = [item for item in answer.warnings.items if item.isVisible()]
     assert len(warnings) == len(workspace.analysis.diagnostics) and all(map(whole, warnings))
-    assert "off the anchor" in " ".join(item.text() for item in warnings)
+    assert "taken for a disturbance" in " ".join(item.text() for item in warnings)
 
 
 def test_the_gravest_warning_leads_and_a_click_goes_to_its_bead_and_time(workspace, shown, qtbot):

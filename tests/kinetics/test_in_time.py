@@ -176,7 +176,11 @@ def test_a_real_bead_with_its_control_in_front_was_dormant_for_that_long(backwar
     settings = nd.Settings(units="nm", frame_interval=1 / 30)
     alone, both = (nd.analyze(xy[:: -1 if backwards else 1], settings) for xy in (trace, np.vstack([control, trace])))
     assert notes.in_headline(both)[0].code == ("switched_off" if backwards else "switched_on")
-    assert dwells_s(both.population) == pytest.approx(dwells_s(alone.population), rel=0.2)
+    # The unlooped dwell beside the control may be part of the dormant time, and it is one of only a few long ones.
+    (unlooped_s, looped_s), (alone_unlooped_s, alone_looped_s) = dwells_s(both.population), dwells_s(alone.population)
+    assert looped_s == pytest.approx(alone_looped_s, rel=0.15) and unlooped_s == pytest.approx(
+        alone_unlooped_s, rel=0.25
+    )
     assert value(alone, "changes_in_time") == 0
 
 

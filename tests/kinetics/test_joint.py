@@ -157,7 +157,7 @@ def test_a_bead_that_visits_only_some_states_has_lifetimes_as_sharp_as_alone():
 def test_a_bead_with_points_but_no_steps_is_too_short_and_one_that_never_moves_is_refused():
     states = paths(4, 2500, [8, 8])
     xy = field(states)
-    xy[::2, 1] = np.nan
+    xy[np.arange(len(xy)) % 8 > 0, 1] = np.nan
     result = nd.analyze(xy, STILL)
     assert result.summary.verdict[1] == "too_short" and result.summary.pooled.tolist() == [True, False, True, True]
     assert pooled(result).value["looping_probability"] == pytest.approx(np.mean(np.delete(states, 1, 0)), abs=0.01)

@@ -24,13 +24,22 @@ _STIFFNESSES_TRIED = 8
 _FAR_OFF = 1.5  # Times a tether's RMS. No drift takes it so far within seconds, but a passing bead does.
 
 
+class Drift(NamedTuple):
+    """``z_nm`` has an entry for each slot. ``ln_occam`` is what its bends cost in ln P, but for a constant."""
+
+    z_nm: Array
+    ln_occam: float = 0.0
+
+
 class _Spline(NamedTuple):
+    """``ln_p`` is the marginal likelihood of its stiffness, of which ``ln_occam`` is all but the residuals' part."""
+
     z_nm: Array
     ln_p: float
+    ln_occam: float
 
 
-def smooth_drift_nm(blocks: Blocks, stage: Consensus, own: OwnMotion) -> Array:
-    """Return the drift in each slot."""
+def smooth_drift(blocks: Blocks, stage: Consensus, own: OwnMotion) -> Drift:
     judges = blocks.is_stuck if blocks.is_stuck.all() else ~blocks.is_stuck
     of_one = float(np.median(1 / own.noise_nm2[judges]))
     least = of_one * (1.0 if blocks.is_stuck.all() else _NARROWEST_FOR_ONE_TETHER) ** 4
@@ -43,12 +52,14 @@ def smooth_drift_nm(blocks: Blocks, stage: Consensus, own: OwnMotion) -> Array:
         stage = stage._replace(weights=np.where(is_far_off & is_a_witness_alone, 1e-3, 1) * stage.weights)
 
     tried = (_splines(blocks, stage, stiffness) for stiffness in np.geomspace(least, most, _STIFFNESSES_TRIED))
-    best_nm = max(tried, key=lambda spline: spline.ln_p).z_nm
-    return _in_each_slot(blocks, stage.weights, lambda seen: (blocks.centres[seen], best_nm[seen]))
+    best = max(tried, key=lambda spline: spline.ln_p)
+    return Drift(
+        _in_each_slot(blocks, stage.weights, lambda seen: (blocks.centres[seen], best.z_nm[seen])), best.ln_occam
+    )
 
 
-def papers_drift_nm(blocks: Blocks, stage: Consensus) -> Array:
-    """Return the drift in each slot as the paper has it: means over 20 s, interpolated."""
+def papers_drift(blocks: Blocks, stage: Consensus) -> Drift:
+    """Give it as the paper has it: means over 20 s, interpolated."""
 
     def window_means(seen: Array) -> tuple[Array, Array]:
         windows = np.array_split(seen, max(round(len(seen) / _PAPERS_WINDOW), 1))
@@ -59,7 +70,7 @@ def papers_drift_nm(blocks: Blocks, stage: Consensus) -> Array:
         )
         return np.array(centres), np.array(means_nm)
 
-    return _in_each_slot(blocks, stage.weights, window_means)
+    return Drift(_in_each_slot(blocks, stage.weights, window_means))
 
 
 def _in_each_slot(blocks: Blocks, weights: Array, knots: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -81,16 +92,14 @@ def _in_each_slot(blocks: Blocks, weights: Array, knots: Callable[[Array], tuple
 def _splines(blocks: Blocks, stage: Consensus, stiffness: float) -> _Spline:
     """Fit a spline to each segment."""
     parts = [_spline(stage.z_nm[segment], stage.weights[segment], stiffness) for segment in blocks.segments]
-    return _Spline(np.concatenate([part.z_nm for part in parts]), sum(part.ln_p for part in parts))
+    z_nm, ln_p, ln_occam = zip(*parts, strict=True)
+    return _Spline(np.concatenate(z_nm), sum(ln_p), sum(ln_occam))
 
 
 def _spline(z_nm: Array, weights: Array, stiffness: float) -> _Spline:
-    """Minimise the weighted squared residuals plus ``stiffness`` times the squared second differences.
-
-    Its ``ln_p`` is the marginal likelihood of that stiffness, but for a constant.
-    """
+    """Minimise the weighted squared residuals plus ``stiffness`` times the squared second differences."""
     if np.count_nonzero(weights) < 3:
-        return _Spline(np.full(len(z_nm), np.average(z_nm, weights=weights + 1e-300)), 0.0)
+        return _Spline(np.full(len(z_nm), np.average(z_nm, weights=weights + 1e-300)), 0.0, 0.0)
     ones = np.ones(len(z_nm) - 2)
     bending = np.array([np.r_[0, 0, ones], np.r_[0, np.convolve(ones, [-2, -2])], np.convolve(ones, [1, 4, 1])])
     bands = stiffness * bending
@@ -98,6 +107,7 @@ def _spline(z_nm: Array, weights: Array, stiffness: float) -> _Spline:
     factor = cholesky_banded(bands)
     centre_nm = np.average(z_nm, weights=weights)
     smooth_nm = centre_nm + cho_solve_banded((factor, False), weights * (z_nm - centre_nm))
-    misfit = weights @ np.abs(z_nm - smooth_nm) ** 2 + stiffness * np.sum(np.abs(np.diff(smooth_nm, 2)) ** 2)
-    ln_determinant = 2 * np.log(factor[2]).sum()
-    return _Spline(smooth_nm, float(len(ones) * np.log(stiffness) - ln_determinant - misfit))
+    misfit = weights @ np.abs(z_nm - smooth_nm) ** 2
+    bends = stiffness * np.sum(np.abs(np.diff(smooth_nm, 2)) ** 2)
+    ln_occam = float(len(ones) * np.log(stiffness) - 2 * np.log(factor[2]).sum() - bends)
+    return _Spline(smooth_nm, ln_occam - misfit, ln_occam)

@@ -16,7 +16,7 @@ import numpy as np
 from ...arrays import Array
 from . import lone_bead
 from .consensus import Consensus, follow_the_tethers
-from .drift import papers_drift_nm, smooth_drift_nm
+from .drift import papers_drift, smooth_drift
 from .jumps import find_jumps
 from .own_motion import OwnMotion
 from .spectra import Tiling, power
@@ -53,6 +53,8 @@ class Stage:
         The number of stuck objects that do not move with the tethers.
     is_blurred
         Whether enough of the vibration is in doubt to pass for brief dwells.
+    ln_occam
+        What the drift's freedom to bend costs in ln P.
     """
 
     drift_nm: Array
@@ -61,6 +63,7 @@ class Stage:
     jumps: list[int] = field(default_factory=list)
     n_distrusted: int = 0
     is_blurred: bool = False
+    ln_occam: float = 0.0
 
     @classmethod
     def at_rest(cls, n_slots: int) -> "Stage":
@@ -99,9 +102,9 @@ def estimate_stage(
     is_trusted = follow_the_tethers(blocks, weights)
     consensus = Consensus.of(blocks.means_nm[is_trusted], weights[is_trusted])
     if follow is Follow.THE_PAPERS_DRIFT:
-        drift_nm = papers_drift_nm(blocks, consensus)
+        drift_nm, ln_occam = papers_drift(blocks, consensus)
     else:
-        drift_nm = smooth_drift_nm(blocks, consensus, own)
+        drift_nm, ln_occam = smooth_drift(blocks, consensus, own)
 
     tethers_nm2 = own.variance_nm2 if blocks.is_stuck.all() else own.variance_nm2[~blocks.is_stuck]
     reaches_nm = _FAR_OUT * np.sqrt(np.maximum(own.variance_nm2, np.median(tethers_nm2)))
@@ -111,7 +114,8 @@ def estimate_stage(
     ]
     stage = Stage.at_rest(n_slots)
     if follow is not Follow.NOTHING:
-        stage = replace(stage, drift_nm=as_xy(drift_nm - drift_nm[0]), jumps=jumps, n_distrusted=sum(~is_trusted))
+        drift_xy_nm, n_distrusted = as_xy(drift_nm - drift_nm[0]), int(np.sum(~is_trusted))
+        stage = replace(stage, drift_nm=drift_xy_nm, jumps=jumps, n_distrusted=n_distrusted, ln_occam=ln_occam)
     if blocks.is_stuck.all():
         return stage
     return _with_its_vibration(stage, residuals, Tiling(n_slots, dt_s), follow)

@@ -134,7 +134,10 @@ class Reported(NamedTuple):
         intervals = None
         if profile:
             covariance = covariance_beside_the_grid(contender) if covariance is None else covariance
-            resolving_s = resolving_steps(model) * model.dt_s if contender.steps else None
+            resolving_s = None
+            if contender.steps:
+                of_its_steps = contender.steps.candidate.emissions.model(dataset.step_s)
+                resolving_s = resolving_steps(of_its_steps) * dataset.step_s
             intervals = Intervals(profile, covariance, resolving_s)
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
         of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0

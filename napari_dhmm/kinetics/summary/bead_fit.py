@@ -131,6 +131,7 @@ class Fit:
         times_s, n_states = tally.times_s[periods].sum(axis=0), len(model.states)
         state, seen_s = int(np.argmax(times_s)), float(times_s.sum())
         depth, briefest_s = briefest_dwell(model, state, seen_s)
+        briefest_s *= tally.frames_per_step
         able_to_leave = model.openness[state, min(1, n_states - 1)]
         bound = (float(seen_s * able_to_leave / EXPECTED_IF_NONE_SEEN), np.inf) if seen_s > briefest_s else UNKNOWN
         lifetimes = np.column_stack([UNKNOWN, (UNKNOWN, bound) if state else (bound, UNKNOWN)])

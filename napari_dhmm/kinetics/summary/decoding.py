@@ -31,6 +31,8 @@ class Tally:
         The posterior of the DNA's state at the last point, which is in this ``period``.
     leaves
         Whether the bead then left for good.
+    frames_per_step
+        It is over 1 where steps bridge many gaps.
     """
 
     times_s: Array
@@ -42,6 +44,7 @@ class Tally:
     last: Array
     period: int = 0
     leaves: bool = False
+    frames_per_step: float = 1.0
 
     @classmethod
     def all_in(cls, level: int, seen_s: float) -> "Tally":
@@ -137,9 +140,9 @@ class Decoded:
         timeline = Timeline.of(self.levels, clear_of_gaps(is_seen, self.bead.dt_s), self.bead.dt_s, self.bead.start_s)
         visited, ends = np.bincount(levels, minlength=n_levels) > 0, (int(levels[0]), int(levels[-1]))
         timeline = replace(timeline, awake_s=self.awake_s)
-        return Tally(
-            self.times_s, n_loops, n_moves, visited, ends, timeline, self.last, int(periods[-1]), self.bead.leaves
-        )
+        at_the_end = self.last, int(periods[-1]), self.bead.leaves
+        frames_per_step = self.bead.known_steps.sum() / np.count_nonzero(self.bead.steps.lags)
+        return Tally(self.times_s, n_loops, n_moves, visited, ends, timeline, *at_the_end, frames_per_step)
 
     @property
     def strays(self) -> dict[str, Array]:

@@ -270,7 +270,7 @@ def _without_switches(account: Account, times_s: Array) -> dict[str, Estimate]:
     model, telling_s = account.model, np.zeros(2)
     for of_a_bead in times_s:
         level, seen_s = int(np.argmax(of_a_bead)), float(of_a_bead.sum())
-        telling_s[min(level, 1)] += seen_s * (seen_s > briefest_dwell(model, level, seen_s)[1])
+        telling_s[min(level, 1)] += seen_s * (seen_s > briefest_dwell(model, level, seen_s)[1] * tally.frames_per_step)
     able_to_loop = model.openness[0, min(1, len(model.states) - 1)]
     bounds = [
         Estimate(np.nan, seen_s / EXPECTED_IF_NONE_SEEN, np.inf, n_beads=len(times_s)) if seen_s else Estimate()

@@ -268,9 +268,10 @@ def _rate_of_loss(n_lost: int, watched_s: float, n_beads: int) -> Estimate:
 def _without_switches(account: Account, times_s: Array) -> dict[str, Estimate]:
     """The (n_beads, n_levels) time in a level only bounds its lifetime, and only if a dwell in another would show."""
     model, telling_s = account.model, np.zeros(2)
+    frames_per_step = np.median([tally.frames_per_step for tally in account.tallies])
     for of_a_bead in times_s:
         level, seen_s = int(np.argmax(of_a_bead)), float(of_a_bead.sum())
-        telling_s[min(level, 1)] += seen_s * (seen_s > briefest_dwell(model, level, seen_s)[1] * tally.frames_per_step)
+        telling_s[min(level, 1)] += seen_s * (seen_s > briefest_dwell(model, level, seen_s)[1] * frames_per_step)
     able_to_loop = model.openness[0, min(1, len(model.states) - 1)]
     bounds = [
         Estimate(np.nan, seen_s / EXPECTED_IF_NONE_SEEN, np.inf, n_beads=len(times_s)) if seen_s else Estimate()

@@ -201,7 +201,7 @@ class Refitter:
             bead, status = trace.track.bead, statuses[trace.track.bead]
             if trace.status == "short":
                 continue
-            stage = cleaned.stages.get(bead) or cleaned.stages.get(None)
+            stage = cleaned.stage_of(bead)
             calibrations[int(bead)] = Calibration(
                 centres_nm=trace.anchors_nm + (stage.drift_nm[-1] if stage else 0),
                 rms_nm=trace.rms_nm,

@@ -27,6 +27,7 @@ from ..tables.assemble import Fitted, assemble_result
 from ..tables.kinetics_tables import FittedBead
 from ..threads import in_threads, one_blas_thread
 from ..traces.clean import Cleaned, clean
+from ..traces.left_out import keeps_its_states
 from ..traces.screening import fewest_points
 from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace
 from .controls import Control, step_sources
@@ -91,7 +92,7 @@ class Prepared:
                 floats_away=trace.floats_away,
                 unwatched_s=fewest_points(dt_s) * dt_s,
                 insisted=str(trace.track.bead) in self.settings.include,
-                kept=self._is_kept(trace),
+                kept=keeps_its_states(trace.track, self.settings),
                 circumstances=trace.circumstances,
             )
             for trace, control in zip(traces, self.controls, strict=True)
@@ -100,9 +101,6 @@ class Prepared:
     def as_a_member(self) -> Member:
         name = self.source.get("name", "")
         return Member(name, self.recording, self.cleaned, self.prefix, self.beads(), self.replicate)
-
-    def _is_kept(self, trace: Trace) -> bool:
-        return not {str(trace.track.bead), "all"}.isdisjoint(self.settings.keep_states)
 
     def _flags_of_strays(self, fitted: FieldFit) -> dict[BeadId, Array]:
         """Give the (n,) flags of each bead that has any."""
@@ -121,7 +119,7 @@ class Prepared:
         for trace in self.accepted:
             bead, result = trace.track.bead, fitted.beads[self.name(trace)]
             # A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too.
-            if not self._is_kept(trace) and (is_alone or "off_anchor" in result.strays):
+            if not keeps_its_states(trace.track, self.settings) and (is_alone or "off_anchor" in result.strays):
                 is_unlooped = (flags.get(bead, Flag.OK) == Flag.OK) & (result.combined.states[0] <= 0)
                 if _ENOUGH_FOR_THE_DRIFT < is_unlooped.mean() < 1:
                     flags[bead] = np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)

@@ -48,7 +48,7 @@ class _Pattern(NamedTuple):
     def of(cls, cleaned: Cleaned) -> "_Pattern":
         traces, anchors_nm = [], []
         for trace in cleaned.traces:
-            stage = cleaned.stages.get(trace.track.bead) or cleaned.stages.get(None)
+            stage = cleaned.stage_of(trace.track.bead)
             if stage and trace.status in ON_THE_STAGE and length(trace.anchors_nm[0]) > _ORIGIN_NM:
                 traces.append(trace)
                 anchors_nm.append(trace.anchors_nm[0] + stage.drift_nm[[0, -1]])

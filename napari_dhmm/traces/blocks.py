@@ -13,24 +13,19 @@ def in_blocks(values: Array, size: int) -> Array:
     return np.concatenate([values, padding]).reshape(-1, size, *values.shape[1:])
 
 
-def block_centres(xy: Array, size: int) -> Array:
-    """Per block of an (n, 2) series, the median position. NaN for a mostly empty block."""
-    return _medians(np.ascontiguousarray(xy, float), size, False)[:, :2]
-
-
 def centres_and_spreads(xy: Array, size: int) -> tuple[Array, Array]:
-    """``block_centres``, and a robust RMS about each."""
-    medians = _medians(np.ascontiguousarray(xy, float), size, True)
+    """Give each block's median of (n, 2) positions, and a robust RMS about it. A mostly empty block has NaN."""
+    medians = _medians(np.ascontiguousarray(xy, float), size)
     # In 2D the median distance of a Gaussian is sqrt(ln 2) times its RMS.
     return medians[:, :2], medians[:, 2] / math.sqrt(math.log(2))
 
 
 @kernel
-def _medians(xy: Array, size: int, with_spreads: bool) -> Array:
+def _medians(xy: Array, size: int) -> Array:
     """(n_blocks, 3): of x, of y, and of the distance from those two."""
     medians, known = np.empty((-(-len(xy) // size), 3)), np.empty((1, size))[0]
     for block in range(len(medians)):
-        for part in range(3 if with_spreads else 2):
+        for part in range(3):
             count = 0
             for t in range(block * size, min((block + 1) * size, len(xy))):
                 if part < 2:

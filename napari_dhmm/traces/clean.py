@@ -40,6 +40,10 @@ class Cleaned:
     def is_blurred(self) -> bool:
         return any(stage.is_blurred for stage in self.stages.values())
 
+    def stage_of(self, bead: BeadId) -> Stage | None:
+        """Where each bead has its own, one without an anchor has none."""
+        return self.stages.get(bead) or self.stages.get(None)
+
 
 def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Array] | None = None) -> Cleaned:
     """``strays`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""

@@ -8,7 +8,7 @@ from ..settings import Settings
 from . import artefacts, precision, screening
 from .blocks import nan_mean
 from .endings import Release, released_at
-from .left_out import flags_before_cleaning
+from .left_out import flags_before_cleaning, keeps_its_states
 from .stage.estimate import Stage
 from .stage.witnesses import Witness
 from .trace import NEGLIGIBLE_ERROR, Ending, Flag, Trace, added_error_nm2, only_ok
@@ -160,7 +160,7 @@ class CleaningBead:
         _fill_single_gaps(xy_nm, self.flags)
         pace = None if paces is None else paces[self.track.slots]
         trace = Trace(self.track, xy_nm, self.flags, anchors_nm, rms_nm, status, reason, ratio, self._ending, pace)
-        is_kept = not {str(self.track.bead), "all"}.isdisjoint(self._settings.keep_states)
+        is_kept = keeps_its_states(self.track, self._settings)
         if status == "ok" and not is_kept and stage.swaying.any():
             return trace.flagged(stage.swaying[self.track.slots] * Flag.SWAY)
         return trace

@@ -1,4 +1,4 @@
-"""The times that the user has left out."""
+"""What the user has left out, or wants kept."""
 
 from itertools import pairwise
 
@@ -35,3 +35,8 @@ def slots_between_periods(recording: RawTracks, settings: Settings) -> list[int]
 def _outside_the_periods_s(settings: Settings) -> list[tuple[float, float]]:
     spans_s = [(-np.inf, -np.inf), *((start_s, end_s) for _, start_s, end_s in settings.period), (np.inf, np.inf)]
     return [(end_s, start_s) for (_, end_s), (start_s, _) in pairwise(spans_s) if settings.period and end_s < start_s]
+
+
+def keeps_its_states(track: Track, settings: Settings) -> bool:
+    """Say whether the user vouches that all of this bead's changes of range are looping."""
+    return not {str(track.bead), "all"}.isdisjoint(settings.keep_states)

@@ -3,7 +3,7 @@ import pytest
 from helpers import IN_NM, harmonic, switching
 
 import napari_dhmm as nd
-from napari_dhmm.traces.blocks import block_centres
+from napari_dhmm.traces.blocks import centres_and_spreads
 
 N = 10_000
 TIME_S = np.arange(N) * 0.04
@@ -133,4 +133,4 @@ def test_block_medians_equal_numpys_with_ties_and_gaps(size):
     rng = np.random.default_rng(size)
     xy = rng.integers(0, 6, (40 * size, 2)).astype(float)
     xy[rng.choice(np.arange(0, len(xy), size), 20, replace=False)] = np.nan
-    np.testing.assert_array_equal(block_centres(xy, size), np.nanmedian(xy.reshape(40, size, 2), axis=1))
+    np.testing.assert_array_equal(centres_and_spreads(xy, size)[0], np.nanmedian(xy.reshape(40, size, 2), axis=1))

@@ -67,3 +67,11 @@ def test_all_of_these_recordings_counts(name, n_beads, truth):
     assert (found.low < truth).all() and (found.high > truth).all()
     assert not {"noisy", "sway", "off_anchor"} & set(codes(result))
     assert ("viscosity_changes" in codes(result)) == (name == "glycerol")
+
+
+def test_points_that_are_lost_in_one_state_leave_its_share_as_it_is():
+    states = switching(15_000, (300, 300))
+    xy_nm = harmonic(len(states), np.array([300, 200])[states])
+    xy_nm[(states == 0) & (np.arange(len(states)) % 30 < 10)] = np.nan
+    result = nd.analyze(xy_nm, IN_NM.replace(include=[0]))  # Screening takes such gaps for the edge of the frame.
+    assert pooled(result).value.looping_probability == pytest.approx(states.mean(), abs=0.02)

@@ -10,7 +10,7 @@ from ..bead import Bead
 from ..inference.chains import Chain, Recursion
 from ..inference.recursions import viterbi
 from ..model.graph import Role
-from .timeline import Timeline, clear_of_gaps
+from .timeline import Timeline, clear_of_gaps, in_long_gaps
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ class Decoded:
         p_inactive = float(posterior[0] @ is_inactive)
         p_waiting, p_retired = posterior @ graph.has_role(Role.WAITING), posterior @ is_inactive - p_inactive
         by_level[:, 0] = np.maximum(by_level[:, 0] - p_waiting - p_retired, 0)
-        shows = bead.known_steps & (views == 0)
+        # A tracker loses more points in one state than in another, so the time in brief gaps counts too.
+        shows = ~in_long_gaps(bead.known_steps, bead.dt_s) & (views == 0)
         times_s = np.zeros((scheme.n_periods, scheme.n_levels))
         np.add.at(times_s, chain.periods[shows], by_level[shows] * bead.dt_s)
 

@@ -12,14 +12,14 @@ ALWAYS = (-np.inf, np.inf)
 Span = tuple[float, float]  # Start and end, in s by the recording's clock.
 
 
-def _in_long_gaps(known: Array, dt_s: float) -> Array:
+def in_long_gaps(known: Array, dt_s: float) -> Array:
     starts, stops = runs(known)
     return np.repeat(~known[starts] & ((stops - starts) * dt_s > LONG_GAP_S), stops - starts)
 
 
 def clear_of_gaps(known: Array, dt_s: float) -> Array:
     """Without the points beside a long gap. A path that must switch in there does so where any few points allow it."""
-    gaps = _in_long_gaps(known, dt_s)
+    gaps = in_long_gaps(known, dt_s)
     gaps[: np.argmax(known)] = gaps[len(known) - np.argmax(known[::-1]) :] = False
     return known & ~maximum_filter1d(gaps, 4 * round(LONG_GAP_S / dt_s) + 1) if gaps.any() else known
 
@@ -40,7 +40,7 @@ class Dwells:
     @classmethod
     def of(cls, states: Array, known: Array, dt_s: float) -> "Dwells":
         """From one field's (n,) path. A long gap ends a dwell."""
-        seen = np.where(_in_long_gaps(known, dt_s), -1, states)
+        seen = np.where(in_long_gaps(known, dt_s), -1, states)
         starts, stops = runs(seen)
         blind = np.r_[True, seen[starts] < 0, True]
         keep, began_unseen, ended_unseen = ~blind[1:-1], blind[:-2], blind[2:]

@@ -11,14 +11,13 @@ from scipy.signal import lfilter
 from ..arrays import Array, length
 from .model.priors import Roaming
 from .model.step_models import Model
-from .step_kinds import ADDED_ERROR, StepKinds
+from .step_kinds import StepKinds
 
 WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
 # In ln of the ratio of two mean squared steps. Fields that were swapped differ by far more.
 _EQUAL_STEPS = 0.09
 _FAR_OUT_NM = 1e6
-_HARMLESS_ERROR = 0.01  # A share of the mean square.
 _MEMORY_IN_CORRELATION_TIMES, _SHORTEST_MEMORY_S = 8, 1.0
 
 
@@ -88,6 +87,11 @@ class Bead:
         """Return, for each of the n points, whether the time from it to the next is in a step of any field."""
         points = np.arange(len(self))
         return np.maximum.accumulate(points + self.steps.lags) > points
+
+    @cached_property
+    def unknown_points(self) -> Array:
+        """List the points at which its first field has no position."""
+        return np.flatnonzero(np.isnan(self.fields[0, :, 0]))
 
     @cached_property
     def n_steps(self) -> float:
@@ -202,13 +206,6 @@ class Bead:
     def as_one_series(self) -> "Bead":
         circumstances = None if self.circumstances is None else self.circumstances.repeat(2, axis=0)
         return replace(self, fields=interleave(self.fields), dt_s=self.dt_s / 2, circumstances=circumstances)
-
-    def for_a_given_model(self) -> "Bead":
-        """That knows no error but the usual one, so points with much more become gaps."""
-        if self.circumstances is None:
-            return self
-        is_poor = self.circumstances[:, ADDED_ERROR] > _HARMLESS_ERROR * self.rms_nm**2
-        return replace(self, fields=np.where(is_poor[:, None], np.nan, self.fields), circumstances=None)
 
 
 def interleave(fields: Array) -> Array:

@@ -4,7 +4,7 @@ A step across a brief gap takes longer, one in a thicker buffer goes as if it to
 tracked points has more error. Steps that are alike in these ways are of one *kind*, and share a density in each state.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class StepKinds:
     kinds: Array
     numbers: Array
     order: Array | None
+    _known_bounds: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, is_known: Array, circumstances: Array | None, rms_nm: float, may_bridge: bool) -> "StepKinds":
@@ -72,6 +73,11 @@ class StepKinds:
 
     def bounds(self, n_segments: int) -> Array:
         """Give the places in that order at which each segment of each kind begins, and the end of the last."""
+        if n_segments not in self._known_bounds:
+            self._known_bounds[n_segments] = self._bounds(n_segments)
+        return self._known_bounds[n_segments]
+
+    def _bounds(self, n_segments: int) -> Array:
         n = len(self.lags)
         first_points = np.arange(n_segments) * n // n_segments
         if self.order is None:

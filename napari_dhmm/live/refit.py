@@ -17,7 +17,7 @@ from ..kinetics.model.step_models import Model
 from ..kinetics.summary.bead_fit import Fit
 from ..kinetics.summary.bead_results import BeadResult
 from ..kinetics.summary.population import Population
-from ..messages.diagnostics import Diagnostic
+from ..messages.diagnostics import Diagnostic, has
 from ..pipeline.controls import Control
 from ..pipeline.fitting import Prepared, fit_together
 from ..raw_tracks import BeadId, RawTracks
@@ -79,13 +79,15 @@ class Update:
 class _Past:
     """What the slots before ``n_slots`` have shown.
 
-    ``caveats`` are the diagnostics for its headline, as of when it was last learned.
+    ``caveats`` are the diagnostics for its headline, as of when it was last learned. Once the ``buffer_changed``, the
+    step models no longer hold for new frames, which then count only when all is learned anew.
     """
 
     n_slots: int = 0
     beads: tuple[LiveBead, ...] = ()
     pool: GrowingPool | None = None
     caveats: tuple[Diagnostic, ...] = ()
+    buffer_changed: bool = False
 
 
 class Refitter:
@@ -140,9 +142,8 @@ class Refitter:
             _as_fitted(_live_bead(trace, recording.dt_s), fitted.beads.get(prepared.name(trace)))
             for trace in prepared.cleaned.traces
         )
-        self._learned = _Past(
-            len(recording.frames), beads, GrowingPool.of(fitted.pool) if fitted.pool else None, caveats
-        )
+        pool = GrowingPool.of(fitted.pool) if fitted.pool else None
+        self._learned = _Past(len(recording.frames), beads, pool, caveats, has(found, "viscosity_changes"))
         self._rested_at = began + _REST_PER_WORK * (time.monotonic() - began)
 
     def _stop_if_ended(self, stage: str, done: int, total: int) -> None:
@@ -193,7 +194,13 @@ class Refitter:
             if trace.status == "ok" and added_s:
                 start_s = max(self._past.n_slots, first + trace.track.first) * dt_s
                 pieces[str(bead)] = Bead(str(bead), trace.usable_nm[:, new], dt_s, start_s)
-        return _Past(n_slots, tuple(beads.values()), self._past.pool and self._past.pool.extended(pieces))
+        pool, buffer_changed = (
+            self._past.pool,
+            self._past.buffer_changed or has(cleaned.diagnostics, "viscosity_changes"),
+        )
+        if pool and not buffer_changed:
+            pool = pool.extended(pieces)
+        return _Past(n_slots, tuple(beads.values()), pool, buffer_changed=buffer_changed)
 
     def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> dict[int, Calibration]:
         calibrations = {}

@@ -245,7 +245,7 @@ _OF_THE_RECORDING = {
     "stage_jumps": "The stage jumped at {times_s:.1f} s; the drift is estimated separately on each side.",
     "viscosity_changes": (
         "The beads' diffusion changes by a factor of {factor:.1f} at {times_s:.0f} s, as with another buffer. The fit "
-        "allows for that."
+        "allows for that; a given model is used only for the longest part."
     ),
     "distrusted_fiducials": "{n} stuck object(s) did not drift with the tethers and were not used as fiducials.",
     "implausible_range": (

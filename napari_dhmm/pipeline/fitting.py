@@ -45,9 +45,8 @@ _ENOUGH_FOR_THE_DRIFT = 0.3  # A share of one bead's time.
 class Prepared:
     """A cleaned recording. ``prefix`` goes before its bead ids where several recordings are fitted together.
 
-    ``copies`` says, of the beads that are
-    also in another recording of the same fit, which they are. ``source`` describes the recording's files, and
-    ``inputs`` those that options name, as they were before they were read.
+    ``copies`` says, of the beads that are also in another recording of the same fit, which they are. ``source``
+    describes the recording's files, and ``inputs`` those that options name, as they were before they were read.
     """
 
     recording: RawTracks
@@ -115,7 +114,7 @@ class Prepared:
         if self.cleaned.drift_method == "self" and any(stage.vibration for stage in self.cleaned.stages.values()):
             return self  # Only the bead itself shows where such a stage is, at any time.
         flags = self._flags_of_strays(fitted)
-        is_alone = len(fitted.beads) == 1 and self.cleaned.drift_method == "self"
+        is_alone = fitted.pool is not None and len(fitted.pool.names) == 1 and self.cleaned.drift_method == "self"
         for trace in self.accepted:
             bead, result = trace.track.bead, fitted.beads[self.name(trace)]
             # A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too.

@@ -78,6 +78,8 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
     paces = viscosity.paces(positions(), n_slots, dt_s)
     traces = list(over_traces(lambda bead: bead.as_a_trace(stage_of(bead), paces), beads, n_slots))
     traces = with_endings(traces, recording)
+    if settings.model:
+        traces = [trace.for_a_given_model() for trace in traces]
 
     method = _method(beads, settings)
     diagnostics = [

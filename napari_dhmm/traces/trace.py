@@ -71,6 +71,14 @@ class Trace:
             return None
         return np.column_stack([np.ones(len(added_nm2)) if self.pace is None else self.pace, added_nm2])
 
+    def for_a_given_model(self) -> "Trace":
+        """That knows only the usual viscosity and the usual error, so all other points are flagged."""
+        if (circumstances := self.circumstances) is None:
+            return self
+        paces, added_nm2 = circumstances.T
+        flags = np.select([paces != 1, added_nm2 > NEGLIGIBLE_ERROR * self.rms_nm**2], [Flag.EXCLUDED, Flag.NOISY])
+        return replace(self.flagged(flags), pace=None)
+
     def leaves(self, dt_s: float) -> bool:
         """Whether the bead was lost for good while its state was being read."""
         if self.ending != Ending.LOSS:

@@ -75,3 +75,14 @@ def test_points_that_are_lost_in_one_state_leave_its_share_as_it_is():
     xy_nm[(states == 0) & (np.arange(len(states)) % 30 < 10)] = np.nan
     result = nd.analyze(xy_nm, IN_NM.replace(include=[0]))  # Screening takes such gaps for the edge of the frame.
     assert pooled(result).value.looping_probability == pytest.approx(states.mean(), abs=0.02)
+
+
+def test_a_given_model_is_not_used_in_another_buffer(tmp_path):
+    glycerol = shared("defaults/glycerol.csv.gz")
+    learned = nd.analyze(glycerol)
+    (change_s,) = next(found.values["times_s"] for found in learned.diagnostics if found.code == "viscosity_changes")
+    learned.bead(learned.beads.bead[0]).fit.model.save(tmp_path / "model.json")
+    given = nd.analyze(glycerol, nd.Settings(model=tmp_path / "model.json"))
+    assert pooled(given).low.tau_lb_s < 17.3 < pooled(given).high.tau_lb_s
+    longest_part_s = max(change_s, learned.tracks.time_s.max() - change_s)
+    assert given.beads.usable_s.max() < 1.02 * longest_part_s

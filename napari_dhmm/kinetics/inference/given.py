@@ -33,7 +33,7 @@ def chain_of(dataset: Dataset, number: int, n_levels: int) -> Chain:
     """Work out one bead's densities in the first levels of its model, in the form of ``StepTables.densities``."""
     bead = dataset.beads[number]
     assert bead.model is not None
-    steps, floor = Steps.of(bead.for_a_given_model().fields), bead.model.floor
+    steps, floor = Steps.of(bead.fields), bead.model.floor
     densities = step_densities(bead.model.tables[:n_levels], steps.rho_nm, steps.along_nm, steps.across_nm, floor)
     ln_densities = np.log(densities / floor) * steps.known[:, None]
     of_all_fields = np.exp(ln_densities.reshape(len(bead.fields), len(bead), n_levels).mean(axis=0))

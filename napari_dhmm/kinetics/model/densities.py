@@ -15,9 +15,8 @@ from .standard_step import LN_RMS, LN_Z, NODES, SQUARED_GATE, SQUARED_REACH, A, 
 
 _NODES_PER_SQUARE = (len(NODES) - 1) / SQUARED_REACH
 _XX, _XY, _YY, _X, _Y, _LN_FACTOR = range(6)  # The columns of a map.
-_NEGLIGIBLE = 1e-3  # A step with a lower posterior is left out of a state's information.
-_NEAR_THE_WALL = 2.4  # In |z|^2.
-_POINTS_FOR_THE_INFORMATION = 100  # In one state and part. So many give the curvature well enough.
+_BATCH = 256  # The scores of so many steps stay in the processor's fastest cache.
+_NEGLIGIBLE = 1e-3  # A batch in which a state has less than this many steps adds nothing to its sums.
 
 
 class StepTables(NamedTuple):
@@ -76,7 +75,7 @@ class StepTables(NamedTuple):
             gate = density if density < n_levels else 0
             _add_ln_densities(bead.steps_nm(its_roaming), bounds, maps, steps, gate, ln_densities[density], gates)
         ln_densities, gates = bead.steps.by_point(ln_densities), bead.steps.by_point(gates)
-        gates[np.isnan(bead.fields[0, :, 0])] = n_levels
+        gates[bead.unknown_points] = n_levels
         return np.exp(ln_densities, out=ln_densities), gates
 
     def derivatives(self, row: int, bead: Bead, roams: Sequence[Roaming | None], weights: Array) -> tuple[Array, Array]:
@@ -207,60 +206,57 @@ def _add_scores(
     information: Array,
 ) -> None:
     """Add those of one state to the last two."""
-    n_fields, longest = len(steps_nm), _longest_part(bounds)
-    one, until_the_next = np.empty(7), 0
-    ends = np.empty(longest)
-    starts, pulls = np.empty(longest), np.empty(longest)
-    z_by_mobility, z_by_hardness = np.empty(longest), np.empty(longest)
+    n_fields, scores = len(steps_nm), np.empty((7, _BATCH), np.float32)
+    starts, pulls = np.empty(_BATCH), np.empty(_BATCH)
+    z_by_mobility, z_by_hardness = np.empty(_BATCH), np.empty(_BATCH)
     for part in range(len(bounds) - 1):
-        first, stop = bounds[part], bounds[part + 1]
         step, by_mobility, by_hardness = steps[part], slopes[part, 0], slopes[part, 1]
-        to_standard, its_weights = _as_map(maps[part]), weights[first:stop]
-        tables = (
-            to_standard,
-            _as_coefficients(step),
-            _as_coefficients(by_mobility),
-            _as_coefficients(by_hardness),
-            rms_nm,
-        )
-        products = information[part]
-        every = int(its_weights.sum() / _POINTS_FOR_THE_INFORMATION) + 1
-        for field in range(n_fields):
-            from_x, from_y = steps_nm[field, 0, first:stop], steps_nm[field, 1, first:stop]
-            to_x, to_y = steps_nm[field, 2, first:stop], steps_nm[field, 3, first:stop]
-            _squared_starts(from_x, from_y, to_standard, starts)
-            for t in range(len(from_x)):
-                below, share = _node_below(starts[t])
-                pulls[t] = 2 * _NODES_PER_SQUARE * (step[below + np.uint32(1)] - step[below])
-                z_by_mobility[t] = _between_nodes(by_mobility, below, share)
-                z_by_hardness[t] = _between_nodes(by_hardness, below, share)
-
-            size = mobility = hardness = centre_x = centre_y = oval_1 = oval_2 = 0.0
-            for t in range(len(from_x)):
-                of_ln_z = pulls[t], z_by_mobility[t], z_by_hardness[t]
-                score = _score(from_x[t], from_y[t], to_x[t], to_y[t], of_ln_z, *tables)
-                size += its_weights[t] * score[SIZE]
-                mobility += its_weights[t] * score[MOBILITY]
-                hardness += its_weights[t] * score[HARDNESS]
-                centre_x += its_weights[t] * score[CENTRE_X]
-                centre_y += its_weights[t] * score[CENTRE_Y]
-                oval_1 += its_weights[t] * score[OVAL_1]
-                oval_2 += its_weights[t] * score[OVAL_2]
-            for i, total in enumerate((size, mobility, hardness, centre_x, centre_y, oval_1, oval_2)):
-                gradient[part, i] += total / n_fields
-
-            # The few steps that end near the wall hold much of the information. Of the others a sample will do.
-            _squared_starts(to_x, to_y, to_standard, ends)
-            for t in range(len(from_x)):
-                until_the_next = until_the_next - 1 if until_the_next else every - 1
-                stands_for = 1 if ends[t] > _NEAR_THE_WALL else every * (until_the_next == 0)
-                if stands_for and its_weights[t] > _NEGLIGIBLE:
+        to_standard = _as_map(maps[part])
+        coefficients = _as_coefficients(step), _as_coefficients(by_mobility), _as_coefficients(by_hardness)
+        for first in range(bounds[part], bounds[part + 1], _BATCH):
+            stop = min(first + _BATCH, bounds[part + 1])
+            its_weights = weights[first:stop]
+            if _total(its_weights) < _NEGLIGIBLE:
+                continue
+            for field in range(n_fields):
+                from_x, from_y = steps_nm[field, 0, first:stop], steps_nm[field, 1, first:stop]
+                to_x, to_y = steps_nm[field, 2, first:stop], steps_nm[field, 3, first:stop]
+                _squared_starts(from_x, from_y, to_standard, starts)
+                for t in range(len(from_x)):
+                    below, share = _node_below(starts[t])
+                    pulls[t] = 2 * _NODES_PER_SQUARE * (step[below + np.uint32(1)] - step[below])
+                    z_by_mobility[t] = _between_nodes(by_mobility, below, share)
+                    z_by_hardness[t] = _between_nodes(by_hardness, below, share)
+                for t in range(min(len(from_x), _BATCH)):  # The known limit shows the compiler that no rows overlap.
                     of_ln_z = pulls[t], z_by_mobility[t], z_by_hardness[t]
-                    one[:] = _score(from_x[t], from_y[t], to_x[t], to_y[t], of_ln_z, *tables)
-                    for i in range(7):
-                        weighted = stands_for * its_weights[t] / n_fields * one[i]
-                        for j in range(7):
-                            products[i, j] += weighted * one[j]
+                    score = _score(from_x[t], from_y[t], to_x[t], to_y[t], of_ln_z, to_standard, *coefficients, rms_nm)
+                    scores[SIZE, t], scores[MOBILITY, t], scores[HARDNESS, t] = score[:3]
+                    scores[CENTRE_X, t], scores[CENTRE_Y, t], scores[OVAL_1, t], scores[OVAL_2, t] = score[3:]
+                _add_weighted(scores, its_weights, 1 / n_fields, gradient[part], information[part])
+
+
+@inner
+def _total(weights: Array) -> np.float32:
+    total = np.float32(0)
+    for t in range(len(weights)):
+        total += weights[t]
+    return total
+
+
+@inner
+def _add_weighted(scores: Array, weights: Array, share: float, sums: Array, products: Array) -> None:
+    """Add a ``share`` of the weighted sums of the (7, n) scores, and of their outer products, to the last two."""
+    for i in range(7):
+        total = np.float32(0)
+        for t in range(len(weights)):
+            total += weights[t] * scores[i, t]
+        sums[i] += share * total
+        for j in range(i + 1):
+            total = np.float32(0)
+            for t in range(len(weights)):
+                total += weights[t] * scores[i, t] * scores[j, t]
+            products[i, j] += share * total
+            products[j, i] = products[i, j]
 
 
 @inlined

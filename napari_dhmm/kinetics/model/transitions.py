@@ -197,7 +197,11 @@ class Transitions:
 
     def end(self, leaves: bool) -> Array:
         """Return the (n_states,) weights of the last state."""
-        return np.tile(self.graph.has_role(Role.LOST) == leaves, self.n_views).astype(float)
+        return self._is_lost if leaves else 1 - self._is_lost
+
+    @cached_property
+    def _is_lost(self) -> Array:
+        return np.tile(self.graph.has_role(Role.LOST), self.n_views).astype(float)
 
     def of_the_dna(self, by_edge: Array) -> Array:
         """Sum (..., n_edges) numbers over the views, for each of the DNA's edges."""

@@ -229,6 +229,16 @@ class Settings(BaseModel):
     states: Annotated[Literal["auto", 1, 2, 3, 4], BeforeValidator(_count)] = _option(
         "auto", "States", "Kinetics", "N", "Number of states: auto, or 1 to 4."
     )
+    dwell_kinds: Annotated[Literal["auto", 1], BeforeValidator(_count)] = _option(
+        "auto", "Kinds of dwell", "Kinetics", "N", "Per state: auto (two if the data show them), or 1, as in the paper."
+    )
+    dead_time: Annotated[float, Field(ge=0)] | None = _option(
+        None,
+        "Dead time (s)",
+        "Kinetics",
+        "S",
+        "For the resolved dwells, a briefer one joins the dwell before it. Default: the set-up's resolution.",
+    )
     pooling: Annotated[Literal["joint"], Choice] = _option(
         "joint", "Pooling", "Kinetics", "KIND", "Only joint is left. kinetics.csv has each bead's own lifetimes."
     )

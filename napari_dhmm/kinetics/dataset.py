@@ -14,12 +14,14 @@ from .bead import Bead
 class Dataset:
     """The periods are those that the user gave, or else the times between the ``changes_s`` that were found.
 
-    A bead is ``blurred`` if what is left of the stage's motion could pass for brief dwells.
+    A bead is ``blurred`` if what is left of the stage's motion could pass for brief dwells. The user may say that
+    each level has only ``one_kind_of_dwell``.
     """
 
     beads: tuple[Bead, ...]
     changes_s: tuple[float, ...] = ()
     blurred: bool = False
+    one_kind_of_dwell: bool = False
 
     def __len__(self) -> int:
         return len(self.beads)

@@ -76,11 +76,14 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
     pool = fit_pool(beads, options, progress)
     results = dict(zip(pool.names, pool.results, strict=True))
     apart = [bead for bead in beads if bead.name not in pool.members]
+    for_one_alone = replace(options, n_states=None, reference_nm=np.nan)
+    if np.isfinite(dead_time_s := pool.accounts[0].timing.dead_time_s):
+        for_one_alone = replace(for_one_alone, dead_time_s=dead_time_s)
 
     def alone(bead: Bead) -> BeadResult:
         if not _long_enough([bead]):
             return _not_fitted(bead)
-        return fit_pool([bead], replace(options, n_states=None, reference_nm=np.nan), silent).results[0]
+        return fit_pool([bead], for_one_alone, silent).results[0]
 
     levels_nm = pool.population.model.rms_nm
     for done, (bead, result) in enumerate(zip(apart, in_threads(alone, apart), strict=True)):

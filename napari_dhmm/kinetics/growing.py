@@ -58,7 +58,7 @@ class GrowingPool:
             has_a_bound = fit.verdict == "no_transitions" and np.isfinite(fit.tau_lf_interval[0])
             return fit.unchanging(tally, periods, account.motions[number].model) if has_a_bound else fit
         own = account.intervals.of_one_active_bead(number)
-        return fit.switching(tally, periods, own, account.shares_of_the_time(periods))
+        return fit.switching(tally, periods, own, account.shares_of_the_time(periods), account.timing)
 
     def kinetics_of(self, number: int) -> Kinetics:
         """Give the rates with which to decode one bead."""
@@ -81,7 +81,7 @@ class GrowingPool:
             chain = chain_of(dataset, 0, account.scheme.n_levels)
             chain = replace(chain, periods=chain.periods + np.int16(tallies[number].period), start=tallies[number].last)
             surfaces = surfaces and _with_a_piece(surfaces, number, dataset, chain)
-            later = Decoded.of(Recursion(dataset, self.kinetics_of(number)), chain)
+            later = Decoded.of(Recursion(dataset, self.kinetics_of(number)), chain, account.timing.dead_time_s)
             tallies[number] = tallies[number].followed_by(later.tally)
         intervals = account.intervals and surfaces and replace(account.intervals, profile=Profile.of(surfaces))
         return replace(self, account=replace(account, intervals=intervals or None, tallies=tallies))

@@ -16,8 +16,8 @@ from .inference.levels import search_levels, with_steps_as_loops
 from .inference.required import required_moves
 from .model import priors
 from .summary import adequacy, diagnostics, range_changes
-from .summary.account import Account, Reported, profile_of
-from .summary.bead_results import BeadResult, bead_results
+from .summary.account import Account, Reported, Timing, profile_of
+from .summary.bead_results import BeadResult, bead_results, own_values
 from .summary.estimates import Estimate
 from .summary.periods import with_periods
 from .summary.population import Population
@@ -30,7 +30,8 @@ class Options:
     """``reference_nm`` is the RMS of other beads on the same DNA without protein. For ``blurred``, see ``Dataset``.
 
     Two fields are made one series where they are in order, if they ``may_interleave``. A pool that ``is_steady`` is
-    given the plain graph of its model, with no options.
+    given the plain graph of its model, with no options. For ``one_kind_of_dwell``, see ``Dataset``. Without a
+    ``dead_time_s``, that of the resolved dwells is the resolution.
     """
 
     n_states: int | None = None
@@ -38,6 +39,8 @@ class Options:
     blurred: bool = False
     may_interleave: bool = True
     is_steady: bool = False
+    one_kind_of_dwell: bool = False
+    dead_time_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class Pool:
         if len(beads) == len(self.names):
             return self.population.quantities
         own = Population.of_all([account.of_beads(beads) for account in self.accounts])
+        own = own.with_means_over_beads(own_values([self.results[at] for at in beads if self.accounts[0].sound[at]]))
         return withheld_as_in(own, self.population.diagnostics).quantities
 
 
@@ -82,9 +86,8 @@ def withheld_as_in(population: Population, said: Sequence[Diagnostic]) -> Popula
 def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Pool:
     """Search for the best graph, find its rivals, and report them all."""
     one_series = options.may_interleave and not beads[0].model and all(map(_has_fields_in_order, beads))
-    dataset = Dataset(
-        tuple((bead.as_one_series() if one_series else bead).trimmed() for bead in beads), (), options.blurred
-    )
+    series = tuple((bead.as_one_series() if one_series else bead).trimmed() for bead in beads)
+    dataset = Dataset(series, blurred=options.blurred, one_kind_of_dwell=options.one_kind_of_dwell)
     said: list[Diagnostic] = []
     if beads[0].model:
         families = search_with_given_models(dataset, with_options=not options.is_steady)
@@ -94,7 +97,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
         said += [Diagnostic("too_fast")] * search.too_fast
 
     progress("Fitting the rates", 0, 1)
-    chosen = list(_best_and_rivals(families, options.n_states))
+    chosen = list(_best_and_rivals(families, options.n_states, options.dead_time_s))
     said += _of_the_levels_asked_for(families, options.n_states)
     del families
     contender, account, decoded = chosen[0]
@@ -109,7 +112,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     results = bead_results(beads, chosen, before_nm, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
-    population = with_periods(accounts, contender)
+    population = with_periods(accounts, contender).with_means_over_beads(own_values([results[at] for at in sound]))
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
     if not has(said, "shorter_throughout"):  # That names both readings already.
@@ -124,12 +127,14 @@ def _has_fields_in_order(bead: Bead) -> bool:
     return len(bead.fields) == 2 and evenly_spaced(bead.fields)
 
 
-def _best_and_rivals(families: Sequence[Family], n_levels: int | None) -> Iterator[Reported]:
+def _best_and_rivals(families: Sequence[Family], n_levels: int | None, dead_time_s: float | None) -> Iterator[Reported]:
     """Yield the best contender, and then each that is not decisively worse (Method, equation 9)."""
     as_loops = with_steps_as_loops(best_of(families, n_levels))
     its_family, *other_families = within_doubt([*families, *filter(None, [as_loops])], n_levels)
     if as_loops and not any(family is as_loops for family in (its_family, *other_families)):
         other_families.append(as_loops)
+    with_loops = [family[0] for family in (its_family, *other_families) if family[0].n_levels > 1]
+    timing = Timing.of(with_loops[0], dead_time_s) if with_loops else Timing()
 
     # Beads of unequal rates also give pooled dwells that are not exponential, so the spread competes with the options.
     profiles = [profile_of(contender) for contender in its_family]
@@ -137,9 +142,9 @@ def _best_and_rivals(families: Sequence[Family], n_levels: int | None) -> Iterat
     scores += [profile.gain_of_the_spread if profile else 0.0 for profile in profiles]
     for at in np.argsort(-scores)[: 1 + _MOST_RIVALS].tolist():
         if scores[at] > scores.max() - priors.DOUBT_ABOUT_OPTIONS:
-            yield Reported.of(its_family[at], profiles[at])
+            yield Reported.of(its_family[at], profiles[at], timing)
     for rival in map(best_in, other_families):
-        yield Reported.of(rival, profile_of(rival))
+        yield Reported.of(rival, profile_of(rival), timing)
 
 
 def _of_the_levels_asked_for(families: Sequence[Family], n_levels: int | None) -> Iterator[Diagnostic]:

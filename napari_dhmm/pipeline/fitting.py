@@ -1,5 +1,6 @@
 """Hands the accepted beads of one recording, or of several, to the fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -222,18 +223,28 @@ def _require_a_period_in(recording: RawTracks, settings: Settings) -> None:
         raise DhmmError(f"No --period lies within the recording, from {first_s:g} to {last_s:g} s. Give times in s.")
 
 
+def fit_options(settings: Settings, group: Mapping[str, Any] | None = None) -> Options:
+    """``group`` describes the condition of a study, which may give it a reference and a dead time."""
+    group = group or {}
+    return Options(
+        n_states=None if settings.states == "auto" else settings.states,
+        reference_nm=group.get("reference_nm") or np.nan,
+        one_kind_of_dwell=settings.dwell_kinds == 1,
+        dead_time_s=group.get("dead_time_s") if settings.dead_time is None else settings.dead_time,
+    )
+
+
 def fit_together(
-    recordings: list[Prepared], progress: Progress = silent, reference_nm: float | None = None
+    recordings: list[Prepared], progress: Progress = silent, group: Mapping[str, Any] | None = None
 ) -> tuple[list[Prepared], FieldFit]:
     """Fit the beads of all, estimate the drift once more without their strays, and flag those.
 
     The recordings share their options, but for their controls and their choices of beads.
     """
-    states = recordings[0].settings.states
 
     def fitted(recordings: list[Prepared]) -> FieldFit:
         blurred = any(recording.cleaned.is_blurred for recording in recordings)
-        options = Options(None if states == "auto" else states, reference_nm or np.nan, blurred)
+        options = replace(fit_options(recordings[0].settings, group), blurred=blurred)
         together = joined([recording.as_a_member() for recording in recordings])
         return together.by_piece(fit_field(together.beads, options, progress))
 
@@ -256,7 +267,7 @@ def fit_recordings(
 ) -> list[Analysis]:
     """``group`` describes the condition of a study that they make up."""
     with one_blas_thread():
-        final, fitted = fit_together(_each_bead_once(recordings), progress, (group or {}).get("reference_nm"))
+        final, fitted = fit_together(_each_bead_once(recordings), progress, group)
         parts: list[dict[str, Quantities]] = [{}]
         groups = [group]
         if len(final) > 1 or final[0].replicate:

@@ -12,6 +12,7 @@ from ..kinetics.change_points import ChangePoint
 from ..kinetics.summary.bead_fit import NOT_FITTED, Fit
 from ..kinetics.summary.bead_results import BeadResult
 from ..kinetics.summary.estimates import Component, Estimate
+from ..kinetics.summary.resolved import RESOLVED
 from ..kinetics.summary.timeline import Dwells
 from ..physics.ruler import COLUMNS as RULER_COLUMNS
 from ..physics.ruler import Ruler
@@ -23,12 +24,13 @@ _SUMMARY = (
     *("looped_fraction", "n_events", "log_likelihood", "mean_unlooped_dwell_s", "converged"),
 )
 _RESOLUTION = ("time_step_s", "briefest_loop_s", "loop_depth")
+_RESOLVED = [f"{name.removesuffix('_s')}{part}_s" for name in RESOLVED[::-1] for part in ("", "_low", "_high")]
 COMPONENT_COLUMNS = (
     *("state", "lifetime_s", "lifetime_low_s", "lifetime_high_s"),
     *("weight", "weight_low", "weight_high", "gain"),
 )
 _COLUMNS = {
-    "kinetics": ("bead", "field", *_SUMMARY, "warnings", "pooled", "p_active", *_RESOLUTION),
+    "kinetics": ("bead", "field", *_SUMMARY, "warnings", "pooled", "p_active", *_RESOLUTION, *_RESOLVED),
     "components": ("bead", *COMPONENT_COLUMNS),
     "states": ("bead", "state", "rms_nm", "occupancy", "mean_dwell_s"),
     "rates": ("bead", "from_state", "to_state", "rate_per_s", "rate_low_per_s", "rate_high_per_s"),
@@ -76,7 +78,8 @@ def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[A
     for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
         resolution = dt_s / 2 if own.one_chain else dt_s, own.briefest_loop_s, own.loop_depth
         warnings = " ".join(found.sentence() for found in own.diagnostics)
-        yield "kinetics", (name, *_summary(own), warnings, pooled, bead.result.p_active, *resolution)
+        resolved = [number for mean in own.resolved_dwells_s[::-1] for number in (mean.value, mean.low, mean.high)]
+        yield "kinetics", (name, *_summary(own), warnings, pooled, bead.result.p_active, *resolution, *resolved)
     for component in fit.components:
         yield "components", component_row(component)
     if fit.model is None:

@@ -1,7 +1,7 @@
 """population.csv, and the tables of what beads share."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from itertools import permutations
 
 import pandas as pd
@@ -51,10 +51,6 @@ def own_population(parts: Mapping[str, Mapping[str, Estimate]]) -> pd.DataFrame:
     """What a recording gives by itself, and what its replicate does, where population.csv is its whole condition's."""
     tables = [as_table(quantities).assign(of=name) for name, quantities in parts.items() if quantities]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["quantity", "of"])
-
-
-def quantities_in(table: pd.DataFrame) -> dict[str, Estimate]:
-    return {row["quantity"]: Estimate(*(row[own.name] for own in fields(Estimate))) for row in table.to_dict("records")}
 
 
 def as_table(quantities: Mapping[str, Estimate]) -> pd.DataFrame:

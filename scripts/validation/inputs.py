@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
-from napari_dhmm.arrays import moving_mean
+from napari_dhmm.arrays import moving_mean, runs
 from napari_dhmm.simulate.protocol import awake_between, with_loss
 from napari_dhmm.simulate.scene import with_artefacts, with_stage_motion, with_sway
 from napari_dhmm.simulate.tether import Adsorption
@@ -52,6 +52,13 @@ def _tether(setup, loops, unlooped_s, looped_s):
     if loops:
         return setup.looping(unlooped_s, looped_s), kinetics(unlooped_s, looped_s)
     return setup.control, NO_LOOPS
+
+
+def _true_dwells(looped, step_s):
+    """List, for each row of these true states, whether each of its dwells is looped and how long it lasts."""
+    bounds = [zip(*runs(of_a_bead), strict=True) for of_a_bead in looped]
+    dwells = [[(bool(looped[bead, a]), (b - a) * step_s) for a, b in own] for bead, own in enumerate(bounds)]
+    return {"true_dwells": dwells}
 
 
 def _motion(scene):
@@ -102,8 +109,10 @@ def two_kinds_of_loop(rng, setup, n_beads, duration_s, unlooped_s, kinds):
     looped_s = sum(share * lifetime_s for share, lifetime_s in kinds)
     tether = setup.looping(unlooped_s, looped_s, looped_kinds=kinds)
     # The long kind needs more time to reach equilibrium than a field is given by itself.
-    tracks = _measured(setup.scene([tether] * n_beads, duration_s + 60, rng), rng)
-    return Recording(tracks[tracks.time_s >= 60], kinetics(unlooped_s, looped_s))
+    scene = setup.scene([tether] * n_beads, duration_s + 60, rng)
+    tracks, step_s = _measured(scene, rng), scene.dt_s / len(scene.fields)
+    facts = _true_dwells(scene.looped[:, round(60 / step_s) :], step_s)
+    return Recording(tracks[tracks.time_s >= 60], kinetics(unlooped_s, looped_s), facts=facts)
 
 
 def _switching_at(setup, draw_dwell_s, duration_s):
@@ -179,7 +188,9 @@ def real_noise(rng, _):
         slow = np.column_stack([moving_mean(axis, 600) for axis in xy[:n].T])
         x, y = (slow + (xy[:n] - slow) * factor[:, None]).T
         tables.append(pd.DataFrame({"bead": bead, "time_s": times_s, "x_nm": x, "y_nm": y}))
-    return Recording(pd.concat(tables), kinetics(*dwells_s), options={"drift": "self"})
+    return Recording(
+        pd.concat(tables), kinetics(*dwells_s), options={"drift": "self"}, facts=_true_dwells(looped, 1 / 30)
+    )
 
 
 # What passes for a loop.

@@ -88,7 +88,7 @@ class Recursion:
         return (chain.periods * np.int16(n_levels + 1) + gates).view(np.uint16)
 
     def arguments(self, chain: Chain) -> tuple[Array, ...]:
-        """Gather the first eight arguments of ``forward_backward`` and of ``viterbi``."""
+        """Gather the first eight arguments of ``forward_backward``, ``viterbi`` and ``draw_paths``."""
         of = self.transitions(chain)
         end = of.end(self.dataset.beads[chain.bead].leaves)
         start = of.start if chain.start is None else chain.start

@@ -128,7 +128,7 @@ class Intervals:
         kinetics, nudge = self.kinetics, 1e-5
         nudged = quantities(kinetics.at(with_each_nudged(kinetics.values, nudge)))
         gradients = (nudged[1:] - nudged[0]).T / nudge
-        of_counts = _margins_of_a_count(np.einsum("ni,ij,nj->n", gradients, self.covariance, gradients))
+        of_counts = margins_of_a_count(np.einsum("ni,ij,nj->n", gradients, self.covariance, gradients))
         of_counts = np.where(np.reshape(like_rates, (-1, 1)), of_counts, of_counts[:, ::-1])
 
         variances_of_the_factors = np.full(2, self.model_error**2)
@@ -145,7 +145,7 @@ class Intervals:
         return replace(self, profile=Profile.of(self.profile.surfaces.as_if_active(bead)))
 
 
-def _margins_of_a_count(variances: Array) -> Array:
+def margins_of_a_count(variances: Array) -> Array:
     """Return the (n, 2) margins in ln, below and above a rate that rests on 1 / variance events.
 
     Next to no events still bound a rate from above, which a symmetric margin would not.

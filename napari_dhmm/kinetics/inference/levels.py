@@ -82,9 +82,25 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             if again.objective > simpler.complete.objective + priors.DOUBT_ABOUT_LEVELS:
                 simpler = _Level(simpler.plain, again, converged)
                 families.append(with_best_schemes(again, converged))
+    if n_levels is None and (without_it := _with_strays_for_a_level(families, climber)):
+        families.append(without_it)
     if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
         families.append(in_their_place)
     return Search(families, too_fast)
+
+
+def _with_strays_for_a_level(families: Sequence[Family], climber: Climber) -> Family:
+    """Levels are first tried without strays, so the first to be added may have gone to one gross artefact."""
+    largest = max((family[0] for family in families), key=lambda plain: (plain.n_levels, plain.score))
+    assert largest.steps is not None
+    if largest.n_levels < 3 or (guess := starts.without_its_rarest_level(largest.steps, climber.windows)) is None:
+        return []
+    known = [one.steps.candidate.emissions.sizes for one, *_ in families if one.steps]
+    sizes = guess.emissions.sizes
+    if any(len(other) == len(sizes) and np.abs(other - sizes).max() < priors.SAME_SIZE for other in known):
+        return []
+    seen, converged = climber.with_strays(Expectation.of(guess.with_its_openness()))
+    return with_best_schemes(seen, converged) if _makes_sense(seen) else []
 
 
 def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climber: Climber) -> Family:

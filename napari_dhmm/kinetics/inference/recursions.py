@@ -9,10 +9,46 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, kernel
+from ...arrays import Array, inner, kernel
 
 # No state's share falls below this, since the processor is slow on numbers that are nearer to zero.
 _LEAST = 1e-120
+
+
+@kernel
+def forward(
+    densities: Array,
+    contexts: Array,
+    columns: Array,
+    edges: Array,
+    chances: Array,
+    stays: Array,
+    start: Array,
+    so_far: Array,
+    scales: Array,
+) -> float:
+    """Fill in the (n, n_states) likelihoods of the steps ``so_far``, and of ending in each state.
+
+    A row that grows too large or too small is multiplied by its entry of ``scales``. Return minus ln of all of those.
+    """
+    n, n_states = so_far.shape
+    ahead, ln_scale = np.empty(n_states), 0.0
+    for state in range(n_states):
+        so_far[0, state] = start[state] * densities[columns[state], 0]
+    for t in range(np.uintp(1), np.uintp(n)):
+        context, before, total = contexts[t], t - np.uintp(1), 0.0
+        for state in range(n_states):
+            ahead[state] = so_far[before, state] * stays[context, state]
+        for edge in range(len(edges)):
+            ahead[edges[edge, 1]] += so_far[before, edges[edge, 0]] * chances[context, edge]
+        for state in range(n_states):
+            so_far[t, state] = ahead[state] * densities[columns[state], t]
+            total += so_far[t, state]
+        if not 1e-40 < total < 1e100:
+            ln_scale, scales[t] = ln_scale + math.log(total), 1 / total
+            for state in range(n_states):
+                so_far[t, state] = so_far[t, state] / total + _LEAST
+    return ln_scale
 
 
 @kernel
@@ -36,31 +72,13 @@ def forward_backward(
     """
     n, n_states = posterior.shape
     ahead, later, scales = np.empty(n_states), np.empty(n_states), np.ones(n)
-
-    # Forward: each row of the posterior becomes the likelihood of the steps so far, and of ending in each state.
-    ln_p = 0.0
-    for state in range(n_states):
-        posterior[0, state] = start[state] * densities[columns[state], 0]
-    for t in range(np.uintp(1), np.uintp(n)):
-        context, before, total = contexts[t], t - np.uintp(1), 0.0
-        for state in range(n_states):
-            ahead[state] = posterior[before, state] * stays[context, state]
-        for edge in range(len(edges)):
-            ahead[edges[edge, 1]] += posterior[before, edges[edge, 0]] * chances[context, edge]
-        for state in range(n_states):
-            posterior[t, state] = ahead[state] * densities[columns[state], t]
-            total += posterior[t, state]
-        if not 1e-40 < total < 1e100:
-            ln_p, scales[t] = ln_p + math.log(total), 1 / total
-            for state in range(n_states):
-                posterior[t, state] = posterior[t, state] / total + _LEAST
-
+    ln_p = forward(densities, contexts, columns, edges, chances, stays, start, posterior, scales)
     total = 0.0
     for state in range(n_states):
         total += posterior[n - 1, state] * end[state]
     ln_p += math.log(total)
 
-    # Backward: ``later`` is the likelihood of the steps to come, scaled so that its product with that row sums to 1.
+    # ``later`` is the likelihood of the steps to come, scaled so that its product with ``forward``'s sums to 1.
     for state in range(n_states):
         later[state] = end[state] / total
     for from_the_end in range(1, n):
@@ -126,6 +144,68 @@ def viterbi(
     for t in range(n - 1, 0, -1):
         path[t - 1] = came_from[t, path[t]]
     return path
+
+
+@kernel
+def draw_paths(
+    densities: Array,
+    contexts: Array,
+    columns: Array,
+    edges: Array,
+    chances: Array,
+    stays: Array,
+    start: Array,
+    end: Array,
+    labels: Array,
+    n_paths: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw (n_paths, n) paths from the posterior, from the last point back. They hold their states' ``labels``."""
+    n, n_states = len(contexts), len(columns)
+    so_far = np.empty((n, n_states))
+    forward(densities, contexts, columns, edges, chances, stays, start, so_far, np.ones(n))
+
+    # This is the probability that a path which is in a state at one point was in it at the point before.
+    was_there, arriving = np.zeros((n_states, n)), np.empty(n_states)
+    for t in range(1, n):
+        arriving[:] = 0.0
+        for edge in range(len(edges)):
+            arriving[edges[edge, 1]] += so_far[t - 1, edges[edge, 0]] * chances[contexts[t], edge]
+        for state in range(n_states):
+            staying = so_far[t - 1, state] * stays[contexts[t], state] + 1e-300
+            was_there[state, t] = staying / (staying + arriving[state])
+
+    paths, weights = np.empty((n_paths, n), np.int8), np.empty(n_states)
+    for path in paths:
+        for state in range(n_states):
+            weights[state] = so_far[n - 1, state] * end[state]
+        t = n - 1
+        while t >= 0:
+            state = _drawn(weights, rng.random())
+            chance_so_long, luck = 1.0, rng.random()
+            while chance_so_long > luck:
+                path[t] = labels[state]
+                chance_so_long *= was_there[state, t]
+                t -= 1
+            weights[:] = 0.0
+            for edge in range(len(edges) if t >= 0 else 0):
+                if edges[edge, 1] == state:
+                    weights[edges[edge, 0]] += so_far[t, edges[edge, 0]] * chances[contexts[t + 1], edge]
+    return paths
+
+
+@inner
+def _drawn(weights: Array, luck: float) -> int:
+    """Choose an index in proportion to its weight. ``luck`` is uniform from 0 to 1."""
+    total = 0.0
+    for weight in weights:
+        total += weight
+    left = luck * total
+    for index in range(len(weights)):
+        left -= weights[index]
+        if left < 0:
+            return index
+    return len(weights) - 1
 
 
 @kernel

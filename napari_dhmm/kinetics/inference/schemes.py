@@ -66,7 +66,7 @@ def _with_options_that_pay(best: Contender, shortest_s: float, idle: set[str]) -
 def _with_one_more_option(simpler: Contender, idle: set[str]) -> Iterator[Contender]:
     """An option that gains nothing is added to those that are ``idle``, and is not tried again."""
     for name, guesses in _options(simpler.kinetics):
-        if name in idle:
+        if name in idle or (name.startswith("two kinds") and simpler.dataset.one_kind_of_dwell):
             continue
         looks = [RatesAndReadings.of(simpler.dataset, guess, simpler.chains) for guess in guesses]
         look = max(looks, key=lambda rates: rates.objective)

@@ -19,6 +19,7 @@ from .windows import Windows
 # Levels that are nearer than this take longer to tell apart, as the inverse square of their distance.
 _FIRST_DWELL_S, _AT_A_DEPTH = 10.0, 0.17
 _RARE = 0.005  # The share of the time that a level is first given, if it is seldom visited.
+_SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
@@ -184,6 +185,18 @@ def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Can
     occupancy = np.full(len(new_levels), 1 / len(new_levels))
     guess = with_levels(candidate.dataset, windows, emissions, occupancy, [own for _, _, own in readings])
     return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
+
+
+def without_its_rarest_level(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:
+    """Guess that a level which is seldom visited is no level, but the strays of a few beads."""
+    candidate = seen.candidate
+    occupancy = candidate.kinetics.flows().occupancy
+    if occupancy.min() > _SELDOM:
+        return None
+    is_kept = occupancy > occupancy.min()
+    emissions = candidate.emissions.with_sizes(candidate.emissions.sizes[is_kept])
+    own = [{name: values[name] for name in Makeup().names} for _, _, values in best_readings(seen)]
+    return with_levels(candidate.dataset, windows, emissions, occupancy[is_kept] / occupancy[is_kept].sum(), own)
 
 
 def _flow(windows: Sequence[Windows]) -> dict[str, float]:

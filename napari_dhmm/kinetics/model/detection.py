@@ -11,6 +11,7 @@ MIN_SEEN = 10
 DEEP_LOOP = 0.75
 # One dwell gives more or less evidence by chance, and real steps are not harmonic. See Validation.
 _MARGIN = 1.6
+_TO_SHOW = 2.5  # A dwell that lasts this many times the time to resolve one shows about as often as not.
 _FOR_A_NEW_LEVEL = 4 * priors.LEVEL_PENALTY  # In ln P. It must decisively beat one level, which may also have strays.
 
 
@@ -39,6 +40,11 @@ def resolving_steps(model: Model) -> float:
     """Add up the bead's correlation time and the time in which the longest loop gains 1 in ln P."""
     correlation, ratio = model.states[0].equilibrium.lag_one_correlation, model.rms_nm[1] / model.rms_nm[0]
     return model.correlation_time_s / model.dt_s + 1 / _gain_per_step(correlation, float(ratio))
+
+
+def resolution_s(model: Model) -> float:
+    """Give the length from which dwells show. It is a power of two, so that like recordings have the same."""
+    return 2.0 ** round(math.log2(_TO_SHOW * resolving_steps(model) * model.dt_s))
 
 
 def _gain_per_step(correlation: float, ratio: float) -> float:

@@ -236,6 +236,9 @@ TOO_FAST_SHARE, TOO_FAST_GAIN = 0.02, 3 * LEVEL_PENALTY
 # The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
 # second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.
 MODEL_ERROR, ERROR_OF_UNSEEN_DWELLS = 0.025, 0.35
+ERROR_OF_RESOLVED_DWELLS = 0.04  # Whether a dwell is over the dead time depends on where its ends are put.
+# Where a state has two kinds of dwell, and this share of them is under the resolution, those decide its mean.
+MANY_UNSEEN_DWELLS = 0.3
 
 
 def shortest_dwell_s(correlation_time_s: float, dt_s: float) -> float:

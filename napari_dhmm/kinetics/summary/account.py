@@ -16,12 +16,26 @@ from ..inference.intervals import Intervals, covariance_beside_the_grid
 from ..inference.profile import Profile
 from ..inference.surfaces import Surfaces
 from ..model import priors
-from ..model.detection import resolving_steps
+from ..model.detection import resolution_s, resolving_steps
 from ..model.emissions import Makeup
 from ..model.graph import Scheme, is_a_move
 from ..model.step_models import Model
 from .decoding import Decoded, Tally
 from .motion import Motion
+
+
+class Timing(NamedTuple):
+    """The shortest dwell that counts as resolved, and the length from which dwells show. Both need a looped level."""
+
+    dead_time_s: float = np.nan
+    resolution_s: float = np.nan
+
+    @classmethod
+    def of(cls, contender: Contender, dead_time_s: float | None) -> "Timing":
+        """Unless the dead time is given, it is the resolution."""
+        dataset, seen = contender.dataset, contender.steps
+        of_the_setup = resolution_s(seen.candidate.emissions.model(dataset.step_s) if seen else typical_model(dataset))
+        return cls(of_the_setup if dead_time_s is None else dead_time_s, of_the_setup)
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,8 @@ class Account:
         What each option of the graph added to the objective.
     n_round_trips
         See ``Contender``. It also counts the loops that are too brief to decode.
+    timing
+        The dead time of its resolved dwells, and the resolution.
     """
 
     scheme: Scheme
@@ -51,6 +67,7 @@ class Account:
     gains: dict[str, float]
     converged: bool
     n_round_trips: float
+    timing: Timing
 
     @cached_property
     def sound(self) -> Array:
@@ -123,13 +140,15 @@ class Reported(NamedTuple):
     decoded: list[Decoded]
 
     @classmethod
-    def of(cls, contender: Contender, profile: Profile | None, covariance: Array | None = None) -> "Reported":
+    def of(
+        cls, contender: Contender, profile: Profile | None, timing: Timing, covariance: Array | None = None
+    ) -> "Reported":
         """The ``covariance`` beside the grid is worked out unless it is given."""
         dataset, rates = contender.dataset, contender.rates
         p_junk = np.bincount(rates.beads, rates.weights * rates.is_junk, len(dataset)) + _p_odd(contender)
         p_junk = profile.classes[2] if profile else p_junk
         best = _best_readings(contender, is_junk=(p_junk > 0.5) & (p_junk <= 0.5).any())
-        decoded = _decoded(contender, profile, best)
+        decoded = _decoded(contender, profile, best, timing.dead_time_s)
         motions, model = _motions(contender, best, p_junk)
         intervals = None
         if profile:
@@ -141,11 +160,11 @@ class Reported(NamedTuple):
             intervals = Intervals(profile, covariance, resolving_s)
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
         of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0
-        account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search)
+        account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search, timing)
         return cls(contender, account, decoded)
 
 
-def _decoded(contender: Contender, profile: Profile | None, readings: Array) -> list[Decoded]:
+def _decoded(contender: Contender, profile: Profile | None, readings: Array, dead_time_s: float) -> list[Decoded]:
     """Decode with the shared rates, so that one brief loop is found in a bead that could not prove it alone."""
     shared = Recursion(contender.dataset, profile.kinetics if profile else contender.kinetics)
 
@@ -153,7 +172,7 @@ def _decoded(contender: Contender, profile: Profile | None, readings: Array) -> 
         recursion = shared
         if profile and profile.heterogeneous.any():
             recursion = Recursion(contender.dataset, profile.at(profile.own_factors[bead]))
-        return Decoded.of(recursion, contender.chains[readings[bead]])
+        return Decoded.of(recursion, contender.chains[readings[bead]], dead_time_s)
 
     return list(in_threads(decode, range(len(contender.dataset))))
 

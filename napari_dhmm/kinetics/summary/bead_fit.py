@@ -13,9 +13,10 @@ from ..inference.intervals import Intervals
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
 from ..model.trend import Trend
+from .account import Timing
 from .decoding import Tally
 from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate, lifetimes_from
-from .population import ln_lifetimes, rates_per_s
+from .population import LIFETIMES, ln_lifetimes, rates_per_s, resolved_lifetimes
 
 Verdict = Literal["looping", "no_transitions", "too_short", "misfit"]
 NOT_FITTED = ("too_short", "misfit")
@@ -34,7 +35,7 @@ class Fit:
     ``loop_depth`` would have shown if it lasted ``briefest_loop_s``. ``idle`` holds the indices of the points at which
     the bead could not loop, as it was dormant or there was no protein; they are in none of the numbers. Nor are the
     ``strays``, at which its range was not that of its DNA. Where two readings fit that disagree on when it was looped,
-    it ``is_in_doubt`` and has no looped fraction.
+    it ``is_in_doubt`` and has no looped fraction. ``resolved_dwells_s`` are the unlooped one and the looped one.
     """
 
     verdict: Verdict
@@ -64,6 +65,7 @@ class Fit:
     idle: Array = field(default_factory=lambda: np.zeros(0, int))
     strays: Array = field(default_factory=lambda: np.zeros(0, int))
     is_in_doubt: bool = False
+    resolved_dwells_s: tuple[Estimate, ...] = (Estimate(), Estimate())
 
     def __repr__(self) -> str:
         lifetimes = (("tau_LF", self.tau_lf, self.tau_lf_interval), ("tau_LB", self.tau_lb, self.tau_lb_interval))
@@ -142,11 +144,14 @@ class Fit:
             p_looped=np.full_like(self.p_looped, state > 0),
             occupancy=np.eye(n_states)[state],
             n_events=0,
+            resolved_dwells_s=(Estimate(), Estimate()),
             briefest_loop_s=briefest_s,
             loop_depth=depth,
         )
 
-    def switching(self, tally: Tally, periods: Array, own: Intervals, shares_of_the_time: Array) -> "Fit":
+    def switching(
+        self, tally: Tally, periods: Array, own: Intervals, shares_of_the_time: Array, timing: Timing
+    ) -> "Fit":
         """``own`` is the estimate from this bead's trace alone."""
         times_s, own = tally.times_s[periods].sum(axis=0), replace(own, shares_of_the_time=shares_of_the_time)
         # The posterior's time in a state that the path never visits is shared out.
@@ -156,8 +161,11 @@ class Fit:
         rates[:, ~tally.visited] = _no_rates(len(times_s))[:, ~tally.visited]
         mean_dwell_s = own.kinetics.flows(shares_of_the_time).mean_dwell_s
         mean_dwell_s[~(visited_s > mean_dwell_s / 2)] = np.nan  # It was never visited, or never left.
+        lifetimes = lifetimes_from(found, times_s.sum())
+        by_name = {name: Estimate(*row) for name, row in zip(LIFETIMES, lifetimes.tolist(), strict=True)}
         return replace(
-            self._with_lifetimes(lifetimes_from(found, times_s.sum()), rates, mean_dwell_s),
+            self._with_lifetimes(lifetimes, rates, mean_dwell_s),
+            resolved_dwells_s=tuple(resolved_lifetimes([tally], periods, by_name, timing).values()),
             verdict="looping",
             occupancy=visited_s / max(visited_s.sum(), 1e-9),
             n_events=int(tally.n_loops.sum()),
@@ -189,7 +197,12 @@ class Fit:
         if np.any(np.isnan(lifetimes[:, 0]) & np.isfinite([self.tau_lf, self.tau_lb])):
             rates, mean_dwell_s = np.nan * rates, np.nan * mean_dwell_s
         share = Estimate(self.looped_fraction).or_else(Estimate(other.looped_fraction), is_a_share=True)
-        return replace(self._with_lifetimes(lifetimes, rates, mean_dwell_s), is_in_doubt=bool(np.isnan(share.value)))
+        resolved = zip(self.resolved_dwells_s, other.resolved_dwells_s, strict=True)
+        return replace(
+            self._with_lifetimes(lifetimes, rates, mean_dwell_s),
+            is_in_doubt=bool(np.isnan(share.value)),
+            resolved_dwells_s=tuple(mine.or_else(theirs, is_a_share=False) for mine, theirs in resolved),
+        )
 
     @property
     def _lifetimes(self) -> list[Estimate]:

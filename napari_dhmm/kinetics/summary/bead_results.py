@@ -19,6 +19,7 @@ from .account import Reported, intervals_of_one_bead, profile_of
 from .bead_fit import Fit
 from .decoding import Decoded
 from .population import Population
+from .resolved import RESOLVED
 
 _ITERATIONS_FOR_A_FIELD = 3  # Its step models differ from those of both only by the time step.
 
@@ -83,6 +84,21 @@ def bead_results(
             fits[0] = fits[0].noting(*diagnostics.of_a_bead(fits[0], unlooped_is_known=is_known, alone=is_alone))
         results.append(_result(bead, best, number, fits))
     return results
+
+
+def own_values(results: Sequence[BeadResult]) -> dict[str, Array]:
+    """Collect each bead's own value of the pooled quantities that it has one of."""
+    fits = [result.combined for result in results]
+    shares = np.array([fit.looped_fraction for fit in fits])
+    values = {
+        "tau_lf_s": [fit.tau_lf for fit in fits],
+        "tau_lb_s": [fit.tau_lb for fit in fits],
+        "mean_unlooped_dwell_s": [fit.mean_dwell_s[0] if np.isfinite(fit.tau_lf) else np.nan for fit in fits],
+        **{name: [fit.resolved_dwells_s[state].value for fit in fits] for state, name in enumerate(RESOLVED)},
+    }
+    of_the_active = np.where([result.p_active >= 0.5 for result in results], shares, np.nan)
+    of_the_shares = {"looping_probability": shares, "looping_probability_active": of_the_active}
+    return {name: np.array(of_beads) for name, of_beads in values.items()} | of_the_shares
 
 
 def _of_all_fields(bead: Bead, reported: Reported, number: int, of_its_fields: list[Fit]) -> Fit:
@@ -169,7 +185,8 @@ def _fit(bead: Bead, reported: Reported, number: int) -> Fit:
     own = intervals_of_one_bead(contender, account.intervals, number)
     at_its_own_rates = Recursion(contender.dataset, own.kinetics).smooth(decoded.chain).ln_p
     fit = replace(fit, log_likelihood=at_its_own_rates + contender.ln_floor(number))
-    return fit.switching(tally, account.looping_periods, own, account.shares_of_the_time(account.looping_periods))
+    periods = account.looping_periods
+    return fit.switching(tally, periods, own, account.shares_of_the_time(periods), account.timing)
 
 
 def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict[str, Fit]:
@@ -191,7 +208,7 @@ def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict
         chains = [chain_of(dataset, at, account.scheme.n_levels) for at in range(len(dataset))]
         of_the_field = replace(contender, rates=RatesAndReadings.of(dataset, contender.kinetics, chains), chains=chains)
     covariance = account.intervals.covariance if account.intervals else None
-    reported = Reported.of(of_the_field, profile_of(of_the_field), covariance)
+    reported = Reported.of(of_the_field, profile_of(of_the_field), account.timing, covariance)
     return fits | {
         alone[number].name: _fit(alone[number], reported, at).of_its_one_field() for at, number in enumerate(numbers)
     }

@@ -8,8 +8,9 @@ import numpy as np
 from ...arrays import Array
 from ..bead import Bead
 from ..inference.chains import Chain, Recursion
-from ..inference.recursions import viterbi
+from ..inference.recursions import draw_paths, viterbi
 from ..model.graph import Role
+from .resolved import IDLE, LOOPED, N_PATHS, UNLOOPED, ResolvedSums
 from .timeline import Timeline, clear_of_gaps, in_long_gaps
 
 
@@ -41,6 +42,7 @@ class Tally:
     visited: Array
     ends: tuple[int, int]
     timeline: Timeline
+    resolved: ResolvedSums
     last: Array
     period: int = 0
     leaves: bool = False
@@ -50,7 +52,8 @@ class Tally:
     def all_in(cls, level: int, seen_s: float) -> "Tally":
         visited = np.arange(level + 1) == level
         timeline = Timeline(np.zeros(1), np.full(1, seen_s), np.full(1, level > 0), np.zeros(1, bool))
-        return cls(seen_s * visited[None], np.zeros(1), np.zeros(1), visited, (level, level), timeline, 1.0 * visited)
+        times_s, none = seen_s * visited[None], np.zeros(1)
+        return cls(times_s, none, none, visited, (level, level), timeline, ResolvedSums.none(1), 1.0 * visited)
 
     def followed_by(self, later: "Tally") -> "Tally":
         last, first = self.ends[1], later.ends[0]
@@ -63,6 +66,7 @@ class Tally:
             visited=self.visited | later.visited,
             ends=(self.ends[0], later.ends[1]),
             timeline=self.timeline.followed_by(later.timeline),
+            resolved=self.resolved.with_those_of(later.resolved),
         )
 
 
@@ -80,7 +84,7 @@ class Decoded:
         The posterior probability of any loop.
     awake_s
         From when until when it can loop. Outside that it is dormant.
-    times_s, last
+    times_s, resolved, last
         See ``Tally``.
     ln_p
         That of its steps, in units of the density of a step that follows no model.
@@ -93,11 +97,12 @@ class Decoded:
     p_looped: Array
     awake_s: tuple[float, float]
     times_s: Array
+    resolved: ResolvedSums
     last: Array
     ln_p: float
 
     @classmethod
-    def of(cls, recursion: Recursion, chain: Chain) -> "Decoded":
+    def of(cls, recursion: Recursion, chain: Chain, dead_time_s: float) -> "Decoded":
         bead, transitions = recursion.dataset.beads[chain.bead], recursion.transitions(chain)
         graph, scheme = transitions.graph, recursion.kinetics.scheme
         ln_p, of_all_views, _ = recursion.smooth(chain)
@@ -121,7 +126,8 @@ class Decoded:
         if graph.has_role(Role.LOST)[states[-1]]:  # It stays in the level from which it left.
             n_there = int(np.count_nonzero(~graph.has_role(Role.LOST)[states]))
             levels[n_there:] = levels[max(n_there - 1, 0)]
-        return cls(bead, chain, levels, views, p_looped, awake_s, times_s, posterior[-1], ln_p)
+        resolved = _resolved_sums(recursion, chain, bead.known_steps & (views == 0), dead_time_s)
+        return cls(bead, chain, levels, views, p_looped, awake_s, times_s, resolved, posterior[-1], ln_p)
 
     @cached_property
     def shows(self) -> Array:
@@ -143,7 +149,9 @@ class Decoded:
         timeline = replace(timeline, awake_s=self.awake_s)
         at_the_end = self.last, int(periods[-1]), self.bead.leaves
         frames_per_step = self.bead.known_steps.sum() / np.count_nonzero(self.bead.steps.lags)
-        return Tally(self.times_s, n_loops, n_moves, visited, ends, timeline, *at_the_end, frames_per_step)
+        return Tally(
+            self.times_s, n_loops, n_moves, visited, ends, timeline, self.resolved, *at_the_end, frames_per_step
+        )
 
     @property
     def strays(self) -> dict[str, Array]:
@@ -166,3 +174,16 @@ def _likeliest_path(recursion: Recursion, chain: Chain, posterior: Array) -> Arr
     may_start, may_end = ((posterior[point] @ is_dormant > 0.5) | ~is_dormant for point in (0, -1))
     start, end = start * np.tile(may_start, transitions.n_views), end * np.tile(may_end, transitions.n_views)
     return viterbi(*[*of_the_steps, start, end])
+
+
+def _resolved_sums(recursion: Recursion, chain: Chain, is_seen: Array, dead_time_s: float) -> ResolvedSums:
+    """They are those of paths that are drawn from the posterior, so a dwell near the dead time counts in part."""
+    transitions, n_periods = recursion.transitions(chain), recursion.kinetics.scheme.n_periods
+    graph = transitions.graph
+    if not graph.has_role(Role.LOOPED).any():
+        return ResolvedSums.none(n_periods)
+    labels = np.select([graph.has_role(Role.UNLOOPED), graph.has_role(Role.LOOPED)], [UNLOOPED, LOOPED], IDLE)
+    densities, contexts, columns, edges, chances, stays, start, end = recursion.arguments(chain)
+    labels, rng = np.tile(labels, transitions.n_views), np.random.default_rng(0)  # The same trace gives the same sums.
+    paths = draw_paths(densities, contexts, columns, edges, chances, stays, start, end, labels, N_PATHS, rng)
+    return ResolvedSums.of(paths, is_seen, chain.periods, n_periods, transitions.dt_s, dead_time_s)

@@ -13,7 +13,10 @@ EXPECTED_IF_NONE_SEEN = -np.log(0.05)  # The 95% upper limit on a count of zero.
 
 @dataclass(frozen=True)
 class Estimate:
-    """``spread`` is the SD between beads beyond their own errors: of ln tau for lifetimes, else of the value."""
+    """``spread`` is the SD between beads beyond their own errors: of ln tau for lifetimes, else of the value.
+
+    ``bead_mean`` and ``bead_sem`` are the plain mean of the ``n_averaged`` beads that have a value, and its error.
+    """
 
     value: float = np.nan
     low: float = np.nan
@@ -21,6 +24,17 @@ class Estimate:
     spread: float = np.nan
     n_beads: int = 0
     heterogeneous: bool = False
+    bead_mean: float = np.nan
+    bead_sem: float = np.nan
+    n_averaged: int = 0
+
+    def with_the_mean_of(self, of_beads: Array) -> "Estimate":
+        """Where the pooled value is left empty, so is this mean."""
+        known = of_beads[np.isfinite(of_beads)]
+        if len(known) < 2 or np.isnan(self.value):
+            return self
+        error = known.std(ddof=1) / np.sqrt(len(known))
+        return replace(self, bead_mean=float(known.mean()), bead_sem=float(error), n_averaged=len(known))
 
     def or_else(self, other: "Estimate", *, is_a_share: bool) -> "Estimate":
         """Widen the interval to hold the other account's too. The value goes if the two are far apart."""
@@ -80,14 +94,15 @@ def mean_share(shares: Array, n_loops: Array) -> Estimate:
     within = np.mean(2 * (shares * (1 - shares)) ** 2 / np.maximum(n_loops, 1))
     between = max(shares.var(ddof=1) - within, 0) if n > 1 else 0.0
     spread = float(np.sqrt(between)) if n > 1 else np.nan
-    if within + between == 0:
+    if within + between == 0 or not 0 < mean < 1:
         # If loops last longer than the recording, all n beads may be in one state by chance.
         unseen = 1 - 0.05 ** (1 / n)
         return Estimate(mean, max(mean - unseen, 0.0), min(mean + unseen, 1.0), spread, n)
     # Only the part of the variance that rests on the scatter of a few beads needs Student's t (Satterthwaite).
     freedom = max(n - 1, 1) / max(between / (within + between), 1e-3) ** 2
     margin = stdtrit(freedom, 0.975) * np.sqrt((within + between) / n)
-    return Estimate(mean, max(mean - margin, 0.0), min(mean + margin, 1.0), spread, n)
+    low, high = expit(logit(mean) + np.array([-1, 1]) * margin / (mean * (1 - mean))).tolist()  # So it stays a share.
+    return Estimate(mean, low, high, spread, n)
 
 
 def share_from(log_odds: Array, n_beads: int = 0) -> Estimate:

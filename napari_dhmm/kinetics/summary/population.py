@@ -11,11 +11,14 @@ from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
 from ..inference.intervals import Intervals
 from ..inference.region import DROP_95
+from ..model import priors
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
 from ..model.transitions import Kinetics
-from .account import Account
+from .account import Account, Timing
+from .decoding import Tally
 from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate, free_energy, lifetimes_from, mean_share, share_from
+from .resolved import RESOLVED, resolved_dwells, with_the_doubt_of_unseen_dwells
 from .timeline import Timeline
 
 LIFETIMES = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s")
@@ -25,6 +28,7 @@ SHARES = ("looping_probability", "active_fraction", "looping_probability_active"
 QUANTITIES = (
     *("tau_lf_s", "tau_lb_s", "looping_probability", "free_energy_kt", "mean_unlooped_dwell_s", "active_fraction"),
     *("looping_probability_active", *OF_LOSS, "changes_in_time", "mean_dormant_s"),
+    *(*RESOLVED[::-1], "dead_time_s", "resolution_s", "unseen_dwells_decide", "beads_that_loop"),
 )
 _MUCH_UNSEEN = 0.03  # A share of a bead's time.
 _NO_EVENT = 0.3  # A rate that rests on fewer is reported as zero, with its upper limit.
@@ -73,6 +77,8 @@ class Population:
         occupancy = np.pad(shares.mean(axis=0), (0, n_levels - times_s.shape[1])) if len(shares) else np.zeros(n_levels)
         quantities = dict.fromkeys(QUANTITIES, Estimate()) | {"looping_probability": counted}
         quantities |= {"changes_in_time": Estimate(0.0, n_beads=len(shares)), "mean_dormant_s": Estimate(0.0)}
+        n_looping = sum(bool(loops and tally.n_moves[periods].any()) for tally in account.sound_tallies)
+        quantities["beads_that_loop"] = Estimate(float(n_looping), n_beads=len(shares))
         timelines = tuple(tally.timeline for tally in account.sound_tallies) if period is None else ()
         unknown = np.full(n_levels, np.nan)
         population = cls(quantities, account.model, occupancy, unknown, float(times_s.sum()), timelines=timelines)
@@ -86,12 +92,16 @@ class Population:
         of_the_active = mean_share(1 - shares[p_active >= 0.5, 0], n_loops[p_active >= 0.5])
         found = lifetimes | _probabilities(intervals, weights, counted, of_the_active)
         found |= _of_loss(account, intervals, weights, lifetimes["tau_lb_s"], times_s.sum(axis=0))
+        found |= resolved_lifetimes(account.sound_tallies, periods, lifetimes, account.timing)
+        found |= {name: Estimate(time_s) for name, time_s in account.timing._asdict().items()}
+        components = _components(account, intervals, weights)
+        found["unseen_dwells_decide"] = Estimate(float(_are_often_unseen(components, account.timing.resolution_s)))
         is_measured = np.isfinite([lifetimes["tau_lb_s" if level else "tau_lf_s"].value for level in range(n_levels)])
         return replace(
             population.with_quantities(found),
             mean_dwell_s=np.where(is_measured, intervals.kinetics.flows(weights).mean_dwell_s, np.nan),
             rates_per_s=rates_per_s(intervals, weights),
-            components=_components(account, intervals, weights),
+            components=components,
         )
 
     @classmethod
@@ -107,6 +117,11 @@ class Population:
         quantities = self.quantities | dict(changed)
         return replace(self, quantities=quantities | {"free_energy_kt": free_energy(quantities["looping_probability"])})
 
+    def with_means_over_beads(self, values: Mapping[str, Array]) -> "Population":
+        """``values`` holds each bead's own by the name of a quantity, or NaN where it has none."""
+        averaged = {name: self.quantities[name].with_the_mean_of(of_beads) for name, of_beads in values.items()}
+        return replace(self, quantities=self.quantities | averaged)
+
     def noting(self, *diagnostics: Diagnostic) -> "Population":
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 
@@ -114,7 +129,7 @@ class Population:
         """Make every interval hold another account too, which is not decisively worse."""
         merged = {
             name: self.quantities[name].or_else(other.quantities[name], is_a_share=name in SHARES)
-            for name in (*LIFETIMES, *OF_LOSS, *SHARES)
+            for name in (*LIFETIMES, *RESOLVED, *OF_LOSS, *SHARES)
         }
         population = self.with_quantities(merged)
         if np.isnan(merged["tau_lb_s"].value + merged["tau_lf_s"].value) and self.has_both_lifetimes:
@@ -171,6 +186,29 @@ def _lifetimes(intervals: Intervals, weights: Array, seen_s: float) -> dict[str,
         )
         for name, (value, low, high), axis in zip(LIFETIMES, found.tolist(), (0, 1, 0), strict=True)
     }
+
+
+def resolved_lifetimes(
+    tallies: Sequence[Tally], periods: Array, lifetimes: Mapping[str, Estimate], timing: Timing
+) -> dict[str, Estimate]:
+    """Give the resolved dwells of the beads whose ``lifetimes`` these are."""
+    resolved = resolved_dwells([tally.resolved for tally in tallies], periods)
+    shortfall = 1 - timing.dead_time_s / timing.resolution_s
+    return {
+        name: with_the_doubt_of_unseen_dwells(resolved[name], lifetimes[of_all_dwells], shortfall)
+        for name, of_all_dwells in zip(RESOLVED, ("mean_unlooped_dwell_s", "tau_lb_s"), strict=True)
+    }
+
+
+def _are_often_unseen(components: Sequence[Component], resolution_s: float) -> bool:
+    """Say whether a state has two kinds of dwell, of which many are under the resolution.
+
+    Nothing then says how many there are. In one exponential, the dwells that are seen do.
+    """
+    shares = dict.fromkeys((kind.state for kind in components), 0.0)
+    for kind in components:
+        shares[kind.state] += kind.strong * kind.weight.value * -np.expm1(-resolution_s / kind.lifetime_s.value)
+    return any(share > priors.MANY_UNSEEN_DWELLS for share in shares.values())
 
 
 def rates_per_s(intervals: Intervals, weights: Array) -> Array:

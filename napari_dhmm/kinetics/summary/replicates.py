@@ -16,9 +16,10 @@ from ...messages.diagnostics import Diagnostic
 from ..inference.region import Z_95
 from .estimates import Component, Estimate, free_energy
 from .population import Period, Population
+from .resolved import RESOLVED
 
 Quantities = Mapping[str, Estimate]
-IN_LN = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s", "mean_looped_dwell_s")
+IN_LN = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s", "mean_looped_dwell_s", *RESOLVED)
 _SHARES = ("looping_probability", "looping_probability_active", "loops_ending_in_loss")
 
 

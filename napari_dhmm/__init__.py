@@ -28,6 +28,7 @@ _HOMES = {
     "load": "analysis",
     "load_model": "kinetics.model.step_models",
     "load_study": "study.whole",
+    "recovery": "recovering",
     "simulate_trace": "kinetics.model.sampling",
     "track": "pipeline.run",
 }

@@ -20,10 +20,10 @@ from .io.study_sheet import is_sheet
 from .io.track_tables.table import read_table
 from .raw_tracks import BeadId
 from .report.page import result_in_brief, write_report
-from .settings import Settings, input_files
+from .settings import Settings, input_files, options_of_stage
 from .tables.assemble import assemble_result
 from .tables.result import ResultTables
-from .tables.trace_tables import FLAG_NAMES
+from .tables.trace_tables import FLAG_NAMES, with_the_review
 from .traces.clean import clean
 
 CHECKPOINTS = ".checkpoint"
@@ -48,6 +48,13 @@ class Analysis(ResultTables):
         from .report.on_axes import of_a_result, paint
 
         return paint(of_a_result(self, bead), name, ax, " Give a bead for its own plots." * (bead is None))
+
+    def with_report_options(self, settings: Settings) -> "Analysis":
+        """Take those of these options that change no number, such as the notes on beads."""
+        options = settings.model_dump(mode="json", include=options_of_stage("report"))
+        requested = Settings(**self.run["requested"]).replace(**options).model_dump(mode="json", exclude_defaults=True)
+        run = self.run | {"settings": self.run["settings"] | options, "requested": requested}
+        return replace(self, run=run, beads=with_the_review(self.beads, settings))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the result folder. An earlier result there is replaced only with ``overwrite``, and never in part."""

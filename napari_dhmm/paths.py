@@ -77,3 +77,8 @@ def _behind_alias(alias: str, parent: Path) -> str:
     with suppress(OSError):  # The folder of all homes often cannot be listed.
         names += [own.name for own in parent.iterdir()]
     return next((name for name in names if _alias(name) == alias), alias)
+
+
+def without_endings(name: str) -> str:
+    """Give a file's name without such endings as .csv.gz or .ome.tif."""
+    return Path(Path(name).name.removesuffix(".gz")).stem.removesuffix(".ome")

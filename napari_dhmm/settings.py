@@ -46,6 +46,10 @@ def _span(value: Any) -> Any:
     return value.rsplit(":", 2) if isinstance(value, str) else value
 
 
+def _note(value: Any) -> Any:
+    return value.split(":", 1) if isinstance(value, str) else value
+
+
 def _choice(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -260,6 +264,12 @@ class Settings(BaseModel):
         "Known dissociation constants of the two operators in nM, for a titration.",
     )
 
+    reviewed: tuple[BeadId, ...] = _option(
+        (), "Reviewed", "Report", "BEAD", "Mark a bead as looked at, in beads.csv. Repeatable."
+    )
+    note: tuple[Annotated[tuple[BeadId, str], BeforeValidator(_note)], ...] = _option(
+        (), "Note", "Report", "BEAD:TEXT", "Your note on a bead, for beads.csv and the report. Repeatable."
+    )
     full_report: bool = _option(
         False,
         "Full report",

@@ -136,7 +136,10 @@ def view(
     "Input",
     "Tracking",
     "Kinetics",
-    without=("start", "end", "model", "states", "pooling", "change_points", "protein_added", "period"),
+    without=(
+        *("start", "end", "model", "states", "dwell_kinds", "dead_time"),
+        *("pooling", "change_points", "protein_added", "period"),
+    ),
 )
 def calibrate(
     settings: Settings,
@@ -169,11 +172,31 @@ def calibrate(
     say(f"Wrote {out}, valid for a time step of {model.dt_s:g} s")
 
 
+@app.command()
+def recovery(
+    result: Annotated[Path, typer.Argument(metavar="RESULT_DIR", help="The result of one recording.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. Default: into the result.")] = None,
+    runs: Annotated[int, typer.Option(metavar="N", min=1, help="Fits for each of six lifetimes.")] = 4,
+) -> None:
+    """Which lifetimes this recording can show: fit known loops in its own noise."""
+    from ..messages.numbers import number
+    from ..recovering import recovery
+    from ..tables.answer import aligned
+    from .display import progress_display, say
+
+    with progress_display() as progress:
+        table = recovery(result, out or result, runs=runs, progress=progress)
+    for text in aligned([list(table.columns), *([*map(number, row)] for row in table.to_numpy())]):
+        say(text)
+    say(table.attrs["sentence"])
+    say(f"Wrote recovery.csv, recovery.svg and recovery.txt in {out or result}")
+
+
 app.command()(simulate)
 
 
 @app.command()
-@with_settings(*_ALL, without=("start", "end", "tracker", "kd", "reference"))
+@with_settings(*_ALL, without=("start", "end", "tracker", "kd", "reference", "reviewed", "note"))
 def live(
     settings: Settings,
     source: Annotated[

@@ -11,8 +11,9 @@ from rich.console import Console
 
 from ..messages.diagnostics import Diagnostic
 from ..progress import Progress, TimeLeft
-from ..tables import notes, study_wording, wording
+from ..tables import details, notes, study_answer, wording
 from ..tables.answer import Answer, aligned
+from ..tables.bead_lines import BeadLines
 from ..tables.result import ResultTables
 from ..tables.study_tables import StudyTables
 
@@ -54,18 +55,16 @@ def progress_display() -> Iterator[Progress]:
 def show(results: ResultTables) -> None:
     for text in (*Answer.of(results).lines(), *notes.headline(results), ""):
         say(text)
-    rows = results.summary.head(_MOST_ROWS).to_dict("records")
-    for text in aligned([list(wording.SUMMARY_HEADINGS), *map(wording.summary_cells, rows)]):
+    for text in aligned(BeadLines(results).table(_MOST_ROWS)):
         say(text)
-    if len(results.beads) > len(rows):
-        say(f"... and {len(results.beads) - len(rows)} more beads.")
-    if fields := wording.fields_sentence(results.kinetics):
-        say(fields)
-    reasons = {row.bead: [Diagnostic.note(row.reason)] for row in results.beads.itertuples() if row.reason}
+    if len(results.beads) > _MOST_ROWS:
+        say(f"... and {len(results.beads) - _MOST_ROWS} more beads.")
+    rejected = results.beads[results.beads.status != "junk"]  # Junk has a warning.
+    reasons = {row.bead: [Diagnostic.note(row.reason)] for row in rejected.itertuples() if row.reason}
     for text in notes.grouped(reasons, len(results.beads))[:10]:
         say(text)
-    if reading := results.run["found"].get("columns_read"):
-        say(f"Read {reading}")
+    for text in details.facts(results)[:_MOST_ROWS]:
+        say(text)
     remarks = notes.condensed(results)
     for text in remarks[:_MOST_ROWS]:
         say(f"Note: {text}", warning=True)
@@ -74,7 +73,9 @@ def show(results: ResultTables) -> None:
 
 
 def show_study(study: StudyTables, pooled: dict[str, dict[str, pd.DataFrame]]) -> None:
-    for text in (*study_wording.comparison_sentences(study.comparisons), *study.caveats):
+    for text in (*study.sentences, *study.caveats):
+        say(text)
+    for text in (*aligned(study_answer.conditions_table(study)), *study_answer.remarks(study), ""):
         say(text)
     for label, tables in pooled.items():
         for text in wording.pooled_lines(tables["population"], tables.get("shared_states", pd.DataFrame())):

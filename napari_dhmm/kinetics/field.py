@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DhmmError
 from ..messages.diagnostics import Diagnostic
+from ..messages.names import LOOP_LIFETIME, UNLOOPED_LIFETIME
 from ..progress import Progress, silent
 from ..threads import in_threads, one_blas_thread
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
@@ -92,16 +93,12 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
         if result.combined.verdict == "looping":
             results[bead.name] = replace(result, outlier=Diagnostic("of_another_size", values))
             continue
-        is_at_a_loop = np.abs(np.log(levels_nm[1:] / bead.rms_nm)).min(initial=np.inf) < STEADY_CHANGE
         # What its loops would have shown no longer matters.
         changes = [found for found in result.combined.diagnostics if found.code in ("step", "steady_change")]
         combined = replace(result.combined, diagnostics=tuple(changes))
-        outlier = Diagnostic("junk_at_a_looped_level" if is_at_a_loop else "junk", values)
-        results[bead.name] = replace(result, combined=combined, outlier=outlier)
+        results[bead.name] = replace(result, combined=combined, outlier=Diagnostic("junk", values))
 
     population = pool.population
-    if n_junk := sum(result.is_junk for result in results.values()):
-        population = population.noting(Diagnostic("junk_counted", {"n": n_junk, "n_beads": len(beads)}))
     looping = [result for result in results.values() if result.combined.verdict == "looping"]
     if 2 * (n_apart := sum(bool(result.outlier) for result in looping)) > len(looping):
         population = population.noting(Diagnostic("loops_set_apart", {"n": n_apart}))
@@ -112,7 +109,7 @@ def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) 
     """A control gives its bead's unlooped size, unless the fitted levels show that it loops or is too short."""
     beads = [bead if bead.control and bead.control.seen_s >= 1 else replace(bead, control=None) for bead in beads]
     unfit = {
-        bead.name: Diagnostic("control_shorter", {"control_nm": bead.control.rms_nm, "rms_nm": bead.rms_nm})
+        bead.name: Diagnostic("control_not_used", {"fault": "is shorter than the bead"})
         for bead in beads
         if bead.control and bead.rms_nm > bead.control.rms_nm * (1 + STEADY_CHANGE)
     }
@@ -126,7 +123,7 @@ def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) 
         results = zip(controls.names, controls.results, strict=True)
         looping = [name for name, result in results if result.combined.looped_fraction > _CONTROL_LOOPS]
         if looping := [name for name in looping if name not in unfit]:
-            unfit |= dict.fromkeys(looping, Diagnostic("control_switches"))
+            unfit |= dict.fromkeys(looping, Diagnostic("control_not_used", {"fault": "has several states itself"}))
             field = fitted()
         periods = [bead.control.periods[0] for bead in beads if bead.control and bead.control.periods]
         if periods and field.population:
@@ -164,9 +161,7 @@ def _with_given_models(beads: Sequence[Bead], options: Options, progress: Progre
         return FieldFit(results)
     for name, result in zip(pool.names, pool.results, strict=True):
         results[name] = _with_the_strays_left_out(result, strays[name], learned.beads.get(name))
-    of_the_learned = learned.population.diagnostics if learned.population else ()
-    counted = [found for found in of_the_learned if found.code == "junk_counted"]
-    return FieldFit(results, pool, pool.population.noting(*counted), learned.score)
+    return FieldFit(results, pool, pool.population, learned.score)
 
 
 def _pool_that_the_models_describe(
@@ -207,14 +202,16 @@ def _strays_beside_its_model(bead: Bead, learned: BeadResult | None) -> dict[str
 
 def _contradiction(given: Population, learned: Population | None) -> Diagnostic | None:
     """Name the lifetime that lies outside the interval that the beads' own step models give, if one does."""
-    for name, quantity in (("tau_lb_s", "tau_LB"), ("mean_unlooped_dwell_s", "the mean unlooped dwell")):
+    for name, quantity in (("tau_lb_s", LOOP_LIFETIME), ("mean_unlooped_dwell_s", UNLOOPED_LIFETIME)):
         if learned is None or np.isnan((own := learned.quantities[name]).value):
             continue
         claimed = given.quantities[name]
         # Where there is only a bound, that bound is the claim.
         least_s, most_s = (claimed.value,) * 2 if np.isfinite(claimed.value) else (claimed.low, claimed.high)
         if not (most_s * _SAME_LIFETIME > own.low and least_s < own.high * _SAME_LIFETIME):
-            return Diagnostic("model_contradicted", {"quantity": quantity})
+            modelled_s = least_s if least_s > own.value else most_s
+            values = {"what": quantity, "measured": own.value, "modelled": modelled_s, "unit": "s"}
+            return Diagnostic("model_mismatch", values)
     return None
 
 

@@ -118,7 +118,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     if not has(said, "shorter_throughout"):  # That names both readings already.
         said += _of_the_rivals(accounts)
     said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
-    population = population.noting(*said, *diagnostics.of_the_pool(account, population, names))
+    population = population.noting(*said, *diagnostics.of_the_pool(account, population))
     score = contender.score + sum(map(contender.ln_floor, range(len(beads))))
     return Pool(names, accounts, withheld_as_in(population, said), results, one_series, score)
 

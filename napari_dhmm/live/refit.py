@@ -57,13 +57,6 @@ class LiveBead:
             return "looping"
         return "looped" if self.fit.looped_fraction > 0 else "no loop yet"
 
-    def time_needed_s(self, precision: float) -> float:
-        """How much longer to record until both lifetimes are known to within this share, at 95%."""
-        if self.fit is None or np.isnan(self.fit.tau_lf + self.fit.tau_lb):
-            return np.nan
-        width = max(np.log(high / low) / 2 for low, high in (self.fit.tau_lf_interval, self.fit.tau_lb_interval))
-        return max(self.usable_s * ((width / np.log1p(precision)) ** 2 - 1), 0.0)
-
 
 @dataclass(frozen=True)
 class Update:

@@ -1,5 +1,6 @@
 """A live run: one thread tracks every frame, one refits, one saves. None of them ever holds up the source."""
 
+import math
 import threading
 import time
 from array import array
@@ -52,6 +53,23 @@ class LiveStatus:
     warnings: list[str]
     pooled: list[str]  # The joint estimate, in words.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # population, shared_states, periods, time_course.
+
+    def time_needed_s(self, precision: float) -> float:
+        """Estimate how much longer to record until both pooled lifetimes are known to within this share, at 95%.
+
+        Where there are periods, that is for the last one.
+        """
+        if not self.tables:
+            return math.nan
+        rows, periods = wording.by_quantity(self.tables["population"]), self.tables["periods"]
+        names, so_far_s = wording.leading_lifetimes(rows), self.time_s
+        if len(periods):
+            last = periods[periods.start_s == periods.start_s.max()]
+            rows, so_far_s = wording.by_quantity(last), self.time_s - periods.start_s.max()
+        if any(math.isnan(rows[name].value) for name in names):
+            return math.nan
+        margin = max(math.log(rows[name].high / rows[name].low) / 2 for name in names)
+        return max(so_far_s * ((margin / math.log1p(precision)) ** 2 - 1), 0.0)
 
 
 def _require_room_for_frames(path: Path, source: FrameSource, overwrite: bool) -> None:
@@ -359,7 +377,7 @@ class LiveSession:
             if update := self._refitter.refit(tracks_from, engine.history.slot(-1) + 1, engine.dt_s, self.settings):
                 if update.population:
                     self._tables = tables = pooled_tables(update.population) | time_tables(update.population)
-                    self._pooled = wording.period_sentences(tables["periods"])
+                    self._pooled = wording.period_sentences(tables["periods"], tables["population"])
                     self._pooled += wording.pooled_lines(tables["population"], tables["shared_states"])
                 self._caveats = [found.sentence() for found in update.caveats]
                 engine.pending, self.beads = (update.calibrations, drift_nm), update.beads

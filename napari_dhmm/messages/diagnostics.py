@@ -8,9 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .names import OF_STORED
 from .numbers import number
-from .sentences import GRAVE, HEADLINES, REMEDIES, SENTENCES
+from .sentences import FACTS, GRAVE, HEADLINES, REMEDIES, SENTENCES
 
 Interface = Literal["command", "dock", "python"]
 _RANKS = {code: rank for rank, code in enumerate(SENTENCES)}
@@ -18,11 +17,16 @@ _RANKS = {code: rank for rank, code in enumerate(SENTENCES)}
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """``code`` is a key of SENTENCES. Without a ``bead``, it concerns the whole result."""
+    """``code`` is a key of SENTENCES. Without a ``bead``, it concerns the whole result.
+
+    One from an earlier release keeps what it ``said`` then, and whether it ``was_a_headline``. Its code may be gone.
+    """
 
     code: str
     values: dict[str, Any] = field(default_factory=dict)
     bead: str | None = None
+    said: str = ""
+    was_a_headline: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", {name: _plain(value) for name, value in self.values.items()})
@@ -37,7 +41,12 @@ class Diagnostic:
 
     @property
     def in_headline(self) -> bool:
-        return self.code in HEADLINES
+        return self.code in HEADLINES or self.was_a_headline
+
+    @property
+    def is_a_fact(self) -> bool:
+        """Say whether it is no warning."""
+        return self.code in FACTS
 
     @property
     def is_grave(self) -> bool:
@@ -52,14 +61,19 @@ class Diagnostic:
     @property
     def rank(self) -> int:
         """The lowest is said first."""
-        return _RANKS[self.code]
+        return _RANKS.get(self.code, len(_RANKS))
 
     def sentence(self, interface: Interface = "command") -> str:
         """Without the bead's id in front."""
+        if self.said:
+            return self.said
         text = SENTENCES[self.code]
         if self.code in REMEDIES:
             text += " " + REMEDIES[self.code][interface]
         return _Wording().format(text, **{"bead": self.bead, **self.values})
+
+    def as_stored(self) -> dict[str, Any]:
+        return {"code": self.code, "values": self.values, "bead": self.bead}
 
     def line(self, interface: Interface = "command") -> str:
         return ("" if self.bead is None else f"Bead {self.bead}: ") + self.sentence(interface)
@@ -79,13 +93,11 @@ def _plain(value: Any) -> Any:
 
 
 class _Wording(Formatter):
-    """Joins lists, and adds the formats 'n', for a number as people read it, and 'q', for a quantity's name."""
+    """Joins lists, and adds the format 'n', for a number as people read it."""
 
     def format_field(self, value: Any, format_spec: str) -> str:
         if isinstance(value, list):
             return ", ".join(self.format_field(item, format_spec) for item in value)
         if value is None:
             return "inf"
-        if format_spec == "q":
-            return OF_STORED.get(value, value)
         return number(value) if format_spec == "n" else format(value, format_spec)

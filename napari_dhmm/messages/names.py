@@ -5,8 +5,19 @@ UNLOOPED_LIFETIME = "unlooped lifetime"
 FORMATION_TIME = "loop formation time"  # The paper's tau_LF.
 PROBABILITY = "looping probability"
 
-# By the way that stored diagnostics refer to them.
-OF_STORED = {"tau_LB": LOOP_LIFETIME, "tau_LF": UNLOOPED_LIFETIME, "the mean unlooped dwell": UNLOOPED_LIFETIME}
+# Why points are left out, by the name of their flag.
+LEFT_OUT_AS = {
+    "stuck": "stuck",
+    "outlier": "outlying",
+    "off_anchor": "off the anchor or oval, as when the DNA sticks to the glass or a second tether holds the bead",
+    "sway": "taken while the stage swayed",
+    "disturbed": "in spells too rare and too wide for a state, as when another bead passes",
+    "beyond_step": "beyond a step that was never reversed",
+    "noisy": "poorly tracked, as when the focus is lost",
+    "flow": "taken during a flow",
+    "excluded": "outside the times chosen",
+    "much_left_out": "stuck, outlying or lost",
+}
 
 
 def state_name(state: int, n_states: int) -> str:

@@ -1,7 +1,7 @@
 """The user's corrections to one recording."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,12 @@ class Edits:
     exclude_span: tuple[Span, ...] = ()
     keep_states: tuple[str, ...] = ()
     period: tuple[Span, ...] = ()
+    reviewed: tuple[str, ...] = ()
+    note: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, settings: Settings) -> "Edits":
-        return cls(settings.include, settings.exclude, settings.exclude_span, settings.keep_states, settings.period)
+        return cls(*(getattr(settings, field.name) for field in fields(cls)))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -32,7 +34,8 @@ class Edits:
 
     @property
     def beads(self) -> set[str]:
-        return {*self.include, *self.exclude, *self.keep_states, *(bead for bead, _, _ in self.exclude_span)}
+        with_more = [*(bead for bead, _, _ in self.exclude_span), *dict(self.note)]
+        return {*self.include, *self.exclude, *self.keep_states, *self.reviewed, *with_more}
 
     def ticked(self, bead: str, included: bool) -> "Edits":
         """A tick first undoes the opposite one, and only otherwise overrules the screening."""
@@ -42,6 +45,15 @@ class Edits:
         if not included and bead not in self.include:
             exclude += (bead,)
         return replace(self, include=include, exclude=exclude)
+
+    def marked(self, bead: str, reviewed: bool) -> "Edits":
+        others = tuple(other for other in self.reviewed if other != bead)
+        return replace(self, reviewed=(*others, bead) if reviewed else others)
+
+    def with_note(self, bead: str, text: str) -> "Edits":
+        """An empty text removes the bead's note."""
+        notes = dict(self.note) | {bead: text}
+        return replace(self, note=tuple((other, note) for other, note in notes.items() if note))
 
     def with_span(self, span: Span) -> "Edits":
         return replace(self, exclude_span=(*self.exclude_span, span))
@@ -78,6 +90,8 @@ class Edits:
             tuple((names[bead], start, end) for bead, start, end in self.exclude_span if bead in names),
             tuple(names.get(bead, bead) for bead in self.keep_states if bead in names or bead == "all"),
             self.period,
+            tuple(names[bead] for bead in self.reviewed if bead in names),
+            tuple((names[bead], text) for bead, text in self.note if bead in names),
         )
 
 

@@ -144,19 +144,20 @@ class Prepared:
     def analysis(self, fitted: FieldFit, group: dict[str, Any] | None, parts: dict[str, Quantities]) -> Analysis:
         traces = self.accepted
         results = [fitted.beads[self.name(trace)] for trace in traces]
-        for at, control in enumerate(self.controls if self.control else ()):
-            if control is None:
-                results[at] = replace(results[at], combined=results[at].combined.noting(Diagnostic("control_missing")))
-        beads = list(in_threads(lambda at: self._with_changes(traces[at], results[at]), range(len(traces))))
+        controls = self.controls
+        for at in (at for at, control in enumerate(controls) if self.control and control is None):
+            missing = Diagnostic("control_not_used", {"fault": "is missing or was rejected"})
+            results[at] = replace(results[at], combined=results[at].combined.noting(missing))
+        beads = list(in_threads(lambda at: self._fitted(traces[at], results[at], controls[at]), range(len(traces))))
         return_freed_memory()  # The tables are the peak of a run.
         cleaned = _with_copies_marked(self.cleaned, self.copies)
         of_the_fit = Fitted(beads, fitted, group, parts)
         return Analysis(**assemble_result(self.recording, self.settings, self.source, self.inputs, cleaned, of_the_fit))
 
-    def _with_changes(self, trace: Trace, result: BeadResult) -> FittedBead:
+    def _fitted(self, trace: Trace, result: BeadResult, control_nm: Array | None) -> FittedBead:
         search = self.settings.change_points and result.combined.verdict == "looping"
         changes = changes_in(trace.usable_nm, result.combined) if search else []
-        return FittedBead(trace, result, changes)
+        return FittedBead(trace, result, changes, control_nm)
 
 
 def _with_copies_marked(cleaned: Cleaned, copies: dict[BeadId, str]) -> Cleaned:
@@ -275,23 +276,4 @@ def fit_recordings(
             together = joined(members)
             fitted, parts = with_parts(fitted, members, together)
             groups = [group and group | together.said_of(number, member) for number, member in enumerate(members)]
-    fitted = _with_bead_ids(fitted, final)
     return [recording.analysis(fitted, groups[at], parts[at]) for at, recording in enumerate(final)]
-
-
-def _with_bead_ids(fitted: FieldFit, recordings: list[Prepared]) -> FieldFit:
-    """With the beads that the population's diagnostics name called as the user knows them."""
-    if fitted.population is None:
-        return fitted
-    ids = {
-        recording.name(trace): f"{trace.track.bead}" + f" of {recording.source['name']}" * (len(recordings) > 1)
-        for recording in recordings
-        for trace in recording.accepted
-    }
-    diagnostics = tuple(
-        replace(found, values=found.values | {"beads": [ids[name] for name in found.values["beads"]]})
-        if "beads" in found.values
-        else found
-        for found in fitted.population.diagnostics
-    )
-    return replace(fitted, population=replace(fitted.population, diagnostics=diagnostics))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..kinetics.field import FieldFit
-from ..kinetics.summary.replicates import Quantities, of_the_replicates, replicate_names, with_replicates
+from ..kinetics.summary.replicates import Quantities, replicate_names, with_replicates
 from ..messages.diagnostics import Diagnostic
 from .split_recordings import Joined, Member
 
@@ -28,7 +28,10 @@ def with_parts(
     results = {names: pool.quantities_of(set(names)) for names in {*map(tuple, beads), *by_replicate.values()}}
     of_replicates = [results[names] for names in by_replicate.values() if results[names]]
     population = with_replicates(fitted.population, of_replicates) if of_replicates else fitted.population
-    said = list(of_the_replicates(of_replicates, named=any(named)))
+    said = []
+    if len(of_replicates) > 1:
+        units = "replicates" if any(named) else "recordings"
+        said.append(Diagnostic("over_replicates", {"n": len(of_replicates), "units": units}))
     if n_repeated := len(beads) - len(set(fields)):
         said.append(Diagnostic("recorded_again", {"n": n_repeated}))
     parts: list[dict[str, Quantities]] = [

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from .fonts import families_for
 from .layout import HISTOGRAM_SHARE, PIXELS_PER_INCH, WIDTH, in_letters, layout, log_ticks, named_rows, slant_of_names
-from .plots import ALERT, GREY, INK, STATE_COLOURS, Plot, Raster, Series, on_paper, state_name
+from .plots import ALERT, CONTROL, GREY, INK, STATE_COLOURS, Plot, Raster, Series, on_paper, state_name
 from .scheme import draw_scheme
 
 COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.
@@ -88,7 +88,7 @@ def _draw_raster(axes: Any, raster: Raster) -> None:
         extent=(raster.first_s, raster.last_s, n_beads - 0.5, -0.5),
         **look,
     )
-    for state in range(n_states := int(raster.states.max()) + 1):
+    for state in range(n_states := raster.n_states):
         axes.plot([], [], "s", color=STATE_COLOURS[state], label=state_name(state, n_states))
 
 
@@ -144,6 +144,8 @@ def on_axes(axes: Any, plot: Plot) -> None:
     if plot.histogram:
         side = axes.inset_axes((1.01, 0, HISTOGRAM_SHARE - 0.01, 1), sharey=axes)
         side.stairs(*plot.histogram, orientation="horizontal", fill=True, color=GREY)
+        if plot.control_counts is not None:
+            side.stairs(plot.control_counts, plot.histogram[1], orientation="horizontal", color=CONTROL)
         side.set_axis_off()
     axes.set(**{name: ends for name, ends in (("xlim", plot.x_range), ("ylim", plot.y_range)) if ends})
     _set_ticks(axes, plot)

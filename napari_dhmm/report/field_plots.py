@@ -10,10 +10,12 @@ from ..arrays import Array
 from ..kinetics.summary.estimates import dwell_kinds
 from ..raw_tracks import BeadId
 from ..tables import histograms, wording
+from ..tables.bead_lines import BeadLines
 from ..tables.kinetics_tables import components_in
 from ..tables.result import ResultTables
 from . import verdicts
-from .plots import GREY, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from .plots import CONTROL, GREY, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from .study_plots import RELATIVE_RMS, relative_outline
 from .time_plots import period_spans, survival
 from .trace import WINDOW_S
 
@@ -22,9 +24,11 @@ _RAREST_DRAWN = 0.05  # Dwells in a bin.
 
 
 def _dwells(results: ResultTables) -> pd.DataFrame:
-    """Of the first field."""
-    dwells = results.dwells
-    return dwells[dwells.field == dwells.field.iloc[0]] if len(dwells) else dwells
+    """Take those of the first field. Earlier formats have junk among them."""
+    if not len(dwells := results.dwells):
+        return dwells
+    is_junk = dwells.bead.isin(results.beads.bead[results.beads.status == "junk"])
+    return dwells[(dwells.field == dwells.field.iloc[0]) & ~is_junk]
 
 
 def states(results: ResultTables) -> list[Plot]:
@@ -40,20 +44,18 @@ def states(results: ResultTables) -> list[Plot]:
     picture = np.full((len(beads), _RASTER_COLUMNS), -1, np.int8)
     for row, start, stop, state in zip(rows, starts, stops, dwells.state, strict=True):
         picture[row, start:stop] = state
-    raster = Raster(picture, beads.tolist(), first_s, last_s, dwells[["bead", "state", "start_s", "duration_s"]])
+    shown = dwells[["bead", "state", "start_s", "duration_s"]]
+    raster = Raster(picture, beads.tolist(), first_s, last_s, shown, results.n_states)
     return [Plot("States", "time (s)", "bead", raster=raster, spans=period_spans(results.periods))]
 
 
 def lifetimes(results: ResultTables, looped: bool) -> list[Plot]:
     """Each bead's own with its interval, in rising order, around the pooled value."""
-    quantity, colour = "tau_lb_s" if looped else "mean_unlooped_dwell_s", STATE_COLOURS[looped]
+    quantity, colour = BeadLines(results).quantities[not looped], STATE_COLOURS[looped]
     if not results.fitted or not len(beads := results.summary.dropna(subset=quantity).sort_values(quantity)):
         return []
     rank, taus = np.arange(1.0, len(beads) + 1), beads[quantity].to_numpy(float)
-    intervals = beads[["tau_lb_low_s", "tau_lb_high_s"]].to_numpy(float)
-    if not looped:
-        own = beads[[quantity, "tau_lf_s", "tau_lf_low_s", "tau_lf_high_s"]].to_numpy(float)
-        intervals = np.array([wording.unlooped_lifetime(*row)[1:] for row in own])
+    intervals = np.array([wording.own_lifetime(row, quantity)[1:] for row in beads.to_dict("records")])
     series = [
         Series(rank.repeat(2), np.clip(intervals, taus[:, None] / 30, taus[:, None] * 30).ravel(), colour, "pairs"),
         Series(rank, taus, colour, "points", "each bead", beads.bead.tolist()),
@@ -79,10 +81,19 @@ def rms_histogram(results: ResultTables) -> list[Plot]:
         return []
     series = [_outline(table, GREY, "all pooled beads")]
     for state in results.shared_states.itertuples():
-        name = state_name(state.state, len(results.shared_states))
+        name = state_name(state.state, results.n_states)
         heights = np.array([0, series[0].y.max()])
         series.append(Series(np.full(2, state.rms_nm), heights, STATE_COLOURS[state.state], "dashed", name))
     return [Plot("RMS histogram", f"RMS in {WINDOW_S:g} s (nm)", "share (1/nm)", series)]
+
+
+def relative_rms_histogram(results: ResultTables) -> list[Plot]:
+    """Each bead's RMS is divided by that of its own control, so beads of unequal size have their peaks together."""
+    if not len(table := results.relative_rms_histogram):
+        return []
+    series = [relative_outline(table, "control_time_s", CONTROL, "controls")]
+    series.append(relative_outline(table, "time_s", INK, "with protein"))
+    return [Plot("RMS against the controls", RELATIVE_RMS, "density", series, table=table)]
 
 
 def own_rms_histogram(results: ResultTables, bead: BeadId) -> list[Series]:
@@ -141,7 +152,7 @@ def dwell_histograms(results: ResultTables) -> list[Plot]:
         if len(durations_s := dwells.duration_s[dwells.state == state.state].to_numpy()) < 5:
             continue
         counts, edges = np.histogram(durations_s, min(int(np.sqrt(len(durations_s))) + 1, 20), (0, durations_s.max()))
-        colour, name = STATE_COLOURS[state.state], state_name(state.state, len(results.shared_states))
+        colour, name = STATE_COLOURS[state.state], state_name(state.state, results.n_states)
         series.append(Series((edges[1:] + edges[:-1]) / 2, counts / np.diff(edges), colour, "points", name))
         times_s = np.linspace(0, edges[-1], 200)
         kinds = dwell_kinds(components_in(results.shared_components), state.state, state.mean_dwell_s)
@@ -177,6 +188,7 @@ FieldMaker = Callable[[ResultTables], list[Plot]]
 BESIDE_THE_STATES: tuple[FieldMaker, ...] = (
     places,
     rms_histogram,
+    relative_rms_histogram,
     looped_lifetimes,
     unlooped_lifetimes,
     screening,

@@ -76,7 +76,7 @@ class Marks:
         tracks, settings = results.tracks, results.settings
         self.pixel_size_nm = settings.pixel_size or (_STAND_IN_PIXEL_NM, _STAND_IN_PIXEL_NM)
         self.ring_px = RING_PER_DIAMETER * (settings.bead_diameter or 500 / self.pixel_size_nm[0])
-        self.n_states = max([2, *(len(model["states"]) for model in results.run["step_models"].values())])
+        self.n_states = results.n_states
         self.fields: list[str] = results.run["clock"]["fields"]
         self._beads, self._dt_s = np.array(results.beads.bead.tolist(), object), results.run["clock"]["dt_s"]
         bead = pd.Index(results.beads.bead).get_indexer(tracks.bead)

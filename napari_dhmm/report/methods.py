@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from ..messages.diagnostics import Diagnostic, has
+from ..messages.names import LEFT_OUT_AS
 from ..physics.titration import Titration
 from ..tables.result import ResultTables
 from ..tables.study_tables import StudyTables
@@ -31,18 +32,6 @@ _CORRECTIONS = {
     "switched_on": "The time before a dormant tether began to loop was left out of the rates.",
     "switched_off": "The time after a tether had ceased to loop was left out of the rates.",
     "loops_end_in_loss": "The loss of a bead was fitted as a further way out of each state.",
-    "junk_counted": "Tethers that kept one range, unlike the others', and never switched were left out as junk.",
-}
-_FLAGS = {
-    "stuck": "stuck",
-    "outlier": "outlying",
-    "off_anchor": "off the anchor or oval",
-    "sway": "taken while the stage swayed",
-    "disturbed": "wider than the unlooped state",
-    "beyond_step": "beyond a step that was never reversed",
-    "noisy": "poorly tracked",
-    "flow": "taken during a flow",
-    "excluded": "outside the times chosen",
 }
 
 
@@ -107,14 +96,20 @@ def _screening(recordings: Sequence[ResultTables]) -> list[str]:
     beads = pd.concat([own.beads for own in recordings])
     accepted, settings = beads[beads.status == "ok"], [own.settings for own in recordings]
     sentences = [f"Of {len(beads)} beads, {len(accepted)} were accepted as single, mobile tethers."]
+    if (beads.status == "junk").any():
+        sentences.append("Tethers that kept one range, unlike the others', and never switched were left out as junk.")
     if limits := _either(
         text.format(value) for own in settings for name, text in _LIMITS.items() if (value := getattr(own, name))
     ):
         sentences.append(f"Beads with {limits} were rejected.")
     if by_hand := sum(len({*own.include, *own.exclude, *own.keep_states}) for own in settings):
         sentences.append(f"The automatic screening was overruled in {by_hand} case{'s' * (by_hand > 1)}.")
-    shares = {text: accepted[name].mean() for flag, text in _FLAGS.items() if (name := f"{flag}_fraction") in accepted}
-    if left_out := ", ".join(f"{text} ({share:.1%})" for text, share in shares.items() if share >= 0.0005):
+    shares = {
+        text: accepted[name].mean() for flag, text in LEFT_OUT_AS.items() if (name := f"{flag}_fraction") in accepted
+    }
+    if left_out := "; ".join(
+        f"{text.partition(', as ')[0]} ({share:.1%})" for text, share in shares.items() if share >= 0.0005
+    ):
         sentences.append(f"Points were left out that were {left_out}.")
     return sentences
 
@@ -164,4 +159,9 @@ def _fit(recordings: Sequence[ResultTables]) -> list[str]:
         sentences.append(f"The two fields of each frame were fitted {fields}.")
     if any(_has_two_kinds_of_dwell(found) for own in fitted for found in own.diagnostics):
         sentences.append("Dwells that were not exponential were fitted with two lifetimes, whose mean is reported.")
+    if dead_times := _either(f"{time_s:g}" for own in fitted if (time_s := own.settings.dead_time) is not None):
+        sentences.append(
+            f"For the resolved dwells, each dwell under a dead time of {dead_times} s was merged into the one before, "
+            "and the time in a state was divided by the number of its dwells that ended."
+        )
     return sentences

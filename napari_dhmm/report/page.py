@@ -12,8 +12,9 @@ from ..kinetics.summary.bead_fit import NOT_FITTED
 from ..progress import Progress
 from ..raw_tracks import BeadId
 from ..settings import FILE_OPTIONS
-from ..tables import notes, wording
+from ..tables import details, notes, wording
 from ..tables.answer import Answer
+from ..tables.bead_lines import BeadLines
 from ..tables.result import ResultTables
 from ..tables.time_tables import titration_of
 from . import field_plots, plots, scheme, svg, time_plots
@@ -30,7 +31,9 @@ _BEADS_IN_BRIEF = 10
 @cache
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader(__package__)
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    templates.filters["heading"] = wording.heading
+    return templates
 
 
 def render(template: str, **values: Any) -> str:
@@ -101,19 +104,16 @@ def write_figures(results: ResultTables, folder: Path, suffix: str, progress: Pr
         _save(shown, results, bead, name, folder, suffix)
 
 
-def _own_answer(results: ResultTables) -> str:
-    """Where the pooled numbers are those of a whole condition, what this recording gives by itself."""
-    own = results.own_population
-    return wording.pooled_sentence(own[own.of == "recording"], results.shared_states[:0]) if len(own) else ""
-
-
 def result_in_brief(results: ResultTables, title: str) -> str:
-    """HTML for a notebook."""
-    own, answer = _own_answer(results), wording.pooled_sentence(results.population, results.shared_states)
-    lines = [*notes.headline(results, "python"), *wording.period_sentences(results.periods)]
-    lines += [f"This recording, {own}", f"Its whole condition, {answer}"] if own else [answer]
-    rows = results.summary.head(_BEADS_IN_BRIEF).to_dict("records")
-    return render("result_brief.html", title=title, lines=lines, rows=rows, n_more=len(results.beads) - len(rows))
+    """Make the HTML for a notebook."""
+    return render(
+        "result_brief.html",
+        title=title,
+        answer=Answer.of(results),
+        caveats=notes.headline(results, "python"),
+        beads=BeadLines(results).table(_BEADS_IN_BRIEF),
+        n_more=len(results.beads) - _BEADS_IN_BRIEF,
+    )
 
 
 def _options(results: ResultTables) -> dict[str, Any]:
@@ -148,6 +148,8 @@ def write_report(
         results=results,
         options=_options(results),
         rows=rows,
+        lines=BeadLines(results),
+        facts=details.facts(results),
         pooled=wording.telling(results.population) if len(results.population) else [],
         answer=Answer.of(results),
         caveats=notes.headline(results),

@@ -22,7 +22,7 @@ from .verdicts import Verdict
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 STATE_COLOURS = ("#56b4e9", "#e69f00", "#cc79a7", "#009e73")
 ALERT, GREY, INK = "#d55e00", "#999999", "ink"  # Ink is the text colour of the page or theme.
-OFF_ANCHOR = "#9933ff"
+OFF_ANCHOR, CONTROL = "#9933ff", "#2f9e8f"
 _SCATTER_POINTS = 4000
 TAU_LF, TAU_LB = FORMATION_TIME, LOOP_LIFETIME
 RHO = "distance from the anchor (nm)"
@@ -82,6 +82,7 @@ class Raster:
     first_s: float
     last_s: float
     dwells: pd.DataFrame
+    n_states: int = 2
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Plot:
     spans: Sequence[TimeSpan] = ()  # Periods, on an axis of time.
     shades: Sequence[Shade] = ()
     histogram: tuple[Array, Array] | None = None  # Of y, to stand beside it: counts, and the edges of their bins.
+    control_counts: Array | None = None  # Those of a control, in the same bins.
     verdict: Verdict | None = None  # Of a check.
     x_range: tuple[float, float] | None = None  # Otherwise that of its data.
     y_range: tuple[float, float] | None = None
@@ -187,7 +189,7 @@ def model_checks(view: BeadView) -> list[Plot]:
     """Radial distribution, autocorrelation, step mean and step width; then dwell survival if there are dwells."""
     if view.fit is None or view.fit.model is None:
         return []
-    check, n_states = check_model(view.usable_nm, view.fit), len(view.fit.occupancy)
+    check, n_states = check_model(view.usable_nm, view.fit), view.n_states
     shifts, widths, survival = [], [], []
     for state, (measured, modelled) in check.step_moments.items():
         colour = STATE_COLOURS[state]

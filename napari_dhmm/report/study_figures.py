@@ -20,10 +20,20 @@ from .plots import Plot
 _POINTS = "Grey points are beads, and squares are conditions with their 95% intervals."
 _REPLICATES = " Rings are replicates, and the intervals hold their scatter."
 _Makers = dict[str, tuple[Callable[[StudyTables], list[Plot]], str]]
+# By the name of each figure, its quantity and its caption. The report and the dock show only the two that lead.
+_LIFETIMES = {
+    "tau_lb": ("tau_lb_s", "The time for a loop to break."),
+    "unlooped_lifetime": ("mean_unlooped_dwell_s", "The time until the next loop forms."),
+    "resolved_looped_dwell": (
+        "resolved_looped_dwell_s",
+        "How long loops last, with dwells under the dead time merged.",
+    ),
+    "resolved_unlooped_dwell": ("resolved_unlooped_dwell_s", "The time between loops, with brief dwells merged."),
+    "tau_lf": ("tau_lf_s", "The time for a loop to form, counted while one can."),
+}
 _SIDE_BY_SIDE: _Makers = {
-    "looping_probability": (study_plots.looping, "The share of the time spent looped."),
-    "tau_lb": (study_plots.looped_lifetimes, "The time for a loop to break."),
-    "tau_lf": (study_plots.unlooped_lifetimes, "The time for a loop to form, counted while one can."),
+    "looping_probability": (study_plots.looping, "The share of the time that the beads which can loop are looped."),
+    **{name: (partial(study_plots.lifetimes, quantity=own), caption) for name, (own, caption) in _LIFETIMES.items()},
     "rms": (study_plots.ranges, "The RMS distance from the anchor, over each bead's whole trace."),
 }
 _SURVIVAL = "The share of the decoded {} that last longer than a time (Kaplan-Meier). The briefest are not decoded."
@@ -35,6 +45,10 @@ _OTHERS: _Makers = {
     "rms_histograms": (
         study_plots.rms_histograms,
         "How the RMS in a 4 s window is distributed, over all pooled beads.",
+    ),
+    "relative_rms_histograms": (
+        study_plots.relative_rms_histograms,
+        "How the RMS in a 4 s window is distributed, with each bead's divided by that of its own control.",
     ),
     "looped_survival": (partial(study_plots.dwell_survival, looped=True), _SURVIVAL.format("loops")),
     "unlooped_survival": (partial(study_plots.dwell_survival, looped=False), _SURVIVAL.format("unlooped spells")),
@@ -76,6 +90,10 @@ def figures(study: StudyTables, *, needs_fonts: bool = False) -> Iterator[StudyF
             yield StudyFigure(f"scheme_{at}", caption, paint, own_rates)
 
 
+def is_in_the_answer(figure: StudyFigure, study: StudyTables) -> bool:
+    return figure.name not in _LIFETIMES or _LIFETIMES[figure.name][0] in study.lifetimes
+
+
 def _with_stand_ins(plot: Plot, stand_ins: Mapping[str, str]) -> tuple[Plot, str]:
     """Also return the sentences that tell the caption's reader what each stands for."""
     names = {name for _, name in plot.x_ticks} | {own.label for own in plot.series}
@@ -99,7 +117,7 @@ def _numbers(plot: Plot) -> pd.DataFrame:
 
 
 def save(study: StudyTables, folder: Path, suffix: str) -> None:
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     captions = []
     # An SVG holds text as text, and whatever shows it finds a font.
     for own in figures(study, needs_fonts=suffix != "svg"):

@@ -1,36 +1,58 @@
 """The report of a study."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from ..tables import study_wording
-from ..tables.result import ResultTables
-from ..tables.study_tables import StudyTables
-from . import draw, study_figures
+from ..tables import study_answer, study_wording
+from ..tables.result import BeadView, ResultTables
+from ..tables.study_tables import StudyTables, as_shown
+from . import draw, study_figures, svg
 from .methods import methods
 from .page import render
+from .trace import trace_figure
 
+TRACES_OF_A_CONDITION = 12  # The recordings' own reports have the rest.
 _FIGURE_IN = (4.6, 3.3)
 
 
+class BeadTrace(NamedTuple):
+    condition: str
+    name: str
+    note: str
+    view: BeadView
+
+
 def _common(study: StudyTables) -> dict[str, Any]:
-    return {"study": study, "words": study_wording, "loops": bool((study.beads.verdict == "looping").any())}
+    return {"study": study, "words": study_wording, "answer": study_answer, "as_shown": as_shown}
 
 
 def study_in_brief(study: StudyTables) -> str:
-    """HTML for a notebook."""
+    """Make the HTML for a notebook."""
     return render("study_brief.html", **_common(study))
 
 
-def study_page(study: StudyTables, recordings: Sequence[ResultTables], listed: list[dict[str, Any]]) -> str:
-    """``listed`` has a row for each recording, also for those that failed."""
+def study_page(
+    study: StudyTables,
+    recordings: Sequence[ResultTables],
+    listed: list[dict[str, Any]],
+    notes: Mapping[str, list[str]],
+    traces: Iterable[BeadTrace],
+) -> str:
+    """``listed`` has a row for each recording, also for those that failed. ``notes`` lists the files of each."""
+    figures = [
+        own for own in study_figures.figures(study, needs_fonts=True) if study_figures.is_in_the_answer(own, study)
+    ]
+    pictures = defaultdict(list)
+    for trace in traces:
+        pictures[trace.condition].append((svg.data_uri(trace_figure(trace.view)), f"{trace.name}. {trace.note}"))
     return render(
         "study.html",
         **_common(study),
         recordings=listed,
-        figures=[
-            (draw.data_uri(own.drawn(_FIGURE_IN)), own.caption)
-            for own in study_figures.figures(study, needs_fonts=True)
-        ],
+        notes=notes,
+        traces=pictures,
+        most_traces=TRACES_OF_A_CONDITION,
+        figures=[(draw.data_uri(own.drawn(_FIGURE_IN)), own.caption) for own in figures],
         methods=methods(recordings, study.titration, study),
     )

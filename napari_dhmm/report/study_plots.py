@@ -1,6 +1,5 @@
 """Plots of a study's conditions side by side, as plain data. A point's "bead" is its row in all_beads.csv."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any
@@ -10,10 +9,12 @@ import pandas as pd
 
 from ..arrays import Array
 from ..physics.titration import PROBABILITY, Titration
-from ..tables.histograms import BIN_NM
-from ..tables.study_tables import StudyTables
-from .plots import GREY, INK, STATE_COLOURS, TAU_LB, TAU_LF, Plot, Series
+from ..tables.histograms import BIN_NM, RELATIVE_BIN
+from ..tables.study_tables import StudyTables, as_shown
+from ..tables.wording import QUANTITIES, SHOWN_PROBABILITY
+from .plots import GREY, INK, STATE_COLOURS, Plot, Series
 
+RELATIVE_RMS = "RMS in 4 s, over that of the bead's control"
 _CONSTRUCT_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", *STATE_COLOURS[:2])
 _SCATTER = 0.02  # Of the axis, to either side, so that single beads can be seen and clicked.
 
@@ -63,8 +64,8 @@ def _colours(conditions: pd.DataFrame) -> dict[str, str]:
 
 
 def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, summary: str = "pooled") -> list[Plot]:
-    conditions, beads = study.conditions, study.accepted
-    if not len(conditions) or not (conditions[name] > 0).any():
+    conditions, beads = as_shown(study.conditions), study.accepted
+    if name not in conditions or not (conditions[name] > 0).any():
         return []
     axis, values = _Axis.of(conditions), beads[of_a_bead].to_numpy(float)
     constructs = pd.factorize(conditions.construct)[0]
@@ -72,7 +73,7 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
     bead_x = beads.condition.map(dict(zip(conditions.condition, x, strict=True))).to_numpy(float)
     bead_x = axis.shifted(bead_x, _SCATTER * np.random.default_rng(0).uniform(-1, 1, len(beads)))
     series = [Series(bead_x, values, GREY, "points", "beads", beads.index.tolist())]
-    replicates = study.replicates
+    replicates = as_shown(study.replicates)
     if len(replicates):
         beside = axis.shifted(x, np.full(len(x), 3 * _SCATTER))
         places = replicates.condition.map(dict(zip(conditions.condition, beside, strict=True))).to_numpy(float)
@@ -87,11 +88,11 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
     points = {"condition": conditions.rename(columns=columns), "replicate": replicates.rename(columns=columns)}
     table = pd.concat([own.assign(point=kind) for kind, own in (*points.items(), ("bead", beads.assign(value=values)))])
     table = table.reindex(columns=["point", "condition", "replicate", "file", "bead", *columns.values()])
-    return [replace(axis.plot, y_label=label, series=series, log_y=name.startswith("tau"), table=table)]
+    return [replace(axis.plot, y_label=label, series=series, log_y=name.endswith("_s"), table=table)]
 
 
 def looping(study: StudyTables) -> list[Plot]:
-    return _by_condition(study, "looping_probability", "looped_fraction", "looping probability")
+    return _by_condition(study, SHOWN_PROBABILITY, "looped_fraction", "looping probability")
 
 
 def titration(study: StudyTables) -> list[Plot]:
@@ -120,12 +121,8 @@ def titration_curves(fitted: Titration, conditions: pd.DataFrame, first_beads: d
     return [Plot("", "concentration (nM)", "looping probability", series, log_x=True)]
 
 
-def looped_lifetimes(study: StudyTables) -> list[Plot]:
-    return _by_condition(study, "tau_lb_s", "tau_lb_s", f"{TAU_LB} (s)")
-
-
-def unlooped_lifetimes(study: StudyTables) -> list[Plot]:
-    return _by_condition(study, "tau_lf_s", "tau_lf_s", f"{TAU_LF} (s)")
+def lifetimes(study: StudyTables, quantity: str) -> list[Plot]:
+    return _by_condition(study, quantity, quantity, QUANTITIES[quantity])
 
 
 def ranges(study: StudyTables) -> list[Plot]:
@@ -144,6 +141,24 @@ def rms_histograms(study: StudyTables) -> list[Plot]:
             times_s = own.set_index("rms_nm").time_s.reindex(rms_nm, fill_value=0).to_numpy(float)
             series.append(Series(rms_nm, times_s / times_s.sum() / BIN_NM, colour, label=name))
     return [Plot("", "RMS in 4 s (nm)", "share of the time (1/nm)", series, table=table)] if series else []
+
+
+def relative_rms_histograms(study: StudyTables) -> list[Plot]:
+    if not len(table := study.relative_rms_histograms):
+        return []
+    series = [relative_outline(table, "control_time_s", GREY, "controls")]
+    for name, colour in _by_name(study).items():
+        if len(own := table[table.condition == name]):
+            series.append(relative_outline(own, "time_s", colour, name))
+    return [Plot("", RELATIVE_RMS, "density", series, table=table)]
+
+
+def relative_outline(table: pd.DataFrame, column: str, colour: str, label: str) -> Series:
+    """Draw one column of times of a histogram of the RMS over that of the controls."""
+    bins = (table.relative_rms.to_numpy(float) / RELATIVE_BIN).astype(int)
+    density = np.bincount(bins - bins.min(), table[column]) / max(table[column].sum(), 1e-9) / RELATIVE_BIN
+    middles = (np.arange(bins.min() - 1, bins.max() + 2) + 0.5) * RELATIVE_BIN
+    return Series(middles, np.r_[0, density, 0], colour, label=label)
 
 
 def kaplan_meier(times_s: Array, ended: Array, first_s: float = 0.0) -> tuple[Array, Array]:
@@ -177,11 +192,3 @@ def dwell_survival(study: StudyTables, *, looped: bool) -> list[Plot]:
             tables.append(pd.DataFrame({"condition": name, "dwell_s": times_s, "share_lasting_longer": shares}))
     label = "looped dwell (s)" if looped else "unlooped dwell (s)"
     return [Plot("", label, "share that last longer", series, log_y=True, table=pd.concat(tables))] if series else []
-
-
-BY_CONDITION: dict[str, Callable[[StudyTables], list[Plot]]] = {
-    "Looping probability": looping,
-    TAU_LB: looped_lifetimes,
-    TAU_LF: unlooped_lifetimes,
-    "RMS": ranges,
-}

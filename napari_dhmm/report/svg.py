@@ -26,7 +26,7 @@ from .layout import (
     round_ticks,
     slant_of_names,
 )
-from .plots import ALERT, GREY, STATE_COLOURS, Plot, Series, Shade, on_paper, state_name
+from .plots import ALERT, CONTROL, GREY, STATE_COLOURS, Plot, Series, Shade, on_paper, state_name
 
 _DARK = on_paper("ink")
 # Markers are strokes of no length, which their caps make round or square.
@@ -109,6 +109,10 @@ def _plot(plot: Plot, box: Box) -> Iterator[str]:
         counts, edges = plot.histogram
         widths = np.r_[0, counts.repeat(2), 0] / max(counts.max(), 1) * (HISTOGRAM_SHARE * x.length - 8)
         yield f'<path d="{_path(x.length + 8 + widths, y.place(edges.repeat(2)))}" fill="{GREY}"/>'
+        if plot.control_counts is not None:
+            counts = plot.control_counts
+            widths = np.r_[0, counts.repeat(2), 0] / max(counts.max(), 1) * (HISTOGRAM_SHARE * x.length - 8)
+            yield f'<path d="{_path(x.length + 8 + widths, y.place(edges.repeat(2)))}" fill="none" stroke="{CONTROL}"/>'
     yield from _frame(plot, x, y)
     keys, n_rows = _legend(plot, box.width)
     yield from keys
@@ -186,7 +190,7 @@ def _frame(plot: Plot, x: _Axis, y: _Axis) -> Iterator[str]:
 def _legend(plot: Plot, width: float) -> tuple[list[str], int]:
     """Return the entries, and the number of rows that they take."""
     keyed: list[Series | Shade] = [own for own in plot.series if own.label]
-    for state in range(n_states := int(plot.raster.states.max()) + 1 if plot.raster else 0):
+    for state in range(n_states := plot.raster.n_states if plot.raster else 0):
         keyed.append(Series(np.zeros(0), np.zeros(0), STATE_COLOURS[state], "squares", state_name(state, n_states)))
     keyed += plot.shades
     names = [own.name if isinstance(own, Shade) else own.label or "" for own in keyed]

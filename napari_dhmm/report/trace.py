@@ -9,10 +9,11 @@ from ..arrays import Array, moving_mean, runs
 from ..kinetics.model.trend import Trend
 from ..tables.result import BeadView
 from ..traces.trace import Flag
-from .plots import GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, envelope, state_name
+from .plots import CONTROL, GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, envelope, state_name
 
 WINDOW_S = 4.0
 DIM = "#c4c4c4"  # On paper.
+ROOM_FOR_A_CONTROL = 0.4  # Times the length of its bead's trace.
 _BINS, _MOST_JOINED, _COLUMNS = 60, 40, 1000
 # Name and colour. None is near a state's colour or another's; they are also hatched and named where they are drawn.
 LEFT_OUT: dict[int, tuple[str, str]] = {
@@ -33,13 +34,15 @@ LEFT_OUT: dict[int, tuple[str, str]] = {
 class Windowed:
     """``level_nm`` is the RMS of all points in the decoded state. It and ``rms_nm`` are NaN where points were left out.
 
-    There ``left_out_nm`` takes over, so that the user can judge what was left out.
+    There ``left_out_nm`` takes over, so that the user can judge what was left out. The level of a ``control`` is its
+    whole RMS.
     """
 
     times_s: Array
     rms_nm: Array
     level_nm: Array
     left_out_nm: Array
+    control: "Windowed | None" = None
 
     @classmethod
     def of(cls, view: BeadView, window_s: float = WINDOW_S) -> "Windowed":
@@ -53,12 +56,25 @@ class Windowed:
         for state in range(view.states.max(initial=-1) + 1):
             if (own := usable & (view.states == state)).any():
                 level_nm[own[0]] = np.sqrt((squared / sizes**2)[own].mean()) * sizes[own[0]]
-        return cls(times_s, _rms(squared, usable, width), level_nm, _rms(squared, left_out, width))
+        control = None
+        if view.control:
+            control = cls.of(view.control, window_s)
+            control = replace(control, level_nm=np.full(len(control.times_s), view.control.rms_nm))
+        return cls(times_s, _rms(squared, usable, width), level_nm, _rms(squared, left_out, width), control)
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        """Give the time to show. A long control must not squeeze the trace itself."""
+        first_s, last_s = float(self.times_s[0]), float(self.times_s[-1]) + 1e-6
+        if self.control:
+            first_s = max(min(self.control.times_s[0], first_s), first_s - ROOM_FOR_A_CONTROL * (last_s - first_s))
+        return first_s, last_s
 
     @cached_property
     def limits_nm(self) -> tuple[float, float]:
         """What was left out may widen the range only a little, or it would flatten the rest."""
-        counted, left_out = (own[np.isfinite(own)] for own in (np.r_[self.rms_nm, self.level_nm], self.left_out_nm))
+        counted = np.r_[self.rms_nm, self.level_nm, self.control.rms_nm if self.control else []]
+        counted, left_out = (own[np.isfinite(own)] for own in (counted, self.left_out_nm))
         if len(counted):
             room = 0.2 * np.ptp(counted)
             left_out = np.clip(left_out, counted.min() - room, counted.max() + room)
@@ -79,7 +95,8 @@ class Windowed:
         series.append(Series(self.times_s, self.rms_nm, GREY, label=f"RMS in {window_s:g} s"))
         if np.isfinite(self.left_out_nm).any():
             series.append(Series(self.times_s, self.left_out_nm, DIM))
-        n_states = len(view.fit.occupancy) if view.fit else 2
+        series += self.of_the_control()
+        n_states = view.n_states
         for state in np.unique(view.states[0][view.states[0] >= 0]):
             level_nm = np.where(view.states[0] == state, self.level_nm, np.nan)
             series.append(Series(self.times_s, level_nm, STATE_COLOURS[state], "level", state_name(state, n_states)))
@@ -87,31 +104,46 @@ class Windowed:
             label = None if at else "change of kinetics"
             series.append(Series(np.full(2, time_s), np.array(self.limits_nm), style="dashed", label=label))
         shades = [Shade(*LEFT_OUT[flag], spans) for flag, spans in left_out_spans(view).items()]
-        return Plot("", "time (s)", "RMS (nm)", series, shades=shades, histogram=self.histogram())
+        plot = Plot("", "time (s)", "RMS (nm)", series, shades=shades)
+        return replace(plot, histogram=self.histogram(), control_counts=self.control_counts())
+
+    def of_the_control(self) -> list[Series]:
+        """Give its trace, and its level all along the bead's."""
+        if (control := self.control) is None:
+            return []
+        return [
+            Series(*envelope(control.times_s, control.rms_nm, _COLUMNS), CONTROL, "thin", "control"),
+            Series(np.array(self.span_s), control.level_nm[[0, 0]], CONTROL, "dashed"),
+        ]
 
     def histogram(self) -> tuple[Array, Array]:
-        """Counts, and the edges of their bins."""
+        """Return the counts, and the edges of their bins."""
         return np.histogram(self.rms_nm[np.isfinite(self.rms_nm)], _BINS, self.limits_nm)
+
+    def control_counts(self) -> Array | None:
+        """Count the control's windows in the same bins, and scale them to the same peak."""
+        if self.control is None:
+            return None
+        own_counts, edges = self.histogram()
+        counts = np.histogram(self.control.rms_nm[np.isfinite(self.control.rms_nm)], edges)[0]
+        return counts * own_counts.max() / max(counts.max(), 1)
 
 
 def trace_figure(view: BeadView) -> list[Plot]:
     """For the report: on the colours of the decoded states, and above the probability of a loop."""
-    windowed, n_states = Windowed.of(view), len(view.fit.occupancy) if view.fit else 2
+    windowed, n_states = Windowed.of(view), view.n_states
     times_s, whole = windowed.times_s, windowed.plot(view, WINDOW_S)
     series = [
         Series(*envelope(times_s, windowed.dimmed_nm, _COLUMNS), GREY, "thin"),
         Series(*envelope(times_s, windowed.rms_nm, _COLUMNS), "#777777", "thin", f"RMS in {WINDOW_S:g} s"),
         Series(*level_lines(times_s, windowed.level_nm), label="decoded level"),
-        *(own for own in whole.series if own.style == "dashed"),
+        *(own for own in whole.series if own.style == "dashed" or own.colour == CONTROL),
     ]
     states = [
         Shade(state_name(state, n_states), STATE_COLOURS[state], spans_s, hatched=False)
         for state, spans_s in state_spans(view).items()
     ]
-    span_s, looped = (
-        (times_s[0], times_s[-1] + 1e-6),
-        Series(*envelope(times_s, view.p_looped[0], _COLUMNS), style="thin"),
-    )
+    span_s, looped = windowed.span_s, Series(*envelope(times_s, view.p_looped[0], _COLUMNS), style="thin")
     shades = [*states, *whole.shades]
     return [
         replace(whole, x_label="", series=series, shades=shades, x_range=span_s, y_range=windowed.limits_nm),

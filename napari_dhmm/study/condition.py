@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..errors import DhmmError
 from ..progress import Progress
@@ -24,12 +24,24 @@ class Runner(Protocol):
     def result(self, started: Any) -> Any: ...
 
 
+class OfTheStudy(NamedTuple):
+    """What the other conditions tell one condition.
+
+    ``reference_nm`` is the RMS of their beads on the same DNA without protein. A fit takes the study's ``dead_time_s``.
+    While that is only a guess, stored results stay as they are. Once it ``is_final``, they are fitted again with it.
+    """
+
+    reference_nm: float | None = None
+    dead_time_s: float | None = None
+    is_final: bool = False
+
+
 def run_condition(
-    jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner, reference_nm: float | None
+    jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner, study: OfTheStudy
 ) -> Iterator[Outcome]:
     """Bring the results of one condition up to date, and redo only the stages that a change touches.
 
-    ``jobs`` is by folder. ``reference_nm`` is the RMS of the study's beads on the same DNA without protein.
+    ``jobs`` is by folder.
     """
     jobs = dict(sorted(jobs.items()))  # The order of a sheet's rows must not matter.
     inspections = {folder: runner.start(inspect, job, folder, settings, overwrite) for folder, job in jobs.items()}
@@ -44,7 +56,7 @@ def run_condition(
     yield from _drop_failures(prepared, jobs, runner)
 
     tracked = {folder: own for folder, own in stored.items() if own.has_tracks}
-    if not (prepared or overwrite) and _are_fitted_as_wanted(tracked, jobs, reference_nm):
+    if not (prepared or overwrite or study.is_final) and _are_fitted_as_wanted(tracked, jobs, study.reference_nm):
         finishing = {
             folder: runner.start(steps.as_stored, jobs[folder], folder)
             if own.has_its_report(folder)
@@ -56,7 +68,7 @@ def run_condition(
             prepared[folder] = runner.start(steps.read_stored, folder, own.settings, runner.progress)
         yield from _drop_failures(prepared, jobs, runner)
         analyses: dict[Path, Any] = {}
-        yield from _fit_together(dict(sorted(prepared.items())), jobs, runner, reference_nm, analyses)
+        yield from _fit_together(dict(sorted(prepared.items())), jobs, runner, study, analyses)
         finishing = {
             folder: runner.start(steps.write, analysis, jobs[folder], folder, _how(stored[folder]))
             for folder, analysis in analyses.items()
@@ -86,7 +98,7 @@ def _fit_together(
     prepared: dict[Path, Any],
     jobs: dict[Path, Job],
     runner: Runner,
-    reference_nm: float | None,
+    study: OfTheStudy,
     analyses: dict[Path, Any],
 ) -> Iterator[Outcome]:
     """Fill in ``analyses`` with each recording's part of the joint fit, and yield those that cannot be fitted."""
@@ -94,7 +106,9 @@ def _fit_together(
     def fit(folders: list[Path]) -> Any:
         recordings, condition = [prepared[folder] for folder in folders], jobs[folders[0]].condition
         replicates = [jobs[folder].replicate for folder in folders]
-        return runner.start(steps.fit, recordings, condition, replicates, reference_nm, runner.progress)
+        return runner.start(
+            steps.fit, recordings, condition, replicates, study.reference_nm, study.dead_time_s, runner.progress
+        )
 
     if not (folders := list(prepared)):
         return

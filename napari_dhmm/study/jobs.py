@@ -17,7 +17,7 @@ from ..settings import Settings
 
 # What may differ between the recordings of one fit.
 EDITS = {
-    *("include", "exclude", "exclude_span", "keep_states"),
+    *("include", "exclude", "exclude_span", "keep_states", "reviewed", "note"),
     *("start", "end", "protein_added", "period", "min_rms", "max_rms", "max_axis_ratio"),
 }
 

@@ -1,11 +1,12 @@
 """Run a study's conditions, here or on dask workers that share the file system."""
 
+import math
 import time
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, count
@@ -18,11 +19,12 @@ from weakref import WeakSet
 from .. import __version__
 from ..errors import Cancelled, DhmmError, missing_extra
 from ..io.result_folder import folder as result_folder
+from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.lock import claimed
 from ..io.result_folder.own_files import STUDY_FILES, require_ours
 from ..progress import Progress
 from ..settings import Settings, input_files
-from .condition import Runner, run_condition
+from .condition import OfTheStudy, Runner, run_condition
 from .jobs import Job, folder_names, require_replicates_throughout
 from .references import references
 from .steps import Outcome
@@ -31,6 +33,8 @@ _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 120
 _MOST_CONDITIONS_AT_ONCE = 256
 _ASK_EVERY_S = 2.0
+
+Group = dict[Path, Job]  # The recordings of one condition, by their folders.
 
 
 @dataclass
@@ -133,51 +137,60 @@ def study_folder(out: Path, jobs: list[Job], settings: Settings, sheets: Iterabl
 def run_study(
     jobs: list[Job], out: Path, settings: Settings, overwrite: bool, progress: Progress, scheduler: str | None
 ) -> Iterator[Outcome]:
-    """Outcomes as they finish."""
-    groups: dict[str, dict[Path, Job]] = defaultdict(dict)
+    """Yield outcomes as they finish. That of a recording which is then fitted once more comes again."""
+    groups: dict[str, Group] = defaultdict(dict)
     for job, name in zip(jobs, folder_names(jobs), strict=True):
         groups[job.condition][out.resolve() / name] = job
     settings = settings.with_absolute_paths()
-    # The conditions without protein go first, since they tell the others which level is unlooped.
-    without_protein = [group for group in groups.values() if _is_without_protein(group)]
-    waves = without_protein, [group for group in groups.values() if not _is_without_protein(group)]
-    finished: list[Outcome] = []
+    finished: dict[Path, Outcome] = {}
 
-    def conditions(wave: list[dict[Path, Job]], runner: Runner) -> list[Iterator[Outcome]]:
+    def waves(runner: Runner) -> Iterator[list[Iterator[Outcome]]]:
+        """Yield the conditions that can run side by side. Each wave is planned once the last has finished."""
         run = _from_any_folder if scheduler else run_condition
-        return [run(group, settings, overwrite, runner, _reference_nm(group, finished)) for group in wave]
+
+        def condition(group: Group, *, is_final: bool = False) -> Iterator[Outcome]:
+            so_far = list(finished.values())
+            dead_time_s = _dead_time_s(so_far) if is_final else _stored_dead_time_s(out) or _dead_time_s(so_far)
+            study = OfTheStudy(_reference_nm(group, so_far), dead_time_s, is_final)
+            yield from run(group, settings, overwrite and not is_final, runner, study)
+
+        # Those without protein go first, since they tell the others which level is unlooped.
+        yield [condition(group) for group in groups.values() if _is_without_protein(group)]
+        yield [condition(group) for group in groups.values() if not _is_without_protein(group)]
+        if settings.dead_time is None:
+            yield [condition(group, is_final=True) for group in _at_another_dead_time(list(finished.values()))]
+
+    def recorded(outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
+        for outcome in outcomes:
+            finished[outcome.folder] = outcome
+            yield outcome
 
     if not scheduler:
-        for wave in waves:
-            for outcome in chain.from_iterable(conditions(wave, _Here(progress))):
-                finished.append(outcome)
-                yield outcome
+        for wave in waves(_Here(progress)):
+            yield from recorded(chain.from_iterable(wave))
         return
     # Each thread only waits for the steps of one condition. Closing the client ends them all.
     with ThreadPoolExecutor(_MOST_CONDITIONS_AT_ONCE) as waiting, _connect(scheduler, progress) as client:
         cluster, done = _Cluster(client), count(1)
         try:
-            for wave in waves:
-                finishing: list[Future[list[Outcome]]] = [
-                    waiting.submit(list, one) for one in conditions(wave, cluster)
-                ]
+            for wave in waves(cluster):
+                finishing: list[Future[list[Outcome]]] = [waiting.submit(list, one) for one in wave]
                 for outcomes in as_completed(finishing):
-                    progress("Conditions done", next(done), len(groups))
-                    finished += outcomes.result()
-                    yield from outcomes.result()
+                    progress("Conditions done", min(next(done), len(groups)), len(groups))
+                    yield from recorded(outcomes.result())
         finally:
             cluster.cancel()
 
 
 def _from_any_folder(
-    jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner, reference_nm: float | None
+    jobs: dict[Path, Job], settings: Settings, overwrite: bool, runner: Runner, study: OfTheStudy
 ) -> Iterator[Outcome]:
     """Run a condition by absolute paths, since a cluster's workers have working folders of their own."""
     absolute = {
         folder: replace(job, path=job.path.absolute(), control=job.control and job.control.absolute())
         for folder, job in jobs.items()
     }
-    for outcome in run_condition(absolute, settings, overwrite, runner, reference_nm):
+    for outcome in run_condition(absolute, settings, overwrite, runner, study):
         yield replace(outcome, job=replace(jobs[outcome.folder], edits=outcome.job.edits))
 
 
@@ -194,6 +207,33 @@ def _reference_nm(group: dict[Path, Job], finished: list[Outcome]) -> float | No
         if outcome.pooled and outcome.job.dna == dna and outcome.job.concentration_nm == 0
     ]
     return round(median(levels_nm), 1) if levels_nm else None
+
+
+def _dead_time_s(outcomes: list[Outcome]) -> float | None:
+    """A study's dead time is the coarsest resolution of its conditions that loop."""
+    resolutions_s = [outcome.pooled_value("resolution_s") for outcome in outcomes]
+    return max(filter(math.isfinite, resolutions_s), default=None)
+
+
+def _stored_dead_time_s(out: Path) -> float | None:
+    """That of the last run is most likely right again, which spares fitting a condition twice."""
+    with suppress(DhmmError, KeyError):
+        return max(filter(math.isfinite, read_csv(out / "conditions.csv")["resolution_s"]), default=None)
+    return None
+
+
+def _at_another_dead_time(outcomes: list[Outcome]) -> list[Group]:
+    """Collect the conditions that were fitted before the study's dead time was known, and have another."""
+    wanted_s, groups = _dead_time_s(outcomes), defaultdict[str, Group](dict)
+    has_another = {
+        one.job.condition
+        for one in outcomes
+        if math.isfinite(used_s := one.pooled_value("dead_time_s")) and used_s != wanted_s
+    }
+    for outcome in outcomes:
+        if outcome.job.condition in has_another and not outcome.error:
+            groups[outcome.job.condition][outcome.folder] = outcome.job
+    return list(groups.values())
 
 
 def _connect(scheduler: str, progress: Progress) -> Any:

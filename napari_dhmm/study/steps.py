@@ -3,6 +3,7 @@
 They are plain functions of their arguments, so that they run here or on a cluster alike.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from ..pipeline.fitting import Prepared, fit_recordings, prepare
 from ..pipeline.reading import read_input, stored_recording
 from ..progress import Progress
 from ..raw_tracks import RawTracks
-from ..settings import Settings, options_of_stage
+from ..settings import Settings
 from ..tables.trace_tables import beads_table
 from ..traces.clean import clean
 from .jobs import Job
@@ -47,6 +48,14 @@ class Outcome:
     how: str = ""
     label: str = ""
     pooled: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    def pooled_value(self, quantity: str) -> float:
+        """Give one value of its population.csv, or NaN."""
+        return (
+            float(self.pooled["population"].set_index("quantity").value.get(quantity, math.nan))
+            if self.pooled
+            else math.nan
+        )
 
 
 def read(job: Job, folder: Path, stored: Stored, progress: Progress) -> Prepared:
@@ -80,7 +89,12 @@ def read_stored(folder: Path, settings: Settings, progress: Progress) -> Prepare
 
 
 def fit(
-    recordings: list[Prepared], condition: str, replicates: list[str], reference_nm: float | None, progress: Progress
+    recordings: list[Prepared],
+    condition: str,
+    replicates: list[str],
+    reference_nm: float | None,
+    dead_time_s: float | None,
+    progress: Progress,
 ) -> list[Analysis]:
     recordings = [
         replace(recording, prefix=f"{at}/", replicate=replicates[at]) for at, recording in enumerate(recordings)
@@ -94,6 +108,7 @@ def fit(
         group = {
             "condition": condition,
             "reference_nm": reference_nm,
+            "dead_time_s": dead_time_s,
             "fit": key,
             "label": condition if len(classes) == 1 else f"{condition}, {members[0].recording.dt_s:.3g} s frames",
             "inputs": [recording.source["name"] for recording in members],
@@ -128,11 +143,8 @@ def write(analysis: Analysis, job: Job, folder: Path, how: str) -> Outcome:
 
 def report_again(job: Job, folder: Path, settings: Settings) -> Outcome:
     """Write the report and the figures of a stored result as these options ask. Its numbers stay as they are."""
-    result = load(folder)
-    options = settings.model_dump(mode="json", include=options_of_stage("report"))
-    requested = Settings(**result.run["requested"]).replace(**options).model_dump(mode="json", exclude_defaults=True)
-    run = result.run | {"settings": result.run["settings"] | options, "requested": requested}
-    return write(replace(result, run=run), job, folder, "already fitted; its report was written again")
+    result = load(folder).with_report_options(settings)
+    return write(result, job, folder, "already fitted; its report was written again")
 
 
 def as_stored(job: Job, folder: Path) -> Outcome:

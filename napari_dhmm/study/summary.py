@@ -1,7 +1,7 @@
 """Writes the tables and the report that compare a study's conditions, and reads them back."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..analysis import load
 from ..errors import DhmmError
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
@@ -18,7 +19,7 @@ from ..io.result_folder.provenance import library_versions
 from ..kinetics.summary.replicates import replicate_names
 from ..paths import without_folders
 from ..report import study_figures
-from ..report.study_page import study_page
+from ..report.study_page import TRACES_OF_A_CONDITION, BeadTrace, study_page
 from ..settings import input_files
 from ..tables import notes
 from ..tables.comparisons import COLUMNS as COMPARISON_COLUMNS
@@ -31,7 +32,15 @@ from .references import references
 from .steps import Outcome
 
 _Tables = dict[str, pd.DataFrame]
-_SMALL_TABLES = ("beads", "kinetics", "population", "dwells", "own_population", "rms_histogram")
+_SMALL_TABLES = (
+    "beads",
+    "kinetics",
+    "population",
+    "dwells",
+    "own_population",
+    "rms_histogram",
+    "relative_rms_histogram",
+)
 _NO_NUMBERS = pooled_tables(None)["population"]
 _FITTED_ONE_BY_ONE = "An earlier release fitted these beads one by one. Run the study again for their pooled numbers."
 
@@ -82,15 +91,13 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     tables = {"all_beads": study.beads, "conditions": study.conditions, "all_dwells": study.dwells, **study.shared}
     tables |= {"rms_histograms": study.rms_histograms}
     optional = {"replicates": study.replicates, "titration": study.titration.table, "ruler": study.ruler}
+    optional |= {"relative_rms_histograms": study.relative_rms_histograms}
     tables |= {name: table for name, table in optional.items() if len(table)}
     tables |= {"comparisons": study.comparisons} if plan.settings.reference else {}
     listed: list[dict[str, Any]] = [
         {"file": own.job.path.name, "error": _without_folders(own, plan)} for own in outcomes if own.error
     ]
-    listed += [
-        {**own.origin, "error": "", "n_beads": len(own.results.beads), "warnings": _own_warnings(own)}
-        for own in recordings
-    ]
+    listed += [{**own.origin, "error": "", "n_beads": len(own.results.beads)} for own in recordings]
     runs = [own.results.run for own in recordings]
     inputs = [source for run in runs for source in (run["input"], *run["option_inputs"].values())]
     provenance = {
@@ -101,7 +108,7 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     with result_folder.staged(out) as stage:
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv")
-        page = study_page(study, [own.results for own in recordings], listed)
+        page = study_page(study, [own.results for own in recordings], listed, _notes(recordings), _traces(recordings))
         (stage / "report.html").write_text(page, encoding="utf-8")
         if plan.settings.figures:
             study_figures.save(study, stage / "figures", plan.settings.figures)
@@ -115,10 +122,28 @@ def _without_folders(failed: Outcome, plan: Plan) -> str:
     return without_folders(failed.error, files)
 
 
-def _own_warnings(recording: _Recording) -> list[str]:
-    """The headline of a joint fit stands with its condition."""
-    results = recording.results
-    return notes.headline(results) * (not recording.outcome.pooled) + notes.condensed(results)
+def _notes(recordings: list[_Recording]) -> dict[str, list[str]]:
+    """List the files that each warning is of. The headline of a joint fit stands with its condition."""
+    files: dict[str, list[str]] = defaultdict(list)
+    for own in recordings:
+        for text in notes.headline(own.results) * (not own.outcome.pooled) + notes.condensed(own.results):
+            files[text].append(own.origin["file"])
+    return files
+
+
+def _traces(recordings: list[_Recording]) -> Iterator[BeadTrace]:
+    """Yield the first accepted beads of each condition. One recording's tracks are read at a time."""
+    n_shown: Counter[str] = Counter()
+    for own in recordings:
+        condition, beads = own.origin["condition"], own.results.beads
+        n_wanted = min(TRACES_OF_A_CONDITION - n_shown[condition], int((beads.status == "ok").sum()))
+        if n_wanted > 0:
+            whole = load(own.outcome.folder)
+            for row in whole.beads[whole.beads.status == "ok"].head(n_wanted).to_dict("records"):
+                view = whole.bead(row["bead"])
+                name = view.name if len(beads) == 1 else f"{own.origin['file']}, bead {view.name}"
+                yield BeadTrace(condition, name, row.get("note", ""), view)
+            n_shown[condition] += n_wanted
 
 
 def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables, dict[str, _Tables]]:
@@ -136,7 +161,8 @@ def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables
     if len(conditions):
         order = ["construct", "concentration_nm", "length_bp"]
         conditions = conditions.sort_values(order, kind="stable", ignore_index=True)
-    histograms = pd.concat([own.results.rms_histogram.assign(condition=own.origin["condition"]) for own in recordings])
+    if len(conditions) and "dead_time_s" in conditions:
+        conditions["dead_time_s"] = conditions.dead_time_s.fillna(conditions.dead_time_s.max())
     study = StudyTables(
         beads,
         conditions,
@@ -144,7 +170,8 @@ def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables
         {name: _by_condition(pooled, name) for name in SHARED_TABLES},
         replicates=pd.DataFrame(replicates),
         dwells=pd.concat([own.dwells() for own in recordings], ignore_index=True),
-        rms_histograms=histograms.groupby(["condition", "rms_nm"], as_index=False).time_s.sum(),
+        rms_histograms=_summed(recordings, "rms_histogram", "rms_nm"),
+        relative_rms_histograms=_summed(recordings, "relative_rms_histogram", "relative_rms"),
     )
     # A condition that was fitted apart for each frame rate has several labels. As a reference, its first one counts.
     labels = {own.origin["condition"]: own.outcome.job.condition for own in recordings}
@@ -154,6 +181,14 @@ def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables
         label: first_labels[other] for label, name in labels.items() if (other := partners.get(name)) in first_labels
     }
     return replace(study, comparisons=comparisons(conditions, study.replicates, pairs, study.titration.table)), pooled
+
+
+def _summed(recordings: list[_Recording], histogram: str, bins: str) -> pd.DataFrame:
+    """Add up a histogram over the recordings of each condition."""
+    tables = [getattr(own.results, histogram).assign(condition=own.origin["condition"]) for own in recordings]
+    if bins not in (table := pd.concat(tables)):
+        return pd.DataFrame(columns=["condition", bins, "time_s"])
+    return table.groupby(["condition", bins], as_index=False).sum()
 
 
 def _condition(
@@ -230,4 +265,5 @@ def read_summary(folder: Path, plan: Plan) -> StudyTables:
         table_of("comparisons", *COMPARISON_COLUMNS),
         table_of("all_dwells"),
         table_of("rms_histograms"),
+        table_of("relative_rms_histograms"),
     )

@@ -17,7 +17,6 @@ from ..io.sources import existing
 from ..pipeline.run import checked_settings
 from ..progress import Progress, silent
 from ..settings import Settings
-from ..tables import study_wording
 from ..tables.study_tables import StudyTables
 from .jobs import Job, once_each, read_study_sheet
 from .plan import Plan
@@ -56,7 +55,7 @@ def run_whole(
     by_path: dict[Path, Outcome] = {}
     with study_folder(out, plan.jobs, settings, sheets):
         for outcome in run_study(plan.jobs, out, settings, overwrite, progress, scheduler):
-            by_path[outcome.job.path] = outcome
+            by_path[outcome.job.path] = outcome  # One that is fitted again comes twice.
             done(f"[{len(by_path)}/{len(plan.jobs)}] {outcome.job.path.name}: {outcome.how}")
         outcomes = [by_path[job.path] for job in plan.jobs]
         if all(outcome.error for outcome in outcomes):
@@ -96,9 +95,10 @@ class Study:
         self.all_beads, self.all_dwells = tables.beads, tables.dwells
         self.shared_states, self.shared_rates, self.shared_components = tables.shared.values()
         self.titration, self.ruler, self.rms_histograms = tables.titration.table, tables.ruler, tables.rms_histograms
+        self.relative_rms_histograms = tables.relative_rms_histograms
         self.recordings: Mapping[str, Analysis] = _Recordings(self.folder, tables.beads.folder.unique().tolist())
         self.warnings = [*tables.caveats, *tables.titration.notes]
-        self.sentences = study_wording.comparison_sentences(self.comparisons)
+        self.sentences = tables.sentences
 
     def __repr__(self) -> str:
         counts = len(self.conditions), len(self.recordings), len(self.all_beads)

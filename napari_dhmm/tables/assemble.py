@@ -1,8 +1,10 @@
 """Gather what the stages found into the tables and run.json."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
+
+import numpy as np
 
 from .. import __version__
 from ..io.inputs import Description
@@ -16,12 +18,13 @@ from ..settings import Settings
 from ..traces.clean import Cleaned
 from ..traces.trace import only_ok
 from . import notes
+from .control_tables import control_rms_nm, control_tables
 from .histograms import rms_histogram
 from .kinetics_tables import FittedBead, kinetics_tables, states_with_lengths
 from .pooled_tables import own_population, pooled_tables
-from .range_changes import in_base_pairs, range_changes_table
+from .range_changes import range_changes_table
 from .time_tables import time_tables, titration_of
-from .trace_tables import beads_table, drift_table, tracks_table
+from .trace_tables import beads_table, drift_table, tracks_table, with_the_review
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,10 @@ def assemble_result(
     """
     results = {bead.trace.track.bead: bead.result for bead in fitted.beads} if fitted else {}
     combined = {bead: result.combined for bead, result in results.items()}
+    decoded = {bead: fit for bead, fit in combined.items() if not results[bead].is_junk}
     tables = {
-        "tracks": tracks_table(recording, cleaned.traces, combined),
-        "beads": beads_table(recording, cleaned.traces, results),
+        "tracks": tracks_table(recording, cleaned.traces, decoded),
+        "beads": with_the_review(beads_table(recording, cleaned.traces, results), settings),
         "drift": drift_table(recording, cleaned),
     }
     diagnostics, of_the_fit = [*map(Diagnostic.note, recording.warnings), *cleaned.diagnostics], {}
@@ -68,16 +72,21 @@ def assemble_result(
         tables |= time_tables(population)
         pooled = (bead.trace for bead in fitted.beads if not bead.result.outlier)
         tables["rms_histogram"] = rms_histogram((only_ok(own.xy_nm[0], own.flags[0]) for own in pooled), recording.dt_s)
+        if of_the_controls := control_tables(recording, fitted.beads):
+            levels_nm = {bead.trace.track.bead: control_rms_nm(bead.control_nm) for bead in fitted.beads}
+            tables["beads"]["control_rms_nm"] = tables["beads"].bead.map(levels_nm).round(4)
+            tables |= of_the_controls
         if fitted.parts:
             tables["own_population"] = own_population(fitted.parts)
         if len((titration := titration_of(tables["periods"], settings.kd)).table):
             tables["titration"] = titration.table
         diagnostics += map(Diagnostic.note, titration.notes)
-        diagnostics += notes.of_the_fit(fitted.beads, population, fitted.group, tables)
+        diagnostics += notes.of_the_fit(fitted.beads, population, tables)
         tables["range_changes"] = range_changes_table(diagnostics, ruler)
-        diagnostics += in_base_pairs(tables["range_changes"])
         of_the_fit = {"pooling": "joint", "group": fitted.group}
-    found = {name: recording.found[name] for name in ("fields", "contrast", "bead_diameter") if name in recording.found}
+    found = {name: value for name, value in recording.found.items() if name in ("fields", "contrast", "bead_diameter")}
+    if fitted and population and np.isfinite(dead_time_s := population.quantities["dead_time_s"].value):
+        found["dead_time"] = dead_time_s
     settings = settings.with_absolute_paths()
     resolved = settings.replace(pixel_size=recording.pixel_size_nm, frame_interval=recording.dt_s, **found)
     run = {
@@ -101,8 +110,8 @@ def assemble_result(
         "roundings": {str(bead): fit.rounding.tolist() for bead, fit in combined.items() if fit.model},
         "trends": {str(bead): astuple(fit.trend) for bead, fit in combined.items() if fit.trend},
         "input_warnings": list(recording.warnings),
-        "diagnostics": [asdict(found) for found in diagnostics],
-        "warnings": [found.line() for found in diagnostics],
+        "diagnostics": [found.as_stored() for found in diagnostics],
+        "warnings": [found.line() for found in diagnostics if not found.is_a_fact],
         **of_the_fit,
     }
     return {"run": run, **tables, "background": recording.background, "first_frame": recording.first_frame}

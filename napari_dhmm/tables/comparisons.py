@@ -9,10 +9,11 @@ import pandas as pd
 from ..kinetics.summary.estimates import Estimate
 from ..kinetics.summary.replicates import Mean, mean_of, measured
 from ..physics.titration import PROBABILITY
+from .wording import RESOLVED_DWELLS
 
 COLUMNS = ["condition", "reference", "quantity", "effect", "low", "high", "p_value", "kind", "unit_of_test", "n"]
-RATIOS = ("tau_lb_s", "mean_unlooped_dwell_s", "tau_lf_s", "j_factor")
-_DIFFERENCES = ("looping_probability", "free_energy_kt", "rms_nm")
+RATIOS = ("tau_lb_s", "mean_unlooped_dwell_s", *RESOLVED_DWELLS, "tau_lf_s", "j_factor")
+_DIFFERENCES = ("looping_probability", "looping_probability_active", "free_energy_kt", "rms_nm")
 Row = Mapping[Any, Any]
 
 
@@ -37,7 +38,7 @@ def _holm(p_values: pd.Series) -> pd.Series:
 def _measured(row: Row, quantity: str) -> Mean:
     """Of a row of conditions.csv or replicates.csv. At one concentration, J goes as the odds of being looped."""
     name = PROBABILITY if quantity == "j_factor" else quantity
-    values = np.array([row[name], row[f"{name}_low"], row[f"{name}_high"]], float)
+    values = np.array([row.get(f"{name}{part}", np.nan) for part in ("", "_low", "_high")], float)
     if quantity == "j_factor":
         values = values / np.where(values < 1, 1 - values, np.nan)
     found = measured(Estimate(*values), in_ln=quantity in RATIOS)
@@ -91,7 +92,7 @@ def _difference(whole: list[Mean], each: list[dict[str, Mean]], *, weighted: boo
 
 def _row(name: str, reference: str, quantity: str, effect: Mean, unit: str, n: int) -> tuple[Any, ...]:
     values, is_ratio = np.array([effect.value, *effect.limits]), quantity in RATIOS
-    values = values.clip(-1, 1) if quantity == "looping_probability" else values
+    values = values.clip(-1, 1) if quantity.startswith("looping_probability") else values
     kind = "ratio" if is_ratio else "difference"
     return name, reference, quantity, *(np.exp(values) if is_ratio else values), effect.p_value, kind, unit, n
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..kinetics.change_points import ChangePoint
 from ..kinetics.summary.bead_fit import NOT_FITTED, Fit
 from ..kinetics.summary.bead_results import BeadResult
@@ -41,9 +42,12 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class FittedBead:
+    """``control_nm`` is the (n_fields, n, 2) usable trace of the same bead without protein."""
+
     trace: Trace
     result: BeadResult
     changes: list[ChangePoint]
+    control_nm: Array | None = None
 
 
 def _summary(fit: Fit) -> tuple[Any, ...]:
@@ -77,12 +81,12 @@ def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[A
     pooled = fit.verdict not in NOT_FITTED and not bead.result.outlier
     for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
         resolution = dt_s / 2 if own.one_chain else dt_s, own.briefest_loop_s, own.loop_depth
-        warnings = " ".join(found.sentence() for found in own.diagnostics)
+        warnings = " ".join(found.sentence() for found in own.diagnostics if not found.is_a_fact)
         resolved = [number for mean in own.resolved_dwells_s[::-1] for number in (mean.value, mean.low, mean.high)]
         yield "kinetics", (name, *_summary(own), warnings, pooled, bead.result.p_active, *resolution, *resolved)
     for component in fit.components:
         yield "components", component_row(component)
-    if fit.model is None:
+    if fit.model is None or bead.result.is_junk:
         return
     for state in np.flatnonzero(fit.occupancy):
         yield "states", (state, fit.model.rms_nm[state], fit.occupancy[state], fit.mean_dwell_s[state])
@@ -122,7 +126,7 @@ def kinetics_tables(recording: RawTracks, beads: list[FittedBead]) -> dict[str, 
 def states_with_lengths(states: pd.DataFrame, beads: list[FittedBead], dt_s: float, ruler: Ruler) -> pd.DataFrame:
     parts = []
     for bead in beads:
-        if model := (fit := bead.result.combined).model:
+        if (model := (fit := bead.result.combined).model) and not bead.result.is_junk:
             seen_s = np.count_nonzero(bead.trace.flags[0] == Flag.OK) * dt_s
             # In a pool, the other beads tell the unlooped RMS of one that stayed looped; its own scale does the rest.
             times_s = seen_s * np.where(fit.occupancy > 0, fit.occupancy, 1)

@@ -4,10 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
+from ..kinetics.field import MIN_DURATION_S
 from ..kinetics.summary.population import Population
 from ..messages.diagnostics import Diagnostic, Interface
 from ..physics.ruler import Ruler
@@ -23,18 +23,16 @@ ByBead = Mapping[BeadId, list[Diagnostic]]
 
 
 def of_the_fit(
-    fits: list[FittedBead], population: Population | None, group: dict[str, Any] | None, tables: dict[str, pd.DataFrame]
+    fits: list[FittedBead], population: Population | None, tables: dict[str, pd.DataFrame]
 ) -> Iterator[Diagnostic]:
     beads = tables["beads"].set_index("bead")
     if not fits:
         yield _why_nothing_was_fitted(beads)
-    n_mismatched = sum(found.code.startswith("model_") for fit in fits for found in fit.result.combined.diagnostics)
+    n_mismatched = sum(found.code == "model_mismatch" for fit in fits for found in fit.result.combined.diagnostics)
     if n_mismatched > (len(fits) / 2 if population else 0):
         yield Diagnostic("most_beads_mismatch", {"n": n_mismatched, "n_fitted": len(fits)})
     if population:
         yield from population.diagnostics
-        if group and len(group["inputs"]) > 1:
-            yield Diagnostic("fitted_together", {"n": len(group["inputs"]), "condition": group["label"]})
     for kind in (*FOUND_BY_THE_FIT, "noisy"):
         shares = beads[f"{kind}_fraction"]
         yield from (Diagnostic(kind, {"share": share}).of_bead(bead) for bead, share in shares[shares > 0].items())
@@ -46,12 +44,10 @@ def of_the_fit(
 
 def _of_a_bead(fit: FittedBead, left_out: float) -> Iterator[Diagnostic]:
     yield from fit.result.combined.diagnostics
-    if fit.result.outlier and not fit.result.is_junk:
-        yield Diagnostic("set_apart")
+    if fit.result.outlier:
+        yield fit.result.outlier
     if left_out > _MUCH_LEFT_OUT:
         yield Diagnostic("much_left_out", {"share": left_out})
-    if fit.changes:
-        yield Diagnostic("kinetics_change", {"n": len(fit.changes)})
 
 
 def beyond_the_ruler(states: pd.DataFrame, ruler: Ruler) -> Iterator[Diagnostic]:
@@ -63,7 +59,7 @@ def beyond_the_ruler(states: pd.DataFrame, ruler: Ruler) -> Iterator[Diagnostic]
 
 def _why_nothing_was_fitted(beads: pd.DataFrame) -> Diagnostic:
     if (beads.status == "short").all():
-        return Diagnostic("recording_too_short", {"seen_s": beads.usable_s.max()})
+        return Diagnostic("too_short", {"seen_s": round(beads.usable_s.max(), 1), "needed_s": MIN_DURATION_S})
     counts = [f"{count} {status}" for status, count in beads.status.value_counts().items()]
     return Diagnostic("nothing_fitted", {"counts": counts, "reason": beads.reason.iloc[0]})
 
@@ -81,8 +77,13 @@ def headline(results: ResultTables, interface: Interface = "command") -> list[st
 
 
 def by_bead(results: ResultTables) -> dict[BeadId, list[Diagnostic]]:
+    """Collect each bead's warnings, but for those that stand in the headline."""
+    return _by_bead(_beside_the_headline(results), results)
+
+
+def _by_bead(diagnostics: list[Diagnostic], results: ResultTables) -> dict[BeadId, list[Diagnostic]]:
     ids, notes = {str(bead): bead for bead in results.beads.bead.tolist()}, defaultdict(list)
-    for found in _beside_the_headline(results):
+    for found in diagnostics:
         if found.bead in ids:
             notes[ids[found.bead]].append(found)
     return notes
@@ -94,7 +95,14 @@ def general(results: ResultTables, interface: Interface = "command") -> list[str
 
 def _beside_the_headline(results: ResultTables) -> list[Diagnostic]:
     said = in_headline(results)
-    return [found for found in results.diagnostics if found not in said]
+    return [found for found in results.diagnostics if found not in said and not found.is_a_fact]
+
+
+def facts(results: ResultTables) -> list[str]:
+    """Word the diagnostics that are no warnings."""
+    found = [one for one in results.diagnostics if one.is_a_fact]
+    of_the_whole = [one.sentence() for one in found if one.bead is None]
+    return of_the_whole + grouped(_by_bead(found, results), len(results.beads))
 
 
 def _kind_of(found: Diagnostic) -> str:
@@ -129,16 +137,15 @@ class Notice:
 
 
 def gravest_first(results: ResultTables, interface: Interface) -> list[Notice]:
-    """Every diagnostic, with one that holds for many beads said once."""
+    """List every warning, with one that holds for many beads said once."""
     ids = {str(bead): bead for bead in results.beads.bead.tolist()}
     kinds: dict[str, list[Diagnostic]] = defaultdict(list)
     notices, said = [], in_headline(results)
-    for found in results.diagnostics:
+    for found in (one for one in results.diagnostics if not one.is_a_fact):
         if found.bead in ids and found not in said and len(ids) > 1:
             kinds[_kind_of(found)].append(found)
         else:
-            named = found.bead or next(iter(found.values.get("beads", ())), None)
-            notices.append(Notice(found.sentence(interface), found, ids.get(str(named))))
+            notices.append(Notice(found.sentence(interface), found, ids.get(str(found.bead))))
     for kind in kinds.values():
         texts = {ids[str(found.bead)]: found.sentence(interface) for found in kind}
         if _is_many(len(texts), len(ids)):
@@ -167,9 +174,9 @@ def _said_once(texts: dict[BeadId, str], n_beads: int) -> str:
 
 def grouped(notes: ByBead, n_beads: int) -> list[str]:
     shared, own = shared_and_own(notes, n_beads)
-    return shared + [f"Bead {bead}: {text}" for bead, texts in own.items() for text in texts]
+    return shared + [f"Bead {bead}: " * (n_beads > 1) + text for bead, texts in own.items() for text in texts]
 
 
 def condensed(results: ResultTables) -> list[str]:
-    """Every diagnostic beside the headline, with one that holds for many beads said once."""
+    """List every warning beside the headline, with one that holds for many beads said once."""
     return general(results) + grouped(by_bead(results), len(results.beads))

@@ -1,7 +1,5 @@
 """range_changes.csv: what changed a tether's range for good."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
@@ -15,7 +13,7 @@ _COLUMNS = (
 _KINDS = {
     "step": "step",
     **dict.fromkeys(("steady_change", "steady_changes"), "steady"),
-    **dict.fromkeys(("shortened", "shortened_or_two_loops", "shorter_throughout"), "against_control"),
+    **dict.fromkeys(("shortened", "shorter_throughout"), "against_control"),
 }
 
 
@@ -33,8 +31,3 @@ def range_changes_table(diagnostics: list[Diagnostic], ruler: Ruler | None) -> p
         time_s = found.values.get("time_s", np.nan)
         rows.append((who, _KINDS[found.code], time_s, *levels_nm, *lengths_bp, *nm_per_s, *bp_per_s))
     return pd.DataFrame(rows, columns=list(_COLUMNS)).round(5)
-
-
-def in_base_pairs(table: pd.DataFrame) -> Iterator[Diagnostic]:
-    rates = table[table.bead_id == "all"].filter(like="_bp_per_s").dropna()
-    return (Diagnostic("steady_in_bp", {"bp_per_s": row}) for row in rates.to_numpy())

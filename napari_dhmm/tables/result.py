@@ -12,7 +12,8 @@ from ..errors import DhmmError
 from ..kinetics.model.step_models import Model
 from ..kinetics.model.trend import Trend
 from ..kinetics.summary.bead_fit import Fit
-from ..messages.diagnostics import Diagnostic, has
+from ..messages.diagnostics import Diagnostic
+from ..paths import without_endings
 from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
@@ -27,7 +28,11 @@ def with_newest_last(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class BeadView:
-    """One bead as (n_fields, n) arrays from slot ``first`` on. ``states`` is -1 where not decoded."""
+    """One bead as (n_fields, n) arrays from slot ``first`` on. ``states`` is -1 where not decoded.
+
+    ``name`` is what it is called on a screen, and ``n_states`` how many its result has. The times of its ``control``
+    end just before its own begin.
+    """
 
     bead: BeadId
     status: str
@@ -39,10 +44,17 @@ class BeadView:
     p_looped: Array
     fit: Fit | None
     changes_s: Array
+    name: str = ""
+    n_states: int = 2
+    control: "BeadView | None" = None
 
     @property
     def usable_nm(self) -> Array:
         return only_ok(self.xy_nm, self.flags)
+
+    @property
+    def rms_nm(self) -> float:
+        return float(np.sqrt(np.nanmean(length(self.usable_nm) ** 2)))
 
     def flag_at(self, time_s: float) -> int:
         return int(self.flags[0, np.argmin(np.abs(self.times_s[0] - time_s))])
@@ -78,6 +90,8 @@ class ResultTables:
     titration: pd.DataFrame = field(default_factory=pd.DataFrame)
     own_population: pd.DataFrame = field(default_factory=pd.DataFrame)
     rms_histogram: pd.DataFrame = field(default_factory=pd.DataFrame)
+    control_tracks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    relative_rms_histogram: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> Settings:
@@ -90,7 +104,7 @@ class ResultTables:
 
     @cached_property
     def diagnostics(self) -> list[Diagnostic]:
-        """The warnings as codes with values."""
+        """List the warnings and the plain facts, as codes with values."""
         return [Diagnostic(**stored) for stored in self.run["diagnostics"]]
 
     @property
@@ -105,6 +119,17 @@ class ResultTables:
             return self.beads
         combined = headlines(self.kinetics).drop(columns="field").astype({"bead": self.beads.bead.dtype})
         return with_newest_last(self.beads.merge(combined, on="bead", how="left"))
+
+    @cached_property
+    def n_states(self) -> int:
+        """Count the states of the bead that has the most. Their names depend on that."""
+        return max([2, *(len(model["states"]) for model in self.run["step_models"].values())])
+
+    def name_of(self, bead: BeadId) -> str:
+        """A file's only bead goes by the file's name, unless its id is a name already."""
+        source = self.run["input"]
+        is_the_file = len(self.beads) == 1 and source.get("path") and str(bead).isdecimal()
+        return without_endings(source["name"]) if is_the_file else str(bead)
 
     @cached_property
     def _row_ranges(self) -> dict[BeadId, slice]:
@@ -136,7 +161,26 @@ class ResultTables:
         fit = self._fit(row, times_s[0], states, dense[..., 4]) if str(bead) in self.run["step_models"] else None
         changes_s = self.regimes.start_s[self.regimes.bead == bead].to_numpy(float)[1:] if self.fitted else np.zeros(0)
         flags = np.nan_to_num(dense[..., 2], nan=Flag.LOST).astype(np.int8)
-        return BeadView(bead, row.status, first, times_s, dense[..., :2], flags, states, dense[..., 4], fit, changes_s)
+        p_looped = dense[..., 4]
+        if row.status == "junk":  # Earlier formats have it as unlooped.
+            fit, states, p_looped = None, np.full_like(states, -1), np.nan * p_looped
+        of_its_result = self.name_of(bead), self.n_states, self._control(bead, times_s)
+        return BeadView(
+            bead, row.status, first, times_s, dense[..., :2], flags, states, p_looped, fit, changes_s, *of_its_result
+        )
+
+    def _control(self, bead: BeadId, own_times_s: Array) -> BeadView | None:
+        if not len(self.control_tracks) or not len(rows := self.control_tracks[self.control_tracks.bead == bead]):
+            return None
+        n_fields, clock = len(own_times_s), self.run["clock"]
+        slots, turns = np.divmod(np.rint(rows.time_s.to_numpy() / clock["dt_s"] * n_fields).astype(int), n_fields)
+        xy_nm = np.full((n_fields, slots.max() + 1, 2), np.nan)
+        xy_nm[turns, slots] = rows[["x_nm", "y_nm"]]
+        flags = np.where(np.isnan(xy_nm[..., 0]), Flag.LOST, Flag.OK).astype(np.int8)
+        times_s = (np.arange(-xy_nm.shape[1], 0) + np.arange(n_fields)[:, None] / n_fields) * clock["dt_s"]
+        times_s += self.settings.protein_added or clock["start_s"]
+        unknown = np.full_like(flags, -1), np.full(flags.shape, np.nan), None, np.zeros(0)
+        return BeadView(bead, "ok", 0, times_s, xy_nm, flags, *unknown)
 
     def _fit(self, row: Any, times_s: Array, states: Array, p_looped: Array) -> Fit:
         model = Model.from_dict(self.run["step_models"][str(row.bead)])
@@ -183,7 +227,7 @@ class ResultTables:
         """The points at which a bead was dormant, or in a period without any loop."""
         dormancy_s = {found.code: found.values.get("time_s") for found in diagnostics}
         idle = (times_s < dormancy_s.get("dormant_until", -np.inf)) | (times_s > dormancy_s.get("dormant_from", np.inf))
-        if pooled and has(self.diagnostics, "loopless_periods"):
+        if pooled and len(self.periods) and self.shared_states.occupancy.iloc[0] < 1:
             for period in self.periods.query("quantity == 'looping_probability' and value == 0").itertuples():
                 idle |= (times_s >= period.start_s) & (times_s < period.end_s)
         return np.flatnonzero(idle)

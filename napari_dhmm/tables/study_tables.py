@@ -11,9 +11,16 @@ from ..kinetics.summary.estimates import Estimate
 from ..kinetics.summary.replicates import mean_of, measured
 from ..physics.ruler import FEWEST_LENGTHS
 from ..physics.titration import Titration, titration
-from .study_wording import comparison_caveats
+from .study_wording import comparison_caveats, comparison_sentences
+from .wording import PAPERS_LIFETIMES, RESOLVED_DWELLS, SHOWN_PROBABILITY
 
 _RMS_COLUMNS = ["rms_nm", "rms_nm_low", "rms_nm_high"]
+_WITH_A_MEAN = (*PAPERS_LIFETIMES, *RESOLVED_DWELLS, "looping_probability", SHOWN_PROBABILITY)
+_NO_INTERVAL = {
+    f"{name}_{limit}"
+    for name in ("dead_time_s", "resolution_s", "unseen_dwells_decide", "beads_that_loop")
+    for limit in ("low", "high")
+}
 ORIGIN_COLUMNS = ("construct", "length_bp")
 # Columns keep their places, for scripts that count them.
 _QUANTITIES_BEFORE_THE_FLAG, _QUANTITIES_BEFORE_THE_SPREADS = 4, 7
@@ -31,10 +38,24 @@ class StudyTables:
     comparisons: pd.DataFrame = field(default_factory=pd.DataFrame)
     dwells: pd.DataFrame = field(default_factory=pd.DataFrame)
     rms_histograms: pd.DataFrame = field(default_factory=pd.DataFrame)
+    relative_rms_histograms: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def accepted(self) -> pd.DataFrame:
         return self.beads[self.beads.status == "ok"]
+
+    @property
+    def lifetimes(self) -> tuple[str, str]:
+        """Name the two that lead. They are the same for all conditions, so that those can be compared."""
+        return (
+            RESOLVED_DWELLS
+            if (self.conditions.get("unseen_dwells_decide", pd.Series()) == 1).any()
+            else PAPERS_LIFETIMES
+        )
+
+    @property
+    def sentences(self) -> list[str]:
+        return comparison_sentences(self.comparisons, self.lifetimes)
 
     @property
     def caveats(self) -> list[str]:
@@ -72,7 +93,19 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline
     mean_nm, margin_nm = beads.rms_nm.mean(), beads.rms_nm.sem() * stdtrit(len(beads) - 1, 0.975)
     row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
     row |= {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}
-    return row | _side_by_side(pooled[_QUANTITIES_BEFORE_THE_SPREADS:])
+    row |= _side_by_side(pooled[_QUANTITIES_BEFORE_THE_SPREADS:])
+    for own in pooled[pooled.quantity.isin(_WITH_A_MEAN)].to_dict("records"):
+        row |= {f"{own['quantity']}_{part}": own.get(part, np.nan) for part in ("bead_mean", "bead_sem", "n_averaged")}
+    return {name: value for name, value in row.items() if name not in _NO_INTERVAL}
+
+
+def as_shown(conditions: pd.DataFrame) -> pd.DataFrame:
+    """Where no bead is known to loop, put the probability of all beads in place of that of those that can."""
+    if not len(conditions):
+        return conditions
+    is_unknown = conditions[f"{SHOWN_PROBABILITY}_low"].isna()
+    columns = {f"{SHOWN_PROBABILITY}{part}": f"looping_probability{part}" for part in ("", "_low", "_high")}
+    return conditions.assign(**{new: conditions[new].mask(is_unknown, conditions[old]) for new, old in columns.items()})
 
 
 def rms_over_replicates(replicates: pd.DataFrame) -> dict[str, float]:

@@ -4,40 +4,35 @@ from typing import Any
 
 import pandas as pd
 
-from ..messages.names import FORMATION_TIME, LOOP_LIFETIME, UNLOOPED_LIFETIME
+from ..messages.names import capitalised
 from ..messages.numbers import number, with_interval
-from .wording import QUANTITIES
+from .wording import QUANTITIES, SHOWN_PROBABILITY
 
 _RATIOS = {
     "tau_lb_s": "loops last {effect} times as long",
     "mean_unlooped_dwell_s": "the unlooped lifetime is {effect} times as long",
     "tau_lf_s": "the loop formation time is {effect} times as long",
+    "resolved_looped_dwell_s": "resolved loops last {effect} times as long",
+    "resolved_unlooped_dwell_s": "resolved unlooped dwells last {effect} times as long",
     "j_factor": "the J-factor is {effect} times as large",
 }
 _DIFFERENCES = {
-    "looping_probability": ("the looping probability", ""),
+    "looping_probability": ("the looping probability of all beads", ""),
+    "looping_probability_active": ("the looping probability of the beads that can loop", ""),
     "free_energy_kt": ("the free energy of looping", " kT"),
     "rms_nm": ("the RMS", " nm"),
 }
-NAMES = {
-    "tau_lb_s": LOOP_LIFETIME,
-    "mean_unlooped_dwell_s": UNLOOPED_LIFETIME,
-    "tau_lf_s": FORMATION_TIME,
-    "j_factor": "J-factor",
-    "looping_probability": "looping probability",
-    "free_energy_kt": "free energy of looping (kT)",
-    "rms_nm": "RMS (nm)",
-}
+NAMES = {name: words.removesuffix(" (s)") for name, words in QUANTITIES.items()}
+NAMES |= {"j_factor": "J-factor", "rms_nm": "RMS (nm)"}
 COMPARISON_HEADINGS = ("Condition", "Reference", "Quantity", "Effect", "p", "From")
 COMPARISON_LEGEND = (
     "Brackets are 95% intervals, each on its own. The p-values of one quantity are adjusted for the number of "
     "conditions that are compared, by Holm's method."
 )
-_ANSWERS = ("tau_lb_s", "mean_unlooped_dwell_s", "looping_probability", "j_factor")
 
 
 def headings(quantities: list[str]) -> list[str]:
-    return [QUANTITIES.get(name, "mean RMS (nm)") for name in quantities]
+    return [capitalised(QUANTITIES.get(name, "mean RMS (nm)")) for name in quantities]
 
 
 def _p(p_value: float) -> str:
@@ -73,11 +68,15 @@ def comparison_sentence(row: Any) -> str:
     return f"With {row['condition']}, {claim} (95% interval {interval}{p_value}; {row['n']} {row['unit_of_test']})."
 
 
-def comparison_sentences(comparisons: pd.DataFrame) -> list[str]:
-    """Of the quantities that a paper quotes; or of the RMS, where nothing loops."""
+def comparison_sentences(comparisons: pd.DataFrame, lifetimes: tuple[str, str]) -> list[str]:
+    """Word those of the leading ``lifetimes`` and of the other quantities that a paper quotes; or else of the RMS."""
     if not len(comparisons):
         return []
-    answers = comparisons[comparisons.quantity.isin(_ANSWERS) & comparisons.p_value.notna()]
+    answers = comparisons[comparisons.p_value.notna()]
+    # Against a reference that does not loop, only all beads can be compared.
+    with_both = answers.condition.isin(answers.condition[answers.quantity == SHOWN_PROBABILITY])
+    is_quoted = answers.quantity.isin([*lifetimes, SHOWN_PROBABILITY, "j_factor"])
+    answers = answers[is_quoted | ((answers.quantity == "looping_probability") & ~with_both)]
     return [comparison_sentence(row) for row in (answers if len(answers) else comparisons).to_dict("records")]
 
 

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..kinetics.summary.bead_fit import Fit
 from ..kinetics.summary.bead_results import BeadResult
 from ..raw_tracks import BeadId, RawTracks
+from ..settings import Settings
 from ..threads import over_traces
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
@@ -107,6 +108,14 @@ def beads_table(recording: RawTracks, traces: list[Trace], results: Mapping[Bead
             }
         )
     return pd.DataFrame(rows).round(4)
+
+
+def with_the_review(beads: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """Add the user's marks and notes to beads.csv."""
+    ids, notes = [str(bead) for bead in beads.bead], dict(settings.note)
+    return beads.assign(
+        reviewed=[bead in settings.reviewed for bead in ids], note=[notes.get(bead, "") for bead in ids]
+    )
 
 
 def drift_table(recording: RawTracks, cleaned: Cleaned) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Numbers as people read them, the same on the command line, in the report and in napari."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,18 +21,11 @@ from ..messages.names import (
 )
 from ..messages.numbers import number as number
 from ..messages.numbers import with_interval as with_interval
-from ..traces.trace import Flag
 
-VERDICTS = {
-    "looping": "looping",
-    "no_transitions": "no transitions",
-    "too_short": "too short",
-    "misfit": "model does not fit",
-}
 QUANTITIES = {
     "tau_lf_s": f"{FORMATION_TIME} (s)",
     "tau_lb_s": f"{LOOP_LIFETIME} (s)",
-    "looping_probability": PROBABILITY,
+    "looping_probability": f"{PROBABILITY} of all beads",
     "free_energy_kt": "free energy of looping (kT)",
     "mean_unlooped_dwell_s": f"{UNLOOPED_LIFETIME} (s)",
     "active_fraction": "share of beads that can loop",
@@ -41,13 +34,19 @@ QUANTITIES = {
     "loops_ending_in_loss": "share of loops that end in loss",
     "loss_rate_unlooped_per_s": "rate of loss when unlooped (1/s)",
     "mean_dormant_s": "mean dormant time (s)",
+    "resolved_looped_dwell_s": "resolved looped dwell (s)",
+    "resolved_unlooped_dwell_s": "resolved unlooped dwell (s)",
+    "dead_time_s": "dead time of the resolved dwells (s)",
 }
-MAIN_QUANTITIES = ("tau_lb_s", "mean_unlooped_dwell_s", "looping_probability")
-LIFETIME_HEADINGS = tuple(capitalised(QUANTITIES[name]) for name in MAIN_QUANTITIES[:2])
+# Either pair can lead an answer. Its probability is of the same beads, where any loop.
+PAPERS_LIFETIMES = ("tau_lb_s", "mean_unlooped_dwell_s")
+RESOLVED_DWELLS = ("resolved_looped_dwell_s", "resolved_unlooped_dwell_s")
+SHOWN_PROBABILITY = "looping_probability_active"
 LIFETIME_LEGEND = (
     f"The {LOOP_LIFETIME} is the mean time for a loop to open (tau_LB of Beausang and Nelson), and the "
     f"{UNLOOPED_LIFETIME} the mean time until the next one forms. The {FORMATION_TIME} (their tau_LF) is the same, "
-    "but counted only while the bead is close enough for a loop to form. Brackets are 95% intervals."
+    "but counted only while the bead is close enough for a loop to form. The resolved dwells are the means after "
+    "each dwell under the dead time has been merged into the one before. Brackets are 95% intervals."
 )
 
 
@@ -57,12 +56,42 @@ def by_quantity(table: pd.DataFrame) -> dict[str, Any]:
     return {row.quantity: row for row in rows}
 
 
-def main_quantities(population: pd.DataFrame) -> list[str]:
-    """Where loops end in the loss of the bead, they last less long than their lifetime, so both are given."""
-    cut = are_cuts(rows := by_quantity(population))
+def leading_lifetimes(rows: Mapping[str, Any]) -> tuple[str, str]:
+    """Name the looped and the unlooped one that the data determine. ``rows`` are those of ``by_quantity``."""
+    if "unseen_dwells_decide" in rows and rows["unseen_dwells_decide"].value == 1:
+        return RESOLVED_DWELLS
     # Results of the first format have tau_LF only.
-    unlooped = "mean_unlooped_dwell_s" if "mean_unlooped_dwell_s" in rows else "tau_lf_s"
-    return ["tau_lb_s", *["mean_looped_dwell_s"] * bool(cut), unlooped, "looping_probability"]
+    return ("tau_lb_s", "tau_lf_s") if rows and "mean_unlooped_dwell_s" not in rows else PAPERS_LIFETIMES
+
+
+def main_quantities(rows: Mapping[str, Any]) -> list[str]:
+    """Where loops end in the loss of the bead, they last less long than their lifetime, so both are given."""
+    looped, unlooped = leading_lifetimes(rows)
+    return [looped, *["mean_looped_dwell_s"] * are_cuts(rows), unlooped, SHOWN_PROBABILITY]
+
+
+def heading(quantity: str) -> str:
+    """Name one of the ``main_quantities`` above its column."""
+    return capitalised(PROBABILITY if quantity == SHOWN_PROBABILITY else QUANTITIES[quantity])
+
+
+def shown_row(rows: Mapping[str, Any], quantity: str) -> Any:
+    """Where no bead is known to loop, the probability of all beads stands in for that of those that can."""
+    if quantity == SHOWN_PROBABILITY and (quantity not in rows or math.isnan(rows[quantity].low)):
+        return rows["looping_probability"]
+    return rows[quantity]
+
+
+def shown(rows: Mapping[str, Any], quantity: str) -> str:
+    row = shown_row(rows, quantity)
+    return with_interval(row.value, row.low, row.high)
+
+
+def over_beads(row: Any) -> str:
+    """Give the mean of a row of population.csv over its beads, with its standard error and their number."""
+    if not getattr(row, "n_averaged", 0):
+        return ""
+    return f"{number(row.bead_mean)} \N{PLUS-MINUS SIGN} {number(row.bead_sem)}, n = {row.n_averaged:.0f}"
 
 
 def unlooped_lifetime(mean_s: float, tau_lf_s: float, low_s: float, high_s: float) -> tuple[float, float, float]:
@@ -75,50 +104,32 @@ def unlooped_lifetime(mean_s: float, tau_lf_s: float, low_s: float, high_s: floa
     return mean_s, low_s * factor, high_s * factor
 
 
-def lifetimes(row: Any) -> list[str]:
-    """Of a row of kinetics.csv, under LIFETIME_HEADINGS."""
-    looped, forming = ([row[f"{name}{part}_s"] for part in ("", "_low", "_high")] for name in ("tau_lb", "tau_lf"))
-    return [with_interval(*looped), with_interval(*unlooped_lifetime(row["mean_unlooped_dwell_s"], *forming))]
+def own_lifetime(row: Any, quantity: str) -> tuple[float, float, float]:
+    """Take a lifetime and its limits from a row of kinetics.csv."""
+    if quantity == "mean_unlooped_dwell_s":
+        return unlooped_lifetime(row[quantity], *own_lifetime(row, "tau_lf_s"))
+    stem = quantity.removesuffix("_s")
+    return row[quantity], row[f"{stem}_low_s"], row[f"{stem}_high_s"]
 
 
-SUMMARY_HEADINGS = (
-    *("Bead", "Status", "RMS (nm)", "Verdict", "States"),
-    *LIFETIME_HEADINGS,
-    *("Time looped", "Loops", "Left out"),
-)
-
-
-def status(row: Any) -> str:
-    """Of a row of ``ResultTables.summary``."""
-    set_apart = row["status"] == "ok" and row.get("pooled") in (False,) and row["verdict"] not in NOT_FITTED
-    return "not pooled" if set_apart else row["status"].replace("_", " ")
-
-
-def summary_cells(row: Any) -> list[str]:
-    """One row of ``ResultTables.summary``, under SUMMARY_HEADINGS."""
-    fit = [""] * 6
-    if isinstance(row.get("verdict"), str):
-        fit[0] = VERDICTS[row["verdict"]]
-        if row["verdict"] not in NOT_FITTED:
-            fit[1:] = [
-                f"{row['n_states']:.0f}",
-                *lifetimes(row),
-                "" if math.isnan(row["looped_fraction"]) else f"{row['looped_fraction']:.0%}",
-                f"{row['n_events']:.0f}",
-            ]
-    left_out = sum(row.get(f"{flag.name.lower()}_fraction", 0) for flag in Flag)
-    return [str(row["bead"]), status(row), number(row["rms_nm"]), *fit, f"{left_out:.1%}"]
+def lifetimes(row: Any, quantities: Sequence[str] = PAPERS_LIFETIMES) -> list[str]:
+    """Word those of a row of kinetics.csv."""
+    return [with_interval(*own_lifetime(row, quantity)) for quantity in quantities]
 
 
 def state_headings(columns: Container[str]) -> list[str]:
     lengths = ["Length (bp)", "Loop (bp)"] * ("loop_bp" in columns)
-    return ["State", "RMS (nm)", "Share of time", "Lifetime (s)", *lengths]
+    return ["State", "RMS (nm)", "Share of time", *lengths]
 
 
-def state_cells(row: Any, n_states: int = 3) -> list[str]:
+def state_cells(row: Any, n_states: int) -> list[str]:
     name = state_name(int(row["state"]), n_states)
-    cells = [name, number(row["rms_nm"]), f"{row['occupancy']:.0%}", number(row["mean_dwell_s"])]
+    cells = [name, number(row["rms_nm"]), percent(row["occupancy"])]
     return cells + [_base_pairs(row, name) for name in ("length", "loop") if "loop_bp" in row]
+
+
+def percent(share: float) -> str:
+    return "" if math.isnan(share) else f"{share:.0%}"
 
 
 def _base_pairs(row: Any, name: str) -> str:
@@ -127,7 +138,7 @@ def _base_pairs(row: Any, name: str) -> str:
 
 def loop_lines(states: pd.DataFrame) -> list[str]:
     loops = states.dropna(subset="loop_bp").to_dict("records") if "loop_bp" in states else []
-    return [f"loop of state {row['state']} (bp): {_base_pairs(row, 'loop')}" for row in loops]
+    return [f"loop (bp) when {state_name(row['state'], len(states))}: {_base_pairs(row, 'loop')}" for row in loops]
 
 
 def titration_lines(table: pd.DataFrame) -> list[str]:
@@ -162,16 +173,22 @@ def telling(quantities: pd.DataFrame) -> list[Any]:
     rows = quantities[quantities.quantity.isin(QUANTITIES) & (lost | ~quantities.quantity.isin(OF_LOSS))]
     rows = rows[(rows.quantity != "mean_dormant_s") | (rows.value > 0)]
     known = [row for row in rows.itertuples() if with_interval(row.value, row.low, row.high)]
-    order = [*MAIN_QUANTITIES, *QUANTITIES]
+    order = [*main_quantities(by_quantity(quantities)), *QUANTITIES]
     return sorted(known, key=lambda row: order.index(row.quantity))
 
 
+def quantity_line(row: Any) -> str:
+    """Word all of a row of population.csv."""
+    line = f"{QUANTITIES[row.quantity]}: {with_interval(row.value, row.low, row.high)}"
+    if row.n_beads > 1:
+        line += f", from {counted(row.n_beads, 'bead')}"
+    if row.heterogeneous and spread(row):
+        line += f"; they differ {spread(row)} (SD)"
+    return f"{line}; mean and SEM {over_beads(row)}" if over_beads(row) else line
+
+
 def pooled_lines(population: pd.DataFrame, shared_states: pd.DataFrame) -> list[str]:
-    lines = []
-    for row in pooled_rows(population):
-        differ = f"; they differ {spread(row)} (SD)" if row.heterogeneous and spread(row) else ""
-        value = with_interval(row.value, row.low, row.high)
-        lines.append(f"{QUANTITIES[row.quantity]}: {value}, from {row.n_beads} bead{'s' * (row.n_beads != 1)}{differ}")
+    lines = [quantity_line(row) for row in pooled_rows(population)]
     if lines and len(shared_states):
         lines += [f"states: {_levels(shared_states)}", *loop_lines(shared_states)]
     return lines
@@ -187,49 +204,39 @@ def _with_unit(value: float, low: float, high: float, unit: str) -> str:
     return f"{figure}{unit}{bracket}{interval}"
 
 
-def _phrases(rows: dict[str, Any]) -> list[str]:
-    return [
-        f"{words} {_with_unit(row.value, row.low, row.high, unit)}"
-        for quantity, words, unit in (
-            ("tau_lb_s", LOOP_LIFETIME, " s"),
-            ("mean_looped_dwell_s", QUANTITIES["mean_looped_dwell_s"].removesuffix(" (s)"), " s"),
-            ("mean_unlooped_dwell_s", UNLOOPED_LIFETIME, " s"),
-            ("looping_probability", PROBABILITY, ""),
-        )
-        if (row := rows.get(quantity)) and (quantity != "mean_looped_dwell_s" or are_cuts(rows))
-    ]
+def in_one_line(rows: Mapping[str, Any], quantities: Sequence[str]) -> str:
+    """Word these of the ``main_quantities``, as in 'loop lifetime 9.9 s (7.7-12.4), ...'."""
+    phrases = []
+    for quantity in (one for one in quantities if shown(rows, one)):
+        row, (words, in_seconds, _) = shown_row(rows, quantity), heading(quantity).lower().partition(" (s)")
+        phrases.append(f"{words} {_with_unit(row.value, row.low, row.high, ' s' if in_seconds else '')}")
+    return ", ".join(phrases)
 
 
-def period_sentences(periods: pd.DataFrame) -> list[str]:
-    """The answer for each of several periods, in words."""
+def period_sentences(periods: pd.DataFrame, population: pd.DataFrame) -> list[str]:
+    """Word the answer for each of several periods."""
     if not len(periods) or len(groups := periods.groupby(["start_s", "period"])) < 2:
         return []
-    lines = []
+    lines, quantities = [], main_quantities(by_quantity(population))
     for _, own in groups:
-        rows, first = {row.quantity: row for row in telling(own)}, own.iloc[0]
-        loops = "looping_probability" in rows and rows["looping_probability"].value > 0
-        answer = ", ".join(_phrases(rows)) if loops else "no loops"
+        rows, first = by_quantity(own), own.iloc[0]
+        answer = "no loops" if rows["looping_probability"].value == 0 else in_one_line(rows, quantities)
         lines.append(f"{first.period} ({first.start_s:.0f}-{first.end_s:.0f} s): {answer}.")
     return lines
-
-
-def pooled_sentence(population: pd.DataFrame, shared_states: pd.DataFrame) -> str:
-    """The answer in one line."""
-    rows = {row.quantity: row for row in telling(population)} if len(population) else {}
-    if not (phrases := _phrases(rows)):
-        return ""
-    differ = ", which differ" if any(row.heterogeneous for row in rows.values()) else ""
-    levels, beads = _levels(shared_states), counted(population.n_beads.max(), "bead")
-    return f"{beads}{differ}: {', '.join(phrases)}." + f" States: {levels}." * bool(levels)
 
 
 COMPONENT_HEADINGS = ("State", "Kind of dwell (s)", "Share of the dwells", "Evidence for two kinds")
 
 
-def component_cells(row: Any) -> list[str]:
+def component_cells(row: Any, n_states: int) -> list[str]:
     lifetime = with_interval(*(row[f"lifetime{part}_s"] for part in ("", "_low", "_high")))
     weight = with_interval(*(row[f"weight{part}"] for part in ("", "_low", "_high")))
-    return [str(row["state"]), lifetime, weight, "strong" if row["gain"] > OPTION_PENALTY else "weak"]
+    return [
+        state_name(int(row["state"]), n_states),
+        lifetime,
+        weight,
+        "strong" if row["gain"] > OPTION_PENALTY else "weak",
+    ]
 
 
 def fields_sentence(kinetics: pd.DataFrame) -> str:
@@ -258,3 +265,7 @@ def rate(row: Any) -> str:
     """A row of rates.csv. A move that may never happen has only its upper bound."""
     value, low, high = (row[f"rate{part}_per_s"] for part in ("", "_low", "_high"))
     return with_interval(value if low > 1e-9 else math.nan, low if low > 1e-9 else 0.0, high)
+
+
+def rate_cells(row: Any, n_states: int) -> list[str]:
+    return [*(state_name(int(row[end]), n_states) for end in ("from_state", "to_state")), rate(row)]

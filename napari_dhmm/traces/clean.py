@@ -81,15 +81,13 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
     if settings.model:
         traces = [trace.for_a_given_model() for trace in traces]
 
-    method = _method(beads, settings)
     diagnostics = [
         *_of_the_settings(recording, settings),
         *_of_the_stage(stages, flows, recording),
-        *([Diagnostic("own_slow_mean")] if method == "self" != settings.drift else []),
         *_of_the_buffer(paces, recording),
         *_of_the_beads(beads, traces),
     ]
-    return Cleaned(traces, method, stages, diagnostics)
+    return Cleaned(traces, _method(beads, settings), stages, diagnostics)
 
 
 def _tethers(beads: Sequence[CleaningBead]) -> list[CleaningBead]:

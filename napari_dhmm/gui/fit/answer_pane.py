@@ -15,7 +15,7 @@ from ...traces.trace import Flag
 from ..viewer.layers import is_time_series
 from ..viewer.workspace import Workspace
 from ..widgets.answer_view import WarningList, link, numbers_text, rich_label
-from ..widgets.form import column
+from ..widgets.form import column, of_fixed_lines, scrolling
 from ..widgets.words import in_dock_words
 
 _NOTHING_YET = "Track a movie in the Track dock, or choose a table above."
@@ -29,8 +29,10 @@ class AnswerPane(QWidget):
         super().__init__()
         self._workspace, self._answer = workspace, Answer(_NOTHING_YET)
         self.notices: list[notes.Notice] = []
-        self.verdict, self.numbers, self.warnings = rich_label(), rich_label(), WarningList()
-        column(self, self.numbers, (self.warnings, 1))
+        self.verdict, self.numbers, self.warnings = of_fixed_lines(rich_label(), 2), rich_label(), WarningList()
+        content = column(QWidget(), self.numbers, (self.warnings, 1))
+        content.layout().setContentsMargins(0, 0, 0, 0)
+        column(self, scrolling(content))  # Only many periods or a very small dock need the scroll bar.
         self.warnings.picked.connect(self._go_to)
         workspace.analysis_changed.connect(self._show_result)
         for signal in (workspace.review.changed, workspace.runner.busy_changed, workspace.layers_changed):
@@ -46,7 +48,7 @@ class AnswerPane(QWidget):
         analysis = self._workspace.analysis
         self._answer = Answer.of(analysis) if analysis else Answer(_NOTHING_YET)
         self.notices = notes.gravest_first(analysis, "dock") if analysis else []
-        self.numbers.setText(numbers_text(self._answer, "All numbers" if self._answer.remarks else ""))
+        self.numbers.setText(numbers_text(self._answer, "Details" if self._answer.remarks else ""))
         warnings = [(in_dock_words(notice.text), notice.source.is_grave) for notice in self.notices]
         self.warnings.show_warnings(warnings)
         self._show_verdict()
@@ -57,6 +59,7 @@ class AnswerPane(QWidget):
             verdict = f'<b style="color: {ALERT}">{html.escape(caveat)}</b>'
         elif self._workspace.analysis is not None:
             verdict = f"<b>{verdict}</b>"
+        self.verdict.setToolTip(f"<p>{html.escape(self._answer.verdict)}</p>")
         self.verdict.setText(f"{verdict} {link(counted(len(self.notices), 'warning'), ALERT) * bool(self.notices)}")
 
     def _caveat(self) -> str:

@@ -1,5 +1,6 @@
 """The DHMM dock: the answer, every bead, the plots, and the choices that refit without tracking again."""
 
+import html
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +24,29 @@ from ..viewer.workspace import FIT_CHOICES, LIMITS, Workspace
 from ..widgets.banner import Banner
 from ..widgets.bead_table import BeadRow, BeadTable
 from ..widgets.docks import join_the_others
-from ..widgets.form import SettingsForm, button, choice, column, list_layers, note, remember, remembered, row, scrolling
+from ..widgets.form import (
+    SettingsForm,
+    button,
+    choice,
+    column,
+    list_layers,
+    note,
+    of_fixed_lines,
+    remember,
+    remembered,
+    row,
+    scrolling,
+)
 from ..widgets.jobs import InTurns, plain_errors
 from ..widgets.panes import Panes
 from .answer_pane import AnswerPane
 from .columns_dialog import ColumnsDialog
 from .exports import Exports
+from .gallery import Gallery
 from .plot_page import PlotPage
-from .summary import HEADINGS, about_a_bead, all_numbers, as_edited, bead_rows
+from .recovery_test import RecoveryTest
+from .review_row import ReviewRow
+from .summary import about_a_bead, all_details, as_edited, bead_rows, headings
 from .views import CHECKS, RESULTS
 
 _RESULT, _TABLE = "the present tracks", "a table file..."
@@ -58,14 +74,22 @@ class FitDock(QWidget):
         self.choose_columns = button("Choose...", self._choose_columns, "Say which column is which, over a preview.")
         self.units.add_to_row("columns", self.choose_columns)
         self.files = SettingsForm(*_FILES)
-        self.options = SettingsForm("states", "start end", "protein_added change_points", " ".join(LIMITS), "ruler")
+        self.options = SettingsForm(
+            "states dwell_kinds", "dead_time", "start end", "protein_added change_points", " ".join(LIMITS), "ruler"
+        )
         self.fit = button("Fit", self.run)
         self.undo = button("Undo", lambda: workspace.review.step(-1), "Take back a tick, a span or a period (Ctrl+Z).")
         self.redo = button("Redo", lambda: workspace.review.step(1), "Ctrl+Shift+Z")
-        self.banner, self.answer = Banner(workspace.viewer), AnswerPane(workspace)
-        self.table, self.about_the_bead = BeadTable(HEADINGS), note()
+        self.answer, self.table, self.gallery = (
+            AnswerPane(workspace),
+            BeadTable(headings(None)),
+            Gallery(workspace.viewer),
+        )
+        self.about_the_bead, self.about_the_gallery = of_fixed_lines(note(), 2), of_fixed_lines(note(), 1)
+        self.review_rows = [ReviewRow(workspace, beads) for beads in (self.table, self.gallery)]
         self.table.horizontalHeader().setToolTip(f"<p>{wording.LIFETIME_LEGEND}</p>")
         self.results, self.checks = PlotPage(workspace, RESULTS), PlotPage(workspace, CHECKS)
+        self.recovery = RecoveryTest(workspace, self.checks)
         self.numbers = QPlainTextEdit(readOnly=True)
         self.exports = Exports(workspace, (self.results, self.checks), self.undo, self.redo)
         self._lay_out()
@@ -78,23 +102,26 @@ class FitDock(QWidget):
         join_the_others(workspace.viewer, self, "DHMM")
 
     def _lay_out(self) -> None:
-        self.beads = column(QWidget(), (self.table, 1), self.about_the_bead)
+        self.beads = column(QWidget(), (self.table, 1), self.about_the_bead, self.review_rows[0])
+        self.traces = column(QWidget(), self.about_the_gallery, (self.gallery, 1), self.review_rows[1])
         models = row(QLabel("Step models"), self.model)
         self.choices = scrolling(column(QWidget(), self.units, models, self.files, self.options, None))
         pages = {
             "Beads": self.beads,
+            "Gallery": self.traces,
             "Results": self.results,
             "Checks": self.checks,
-            "Numbers": self.numbers,
+            "Details": self.numbers,
             "Warnings": self.answer.warnings.in_full,
             "Options": self.choices,
         }
         self.panes = Panes("Answer", self.answer, pages)
+        self.banner = Banner(self.workspace.viewer, over=self.panes)
         header = row(self.source, self.fit)
         header.layout().setStretch(0, 5)
         self.fit.setMaximumWidth(110)
         progress = InTurns(header, self.workspace.runner)
-        column(self, progress, self.banner, self.answer.verdict, (self.panes, 1), self.exports)
+        column(self, progress, self.answer.verdict, (self.panes, 1), self.exports)
         self.setMinimumWidth(500)
 
     def _connect(self) -> None:
@@ -103,8 +130,9 @@ class FitDock(QWidget):
         self.model.activated.connect(on_change)
         self.files.edited.connect(on_change)
         self.options.edited.connect(on_change)
-        self.table.bead_chosen.connect(workspace.select)
-        self.table.bead_ticked.connect(self._tick)
+        for beads in (self.table, self.gallery):
+            beads.bead_chosen.connect(workspace.select)
+            beads.bead_ticked.connect(self._tick)
         self.checks.panel.limit_dragged.connect(self._set_limit)
         self.answer.numbers.linkActivated.connect(lambda: self.panes.show_page(self.numbers))
         for wanted in (self.answer.verdict.linkActivated, self.answer.warnings.more_wanted):
@@ -278,7 +306,10 @@ class FitDock(QWidget):
     def _show_result(self) -> None:
         analysis = self.workspace.analysis
         self._rows = bead_rows(analysis) if analysis else []
-        self.numbers.setPlainText("\n".join(all_numbers(analysis)) if analysis else "")
+        self.numbers.setPlainText(all_details(analysis) if analysis else "")
+        self.table.show_headings(headings(analysis))
+        self.gallery.show_result(analysis)
+        self.about_the_gallery.setText(self.gallery.caption)
         self._show_edits()
         if analysis is None:
             return self.panes.show_page(self.choices)
@@ -295,9 +326,14 @@ class FitDock(QWidget):
         self.undo.setEnabled(review.history.can_move(-1))
         self.redo.setEnabled(review.history.can_move(1))
         fitted = Edits.of(review.analysis.settings) if review.analysis else Edits()
-        self.table.show_rows(as_edited(self._rows, fitted, review.history.now), self.workspace.selected)
+        rows = as_edited(self._rows, fitted, review.history.now)
+        for beads in (self.table, self.gallery):
+            beads.show_rows(rows, self.workspace.selected)
 
     def _show_selection(self) -> None:
         analysis, view = self.workspace.analysis, self.workspace.bead_view
-        self.table.select(self.workspace.selected)
-        self.about_the_bead.setText(about_a_bead(analysis, view.bead) if analysis and view else "")
+        for beads in (self.table, self.gallery):
+            beads.select(self.workspace.selected)
+        about = about_a_bead(analysis, view.bead) if analysis and view else ""
+        self.about_the_bead.setText(about)
+        self.about_the_bead.setToolTip(f"<p>{html.escape(about)}</p>")

@@ -23,7 +23,7 @@ from ..widgets.banner import tell
 from ..widgets.form import button, column, row
 from ..widgets.jobs import InTurns, plain_errors
 from .plot_page import PlotPage
-from .views import AllBeads, Made
+from .views import Made, OneBead, Recovered
 
 
 class Exports(QWidget):
@@ -92,8 +92,10 @@ class Exports(QWidget):
         page = next((page for page in self._pages if page.isVisible() and isinstance(page.panel.shown, Plot)), None)
         if page is None:
             raise DhmmError("There is no such plot in view. Choose one under 'Results' or 'Checks' first.")
+        if isinstance(page.view, Recovered):
+            raise DhmmError("The recovery test has written its figure and its numbers to its own folder.")
         make = partial(page.view.plot, bead=self._workspace.selected)  # type: ignore[arg-type]
-        self._write_plots(page.view.name, [(make, *page.panel.in_view())], not isinstance(page.view, AllBeads))
+        self._write_plots(page.view.name, [(make, *page.panel.in_view())], isinstance(page.view, OneBead))
 
     def _write_plots(
         self, name: str, shown: list[tuple[Callable[[Made], Plot | str], Any, Any]], of_one_bead: bool

@@ -4,8 +4,10 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QWidget
 
+from ...analysis import Analysis
 from ...report.plots import Plot
 from ...report.verdicts import Verdict
 from ..viewer.workspace import Workspace
@@ -13,7 +15,7 @@ from ..widgets.answer_view import rich_label
 from ..widgets.form import choice, column, note
 from ..widgets.jobs import Runner
 from ..widgets.plot_panel import PlotPanel
-from .views import AllBeads, Made, View
+from .views import AllBeads, Made, OneBead, Recovered, View
 
 _OUTCOMES = {True: ("Passed.", "#2e9e4f"), False: ("Failed.", "#e5484d"), None: ("Not judged.", "#808080")}
 
@@ -30,7 +32,8 @@ class PlotPage(QWidget):
         self.caption, self.outcome, self.panel = note(), rich_label(), PlotPanel(workspace.viewer)
         self.outcome.hide()
         self.caption.setStyleSheet("padding: 0px;")
-        column(self, self.which, self.caption, self.outcome, (self.panel, 1)).layout().setSpacing(1)
+        self.outcome.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        column(self, self.which, self.caption, (self.panel, 1), self.outcome).layout().setSpacing(1)
         self.which.currentIndexChanged.connect(self._show)
         self.panel.bead_picked.connect(workspace.select)
         workspace.selection_changed.connect(self._show)
@@ -38,6 +41,17 @@ class PlotPage(QWidget):
     @property
     def view(self) -> View:
         return self._views[self.which.currentIndex()]
+
+    def made(self, analysis: Analysis) -> Made:
+        """Give the plots that have been made so far. A note on a bead leaves them as they are."""
+        if self._made is None or self._made.analysis.tracks is not analysis.tracks:
+            self._made = Made(analysis)
+        return self._made
+
+    def show_view(self, name: str) -> None:
+        self._drawn = (None, None, None)
+        self.which.setCurrentText(name)
+        self._show()
 
     def showEvent(self, event: Any) -> None:
         self._show()
@@ -49,12 +63,13 @@ class PlotPage(QWidget):
         # A plot of all beads stays, with its zoom, while only the selection changes.
         stays = isinstance(view, AllBeads) and (view, analysis) == self._drawn[:2]
         self._drawn = view, analysis, bead
-        self.caption.setText(view.caption if isinstance(view, AllBeads) else f"Bead {bead}. {view.caption}")
         self.runner.cancel()
         if analysis is None or bead not in analysis.beads.bead.tolist():
             self.caption.clear()
             return self._draw("There is no result yet.")
-        made = self._made = self._made if self._made and self._made.analysis is analysis else Made(analysis)
+        whose = f"Bead {analysis.name_of(bead)}. " if isinstance(view, OneBead) else ""  # type: ignore[arg-type]
+        self.caption.setText(whose + view.caption)
+        made = self.made(analysis)
         if not stays:
             self._draw("Working...")
         self.runner.start(
@@ -67,7 +82,9 @@ class PlotPage(QWidget):
         self.panel.show_plot(plot, keep_zoom)
         verdict = None if isinstance(plot, str) else plot.verdict
         self.outcome.setText(_in_words(verdict) if verdict else "")
-        self.outcome.setVisible(verdict is not None)
+        if isinstance(self.view, Recovered) and self._made and self._made.recovery and not isinstance(plot, str):
+            self.outcome.setText(html.escape(self._made.recovery.finding))
+        self.outcome.setVisible(bool(self.outcome.text()))
 
 
 def _in_words(verdict: Verdict) -> str:

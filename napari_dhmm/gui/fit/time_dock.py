@@ -12,7 +12,7 @@ from ...analysis import Analysis
 from ...errors import DhmmError
 from ...pipeline.edits import Span
 from ...report.plots import Plot
-from ...report.trace import WINDOW_S, Windowed
+from ...report.trace import ROOM_FOR_A_CONTROL, WINDOW_S, Windowed
 from ...tables.result import BeadView
 from ...traces.trace import FOUND_BY_THE_FIT
 from ..viewer.workspace import Workspace
@@ -23,7 +23,7 @@ from ..widgets.trace_plot import TracePlot
 from .periods import Periods
 from .views import IN_TIME, Made
 
-TRACE = "Trace"
+TRACE, _LEAST_TRACE_PX = "Trace", 142  # With its key, that leaves 120 for the trace itself.
 _VIEWS = {view.name: view for view in IN_TIME}
 
 
@@ -66,7 +66,7 @@ class TimeDock(QWidget):
         column(self, header, self.periods.strip, *self._rows.values()).layout().setSpacing(0)
         for plot in self._rows.values():
             plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.setMinimumHeight(200)
+        self.trace.setMinimumHeight(_LEAST_TRACE_PX)
 
     def _connect(self) -> None:
         workspace, trace = self._workspace, self.trace
@@ -121,6 +121,8 @@ class TimeDock(QWidget):
         if analysis is None:
             return
         first_s, last_s = analysis.tracks.time_s.agg(["min", "max"])
+        if len(controls := analysis.control_tracks) and not analysis.settings.protein_added:
+            first_s -= min(controls.time_s.max(), ROOM_FOR_A_CONTROL * (last_s - first_s))
         if (extent_s := (first_s, last_s + analysis.run["clock"]["dt_s"])) != self._extent_s:
             self._extent_s = extent_s
             for plot in (self.periods.strip, *self._rows.values()):
@@ -134,7 +136,10 @@ class TimeDock(QWidget):
         if self._has_periods is None:
             several = analysis.fitted and analysis.dwells.bead.nunique() > 1
             changes = analysis.fitted and bool(analysis.population.query("quantity == 'changes_in_time'").value.any())
-            wanted = {"All beads": several, "Time course": has_periods or changes}
+            wanted = {
+                "All beads": several and self._workspace.room.has_height_to_spare,
+                "Time course": has_periods or changes,
+            }
         elif has_periods and not self._has_periods:
             wanted = {"Time course": True}
         self._has_periods = has_periods
@@ -153,6 +158,7 @@ class TimeDock(QWidget):
             plot.setVisible(name in shown)
             plot.show_times(name == shown[-1])
             self.layout().setStretchFactor(plot, (10 if name == TRACE else 6) + 2 * (name == shown[-1]))
+        self.trace.setMinimumHeight(_LEAST_TRACE_PX + 20 * (shown[-1] == TRACE))
         for name in self.panels.keys() & shown:
             known = self._made and self.view
             self.panels[name].show_plot(_VIEWS[name].plot(self._made, bead) if known else "")  # type: ignore[arg-type]

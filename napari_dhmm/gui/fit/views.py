@@ -8,6 +8,8 @@ from ...messages.names import LOOP_LIFETIME, PROBABILITY, UNLOOPED_LIFETIME, cap
 from ...raw_tracks import BeadId
 from ...report import field_plots, plots, time_plots
 from ...report.plots import Plot, Series
+from ...report.recovery_plots import recovery_plots
+from ...tables.recovery import Recovery
 from ...tables.result import BeadView
 
 _NO_LOOPS = "This needs a fitted bead that loops."
@@ -19,6 +21,7 @@ class Made:
     """Keeps a result's plots, since some take a while and one maker makes several. A bead's last until the next's."""
 
     analysis: Analysis
+    recovery: Recovery | None = None
     _of_all: dict[field_plots.FieldMaker, list[Plot]] = field(default_factory=dict)
     _of_one: dict[tuple[BeadId, plots.Maker], list[Plot]] = field(default_factory=dict)
 
@@ -78,7 +81,17 @@ class Drift:
         return plots.drift(own)[0] if len(own) else "No drift was removed from this bead."
 
 
-View = AllBeads | OneBead | Drift
+@dataclass(frozen=True)
+class Recovered:
+    name: str
+    caption: str
+    index: int
+
+    def plot(self, made: Made, bead: BeadId) -> Plot | str:
+        return recovery_plots(made.recovery)[self.index] if made.recovery else "Press 'Test recovery' first."
+
+
+View = AllBeads | OneBead | Drift | Recovered
 
 
 def _posterior(view: BeadView) -> list[Plot]:
@@ -89,6 +102,7 @@ def _check(name: str, caption: str, index: int) -> OneBead:
     return OneBead(name, f"{caption} {_POINTS_AND_LINES}", plots.model_checks, index, "This needs a fitted bead.")
 
 
+RECOVERY = "Recovery: lifetimes"
 _NO_TITRATION = "This needs periods that are named by their concentrations."
 _NO_COURSE = "A time course needs loops, in a joint fit."
 IN_TIME: tuple[View, ...] = (
@@ -104,6 +118,12 @@ RESULTS: tuple[View, ...] = (
         "Each state is a peak, unless its dwells are briefer than the window.",
         field_plots.rms_histogram,
         own=lambda analysis, bead, _: field_plots.own_rms_histogram(analysis, bead),
+    ),
+    AllBeads(
+        "Against the controls",
+        "Each bead's RMS over that of its own control, so that beads of unequal size have their peaks together.",
+        field_plots.relative_rms_histogram,
+        otherwise="This needs a control without protein.",
     ),
     AllBeads(capitalised(LOOP_LIFETIME), "Each bead's own, around the pooled one.", field_plots.looped_lifetimes),
     AllBeads(capitalised(UNLOOPED_LIFETIME), "Each bead's own, around the pooled one.", field_plots.unlooped_lifetimes),
@@ -134,4 +154,6 @@ CHECKS: tuple[View, ...] = (
     OneBead("Steady rates", "How much better the trace fits if its rates change once.", plots.tested_change_curve),
     OneBead("Doubled time step", "Using every other point should not change the lifetimes.", plots.earlier_methods, 2),
     AllBeads("Screening", "Single tethers are alike and round. Drag a line to set a limit.", field_plots.screening),
+    Recovered(RECOVERY, "Loops of known lifetime in this recording's own noise, and what the fit made of them.", 0),
+    Recovered("Recovery: runs", "How often the fit of those loops gave a lifetime, and held the true one.", 1),
 )

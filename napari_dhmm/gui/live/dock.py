@@ -1,5 +1,6 @@
 """The Live dock: states and lifetimes while the experiment runs."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from ...live.session import LiveSession, LiveStatus
 from ...live.sources import FrameSource, ReplaySource
 from ...settings import Settings
 from ...tables import wording
-from ...tables.answer import Answer, lifetime_table, state_table
+from ...tables.answer import Answer, dead_time, lifetime_table, state_table
 from ..viewer.layers import is_time_series, movie_of
 from ..viewer.saving import own_folder
 from ..viewer.workspace import Workspace
@@ -23,7 +24,7 @@ from ..widgets.answer_view import WarningList, numbers_text, rich_label
 from ..widgets.banner import Banner, clear_banners
 from ..widgets.bead_table import BeadRow, BeadTable
 from ..widgets.docks import join_the_others
-from ..widgets.form import SettingsForm, button, choice, column, note, remember, row
+from ..widgets.form import SettingsForm, button, choice, column, note, of_fixed_lines, remember, row
 from ..widgets.jobs import ProgressRow
 from ..widgets.panes import Panes
 from ..widgets.words import in_dock_words
@@ -35,7 +36,7 @@ _REPLAY, _TIFF, _FOLDER, _CAMERA = (
     "a folder that is filling",
     "camera (pymmcore-plus)",
 )
-_HEADINGS = ("Bead", "Status", "Loops", *wording.LIFETIME_HEADINGS, "To go")
+_HEADINGS = ("Bead", "Status", "Loops", *map(wording.heading, wording.PAPERS_LIFETIMES))
 
 
 class LiveDock(QWidget):
@@ -66,9 +67,9 @@ class LiveDock(QWidget):
         )
         self.follow = QCheckBox("Follow newest frame", checked=True)
         self.precision = QSpinBox(minimum=5, maximum=100, value=20, prefix="\N{PLUS-MINUS SIGN}", suffix=" %")
-        self.precision.setToolTip("'To go' is how much longer to record until both lifetimes are this precise.")
+        self.precision.setToolTip("Of both lifetimes of the pooled answer, at 95%.")
         self.status, self.warnings = (
-            note("Choose a source and a folder for the result, then press Start."),
+            of_fixed_lines(note("Choose a source and a folder for the result, then press Start."), 2),
             WarningList(),
         )
         self.period_name = QLineEdit(placeholderText="name, e.g. 1 nM")
@@ -76,9 +77,12 @@ class LiveDock(QWidget):
         self.pause = button("End period", lambda: live.mark_period(""), "Time is left out until the next begins.")
         self.period_name.returnPressed.connect(self.period.click)
         self._periods = row(self.period_name, self.period, self.pause)
-        self.banner, self.pooled, self.table = Banner(workspace.viewer), rich_label(), BeadTable(_HEADINGS)
-        beads = column(QWidget(), (self.table, 1), row(QLabel("Wanted precision"), self.precision))
-        lead = column(QWidget(), self.pooled, (self.warnings, 1))
+        self.pooled, self.to_go, self.table = rich_label(), QLabel(), BeadTable(_HEADINGS)
+        beads = column(QWidget(), (self.table, 1))
+        wanted = row(QLabel("For"), self.precision, self.to_go)
+        wanted.layout().setStretch(1, 0)
+        wanted.layout().setStretch(2, 1)
+        lead = column(QWidget(), wanted, self.pooled, (self.warnings, 1))
         self.panes = Panes("Answer", lead, {"Beads": beads, "Warnings": self.warnings.in_full})
         self.panes.show_lead(beside=beads)
         self.warnings.more_wanted.connect(lambda: self.panes.show_page(self.warnings.in_full))
@@ -87,7 +91,8 @@ class LiveDock(QWidget):
         self._state.layout().setStretch(1, 0)
         controls = self.setup, row(self.start, self.protein, self.stop), self._periods
         progress = ProgressRow(live.runner, cancellable=False)
-        column(self, self.banner, *controls, progress, self._state, (self.panes, 100), None)
+        column(self, *controls, progress, self._state, (self.panes, 100), None)
+        self.banner = Banner(workspace.viewer, over=self)
         self.source.currentIndexChanged.connect(self._show_controls)
         self.follow.toggled.connect(live.set_following)
         self.table.bead_chosen.connect(workspace.select)
@@ -154,33 +159,17 @@ class LiveDock(QWidget):
         self.period_name.clear()
         clear_banners()
 
-    def _row(self, bead: LiveBead) -> BeadRow:
-        fit, left_s = bead.fit, bead.time_needed_s(self.precision.value() / 100)
-        to_go = (
-            ""
-            if left_s != left_s
-            else "enough"
-            if left_s == 0
-            else f"{left_s / 60:.0f} min"
-            if left_s > 60
-            else "< 1 min"
-        )
+    def _row(self, bead: LiveBead, lifetimes: tuple[str, str]) -> BeadRow:
+        fit, name = bead.fit, str(bead.bead)
         if fit is None or fit.verdict == "too_short":
-            return BeadRow(
-                bead.bead,
-                (str(bead.bead), bead.phase, "", "", "", ""),
-                (bead.bead, bead.phase, 0, 0, 0, 0),
-                bead.reason,
-            )
+            return BeadRow(bead.bead, (name, bead.phase, "", "", ""), (bead.bead, bead.phase, 0, 0, 0), bead.reason)
+        looped = fit.tau_lb, *fit.tau_lb_interval
         unlooped = wording.unlooped_lifetime(fit.mean_dwell_s[0], fit.tau_lf, *fit.tau_lf_interval)
-        taus = wording.with_interval(fit.tau_lb, *fit.tau_lb_interval), wording.with_interval(*unlooped)
-        keys = (bead.bead, bead.phase, fit.n_events, fit.tau_lb, unlooped[0], left_s)
-        return BeadRow(
-            bead.bead,
-            (str(bead.bead), bead.phase, str(fit.n_events), *taus, to_go),
-            keys,
-            in_dock_words(" ".join(fit.warnings)),
-        )
+        if lifetimes == wording.RESOLVED_DWELLS:
+            unlooped, looped = ((mean.value, mean.low, mean.high) for mean in fit.resolved_dwells_s)
+        cells = name, bead.phase, str(fit.n_events), wording.with_interval(*looped), wording.with_interval(*unlooped)
+        keys = bead.bead, bead.phase, fit.n_events, looped[0], unlooped[0]
+        return BeadRow(bead.bead, cells, keys, in_dock_words(" ".join(fit.warnings)))
 
     def _show_status(self, status: LiveStatus) -> None:
         if (session := self.live.session) is None:
@@ -192,12 +181,26 @@ class LiveDock(QWidget):
             ended = f"'{name}' ended at {end_s:.0f} s, and time is left out."
             parts.append(f"In '{name}' since {start_s:.0f} s." if end_s > status.time_s else ended)
         self.status.setText(" ".join(parts))
+        rows = wording.by_quantity(status.tables["population"]) if status.tables else {}
         if tables := status.tables:
             lifetimes = lifetime_table(tables["population"], tables["periods"])
-            newest = lifetimes[:1] + lifetimes[1:][-2:]
-            self.pooled.setText(numbers_text(Answer("", newest, state_table(tables["shared_states"]))))
+            newest, states = lifetimes[:1] + lifetimes[1:][-2:], tables["shared_states"]
+            self.pooled.setText(
+                numbers_text(Answer("", newest, state_table(states, rows, len(states)), [dead_time(rows)]))
+            )
         else:
             self.pooled.setText("The lifetimes appear once a bead has been fitted.")
+        self.to_go.setText(_to_go(status.time_needed_s(self.precision.value() / 100)))
         # Trouble with the source or the tracking is listed last, but cannot wait.
         self.warnings.show_warnings([(in_dock_words(text), True) for text in reversed(status.warnings)])
-        self.table.show_rows([self._row(bead) for bead in status.beads], self.workspace.selected)
+        leading = wording.leading_lifetimes(rows)
+        self.table.show_headings((*_HEADINGS[:3], *map(wording.heading, leading)))
+        self.table.show_rows([self._row(bead, leading) for bead in status.beads], self.workspace.selected)
+
+
+def _to_go(left_s: float) -> str:
+    if math.isnan(left_s):
+        return "the time to go is not known yet."
+    if left_s == 0:
+        return "enough has been recorded."
+    return f"about {left_s / 60:.0f} min to go." if left_s > 60 else "under a minute to go."

@@ -173,4 +173,7 @@ class LiveRun(QObject):
         rho_nm, states = (values.T[:1] for values in engine.history.trace(bead, start, stop))
         flags = np.select([np.isnan(rho_nm), states == history.STUCK], [Flag.LOST, Flag.STUCK], Flag.OK)
         times_s, xy_nm = engine.history.slots(start, stop)[None] * engine.dt_s, np.stack([rho_nm, 0 * rho_nm], axis=-1)
-        return BeadView(bead, "ok", start, times_s, xy_nm, flags, states, np.nan * rho_nm, None, np.zeros(0))
+        n_states = self._workspace.overlay.marks.n_states if self._workspace.overlay else 2
+        return BeadView(
+            bead, "ok", start, times_s, xy_nm, flags, states, np.nan * rho_nm, None, np.zeros(0), str(bead), n_states
+        )

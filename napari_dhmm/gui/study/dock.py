@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from qtpy.QtCore import QUrl
+from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QFileDialog, QLabel, QTabWidget, QWidget
 
 from ...errors import DhmmError
@@ -20,7 +22,7 @@ from ...tables.study_tables import StudyTables
 from ..viewer.saving import choose_folder
 from ..viewer.workspace import Workspace
 from ..widgets.banner import Banner, tell
-from ..widgets.docks import join_the_others
+from ..widgets.docks import hide_dock, join_the_others
 from ..widgets.form import SettingsForm, ask, button, choice, column, note, row, scrolling
 from ..widgets.jobs import InTurns, Runner, plain_errors
 from ..widgets.words import in_dock_words
@@ -46,13 +48,17 @@ class StudyDock(QWidget):
         self.folder: Path | None = None
         self._plan = Plan([], Settings(**workspace.given))  # As last run or opened.
         self._shown: tuple[str, Settings] | None = None  # The recording that is open, and its settings as stored.
-        self.options = SettingsForm("pixel_size units", "frame_interval kd", "ruler")
+        self.options = SettingsForm("pixel_size units", "frame_interval kd", "ruler dead_time")
         for name in ("pixel_size", "frame_interval"):
             self.options.widgets[name].native.setPlaceholderText("from the files")
         self.options.show_settings(self._plan.settings)
         self.add = button("Add recordings...", self._add)
-        control = button("Control...", self._choose_control, "For the selected rows. Cancel for none.")
-        editing = row(self.add, button("Remove", self.jobs.remove_chosen, "The selected rows."), control)
+        tip = "Several are paired with the recordings by their names. One goes to the selected rows."
+        self.controls = button("Controls...", self._choose_controls, tip)
+        no_control = button("No control", lambda: self.jobs.set_controls([]), "For the selected rows.")
+        editing = row(
+            self.add, button("Remove", self.jobs.remove_chosen, "The selected rows."), self.controls, no_control
+        )
         self.pages = QTabWidget()
         self.reference = choice(_NO_REFERENCE)
         self.reference.setToolTip("The condition, or the DNA, that the others are compared with.")
@@ -62,9 +68,11 @@ class StudyDock(QWidget):
         self.pages.setStyleSheet("QTabWidget::pane { padding: 0px; }")
         self.pages.addTab(self.view, "Conditions")
         self.go = button("Analyse", self.run, "What is done already is not done again.")
-        actions = row(button("New", self._new), button("Open study...", self._open), self.go)
-        self.banner = Banner(workspace.viewer)
-        column(self, self.banner, (self.pages, 1), InTurns(actions, self.runner))
+        self.figures = button("Figures...", self._export_figures, "Each with its numbers and its caption.")
+        self.report = button("Report", self._open_report, "Open it in your browser.")
+        actions = row(button("New", self._new), button("Open study...", self._open), self.figures, self.report, self.go)
+        column(self, (self.pages, 1), InTurns(actions, self.runner))
+        self.banner = Banner(workspace.viewer, over=self.pages)
         self.view.bead_picked.connect(lambda at: plain_errors(lambda: self.go_to(at))())
         self.jobs.edited.connect(lambda: self._list_references(self.reference.currentData()))
         self._list_references(self._plan.settings.reference)
@@ -92,9 +100,34 @@ class StudyDock(QWidget):
     def _add(self) -> None:
         self.jobs.add([Path(name) for name in QFileDialog.getOpenFileNames(self, "Movies or track tables")[0]])
 
-    def _choose_control(self) -> None:
-        name = QFileDialog.getOpenFileName(self, "The same beads without protein")[0]
-        self.jobs.set_control(Path(name) if name else None)
+    def _choose_controls(self) -> None:
+        if names := QFileDialog.getOpenFileNames(self, "The same beads without protein")[0]:
+            self.jobs.set_controls([Path(name) for name in names])
+
+    def _analysed(self) -> tuple[StudyTables, Path]:
+        if self.view.study is None or self.folder is None:
+            raise DhmmError("Analyse or open a study first.")
+        return self.view.study, self.folder
+
+    def _export_figures(self) -> None:
+        from ...report import study_figures  # Imported on use: matplotlib is slow to load.
+
+        study, folder = self._analysed()
+
+        def write(progress: Progress) -> None:
+            assert path is not None
+            for done, suffix in enumerate(("svg", "pdf")):
+                progress("Writing the figures", done, 2)
+                study_figures.save(study, path, suffix)
+
+        suggestion = folder.with_name(f"{folder.name}_figures")
+        if path := choose_folder("Name of the figures' folder", suggestion, lambda _: False):
+            self.runner.start(write, lambda _: tell(f"Wrote the figures to {path}"))
+
+    def _open_report(self) -> None:
+        report = self._analysed()[1].resolve() / "report.html"
+        if not (report.is_file() and QDesktopServices.openUrl(QUrl.fromLocalFile(str(report)))):
+            raise DhmmError(f"No browser could open '{report}'. Open it yourself, or press Analyse if it is missing.")
 
     def _new(self) -> None:
         self.begin([])
@@ -118,6 +151,8 @@ class StudyDock(QWidget):
         if self._may_leave():
             self._take(Plan(jobs, Settings(**self.workspace.given)), None)
             self.view.clear()
+            self._clear_what_is_unrelated()
+            self.workspace.make_room_for_a_study(False)
             self.pages.setCurrentIndex(0)
             tell(in_dock_words(" ".join(remarks)))
 
@@ -140,6 +175,18 @@ class StudyDock(QWidget):
     def _show(self, study: StudyTables, errors: list[str]) -> None:
         self.view.show_study(study, errors)
         self.pages.setCurrentWidget(self.view)
+        self._clear_what_is_unrelated()
+        self.workspace.make_room_for_a_study(True)
+
+    def _clear_what_is_unrelated(self) -> None:
+        """The trace of a recording that is not in this study would pass for one of its own."""
+        workspace = self.workspace
+        if workspace.analysis is None or (self._shown and self._shown[0] in self._plan.by_folder):
+            return
+        if workspace.review.may_discard():
+            workspace.clear()
+        else:  # The DHMM dock still has it, and the Plugins menu brings its trace back.
+            hide_dock(workspace.viewer, "Time")
 
     def run(self) -> None:
         settings = self._plan.settings.replace(**self.options.values(), reference=self.reference.currentData())

@@ -1,5 +1,7 @@
 """The recordings of a study, as a table to fill in instead of a sheet."""
 
+import html
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +11,7 @@ from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableW
 from ...io.concentration import as_first_spelled, concentration_nm
 from ...io.study_sheet import base_pairs
 from ...study.jobs import Job
+from ...study.pairing import paired_controls
 
 _HEADINGS = ("File", "Condition", "Replicate", "Construct", "Length (bp)", "Control")
 _TYPED = (1, 2, 3, 4)
@@ -28,7 +31,15 @@ class JobTable(QTableWidget):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.horizontalHeaderItem(2).setToolTip("The day or chamber. Comparisons then count replicates, not beads.")
-        self.itemChanged.connect(self.edited)
+        self.itemChanged.connect(self._typed_into)
+
+    def _typed_into(self, cell: QTableWidgetItem) -> None:
+        """What is typed into one of several selected rows goes into them all."""
+        self.blockSignals(True)
+        for row in self._chosen if cell.row() in self._chosen else ():
+            self.item(row, cell.column()).setText(cell.text())
+        self.blockSignals(False)
+        self.edited.emit()
 
     def show_jobs(self, jobs: list[Job]) -> None:
         self._jobs = jobs
@@ -39,6 +50,7 @@ class JobTable(QTableWidget):
                 self.setItem(row, column, cell := QTableWidgetItem(text))
                 if column not in _TYPED:
                     cell.setFlags(cell.flags() & ~Qt.ItemFlag.ItemIsEditable)
+                    cell.setToolTip(f"<p>{html.escape(text)}</p>")
         self.blockSignals(False)
         self.edited.emit()
 
@@ -80,10 +92,21 @@ class JobTable(QTableWidget):
         self.show_jobs([job for row, job in enumerate(self.jobs()) if row not in self._chosen])
         self.clearSelection()
 
-    def set_control(self, path: Path | None) -> None:
-        self.show_jobs(
-            [replace(job, control=path) if row in self._chosen else job for row, job in enumerate(self.jobs())]
-        )
+    def set_controls(self, controls: list[Path]) -> None:
+        """One control goes to the selected rows, and several each to the row with a name like its own.
+
+        A control that was listed as a recording leaves the list. No control at all clears the selected rows.
+        """
+        jobs, files = self.jobs(), {path.resolve() for path in controls}
+        chosen = [job.path for row, job in enumerate(jobs) if row in self._chosen and job.path.resolve() not in files]
+        jobs = [job for job in jobs if job.path.resolve() not in files]
+        pairs: Mapping[Path, Path | None]
+        if len(controls) <= 1 and (chosen or not controls):
+            pairs = dict.fromkeys(chosen, controls[0] if controls else None)
+        else:
+            pairs = paired_controls([job.path for job in jobs], controls)
+        self.clearSelection()
+        self.show_jobs([replace(job, control=pairs.get(job.path, job.control)) for job in jobs])
 
 
 def _typed(job: Job) -> tuple[str, str, str, str]:

@@ -1,32 +1,32 @@
 """A study's conditions and their comparisons, beside their plots."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import Signal
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QWidget
 
-from ...messages.names import capitalised
 from ...raw_tracks import BeadId
 from ...report import study_plots
 from ...report.plots import Plot
-from ...tables import study_wording, wording
-from ...tables.study_tables import StudyTables
-from ..widgets.answer_view import WarningList
+from ...tables import study_answer, study_wording, wording
+from ...tables.study_tables import StudyTables, as_shown
+from ..widgets.answer_view import WarningList, html_table, rich_label
 from ..widgets.bead_table import BeadRow, BeadTable
-from ..widgets.form import choice, column, note
+from ..widgets.form import choice, column, note, scrolling
 from ..widgets.panes import Panes
 from ..widgets.plot_panel import PlotPanel
 from ..widgets.words import in_dock_words
 
-_COLUMNS = {name: capitalised(wording.QUANTITIES[name]) for name in wording.MAIN_QUANTITIES} | {"rms_nm": "RMS (nm)"}
 _SIDE_BY_SIDE = "Conditions with 95% intervals. Click a grey bead to go to it."
 _SURVIVAL = "The share of the decoded dwells that last longer than a time."
-_VIEWS: dict[str, tuple[Callable[[StudyTables], list[Plot]], str]] = {
-    **{capitalised(name): (maker, _SIDE_BY_SIDE) for name, maker in study_plots.BY_CONDITION.items()},
+_Views = dict[str, tuple[Callable[[StudyTables], list[Plot]], str]]
+_OTHER_VIEWS: _Views = {
     "Titration": (study_plots.titration, "Of the beads that can loop, with the two-operator model."),
     "RMS histograms": (study_plots.rms_histograms, "Of all pooled beads of each condition."),
+    "Against the controls": (study_plots.relative_rms_histograms, "Each bead's RMS over that of its own control."),
     "Looped dwells": (partial(study_plots.dwell_survival, looped=True), _SURVIVAL),
     "Unlooped dwells": (partial(study_plots.dwell_survival, looped=False), _SURVIVAL),
 }
@@ -40,10 +40,12 @@ class StudyView(QWidget):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.study: StudyTables | None = None
+        self._views: _Views = {}
         self._plots: dict[str, Plot] = {}
         self._open: tuple[str | None, BeadId | None] = (None, None)
         self.answer, self.warnings = note(_NOTHING_YET), WarningList()
-        self.table = BeadTable(("Condition", *_COLUMNS.values()))
+        self.answer.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.table, self.states = BeadTable(("Condition",)), rich_label()
         self.table.setToolTip("Click a condition to open its first recording.")
         self.comparisons, self.about_comparisons = BeadTable(study_wording.COMPARISON_HEADINGS), note()
         self.which, self.caption, self.panel = choice(), note(), PlotPanel(viewer)
@@ -54,7 +56,8 @@ class StudyView(QWidget):
             "Comparisons": column(QWidget(), (self.comparisons, 1), self.about_comparisons),
             "Warnings": self.warnings.in_full,
         }
-        self.panes = Panes("Answer", column(QWidget(), self.answer, (self.table, 3), (self.warnings, 1)), pages)
+        lead = column(QWidget(), self.table, self.answer, self.states, (self.warnings, 1))
+        self.panes = Panes("Answer", scrolling(lead), pages)
         column(self, (self.panes, 1)).layout().setContentsMargins(0, 0, 0, 0)
         self.warnings.more_wanted.connect(lambda: self.panes.show_page(self.warnings.in_full))
         self.which.activated.connect(lambda: self._draw())
@@ -70,19 +73,26 @@ class StudyView(QWidget):
             (own, False) for own in study.titration.notes
         ]
         self.warnings.show_warnings([(in_dock_words(text), grave) for text, grave in warnings])
-        self.warnings.setVisible(bool(warnings))
-        rows = []
-        for at, own in enumerate(study.conditions.to_dict("records")):
-            values = [[own.get(f"{name}{part}", float("nan")) for part in ("", "_low", "_high")] for name in _COLUMNS]
-            cells = own["condition"], *(wording.with_interval(*three) for three in values)
-            rows.append(BeadRow(own["condition"], cells, (at, *(three[0] for three in values)), own["condition"]))
-        self.table.show_rows(rows, None)
+        self._show_conditions(study)
         self._show_comparisons(study)
-        self._plots = {name: plot for name, (maker, _) in _VIEWS.items() for plot in maker(study)}
+        self._views = _side_by_side(study) | _OTHER_VIEWS
+        self._plots = {name: plot for name, (maker, _) in self._views.items() for plot in maker(study)}
         self.which.clear()
         self.which.addItems(list(self._plots))
         self.which.setCurrentText(before)
         self._draw()
+
+    def _show_conditions(self, study: StudyTables) -> None:
+        headings, *lines = study_answer.conditions_table(study)
+        rows = []
+        for at, (cells, own) in enumerate(zip(lines, as_shown(study.conditions).to_dict("records"), strict=True)):
+            keys = (own.get(name, math.nan) for name in ("n_beads", *study_answer.quantities(study), "rms_nm"))
+            rows.append(BeadRow(own["condition"], cells, (at, *keys), own["condition"]))
+        self.table.show_headings(headings)
+        self.table.show_rows(rows, None)
+        self.table.show_all_rows()
+        means = html_table(study_answer.means_table(study))
+        self.states.setText(html_table(study_answer.states_table(study), marked=True) + means)
 
     def _show_comparisons(self, study: StudyTables) -> None:
         rows = []
@@ -97,6 +107,7 @@ class StudyView(QWidget):
     def clear(self) -> None:
         self.study, self._plots = None, {}
         self.answer.setText(_NOTHING_YET)
+        self.states.clear()
         self.warnings.show_warnings([])
         self.which.clear()
         for table in (self.table, self.comparisons):
@@ -110,11 +121,11 @@ class StudyView(QWidget):
 
     def _draw(self, keep_zoom: bool = False) -> None:
         name, (folder, bead) = self.which.currentText(), self._open
-        self.caption.setText(_VIEWS[name][1] if name else "")
+        self.caption.setText(self._views[name][1] if name else "")
         if self.study is None or (plot := self._plots.get(name)) is None:
             return self.panel.show_plot("No bead was accepted." if self.study else "")
         beads = self.study.beads
-        if _VIEWS[name][1] == _SIDE_BY_SIDE:
+        if self._views[name][1] == _SIDE_BY_SIDE:
             for row in beads.index[(beads.folder == folder) & (beads.bead.astype(str) == str(bead))].tolist():
                 plot = plot.with_selected(row, f"bead {bead}")
         self.panel.show_plot(plot, keep_zoom)
@@ -124,11 +135,19 @@ class StudyView(QWidget):
             self.bead_picked.emit(self.study.accepted.index[self.study.accepted.condition == cell.bead][0])
 
 
+def _side_by_side(study: StudyTables) -> _Views:
+    """These are the quantities of the table."""
+    makers: dict[str, Callable[[StudyTables], list[Plot]]] = {"Looping probability": study_plots.looping}
+    for quantity in study.lifetimes:
+        makers[wording.heading(quantity).removesuffix(" (s)")] = partial(study_plots.lifetimes, quantity=quantity)
+    return {name: (maker, _SIDE_BY_SIDE) for name, maker in (makers | {"RMS": study_plots.ranges}).items()}
+
+
 def _findings(study: StudyTables) -> list[str]:
-    compared = study_wording.comparison_sentences(study.comparisons)
+    compared = study.sentences
     if len(compared) > _MOST_SENTENCES:  # They would crowd out the table.
         compared = ["The differences from the reference are under Comparisons."]
     lines = ["; ".join(wording.titration_lines(study.titration.table)), *compared]
     if len(study.ruler):
         lines.append(f"The {len(study.ruler)} beads without protein make ruler.csv.")
-    return list(filter(None, lines)) or ["Brackets are 95% intervals."]
+    return [*filter(None, lines), " ".join(study_answer.remarks(study))]

@@ -70,7 +70,6 @@ class TrackDock(QWidget):
         )
         self.more.layout().setContentsMargins(0, 0, 0, 0)
         self.progress = ProgressRow(workspace.runner)
-        self.banner = Banner(self._viewer)
         form = column(
             QWidget(),
             row(QLabel("Movie"), self.movies, self.view),
@@ -83,7 +82,8 @@ class TrackDock(QWidget):
             self.more,
             None,
         )
-        column(self, self.banner, (scrolling(form), 1)).layout().setContentsMargins(0, 0, 0, 0)
+        column(self, (scrolling(form), 1)).layout().setContentsMargins(0, 0, 0, 0)
+        self.banner = Banner(self._viewer, over=self)
         self.view.setToolTip("An interlaced frame holds two fields, which were taken one after the other.")
         self._timer = QTimer(self, singleShot=True, interval=150)
         self._timer.timeout.connect(self._update_preview)

@@ -11,7 +11,7 @@ from ...analysis import Analysis
 from ...pipeline.edits import Edits, anchors_px, new_ids, with_times_stretched
 from ...pipeline.run import refit, track
 from ...progress import Progress
-from ...settings import Settings
+from ...settings import Settings, options_of_stage
 from ..widgets.banner import tell
 from ..widgets.form import ask_which
 from ..widgets.jobs import Runner
@@ -66,6 +66,10 @@ class Review(QObject):
         self._start(lambda progress: refit(analysis, settings, progress))
         self.changed.emit()
 
+    def _changes_no_number(self, settings: Settings) -> bool:
+        changed = {name for name, value in settings if value != getattr(self.wanted, name)}
+        return bool(changed) and changed <= options_of_stage("report") and not self.stale
+
     def edit(self, edits: Edits) -> None:
         self.wanted.replace(**edits.options)  # One that the settings refuse must not enter the history.
         self.history.add(edits)
@@ -73,9 +77,15 @@ class Review(QObject):
 
     def step(self, steps: int) -> None:
         """-1 undoes an edit, and 1 does it again."""
-        if self.history.can_move(steps):
-            self.history.move(steps)
-            self.choose(self.wanted.replace(**self.history.now.options))
+        if not self.history.can_move(steps):
+            return
+        self.history.move(steps)
+        settings = self.wanted.replace(**self.history.now.options)
+        if self.analysis is not None and self._changes_no_number(settings):
+            self.analysis, self.wanted = self.analysis.with_report_options(settings), settings
+            self.changed.emit()
+        else:
+            self.choose(settings)
 
     def rescale(self, pixel_size: tuple[float, float], frame_interval: float) -> None:
         """Times that the user has marked stay on their frames."""

@@ -32,6 +32,11 @@ class Room(QObject):
     def canvas_is_hidden(self) -> bool:
         return bool(self._hidden)
 
+    @property
+    def has_height_to_spare(self) -> bool:
+        """Say whether a second plot fits under the trace."""
+        return self.without_movie or self._window.height() >= _ROOMY_PX
+
     def want_canvas(self, wanted: bool) -> None:
         self._canvas_wanted = wanted
         self.arrange(self.without_movie)

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 from ...analysis import Analysis
 from ...errors import DhmmError
 from ...io.result_folder.folder import is_result
+from ...paths import without_endings
 from ...progress import Progress
 from ..widgets.banner import tell
 from ..widgets.form import ask
@@ -20,8 +21,7 @@ from .review import Review
 
 def stem_of(name: str) -> str:
     """A file's name without its endings, as the start of another."""
-    stem = Path(Path(name).name.removesuffix(".gz")).stem.removesuffix(".ome")
-    return "".join(own if own.isalnum() or own in "-." else "_" for own in stem) or "dhmm"
+    return "".join(own if own.isalnum() or own in "-." else "_" for own in without_endings(name)) or "dhmm"
 
 
 def suggested(analysis: Analysis, ending: str) -> Path:

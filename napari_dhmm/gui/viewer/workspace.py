@@ -20,6 +20,7 @@ from ...io.sources import is_movie, open_movie
 from ...progress import Progress
 from ...raw_tracks import BeadId
 from ...report.marks import Marks, MarkSource
+from ...simulate.sample import sample_movie
 from ...tables.result import BeadView
 from ..widgets.banner import tell
 from ..widgets.docks import CloseGuard, hide_dock, open_dock, opened
@@ -52,6 +53,8 @@ FIT_CHOICES = {
     "control",
     "looped_control",
     "states",
+    "dwell_kinds",
+    "dead_time",
     "change_points",
     "protein_added",
     "ruler",
@@ -79,6 +82,7 @@ class Workspace(QObject):
         self.live: Any = None  # The LiveRun, once the Live dock has been opened.
         self.save_in_study: Callable[[], None] | None = None  # Set while the result is a recording of a study.
         self._working_on: Any = None
+        self._has_a_study = False
         self.bead_view: BeadView | None = None  # Of the selected bead.
         self.review = Review(self, self.runner, self._refit, self._save_and_wait)
         self.saver, self.room, self.legend = Saver(self, self.review), Room(self, viewer), Legend(viewer)
@@ -175,11 +179,13 @@ class Workspace(QObject):
         def read(progress: Progress) -> tuple[Analysis, Marks, Movie | None]:
             progress("Opening the result", 0, 1)
             analysis = load(folder)
-            return analysis, Marks(analysis), _find_movie(analysis, folder)
+            return analysis, Marks(analysis), _find_movie(analysis, folder) or _sample_of(analysis)
 
         def done(result: tuple[Analysis, Marks, Movie | None]) -> None:
             analysis, marks, movie = result
-            image = self._layer_of(movie, movie.name) if movie else self._open_layer_of(analysis)
+            image = None if movie and movie.path else self._open_layer_of(analysis)
+            if image is None and movie:
+                image = self._layer_of(movie, movie.name)
             if image is None and "frame_shape" in analysis.run["found"]:
                 name = analysis.run["input"]["name"]
                 tell(f"The movie ({name}) was not found. To see it, put it in or beside the result folder.")
@@ -252,8 +258,13 @@ class Workspace(QObject):
         self._share_the_window()
         self.set_view()
 
+    def make_room_for_a_study(self, wanted: bool) -> None:
+        """Its plots take the place of the canvas while that has nothing to show."""
+        self._has_a_study = wanted
+        self._share_the_window()
+
     def _share_the_window(self) -> None:
-        standing_in = self.overlay is not None and isinstance(self.overlay.image.data, Blank)
+        standing_in = isinstance(self.overlay.image.data, Blank) if self.overlay else self._has_a_study
         others = any(layer.visible and HELPER not in layer.metadata for layer in self.viewer.layers)
         self.room.arrange(without_movie=standing_in and not others)
 
@@ -368,6 +379,14 @@ def _find_movie(analysis: Analysis, folder: Path) -> Movie | None:
         except (DhmmError, OSError):
             continue
     return None
+
+
+def _sample_of(analysis: Analysis) -> Movie | None:
+    """The sample is no file, and is drawn anew. It is known by its first frame."""
+    if analysis.run["input"]["path"] or analysis.first_frame is None:
+        return None
+    movie = sample_movie()
+    return movie if np.array_equal(movie[0], analysis.first_frame) else None
 
 
 def _with_marks(work: Callable[[Progress], Analysis]) -> Callable[[Progress], tuple[Analysis, Marks]]:

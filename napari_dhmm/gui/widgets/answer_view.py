@@ -9,10 +9,14 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QLabel, QListWidget, QSizePolicy, QWidget
 
+from ...messages.names import state_name
 from ...report.plots import ALERT, GREY, STATE_COLOURS
 from ...tables.answer import Answer, Table
 
 _MOST_ITEMS, _MOST_PERIODS, _GAP_PX = 15, 4, 2
+_COLOUR_OF_A_STATE = {
+    state_name(state, n): colour for state, colour in enumerate(STATE_COLOURS) for n in (4, max(state + 1, 2))
+}
 _FILLS = {True: (213, 94, 0, 50), False: (128, 128, 128, 35)}  # By whether a warning is grave.
 
 
@@ -28,12 +32,14 @@ def link(text: str, colour: str = "#3b8fd6") -> str:
     return f'<a href="#" style="color: {colour}">{text.replace(" ", "&nbsp;")}</a>'
 
 
-def _table(table: Table, bold: bool = False, marks: Sequence[str] = ()) -> str:
+def html_table(table: Table, bold: bool = False, marked: bool = False) -> str:
+    """In one that is ``marked``, each state's name gets a square in its colour."""
     if not table:
         return ""
     headings, *rows = [[html.escape(cell) for cell in row] for row in table]
-    for row, colour in zip(rows, marks, strict=False):
-        row[0] = f'<span style="color: {colour}">\N{BLACK SQUARE}</span> {row[0]}'
+    for row in rows if marked else ():
+        name = row[column := headings.index("State")]
+        row[column] = f'<span style="color: {_COLOUR_OF_A_STATE[name]}">\N{BLACK SQUARE}</span>&nbsp;{name}'
     if bold:  # The numbers, but not their intervals.
         rows = [[re.sub(r"^([\d.]+)( \(.*\))?$", r"<b>\1</b>\2", cell) for cell in row] for row in rows]
     lines = ["".join(f'<td style="padding-right: 12px">{cell}</td>' for cell in headings)]
@@ -46,8 +52,8 @@ def numbers_text(answer: Answer, more: str = "") -> str:
     remarks, n_unlisted = answer.remarks, len(answer.lifetimes) - 1 - _MOST_PERIODS
     if n_unlisted > 0:
         remarks = [f"{n_unlisted} more period(s) are not listed here.", *remarks]
-    tables = _table(answer.lifetimes[: 1 + _MOST_PERIODS], bold=True)
-    return f"{tables}{_table(answer.states, marks=STATE_COLOURS)}{html.escape(' '.join(remarks))} {more and link(more)}"
+    tables = html_table(answer.lifetimes[: 1 + _MOST_PERIODS], bold=True)
+    return f"{tables}{html_table(answer.states, marked=True)}{html.escape(' '.join(remarks))} {more and link(more)}"
 
 
 class _Item(QLabel):
@@ -80,7 +86,6 @@ class WarningList(QWidget):
         self.more.setParent(self)
         self.more.linkActivated.connect(self.more_wanted)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.setMinimumHeight(42)
         self.in_full = QListWidget(wordWrap=True, spacing=2, textElideMode=Qt.TextElideMode.ElideNone)
         self.in_full.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.in_full.clicked.connect(lambda index: self.picked.emit(index.row()))
@@ -91,6 +96,7 @@ class WarningList(QWidget):
         if warnings == self._warnings:
             return
         self._warnings = warnings
+        self.setMinimumHeight(min(len(warnings), 2) * 21)
         self.in_full.clear()
         for at, (text, grave) in enumerate(warnings):
             self.in_full.addItem(text)

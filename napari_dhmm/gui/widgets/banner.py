@@ -6,17 +6,23 @@ from weakref import WeakSet
 import napari
 from napari.utils import notifications
 from qtpy.compat import isalive
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFrame, QHBoxLayout, QLabel, QPushButton
+from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import QFrame, QHBoxLayout, QLabel, QPushButton, QWidget
+
+from .theme import colours
 
 _BANNERS: WeakSet["Banner"] = WeakSet()
 
 
 class Banner(QFrame):
-    """Each dock has one, and all of a viewer say the same: a job may fail while another dock is in front."""
+    """Each dock has one, and all of a viewer say the same: a job may fail while another dock is in front.
 
-    def __init__(self, viewer: Any) -> None:
-        super().__init__()
+    It lies over the foot of a widget, and takes no room of its own, so that nothing moves when it comes or goes.
+    """
+
+    def __init__(self, viewer: Any, over: QWidget) -> None:
+        super().__init__(over)
+        over.installEventFilter(self)
         self.viewer = viewer
         self.label = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
         self.label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -31,9 +37,22 @@ class Banner(QFrame):
         _BANNERS.add(self)
 
     def say(self, text: str, error: bool) -> None:
-        self.setStyleSheet(f"Banner {{ border: 2px solid {'#e5484d' if error else '#808080'}; border-radius: 3px; }}")
+        edge, background = "#e5484d" if error else "#808080", colours(self.viewer)[0]
+        self.setStyleSheet(f"Banner {{ border: 2px solid {edge}; border-radius: 3px; background: {background}; }}")
         self.label.setText(text)
         self.setVisible(bool(text))
+        self._place()
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() in (QEvent.Type.Resize, QEvent.Type.Show):
+            self._place()
+        return False
+
+    def _place(self) -> None:
+        room = self.parentWidget().size()
+        height = min(self.heightForWidth(room.width()), room.height())
+        self.setGeometry(0, room.height() - height, room.width(), height)
+        self.raise_()
 
 
 def _banners() -> list[Banner]:

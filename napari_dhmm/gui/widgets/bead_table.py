@@ -25,6 +25,10 @@ class BeadRow:
     included: bool | None = None
 
 
+def _in_two_lines(heading: str) -> str:
+    return textwrap.fill(heading, max(_HEADING_WIDTH, len(heading) // 2 + 4))
+
+
 class _Cell(QTableWidgetItem):
     def __init__(self, bead: BeadId) -> None:
         super().__init__()
@@ -46,7 +50,6 @@ class BeadTable(QTableWidget):
 
     def __init__(self, headings: Sequence[str]) -> None:
         super().__init__(0, len(headings))
-        self.setHorizontalHeaderLabels([textwrap.fill(heading, _HEADING_WIDTH) for heading in headings])
         self.verticalHeader().hide()
         self.verticalHeader().setDefaultSectionSize(21)
         header = self.horizontalHeader()
@@ -65,6 +68,13 @@ class BeadTable(QTableWidget):
         self._cells: dict[BeadId, list[_Cell]] = {}  # The Python side of each item, which holds its bead and key.
         self.itemSelectionChanged.connect(self._chosen)
         self.itemChanged.connect(self._ticked)
+        self.show_headings(headings)
+
+    def show_headings(self, headings: Sequence[str]) -> None:
+        if len(headings) != self.columnCount():
+            self.show_rows([], None)
+            self.setColumnCount(len(headings))
+        self.setHorizontalHeaderLabels([_in_two_lines(heading) for heading in headings])
 
     def show_rows(self, rows: list[BeadRow], selected: BeadId | None) -> None:
         """While the beads are the same, every row stays in its place, whatever it is sorted by."""
@@ -86,9 +96,15 @@ class BeadTable(QTableWidget):
         for column in range(self.columnCount() - 1):
             heading = max(map(metrics.horizontalAdvance, self.horizontalHeaderItem(column).text().splitlines()))
             margins = 28 if column == header.sortIndicatorSection() else 14  # The arrow needs room.
-            self.setColumnWidth(column, min(max(self.sizeHintForColumn(column), heading + margins), 130))
+            width = min(max(self.sizeHintForColumn(column), heading + margins), 130)
+            self.setColumnWidth(column, width if anew else max(width, self.columnWidth(column)))
         self.blockSignals(False)
         self.select(selected)
+
+    def show_all_rows(self) -> None:
+        """Take just the height that they need, as a table of a few rows among text does."""
+        header, scroll_bar = self.horizontalHeader().sizeHint(), self.horizontalScrollBar().sizeHint()
+        self.setFixedHeight(header.height() + self.verticalHeader().length() + scroll_bar.height() + 6)
 
     def showEvent(self, event: Any) -> None:
         super().showEvent(event)

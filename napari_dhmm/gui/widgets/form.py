@@ -46,6 +46,7 @@ _HINTS = {
     "background": "learned from the movie",
     "columns": "by their names",
     "kd": "if known",
+    "dead_time": "the resolution",
     "region": "x0,y0,x1,y1",
 }
 
@@ -257,3 +258,12 @@ def list_layers(box: QComboBox, layers: list[Any], fixed: Sequence[str] = ()) ->
         box.addItem(layer.name, layer.unique_id)
     box.setCurrentIndex(max(box.findData(before), 0) if before else index if 0 <= index < len(fixed) else 0)
     box.blockSignals(False)
+
+
+def of_fixed_lines(label: QLabel, n_lines: int) -> QLabel:
+    """Keep a label's height whatever it says, so that nothing beside it moves."""
+    label.ensurePolished()
+    label.setAlignment(Qt.AlignmentFlag.AlignTop)
+    label.setStyleSheet("padding: 0px;")
+    label.setFixedHeight(n_lines * label.fontMetrics().lineSpacing() + 2)
+    return label

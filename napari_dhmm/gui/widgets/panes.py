@@ -13,7 +13,7 @@ class Panes(QWidget):
     def __init__(self, title: str, lead: QWidget, pages: dict[str, QWidget]) -> None:
         super().__init__()
         self._title, self._lead, self.tabs = title, lead, QTabWidget()
-        self.tabs.setStyleSheet("QTabWidget::pane { padding: 0px; } QTabBar::tab { padding: 2px 8px; }")
+        self.tabs.setStyleSheet("QTabWidget::pane { padding: 0px; } QTabBar::tab { padding: 2px 5px; }")
         for name, page in {title: lead, **pages}.items():
             self.tabs.addTab(page, name)
         self._box = QBoxLayout(QBoxLayout.Direction.TopToBottom, self)

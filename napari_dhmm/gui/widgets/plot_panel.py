@@ -222,7 +222,7 @@ class TimePanel(PlotPanel):
 
 def _key(plot: Plot, ink: str) -> list[tuple[str, str, str]]:
     marks = {"line": "\N{HORIZONTAL BAR}", "dashed": "- -", "squares": "\N{BLACK SQUARE}", "rings": "\N{LARGE CIRCLE}"}
-    n_states = int(plot.raster.states.max()) + 1 if plot.raster else 0
+    n_states = plot.raster.n_states if plot.raster else 0
     entries = [("\N{BLACK SQUARE}", STATE_COLOURS[at], state_name(at, n_states)) for at in range(n_states)]
     return entries + [
         (marks.get(own.style, "\N{BLACK CIRCLE}"), ink if own.colour == INK else own.colour, own.label)

@@ -10,7 +10,7 @@ from qtpy.QtGui import QBrush
 from qtpy.QtWidgets import QGraphicsItem
 
 from ...arrays import Array
-from ...report.plots import GREY, STATE_COLOURS, envelope, state_name
+from ...report.plots import CONTROL, GREY, STATE_COLOURS, envelope, state_name
 from ...report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines
 from ...tables.result import BeadView
 from ...traces.trace import Flag
@@ -38,6 +38,8 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self._shades: list[Any] = []
         self._lay_out()
         self.raw, self.dimmed, self.rms = (pg.PlotCurveItem(connect="finite") for _ in range(3))
+        self.control = pg.PlotCurveItem(pen=CONTROL, connect="finite")
+        self.control_level = pg.PlotCurveItem(pen=pg.mkPen(CONTROL, width=1.5, style=Qt.PenStyle.DashLine))
         self.levels = [pg.PlotCurveItem(pen=_level_pen(colour)) for colour in STATE_COLOURS]
         for line in self._lines:
             self.plot.addItem(line)
@@ -55,7 +57,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
 
     @property
     def _lines(self) -> tuple[Any, ...]:
-        return self.raw, self.dimmed, self.rms, *self.levels
+        return self.raw, self.dimmed, self.rms, self.control, self.control_level, *self.levels
 
     def _lay_out(self) -> None:
         self.ci.setContentsMargins(0, 0, 0, 1)
@@ -75,6 +77,8 @@ class TracePlot(pg.GraphicsLayoutWidget):
         self._side.getAxis("bottom").setPen(None)
         self._histogram = pg.BarGraphItem(x0=0, y0=[], y1=[], width=[], pen=pg.mkPen(None), brush=GREY)
         self._side.addItem(self._histogram)
+        self.control_histogram = pg.PlotCurveItem(pen=CONTROL)
+        self._side.addItem(self.control_histogram)
         self.show_times(True)
 
     def show_times(self, shown: bool) -> None:
@@ -118,7 +122,10 @@ class TracePlot(pg.GraphicsLayoutWidget):
             counts, edges = self._windowed.histogram()
             self._histogram.setOpts(y0=edges[:-1], y1=edges[1:], width=counts)
             self._side.setXRange(0, max(counts.max(), 1), padding=0.05)
+            if (of_the_control := self._windowed.control_counts()) is not None:
+                self.control_histogram.setData(np.r_[0, of_the_control.repeat(2), 0], edges.repeat(2))
         self._histogram.setVisible(view is not None)
+        self.control_histogram.setVisible(bool(view and view.control))
         self.show_edited_spans(edited)
 
     def _shade(self) -> None:
@@ -128,8 +135,8 @@ class TracePlot(pg.GraphicsLayoutWidget):
         if (view := self._view) is None:
             return self.key.show_key("No bead is selected.", [], ink)
         states = np.unique(view.states[0][view.states[0] >= 0])
-        n_states = len(view.fit.occupancy) if view.fit else states.max(initial=1) + 1
-        key = [(STROKE, STATE_COLOURS[state], state_name(state, n_states)) for state in states]
+        key = [(STROKE, STATE_COLOURS[state], state_name(state, view.n_states)) for state in states]
+        key += [(STROKE, CONTROL, "control")] * bool(view.control)
         left_out = left_out_spans(view)
         if len(self._edited):
             left_out[Flag.EXCLUDED] = np.vstack([left_out.get(Flag.EXCLUDED, np.zeros((0, 2))), self._edited])
@@ -144,7 +151,7 @@ class TracePlot(pg.GraphicsLayoutWidget):
         for shade in self._shades:
             self.plot.addItem(shade, ignoreBounds=True)
         decoded = ", and the decoded level" if len(states) else ""
-        self.key.show_key(f"Bead {view.bead}: RMS (nm) in {self._window_s:g} s{decoded}", key, ink)
+        self.key.show_key(f"Bead {view.name}: RMS (nm) in {self._window_s:g} s{decoded}", key, ink)
 
     def _hatch(self, spans: Array, colour: str) -> None:
         brush, top_nm = QBrush(faint(colour, 130), Qt.BrushStyle.BDiagPattern), 4 * self._windowed.limits_nm[1]
@@ -169,6 +176,9 @@ class TracePlot(pg.GraphicsLayoutWidget):
         for state, line in enumerate(self.levels):
             if (own := view.states[0, part] == state).any():
                 _draw(line, *level_lines(times_s, np.where(own, windowed.level_nm[part], np.nan)))
+        if control := windowed.control:
+            _draw(self.control, *envelope(control.times_s, control.rms_nm, _BINS))
+            _draw(self.control_level, np.array(windowed.span_s), control.level_nm[[0, 0]])
         for box in (self.box, self._side):
             box.setYRange(low_nm, high_nm, padding=0)
         self._name_reasons(in_view_s[0], in_view_s[1], high_nm)

@@ -16,7 +16,7 @@ _INSTEAD = {
     r"give --units nm or --units um instead": "set --units to nm or um",
     r"as in --(pixel-size|frame-interval) ": r"under --\1, as in ",
     # Live mode, and results of earlier formats, hold these in words only.
-    r"--keep-states .+? counts it\.": REMEDIES["sway"]["dock"],
+    r"--keep-states .+? counts (it|them)\.": REMEDIES["sway"]["dock"],
     r"Use --include": "Tick a bead",
 }
 

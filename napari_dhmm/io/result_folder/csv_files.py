@@ -19,7 +19,7 @@ _ROWS_PER_PART = 50_000
 _FORMULA = r"^('*[-=+@\t\r])"
 _TEXT_COLUMNS = (
     *("bead", "reason", "condition", "construct", "file", "folder", "warnings", "period", "replicate", "reference"),
-    *("bead_id", "caveats"),
+    *("bead_id", "caveats", "note"),
 )
 # To guess a column's type, Arrow holds on to all the text.
 _TRACK_TYPES = {

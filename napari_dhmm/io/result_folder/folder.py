@@ -5,7 +5,6 @@ import shutil
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -31,6 +30,12 @@ from .provenance import with_full_paths
 
 FORMAT_VERSION = 4
 _WRITING, _WRITTEN, _REPLACED, _OBSOLETE = ".writing", ".written", ".replaced", ".obsolete"
+_HEADLINES_OF_3 = {
+    *("may_be_openings", "may_be_disturbances", "levels_unsure", "junk_or_long_loops", "recordings_differ"),
+    *("hangs_on_one_bead", "too_few_for_the_stage", "may_be_the_stage", "changes_between_periods", "loopless_periods"),
+    *("shortened_or_two_loops", "steady_in_bp", "junk_counted", "replicates_without_lifetimes", "one_replicate"),
+    *("rests_on_one_bead", "unseen_dwells"),
+}
 
 
 def is_result(folder: Path) -> bool:
@@ -71,8 +76,11 @@ def discard(folder: Path) -> None:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A folder to write into. One rename commits it; until then an earlier result is untouched."""
+def staged(folder: Path, *, adding: bool = False) -> Iterator[Path]:
+    """Give a folder to write into. One rename commits it; until then an earlier result is untouched.
+
+    Unless its files are for ``adding``, they take the place of all ours.
+    """
     with claimed(folder):
         finish_commit(folder)
         stage = folder / _WRITING
@@ -80,7 +88,7 @@ def staged(folder: Path) -> Iterator[Path]:
         stage.mkdir()
         try:
             yield stage
-            _make_room(folder, stage)
+            _make_room(folder, stage, adding)
         except BaseException:
             discard(stage)
             raise
@@ -91,11 +99,12 @@ def staged(folder: Path) -> Iterator[Path]:
         finish_commit(folder)
 
 
-def _make_room(folder: Path, stage: Path) -> None:
+def _make_room(folder: Path, stage: Path, adding: bool) -> None:
     """Marks our earlier files to go. What the user has edited, or has put in the way, is kept under another name."""
-    new, ours = set(write_list(stage)), own_files(folder)
+    new = set(write_list(stage, beside=folder if adding else None))
+    ours = own_files(folder) & new if adding else own_files(folder)
     in_the_way = {name for name in new - ours if (folder / name).exists()}
-    for name in edited_files(folder) | in_the_way:
+    for name in edited_files(folder) & ours | in_the_way:
         path = Path(name)
         names = (path.with_stem(f"{path.stem}.yours_{number}") for number in count(1))
         kept = stage / next(name for name in names if not (folder / name).exists())
@@ -229,16 +238,24 @@ def _from_version_2(run: dict[str, Any]) -> dict[str, Any]:
         bead = max(fitted, key=len, default=line.removeprefix("Bead ").partition(": ")[0])
         return Diagnostic.note(line.removeprefix(f"Bead {bead}: "), bead)
 
-    diagnostics = [asdict(diagnostic(line)) for line in run["warnings"]]
+    diagnostics = [diagnostic(line).as_stored() for line in run["warnings"]]
     return {**run, "diagnostics": diagnostics, "roundings": {}}
 
 
 def _from_version_3(run: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 lists the files that options name in a fixed order, without the options, and the ruler apart."""
+    """Version 3 lists the files that options name in a fixed order, without the options, and the ruler apart.
+
+    Its diagnostics keep their words, since many of its codes have none any more.
+    """
     options = [name for name in ("control", "looped_control", "model", "background") if run["requested"].get(name)]
     inputs = dict(zip(options, run.get("model_inputs", ()), strict=False))
     if run.get("ruler"):
         inputs["ruler"] = run["ruler"]
     kept = {key: value for key, value in run.items() if key not in ("model_inputs", "ruler", "solution")}
     settings = {key: without_retired_options(run[key]) for key in ("settings", "requested")}
-    return {**kept, **settings, "option_inputs": inputs}
+    diagnostics = [
+        found
+        | {"said": line.removeprefix(f"Bead {found['bead']}: "), "was_a_headline": found["code"] in _HEADLINES_OF_3}
+        for found, line in zip(run["diagnostics"], run["warnings"], strict=True)
+    ]
+    return {**kept, **settings, "option_inputs": inputs, "diagnostics": diagnostics}

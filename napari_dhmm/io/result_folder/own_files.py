@@ -22,18 +22,29 @@ TABLES = (
     "titration",
     "rms_histogram",
     "own_population",
+    "control_tracks",
+    "relative_rms_histogram",
     *POOLED_TABLES,
 )
-SELDOM_WRITTEN = ("titration.csv",)  # A user's file of such a name is no reason to refuse a folder.
+RECOVERY_FILES = ("recovery.csv", "recovery.svg", "recovery.txt")  # They go when the result is replaced.
+SELDOM_WRITTEN = ("titration.csv", *RECOVERY_FILES)  # A user's file of such a name is no reason to refuse a folder.
 SETTINGS_FILES = ("settings.toml", "settings_used.toml")
 JOURNAL_FILES = ("live_positions.csv", "live_settings.toml")  # A live run's, until it has written its result.
-RESULT_FILES = (*(f"{name}.csv" for name in TABLES), "report.html", RUN_FILE, *PICTURES.values(), *JOURNAL_FILES)
+RESULT_FILES = (
+    *(f"{name}.csv" for name in TABLES),
+    "report.html",
+    RUN_FILE,
+    *PICTURES.values(),
+    *JOURNAL_FILES,
+    *RECOVERY_FILES,
+)
 _STUDY_TABLES = ("all_beads", "conditions", *SHARED_TABLES, "titration", "ruler")
-_NEWER_STUDY_TABLES = ("replicates", "comparisons", "all_dwells", "rms_histograms")
+_NEWER_STUDY_TABLES = ("replicates", "comparisons", "all_dwells", "rms_histograms", "relative_rms_histograms")
 STUDY_FILES = (*(f"{name}.csv" for name in (*_STUDY_TABLES, *_NEWER_STUDY_TABLES)), "report.html", PLAN_FILE)
 _FIGURE = r"figures/(drift|overview|field|time_course|scheme|bead_[\w.-]*_(trace|checks|methods))\.(pdf|svg|png)"
 _STUDY_FIGURE = (
-    r"figures/((looping_probability|tau_l[bf]|rms|titration|rms_histograms|(un)?looped_survival|scheme_\d+)"
+    r"figures/((looping_probability|tau_l[bf]|unlooped_lifetime|resolved_(un)?looped_dwell|rms|titration"
+    r"|(relative_)?rms_histograms|(un)?looped_survival|scheme_\d+)"
     r"\.(pdf|svg|csv)|captions\.txt)"
 )
 _CHECKED_BYTES = 1 << 22  # Saving a longer table again changes its size, or how it begins.
@@ -48,11 +59,16 @@ def _names_in(folder: Path, pattern: str) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in folder.glob(pattern) if path.is_file())
 
 
-def write_list(stage: Path) -> list[str]:
-    """Records the files of a folder that holds ours alone, and returns their names."""
-    listed = {name: _fingerprint(stage / name) for name in _names_in(stage, "**/*")}
-    (stage / LIST_FILE).write_text(json.dumps(listed, indent=1) + "\n", encoding="utf-8")
-    return list(listed)
+def write_list(stage: Path, beside: Path | None = None) -> list[str]:
+    """Record the files of a folder that holds ours alone, and return their names.
+
+    If they are to stand ``beside`` those of another folder, the list has those too.
+    """
+    new, earlier = {name: _fingerprint(stage / name) for name in _names_in(stage, "**/*")}, {}
+    if beside:
+        earlier = _listed(beside) or {name: _fingerprint(beside / name) for name in own_files(beside)}
+    (stage / LIST_FILE).write_text(json.dumps(earlier | new, indent=1) + "\n", encoding="utf-8")
+    return list(new)
 
 
 def _listed(folder: Path) -> dict[str, str] | None:

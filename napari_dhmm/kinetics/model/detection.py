@@ -36,15 +36,19 @@ def briefest_dwell(model: Model, state: int, seen_s: float) -> tuple[float, floa
     return abs(1 - ratio), model.dt_s * _MARGIN * max(needed / per_step, fewest_steps)
 
 
-def resolving_steps(model: Model) -> float:
-    """Add up the bead's correlation time and the time in which the longest loop gains 1 in ln P."""
-    correlation, ratio = model.states[0].equilibrium.lag_one_correlation, model.rms_nm[1] / model.rms_nm[0]
-    return model.correlation_time_s / model.dt_s + 1 / _gain_per_step(correlation, float(ratio))
+def resolving_steps(model: Model, ratio: float | None = None) -> float:
+    """Add up the bead's correlation time and the time in which a loop gains 1 in ln P.
+
+    That is the model's longest loop, unless the ``ratio`` of another one's RMS to the unlooped RMS is given.
+    """
+    correlation = model.states[0].equilibrium.lag_one_correlation
+    ratio = ratio or float(model.rms_nm[1] / model.rms_nm[0])
+    return model.correlation_time_s / model.dt_s + 1 / _gain_per_step(correlation, ratio)
 
 
-def resolution_s(model: Model) -> float:
+def resolution_s(model: Model, ratio: float | None = None) -> float:
     """Give the length from which dwells show. It is a power of two, so that like recordings have the same."""
-    return 2.0 ** round(math.log2(_TO_SHOW * resolving_steps(model) * model.dt_s))
+    return 2.0 ** round(math.log2(_TO_SHOW * resolving_steps(model, ratio) * model.dt_s))
 
 
 def _gain_per_step(correlation: float, ratio: float) -> float:

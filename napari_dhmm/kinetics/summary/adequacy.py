@@ -61,11 +61,12 @@ def _rms(values: Array) -> float:
 def misfit_of_a_bead(measured: Sequence[Displacements]) -> Diagnostic | None:
     """Say how its range or its steps depart grossly from the model, if they do. Only a given model can fail so."""
     for one in measured:
-        of_the_range = "model_mismatch", one.range_nm, priors.MISFIT_OF_A_RANGE
-        of_the_steps = "model_mismatch_in_steps", one.step_nm, priors.MISFIT_OF_A_STEP
-        for code, (rms_nm, model_nm), most in (of_the_range, of_the_steps):
+        of_the_range = "RMS range", one.range_nm, priors.MISFIT_OF_A_RANGE
+        of_the_steps = "RMS step", one.step_nm, priors.MISFIT_OF_A_STEP
+        for what, (rms_nm, model_nm), most in (of_the_range, of_the_steps):
             if abs(np.log(rms_nm / model_nm)) > max(most, _BY_CHANCE / np.sqrt(one.n_correlation_times)):
-                return Diagnostic(code, {"state": one.level, "rms_nm": rms_nm, "model_nm": model_nm})
+                values = {"what": what, "measured": rms_nm, "modelled": model_nm, "unit": "nm"}
+                return Diagnostic("model_mismatch", values)
     return None
 
 

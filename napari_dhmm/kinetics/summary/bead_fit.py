@@ -70,7 +70,7 @@ class Fit:
     def __repr__(self) -> str:
         lifetimes = (("tau_LF", self.tau_lf, self.tau_lf_interval), ("tau_LB", self.tau_lb, self.tau_lb_interval))
         parts = [f"{name} {text} s" for name, value, limits in lifetimes if (text := with_interval(value, *limits))]
-        counts = f"{self.n_states} states, {self.n_events} loops, {len(self.diagnostics)} warnings"
+        counts = f"{self.n_states} states, {self.n_events} loops, {len(self.warnings)} warnings"
         return f"<Fit: {', '.join([self.verdict, *parts, counts])}>"
 
     def as_modelled(self, xy_nm: Array) -> Array:
@@ -92,7 +92,7 @@ class Fit:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(diagnostic.sentence("python") for diagnostic in self.diagnostics)
+        return tuple(diagnostic.sentence("python") for diagnostic in self.diagnostics if not diagnostic.is_a_fact)
 
     @property
     def n_states(self) -> int:

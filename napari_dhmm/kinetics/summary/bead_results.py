@@ -42,7 +42,7 @@ class BeadResult:
 
     @property
     def is_junk(self) -> bool:
-        return self.outlier is not None and self.outlier.code.startswith("junk")
+        return self.outlier is not None and self.outlier.code == "junk"
 
     def of_points(self, points: slice) -> "BeadResult":
         return replace(
@@ -79,9 +79,6 @@ def bead_results(
             other = _fit(bead, rival, number)
             fits = [fit.or_else(other) for fit in fits]
         fits = [_withheld_as_in(fit, said) for fit in fits]
-        if fits[0].model:
-            is_known = bool(np.isfinite(before_nm[number])) or account.scheme.n_levels > 1
-            fits[0] = fits[0].noting(*diagnostics.of_a_bead(fits[0], unlooped_is_known=is_known, alone=is_alone))
         results.append(_result(bead, best, number, fits))
     return results
 
@@ -122,8 +119,6 @@ def _result(bead: Bead, reported: Reported, number: int, fits: list[Fit]) -> Bea
     motion, p_active, misfit = account.motions[number], np.nan, None
     if account.intervals and account.switches:
         p_active = float(account.intervals.profile.classes[0, number])
-    if p_active < (1 - account.p_junk[number]) / 2:
-        combined = combined.noting(Diagnostic("inactive"))
     if bead.model:
         misfit = adequacy.misfit_of_a_bead(adequacy.displacements(decoded, motion))
     strays = {flag: _as_frames(points, decoded.bead, bead).max(axis=0) for flag, points in decoded.strays.items()}

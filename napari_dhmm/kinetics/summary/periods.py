@@ -33,17 +33,12 @@ def with_periods(accounts: Sequence[Account], contender: Contender) -> Populatio
             periods.append(Period(name, *span_s, of_the_period))
 
     looping = [period for period in periods if period.population.occupancy[0] < 1]
-    if len(looping) > 1:
-        said.insert(0, Diagnostic("averaged_over_periods", {"n": len(looping)}))
-    if looping and (loopless := [period for period in periods if period.population.occupancy[0] == 1]):
-        spans = [f"{period.start_s:.0f}-{period.end_s:.0f}" for period in loopless]
-        said.insert(0, Diagnostic("loopless_periods", {"spans": spans}))
     if dataset.changes_s:
         said.insert(0, Diagnostic("changes_in_time", {"times_s": dataset.changes_s}))
-    elif looping and _differ(periods):
-        said.insert(0, Diagnostic("changes_between_periods"))
-    if any(found.code not in ("averaged_over_periods", "empty_period") for found in said):
+    if any(found.code != "empty_period" for found in said) or (looping and _differ(periods)):
         population = _changing(population)
+    if looping and len(periods) > 1:
+        said.append(Diagnostic("averaged_over_periods", {"n": len(looping)}))
     population = population.with_quantities({"mean_dormant_s": _mean_dormant_s(account)})
     return replace(population, periods=tuple(periods)).noting(*said)
 
@@ -73,7 +68,9 @@ def _changes_within(contender: Contender, span_s: tuple[float, float]) -> bool:
 
 
 def _differ(periods: list[Period]) -> bool:
-    """Say whether any two periods have intervals for a lifetime that do not overlap."""
+    """Say whether any two periods have intervals for a lifetime that do not overlap, or one has no loops."""
+    if any(period.population.occupancy[0] == 1 for period in periods):
+        return True
     for name in ("tau_lb_s", "mean_unlooped_dwell_s"):
         estimates = [period.population.quantities[name] for period in periods]
         if any(one.low > other.high for one in estimates for other in estimates):

@@ -17,7 +17,6 @@ from .replicates import random_effects
 
 # That of a curve from its start to its end, over that of its mean. It is 3.5 for a line, and 6.3 for a free cubic.
 _ERROR_OF_A_CHANGE = 5.0
-_FEW_BEADS = 5  # Fewer may all happen to stay in one loop or another.
 
 
 def of_a_bead(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
@@ -105,6 +104,4 @@ def against_the_controls(beads: Sequence[Bead], account: Account, before_nm: Arr
             values = {"rms_nm": levels["after_nm"], "reference_nm": levels["before_nm"]}
             yield Diagnostic("shorter_than_without_protein", values)
     elif share > max(priors.SIZE_SD, 3 * priors.CONTROL.sd / np.sqrt(known.sum())):
-        yield Diagnostic(
-            "shortened" if known.sum() >= _FEW_BEADS else "shortened_or_two_loops", levels | {"share": share}
-        )
+        yield Diagnostic("shortened", levels | {"share": share})

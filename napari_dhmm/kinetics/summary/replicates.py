@@ -4,7 +4,7 @@ An interval is Student's t on the replicates' scatter, and never narrower than t
 Hartung-Knapp interval). Lifetimes are averaged in ln. Where the user names no replicates, each recording is one.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import expit, logit, stdtr, stdtrit
 
 from ...arrays import Array
-from ...messages.diagnostics import Diagnostic
 from ..inference.region import Z_95
 from .estimates import Component, Estimate, free_energy
 from .population import Period, Population
@@ -195,13 +194,3 @@ def _widened_period(period: Period, added: Mapping[str, float]) -> Period:
     found = {name: _widened(name, own, added.get(name, 0)) for name, own in period.population.quantities.items()}
     found["free_energy_kt"] = free_energy(found["looping_probability"])
     return replace(period, population=replace(period.population, quantities=found))
-
-
-def of_the_replicates(replicates: Sequence[Quantities], *, named: bool) -> Iterator[Diagnostic]:
-    if len(replicates) > 1:
-        yield Diagnostic("over_replicates" if named else "over_recordings", {"n": len(replicates)})
-    elif named:
-        yield Diagnostic("one_replicate")
-    n_without = sum(np.isnan(own["tau_lb_s"].value) for own in replicates)
-    if 0 < n_without < len(replicates):
-        yield Diagnostic("replicates_without_lifetimes", {"n": n_without, "n_replicates": len(replicates)})

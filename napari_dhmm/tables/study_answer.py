@@ -1,0 +1,68 @@
+"""A study's conditions and their states as people read them, in the dock, the report and the terminal."""
+
+import numpy as np
+import pandas as pd
+
+from . import wording
+from .answer import Table, state_table
+from .study_tables import StudyTables, as_shown
+
+
+def quantities(study: StudyTables) -> list[str]:
+    """Name the columns of conditions.csv that make the answer."""
+    return [*study.lifetimes, wording.SHOWN_PROBABILITY] if (study.beads.verdict == "looping").any() else []
+
+
+def conditions_table(study: StudyTables) -> Table:
+    names = quantities(study)
+    table = [["Condition", "Beads that loop", *map(wording.heading, names), "RMS (nm)"]]
+    for row in as_shown(study.conditions).to_dict("records"):
+        numbers = ([row.get(f"{name}{part}", np.nan) for part in ("", "_low", "_high")] for name in (*names, "rms_nm"))
+        table.append([row["condition"], beads_that_loop(study, row), *(wording.with_interval(*own) for own in numbers)])
+    return table
+
+
+def beads_that_loop(study: StudyTables, row: dict) -> str:
+    """Count them for a row of conditions.csv or of replicates.csv. Earlier formats have the count by bead only."""
+    n_looping = row.get("beads_that_loop", np.nan)
+    if np.isnan(n_looping):
+        beads = study.accepted[study.accepted.condition == row["condition"]]
+        beads = beads[beads.replicate == row["replicate"]] if "replicate" in row else beads
+        n_looping = min((beads.verdict == "looping").sum(), row["n_beads"])
+    return f"{n_looping:.0f} of {row['n_beads']:.0f}"
+
+
+def means_table(study: StudyTables) -> Table:
+    """Give the plain mean over beads of each quantity of the answer, with its standard error."""
+    names, lines = quantities(study), []
+    for row in study.conditions.to_dict("records"):
+        means = (
+            pd.Series({part: row.get(f"{name}_{part}", 0) for part in ("bead_mean", "bead_sem", "n_averaged")})
+            for name in names
+        )
+        if any(cells := [wording.over_beads(mean.fillna(0)) for mean in means]):
+            lines.append([row["condition"], *cells])
+    return [["Mean \N{PLUS-MINUS SIGN} SEM", *map(wording.heading, names)], *lines] if lines else []
+
+
+def states_table(study: StudyTables) -> Table:
+    """List each condition's levels, with the shares of the beads that can loop."""
+    states, headings, lines = study.shared.get("shared_states", pd.DataFrame(columns=["condition"])), [], []
+    for row in as_shown(study.conditions).to_dict("records"):
+        if len(own := states[states.condition == row["condition"]]):
+            probability = pd.Series({"value": row[wording.SHOWN_PROBABILITY], "low": 0.0})
+            headings, *cells = state_table(own, {wording.SHOWN_PROBABILITY: probability}, len(own))
+            lines += [[row["condition"], *line] for line in cells]
+    return [["Condition", *headings], *lines] if lines else []
+
+
+def remarks(study: StudyTables) -> list[str]:
+    if not quantities(study):
+        return ["No bead was seen to loop. Brackets are 95% intervals of the mean over beads."]
+    found = ["The numbers are those of the beads that can loop. Brackets are 95% intervals."]
+    if len(dead_times_s := study.conditions.get("dead_time_s", pd.Series()).dropna()):
+        why = "Many dwells are too brief to see, so the resolved ones lead. " * (
+            study.lifetimes == wording.RESOLVED_DWELLS
+        )
+        found.append(f"{why}For the resolved dwells, those under a dead time of {dead_times_s.max():g} s are merged.")
+    return found

@@ -52,13 +52,17 @@ def test_track_stops_after_the_tracks(tmp_path):
 
 def test_the_pooled_result_comes_first_and_a_note_for_many_beads_once(tmp_path):
     beads = [harmonic(2000, np.array([300, 200])[switching(2000, [300, 300], bead)], seed=bead) for bead in range(6)]
+    for at, bead in enumerate(beads):
+        bead[200 + 150 * at : 700 + 150 * at] = np.nan
     np.save(tmp_path / "field.npy", np.stack(beads, axis=1))
     done = run("analyze", "field.npy", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
-    assert done.stdout.startswith("All 6 beads loop, with 2 states.\nLoop lifetime (s)  Unlooped lifetime (s)")
+    assert (
+        done.stdout.split()[:13] == ["All", "6", "beads", "loop,", "with", "2", "states.", "Loop", "lifetime", "(s)", "Unlooped", "lifetime", "(s)"]
+    )
     assert done.stdout.count("Looping probability") == 1 and "tau_L" not in done.stdout + done.stderr
-    assert done.stderr.count("its own lifetimes are rough") == 1
-    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("its own lifetimes are rough") == 1
-    assert all("rough" in nd.load(tmp_path / "out").bead_warnings(bead)[0] for bead in range(6))
+    assert done.stderr.count("stuck, outlying or lost") == 1
+    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("stuck, outlying or lost") == 1
+    assert all("or lost" in nd.load(tmp_path / "out").bead_warnings(bead)[0] for bead in range(6))
 
 
 def test_with_no_writable_cache_the_kernels_are_compiled_and_the_user_is_told(tmp_path):

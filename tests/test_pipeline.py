@@ -35,7 +35,7 @@ def test_a_control_pins_each_bead_by_its_id(tmp_path):
     np.save(tmp_path / "control.npy", beads(300, 200, seed=0))
     result = nd.analyze(beads(200, 200, 200, seed=5), IN_NM.replace(control=tmp_path / "control.npy"))
     assert result.summary.looped_fraction.tolist() == [1, 0, 0]
-    assert "no usable trace" in " ".join(result.bead_warnings(2))
+    assert "control is missing or was rejected" in " ".join(result.bead_warnings(2))
 
 
 def test_the_time_before_the_protein_is_the_control():

@@ -116,6 +116,18 @@ SLIGHT = {
     ),
     "unknown_bead": "There is no bead {id} to include or exclude. Check the ids in beads.csv.",
     "short_range": "The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for.",
+    "not_exponential": (
+        "Dwells when {state} are not exponential: {brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-"
+        "{brief_s[2]:n}) and {long_weight:.0%} last {long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). "
+        "Their lifetime is the mean."
+    ),
+    "stage_moved": "The stage moved by {rms_nm:.0f} nm per axis within seconds. That was removed frame by frame.",
+    "stage_jumps": "The stage jumped at {times_s:.1f} s; the drift is estimated separately on each side.",
+    "viscosity_changes": (
+        "The beads' diffusion changes by a factor of {factor:.1f} at {times_s:.0f} s, as with another buffer. The fit "
+        "allows for that; a given model is used only for the longest part."
+    ),
+    **{f"dormant_{side}": f"It was dormant {side} about {{time_s:.0f}} s." for side in ("until", "from")},
     "distrusted_fiducials": "{n} stuck object(s) did not drift with the tethers and were not used as fiducials.",
     "copy": "It is a copy of bead {original}, which counts once.",
     "too_short": "The trace is too short to fit: {seen_s} s are usable. Record at least {needed_s:.0f} s.",
@@ -139,24 +151,13 @@ SLIGHT = {
 
 # These are no warnings, and stand among the details.
 FACTS = {
-    "not_exponential": (
-        "Dwells when {state} are not exponential: {brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-"
-        "{brief_s[2]:n}) and {long_weight:.0%} last {long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n})."
-    ),
     "over_replicates": "The pooled values are means over {n} {units}, whose scatter is in their intervals.",
     "recorded_again": (
         "{n} recording(s) show beads at the same places as an earlier one. Each such bead counts once, and its numbers "
         "are those of all its recordings."
     ),
-    "stage_moved": "The stage moved by {rms_nm:.0f} nm per axis within seconds. That was removed frame by frame.",
-    "stage_jumps": "The stage jumped at {times_s:.1f} s; the drift is estimated separately on each side.",
-    "viscosity_changes": (
-        "The beads' diffusion changes by a factor of {factor:.1f} at {times_s:.0f} s, as with another buffer. The fit "
-        "allows for that; a given model is used only for the longest part."
-    ),
     "step": "Its range went from {before_nm:.0f} to {after_nm:.0f} nm RMS at {time_s:.0f} s, and never back.",
     "steady_change": "Its range goes steadily from {before_nm:.0f} to {after_nm:.0f} nm RMS: " + _IN_NM_PER_S,
-    **{f"dormant_{side}": f"It was dormant {side} about {{time_s:.0f}} s." for side in ("until", "from")},
 }
 
 SENTENCES = HEADLINES | GRAVE | SLIGHT | FACTS

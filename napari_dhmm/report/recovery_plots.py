@@ -19,6 +19,6 @@ def recovery_plots(recovery: Recovery) -> list[Plot]:
         Series(true_s, coverage, STATE_COLOURS[1], "rings", "of those, hold the truth"),
     ]
     return [
-        Plot("Lifetimes recovered", _TRUE, "fitted loop lifetime (s)", lifetimes, log_x=True, log_y=True, table=table),
-        Plot("Runs", _TRUE, "share of the runs", shares, log_x=True, table=table, y_range=(-0.05, 1.1)),
+        Plot("Lifetimes recovered", _TRUE, "fitted (s)", lifetimes, log_x=True, log_y=True, table=table),
+        Plot("Runs", _TRUE, "share", shares, log_x=True, table=table, y_range=(-0.05, 1.1)),
     ]

@@ -7,6 +7,8 @@ from pathlib import Path
 from ..errors import DhmmError
 from ..paths import without_endings
 
+_CONCENTRATION = re.compile(r"\d[\d.]* ?[fpnu\N{MICRO SIGN}]m(?![a-z])")  # A control has another than its recording.
+
 
 def paired_controls(recordings: Sequence[Path], controls: Sequence[Path]) -> dict[Path, Path]:
     """Give each recording the control whose name is nearest to its own, as bead1_cal is to bead1_trj.
@@ -37,4 +39,5 @@ def _likeness(recording: Path, control: Path) -> float:
 
 def _parts(path: Path) -> set[str]:
     """Split a name into words. A number stays with the letters before it, so that day1_bead2 is not day2_bead1."""
-    return set(re.findall(r"[^\W\d_]*\d+|[^\W\d_]+", without_endings(path.name).lower()))
+    name = _CONCENTRATION.sub(" ", without_endings(path.name).lower())
+    return set(re.findall(r"[^\W\d_]*\d+|[^\W\d_]+", name))

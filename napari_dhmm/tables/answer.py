@@ -121,8 +121,7 @@ def dead_time(pooled: Rows) -> str:
     if wording.leading_lifetimes(pooled) != wording.RESOLVED_DWELLS:
         return ""
     return (
-        f"Many dwells are too brief to see, so those under a dead time of {pooled['dead_time_s'].value:g} s are merged "
-        "into the dwell before."
+        f"Many dwells are too brief to see, so those under a dead time of {pooled['dead_time_s'].value:g} s are merged."
     )
 
 

@@ -233,7 +233,7 @@ class ResultTables:
         return np.flatnonzero(idle)
 
     def bead_warnings(self, bead: BeadId) -> list[str]:
-        return [found.sentence() for found in self.diagnostics if found.bead == str(bead)]
+        return [found.sentence() for found in self.diagnostics if found.bead == str(bead) and not found.is_a_fact]
 
     def recording(self) -> RawTracks:
         """The raw positions again, to refit without tracking."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..messages.names import counted
 from . import wording
 from .answer import Table, state_table
 from .study_tables import StudyTables, as_shown
@@ -57,12 +58,14 @@ def states_table(study: StudyTables) -> Table:
 
 
 def remarks(study: StudyTables) -> list[str]:
-    if not quantities(study):
-        return ["No bead was seen to loop. Brackets are 95% intervals of the mean over beads."]
-    found = ["The numbers are those of the beads that can loop. Brackets are 95% intervals."]
+    whose = "The numbers are those of the beads that can loop." if quantities(study) else "No bead was seen to loop."
+    found = [whose, "Brackets are 95% intervals."]
+    if n_junk := int((study.beads.status == "junk").sum()):
+        found.append(f"{counted(n_junk, 'junk tether')} {'is' if n_junk == 1 else 'are'} not counted.")
     if len(dead_times_s := study.conditions.get("dead_time_s", pd.Series()).dropna()):
-        why = "Many dwells are too brief to see, so the resolved ones lead. " * (
-            study.lifetimes == wording.RESOLVED_DWELLS
+        merged = f"those under a dead time of {dead_times_s.max():g} s are merged."
+        is_leading = study.lifetimes == wording.RESOLVED_DWELLS
+        found.append(
+            f"Many dwells are too brief to see, so {merged}" if is_leading else f"For the resolved dwells, {merged}"
         )
-        found.append(f"{why}For the resolved dwells, those under a dead time of {dead_times_s.max():g} s are merged.")
     return found

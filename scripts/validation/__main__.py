@@ -1,7 +1,22 @@
 """Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
-from . import cameras, chamber, independent, judge, lac, paper, physics, real, slides, studies, tracking, trust
+from . import (
+    cameras,
+    chamber,
+    independent,
+    judge,
+    lac,
+    paper,
+    physics,
+    real,
+    recovery,
+    resolved,
+    slides,
+    studies,
+    tracking,
+    trust,
+)
 
 if __name__ == "__main__":
     publish(
@@ -13,6 +28,8 @@ if __name__ == "__main__":
             "scenarios": (None, judge.published),
             "cameras": (None, cameras.published),
             "map": (None, trust.trust_map),
+            "resolved": (None, resolved.published),
+            "recovery": (None, recovery.published),
             "fields": ("True states", independent.fields),
             "replicates": ("Truth", studies.replicates),
             "schemes": ("Truth", studies.schemes),

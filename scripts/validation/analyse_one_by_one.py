@@ -23,6 +23,9 @@ def answer(folder):
     result = nd.analyze(tracks, nd.Settings(**options))
     columns = ["quantity", "value", "low", "high"]
     n_distrusted = sum(found.values["n"] for found in result.diagnostics if found.code == "distrusted_fiducials")
+    codes = {found.code for found in result.diagnostics}
+    if len(result.population.query("quantity == 'unseen_dwells_decide' and value == 1")):
+        codes.add("not_exponential")
     return {
         "n_fiducials": int((result.beads.status == "stuck").sum() - n_distrusted),
         "seconds": time.process_time() - began,
@@ -30,7 +33,7 @@ def answer(folder):
         "last_period": result.periods.drop_duplicates("quantity", keep="last")[columns].to_numpy().tolist(),
         "n_looping": int((result.kinetics.query("field == 'combined'").verdict == "looping").sum()),
         "levels_nm": result.shared_states.rms_nm.tolist(),
-        "codes": sorted({found.code for found in result.diagnostics}),
+        "codes": sorted(codes),
     }
 
 

@@ -31,12 +31,12 @@ def test_lac_bead_4_tells_its_states_and_what_to_doubt(workspace, shown):
     assert (window.width(), window.height()) == (1366, 698) and not window.centralWidget().isVisible()
     assert below.trace.box.width() > 1200 and below.trace.box.height() > 150
     assert read(answer.verdict).startswith("The bead loops, with 3 states.") and whole(answer.numbers)
-    levels_nm = re.findall(r"(?:unlooped|loop 1|loop 2) (\d+) \d+% [\d.]+", read(answer.numbers))
+    levels_nm = re.findall(r"(?:unlooped|loop 1|loop 2) (\d+) \d+%", read(answer.numbers))
     assert list(map(int, levels_nm)) == pytest.approx([149, 128, 110], abs=4)
     assert re.search(r"From 1 bead and \d+ loops", read(answer.numbers))
     warnings = [item for item in answer.warnings.items if item.isVisible()]
-    assert len(warnings) == len(workspace.analysis.diagnostics) and all(map(whole, warnings))
-    assert "taken for a disturbance" in " ".join(item.text() for item in warnings)
+    assert len(warnings) == len(workspace.analysis.warnings) and all(map(whole, warnings))
+    assert "too rare and too wide" in " ".join(item.text() for item in warnings)
 
 
 def test_the_gravest_warning_leads_and_a_click_goes_to_its_bead_and_time(workspace, shown, qtbot):
@@ -53,7 +53,9 @@ def test_the_gravest_warning_leads_and_a_click_goes_to_its_bead_and_time(workspa
     assert graves == sorted(graves, reverse=True) and len(set(graves)) == 2
     assert whole(warnings.items[0]) and warnings.items[0].text() == texts[0]
     fit.answer.verdict.linkActivated.emit("#")
-    at = next(at for at, text in enumerate(texts) if text.startswith("Bead 3") and "left out as stuck" in text)
+    at = next(
+        at for at, text in enumerate(texts) if text.startswith("Bead 3") and "were stuck, outlying or lost" in text
+    )
     warnings.in_full.scrollToItem(item := warnings.in_full.item(at))
     qtbot.mouseClick(warnings.in_full.viewport(), LEFT, pos=warnings.in_full.visualItemRect(item).center())
     assert workspace.selected == 3 and workspace.viewer.dims.point[0] == pytest.approx(2000, abs=5)
@@ -63,10 +65,10 @@ def test_the_gravest_warning_leads_and_a_click_goes_to_its_bead_and_time(workspa
     assert all(map(whole, [*listed, warnings.more])) and read(warnings.more) == f"{40 - len(listed)} more"
 
 
-def test_one_probability_is_shown_with_the_reason_for_its_lopsided_interval(fitted):
+def test_one_probability_is_shown_and_needs_no_excuse(fitted):
     said = read(fitted.answer.numbers)
-    assert said.count("Looping probability") == said.count("Unlooped lifetime") == 1 and "might never loop" in said
-    assert "Looping probability of the beads that can loop" in fitted.numbers.toPlainText()
+    assert said.count("Looping probability") == said.count("Unlooped lifetime") == 1 and "0.52 (0.38-0.62)" in said
+    assert "Looping probability of all beads" in fitted.numbers.toPlainText()
 
 
 def test_the_canvas_gives_way_without_a_movie_and_returns_with_one(

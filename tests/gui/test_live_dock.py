@@ -52,6 +52,7 @@ def test_periods_are_marked_and_the_time_course_grows(workspace, qtbot, until, t
     until(lambda: dock.live.running)
     course, session = workspace.dock("Live plots").course, dock.live.session
     until(lambda: not isinstance(course.shown, str))
+    until(lambda: "min to go" in dock.to_go.text())
     first_end_s = course.shown.series[1].x.max()
     dock.period.click()
     assert "name first" in messages() and not session.settings.period

@@ -44,7 +44,7 @@ def test_from_files_to_a_j_factor_with_edits_that_stay(workspace, qtbot, until, 
     fit.table.item(1, 0).setCheckState(Qt.CheckState.Unchecked)
     until(lambda: "Of this recording alone" in fit.answer.verdict.text())
     fit.exports.save.click()
-    until(lambda: "From 5 beads in 2 recordings" in fit.answer.numbers.text())
+    until(lambda: "has 5 beads in 2 recordings" in fit.answer.numbers.text())
     assert pd.read_csv(out / "conditions.csv").n_beads.tolist() == [5, 3]
 
     # Going on to another recording saves too, even while the refit is running.

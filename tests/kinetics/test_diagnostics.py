@@ -40,7 +40,8 @@ def test_intervals_cover_the_truth_and_are_no_wider_than_they_must_be(n_beads, n
 def test_gaps_are_not_taken_for_dwells_too_brief_to_see(paper, share):
     xy = nd.simulate_trace(paper, 40_000, 6, 10, seed=0)[0]
     xy[np.arange(len(xy)) % 2500 < share * 2500] = np.nan
-    assert "unseen_dwells" not in codes(nd.fit(xy, 0.04, paper))
+    fit = nd.fit(xy, 0.04, paper)
+    assert not any(kind.strong for kind in fit.components) and fit.tau_lb_interval[0] < 10 < fit.tau_lb_interval[1]
 
 
 def test_steady_kinetics_with_two_kinds_of_loop_have_no_change_point(paper):
@@ -144,13 +145,10 @@ def test_an_empty_or_a_third_field_raises_no_alarm(factors):
 
 
 def test_notes_that_differ_in_more_than_numbers_are_not_said_as_one():
-    bounded = {0: ["tau_LF", "tau_LB"], 1: ["tau_LB"], 2: ["tau_LB"]}
-    found = {
-        bead: [Diagnostic("only_bounded", {"quantity": name}) for name in names] for bead, names in bounded.items()
-    }
+    faults = {0: ["is missing", "loops"], 1: ["loops"], 2: ["loops"]}
+    found = {bead: [Diagnostic("control_not_used", {"fault": one}) for one in own] for bead, own in faults.items()}
     shared, own = notes.grouped(found, 3)
-    assert shared.startswith("All 3 beads: The data only bound the loop lifetime")
-    assert own.startswith("Bead 0") and "unlooped lifetime" in own
+    assert shared.startswith("All 3 beads: Its control loops") and own.startswith("Bead 0: Its control is missing")
 
 
 @pytest.mark.parametrize("share", [0.5, 0.7])

@@ -11,7 +11,7 @@ from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import napari_dhmm as nd
-from napari_dhmm.tables import notes
+from napari_dhmm.tables import details, notes
 
 N, DT_S = 7500, 0.04
 LEVELS_NM = np.array([300.0, 200.0])
@@ -37,7 +37,7 @@ def assert_measures(result, states, tolerance=0.15):
     value, low, high = pooled(result, "tau_lb_s")
     assert value == pytest.approx(true_s, rel=tolerance) and low < true_s < high
     assert pooled(result, "looping_probability")[0] == pytest.approx(states.mean(), abs=0.03)
-    assert len(result.shared_states) == 2 and "unseen_dwells" not in codes(result)
+    assert len(result.shared_states) == 2 and result.shared_components.empty
 
 
 def assert_no_loops(result):
@@ -134,7 +134,8 @@ def test_a_steady_change_is_measured_in_nm_and_bp(n_beads, tmp_path):
     assert shared_row.shortening_low_nm_per_s < 0.3 < shared_row.shortening_high_nm_per_s
     assert shared_row.shortening_nm_per_s == pytest.approx(0.3, rel=0.2)
     assert shared_row.shortening_bp_per_s == pytest.approx((2500 - 1225) / 300, rel=0.2)
-    assert {"steady_changes", "steady_in_bp"} <= {found.code for found in notes.in_headline(result)}
+    assert "steady_changes" in {found.code for found in notes.in_headline(result)}
+    assert "bp/s" in " ".join(details.facts(result))
 
 
 @pytest.mark.parametrize(
@@ -197,15 +198,13 @@ def test_loops_that_become_common_are_no_steady_change():
     assert result.range_changes.empty and pooled(result, "tau_lb_s")[0] == pytest.approx(16, rel=0.3)
 
 
-@pytest.mark.parametrize(
-    ("n_beads", "size", "code"), [(6, 0.8, "shortened"), (6, 0.93, "shortened"), (2, 0.8, "shortened_or_two_loops")]
-)
-def test_loops_in_shortened_dna(n_beads, size, code, tmp_path):
+@pytest.mark.parametrize(("n_beads", "size"), [(6, 0.8), (6, 0.93), (2, 0.8)])
+def test_loops_in_shortened_dna(n_beads, size, tmp_path):
     traces, states = zip(*(looping(seed, size) for seed in range(n_beads)), strict=True)
     result = nd.analyze(field(traces), as_control([harmonic(3000, seed=50 + at) for at in range(n_beads)], tmp_path))
     assert_measures(result, states)
     (said,) = (found for found in notes.in_headline(result) if found.code.startswith("shortened"))
-    assert said.code == code and said.values["share"] == pytest.approx(1 - size, abs=0.03)
+    assert said.values["share"] == pytest.approx(1 - size, abs=0.03)
 
 
 def test_shorter_dna_without_switching_has_no_looping_probability(tmp_path):
@@ -284,7 +283,7 @@ def test_a_rising_tracking_error_is_called_so(n_beads, error_nm):
     poor = (TIMES * 3) % 1 > 0.75
     errors = np.random.default_rng(0).normal(0, error_nm, (N, n_beads, 2)) * poor[:, None, None]
     result = nd.analyze(field(traces) + errors, IN_NM)
-    assert "noisy" in codes(result) and not {"sway", "stage_moved", "unseen_dwells"} & set(codes(result))
+    assert "noisy" in codes(result) and not {"sway", "stage_moved", "not_exponential"} & set(codes(result))
     assert np.mean((result.tracks.flag[:N] == "noisy") == poor) > 0.9
 
 
@@ -316,7 +315,7 @@ def test_the_independent_experiments_with_loops(name, truth):
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("junk_control", {"steps", "junk_counted"}),
+        ("junk_control", {"steps"}),
         ("compacted_only", {"shorter_throughout"}),
         ("slow_compaction", {"steady_changes"}),
     ],
@@ -341,5 +340,5 @@ def test_a_study_gives_the_same_verdicts(tmp_path):
     assert list(beads.status) == ["ok", "ok", "ok", "junk", "ok", "ok"] and set(beads.verdict) == {"no_transitions"}
     # The bead that steps may as well have been looped until then.
     assert condition.looping_probability_low == 0 and condition.looping_probability_high > 0.1
-    for said in ("1 of 6 tethers are junk", "changed range once and never back"):
-        assert said in condition.caveats and said in done.stdout
+    said = "changed range once and never back"
+    assert said in condition.caveats and said in done.stdout and "1 junk tether is not counted" in done.stdout

@@ -52,8 +52,9 @@ def test_fields_that_disagree_are_reported(paper):
     assert "fields disagree" in " ".join(nd.fit(fields, 0.04, paper).warnings)
 
 
-def test_lifetimes_near_the_correlation_time_are_reported(paper):
-    assert "correlation time" in " ".join(nd.fit(nd.simulate_trace(paper, N, 2, 0.8, seed=0)[0], 0.04, paper).warnings)
+def test_lifetimes_near_the_correlation_time_are_within_their_intervals(paper):
+    fit = nd.fit(nd.simulate_trace(paper, N, 2, 0.8, seed=0)[0], 0.04, paper)
+    assert fit.tau_lb_interval[0] < 0.8 < fit.tau_lb_interval[1] and fit.tau_lf_interval[0] < 2 < fit.tau_lf_interval[1]
 
 
 def test_a_flickering_step_size_is_not_taken_for_a_state():
@@ -80,7 +81,7 @@ def test_a_control_gives_a_bound_and_no_lifetime(paper, taus, bounded, fraction)
 def test_a_loop_that_never_breaks_bounds_its_lifetime(paper):
     fit = nd.fit(nd.simulate_trace(paper, N, np.inf, 1, changes=[(400, 1, np.inf)], seed=0)[0], 0.04, paper)
     assert np.isnan(fit.tau_lb) and fit.tau_lb_interval[0] > 100 and fit.tau_lb_interval[1] == np.inf
-    assert "only bound the loop lifetime" in " ".join(fit.warnings)
+    assert "tau_LB > " in repr(fit)
 
 
 def test_a_control_shows_that_a_bead_stayed_looped():
@@ -89,7 +90,7 @@ def test_a_control_shows_that_a_bead_stayed_looped():
     pinned = nd.fit(looped, 0.04, control=control)
     assert (pinned.verdict, pinned.looped_fraction) == ("no_transitions", 1)
     assert nd.fit(harmonic(N, 291, seed=2), 0.04, control=control).looped_fraction == 0
-    assert "was not used" in nd.fit(control, 0.04, control=looped).warnings[0]
+    assert "shorter than the bead" in nd.fit(control, 0.04, control=looped).warnings[0]
     looping = harmonic(N, np.array([300, 180])[switching(N, [300, 300])])
     assert "several states itself" in nd.fit(looping, 0.04, control=looping).warnings[0]
 

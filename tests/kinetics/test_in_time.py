@@ -246,8 +246,8 @@ def test_traces_of_unequal_length_are_no_cuts():
     for bead, stop in enumerate(np.random.default_rng(0).integers(2000, 7000, 20)):
         xy_nm[stop:, bead] = np.nan
     result = nd.analyze(xy_nm, IN_NM)
-    assert "beads_lost" in codes(result) and "loops_end_in_loss" not in codes(result)
-    assert f"loop lifetime {value(result, 'tau_lb_s'):.1f} s" in result._repr_html_()
+    assert value(result, "loss_rate_unlooped_per_s") > 0 and "loops_end_in_loss" not in codes(result)
+    assert f"<td>{value(result, 'tau_lb_s'):.1f} (" in result._repr_html_()
 
 
 def test_neither_a_stuck_bead_that_drifts_nor_a_tether_that_lengthens_is_released():

@@ -129,7 +129,7 @@ def test_fields_are_one_series_only_in_a_consistent_order():
 
 def test_a_control_says_what_it_would_have_shown_and_is_right():
     control = nd.fit(harmonic(15_000, 160, 0.5), 0.04)
-    assert control.verdict == "no_transitions" and "shorten the range by 25%" in control.warnings[-1]
+    assert control.verdict == "no_transitions" and control.loop_depth == 0.25 and not control.warnings
     found = []
     for seed in range(5):
         for share in (1, 0.1):

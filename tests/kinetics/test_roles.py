@@ -14,6 +14,7 @@ from napari_dhmm.pipeline.reading import read_recording
 from napari_dhmm.progress import silent
 from napari_dhmm.study.jobs import Job
 from napari_dhmm.study.run import run_study
+from napari_dhmm.tables.answer import Answer
 
 N, STILL = 8000, IN_NM.replace(drift="none")
 LAC = nd.Settings(units="nm", frame_interval=1 / 30)
@@ -107,12 +108,12 @@ def test_a_condition_that_is_shorter_than_without_protein_says_so(tmp_path):
     assert conditions.caveats.notna().tolist() == conditions.looping_probability.isna().tolist() == [False, True]
 
 
-def test_a_headline_that_hangs_on_one_bead_says_which():
+def test_a_headline_that_hangs_on_one_bead_says_so():
     states = np.array([switching(N, (100, 100)), *looping(3, (3000, 3000))])
     result = nd.analyze(beads(np.array([300.0, 200.0])[states]), STILL)
-    assert {"heterogeneous", "hangs_on_one_bead"} & set(codes(result))
+    assert "heterogeneous" in codes(result)
     alone = nd.analyze(beads(np.array([300.0, 200.0])[[states[0], 0 * states[0], 0 * states[0]]]), STILL)
-    assert [found.values["beads"] for found in alone.diagnostics if found.code == "rests_on_one_bead"] == [["0"]]
+    assert Answer.of(alone).verdict.startswith("1 of 3 beads loops")
 
 
 def test_the_independent_field_with_wide_spells():
@@ -144,8 +145,17 @@ def test_the_real_controls_together_do_not_loop(tmp_path):
 
 def test_lac_bead_3_is_given_the_loops_that_can_be_seen():
     result = nd.analyze(shared("lac/bead3_trj_raw.mat"), LAC.replace(control=shared("lac/bead3_cal_raw.mat")))
-    (seen,) = (found.values for found in result.diagnostics if found.code == "unseen_dwells")
-    assert 100 < seen["loop_s"] < 353 and seen["share"] > 0.9
+    found = pooled(result)
+    assert found.unseen_dwells_decide == 1 and 100 < found.resolved_looped_dwell_s < 353
+    assert found.looping_probability > 0.9
+
+
+def test_one_gross_wide_spell_does_not_become_the_unlooped_level():
+    states = looping(4, dwells=(900, 600))
+    ranges_nm = np.where(states, 261.0, 300.0)
+    ranges_nm[3, 3000:3350] = 620
+    result = nd.analyze(beads(ranges_nm), STILL)
+    assert result.shared_states.rms_nm.tolist() == pytest.approx([300, 261], rel=0.03)
 
 
 def test_loops_are_found_though_wide_spells_draw_the_first_guess_of_a_level():

@@ -55,12 +55,7 @@ def test_live_states_and_lifetimes_agree_with_offline_ones(pushed, sample_analys
         wait_for(lambda start=start: session.beads and session.beads[0].usable_s > 0.04 * (start + 900))
     status = session.status()
     assert [bead.phase for bead in status.beads] == ["looping", "looping", "stuck"] and not status.n_missed
-    assert (
-        status.beads[0].time_needed_s(0.1)
-        > status.beads[0].time_needed_s(0.3)
-        > 0
-        == status.beads[0].time_needed_s(1.5)
-    )
+    assert status.time_needed_s(0.1) > status.time_needed_s(0.3) > 0 == status.time_needed_s(0.6)
     live_tau_lb = float(re.search(r"loop lifetime \(s\): ([\d.]+) .* from 2 beads", " ".join(status.pooled))[1])
     assert live_tau_lb == pytest.approx(sample_analysis.population.value[1], rel=0.05)
     recent = session.engine.recording(0.04, from_slot=7000)

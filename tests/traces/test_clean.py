@@ -3,6 +3,7 @@ import pytest
 from helpers import IN_NM, harmonic, switching
 
 import napari_dhmm as nd
+from napari_dhmm.tables.details import facts
 from napari_dhmm.traces.blocks import centres_and_spreads
 
 N = 10_000
@@ -55,7 +56,7 @@ def test_a_stage_jump_is_followed_to_the_frame(n_beads):
 
 
 def test_drift_options():
-    assert "alone" in track(tether(0)).warnings[0]
+    assert "alone" in facts(lone := track(tether(0)))[-1] and not lone.warnings
     assert track(tether(0), tether(1), drift="none").drift.drift_x_nm.abs().max() == 0
     own = track(tether(0), tether(1) - 2 * DRIFT, drift="self")
     assert own.beads.rms_nm.tolist() == pytest.approx([300, 300], rel=0.04)

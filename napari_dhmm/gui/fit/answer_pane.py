@@ -32,7 +32,7 @@ class AnswerPane(QWidget):
         self.verdict, self.numbers, self.warnings = of_fixed_lines(rich_label(), 2), rich_label(), WarningList()
         content = column(QWidget(), self.numbers, (self.warnings, 1))
         content.layout().setContentsMargins(0, 0, 0, 0)
-        column(self, scrolling(content))  # Only many periods or a very small dock need the scroll bar.
+        column(self, scrolling(content)).layout().setContentsMargins(3, 0, 3, 0)  # Only a very small dock scrolls.
         self.warnings.picked.connect(self._go_to)
         workspace.analysis_changed.connect(self._show_result)
         for signal in (workspace.review.changed, workspace.runner.busy_changed, workspace.layers_changed):

@@ -58,6 +58,7 @@ _MODELS = {
     "a model file": ("model",),
     PRESET: (),
 }
+_WIDE_PX = 1200  # Any verdict then fits on one line.
 _FILES = ("control", "looped_control", "model")
 
 
@@ -142,6 +143,9 @@ class FitDock(QWidget):
         workspace.analysis_changed.connect(self._show_result)
         workspace.review.changed.connect(self._show_edits)
         workspace.selection_changed.connect(self._show_selection)
+
+    def resizeEvent(self, event: Any) -> None:
+        of_fixed_lines(self.answer.verdict, 1 if self.width() > _WIDE_PX else 2)
 
     def _begin(self) -> None:
         self._is_new = True

@@ -13,7 +13,6 @@ from ...recovering import write_recovery
 from ...tables.recovery import Recovery
 from ..viewer.saving import choose_folder, suggested
 from ..viewer.workspace import Workspace
-from ..widgets.banner import tell
 from ..widgets.form import button, row
 from ..widgets.jobs import InTurns, Runner, plain_errors
 from .plot_page import PlotPage
@@ -54,7 +53,7 @@ class RecoveryTest(QObject):
         def done(found: Recovery) -> None:
             self._page.made(analysis).recovery = found
             self._page.show_view(RECOVERY)
-            tell(f"The table, the figure and a sentence for the methods are in '{folder.name}'.")
+            self._page.caption.setText(f"The table, the figure and the sentence are in '{folder.name}'.")
 
         self.runner.start(work, done)
 

@@ -154,6 +154,6 @@ CHECKS: tuple[View, ...] = (
     OneBead("Steady rates", "How much better the trace fits if its rates change once.", plots.tested_change_curve),
     OneBead("Doubled time step", "Using every other point should not change the lifetimes.", plots.earlier_methods, 2),
     AllBeads("Screening", "Single tethers are alike and round. Drag a line to set a limit.", field_plots.screening),
-    Recovered(RECOVERY, "Loops of known lifetime in this recording's own noise, and what the fit made of them.", 0),
-    Recovered("Recovery: runs", "How often the fit of those loops gave a lifetime, and held the true one.", 1),
+    Recovered(RECOVERY, "Fits of known loops in this recording's own noise.", 0),
+    Recovered("Recovery: runs", "How often they gave a lifetime, and held the true one.", 1),
 )

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QLabel, QListWidget, QSizePolicy, QWidget
 
@@ -13,7 +13,7 @@ from ...messages.names import state_name
 from ...report.plots import ALERT, GREY, STATE_COLOURS
 from ...tables.answer import Answer, Table
 
-_MOST_ITEMS, _MOST_PERIODS, _GAP_PX = 15, 4, 2
+_MOST_ITEMS, _MOST_PERIODS, _GAP_PX, _GRAVE_PX = 15, 4, 2, 42
 _COLOUR_OF_A_STATE = {
     state_name(state, n): colour for state, colour in enumerate(STATE_COLOURS) for n in (4, max(state + 1, 2))
 }
@@ -85,7 +85,7 @@ class WarningList(QWidget):
         self.more = rich_label()
         self.more.setParent(self)
         self.more.linkActivated.connect(self.more_wanted)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.MinimumExpanding)
         self.in_full = QListWidget(wordWrap=True, spacing=2, textElideMode=Qt.TextElideMode.ElideNone)
         self.in_full.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.in_full.clicked.connect(lambda index: self.picked.emit(index.row()))
@@ -96,7 +96,7 @@ class WarningList(QWidget):
         if warnings == self._warnings:
             return
         self._warnings = warnings
-        self.setMinimumHeight(min(len(warnings), 2) * 21)
+        self.updateGeometry()
         self.in_full.clear()
         for at, (text, grave) in enumerate(warnings):
             self.in_full.addItem(text)
@@ -106,6 +106,10 @@ class WarningList(QWidget):
             item.setStyleSheet(f"QLabel {{ border-left: 4px solid {edge}; background: rgba{fill}; padding: 0px; }}")
             item.setToolTip(f"<p>{html.escape(text)}</p>")
         self._arrange()
+
+    def sizeHint(self) -> QSize:
+        """Only a grave warning claims room beside the numbers."""
+        return QSize(0, _GRAVE_PX * any(grave for _, grave in self._warnings))
 
     def resizeEvent(self, event: Any) -> None:
         self._arrange()
@@ -120,7 +124,7 @@ class WarningList(QWidget):
             item.setText(text)
             height = item.heightForWidth(width) + _GAP_PX
             if height + line * (min(n_after, 1) if grave else min(n_after, 3)) > room:
-                if n_shown and line * (1 + min(n_after, 1)) > room:
+                if (n_shown or not grave) and line * (1 + min(n_after, 1)) > room:
                     break
                 item.setWordWrap(False)
                 item.setText(item.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, width - 16))
@@ -131,4 +135,4 @@ class WarningList(QWidget):
             item.setVisible(at < n_shown)
         self.more.setText(link(f"{len(self._warnings) - n_shown} more"))
         self.more.setGeometry(0, top, width, line - _GAP_PX)
-        self.more.setVisible(n_shown < len(self._warnings))
+        self.more.setVisible(n_shown < len(self._warnings) and top + line - _GAP_PX <= self.height())

@@ -100,6 +100,8 @@ class PlotPanel(pg.GraphicsLayoutWidget):
 
     def _show_all(self, plot: Plot) -> None:
         self.plot.enableAutoRange()
+        if plot.x_ticks and not plot.log_x:  # Each name has its place, even if there is only one.
+            self.plot.setXRange(min(plot.x_ticks)[0] - 0.5, max(plot.x_ticks)[0] + 0.5, padding=0)
 
     def _draw_series(self, series: Series, colour: str, log_y: bool) -> None:
         y = np.where(series.y > 0, series.y, np.nan) if log_y else series.y

@@ -26,7 +26,8 @@ def of_the_pool(account: Account, population: Population) -> Iterator[Diagnostic
         yield Diagnostic("not_at_equilibrium")
     if (n_loops := int(sum(tally.n_loops.sum() for tally in account.sound_tallies))) < FEW_LOOPS:
         yield Diagnostic("few_loops", {"n": n_loops})
-    yield from _of_kinds_of_dwell(population)
+    if population.quantities["unseen_dwells_decide"].value != 1:  # The answer itself says so then.
+        yield from _of_kinds_of_dwell(population)
 
 
 def _of_kinds_of_dwell(population: Population) -> Iterator[Diagnostic]:

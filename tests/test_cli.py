@@ -56,9 +56,21 @@ def test_the_pooled_result_comes_first_and_a_note_for_many_beads_once(tmp_path):
         bead[200 + 150 * at : 700 + 150 * at] = np.nan
     np.save(tmp_path / "field.npy", np.stack(beads, axis=1))
     done = run("analyze", "field.npy", "--units", "nm", "--frame-interval", 0.04, "--out", "out", cwd=tmp_path)
-    assert (
-        done.stdout.split()[:13] == ["All", "6", "beads", "loop,", "with", "2", "states.", "Loop", "lifetime", "(s)", "Unlooped", "lifetime", "(s)"]
-    )
+    assert done.stdout.split()[:13] == [
+        "All",
+        "6",
+        "beads",
+        "loop,",
+        "with",
+        "2",
+        "states.",
+        "Loop",
+        "lifetime",
+        "(s)",
+        "Unlooped",
+        "lifetime",
+        "(s)",
+    ]
     assert done.stdout.count("Looping probability") == 1 and "tau_L" not in done.stdout + done.stderr
     assert done.stderr.count("stuck, outlying or lost") == 1
     assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("stuck, outlying or lost") == 1

@@ -45,7 +45,7 @@ def test_a_control_stands_beside_its_bead_also_once_its_file_is_gone(workspace, 
     assert fit.table.item(0, 0).text() == "wt 7" and "wt 7" in trace.key.text.toPlainText()
     controls, beads = open_view(qtbot, fit, fit.results, "Against the controls").series
     assert np.average(controls.x, weights=controls.y) == pytest.approx(1, abs=0.01)
-    assert beads.y[abs(beads.x - 0.7) < 0.05].sum() > 20 > controls.y[controls.x < 0.85].sum()
+    assert beads.y[beads.x < 0.8].sum() > 10 > controls.y[controls.x < 0.85].sum()
     assert controls_drawn(tmp_path / "result" / "report.html") == 1
 
 

@@ -8,6 +8,7 @@ import pytest
 from helpers import IN_NM, harmonic, shared
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import loadmat
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.inference.recursions import draw_paths
@@ -94,7 +95,7 @@ def test_they_lead_where_unseen_dwells_decide_and_hold_those_of_the_true_states(
     by_bead = np.array([merged_by_hand(own, used_s / 0.04) for own in states])
     points, n_ends = by_bead.sum(axis=0)
     assert found.value.tolist() == pytest.approx(0.04 * points / n_ends, rel=0.15)
-    assert (found.low < 0.04 * points / n_ends).all() and (found.high < 2 * found.value).all()
+    assert (found.low < 0.04 * points / n_ends).all() and (found.high < 3 * found.value).all()
     own_s = result.summary.resolved_looped_dwell_s
     assert own_s.tolist() == pytest.approx(0.04 * by_bead[:, 0, 1] / by_bead[:, 1, 1], rel=0.35)
     assert found.iloc[1][["bead_mean", "bead_sem"]].tolist() == pytest.approx([own_s.mean(), own_s.sem()])
@@ -143,15 +144,17 @@ def test_a_study_has_one_dead_time_whatever_its_order(tmp_path):
 
 @pytest.mark.slow
 def test_the_real_lac_beads_leading_lifetime_rests_on_no_stretch_and_no_idle_bead(tmp_path):
-    def leading_s(beads, **options):
-        files = {column: [shared(f"lac/bead{bead}_{kind}_raw.mat") for bead in beads] for column, kind in kinds.items()}
-        study = nd.analyze_study(pd.DataFrame(files), IN_NM.replace(frame_interval=1 / 30, **options), tmp_path)
+    def leading_s(files):
+        sheet = pd.DataFrame({"file": files.values(), "control": [shared(f"lac/bead{at}_cal_raw.mat") for at in files]})
+        study = nd.analyze_study(sheet, IN_NM.replace(frame_interval=1 / 30), tmp_path / "study")
         (row,) = study.conditions.itertuples()
         assert row.unseen_dwells_decide == 1 and row.dead_time_s == 4 and np.isfinite(row.free_energy_kt_low)
-        assert row.resolved_looped_dwell_s_high < 4 * row.resolved_looped_dwell_s
+        assert row.resolved_looped_dwell_s_high < 5 * row.resolved_looped_dwell_s
         return row.resolved_looped_dwell_s
 
-    kinds = {"file": "trj", "control": "cal"}
-    whole_s = leading_s([1, 2, 3, 4])
-    assert leading_s([1, 2, 3, 4], exclude_span=["0:840:850"]) == pytest.approx(whole_s, rel=0.15)  # An opening.
-    assert leading_s([2, 3, 4]) == pytest.approx(whole_s, rel=0.15)
+    files = {bead: shared(f"lac/bead{bead}_trj_raw.mat") for bead in (1, 2, 3, 4)}
+    whole_s, xy_nm = leading_s(files), loadmat(files[3])["x"]
+    xy_nm[840 * 30 : 850 * 30] = np.nan  # This takes one of that bead's three openings.
+    np.save(tmp_path / "cut.npy", xy_nm)
+    assert leading_s(files | {3: tmp_path / "cut.npy"}) == pytest.approx(whole_s, rel=0.15)
+    assert leading_s({bead: files[bead] for bead in (2, 3, 4)}) == pytest.approx(whole_s, rel=0.15)

@@ -10,7 +10,7 @@ from ..bead import Bead
 from ..inference.chains import Chain, Recursion
 from ..inference.recursions import draw_paths, viterbi
 from ..model.graph import Role
-from .resolved import IDLE, LOOPED, N_PATHS, UNLOOPED, ResolvedSums
+from .resolved import IDLE, LOOPED, UNLOOPED, ResolvedSums, n_paths_for
 from .timeline import Timeline, clear_of_gaps, in_long_gaps
 
 
@@ -185,5 +185,6 @@ def _resolved_sums(recursion: Recursion, chain: Chain, is_seen: Array, dead_time
     labels = np.select([graph.has_role(Role.UNLOOPED), graph.has_role(Role.LOOPED)], [UNLOOPED, LOOPED], IDLE)
     densities, contexts, columns, edges, chances, stays, start, end = recursion.arguments(chain)
     labels, rng = np.tile(labels, transitions.n_views), np.random.default_rng(0)  # The same trace gives the same sums.
-    paths = draw_paths(densities, contexts, columns, edges, chances, stays, start, end, labels, N_PATHS, rng)
+    n_paths = n_paths_for(len(recursion.dataset))
+    paths = draw_paths(densities, contexts, columns, edges, chances, stays, start, end, labels, n_paths, rng)
     return ResolvedSums.of(paths, is_seen, chain.periods, n_periods, transitions.dt_s, dead_time_s)

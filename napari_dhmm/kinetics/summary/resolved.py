@@ -17,9 +17,13 @@ from .estimates import EXPECTED_IF_NONE_SEEN, Estimate
 
 RESOLVED = ("resolved_unlooped_dwell_s", "resolved_looped_dwell_s")
 UNLOOPED, LOOPED, IDLE = range(3)  # The labels of a path. An idle tether is dormant, inactive or lost.
-N_PATHS = 32
 _BRIDGED_S = 20.0  # The states on the two sides of a gap up to this long say much of what happened in it.
 _BEADS_FOR_A_SCATTER = 5
+
+
+def n_paths_for(n_beads: int) -> int:
+    """Say how many paths to draw of each bead. Their chance then moves a pooled mean by under one percent."""
+    return int(np.clip(512 // n_beads, 16, 128))
 
 
 class ResolvedSums(NamedTuple):

@@ -102,8 +102,10 @@ def _who_loops(n_looping: int, n_beads: int, n_states: int) -> str:
 
 def _basis(results: ResultTables, beads: pd.DataFrame, pooled: Rows) -> str:
     sentences = [f"From {counted(len(beads), 'bead')} and {counted(beads.n_events.sum(), 'loop')}."]
-    if n_out := len(results.beads) - len(beads):
-        sentences.append(f"{counted(n_out, 'more bead')} {'is' if n_out == 1 else 'are'} not counted.")
+    n_junk = int((results.beads.status == "junk").sum())
+    left_out = {"junk tether": n_junk, "more bead": len(results.beads) - len(beads) - n_junk}
+    if counts := " and ".join(counted(n, noun) for noun, n in left_out.items() if n):
+        sentences.append(f"{counts} {'is' if sum(left_out.values()) == 1 else 'are'} not counted.")
     n_beads, n_active = (
         pooled["looping_probability"].n_beads,
         wording.shown_row(pooled, wording.SHOWN_PROBABILITY).n_beads,

@@ -244,6 +244,8 @@ def test_the_exported_plot_has_what_was_in_view_and_names_its_bead(
     workspace, fitted, below, qtbot, until, answer, tmp_path
 ):
     workspace.select(1)
+    below.ticks["All beads"].click()
+    qtbot.wait(50)
     drag(qtbot, below.trace, 100, 110, SHIFT)
     below.trace.box.setXRange(95, 120, padding=0)
     answer(tmp_path / "plot.svg")

@@ -56,6 +56,8 @@ def test_edits_show_at_once_and_are_undone_one_at_a_time(workspace, fitted, belo
 
 def test_the_plots_of_all_beads_are_linked_and_set_limits(workspace, fitted, below, qtbot, until):
     raster, panel, viewer = below.panels["All beads"], fitted.checks.panel, workspace.viewer
+    below.ticks["All beads"].click()
+    qtbot.wait(50)
     fitted.answer.numbers.linkActivated.emit("#")
     assert fitted.numbers.isVisible() and "Rate from unlooped to looped" in fitted.numbers.toPlainText()
     qtbot.mouseClick(raster.viewport(), LEFT, pos=raster.mapFromScene(raster.box.mapViewToScene(QPointF(200, 1))))

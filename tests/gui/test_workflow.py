@@ -141,12 +141,14 @@ def test_a_playback_rate_is_offered_for_one_click(workspace, qtbot, until, messa
 
 
 def test_choices_refit_and_every_plot_draws(workspace, fitted, below, qtbot, until, messages):
+    lacking = {"Loss of tethers": "No bead left", "Titration": "needs periods", "Against the controls": "a control"}
+    lacking |= dict.fromkeys(["Recovery: lifetimes", "Recovery: runs"], "Test recovery")
     for page in (fitted.results, fitted.checks):
         for name in map(page.which.itemText, range(page.which.count())):
             plot = open_view(qtbot, fitted, page, name)
             assert page.caption.text(), name
-            if name in ("Loss of tethers", "Titration"):  # The sample has neither, and is told why.
-                assert plot in ("No bead left.", "This needs periods that are named by their concentrations.")
+            if name in lacking:  # The sample has none of these, and is told why.
+                assert lacking[name] in plot
                 continue
             assert page.panel.plot.listDataItems() and len(plot.numbers([-np.inf, np.inf])), name
             assert [page.panel.plot.getAxis(side).autoSIPrefixScale for side in ("left", "bottom")] == [1, 1]
@@ -343,7 +345,7 @@ def test_the_dock_shows_junk_steps_and_a_withheld_probability(workspace, tmp_pat
     dock = fitted_in_the_dock("a.npy", [300, 300, 300, 140, np.repeat([200, 300], 2500)])
     assert [dock.table.item(row, 1).text() for row in range(5)] == ["ok", "ok", "ok", "junk", "ok"]
     said = " ".join(item.text() for item in dock.answer.warnings.items if item.isVisible())
-    assert "1 of 5 tethers are junk" in said and "changed range once" in said
+    assert "changed range once" in said and "1 junk tether is not counted" in read(dock.answer.numbers)
 
     answer = fitted_in_the_dock("b.npy", [250] * 3, control=tmp_path / "a.npy").answer
     assert "either compaction" in answer.warnings.items[0].text() and "could be fitted" not in read(answer.verdict)

@@ -98,7 +98,7 @@ def test_an_calculusr_that_fails_is_reported(monkeypatch):
 def test_a_diagnostic_survives_json_and_names_each_interfaces_own_remedy():
     found = Diagnostic("disturbed", {"share": np.float32(0.25), "limits": np.array([1, np.inf])}).of_bead("a: {b}")
     assert Diagnostic(**json.loads(json.dumps(asdict(found), allow_nan=False))) == found
-    assert found.line().startswith("Bead a: {b}: At times") and found.line().endswith("--keep-states a: {b} counts it.")
+    assert found.line().startswith("Bead a: {b}: 25") and found.line().endswith("--keep-states a: {b} counts them.")
     assert "--" not in found.sentence("dock") + found.sentence("python") and "25.0%" in found.sentence("dock")
 
 

@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 
 import napari_dhmm as nd
 from napari_dhmm.tables import details, notes
+from napari_dhmm.tables.answer import Answer
 
 N, DT_S = 7500, 0.04
 LEVELS_NM = np.array([300.0, 200.0])
@@ -37,7 +38,7 @@ def assert_measures(result, states, tolerance=0.15):
     value, low, high = pooled(result, "tau_lb_s")
     assert value == pytest.approx(true_s, rel=tolerance) and low < true_s < high
     assert pooled(result, "looping_probability")[0] == pytest.approx(states.mean(), abs=0.03)
-    assert len(result.shared_states) == 2 and result.shared_components.empty
+    assert len(result.shared_states) == 2 and pooled(result, "unseen_dwells_decide")[0] == 0
 
 
 def assert_no_loops(result):
@@ -61,7 +62,7 @@ def test_junk_of_any_size_is_counted_and_out_of_the_rates(tmp_path):
     assert_measures(result, states)
     assert list(result.beads.status) == ["ok"] * 8 + ["junk"] * 5
     assert result.beads.reason[8:].str.startswith("Junk").all()
-    assert any(line.startswith("5 of 13 tethers are junk") for line in notes.headline(result))
+    assert "5 junk tethers are not counted" in " ".join(Answer.of(result).lines())
     result.save(tmp_path)
     assert list(nd.load(tmp_path).beads.status) == list(result.beads.status)
 

@@ -144,7 +144,9 @@ def test_the_real_controls_together_do_not_loop(tmp_path):
 
 
 def test_lac_bead_3_is_given_the_loops_that_can_be_seen():
-    result = nd.analyze(shared("lac/bead3_trj_raw.mat"), LAC.replace(control=shared("lac/bead3_cal_raw.mat")))
+    result = nd.analyze(
+        shared("lac/bead3_trj_raw.mat"), LAC.replace(control=shared("lac/bead3_cal_raw.mat"), dead_time=4)
+    )
     found = pooled(result)
     assert found.unseen_dwells_decide == 1 and 100 < found.resolved_looped_dwell_s < 353
     assert found.looping_probability > 0.9

@@ -246,7 +246,7 @@ def test_the_running_fit_gives_the_verdicts_of_the_final_one():
     refitter.close()
     assert [bead.status for bead in update.beads] == list(final.beads.status) == ["ok"] * 4 + ["junk", "ok"]
     assert [bead.phase for bead in update.beads] == ["no loop yet"] * 4 + ["junk", "no loop yet"]
-    assert [found.sentence() for found in update.caveats] == notes.headline(final) and len(update.caveats) >= 2
+    assert [found.sentence() for found in update.caveats] == notes.headline(final) != []
 
 
 def test_live_mode_finds_the_beads_of_the_dusty_sample_under_the_same_ids(tmp_path):

@@ -30,7 +30,7 @@ def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path
     late = result.regimes.iloc[1]
     assert late.start_s == pytest.approx(480, abs=30)
     assert (
-        with_interval(late.tau_lb_s, late.tau_lb_low_s, late.tau_lb_high_s) in page and "kinetics change 1 time" in page
+        with_interval(late.tau_lb_s, late.tau_lb_low_s, late.tau_lb_high_s) in page and "p-value of the change" in page
     )
     assert [path.read_bytes()[:4] for path in (tmp_path / "figures").iterdir()] == [b"%PDF"] * 5
 

@@ -43,7 +43,8 @@ def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:
     found = _with_options_that_pay(plain, shortest_s, idle=set())
     scheme = best_in([plain, *found]).kinetics.scheme
     with_a_change = [one for one in found if one.dataset.changes_s and len(one.gains) == 1 and one.score > plain.score]
-    if with_a_change and (scheme.wakes or scheme.retires):  # Dormancy may only have stood in for a further change.
+    may_stand_in_for_a_change = scheme.wakes or scheme.retires or scheme.two_kinds
+    if with_a_change and may_stand_in_for_a_change:
         found += _with_options_that_pay(with_a_change[0], shortest_s, idle={"waking", "retiring"})
     least_score = best_in([plain, *found]).score - priors.DOUBT_ABOUT_OPTIONS
     by_options = {frozenset(one.gains): one for one in found if one.gains and one.score > least_score}

@@ -21,6 +21,7 @@ _FIRST_DWELL_S, _AT_A_DEPTH = 10.0, 0.17
 _RARE = 0.005  # The share of the time that a level is first given, if it is seldom visited.
 _SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
+_SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agree on it and where they scatter.
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
 
@@ -201,8 +202,10 @@ def without_its_rarest_level(seen: Expectation, windows: Sequence[Windows]) -> C
 
 def _flow(windows: Sequence[Windows]) -> dict[str, float]:
     """Guess a lasting flow, if the narrow parts of several beads lie to one side of their anchors."""
-    centre = np.median([of_a_bead.narrow.centre for of_a_bead in windows], axis=0)
-    if len(windows) < 3 or np.hypot(*centre) < 0.1:
+    centres = np.array([of_a_bead.narrow.centre for of_a_bead in windows])
+    centre = np.median(centres, axis=0)
+    by_chance = 3 * np.sqrt(centres.var(axis=0).sum() / len(windows))
+    if len(windows) < 3 or np.hypot(*centre) < np.clip(by_chance, *_SIGN_OF_A_FLOW):
         return {}
     flow_x, flow_y = centre / priors.DEPTH.mean
     return {"flow x": flow_x, "flow y": flow_y}

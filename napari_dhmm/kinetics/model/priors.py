@@ -159,7 +159,7 @@ AT_A_SITE = Stray(
     size=Normal(-0.25, 0.3),
     centre=_ELSEWHERE[0],
     oval=_ELSEWHERE[1],
-    guesses=("farthest", "narrow"),
+    guesses=("farthest", "narrow", "narrowest"),
     sizes=(-math.inf, -0.08),
     least_departure=0.2,
 )
@@ -216,9 +216,8 @@ LEAST_GAIN = 1.0  # An option that gains less is idle.
 
 ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
 LEAST_SPEED_OF_BRIEF_DWELLS = 2.5  # Closer kinds of dwell pass for one.
-BLURRED = (
-    6  # Times as long must brief dwells be after a moving stage, since what is left of it is slower than the bead.
-)
+# Brief dwells must be so many times as long after a moving stage, since what is left of it is slower than the bead.
+BLURRED = 6
 SHORTEST_PERIOD_S = 45.0
 NO_LOOPS = 0.01  # A period with a smaller looped share has none.
 FEWEST_UNEQUAL_BEADS = 2.5  # Two beads have no typical one.

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiling import inner as inner
-from .compiling import kernel as kernel
+from .compiling import kernel
 
 Array = NDArray[Any]
 

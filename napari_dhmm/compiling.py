@@ -3,11 +3,11 @@
 import hashlib
 import inspect
 import re
-import sys
 import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -32,34 +32,25 @@ def kernel(function: _Function) -> _Function:
 
 
 def inner(function: _Function) -> _Function:
-    """A part of kernels, which Python cannot call, and which can neither make nor return an array.
-
-    Without a wrapper and without counting references it compiles twice as fast, and threads do not contend for counts.
-    """
-    return _compiled(function, no_cpython_wrapper=True, _nrt=False)
+    """Compile a part of kernels. It is kept in the cache as a part of those that call it."""
+    return _compiled(function)
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a long part of an innermost loop, and paste it in so that the loop can run several turns at a time."""
-    return _compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    return _compiled(function, forceinline=True)
 
 
 def _compiled(function: _Function, **options: bool) -> _Function:
     # Reordering sums allows SIMD. The flags that assume no NaN stay off, because NaN marks a gap.
     flags = {"reassoc", "contract", "arcp"}
-    compiled = numba.njit(error_model="numpy", fastmath=flags, no_cfunc_wrapper=True, **options)(function)
-    # Or a kernel that passes a constant would have it compiled again for that value.
-    for_types = compiled.get_call_template
-    compiled.get_call_template = lambda types, named: for_types(tuple(map(numba.types.unliteral, types)), named)
-    return cast(_Function, compiled)
+    return cast(_Function, numba.njit(error_model="numpy", fastmath=flags, **options)(function))
 
 
-def awaits_compiling(function: Any) -> bool:
-    """Whether a kernel could be in the cache, and is not."""
-    if function.stats.cache_path is None:
-        return False
-    source, python = Path(inspect.getfile(function.py_func)), f"py{sys.version_info.major}{sys.version_info.minor}"
-    return not any(Path(function.stats.cache_path).glob(f"{source.stem}.{function.__name__}-*.{python}.nbi"))
+def awaits_compiling(module: ModuleType) -> bool:
+    """Say whether the kernels of a module could be in the cache, and none is."""
+    folder = _cache_folder(Path(inspect.getfile(module)))
+    return folder is not None and not any(folder.rglob("*.nbi"))
 
 
 @cache

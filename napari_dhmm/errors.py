@@ -1,5 +1,7 @@
 """Exceptions that are shown to the user without a traceback."""
 
+TO_OVERWRITE = "On the command line, --overwrite replaces it."
+
 
 class DhmmError(ValueError):
     """Input that cannot be analysed. The message names the cause and the remedy."""

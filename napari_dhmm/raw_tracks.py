@@ -111,12 +111,12 @@ def slot_range(
 
 
 def missing_pixel_size(name: str, *, table: bool = False) -> DhmmError:
-    other = " If the positions are not in pixels, give --units nm or --units um instead." if table else ""
-    return DhmmError(f"'{name}' does not state its pixel size. Give it in nm, as in --pixel-size 65 or 65x62.5.{other}")
+    other = " If the positions are not in pixels, set --units to nm or um." if table else ""
+    return DhmmError(f"'{name}' does not state its pixel size. Give --pixel-size in nm, such as 65 or 65x62.5.{other}")
 
 
 def missing_interval(name: str) -> DhmmError:
-    return DhmmError(f"'{name}' does not state its frame interval. Give it in seconds, as in --frame-interval 0.04.")
+    return DhmmError(f"'{name}' does not state its frame interval. Give --frame-interval in seconds, such as 0.04.")
 
 
 class UnconfirmedInterval(DhmmError):
@@ -129,6 +129,6 @@ class UnconfirmedInterval(DhmmError):
     def __str__(self) -> str:
         return (
             f"The frame interval of '{self.name}' is only {self.origin}, and every lifetime scales with it. If the "
-            f"camera really took {1 / self.interval_s:.4g} frames a second, confirm that, as in --frame-interval "
+            f"camera really took {1 / self.interval_s:.4g} frames a second, confirm that with --frame-interval "
             f"{self.interval_s:g}. Otherwise give the camera's interval."
         )

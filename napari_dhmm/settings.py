@@ -337,7 +337,7 @@ class Settings(BaseModel):
         """Read a TOML file. Files that it names are looked for beside it first."""
         path = Path(path)
         if not path.is_file():
-            raise DhmmError(f"There is no settings file '{path}'. Check the path given to --settings.")
+            raise DhmmError(f"There is no settings file '{path}'. Check its path.")
         raw = path.read_bytes()
         try:
             stored = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
@@ -374,10 +374,14 @@ def input_files(settings: Settings) -> list[str]:
     return [value for name in FILE_OPTIONS if (value := getattr(settings, name))]
 
 
+def options_of_group(group: str) -> set[str]:
+    extras: dict[str, Any] = {name: option.json_schema_extra for name, option in Settings.model_fields.items()}
+    return {name for name, extra in extras.items() if extra["group"] == group}
+
+
 def options_of_stage(stage: str) -> set[str]:
     """Collect the options that first take effect in "reading", in the "fit" or in the "report"."""
-    extras: dict[str, Any] = {name: field.json_schema_extra for name, field in Settings.model_fields.items()}
-    return {name for name, extra in extras.items() if _STAGES[extra["group"]] == stage}
+    return {name for group in _STAGES if _STAGES[group] == stage for name in options_of_group(group)}
 
 
 def flag(name: str) -> str:

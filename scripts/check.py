@@ -16,6 +16,7 @@ DISPLAY_PACKAGES = (
     "fonts-dejavu-core libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxcb-xinerama0 libxcb-image0 "
     "libxcb-render-util0 libxcb-randr0 fonts-wqy-microhei"
 )
+BROWSER_PACKAGES = "chromium chromium-driver"
 COMPILE_KERNELS = "import napari_dhmm; napari_dhmm.analyze('sample_movies/looping.tif')"
 
 
@@ -37,16 +38,17 @@ def on_a_screen():
     """What to put before a command that opens windows. On Debian or Ubuntu, missing packages are installed."""
     if sys.platform != "linux":
         return []
+    packages = DISPLAY_PACKAGES.split() + ([] if shutil.which("chromedriver") else BROWSER_PACKAGES.split())
     if shutil.which("apt-get"):
         missing = subprocess.run(
-            ["apt-get", "install", "--simulate", "--no-upgrade", *DISPLAY_PACKAGES.split()],
+            ["apt-get", "install", "--simulate", "--no-upgrade", *packages],
             capture_output=True,
             text=True,
         )
         if missing.returncode or "\nInst " in missing.stdout:
             apt = [*([] if os.geteuid() == 0 else ["sudo"]), "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
             run(*apt, "update")
-            run(*apt, "install", "--yes", "--no-install-recommends", *DISPLAY_PACKAGES.split())
+            run(*apt, "install", "--yes", "--no-install-recommends", *packages)
     if not shutil.which("xvfb-run"):
         sys.exit("The tests of the viewer need Xvfb. Install it with your system's package manager.")
     return ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]

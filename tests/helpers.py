@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import time
@@ -85,3 +86,8 @@ def position_errors_nm(tracks, truth):
         nearest = pairs.groupby("bead_true").error_nm.median().idxmin()
         parts.append(pairs[pairs.bead_true == nearest].rename(columns={"bead_true": "true_bead"}))
     return pd.concat(parts)
+
+
+def read_report(folder):
+    """Read the page without its scripts, which hold Plotly and the charts."""
+    return re.sub(r"(?s)<script.*?</script>", "", (folder / "report.html").read_text(encoding="utf-8"))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, kernel, length
+from ..arrays import Array, length
+from ..compiling import kernel
 from ..kinetics.model.step_models import MAX_STATES, Model
 from ..kinetics.model.steps import TABLE_NODES, rotate, step_densities
 from .history import NOT_DECODED, STUCK

@@ -26,8 +26,8 @@ def open_source(path: Path, settings: Settings, replay_speed: float | None = Non
     if path.is_dir() or not path.suffix:
         return FillingFolder(path, settings)
     raise DhmmError(
-        f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. For a finished movie, add "
-        "--replay."
+        f"'{path.name}' cannot be followed while it is written; a TIFF or a folder can. A finished movie can be "
+        "replayed (on the command line, --replay)."
     )
 
 

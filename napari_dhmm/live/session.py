@@ -257,7 +257,7 @@ class LiveSession:
         except OSError as error:
             raise DhmmError(
                 f"The result could not be written ({error}); the disk may be full. The positions saved so far are "
-                f"in '{self.out}': make room, then run 'napari-dhmm analyze' on that folder."
+                f"in '{self.out}': make room, then analyse that folder."
             ) from error
         return self.analysis
 

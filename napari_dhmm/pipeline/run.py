@@ -11,6 +11,7 @@ from ..io.inputs import option_inputs
 from ..io.result_folder.folder import is_study
 from ..io.study_sheet import is_sheet
 from ..progress import Progress, silent
+from ..raw_tracks import RawTracks
 from ..settings import Settings
 from ..tables.assemble import assemble_result
 from ..traces.clean import clean
@@ -29,9 +30,8 @@ def analyze(
     ``progress(stage, done, total)`` is called throughout. With a ``checkpoints`` folder, interrupted tracking resumes.
     """
     settings = with_carried_options(source, checked_settings(settings))
-    _require_one_recording(source)
     require_step_sources(settings)
-    recording, description = read_input(source, settings, progress, checkpoints)
+    recording, description = _read_one_recording(source, settings, progress, checkpoints)
     prepared = prepare(recording, settings, description, progress, checkpoints)
     return fit_recordings([prepared], progress)[0]
 
@@ -48,19 +48,24 @@ def track(
 ) -> Analysis:
     """As ``analyze``, but stops after the tracks, the beads and the drift."""
     settings = with_carried_options(source, checked_settings(settings))
-    _require_one_recording(source)
-    recording, description = read_input(source, settings, progress, checkpoints)
+    recording, description = _read_one_recording(source, settings, progress, checkpoints)
     cleaned = clean(recording, settings)
     return Analysis(**assemble_result(recording, settings, description, option_inputs(settings), cleaned))
 
 
-def _require_one_recording(source: Any) -> None:
+def _read_one_recording(
+    source: Any, settings: Settings, progress: Progress, checkpoints: Path | None
+) -> tuple[RawTracks, dict[str, Any]]:
     if isinstance(source, str | Path) and is_study(Path(source)):
         raise DhmmError(f"'{source}' is a study folder. Open it with load_study(), or give one of the results in it.")
-    if isinstance(source, str | Path | pd.DataFrame) and is_sheet(source):
-        raise DhmmError(
-            "That is a study sheet, which lists recordings. Give it to analyze_study(), or give one of them."
-        )
+    try:
+        return read_input(source, settings, progress, checkpoints)
+    except DhmmError:
+        if isinstance(source, str | Path | pd.DataFrame) and is_sheet(source):
+            raise DhmmError(
+                "That is a study sheet, which lists recordings. Give it to analyze_study(), or give one of them."
+            ) from None
+        raise
 
 
 def checked_settings(settings: Settings | None) -> Settings:

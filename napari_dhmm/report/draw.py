@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from ..messages.names import state_name
 from .fonts import families_for
 from .layout import HISTOGRAM_SHARE, PIXELS_PER_INCH, WIDTH, in_letters, layout, log_ticks, named_rows, slant_of_names
-from .plots import ALERT, CONTROL, GREY, INK, STATE_COLOURS, Plot, Raster, Series, on_paper, state_name
+from .plots import ALERT, CONTROL, GREY, INK, STATE_COLOURS, Plot, Raster, Series, on_paper
 from .scheme import draw_scheme
 
 COLUMN_IN = (3.37, 2.5)  # 85 mm, as most journals have it.

@@ -8,13 +8,14 @@ import pandas as pd
 
 from ..arrays import Array
 from ..kinetics.summary.estimates import dwell_kinds
+from ..messages.names import state_name
 from ..raw_tracks import BeadId
 from ..tables import histograms, wording
 from ..tables.bead_lines import BeadLines
 from ..tables.kinetics_tables import components_in
 from ..tables.result import ResultTables
 from . import verdicts
-from .plots import CONTROL, GREY, INK, STATE_COLOURS, Limit, Plot, Raster, Series, state_name
+from .plots import CONTROL, GREY, INK, STATE_COLOURS, Limit, Plot, Raster, Series
 from .study_plots import RELATIVE_RMS, relative_outline
 from .time_plots import period_spans, survival
 from .trace import WINDOW_S

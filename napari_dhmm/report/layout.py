@@ -1,4 +1,4 @@
-"""Where the plots of a figure and their ticks go, for the report's page and for files alike. Lengths are in pixels."""
+"""Where the plots of a figure and their ticks go, in a file. Lengths are in pixels."""
 
 import math
 import unicodedata

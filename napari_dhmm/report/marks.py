@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..messages.names import state_name
 from ..raw_tracks import BeadId
 from ..tables.result import ResultTables
 from ..traces.trace import Flag
-from .plots import STATE_COLOURS, state_name
+from .plots import STATE_COLOURS
 from .trace import LEFT_OUT
 
 UNDECODED, STUCK, LOST, REJECTED = range(len(STATE_COLOURS), len(STATE_COLOURS) + 4)

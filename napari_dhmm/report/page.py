@@ -17,7 +17,8 @@ from ..tables.answer import Answer
 from ..tables.bead_lines import BeadLines
 from ..tables.result import ResultTables
 from ..tables.time_tables import titration_of
-from . import field_plots, plots, scheme, svg, time_plots
+from . import field_plots, plots, scheme, time_plots
+from .charts import Chart, charts, plotly_script
 from .methods import methods
 from .trace import trace_figure
 
@@ -33,6 +34,7 @@ def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader(__package__)
     templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     templates.filters["heading"] = wording.heading
+    templates.globals["plotly_script"] = plotly_script
     return templates
 
 
@@ -75,9 +77,9 @@ def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None,
             yield bead, "methods", extras
 
 
-def _data_uri(results: ResultTables, shown: list[plots.Plot]) -> str:
-    if shown:
-        return svg.data_uri(shown)
+def _scheme_picture(results: ResultTables) -> str | None:
+    if not scheme.has_scheme(results.shared_states, results.shared_rates):
+        return None
     from . import draw  # Imported on use: matplotlib is slow to load.
 
     return draw.data_uri(draw.scheme_figure(results.shared_states, results.shared_rates))
@@ -125,9 +127,9 @@ def _options(results: ResultTables) -> dict[str, Any]:
 def write_report(
     results: ResultTables, path: Path, figure_folder: Path | None = None, suffix: str | None = None
 ) -> None:
-    images: dict[BeadId | None, dict[str, str]] = {}
+    images: dict[BeadId | None, dict[str, list[Chart]]] = {}
     for bead, name, shown in _figures(results, results.settings.full_report):
-        images.setdefault(bead, {})[name] = _data_uri(results, shown)
+        images.setdefault(bead, {})[name] = charts(shown)
         if figure_folder and suffix:
             _save(shown, results, bead, name, figure_folder, suffix)
     rows = results.summary.head(_BEADS_LISTED).to_dict("records")
@@ -159,7 +161,7 @@ def write_report(
         overview=images[None].get("overview"),
         field=images[None].get("field"),
         time_course=images[None].get("time_course"),
-        scheme=images[None].get("scheme"),
+        scheme=_scheme_picture(results),
         scheme_text=" ".join([scheme.CAPTION, *scheme.scheme_sentences(results.shared_states, results.shared_rates)]),
         abridged=abridged,
         methods=methods([results], titration_of(results.periods, results.settings.kd)),

@@ -1,4 +1,4 @@
-"""What each figure shows, as plain data. They are drawn as SVG, with matplotlib, and in the docks with pyqtgraph."""
+"""What each figure shows, as plain data. Plotly draws it in a report, matplotlib in a file and pyqtgraph in a dock."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,8 +11,7 @@ from ..arrays import Array
 from ..kinetics.change_points import changes_in, split_curve
 from ..kinetics.reference.baselines import compare_methods
 from ..kinetics.summary.checks import Comparison, check_model, likelihood_surface
-from ..messages.names import FORMATION_TIME, LOOP_LIFETIME
-from ..messages.names import state_name as state_name
+from ..messages.names import FORMATION_TIME, LOOP_LIFETIME, state_name
 from ..raw_tracks import BeadId
 from ..tables.result import BeadView
 from ..traces.trace import Flag

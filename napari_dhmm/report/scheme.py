@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..messages.names import state_name
 from ..messages.numbers import number
-from .plots import GREY, STATE_COLOURS, state_name
+from .plots import GREY, STATE_COLOURS
 
 CAPTION = (
     "The states, with their RMS and their share of the time, and the rates between them in 1/s. A solid arrow is a "

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from ..tables import study_answer, study_wording
 from ..tables.result import BeadView, ResultTables
 from ..tables.study_tables import StudyTables, as_shown
-from . import draw, study_figures, svg
+from . import draw, study_figures
+from .charts import charts
 from .methods import methods
 from .page import render
 from .trace import trace_figure
@@ -45,7 +46,7 @@ def study_page(
     ]
     pictures = defaultdict(list)
     for trace in traces:
-        pictures[trace.condition].append((svg.data_uri(trace_figure(trace.view)), f"{trace.name}. {trace.note}"))
+        pictures[trace.condition].append((charts(trace_figure(trace.view)), f"{trace.name}. {trace.note}"))
     return render(
         "study.html",
         **_common(study),

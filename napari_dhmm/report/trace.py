@@ -7,14 +7,15 @@ import numpy as np
 
 from ..arrays import Array, moving_mean, runs
 from ..kinetics.model.trend import Trend
+from ..messages.names import state_name
 from ..tables.result import BeadView
 from ..traces.trace import Flag
-from .plots import CONTROL, GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, envelope, state_name
+from .plots import CONTROL, GREY, OFF_ANCHOR, STATE_COLOURS, Plot, Series, Shade, envelope
 
 WINDOW_S = 4.0
 DIM = "#c4c4c4"  # On paper.
 ROOM_FOR_A_CONTROL = 0.4  # Times the length of its bead's trace.
-_BINS, _MOST_JOINED, _COLUMNS = 60, 40, 1000
+_BINS, _MOST_JOINED, _COLUMNS = 60, 40, 2000
 # Name and colour. None is near a state's colour or another's; they are also hatched and named where they are drawn.
 LEFT_OUT: dict[int, tuple[str, str]] = {
     Flag.STUCK: ("stuck", "#cccc00"),

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from ..arrays import Array, kernel
+from ..arrays import Array
+from ..compiling import kernel
 from ..io.movies.movie import Movie
 from ..progress import Progress, silent
 from .dirt import Camera, Dirt

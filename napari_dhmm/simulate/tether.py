@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, kernel
+from ..arrays import Array
+from ..compiling import kernel
 from ..kinetics.model.sampling import regime_schedule
 
 UNLOOPED, LOOPED, ADSORBED = range(3)

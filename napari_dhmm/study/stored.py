@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..errors import DhmmError
+from ..errors import TO_OVERWRITE, DhmmError
 from ..io.inputs import Description, describe_input, option_inputs
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
@@ -188,8 +188,8 @@ def _require_the_same_analysis(job: Job, folder: Path, run: dict[str, Any], sett
     is_other_file = bool(run["input"]["path"]) and job.path.exists() and run["input"]["name"] != job.path.name
     if is_other_file or _changed("reading", run, settings) or _changed("fit", run, settings):
         raise DhmmError(
-            f"'{folder}' holds a result of another file or of other settings, which this study did not write. Pass "
-            "--overwrite to redo it."
+            f"'{folder}' holds a result of another file or of other settings, which this study did not write. "
+            f"Choose another folder. {TO_OVERWRITE}"
         )
 
 

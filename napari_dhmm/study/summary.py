@@ -25,7 +25,7 @@ from ..tables import notes
 from ..tables.comparisons import COLUMNS as COMPARISON_COLUMNS
 from ..tables.comparisons import comparisons
 from ..tables.pooled_tables import pooled_tables
-from ..tables.result import ResultTables, with_newest_last
+from ..tables.result import ResultTables
 from ..tables.study_tables import StudyTables, condition_row, rms_over_replicates
 from .plan import Plan
 from .references import references
@@ -148,7 +148,7 @@ def _traces(recordings: list[_Recording]) -> Iterator[BeadTrace]:
 
 def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables, dict[str, _Tables]]:
     by_folder = {own.origin["folder"]: own for own in recordings}
-    beads = with_newest_last(pd.concat([own.beads() for own in recordings], ignore_index=True))
+    beads = pd.concat([recording.beads() for recording in recordings], ignore_index=True)
     beads["replicate"] = [by_folder[folder].outcome.job.replicate for folder in beads.folder]
     beads["continued"] = [by_folder[row.folder].continues(row.bead) for row in beads[["folder", "bead"]].itertuples()]
     pooled, rows, replicates = {}, [], []

@@ -165,5 +165,5 @@ def load_study(folder: str | Path) -> Study:
     if is_result(folder):
         raise DhmmError(f"'{folder}' holds the result of one recording. Open it with load().")
     if not is_study(folder):
-        raise DhmmError(f"'{folder}' is not a study folder. Give the folder that analyze_study() or --out wrote.")
+        raise DhmmError(f"'{folder}' is not a study folder. Give a folder that a study was saved in.")
     return Study(folder)

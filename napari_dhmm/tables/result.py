@@ -18,12 +18,6 @@ from ..raw_tracks import BeadId, RawTracks, Track
 from ..settings import Settings
 from ..traces.trace import Flag, only_ok
 from .kinetics_tables import components_in, headlines
-from .trace_tables import NEWEST_COLUMNS
-
-
-def with_newest_last(table: pd.DataFrame) -> pd.DataFrame:
-    """So that the columns of earlier formats keep their places, for scripts that count them."""
-    return table[sorted(table.columns, key=lambda name: name in NEWEST_COLUMNS)]
 
 
 @dataclass(frozen=True)
@@ -118,7 +112,7 @@ class ResultTables:
         if not self.fitted:
             return self.beads
         combined = headlines(self.kinetics).drop(columns="field").astype({"bead": self.beads.bead.dtype})
-        return with_newest_last(self.beads.merge(combined, on="bead", how="left"))
+        return self.beads.merge(combined, on="bead", how="left")
 
     @cached_property
     def n_states(self) -> int:

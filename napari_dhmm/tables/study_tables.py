@@ -22,8 +22,6 @@ _NO_INTERVAL = {
     for limit in ("low", "high")
 }
 ORIGIN_COLUMNS = ("construct", "length_bp")
-# Columns keep their places, for scripts that count them.
-_QUANTITIES_BEFORE_THE_FLAG, _QUANTITIES_BEFORE_THE_SPREADS = 4, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +84,12 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline
         return beads[column].iloc[0] if beads[column].nunique(dropna=False) == 1 else np.nan
 
     row = {"condition": name, "concentration_nm": common("concentration_nm"), "n_beads": pooled.n_beads.max()}
-    row |= _side_by_side(pooled[:_QUANTITIES_BEFORE_THE_FLAG]) | {"heterogeneous": pooled.heterogeneous.any()}
-    row |= _side_by_side(pooled[_QUANTITIES_BEFORE_THE_FLAG:_QUANTITIES_BEFORE_THE_SPREADS])
+    row |= _side_by_side(pooled) | {"heterogeneous": pooled.heterogeneous.any()}
     spreads = pooled.set_index("quantity").spread
     row |= {"tau_lf_spread": spreads["tau_lf_s"], "tau_lb_spread": spreads["tau_lb_s"]}
     mean_nm, margin_nm = beads.rms_nm.mean(), beads.rms_nm.sem() * stdtrit(len(beads) - 1, 0.975)
     row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
     row |= {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}
-    row |= _side_by_side(pooled[_QUANTITIES_BEFORE_THE_SPREADS:])
     for own in pooled[pooled.quantity.isin(_WITH_A_MEAN)].to_dict("records"):
         row |= {f"{own['quantity']}_{part}": own.get(part, np.nan) for part in ("bead_mean", "bead_sem", "n_averaged")}
     return {name: value for name, value in row.items() if name not in _NO_INTERVAL}

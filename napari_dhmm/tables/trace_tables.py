@@ -16,8 +16,6 @@ from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
 
 FLAG_NAMES = [flag.name.lower() for flag in Flag]
-# They come last, so that the columns of earlier formats keep their places, for scripts that count them.
-NEWEST_COLUMNS = [f"{flag.name.lower()}_fraction" for flag in Flag if flag > Flag.SWAY]
 
 
 def _drift_free_nm(trace: Trace, axis: int) -> Array:
@@ -102,9 +100,8 @@ def beads_table(recording: RawTracks, traces: list[Trace], results: Mapping[Bead
                 "anchor_y_px": anchor_px[1],
                 "rms_nm": trace.rms_nm,
                 "usable_s": shares[Flag.OK] * trace.flags.shape[1] * recording.dt_s,
-                **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if Flag.STUCK <= flag <= Flag.SWAY},
+                **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if flag >= Flag.STUCK},
                 "axis_ratio": trace.axis_ratio,
-                **{name: shares[Flag[name.removesuffix("_fraction").upper()]] for name in NEWEST_COLUMNS},
             }
         )
     return pd.DataFrame(rows).round(4)

@@ -19,8 +19,7 @@ from ..messages.names import (
     counted,
     state_name,
 )
-from ..messages.numbers import number as number
-from ..messages.numbers import with_interval as with_interval
+from ..messages.numbers import number, with_interval
 
 QUANTITIES = {
     "tau_lf_s": f"{FORMATION_TIME} (s)",

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ..arrays import Array, kernel, length, moving_mean, nan_median, true_spans
+from ..arrays import Array, length, moving_mean, nan_median, true_spans
+from ..compiling import kernel
 from .blocks import centres_and_spreads, in_blocks, nan_mean, percentile
 
 # Step sizes as a share of the free one. A loop shortens steps much less than it shortens the range, so the

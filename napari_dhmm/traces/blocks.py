@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, inner, kernel
+from ..arrays import Array
+from ..compiling import inner, kernel
 
 
 def in_blocks(values: Array, size: int) -> Array:

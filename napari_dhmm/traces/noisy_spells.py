@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, kernel, true_spans
+from ..arrays import Array, true_spans
+from ..compiling import kernel
 from .artefacts import likeliest_levels
 from .blocks import in_blocks, nan_mean, percentile
 

@@ -18,6 +18,7 @@ from skimage.color import deltaE_cie76, rgb2lab
 
 import napari_dhmm as nd
 from napari_dhmm.gui.widgets.words import in_dock_words
+from napari_dhmm.messages.sentences import REMEDIES, SENTENCES
 from napari_dhmm.report.marks import COLOURS, SYMBOLS, UNDECODED
 
 
@@ -139,15 +140,27 @@ def test_ids_cover_no_mark_and_no_other_id(workspace, fitted, qtbot):
 
 def test_no_message_advises_a_flag_in_a_dock(workspace, fitted):
     package, texts = ROOT / "napari_dhmm", []
-    elsewhere = {"cli", "simulate", "words.py", "launch.py", "run.py", "dock.py"}  # These hold no dock's messages.
+    elsewhere = {
+        "cli",
+        "simulate",
+        "words.py",
+        "sentences.py",
+        "launch.py",
+        "run.py",
+        "dock.py",
+    }  # These hold no dock's messages.
     for path in package.rglob("*.py"):
         if not elsewhere & set(path.relative_to(package).parts):
             tree = ast.parse(path.read_text(encoding="utf-8"))
             docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
             strings = [own for own in ast.walk(tree) if isinstance(own, ast.Constant) and id(own) not in docstrings]
             texts += [in_dock_words(own.value) for own in strings if isinstance(own.value, str)]
+    texts += map(in_dock_words, [*SENTENCES.values(), *(remedy["dock"] for remedy in REMEDIES.values())])
     texts += [widget.toolTip() for widget in workspace.viewer.window._qt_window.findChildren(QWidget)]
-    assert len(texts) > 1000 and [text for text in texts if re.search(r"(?<![\w-])--[a-z]|woven", text)] == []
+    assert (
+        len(texts) > 1000
+        and [text for text in texts if re.search(r"(?<!command line, )(?<![\w-])--[a-z]|woven", text)] == []
+    )
 
 
 def test_an_error_stays_until_it_is_dealt_with(workspace, fitted, tmp_path, qtbot, until):

@@ -1,6 +1,5 @@
 """Controls, the gallery, the review of beads, the recovery test and a study, in a window that keeps still."""
 
-import base64
 import re
 
 import numpy as np
@@ -21,10 +20,7 @@ def looping(seed, n=4000, size=1.0):
 
 
 def controls_drawn(page):
-    pictures = [
-        base64.b64decode(text).decode() for text in re.findall(r'svg\+xml;base64,([^"]+)', page.read_text("utf-8"))
-    ]
-    return sum(">control<" in picture for picture in pictures)
+    return page.read_text("utf-8").count('"name": "control"')
 
 
 @pytest.fixture(scope="module")

@@ -16,21 +16,16 @@ import napari_dhmm as nd
 from napari_dhmm.io import busy_files
 from napari_dhmm.io.result_folder import folder as result_folder
 from napari_dhmm.io.result_folder import own_files
-from napari_dhmm.io.result_folder.decimals import as_text
+from napari_dhmm.io.result_folder.csv_files import write_csv
 
 VERSION_1, VERSION_2 = (ROOT / "tests" / "fixtures" / f"version_{number}" for number in (1, 2))
 
 
-@given(st.lists(st.integers(-(10**9) + 1, 10**9 - 1), min_size=1), st.integers(0, 6))
-def test_rounded_numbers_are_written_as_python_writes_them(digits, n_decimals):
-    values = [*(np.array(digits) / 10**n_decimals), np.nan]
-    wanted = [np.format_float_positional(value, trim="-") for value in values[:-1]]
-    assert as_text(np.array(values)).to_pylist() == [*wanted, ""]
-
-
-@given(st.floats(allow_nan=False, allow_subnormal=False))
-def test_writing_loses_no_digits_of_other_numbers(value):
-    assert float(as_text(np.array([value]))[0].as_py()) == pytest.approx(value, rel=2e-15, abs=0)
+@given(st.lists(st.floats(allow_nan=False, allow_subnormal=False)))
+def test_writing_loses_no_digits(tmp_path_factory, values):
+    values, path = [*values, 9.999999999999998], tmp_path_factory.getbasetemp() / "digits.csv"
+    write_csv(pd.DataFrame({"value": values}), path)
+    assert list(map(float, path.read_text(encoding="utf-8").split()[1:])) == values
 
 
 def test_a_saved_result_loads_whole_and_refits_the_same(sample_analysis, tmp_path):

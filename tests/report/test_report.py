@@ -1,21 +1,16 @@
-import base64
 import re
-from xml.etree import ElementTree
 
 import av
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import IN_NM, SAMPLE, harmonic, switching
+from helpers import IN_NM, SAMPLE, harmonic, read_report, switching
 from PIL import ImageColor
 
 import napari_dhmm as nd
 from napari_dhmm.io.sources import open_movie
 from napari_dhmm.progress import silent
-from napari_dhmm.report import svg
 from napari_dhmm.report.clip import write_clip
 from napari_dhmm.report.marks import COLOURS, SIZES, Marks
-from napari_dhmm.report.plots import Plot, Series
 from napari_dhmm.tables.answer import Answer
 from napari_dhmm.tables.wording import with_interval
 
@@ -24,9 +19,9 @@ def test_the_full_report_is_self_contained_and_shows_the_regimes(paper, tmp_path
     xy = nd.simulate_trace(paper, 20_000, 10, 20, changes=[(480, 2, 2)], seed=0)[0]
     result = nd.analyze(xy, IN_NM.replace(change_points=True, full_report=True, figures="pdf"))
     result.save(tmp_path)
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert {link[0] for link in re.findall(r'(?:src|href)="(#|data:|.*?")', page)} == {"#", "d"}
-    assert page.index("<table") < page.index("<img") and page.count("<img") == page.count("<figcaption") == 5
+    page = read_report(tmp_path)
+    assert {link[0] for link in re.findall(r'(?:src|href)="(#|data:|.*?")', page)} == {"#"}
+    assert page.index("<table") < page.index("<figure") and page.count("<figure") == page.count("<figcaption") == 5
     late = result.regimes.iloc[1]
     assert late.start_s == pytest.approx(480, abs=30)
     assert (
@@ -53,37 +48,11 @@ def test_bounds_are_worded_as_bounds(numbers, text):
 def test_the_report_leads_with_the_answer_in_plain_words(tmp_path):
     xy = harmonic(9000, 200 - 60 * switching(9000, (300, 300)), 0.5)
     nd.analyze(xy, IN_NM.replace(frame_interval=1 / 30)).save(tmp_path)
-    page = re.sub(r'src="data:.*?"', "", (tmp_path / "report.html").read_text(encoding="utf-8"))
+    page = read_report(tmp_path)
     before, _, variants = page.partition("<details>")
     assert "The bead loops, with 2 states." in before and before.count("ooping probability") == 1
     assert "loop formation time (s)" in variants and "<td>0.033333</td>" in page
     assert re.findall(r"\d\.\d{7,}|\de-\d|ln P", page.partition("<h2>Methods")[0]) == []
-
-
-def _pictures(page):
-    found = re.findall(r'src="data:image/svg\+xml;base64,(.*?)"', page)
-    return [ElementTree.fromstring(base64.b64decode(own)) for own in found]
-
-
-@pytest.mark.parametrize("log", [False, True])
-def test_a_point_is_drawn_at_the_ticks_of_its_values(log):
-    points = Series(np.array([1, 200, 500, np.nan]), np.array([100, 1, 10, 3.0]), "#123456", "points")
-    (picture,) = _pictures(f'src="{svg.data_uri([Plot("", "x", "y", [points], log_x=log, log_y=log)])}"')
-    (path,) = (own for own in picture.iterfind(".//{*}path") if own.get("stroke") == "#123456")
-    first, second, _ = np.array(re.findall(r"M(\S+) (\S+?)h0", path.get("d")), float)
-    ticks = {(own.get("text-anchor"), own.text): own for own in picture.iterfind(".//{*}text")}
-    name, point = ("1", first) if log else ("200", second)
-    assert float(ticks["middle", name].get("x")) == pytest.approx(point[0], abs=0.2)
-    assert float(ticks["end", "100"].get("y")) == pytest.approx(first[1], abs=5) and first[1] < second[1]
-
-
-def test_names_stay_text_in_the_pictures(tmp_path):
-    names, states = ["<b>&", "100%s", "a\x07"], switching(4000, (300, 300))
-    beads = [pd.DataFrame(harmonic(4000, 300 - 100 * states, seed=at), columns=["x", "y"]) for at in range(3)]
-    table = pd.concat([own.assign(bead=name, frame=own.index) for own, name in zip(beads, names, strict=True)])
-    nd.analyze(table, IN_NM.replace(period=[("</text>", 0, 200)])).save(tmp_path)
-    pictures = _pictures((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert {"<b>&", "100%s", "a ", "</text>"} <= {own.text for picture in pictures for own in picture.iter()}
 
 
 def test_the_clip_rings_each_bead_in_its_states_colour(sample_analysis, tmp_path):
@@ -104,7 +73,7 @@ def test_a_note_on_a_late_bead_is_linked(tmp_path):
     xy = np.stack([harmonic(300, seed=bead) for bead in range(45)], axis=1)
     xy[100:200, 44] = np.nan
     nd.analyze(xy, IN_NM).save(tmp_path)
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = read_report(tmp_path)
     assert '<a href="#bead-45">see note</a>' in page and 'id="bead-45"' in page
 
 

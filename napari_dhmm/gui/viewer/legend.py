@@ -6,6 +6,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel
 
 from ...report.marks import COLOURS, SYMBOLS
+from ..widgets.napari_internals import canvas_widget
 
 _GLYPHS = {
     "disc": "\N{LARGE CIRCLE}",
@@ -30,7 +31,7 @@ class Legend(QLabel):
         self.clock = QLabel(self, alignment=Qt.AlignmentFlag.AlignRight)
         self.clock.setFixedWidth(self.fontMetrics().horizontalAdvance("000000.00 s"))
         self.setStyleSheet(f"Legend {{ padding-left: {self.clock.width()}px; }} * {{ {_COLOURS} }}")
-        canvas = viewer.window._qt_viewer.canvas.native
+        canvas = canvas_widget(viewer)
         layout = canvas.parentWidget().layout()
         layout.insertWidget(layout.indexOf(canvas) + 1, self)
         self.hide()

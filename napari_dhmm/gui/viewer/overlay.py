@@ -8,6 +8,7 @@ from napari.layers import Image
 from ...arrays import Array, length
 from ...raw_tracks import BeadId
 from ...report.marks import COLOURS, SIZES, SYMBOLS, FrameMarks, MarkSource, legend, trails
+from ..widgets.napari_internals import without_redrawing
 from .labels import place_labels, text_sizes
 from .layers import HELPER, contrast_limits, current_frame, set_shown
 from .legend import Legend
@@ -56,7 +57,7 @@ def _redraw(layer: Any) -> None:
 
 def _style(layer: Any, kinds: Array, size_px: float, widths: Array | float) -> None:
     if len(kinds):
-        with layer._block_refresh(), layer.events.blocker_all():  # Or each of the four would redraw the layer.
+        with without_redrawing(layer), layer.events.blocker_all():
             layer.symbol, layer.size, layer.border_color = SYMBOLS[kinds], SIZES[kinds] * size_px, COLOURS[kinds]
             layer.border_width = widths
 
@@ -148,7 +149,7 @@ class Overlay:
         placed = np.flatnonzero(np.isfinite(places[:, 0]))
         texts = [texts[at] for at in placed] + [""] * len(halo)
         _move(layer, np.vstack([places[placed], self._centres_px[halo]]))
-        with layer._block_refresh():
+        with without_redrawing(layer):
             if texts and texts != self._texts:
                 layer.text = {"string": {"array": texts}, "size": 9, "color": "white", "anchor": "center"}
                 layer.border_color = ["transparent"] * len(placed) + ["white"] * len(halo)

@@ -6,6 +6,7 @@ from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
 from ..widgets.docks import frame_of, side_frames
+from ..widgets.napari_internals import file_taker, layer_docks, main_window
 
 _SIDE_PX = 520
 _BELOW_PX, _SHARE_BELOW_A_MOVIE, _ABOVE_PX = 245, 0.3, 425  # The last is what the answer needs without a movie.
@@ -19,7 +20,7 @@ class Room(QObject):
 
     def __init__(self, owner: QObject, viewer: Any) -> None:
         super().__init__(owner)
-        self._viewer, self._window = viewer, viewer.window._qt_window
+        self._viewer, self._window = viewer, main_window(viewer)
         self.without_movie = self._canvas_wanted = False
         self._hidden: list[QWidget] = []
         self._below: QWidget | None = None
@@ -63,8 +64,7 @@ class Room(QObject):
 
     @property
     def _layer_docks(self) -> list[Any]:
-        own = self._window._qt_viewer
-        return [dock for dock in (own.dockLayerControls, own.dockLayerList) if not dock.isFloating()]
+        return [dock for dock in layer_docks(self._viewer) if not dock.isFloating()]
 
     def before_opening_below(self) -> None:
         """On a small screen the layer controls become a tab of the layer list, or the window would outgrow it."""
@@ -96,9 +96,9 @@ class Room(QObject):
     def eventFilter(self, watched: Any, event: Any) -> bool:
         """It is the canvas that takes dropped files, so the window stands in for it."""
         if event.type() == QEvent.Type.DragEnter and self.canvas_is_hidden:
-            self._window._qt_viewer.dragEnterEvent(event)
+            file_taker(self._viewer).dragEnterEvent(event)
         elif event.type() == QEvent.Type.Drop and self.canvas_is_hidden:
-            self._window._qt_viewer.dropEvent(event)
+            file_taker(self._viewer).dropEvent(event)
         else:
             return False
         return True

@@ -20,12 +20,14 @@ from ...io.sources import is_movie, open_movie
 from ...progress import Progress
 from ...raw_tracks import BeadId
 from ...report.marks import Marks, MarkSource
+from ...settings import options_of_group
 from ...simulate.sample import sample_movie
 from ...tables.result import BeadView
 from ..widgets.banner import tell
 from ..widgets.docks import CloseGuard, hide_dock, open_dock, opened
 from ..widgets.form import remembered
 from ..widgets.jobs import Runner, plain_errors
+from ..widgets.napari_internals import main_window
 from .layers import (
     HELPER,
     Blank,
@@ -48,18 +50,8 @@ from .saving import Saver
 
 _TOP_BAND_PX = 48
 LIMITS = ("min_rms", "max_rms", "max_axis_ratio")
-FIT_CHOICES = {
-    "model",
-    "control",
-    "looped_control",
-    "states",
-    "dwell_kinds",
-    "dead_time",
-    "change_points",
-    "protein_added",
-    "ruler",
-    *LIMITS,
-}
+# These stay as they are for the next movie, while periods and edits belong to one recording.
+FIT_CHOICES = options_of_group("Kinetics") - {"period", "reference"} | {"ruler", *LIMITS}
 
 
 class Workspace(QObject):
@@ -87,7 +79,7 @@ class Workspace(QObject):
         self.review = Review(self, self.runner, self._refit, self._save_and_wait)
         self.saver, self.room, self.legend = Saver(self, self.review), Room(self, viewer), Legend(viewer)
         # The canvas has its new size only a moment after the legend or a dock has come or gone.
-        self._reframing = QTimer(viewer.window._qt_window, singleShot=True, interval=50)
+        self._reframing = QTimer(main_window(viewer), singleShot=True, interval=50)
         self._reframing.timeout.connect(self._frame_the_overlay)
         self.room.changed.connect(self._reframing.start)
         CloseGuard(self, viewer, self._may_close)

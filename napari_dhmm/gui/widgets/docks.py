@@ -7,6 +7,8 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QWidget
 
+from .napari_internals import main_window
+
 _CLASSES = {
     "Track": ("track.dock", "TrackDock"),
     "DHMM": ("fit.dock", "FitDock"),
@@ -105,7 +107,7 @@ class CloseGuard(QObject):
     def __init__(self, owner: QObject, viewer: Any, may_close: Callable[[], bool]) -> None:
         super().__init__(owner)
         self._viewer, self._may_close = viewer, may_close
-        viewer.window._qt_window.installEventFilter(self)
+        main_window(viewer).installEventFilter(self)
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         closing = event.type() == QEvent.Type.Close and (event.spontaneous() or len(self._viewer.layers))

@@ -8,7 +8,8 @@ import pyqtgraph as pg
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 
 from ...arrays import Array
-from ...report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, envelope, state_name
+from ...messages.names import state_name
+from ...report.plots import ALERT, INK, STATE_COLOURS, Limit, Plot, Raster, Series, envelope
 from .docks import while_it_lasts
 from .theme import KeyLine, colours, dress, faint
 from .time_row import LEFT_PX, RIGHT_PX, LowAxis, SecondsAxis, TimeBox, cursor_line, show_times

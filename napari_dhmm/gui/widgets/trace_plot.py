@@ -10,7 +10,8 @@ from qtpy.QtGui import QBrush
 from qtpy.QtWidgets import QGraphicsItem
 
 from ...arrays import Array
-from ...report.plots import CONTROL, GREY, STATE_COLOURS, envelope, state_name
+from ...messages.names import state_name
+from ...report.plots import CONTROL, GREY, STATE_COLOURS, envelope
 from ...report.trace import LEFT_OUT, WINDOW_S, Windowed, left_out_spans, level_lines
 from ...tables.result import BeadView
 from ...traces.trace import Flag

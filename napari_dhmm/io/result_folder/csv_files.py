@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -12,7 +10,6 @@ import pyarrow.csv
 from ...arrays import return_freed_memory
 from ...errors import DhmmError
 from ...threads import in_threads, n_cores
-from . import decimals
 
 _ROWS_PER_PART = 50_000
 # A spreadsheet runs a cell that begins like a formula; an apostrophe in front keeps it text.
@@ -35,37 +32,25 @@ def unguard(text: pd.Series) -> pd.Series:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Text is quoted only if some of it has to be, since many laboratory scripts simply split lines at commas."""
     texts = [name for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)]
     table = table.assign(**{name: _on_the_text(table[name], _guard) for name in texts})
-    with path.open("wb") as file:
-        try:
-            file.write((",".join(table.columns) + "\n").encode())
-            _write_rows(table, file, "none")
-        except pa.ArrowInvalid:  # Some text holds a comma or a quote.
-            file.seek(0)
-            file.truncate()
-            file.write((",".join(f'"{name}"' for name in table.columns) + "\n").encode())
-            _write_rows(table, file, "needed")
-
-
-def _write_rows(table: pd.DataFrame, file: BinaryIO, quoting: str) -> None:
-    """A large table is turned into text in parts, on all cores, and only a few parts are held at a time."""
-    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting, batch_size=8192)
-    is_worth_it = quoting == "none" and len(table) > _ROWS_PER_PART  # Text that is quoted would no longer be numbers.
-    columns = [own.to_numpy() if is_worth_it and own.dtype == float else own.array for _, own in table.items()]
+    all_text = "".join([*table.columns, *(cell for name in texts for cell in table[name].dropna().unique())])
+    is_quoted = bool(set(all_text) & set(',"\r\n'))
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if is_quoted else "none")
 
     def as_text(start: int) -> pa.Buffer:
-        parts = [column[start : start + _ROWS_PER_PART] for column in columns]
-        cells = [
-            decimals.as_text(own) if isinstance(own, np.ndarray) else pa.array(own, from_pandas=True) for own in parts
-        ]
-        part = pa.table(cells, names=list(map(str, table.columns)))
-        pyarrow.csv.write_csv(part, text := pa.BufferOutputStream(), options)
+        part = pa.Table.from_pandas(table.iloc[start : start + _ROWS_PER_PART], preserve_index=False, nthreads=1)
+        text = pa.BufferOutputStream()
+        pyarrow.csv.write_csv(part, text, options)
         return text.getvalue()
 
+    # A large table is turned into text on all cores, and only a few of its parts are held at a time.
     starts, at_once = range(0, len(table), _ROWS_PER_PART), 6 * n_cores()
-    for first in range(0, len(starts), at_once):
-        file.writelines(in_threads(as_text, starts[first : first + at_once]))
+    with path.open("wb") as file:
+        file.write(table.head(0).to_csv(index=False, lineterminator="\n").encode())
+        for first in range(0, len(starts), at_once):
+            file.writelines(in_threads(as_text, starts[first : first + at_once]))
 
 
 def _guard(text: pd.Series) -> pd.Series:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...arrays import Array
-from ...errors import DhmmError
+from ...errors import TO_OVERWRITE, DhmmError
 from ...messages.diagnostics import Diagnostic
 from ...settings import without_retired_options
 from ..busy_files import move
@@ -68,7 +68,7 @@ def require_writable(folder: Path, overwrite: bool, inputs: Iterable[str | Path 
     if not ours and any(source and Path(source).resolve() == folder.resolve() for source in inputs):
         raise DhmmError(f"'{folder}' holds the input's frames, and our pictures would join them. Give another folder.")
     if ours and not overwrite:
-        raise DhmmError(f"'{folder}' already holds a result. Choose another folder, or pass --overwrite to replace it.")
+        raise DhmmError(f"'{folder}' already holds a result. Choose another folder. {TO_OVERWRITE}")
 
 
 def discard(folder: Path) -> None:
@@ -203,7 +203,9 @@ def read_picture(path: Path) -> Array | None:
 def read_run(folder: Path) -> dict[str, Any]:
     finish_commit(folder)
     if not (folder / RUN_FILE).is_file():
-        raise DhmmError(f"'{folder}' is not a result folder: it has no {RUN_FILE}. Give the folder that --out named.")
+        raise DhmmError(
+            f"'{folder}' is not a result folder: it has no {RUN_FILE}. Give a folder that a result was saved in."
+        )
     try:
         run = json.loads((folder / RUN_FILE).read_bytes())
         newer = run["format_version"] > FORMAT_VERSION

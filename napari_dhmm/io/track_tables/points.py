@@ -8,7 +8,7 @@ import pandas as pd
 from ...errors import DhmmError
 from ...settings import split_roles
 
-USE_COLUMNS = "say which is which with --columns x=NAME,y=NAME,time=NAME,bead=NAME."
+USE_COLUMNS = "say which is which with --columns, such as x=NAME,y=NAME,time=NAME,bead=NAME."
 NOT_READ = "none"  # As in --columns bead=none.
 
 

@@ -1,13 +1,11 @@
-"""Cells of a text table or workbook, however it was saved: encoding, separator, title rows, blank rows."""
+"""Cells of a text table or workbook, however it was saved: separator, title rows, blank rows."""
 
 import csv
-import gzip
-import io
 import re
-import zlib
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +13,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ...errors import DhmmError
-from ..limits import MAX_TABLE_BYTES, require_table_size
+from .text import read_text
 from .workbook import only_table, workbook_sheets
 
 SUMMARY_ROWS = ("total", "sum", "mean", "average")  # What spreadsheets put under a table.
-_HEAD_BYTES = 1 << 20
+_HEAD_LETTERS = 1 << 20
 _HEAD_LINES = 200
 _NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*")
 _SPACES = r"\s+"
@@ -66,24 +64,23 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
     """With ``numeric``, the data begin at the first row of numbers; otherwise every row is data."""
     if path.suffix.lower() == ".xlsx":
         return sheet_of(path, only_table(path, workbook_sheets(path)), numeric=numeric)
-    data, warnings = _utf8(path)
-    lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")[:_HEAD_LINES]
+    text, warnings = read_text(path)
+    lines = text[:_HEAD_LETTERS].split("\n")[:_HEAD_LINES]
     separator = _separator(lines)
     if separator == _SPACES and not numeric and _is_one_column(lines):
         separator = "\t"
     rows = [_split(line, separator) for line in lines]
     start = _first_data_row(path, rows) if numeric else 0
-    width = max(map(len, rows[start:]))
-    if numeric and not data.endswith(b"\n") and start < len(lines) - 1:
-        last = data.rindex(b"\n") + 1
-        if 0 < len(_split(data[last:].decode().strip(), separator)) < len(rows[start]) - rows[start].count(""):
-            data, warnings = data[:last], (*warnings, f"The last row of '{path.name}' is cut short and was left out.")
-    skipped = sum(len(line) + 1 for line in data[:_HEAD_BYTES].split(b"\n", start)[:start])
-    cells = _parse(path, memoryview(data)[skipped:], separator, width)
-    pa.system_memory_pool().release_unused()  # The parser's own, which is as large as the table.
-    blanks = [blank for blank in (b" ", b"\t", b'"') if blank != separator.encode()]
-    padded = not data.isascii() or any(data.find(blank, skipped) >= 0 for blank in blanks)
-    sheet = Sheet(path.name, rows[:start], _tidy(cells, start, padded=padded), separator, warnings)
+    text = text[sum(len(line) + 1 for line in lines[:start]) :]
+
+    whole_rows, _, last_row = text.rpartition("\n") if numeric and not text.endswith("\n") else ("", "", "")
+    if whole_rows and 0 < len(_split(last_row, separator)) < len(rows[start]) - rows[start].count(""):
+        text = whole_rows
+        warnings += (f"The last row of '{path.name}' is cut short and was left out.",)
+    may_be_padded = not text.isascii() or any(blank in text for blank in ' \t"' if blank != separator)
+    usual_width = Counter(len(row) for row in rows[start:] if row).most_common(1)[0][0]
+    cells = _tidy(_cells(path, text, separator, usual_width), start, padded=may_be_padded)
+    sheet = Sheet(path.name, rows[:start], cells, separator, warnings)
     return _first_table(sheet) if numeric else sheet
 
 
@@ -101,41 +98,6 @@ def _first_table(sheet: Sheet) -> Sheet:
             note = f"Another table begins in line {lines[at]} of '{sheet.name}' ({headed}), and is not used."
             return replace(sheet, cells=sheet.cells.iloc[:at], warnings=(*sheet.warnings, note))
     return sheet
-
-
-def _utf8(path: Path) -> tuple[bytes, tuple[str, ...]]:
-    require_table_size(path.stat().st_size)
-    try:
-        if path.suffix.lower() == ".gz":
-            with gzip.open(path) as file:
-                size = 0
-                while size <= MAX_TABLE_BYTES and (chunk := file.read(1 << 24)):
-                    size += len(chunk)
-                require_table_size(size)
-                file.seek(0)
-                data = file.read()
-        else:
-            data = path.read_bytes()
-        if data[:4] in (b"\xff\xfe\0\0", b"\0\0\xfe\xff"):
-            data = data.decode("utf-32").encode()
-        elif data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-            data = data.decode("utf-16").encode()
-        elif data[:64].count(0) > len(data[:64]) // 3:
-            data = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le").encode()
-    except (EOFError, UnicodeError, gzip.BadGzipFile, zlib.error) as error:
-        raise DhmmError(f"'{path.name}' is damaged or is not text ({error}). Export it again as CSV.") from error
-    data = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a\0")
-    if 0 in data[:_HEAD_BYTES]:
-        raise DhmmError(f"'{path.name}' is not a text table. Export it as CSV, or give the file its right ending.")
-    warnings: tuple[str, ...] = ()
-    try:
-        data.isascii() or data.decode()
-    except UnicodeDecodeError:
-        data = data.decode("cp1252", errors="replace").encode()
-        warnings = (f"'{path.name}' is not UTF-8 and was read as Windows-1252. Numbers are safe; check any names.",)
-    if not data.isascii():
-        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data, warnings
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -174,33 +136,35 @@ def _first_data_row(path: Path, rows: list[list[str]]) -> int:
     raise DhmmError(f"'{path.name}' has no rows of numbers. A track table needs at least an x and a y column.")
 
 
-def _parse(path: Path, data: memoryview, separator: str, width: int) -> pd.DataFrame:
+def _cells(path: Path, text: str, separator: str, width: int) -> pd.DataFrame:
+    """Split the text into a row of cells for each line. Most rows have this ``width``."""
+    if separator == _SPACES:
+        text, separator = "\n".join("\t".join(line.split()) for line in text.split("\n")), "\t"
+    uneven: dict[int, str] = {}
+
+    def set_aside(row: Any) -> str:
+        uneven[row.number - 1] = row.text
+        return "skip"
+
     names = [str(column) for column in range(width)]
-    if separator != _SPACES:
-        try:
-            return pyarrow.csv.read_csv(
-                pa.py_buffer(data),
-                pyarrow.csv.ReadOptions(column_names=names),
-                pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),  # As pandas keeps it.
-                memory_pool=pa.system_memory_pool(),  # Arrow's own holds on to a third of a large run's peak.
-            ).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-        except pa.ArrowInvalid:
-            pass  # Rows of different lengths, which only the slower parser takes.
-    text = bytes(data)
-    width = max(len(line.split(None if separator == _SPACES else separator.encode())) for line in text.split(b"\n"))
     try:
-        return pd.read_csv(
-            io.BytesIO(text),
-            sep=separator,
-            names=range(width),
-            dtype="string[pyarrow]",
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(text.encode()),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),  # With threads, rows have no numbers.
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),  # As pandas keeps it.
+            memory_pool=pa.system_memory_pool(),  # Arrow's own holds on to a third of a large run's peak.
         )
-    except pd.errors.ParserError as error:
-        raise DhmmError(f"'{path.name}' is not a regular table ({str(error).strip()}). Export it again.") from error
+    except pa.ArrowInvalid as error:
+        raise DhmmError(f"'{path.name}' is not a regular table ({error}). Export it again.") from error
+    cells = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow")).set_axis(range(width), axis=1)
+    if not uneven:
+        return cells
+    if any("\n" in row and row.count('"') % 2 for row in uneven.values()):
+        raise DhmmError(f"'{path.name}' is not a regular table: a quotation mark is never closed. Export it again.")
+    cells.index = np.delete(np.arange(len(cells) + len(uneven)), list(uneven))
+    others = pd.DataFrame([_split(row, separator) for row in uneven.values()], list(uneven), dtype="string[pyarrow]")
+    return pd.concat([cells, others]).sort_index()
 
 
 def _tidy(cells: pd.DataFrame, start: int, *, padded: bool = True) -> pd.DataFrame:

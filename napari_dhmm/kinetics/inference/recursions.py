@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel
+from ...arrays import Array
+from ...compiling import inner, kernel
 
 # No state's share falls below this, since the processor is slow on numbers that are nearer to zero.
 _LEAST = 1e-120

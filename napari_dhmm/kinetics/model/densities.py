@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel
-from ...compiling import inlined
+from ...arrays import Array
+from ...compiling import inlined, inner, kernel
 from ..bead import Bead
 from . import priors
 from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE, n_kinds

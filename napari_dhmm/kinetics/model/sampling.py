@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, kernel
+from ...arrays import Array
+from ...compiling import kernel
 from ...errors import DhmmError
 from .step_models import Model
 from .steps import draw_step

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel, length
+from ...arrays import Array, length
+from ...compiling import inner, kernel
 
 TABLE_NODES = 256
 WALL_POWER = 6

@@ -9,7 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...arrays import Array, kernel
+from ...arrays import Array
+from ...compiling import kernel
 from ..blocks import nan_mean
 
 _BLOCK_S, _FEWEST_FRAMES = 1.0, 5

@@ -9,7 +9,8 @@ import math
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ...arrays import Array, kernel
+from ...arrays import Array
+from ...compiling import kernel
 from .motion import CELL_PX
 from .windows import Field, clear
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import distance_transform_edt, label, maximum_filter, uniform_filter
 
-from ...arrays import Array, binned, kernel
+from ...arrays import Array, binned
+from ...compiling import kernel
 
 CELL_PX = 4
 # Noise changes each pixel alone, however bright it is; a thing that moves changes its neighbours alike.

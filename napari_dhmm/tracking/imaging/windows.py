@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel
+from ...arrays import Array
+from ...compiling import inner, kernel
 
 
 class Field(NamedTuple):

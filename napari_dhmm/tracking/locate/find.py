@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel
+from ...arrays import Array
+from ...compiling import inner, kernel
 from ..imaging.windows import Field, Window, clear, in_the_frame, load
 from .refine import AMPLITUDE, fit_at, paint, search
 from .states import Search, State, Work

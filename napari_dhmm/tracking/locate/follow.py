@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel
+from ...arrays import Array
+from ...compiling import inner, kernel
 from ..imaging.windows import Field
 from . import states
 from .find import LOST_FIELDS, NEW_FIELDS, find, squared_distance

@@ -6,7 +6,8 @@ focus, as far as those vary, which keeps the two apart when they nearly merge.
 
 import math
 
-from ...arrays import Array, inner
+from ...arrays import Array
+from ...compiling import inner
 from ..imaging.windows import Field, Window, clear, dot, load
 from .refine import AMPLITUDE, lay, paint
 from .states import State, Work

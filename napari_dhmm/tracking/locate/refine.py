@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, inner, kernel
+from ...arrays import Array
+from ...compiling import inner, kernel
 from ..imaging.windows import Window, add, clear, copy, dot
 from .tables import BACKGROUND_TERMS, MAX_SHAPES, MAX_TERMS, N_PROBES, Kinds, Layout, Patch, patch_at
 

@@ -7,7 +7,8 @@ it away. But it is centred on the bead, which dirt is not. So all that a sphere 
 
 import numpy as np
 
-from ...arrays import Array, kernel
+from ...arrays import Array
+from ...compiling import kernel
 from .bead_image import N_HARMONICS, BeadImage
 from .refine import found
 

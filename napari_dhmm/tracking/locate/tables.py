@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, inner
+from ...arrays import Array
+from ...compiling import inner
 from ..imaging.windows import Window
 
 BACKGROUND_TERMS, N_PROBES = 3, 4

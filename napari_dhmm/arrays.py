@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from .compiling import kernel
+from scipy.ndimage import uniform_filter1d
 
 Array = NDArray[Any]
 
@@ -35,23 +34,10 @@ def true_spans(mask: Array) -> list[tuple[int, int]]:
 
 def moving_mean(values: Array, width: int) -> Array:
     """Centred mean of a 1D array that skips NaN; NaN where the window holds nothing."""
-    return _moving_mean(np.ascontiguousarray(values, float), width)
-
-
-@kernel
-def _moving_mean(values: Array, width: int) -> Array:
-    n, ahead = len(values), width - 1 - width // 2
-    means, total, count = np.empty(n), 0.0, 0
-    for t in range(-ahead, n):
-        entering, leaving, change = t + ahead, t + ahead - width, 0.0
-        if entering < n and abs(values[entering]) < np.inf:
-            change, count = values[entering], count + 1
-        if leaving >= 0 and abs(values[leaving]) < np.inf:
-            change, count = change - values[leaving], count - 1
-        total = total + change if count else 0.0
-        if t >= 0:
-            means[t] = total / count if count else np.nan
-    return means
+    is_known = np.isfinite(values)
+    share_known = uniform_filter1d(is_known, width, output=float, mode="constant")
+    mean_with_zeros = uniform_filter1d(np.where(is_known, values, 0), width, output=float, mode="constant")
+    return mean_with_zeros / np.where(share_known > 0.5 / width, share_known, np.nan)
 
 
 def binned(image: Array, n_rows: int, n_columns: int) -> Array:

@@ -34,21 +34,25 @@ def environment(folder):
     return programs
 
 
+def install_system_packages(packages):
+    """On Debian or Ubuntu, install those that are missing."""
+    if not shutil.which("apt-get"):
+        return
+    missing = subprocess.run(
+        ["apt-get", "install", "--simulate", "--no-upgrade", *packages], capture_output=True, text=True
+    )
+    if missing.returncode or "\nInst " in missing.stdout:
+        apt = [*([] if os.geteuid() == 0 else ["sudo"]), "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
+        run(*apt, "update")
+        run(*apt, "install", "--yes", "--no-install-recommends", *packages)
+
+
 def on_a_screen():
-    """What to put before a command that opens windows. On Debian or Ubuntu, missing packages are installed."""
+    """Return what to put before a command that opens windows, and install what that needs."""
     if sys.platform != "linux":
         return []
-    packages = DISPLAY_PACKAGES.split() + ([] if shutil.which("chromedriver") else BROWSER_PACKAGES.split())
-    if shutil.which("apt-get"):
-        missing = subprocess.run(
-            ["apt-get", "install", "--simulate", "--no-upgrade", *packages],
-            capture_output=True,
-            text=True,
-        )
-        if missing.returncode or "\nInst " in missing.stdout:
-            apt = [*([] if os.geteuid() == 0 else ["sudo"]), "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
-            run(*apt, "update")
-            run(*apt, "install", "--yes", "--no-install-recommends", *packages)
+    browser = [] if shutil.which("chromedriver") else BROWSER_PACKAGES.split()
+    install_system_packages([*DISPLAY_PACKAGES.split(), *browser])
     if not shutil.which("xvfb-run"):
         sys.exit("The tests of the viewer need Xvfb. Install it with your system's package manager.")
     return ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]

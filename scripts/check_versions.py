@@ -4,7 +4,6 @@ python -m scripts.check_versions lowest    with the lowest versions that pyproje
 python -m scripts.check_versions newest    with the newest
 """
 
-import re
 import sys
 import tomllib
 
@@ -17,7 +16,7 @@ def lowest_versions():
     wanted = [*project["dependencies"], *(requirement for extra in extras for requirement in extra)]
     if unbounded := [requirement for requirement in wanted if ">=" not in requirement]:
         sys.exit(f"Give these a lower bound in pyproject.toml: {', '.join(unbounded)}")
-    return [re.sub(">=", "==", requirement) for requirement in wanted]
+    return [requirement.replace(">=", "==") for requirement in wanted]
 
 
 if __name__ == "__main__":

@@ -117,7 +117,7 @@ SLIGHT = {
     "unknown_bead": "There is no bead {id} to include or exclude. Check the ids in beads.csv.",
     "short_range": "The tracks run only from {first_s:g} to {last_s:g} s, less than the range that was asked for.",
     "not_exponential": (
-        "Dwells when {state} are not exponential: {brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-"
+        "The dwells in '{state}' are not exponential: {brief_weight:.0%} last {brief_s[0]:n} s ({brief_s[1]:n}-"
         "{brief_s[2]:n}) and {long_weight:.0%} last {long_s[0]:n} s ({long_s[1]:n}-{long_s[2]:n}). "
         "Their lifetime is the mean."
     ),

@@ -42,7 +42,7 @@ def assert_measures(result, states, tolerance=0.15):
 
 
 def assert_no_loops(result):
-    assert not (result.summary.verdict == "looping").any()
+    assert set(result.summary.verdict[result.summary.status == "ok"]) == {"no_transitions"}
 
 
 def shaking(rms_nm, memory=0.95, n=N, seed=99):

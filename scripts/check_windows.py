@@ -7,6 +7,7 @@ It needs micromamba, which fetches that Python from conda-forge.
 
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -42,18 +43,28 @@ def add_the_library_that_wine_lacks():
     run("x86_64-w64-mingw32-ld", "--shared", "--entry=0", exports, "--output", PYTHON / "bcryptprimitives.dll")
 
 
+def run_python(*arguments, cwd=ROOT):
+    """Under Wine, Python does not start if its input or its output is a file. So they go through pipes."""
+    command = [*on_a_screen(), "wine", PYTHON / "python.exe", "-u", *arguments]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, cwd=cwd, **pipes) as process:
+        while text := process.stdout.read1():
+            sys.stdout.buffer.write(text)
+            sys.stdout.flush()
+    if process.returncode:
+        sys.exit(process.returncode)
+
+
 if __name__ == "__main__":
     prepare_variables()
     install_system_packages(["wine", "wine64", "binutils-mingw-w64-x86-64"])
-    screen = on_a_screen()
     install_python()
     install_packages()
     add_the_library_that_wine_lacks()
     # Windows' own C library comes with its Python, and Wine's lacks functions that numpy needs.
     os.environ.update(WINEPREFIX=str(FOLDER / "wine"), WINEDEBUG="-all", WINEDLLOVERRIDES="ucrtbase=n,b")
-    python = [*screen, "wine", PYTHON / "python.exe"]
     with tempfile.TemporaryDirectory() as name:
         shutil.copy(ROOT / "sample_movies" / "looping.tif", name)
-        run(*python, "-m", "napari_dhmm", "analyze", "looping.tif", "--out", "results", cwd=Path(name))
+        run_python("-m", "napari_dhmm", "analyze", "looping.tif", "--out", "results", cwd=Path(name))
     ignored = [f"--ignore={path}" for path in NEED_A_WINDOW]
-    run(*python, "-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *ignored, *sys.argv[1:])
+    run_python("-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *ignored, *sys.argv[1:])

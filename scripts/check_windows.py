@@ -67,4 +67,6 @@ if __name__ == "__main__":
         shutil.copy(ROOT / "sample_movies" / "looping.tif", name)
         run_python("-m", "napari_dhmm", "analyze", "looping.tif", "--out", "results", cwd=Path(name))
     ignored = [f"--ignore={path}" for path in NEED_A_WINDOW]
-    run_python("-m", "pytest", "-q", "-p", "no:pytest-qt", "--numprocesses=2", "--dist=loadfile", *ignored, *sys.argv[1:])
+    run_python(
+        "-m", "pytest", "-q", "-p", "no:pytest-qt", "--numprocesses=2", "--dist=loadfile", *ignored, *sys.argv[1:]
+    )

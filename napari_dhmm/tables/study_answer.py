@@ -23,6 +23,20 @@ def conditions_table(study: StudyTables) -> Table:
     return table
 
 
+def as_sentences(study: StudyTables) -> list[str]:
+    """Say each row of the table of conditions in a sentence for a paper."""
+    headings, *rows = conditions_table(study)
+    sentences = []
+    for condition, n_looping, *cells in rows:
+        said = []
+        for heading, cell in zip(headings[2:-1], cells, strict=False):
+            name, value, interval = heading.removesuffix(" (s)"), *cell.partition(" (")[::2]
+            unit = " s" if name != heading else ""
+            said += [f"the {name.lower()} was {value}{unit}" + f" ({interval}" * bool(interval)] if cell else []
+        sentences.append(f"In '{condition}', " + "; ".join([f"{n_looping} beads looped", *said]) + ".")
+    return sentences
+
+
 def beads_that_loop(study: StudyTables, row: dict) -> str:
     """Count them for a row of conditions.csv or of replicates.csv. Earlier formats have the count by bead only."""
     n_looping = row.get("beads_that_loop", np.nan)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IN_NM, harmonic, switching
+from helpers import IN_NM, harmonic, read_report, switching
 from mouse import LEFT, SHIFT, open_view, read
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QDesktopServices
@@ -178,6 +178,8 @@ def test_from_files_with_controls_to_a_figure(workspace, shown, with_junk, qtbot
     headings = [dock.view.table.horizontalHeaderItem(at).text().replace("\n", " ") for at in (2, 3)]
     assert [f"{dock.view.which.itemText(at)} (s)" for at in (1, 2)] == headings
     assert controls_drawn(out / "report.html") == 3
+    value, interval = dock.view.table.item(0, 2).text().split()
+    assert f"2 of 3 beads looped; the loop lifetime was {value} s {interval}; the unlooped" in read_report(out)
 
     monkeypatch.setattr(QDesktopServices, "openUrl", lambda url: opened.append(url.toLocalFile()) or True)
     qtbot.mouseClick(dock.report, LEFT)

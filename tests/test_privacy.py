@@ -28,7 +28,7 @@ def files_naming_the_user(folder):
     assert len(files) > 3
 
     def whole(path):
-        pictures = re.findall(rb'base64,([^"]*)"', path.read_bytes())
+        pictures = re.findall(rb'<img[^>]*;base64,([^"]*)"', path.read_bytes())
         return b"".join([path.read_bytes(), *map(base64.b64decode, pictures)])
 
     return [path.name for path in files if USER.encode() in whole(path)]

@@ -20,7 +20,7 @@ def return_freed_memory() -> None:
 
 
 def runs(values: Array) -> tuple[Array, Array]:
-    """Start and stop (exclusive) of each run of equal values."""
+    """Return where each run of equal values starts, and where the next one does."""
     if len(values) == 0:
         return np.zeros(0, int), np.zeros(0, int)
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1
@@ -33,7 +33,7 @@ def true_spans(mask: Array) -> list[tuple[int, int]]:
 
 
 def moving_mean(values: Array, width: int) -> Array:
-    """Centred mean of a 1D array that skips NaN; NaN where the window holds nothing."""
+    """Average a 1D array in centred windows, without its gaps. The mean is NaN where a window holds nothing."""
     is_known = np.isfinite(values)
     share_known = uniform_filter1d(is_known, width, output=float, mode="constant")
     mean_with_zeros = uniform_filter1d(np.where(is_known, values, 0), width, output=float, mode="constant")
@@ -41,7 +41,7 @@ def moving_mean(values: Array, width: int) -> Array:
 
 
 def binned(image: Array, n_rows: int, n_columns: int) -> Array:
-    """Means over blocks of this size. What does not fill a block is left out."""
+    """Average an image in blocks of this size. What does not fill a block is left out."""
     height, width = image.shape[0] // n_rows, image.shape[1] // n_columns
     rows = image[: height * n_rows, : width * n_columns].reshape(height, n_rows, -1).sum(axis=1)
     # Summing along a short last axis is slow.
@@ -49,7 +49,7 @@ def binned(image: Array, n_rows: int, n_columns: int) -> Array:
 
 
 def nan_median(values: Array, axis: int) -> Array:
-    """numpy's nanmedian, without its warning on an empty slice (which cannot be silenced safely in threads)."""
+    """Do as numpy's nanmedian, but without its warning on an empty slice, which threads cannot silence safely."""
     ordered = np.array(np.moveaxis(values, axis, -1), order="C")  # Contiguous rows sort several times faster.
     rows = ordered.reshape(math.prod(ordered.shape[:-1]), ordered.shape[-1])
     rows.sort()
@@ -60,11 +60,11 @@ def nan_median(values: Array, axis: int) -> Array:
 
 
 def ln_sum(ln_values: Array, axis: int = -1) -> Array:
-    """scipy's logsumexp for finite values, at a tenth of its cost on small arrays."""
+    """Do as scipy's logsumexp for finite values, at a tenth of its cost on small arrays."""
     largest = ln_values.max(axis=axis, keepdims=True)
     return np.log(np.exp(ln_values - largest).sum(axis=axis)) + largest.squeeze(axis)
 
 
 def length(vectors: Array) -> Array:
-    """Length of (..., 2) vectors."""
+    """Return the length of each of (..., 2) vectors."""
     return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2)

@@ -43,7 +43,10 @@ def render(template: str, **values: Any) -> str:
 
 
 def _figures(results: ResultTables, full: bool) -> Iterator[tuple[BeadId | None, str, list[plots.Plot]]]:
-    """(bead, name, plots): fitted beads first, because only so many are drawn. The scheme is no plot, and has none."""
+    """Yield each figure's bead, name and plots. The scheme has no plots.
+
+    The fitted beads come first, because only so many are drawn.
+    """
     yield None, "drift", plots.drift(results.drift)
     if in_time := time_plots.time_course(results) if len(results.beads) > 1 or len(results.periods) else []:
         yield None, "time_course", in_time + time_plots.titration(results)

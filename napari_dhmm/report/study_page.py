@@ -41,9 +41,8 @@ def study_page(
     traces: Iterable[BeadTrace],
 ) -> str:
     """``listed`` has a row for each recording, also for those that failed. ``notes`` lists the files of each."""
-    figures = [
-        own for own in study_figures.figures(study, needs_fonts=True) if study_figures.is_in_the_answer(own, study)
-    ]
+    all_figures = study_figures.figures(study, needs_fonts=True)
+    figures = [figure for figure in all_figures if study_figures.is_in_the_answer(figure, study)]
     pictures = defaultdict(list)
     for trace in traces:
         pictures[trace.condition].append((charts(trace_figure(trace.view)), f"{trace.name}. {trace.note}"))
@@ -54,6 +53,6 @@ def study_page(
         notes=notes,
         traces=pictures,
         most_traces=TRACES_OF_A_CONDITION,
-        figures=[(draw.data_uri(own.drawn(_FIGURE_IN)), own.caption) for own in figures],
+        figures=[(draw.data_uri(figure.drawn(_FIGURE_IN)), figure.caption) for figure in figures],
         methods=methods(recordings, study.titration, study),
     )

@@ -28,13 +28,16 @@ def as_sentences(study: StudyTables) -> list[str]:
     headings, *rows = conditions_table(study)
     sentences = []
     for condition, n_looping, *cells in rows:
-        said = []
-        for heading, cell in zip(headings[2:-1], cells, strict=False):
-            name, value, interval = heading.removesuffix(" (s)"), *cell.partition(" (")[::2]
-            unit = " s" if name != heading else ""
-            said += [f"the {name.lower()} was {value}{unit}" + f" ({interval}" * bool(interval)] if cell else []
-        sentences.append(f"In '{condition}', " + "; ".join([f"{n_looping} beads looped", *said]) + ".")
+        clauses = [_as_a_clause(heading, cell) for heading, cell in zip(headings[2:-1], cells, strict=False) if cell]
+        sentences.append(f"In '{condition}', " + "; ".join([f"{n_looping} beads looped", *clauses]) + ".")
     return sentences
+
+
+def _as_a_clause(heading: str, cell: str) -> str:
+    name = heading.removesuffix(" (s)")
+    unit = "" if name == heading else " s"
+    value, bracket, interval = cell.partition(" (")
+    return f"the {name.lower()} was {value}{unit}{bracket}{interval}"
 
 
 def beads_that_loop(study: StudyTables, row: dict) -> str:

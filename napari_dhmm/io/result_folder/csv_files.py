@@ -58,7 +58,7 @@ def _guard(text: pd.Series) -> pd.Series:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
-    """A table of ours. Bead ids come back as text, which in tracks.csv is categorical."""
+    """Read a table that we wrote. Bead ids come back as text, which in tracks.csv is categorical."""
     types = dict.fromkeys(_TEXT_COLUMNS, pa.string()) | (_TRACK_TYPES if path.name == "tracks.csv" else {})
     in_turn = pyarrow.csv.ReadOptions(use_threads=False)  # With threads it reads far ahead, and holds all of that.
     options = pyarrow.csv.ParseOptions(newlines_in_values=True), pyarrow.csv.ConvertOptions(column_types=types)

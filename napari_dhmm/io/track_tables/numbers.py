@@ -15,14 +15,17 @@ from .sheet import Sheet
 
 _MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"]
 _PLAIN = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|(?i:[-+]?inf(inity)?)"
+_BETWEEN_THOUSANDS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _SAMPLES, _SAMPLE_ROWS = 20, 2500  # Runs of rows, since picking single ones copies all the text.
 
 
 def _grouped(separator: str) -> str:
+    """Make the pattern of a whole number whose thousands are set off by any of these characters."""
     return rf"[-+]?[1-9]\d{{0,2}}([{separator}]\d{{3}})+"
 
 
 def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
+    """Decide between the point and the comma from a sample of the cells. A table that leaves a doubt is refused."""
     starts = range(0, len(sheet.cells), max(len(sheet.cells) // _SAMPLES, _SAMPLE_ROWS))
     cells = pd.concat([sheet.cells[column].iloc[at : at + _SAMPLE_ROWS] for column in columns for at in starts or [0]])
     if sheet.separator != ";" and not cells.str.contains(",", regex=False).any():
@@ -53,7 +56,7 @@ def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:
 
 
 def read_numbers(sheet: Sheet, columns: Iterable[int]) -> dict[int, Array]:
-    """Floats per column, NaN for an empty cell. Anything else is an error that names its line."""
+    """Read these columns as floats, with NaN for an empty cell. Any other text is an error that names its line."""
     columns = list(columns)
     as_text = [column for column in columns if not pd.api.types.is_numeric_dtype(sheet.cells[column])]
     mark = _decimal_mark(sheet, as_text) if as_text else "."
@@ -73,9 +76,7 @@ def _convert(sheet: Sheet, column: int, mark: str) -> Array:
             return _floats(original)
     text = original.mask(original.str.lower().isin(_MISSING))
     if mark == "," or not text.str.fullmatch(_PLAIN).all():
-        separators = (
-            "." if mark == "," else ","
-        ) + " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+        separators = _BETWEEN_THOUSANDS + ("." if mark == "," else ",")
         text = text.str.replace("\N{MINUS SIGN}", "-")
         grouped = text.str.fullmatch(rf"{_grouped(separators)}([{mark}]\d*)?").fillna(False)
         text = text.mask(grouped, text.str.replace(f"[{separators}]", "", regex=True)).str.replace(mark, ".")

@@ -47,14 +47,18 @@ def _as_text(column: pd.Series) -> pd.Series:
     return column.fillna("") if column.hasnans else column
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    return column.dtype in (np.int64, np.float64) and bool(column.notna().any())
+
+
 def sheet_of_frame(table: pd.DataFrame) -> Sheet:
     columns = [column.reset_index(drop=True) for _, column in table.items()]
-    kept = [own if own.dtype in (np.int64, np.float64) and own.notna().any() else _as_text(own) for own in columns]
+    kept = [column if _holds_numbers(column) else _as_text(column) for column in columns]
     return Sheet("the table", [list(map(str, table.columns))], pd.DataFrame(dict(enumerate(kept)), copy=False), ",")
 
 
 def sheet_of(path: Path, rows: list[list[str]], *, numeric: bool = True) -> Sheet:
-    """One sheet of a workbook."""
+    """Take the rows of one sheet of a workbook. For ``numeric``, see ``read_sheet``."""
     start = _first_data_row(path, rows[:_HEAD_LINES]) if numeric else 0
     sheet = Sheet(path.name, rows[:start], _tidy(pd.DataFrame(rows[start:], dtype="string[pyarrow]"), start), ",")
     return _first_table(sheet) if numeric else sheet
@@ -73,9 +77,10 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
     start = _first_data_row(path, rows) if numeric else 0
     text = text[sum(len(line) + 1 for line in lines[:start]) :]
 
-    whole_rows, _, last_row = text.rpartition("\n") if numeric and not text.endswith("\n") else ("", "", "")
-    if whole_rows and 0 < len(_split(last_row, separator)) < len(rows[start]) - rows[start].count(""):
-        text = whole_rows
+    last_row = text[text.rfind("\n") + 1 :]
+    n_filled = len(rows[start]) - rows[start].count("")
+    if numeric and 0 < len(_split(last_row, separator)) < n_filled:
+        text = text.removesuffix(last_row)
         warnings += (f"The last row of '{path.name}' is cut short and was left out.",)
     may_be_padded = not text.isascii() or any(blank in text for blank in ' \t"' if blank != separator)
     usual_width = Counter(len(row) for row in rows[start:] if row).most_common(1)[0][0]
@@ -103,14 +108,12 @@ def _first_table(sheet: Sheet) -> Sheet:
 def _split(line: str, separator: str) -> list[str]:
     if separator == _SPACES:
         return line.split()
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])
-    ]
+    reader = csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
 
 
 def _separator(lines: list[str]) -> str:
-    """The first candidate that splits most lines. A comma comes late, because it may be the decimal mark."""
+    """Choose the first candidate that splits most lines. A comma comes late, because it may be the decimal mark."""
     lines = [line for line in lines if line.strip()]
     for separator in ("\t", ";", "|", ","):
         widths = Counter(len(_split(line, separator)) for line in lines)
@@ -126,6 +129,7 @@ def _is_one_column(lines: list[str]) -> bool:
 
 
 def _first_data_row(path: Path, rows: list[list[str]]) -> int:
+    """Find the first row that has several numbers, and over half as many cells as most such rows."""
     counts = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in rows]
     typical = Counter(len(row) for row, count in zip(rows, counts, strict=True) if count > 1).most_common(1)
     for index, (row, count) in enumerate(zip(rows, counts, strict=True)):

@@ -26,8 +26,8 @@ def stored_path(path: Path, folder: Path | None = None) -> str:
     else:
         start = Path(path.anchor)
         beginning = start.as_posix()
-    between = [own for own in reversed(path.parents) if own != start and own.is_relative_to(start)]
-    names = [_alias(own.name) if _names_a_user(own) else own.name for own in between]
+    between = [parent for parent in reversed(path.parents) if parent != start and parent.is_relative_to(start)]
+    names = [_alias(parent.name) if _names_a_user(parent) else parent.name for parent in between]
     return beginning + "/".join([*names, path.name] if path != start else [])
 
 
@@ -43,7 +43,7 @@ def full_path(text: str, folder: Path) -> Path:
 def without_folders(message: str, paths: Iterable[str | Path | None]) -> str:
     """Shorten these paths to their names wherever a message has them, or has a file beside or in them."""
     named = [Path(path) for path in paths if path]
-    folders = {str(own.parent) for path in named for own in (path, path.absolute(), path.resolve())}
+    folders = {str(form.parent) for path in named for form in (path, path.absolute(), path.resolve())}
     folders |= {str(Path.home())}
     folders |= {repr(folder)[1:-1] for folder in folders}  # As the operating system's errors quote them.
     for folder in sorted(folders, key=len, reverse=True):
@@ -75,7 +75,7 @@ def _alias(name: str) -> str:
 def _behind_alias(alias: str, parent: Path) -> str:
     names = [*_own_names()]
     with suppress(OSError):  # The folder of all homes often cannot be listed.
-        names += [own.name for own in parent.iterdir()]
+        names += [entry.name for entry in parent.iterdir()]
     return next((name for name in names if _alias(name) == alias), alias)
 
 

@@ -61,7 +61,7 @@ def unit_of_heading(heading: str) -> str | None:
     words = re.sub(r"(?i)(?<![a-z])([fpnum]) ?m\b", lambda found: f"{found[1].lower()}M", words)
     if re.search(r"(?i)\b(log\w*|ln|lg)\b|(\bx|[*/^]) ?-?\d|\d ?(x\b|s of|\*)", re.sub(_UNIT, "", words)):
         return None
-    in_brackets = [own for text in re.findall(r"[(\[]([^()\[\]]*)", words) for own in _units_in(text)]
+    in_brackets = [unit for text in re.findall(r"[(\[]([^()\[\]]*)", words) for unit in _units_in(text)]
     if units := in_brackets or _units_in(words):
         return units[0] if len(units) == 1 else None
     plain = re.fullmatch(r"(?i)[\w\s\[\]-]*\bconc\w*\.?( of [\w-]+)?[\s:]*", words)

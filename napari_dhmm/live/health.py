@@ -15,7 +15,7 @@ def _recent(history: History, stop: int, n_frames: int) -> tuple[np.ndarray, np.
     ids = history.at(stop - 1)[0]
     frames = (history.at(frame) for frame in range(max(stop - n_frames, 0), stop, max(n_frames // 12, 1)))
     return ids, np.array(
-        [values[0] for own, values, _ in frames if np.array_equal(own, ids)] + [history.at(stop - 1)[1][0]]
+        [values[0] for their_ids, values, _ in frames if np.array_equal(their_ids, ids)] + [history.at(stop - 1)[1][0]]
     )
 
 
@@ -30,7 +30,7 @@ def tracking_warnings(history: History, dt_s: float, established: set[int]) -> l
     warnings = []
     if lost := sorted(established - seen):
         warnings.append(f"Lost bead(s): {', '.join(map(str, lost[:12]))}. They are picked up again if they return.")
-    now, then = (nan_median(own.reshape(-1, 4), 0) for own in (fits, _recent(history, n_frames, n_frames)[1]))
+    now, then = (nan_median(recent.reshape(-1, 4), 0) for recent in (fits, _recent(history, n_frames, n_frames)[1]))
     if now[_ERROR] > _WORSE_ERROR * then[_ERROR] or now[_QUALITY] < then[_QUALITY] - _WORSE_QUALITY:
         warnings.append("The beads are less sharp than at the start: the focus or the light is going. Refocus.")
     return warnings

@@ -164,7 +164,7 @@ class OnlineDecoder:
                 packed["floor"], packed["stuck_nm"] = model.floor, _STUCK_SHARE * model.rms_nm[-1]
                 packed["gates"][:n], packed["tables"][:n] = model.gates_nm, model.tables
                 packed["matrices"][: n + 1, :n, :n] = own.decoding.matrices()
-        has_fiducial = any(own.stuck and own.reference for own in calibrations.values())
+        has_fiducial = any(calibration.stuck and calibration.reference for calibration in calibrations.values())
         self._memory_s = _FIDUCIAL_MEMORY_S if has_fiducial else _DRIFT_MEMORY_S
 
     def step(self, ids: Array, xy_nm: Array) -> tuple[Array, Array, Array]:

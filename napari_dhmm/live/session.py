@@ -159,7 +159,9 @@ class LiveSession:
         if self._sequel:
             return self._sequel.mark_period(name)
         time_s, before = self._now_s(), self.settings.period or ((_FIRST_PERIOD, 0.0, _OPEN_END_S),)
-        ended = [(own, start_s, min(end_s, time_s)) for own, start_s, end_s in before if start_s < time_s]
+        ended = [
+            (period_name, start_s, min(end_s, time_s)) for period_name, start_s, end_s in before if start_s < time_s
+        ]
         self.settings = self.settings.replace(period=ended + ([(name, time_s, _OPEN_END_S)] if name else []))
         return time_s
 

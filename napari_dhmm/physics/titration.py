@@ -107,9 +107,9 @@ def titration(
     if (same_but_for_the_camera.groupby([measured.construct, measured.concentration_nm]).nunique() > 1).any():
         why = "Several conditions have one concentration, so they are no titration. Name DNAs in a construct column."
         return Titration(notes=(why,))
-    by_construct = {str(name): own for name, own in measured.groupby("construct", sort=False)}
-    points = {name: _Points.of(own) for name, own in by_construct.items()}
-    fit = _Fit(points, kd_nm, {name: _margin_of_shared_days(own, replicates) for name, own in by_construct.items()})
+    by_construct = {str(name): rows for name, rows in measured.groupby("construct", sort=False)}
+    points = {name: _Points.of(rows) for name, rows in by_construct.items()}
+    fit = _Fit(points, kd_nm, {name: _margin_of_shared_days(rows, replicates) for name, rows in by_construct.items()})
     notes = fit.notes()
     if len(unseen := titrated.condition.drop(measured.index)):
         notes.append(f"Not in the titration, because no looping probability was measured: {', '.join(unseen)}.")
@@ -155,16 +155,16 @@ class _Fit:
         self, constructs: dict[str, _Points], kd_nm: tuple[float, float] | None, day_margins: dict[str, float]
     ) -> None:
         self._given, self._day_margins = kd_nm, day_margins
-        self._amounts_nm = np.concatenate([own.concentration_nm for own in constructs.values()])
+        self._amounts_nm = np.concatenate([points.concentration_nm for points in constructs.values()])
         ends = np.log([self._amounts_nm.min(), self._amounts_nm.max()])
         self._grid_nm = np.exp(np.arange(ends[0] - _BEYOND, ends[1] + _BEYOND, _STEP))
         pairs = np.array([kd_nm]) if kd_nm else self._grid_nm[np.transpose(np.triu_indices(len(self._grid_nm)))]
-        implied = {name: own.implied(pairs) for name, own in constructs.items()}
+        implied = {name: points.implied(pairs) for name, points in constructs.items()}
 
         def chi_squared(scatter: float) -> Array:
             """Return it for each pair of constants, with this SD added to every condition's error."""
-            widened = [(own.with_scatter(scatter), implied[name]) for name, own in constructs.items()]
-            return np.sum([points.chi_squared(own, points.best(own)) for points, own in widened], axis=0)
+            widened = [(points.with_scatter(scatter), implied[name]) for name, points in constructs.items()]
+            return np.sum([points.chi_squared(values, points.best(values)) for points, values in widened], axis=0)
 
         self._freedom = len(self._amounts_nm) - len(constructs) - (0 if kd_nm else 2)
         self._chi_squared = float(chi_squared(_PLAUSIBLE_SCATTER).min())
@@ -176,15 +176,15 @@ class _Fit:
             scatter, freedom = _held_to_what_days_do(constructs, scatter, self._freedom)
         else:  # With given constants, a lone condition's own interval is that of J.
             self.describes = bool(kd_nm)
-            freedom = min(own.freedom.min() for own in constructs.values())
+            freedom = min(points.freedom.min() for points in constructs.values())
 
-        self.constructs = {name: own.with_scatter(scatter) for name, own in constructs.items()}
+        self.constructs = {name: points.with_scatter(scatter) for name, points in constructs.items()}
         total = chi_squared(scatter)
         room = total.min() + stdtrit(freedom, 0.975) ** 2 - total
         inside = room > 0
         self._pairs, self._room, self._best = pairs[inside], room[inside], int(np.argmax(room[inside]))
-        self._implied = {name: own[inside] for name, own in implied.items()}
-        self._ln_j = {name: self.constructs[name].best(own) for name, own in self._implied.items()}
+        self._implied = {name: values[inside] for name, values in implied.items()}
+        self._ln_j = {name: self.constructs[name].best(values) for name, values in self._implied.items()}
 
     def _constant(self, which: int) -> tuple[float, float, float]:
         values = self._pairs[:, which]

@@ -95,7 +95,9 @@ class Control:
 
 def _lasting(traces: list[Trace]) -> list[Trace]:
     """Leave out the tracks of beads that only passed by."""
-    return [own for own in traces if own.status not in ("short", "free") and np.isfinite(own.anchors_nm[0]).all()]
+    return [
+        trace for trace in traces if trace.status not in ("short", "free") and np.isfinite(trace.anchors_nm[0]).all()
+    ]
 
 
 def _anchors_nm(traces: list[Trace]) -> Array:

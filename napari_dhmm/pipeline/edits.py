@@ -39,7 +39,7 @@ class Edits:
 
     def ticked(self, bead: str, included: bool) -> "Edits":
         """A tick first undoes the opposite one, and only otherwise overrules the screening."""
-        include, exclude = (tuple(other for other in own if other != bead) for own in (self.include, self.exclude))
+        include, exclude = (tuple(other for other in beads if other != bead) for beads in (self.include, self.exclude))
         if included and bead not in self.exclude:
             include += (bead,)
         if not included and bead not in self.include:
@@ -77,8 +77,8 @@ class Edits:
     def stretched(self, factor: float) -> "Edits":
         """The same frames, under a clock that runs this many times as long."""
         spans, periods = (
-            tuple((name, start * factor, end * factor) for name, start, end in own)
-            for own in (self.exclude_span, self.period)
+            tuple((name, start * factor, end * factor) for name, start, end in spans)
+            for spans in (self.exclude_span, self.period)
         )
         return replace(self, exclude_span=spans, period=periods)
 

@@ -176,7 +176,7 @@ def _each_bead_once(recordings: list[Prepared]) -> list[Prepared]:
     for later, first in originals([track for _, track in places]).items() if len(recordings) > 1 else ():
         (at, track), (its_at, original) = places[later], places[first]
         copies[at][track.bead] = f"{original.bead} of {recordings[its_at].source['name']}"
-    return [replace(recording, copies=own) for recording, own in zip(recordings, copies, strict=True)]
+    return [replace(recording, copies=its_copies) for recording, its_copies in zip(recordings, copies, strict=True)]
 
 
 def prepare(

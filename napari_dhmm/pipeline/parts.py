@@ -20,7 +20,7 @@ def with_parts(
         return fitted, [{} for _ in members]
     beads = [[together.name_of(bead.name) for bead in member.beads] for member in members]
     named, fields = [member.replicate for member in members], [str(field) for field in together.fields]
-    replicates = replicate_names(named, fields, [len(own) for own in beads])
+    replicates = replicate_names(named, fields, [len(names) for names in beads])
     by_replicate: dict[str, tuple[str, ...]] = {}
     for own, replicate in zip(beads, replicates, strict=True):
         if replicate:
@@ -35,7 +35,7 @@ def with_parts(
     if n_repeated := len(beads) - len(set(fields)):
         said.append(Diagnostic("recorded_again", {"n": n_repeated}))
     parts: list[dict[str, Quantities]] = [
-        {"recording": results[tuple(own)], "replicate": results[by_replicate[replicate]] if replicate else {}}
-        for own, replicate in zip(beads, replicates, strict=True)
+        {"recording": results[tuple(names)], "replicate": results[by_replicate[replicate]] if replicate else {}}
+        for names, replicate in zip(beads, replicates, strict=True)
     ]
     return replace(fitted, population=replace(population, diagnostics=(*population.diagnostics, *said))), parts

@@ -63,7 +63,9 @@ def _legend_columns(plot: Plot) -> int:
 
 def height_of_names_in(plot: Plot) -> float:
     """Return what long names add to a figure's height, in its legend and under its axis."""
-    lines = [line for own in plot.series if own.label for line in _wrapped(own.label, _LEGEND_LETTERS).splitlines()]
+    lines = [
+        line for series in plot.series if series.label for line in _wrapped(series.label, _LEGEND_LETTERS).splitlines()
+    ]
     more_rows = max(math.ceil(len(lines) / _legend_columns(plot)) - 1, 0)
     longest = max((in_letters(line) for name in _names_along_x(plot) for line in name.splitlines()), default=0)
     return _LINE_IN * more_rows + _LETTER_IN * longest * (slant_of_names(plot) == 90)

@@ -116,7 +116,7 @@ def own_dwells(results: ResultTables, bead: BeadId, plot: Plot) -> list[Series]:
     """Rings along the foot of the plot of all dwells."""
     dwells = _dwells(results)
     durations_s = dwells.duration_s[(dwells.bead == bead) & ~dwells.censored].to_numpy(float)
-    foot = min(np.min(own.y, where=own.y > 0, initial=np.inf) for own in plot.series) / 2
+    foot = min(np.min(series.y, where=series.y > 0, initial=np.inf) for series in plot.series) / 2
     return [Series(durations_s, np.full(len(durations_s), foot), INK, "rings", f"bead {bead}")]
 
 

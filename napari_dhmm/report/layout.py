@@ -30,12 +30,12 @@ def layout(plots: list[Plot]) -> tuple[float, list[Box]]:
     if plots[0].histogram:  # A trace, with a low plot under it.
         width = room / (1 + HISTOGRAM_SHARE)
         return _ROW, [Box(left, 32, width, 156), Box(left, 200, width, _ROW - 200 - _BELOW)]
-    labels = [[own.label for own in plot.series if own.label] for plot in plots]
-    widest_key = max((_key_width(label) for own in labels for label in own), default=1)
+    labels = [[series.label for series in plot.series if series.label] for plot in plots]
+    widest_key = max((_key_width(label) for of_a_plot in labels for label in of_a_plot), default=1)
     n_columns = min(len(plots), 3 if len(plots) in (5, 6, 9) else 4, max(int(room // widest_key), 1))
     width = (room - _BETWEEN * (n_columns - 1)) / n_columns
     height = (110 + min(14 * len(plots[0].raster.beads), 550) if plots[0].raster else _ROW) - _ABOVE - _BELOW
-    above = _ABOVE + KEY_ROW * max((row for own in labels for _, row in key_places(own, width)), default=0)
+    above = _ABOVE + KEY_ROW * max((row for of_a_plot in labels for _, row in key_places(of_a_plot, width)), default=0)
     row = above + height + _BELOW + max(map(room_for_names, plots))
     places = (divmod(at, n_columns) for at in range(len(plots)))
     boxes = [Box(left + across * (width + _BETWEEN), above + down * row, width, height) for down, across in places]
@@ -79,7 +79,7 @@ def room_for_names(plot: Plot) -> int:
 def round_ticks(low: float, high: float, most: int, *, whole: bool = False) -> Array:
     """Evenly spaced by 1, 2 or 5 times a power of ten."""
     least = max((high - low) / most, float(whole))
-    step = next(own for own in np.array([1, 2, 5, 10]) * 10.0 ** math.floor(math.log10(least)) if own >= least)
+    step = next(size for size in np.array([1, 2, 5, 10]) * 10.0 ** math.floor(math.log10(least)) if size >= least)
     return np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step
 
 

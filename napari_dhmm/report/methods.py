@@ -40,8 +40,8 @@ def methods(
 ) -> tuple[str, list[str]]:
     """The recordings need only their run, beads, kinetics and population."""
     sentences = [*_positions(recordings), *_screening(recordings), *_fit(recordings)]
-    papers = [_DHMM] + [_TRACKPY] * any("frame_shape" in own.run["found"] for own in recordings)
-    if any(own.settings.ruler for own in recordings):
+    papers = [_DHMM] + [_TRACKPY] * any("frame_shape" in recording.run["found"] for recording in recordings)
+    if any(recording.settings.ruler for recording in recordings):
         sentences.append("RMS motion was converted to DNA length with our own calibration, and within its range only.")
     if titration and len(titration.table):
         given = titration.table.value[titration.table.quantity != "j_factor"]
@@ -71,38 +71,45 @@ def _either(texts: Iterable[str]) -> str:
 
 def _positions(recordings: Sequence[ResultTables]) -> list[str]:
     cameras = _either(
-        f"{own.run['clock']['dt_s'] * 1e3:.3g} ms" + " (interlaced)" * (len(own.run["clock"]["fields"]) > 1)
-        for own in recordings
+        f"{recording.run['clock']['dt_s'] * 1e3:.3g} ms" + " (interlaced)" * (len(recording.run["clock"]["fields"]) > 1)
+        for recording in recordings
     )
-    version = _either(own.run["version"] for own in recordings)
+    version = _either(recording.run["version"] for recording in recordings)
     sentences = [f"Recordings with a frame interval of {cameras} were analysed with napari-dhmm {version}."]
-    if movies := [own.settings for own in recordings if "frame_shape" in own.run["found"]]:
+    if movies := [recording.settings for recording in recordings if "frame_shape" in recording.run["found"]]:
         how = _either(
             "found with trackpy and located by fitting their mean image"
-            if own.tracker == "fast"
+            if options.tracker == "fast"
             else "tracked with trackpy"
-            for own in movies
+            for options in movies
         )
-        pixels = _either(" x ".join(f"{size:g}" for size in dict.fromkeys(own.pixel_size or ())) for own in movies)
+        pixels = _either(
+            " x ".join(f"{size:g}" for size in dict.fromkeys(options.pixel_size or ())) for options in movies
+        )
         sentences.append(f"Beads were {how}, at {pixels} nm per pixel.")
-    drifts = _either(_DRIFTS[method] for own in recordings if (method := own.run["drift_method"]) in _DRIFTS)
+    drifts = _either(
+        _DRIFTS[method] for recording in recordings if (method := recording.run["drift_method"]) in _DRIFTS
+    )
     sentences.append(f"Drift was subtracted as {drifts}." if drifts else "No drift was subtracted.")
     return sentences + [
-        text for code, text in _CORRECTIONS.items() if any(has(own.diagnostics, code) for own in recordings)
+        text for code, text in _CORRECTIONS.items() if any(has(recording.diagnostics, code) for recording in recordings)
     ]
 
 
 def _screening(recordings: Sequence[ResultTables]) -> list[str]:
-    beads = pd.concat([own.beads for own in recordings])
-    accepted, settings = beads[beads.status == "ok"], [own.settings for own in recordings]
+    beads = pd.concat([recording.beads for recording in recordings])
+    accepted, settings = beads[beads.status == "ok"], [recording.settings for recording in recordings]
     sentences = [f"Of {len(beads)} beads, {len(accepted)} were accepted as single, mobile tethers."]
     if (beads.status == "junk").any():
         sentences.append("Tethers that kept one range, unlike the others', and never switched were left out as junk.")
     if limits := _either(
-        text.format(value) for own in settings for name, text in _LIMITS.items() if (value := getattr(own, name))
+        text.format(value)
+        for options in settings
+        for name, text in _LIMITS.items()
+        if (value := getattr(options, name))
     ):
         sentences.append(f"Beads with {limits} were rejected.")
-    if by_hand := sum(len({*own.include, *own.exclude, *own.keep_states}) for own in settings):
+    if by_hand := sum(len({*options.include, *options.exclude, *options.keep_states}) for options in settings):
         sentences.append(f"The automatic screening was overruled in {by_hand} case{'s' * (by_hand > 1)}.")
     shares = {
         text: accepted[name].mean() for flag, text in LEFT_OUT_AS.items() if (name := f"{flag}_fraction") in accepted
@@ -131,18 +138,18 @@ def _has_two_kinds_of_dwell(found: Diagnostic) -> bool:
 
 
 def _fit(recordings: Sequence[ResultTables]) -> list[str]:
-    if not (fitted := [own for own in recordings if own.run["step_models"]]):
+    if not (fitted := [recording for recording in recordings if recording.run["step_models"]]):
         return []
     pooling = _either(
         "to all beads of a condition together"
-        if own.run["pooling"] == "joint" and own.population.n_beads.max() > 1
+        if recording.run["pooling"] == "joint" and recording.population.n_beads.max() > 1
         else "to each bead alone"
-        for own in fitted
+        for recording in fitted
     )
-    sizes = sorted({len(model["states"]) for own in fitted for model in own.run["step_models"].values()})
+    sizes = sorted({len(model["states"]) for recording in fitted for model in recording.run["step_models"].values()})
     chosen = (
         "given"
-        if all(own.settings.states != "auto" or own.settings.model for own in fitted)
+        if all(recording.settings.states != "auto" or recording.settings.model for recording in fitted)
         else "chosen by the evidence"
     )
     sentences = [
@@ -151,15 +158,17 @@ def _fit(recordings: Sequence[ResultTables]) -> list[str]:
     ]
     if fields := _either(
         "as one series"
-        if "time_step_s" in own.kinetics and own.kinetics.time_step_s.nunique() > 1
+        if "time_step_s" in recording.kinetics and recording.kinetics.time_step_s.nunique() > 1
         else "as two series of one molecule"
-        for own in fitted
-        if len(own.run["clock"]["fields"]) > 1
+        for recording in fitted
+        if len(recording.run["clock"]["fields"]) > 1
     ):
         sentences.append(f"The two fields of each frame were fitted {fields}.")
-    if any(_has_two_kinds_of_dwell(found) for own in fitted for found in own.diagnostics):
+    if any(_has_two_kinds_of_dwell(found) for recording in fitted for found in recording.diagnostics):
         sentences.append("Dwells that were not exponential were fitted with two lifetimes, whose mean is reported.")
-    if dead_times := _either(f"{time_s:g}" for own in fitted if (time_s := own.settings.dead_time) is not None):
+    if dead_times := _either(
+        f"{time_s:g}" for recording in fitted if (time_s := recording.settings.dead_time) is not None
+    ):
         sentences.append(
             f"For the resolved dwells, each dwell under a dead time of {dead_times} s was merged into the one before, "
             "and the time in a state was divided by the number of its dwells that ended."

@@ -27,7 +27,9 @@ def figure_of(views: list[InView], title: str) -> Figure:
     for at, (plot, x_range, y_range) in enumerate(views, 1):
         axes = figure.add_subplot(len(views), 1, at)
         shades = [
-            own for own in plot.shades if any(x_range[0] < end and start < x_range[1] for start, end in own.spans_s)
+            shade
+            for shade in plot.shades
+            if any(x_range[0] < end and start < x_range[1] for start, end in shade.spans_s)
         ]
         on_axes(axes, replace(plot, title="", shades=shades, x_label=plot.x_label if at == len(views) else ""))
         for line in axes.lines:

@@ -275,12 +275,16 @@ def earlier_methods(view: BeadView) -> list[Plot]:
         x = steps_s * (0.98 + 0.04 * at)
         doubled.append(
             Series(
-                x, np.array([getattr(own, name) for own in (fit, found.doubled)]), STATE_COLOURS[at], "points", label
+                x,
+                np.array([getattr(one_fit, name) for one_fit in (fit, found.doubled)]),
+                STATE_COLOURS[at],
+                "points",
+                label,
             )
         )
         doubled += [
-            Series(np.full(2, x[k]), np.array(getattr(own, f"{name}_interval")), STATE_COLOURS[at])
-            for k, own in enumerate((fit, found.doubled))
+            Series(np.full(2, x[k]), np.array(getattr(one_fit, f"{name}_interval")), STATE_COLOURS[at])
+            for k, one_fit in enumerate((fit, found.doubled))
         ]
     agreement = verdicts.of_the_doubled_step(fit, found.doubled)
     return [

@@ -33,7 +33,10 @@ _LIFETIMES = {
 }
 _SIDE_BY_SIDE: _Makers = {
     "looping_probability": (study_plots.looping, "The share of the time that the beads which can loop are looped."),
-    **{name: (partial(study_plots.lifetimes, quantity=own), caption) for name, (own, caption) in _LIFETIMES.items()},
+    **{
+        name: (partial(study_plots.lifetimes, quantity=quantity), caption)
+        for name, (quantity, caption) in _LIFETIMES.items()
+    },
     "rms": (study_plots.ranges, "The RMS distance from the anchor, over each bead's whole trace."),
 }
 _SURVIVAL = "The share of the decoded {} that last longer than a time (Kaplan-Meier). The briefest are not decoded."
@@ -96,10 +99,10 @@ def is_in_the_answer(figure: StudyFigure, study: StudyTables) -> bool:
 
 def _with_stand_ins(plot: Plot, stand_ins: Mapping[str, str]) -> tuple[Plot, str]:
     """Also return the sentences that tell the caption's reader what each stands for."""
-    names = {name for _, name in plot.x_ticks} | {own.label for own in plot.series}
+    names = {name for _, name in plot.x_ticks} | {series.label for series in plot.series}
     key = "".join(f" {stand_in} is {name}." for name, stand_in in stand_ins.items() if name in names)
     ticks = [(place, stand_ins.get(name, name)) for place, name in plot.x_ticks]
-    series = [replace(own, label=own.label and stand_ins.get(own.label, own.label)) for own in plot.series]
+    series = [replace(curve, label=curve.label and stand_ins.get(curve.label, curve.label)) for curve in plot.series]
     return replace(plot, x_ticks=ticks, series=series), key
 
 

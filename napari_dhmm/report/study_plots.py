@@ -44,7 +44,7 @@ class _Axis:
         lowest, ticks = x[x > 0].min(), []
         if x.min() == 0:
             decades = 10.0 ** np.arange(np.floor(np.log10(lowest)), np.log10(x.max()) + 1)
-            ticks = [(decades[0] / 10, "0"), *((own, f"{own:g}") for own in decades[:: len(decades) // 5 + 1])]
+            ticks = [(decades[0] / 10, "0"), *((decade, f"{decade:g}") for decade in decades[:: len(decades) // 5 + 1])]
             x = np.where(x > 0, x, decades[0] / 10)
         return cls(x, Plot("", label, "", log_x=True, x_ticks=ticks))
 
@@ -86,7 +86,9 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
         series.append(Series(x[own], value, colour, "squares", construct or summary))
     columns = {name: "value", f"{name}_low": "low", f"{name}_high": "high"}
     points = {"condition": conditions.rename(columns=columns), "replicate": replicates.rename(columns=columns)}
-    table = pd.concat([own.assign(point=kind) for kind, own in (*points.items(), ("bead", beads.assign(value=values)))])
+    table = pd.concat(
+        [table.assign(point=kind) for kind, table in (*points.items(), ("bead", beads.assign(value=values)))]
+    )
     table = table.reindex(columns=["point", "condition", "replicate", "file", "bead", *columns.values()])
     return [replace(axis.plot, y_label=label, series=series, log_y=name.endswith("_s"), table=table)]
 

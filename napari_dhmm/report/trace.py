@@ -75,7 +75,7 @@ class Windowed:
     def limits_nm(self) -> tuple[float, float]:
         """What was left out may widen the range only a little, or it would flatten the rest."""
         counted = np.r_[self.rms_nm, self.level_nm, self.control.rms_nm if self.control else []]
-        counted, left_out = (own[np.isfinite(own)] for own in (counted, self.left_out_nm))
+        counted, left_out = (rms_nm[np.isfinite(rms_nm)] for rms_nm in (counted, self.left_out_nm))
         if len(counted):
             room = 0.2 * np.ptp(counted)
             left_out = np.clip(left_out, counted.min() - room, counted.max() + room)
@@ -138,7 +138,7 @@ def trace_figure(view: BeadView) -> list[Plot]:
         Series(*envelope(times_s, windowed.dimmed_nm, _COLUMNS), GREY, "thin"),
         Series(*envelope(times_s, windowed.rms_nm, _COLUMNS), "#777777", "thin", f"RMS in {WINDOW_S:g} s"),
         Series(*level_lines(times_s, windowed.level_nm), label="decoded level"),
-        *(own for own in whole.series if own.style == "dashed" or own.colour == CONTROL),
+        *(series for series in whole.series if series.style == "dashed" or series.colour == CONTROL),
     ]
     states = [
         Shade(state_name(state, n_states), STATE_COLOURS[state], spans_s, hatched=False)

@@ -27,7 +27,7 @@ def saved_model(source: str) -> tuple[Model, Array | None, tuple[float, float] |
     ):
         raise DhmmError(f"The result in '{folder}' has no shared rates. Give one in which beads loop, or a model file.")
     n_states = moves.from_state.max() + 1
-    models = [Model.from_dict(own) for own in stored.values() if len(own["states"]) == n_states]
+    models = [Model.from_dict(model) for model in stored.values() if len(model["states"]) == n_states]
     typical = sorted(models, key=lambda own: own.rms_nm[0])[len(models) // 2]
     rates_per_s = np.zeros((n_states, n_states))
     rates_per_s[moves.from_state, moves.to_state] = moves.rate_per_s

@@ -139,7 +139,8 @@ def make_field(
         scene.xyz_nm[bead] += xyz_nm[-n:]
         scene.looped[bead] = looped[-n:]
     return replace(
-        scene, kinds=tuple("looping" if np.isfinite(own.tau_lf_s) or own.changes else "unlooped" for own in tethers)
+        scene,
+        kinds=tuple("looping" if np.isfinite(tether.tau_lf_s) or tether.changes else "unlooped" for tether in tethers),
     )
 
 

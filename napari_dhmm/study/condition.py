@@ -49,19 +49,19 @@ def run_condition(
     stored: dict[Path, Stored] = {folder: runner.result(started) for folder, started in inspections.items()}
 
     prepared = {
-        folder: runner.start(steps.read, jobs[folder], folder, own, runner.progress)
-        for folder, own in stored.items()
-        if not own.has_tracks
+        folder: runner.start(steps.read, jobs[folder], folder, result, runner.progress)
+        for folder, result in stored.items()
+        if not result.has_tracks
     }
     yield from _drop_failures(prepared, jobs, runner)
 
-    tracked = {folder: own for folder, own in stored.items() if own.has_tracks}
+    tracked = {folder: result for folder, result in stored.items() if result.has_tracks}
     if not (prepared or overwrite or study.is_final) and _are_fitted_as_wanted(tracked, jobs, study.reference_nm):
         finishing = {
             folder: runner.start(steps.as_stored, jobs[folder], folder)
-            if own.has_its_report(folder)
-            else runner.start(steps.report_again, jobs[folder], folder, own.settings)
-            for folder, own in tracked.items()
+            if result.has_its_report(folder)
+            else runner.start(steps.report_again, jobs[folder], folder, result.settings)
+            for folder, result in tracked.items()
         }
     else:
         for folder, own in tracked.items():
@@ -79,10 +79,10 @@ def run_condition(
 
 def _are_fitted_as_wanted(tracked: dict[Path, Stored], jobs: dict[Path, Job], reference_nm: float | None) -> bool:
     """Whether each stored result is of a fit of just these recordings, files and options."""
-    runs = {folder: own.run or {} for folder, own in tracked.items()}
+    runs = {folder: result.run or {} for folder, result in tracked.items()}
     members = [
-        (runs[folder]["input"], own.inputs or {}, own.settings, jobs[folder].replicate)
-        for folder, own in tracked.items()
+        (runs[folder]["input"], result.inputs or {}, result.settings, jobs[folder].replicate)
+        for folder, result in tracked.items()
     ]
     wanted = fit_key(members, next(iter(jobs.values())).condition, reference_nm)
     return all((run.get("group") or {}).get("fit") == wanted for run in runs.values())

@@ -76,7 +76,7 @@ class Plan:
             stored = with_full_paths(json.loads(path.read_bytes()), folder)
             if stored["format_version"] <= FORMAT_VERSION:
                 return cls(
-                    [_restored(**own) for own in stored["recordings"]],
+                    [_restored(**job) for job in stored["recordings"]],
                     Settings(**without_retired_options(stored["settings"])),
                 )
         except (ValueError, KeyError, TypeError) as error:

@@ -100,7 +100,9 @@ def fit(
         replace(recording, prefix=f"{at}/", replicate=replicates[at]) for at, recording in enumerate(recordings)
     ]
     key = fit_key(
-        [(own.source, own.inputs, own.settings, own.replicate) for own in recordings], condition, reference_nm
+        [(recording.source, recording.inputs, recording.settings, recording.replicate) for recording in recordings],
+        condition,
+        reference_nm,
     )
     classes = _by_frame_interval(recordings)
     analyses: dict[str, Analysis] = {}

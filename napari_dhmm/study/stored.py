@@ -147,7 +147,7 @@ def _why_read_again(
     if not _can_be_read(folder, run) or {f"{name}.csv" for name in run["tables"]} & edited_files(folder):
         return "a table of its result was changed or deleted"
     changed = _changed_reading(run, settings)
-    then, now = (own.get("background", {}).get("sha256") for own in (run["option_inputs"], inputs))
+    then, now = (described.get("background", {}).get("sha256") for described in (run["option_inputs"], inputs))
     if changed := changed | ({"background"} if then != now else set()):
         return f"{_flags(changed)} changed"
     checksum = run["input"].get("sha256")

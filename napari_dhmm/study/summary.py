@@ -95,10 +95,12 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     tables |= {name: table for name, table in optional.items() if len(table)}
     tables |= {"comparisons": study.comparisons} if plan.settings.reference else {}
     listed: list[dict[str, Any]] = [
-        {"file": own.job.path.name, "error": _without_folders(own, plan)} for own in outcomes if own.error
+        {"file": outcome.job.path.name, "error": _without_folders(outcome, plan)}
+        for outcome in outcomes
+        if outcome.error
     ]
-    listed += [{**own.origin, "error": "", "n_beads": len(own.results.beads)} for own in recordings]
-    runs = [own.results.run for own in recordings]
+    listed += [{**recording.origin, "error": "", "n_beads": len(recording.results.beads)} for recording in recordings]
+    runs = [recording.results.run for recording in recordings]
     inputs = [source for run in runs for source in (run["input"], *run["option_inputs"].values())]
     provenance = {
         "version": __version__,
@@ -108,7 +110,9 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     with result_folder.staged(out) as stage:
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv")
-        page = study_page(study, [own.results for own in recordings], listed, _notes(recordings), _traces(recordings))
+        page = study_page(
+            study, [recording.results for recording in recordings], listed, _notes(recordings), _traces(recordings)
+        )
         (stage / "report.html").write_text(page, encoding="utf-8")
         if plan.settings.figures:
             study_figures.save(study, stage / "figures", plan.settings.figures)
@@ -147,7 +151,7 @@ def _traces(recordings: list[_Recording]) -> Iterator[BeadTrace]:
 
 
 def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables, dict[str, _Tables]]:
-    by_folder = {own.origin["folder"]: own for own in recordings}
+    by_folder = {recording.origin["folder"]: recording for recording in recordings}
     beads = pd.concat([recording.beads() for recording in recordings], ignore_index=True)
     beads["replicate"] = [by_folder[folder].outcome.job.replicate for folder in beads.folder]
     beads["continued"] = [by_folder[row.folder].continues(row.bead) for row in beads[["folder", "bead"]].itertuples()]
@@ -169,12 +173,12 @@ def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables
         plan.settings.kd,
         {name: _by_condition(pooled, name) for name in SHARED_TABLES},
         replicates=pd.DataFrame(replicates),
-        dwells=pd.concat([own.dwells() for own in recordings], ignore_index=True),
+        dwells=pd.concat([recording.dwells() for recording in recordings], ignore_index=True),
         rms_histograms=_summed(recordings, "rms_histogram", "rms_nm"),
         relative_rms_histograms=_summed(recordings, "relative_rms_histogram", "relative_rms"),
     )
     # A condition that was fitted apart for each frame rate has several labels. As a reference, its first one counts.
-    labels = {own.origin["condition"]: own.outcome.job.condition for own in recordings}
+    labels = {recording.origin["condition"]: recording.outcome.job.condition for recording in recordings}
     first_labels = {condition: label for label, condition in reversed(labels.items())}
     partners = references(plan.jobs, plan.settings.reference)
     pairs = {
@@ -185,7 +189,10 @@ def _study_tables(recordings: list[_Recording], plan: Plan) -> tuple[StudyTables
 
 def _summed(recordings: list[_Recording], histogram: str, bins: str) -> pd.DataFrame:
     """Add up a histogram over the recordings of each condition."""
-    tables = [getattr(own.results, histogram).assign(condition=own.origin["condition"]) for own in recordings]
+    tables = [
+        getattr(recording.results, histogram).assign(condition=recording.origin["condition"])
+        for recording in recordings
+    ]
     if bins not in (table := pd.concat(tables)):
         return pd.DataFrame(columns=["condition", bins, "time_s"])
     return table.groupby(["condition", bins], as_index=False).sum()
@@ -195,11 +202,11 @@ def _condition(
     label: str, accepted: pd.DataFrame, members: dict[str, _Recording]
 ) -> tuple[_Tables, dict[str, object], list[dict[str, object]]]:
     """Its pooled tables, its row of conditions.csv, and its rows of replicates.csv."""
-    joint = next((own for own in members.values() if own.outcome.pooled), None)
+    joint = next((member for member in members.values() if member.outcome.pooled), None)
     rows = []
-    named = [own.outcome.job.replicate for own in members.values()]
-    first_of_its_field = {own.field: folder for folder, own in reversed(members.items())}
-    fields = [first_of_its_field[own.field] for own in members.values()]
+    named = [member.outcome.job.replicate for member in members.values()]
+    first_of_its_field = {member.field: folder for folder, member in reversed(members.items())}
+    fields = [first_of_its_field[member.field] for member in members.values()]
     names = replicate_names(named, fields, [int((accepted.folder == folder).sum()) for folder in members])
     accepted = accepted[~accepted.continued]
     replicate = accepted.folder.map(dict(zip(members, names, strict=True)))

@@ -113,7 +113,7 @@ class Study:
     def _painters(self) -> dict[str, Callable[[Any], None]]:
         from ..report.study_figures import figures
 
-        return {own.name: own.paint for own in figures(self._tables)}
+        return {figure.name: figure.paint for figure in figures(self._tables)}
 
     def plot_names(self) -> list[str]:
         return list(self._painters)
@@ -153,7 +153,7 @@ def analyze_study(
     )
     for text in notes:
         warnings.warn(text, stacklevel=2)
-    if failed := [f"{own.job.path.name}: {own.error}" for own in finished.outcomes if own.error]:
+    if failed := [f"{outcome.job.path.name}: {outcome.error}" for outcome in finished.outcomes if outcome.error]:
         others = f" load_study('{out}') opens the others." if finished.tables else ""
         raise DhmmError(f"{len(failed)} of {len(finished.outcomes)} recordings failed. {' '.join(failed)}{others}")
     return Study(Path(out))

@@ -85,7 +85,7 @@ def _verdict(results: ResultTables, beads: pd.DataFrame) -> str:
     if (changes := wording.by_quantity(results.population).get("changes_in_time")) and changes.value > 0:
         parts.append("The kinetics change in time.")
     codes = {found.code for found in notes.in_headline(results)}
-    return " ".join(parts + [words for words, own in _QUALIFICATIONS.items() if codes & own])
+    return " ".join(parts + [words for words, its_codes in _QUALIFICATIONS.items() if codes & its_codes])
 
 
 def _who_loops(n_looping: int, n_beads: int, n_states: int) -> str:

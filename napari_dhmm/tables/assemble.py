@@ -71,7 +71,9 @@ def assemble_result(
         tables |= pooled_tables(population, ruler)
         tables |= time_tables(population)
         pooled = (bead.trace for bead in fitted.beads if not bead.result.outlier)
-        tables["rms_histogram"] = rms_histogram((only_ok(own.xy_nm[0], own.flags[0]) for own in pooled), recording.dt_s)
+        tables["rms_histogram"] = rms_histogram(
+            (only_ok(trace.xy_nm[0], trace.flags[0]) for trace in pooled), recording.dt_s
+        )
         if of_the_controls := control_tables(recording, fitted.beads):
             levels_nm = {bead.trace.track.bead: control_rms_nm(bead.control_nm) for bead in fitted.beads}
             tables["beads"]["control_rms_nm"] = tables["beads"].bead.map(levels_nm).round(4)

@@ -24,7 +24,9 @@ def comparisons(
     by_name = {row["condition"]: row for row in conditions.to_dict("records")}
     pairs = [(by_name[name], by_name[other]) for name, other in references.items() if {name, other} <= by_name.keys()]
     rows = [row for pair in pairs for row in _compared(*pair, replicates)]
-    rows += _of_the_titration(titration, dict.fromkeys((own["construct"], other["construct"]) for own, other in pairs))
+    rows += _of_the_titration(
+        titration, dict.fromkeys((compared["construct"], other["construct"]) for compared, other in pairs)
+    )
     table = pd.DataFrame(rows, columns=COLUMNS)
     return table.assign(p_value=table.groupby("quantity").p_value.transform(_holm))
 
@@ -56,9 +58,10 @@ def _compared(condition: Row, reference: Row, replicates: pd.DataFrame) -> Itera
         whole = [_measured(row, quantity) for row in (condition, reference)]
         each = [
             {
-                own["replicate"]: found
-                for own in listed
-                if own["condition"] == row["condition"] and np.isfinite((found := _measured(own, quantity)).value)
+                replicate["replicate"]: found
+                for replicate in listed
+                if replicate["condition"] == row["condition"]
+                and np.isfinite((found := _measured(replicate, quantity)).value)
             }
             for row in (condition, reference)
         ]
@@ -75,19 +78,26 @@ def _difference(whole: list[Mean], each: list[dict[str, Mean]], *, weighted: boo
         pairs = [(each[0][name], each[1][name]) for name in common]
         differences = [Mean(one.value - other.value, one.variance + other.variance) for one, other in pairs]
         return mean_of(differences, weighted=weighted), "paired replicates", len(common)
-    means = [mean_of(list(own.values()), weighted=weighted) if len(own) > 1 else None for own in each]
+    means = [
+        mean_of(list(by_replicate.values()), weighted=weighted) if len(by_replicate) > 1 else None
+        for by_replicate in each
+    ]
     if not any(means):
         return Mean(whole[0].value - whole[1].value, whole[0].variance + whole[1].variance), "beads", 0
     # A side with one replicate is taken to vary from day to day as the other does.
     known = next(filter(None, means))
     one, other = (
-        mean or Mean(own.value, own.variance + known.between, known.freedom)
-        for mean, own in zip(means, whole, strict=True)
+        mean or Mean(of_all_beads.value, of_all_beads.variance + known.between, known.freedom)
+        for mean, of_all_beads in zip(means, whole, strict=True)
     )
     variance = one.variance + other.variance
     freedom = variance**2 / (one.variance**2 / one.freedom + other.variance**2 / other.freedom)  # Welch.
     freedom = freedom if all(means) else known.freedom
-    return Mean(one.value - other.value, variance, freedom), "replicates", sum(max(len(own), 1) for own in each)
+    return (
+        Mean(one.value - other.value, variance, freedom),
+        "replicates",
+        sum(max(len(by_replicate), 1) for by_replicate in each),
+    )
 
 
 def _row(name: str, reference: str, quantity: str, effect: Mean, unit: str, n: int) -> tuple[Any, ...]:

@@ -19,7 +19,9 @@ def conditions_table(study: StudyTables) -> Table:
     table = [["Condition", "Beads that loop", *map(wording.heading, names), "RMS (nm)"]]
     for row in as_shown(study.conditions).to_dict("records"):
         numbers = ([row.get(f"{name}{part}", np.nan) for part in ("", "_low", "_high")] for name in (*names, "rms_nm"))
-        table.append([row["condition"], beads_that_loop(study, row), *(wording.with_interval(*own) for own in numbers)])
+        table.append(
+            [row["condition"], beads_that_loop(study, row), *(wording.with_interval(*three) for three in numbers)]
+        )
     return table
 
 

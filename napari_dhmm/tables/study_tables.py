@@ -106,7 +106,7 @@ def as_shown(conditions: pd.DataFrame) -> pd.DataFrame:
 
 def rms_over_replicates(replicates: pd.DataFrame) -> dict[str, float]:
     """The RMS columns of a condition's row, from the rows of its two or more replicates."""
-    each = [measured(Estimate(*own), in_ln=False) for own in replicates[_RMS_COLUMNS].to_numpy(float)]
+    each = [measured(Estimate(*three), in_ln=False) for three in replicates[_RMS_COLUMNS].to_numpy(float)]
     mean = mean_of(each, weighted=False)
     return dict(zip(_RMS_COLUMNS, (mean.value, *mean.limits), strict=True))
 
@@ -114,5 +114,5 @@ def rms_over_replicates(replicates: pd.DataFrame) -> dict[str, float]:
 def _side_by_side(quantities: pd.DataFrame) -> dict[str, object]:
     parts = {"": "value", "_low": "low", "_high": "high"}
     return {
-        f"{own.quantity}{part}": getattr(own, name) for own in quantities.itertuples() for part, name in parts.items()
+        f"{row.quantity}{part}": getattr(row, name) for row in quantities.itertuples() for part, name in parts.items()
     }

@@ -14,9 +14,17 @@ _PERIOD_COLUMNS = ["period", "start_s", "end_s", "quantity", "value", "low", "hi
 def time_tables(population: Population | None) -> dict[str, pd.DataFrame]:
     """Where no bead could be fitted, both are empty."""
     rows = [
-        (period.name, round(period.start_s, 3), round(period.end_s, 3), name, own.value, own.low, own.high)
+        (
+            period.name,
+            round(period.start_s, 3),
+            round(period.end_s, 3),
+            name,
+            estimate.value,
+            estimate.low,
+            estimate.high,
+        )
         for period in (population.periods if population else ())
-        for name, own in period.population.quantities.items()
+        for name, estimate in period.population.quantities.items()
     ]
     course = time_course(population) if population else np.zeros((0, len(COLUMNS)))
     return {

@@ -254,7 +254,7 @@ def fields_sentence(kinetics: pd.DataFrame) -> str:
 def setting(value: Any) -> str:
     """A value of run.json, without the digits that only a computer needs."""
     if isinstance(value, dict):
-        return "; ".join(f"{name}: {setting(own)}" for name, own in value.items())
+        return "; ".join(f"{name}: {setting(part)}" for name, part in value.items())
     if isinstance(value, list | tuple):
         return ("; " if value and isinstance(value[0], list) else ", ").join(map(setting, value))
     return f"{value:.6f}".rstrip("0").rstrip(".") if isinstance(value, float) else str(value)

@@ -81,7 +81,7 @@ def _ln_p_of_release(xy_nm: Array, step_nm2: float, rms_nm: float) -> Array:
 def with_endings(traces: Sequence[Trace], recording: RawTracks) -> list[Trace]:
     """Those that were seen to float away say so already."""
     seen = [trace.track.first + np.flatnonzero(trace.flags[0] != Flag.LOST) for trace in traces]
-    firsts, lasts = np.array([own[[0, -1]] if len(own) else (0, 0) for own in seen]).T
+    firsts, lasts = np.array([slots[[0, -1]] if len(slots) else (0, 0) for slots in seen]).T
     anchors_nm, at_once = np.array([trace.anchors_nm[0] for trace in traces]), _AT_ONCE_S / recording.dt_s
 
     def ending(at: int) -> Ending:

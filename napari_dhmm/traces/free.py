@@ -18,5 +18,5 @@ def keeps_diffusing(xy_nm: Array, dt_s: float) -> bool:
     n_seen = int(np.isfinite(xy_nm[:, 0]).sum())
     lag = max(min(n_seen // _LAGS_IN_A_TRACK, round(_LONGEST_LAG_S / dt_s)), 1)
     every = n_seen // 2000 + 1
-    step_nm, far_nm = (percentile(length(xy_nm[own::every] - xy_nm[:-own:every]), 50) for own in (1, lag))
+    step_nm, far_nm = (percentile(length(xy_nm[points::every] - xy_nm[:-points:every]), 50) for points in (1, lag))
     return bool(far_nm > _BEYOND_MOST_TETHERS_NM and far_nm**2 > _STILL_DIFFUSING * max(lag, 10) * step_nm**2)

@@ -38,7 +38,7 @@ def not_single(recording: RawTracks) -> dict[BeadId, str]:
 def _misshapen(recording: RawTracks, pixel_nm: float) -> dict[BeadId, str]:
     def medians(name: str) -> Array:
         values = (getattr(track, name) for track in tracks)
-        return np.array([np.nan if own is None else percentile(np.ravel(own), 50) for own in values])
+        return np.array([np.nan if of_a_bead is None else percentile(np.ravel(of_a_bead), 50) for of_a_bead in values])
 
     tracks = recording.tracks
     unexplained, usual_error_px = 1 - medians("quality"), percentile(medians("error_nm"), 35) / pixel_nm

@@ -120,7 +120,7 @@ def survey(clips: list[Array], settings: Settings) -> Survey:
         rows, columns = np.ogrid[: shape[0], : shape[1]]
         outside = np.hypot(columns - x, rows - y) > 1.3 * detector.limits.reach_px
         detector = replace(detector, allowed=detector.allowed & outside)
-    layout, warnings = _check_fields(layout, [own["xy"] for own in lesson.fits], settings.fields)
+    layout, warnings = _check_fields(layout, [fitted["xy"] for fitted in lesson.fits], settings.fields)
     if n_passed_over:
         things = "moving object(s)" if any(clip.movers.any() for clip in lesson.clips) else "object(s)"
         warnings += (
@@ -162,7 +162,9 @@ def _first_level(frame: Array, layout: FieldLayout, recorded: str | None) -> Arr
     # The median between clips is free of beads if the stage was moved meanwhile.
     level = layout.turned(np.median([clip.mean(axis=0, dtype=np.float32) for clip in clips], axis=0))
     if level.shape != frame.shape:
-        size, wanted = (" x ".join(map(str, layout.swapped(np.array(own.shape[::-1])))) for own in (level, frame))
+        size, wanted = (
+            " x ".join(map(str, layout.swapped(np.array(picture.shape[::-1])))) for picture in (level, frame)
+        )
         raise DhmmError(
             f"The background '{movie.name}' has {size} pixels, and the movie {wanted}. Record it with the same region "
             "and binning, or leave out --background."

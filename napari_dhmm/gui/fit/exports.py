@@ -114,9 +114,9 @@ class Exports(QWidget):
                 if isinstance(plot := make(made), str):
                     raise DhmmError(f"With your changes there is no such plot. {plot}")
                 if plot.x_label == "time (s)":
-                    spans = [own for own in period_spans(analysis.periods) if own.end_s > x_range[0]]
-                    spans = [own._replace(start_s=max(own.start_s, x_range[0])) for own in spans]
-                    plot = replace(plot, spans=[own._replace(name="") if views else own for own in spans])
+                    spans = [span for span in period_spans(analysis.periods) if span.end_s > x_range[0]]
+                    spans = [span._replace(start_s=max(span.start_s, x_range[0])) for span in spans]
+                    plot = replace(plot, spans=[span._replace(name="") if views else span for span in spans])
                 views.append(paper.InView(plot, x_range, y_range))
             draw.save(paper.figure_of(views, f"{analysis.run['input']['name']}, {whose}"), path)
             write_csv(paper.numbers_of(views), path.with_name(f"{path.name}.csv"))

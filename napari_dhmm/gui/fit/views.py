@@ -33,7 +33,7 @@ class Made:
     def of_one(self, maker: plots.Maker, bead: BeadId) -> list[Plot]:
         if (found := self._of_one.get((bead, maker))) is None:
             found = maker(self.analysis.bead(bead))
-            self._of_one = {key: own for key, own in self._of_one.items() if key[0] == bead} | {(bead, maker): found}
+            self._of_one = {key: view for key, view in self._of_one.items() if key[0] == bead} | {(bead, maker): found}
         return found
 
 

@@ -35,7 +35,7 @@ _NO_REFERENCE = "no reference"
 
 def _is_ours(folder: Path) -> bool:
     """A study, or what an interrupted one has left."""
-    return is_study(folder) or all(is_result(own) for own in folder.iterdir() if not own.name.startswith("."))
+    return is_study(folder) or all(is_result(entry) for entry in folder.iterdir() if not entry.name.startswith("."))
 
 
 class StudyDock(QWidget):
@@ -201,16 +201,21 @@ class StudyDock(QWidget):
         @study_folder(folder, plan.jobs, plan.settings)
         def work(progress: Progress) -> tuple[StudyTables | None, list[Outcome]]:
             found = {
-                own.job.path: own for own in run_study(plan.jobs, folder, plan.settings, overwrite, progress, None)
+                outcome.job.path: outcome
+                for outcome in run_study(plan.jobs, folder, plan.settings, overwrite, progress, None)
             }
             progress("Writing the study", 0, 1)  # A cancelled study ends here, not as a summary of failures.
             outcomes = [found[job.path] for job in plan.jobs]
-            failed = all(own.error for own in outcomes) or any("--overwrite" in own.error for own in outcomes)
+            failed = all(outcome.error for outcome in outcomes) or any(
+                "--overwrite" in outcome.error for outcome in outcomes
+            )
             return None if failed else write_summary(outcomes, plan, folder)[0], outcomes
 
         def done(result: tuple[StudyTables | None, list[Outcome]]) -> None:
             study, outcomes = result
-            errors = [f"{own.job.path.name} was not analysed: {own.error}" for own in outcomes if own.error]
+            errors = [
+                f"{outcome.job.path.name} was not analysed: {outcome.error}" for outcome in outcomes if outcome.error
+            ]
             if study is not None:
                 self._take(plan.as_run(outcomes), folder)
                 self._show(study, errors)
@@ -284,6 +289,6 @@ class StudyDock(QWidget):
             else:
                 self._reopen_unless_edited()
 
-        jobs = [replace(job, edits=edits) if own == name else job for own, job in self._plan.by_folder.items()]
+        jobs = [replace(job, edits=edits) if folder == name else job for folder, job in self._plan.by_folder.items()]
         self.workspace.dock("Study")
         self._run(replace(self._plan, jobs=jobs), self.folder, saved)

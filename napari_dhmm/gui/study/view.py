@@ -70,7 +70,7 @@ class StudyView(QWidget):
         self.study, before = study, self.which.currentText()
         self.answer.setText("\n".join(_findings(study)))
         warnings = [(text, True) for text in (*errors, *study.caveats)] + [
-            (own, False) for own in study.titration.notes
+            (remark, False) for remark in study.titration.notes
         ]
         self.warnings.show_warnings([(in_dock_words(text), grave) for text, grave in warnings])
         self._show_conditions(study)

@@ -73,7 +73,7 @@ def is_same_movie(layer: Any, movie: Movie) -> bool:
     if not isinstance(layer, Image) or layer.multiscale or tuple(layer.data.shape) != tuple(movie.shape):
         return False
     path = layer.data.path if isinstance(layer.data, Movie) else layer.source.path
-    paths = [own and Path(own).resolve() for own in (path, movie.path)]
+    paths = [file and Path(file).resolve() for file in (path, movie.path)]
     alike = paths[0] == paths[1] and (paths[0] is not None or type(layer.data) is type(movie))
     return alike and np.array_equal(layer.data[0], movie[0])
 

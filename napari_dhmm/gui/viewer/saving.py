@@ -21,7 +21,7 @@ from .review import Review
 
 def stem_of(name: str) -> str:
     """A file's name without its endings, as the start of another."""
-    return "".join(own if own.isalnum() or own in "-." else "_" for own in without_endings(name)) or "dhmm"
+    return "".join(letter if letter.isalnum() or letter in "-." else "_" for letter in without_endings(name)) or "dhmm"
 
 
 def suggested(analysis: Analysis, ending: str) -> Path:

@@ -228,9 +228,9 @@ def _key(plot: Plot, ink: str) -> list[tuple[str, str, str]]:
     n_states = plot.raster.n_states if plot.raster else 0
     entries = [("\N{BLACK SQUARE}", STATE_COLOURS[at], state_name(at, n_states)) for at in range(n_states)]
     return entries + [
-        (marks.get(own.style, "\N{BLACK CIRCLE}"), ink if own.colour == INK else own.colour, own.label)
-        for own in plot.series
-        if own.label
+        (marks.get(series.style, "\N{BLACK CIRCLE}"), ink if series.colour == INK else series.colour, series.label)
+        for series in plot.series
+        if series.label
     ]
 
 

@@ -51,7 +51,7 @@ class KeyLine(pg.GraphicsWidget):
 
 def paler(colour: str, background: str, strength: float) -> Any:
     """Opaque, since a translucent line grows stronger where it crosses itself."""
-    full, none = (np.array(pg.mkColor(own).getRgb()[:3]) for own in (colour, background))
+    full, none = (np.array(pg.mkColor(name).getRgb()[:3]) for name in (colour, background))
     return pg.mkColor(*np.rint(none + strength * (full - none)).astype(int).tolist())
 
 

@@ -99,7 +99,7 @@ def overruled_interval(given_s: float, stated_s: float) -> list[str]:
 
 def _from_stamps(movie: Movie) -> tuple[Array, float | None, bool, list[str]]:
     """Return the slots, the file's interval, whether its stamps measure that, and any warnings."""
-    times_s, numbers = (None if own is None else in_order(own) for own in (movie.times_s, movie.frame_numbers))
+    times_s, numbers = (None if stamps is None else in_order(stamps) for stamps in (movie.times_s, movie.frame_numbers))
     stated_s, warnings = movie.interval_s, []
     if times_s is not None:
         slots, measured_s = time_grid(times_s, movie.name)

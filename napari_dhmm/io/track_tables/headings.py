@@ -87,7 +87,7 @@ def header_of(sheet: Sheet) -> Header | None:
             for below in sheet.head[at + 1 :]:
                 units = [name_and_unit(f"_ ({cell.strip('()[] ')})")[1] for cell in below] + [None] * len(columns)
                 if set(units) & {"px", "nm", "um", "mm", "m"}:
-                    columns = [(name, own or unit) for (name, own), unit in zip(columns, units, strict=False)]
+                    columns = [(name, stated or unit) for (name, stated), unit in zip(columns, units, strict=False)]
             return columns
     return None
 

@@ -105,9 +105,9 @@ def _lab_layout(sheet: Sheet, filled: list[int], header: Header | None) -> Point
 
 
 def _reading(sheet: Sheet, used: dict[str, list[int]]) -> str:
-    labels, places = labels_of(sheet), {at for own in used.values() for at in own}
+    labels, places = labels_of(sheet), {at for columns in used.values() for at in columns}
     unused = [label for at, label in enumerate(labels) if at not in places]
-    return how_read({role: [labels[at] for at in own] for role, own in used.items()}, unused)
+    return how_read({role: [labels[at] for at in columns] for role, columns in used.items()}, unused)
 
 
 def _named(sheet: Sheet, header: Header, roles: Roles, columns: dict[str, Column]) -> Points:

@@ -47,7 +47,7 @@ def variable_points(name: str, variables: dict[str, Array], columns: dict[str, C
     require_table_size(variables[columns["x"].name].size * 8)
     used = [column.name for column in columns.values()]
     reading = how_read(
-        {role: [own.name] for role, own in columns.items()}, [own for own in variables if own not in used]
+        {role: [column.name] for role, column in columns.items()}, [name for name in variables if name not in used]
     )
     if columns["x"] == columns["y"] and _is_positions((xy := variables[columns["x"].name]).shape):
         variables = variables | {"x of it": xy[..., 0].reshape(len(xy), -1), "y of it": xy[..., 1].reshape(len(xy), -1)}
@@ -60,19 +60,19 @@ def variable_points(name: str, variables: dict[str, Array], columns: dict[str, C
 def _positions_among(name: str, variables: dict[str, Array]) -> dict[str, Column]:
     """Two variables that are named as x and y, or one that holds both. Anchors and drift are fewer numbers."""
     pairs = [(x, y) for x in variables for y in _partners(x) if y in variables and variables[x].size > 1]
-    paired = {own for pair in pairs for own in pair}
+    paired = {name for pair in pairs for name in pair}
     found = pairs + [
-        (own, own) for own, values in variables.items() if _is_positions(values.shape) and own not in paired
+        (name, name) for name, values in variables.items() if _is_positions(values.shape) and name not in paired
     ]
     found = [pair for pair in found if not _NO_BEAD.search(pair[0])] or found
-    n_numbers = {pair: sum(variables[own].size for own in set(pair)) for pair in found}
+    n_numbers = {pair: sum(variables[name].size for name in set(pair)) for pair in found}
     large = [pair for pair in found if n_numbers[pair] > max(n_numbers.values()) / 10]
     raw = [pair for pair in large if re.search(r"raw|^lacX$", pair[0], re.IGNORECASE)]
     plain = [pair for pair in large if pair[0].rpartition(".")[2] in ("x", "X")]
     if len(chosen := raw or plain or large) == 1 and variables[chosen[0][0]].shape == variables[chosen[0][1]].shape:
         x, y = chosen[0]
         return {"x": Column(x, "nm" if x == "lacX" else None), "y": Column(y)}  # The Phillips laboratory's is in nm.
-    series = [own for own, values in variables.items() if values.size > 2 and not _TIME.fullmatch(own)]
+    series = [name for name, values in variables.items() if values.size > 2 and not _TIME.fullmatch(name)]
     if len(series) == 1 and variables[series[0]].size == max(variables[series[0]].shape):
         raise one_axis(name)
     raise DhmmError(

@@ -42,4 +42,4 @@ def read_ruler_table(path: Path) -> tuple[Array, Array]:
 def _columns(names: list[str]) -> list[int]:
     """Those of the length and of the RMS, if there is just one of each."""
     found = [[at for at, name in enumerate(names) if name in known] for known in _NAMES.values()]
-    return [own[0] for own in found] if all(len(own) == 1 for own in found) else []
+    return [matches[0] for matches in found] if all(len(matches) == 1 for matches in found) else []

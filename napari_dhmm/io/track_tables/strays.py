@@ -22,7 +22,7 @@ def without_strays(points: Points, rows: pd.DataFrame, warnings: list[str]) -> p
         if len(stretches) == 1:
             continue
         longest = max(stretches, key=len)
-        strays = [value for own in stretches if len(own) <= _MOST_STRAYS < len(longest) for value in own]
+        strays = [value for stretch in stretches if len(stretch) <= _MOST_STRAYS < len(longest) for value in stretch]
         if (is_stray := rows[column].isin(strays)).any():
             warnings.append(
                 f"{_located(points, rows[is_stray], column)}, far from all others. "

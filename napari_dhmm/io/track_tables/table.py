@@ -183,14 +183,14 @@ def _rows_by_bead(rows: pd.DataFrame) -> dict[BeadId, Array]:
     codes[(rows.x.isna() | rows.y.isna()).to_numpy()] = len(ids)
     ends = np.cumsum(np.bincount(codes, minlength=len(ids)))[: len(ids)]
     groups = np.split(np.argsort(codes, kind="stable"), ends)
-    return {bead: own for bead, own in zip(ids, groups, strict=False) if len(own)}
+    return {bead: indices for bead, indices in zip(ids, groups, strict=False) if len(indices)}
 
 
 def _tracks(
     name: str, rows: pd.DataFrame, clock: TableClock, scale: tuple[float, float], warnings: list[str]
 ) -> list[Track]:
     by_bead, n_fields = _rows_by_bead(rows), len(clock.fields)
-    if sparse := [bead for bead, own in by_bead.items() if np.ptp(clock.slot[own]) > _SPARSEST * len(own)]:
+    if sparse := [bead for bead, indices in by_bead.items() if np.ptp(clock.slot[indices]) > _SPARSEST * len(indices)]:
         seen = (
             f"{len(sparse)} beads of '{name}', such as bead {sparse[0]}, are in under 1% of the frames that they span"
         )
@@ -199,7 +199,7 @@ def _tracks(
         warnings.append(f"{seen}, and were left out.")
         for bead in sparse:
             del by_bead[bead]
-    n_points = sum(int(np.ptp(clock.slot[own])) + 1 for own in by_bead.values()) * n_fields
+    n_points = sum(int(np.ptp(clock.slot[indices])) + 1 for indices in by_bead.values()) * n_fields
     require_at_most(n_points, MAX_POINTS, "points", CHECK_TIMES)
     columns = {column: rows[column].to_numpy(float) for column in ("x", "y", "error", "quality") if column in rows}
     tracks = []
@@ -219,7 +219,7 @@ def _tracks(
         tracks.append(Track(bead, first, xy_nm, dense.get("error"), dense.get("quality")))
     known = [np.isfinite(track.xy_nm[..., 0]) for track in tracks]
     if sum(map(len, by_bead.values())) > 20 * len(tracks) and not any(
-        np.any(own[:, 1:] & own[:, :-1]) for own in known
+        np.any(is_known[:, 1:] & is_known[:, :-1]) for is_known in known
     ):
         raise DhmmError(f"The beads in '{name}' are not measured at the same times. Add a 'frame' column.")
     return tracks

@@ -66,7 +66,7 @@ def measured(own: Estimate, *, in_ln: bool) -> Mean:
 
 def mean_of(replicates: Sequence[Mean], *, weighted: bool) -> Mean:
     """Of two or more. Shares are not ``weighted``, since a small one has a small error and would count for more."""
-    values, variances = np.array([own[:2] for own in replicates]).T
+    values, variances = np.array([replicate[:2] for replicate in replicates]).T
     variances = variances + 1e-12 if weighted else np.full(len(values), variances.mean() + 1e-12)
     mean, variance, between = random_effects(values, variances)
     freedom = len(values) - 1
@@ -89,10 +89,12 @@ def over_replicates(of_all_beads: Quantities, replicates: Sequence[Quantities]) 
     if len(replicates) < 2:
         return found
     for name in found.keys() & set(IN_LN):
-        found[name] = _mean_lifetime(found[name], [own[name] for own in replicates])
+        found[name] = _mean_lifetime(found[name], [replicate[name] for replicate in replicates])
     for name in found.keys() & set(_SHARES):
-        found[name] = _mean_share(found[name], [own[name] for own in replicates])
-    found["active_fraction"] = _active_share(found["active_fraction"], [own["active_fraction"] for own in replicates])
+        found[name] = _mean_share(found[name], [replicate[name] for replicate in replicates])
+    found["active_fraction"] = _active_share(
+        found["active_fraction"], [replicate["active_fraction"] for replicate in replicates]
+    )
     return found | {"free_energy_kt": free_energy(found["looping_probability"])}
 
 
@@ -101,8 +103,8 @@ def _mean_lifetime(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Es
 
     The value is then that of all beads together, and its interval reaches the others' mean and each bound.
     """
-    each = [measured(own, in_ln=True) for own in replicates]
-    known = [own for own in each if np.isfinite(own.value)]
+    each = [measured(replicate, in_ln=True) for replicate in replicates]
+    known = [mean for mean in each if np.isfinite(mean.value)]
     limits_s = [of_all_beads.low, of_all_beads.high]
     if len(known) > 1:
         mean = mean_of(known, weighted=True)
@@ -111,14 +113,19 @@ def _mean_lifetime(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Es
             return replace(of_all_beads, value=value, low=low, high=high)
         limits_s += [low, high]
     else:
-        limits_s += [limit for own in replicates if np.isfinite(own.value) for limit in (own.low, own.high)]
-    limits_s += [own.low for own in replicates if own.low > of_all_beads.high]
+        limits_s += [
+            limit
+            for replicate in replicates
+            if np.isfinite(replicate.value)
+            for limit in (replicate.low, replicate.high)
+        ]
+    limits_s += [replicate.low for replicate in replicates if replicate.low > of_all_beads.high]
     return replace(of_all_beads, low=float(np.min(limits_s)), high=float(np.max(limits_s)))
 
 
 def _mean_share(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Estimate:
-    known = [measured(own, in_ln=False) for own in replicates if np.isfinite(own.value)]
-    if len(known) < 2 or not 0 < np.mean([own.value for own in known]) < 1:
+    known = [measured(replicate, in_ln=False) for replicate in replicates if np.isfinite(replicate.value)]
+    if len(known) < 2 or not 0 < np.mean([mean.value for mean in known]) < 1:
         return of_all_beads
     mean = mean_of(known, weighted=False)
     # The same margin in log-odds, so that it stays a share.
@@ -128,7 +135,7 @@ def _mean_share(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Estim
 
 def _active_share(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Estimate:
     """This share is often 1, where errors are one-sided, so only the plain scatter of the values widens it."""
-    known = [Mean(own.value, 0.0) for own in replicates if np.isfinite(own.value)]
+    known = [Mean(replicate.value, 0.0) for replicate in replicates if np.isfinite(replicate.value)]
     if len(known) < 2 or np.isnan(of_all_beads.value):
         return of_all_beads
     low, high = mean_of(known, weighted=False).limits.clip(0, 1)
@@ -138,7 +145,7 @@ def _active_share(of_all_beads: Estimate, replicates: Sequence[Estimate]) -> Est
 def with_replicates(population: Population, replicates: Sequence[Quantities]) -> Population:
     """The rates out of each state, its kinds of dwell and the periods widen as the lifetime that they make up."""
     found = over_replicates(population.quantities, replicates)
-    added = {name: _added_variance(name, population.quantities[name], own) for name, own in found.items()}
+    added = {name: _added_variance(name, population.quantities[name], estimates) for name, estimates in found.items()}
     of_states = ["mean_unlooped_dwell_s"] + ["tau_lb_s"] * (len(population.occupancy) - 1)
     factors = np.nan_to_num([found[name].value / population.quantities[name].value for name in of_states], nan=1)
     rates_per_s = population.rates_per_s
@@ -149,7 +156,9 @@ def with_replicates(population: Population, replicates: Sequence[Quantities]) ->
         quantities=found,
         rates_per_s=rates_per_s,
         mean_dwell_s=population.mean_dwell_s * factors,
-        components=tuple(_widened_component(own, added[of_states[own.state]]) for own in population.components),
+        components=tuple(
+            _widened_component(component, added[of_states[component.state]]) for component in population.components
+        ),
         periods=tuple(_widened_period(period, added) for period in population.periods),
     )
 
@@ -165,7 +174,9 @@ def _added_variance(name: str, of_all_beads: Estimate, over_the_replicates: Esti
     if name not in (*IN_LN, *_SHARES):
         return 0.0
     with np.errstate(invalid="ignore"):
-        before, after = (np.ptp(_on_its_scale(name, own)) / (2 * Z_95) for own in (of_all_beads, over_the_replicates))
+        before, after = (
+            np.ptp(_on_its_scale(name, estimate)) / (2 * Z_95) for estimate in (of_all_beads, over_the_replicates)
+        )
     return float(max(after**2 - before**2, 0)) if np.isfinite(before + after) else 0.0
 
 
@@ -191,6 +202,8 @@ def _widened_component(component: Component, added_variance: float) -> Component
 
 
 def _widened_period(period: Period, added: Mapping[str, float]) -> Period:
-    found = {name: _widened(name, own, added.get(name, 0)) for name, own in period.population.quantities.items()}
+    found = {
+        name: _widened(name, estimate, added.get(name, 0)) for name, estimate in period.population.quantities.items()
+    }
     found["free_energy_kt"] = free_energy(found["looping_probability"])
     return replace(period, population=replace(period.population, quantities=found))

@@ -25,11 +25,13 @@ _LOOPS_IN_A_BIN, _FEWEST_BINS, _MOST_BINS = 25, 8, 30  # That many loops give a 
 
 def time_course(population: Population) -> Array:
     """(n_bins, COLUMNS). No bin lies across the end of a period."""
-    if not (timelines := [own for own in population.timelines if len(own)]):
+    if not (timelines := [timeline for timeline in population.timelines if len(timeline)]):
         return np.zeros((0, len(COLUMNS)))
     first_s, last_s = extent_s(timelines)
-    periods = [own for own in population.periods if own.end_s > first_s] or [Period("", first_s, last_s, population)]
-    n_loops = sum(np.count_nonzero(own.switched & own.looped) for own in timelines)
+    periods = [period for period in population.periods if period.end_s > first_s] or [
+        Period("", first_s, last_s, population)
+    ]
+    n_loops = sum(np.count_nonzero(timeline.switched & timeline.looped) for timeline in timelines)
     width_s = (last_s - first_s) / np.clip(n_loops // _LOOPS_IN_A_BIN, _FEWEST_BINS, _MOST_BINS)
     rows = []
     for period in periods:
@@ -53,7 +55,7 @@ def _probabilities(timelines: list[Timeline], edges_s: Array) -> Array:
 
 def _rates(timelines: list[Timeline], edges_s: Array, fitted: Population) -> list[Array]:
     """Forming and breaking, each (n_bins, 3): the switches that were decoded, over the time spent waiting for them."""
-    awake = [own.while_awake().between(edges_s[0], edges_s[-1]) for own in timelines]
+    awake = [timeline.while_awake().between(edges_s[0], edges_s[-1]) for timeline in timelines]
     blocks = Blocks.of(awake, edges_s)
     switches, times_s = np.diff(blocks.totals()).sum(axis=2)
     found = []
@@ -63,7 +65,7 @@ def _rates(timelines: list[Timeline], edges_s: Array, fitted: Population) -> lis
         whole_s = blocks.durations_s[blocks.switched & (blocks.looped == state)]
         excess = max(whole_s.var() / whole_s.mean() ** 2, 1.0) if len(whole_s) else 1.0
         limits = [np.nan_to_num(gammaincinv(counts / excess, 0.025)), gammaincinv(counts / excess + 1, 0.975)]
-        rates = np.array([counts, *(excess * own for own in limits)]) / np.where(waited_s > 1e-6, waited_s, np.nan)
+        rates = np.array([counts, *(excess * limit for limit in limits)]) / np.where(waited_s > 1e-6, waited_s, np.nan)
         if np.isfinite(lifetime.value) and counts.sum():
             # The fit also counts the dwells that are too brief to decode, and knows what else makes it uncertain.
             rates *= waited_s.sum() / counts.sum() / lifetime.value

@@ -94,7 +94,9 @@ class Timeline:
 
 def extent_s(timelines: list[Timeline]) -> Span:
     """From the first dwell of any to the last. At least one has a dwell."""
-    return min(own.starts_s[0] for own in timelines if len(own)), max(own.ends_s[-1] for own in timelines if len(own))
+    return min(timeline.starts_s[0] for timeline in timelines if len(timeline)), max(
+        timeline.ends_s[-1] for timeline in timelines if len(timeline)
+    )
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,10 @@ class Blocks:
             within_s = np.clip(edges_s[:, None] - own.starts_s, 0, own.durations_s).sum(axis=1)
             places_s.append(before_s + within_s)
             before_s += own.durations_s.sum()
-        bead = np.repeat(np.arange(len(timelines)), [len(own) for own in timelines])
+        bead = np.repeat(np.arange(len(timelines)), [len(timeline) for timeline in timelines])
         looped, switched, durations_s = (
-            np.concatenate([getattr(own, name) for own in timelines]) for name in ("looped", "switched", "durations_s")
+            np.concatenate([getattr(timeline, name) for timeline in timelines])
+            for name in ("looped", "switched", "durations_s")
         )
         return cls(bead, looped, switched, durations_s, np.array(places_s))
 
@@ -129,8 +132,8 @@ class Blocks:
         """
         ends_s, states = np.r_[0, np.cumsum(self.durations_s)], (~self.looped, self.looped)
         n_ended = np.searchsorted(ends_s[1:], self.edges_s + 1e-6)
-        switches = np.array([np.r_[0, np.cumsum(self.switched & own)][n_ended] for own in states])
+        switches = np.array([np.r_[0, np.cumsum(self.switched & in_state)][n_ended] for in_state in states])
         times_s = np.array(
-            [np.interp(self.edges_s, ends_s, np.r_[0, np.cumsum(self.durations_s * own)]) for own in states]
+            [np.interp(self.edges_s, ends_s, np.r_[0, np.cumsum(self.durations_s * in_state)]) for in_state in states]
         )
         return switches - switches[..., :1], times_s - times_s[..., :1]

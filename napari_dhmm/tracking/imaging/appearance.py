@@ -173,10 +173,12 @@ def _without_the_strongest(groups: _Groups) -> _Groups:
     top = blobs[0]
     others = {
         key: apart
-        for key, own in groups.items()
-        if (apart := [blob for blob in own if np.hypot(blob.x - top.x, blob.y - top.y) > 4 * scale])
+        for key, blobs in groups.items()
+        if (apart := [blob for blob in blobs if np.hypot(blob.x - top.x, blob.y - top.y) > 4 * scale])
     }
-    rivals = (sum(blob.image == top.image and blob.score > 0.1 * top.score for blob in own) for own in others.values())
+    rivals = (
+        sum(blob.image == top.image and blob.score > 0.1 * top.score for blob in blobs) for blobs in others.values()
+    )
     return others if max(rivals, default=0) >= 2 else groups
 
 

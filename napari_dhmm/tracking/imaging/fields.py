@@ -88,7 +88,7 @@ def find_interlacing(clips: list[Array]) -> str | None:
         return None
     # Differences leave only what moves; a still has to be taken as it is.
     images = [clip[-1].astype(np.float32) - (clip[0] if len(clip) > 1 else 0) for clip in clips]
-    strengths = list(in_threads(_comb_strength, [own for image in images for own in (image, image.T)]))
+    strengths = list(in_threads(_comb_strength, [turned for image in images for turned in (image, image.T)]))
     rows, columns = np.median(strengths[::2]), np.median(strengths[1::2])
     # Fields comb one direction only; a sensor's or a codec's pattern shows in both.
     if max(rows, columns) < max(_COMB_RATIO, 1.3 * min(rows, columns)):

@@ -25,7 +25,7 @@ class Motion:
         """From one corrected field at three times."""
         (first, second, third), n_rows = fields, CELL_PX // row_step
         _changes(first, second, third, n_rows, sums := np.zeros((2, len(first) // n_rows, first.shape[1]), np.float32))
-        shared, whole = (uniform_filter(binned(own, 1, CELL_PX) / (3 * n_rows), 3) for own in sums)
+        shared, whole = (uniform_filter(binned(of_a_clip, 1, CELL_PX) / (3 * n_rows), 3) for of_a_clip in sums)
         # Compression makes all noise a little alike.
         floor = max(6 * float(np.percentile(shared[:: len(shared) // 64 + 1], 20)), 0.7 * noise**2)
         return cls(shared, (shared > _MIN_CORRELATION * whole) & (shared > floor))

@@ -118,7 +118,7 @@ class Averager:
         self._take_as_usual(np.concatenate([part.powers for part in parts]))
         counts = self._by_pixel(np.maximum(sum(part.counts for part in parts), 1))
         step = sum(part.total for part in parts) / counts
-        visits = np.concatenate([own for part in parts for own in part.visits])
+        visits = np.concatenate([visit for part in parts for visit in part.visits])
         for first_row in range(background.row_step):
             rows, own = np.s_[first_row :: background.row_step], (visits[:, 3] > 0.7) & (visits[:, 4] == first_row)
             if own.any():
@@ -128,7 +128,7 @@ class Averager:
                 )
         background.level += step
         if level_is_close:
-            self._improve_shading(np.concatenate([own for part in parts for own in part.dimming]))
+            self._improve_shading(np.concatenate([dimming for part in parts for dimming in part.dimming]))
         background.reweigh()
 
     def _take_as_usual(self, powers: Array) -> None:

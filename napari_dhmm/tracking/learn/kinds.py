@@ -75,7 +75,7 @@ def _residual_motion(lesson: Lesson, *, strict: bool) -> list[motion.Motion]:
 
 
 def _power_in(motions: list[motion.Motion], cells: list[Array]) -> float:
-    return sum(float(own.power[chosen].sum()) for own, chosen in zip(motions, cells, strict=True))
+    return sum(float(motion.power[chosen].sum()) for motion, chosen in zip(motions, cells, strict=True))
 
 
 def _motion_left(lesson: Lesson) -> float:
@@ -156,8 +156,10 @@ class _Finder:
 def _unexplained(lesson: Lesson, residuals: list[motion.Motion], share: float) -> list[Array]:
     allowed = lesson.detector.allowed[motion.CELL_PX // 2 :: motion.CELL_PX, motion.CELL_PX // 2 :: motion.CELL_PX]
     width_px = 0.75 * lesson.detector.diameters_px.max()
-    cells = [clip.motion.left_in(own, share, width_px) for clip, own in zip(lesson.clips, residuals, strict=True)]
-    return [own & allowed[: len(own), : own.shape[1]] for own in cells]
+    cells = [
+        clip.motion.left_in(residual, share, width_px) for clip, residual in zip(lesson.clips, residuals, strict=True)
+    ]
+    return [marked & allowed[: len(marked), : marked.shape[1]] for marked in cells]
 
 
 def _members(lesson: Lesson) -> Array:
@@ -196,7 +198,7 @@ def learn_beads(clips: list[Clip], start: Background, allowed: Array, wishes: Wi
         images = tuple(lesson.detector.images[kind] for kind in _true_beads(lesson))
         limits = wishes.limits(images[0].diameter_px, start.noise)
         lesson = finder.settled(replace(lesson.detector, images=images, limits=limits))
-    if several or any(own.any() for own in _unexplained(lesson, residuals, _NOT_FITTED)):
+    if several or any(marked.any() for marked in _unexplained(lesson, residuals, _NOT_FITTED)):
         residuals = _residual_motion(lesson, strict=False)
     return lesson, _moving_and_not_fitted(lesson, residuals)
 
@@ -211,8 +213,10 @@ def _with_more_kinds(finder: _Finder, lesson: Lesson) -> tuple[Lesson, list[moti
     tried = [np.zeros_like(clip.motion.moving) for clip in lesson.clips]
     while len(lesson.detector.images) < _MOST_KINDS and failures < _MOST_FAILURES:
         for share in (_NOT_FITTED, _POORLY_FITTED):
-            places = [own & ~old for own, old in zip(_unexplained(lesson, residuals, share), tried, strict=True)]
-            if another := np.mean([own.any() for own in places]) >= 0.5 and finder.new_image(places, contrast, None):
+            places = [marked & ~old for marked, old in zip(_unexplained(lesson, residuals, share), tried, strict=True)]
+            if another := np.mean([marked.any() for marked in places]) >= 0.5 and finder.new_image(
+                places, contrast, None
+            ):
                 break
         if not another:
             break
@@ -226,7 +230,7 @@ def _with_more_kinds(finder: _Finder, lesson: Lesson) -> tuple[Lesson, list[moti
         else:
             failures += 1
         if not helps or richer.detector.images[-1].irregularity > _IRREGULAR:  # No image will ever fit a clump.
-            tried = [old | own for old, own in zip(tried, theirs, strict=True)]
+            tried = [old | marked for old, marked in zip(tried, theirs, strict=True)]
     return lesson, residuals
 
 

@@ -41,7 +41,7 @@ def learn_image(detector: Detector, background: Background, clips: list[Clip]) -
     clips = [clip.only(np.arange(len(clip.starts)) % every == 0) for clip in clips]
     for _ in range(_IMAGE_ROUNDS):
         fits = follow_all(detector, background, clips)
-        if not any(found(own).any() for own in fits):
+        if not any(found(fitted).any() for fitted in fits):
             return None
         detector = _with_relearned_images(detector, background, clips, fits)
     return detector
@@ -53,9 +53,9 @@ def _with_relearned_images(
     images, any_move = [], any(clip.movers.any() for clip in clips)
     for kind, image in enumerate(detector.images):
         teachers = [(clip.starts["kind"] == kind) & (clip.movers | (not any_move)) for clip in clips]
-        alike = [own & ~of_another_size(fitted) for own, fitted in zip(teachers, fits, strict=True)]
-        teachers = alike if any(own.any() for own in alike) else teachers
-        usable = [found(fitted) & own for own, fitted in zip(teachers, fits, strict=True)]
+        alike = [teaches & ~of_another_size(fitted) for teaches, fitted in zip(teachers, fits, strict=True)]
+        teachers = alike if any(marked.any() for marked in alike) else teachers
+        usable = [found(fitted) & teaches for teaches, fitted in zip(teachers, fits, strict=True)]
         share, rng, patches = _MOST_PATCHES / max(sum(map(np.sum, usable)), 1), np.random.default_rng(0), []
         for clip, fitted, own in zip(clips, fits, usable, strict=True):
             wanted = own & (rng.random(own.shape) < share)
@@ -91,7 +91,10 @@ def settle(detector: Detector, start: Background, clips: list[Clip], rounds: int
     averager, on_a_clean_slide, dirty, change = Averager(background), fits, False, np.inf
     for number in range(rounds):
         # The first rounds are too far from the truth for Newton's step.
-        trust, shading = [own * (number >= 2) for own in _trust(detector, on_a_clean_slide, fits)], background.shading
+        trust, shading = (
+            [of_a_clip * (number >= 2) for of_a_clip in _trust(detector, on_a_clean_slide, fits)],
+            background.shading,
+        )
         averager.improve(detector, clips, fits, trust, level_is_close=number >= 3 and change < 8)
         before, fits = fits, follow_all(detector, background, clips)
         change = _largest_change(before, fits, clips)

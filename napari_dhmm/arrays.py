@@ -28,6 +28,11 @@ def runs(values: Array) -> tuple[Array, Array]:
     return edges[:-1], edges[1:]
 
 
+def ranges(firsts: Array, lengths: Array) -> Array:
+    """List the indices of several runs, end to end."""
+    return np.arange(lengths.sum()) + np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths)
+
+
 def true_spans(mask: Array) -> list[tuple[int, int]]:
     return [(int(start), int(stop)) for start, stop in zip(*runs(mask), strict=True) if mask[start]]
 

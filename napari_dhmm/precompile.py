@@ -13,10 +13,10 @@ from functools import cache
 def start(part: str) -> "subprocess.Popen[bytes] | None":
     """Of "tracking" or of the "fit", unless that has been done. If it fails, the kernels are compiled on first use."""
     from .compiling import awaits_compiling
-    from .kinetics.inference import recursions
+    from .kinetics.inference import forward_backward
     from .tracking.locate import follow
 
-    if not awaits_compiling(follow if part == "tracking" else recursions):
+    if not awaits_compiling(follow if part == "tracking" else forward_backward):
         return None
     command, quiet = [sys.executable, "-P", "-m", __name__, part], subprocess.DEVNULL
     flags = getattr(subprocess, "CREATE_NO_WINDOW", 0)

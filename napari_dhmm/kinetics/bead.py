@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..arrays import Array, length
-from .model.priors import Roaming
 from .model.step_models import Model
 from .step_kinds import StepKinds
 
@@ -17,7 +15,6 @@ WINDOW_S = 4.0  # Laboratories read a trace as RMS over this window.
 FEWEST_POINTS = 20  # For a window, a centre or a fit.
 # In ln of the ratio of two mean squared steps. Fields that were swapped differ by far more.
 _EQUAL_STEPS = 0.09
-_FAR_OUT_NM = 1e6
 _MEMORY_IN_CORRELATION_TIMES, _SHORTEST_MEMORY_S = 8, 1.0
 
 
@@ -89,11 +86,6 @@ class Bead:
         return np.maximum.accumulate(points + self.steps.lags) > points
 
     @cached_property
-    def unknown_points(self) -> Array:
-        """List the points at which its first field has no position."""
-        return np.flatnonzero(np.isnan(self.fields[0, :, 0]))
-
-    @cached_property
     def n_steps(self) -> float:
         """Count the known steps, averaged over the fields."""
         starts, is_known = np.flatnonzero(self.steps.lags), np.isfinite(self.fields[..., 0])
@@ -150,34 +142,6 @@ class Bead:
         """Return a number of points in which the bead explores its whole range."""
         memory_s = max(_MEMORY_IN_CORRELATION_TIMES * self.correlation_time_s, _SHORTEST_MEMORY_S)
         return max(round(memory_s / self.dt_s), _MEMORY_IN_CORRELATION_TIMES)
-
-    def steps_nm(self, roams: Roaming | None = None) -> Array:
-        """Return the (n_fields, 4, n) x and y at which each step starts and ends. An unknown step is far out.
-
-        They are in the order of their kinds, and are measured from the anchor or else from a centre that ``roams``.
-        """
-        if roams not in self._steps_nm:
-            steps_nm = self._steps_from_its_recent_mean_nm(roams) if roams else self._steps_from_the_anchor_nm()
-            self._steps_nm[roams] = self.steps.in_order(steps_nm)
-        return self._steps_nm[roams]
-
-    @cached_property
-    def _steps_nm(self) -> dict[Roaming | None, Array]:
-        return {}
-
-    def _steps_from_the_anchor_nm(self) -> Array:
-        starts = self.fields.swapaxes(1, 2)
-        ends = np.where(self.steps.lags > 0, starts[..., np.arange(len(self)) + self.steps.lags], np.nan)
-        return np.nan_to_num(np.concatenate([starts, ends], axis=1), nan=_FAR_OUT_NM).astype(np.float32, order="C")
-
-    def _steps_from_its_recent_mean_nm(self, roams: Roaming) -> Array:
-        """That is an exponential mean of the positions up to the step's start, which knows nothing of later ones."""
-        known = np.isfinite(self.fields[0, :, 0])
-        n_points = max(roams.n_memories * self.memory / self.steps.lags[self.steps.lags > 0].mean(), 2)
-        means = lfilter([1 / n_points], [1, 1 / n_points - 1], self.fields[0, known], axis=0)
-        means *= np.maximum(roams.nearest * self.rms_nm / (length(means) + 1e-9), 1)[:, None]
-        centres = np.vstack([np.zeros(2), means])[np.cumsum(known)]
-        return (self._steps_from_the_anchor_nm() - np.tile(centres.T, (2, 1))).astype(np.float32, order="C")
 
     def points(self, start_s: float, end_s: float) -> slice:
         """Select the points between two times."""

@@ -1,23 +1,23 @@
 """Changes of one bead's kinetics: the search over periods, with its step models held. Also the paper's curve for it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
+from ..arrays import Array, ranges
 from ..errors import DhmmError
 from ..progress import silent
 from .bead import Bead
 from .dataset import Dataset
 from .fit import as_fields, fit
-from .inference.chains import Recursion
+from .inference.chains import Chains
 from .inference.contenders import Contender
 from .inference.given import plain_contender
 from .inference.periods import with_one_more_change
 from .inference.schemes import with_the_kinds_of_dwell
-from .inference.surfaces import Grid
+from .inference.surfaces import Grid, OnAGrid
 from .model.priors import SHORTEST_PERIOD_S
 from .model.step_models import Model
 from .pool import Options, fit_pool
@@ -97,27 +97,27 @@ def split_curve(fields: Array, whole: Fit) -> tuple[Array, Array]:
     n = fields.shape[1]
     margin = min(round(SHORTEST_PERIOD_S / whole.model.dt_s), n // 2)
     splits = np.unique(np.linspace(margin, n - margin, _BLOCKS).astype(np.int64))
-    blocks = _transfer_matrices(contender, [0, *splits.tolist(), n])
+    blocks = _transfer_matrices(contender, np.r_[0, splits, n])
     before = _products(blocks)
-    after = _products([block.swapaxes(2, 3) for block in blocks[::-1]])[::-1]
+    after = _products(blocks[::-1].swapaxes(-2, -1))[::-1]
     return splits, before[:-1].max(axis=(1, 2)) + after[1:].max(axis=(1, 2)) - before[-1].max()
 
 
-def _transfer_matrices(contender: Contender, edges: list[int]) -> list[Array]:
-    """Compute ln P of each block on the grid, as [forming, breaking, first state, the state after it]."""
-    grid, (chain,) = Grid.around(contender.kinetics, contender.dataset), contender.chains
-    recursion, blocks = Recursion(contender.dataset, grid.everywhere), []
-    for start, stop in pairwise(edges):
-        points = np.minimum(np.arange(start, stop + 1), len(chain.gates) - 1)
-        densities = chain.densities.take(points, axis=1)
-        densities[:, -1] = 1  # The step from the point after it belongs to the next block.
-        block = replace(chain, densities=densities, gates=chain.gates[points], periods=chain.periods[points])
-        ends = np.eye(contender.kinetics.scheme.n_levels)
-        blocks.append(np.stack([grid.by_first_state(recursion, block, end) for end in ends], axis=-1))
-    return blocks
+def _transfer_matrices(contender: Contender, edges: Array) -> Array:
+    """Compute ln P of each block on the grid, as [block, forming, breaking, first state, the state after it]."""
+    dataset, (whole,) = contender.dataset, contender.chains
+    lengths = np.diff(edges) + 1
+    points = np.minimum(ranges(edges[:-1], lengths), edges[-1] - 1)
+    densities = whole.densities.take(points, axis=1)
+    densities[:, np.cumsum(lengths) - 1] = 1  # The step from the point after a block belongs to the next.
+    beads, ln_weights = np.zeros(len(lengths), int), np.zeros(len(lengths))
+    blocks = Chains(whole.makeup, beads, lengths, densities, whole.gates[points], whole.periods[points], ln_weights)
+    on_a_grid = OnAGrid(dataset, Grid.around(contender.kinetics, dataset))
+    ends = np.eye(contender.kinetics.scheme.n_levels)
+    return np.stack([on_a_grid.by_first_state(blocks, end) for end in ends], axis=-1)
 
 
-def _products(blocks: list[Array]) -> Array:
+def _products(blocks: Array) -> Array:
     """Return ln P of the first block, of the first two, and so on, from equally likely states."""
     ln_p, found = np.zeros_like(blocks[0][..., 0]), []
     for block in blocks:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from .all_steps import AllSteps, Traits
 from .bead import Bead
 
 
@@ -25,6 +26,22 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.beads)
+
+    @cached_property
+    def all_steps(self) -> AllSteps:
+        return AllSteps.of(self.beads)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits.of(self.beads)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.array([len(bead) for bead in self.beads])
+
+    @cached_property
+    def leaves(self) -> Array:
+        return np.array([bead.leaves for bead in self.beads])
 
     @cached_property
     def dt_s(self) -> float:
@@ -52,15 +69,19 @@ class Dataset:
     def n_periods(self) -> int:
         return len(self.given_periods) or len(self.changes_s) + 1
 
-    def periods_of(self, bead: Bead) -> Array:
-        """Give the number of the period at each point. Time between given periods is a gap, and joins the next."""
+    def periods_of(self, beads: Array) -> Array:
+        """Give the number of the period at each point of these beads, end to end."""
         if self.n_periods == 1:
-            return np.zeros(len(bead), np.int16)
+            return np.zeros(self.lengths[beads].sum(), np.uint16)
+        return np.concatenate([self.periods_of_one(self.beads[number]) for number in beads]).astype(np.uint16)
+
+    def periods_of_one(self, bead: Bead) -> Array:
+        """Time between given periods is a gap, and joins the next."""
         if not self.given_periods:
-            return np.searchsorted(self.changes_s, bead.times_s).astype(np.int16)
+            return np.searchsorted(self.changes_s, bead.times_s)
         numbers = [self.given_periods.index(key) for key in _numbered(bead)] or [0]
         ends_s = [end_s for _, _, end_s in bead.periods[:-1]]
-        return np.array(numbers, np.int16)[np.searchsorted(ends_s, bead.times_s + 1e-6)]
+        return np.array(numbers)[np.searchsorted(ends_s, bead.times_s + 1e-6)]
 
 
 def _numbered(bead: Bead) -> list[tuple[str, int]]:

@@ -12,16 +12,16 @@ import numpy as np
 from ..arrays import Array, ln_sum
 from .bead import Bead
 from .dataset import Dataset
-from .inference.chains import Chain, Recursion
-from .inference.given import chain_of
+from .inference.chains import Chains, Recursion
+from .inference.given import given_chains
 from .inference.profile import Profile
-from .inference.surfaces import Surfaces
+from .inference.surfaces import OnAGrid, Surfaces
 from .model.graph import Role
 from .model.transitions import Kinetics
 from .pool import Pool, withheld_as_in
 from .summary.account import Account
 from .summary.bead_fit import Fit
-from .summary.decoding import Decoded
+from .summary.decoding import decode
 from .summary.population import Population
 
 
@@ -78,22 +78,22 @@ class GrowingPool:
                 continue
             motion = replace(account.motions[number], anchor_nm=np.zeros(2))
             dataset = Dataset((motion.as_modelled(piece, motion.sizes[-1:]),))
-            chain = chain_of(dataset, 0, account.scheme.n_levels)
-            chain = replace(chain, periods=chain.periods + np.int16(tallies[number].period), start=tallies[number].last)
+            (chain,) = given_chains(dataset, account.scheme.n_levels)
+            chain = replace(chain, periods=chain.periods + tallies[number].period, start=tallies[number].last)
             surfaces = surfaces and _with_a_piece(surfaces, number, dataset, chain)
-            later = Decoded.of(Recursion(dataset, self.kinetics_of(number)), chain, account.timing.dead_time_s)
+            (later,) = decode(Recursion(dataset, self.kinetics_of(number)), chain, account.timing.dead_time_s)
             tallies[number] = tallies[number].followed_by(later.tally)
         intervals = account.intervals and surfaces and replace(account.intervals, profile=Profile.of(surfaces))
         return replace(self, account=replace(account, intervals=intervals or None, tallies=tallies))
 
 
-def _with_a_piece(surfaces: Surfaces, number: int, dataset: Dataset, chain: Chain) -> Surfaces:
+def _with_a_piece(surfaces: Surfaces, number: int, dataset: Dataset, chain: Chains) -> Surfaces:
     assert chain.start is not None
     grid = surfaces.grid
-    by_first_state = grid.by_first_state(Recursion(dataset, grid.everywhere), chain)
+    by_first_state = OnAGrid(dataset, grid).by_first_state(chain)[0]
     graph = grid.kinetics.graph(junk=False)
     if_active: Array = chain.start * (~graph.has_role(Role.INACTIVE) | graph.scheme.retires) + 1e-300
-    ln_staying = np.log(chain.densities[:-1]).sum(axis=1, dtype=float)
+    ln_staying = np.log(chain.densities).sum(axis=1, dtype=float)
     active, inactive, junk = surfaces.active.copy(), surfaces.inactive.copy(), surfaces.junk.copy()
     active[number] += ln_sum(by_first_state + np.log(if_active / if_active.sum()))
     inactive[number] += ln_staying[0]

@@ -100,7 +100,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     chosen = list(_best_and_rivals(families, options.n_states, options.dead_time_s))
     said += _of_the_levels_asked_for(families, options.n_states)
     del families
-    contender, account, decoded = chosen[0]
+    contender, account, decoded, _ = chosen[0]
     accounts, names = [reported.account for reported in chosen], [bead.name for bead in beads]
 
     before_nm = range_changes.without_protein_nm(beads, account, options.reference_nm)

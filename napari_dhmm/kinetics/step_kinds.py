@@ -4,7 +4,7 @@ A step across a brief gap takes longer, one in a thicker buffer goes as if it to
 tracked points has more error. Steps that are alike in these ways are of one *kind*, and share a density in each state.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,7 +36,6 @@ class StepKinds:
     kinds: Array
     numbers: Array
     order: Array | None
-    _known_bounds: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, is_known: Array, circumstances: Array | None, rms_nm: float, may_bridge: bool) -> "StepKinds":
@@ -59,25 +58,16 @@ class StepKinds:
     def is_plain(self) -> bool:
         return self.order is None
 
-    def in_order(self, by_point: Array) -> Array:
-        """Sort the last axis by kind."""
-        return by_point if self.order is None else np.ascontiguousarray(by_point[..., self.order])
-
-    def by_point(self, in_order: Array) -> Array:
-        """Undo ``in_order``."""
-        if self.order is None:
-            return in_order
-        by_point = np.empty_like(in_order)
-        by_point[..., self.order] = in_order
-        return by_point
+    @property
+    def places(self) -> Array:
+        """Give the place of each point in that order."""
+        places = np.arange(len(self.lags), dtype=np.int32)
+        if self.order is not None:
+            places[self.order] = places.copy()
+        return places
 
     def bounds(self, n_segments: int) -> Array:
-        """Give the places in that order at which each segment of each kind begins, and the end of the last."""
-        if n_segments not in self._known_bounds:
-            self._known_bounds[n_segments] = self._bounds(n_segments)
-        return self._known_bounds[n_segments]
-
-    def _bounds(self, n_segments: int) -> Array:
+        """Give the places at which each segment of each kind begins, and the end of the last."""
         n = len(self.lags)
         first_points = np.arange(n_segments) * n // n_segments
         if self.order is None:

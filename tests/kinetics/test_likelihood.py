@@ -7,6 +7,7 @@ import pytest
 from helpers import harmonic
 from hypothesis import given
 from hypothesis import strategies as st
+from napari_dhmm.kinetics.inference.recursions import viterbi
 from scipy import optimize, stats
 from scipy.special import logit
 
@@ -16,7 +17,6 @@ from napari_dhmm.kinetics.dataset import Dataset
 from napari_dhmm.kinetics.inference.chains import Chain, RatesAndReadings, Recursion
 from napari_dhmm.kinetics.inference.given import chain_of
 from napari_dhmm.kinetics.inference.profile import Profile
-from napari_dhmm.kinetics.inference.recursions import viterbi
 from napari_dhmm.kinetics.inference.surfaces import Grid, Surfaces
 from napari_dhmm.kinetics.model import priors
 from napari_dhmm.kinetics.model.emissions import Makeup

@@ -8,10 +8,10 @@ import pytest
 from helpers import IN_NM, harmonic, shared
 from hypothesis import given
 from hypothesis import strategies as st
+from napari_dhmm.kinetics.inference.recursions import draw_paths
 from scipy.io import loadmat
 
 import napari_dhmm as nd
-from napari_dhmm.kinetics.inference.recursions import draw_paths
 from napari_dhmm.kinetics.summary.resolved import ResolvedSums
 from napari_dhmm.tables.answer import Answer
 from napari_dhmm.tables.details import facts

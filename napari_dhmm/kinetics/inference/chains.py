@@ -5,51 +5,85 @@ likelihood is the sum over its readings, so a doubt between them stays in everyt
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from ...arrays import Array
+from ...arrays import Array, ranges
 from ...threads import in_threads
 from ..dataset import Dataset
 from ..model.emissions import Makeup
 from ..model.transitions import Kinetics, Transitions
 from .calculus import Maximum, maximise, with_each_nudged
-from .recursions import forward_backward
+from .forward_backward import Inferred, forward_backward
+from .lattice import Lattice
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
-    """One reading, with its step densities worked out.
+class Chains:
+    """Readings of one makeup and one time step, with their step densities worked out. They lie end to end.
 
     Attributes
     ----------
-    bead
-        Its number in the dataset.
+    beads, lengths : (n_chains,)
+        The number of each one's bead in the dataset, and how many points it has.
     densities, gates
         See ``StepTables.densities``.
     periods : (n,)
         The period of each point.
-    ln_weight
-        What the reading adds to ln P beside its steps: the prior of its own parameters, integrated over them.
+    ln_weights : (n_chains,)
+        What each reading adds to ln P beside its steps: the prior of its own parameters, integrated over them.
     start
         The probabilities of the first state, for a piece that goes on from an earlier one.
     """
 
-    bead: int
     makeup: Makeup
+    beads: Array
+    lengths: Array
     densities: Array
     gates: Array
     periods: Array
-    ln_weight: float = 0.0
+    ln_weights: Array
     start: Array | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, makeup: Makeup, beads: Array, densities: Array, gates: Array) -> "Chains":
+        periods = dataset.periods_of(beads)
+        return cls(makeup, beads, dataset.lengths[beads], densities, gates, periods, np.zeros(len(beads)))
+
+    def __len__(self) -> int:
+        return len(self.beads)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Give the first point of each, and the end of the last."""
+        return np.append(0, np.cumsum(self.lengths))
+
+    def take(self, rows: Array) -> "Chains":
+        points = ranges(self.bounds[rows], self.lengths[rows])
+        return replace(
+            self,
+            beads=self.beads[rows],
+            lengths=self.lengths[rows],
+            densities=self.densities.take(points, axis=1),
+            gates=self.gates[points],
+            periods=self.periods[points],
+            ln_weights=self.ln_weights[rows],
+        )
+
+
+def marked_among(all_chains: Sequence[Chains], is_marked: Array) -> list[Chains]:
+    """Keep the readings that are marked, in an array with an entry for each of them."""
+    marks = np.split(is_marked, np.cumsum([len(chains) for chains in all_chains])[:-1])
+    pairs = [(chains, its_marks) for chains, its_marks in zip(all_chains, marks, strict=True) if its_marks.any()]
+    return [chains if its_marks.all() else chains.take(np.flatnonzero(its_marks)) for chains, its_marks in pairs]
 
 
 class Counts(NamedTuple):
-    """What a chain is inferred to have done, for each period and each of the DNA's edges or states.
+    """What chains are inferred to have done, for each chain, each period, and each of the DNA's edges or states.
 
     ``made`` counts the moves, and ``expected`` those that the rates would make in the time that was spent waiting for
     them. ``first`` is the posterior of the first state.
@@ -61,65 +95,73 @@ class Counts(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """``posterior`` is (n, n_states)."""
+    """``ln_p`` has an entry for each chain, and ``posterior`` is (n_rows, n)."""
 
-    ln_p: float
+    ln_p: Array
     posterior: Array
     counts: Counts
 
 
 @dataclass(frozen=True)
 class Recursion:
-    """Runs the chains of one dataset at one set of rates."""
+    """Runs the chains of one dataset. The ``kinetics`` have one set of rates, or one for each bead."""
 
     dataset: Dataset
     kinetics: Kinetics
     _known: dict[tuple[Makeup, float], Transitions] = field(default_factory=dict)
 
-    def transitions(self, chain: Chain) -> Transitions:
-        bead = self.dataset.beads[chain.bead]
-        if (key := (chain.makeup, bead.dt_s)) not in self._known:
+    def transitions(self, chains: Chains) -> Transitions:
+        bead = self.dataset.beads[chains.beads[0]]
+        if (key := (chains.makeup, bead.dt_s)) not in self._known:
             self._known[key] = Transitions(self.kinetics, *key, self.dataset.duration_s, bead.unwatched_s)
         return self._known[key]
 
-    def contexts(self, chain: Chain) -> Array:
-        n_levels = self.kinetics.scheme.n_levels
-        gates = chain.gates * np.int16(n_levels) if chain.makeup.junk else chain.gates  # Junk knows only one level.
-        return (chain.periods * np.int16(n_levels + 1) + gates).view(np.uint16)
+    def lattice(self, chains: Chains) -> Lattice:
+        of, scheme = self.transitions(chains), self.kinetics.scheme
+        contexts = chains.gates
+        if scheme.n_periods > 1:
+            contexts = contexts + chains.periods * np.uint16(scheme.n_levels + 1)
 
-    def arguments(self, chain: Chain) -> tuple[Array, ...]:
-        """Gather the first eight arguments of ``forward_backward``, ``viterbi`` and ``draw_paths``."""
-        of = self.transitions(chain)
-        end = of.end(self.dataset.beads[chain.bead].leaves)
-        start = of.start if chain.start is None else chain.start
-        return chain.densities, self.contexts(chain), of.columns, of.edges, of.chances, of.stays, start, end
+        def for_each_chain(values: Array) -> Array:
+            return values[chains.beads] if self.kinetics.values.ndim == 2 else values[None].repeat(len(chains), axis=0)
 
-    def smooth(self, chain: Chain, blocks: Array | None = None) -> Smoothed:
-        """Run the forward and backward recursions. Given the number of a block for each point, count by those."""
-        of, n_gates = self.transitions(chain), self.kinetics.scheme.n_levels + 1
-        densities, contexts, columns, edges, chances, stays, start, end = self.arguments(chain)
-        if blocks is not None:
-            usual_contexts, contexts = contexts, (blocks * n_gates + contexts % n_gates).astype(np.uint16)
-            usual = np.zeros((blocks.max() + 1) * n_gates, int)
-            usual[contexts] = usual_contexts
-            chances, stays = chances[usual], stays[usual]
-        posterior = np.empty((len(contexts), len(columns)))
-        moved, stayed = np.zeros(chances.shape), np.zeros(stays.shape)
-        ln_p = forward_backward(
-            densities, contexts, columns, edges, chances, stays, start, end, posterior, moved, stayed
+        chances = np.ascontiguousarray(for_each_chain(of.chances))
+        start = np.ascontiguousarray(for_each_chain(of.start if chains.start is None else chains.start))
+        end = of.end(self.dataset.leaves[chains.beads])
+        return Lattice(chains.bounds, chains.densities, contexts, of.columns, of.edges, chances, start, end)
+
+    def ln_p(self, chains: Chains) -> Array:
+        return self.smooth(chains, n_bins=0).ln_p
+
+    def smooth(
+        self, chains: Chains, rows: Array | None = None, bins: Array | None = None, n_bins: int | None = None
+    ) -> Smoothed:
+        """Run the forward and backward recursions.
+
+        Given ``rows``, each state adds to its row of the posterior; one of -1 adds to none. The moves are counted by
+        period, unless each point is given one of ``n_bins`` other ``bins``.
+        """
+        of, lattice = self.transitions(chains), self.lattice(chains)
+        rows = np.full(len(of.columns), -1) if rows is None else rows
+        n_bins = self.kinetics.scheme.n_periods if n_bins is None else n_bins
+        inferred = Inferred(
+            ln_p=np.empty(len(chains)),
+            first=np.zeros(lattice.start.shape),
+            made=np.zeros((len(chains), n_bins, len(of.edges))),
+            expected=np.zeros((len(chains), n_bins, len(of.edges))),
+            posterior=np.empty((rows.max() + 1, len(chains.gates)), np.float32),
         )
-        expected = chances * (stayed / stays)[:, edges[:, 0]]
-        over_gates = np.reshape([moved, expected], (2, len(moved) // n_gates, n_gates, len(edges))).sum(axis=2)
-        made, expected = of.of_the_dna(over_gates)
-        first = posterior[0].reshape(of.n_views, -1).sum(axis=0)
-        return Smoothed(ln_p, posterior, Counts(made, expected, first))
+        forward_backward(lattice, chains.periods if bins is None else bins, rows.astype(np.uint32), inferred)
+        first = inferred.first.reshape(len(chains), of.n_views, -1).sum(axis=1)
+        counts = Counts(of.of_the_dna(inferred.made), of.of_the_dna(inferred.expected), first)
+        return Smoothed(inferred.ln_p, inferred.posterior, counts)
 
 
 @dataclass(frozen=True)
 class RatesAndReadings:
     """The objective at one set of rates, from what each reading gave.
 
-    ``beads``, ``is_junk`` and ``ln_evidence`` have an entry for each reading, and so has ``counts``.
+    ``beads``, ``is_junk`` and ``ln_evidence`` have an entry for each reading. ``counts`` has one for each group.
     """
 
     dataset: Dataset
@@ -130,16 +172,17 @@ class RatesAndReadings:
     counts: Sequence[Counts]
 
     @classmethod
-    def of(cls, dataset: Dataset, kinetics: Kinetics, chains: Sequence[Chain]) -> "RatesAndReadings":
-        recursion = Recursion(dataset, kinetics)
-
-        def of_a_chain(chain: Chain) -> tuple[float, Counts]:
-            smoothed = recursion.smooth(chain)
-            return smoothed.ln_p + chain.ln_weight, smoothed.counts
-
-        ln_evidence, counts = zip(*in_threads(of_a_chain, chains), strict=True)
-        beads, is_junk = np.array([(chain.bead, chain.makeup.junk) for chain in chains]).T
-        return cls(dataset, kinetics, beads, is_junk > 0, np.array(ln_evidence), counts)
+    def of(
+        cls, dataset: Dataset, kinetics: Kinetics, all_chains: Sequence[Chains], with_counts: bool = True
+    ) -> "RatesAndReadings":
+        """Without the counts there is only the objective, in half the time."""
+        recursion, n_bins = Recursion(dataset, kinetics), None if with_counts else 0
+        smoothed = list(in_threads(lambda chains: recursion.smooth(chains, n_bins=n_bins), all_chains))
+        beads = np.concatenate([chains.beads for chains in all_chains])
+        is_junk = np.concatenate([np.full(len(chains), chains.makeup.junk) for chains in all_chains])
+        ln_weights = np.concatenate([chains.ln_weights for chains in all_chains])
+        ln_p = np.concatenate([one.ln_p for one in smoothed])
+        return cls(dataset, kinetics, beads, is_junk, ln_p + ln_weights, [one.counts for one in smoothed])
 
     @cached_property
     def ln_p_of_beads(self) -> Array:
@@ -162,31 +205,34 @@ class RatesAndReadings:
         graph = self.kinetics.graph(junk)
         made, expected = np.zeros((2, graph.scheme.n_periods, len(graph.edges)))
         first = np.zeros(len(graph.states))
-        for at in np.flatnonzero(self.is_junk == junk).tolist():
-            made += self.weights[at] * self.counts[at].made
-            expected += self.weights[at] * self.counts[at].expected
-            first += self.weights[at] * self.counts[at].first
+        first_readings = np.cumsum([0, *(len(counts.first) for counts in self.counts)])
+        for counts, at in zip(self.counts, first_readings.tolist(), strict=False):
+            if self.is_junk[at] == junk:
+                weights = self.weights[at : at + len(counts.first)]
+                made += np.einsum("c,cpe->pe", weights, counts.made)
+                expected += np.einsum("c,cpe->pe", weights, counts.expected)
+                first += weights @ counts.first
         return Counts(made, expected, first)
 
-    def in_blocks(self, chains: Sequence[Chain], edges_s: Array) -> Array:
+    def in_blocks(self, all_chains: Sequence[Chains], edges_s: Array) -> Array:
         """Count the sound beads' moves in blocks of time. Return (2, n_blocks, n_edges): those made and expected."""
-        recursion = Recursion(self.dataset, self.kinetics)
-        totals = np.zeros((2, len(edges_s) - 1, len(self.kinetics.graph(junk=False).edges)))
-        likely = np.flatnonzero(~self.is_junk & (self.weights > 0.01))
+        recursion, n_blocks = Recursion(self.dataset, self.kinetics), len(edges_s) - 1
+        is_likely = ~self.is_junk & (self.weights > 0.01)
 
-        def of_a_chain(at: int) -> Counts:
-            bead = self.dataset.beads[chains[at].bead]
-            blocks = np.searchsorted(edges_s[1:-1], bead.times_s)
-            made, expected, first = recursion.smooth(chains[at], blocks).counts
+        def of_chains(chains: Chains) -> Array:
+            beads = [self.dataset.beads[number] for number in chains.beads]
+            blocks = np.searchsorted(edges_s[1:-1], np.concatenate([bead.times_s for bead in beads]))
+            made, expected, _ = recursion.smooth(chains, bins=blocks.astype(np.uint16), n_bins=n_blocks).counts
             # In a gap the chain only does what the rates say, which is no evidence for them. Moves that it would
             # rather not make there are pressed to the gap's edges.
-            has_points = np.bincount(blocks[bead.known_steps], minlength=len(made)) > 0
-            is_seen = minimum_filter1d(has_points, 3)[:, None]
-            return Counts(made * is_seen, expected * is_seen, first)
+            is_known = np.concatenate([bead.known_steps for bead in beads])
+            has_points = np.zeros((len(chains), n_blocks), bool)
+            has_points[np.arange(len(chains)).repeat(chains.lengths)[is_known], blocks[is_known]] = True
+            return np.stack([made, expected], axis=1) * minimum_filter1d(has_points, 3)[:, None, :, None]
 
-        for at, counts in zip(likely, in_threads(of_a_chain, likely.tolist()), strict=True):
-            totals[:, : len(counts.made)] += self.weights[at] * np.array([counts.made, counts.expected])
-        return totals
+        n_edges = len(self.kinetics.graph(junk=False).edges)
+        counts = [np.zeros((0, 2, n_blocks, n_edges)), *in_threads(of_chains, marked_among(all_chains, is_likely))]
+        return np.tensordot(self.weights[is_likely], np.concatenate(counts), 1)
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
@@ -217,7 +263,7 @@ class RatesAndReadings:
 
 
 def best_rates(
-    dataset: Dataset, start: Kinetics, chains: Sequence[Chain], held: Collection[str] = ()
+    dataset: Dataset, start: Kinetics, chains: Sequence[Chains], held: Collection[str] = ()
 ) -> tuple[RatesAndReadings, bool]:
     """Maximise the objective over the rates alone, but for those that are ``held``, and say whether that converged."""
     free = np.array([name not in held for name in start.scheme.priors], bool)

@@ -8,16 +8,14 @@ import numpy as np
 from ...arrays import Array
 from ...progress import Progress
 from ..model import priors
-from ..model.emissions import TRENDS, Emissions, Makeup
+from ..model.emissions import PLACE, TRENDS, Emissions, Makeup
 from ..model.priors import Stray
 from .calculus import TOLERANCE
-from .em import Candidate, Expectation
+from .candidates import Candidate, Reading, Readings
+from .em import Expectation
 from .windows import Part, Windows
 
-Reading = tuple[int, Makeup, dict[str, float]]  # The bead's number, what it is taken to be, and its own parameters.
-
 MOST_ITERATIONS, _MOST_FALLS, _SLIGHT_FALL = 60, 3, 1.5
-_PLACE = ("centre x", "centre y", "oval 1", "oval 2")
 _SAME_SIZE, _UNUSUAL = 0.02, 0.08
 _GAINS_TO_COME = 10  # At most about so many times the last one.
 _HOPELESS = 25.0  # In ln P, behind the bead's best reading. Other rates may still make up for less.
@@ -78,7 +76,7 @@ class Climber:
 
     def _remember(self, seen: Expectation) -> None:
         for bead, makeup, own in seen.candidate.of_readings(seen.rates.weights > 0.5).each_reading():
-            of_the_bead = [seen.candidate.emissions.values["size"] + own["size"], *(own[name] for name in _PLACE)]
+            of_the_bead = [seen.candidate.emissions.values["size"] + own["size"], *(own[name] for name in PLACE)]
             for stray in makeup.strays:
                 size, *place = np.add(of_the_bead, [own[name] for name in makeup.names_of(stray)])
                 self.found[bead, stray] = Part(size, np.array(place[:2]), np.array(place[2:]), np.inf)
@@ -103,7 +101,7 @@ class Climber:
         if makeup.strays:
             yield bead, replace(makeup, junk=False), steady
             return
-        usual = steady | dict.fromkeys(("size", "hardness", *_PLACE), 0.0)
+        usual = steady | dict.fromkeys(("size", "hardness", *PLACE), 0.0)
         yield bead, Makeup(), usual
         widest = max(part.size for part in self.windows[bead].first_and_last) - emissions.values["size"]
         if abs(widest) > _UNUSUAL and (emissions.n_levels == 1 or emissions.is_alone):
@@ -154,7 +152,7 @@ def _is_unusual(emissions: Emissions, makeup: Makeup, own: dict[str, float]) -> 
 
 
 def _could_be(stray: Stray, part: Part, own: dict[str, float], unlooped_size: float) -> bool:
-    place = np.r_[part.centre, part.oval] - [own[name] for name in _PLACE]
+    place = np.r_[part.centre, part.oval] - [own[name] for name in PLACE]
     differs = departure(place) >= stray.least_departure / 2 and abs(part.size - unlooped_size) >= stray.least_change / 2
     return differs and part.surprise > _SURPRISING
 
@@ -163,7 +161,7 @@ def _with_stray(makeup: Makeup, own: dict[str, float], stray: Stray, guess: Arra
     """``guess`` holds the stray's size against the unlooped one, its centre and its oval."""
     larger, values = makeup.with_stray(stray, own)
     size = np.clip(np.copysign(max(abs(guess[0]), stray.least_change), guess[0]), *stray.sizes)
-    place = (guess[1:] - [own[name] for name in _PLACE]) * (stray.centre.sd > 0.01)
+    place = (guess[1:] - [own[name] for name in PLACE]) * (stray.centre.sd > 0.01)
     place *= max(stray.least_departure / (departure(place) + 1e-9), 1)
     return larger, values | dict(zip(larger.names_of(stray), [size, *place], strict=True))
 
@@ -176,15 +174,25 @@ def _behind(seen: Expectation) -> Array:
 
 def _still_of_use(seen: Expectation) -> Array:
     """Mark the readings to keep. Two that have climbed to the same place would count it twice."""
-    behind, listed = _behind(seen), list(seen.candidate.each_reading())
-    keep = np.zeros(len(listed), bool)
-    kept: dict[tuple[int, Makeup], list[Array]] = {}
-    for at in np.argsort(-seen.rates.ln_evidence).tolist():
-        bead, makeup, own = listed[at]
-        place = np.array([value for name, value in own.items() if name.startswith("size")])
-        others = kept.setdefault((bead, makeup), [])
-        is_a_copy = any(np.abs(place - other).max() < _SAME_SIZE for other in others)
-        keep[at] = not is_a_copy and behind[at] < (_LIKELY if makeup.strays else _HOPELESS)
-        if keep[at]:
-            others.append(place)
+    groups, behind, ln_evidence = seen.candidate.readings, _behind(seen), seen.rates.ln_evidence
+    numbers, keep = seen.candidate.by_group(np.arange(len(behind))), np.zeros(len(behind), bool)
+    for makeup in {readings.makeup for readings in groups}:
+        its_groups = [at for at, readings in enumerate(groups) if readings.makeup == makeup]
+        readings, rows = (
+            Readings.joined([groups[at] for at in its_groups]),
+            np.hstack([numbers[at] for at in its_groups]),
+        )
+        order = np.lexsort([-ln_evidence[rows], readings.beads])
+        order = order[behind[rows[order]] < (_LIKELY if makeup.strays else _HOPELESS)]
+        keep[rows[order]] = ~_is_a_copy(readings[order])
     return keep
+
+
+def _is_a_copy(readings: Readings) -> Array:
+    """Mark those that have the sizes of an earlier reading of their bead. The readings of a bead are together."""
+    beads, sizes = readings.beads, readings.values_of(name for name in readings.makeup.names if name.startswith("size"))
+    is_a_copy = np.zeros(len(readings), bool)
+    for lag in range(1, np.bincount(beads, minlength=1).max()):
+        is_near = np.abs(sizes[lag:] - sizes[:-lag]).max(axis=1) < _SAME_SIZE
+        is_a_copy[lag:] |= is_near & (beads[lag:] == beads[:-lag])
+    return is_a_copy

@@ -10,7 +10,7 @@ from ..dataset import Dataset
 from ..model import priors
 from ..model.graph import Role
 from ..model.transitions import Kinetics
-from .chains import Chain, RatesAndReadings, best_rates
+from .chains import Chains, RatesAndReadings, best_rates
 from .em import Expectation
 
 
@@ -21,7 +21,7 @@ class Contender:
     Attributes
     ----------
     rates
-        The objective there, and the probability of each of the ``chains``.
+        The objective there, and the probability of each reading in the ``chains``.
     steps
         The last E-step, from which the chains come. It is None where the step models were given.
     gains
@@ -29,13 +29,13 @@ class Contender:
     """
 
     rates: RatesAndReadings
-    chains: Sequence[Chain]
+    chains: Sequence[Chains]
     steps: Expectation | None
     converged: bool
     gains: dict[str, float]
 
     @classmethod
-    def of(cls, seen: Expectation, converged: bool, chains: Sequence[Chain]) -> "Contender":
+    def of(cls, seen: Expectation, converged: bool, chains: Sequence[Chains]) -> "Contender":
         return cls(seen.rates, chains, seen, converged, {})
 
     def with_an_option(self, name: str, guess: Kinetics, dataset: Dataset | None = None) -> "Contender":
@@ -44,7 +44,7 @@ class Contender:
         if dataset is None:
             dataset = self.dataset
         else:
-            chains = [replace(chain, periods=dataset.periods_of(dataset.beads[chain.bead])) for chain in chains]
+            chains = [replace(batch, periods=dataset.periods_of(batch.beads)) for batch in chains]
         rates, converged = best_rates(dataset, guess, chains)
         gains = self.gains | {name: rates.objective - self.rates.objective}
         return Contender(rates, chains, self.steps, self.converged and converged, gains)

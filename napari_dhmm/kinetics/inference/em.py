@@ -6,7 +6,7 @@ A reading's evidence is the likelihood of its steps times the prior of its own p
 Laplace's method. The E-step runs each reading's chain once. The M-step is one Newton step in all parameters.
 """
 
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,114 +14,38 @@ import numpy as np
 
 from ...arrays import Array
 from ...threads import in_threads
-from ..dataset import Dataset
 from ..model import priors
 from ..model.densities import StepTables
-from ..model.emissions import Emissions, Makeup, Named
-from ..model.transitions import Kinetics
+from ..model.emissions import Makeup, Named
 from .calculus import with_each_nudged
-from .chains import Chain, Counts, RatesAndReadings, Recursion
-from .recursions import weights_of_the_densities
+from .candidates import Candidate, Readings
+from .chains import Chains, Counts, RatesAndReadings, Recursion
 
 _NUDGE = 1e-6
-_AT_ONCE = 64  # Readings. The tables of more would only fill the memory.
 _LONGEST_STEP = {"hardness": 0.7, "mobility": 0.5, "hardness per size": 1.0, "mobility per size": 0.5}
 _PACE = 0.85  # Of a Newton step. At a hard wall the true curvature is more than the scores' outer products say.
 _LONGEST_OTHER_STEP, _LONGEST_STEP_OF_A_RATE = 0.2, 1.5
 
 
-@dataclass(frozen=True)
-class Readings:
-    """Readings of one ``makeup``. Each has its bead's number, and a row of ``own`` in the order of its names."""
+def _named(candidate: Candidate, readings: Readings, nudge: float | None) -> tuple[Named, Named]:
+    """Give the shared parameters and the readings' own, each as (n_readings, n_sets).
 
-    makeup: Makeup
-    beads: Array
-    own: Array
-
-    def __len__(self) -> int:
-        return len(self.beads)
-
-    def __getitem__(self, chosen: Array | slice) -> "Readings":
-        return Readings(self.makeup, self.beads[chosen], self.own[chosen])
-
-    def named(self, row: int) -> dict[str, float]:
-        return dict(zip(self.makeup.names, self.own[row].tolist(), strict=True))
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A value for every parameter of one graph, and for those of each reading."""
-
-    dataset: Dataset
-    emissions: Emissions
-    kinetics: Kinetics
-    readings: tuple[Readings, ...]
-
-    def each_reading(self) -> Iterator[tuple[int, Makeup, dict[str, float]]]:
-        """Yield the bead's number, the makeup and the own parameters of each, in the order of all arrays by reading."""
-        for readings in self.readings:
-            for row, bead in enumerate(readings.beads.tolist()):
-                yield bead, readings.makeup, readings.named(row)
-
-    def with_readings(self, listed: Iterable[tuple[int, Makeup, dict[str, float]]]) -> "Candidate":
-        by_makeup: dict[Makeup, list[tuple[int, list[float]]]] = {}
-        for bead, makeup, own in listed:
-            by_makeup.setdefault(makeup, []).append((bead, [own[name] for name in makeup.names]))
-        grouped = []
-        for makeup, rows in by_makeup.items():
-            beads, own_values = zip(*rows, strict=True)
-            together = Readings(makeup, np.array(beads), np.array(own_values))
-            grouped += [together[first : first + _AT_ONCE] for first in range(0, len(together), _AT_ONCE)]
-        return replace(self, readings=tuple(grouped))
-
-    def of_readings(self, chosen: Array) -> "Candidate":
-        return self.with_readings(one for one, is_chosen in zip(self.each_reading(), chosen, strict=True) if is_chosen)
-
-    def of_beads(self, beads: Container[int]) -> "Candidate":
-        return self.with_readings(reading for reading in self.each_reading() if reading[0] in beads)
-
-    def centred_on(self, reading: int) -> "Candidate":
-        """Put the shared levels at those of one reading. No step density changes."""
-        listed = list(self.each_reading())
-        size = listed[reading][2]["size"]
-        centred = self.with_readings((bead, makeup, own | {"size": own["size"] - size}) for bead, makeup, own in listed)
-        return replace(centred, emissions=self.emissions.with_sizes(self.emissions.sizes + size))
-
-    def with_its_openness(self) -> "Candidate":
-        """Work out anew how often the gate is open, which the iterations hold fixed."""
-        openness = self.emissions.model(self.dataset.dt_s).openness
-        return replace(self, kinetics=replace(self.kinetics, openness=openness))
-
-
-@dataclass(frozen=True)
-class _Linearised:
-    """The descriptions and the priors' residuals of some readings, and their derivatives.
-
-    Those are by the shared parameters and then by a reading's own, and have the shape (n_readings, n_parameters, ...).
+    The first set is as they are. With a ``nudge``, each further set has one parameter a little larger.
     """
-
-    descriptions: Array
-    description_slopes: Array
-    residuals: Array
-    residual_slopes: Array
-
-    @classmethod
-    def of(cls, candidate: Candidate, readings: Readings) -> "_Linearised":
-        emissions, makeup = candidate.emissions, readings.makeup
-        beads = [candidate.dataset.beads[bead] for bead in readings.beads]
-        shared_values = np.tile(list(emissions.values.values()), (len(readings), 1))
-        values = np.hstack([shared_values, readings.own])
-        nudged = values + with_each_nudged(np.zeros(values.shape[1]), _NUDGE)[:, None]
-        columns = list(np.moveaxis(nudged, -1, 0))
-        shared: Named = dict(zip(emissions.values, columns, strict=False))
-        own: Named = dict(zip(makeup.names, columns[len(shared) :], strict=True))
-        descriptions = emissions.describe(shared, own, makeup, beads)
-        residuals = np.stack(list(emissions.own_residuals(shared, own, makeup, beads)), axis=-1)
-        return cls(descriptions[0], _slopes(descriptions), residuals[0], _slopes(residuals))
+    values, n_own = candidate.emissions.values, len(readings.makeup.names)
+    nudges = np.zeros((len(values) + n_own, 1))
+    if nudge:
+        nudges = with_each_nudged(nudges[:, 0], nudge).T
+    shared = np.array(list(values.values()))[:, None, None] + nudges[:-n_own, None]
+    own = readings.own.T[..., None] + nudges[-n_own:, None]
+    return dict(zip(values, shared, strict=True)), dict(zip(readings.makeup.names, own, strict=True))
 
 
 def _slopes(nudged: Array) -> Array:
-    return (nudged[1:] - nudged[0]).swapaxes(0, 1) / _NUDGE
+    """Differentiate along the last axis, by the shared parameters and then by a reading's own."""
+    slopes = nudged[..., 1:] - nudged[..., :1]
+    slopes *= 1 / _NUDGE
+    return slopes
 
 
 @dataclass(frozen=True)
@@ -134,7 +58,7 @@ class _Passed:
 
     ln_p: Array
     ln_weight: Array
-    counts: Sequence[Counts]
+    counts: Counts
     gradient: Array
     information: Array
     raw_gradient: Array
@@ -144,41 +68,36 @@ class _Passed:
     size_variance: Array
 
 
-def _chain(
-    candidate: Candidate, readings: Readings, tables: StepTables, row: int
-) -> tuple[Chain, list[priors.Roaming | None]]:
-    """Return the chain of one reading, and for each of its step densities how it roams."""
-    number, makeup = int(readings.beads[row]), readings.makeup
-    bead, n_levels = candidate.dataset.beads[number], 1 if makeup.junk else candidate.emissions.n_levels
+def _chains(candidate: Candidate, readings: Readings, shared: Named, own: Named) -> tuple[Chains, StepTables, Array]:
+    """Work out the step densities of one batch. Also return their tables and their descriptions."""
+    dataset, emissions, makeup, beads = candidate.dataset, candidate.emissions, readings.makeup, readings.beads
+    traits, n_levels = dataset.traits.of_beads(beads), 1 if makeup.junk else emissions.n_levels
+    descriptions = emissions.describe(shared, own, makeup, traits, int(candidate.n_segments(readings[:1])[0]))
     roams = [*[None] * n_levels, *(stray.roams for stray in makeup.strays)]
-    densities, gates = tables.densities(row, bead, roams, n_levels)
-    return Chain(number, makeup, densities, gates, candidate.dataset.periods_of(bead)), roams
-
-
-def _tables(candidate: Candidate, readings: Readings, linearised: _Linearised) -> StepTables:
-    return StepTables.of(linearised.descriptions, [candidate.dataset.beads[bead] for bead in readings.beads])
+    tables = StepTables.of(descriptions[..., 0], dataset.all_steps, beads, traits, roams)
+    return Chains.of(dataset, makeup, beads, *tables.densities(n_levels)), tables, descriptions
 
 
 def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -> _Passed:
-    linearised = _Linearised.of(candidate, readings)
-    tables = _tables(candidate, readings, linearised)
-
-    def of_a_reading(row: int) -> tuple[float, Counts, Array, Array]:
-        chain, roams = _chain(candidate, readings, tables, row)
-        ln_p, posterior, counts = recursion.smooth(chain)
-        weights = weights_of_the_densities(chain.densities, recursion.transitions(chain).columns, posterior)
-        return ln_p, counts, *tables.derivatives(row, candidate.dataset.beads[chain.bead], roams, weights)
-
-    ln_p, counts, by_description, of_descriptions = zip(*in_threads(of_a_reading, range(len(readings))), strict=True)
+    shared_values, own_values = _named(candidate, readings, _NUDGE)
+    chains, tables, descriptions = _chains(candidate, readings, shared_values, own_values)
+    columns = recursion.transitions(chains).columns.astype(int)
+    ln_p, posterior, counts = recursion.smooth(chains, rows=np.where(columns < len(chains.densities), columns, -1))
+    by_description, of_descriptions = tables.derivatives(chains.densities, posterior)
 
     # The chain rule takes the derivatives from the descriptions to the parameters.
-    slopes, residual_slopes = linearised.description_slopes, linearised.residual_slopes
-    flat_slopes = slopes.reshape(*slopes.shape[:2], -1)
-    gradient = np.einsum("rpd,rd->rp", flat_slopes, np.reshape(by_description, (len(readings), -1)))
-    gradient -= np.einsum("rpd,rd->rp", residual_slopes, linearised.residuals)
-    weighted = np.array(of_descriptions) @ np.moveaxis(slopes, 1, -1)
-    information = flat_slopes @ weighted.reshape(len(readings), -1, slopes.shape[1])
-    information += residual_slopes @ residual_slopes.swapaxes(1, 2)
+    slopes = _slopes(descriptions)
+    flat = len(readings), -1, slopes.shape[-1]
+    gradient = (by_description.reshape(len(readings), 1, -1) @ slopes.reshape(flat))[:, 0]
+    information = slopes.reshape(flat).swapaxes(1, 2) @ (of_descriptions @ slopes).reshape(flat)
+
+    traits = candidate.dataset.traits.of_beads(readings.beads)
+    nudged = np.stack(
+        list(candidate.emissions.own_residuals(shared_values, own_values, readings.makeup, traits)), axis=1
+    )
+    residuals, residual_slopes = nudged[..., 0], _slopes(nudged)
+    gradient -= (residuals[:, None] @ residual_slopes)[:, 0]
+    information += residual_slopes.swapaxes(1, 2) @ residual_slopes
 
     n_shared = len(candidate.emissions.values)
     shared, own = slice(n_shared), slice(n_shared, None)
@@ -190,9 +109,9 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
     # Laplace's method: the peak of prior times likelihood, times its width.
     ln_prior = sum(prior.ln_peak for prior in candidate.emissions.own_priors(readings.makeup).values())
     ln_prior += sum(np.log(stray.tethers) for stray in readings.makeup.strays)
-    ln_weight = ln_prior - np.sum(linearised.residuals**2, axis=1) / 2 - np.linalg.slogdet(own_information)[1] / 2
+    ln_weight = ln_prior - np.sum(residuals**2, axis=1) / 2 - np.linalg.slogdet(own_information)[1] / 2
     return _Passed(
-        ln_p=np.array(ln_p),
+        ln_p=ln_p,
         ln_weight=ln_weight,
         counts=counts,
         gradient=gradient[:, shared] - np.einsum("ris,ri->rs", response, gradient[:, own]),
@@ -214,8 +133,10 @@ class Expectation:
 
     @classmethod
     def of(cls, candidate: Candidate) -> "Expectation":
-        recursion = Recursion(candidate.dataset, candidate.kinetics)
-        return cls(candidate, [_pass_over(candidate, readings, recursion) for readings in candidate.readings])
+        """Its readings may come in another order than they were given in."""
+        recursion, batched = Recursion(candidate.dataset, candidate.kinetics), candidate.in_batches()
+        batched.dataset.all_steps  # noqa: B018  Or each thread would lay them out.
+        return cls(batched, list(in_threads(lambda batch: _pass_over(batched, batch, recursion), batched.readings)))
 
     def by_reading(self, name: str) -> Array:
         return np.concatenate([getattr(passed, name) for passed in self.passed])
@@ -226,10 +147,10 @@ class Expectation:
         return RatesAndReadings(
             self.candidate.dataset,
             self.candidate.kinetics,
-            beads=np.concatenate([readings.beads for readings in groups]),
+            beads=self.candidate.beads,
             is_junk=np.repeat([readings.makeup.junk for readings in groups], [len(readings) for readings in groups]),
             ln_evidence=self.by_reading("ln_p") + self.by_reading("ln_weight"),
-            counts=[counts for passed in self.passed for counts in passed.counts],
+            counts=[passed.counts for passed in self.passed],
         )
 
     @cached_property
@@ -257,14 +178,15 @@ class Expectation:
         residuals, slopes = self._shared_prior
         return self.rates.weights @ self.by_reading("raw_gradient") - slopes @ residuals
 
-    def chains(self) -> list[Chain]:
+    def chains(self) -> list[Chains]:
         """Work out the densities again and keep them, for what depends on the rates alone."""
-        chains = []
-        for readings, passed in zip(self.candidate.readings, self.passed, strict=True):
-            tables = _tables(self.candidate, readings, _Linearised.of(self.candidate, readings))
-            for row, ln_weight in enumerate(passed.ln_weight.tolist()):
-                chains.append(replace(_chain(self.candidate, readings, tables, row)[0], ln_weight=ln_weight))
-        return chains
+
+        def of_a_batch(number: int) -> Chains:
+            readings = self.candidate.readings[number]
+            chains = _chains(self.candidate, readings, *_named(self.candidate, readings, nudge=None))[0]
+            return replace(chains, ln_weights=self.passed[number].ln_weight)
+
+        return list(in_threads(of_a_batch, range(len(self.passed))))
 
     def improved(self) -> Candidate:
         """Take the M-step."""
@@ -293,7 +215,7 @@ class Expectation:
     def _size_sd(self, moved: Candidate) -> float:
         if moved.emissions.is_alone:
             return priors.SIZE_SD
-        sizes = np.concatenate([readings.own[:, 0] for readings in moved.readings])
+        sizes = moved.sizes
         prior = self.candidate.emissions.own_priors(Makeup())["size"]
         weights = self.rates.weights * ~self.rates.is_junk * (1 - prior.p_outlier(sizes))
         squares = weights @ (sizes**2 + self.by_reading("size_variance")) + priors.SIZE_SD_BEADS * priors.SIZE_SD**2

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...progress import silent
+from ...threads import in_threads
 from ..bead import Bead
 from ..dataset import Dataset
 from ..model import priors
 from ..model.emissions import Makeup
 from ..model.step_models import Model
 from ..model.steps import Steps, step_densities
-from .chains import Chain, best_rates
+from .chains import Chains, best_rates
 from .climbing import Climber
 from .contenders import Contender, Family
 from .schemes import search_schemes
@@ -29,8 +30,12 @@ def typical_model(dataset: Dataset) -> Model:
     return models[len(models) // 2]
 
 
-def chain_of(dataset: Dataset, number: int, n_levels: int) -> Chain:
-    """Work out one bead's densities in the first levels of its model, in the form of ``StepTables.densities``."""
+def given_chains(dataset: Dataset, n_levels: int) -> list[Chains]:
+    """Work out each bead's densities in the first levels of its model."""
+    return list(in_threads(lambda number: _chain_of(dataset, number, n_levels), range(len(dataset))))
+
+
+def _chain_of(dataset: Dataset, number: int, n_levels: int) -> Chains:
     bead = dataset.beads[number]
     assert bead.model is not None
     steps, floor = Steps.of(bead.fields), bead.model.floor
@@ -39,12 +44,12 @@ def chain_of(dataset: Dataset, number: int, n_levels: int) -> Chain:
     of_all_fields = np.exp(ln_densities.reshape(len(bead.fields), len(bead), n_levels).mean(axis=0))
     rho_nm = steps.rho_nm[: len(bead)]
     gates = np.where(np.isnan(rho_nm), n_levels, np.sum(rho_nm[:, None] < bead.model.gates_nm[1:n_levels], axis=1))
-    with_a_row_for_loss = np.vstack([of_all_fields.T, np.ones(len(bead))]).astype(np.float32, order="C")
-    return Chain(number, Makeup(), with_a_row_for_loss, gates.astype(np.int16), dataset.periods_of(bead))
+    densities = np.ascontiguousarray(of_all_fields.T, np.float32)
+    return Chains.of(dataset, Makeup(), np.array([number]), densities, gates.astype(np.uint16))
 
 
 def plain_contender(dataset: Dataset, n_levels: int) -> Contender:
-    chains = [chain_of(dataset, number, n_levels) for number in range(len(dataset))]
+    chains = given_chains(dataset, n_levels)
     openness = typical_model(dataset).openness[:n_levels, :n_levels]
     guess = first_kinetics(dataset, np.full(n_levels, 1 / n_levels), openness)
     rates, converged = best_rates(dataset, guess, chains)

@@ -10,9 +10,10 @@ from ..dataset import Dataset
 from ..model import priors
 from ..model.step_models import MAX_STATES
 from . import starts
+from .candidates import Candidate
 from .climbing import Climber
 from .contenders import Contender, Family, best_of
-from .em import Candidate, Expectation
+from .em import Expectation
 from .schemes import shortest_dwell_s, with_best_schemes
 from .windows import Windows
 

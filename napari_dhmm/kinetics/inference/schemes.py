@@ -10,9 +10,10 @@ from scipy.special import logit
 from ..model import priors
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
+from .candidates import Candidate
 from .chains import RatesAndReadings, best_rates
 from .contenders import Contender, best_in
-from .em import Candidate, Expectation
+from .em import Expectation
 from .periods import periods_make_sense, with_its_changes_placed_anew, with_one_more_change
 
 # The share of the brief dwells and how much faster they end, in the mixtures that are looked at first. The last number
@@ -69,7 +70,7 @@ def _with_one_more_option(simpler: Contender, idle: set[str]) -> Iterator[Conten
     for name, guesses in _options(simpler.kinetics):
         if name in idle or (name.startswith("two kinds") and simpler.dataset.one_kind_of_dwell):
             continue
-        looks = [RatesAndReadings.of(simpler.dataset, guess, simpler.chains) for guess in guesses]
+        looks = [RatesAndReadings.of(simpler.dataset, guess, simpler.chains, with_counts=False) for guess in guesses]
         look = max(looks, key=lambda rates: rates.objective)
         is_promising = look.objective > simpler.rates.objective + _LOOKS_PROMISING
         larger = simpler.with_an_option(name, look.kinetics) if is_promising else None

@@ -12,8 +12,9 @@ from ..model import priors
 from ..model.emissions import TRENDS, Emissions, Makeup
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
-from .climbing import Reading, departure
-from .em import Candidate, Expectation
+from .candidates import Candidate, Reading
+from .climbing import departure
+from .em import Expectation
 from .windows import Windows
 
 # Levels that are nearer than this take longer to tell apart, as the inverse square of their distance.

@@ -17,8 +17,8 @@ from ...threads import in_threads
 from ..dataset import Dataset
 from ..model.graph import Role
 from ..model.transitions import MOST_LEAVING, Kinetics
-from .chains import Chain, Recursion
-from .recursions import backward_at_many_rates
+from .chains import Chains, Recursion
+from .many_rates import backward_at_many_rates
 
 # In ln of the factor. They are close together where the pooled rates will lie. No recording tells the lowest from zero.
 _OFFSETS = np.array([-7.5, -5.2, -3.6, -2.4, -1.5, -0.85, -0.35, 0, 0.35, 0.8, 1.3, 1.85, 2.4, 2.95, 3.5, 4.0])
@@ -64,13 +64,30 @@ class Grid:
         along = self._splines[1](np.clip(breaking, *self.limits[1]))
         return across @ surfaces @ along.T
 
-    def by_first_state(self, recursion: Recursion, chain: Chain, end: Array | None = None) -> Array:
-        """Return the (n_forming, n_breaking, n_states) ln P of a chain. The recursion must be at ``everywhere``."""
-        densities, contexts, columns, edges, chances, stays, _, usual_end = recursion.arguments(chain)
-        end = usual_end if end is None else end
-        chances, stays = (np.ascontiguousarray(np.moveaxis(values, 0, -1)) for values in (chances, stays))
-        ln_p = backward_at_many_rates(densities, contexts, columns, edges, chances, stays, end)
-        return ln_p.T.reshape(len(self.forming), len(self.breaking), -1)
+
+@dataclass(frozen=True)
+class OnAGrid:
+    """Runs the chains of one dataset at every point of a grid."""
+
+    dataset: Dataset
+    grid: Grid
+
+    @cached_property
+    def _at_the_centre(self) -> Recursion:
+        return Recursion(self.dataset, self.grid.kinetics)
+
+    @cached_property
+    def everywhere(self) -> Recursion:
+        return Recursion(self.dataset, self.grid.everywhere)
+
+    def by_first_state(self, chains: Chains, end: Array | None = None) -> Array:
+        """Return the (n_chains, n_forming, n_breaking, n_states) ln P, given each first state."""
+        lattice, transitions = self._at_the_centre.lattice(chains), self.everywhere.transitions(chains)
+        if end is not None:
+            lattice = lattice._replace(end=np.tile(end, (len(chains), 1)))
+        chances, stays = (np.moveaxis(values, 0, -1).copy() for values in (transitions.chances, transitions.stays))
+        ln_p = backward_at_many_rates(lattice, chances, stays).swapaxes(1, 2)
+        return ln_p.reshape(len(chains), len(self.grid.forming), len(self.grid.breaking), -1)
 
 
 @dataclass(frozen=True)
@@ -92,29 +109,28 @@ class Surfaces:
     junk: Array
 
     @classmethod
-    def of(cls, dataset: Dataset, kinetics: Kinetics, chains: Sequence[Chain], ln_evidence: Array) -> "Surfaces":
-        """``ln_evidence`` is that of each chain at these kinetics, and for junk it is the same at any."""
+    def of(cls, dataset: Dataset, kinetics: Kinetics, all_chains: Sequence[Chains], ln_evidence: Array) -> "Surfaces":
+        """``ln_evidence`` is that of each reading at these kinetics, and for junk it is the same at any."""
         grid = Grid.around(kinetics, dataset)
-        recursion = Recursion(dataset, grid.everywhere)
+        on_the_grid = OnAGrid(dataset, grid)
         share = kinetics.factor("inactive") if kinetics.scheme.has_inactive_tethers else 0.0
 
-        def of_a_sound_chain(chain: Chain) -> tuple[Array, float]:
-            transitions = recursion.transitions(chain)
-            ln_p = grid.by_first_state(recursion, chain)
-            ln_p += chain.ln_weight + np.log(transitions.start + 1e-300).reshape(ln_p.shape)
+        def if_active_and_if_not(chains: Chains) -> tuple[Array, Array]:
+            transitions, ln_p = on_the_grid.everywhere.transitions(chains), on_the_grid.by_first_state(chains)
+            ln_p += chains.ln_weights[:, None, None, None] + np.log(transitions.start + 1e-300).reshape(ln_p.shape[1:])
             never_loops = np.tile(transitions.graph.has_role(Role.INACTIVE), transitions.n_views)
-            inactive = ln_sum(ln_p[0, 0, never_loops]) - np.log(share) if share else _IMPOSSIBLE
-            return ln_sum(ln_p[..., ~never_loops]) - np.log1p(-share), float(inactive)
+            if_not = ln_sum(ln_p[:, 0, 0, never_loops]) - np.log(share) if share else np.full(len(chains), _IMPOSSIBLE)
+            return ln_sum(ln_p[..., ~never_loops]) - np.log1p(-share), if_not
 
         active = np.full((len(dataset), len(grid.forming), len(grid.breaking)), -np.inf)
         inactive, junk = np.full((2, len(dataset)), _IMPOSSIBLE)
-        sound = [chain for chain in chains if not chain.makeup.junk]
-        for chain, (surface, ln_p) in zip(sound, in_threads(of_a_sound_chain, sound), strict=True):
-            active[chain.bead] = np.logaddexp(active[chain.bead], surface)
-            inactive[chain.bead] = np.logaddexp(inactive[chain.bead], ln_p)
-        for chain, ln_p in zip(chains, ln_evidence.tolist(), strict=True):
-            if chain.makeup.junk:
-                junk[chain.bead] = np.logaddexp(junk[chain.bead], ln_p)
+        sound = [chains for chains in all_chains if not chains.makeup.junk]
+        for chains, (if_active, if_not) in zip(sound, in_threads(if_active_and_if_not, sound), strict=True):
+            np.logaddexp.at(active, chains.beads, if_active)
+            np.logaddexp.at(inactive, chains.beads, if_not)
+        beads = np.concatenate([chains.beads for chains in all_chains])
+        is_junk = np.concatenate([np.full(len(chains), chains.makeup.junk) for chains in all_chains])
+        np.logaddexp.at(junk, beads[is_junk], ln_evidence[is_junk])
         return cls(grid, np.maximum(active, _IMPOSSIBLE), inactive, junk)
 
     def __len__(self) -> int:

@@ -6,7 +6,7 @@ own. Mobility and hardness follow the size along one straight line for all state
 are alike in everything, and the shape of the steps cannot decide what a range is called.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from ...arrays import Array
-from ..bead import Bead
+from ..all_steps import Traits
 from ..step_kinds import ADDED_ERROR, PACE
 from . import priors
 from .distributions import Normal
@@ -26,6 +26,7 @@ SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The p
 # A size that changes steadily is constant within each segment of a trace. A large change takes more of them.
 FEW_SEGMENTS, MANY_SEGMENTS, _LARGE_TREND = 6, 30, 0.03
 TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
+PLACE = ("centre x", "centre y", "oval 1", "oval 2")
 _BLURRING_OF_THE_WALL = 10.0  # An error of a tenth of the mean square makes it half as steep.
 _STIFFNESS_OF_LIMITS = 300.0  # A limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
 
@@ -143,65 +144,64 @@ class Emissions:
         depths = {f"depth {level}": float(depth) for level, depth in enumerate(-np.diff(sizes), 1)}
         return replace(self, values=values | depths)
 
-    def describe(self, shared: Named, own: Named, makeup: Makeup, beads: Sequence[Bead]) -> Array:
-        """Describe each step density of these beads.
+    def describe(self, shared: Named, own: Named, makeup: Makeup, traits: Traits, n_segments: int) -> Array:
+        """Describe each step density of some beads, for several sets of the parameters.
 
         Parameters
         ----------
         shared, own
-            Each value broadcasts to (..., n_beads).
+            Each value broadcasts to (n_beads, n_sets).
 
         Returns
         -------
-        (..., n_beads, n_kinds * n_segments, n_densities, 7)
-            Each kind of step has all segments of time in turn. Of the densities the levels come first, of which junk
-            has only one, and then the strays.
+        (n_beads, n_densities, n_kinds * n_segments, 7, n_sets)
+            Of the densities the levels come first, of which junk has only one, and then the strays. Each kind of step
+            has all segments of time in turn.
         """
-        may_change = np.array([not bead.kept for bead in beads])
-        coefficients = np.stack([self._trend(shared, own, name) * may_change for name in TRENDS], axis=-1)
-        n_segments = MANY_SEGMENTS if np.abs(coefficients).max() > _LARGE_TREND else FEW_SEGMENTS
-        trend = coefficients @ _trend_by_segment(n_segments).T
-        other_time_step = np.log([bead.dt_s / self.dt_s for bead in beads])
+        coefficients = np.stack([self._trend(shared, own, name) for name in TRENDS], axis=1)
+        trend = _trend_by_segment(n_segments) @ coefficients * ~traits.kept[:, None, None]
+        mobility = shared["mobility"] + own["mobility"] + np.log(traits.dt_s / self.dt_s)[:, None]
+        hardness = shared["hardness"] + own["hardness"]
 
-        def description(size: Array, centre_x: Array, centre_y: Array, oval_1: Array, oval_2: Array) -> Array:
-            relative_size = (own["size"] + size)[..., None] + trend
-            mobility = shared["mobility"] + own["mobility"] + other_time_step
-            hardness = shared["hardness"] + own["hardness"]
-            parts = [
-                shared["size"][..., None] + relative_size,
-                mobility[..., None] + shared["mobility per size"][..., None] * relative_size,
-                hardness[..., None] + shared["hardness per size"][..., None] * relative_size,
-                (own["centre x"] + centre_x)[..., None],
-                (own["centre y"] + centre_y)[..., None],
-                (own["oval 1"] + oval_1)[..., None],
-                (own["oval 2"] + oval_2)[..., None],
-            ]
-            return np.stack(np.broadcast_arrays(*parts), axis=-1)
-
-        zero = np.zeros(len(beads))
-        descriptions = [
-            description(-depth + zero, depth * shared["flow x"], depth * shared["flow y"], zero, zero)
-            for depth in _depths(shared, 1 if makeup.junk else self.n_levels)
-        ]
+        # These are each density's size, centre and oval, against those of the bead when it is unlooped.
+        depths = _depths(shared, 1 if makeup.junk else self.n_levels)
+        departures = [[-depth, depth * shared["flow x"], depth * shared["flow y"], 0, 0] for depth in depths]
         for stray in makeup.strays:
             size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in makeup.names_of(stray))
             if stray.roams:  # Its centre comes from the trace, and not from the anchor.
                 centre_x, centre_y = centre_x - own["centre x"], centre_y - own["centre y"]
-            descriptions.append(description(size, centre_x, centre_y, oval_1, oval_2))
-        return _for_each_kind(np.stack(descriptions, axis=-2), beads)
+            departures.append([size, centre_x, centre_y, oval_1, oval_2])
+
+        n_beads, _, n_sets = trend.shape
+        descriptions = np.empty((n_beads, len(departures), n_segments, 7, n_sets))
+        for density, (size, *place) in enumerate(departures):
+            parts = descriptions[:, density].transpose(2, 1, 0, 3)  # This view is [part, segment, bead, set].
+            relative_size = own["size"] + size + trend.swapaxes(0, 1)
+            parts[SIZE] = shared["size"] + relative_size
+            parts[MOBILITY] = mobility + shared["mobility per size"] * relative_size
+            parts[HARDNESS] = hardness + shared["hardness per size"] * relative_size
+            for part, name, departure in zip((CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2), PLACE, place, strict=True):
+                parts[part] = own[name] + departure
+        return _for_each_kind(descriptions, traits)
+
+    def n_segments(self, own_trends: Array, traits: Traits) -> Array:
+        """Choose it for each bead, from its own (n_beads, n_trends) coefficients."""
+        shared = 0.0 if self.is_alone else np.array([self.values[name] for name in TRENDS])
+        is_large = np.abs(shared + own_trends).max(axis=1) > _LARGE_TREND
+        return np.where(is_large & ~traits.kept, MANY_SEGMENTS, FEW_SEGMENTS)
 
     def _trend(self, shared: Named, own: Named, name: str) -> Array:
         return own[name] if self.is_alone else shared[name] + own[name]
 
-    def own_residuals(self, shared: Named, own: Named, makeup: Makeup, beads: Sequence[Bead]) -> Iterator[Array]:
+    def own_residuals(self, shared: Named, own: Named, makeup: Makeup, traits: Traits) -> Iterator[Array]:
         """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
         yield from _residuals(self.own_priors(makeup), own, self._trend(shared, own, TRENDS[0]))
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])
-        controls = [(bead.control.rms_nm, bead.control.size_error) if bead.control else (np.nan, 0) for bead in beads]
-        control_nm, errors = np.transpose(controls)
-        departure = np.log(control_nm) - (shared["size"] + own["size"] + shared["compaction"])
-        yield priors.CONTROL.residual(np.nan_to_num(departure) / np.hypot(1, errors / priors.CONTROL.sd))
+        if np.isfinite(traits.control_nm).any():
+            departure = np.log(traits.control_nm)[:, None] - (shared["size"] + own["size"] + shared["compaction"])
+            widening = np.hypot(1, traits.control_error / priors.CONTROL.sd)[:, None]
+            yield priors.CONTROL.residual(np.nan_to_num(departure) / widening)
         for stray in makeup.strays:
             size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in makeup.names_of(stray))
             yield _beyond(size, *stray.sizes)
@@ -235,26 +235,19 @@ class Emissions:
         return Model(dt_s, tuple(steps))
 
 
-def _for_each_kind(usual: Array, beads: Sequence[Bead]) -> Array:
+def _for_each_kind(usual: Array, traits: Traits) -> Array:
     """Turn the descriptions of each bead's usual step into those of each of its kinds of step."""
-    if all(bead.steps.is_plain for bead in beads):
+    if traits.is_plain.all():
         return usual
-    kinds = np.ones((len(beads), n_kinds(beads), 2))
-    for row, bead in enumerate(beads):
-        kinds[row, : len(bead.steps.kinds)] = bead.steps.kinds
-    pace, added_nm2 = kinds[..., PACE, None, None], kinds[..., ADDED_ERROR, None, None]
-
-    described = np.repeat(usual[..., None, :, :, :], n_kinds(beads), axis=-4)
-    added_share = added_nm2 * np.exp(-2 * described[..., SIZE])
+    pace, added_nm2 = (traits.kinds[:, None, :, None, column, None] for column in (PACE, ADDED_ERROR))
+    described = np.repeat(usual[:, :, None], traits.kinds.shape[1], axis=2)
+    parts = np.moveaxis(described, -2, 0)
+    added_share = added_nm2 * np.exp(-2 * parts[SIZE])
     # An error widens the range, dilutes the correlation of a step's two ends, and blurs the wall.
-    described[..., SIZE] += np.log1p(added_share) / 2
-    described[..., MOBILITY] = np.log(pace * np.exp(described[..., MOBILITY]) + np.log1p(added_share))
-    described[..., HARDNESS] -= np.log1p(_BLURRING_OF_THE_WALL * added_share)
-    return described.reshape(*usual.shape[:-3], -1, *usual.shape[-2:])
-
-
-def n_kinds(beads: Sequence[Bead]) -> int:
-    return max(len(bead.steps.kinds) for bead in beads)
+    parts[SIZE] += np.log1p(added_share) / 2
+    parts[MOBILITY] = np.log(pace * np.exp(parts[MOBILITY]) + np.log1p(added_share))
+    parts[HARDNESS] -= np.log1p(_BLURRING_OF_THE_WALL * added_share)
+    return described.reshape(*usual.shape[:2], -1, *usual.shape[-2:])
 
 
 def shared_priors(n_levels: int) -> dict[str, Normal]:

@@ -195,9 +195,9 @@ class Transitions:
         views[0] = not views[1:].any()
         return np.concatenate([share * self.dna_start for share in views], axis=-1)
 
-    def end(self, leaves: bool) -> Array:
-        """Return the (n_states,) weights of the last state."""
-        return self._is_lost if leaves else 1 - self._is_lost
+    def end(self, leaves: Array) -> Array:
+        """Return the (n_beads, n_states) weights of the last state, for beads that leave or do not."""
+        return np.where(leaves[:, None], self._is_lost, 1 - self._is_lost)
 
     @cached_property
     def _is_lost(self) -> Array:

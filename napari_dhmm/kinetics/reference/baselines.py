@@ -11,7 +11,7 @@ from ..bead import Bead, deinterleave
 from ..dataset import Dataset
 from ..field import fit_field
 from ..fit import as_fields
-from ..inference.chains import Chain, best_rates
+from ..inference.chains import Chains, best_rates
 from ..inference.starts import first_kinetics
 from ..model.emissions import Makeup
 from ..model.step_models import Model
@@ -59,10 +59,9 @@ def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, th
         edges, cumulative = state.equilibrium.rho_nm, state.equilibrium.cumulative
         densities.append(np.interp(rho, (edges[1:] + edges[:-1]) / 2, np.diff(cumulative) / np.diff(edges), right=0))
     unlooped, looped = densities[0] + 1e-9, looped_weights @ np.array(densities[1:]) + 1e-9
-    densities_of_both = np.nan_to_num(np.array([unlooped, looped, looped]), nan=1).astype(np.float32)
-    always_open = np.ones(len(rho), np.int16)
-    chain = Chain(0, Makeup(), densities_of_both, always_open, periods=0 * always_open)
+    densities_of_both = np.nan_to_num(np.array([unlooped, looped]), nan=1).astype(np.float32)
     dataset = Dataset((Bead("thinned", np.zeros((1, len(rho), 2)), model.dt_s * thinning),))
+    chain = Chains.of(dataset, Makeup(), np.zeros(1, int), densities_of_both, gates=np.ones(len(rho), np.uint16))
     guess = first_kinetics(dataset, np.full(2, 0.5), openness=np.ones((2, 2)))
     return best_rates(dataset, guess, [chain])[0].kinetics.flows().mean_dwell_s
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...threads import in_threads
-from ..inference.chains import Recursion, best_rates
+from ..inference.chains import Chains, Recursion, best_rates, marked_among
 from ..inference.contenders import Contender
 from ..inference.given import typical_model
 from ..inference.intervals import Intervals, covariance_beside_the_grid
@@ -20,7 +20,7 @@ from ..model.detection import resolution_s, resolving_steps
 from ..model.emissions import Makeup
 from ..model.graph import Scheme, is_a_move
 from ..model.step_models import Model
-from .decoding import Decoded, Tally
+from .decoding import Decoded, Tally, decode
 from .motion import Motion
 
 
@@ -126,18 +126,19 @@ def _p_odd(contender: Contender) -> Array:
     dataset, rates, seen = contender.dataset, contender.rates, contender.steps
     if seen is None or len(dataset) < 3:  # Two beads have no usual size.
         return np.zeros(len(dataset))
-    sizes = np.array([own["size"] for _, _, own in seen.candidate.each_reading()])
+    sizes = seen.candidate.sizes
     prior = seen.candidate.emissions.own_priors(Makeup())["size"]
     p_odd = np.bincount(rates.beads, rates.weights * ~rates.is_junk * prior.p_outlier(sizes), len(dataset))
     return p_odd * [not bead.insisted for bead in dataset.beads]
 
 
 class Reported(NamedTuple):
-    """A contender with its account and each bead's states."""
+    """A contender with its account and each bead's states. Those are from the ``chains`` of its likeliest reading."""
 
     contender: Contender
     account: Account
     decoded: list[Decoded]
+    chains: list[Chains]
 
     @classmethod
     def of(
@@ -148,7 +149,8 @@ class Reported(NamedTuple):
         p_junk = np.bincount(rates.beads, rates.weights * rates.is_junk, len(dataset)) + _p_odd(contender)
         p_junk = profile.classes[2] if profile else p_junk
         best = _best_readings(contender, is_junk=(p_junk > 0.5) & (p_junk <= 0.5).any())
-        decoded = _decoded(contender, profile, best, timing.dead_time_s)
+        chains = marked_among(contender.chains, np.isin(np.arange(len(rates.beads)), best))
+        decoded = _decoded(contender, profile, chains, timing.dead_time_s)
         motions, model = _motions(contender, best, p_junk)
         intervals = None
         if profile:
@@ -161,20 +163,21 @@ class Reported(NamedTuple):
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
         of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0
         account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search, timing)
-        return cls(contender, account, decoded)
+        return cls(contender, account, decoded, chains)
 
 
-def _decoded(contender: Contender, profile: Profile | None, readings: Array, dead_time_s: float) -> list[Decoded]:
+def _decoded(
+    contender: Contender, profile: Profile | None, all_chains: list[Chains], dead_time_s: float
+) -> list[Decoded]:
     """Decode with the shared rates, so that one brief loop is found in a bead that could not prove it alone."""
-    shared = Recursion(contender.dataset, profile.kinetics if profile else contender.kinetics)
-
-    def decode(bead: int) -> Decoded:
-        recursion = shared
-        if profile and profile.heterogeneous.any():
-            recursion = Recursion(contender.dataset, profile.at(profile.own_factors[bead]))
-        return Decoded.of(recursion, contender.chains[readings[bead]], dead_time_s)
-
-    return list(in_threads(decode, range(len(contender.dataset))))
+    kinetics = profile.kinetics if profile else contender.kinetics
+    if profile and profile.heterogeneous.any():
+        kinetics = profile.at(profile.own_factors.T)
+    recursion = Recursion(contender.dataset, kinetics)
+    decoded = [
+        one for batch in in_threads(lambda chains: decode(recursion, chains, dead_time_s), all_chains) for one in batch
+    ]
+    return [decoded[at] for at in np.argsort(np.concatenate([chains.beads for chains in all_chains]))]
 
 
 def _best_readings(contender: Contender, is_junk: Array) -> Array:
@@ -183,7 +186,7 @@ def _best_readings(contender: Contender, is_junk: Array) -> Array:
     A stray is shown only on strong evidence. The numbers allow for it on any.
     """
     rates = contender.rates
-    n_strays = np.array([len(chain.makeup.strays) for chain in contender.chains])
+    n_strays = np.concatenate([np.full(len(chains), len(chains.makeup.strays)) for chains in contender.chains])
     merits = rates.ln_evidence - priors.OPTION_PENALTY * n_strays
     order = np.lexsort([merits, rates.is_junk == is_junk[rates.beads]])
     best = np.zeros(len(contender.dataset), int)
@@ -216,7 +219,7 @@ def intervals_of_one_bead(contender: Contender, pooled: Intervals, bead: int) ->
     if scheme.n_levels == 2:
         return pooled.of_one_active_bead(bead)
     dataset = contender.dataset
-    chains = [chain for chain in contender.chains if chain.bead == bead and not chain.makeup.junk]
+    chains = marked_among(contender.chains, (contender.rates.beads == bead) & ~contender.rates.is_junk)
     held = [name for name in scheme.priors if not is_a_move(name)]
     rates, converged = best_rates(dataset, pooled.kinetics.with_share("inactive", 0), chains, held)
     surfaces = Surfaces.of(dataset, rates.kinetics, chains, rates.ln_evidence).as_if_active(bead)

@@ -9,9 +9,9 @@ from ...arrays import Array
 from ...messages.diagnostics import Diagnostic, has
 from ...progress import Progress, silent
 from ..bead import FEWEST_POINTS, Bead, deinterleave
-from ..inference.chains import RatesAndReadings, Recursion
+from ..inference.chains import RatesAndReadings, Recursion, marked_among
 from ..inference.climbing import Climber
-from ..inference.given import chain_of
+from ..inference.given import given_chains
 from ..model.step_models import Model
 from ..model.trend import Trend
 from . import adequacy, diagnostics, range_changes
@@ -135,7 +135,7 @@ def _of_dormancy(decoded: Decoded) -> list[Diagnostic]:
 
 def _with_an_unlooped_level(reported: Reported, number: int, fit: Fit) -> Model:
     """Put the level of the bead's control above the one level that it shows."""
-    contender, account, _ = reported
+    contender, account = reported.contender, reported.account
     control, motion = contender.dataset.beads[number].control, account.motions[number]
     assert contender.steps and control and fit.model
     size = motion.effects[0] + np.log(control.rms_nm / motion.model.rms_nm[0])
@@ -157,9 +157,7 @@ def _fit(bead: Bead, reported: Reported, number: int) -> Fit:
     fitted, tally = decoded.bead, account.tallies[number]
     times_s = fitted.times_s
     is_idle = (
-        (times_s <= decoded.awake_s[0])
-        | (times_s >= decoded.awake_s[1])
-        | ~account.looping_periods[decoded.chain.periods]
+        (times_s <= decoded.awake_s[0]) | (times_s >= decoded.awake_s[1]) | ~account.looping_periods[decoded.periods]
     )
     first, last = (np.array([fitted.start_s, fitted.end_s]) - bead.start_s) / bead.dt_s
     fit = Fit(
@@ -178,7 +176,8 @@ def _fit(bead: Bead, reported: Reported, number: int) -> Fit:
     if not (account.intervals and account.sound[number] and tally.n_moves.any()):
         return fit.unchanging(tally, account.looping_periods, motion.model)
     own = intervals_of_one_bead(contender, account.intervals, number)
-    at_its_own_rates = Recursion(contender.dataset, own.kinetics).smooth(decoded.chain).ln_p
+    (chain,) = marked_among(reported.chains, np.concatenate([chains.beads for chains in reported.chains]) == number)
+    (at_its_own_rates,) = Recursion(contender.dataset, own.kinetics).ln_p(chain)
     fit = replace(fit, log_likelihood=at_its_own_rates + contender.ln_floor(number))
     periods = account.looping_periods
     return fit.switching(tally, periods, own, account.shares_of_the_time(periods), account.timing)
@@ -186,7 +185,7 @@ def _fit(bead: Bead, reported: Reported, number: int) -> Fit:
 
 def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict[str, Fit]:
     """Fit one field of each bead alone, as the paper does, starting from the fit of both. The fits are by name."""
-    contender, account, _ = reported
+    contender, account = reported.contender, reported.account
     alone = [bead.of_field(min(field, len(bead.fields) - 1)) for bead in beads]
     fits = {bead.name: Fit.not_fitted("too_short", (len(bead),)) for bead in alone}
     numbers = [number for number, bead in enumerate(alone) if bead.known_steps.sum() >= FEWEST_POINTS]
@@ -200,7 +199,7 @@ def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict
         seen = Climber((), silent).iterate(candidate.with_readings(readings), _ITERATIONS_FOR_A_FIELD)[0]
         of_the_field = replace(contender, rates=seen.rates, chains=seen.chains(), steps=seen)
     else:
-        chains = [chain_of(dataset, at, account.scheme.n_levels) for at in range(len(dataset))]
+        chains = given_chains(dataset, account.scheme.n_levels)
         of_the_field = replace(contender, rates=RatesAndReadings.of(dataset, contender.kinetics, chains), chains=chains)
     covariance = account.intervals.covariance if account.intervals else None
     reported = Reported.of(of_the_field, profile_of(of_the_field), account.timing, covariance)

@@ -10,9 +10,8 @@ from ...errors import DhmmError
 from ..bead import Bead
 from ..dataset import Dataset
 from ..fit import as_fields
-from ..inference.chains import Recursion
-from ..inference.given import chain_of
-from ..inference.surfaces import Grid
+from ..inference.given import given_chains
+from ..inference.surfaces import Grid, OnAGrid
 from ..model.sampling import draw_trace
 from ..model.step_models import Model
 from ..model.steps import Steps, draw_walk, step_densities
@@ -129,7 +128,8 @@ def likelihood_surface(xy_nm: ArrayLike, fit: Fit) -> Surface:
     offsets = np.linspace(-1, 1, 25) * 4 / np.sqrt(max(fit.n_events, 1))
     dataset = Dataset((Bead("trace", fit.as_counted(as_fields(xy_nm, model.dt_s)), model.dt_s, model=model),))
     grid = Grid(kinetics, -offsets, -offsets)
-    by_first_state = grid.by_first_state(Recursion(dataset, grid.everywhere), chain_of(dataset, 0, n_levels=2))
+    (chain,) = given_chains(dataset, n_levels=2)
+    (by_first_state,) = OnAGrid(dataset, grid).by_first_state(chain)
     ln_p = np.logaddexp.reduce(by_first_state, axis=-1)
     tau_lf_s, tau_lb_s = np.outer([kinetics.flows().tau_lf_s, kinetics.flows().tau_lb_s], np.exp(offsets))
     return Surface(tau_lf_s, tau_lb_s, ln_p - ln_p.max())

@@ -7,9 +7,12 @@ import numpy as np
 
 from ...arrays import Array
 from ..bead import Bead
-from ..inference.chains import Chain, Recursion
-from ..inference.recursions import draw_paths, viterbi
+from ..inference.chains import Chains, Recursion
+from ..inference.lattice import Lattice
+from ..inference.paths import draw_paths, viterbi
+from ..model.emissions import Makeup
 from ..model.graph import Role
+from ..model.transitions import Transitions
 from .resolved import IDLE, LOOPED, UNLOOPED, ResolvedSums, n_paths_for
 from .timeline import Timeline, clear_of_gaps, in_long_gaps
 
@@ -76,6 +79,8 @@ class Decoded:
 
     Attributes
     ----------
+    periods : (n,)
+        The period of each.
     levels : (n,)
         The level of the DNA on the Viterbi path, also through gaps and strays.
     views : (n,)
@@ -91,7 +96,8 @@ class Decoded:
     """
 
     bead: Bead
-    chain: Chain
+    makeup: Makeup
+    periods: Array
     levels: Array
     views: Array
     p_looped: Array
@@ -101,44 +107,16 @@ class Decoded:
     last: Array
     ln_p: float
 
-    @classmethod
-    def of(cls, recursion: Recursion, chain: Chain, dead_time_s: float) -> "Decoded":
-        bead, transitions = recursion.dataset.beads[chain.bead], recursion.transitions(chain)
-        graph, scheme = transitions.graph, recursion.kinetics.scheme
-        ln_p, of_all_views, _ = recursion.smooth(chain)
-        posterior = of_all_views.reshape(len(bead), transitions.n_views, -1).sum(axis=1)
-        views, states = np.divmod(_likeliest_path(recursion, chain, posterior), len(graph.states))
-        by_level = posterior @ np.eye(scheme.n_levels)[graph.levels]
-
-        is_inactive = graph.has_role(Role.INACTIVE)
-        p_inactive = float(posterior[0] @ is_inactive)
-        p_waiting, p_retired = posterior @ graph.has_role(Role.WAITING), posterior @ is_inactive - p_inactive
-        by_level[:, 0] = np.maximum(by_level[:, 0] - p_waiting - p_retired, 0)
-        # A tracker loses more points in one state than in another, so the time in brief gaps counts too.
-        shows = ~in_long_gaps(bead.known_steps, bead.dt_s) & (views == 0)
-        times_s = np.zeros((scheme.n_periods, scheme.n_levels))
-        np.add.at(times_s, chain.periods[shows], by_level[shows] * bead.dt_s)
-
-        waiting_s, retired_s = bead.times_s[p_waiting > 0.5], bead.times_s[p_retired > 0.5]
-        awake_s = waiting_s.max(initial=-np.inf), retired_s.min(initial=np.inf)
-        p_looped = by_level[:, 1:].sum(axis=1).clip(0, 1)
-        levels = graph.levels[states].astype(np.int8)
-        if graph.has_role(Role.LOST)[states[-1]]:  # It stays in the level from which it left.
-            n_there = int(np.count_nonzero(~graph.has_role(Role.LOST)[states]))
-            levels[n_there:] = levels[max(n_there - 1, 0)]
-        resolved = _resolved_sums(recursion, chain, bead.known_steps & (views == 0), dead_time_s)
-        return cls(bead, chain, levels, views, p_looped, awake_s, times_s, resolved, posterior[-1], ln_p)
-
     @cached_property
     def shows(self) -> Array:
         """Mark the points at which the DNA's level is seen."""
         return self.bead.known_steps & (self.views == 0)
 
-    @property
+    @cached_property
     def tally(self) -> Tally:
         n_periods, n_levels = self.times_s.shape
         shows = self.shows if self.shows.any() else self.bead.known_steps
-        levels, periods = self.levels[shows], self.chain.periods[shows]
+        levels, periods = self.levels[shows], self.periods[shows]
         forms = (levels > 0) & np.diff(levels > 0, prepend=False)
         n_loops, n_moves = (
             np.bincount(periods[at], minlength=n_periods) for at in (forms, np.diff(levels, prepend=levels[0]) != 0)
@@ -157,34 +135,84 @@ class Decoded:
     def strays(self) -> dict[str, Array]:
         """Mark, by the name of their flag, the points that are no looping."""
         found: dict[str, Array] = {}
-        for view, stray in enumerate(self.chain.makeup.strays, 1):
+        for view, stray in enumerate(self.makeup.strays, 1):
             if (points := self.views == view).any():
                 found[stray.flag] = found.get(stray.flag, False) | points
         return found
 
 
-def _likeliest_path(recursion: Recursion, chain: Chain, posterior: Array) -> Array:
-    """Run Viterbi's recursion, which may be dormant only where the (n, n_dna_states) posterior says so.
+def decode(recursion: Recursion, chains: Chains, dead_time_s: float) -> list[Decoded]:
+    """Find the states of each of these readings."""
+    transitions, scheme = recursion.transitions(chains), recursion.kinetics.scheme
+    graph, beads = transitions.graph, [recursion.dataset.beads[number] for number in chains.beads]
+    firsts, lasts = chains.bounds[:-1], chains.bounds[1:] - 1
+    ln_p, posterior, _ = recursion.smooth(chains, rows=np.tile(np.arange(len(graph.states)), transitions.n_views))
+    lattice = recursion.lattice(chains)
+    paths = _likeliest_paths(lattice, transitions, posterior[:, firsts].T, posterior[:, lasts].T)
+    views, states = np.divmod(paths, len(graph.states))
+
+    def posterior_of(is_among: Array) -> Array:
+        return posterior[is_among].sum(axis=0)
+
+    p_waiting, p_inactive = (posterior_of(graph.has_role(role)) for role in (Role.WAITING, Role.INACTIVE))
+    p_retired = p_inactive - p_inactive[firsts].repeat(chains.lengths)
+    by_level = np.array([posterior_of(graph.levels == level) for level in range(scheme.n_levels)])
+    by_level[0] = np.maximum(by_level[0] - p_waiting - p_retired, 0)
+    p_looped = by_level[1:].sum(axis=0).clip(0, 1)
+
+    # A tracker loses more points in one state than in another, so the time in brief gaps counts too.
+    shows = ~np.concatenate([in_long_gaps(bead.known_steps, bead.dt_s) for bead in beads]) & (views == 0)
+    cells = (np.arange(len(chains)) * scheme.n_periods).repeat(chains.lengths) + chains.periods
+    n_points = [np.bincount(cells, p_level * shows, len(chains) * scheme.n_periods) for p_level in by_level]
+    times_s = np.transpose(n_points).reshape(len(chains), scheme.n_periods, -1) * transitions.dt_s
+
+    levels, n_there = graph.levels.astype(np.int8)[states], np.add.reduceat(~graph.has_role(Role.LOST)[states], firsts)
+    decoded = []
+    for row, bead in enumerate(beads):
+        points = slice(firsts[row], lasts[row] + 1)
+        its_levels, periods, its_views = levels[points], chains.periods[points], views[points]
+        its_levels[n_there[row] :] = its_levels[max(n_there[row] - 1, 0)]  # It stays in the level from which it left.
+        is_seen = bead.known_steps & (its_views == 0)
+        resolved = _resolved_sums(lattice, row, transitions, is_seen, periods, dead_time_s, len(recursion.dataset))
+        awake_s = _awake_s(bead, p_waiting[points], p_retired[points])
+        of_the_points = periods, its_levels, its_views, p_looped[points]
+        last = posterior[:, lasts[row]].astype(float)
+        decoded.append(Decoded(bead, chains.makeup, *of_the_points, awake_s, times_s[row], resolved, last, ln_p[row]))
+    return decoded
+
+
+def _awake_s(bead: Bead, p_waiting: Array, p_retired: Array) -> tuple[float, float]:
+    waiting_s, retired_s = (bead.start_s + np.flatnonzero(p > 0.5) * bead.dt_s for p in (p_waiting, p_retired))
+    return waiting_s.max(initial=-np.inf), retired_s.min(initial=np.inf)
+
+
+def _likeliest_paths(lattice: Lattice, transitions: Transitions, first: Array, last: Array) -> Array:
+    """Run Viterbi's recursion, which may be dormant only where the posteriors of the DNA's ends say so.
 
     Otherwise the one path that never loops would beat each of the countless paths that have brief loops.
     """
-    transitions = recursion.transitions(chain)
     is_dormant = transitions.graph.has_role(Role.WAITING, Role.INACTIVE)
-    *of_the_steps, start, end = recursion.arguments(chain)
-    may_start, may_end = ((posterior[point] @ is_dormant > 0.5) | ~is_dormant for point in (0, -1))
-    start, end = start * np.tile(may_start, transitions.n_views), end * np.tile(may_end, transitions.n_views)
-    return viterbi(*[*of_the_steps, start, end])
+
+    def is_allowed(posterior: Array) -> Array:
+        return np.tile((posterior @ is_dormant > 0.5)[:, None] | ~is_dormant, transitions.n_views)
+
+    return viterbi(lattice._replace(start=lattice.start * is_allowed(first), end=lattice.end * is_allowed(last)))
 
 
-def _resolved_sums(recursion: Recursion, chain: Chain, is_seen: Array, dead_time_s: float) -> ResolvedSums:
+def _resolved_sums(
+    lattice: Lattice,
+    chain: int,
+    transitions: Transitions,
+    is_seen: Array,
+    periods: Array,
+    dead_time_s: float,
+    n_beads: int,
+) -> ResolvedSums:
     """They are those of paths that are drawn from the posterior, so a dwell near the dead time counts in part."""
-    transitions, n_periods = recursion.transitions(chain), recursion.kinetics.scheme.n_periods
-    graph = transitions.graph
+    graph, n_periods = transitions.graph, transitions.kinetics.scheme.n_periods
     if not graph.has_role(Role.LOOPED).any():
         return ResolvedSums.none(n_periods)
     labels = np.select([graph.has_role(Role.UNLOOPED), graph.has_role(Role.LOOPED)], [UNLOOPED, LOOPED], IDLE)
-    densities, contexts, columns, edges, chances, stays, start, end = recursion.arguments(chain)
-    labels, rng = np.tile(labels, transitions.n_views), np.random.default_rng(0)  # The same trace gives the same sums.
-    n_paths = n_paths_for(len(recursion.dataset))
-    paths = draw_paths(densities, contexts, columns, edges, chances, stays, start, end, labels, n_paths, rng)
-    return ResolvedSums.of(paths, is_seen, chain.periods, n_periods, transitions.dt_s, dead_time_s)
+    rng = np.random.default_rng(0)  # The same trace gives the same sums.
+    paths = draw_paths(lattice, chain, np.tile(labels, transitions.n_views), n_paths_for(n_beads), rng)
+    return ResolvedSums.of(paths, is_seen, periods, n_periods, transitions.dt_s, dead_time_s)

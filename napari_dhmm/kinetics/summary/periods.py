@@ -55,7 +55,7 @@ def with_the_control_first(population: Population, before: Population, period: t
 def _span_s(dataset: Dataset, period: int) -> tuple[float, float] | None:
     """Find from when until when any bead was seen in it, which leaves out a flow at its ends."""
     times_s = np.concatenate(
-        [bead.times_s[bead.known_steps & (dataset.periods_of(bead) == period)] for bead in dataset.beads]
+        [bead.times_s[bead.known_steps & (dataset.periods_of_one(bead) == period)] for bead in dataset.beads]
     )
     if not len(times_s):
         return None

@@ -21,7 +21,7 @@ _ERROR_OF_A_CHANGE = 5.0
 
 def of_a_bead(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
     bead = decoded.bead
-    for view, (stray, stray_nm) in enumerate(zip(decoded.chain.makeup.strays, motion.strays_nm, strict=True), 1):
+    for view, (stray, stray_nm) in enumerate(zip(decoded.makeup.strays, motion.strays_nm, strict=True), 1):
         points = np.flatnonzero(decoded.views == view)
         if stray.flag == "beyond_step" and 0 < len(points) < len(bead):
             comes_first = points[0] == 0
@@ -46,7 +46,7 @@ def of_the_steps(account: Account, decoded: Sequence[Decoded], probability: floa
         motion, left_out = account.motions[bead], decoded[bead].strays.get("beyond_step")
         if left_out is None:
             continue
-        strays = zip(decoded[bead].chain.makeup.strays, motion.strays_nm, strict=True)
+        strays = zip(decoded[bead].makeup.strays, motion.strays_nm, strict=True)
         is_wider = any(stray.flag == "beyond_step" and rms_nm > motion.model.rms_nm[0] for stray, rms_nm in strays)
         n_steps += 1
         added += np.mean(left_out != is_wider) * (1 - probability) / account.sound.sum()

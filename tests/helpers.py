@@ -55,6 +55,13 @@ def sample_truth():
     return pd.read_csv(SAMPLE.with_name("looping_truth.csv.gz"))
 
 
+def central_differences(function, values, step):
+    """Differentiate by each of the values. The step must be long, since the fit's kernels work in single precision."""
+    return np.array([function(values + one) - function(values - one) for one in step * np.eye(len(values))]) / (
+        2 * step
+    )
+
+
 def harmonic(n, rms_nm=300.0, memory=0.75, seed=0):
     """An autoregressive tether that owes nothing to the package. ``rms_nm`` may vary from point to point."""
     kicks = np.random.default_rng(seed).normal(size=(n, 2)) * np.sqrt((1 - memory**2) / 2)

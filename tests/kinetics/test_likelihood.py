@@ -4,18 +4,18 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
-from helpers import harmonic
+from helpers import central_differences, harmonic
 from hypothesis import given
 from hypothesis import strategies as st
-from napari_dhmm.kinetics.inference.recursions import viterbi
 from scipy import optimize, stats
 from scipy.special import logit
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.dataset import Dataset
-from napari_dhmm.kinetics.inference.chains import Chain, RatesAndReadings, Recursion
-from napari_dhmm.kinetics.inference.given import chain_of
+from napari_dhmm.kinetics.inference.chains import Chains, RatesAndReadings, Recursion
+from napari_dhmm.kinetics.inference.given import given_chains
+from napari_dhmm.kinetics.inference.paths import viterbi
 from napari_dhmm.kinetics.inference.profile import Profile
 from napari_dhmm.kinetics.inference.surfaces import Grid, Surfaces
 from napari_dhmm.kinetics.model import priors
@@ -35,14 +35,14 @@ ALWAYS_OPEN = np.ones((2, 2))
 def with_a_model(xy, model, rates_per_s):
     dataset = Dataset((Bead("trace", xy[None], DT_S, model=model),))
     kinetics = Kinetics.of_rates(np.array(rates_per_s), model.openness)
-    return Recursion(dataset, kinetics), chain_of(dataset, 0, len(model.states))
+    return Recursion(dataset, kinetics), given_chains(dataset, len(model.states))[0]
 
 
 def with_any_densities(n, n_densities, seed, makeup=None, leaves=False):
     """Make a bead whose gate is always open, and a chain of random densities for it."""
-    densities = np.vstack([np.random.default_rng(seed).uniform(1, 30, (n_densities, n)), np.ones(n)])
+    densities = np.random.default_rng(seed).uniform(1, 30, (n_densities, n)).astype(np.float32)
     bead = Bead("trace", harmonic(n, seed=seed)[None], DT_S, leaves=leaves)
-    return bead, Chain(0, makeup or Makeup(), densities.astype(np.float32), np.ones(n, np.int16), np.zeros(n, np.int16))
+    return bead, Chains.of(Dataset((bead,)), makeup or Makeup(), np.zeros(1, int), densities, np.ones(n, np.uint16))
 
 
 def sum_over_paths(start, moves_per_s, densities, end):
@@ -87,11 +87,49 @@ def test_likelihood_posterior_and_viterbi_equal_the_sum_over_all_paths(seed, n_s
     jumps = rng.uniform(0.01, 0.4, (n_states, n_states)) * (1 - np.eye(n_states))
     paths, (recursion, chain) = path_probabilities(xy, model, jumps), with_a_model(xy, model, jumps / DT_S)
     total = sum(paths.values())
-    ln_p, posterior, _ = recursion.smooth(chain)
+    ln_p, posterior, _ = recursion.smooth(chain, rows=np.arange(n_states))
     assert ln_p == pytest.approx(np.log(total), abs=1e-6)  # The densities are kept in single precision.
     unlooped = [sum(p for path, p in paths.items() if path[t] == 0) / total for t in range(len(xy))]
-    assert posterior[:, 0] == pytest.approx(unlooped, abs=1e-6)
-    assert paths[tuple(viterbi(*recursion.arguments(chain)))] == pytest.approx(max(paths.values()), rel=1e-6, abs=0)
+    assert posterior[0] == pytest.approx(unlooped, abs=1e-6)
+    assert paths[tuple(viterbi(recursion.lattice(chain)))] == pytest.approx(max(paths.values()), rel=1e-6, abs=0)
+
+
+def plain_forward_backward(lattice, chain):
+    """Return ln P, the (n, n_states) posterior and the (n, n_states, n_states) one of each move, point by point."""
+    points = slice(*lattice.bounds[chain : chain + 2])
+    densities, n_states = lattice.densities[lattice.columns, points].T.astype(float), len(lattice.columns)
+    moves = np.zeros((len(densities), n_states, n_states))
+    moves[1:, *lattice.edges.T] = lattice.chances[chain, lattice.contexts[points][1:]]
+    steps = (moves + np.eye(n_states) * (1 - moves.sum(axis=2, keepdims=True))) * densities[:, None, :]
+    before, after, ln_p = [lattice.start[chain]], [lattice.end[chain]], 0.0
+    for step, from_the_end in zip(steps, steps[::-1], strict=True):
+        total = np.sum(before[-1] @ step)
+        ln_p += np.log(total)
+        before.append(before[-1] @ step / total)
+        after.insert(0, from_the_end @ after[0] / np.sum(from_the_end @ after[0]))
+    pairs = np.array(before[:-1])[:, :, None] * steps * np.array(after[1:])[:, None, :]
+    pairs /= pairs.sum(axis=(1, 2), keepdims=True)
+    return ln_p, pairs.sum(axis=1), pairs
+
+
+@given(st.integers(0, 10_000), st.lists(st.sampled_from([2, 15, 16, 17, 333, 2048, 2049]), min_size=1, max_size=3))
+def test_blocks_side_by_side_equal_the_plain_recursion_for_chains_of_any_lengths(seed, lengths):
+    rng, makeup = np.random.default_rng(seed), Makeup(strays=(priors.AT_A_SITE,))
+    dataset = Dataset(tuple(Bead("", np.zeros((1, n, 2)), DT_S) for n in lengths), changes_s=(rng.uniform(0, 3),))
+    densities = np.exp(rng.uniform(0, 4, (3, sum(lengths)))).astype(np.float32)
+    gates = rng.integers(0, 3, sum(lengths)).astype(np.uint16)
+    chains = Chains.of(dataset, makeup, np.arange(len(lengths)), densities, gates)
+    scheme = Scheme(2, many_beads=True, n_periods=2)
+    recursion = Recursion(
+        dataset, Kinetics(scheme, rng.uniform(-2, 1, len(scheme.priors)), np.array([[1, 0.6], [1, 1]]))
+    )
+    ln_p, posterior, counts = recursion.smooth(chains, rows=np.arange(6))
+    for chain, (first, stop) in enumerate(pairwise(chains.bounds)):
+        wanted_ln_p, wanted_posterior, pairs = plain_forward_backward(recursion.lattice(chains), chain)
+        assert ln_p[chain] == pytest.approx(wanted_ln_p, abs=1e-4)
+        assert pytest.approx(wanted_posterior, abs=1e-5) == posterior[:, first:stop].T
+        n_formed = np.bincount(chains.periods[first:stop], pairs[:, 0, 1] + pairs[:, 3, 4], minlength=2)
+        assert counts.made[chain, :, 0] == pytest.approx(n_formed, rel=1e-5, abs=1e-9)
 
 
 def test_two_kinds_of_loop_equal_the_sum_over_all_paths():
@@ -101,7 +139,7 @@ def test_two_kinds_of_loop_equal_the_sum_over_all_paths():
     kinetics = Kinetics.of(Scheme(2, two_kinds=frozenset([1])), named, ALWAYS_OPEN)
     moves_per_s = [[0, 4 * 0.7, 4 * 0.3], [5, 0, 0], [1, 0, 0]]
     wanted = sum_over_paths([0.5, 0.7 / 4.4, 1.5 / 4.4], moves_per_s, chain.densities[[0, 1, 1]], np.ones(3))
-    assert Recursion(Dataset((bead,)), kinetics).smooth(chain).ln_p == pytest.approx(np.log(wanted))
+    assert Recursion(Dataset((bead,)), kinetics).ln_p(chain)[0] == pytest.approx(np.log(wanted))
     assert kinetics.flows().tau_lb_s == pytest.approx(0.7 / 5 + 0.3)
 
 
@@ -114,8 +152,9 @@ def test_dormancy_and_loss_equal_the_sum_over_all_paths(leaves):
     # The states are unlooped, looped, waiting, inactive and lost.
     moves_per_s = [[0, 3, 0, 0.5, 0.1], [1, 0, 0, 0, 4], [2, 0, 0, 0, 0.1], [0, 0, 0, 0, 0.1], [0, 0, 0, 0, 0]]
     start = [0.8 * 0.6 * 0.25, 0.8 * 0.6 * 0.75, 0.8 * 0.4, 0.2, 0]
-    wanted = sum_over_paths(start, moves_per_s, chain.densities[[0, 1, 0, 0, 2]], [not leaves] * 4 + [leaves])
-    assert Recursion(Dataset((bead,)), kinetics).smooth(chain).ln_p == pytest.approx(np.log(wanted))
+    densities = np.vstack([chain.densities[[0, 1, 0, 0]], np.ones(5)])
+    wanted = sum_over_paths(start, moves_per_s, densities, [not leaves] * 4 + [leaves])
+    assert Recursion(Dataset((bead,)), kinetics).ln_p(chain)[0] == pytest.approx(np.log(wanted))
 
 
 def test_the_dna_goes_on_switching_behind_a_stray():
@@ -124,7 +163,7 @@ def test_the_dna_goes_on_switching_behind_a_stray():
     away, back = 1 / priors.AT_A_SITE.entering_s, 1 / priors.AT_A_SITE.lasting_s
     moves_per_s = [[0, 3, away, 0], [2, 0, 0, away], [back, 0, 0, 3], [0, back, 2, 0]]
     wanted = sum_over_paths([0.5, 0.5, 0, 0], moves_per_s, chain.densities[[0, 1, 2, 2]], np.ones(4))
-    assert Recursion(Dataset((bead,)), kinetics).smooth(chain).ln_p == pytest.approx(np.log(wanted))
+    assert Recursion(Dataset((bead,)), kinetics).ln_p(chain)[0] == pytest.approx(np.log(wanted))
 
 
 def test_a_beads_likelihood_is_the_sum_over_its_readings():
@@ -150,12 +189,12 @@ def test_the_gradient_by_fishers_identity_equals_that_by_differences(seed, two_k
     options = {"loss": in_time, "wakes": in_time, "retires": in_time, "n_periods": dataset.n_periods}
     scheme = Scheme(3, many_beads=True, two_kinds=frozenset(two_kinds), **options)
     kinetics = Kinetics(scheme, rng.uniform(-1, 0.5, len(scheme.priors)), model.openness)
-    chains = [chain_of(dataset, 0, n_levels=3)]
+    chains = given_chains(dataset, n_levels=3)
 
     def objective(values):
         return RatesAndReadings.of(dataset, kinetics.at(values), chains).objective
 
-    wanted = optimize.approx_fprime(kinetics.values, objective, 1e-6)
+    wanted = central_differences(objective, kinetics.values, 5e-3)
     assert RatesAndReadings.of(dataset, kinetics, chains).derivatives[0] == pytest.approx(wanted, abs=1e-3)
 
 
@@ -177,7 +216,7 @@ def test_a_surface_equals_the_likelihood_at_each_of_its_points(n_states):
     grid = surfaces.grid
     for i, j in ((0, 0), (7, 7), (15, 3), (15, 15)):
         there = Recursion(recursion.dataset, grid.kinetics.scaled(grid.forming[i], grid.breaking[j]))
-        assert surfaces.active[0, i, j] == pytest.approx(there.smooth(chain).ln_p, abs=1e-6)
+        assert surfaces.active[0, i, j] == pytest.approx(there.ln_p(chain)[0], abs=1e-4)  # Of single precision.
 
 
 def test_the_profile_equals_the_closed_form_for_states_that_are_seen_exactly():
@@ -207,7 +246,7 @@ def test_the_fit_is_the_maximum_and_its_limits_lie_on_the_profile():
 
     def cost(tau_lf, tau_lb):
         recursion, chain = with_a_model(xy, PAPER, [[0, 1 / tau_lf], [1 / tau_lb, 0]])
-        return -recursion.smooth(chain).ln_p - (len(xy) - 1) * np.log(PAPER.floor)
+        return -recursion.ln_p(chain)[0] - (len(xy) - 1) * np.log(PAPER.floor)
 
     best = optimize.minimize(lambda ln: cost(*np.exp(ln)), [1, 1], method="Nelder-Mead")
     assert (fit.tau_lf, fit.tau_lb) == pytest.approx(np.exp(best.x), rel=5e-3)

@@ -8,10 +8,11 @@ import pytest
 from helpers import IN_NM, harmonic, shared
 from hypothesis import given
 from hypothesis import strategies as st
-from napari_dhmm.kinetics.inference.recursions import draw_paths
 from scipy.io import loadmat
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.inference.lattice import Lattice
+from napari_dhmm.kinetics.inference.paths import draw_paths
 from napari_dhmm.kinetics.summary.resolved import ResolvedSums
 from napari_dhmm.tables.answer import Answer
 from napari_dhmm.tables.details import facts
@@ -65,8 +66,9 @@ def test_paths_are_drawn_as_often_as_brute_force_says():
     )
     weights = start[every_path[:, 0]] * end[every_path[:, -1]] * densities[every_path, np.arange(n)].prod(axis=1)
     weights *= matrices[contexts[1:], every_path[:, :-1], every_path[:, 1:]].prod(axis=1)
-    chain = densities, contexts, np.arange(3, dtype=np.uint32), edges, chances, stays, start, end
-    drawn = draw_paths(*chain, np.arange(3), 50_000, rng) @ 3 ** np.arange(n)[::-1]
+    columns = np.arange(3, dtype=np.uint32)
+    lattice = Lattice(np.array([0, n]), densities, contexts, columns, edges, chances[None], start[None], end[None])
+    drawn = draw_paths(lattice, 0, np.arange(3), 50_000, rng) @ 3 ** np.arange(n)[::-1]
     assert np.bincount(drawn, minlength=3**n) / 50_000 == pytest.approx(weights / weights.sum(), abs=0.005)
 
 

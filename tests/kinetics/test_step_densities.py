@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import harmonic
+from helpers import central_differences, harmonic
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import stats
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
+from napari_dhmm.kinetics.dataset import Dataset
 from napari_dhmm.kinetics.model import priors
 from napari_dhmm.kinetics.model.densities import StepTables
 from napari_dhmm.kinetics.model.paper_step import PaperStep
@@ -17,7 +18,6 @@ from napari_dhmm.kinetics.model.steps import Steps, step_densities
 from napari_dhmm.kinetics.model.wall_step import WallStep
 
 PAPER = nd.load_model("beausang2007")
-AT_THE_ANCHOR = [None]
 
 
 def density_on_grid(table, rho):
@@ -57,10 +57,16 @@ def test_the_preset_has_the_ranges_and_the_correlation_time_of_the_paper():
     assert PAPER.correlation_time_s == pytest.approx(0.14, abs=0.01)
 
 
+def tables_of(bead, description):
+    dataset = Dataset((bead,))
+    return StepTables.of(
+        np.reshape(description, (1, 1, 1, 7)), dataset.all_steps, np.zeros(1, int), dataset.traits, [None]
+    )
+
+
 def ln_densities(bead, description):
     """Return those of the fit's own kernel, in 1 / nm^2."""
-    tables = StepTables.of(np.reshape(description, (1, 1, 1, 7)), [bead])
-    densities = tables.densities(0, bead, AT_THE_ANCHOR, n_levels=1)[0][0, :-1]
+    densities = tables_of(bead, description).densities(n_levels=1)[0][0, :-1]
     return np.log(densities * priors.outlier_density(bead.rms_nm), dtype=float)
 
 
@@ -95,7 +101,17 @@ def test_a_centre_and_an_oval_only_move_and_stretch_the_density():
 def test_the_scores_equal_the_differences_of_the_density(seed):
     bead = Bead("", harmonic(300, 200, seed=seed)[None], 0.04)
     description = np.array([np.log(300), -1.2, 0, 0, 0, 0, 0]) + np.random.default_rng(seed).normal(0, 0.05, 7)
-    tables = StepTables.of(description.reshape(1, 1, 1, 7), [bead])
-    gradient = tables.derivatives(0, bead, AT_THE_ANCHOR, np.ones((1, len(bead)), np.float32))[0]
-    wanted = optimize.approx_fprime(description, lambda at: ln_densities(bead, at).sum(), 2e-4)
+    tables = tables_of(bead, description)
+    densities, _ = tables.densities(n_levels=1)
+    gradient, _ = tables.derivatives(densities, np.ones_like(densities))
+    wanted = central_differences(lambda at: ln_densities(bead, at).sum(), description, 2e-3)
     assert gradient.ravel() == pytest.approx(wanted, rel=0.01, abs=0.5)
+
+
+def test_the_information_is_the_weighted_sum_of_the_scores_outer_products():
+    bead, description = Bead("", harmonic(700, 200)[None], 0.04), np.array([np.log(280), -1.1, 0.2, 0.05, 0, 0, 0])
+    weights = np.random.default_rng(0).random((1, len(bead)), np.float32)
+    tables = tables_of(bead, description)
+    _, information = tables.derivatives(tables.densities(n_levels=1)[0], weights)
+    scores = central_differences(lambda at: ln_densities(bead, at), description, 2e-3)
+    assert information[0, 0, 0] == pytest.approx(scores * weights[:, :-1] @ scores.T, rel=0.005, abs=0.05)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
+from napari_dhmm.kinetics.dataset import Dataset
 from napari_dhmm.kinetics.model import priors
 from napari_dhmm.kinetics.model.densities import StepTables
 from napari_dhmm.kinetics.model.emissions import Emissions, Makeup
@@ -25,9 +26,11 @@ def test_each_step_has_the_density_of_an_autoregressive_tether_for_its_own_time(
     xy_nm[rng.random(len(xy_nm)) < 0.5] = np.nan
     bead = Bead("", xy_nm[None], 0.04, circumstances=np.column_stack([pace, 0 * pace]))
     emissions = Emissions.first_guess(np.log(300), np.log(-np.log(memory)), hardness=-7, dt_s=0.04)
-    shared_values = {name: np.array([value]) for name, value in emissions.values.items()}
-    descriptions = emissions.describe(shared_values, dict.fromkeys(Makeup().names, np.zeros(1)), Makeup(), [bead])
-    densities = StepTables.of(descriptions, [bead]).densities(0, bead, [None], n_levels=1)[0][0]
+    shared_values = {name: np.full((1, 1), value) for name, value in emissions.values.items()}
+    own, dataset = dict.fromkeys(Makeup().names, np.zeros((1, 1))), Dataset((bead,))
+    descriptions = emissions.describe(shared_values, own, Makeup(), dataset.traits, n_segments=6)[..., 0]
+    tables = StepTables.of(descriptions, dataset.all_steps, np.zeros(1, int), dataset.traits, [None])
+    (densities,), _ = tables.densities(n_levels=1)
 
     seen = np.flatnonzero(np.isfinite(xy_nm[:, 0]))
     starts, ends = seen[:-1][np.diff(seen) <= 6], seen[1:][np.diff(seen) <= 6]

@@ -200,13 +200,24 @@ class RatesAndReadings:
         """Return equation 8 without the prior of the shared step model."""
         return float(self.ln_p_of_beads[np.unique(self.beads)].sum() + self.kinetics.ln_priors.sum())
 
+    @property
+    def n_switches(self) -> Array:
+        """Count the moves between levels that each reading makes."""
+        groups = zip(self.counts, self._first_readings, strict=True)
+        masks = [(counts.made, self.kinetics.graph(bool(self.is_junk[at])).is_a_switch) for counts, at in groups]
+        return np.concatenate([made.sum(axis=1) @ is_a_switch for made, is_a_switch in masks])
+
+    @cached_property
+    def _first_readings(self) -> list[int]:
+        """Give the number of the first reading of each group of the counts."""
+        return np.cumsum([0, *(len(counts.first) for counts in self.counts[:-1])]).tolist()
+
     def total(self, junk: bool = False) -> Counts:
         """Sum the counts of the sound readings, or of the junk ones, each times its probability."""
         graph = self.kinetics.graph(junk)
         made, expected = np.zeros((2, graph.scheme.n_periods, len(graph.edges)))
         first = np.zeros(len(graph.states))
-        first_readings = np.cumsum([0, *(len(counts.first) for counts in self.counts)])
-        for counts, at in zip(self.counts, first_readings.tolist(), strict=False):
+        for counts, at in zip(self.counts, self._first_readings, strict=True):
             if self.is_junk[at] == junk:
                 weights = self.weights[at : at + len(counts.first)]
                 made += np.einsum("c,cpe->pe", weights, counts.made)

@@ -264,5 +264,5 @@ def _inside(
                 made[bins[first], edge] += made_in[edge, lane]
                 expected[bins[first], edge] += expected_in[edge, lane]
             for row in range(n_rows):
-                for t in range(stop - first):
-                    posterior[row, first + t] = by_row[t, row, lane]
+                for point in range(first, stop):
+                    posterior[row, point] = by_row[point - first, row, lane]

@@ -19,7 +19,7 @@ from .windows import Windows
 
 _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 3, 7
 _MOST_GUESSES_COMPLETED, _FAR_BEHIND = 2, 100.0
-_TOO_FEW_TO_MATTER = 0.02  # A share of the beads.
+_TOO_FEW_TO_MATTER, _SMALL_SAMPLE = 0.02, 0.4  # Shares of the beads.
 _POINTS_FOR_TRIALS = 60_000  # Guesses are first tried on the beads whose range varies most, up to so many points.
 
 
@@ -51,8 +51,10 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     # Strays would explain much of the looping as best they can, at great cost. So two levels are tried first.
     simpler = _Level(plain, plain, converged=False)
     tried = _with_one_more(simpler, climber, is_wanted=bool(n_levels)) if n_levels != 1 else []
-    to_beat = max((_penalised(level.complete) for level in tried if _can_be_best(level.complete)), default=-np.inf)
-    simpler = _Level(plain, *climber.with_strays(plain, to_beat - priors.DOUBT_ABOUT_LEVELS))
+    rival = max((level.complete for level in tried if _can_be_best(level.complete)), key=_penalised, default=None)
+    to_beat = _penalised(rival) if rival else -np.inf
+    if not (rival and _is_beaten_on_a_sample(plain, rival, climber)):
+        simpler = _Level(plain, *climber.with_strays(plain, to_beat - priors.DOUBT_ABOUT_LEVELS))
     families = [with_best_schemes(simpler.complete, simpler.converged)]
     if abs(to_beat - _penalised(simpler.complete)) < _FAR_BEHIND:  # One level may have shown strays that two missed.
         tried = [
@@ -88,6 +90,18 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
         families.append(in_their_place)
     return Search(families, too_fast)
+
+
+def _is_beaten_on_a_sample(one_level: Expectation, rival: Expectation, climber: Climber) -> bool:
+    """Say whether one level stays far behind on a few beads of a large field, even with all their strays."""
+    sample, lengths = starts.fair_sample(climber.windows, _POINTS_FOR_TRIALS), rival.candidate.dataset.lengths
+    share = lengths[sample].sum() / lengths.sum()
+    if share > _SMALL_SAMPLE:
+        return False
+    its_penalty = share * (rival.objective - _penalised(rival))
+    needed = rival.rates.ln_p_of_beads[sample].sum() - its_penalty - _FAR_BEHIND
+    on_the_sample = Expectation.of(one_level.candidate.of_beads(sample))
+    return bool(replace(climber, found={}).with_strays(on_the_sample, needed)[0].objective < needed)
 
 
 def _with_strays_for_a_level(families: Sequence[Family], climber: Climber) -> Family:
@@ -171,10 +185,15 @@ def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_
 def _with_fresh_readings(seen: Expectation, windows: Sequence[Windows]) -> Candidate:
     """Readings that were dropped while the levels were far from their places may now be the best."""
     own = [values for _, _, values in starts.best_readings(seen)]
-    fresh = starts.plain_readings(seen.candidate, windows, own)
+    settled = starts.settled_beads(seen)
+    fresh = [
+        reading for reading in starts.plain_readings(seen.candidate, windows, own, settled) if reading[0] not in settled
+    ]
     beads = seen.candidate.dataset.beads
     # One that the user vouches for is of odd size only if it fits none of the levels, which were not known before.
-    earlier = [reading for reading in seen.candidate.each_reading() if not beads[reading[0]].insisted]
+    earlier = [
+        reading for reading in seen.candidate.each_reading() if reading[0] in settled or not beads[reading[0]].insisted
+    ]
     return seen.candidate.with_readings([*earlier, *fresh])
 
 

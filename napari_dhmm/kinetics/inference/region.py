@@ -11,6 +11,7 @@ from ...arrays import Array
 Z_95 = float(ndtri(0.975))
 DROP_95 = Z_95**2 / 2  # The fall of ln P at the ends of a 95% profile interval.
 _POINTS_ON_THE_AXES = [21, 21, 9]
+_FILLS_THE_BOX = 0.62  # No whole number of cells makes this share, so rounding never decides when to stop zooming.
 
 # From the values on the three axes to ln P on their grid.
 OnAGrid = Callable[[Array, Array, Array], Array]
@@ -34,7 +35,7 @@ class Region:
         while True:
             axes, ln_p = _evaluated(likelihood, box, sizes)
             narrower = _box_around(axes, ln_p > ln_p.max() - 2 * DROP_95)
-            if np.all(np.ptp(narrower, axis=1) >= 0.6 * np.ptp(box, axis=1)):
+            if np.all(np.ptp(narrower, axis=1) >= _FILLS_THE_BOX * np.ptp(box, axis=1)):
                 break
             box = narrower
         near_axes, near = _evaluated(likelihood, _box_around(axes, ln_p == ln_p.max()), sizes)

@@ -1,6 +1,6 @@
 """First guesses: of one level, and of one level more."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +23,8 @@ _RARE = 0.005  # The share of the time that a level is first given, if it is sel
 _SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agree on it and where they scatter.
+_MANY_SWITCHES = 10
+_FEWEST_IN_A_SAMPLE = 4
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
 
@@ -83,6 +85,7 @@ def with_levels(
     emissions: Emissions,
     occupancy: Array,
     own: Sequence[dict[str, float]],
+    settled: Container[int] = (),
 ) -> Candidate:
     """Make a candidate with each bead at every size that it might have. Its other parameters are as in ``own``."""
     emissions = replace(emissions, size_sd=priors.SIZE_SD)
@@ -93,18 +96,21 @@ def with_levels(
     deepest = np.max(-np.diff(emissions.sizes)) if len(occupancy) > 1 else np.inf
     kinetics = first_kinetics(dataset, occupancy, np.ones((len(occupancy),) * 2), deepest)
     candidate = Candidate(dataset, emissions, kinetics, ())
-    return candidate.with_readings(plain_readings(candidate, windows, own))
+    return candidate.with_readings(plain_readings(candidate, windows, own, settled))
 
 
 def plain_readings(
-    candidate: Candidate, windows: Sequence[Windows], own: Sequence[dict[str, float]]
+    candidate: Candidate, windows: Sequence[Windows], own: Sequence[dict[str, float]], settled: Container[int]
 ) -> Iterator[Reading]:
-    """Yield each bead without strays, as junk and at every size at which it might be sound."""
+    """Yield each bead without strays: as junk and at every size at which it might be sound, unless it is settled."""
     levels = candidate.emissions.sizes
     if len(candidate.dataset) == 1:  # A lone bead is the typical one.
         yield 0, Makeup(), own[0] | {"size": 0.0}
         return
     for number, bead in enumerate(candidate.dataset.beads):
+        if number in settled:
+            yield number, Makeup(), own[number]
+            continue
         for size in _likely_sizes(windows[number], levels, bead.insisted):
             yield number, Makeup(), own[number] | {"size": size}
         if not bead.insisted:
@@ -130,10 +136,16 @@ def best_readings(seen: Expectation) -> list[Reading]:
     return [best[bead] for bead in sorted(best)]
 
 
+def settled_beads(seen: Expectation) -> set[int]:
+    """List the beads of a usual size that often switch, which leaves no doubt of what they are or of their size."""
+    rates, is_usual = seen.rates, np.abs(seen.candidate.sizes) < priors.SAME_SIZE
+    return set(rates.beads[(rates.weights > 0.99) & is_usual & (rates.n_switches > _MANY_SWITCHES)].tolist())
+
+
 def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
     """Guess where a further level might lie, from the ranges that the beads have for a few seconds at a time."""
     dataset, emissions, best = seen.candidate.dataset, seen.candidate.emissions, best_readings(seen)
-    levels = emissions.sizes
+    levels, settled = emissions.sizes, settled_beads(seen)
     own = [{name: values[name] for name in Makeup().names} for _, _, values in best]
     if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
         own = [values | dict.fromkeys(["hardness", *TRENDS], 0.0) for values in own]
@@ -150,7 +162,7 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
         occupancy = np.full(len(new_levels), 1 / len(new_levels))
         if rare is not None:
             occupancy[rare] = 4 * _RARE
-        return with_levels(dataset, windows, emissions.with_sizes(new_levels), occupancy, own)
+        return with_levels(dataset, windows, emissions.with_sizes(new_levels), occupancy, own, settled)
 
     if len(levels) == 1:
         half_gap = np.sqrt(max(sizes.var() - noise**2, priors.LEAST_DEPTH**2))
@@ -214,6 +226,17 @@ def _flow(windows: Sequence[Windows]) -> dict[str, float]:
 
 def most_varied(windows: Sequence[Windows], most_points: int) -> set[int]:
     """Choose the beads whose range changes most, up to about so many points in all."""
-    order = np.argsort([-of_a_bead.sizes(4).std() for of_a_bead in windows], kind="stable")
+    order = _by_variation(windows)
     points_before = np.cumsum([0, *(len(windows[number].bead) for number in order[:-1])])
     return set(order[points_before < most_points].tolist())
+
+
+def fair_sample(windows: Sequence[Windows], n_points: int) -> list[int]:
+    """Choose beads with about so many points in all, whose ranges change as little and as much as those of the rest."""
+    mean_length = np.mean([len(of_a_bead.bead) for of_a_bead in windows])
+    n_beads = min(max(round(n_points / mean_length), _FEWEST_IN_A_SAMPLE), len(windows))
+    return [int(alike[len(alike) // 2]) for alike in np.array_split(_by_variation(windows), n_beads)]
+
+
+def _by_variation(windows: Sequence[Windows]) -> Array:
+    return np.argsort([-of_a_bead.variation for of_a_bead in windows], kind="stable")

@@ -58,6 +58,11 @@ class Windows:
         return float(np.median(self.sizes(8)))
 
     @cached_property
+    def variation(self) -> float:
+        """Return the SD of its size from one run of a few seconds to another."""
+        return float(self.sizes(4).std())
+
+    @cached_property
     def _independent_squares_per_point(self) -> float:
         """Measure it by how much neighbouring windows differ. A hard wall makes them far more alike than a spring."""
         differences = np.abs(np.diff(self.sizes(1), append=np.inf))

@@ -84,12 +84,13 @@ class StepTables(NamedTuple):
         information : (n_beads, n_densities, n_parts, 7, 7)
             The sum of the scores' outer products, which estimates the curvature if the states were known.
         """
-        weights = posterior * (densities > 1)  # A step that follows no model counts for none.
         if (places := self.all_steps.places_among(self.beads)) is not None:
-            weights[:, places] = weights.copy()
+            points = np.empty_like(places)
+            points[places] = np.arange(len(places))
+            densities, posterior = densities.take(points, axis=1), posterior.take(points, axis=1)
         sums = np.zeros((*self.maps.shape[:-1], 8, 8))
-        for density, its_weights in enumerate(weights):
-            add_scores(self._selection(density), self.maps, self.steps, density, its_weights, sums)
+        for at in range(len(densities)):
+            add_scores(self._selection(at), self.maps, self.steps, at, densities[at], posterior[at], sums)
         return sums[..., 7, :7], sums[..., :7, :7]
 
     def _selection(self, density: int) -> Selection:

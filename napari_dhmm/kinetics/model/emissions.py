@@ -165,7 +165,8 @@ class Emissions:
 
         # These are each density's size, centre and oval, against those of the bead when it is unlooped.
         depths = _depths(shared, 1 if makeup.junk else self.n_levels)
-        departures = [[-depth, depth * shared["flow x"], depth * shared["flow y"], 0, 0] for depth in depths]
+        zero = np.zeros(())
+        departures = [[-depth, depth * shared["flow x"], depth * shared["flow y"], zero, zero] for depth in depths]
         for stray in makeup.strays:
             size, centre_x, centre_y, oval_1, oval_2 = (own[name] for name in makeup.names_of(stray))
             if stray.roams:  # Its centre comes from the trace, and not from the anchor.

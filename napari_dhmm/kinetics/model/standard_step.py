@@ -25,8 +25,8 @@ from .wall_step import WallStep
 
 SQUARED_REACH = 12.0  # Even a harmonic tether is beyond it only once in 160,000 frames.
 JUMP, SPRING, WALL, LN_RMS, SQUARED_GATE, LN_Y = range(6)  # The columns of a step. ln Y takes one for each power.
-_DEGREE = 7  # That of ln Y. It is then right to 0.004, as an RMS over the steps of any tether.
-_N_COLUMNS, _ORDER = LN_Y + _DEGREE + 1, 6  # The table is interpolated by splines of this order.
+DEGREE = 9  # That of ln Y. It is then right to 0.001, as an RMS over the steps of any tether.
+_N_COLUMNS, _ORDER = LN_Y + DEGREE + 1, 6  # The table is interpolated by splines of this order.
 
 _STARTS = np.linspace(0, SQUARED_REACH, 49)  # The values of |z'|^2 at which Y is integrated.
 _MOBILITIES = np.linspace(-7.5, 2.1, 25)
@@ -126,5 +126,5 @@ def _tabulated(mobility: float) -> Array:
     # The polynomial is closest where the bead mostly is.
     ln_visits = ln_boltzmann(_STARTS) + ln_y
     weights = np.sqrt(np.exp(ln_visits - ln_sum(ln_visits)[:, None]) * _TRAPEZOID) + 1e-3
-    polynomials = [polyfit(_STARTS, values, _DEGREE, w=weight) for values, weight in zip(ln_y, weights, strict=True)]
+    polynomials = [polyfit(_STARTS, values, DEGREE, w=weight) for values, weight in zip(ln_y, weights, strict=True)]
     return np.column_stack([np.full_like(wall, jump), spring, wall, ln_rms, np.square(gates), polynomials])

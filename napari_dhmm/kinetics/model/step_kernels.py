@@ -12,7 +12,7 @@ from ...arrays import Array
 from ...compiling import inlined, inner, kernel
 from ..all_steps import FAR_OUT_NM, Selection
 from .emissions import CENTRE_X, CENTRE_Y, HARDNESS, MOBILITY, OVAL_1, OVAL_2, SIZE
-from .standard_step import JUMP, LN_RMS, LN_Y, SPRING, SQUARED_GATE, SQUARED_REACH, WALL
+from .standard_step import DEGREE, JUMP, LN_RMS, LN_Y, SPRING, SQUARED_GATE, SQUARED_REACH, WALL
 
 _BATCH = 256  # The scores of so many steps stay in the processor's fastest cache.
 _NEGLIGIBLE = 1e-3  # A batch in which a state has less than this many steps adds nothing to its sums.
@@ -36,7 +36,8 @@ class _Exponent(NamedTuple):
 @inner
 def _as_exponent(row: Array) -> _Exponent:
     p = row[LN_Y:]
-    return _Exponent(row[JUMP], row[SPRING], row[WALL], row[LN_RMS], (p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7]))
+    ln_y = p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8], p[9]
+    return _Exponent(row[JUMP], row[SPRING], row[WALL], row[LN_RMS], ln_y)
 
 
 @inner
@@ -64,7 +65,8 @@ def _squares(step: _Tuple) -> _Tuple:
 @inlined
 def _ln_density(exponent: _Exponent, start: np.float32, end: np.float32, jump: np.float32) -> np.float32:
     p, s = exponent.ln_y, start
-    ln_y = p[0] + s * (p[1] + s * (p[2] + s * (p[3] + s * (p[4] + s * (p[5] + s * (p[6] + s * p[7]))))))
+    higher_powers = p[5] + s * (p[6] + s * (p[7] + s * (p[8] + s * p[9])))
+    ln_y = p[0] + s * (p[1] + s * (p[2] + s * (p[3] + s * (p[4] + s * higher_powers))))
     return -exponent.jump * jump - (exponent.spring + exponent.wall * end * end) * end - ln_y
 
 
@@ -72,7 +74,7 @@ def _ln_density(exponent: _Exponent, start: np.float32, end: np.float32, jump: n
 def _slope_of_ln_y(exponent: _Exponent, start: np.float32) -> np.float32:
     """Differentiate it by |z'|^2, with Horner's rule."""
     value, slope = _ZERO, _ZERO
-    for power in range(7, -1, -1):
+    for power in range(DEGREE, -1, -1):
         value, slope = value * start + exponent.ln_y[power], slope * start + value
     return slope
 
@@ -109,20 +111,22 @@ def add_ln_densities(
 
 
 @kernel
-def add_scores(selection: Selection, maps: Array, steps: Array, density: int, weights: Array, sums: Array) -> None:
-    """Add the weighted outer products of the steps' scores to the (8, 8) ``sums`` of each part.
+def add_scores(
+    selection: Selection, maps: Array, steps: Array, density: int, densities: Array, posterior: Array, sums: Array
+) -> None:
+    """Add the outer products of the steps' scores, times their posterior, to the (8, 8) ``sums`` of each part.
 
     The eighth score is 1, so the last row holds the weighted sums of the scores themselves.
     """
-    scores, offset = np.ones((8, _BATCH), np.float32), 0
+    scores, weights, offset = np.ones((8, _BATCH), np.float32), np.empty(_BATCH, np.float32), 0
     for bead, parts in enumerate(selection.parts):
         for part in range(len(parts) - 1):
             to_standard, exponent = _as_map(maps[bead, density, part]), _as_exponent(steps[bead, density, part, 0])
             slopes = _as_exponent(steps[bead, density, part, 1]), _as_exponent(steps[bead, density, part, 2])
             for place in range(parts[part], parts[part + 1], _BATCH):
                 n, first = min(parts[part + 1] - place, _BATCH), np.uintp(selection.firsts[bead] + place)
-                its_weights = weights[offset + place : offset + place + n]
-                if _total(its_weights) < _NEGLIGIBLE:
+                batch, its_weights = slice(offset + place, offset + place + n), weights[:n]
+                if _weigh(densities[batch], posterior[batch], its_weights) < _NEGLIGIBLE:
                     continue
                 for field in range(selection.n_fields[bead]):
                     for t in range(np.uintp(n)):
@@ -135,10 +139,12 @@ def add_scores(selection: Selection, maps: Array, steps: Array, density: int, we
 
 
 @inner
-def _total(weights: Array) -> np.float32:
+def _weigh(densities: Array, posterior: Array, weights: Array) -> np.float32:
+    """Fill in the weights, and return their sum. A step that follows no model counts for none."""
     total = _ZERO
     for t in range(len(weights)):
-        total += weights[t]
+        weights[t] = weight = posterior[t] * np.float32(densities[t] > _ONE)
+        total += weight
     return total
 
 

@@ -141,7 +141,8 @@ def test_a_study_has_one_dead_time_whatever_its_order(tmp_path):
     assert study.conditions.resolution_s.min() < coarsest_s
     assert {recording.settings.dead_time for recording in study.recordings.values()} == {coarsest_s}
     ratios = [one.comparisons.set_index("quantity").effect[RESOLVED].tolist() for one in (study, other)]
-    assert ratios[0] == ratios[1] == pytest.approx([1, 1], abs=0.2)  # Both have the same states.
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)  # A recording that is redone has its stored, rounded tracks.
+    assert ratios[0] == pytest.approx([1, 1], abs=0.2)  # Both have the same states.
 
 
 @pytest.mark.slow

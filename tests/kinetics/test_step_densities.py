@@ -114,4 +114,6 @@ def test_the_information_is_the_weighted_sum_of_the_scores_outer_products():
     tables = tables_of(bead, description)
     _, information = tables.derivatives(tables.densities(n_levels=1)[0], weights)
     scores = central_differences(lambda at: ln_densities(bead, at), description, 2e-3)
-    assert information[0, 0, 0] == pytest.approx(scores * weights[:, :-1] @ scores.T, rel=0.005, abs=0.05)
+    wanted = scores * weights[:, :-1] @ scores.T
+    units = np.sqrt(np.outer(np.diag(wanted), np.diag(wanted)))
+    assert information[0, 0, 0] / units == pytest.approx(wanted / units, abs=0.002)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array
-from ...threads import n_cores
 from ..dataset import Dataset
 from ..model.emissions import TRENDS, Emissions, Makeup
 from ..model.transitions import Kinetics
@@ -14,7 +13,8 @@ from ..model.transitions import Kinetics
 Reading = tuple[int, Makeup, dict[str, float]]  # The bead's number, what it is taken to be, and its own parameters.
 
 # The work on a batch of readings, in points. A smaller one is not worth a thread, and a larger one only fills memory.
-_LEAST_WORK, _MOST_WORK = 60_000, 400_000
+# It does not depend on the number of cores, so that any machine rounds alike.
+_LEAST_WORK, _MOST_WORK = 60_000, 300_000
 _WORK_OF_A_PART = 100  # Its tables cost as much as so many points.
 
 
@@ -94,7 +94,7 @@ class Candidate:
     def in_batches(self) -> "Candidate":
         """Regroup the readings for the E-step. Those of a batch have the same time step and the same segments."""
         traits, lengths = self.dataset.traits, self.dataset.lengths
-        most_work = np.clip(lengths[self.beads].sum() / n_cores(), _LEAST_WORK, _MOST_WORK)
+        most_work = np.clip(lengths[self.beads].sum() / 4, _LEAST_WORK, _MOST_WORK)
         batches = []
         for makeup in dict.fromkeys(readings.makeup for readings in self.readings):
             readings = Readings.joined([readings for readings in self.readings if readings.makeup == makeup])

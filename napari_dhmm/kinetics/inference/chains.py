@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from ...arrays import Array, ranges
-from ...threads import in_threads
+from ...threads import in_threads, over_batches
 from ..dataset import Dataset
 from ..model.emissions import Makeup
 from ..model.transitions import Kinetics, Transitions
@@ -177,7 +177,8 @@ class RatesAndReadings:
     ) -> "RatesAndReadings":
         """Without the counts there is only the objective, in half the time."""
         recursion, n_bins = Recursion(dataset, kinetics), None if with_counts else 0
-        smoothed = list(in_threads(lambda chains: recursion.smooth(chains, n_bins=n_bins), all_chains))
+        n_points = sum(len(chains.gates) for chains in all_chains)
+        smoothed = list(over_batches(lambda chains: recursion.smooth(chains, n_bins=n_bins), all_chains, n_points))
         beads = np.concatenate([chains.beads for chains in all_chains])
         is_junk = np.concatenate([np.full(len(chains), chains.makeup.junk) for chains in all_chains])
         ln_weights = np.concatenate([chains.ln_weights for chains in all_chains])

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
-from ...threads import in_threads
+from ...threads import in_threads, over_batches
 from ..model import priors
 from ..model.densities import StepTables
 from ..model.emissions import Makeup, Named
@@ -136,7 +136,9 @@ class Expectation:
         """Its readings may come in another order than they were given in."""
         recursion, batched = Recursion(candidate.dataset, candidate.kinetics), candidate.in_batches()
         batched.dataset.all_steps  # noqa: B018  Or each thread would lay them out.
-        return cls(batched, list(in_threads(lambda batch: _pass_over(batched, batch, recursion), batched.readings)))
+        n_points = batched.dataset.lengths[batched.beads].sum()
+        passed = over_batches(lambda batch: _pass_over(batched, batch, recursion), batched.readings, n_points)
+        return cls(batched, list(passed))
 
     def by_reading(self, name: str) -> Array:
         return np.concatenate([getattr(passed, name) for passed in self.passed])

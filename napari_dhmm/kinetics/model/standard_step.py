@@ -39,9 +39,7 @@ _BEYOND_THE_GATE = 1e-5  # The paper's rho_max is the largest excursion in a con
 
 def standard_steps(mobility: Array, hardness: Array) -> Array:
     """Return (..., 3, n_columns): the step with each of these shapes, and its derivatives by those two."""
-    mobility = np.clip(mobility, _MOBILITIES[0], _MOBILITIES[-1])
-    hardness = np.clip(hardness, _HARDNESSES[0], _HARDNESSES[-1])
-    steps = _interpolated(_series(), np.ravel(mobility), np.ravel(hardness))
+    steps = _interpolated(_series(), np.array(mobility, float).ravel(), np.array(hardness, float).ravel())
     return steps.reshape(*np.shape(mobility), 3, _N_COLUMNS)
 
 
@@ -73,13 +71,16 @@ def _interpolated(series: Array, mobilities: Array, hardnesses: Array) -> Array:
 
 @inner
 def _fill_in_powers(value: float, grid: Array, powers: Array) -> int:
-    """Return the cell of a value. Fill in the powers of its distance from the cell's middle, and their derivatives."""
-    spacing = grid[1] - grid[0]
-    cell = min(max(int((value - grid[0]) / spacing), 0), len(grid) - 2)
+    """Return the cell of a value. Fill in the powers of its distance from the cell's middle, and their derivatives.
+
+    Beyond the grid nothing changes any more.
+    """
+    on_the_grid, spacing = min(max(value, grid[0]), grid[-1]), grid[1] - grid[0]
+    cell = min(max(int((on_the_grid - grid[0]) / spacing), 0), len(grid) - 2)
     powers[0, 0], powers[1, 0] = 1.0, 0.0
     for power in range(1, _ORDER):
-        powers[0, power] = powers[0, power - 1] * (value - grid[cell] - spacing / 2)
-        powers[1, power] = powers[0, power - 1] * power
+        powers[0, power] = powers[0, power - 1] * (on_the_grid - grid[cell] - spacing / 2)
+        powers[1, power] = powers[0, power - 1] * power * (on_the_grid == value)
     return cell
 
 

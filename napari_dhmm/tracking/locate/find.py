@@ -13,6 +13,8 @@ from .states import Search, State, Work
 MIN_SIGNAL = 6.0  # In units of the noise; the best of a search through noise alone reaches about 4.
 MIN_QUALITY = 0.5
 _QUALITY_DROP = 0.2
+# Times a bead's usual amplitude. In a clump, fits that are each made without the others can grow without end.
+_DIMMEST, _BRIGHTEST = 0.2, 10.0
 NEW_FIELDS = 30  # Until then a bead's range is not known.
 LOST_FIELDS = 16  # After that it is only awaited at home.
 
@@ -95,7 +97,8 @@ def find(field: Field, work: Work, bead: State, final: bool) -> None:
             squared_distance(fit.xy, bead.home),
             fit.amounts[AMPLITUDE] / bead.usual_amounts[AMPLITUDE],
         )
-        if not (from_home <= leash**2 and fit.signal > MIN_SIGNAL and fit.quality > least and amplitude > 0.2):
+        is_as_bright = _DIMMEST < amplitude < _BRIGHTEST
+        if not (from_home <= leash**2 and fit.signal > MIN_SIGNAL and fit.quality > least and is_as_bright):
             continue
         # Far from home it may be a passing bead, so what is at home gets its chance too.
         away = from_home / max(6 * bead.spread, 0.25 * limits.reach_px**2)

@@ -18,7 +18,7 @@ import numpy as np
 
 from scripts.doc_tables import ROOT
 
-RELEASE = "8b8b3c0"
+RELEASE = "e39903e"
 # The peak is read by the process itself: a child's own count starts from the size of its parent.
 _PEAK = """
 import atexit, pathlib, re

@@ -154,6 +154,21 @@ def test_a_bead_that_visits_only_some_states_has_lifetimes_as_sharp_as_alone():
         assert view.fit.tau_lb_interval == pytest.approx(nd.fit(view.usable_nm, DT_S).tau_lb_interval, rel=0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("n_looping", [0, 2, 18])
+def test_a_field_that_is_searched_on_a_sample_keeps_its_loops_and_its_strays_apart(n_looping):
+    """Of 24 beads the last six are often held off their anchors, each to another side."""
+    states = paths(24, 7500, [20, 10])
+    states[n_looping:18] = [0 * states[0]] * (18 - n_looping)
+    xy_nm, angles = field(states), np.arange(6)
+    xy_nm[:, 18:] += 110 * np.transpose(states[18:])[..., None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    result = nd.analyze(xy_nm, STILL)
+    assert result.summary.bead[result.summary.verdict == "looping"].tolist() == list(range(n_looping))
+    if n_looping:
+        lifetime = pooled(result).loc["tau_lb_s"]
+        assert lifetime.low < true_dwells_s(states[:n_looping])[1] < lifetime.high
+
+
 def test_a_bead_with_points_but_no_steps_is_too_short_and_one_that_never_moves_is_refused():
     states = paths(4, 2500, [8, 8])
     xy = field(states)

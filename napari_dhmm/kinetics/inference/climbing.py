@@ -89,10 +89,22 @@ class Climber:
                 continue
             is_likely = weight > 0.2
             yield from self._with_each_stray(candidate, (bead, makeup, own), is_likely, tried)
+            if is_likely and not makeup.strays and (bead, "anchor") not in tried:
+                tried.add((bead, "anchor"))
+                yield from self._held_for_most_of_the_time(candidate, (bead, makeup, own))
             if is_likely and (bead, makeup.strays) not in tried and _is_unusual(candidate.emissions, makeup, own):
                 tried.add((bead, makeup.strays))
                 for usual in self._as_a_usual_bead(candidate.emissions, (bead, makeup, own)):
                     yield from self._with_each_stray(candidate, usual, is_likely, tried=set())
+
+    def _held_for_most_of_the_time(self, candidate: Candidate, reading: Reading) -> Iterator[Reading]:
+        """Its centre has then gone to where it is held. So start it again on the anchor that its widest spells show."""
+        bead, makeup, own = reading
+        anchor = self.windows[bead].anchor
+        if anchor.surprise > _SURPRISING:
+            on_the_anchor = own | dict(zip(PLACE, anchor.centre.tolist(), strict=False))
+            guesses = self._with_each_stray(candidate, (bead, makeup, on_the_anchor), searching=True, tried=set())
+            yield from (guess for guess in guesses if "narrow" in guess[1].strays[0].guesses)
 
     def _as_a_usual_bead(self, emissions: Emissions, reading: Reading) -> Iterator[Reading]:
         """A bead may seem junk, odd or changing only for want of a stray. So start it again as none of those."""

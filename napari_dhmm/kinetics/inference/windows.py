@@ -108,13 +108,26 @@ class Windows:
     @cached_property
     def narrow(self) -> Part:
         """Take together the fifth of the trace in which the bead keeps closest to one place."""
-        width = min(3, len(self.sums))
-        sums = self._joined(width)
-        variances = sums[:, _SQUARE] / sums[:, _COUNT] - (sums[:, _X] ** 2 + sums[:, _Y] ** 2) / sums[:, _COUNT] ** 2
-        chosen = sums[variances <= np.quantile(variances, 0.2)].sum(axis=0) / width
+        chosen = self._fifth(widest=False)
         extra_oval = self._part(chosen, 0).oval - self._part(self._running[-1], 0).oval
         of_the_oval = 8 * self._independent_squares(chosen) * np.sum(extra_oval**2)
         return self._part(chosen, self._surprise_of_centre(chosen) + of_the_oval)
+
+    @cached_property
+    def anchor(self) -> Part:
+        """Take the fifth in which it ranges most widely. The surprise is its distance from the narrow one."""
+        chosen = self._fifth(widest=True)
+        from_the_narrow_part = chosen.copy()
+        from_the_narrow_part[[_X, _Y]] -= self.narrow.centre * chosen[_COUNT]
+        return self._part(chosen, float(self._surprise_of_centre(from_the_narrow_part)) / 2)
+
+    def _fifth(self, widest: bool) -> Array:
+        """Sum the fifth of the windows in which the bead's variance is largest, or else least."""
+        width = min(3, len(self.sums))
+        sums = self._joined(width)
+        variances = sums[:, _SQUARE] / sums[:, _COUNT] - (sums[:, _X] ** 2 + sums[:, _Y] ** 2) / sums[:, _COUNT] ** 2
+        ranks = -variances if widest else variances
+        return sums[ranks <= np.quantile(ranks, 0.2)].sum(axis=0) / width
 
     @cached_property
     def first_and_last(self) -> tuple[Part, Part]:

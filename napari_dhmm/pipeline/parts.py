@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..kinetics.field import FieldFit
+from ..kinetics.summary.diagnostics import of_kinds_of_dwell
 from ..kinetics.summary.replicates import Quantities, replicate_names, with_replicates
 from ..messages.diagnostics import Diagnostic
 from .split_recordings import Joined, Member
@@ -28,7 +29,9 @@ def with_parts(
     results = {names: pool.quantities_of(set(names)) for names in {*map(tuple, beads), *by_replicate.values()}}
     of_replicates = [results[names] for names in by_replicate.values() if results[names]]
     population = with_replicates(fitted.population, of_replicates) if of_replicates else fitted.population
-    said = []
+    said = [found for found in population.diagnostics if found.code != "not_exponential"]
+    if len(said) < len(population.diagnostics):  # Its intervals have been widened.
+        said += of_kinds_of_dwell(population)
     if len(of_replicates) > 1:
         units = "replicates" if any(named) else "recordings"
         said.append(Diagnostic("over_replicates", {"n": len(of_replicates), "units": units}))
@@ -38,4 +41,4 @@ def with_parts(
         {"recording": results[tuple(names)], "replicate": results[by_replicate[replicate]] if replicate else {}}
         for names, replicate in zip(beads, replicates, strict=True)
     ]
-    return replace(fitted, population=replace(population, diagnostics=(*population.diagnostics, *said))), parts
+    return replace(fitted, population=replace(population, diagnostics=tuple(said))), parts

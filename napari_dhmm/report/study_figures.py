@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..io.result_folder.csv_files import write_csv
+from ..messages.names import counted
 from ..tables.study_tables import StudyTables
 from . import draw, scheme, study_plots
 from .fonts import can_be_drawn
@@ -24,11 +25,11 @@ _Makers = dict[str, tuple[Callable[[StudyTables], list[Plot]], str]]
 _LIFETIMES = {
     "tau_lb": ("tau_lb_s", "The time for a loop to break."),
     "unlooped_lifetime": ("mean_unlooped_dwell_s", "The time until the next loop forms."),
-    "resolved_looped_dwell": (
-        "resolved_looped_dwell_s",
-        "How long loops last, with dwells under the dead time merged.",
+    "resolved_looped_dwell": ("resolved_looped_dwell_s", "How long loops last, with dwells under {dead_time} merged."),
+    "resolved_unlooped_dwell": (
+        "resolved_unlooped_dwell_s",
+        "The time between loops, with dwells under {dead_time} merged.",
     ),
-    "resolved_unlooped_dwell": ("resolved_unlooped_dwell_s", "The time between loops, with brief dwells merged."),
     "tau_lf": ("tau_lf_s", "The time for a loop to form, counted while one can."),
 }
 _SIDE_BY_SIDE: _Makers = {
@@ -75,13 +76,15 @@ class StudyFigure:
 def figures(study: StudyTables, *, needs_fonts: bool = False) -> Iterator[StudyFigure]:
     """A file that ``needs_fonts`` gets a number in place of any name that no installed font can draw."""
     stand_ins = _stand_ins(study) if needs_fonts else {}
-    points = f" {_POINTS}{_REPLICATES * (len(study.replicates) > 0)}"
+    points = f" {_POINTS}{_REPLICATES * (len(study.replicates) > 0)} {_counts(study)}"
+    dead_time = f"{study.conditions.get('dead_time_s', pd.Series(dtype=float)).max():g} s"
     for makers, more in ((_SIDE_BY_SIDE, points), (_OTHERS, "")):
         for name, (maker, caption) in makers.items():
             for plot in maker(study):
                 shown, key = _with_stand_ins(replace(plot, title=""), stand_ins)
                 paint = partial(draw.on_axes, plot=shown)
-                yield StudyFigure(name, caption + more + key, paint, _numbers(plot), draw.height_of_names_in(shown))
+                text = caption.format(dead_time=dead_time) + more + key
+                yield StudyFigure(name, text, paint, _numbers(plot), draw.height_of_names_in(shown))
     states, rates = (
         study.shared.get(name, pd.DataFrame(columns=["condition"])) for name in ("shared_states", "shared_rates")
     )
@@ -91,6 +94,16 @@ def figures(study: StudyTables, *, needs_fonts: bool = False) -> Iterator[StudyF
             caption = " ".join([f"{name}: {scheme.CAPTION}", *scheme.scheme_sentences(own_states, own_rates)])
             paint = partial(scheme.draw_scheme, states=own_states, rates=own_rates)
             yield StudyFigure(f"scheme_{at}", caption, paint, own_rates)
+
+
+def _counts(study: StudyTables) -> str:
+    """Say how many beads and replicates stand behind each condition."""
+    n_replicates = study.replicates.get("condition", pd.Series()).value_counts()
+    parts = []
+    for row in study.conditions.to_dict("records"):
+        n = n_replicates.get(row["condition"], 0)
+        parts.append(f"{row['condition']}, {counted(int(row['n_beads']), 'bead')}" + f" in {n} replicates" * int(n > 1))
+    return f"The data are: {'; '.join(parts)}."
 
 
 def is_in_the_answer(figure: StudyFigure, study: StudyTables) -> bool:

@@ -83,7 +83,7 @@ def _by_condition(study: StudyTables, name: str, of_a_bead: str, label: str, sum
         value, low, high = (conditions[f"{name}{part}"].to_numpy(float)[own] for part in ("", "_low", "_high"))
         bars = np.where(np.isfinite(value), [low, high], np.nan).T.ravel()
         series.append(Series(x[own].repeat(2), bars, colour, "bars"))
-        series.append(Series(x[own], value, colour, "squares", construct or summary))
+        series.append(Series(x[own], value, colour, "squares", construct or ("mean" if len(replicates) else summary)))
     columns = {name: "value", f"{name}_low": "low", f"{name}_high": "high"}
     points = {"condition": conditions.rename(columns=columns), "replicate": replicates.rename(columns=columns)}
     table = pd.concat(

@@ -79,12 +79,14 @@ def states_table(study: StudyTables) -> Table:
 def remarks(study: StudyTables) -> list[str]:
     whose = "The numbers are those of the beads that can loop." if quantities(study) else "No bead was seen to loop."
     found = [whose, "Brackets are 95% intervals."]
+    if quantities(study) and (study.conditions.get("beads_that_loop", pd.Series()) == 0).any():
+        found.append("Where no bead looped, there is no loop lifetime to give or to compare.")
     if n_junk := int((study.beads.status == "junk").sum()):
         found.append(f"{counted(n_junk, 'junk tether')} {'is' if n_junk == 1 else 'are'} not counted.")
     if len(dead_times_s := study.conditions.get("dead_time_s", pd.Series()).dropna()):
-        merged = f"those under a dead time of {dead_times_s.max():g} s are merged."
-        is_leading = study.lifetimes == wording.RESOLVED_DWELLS
-        found.append(
-            f"Many dwells are too brief to see, so {merged}" if is_leading else f"For the resolved dwells, {merged}"
-        )
+        dead_time = f"a dead time of {dead_times_s.max():g} s"
+        if study.lifetimes == wording.RESOLVED_DWELLS:
+            found.append(f"Many dwells are too brief to see, so those under {dead_time} are merged.")
+        else:
+            found.append(f"conditions.csv also has the resolved dwells, for {dead_time}.")
     return found

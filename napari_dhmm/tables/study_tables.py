@@ -88,7 +88,7 @@ def condition_row(name: str, pooled: pd.DataFrame, beads: pd.DataFrame, headline
     spreads = pooled.set_index("quantity").spread
     row |= {"tau_lf_spread": spreads["tau_lf_s"], "tau_lb_spread": spreads["tau_lb_s"]}
     mean_nm, margin_nm = beads.rms_nm.mean(), beads.rms_nm.sem() * stdtrit(len(beads) - 1, 0.975)
-    row |= {"rms_nm": mean_nm, "rms_nm_low": mean_nm - margin_nm, "rms_nm_high": mean_nm + margin_nm}
+    row |= {"rms_nm": mean_nm, "rms_nm_low": np.maximum(mean_nm - margin_nm, 0), "rms_nm_high": mean_nm + margin_nm}
     row |= {column: common(column) for column in ORIGIN_COLUMNS} | {"caveats": " ".join(headline)}
     for own in pooled[pooled.quantity.isin(_WITH_A_MEAN)].to_dict("records"):
         row |= {f"{own['quantity']}_{part}": own.get(part, np.nan) for part in ("bead_mean", "bead_sem", "n_averaged")}
@@ -108,7 +108,7 @@ def rms_over_replicates(replicates: pd.DataFrame) -> dict[str, float]:
     """The RMS columns of a condition's row, from the rows of its two or more replicates."""
     each = [measured(Estimate(*three), in_ln=False) for three in replicates[_RMS_COLUMNS].to_numpy(float)]
     mean = mean_of(each, weighted=False)
-    return dict(zip(_RMS_COLUMNS, (mean.value, *mean.limits), strict=True))
+    return dict(zip(_RMS_COLUMNS, (mean.value, *mean.limits.clip(min=0)), strict=True))
 
 
 def _side_by_side(quantities: pd.DataFrame) -> dict[str, object]:

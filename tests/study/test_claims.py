@@ -3,12 +3,13 @@
 import hashlib
 import json
 import shutil
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import IN_NM, ROOT, harmonic, run, switching
+from helpers import IN_NM, ROOT, harmonic, read_report, run, switching
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -90,6 +91,9 @@ def test_figures_are_saved_with_their_numbers_and_drawn_on_any_axes(project):
         assert (figures / f"{name}.svg").is_file() and len(pd.read_csv(figures / f"{name}.csv"))
         assert f"{name}.svg: " in (figures / "captions.txt").read_text(encoding="utf-8")
         assert study.plot(name, Figure().add_subplot()).has_data()
+    captions = (figures / "captions.txt").read_text(encoding="utf-8")
+    assert "wild type, 15 beads in 3 replicates" in captions
+    assert f"dwells under {study.conditions.dead_time_s.max():g} s merged" in captions
     assert pd.read_csv(figures / "tau_lb.csv").point.value_counts().to_dict() == {
         "bead": 30,
         "replicate": 6,
@@ -108,6 +112,18 @@ def test_figures_are_saved_with_their_numbers_and_drawn_on_any_axes(project):
     with pytest.raises(nd.DhmmError, match=r"There are: .*states.* Give a bead"):
         recording.plot("trace")
     assert max(len(repr(own)) for own in (study, recording, recording.bead(0).fit)) < 130
+
+
+def test_two_unlike_days_give_no_negative_range_and_an_empty_lifetime_is_explained(tmp_path):
+    rows = []
+    for (condition, looped_nm), (day, size) in product({"loops": 180, "dead": 300}.items(), {"a": 1, "b": 1.2}.items()):
+        levels_nm = [np.where(switching(3000, (200, 200), bead), looped_nm, 300) * size for bead in range(2)]
+        beads = [harmonic(3000, own, seed=2 * len(rows) + at) for at, own in enumerate(levels_nm)]
+        np.save(tmp_path / f"{condition}_{day}.npy", np.stack(beads, axis=1))
+        rows.append({"file": tmp_path / f"{condition}_{day}.npy", "condition": condition, "day": day})
+    study = nd.analyze_study(pd.DataFrame(rows), IN_NM, tmp_path / "out")
+    assert study.conditions.rms_nm_low.min() == 0 and np.isnan(study.conditions.tau_lb_s[1])
+    assert "Where no bead looped, there is no loop lifetime" in read_report(tmp_path / "out")
 
 
 def test_the_kaplan_meier_curve_is_scipys():

@@ -26,11 +26,12 @@ def of_the_pool(account: Account, population: Population) -> Iterator[Diagnostic
         yield Diagnostic("not_at_equilibrium")
     if (n_loops := int(sum(tally.n_loops.sum() for tally in account.sound_tallies))) < FEW_LOOPS:
         yield Diagnostic("few_loops", {"n": n_loops})
-    if population.quantities["unseen_dwells_decide"].value != 1:  # The answer itself says so then.
-        yield from _of_kinds_of_dwell(population)
+    yield from of_kinds_of_dwell(population)
 
 
-def _of_kinds_of_dwell(population: Population) -> Iterator[Diagnostic]:
+def of_kinds_of_dwell(population: Population) -> Iterator[Diagnostic]:
+    if population.quantities["unseen_dwells_decide"].value == 1:  # The answer itself says so then.
+        return
     for brief, long in zip(population.components[::2], population.components[1::2], strict=True):
         values: dict[str, object] = {"state": state_name(brief.state, len(population.occupancy))}
         for name, kind in (("brief", brief), ("long", long)):

@@ -30,8 +30,9 @@ from ..threads import in_threads, one_blas_thread
 from ..traces.clean import Cleaned, clean
 from ..traces.left_out import keeps_its_states
 from ..traces.screening import fewest_points
-from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace
+from ..traces.trace import FOUND_BY_THE_FIT, Flag, Trace, only_ok
 from .controls import Control, step_sources
+from .offsets import offset_of_the_loops_nm
 from .parts import with_parts
 from .split_recordings import Member, joined
 
@@ -116,22 +117,40 @@ class Prepared:
             return self  # Only the bead itself shows where such a stage is, at any time.
         flags = self._flags_of_strays(fitted)
         is_alone = fitted.pool is not None and len(fitted.pool.names) == 1 and self.cleaned.drift_method == "self"
+        offsets_nm: dict[BeadId, Array] = {}
         for trace in self.accepted:
             bead, result = trace.track.bead, fitted.beads[self.name(trace)]
-            # A drift that follows a bead off its anchor makes that time look like a loop. So leave its loops out too.
-            if not keeps_its_states(trace.track, self.settings) and (is_alone or "off_anchor" in result.strays):
-                is_unlooped = (flags.get(bead, Flag.OK) == Flag.OK) & (result.combined.states[0] <= 0)
-                if _ENOUGH_FOR_THE_DRIFT < is_unlooped.mean() < 1:
-                    flags[bead] = np.where(is_unlooped, Flag.OK, Flag.OFF_ANCHOR)
+            if keeps_its_states(trace.track, self.settings) or not (is_alone or "off_anchor" in result.strays):
+                continue
+            # A drift that follows a bead off its anchor makes that time look like a loop. So take the offset out of its
+            # loops if it is known, and else leave them out.
+            is_no_stray, is_looped = flags.get(bead, Flag.OK) == Flag.OK, result.combined.states[0] > 0
+            if is_alone and (offset_nm := self._offset_nm(trace, is_looped, is_no_stray)) is not None:
+                offsets_nm[bead] = np.outer(is_looped, offset_nm)
+            elif _ENOUGH_FOR_THE_DRIFT < np.mean(is_no_stray & ~is_looped) < 1:
+                flags[bead] = np.where(is_no_stray & ~is_looped, Flag.OK, Flag.OFF_ANCHOR)
         shares = [np.mean(of_a_bead != Flag.OK) for of_a_bead in flags.values()]
-        if sum(shares) <= _SHIFTS_THE_DRIFT * len(self.accepted):
+        if sum(shares) <= _SHIFTS_THE_DRIFT * len(self.accepted) and not offsets_nm:
             return self
-        cleaned = clean(self.recording, self.settings, flags)
+        return replace(self, cleaned=self._cleaned_again(flags, offsets_nm))
+
+    def _offset_nm(self, trace: Trace, is_looped: Array, is_no_stray: Array | bool) -> Array | None:
+        raw_nm = np.where(np.reshape(is_no_stray, (-1, 1)), only_ok(trace.track.xy_nm, trace.flags)[0], np.nan)
+        least_nm = priors.AT_A_SITE.least_departure * trace.rms_nm
+        return offset_of_the_loops_nm(raw_nm, is_looped, self.recording.dt_s, least_nm)
+
+    def _cleaned_again(self, flags: Mapping[BeadId, Array], offsets_nm: Mapping[BeadId, Array]) -> Cleaned:
+        """The stage is estimated without what is flagged and less the (n, 2) offsets. The traces keep both."""
+        tracks = [
+            replace(track, xy_nm=track.xy_nm - offsets_nm[track.bead]) if track.bead in offsets_nm else track
+            for track in self.recording.tracks
+        ]
+        cleaned = clean(replace(self.recording, tracks=tracks), self.settings, flags)
         traces = [
-            replace(before, xy_nm=after.xy_nm, anchors_nm=after.anchors_nm)
+            replace(before, xy_nm=after.xy_nm + offsets_nm.get(before.track.bead, 0), anchors_nm=after.anchors_nm)
             for before, after in zip(self.cleaned.traces, cleaned.traces, strict=True)
         ]
-        return replace(self, cleaned=replace(cleaned, traces=traces))
+        return replace(cleaned, traces=traces)
 
     def with_strays_flagged(self, fitted: FieldFit) -> "Prepared":
         flags = self._flags_of_strays(fitted)

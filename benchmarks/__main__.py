@@ -6,7 +6,7 @@ from . import field, kinetics, live, review, tracking, viewer, whole_run
 
 if __name__ == "__main__":
     publish(
-        "benchmarks.md",
+        ["benchmarks.md"],
         {
             "kinetics": ("Peer", kinetics.measure),
             "field": ("Peer or limit", field.measure),

@@ -28,12 +28,11 @@ class Row:
         return [self.earlier] * bool(self.earlier) + [f"MISSED: {self.target}"] * (not self.met)
 
 
-def publish(page, sections):
-    """Run the sections named on the command line, or all, and rewrite their tables in docs/``page``.
+def publish(pages, sections):
+    """Run the sections named on the command line, or all, and rewrite their tables in whichever of the ``pages`` has them.
 
     A section without a reference yields the lines of its own table.
     """
-    path = ROOT / "docs" / page
     for name in sys.argv[1:] or sections:
         reference, measure = sections[name]
         lines = [f"| | {reference} | Measured |", "|---|---|---|"] if reference else []
@@ -41,7 +40,7 @@ def publish(page, sections):
             lines.append(row if isinstance(row, str) else f"| {row.what} | {row.reference} | {row.measured} |")
             print(lines[-1], *getattr(row, "remarks", ()), flush=True)
         table = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
-        text = path.read_text(encoding="utf-8")
-        path.write_text(
-            re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _, table=table: table, text, flags=re.S), encoding="utf-8"
-        )
+        for path in (ROOT / "docs" / page for page in pages):
+            text = path.read_text(encoding="utf-8")
+            text = re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _, table=table: table, text, flags=re.S)
+            path.write_text(text, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Makes the figures in docs/validation.md: python -m scripts.validation [SECTION ...]"""
+"""Makes the figures in docs/validation.md and measurements.md: python -m scripts.validation [SECTION ...]"""
 
 from ..doc_tables import publish
 from . import (
@@ -20,7 +20,7 @@ from . import (
 
 if __name__ == "__main__":
     publish(
-        "validation.md",
+        ["validation.md", "measurements.md"],
         {
             "table1": ("Paper", paper.table1),
             "changes": ("Paper", paper.change_points),

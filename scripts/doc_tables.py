@@ -29,7 +29,7 @@ class Row:
 
 
 def publish(pages, sections):
-    """Run the sections named on the command line, or all, and rewrite their tables in whichever of the ``pages`` has them.
+    """Run the sections named on the command line, or all, and rewrite their tables in the ``pages``.
 
     A section without a reference yields the lines of its own table.
     """

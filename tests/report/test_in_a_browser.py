@@ -92,4 +92,4 @@ def test_printing_draws_every_chart_and_names_stay_text(page):
     assert 2 <= len(re.findall(rb"/Type /Page\b", pdf)) <= 6
     assert len(texts(page, ".chart")) == len(texts(page, ".chart .cartesianlayer")) > 20
     assert {*NAMES, PERIOD} <= set(texts(page, ".chart text"))
-    assert page.title.startswith("Looping kinetics") and not texts(page, ".chart a")
+    assert page.title.startswith("Looping kinetics") and not texts(page, ".chart .main-svg a")

@@ -47,11 +47,11 @@ def _measured(scene, rng):
     return scene.measured(ERROR_NM, rng).dropna()
 
 
-def _tether(setup, loops, unlooped_s, looped_s):
+def _tether(setup, loops, unlooped_s, looped_s, **more):
     """Return a tether and its truth."""
     if loops:
-        return setup.looping(unlooped_s, looped_s), kinetics(unlooped_s, looped_s)
-    return setup.control, NO_LOOPS
+        return setup.looping(unlooped_s, looped_s, **more), kinetics(unlooped_s, looped_s)
+    return replace(setup.control, **more), NO_LOOPS
 
 
 def _true_dwells(looped, step_s):
@@ -263,8 +263,9 @@ def experiment(rng, setup, faults, loops=True):
     n_beads, looped_s = round(log_uniform(rng, 3, 60)), log_uniform(rng, 10, 40)
     n_junk = int(n_beads * rng.uniform(0, 0.5) + 0.5 * (n_beads > 3)) * ("junk" in faults)
     with_protein = _shortened(setup, rng.uniform(0, 0.3) * ("compaction" in faults))
-    sound, truth = _tether(with_protein, loops, looped_s * log_uniform(rng, 0.5, 3), looped_s)
-    sound = replace(sound, shortening=rng.uniform(0.15, 0.45) * ("steady" in faults))
+    unlooped_s = looped_s * log_uniform(rng, 0.5, 3)
+    shortening = round(rng.uniform(0.15, 0.45) * 20) / 20 * ("steady" in faults)
+    sound, truth = _tether(with_protein, loops, unlooped_s, looped_s, shortening=shortening)
     junk = [replace(setup.control, length_bp=setup.length_bp * share) for share in rng.uniform(0.25, 0.85, n_junk)]
     size, along, across = rng.normal(0, 0.03, (3, n_beads))
     shapes = np.exp(size)[:, None, None] * np.array([[1 + along, across], [across, 1 - along]]).T

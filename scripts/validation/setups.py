@@ -30,7 +30,7 @@ class Setup:
 
     def looping(self, unlooped_s, looped_s, **more):
         """A tether with these mean dwells by the clock."""
-        tau_lf_s = unlooped_s * _unlooped(self)[0]
+        tau_lf_s = unlooped_s * _unlooped(self, more.get("shortening", 0.0))[0]
         return replace(self.control, tau_lf_s=tau_lf_s, tau_lb_s=looped_s, **more)
 
     @property
@@ -43,9 +43,9 @@ class Setup:
 
 
 @cache
-def _unlooped(setup):
-    """The share of the time in which a loop can form, and the RMS."""
-    xyz_nm, _, slack = setup.control.run(50_000, 0.04, np.random.default_rng(0))
+def _unlooped(setup, shortening=0.0):
+    """Give the share of the time in which a loop can form, which is less for DNA that shortens, and the RMS."""
+    xyz_nm, _, slack = replace(setup.control, shortening=shortening).run(50_000, 0.04, np.random.default_rng(0))
     return slack.mean(), np.sqrt(np.mean(xyz_nm[:, 0] ** 2 + xyz_nm[:, 1] ** 2))
 
 

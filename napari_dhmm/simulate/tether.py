@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..compiling import kernel
+from ..compiling import inlined, kernel
 from ..kinetics.model.sampling import regime_schedule
 
 UNLOOPED, LOOPED, ADSORBED = range(3)
@@ -135,7 +135,7 @@ class _Physics(NamedTuple):
 Vector = tuple[float, float, float]
 
 
-@kernel
+@inlined
 def _extension(bead: Vector, facing: Vector, anchor_x: float, anchor_y: float, physics: _Physics) -> float:
     """From an anchor to the chain's end on the bead, which lies in the direction ``facing`` from its centre."""
     x, y, height = bead[0] - anchor_x, bead[1] - anchor_y, bead[2] + physics.radius
@@ -145,7 +145,7 @@ def _extension(bead: Vector, facing: Vector, anchor_x: float, anchor_y: float, p
     return math.sqrt((x + radius * facing[0]) ** 2 + (y + radius * facing[1]) ** 2 + (height + radius * facing[2]) ** 2)
 
 
-@kernel
+@inlined
 def _chain_energy(extension: float, contour: float) -> float:
     """The free energy of Marko and Siggia."""
     stretch = extension / contour
@@ -154,7 +154,7 @@ def _chain_energy(extension: float, contour: float) -> float:
     return contour / _PERSISTENCE_NM * (0.25 / (1 - stretch) - 0.25 * (1 + stretch) + 0.5 * stretch**2)
 
 
-@kernel
+@inlined
 def _energy(bead: Vector, facing: Vector, state: int, site: tuple[float, float], physics: _Physics) -> float:
     if bead[2] < 0:
         return _FORBIDDEN
@@ -170,7 +170,7 @@ def _energy(bead: Vector, facing: Vector, state: int, site: tuple[float, float],
     return energy
 
 
-@kernel
+@inlined
 def _moved(
     bead: Vector, facing: Vector, state: int, site: tuple[float, float], physics: _Physics, rng: np.random.Generator
 ) -> tuple[Vector, Vector]:

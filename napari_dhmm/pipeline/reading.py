@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis import load
+from ..io.checksums import Checksum
 from ..io.inputs import Description, changed_while_read, described_while_read
 from ..io.movies.movie import Movie
 from ..io.movies.timing import DOUBTFUL_INTERVALS
@@ -25,8 +26,8 @@ def read_input(
     source: Any, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
 ) -> tuple[RawTracks, Description]:
     """Read a recording, and describe the files that it was read from."""
-    with described_while_read(source, settings) as description:
-        recording = read_recording(source, settings, progress, checkpoints)
+    with described_while_read(source, settings) as (description, checksum):
+        recording = read_recording(source, settings, progress, checkpoints, checksum)
     if changed_while_read(description):
         note = (
             f"'{description['name']}' was still being written. This result holds the {len(recording.frames)} frames "
@@ -37,7 +38,11 @@ def read_input(
 
 
 def read_recording(
-    source: Any, settings: Settings, progress: Progress = silent, checkpoints: Path | None = None
+    source: Any,
+    settings: Settings,
+    progress: Progress = silent,
+    checkpoints: Path | None = None,
+    checksum: Checksum | None = None,
 ) -> RawTracks:
     if is_result_folder(source):
         return stored_recording(load(source), settings).between(settings.start, settings.end)
@@ -46,9 +51,9 @@ def read_recording(
     from ..tracking.movie import track_movie  # Imported on use: a table needs none of it.
 
     if isinstance(source, Movie):
-        return track_movie(source, settings, progress, checkpoints)
+        return track_movie(source, settings, progress, checkpoints, checksum)
     with open_movie(source, settings) as movie:
-        return track_movie(movie, settings, progress, checkpoints)
+        return track_movie(movie, settings, progress, checkpoints, checksum)
 
 
 def stored_recording(result: ResultTables, settings: Settings) -> RawTracks:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DhmmError
-from ..io.inputs import describe_input
+from ..io.inputs import checksum_of, still_describes
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.folder import is_study as is_study
@@ -93,9 +93,9 @@ def _is_result_of(job: Job, folder: Path, settings: Settings) -> bool:
     then = result_folder.read_run(folder)["input"]
     if job.path.is_file() and then.get("bytes") != job.path.stat().st_size:
         return False
-    if not then.get("sha256"):  # Results before format 3 have only the name and the size.
+    if not checksum_of(then):  # Results before format 3 have only the name and the size.
         return then["name"] == job.path.name
-    return then["sha256"] == describe_input(job.path, settings)["sha256"]
+    return still_describes(then, job.path, settings)
 
 
 def _stored(job: Job) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import TO_OVERWRITE, DhmmError
-from ..io.inputs import Description, describe_input, option_inputs
+from ..io.inputs import Description, checksum_of, option_inputs, still_describes
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv
 from ..io.result_folder.own_files import edited_files
@@ -97,8 +97,8 @@ def fit_key(
     names = (options_of_stage("reading") | options_of_stage("fit")) - set(FILE_OPTIONS)
     decisive = [
         [
-            source.get("sha256") or source["name"],
-            {option: file.get("sha256") or file["name"] for option, file in inputs.items()},
+            checksum_of(source) or source["name"],
+            {option: checksum_of(file) or file["name"] for option, file in inputs.items()},
             settings.model_dump(mode="json", include=names, exclude_defaults=True),
             replicate,
         ]
@@ -147,11 +147,10 @@ def _why_read_again(
     if not _can_be_read(folder, run) or {f"{name}.csv" for name in run["tables"]} & edited_files(folder):
         return "a table of its result was changed or deleted"
     changed = _changed_reading(run, settings)
-    then, now = (described.get("background", {}).get("sha256") for described in (run["option_inputs"], inputs))
+    then, now = (checksum_of(described.get("background", {})) for described in (run["option_inputs"], inputs))
     if changed := changed | ({"background"} if then != now else set()):
         return f"{_flags(changed)} changed"
-    checksum = run["input"].get("sha256")
-    if not checksum or checksum != describe_input(job.path, settings)["sha256"]:
+    if not still_describes(run["input"], job.path, settings):
         return "its file has changed"
     return ""
 

@@ -12,6 +12,7 @@ import pandas as pd
 from .. import __version__
 from ..analysis import load
 from ..errors import DhmmError
+from ..io.inputs import algorithm_of, checksum_of
 from ..io.result_folder import folder as result_folder
 from ..io.result_folder.csv_files import read_csv, write_csv
 from ..io.result_folder.own_files import SHARED_TABLES, own_files
@@ -105,7 +106,7 @@ def write_summary(outcomes: list[Outcome], plan: Plan, out: Path) -> tuple[Study
     provenance = {
         "version": __version__,
         "libraries": library_versions(),
-        "inputs": [{"path": source["path"], "sha256": source.get("sha256")} for source in inputs],
+        "inputs": [{"path": source["path"], algorithm_of(source): checksum_of(source)} for source in inputs],
     }
     with result_folder.staged(out) as stage:
         for name, table in tables.items():

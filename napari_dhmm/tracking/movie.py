@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import __version__
 from ..arrays import Array
+from ..io.checksums import Checksum
 from ..io.movies.movie import Movie
 from ..io.movies.repeats import Distinct, without_repeats
 from ..io.movies.timing import Timing, pixel_size_of
@@ -36,7 +37,14 @@ _CHECKPOINT_S = 3.0
 SHORTEST_TRACK_FRAMES = 50
 
 
-def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoints: Path | None = None) -> RawTracks:
+def track_movie(
+    movie: Movie,
+    settings: Settings,
+    progress: Progress,
+    checkpoints: Path | None = None,
+    checksum: Checksum | None = None,
+) -> RawTracks:
+    """The ``checksum`` of the movie's files is given each frame as it is read."""
     # A file has lost its repeats when it was opened. An array is shown as it is, so its frames keep their numbers.
     stored, movie = movie, movie if movie.path else without_repeats(movie)
     numbers = movie.kept if isinstance(movie, Distinct) and movie is not stored else np.arange(len(movie))
@@ -51,13 +59,13 @@ def track_movie(movie: Movie, settings: Settings, progress: Progress, checkpoint
         timing = Timing.of(movie, settings, is_interlaced=True)
     dust, background = np.zeros(0, np.int64), found.background
     if settings.tracker == "trackpy":
-        with closing(_blocks(movie, first, first, stop, progress)) as blocks:
+        with closing(_blocks(movie, first, first, stop, progress, checksum)) as blocks:
             positions = track_every_field(blocks, found)
     else:
         checkpoint = None
         if checkpoints and movie.path:
             checkpoint = Checkpoint(checkpoints, _identity(movie, settings, found, [first, stop, pixel_size]))
-        positions, tracker = _track_fast(movie, first, stop, found, progress, checkpoint)
+        positions, tracker = _track_fast(movie, first, stop, found, progress, checkpoint, checksum)
         dust, background = tracker.dust, tracker.background
     slots = timing.slots[first:stop]
     frames = np.full(slots[-1] - slots[0] + 1, -1)
@@ -101,16 +109,24 @@ def _identity(movie: Movie, settings: Settings, found: Survey, more: list[Any]) 
     return [__version__, movie.name, zlib.crc32(repr(files).encode()), chosen, *learned, *more]
 
 
-def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress) -> Generator[Array]:
+def _blocks(
+    movie: Movie, first: int, resume: int, stop: int, progress: Progress, checksum: Checksum | None
+) -> Generator[Array]:
     """Frames from ``resume`` on. The next block is read while this one is tracked; each is valid until then."""
     frame_bytes = movie.size // len(movie) * movie.dtype.itemsize
     # Eight frames at a time make good use of the processor's cache.
     size = 2 ** int(np.clip(np.log2(np.clip(8, _BLOCK_BYTES / frame_bytes, _LARGEST_BLOCK_BYTES / frame_bytes)), 0, 8))
     buffers = np.empty((2, size, *movie.shape[1:]), movie.dtype)
+
+    def read(start: int, buffer: Array) -> Array:
+        block = movie.read(start, min(start + size, stop), buffer)
+        if checksum:
+            checksum.follow(movie, start, block)
+        return block
+
     with ThreadPoolExecutor(1) as reader:
         reads = (
-            reader.submit(movie.read, start, min(start + size, stop), buffers[number % 2])
-            for number, start in enumerate(range(resume, stop, size))
+            reader.submit(read, start, buffers[number % 2]) for number, start in enumerate(range(resume, stop, size))
         )
         coming, done = next(reads, None), resume - first
         while coming is not None:
@@ -122,7 +138,13 @@ def _blocks(movie: Movie, first: int, resume: int, stop: int, progress: Progress
 
 
 def _track_fast(
-    movie: Movie, first: int, stop: int, found: Survey, progress: Progress, checkpoint: Checkpoint | None
+    movie: Movie,
+    first: int,
+    stop: int,
+    found: Survey,
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+    checksum: Checksum | None,
 ) -> tuple[list[Positions], Tracker]:
     positions, snapshot = checkpoint.load() if checkpoint else ([], None)
     if snapshot:
@@ -130,7 +152,7 @@ def _track_fast(
     else:
         tracker = _rehearsed(found, movie, first, stop).tracker()
     saved_at = time.monotonic()
-    with closing(_blocks(movie, first, first + tracker.n_frames, stop, progress)) as blocks:
+    with closing(_blocks(movie, first, first + tracker.n_frames, stop, progress, checksum)) as blocks:
         for block in blocks:
             positions += tracker.feed(block)
             if checkpoint and tracker.n_frames % TICK == 0 and time.monotonic() - saved_at >= _CHECKPOINT_S:

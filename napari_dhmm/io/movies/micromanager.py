@@ -266,6 +266,10 @@ class Stack(Movie):
         pixels = self._open[plane.path].read(int(np.prod(shape)) * stored.itemsize)
         return to_grey(np.frombuffer(pixels, stored).reshape(shape))
 
+    def stored_at(self, index: int) -> tuple[Path, int] | None:
+        plane, (shape, stored) = self._planes[index], self._stored
+        return (plane.path, plane.offset) if len(shape) == 2 and stored.isnative else None
+
     def close(self) -> None:
         while self._open:
             self._open.popitem()[1].close()

@@ -82,6 +82,10 @@ class Movie(ABC):
             ) from error
         return block
 
+    def stored_at(self, index: int) -> tuple[Path, int] | None:
+        """Give the file and the offset of a frame, if it lies there byte for byte as ``read`` gives it."""
+        return None
+
     def note_cut_short(self, expected: int | None) -> None:
         of = f" of {expected}" if expected else ""
         self.warnings.append(f"'{self.name}' is cut short: {len(self)}{of} frames are complete, and those are used.")

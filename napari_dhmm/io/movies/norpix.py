@@ -42,16 +42,19 @@ class SeqMovie(Movie):
         stamps = []
         with path.open("rb", buffering=0) as file:
             for index in range(len(self)):
-                file.seek(self._start + index * self._stride + frame_bytes)
+                file.seek(self._offset(index) + frame_bytes)
                 stamps.append(struct.unpack("<IHH", file.read(8)))
         self.times_s = (np.array(stamps) - (stamps[0][0], 0, 0)) @ (1, 1e-3, 1e-6 * (version >= 5))
         self.interval_s, self.interval_is_requested = 1 / rate if rate > 0 else None, True
 
+    def _offset(self, index: int) -> int:
+        return self._start + index * self._stride
+
     def _frame(self, index: int) -> Array:
         pixels = np.fromfile(
-            self._source,
-            self.dtype.newbyteorder("<"),
-            self.size // len(self),
-            offset=self._start + index * self._stride,
+            self._source, self.dtype.newbyteorder("<"), self.size // len(self), offset=self._offset(index)
         )
         return pixels.reshape(self.shape[1:])
+
+    def stored_at(self, index: int) -> tuple[Path, int] | None:
+        return (self._source, self._offset(index)) if self.dtype.newbyteorder("<").isnative else None

@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -74,6 +75,9 @@ class Distinct(Movie):
 
     def _frame(self, index: int) -> Array:
         return self._movie[int(self.kept[index])]
+
+    def stored_at(self, index: int) -> tuple[Path, int] | None:
+        return self._movie.stored_at(int(self.kept[index]))
 
     def close(self) -> None:
         self._movie.close()

@@ -133,6 +133,20 @@ class TiffMovie(Movie):
             if not direct:
                 part[:] = _grey(target, first)
 
+    def stored_at(self, index: int) -> tuple[Path, int] | None:
+        assert self.path is not None
+        first, plane = self._first, int(self._planes[index])
+        is_native = np.dtype(self._file.byteorder + self.dtype.char).isnative
+        if not (is_native and first.is_final and first.samplesperpixel == 1):
+            return None
+        if self._offset is not None:
+            return self.path, self._offset + plane * first.nbytes
+        with self._lock:
+            page = self._page(plane)
+        if page is None or not page.is_final or page.dtype != first.dtype:
+            return None
+        return self.path.with_name(page.parent.filehandle.name), page.dataoffsets[0]
+
     def close(self) -> None:
         self._file.close()
 

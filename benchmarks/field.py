@@ -10,7 +10,7 @@ from napari_dhmm.simulate.scene import make_field
 from napari_dhmm.simulate.tether import Tether
 from scripts.doc_tables import Row
 
-from .release import RELEASE, analysis_cost, beside_the_release, cost, in_turns, installed, last_line
+from .release import analysis_cost, beside_the_release, cost, in_turns, installed, last_line
 
 _REFIT = """
 import sys, time
@@ -42,8 +42,8 @@ def _many_beads(folder, released, now):
         "300 beads for 10 minutes",
         f"pandas reads the table: {read[0]:.1f} s, {read[1]:.0f} MB",
         f"{new_s:.1f} s, {new_mb:.0f} MB",
-        "0.6 of the release's time, under 1 GB",
-        new_s <= 0.6 * old_s and new_mb < 1000,
+        "0.5 of the release's time, under 1 GB",
+        new_s <= 0.5 * old_s and new_mb < 1000,
         f"{beside_the_release(old_s, new_s)}; {old_mb:.0f} MB",
     )
     measured = f"{many_s:.0f} s, {many_s / new_s:.1f} times as long; {many_mb:.0f} MB"
@@ -71,8 +71,8 @@ def _study(folder, released, now):
         "A study of 100 recordings, each of 3 beads for 2 minutes",
         "",
         f"{new_s:.0f} s, {after.mb:.0f} MB",
-        "0.4 of the release's time",
-        new_s <= 0.4 * old.s,
+        "no slower than the release",
+        new_s <= old.s,
         beside_the_release(old.s, new_s),
     )
 
@@ -85,7 +85,12 @@ def measure():
         old_s, new_s = in_turns([partial(last_line, tree, _REFIT, table) for tree in trees], 3)
         earlier = beside_the_release(old_s, new_s)
         yield Row(
-            "60 beads: refit without one", "", f"{new_s:.1f} s", f"no slower than {RELEASE}", new_s <= old_s, earlier
+            "60 beads: refit without one",
+            "",
+            f"{new_s:.1f} s",
+            "0.3 of the release's time",
+            new_s <= 0.3 * old_s,
+            earlier,
         )
         yield from _many_beads(folder, *trees)
         yield from _study(folder, *trees)

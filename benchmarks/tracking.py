@@ -1,6 +1,5 @@
 """The default tracker beside trackpy on every field, and beside only reading the file."""
 
-import hashlib
 from functools import partial
 
 import av
@@ -8,6 +7,7 @@ import tifffile
 import trackpy
 
 import napari_dhmm as nd
+from napari_dhmm.io.inputs import describe_input
 from napari_dhmm.pipeline.reading import read_recording
 from napari_dhmm.raw_tracks import PROGRESSIVE
 from napari_dhmm.simulate.microscope import SimulatedMovie, write_tiff
@@ -110,24 +110,20 @@ def _decode(path):
             pass
 
 
-def _checksum(path):
-    with path.open("rb") as file:
-        hashlib.file_digest(file, "sha256")
-
-
 def large_frames():
-    with installed() as (folder, (_, tree)):
+    with installed() as (folder, (released, tree)):
         scene = make_scene(["looping"] * 1000, LARGE_FRAMES * 0.04, fields=PROGRESSIVE, shape=(2048, 2048))
         write_tiff(SimulatedMovie(scene), path := folder / "large.tif")
-        analysis_cost(tree, path, result := folder / "result")  # This compiles the kernels.
+        analysis_cost(released, path)  # These two compile the kernels.
+        analysis_cost(tree, path, result := folder / "result")
         assert (nd.load(result).beads.status == "ok").sum() > 980
-        whole_s, mb = in_turns([partial(analysis_cost, tree, path)], 3)[0]
-        limits = (seconds(partial(work, path), 1) for work in (_read, _checksum))
-        speed = LARGE_FRAMES * 0.04 / whole_s
+        (old_s, _), (whole_s, mb) = in_turns([partial(analysis_cost, one, path) for one in (released, tree)], 3)
+        limits = seconds(partial(_read, path), 1), seconds(partial(describe_input, path, nd.Settings()), 1)
         yield Row(
             "1,000 beads for 2 minutes",
-            "reading alone {:.1f} s; its SHA-256 alone {:.1f} s".format(*limits),
-            f"{whole_s:.0f} s, {speed:.1f} times real time; {mb:.0f} MB",
-            "5 times real time, under 2 GB",
-            speed >= 5 and mb < 2000,
+            "reading alone {:.1f} s; its checksum alone {:.1f} s".format(*limits),
+            f"{whole_s:.0f} s, {LARGE_FRAMES * 0.04 / whole_s:.1f} times real time; {mb:.0f} MB",
+            "0.3 of the release's time, under 2 GB",
+            whole_s <= 0.3 * old_s and mb < 2000,
+            beside_the_release(old_s, whole_s),
         )

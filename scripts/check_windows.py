@@ -43,6 +43,12 @@ def add_the_library_that_wine_lacks():
     run("x86_64-w64-mingw32-ld", "--shared", "--entry=0", exports, "--output", PYTHON / "bcryptprimitives.dll")
 
 
+def make_the_clock_tick_as_on_windows():
+    """dask waits for five equal readings of the clock, and Wine's is too fine ever to give them."""
+    source = "import functools, time\ntime.time = functools.partial(lambda fine: round(fine(), 3), time.time)\n"
+    (PYTHON / "Lib" / "site-packages" / "sitecustomize.py").write_text(source, encoding="utf-8")
+
+
 def run_python(*arguments, cwd=ROOT):
     """Under Wine, Python does not start if its input or its output is a file. So they go through pipes."""
     command = [*on_a_screen(), "wine", PYTHON / "python.exe", "-u", *arguments]
@@ -61,6 +67,7 @@ if __name__ == "__main__":
     install_python()
     install_packages()
     add_the_library_that_wine_lacks()
+    make_the_clock_tick_as_on_windows()
     # Windows' own C library comes with its Python, and Wine's lacks functions that numpy needs.
     os.environ.update(WINEPREFIX=str(FOLDER / "wine"), WINEDEBUG="-all", WINEDLLOVERRIDES="ucrtbase=n,b")
     with tempfile.TemporaryDirectory() as name:

@@ -168,3 +168,14 @@ def test_loops_are_found_though_wide_spells_draw_the_first_guess_of_a_level():
     result = nd.analyze(beads(ranges_nm), STILL)
     assert result.shared_states.rms_nm.tolist() == pytest.approx([300, 261], rel=0.03)
     assert pooled(result).looping_probability == pytest.approx(states.mean(), abs=0.05)
+
+
+def test_a_rare_widest_level_of_many_beads_leaves_the_loops_beneath_it_in_the_interval():
+    beads = []
+    for seed in range(12):
+        rms_nm = np.array([300, 190])[switching(N, (300, 300), seed)]
+        is_wide = (switching(N, (500, 60), 100 + seed) == 1) & (rms_nm == 300)
+        xy_nm = harmonic(N, np.where(is_wide, 480, rms_nm), seed=seed)
+        beads.append(pd.DataFrame(xy_nm, columns=["x", "y"]).assign(bead=seed))
+    probability = nd.analyze(pd.concat(beads), STILL).population.set_index("quantity").loc["looping_probability"]
+    assert probability.low < 0.5 < probability.high and not probability.value > 0.6

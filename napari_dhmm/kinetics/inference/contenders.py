@@ -155,12 +155,30 @@ def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Famil
     if n_levels:
         families = [family for family in families if family[0].n_levels == best.n_levels]
     near = [family for family in families if best_in(family).score > best.score - priors.DOUBT_ABOUT_LEVELS]
+    if not any(_lacks_the_rare_widest_level(best_in(family), best) for family in near):
+        without_it = [family for family in families if _lacks_the_rare_widest_level(best_in(family), best)]
+        near += sorted(without_it, key=lambda family: (family[0].n_levels, -best_in(family).score))[:1]
 
     def order(family: Family) -> tuple[bool, int, float]:
         its_best = best_in(family)
         return not (n_levels or its_best.goes_to_and_fro), its_best.n_levels, -its_best.score
 
     return sorted(near, key=order)
+
+
+def _lacks_the_rare_widest_level(other: Contender, best: Contender) -> bool:
+    """Say whether the other has loops too, but takes the best one's second level for the unlooped one.
+
+    A slight disturbance of many beads gains without limit as a rare widest level, so no score rules that out.
+    """
+    if other.steps is None or best.steps is None or not 1 < other.n_levels < best.n_levels:
+        return False
+    rare = priors.RARE_BESIDE_A_CONTROL if _is_as_without_protein(best.steps) else priors.RARELY_UNLOOPED
+    if best.steps.candidate.kinetics.flows().occupancy[0] > rare:
+        return False
+    widest, second = best.steps.candidate.emissions.sizes[:2]
+    its_widest = other.steps.candidate.emissions.sizes[0]
+    return bool(abs(its_widest - second) < abs(its_widest - widest))
 
 
 def best_in(family: Family) -> Contender:

@@ -194,6 +194,9 @@ PENALTY_BY_DEPTH = (0.05, 0.11, 0.29, 0.35), (2 * LEVEL_PENALTY, LEVEL_PENALTY, 
 PENALTY_BY_UNLOOPED_TIME = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
 PENALTY_BY_UNLOOPED_MOVES = (-1.0, -0.55), (5 * LEVEL_PENALTY, 0.0)
 SAME_SIZE = 0.06
+# A widest level with less of the time may be a disturbance, whatever it gains. If it has the size of the controls, the
+# protein would also have to compact all DNA.
+RARELY_UNLOOPED, RARE_BESIDE_A_CONTROL = 0.1, 0.01
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
 # Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
 # Only a level that is near another comes about so. A deep one is a quarter shorter, as for Lac repressor on 900 bp.

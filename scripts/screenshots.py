@@ -99,6 +99,7 @@ for amount_nm, tau_lf_s in ((0.001, 50), (0.007, 10.6), (0.05, 5.7), (0.4, 10.4)
     table.to_csv(path := folder / f"{amount_nm} nM.csv", index=False)
     jobs.append(Job(path, path.stem, concentration_nm=amount_nm))
 study = workspace.dock("Study")
+workspace.review.mark_saved(workspace.analysis)
 study.begin(jobs)
 study.reference.setCurrentText("0.001 nM")
 study.folder = folder / "study"

@@ -71,8 +71,8 @@ def _study(folder, released, now):
         "A study of 100 recordings, each of 3 beads for 2 minutes",
         "",
         f"{new_s:.0f} s, {after.mb:.0f} MB",
-        "no slower than the release",
-        new_s <= old.s,
+        "0.4 of the release's time",
+        new_s <= 0.4 * old.s,
         beside_the_release(old.s, new_s),
     )
 

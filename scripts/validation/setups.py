@@ -35,7 +35,7 @@ class Setup:
 
     @property
     def rms_nm(self):
-        return _unlooped(self)[1]
+        return _unlooped(self, 0.0)[1]
 
     def scene(self, tethers, duration_s, rng, scale_sd=0.03):
         fields = EVEN_FIRST if self.interlaced else PROGRESSIVE
@@ -43,7 +43,7 @@ class Setup:
 
 
 @cache
-def _unlooped(setup, shortening=0.0):
+def _unlooped(setup, shortening):
     """Give the share of the time in which a loop can form, which is less for DNA that shortens, and the RMS."""
     xyz_nm, _, slack = replace(setup.control, shortening=shortening).run(50_000, 0.04, np.random.default_rng(0))
     return slack.mean(), np.sqrt(np.mean(xyz_nm[:, 0] ** 2 + xyz_nm[:, 1] ** 2))

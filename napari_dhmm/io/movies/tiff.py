@@ -116,12 +116,20 @@ class TiffMovie(Movie):
                 page.parent.filehandle.open()
             return grey_page(page)
 
+    @property
+    def _stored_type(self) -> np.dtype[Any]:
+        return np.dtype(self._file.byteorder + self.dtype.char)
+
+    @property
+    def _is_native_grey(self) -> bool:
+        """Say whether its pixels need no converting once they are read."""
+        return bool(self._stored_type.isnative and self._first.samplesperpixel == 1)
+
     def _fill(self, start: int, block: Array) -> None:
         if self._offset is None:
             return super()._fill(start, block)
         handle, first = self._file.filehandle, self._first
-        stored = np.dtype(self._file.byteorder + self.dtype.char)
-        direct = stored.isnative and first.samplesperpixel == 1
+        stored, direct = self._stored_type, self._is_native_grey
         planes = self._planes[start : start + len(block)]
         # One read of all the frames leaves the interpreter to the tracker meanwhile.
         at_once = direct and block.flags.c_contiguous and np.all(np.diff(planes) == 1)
@@ -136,8 +144,7 @@ class TiffMovie(Movie):
     def stored_at(self, index: int) -> tuple[Path, int] | None:
         assert self.path is not None
         first, plane = self._first, int(self._planes[index])
-        is_native = np.dtype(self._file.byteorder + self.dtype.char).isnative
-        if not (is_native and first.is_final and first.samplesperpixel == 1):
+        if not (self._is_native_grey and first.is_final):
             return None
         if self._offset is not None:
             return self.path, self._offset + plane * first.nbytes

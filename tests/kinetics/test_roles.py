@@ -171,11 +171,8 @@ def test_loops_are_found_though_wide_spells_draw_the_first_guess_of_a_level():
 
 
 def test_a_rare_widest_level_of_many_beads_leaves_the_loops_beneath_it_in_the_interval():
-    beads = []
-    for seed in range(12):
-        rms_nm = np.array([300, 190])[switching(N, (300, 300), seed)]
-        is_wide = (switching(N, (500, 60), 100 + seed) == 1) & (rms_nm == 300)
-        xy_nm = harmonic(N, np.where(is_wide, 480, rms_nm), seed=seed)
-        beads.append(pd.DataFrame(xy_nm, columns=["x", "y"]).assign(bead=seed))
-    probability = nd.analyze(pd.concat(beads), STILL).population.set_index("quantity").loc["looping_probability"]
+    is_looped = np.array([switching(N, (300, 300), seed) for seed in range(12)])
+    is_wide = np.array([switching(N, (500, 60), 100 + seed) for seed in range(12)])
+    result = nd.analyze(beads(np.where(is_looped, 190, np.where(is_wide, 480, 300))), STILL)
+    probability = result.population.set_index("quantity").loc["looping_probability"]
     assert probability.low < 0.5 < probability.high and not probability.value > 0.6

@@ -10,10 +10,11 @@ from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress
 from .bead import Bead, evenly_spaced
 from .dataset import Dataset
-from .inference.contenders import Family, best_in, best_of, within_doubt
+from .inference.contenders import Family, best_in, best_of
 from .inference.given import search_with_given_models
-from .inference.levels import search_levels, with_steps_as_loops
+from .inference.levels import search_levels
 from .inference.required import required_moves
+from .inference.rivals import within_doubt
 from .model import priors
 from .summary import adequacy, diagnostics, range_changes
 from .summary.account import Account, Reported, Timing, profile_of
@@ -129,10 +130,7 @@ def _has_fields_in_order(bead: Bead) -> bool:
 
 def _best_and_rivals(families: Sequence[Family], n_levels: int | None, dead_time_s: float | None) -> Iterator[Reported]:
     """Yield the best contender, and then each that is not decisively worse (Method, equation 9)."""
-    as_loops = with_steps_as_loops(best_of(families, n_levels))
-    its_family, *other_families = within_doubt([*families, *filter(None, [as_loops])], n_levels)
-    if as_loops and not any(family is as_loops for family in (its_family, *other_families)):
-        other_families.append(as_loops)
+    its_family, *other_families = within_doubt(families, n_levels)
     with_loops = [family[0] for family in (its_family, *other_families) if family[0].n_levels > 1]
     timing = Timing.of(with_loops[0], dead_time_s) if with_loops else Timing()
 

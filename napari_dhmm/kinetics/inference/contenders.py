@@ -115,12 +115,12 @@ def _penalty_for_levels(seen: Expectation) -> float:
     penalty = np.interp(depths, *priors.PENALTY_BY_DEPTH).sum() + made @ per_move
     share_of_the_moves = made @ (sources * targets == 0) / made.sum()
     penalty += np.interp(np.log10(share_of_the_moves), *priors.PENALTY_BY_UNLOOPED_MOVES)
-    if not _is_as_without_protein(seen):
+    if not is_as_without_protein(seen):
         penalty += np.interp(np.log10(kinetics.flows().occupancy[0]), *priors.PENALTY_BY_UNLOOPED_TIME)
     return float(penalty)
 
 
-def _is_as_without_protein(seen: Expectation) -> bool:
+def is_as_without_protein(seen: Expectation) -> bool:
     """Say whether the widest level has the size of the controls, or else that of the reference."""
     emissions = seen.candidate.emissions
     controls_nm = [bead.control.rms_nm for bead in seen.candidate.dataset.beads if bead.control]
@@ -144,41 +144,6 @@ def _may_be_shown(contender: Contender, top_score: float) -> bool:
     """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often."""
     is_far_behind = contender.score < top_score - priors.DOUBT_ABOUT_LEVELS
     return contender.n_round_trips > (priors.SEVERAL_MOVES if is_far_behind else priors.ONE_MOVE)
-
-
-def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Family]:
-    """List the families that are not decisively worse than the best.
-
-    The first is the one to be shown. That has the fewest levels, since no bead is to be called looped while in doubt.
-    """
-    best = best_of(families, n_levels)
-    if n_levels:
-        families = [family for family in families if family[0].n_levels == best.n_levels]
-    near = [family for family in families if best_in(family).score > best.score - priors.DOUBT_ABOUT_LEVELS]
-    if not any(_lacks_the_rare_widest_level(best_in(family), best) for family in near):
-        without_it = [family for family in families if _lacks_the_rare_widest_level(best_in(family), best)]
-        near += sorted(without_it, key=lambda family: (family[0].n_levels, -best_in(family).score))[:1]
-
-    def order(family: Family) -> tuple[bool, int, float]:
-        its_best = best_in(family)
-        return not (n_levels or its_best.goes_to_and_fro), its_best.n_levels, -its_best.score
-
-    return sorted(near, key=order)
-
-
-def _lacks_the_rare_widest_level(other: Contender, best: Contender) -> bool:
-    """Say whether the other has loops too, but takes the best one's second level for the unlooped one.
-
-    A slight disturbance of many beads gains without limit as a rare widest level, so no score rules that out.
-    """
-    if other.steps is None or best.steps is None or not 1 < other.n_levels < best.n_levels:
-        return False
-    rare = priors.RARE_BESIDE_A_CONTROL if _is_as_without_protein(best.steps) else priors.RARELY_UNLOOPED
-    if best.steps.candidate.kinetics.flows().occupancy[0] > rare:
-        return False
-    widest, second = best.steps.candidate.emissions.sizes[:2]
-    its_widest = other.steps.candidate.emissions.sizes[0]
-    return bool(abs(its_widest - second) < abs(its_widest - widest))
 
 
 def best_in(family: Family) -> Contender:

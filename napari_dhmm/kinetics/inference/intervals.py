@@ -95,6 +95,17 @@ class Intervals:
         unseen = min(self.resolving_s / min(flows.mean_dwell_s[0], flows.tau_lb_s), 2)
         return float(np.hypot(priors.MODEL_ERROR, priors.ERROR_OF_UNSEEN_DWELLS * unseen))
 
+    @cached_property
+    def error_of_a_brief_kind(self) -> float:
+        """Return the SD of ln of the number of switches, where some dwells are far briefer than their level's mean."""
+        if self.resolving_s is None:
+            return 0.0
+        unseen = [0.0]
+        for level in self.kinetics.scheme.two_kinds:
+            brief_s, _ = self.kinetics.lifetimes_of_kinds_s(level, self.shares_of_the_time)
+            unseen.append(float(self.kinetics.factor(f"brief {level}") * -np.expm1(-self.resolving_s / brief_s)))
+        return priors.ERROR_OF_UNSEEN_DWELLS * max(unseen)
+
     @property
     def kinetics(self) -> Kinetics:
         return self.profile.kinetics
@@ -134,7 +145,10 @@ class Intervals:
         variances_of_the_factors = np.full(2, self.model_error**2)
         if not self.profile.heterogeneous.any():  # Beads may still differ by less than can be shown.
             variances_of_the_factors += self.profile.spread**2 / self.profile.n_active
-        variances = (gradients @ kinetics.factor_directions.T) ** 2 @ variances_of_the_factors
+        by_factor = gradients @ kinetics.factor_directions.T
+        variances = by_factor**2 @ variances_of_the_factors
+        # A miscounted brief dwell moves both factors alike, and leaves the time in each level as it is.
+        variances += (by_factor.sum(axis=1) * self.error_of_a_brief_kind) ** 2
         return np.hypot(of_counts, Z_95 * np.sqrt(variances)[:, None])
 
     def of_beads(self, beads: Array) -> "Intervals":

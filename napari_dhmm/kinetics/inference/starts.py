@@ -201,16 +201,20 @@ def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Can
     return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
 
 
-def without_its_rarest_level(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:
-    """Guess that a level which is seldom visited is no level, but the strays of a few beads."""
+def without_its_rare_levels(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
+    """Guess that levels which are seldom visited are no levels, but the strays of a few beads.
+
+    The rarest goes first, then the next as well, and so on. The last guess lacks the rare ones above the commoner.
+    """
     candidate = seen.candidate
     occupancy = candidate.kinetics.flows().occupancy
-    if occupancy.min() > _SELDOM:
-        return None
-    is_kept = occupancy > occupancy.min()
-    emissions = candidate.emissions.with_sizes(candidate.emissions.sizes[is_kept])
     own = [{name: values[name] for name in Makeup().names} for _, _, values in best_readings(seen)]
-    return with_levels(candidate.dataset, windows, emissions, occupancy[is_kept] / occupancy[is_kept].sum(), own)
+    choices = [occupancy > share for share in np.sort(occupancy) if share <= _SELDOM]
+    choices.append(np.cumsum(occupancy) > priors.RARELY_UNLOOPED)
+    for is_kept in choices:
+        if 1 < is_kept.sum() < len(occupancy):
+            emissions = candidate.emissions.with_sizes(candidate.emissions.sizes[is_kept])
+            yield with_levels(candidate.dataset, windows, emissions, occupancy[is_kept] / occupancy[is_kept].sum(), own)
 
 
 def _flow(windows: Sequence[Windows]) -> dict[str, float]:

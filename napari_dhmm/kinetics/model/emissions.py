@@ -212,8 +212,11 @@ class Emissions:
 
     def shared_residuals(self, shared: Named) -> Iterator[Array]:
         """Yield the terms of the shared parameters' prior."""
-        yield from _residuals(shared_priors(self.n_levels), shared, shared[TRENDS[0]])
-        if not self.is_alone:
+        yield from _residuals(shared_priors(self.n_levels, self.is_alone), shared, shared[TRENDS[0]])
+        if self.is_alone:
+            shift = np.hypot(shared["flow x"], shared["flow y"]) * _depths(shared, self.n_levels)[-1]
+            yield _beyond(shift, 0.0, priors.OFF_THE_ANCHOR)
+        else:
             yield self._against_the_reference(shared["size"])
         for level in range(1, self.n_levels):
             yield _beyond(shared[f"depth {level}"], priors.LEAST_DEPTH, np.inf)
@@ -251,16 +254,17 @@ def _for_each_kind(usual: Array, traits: Traits) -> Array:
     return described.reshape(*usual.shape[:2], -1, *usual.shape[-2:])
 
 
-def shared_priors(n_levels: int) -> dict[str, Normal]:
+def shared_priors(n_levels: int, is_alone: bool = False) -> dict[str, Normal]:
     """Give the prior of each shared parameter but the size, which may be any."""
+    flow = priors.FLOW_ALONE if is_alone else priors.FLOW
     return {
         "mobility": priors.MOBILITY,
         "mobility per size": priors.MOBILITY_PER_SIZE,
         "hardness": priors.HARDNESS,
         "hardness per size": priors.HARDNESS_PER_SIZE,
         "compaction": priors.COMPACTION,
-        "flow x": priors.FLOW,
-        "flow y": priors.FLOW,
+        "flow x": flow,
+        "flow y": flow,
         **dict(zip(TRENDS, priors.TREND, strict=True)),
         **{f"depth {level}": priors.DEPTH for level in range(1, n_levels)},
     }

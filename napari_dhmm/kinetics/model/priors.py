@@ -53,6 +53,8 @@ REFERENCE = Normal(0.0, 0.03, outliers=0.02, outlier_sd=0.12)  # Against other b
 # A lasting flow shifts a loop's centre, per unit of its depth. It is rare, and one bead's site on the glass looks the
 # same, so it takes several beads that agree.
 FLOW = Normal(0.0, 0.01, outliers=1e-5, outlier_sd=1.5)
+# A lone bead's loops may be shifted a little, as in a weak flow. From this far on they are a stray.
+FLOW_ALONE, OFF_THE_ANCHOR = Normal(0.0, 0.3), 0.2
 
 # The rates and the shares (equations 4 and 5). A few events outweigh each of these.
 
@@ -135,7 +137,7 @@ AFTER_A_STEP = replace(BEFORE_A_STEP, entering_s=None, lasting_s=math.inf, guess
 # The centre of a real bead wanders by a twentieth of its RMS, so a step moves it either not at all, or clearly.
 _ELSEWHERE = Normal(0.0, 0.45), Normal(0.0, 0.04, outliers=0.5, outlier_sd=0.25)
 STEPS_OFF_THE_ANCHOR = [
-    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=0.2)
+    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=OFF_THE_ANCHOR)
     for step in (BEFORE_A_STEP, AFTER_A_STEP)
 ]
 # Another bead passes, or the tracker is misled. What is commoner, or alike in all beads, is the unlooped state.
@@ -161,7 +163,7 @@ AT_A_SITE = Stray(
     oval=_ELSEWHERE[1],
     guesses=("farthest", "narrow", "narrowest"),
     sizes=(-math.inf, -0.08),
-    least_departure=0.2,
+    least_departure=OFF_THE_ANCHOR,
 )
 # It sticks somewhere else each time. Anything nearer to the anchor is a loop.
 AT_ANY_SITE = Stray(
@@ -194,7 +196,7 @@ PENALTY_BY_DEPTH = (0.05, 0.11, 0.29, 0.35), (2 * LEVEL_PENALTY, LEVEL_PENALTY, 
 PENALTY_BY_UNLOOPED_TIME = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
 PENALTY_BY_UNLOOPED_MOVES = (-1.0, -0.55), (5 * LEVEL_PENALTY, 0.0)
 SAME_SIZE = 0.06
-# A widest level with less of the time may be a disturbance, whatever it gains. If it has the size of the controls, the
+# Widest levels with less of the time may be disturbances, whatever they gain. If one has the size of the controls, the
 # protein would also have to compact all DNA.
 RARELY_UNLOOPED, RARE_BESIDE_A_CONTROL = 0.1, 0.01
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
@@ -237,6 +239,7 @@ TOO_FAST_SHARE, TOO_FAST_GAIN = 0.02, 3 * LEVEL_PENALTY
 
 # The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
 # second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.
+# The second also stands for the error of counting a brief kind of dwell, per share of the dwells that go unseen.
 MODEL_ERROR, ERROR_OF_UNSEEN_DWELLS = 0.025, 0.35
 ERROR_OF_RESOLVED_DWELLS = 0.04  # Whether a dwell is over the dead time depends on where its ends are put.
 # Where a state has two kinds of dwell, and this share of them is under the resolution, those decide its mean.

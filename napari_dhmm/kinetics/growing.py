@@ -22,6 +22,7 @@ from .pool import Pool, withheld_as_in
 from .summary.account import Account
 from .summary.bead_fit import Fit
 from .summary.decoding import decode
+from .summary.own_estimates import own_estimates
 from .summary.population import Population
 
 
@@ -35,7 +36,7 @@ class GrowingPool:
     @classmethod
     def of(cls, pool: Pool) -> "GrowingPool":
         results = [replace(result, fields=[]) for result in pool.results]
-        return cls(replace(pool, results=results), pool.accounts[0])
+        return cls(replace(pool, results=results, solution=None), pool.accounts[0])
 
     @property
     def population(self) -> Population:
@@ -57,8 +58,8 @@ class GrowingPool:
         if not (account.intervals and tally.n_moves.any()):
             has_a_bound = fit.verdict == "no_transitions" and np.isfinite(fit.tau_lf_interval[0])
             return fit.unchanging(tally, periods, account.motions[number].model) if has_a_bound else fit
-        own = account.intervals.of_one_active_bead(number)
-        return fit.switching(tally, periods, own, account.shares_of_the_time(periods), account.timing)
+        (own,) = own_estimates(account, [number], account.intervals.of_each_bead(np.array([number])))
+        return fit.switching(own)
 
     def kinetics_of(self, number: int) -> Kinetics:
         """Give the rates with which to decode one bead."""

@@ -1,5 +1,6 @@
 """Movie -> tracks -> traces -> kinetics."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..io.result_folder.folder import is_study
 from ..io.study_sheet import is_sheet
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
-from ..settings import Settings
+from ..settings import Settings, options_of_stage
 from ..tables.assemble import assemble_result
 from ..traces.clean import clean
 from .carrying_over import with_carried_options
@@ -40,7 +41,15 @@ def refit(analysis: Analysis, settings: Settings, progress: Progress = silent) -
     """The same tracks with other options, which may correct the pixel size and the interval."""
     recording = analysis.recording().rescaled(settings.pixel_size, settings.frame_interval)
     prepared = prepare(recording, settings, analysis.run["input"], progress)
+    if _apart_from_edits(settings) == _apart_from_edits(Settings(**analysis.run["requested"])):
+        prepared = replace(prepared, earlier=analysis.solutions)
     return fit_recordings([prepared], progress)[0]
+
+
+def _apart_from_edits(settings: Settings) -> dict[str, Any]:
+    """Give the options that bear on all beads. What the others have done to single ones, the fit sees for itself."""
+    edits = {"include", "exclude", "exclude_span", *options_of_stage("report")}
+    return settings.with_absolute_paths().model_dump(exclude=edits)
 
 
 def track(

@@ -51,7 +51,9 @@ def test_blocks_count_what_a_loop_over_the_points_counts():
     rng, edges = np.random.default_rng(0), np.array([0, 700, 1500, 3000])
     paths = [switching(3000, (60, 40), seed) for seed in range(3)]
     known = [~np.repeat(rng.random(30) < 0.2, 100) for _ in paths]
-    blocks = Blocks.of([Timeline.of(*own, DT_S, 0.0) for own in zip(paths, known, strict=True)], edges * DT_S)
+    bounds = np.cumsum([0, *map(len, paths)])
+    timelines = Timeline.of_chains(np.concatenate(paths), np.concatenate(known), bounds, DT_S, np.zeros(len(paths)))
+    blocks = Blocks.of(timelines, edges * DT_S)
     switches, times_s = np.diff(blocks.totals())
     for bead, (path, seen) in enumerate(zip(paths, known, strict=True)):
         leaves = np.r_[(path[1:] != path[:-1]) & seen[1:], False]

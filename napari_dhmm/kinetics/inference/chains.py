@@ -201,6 +201,11 @@ class RatesAndReadings:
         """Return equation 8 without the prior of the shared step model."""
         return float(self.ln_p_of_beads[np.unique(self.beads)].sum() + self.kinetics.ln_priors.sum())
 
+    def loss_without(self, readings: Array) -> float:
+        """Say how far the objective would fall without the marked readings. Each bead must keep one."""
+        lost_shares = np.bincount(self.beads, self.weights * readings)
+        return float(-np.log1p(-lost_shares.clip(0, 1 - 1e-9)).sum())
+
     @property
     def n_switches(self) -> Array:
         """Count the moves between levels that each reading makes."""

@@ -24,7 +24,7 @@ _SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agree on it and where they scatter.
 _MANY_SWITCHES = 10
-_FEWEST_IN_A_SAMPLE = 4
+_FEWEST_IN_A_SAMPLE, _MOST_SIZES_TRIED = 4, 300
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
 
@@ -75,8 +75,9 @@ def _hardness(bead: Bead) -> float:
 
 def _commonest(sizes: Array) -> float:
     """Find the size that has the most others near it. Of two alike, it is the wider."""
-    near = np.exp(-(((sizes[:, None] - sizes) / (1.5 * priors.SIZE_SD)) ** 2) / 2)
-    return float(sizes[np.argmax(near.sum(axis=1) + sizes)])
+    tried = np.sort(sizes)[:: len(sizes) // _MOST_SIZES_TRIED + 1]
+    near = np.exp(-(((tried[:, None] - sizes) / (1.5 * priors.SIZE_SD)) ** 2) / 2)
+    return float(tried[np.argmax(near.sum(axis=1) + tried)])
 
 
 def with_levels(
@@ -122,7 +123,7 @@ def _likely_sizes(windows: Windows, levels: Array, is_vouched_for: bool) -> list
     if len(levels) == 1:
         return [windows.usual_size - levels[0]]
     usually_at_a_level = [size for size in windows.usual_size - levels if _SURELY_APART / 2 < abs(size) < 0.15]
-    widest_is_unlooped = float(np.quantile(windows.sizes(8), 0.8)) - levels[0]
+    widest_is_unlooped = windows.wide_size - levels[0]
     may_be_odd = abs(widest_is_unlooped) >= 0.12
     if is_vouched_for and np.abs(windows.usual_size - levels).min() < priors.SAME_SIZE:
         may_be_odd = False

@@ -19,7 +19,7 @@ from ..step_kinds import ADDED_ERROR, PACE
 from . import priors
 from .distributions import Normal
 from .priors import Stray
-from .standard_step import wall_step
+from .standard_step import wall_steps
 from .step_models import Model
 
 SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The parts of a description.
@@ -226,17 +226,19 @@ class Emissions:
 
     def model(self, dt_s: float, size: float = 0.0, mobility: float = 0.0, hardness: float = 0.0) -> Model:
         """Give the levels' step models for a bead with these parameters of its own, or for the typical one."""
-        values, steps = self.values, []
-        mobility += values["mobility"] + np.log(dt_s / self.dt_s)
-        hardness += values["hardness"]
-        for relative_size in (self.sizes - values["size"] + size).tolist():
-            step = wall_step(
-                values["size"] + relative_size,
-                mobility + values["mobility per size"] * relative_size,
-                hardness + values["hardness per size"] * relative_size,
-            )
-            steps.append(step)
-        return Model(dt_s, tuple(steps))
+        return self.models(np.array([dt_s]), np.array([[size, mobility, hardness]]))[0]
+
+    def models(self, dt_s: Array, effects: Array) -> list[Model]:
+        """Give them for many beads. ``effects`` holds the size, the mobility and the hardness of each."""
+        values, (size, mobility, hardness) = self.values, effects.T[..., None]
+        relative_sizes = self.sizes - values["size"] + size
+        mobility = mobility + values["mobility"] + np.log(dt_s[:, None] / self.dt_s)
+        steps = wall_steps(
+            values["size"] + relative_sizes,
+            mobility + values["mobility per size"] * relative_sizes,
+            hardness + values["hardness"] + values["hardness per size"] * relative_sizes,
+        )
+        return [Model(its_dt_s, its_steps) for its_dt_s, its_steps in zip(dt_s.tolist(), steps, strict=True)]
 
 
 def _for_each_kind(usual: Array, traits: Traits) -> Array:
@@ -275,10 +277,17 @@ def _residuals(by_name: Mapping[str, Normal], values: Named, slope: Array) -> It
     for name, prior in by_name.items():
         if name in TRENDS[1:]:
             widening = np.hypot(1, priors.UNEVEN_PACE * slope / prior.sd)
-            yield prior.residual(values[name] / widening)
+            yield _nudged_residual(prior, values[name] / widening)
             yield np.sign(slope) * np.sqrt(2 * np.log(widening))  # A wider prior has a lower peak.
         else:
-            yield prior.residual(values[name])
+            yield _nudged_residual(prior, values[name])
+
+
+def _nudged_residual(prior: Normal, values: Array) -> Array:
+    """Values along the last axis differ only by nudges, so a tangent at the first does for all."""
+    first, nudge = values[..., :1], 1e-6
+    residual = prior.residual(first)
+    return residual + (prior.residual(first + nudge) - residual) / nudge * (values - first)
 
 
 def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:

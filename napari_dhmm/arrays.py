@@ -81,4 +81,8 @@ def ln_sum(ln_values: Array, axis: int = -1) -> Array:
 
 def length(vectors: Array) -> Array:
     """Return the length of each of (..., 2) vectors."""
-    return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2)
+    return np.sqrt(squared_length(vectors))
+
+
+def squared_length(vectors: Array) -> Array:
+    return vectors[..., 0] ** 2 + vectors[..., 1] ** 2

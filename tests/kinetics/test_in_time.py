@@ -237,7 +237,7 @@ def test_the_start_of_a_flight_is_seldom_left_in_the_trace():
         tethered_nm = harmonic(1000, 300, memory=0.8, seed=seed)
         steps_nm = np.random.default_rng([seed, 1]).normal(0, np.diff(tethered_nm, axis=0).std(), (300, 2))
         xy_nm = np.vstack([tethered_nm, tethered_nm[-1] + steps_nm.cumsum(axis=0)])
-        release = releases(xy_nm[None], DT_S)[0]
+        release = releases(xy_nm[None], DT_S).get(0)
         lags.append(1000 - (release.earliest if release else len(xy_nm)))
     early_s = np.array(lags) * DT_S
     assert np.mean(early_s < 0) < 0.1 and np.mean(early_s < -1) < 0.03 and np.median(early_s) < 1.5

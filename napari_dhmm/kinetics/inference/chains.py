@@ -36,8 +36,8 @@ class Chains:
         The period of each point.
     ln_weights : (n_chains,)
         What each reading adds to ln P beside its steps: the prior of its own parameters, integrated over them.
-    start
-        The probabilities of the first state, for a piece that goes on from an earlier one.
+    start : (n_chains, n_states)
+        The probabilities of the first state, for pieces that go on from earlier ones.
     """
 
     makeup: Makeup
@@ -126,7 +126,7 @@ class Recursion:
             return values[chains.beads] if self.kinetics.values.ndim == 2 else values[None].repeat(len(chains), axis=0)
 
         chances = np.ascontiguousarray(for_each_chain(of.chances))
-        start = np.ascontiguousarray(for_each_chain(of.start if chains.start is None else chains.start))
+        start = np.ascontiguousarray(for_each_chain(of.start) if chains.start is None else chains.start)
         end = of.end(self.dataset.leaves[chains.beads])
         return Lattice(chains.bounds, chains.densities, contexts, of.columns, of.edges, chances, start, end)
 

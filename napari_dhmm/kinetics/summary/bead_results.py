@@ -18,7 +18,7 @@ from . import adequacy, diagnostics, range_changes
 from .account import Reported, profile_of
 from .bead_fit import Fit
 from .decoding import Decoded
-from .own_estimates import ln_p_at_own_rates, of_all_that_switch
+from .own_estimates import ln_p_at_own_rates, own_estimates
 from .population import Population
 from .resolved import RESOLVED
 from .timeline import ALWAYS
@@ -160,7 +160,7 @@ def _as_frames(values: Array, fitted: Bead, bead: Bead) -> Array:
 
 
 def _fits(beads: Sequence[Bead], reported: Reported) -> list[Fit]:
-    account, estimates = reported.account, of_all_that_switch(reported)
+    account, estimates = reported.account, own_estimates(reported)
     ln_p, fits = ln_p_at_own_rates(reported, estimates), []
     for number, bead in enumerate(beads):
         fit = _with_its_path(bead, reported, number, ln_p[number] + reported.contender.ln_floor(number))

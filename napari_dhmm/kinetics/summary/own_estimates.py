@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class OwnEstimates(NamedTuple):
     parameters: Array
 
 
-def own_estimates(account: Account, beads: Sequence[int], own: Intervals) -> list[OwnEstimates]:
+def _estimates(account: Account, beads: Sequence[int], own: Intervals) -> list[OwnEstimates]:
     """``own`` holds the intervals of each of these beads."""
     periods, tallies = account.looping_periods, [account.tallies[bead] for bead in beads]
     weights = account.shares_of_the_time(periods)
@@ -68,20 +69,29 @@ def own_estimates(account: Account, beads: Sequence[int], own: Intervals) -> lis
     return [OwnEstimates(*of_a_bead) for of_a_bead in zip(*columns, strict=True)]
 
 
-def of_all_that_switch(reported: Reported) -> dict[int, OwnEstimates]:
+def on_the_surfaces(account: Account) -> dict[int, OwnEstimates]:
     """Estimate them for each sound bead that switches, by its number."""
-    contender, account = reported.contender, reported.account
     if (pooled := account.intervals) is None:
         return {}
-    beads = [bead for bead in np.flatnonzero(account.sound).tolist() if account.tallies[bead].n_moves.any()]
-    if account.scheme.n_levels > 2 and len(contender.dataset) > 1:
-        found = [own_estimates(account, [bead], _with_its_own_ratios(contender, pooled, bead)) for bead in beads]
-    else:
-        batches = [beads[first : first + _BEADS_AT_ONCE] for first in range(0, len(beads), _BEADS_AT_ONCE)]
-        found = list(
-            in_threads(lambda some: own_estimates(account, some, pooled.of_each_bead(np.array(some))), batches)
-        )
-    return dict(zip(beads, (estimates for batch in found for estimates in batch), strict=True))
+    beads = _that_switch(account)
+    batches = [beads[first : first + _BEADS_AT_ONCE] for first in range(0, len(beads), _BEADS_AT_ONCE)]
+    found = in_threads(lambda batch: _estimates(account, batch, pooled.of_each_bead(np.array(batch))), batches)
+    return dict(zip(beads, chain.from_iterable(found), strict=True))
+
+
+def own_estimates(reported: Reported) -> dict[int, OwnEstimates]:
+    """Do the same, but with the traces at hand. Over two levels then give each bead its own ratios among the rates."""
+    contender, account = reported.contender, reported.account
+    if account.intervals is None or account.scheme.n_levels == 2 or len(contender.dataset) == 1:
+        return on_the_surfaces(account)
+    return {
+        bead: _estimates(account, [bead], _with_its_own_ratios(contender, account.intervals, bead))[0]
+        for bead in _that_switch(account)
+    }
+
+
+def _that_switch(account: Account) -> list[int]:
+    return [bead for bead in np.flatnonzero(account.sound).tolist() if account.tallies[bead].n_moves.any()]
 
 
 def ln_p_at_own_rates(reported: Reported, estimates: dict[int, OwnEstimates]) -> Array:

@@ -36,7 +36,7 @@ def simulate(
     beads: Annotated[int, _option("Recording", "N", "Tethered beads.", min=0, max=20_000)] = 3,
     stuck: Annotated[int, _option("Recording", "N", "Stuck beads.", min=0, max=20_000)] = 1,
     frame_rate: Annotated[
-        float | None, _option("Recording", "HZ", "Frames per second. Default 25.", min=1, max=20_000)
+        float | None, _option("Recording", "HZ", "Frames per second. Default 25.", min=1, max=5000)
     ] = None,
     progressive: Annotated[
         bool, typer.Option("--progressive", help="One position per frame, not two fields.", rich_help_panel="Recording")

@@ -34,7 +34,7 @@ class Options:
     Two fields are made one series where they are in order, if they ``may_interleave``. A pool that ``is_steady`` is
     given the plain graph of its model, with no options. For ``one_kind_of_dwell``, see ``Dataset``. Without a
     ``dead_time_s``, that of the resolved dwells is the resolution. The fit may start from one of the ``earlier``
-    solutions, which were found with these same options.
+    solutions of the same recording.
     """
 
     n_states: int | None = None
@@ -131,7 +131,7 @@ def _families_within_doubt(
     """Search for them, unless an earlier solution still holds. Also return what is to be said of the search."""
     n_levels = options.n_states
     for solution in options.earlier:
-        if family := solution.climbed_again(dataset, progress):
+        if family := solution.climbed_again(dataset, n_levels, progress):
             return within_doubt([family], n_levels), solution, []
     if dataset.beads[0].model:
         families, said = search_with_given_models(dataset, with_options=not options.is_steady), []
@@ -142,7 +142,7 @@ def _families_within_doubt(
         said.append(Diagnostic("states_forced", {"n": n_levels}))
     near = within_doubt(families, n_levels)
     is_clear = len(near) == 1 and near[0][0].steps is not None and not said
-    return near, Solution.of(near[0], families) if is_clear else None, said
+    return near, Solution.of(near[0], families, n_levels) if is_clear else None, said
 
 
 def _best_and_rivals(families: Sequence[Family], dead_time_s: float | None) -> Iterator[Reported]:

@@ -39,17 +39,18 @@ def analyze(
 
 def refit(analysis: Analysis, settings: Settings, progress: Progress = silent) -> Analysis:
     """The same tracks with other options, which may correct the pixel size and the interval."""
-    recording = analysis.recording().rescaled(settings.pixel_size, settings.frame_interval)
+    as_it_was = analysis.recording()
+    recording = as_it_was.rescaled(settings.pixel_size, settings.frame_interval)
     prepared = prepare(recording, settings, analysis.run["input"], progress)
-    if _apart_from_edits(settings) == _apart_from_edits(Settings(**analysis.run["requested"])):
+    if recording is as_it_was and _for_all_beads(settings) == _for_all_beads(Settings(**analysis.run["requested"])):
         prepared = replace(prepared, earlier=analysis.solutions)
     return fit_recordings([prepared], progress)[0]
 
 
-def _apart_from_edits(settings: Settings) -> dict[str, Any]:
-    """Give the options that bear on all beads. What the others have done to single ones, the fit sees for itself."""
-    edits = {"include", "exclude", "exclude_span", *options_of_stage("report")}
-    return settings.with_absolute_paths().model_dump(exclude=edits)
+def _for_all_beads(settings: Settings) -> dict[str, Any]:
+    """Give the options that bear on how all beads are fitted. The fit sees for itself what edits do to single ones."""
+    others = {"include", "exclude", "exclude_span", "pixel_size", "frame_interval", *options_of_stage("report")}
+    return settings.with_absolute_paths().model_dump(exclude=others)
 
 
 def track(

@@ -139,6 +139,7 @@ def _spikes(xy_nm: Array, window: int) -> Array:
     beside = window // 2 + 2  # The windows on either side leave the spike out.
     padding = ((0, 0), (beside, beside))
     local = np.pad(moving_means(np.minimum(squared, 6 * typical), window), padding, constant_values=np.nan)
+    # Both hold where there is only NaN to compare with.
     is_high = ~(squared[rows, points] <= _SPIKE**2 * np.fmax(local[rows, points], local[rows, points + 2 * beside]))
     is_a_peak = ~(squared[rows, points] < np.fmax(squared[rows, points - 1], squared[rows, points + 1]))
     spikes[rows, points] = is_high & is_a_peak

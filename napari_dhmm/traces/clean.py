@@ -57,6 +57,7 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
     stages: Stages = {}
 
     def stage_of(bead: BeadId) -> Stage:
+        """Look it up in the latest estimate."""
         return stages.get(bead) or stages.get(None, at_rest)
 
     def screened(batches: Sequence[Batch]) -> list[CleaningBeads]:
@@ -82,7 +83,7 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
     positions = ((beads.batch.slots, beads.at_their_usual_error(stage_of)) for beads in tethers)
     for beads, points in zip(tethers, noisy_points(positions, n_slots, dt_s), strict=True):
         beads.flag(points[:, None], Flag.NOISY)
-    stages, method = _stages(groups, recording, settings, gaps), _method(groups, settings)
+    stages = _stages(groups, recording, settings, gaps)
 
     longest = _longest(tethers, viscosity.ENOUGH_BEADS)
     of_each = [(beads.batch.slots, xy_nm) for beads in longest for xy_nm in beads.at_their_usual_error(stage_of)]
@@ -97,7 +98,7 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
         *_of_the_buffer(paces, recording),
         *_of_the_beads(_in_order(groups, lambda beads: beads.judgements), traces),
     ]
-    return Cleaned(traces, method, stages, diagnostics)
+    return Cleaned(traces, _method(groups, settings), stages, diagnostics)
 
 
 def _n_points(batches: Iterable[Batch]) -> int:

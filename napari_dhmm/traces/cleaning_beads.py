@@ -11,7 +11,7 @@ from ..settings import Settings
 from . import artefacts, screening
 from .batches import Batch
 from .blocks import nan_mean
-from .judging import Judgement, judge_tracks
+from .judging import Judgement, judge_errors, judge_tracks
 from .left_out import flags_before_cleaning, keeps_its_states
 from .stage.estimate import Stage
 from .stage.witnesses import Witness
@@ -33,6 +33,8 @@ class CleaningBeads:
     """
 
     batch: Batch
+    are_tethered: bool
+    are_stuck: bool
     judgements: list[Judgement]
     unseen: Array
     flags: Array
@@ -55,6 +57,8 @@ class CleaningBeads:
         unseen = flags_before_cleaning(batch, recording, settings)
         seen_nm = batch.packed(only_ok(_on_the_stage(batch, stage_of), unseen))
         judgements = judge_tracks(batch, seen_nm[:, 0], unseen, recording, settings, not_single)
+        judgements, is_poor = judge_errors(batch, seen_nm[:, 0], judgements)
+        unseen[(unseen == Flag.OK) & is_poor[:, None]] = Flag.OUTLIER
         alike: dict[tuple[bool, bool], list[int]] = {}
         for row, (track, judgement) in enumerate(zip(batch.tracks, judgements, strict=True)):
             alike.setdefault((judgement.is_tethered, judgement.status == "stuck"), []).append(row)
@@ -62,21 +66,15 @@ class CleaningBeads:
                 unseen[row] = np.where(unseen[row] == Flag.OK, strays[track.bead], unseen[row])
 
         split = []
-        for (is_tethered, _), rows in alike.items():
+        for (is_tethered, is_stuck), rows in alike.items():
             quiet = np.zeros((len(rows), seen_nm.shape[2]), bool)
             if is_tethered:
                 quiet = artefacts.quiet_points(seen_nm[rows], batch.step_s)
-            split.append(cls(batch.of_rows(rows), [judgements[row] for row in rows], unseen[rows], unseen[rows], quiet))
-            split[-1].flag(batch.unpacked(quiet)[:, None], Flag.STUCK)
+            own = [judgements[row] for row in rows]
+            beads = cls(batch.of_rows(rows), is_tethered, is_stuck, own, unseen[rows], unseen[rows], quiet)
+            beads.flag(batch.unpacked(quiet)[:, None], Flag.STUCK)
+            split.append(beads)
         return split
-
-    @property
-    def are_tethered(self) -> bool:
-        return self.judgements[0].is_tethered
-
-    @property
-    def are_stuck(self) -> bool:
-        return self.judgements[0].status == "stuck"
 
     def witnesses(self) -> list[Witness]:
         return Witness.of_all(self.batch.slots.start, only_ok(self.batch.xy_nm, self.flags), self.are_stuck)

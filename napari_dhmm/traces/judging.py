@@ -58,7 +58,7 @@ def judge_tracks(
 ) -> list[Judgement]:
     """``xy_nm`` holds the (n_beads, n, 2) packed positions of the first field.
 
-    What follows the breaking of a tether, and points that are too poorly tracked, are added to the ``flags``.
+    What follows the breaking of a tether is added to the ``flags``.
     """
     released, judgements = releases(xy_nm, batch.step_s), []
     for row, screened in enumerate(screening.screen_raw(xy_nm, batch.step_s)):
@@ -74,9 +74,14 @@ def judge_tracks(
         if status == "ok" and (why := not_single.get(batch.tracks[row].bead)):
             status, reason = "not_single", why
         judgements.append(Judgement(status, reason, name in settings.include, name in settings.exclude, ending=ending))
-    if (error_nm := batch.error_nm) is None:
-        return judgements
+    return judgements
 
+
+def judge_errors(batch: Batch, xy_nm: Array, judgements: list[Judgement]) -> tuple[list[Judgement], Array]:
+    """Judge the beads by their stated tracking errors too, and mark the (n_beads, n) points that are too poor."""
+    if (error_nm := batch.error_nm) is None:
+        return judgements, np.zeros((len(batch), batch.n_points), bool)
+    judgements = list(judgements)
     is_ok = np.array([judgement.status == "ok" for judgement in judgements])
     rms_nm = np.where(is_ok, screening.short_range_nm(xy_nm, batch.step_s), np.nan)
     rms_nm[rms_nm == 0] = np.nan
@@ -86,5 +91,4 @@ def judge_tracks(
     is_poor = precision.too_poor(error_nm, rms_nm)
     if batch.tracks[0].quality is not None:  # Only our own tracker gives that.
         is_poor |= precision.disturbed_in_the_movie(error_nm, rms_nm, batch.dt_s)
-    flags[(flags == Flag.OK) & (is_poor & is_ok[:, None])[:, None]] = Flag.OUTLIER
-    return judgements
+    return judgements, is_poor & is_ok[:, None]

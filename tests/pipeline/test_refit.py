@@ -57,3 +57,19 @@ def test_a_bead_comes_back_without_a_search_only_if_a_search_has_seen_it(first, 
 def test_an_odd_bead_a_large_edit_and_another_option_get_the_whole_search(first, searches, edit):
     refit(first, IN_NM.replace(**edit))
     assert searches
+
+
+def test_time_that_comes_back_is_searched_for_loops():
+    ranges_nm = np.full(15_000, 300.0)
+    for start in range(5100, 6100, 250):
+        ranges_nm[start : start + 120] = 180
+    hidden = nd.analyze(harmonic(15_000, ranges_nm)[:, None], IN_NM.replace(exclude_span=[("0", 200.0, 250.0)]))
+    moved = refit(hidden, IN_NM.replace(exclude_span=[("0", 400.0, 450.0)]))
+    assert [hidden.summary.verdict[0], moved.summary.verdict[0]] == ["no_transitions", "looping"]
+
+
+def test_the_pool_goes_to_beads_of_another_size_once_they_are_the_most():
+    xy_nm = np.stack([harmonic(N, np.where(switching(N, (200, 150), n), 200, 300), 0.6, n) for n in range(13)], axis=1)
+    xy_nm[:, 7:] *= 0.56
+    again = refit(nd.analyze(xy_nm, IN_NM), IN_NM.replace(exclude=[0, 1, 2]))
+    assert again.shared_states.rms_nm[0] == pytest.approx(0.56 * 300, rel=0.05)

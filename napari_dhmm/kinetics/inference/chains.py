@@ -72,6 +72,7 @@ class Chains:
             gates=self.gates[points],
             periods=self.periods[points],
             ln_weights=self.ln_weights[rows],
+            start=None if self.start is None else self.start[rows],
         )
 
 

@@ -54,7 +54,7 @@ class Region:
         return values + 30 * (np.isclose(values, self.outer[axis, 1]) * 1.0 - np.isclose(values, self.outer[axis, 0]))
 
     def limits(self, axis: int) -> Array:
-        """Return the 95% profile interval along an axis. It is infinite on a side where ln P never falls enough."""
+        """Return one region's 95% profile interval along an axis. It is infinite where ln P never falls enough."""
         profile = self.falls.max(axis=_other_than(axis), keepdims=True)
         limits = _extremes(self.axes[axis].reshape(profile.shape), profile)
         return np.where(np.isclose(limits, self.outer[axis]), [-np.inf, np.inf], limits)

@@ -195,7 +195,10 @@ class Emissions:
         return own[name] if self.is_alone else shared[name] + own[name]
 
     def own_residuals(self, shared: Named, own: Named, makeup: Makeup, traits: Traits) -> Iterator[Array]:
-        """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
+        """Yield the terms of a bead's prior. Each adds minus half of its square to the objective.
+
+        Here and below, the sets of values along the last axis must differ only by nudges.
+        """
         yield from _residuals(self.own_priors(makeup), own, self._trend(shared, own, TRENDS[0]))
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])

@@ -19,6 +19,7 @@ from .motion import TIMES, Motion
 
 _LAG_IN_CORRELATION_TIMES = 4
 _BY_CHANCE = 2.6  # Over the square root of the correlation times that were seen, in ln of an RMS.
+_POINTS, _X, _Y, _SQUARES, _STEPS, _SQUARED_STEPS, _PAIRS, _PRODUCTS = range(8)  # The sums of one level.
 
 
 class Displacements(NamedTuple):
@@ -82,7 +83,7 @@ def _sums(
     steps: Array,
     lags: Array,
 ) -> Array:
-    """Return the (n_beads, n_levels, 8) sums that ``Displacements.of`` names. ``xy_nm`` is made as modelled in place.
+    """Return the (n_beads, n_levels, 8) sums. ``xy_nm`` is made as modelled in place.
 
     A point's level is -1 where it is not seen. A bead's ``sizes`` are those at even times.
     """
@@ -98,18 +99,18 @@ def _sums(
             x, y = (xy_nm[t, 0] - anchors_nm[bead, 0]) / size, (xy_nm[t, 1] - anchors_nm[bead, 1]) / size
             x, y = x * rounding[0, 0] + y * rounding[1, 0], x * rounding[0, 1] + y * rounding[1, 1]
             xy_nm[t, 0], xy_nm[t, 1] = x, y
-            sums[bead, level, 0] += 1
-            sums[bead, level, 1] += x
-            sums[bead, level, 2] += y
-            sums[bead, level, 3] += x * x + y * y
+            sums[bead, level, _POINTS] += 1
+            sums[bead, level, _X] += x
+            sums[bead, level, _Y] += y
+            sums[bead, level, _SQUARES] += x * x + y * y
             before = t - steps[bead]
             if before >= first and levels[before] == level:
-                sums[bead, level, 4] += 1
-                sums[bead, level, 5] += (x - xy_nm[before, 0]) ** 2 + (y - xy_nm[before, 1]) ** 2
+                sums[bead, level, _STEPS] += 1
+                sums[bead, level, _SQUARED_STEPS] += (x - xy_nm[before, 0]) ** 2 + (y - xy_nm[before, 1]) ** 2
             before = t - lags[bead, level]
             if before >= first and levels[before] == level:
-                sums[bead, level, 6] += 1
-                sums[bead, level, 7] += x * xy_nm[before, 0] + y * xy_nm[before, 1]
+                sums[bead, level, _PAIRS] += 1
+                sums[bead, level, _PRODUCTS] += x * xy_nm[before, 0] + y * xy_nm[before, 1]
     return sums
 
 

@@ -90,7 +90,8 @@ def decode(recursion: Recursion, chains: Chains, dead_time_s: float) -> list[Dec
     timelines = _timelines(beads, bounds, levels, views, p_waiting > 0.5, p_retired > 0.5)
 
     # A bead that strays throughout is counted by the DNA behind that.
-    counted = np.flatnonzero(shows | (in_a_step & ~np.logical_or.reduceat(shows, firsts).repeat(chains.lengths)))
+    never_shows = ~np.logical_or.reduceat(shows, firsts).repeat(chains.lengths)
+    counted = np.flatnonzero(shows | (in_a_step & never_shows))
     its_bounds = np.searchsorted(counted, bounds)
     counts = PathCounts.of(levels[counted], chains.periods[counted], its_bounds, scheme.n_levels, scheme.n_periods)
     last_states = posterior[:, lasts].T.astype(float)

@@ -138,12 +138,13 @@ def resolved_dwells(sums: Array, lifetimes: Array, shortfall: float) -> tuple[Ar
     n_beads : (..., 2)
         The number of beads that are ever in each.
     """
-    by_bead = ResolvedSums(*np.moveaxis(sums, (-2, -3), (0, -1)))
+    by_bead = ResolvedSums(*np.moveaxis(sums, (-2, -3), (0, -1)))  # Each of the six is now (..., state, bead).
     n_beads = np.count_nonzero(by_bead.time_s > 0.001 * by_bead.time_s.sum(axis=-1, keepdims=True), axis=-1)
     resolved = _mean_dwells(by_bead)
     if shortfall <= 0:
         return resolved, n_beads
-    of_all_dwells = lifetimes[..., [2, 1], :]
+    _, tau_lb, mean_unlooped = np.moveaxis(lifetimes, -2, 0)
+    of_all_dwells = np.stack([mean_unlooped, tau_lb], axis=-2)
     value, low, high = np.moveaxis(resolved[..., :1] * (of_all_dwells / of_all_dwells[..., :1]) ** shortfall, -1, 0)
     widened = np.stack([value, np.minimum(low, resolved[..., 1]), np.maximum(high, resolved[..., 2])], axis=-1)
     return np.where(np.isnan(resolved[..., :1]), resolved, widened), n_beads
@@ -167,5 +168,5 @@ def _mean_dwells(by_bead: ResolvedSums) -> Array:
 
     least_s = np.where(seen_s > 0, seen_s / (EXPECTED_IF_NONE_SEEN + 2 * n_ends), np.nan)
     low_s = np.where(has_ends, mean_s * np.exp(-below), least_s)
-    high_s = np.where(has_ends, mean_s * np.exp(above), least_s * np.inf)
+    high_s = np.select([has_ends, seen_s > 0], [mean_s * np.exp(above), np.inf], np.nan)
     return np.stack([mean_s, low_s, high_s], axis=-1)

@@ -21,6 +21,7 @@ _LIT = 10.0  # Times the noise. A darker background cannot tell how bright the l
 _GAINS = (0.25, 3.0)
 _SMOOTHINGS = 6
 _BAD_PIXEL = 6.0  # Times the noise.
+_BRIDGE_ROWS, _BRIDGE_COLUMNS = 2, 3  # A bad pixel is bridged from so far around it.
 
 
 class Background:
@@ -210,16 +211,18 @@ def _pixels_of(run: Array, row_step: int, residual: Array) -> tuple[int, int, in
 
 def correct_tiles(field: Field, runs: Array, residual: Array) -> None:
     """Write these runs of a field's tiles, without their background, into an image of the whole field."""
-    _correct_tiles(field, runs, np.empty(TILE_PX * residual.shape[1], np.float32), residual)
+    _correct_tiles(field, runs, np.empty((TILE_PX + 2 * _BRIDGE_ROWS) * residual.shape[1], np.float32), residual)
 
 
 @kernel
 def _correct_tiles(field: Field, runs: Array, scratch: Array, residual: Array) -> None:
     for run in runs:
         top, bottom, left, right = _pixels_of(run, field.row_step, residual)
-        load(field, Window(scratch, top, left, bottom - top, right - left, field.first_row))
+        first, stop = max(top - _BRIDGE_ROWS, 0), min(bottom + _BRIDGE_ROWS, len(residual))
+        start, end = max(left - _BRIDGE_COLUMNS, 0), min(right + _BRIDGE_COLUMNS, residual.shape[1])
+        load(field, Window(scratch, first, start, stop - first, end - start, field.first_row))
         for row in range(top, bottom):
-            copy(scratch, (row - top) * (right - left), residual[row], left, right - left)
+            copy(scratch, (row - first) * (end - start) + left - start, residual[row], left, right - left)
 
 
 def tile_power(residual: Array, row_step: int, power: Array, runs: Array | None = None) -> None:

@@ -20,7 +20,7 @@ from ..locate.focus import Focus
 from ..locate.refine import found
 from ..locate.rings import reach_of_the_rings_px
 from ..locate.states import OUTPUT_SIZE, STATE, likely_spread, positions
-from ..locate.watch import EVERYWHERE_EVERY, Watcher
+from ..locate.watch import Watcher
 
 TICK = 32  # Frames between updates of who neighbours whom.
 KEY_INTERVAL = 256
@@ -108,10 +108,7 @@ class Tracker:
 
     def _show_background(self, frame: Array, by_field: Array, sample: int) -> None:
         states, detector = self._states, self._focus.detector
-        places = np.vstack([states["home"], positions(states)])
-        radii_px = np.r_[ranges_px(detector, states), reach_of_the_rings_px(detector.images)[states["kind"]]]
-        is_near = self._watcher.near_beads(places, radii_px) | (self._eager and self.n_frames < _EAGER_FRAMES)
-        n_samples = np.where(is_near, 1, EVERYWHERE_EVERY * (sample % EVERYWHERE_EVERY == 0)).astype(np.int16)
+        n_samples = self._samples_by_tile(by_field, sample)
         fields = self.background.fields(frame)  # Their light is measured before any of them changes the background.
 
         def show(at: int) -> None:
@@ -124,6 +121,16 @@ class Tracker:
 
         # The fields share no row, so both can be seen at once.
         list((in_threads if len(states) > _BEADS_WORTH_THREADS else map)(show, range(len(by_field))))
+
+    def _samples_by_tile(self, by_field: Array, sample: int) -> Array:
+        """The background is needed over each bead's range, and wherever its rings are now."""
+        if self._eager and self.n_frames < _EAGER_FRAMES:
+            return np.ones(self.background.tiles, np.int16)
+        states, detector, is_found = self._states, self._focus.detector, found(by_field)
+        kinds = np.broadcast_to(states["kind"], is_found.shape)[is_found]
+        places = np.vstack([states["home"], by_field["xy"][is_found]])
+        radii_px = np.r_[ranges_px(detector, states), reach_of_the_rings_px(detector.images)[kinds]]
+        return self._watcher.samples_by_tile(sample, places, radii_px)
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ..imaging.background import TILE_PX, Background, add_residual, correct_tiles, hide, runs_of_tiles, tile_power
 from ..imaging.motion import sums_around
-from ..imaging.windows import Field, Window
+from ..imaging.windows import Field, Window, corrected
 from .detect import Detector
 from .refine import erase, found
 from .rings import remove_rings
@@ -14,7 +14,7 @@ from .tables import Kinds
 MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.
 DISTURBED = 1.6  # Times a tile's usual residual power.
 _PATIENCE_SAMPLES = 64
-EVERYWHERE_EVERY = 4  # Samples. Away from the beads, the background is needed only to find new ones.
+_EVERYWHERE_EVERY = 4  # Samples. Away from the beads, the background is needed only to find new ones.
 TOO_DARK = 0.2
 
 
@@ -51,13 +51,17 @@ class Watcher:
             setattr(self.background, name, snapshot[name])
         self._usual, self._waited = snapshot["usual"], snapshot["waited"]
 
-    def near_beads(self, homes: Array, radii_px: Array) -> Array:
-        """Mark the tiles that are to be seen in every sample. That is all of them once beads cover half."""
+    def samples_by_tile(self, sample: int, places: Array, radii_px: Array) -> Array:
+        """Say for how many samples this one stands in each tile, given the places and the radii of the beads.
+
+        That is 1 around them. Elsewhere it is 0 until the whole field is due, unless they cover much of that.
+        """
+        if np.sum((2 * radii_px + TILE_PX) ** 2) > self.background.level.size:
+            return np.ones(self.background.tiles, np.int16)
         is_far = np.ones(self.background.tiles, bool)
-        if np.sum((2 * radii_px + TILE_PX) ** 2) < self.background.level.size / 2:
-            hide(is_far, homes, radii_px)
-            return ~is_far
-        return is_far
+        hide(is_far, places, radii_px)
+        far_from_beads = _EVERYWHERE_EVERY if sample % _EVERYWHERE_EVERY == 0 else 0
+        return np.where(is_far, far_from_beads, 1).astype(np.int16)
 
     def see(
         self,
@@ -76,7 +80,10 @@ class Watcher:
             return
         first_row, is_seen = field.first_row, n_samples > 0
         residual, runs = self._scratch[first_row], runs_of_tiles(is_seen)
-        correct_tiles(field, runs, residual)
+        if is_seen.all():
+            corrected(field, residual)
+        else:
+            correct_tiles(field, runs, residual)
         erase(Window.of(residual, first_row), detector.kinds, kind_of, fits)
         remove_rings(residual, first_row, detector.images, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]

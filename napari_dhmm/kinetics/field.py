@@ -16,7 +16,7 @@ from .bead import FEWEST_POINTS, WINDOW_S, Bead
 from .inference.given import are_as_their_model
 from .inference.solution import Solution
 from .model.step_models import MAX_STATES
-from .pool import Options, Pool, fit_pool
+from .pool import Options, Pool, fit_pool, of_the_rivals
 from .summary.bead_fit import Fit
 from .summary.bead_results import BeadResult
 from .summary.motion import STEADY_CHANGE
@@ -44,6 +44,22 @@ class FieldFit:
     population: Population | None = None
     score: float = np.nan
     solutions: tuple[Solution, ...] = ()
+
+    @property
+    def n_levels(self) -> int:
+        return self.pool.accounts[0].scheme.n_levels if self.pool else 0
+
+    def or_else(self, other: "FieldFit") -> "FieldFit":
+        """Make every interval hold another fit of the same beads too, which is not decisively worse."""
+        if not (self.pool and self.population and other.pool and other.population):
+            return self
+        said = of_the_rivals([self.pool.accounts[0], other.pool.accounts[0]])
+        pool = replace(self.pool, population=self.pool.population.or_else(other.pool.population).noting(*said))
+        if pool.names == other.pool.names:
+            pool = replace(pool, accounts=[*pool.accounts, *other.pool.accounts])
+        beads = {name: result.or_else(other.beads[name]) for name, result in self.beads.items()}
+        population = self.population.or_else(other.population).noting(*said)
+        return _with_a_pool_of_one_said_of_its_bead(FieldFit(beads, pool, population, self.score))
 
     def noting_of_bead(self, name: str, *found: Diagnostic) -> "FieldFit":
         result = self.beads[name]

@@ -114,7 +114,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
     if not has(said, "shorter_throughout"):  # That names both readings already.
-        said += _of_the_rivals(accounts)
+        said += of_the_rivals(accounts)
     said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population))
     score = contender.score + sum(map(contender.ln_floor, range(len(beads))))
@@ -162,7 +162,7 @@ def _best_and_rivals(families: Sequence[Family], dead_time_s: float | None) -> I
         yield Reported.of(rival, profile_of(rival), timing)
 
 
-def _of_the_rivals(accounts: Sequence[Account]) -> list[Diagnostic]:
+def of_the_rivals(accounts: Sequence[Account]) -> list[Diagnostic]:
     """Name the first rival with other levels that leaves a value empty, or else one that has more levels."""
     best, said = Population.of(accounts[0]), []
     for rival in accounts[1:]:

@@ -279,6 +279,8 @@ def fit_together(
         gain = again.score + _ln_occam(steadied) - field.score - _ln_occam(recordings)
         if gain > priors.DRIFT_WITHOUT_LOOPS_PENALTY or any(one.cleaned.drift_method != "self" for one in recordings):
             recordings, field = steadied, again
+        elif gain > 0 and 0 < again.n_levels < field.n_levels:  # Adsorption and a wandering stage both fit.
+            recordings, field = steadied, again.or_else(field)
     return [recording.with_strays_flagged(field) for recording in recordings], field
 
 

@@ -203,7 +203,10 @@ class Emissions:
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])
         if np.isfinite(traits.control_nm).any():
-            departure = np.log(traits.control_nm)[:, None] - (shared["size"] + own["size"] + shared["compaction"])
+            shortening = np.log(traits.control_nm)[:, None] - (shared["size"] + own["size"])
+            departure = shortening - shared["compaction"]
+            if makeup.junk:  # A protein that shortens sound DNA may shorten junk as much, or less, or not at all.
+                departure = np.clip(0, np.minimum(shortening, departure), np.maximum(shortening, departure))
             widening = np.hypot(1, traits.control_error / priors.CONTROL.sd)[:, None]
             yield priors.CONTROL.residual(np.nan_to_num(departure) / widening)
         for stray in makeup.strays:

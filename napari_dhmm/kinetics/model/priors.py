@@ -211,7 +211,8 @@ LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller changes, which focus a
 INACTIVE_PENALTY = 1.5  # Without this much, all sound tethers are taken to be active.
 SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a smaller spread of rates.
 # A lone bead's drift is estimated again without its loops, in case they are off the anchor. But a stage that wanders
-# meanwhile makes them seem so too, and is the commoner fault. Simulated, that gained up to 26, and adsorption 40.
+# meanwhile makes them seem so too, and is the commoner fault. Simulated, that gained up to 26. Adsorption gains from
+# 19 on, so a smaller gain than this leaves both readings.
 DRIFT_WITHOUT_LOOPS_PENALTY = 30.0
 # A graph that scores this much less than the best is still held by the intervals.
 DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.3, 6.0

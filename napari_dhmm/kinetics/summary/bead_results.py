@@ -46,6 +46,10 @@ class BeadResult:
     def is_junk(self) -> bool:
         return self.outlier is not None and self.outlier.code == "junk"
 
+    def or_else(self, other: "BeadResult") -> "BeadResult":
+        combined, *fields = (fit.or_else(other.combined) for fit in (self.combined, *self.fields))
+        return replace(self, combined=combined, fields=fields)
+
     def of_points(self, points: slice) -> "BeadResult":
         return replace(
             self,

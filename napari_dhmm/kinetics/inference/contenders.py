@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...arrays import Array
 from ..dataset import Dataset
 from ..model import priors
 from ..model.graph import Role
@@ -98,22 +99,48 @@ class Contender:
         penalty = priors.OPTION_PENALTY * (len(scheme.two_kinds) + (not scheme.at_equilibrium))
         penalty += of_dormancy * (scheme.wakes + scheme.retires)
         penalty += priors.CHANGE_PENALTY * len(self.dataset.changes_s)
-        if scheme.n_levels > 1:
-            penalty += _penalty_for_levels(self.steps) if self.steps else priors.GIVEN_LEVELS_PENALTY
+        if scheme.n_levels > 1 and self.steps:
+            penalty += _penalty_for_levels(self.steps) + self._penalty_for_moves
+        elif scheme.n_levels > 1:
+            penalty += priors.GIVEN_LEVELS_PENALTY
         return self.objective - penalty
+
+    @cached_property
+    def doubt(self) -> float:
+        """Say how far it may score under the best and still be a rival.
+
+        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win.
+        """
+        if self.steps is None or self.n_levels == 1:
+            return priors.DOUBT_ABOUT_LEVELS
+        is_shallow = np.min(-np.diff(self.steps.candidate.emissions.sizes)) < priors.SHALLOW
+        is_slow = self.steps.candidate.kinetics.flows().mean_dwell_s.min() > priors.LONGEST_WANDER_S
+        return priors.DOUBT_ABOUT_LEVELS + self._penalty_for_moves * bool(is_shallow and is_slow)
+
+    @cached_property
+    def _penalty_for_moves(self) -> float:
+        """The moves are those of the graph without options, so that all pay alike, unless an option adds far more."""
+        assert self.steps is not None
+        depths = -np.diff(self.steps.candidate.emissions.sizes)
+        to_the_nearest = np.minimum(np.r_[np.inf, depths], np.r_[depths, np.inf])
+        per_move = np.interp(np.minimum.outer(to_the_nearest, to_the_nearest), *priors.MOVE_PENALTY_BY_DEPTH)
+        plain, own = (np.sum(_moves_between_levels(rates) * per_move) for rates in (self.steps.rates, self.rates))
+        return float(max(plain, own / priors.FAR_MORE_MOVES))
+
+
+def _moves_between_levels(rates: RatesAndReadings) -> Array:
+    """Count them as [from, to]."""
+    graph = rates.kinetics.graph(junk=False)
+    moves = np.zeros((graph.scheme.n_levels,) * 2)
+    made = rates.total().made.sum(axis=0) * graph.is_a_switch + 1e-9
+    np.add.at(moves, (graph.levels[graph.sources], graph.levels[graph.targets]), made)
+    return moves
 
 
 def _penalty_for_levels(seen: Expectation) -> float:
-    """The moves are those of the graph without options, so that all options of one set of levels pay the same."""
-    kinetics, sizes = seen.candidate.kinetics, seen.candidate.emissions.sizes
-    graph = kinetics.graph(junk=False)
-    sources, targets = graph.levels[graph.sources], graph.levels[graph.targets]
-    made = seen.rates.total().made.sum(axis=0) * graph.is_a_switch + 1e-9
-    depths = -np.diff(sizes)
-    to_the_nearest = np.minimum(np.r_[np.inf, depths], np.r_[depths, np.inf])
-    per_move = np.interp(np.minimum(to_the_nearest[sources], to_the_nearest[targets]), *priors.MOVE_PENALTY_BY_DEPTH)
-    penalty = np.interp(depths, *priors.PENALTY_BY_DEPTH).sum() + made @ per_move
-    share_of_the_moves = made @ (sources * targets == 0) / made.sum()
+    kinetics, moves = seen.candidate.kinetics, _moves_between_levels(seen.rates)
+    penalty = np.interp(-np.diff(seen.candidate.emissions.sizes), *priors.PENALTY_BY_DEPTH).sum()
+    share_of_the_moves = 1 - moves[1:, 1:].sum() / moves.sum()
     penalty += np.interp(np.log10(share_of_the_moves), *priors.PENALTY_BY_UNLOOPED_MOVES)
     if not is_as_without_protein(seen):
         penalty += np.interp(np.log10(kinetics.flows().occupancy[0]), *priors.PENALTY_BY_UNLOOPED_TIME)

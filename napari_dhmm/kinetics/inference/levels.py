@@ -188,7 +188,8 @@ def _penalised(seen: Expectation) -> float:
 
 
 def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
-    return _penalised(larger) > _penalised(simpler) - priors.DOUBT_ABOUT_LEVELS
+    contender = Contender.of(larger, converged=True, chains=[])
+    return contender.score > _penalised(simpler) - contender.doubt
 
 
 def _dwells_over_shortest(seen: Expectation) -> float:

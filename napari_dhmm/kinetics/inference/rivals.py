@@ -24,10 +24,11 @@ def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Famil
     as_loops = _with_steps_as_loops(best)
     beyond_any_score = [as_loops, _without_the_rare_widest_levels(best, families)]
     families = [*families, as_loops] if as_loops else families
-    least_score = best_of(families, n_levels).score - priors.DOUBT_ABOUT_LEVELS
+    best_score = best_of(families, n_levels).score
 
     def is_held(family: Family) -> bool:
-        return best_in(family).score > least_score or any(family is other for other in beyond_any_score)
+        its_best = best_in(family)
+        return its_best.score > best_score - its_best.doubt or any(family is other for other in beyond_any_score)
 
     def order(family: Family) -> tuple[bool, int, float]:
         its_best = best_in(family)

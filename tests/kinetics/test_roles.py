@@ -201,3 +201,10 @@ def test_a_lone_beads_loops_that_lie_a_little_to_one_side_are_loops():
     xy_nm[is_looped, 0, 0] += 40
     lifetime = nd.analyze(xy_nm, STILL).population.set_index("quantity").loc["tau_lb_s"]
     assert lifetime.low < 300 * STILL.frame_interval < lifetime.high < 2 * lifetime.value
+
+
+def test_many_slow_beads_that_shorten_a_little_have_one_level_and_their_true_slope():
+    n, shares = 3000, np.linspace(1, 0.92, 3000)
+    result = nd.analyze(np.stack([harmonic(n, 300 * shares, 0.87, seed) for seed in range(60)], axis=1), STILL)
+    of_all = result.range_changes.query("bead_id == 'all'").iloc[0]
+    assert len(result.shared_states) == 1 and of_all.after_nm / of_all.before_nm == pytest.approx(0.92, abs=0.015)

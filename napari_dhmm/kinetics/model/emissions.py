@@ -199,7 +199,10 @@ class Emissions:
 
         Here and below, the sets of values along the last axis must differ only by nudges.
         """
-        yield from _residuals(self.own_priors(makeup), own, self._trend(shared, own, TRENDS[0]))
+        # A wider prior's lower peak is mostly made up by its width, which has no gradient here. So the slope that
+        # widens it is held, or many beads together would resist any slope.
+        slope = self._trend(shared, own, TRENDS[0])
+        yield from _residuals(self.own_priors(makeup), own, np.broadcast_to(slope[..., :1], slope.shape))
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])
         if np.isfinite(traits.control_nm).any():

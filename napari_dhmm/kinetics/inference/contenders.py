@@ -109,10 +109,14 @@ class Contender:
     def doubt(self) -> float:
         """Say how far it may score under the best and still be a rival.
 
-        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win.
+        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win. Several
+        moves that all go one way are what breaking tethers make too, so such levels get no benefit of the doubt.
         """
         if self.steps is None or self.n_levels == 1:
             return priors.DOUBT_ABOUT_LEVELS
+        has_several_moves = _moves_between_levels(self.rates).sum() > priors.TOO_MANY_ONE_WAY
+        if self.n_levels == 2 and has_several_moves and not self.goes_to_and_fro:
+            return 0.0
         is_shallow = np.min(-np.diff(self.steps.candidate.emissions.sizes)) < priors.SHALLOW
         is_slow = self.steps.candidate.kinetics.flows().mean_dwell_s.min() > priors.LONGEST_WANDER_S
         return priors.DOUBT_ABOUT_LEVELS + self._penalty_for_moves * bool(is_shallow and is_slow)
@@ -163,14 +167,20 @@ def best_of(families: Sequence[Family], n_levels: int | None = None) -> Contende
     contenders = [contender for family in families for contender in family]
     if n_levels:
         return max(contenders, key=lambda one: (-abs(one.n_levels - n_levels), one.score))
-    top = max(contender.score for contender in contenders)
+    top = max(contenders, key=lambda one: one.score)
     return max(contenders, key=lambda one: (_may_be_shown(one, top), one.score))
 
 
-def _may_be_shown(contender: Contender, top_score: float) -> bool:
-    """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often."""
-    is_far_behind = contender.score < top_score - priors.DOUBT_ABOUT_LEVELS
-    return contender.n_round_trips > (priors.SEVERAL_MOVES if is_far_behind else priors.ONE_MOVE)
+def _may_be_shown(contender: Contender, top: Contender) -> bool:
+    """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often.
+
+    If no move at all is reversed among those, its own round trips only make up for the levels that it lacks.
+    """
+    if contender.score >= top.score - priors.DOUBT_ABOUT_LEVELS or contender.n_levels == 1:
+        return contender.goes_to_and_fro
+    moves = _moves_between_levels(top.rates)
+    is_all_one_way = top.n_levels > contender.n_levels and np.minimum(moves, moves.T).max() < priors.ONE_MOVE
+    return contender.n_round_trips > priors.SEVERAL_MOVES and not is_all_one_way
 
 
 def best_in(family: Family) -> Contender:

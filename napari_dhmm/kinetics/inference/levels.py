@@ -76,7 +76,7 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
                 families.append(with_best_schemes(level.complete, level.converged))
         size = larger.complete.candidate.emissions.n_levels
         has_paid = n_levels is not None or best_of(families).n_levels == size
-        if size == (n_levels or MAX_STATES) or not has_paid:
+        if size == (n_levels or MAX_STATES) or not (has_paid or _is_matched_only_by_strays(larger, simpler)):
             break
         known_strays = set(climber.found)
         simpler, tried = larger, _with_one_more(larger, climber, is_wanted=bool(n_levels))
@@ -90,6 +90,13 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
         families.append(in_their_place)
     return Search(families, too_fast)
+
+
+def _is_matched_only_by_strays(larger: _Level, simpler: _Level) -> bool:
+    """Two levels that are both too few for the data may do no better than one with strays, and a third far better."""
+    is_near = _penalised(larger.complete) > _penalised(simpler.complete) - 2 * priors.LEVEL_PENALTY
+    gains_much = larger.plain.objective > simpler.plain.objective + _FAR_BEHIND
+    return simpler.plain.candidate.emissions.n_levels == 1 and is_near and gains_much and _can_be_best(larger.complete)
 
 
 def _is_beaten_on_a_sample(one_level: Expectation, rival: Expectation, climber: Climber) -> bool:
@@ -189,7 +196,7 @@ def _penalised(seen: Expectation) -> float:
 
 def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
     contender = Contender.of(larger, converged=True, chains=[])
-    return contender.score > _penalised(simpler) - contender.doubt
+    return contender.score > _penalised(simpler) - max(contender.doubt, priors.DOUBT_ABOUT_LEVELS)
 
 
 def _dwells_over_shortest(seen: Expectation) -> float:

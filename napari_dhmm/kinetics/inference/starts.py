@@ -146,15 +146,15 @@ def settled_beads(seen: Expectation) -> set[int]:
 def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
     """Guess where a further level might lie, from the ranges that the beads have for a few seconds at a time."""
     dataset, emissions, best = seen.candidate.dataset, seen.candidate.emissions, best_readings(seen)
-    levels, settled = emissions.sizes, settled_beads(seen)
+    levels, settled, steady = emissions.sizes, settled_beads(seen), dict.fromkeys(TRENDS, 0.0)
     own = [{name: values[name] for name in Makeup().names} for _, _, values in best]
     if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
-        own = [values | dict.fromkeys(["hardness", *TRENDS], 0.0) for values in own]
+        own = [values | steady | {"hardness": 0.0} for values in own]
         slopes = {
             "mobility per size": priors.MOBILITY_PER_SIZE.mean,
             "hardness per size": priors.HARDNESS_PER_SIZE.mean,
         }
-        emissions = replace(emissions, values=emissions.values | slopes | _flow(windows))
+        emissions = replace(emissions, values=emissions.values | slopes | steady | _flow(windows))
     ranges = [windows[bead].sizes(2)[::2] - values["size"] for bead, _, values in best]
     noise = np.median(np.abs(np.concatenate([np.diff(sizes) for sizes in ranges] + [np.zeros(1)]))) * 1.05
     sizes = np.concatenate(ranges)
@@ -171,6 +171,11 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     else:
         widest_gap = int(np.argmin(np.diff(levels)))
         yield guess(np.insert(levels, widest_gap + 1, levels[widest_gap : widest_gap + 2].mean()))
+    if len(levels) > 1 and abs(emissions.values[TRENDS[0]]) > _SURELY_APART:  # A steady change may be stairs.
+        stairs = np.linspace(np.quantile(sizes, 0.9), np.quantile(sizes, 0.1), len(levels) + 1)
+        without_it = replace(emissions, values=emissions.values | steady).with_sizes(stairs)
+        occupancy = np.full(len(stairs), 1 / len(stairs))
+        yield with_levels(dataset, windows, without_it, occupancy, [values | steady for values in own])
     narrowest, widest = np.quantile(sizes, [_RARE, 1 - _RARE])
     yield guess(np.append(levels, min(narrowest + noise, levels[-1] - 2 * _SURELY_APART)), rare=-1)
     yield guess(np.insert(levels, 0, max(widest - noise, levels[0] + 2 * _SURELY_APART)), rare=0)

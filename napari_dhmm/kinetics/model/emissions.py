@@ -199,10 +199,10 @@ class Emissions:
 
         Here and below, the sets of values along the last axis must differ only by nudges.
         """
-        # A wider prior's lower peak is mostly made up by its width, which has no gradient here. So the slope that
-        # widens it is held, or many beads together would resist any slope.
-        slope = self._trend(shared, own, TRENDS[0])
-        yield from _residuals(self.own_priors(makeup), own, np.broadcast_to(slope[..., :1], slope.shape))
+        # A wider prior's lower peak is mostly made up by its width, which has no gradient here. So the shared slope
+        # that widens it is held, or many beads together would resist any slope.
+        held = {TRENDS[0]: shared[TRENDS[0]][..., :1]}
+        yield from _residuals(self.own_priors(makeup), own, self._trend(held, own, TRENDS[0]))
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])
         if np.isfinite(traits.control_nm).any():

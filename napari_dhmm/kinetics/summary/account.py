@@ -206,7 +206,8 @@ def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Mot
     if seen is None:
         return [Motion(bead.model) for bead in dataset.beads if bead.model], typical_model(dataset)
     emissions, listed = seen.candidate.emissions, list(seen.candidate.each_reading())
-    motions = Motion.all_learned(dataset.beads, emissions, [listed[at] for at in best.tolist()])
+    occupancy = seen.candidate.kinetics.flows().occupancy
+    motions = Motion.all_learned(dataset.beads, emissions, [listed[at] for at in best.tolist()], occupancy)
     effects = np.array([motion.effects for motion in motions])
     # A bead of odd size is sound only on the user's word, and must not move the levels of the others.
     is_usual = (p_junk <= 0.5) & (emissions.own_priors(Makeup())["size"].p_outlier(effects[:, 0]) < 0.5)

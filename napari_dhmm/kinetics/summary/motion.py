@@ -40,8 +40,10 @@ class Motion:
     strays_nm: tuple[float, ...] = ()
 
     @classmethod
-    def all_learned(cls, beads: Sequence[Bead], emissions: Emissions, readings: Sequence[Reading]) -> list["Motion"]:
-        """Make that of each bead, from one reading of each."""
+    def all_learned(
+        cls, beads: Sequence[Bead], emissions: Emissions, readings: Sequence[Reading], occupancy: Array
+    ) -> list["Motion"]:
+        """Make that of each bead, from one reading of each. The levels take these shares of the time."""
 
         def of_all(*names: str) -> Array:
             return np.array([[own[name] for name in names] for _, _, own in readings])
@@ -58,7 +60,11 @@ class Motion:
         ovals = of_all("oval 1", "oval 2", "oval 2", "oval 1").reshape(-1, 2, 2) * [[1, 1], [1, -1]]
         stretches, axes = np.linalg.eigh(ovals)
         roundings = (axes * np.exp(-stretches)[:, None]) @ axes.swapaxes(1, 2)
-        anchors_nm = of_all("centre x", "centre y") * [[bead.rms_nm] for bead in beads]
+        # A step model has one centre for all levels, so that is their mean.
+        mean_depth = occupancy @ (emissions.sizes[0] - emissions.sizes)
+        shift = mean_depth * np.array([emissions.values["flow x"], emissions.values["flow y"]])
+        centres = of_all("centre x", "centre y") + np.outer([not makeup.junk for _, makeup, _ in readings], shift)
+        anchors_nm = centres * [[bead.rms_nm] for bead in beads]
         unlooped_nm = np.exp(emissions.values["size"] + effects[:, 0]).tolist()
         return [
             cls(

@@ -109,8 +109,8 @@ class Contender:
     def doubt(self) -> float:
         """Say how far it may score under the best and still be a rival.
 
-        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win. Several
-        moves that all go one way are what breaking tethers make too, so such levels get no benefit of the doubt.
+        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win.
+        Breaking tethers also make several moves that all go one way, so such levels get no benefit of the doubt.
         """
         if self.steps is None or self.n_levels == 1:
             return priors.DOUBT_ABOUT_LEVELS

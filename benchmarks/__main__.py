@@ -12,10 +12,12 @@ if __name__ == "__main__":
             "field": ("Peer or limit", field.measure),
             "tracking": ("Peer", tracking.measure),
             "large": ("Limit", tracking.large_frames),
+            "ten_thousand": ("Baseline", tracking.ten_thousand_beads),
             "start": ("Limit", whole_run.start_up),
             "whole": ("Baseline", whole_run.measure),
             "viewer": ("Bare image", viewer.measure),
             "review": ("Baseline", review.measure),
             "live": ("Baseline", live.measure),
+            "large_live": ("Baseline", live.a_thousand_beads),
         },
     )

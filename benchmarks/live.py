@@ -3,10 +3,14 @@
 import tempfile
 import threading
 import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import napari_dhmm as nd
+from napari_dhmm.io.movies.movie import Movie
 from napari_dhmm.io.sources import open_movie
 from napari_dhmm.io.track_tables.table import read_table
 from napari_dhmm.live.engine import Engine
@@ -16,9 +20,9 @@ from napari_dhmm.simulate.scene import make_field
 from napari_dhmm.simulate.tether import Tether
 from scripts.doc_tables import ROOT, Row
 
-from .common import movie_of
+from .common import LARGE_FRAMES, movie_of, write_large_movie
 
-BEADS, HOUR = 20, 90_000
+BEADS, HOUR, TEN_MINUTES = 20, 90_000, 15_000
 
 
 def _replay(movie, speed, watch=lambda session: None):
@@ -49,21 +53,26 @@ def _real_time():
     )
 
 
-def _hour():
-    import psutil
-
-    costs, memory, process = np.zeros(HOUR), [], Engine.process
+@contextmanager
+def _timed_frames(n_frames):
+    """Give an array that is filled with the processor time that each frame takes in the thread of the frames."""
+    costs_s, process = np.zeros(n_frames), Engine.process
 
     def timed(engine, frame):
         began = time.thread_time()
         process(engine, frame)
-        costs[frame.slot] = time.thread_time() - began
+        costs_s[frame.slot] = time.thread_time() - began
 
-    Engine.process = timed
-    try:
+    with mock.patch.object(Engine, "process", timed):
+        yield costs_s
+
+
+def _hour():
+    import psutil
+
+    memory = []
+    with _timed_frames(HOUR) as costs:
         session = _replay(movie_of(BEADS, HOUR), 20, lambda _: memory.append(psutil.Process().memory_info().rss / 1e6))
-    finally:
-        Engine.process = process
     # The first minutes are left out: beads are not yet being decoded there.
     early, late = costs[15_000:30_000].mean() * 1e3, costs[-15_000:].mean() * 1e3
     yield Row(
@@ -143,6 +152,36 @@ def _agreement():
         same >= 0.95,
     )
     yield Row("Final lifetimes against offline, largest difference", "", f"{apart:.2%}", "within 5%", apart < 0.05)
+
+
+class _ToAndFro(Movie):
+    """A movie played forwards and backwards in turn. Tethers and their loops look alike either way."""
+
+    def __init__(self, movie, n_frames):
+        super().__init__(None, (n_frames, *movie.shape[1:]), movie.dtype)
+        self._movie, self.pixel_size_nm, self.interval_s = movie, movie.pixel_size_nm, movie.interval_s
+
+    def _frame(self, index):
+        last = len(self._movie) - 1
+        return self._movie[last - abs(index % (2 * last) - last)]
+
+
+def a_thousand_beads():
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_large_movie(Path(folder), 1000, LARGE_FRAMES)
+        with open_movie(path, nd.Settings()) as movie, _timed_frames(TEN_MINUTES) as costs_s:
+            session = _replay(_ToAndFro(movie, TEN_MINUTES), 1)
+    late_ms, status = np.array(session.latencies_s) * 1e3, session.status()
+    n_looping = sum(bead.phase == "looping" for bead in status.beads)
+    measured = f"{status.n_missed} of {status.n_frames}; {n_looping} beads looping"
+    yield Row("10 minutes at 25 frames/s: frames missed", "", measured, "none", status.n_missed == 0)
+    share = np.mean(late_ms < 40)
+    yield Row("Decoded within 40 ms of arrival, start-up included", "", f"{share:.1%}", "99%", share >= 0.99)
+    measured = "{:.0f}, {:.0f} ms".format(*np.percentile(late_ms[1500:], [50, 99]))
+    yield Row("Latency after the first minute: median, 99th percentile", "", measured)
+    early, late = costs_s[3000:6000].mean() * 1e3, costs_s[-3000:].mean() * 1e3
+    what = "Processor time per frame in its own thread, last 2 minutes"
+    yield Row(what, f"minutes 2-4: {early:.1f} ms", f"{late:.1f} ms", "flat", late < 1.25 * early)
 
 
 def measure():

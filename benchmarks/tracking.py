@@ -9,15 +9,13 @@ import trackpy
 import napari_dhmm as nd
 from napari_dhmm.io.inputs import describe_input
 from napari_dhmm.pipeline.reading import read_recording
-from napari_dhmm.raw_tracks import PROGRESSIVE
-from napari_dhmm.simulate.microscope import SimulatedMovie, write_tiff
-from napari_dhmm.simulate.scene import make_scene
+from napari_dhmm.simulate.microscope import write_tiff
 from scripts.doc_tables import Row
 
-from .common import PAL, PIXEL_NM, movie_of, seconds
+from .common import LARGE_FRAMES, PAL, PIXEL_NM, movie_of, seconds, write_large_movie
 from .release import analysis_cost, beside_the_release, in_turns, installed, last_line
 
-FRAMES, PEER_FRAMES, CROWDED_FRAMES, LARGE_FRAMES = 10_000, 300, 3000, 3000
+FRAMES, PEER_FRAMES, CROWDED_FRAMES, BRIEF_FRAMES = 10_000, 300, 3000, 300
 _TRACK = f"""
 import sys, time
 import napari_dhmm as nd
@@ -112,8 +110,7 @@ def _decode(path):
 
 def large_frames():
     with installed() as (folder, (released, tree)):
-        scene = make_scene(["looping"] * 1000, LARGE_FRAMES * 0.04, fields=PROGRESSIVE, shape=(2048, 2048))
-        write_tiff(SimulatedMovie(scene), path := folder / "large.tif")
+        path = write_large_movie(folder, 1000, LARGE_FRAMES)
         analysis_cost(released, path)  # These two compile the kernels.
         analysis_cost(tree, path, result := folder / "result")
         assert (nd.load(result).beads.status == "ok").sum() > 980
@@ -126,4 +123,23 @@ def large_frames():
             "0.3 of the release's time, under 2 GB",
             whole_s <= 0.3 * old_s and mb < 2000,
             beside_the_release(old_s, whole_s),
+        )
+
+
+def ten_thousand_beads():
+    """Both movies are as dense, and as brief as lets the larger one fit in the file cache."""
+    with installed() as (folder, (_, tree)):
+        costs = []
+        for n_beads in (1000, 10_000):
+            path = write_large_movie(folder, n_beads, BRIEF_FRAMES)
+            analysis_cost(tree, path, result := folder / str(n_beads))
+            assert (nd.load(result).beads.status == "ok").sum() > 0.95 * n_beads
+            costs.append(analysis_cost(tree, path))
+        few, many = costs
+        yield Row(
+            "10,000 beads for 12 s",
+            f"1,000 beads: {few.s:.0f} s, {few.mb:.0f} MB",
+            f"{many.s:.0f} s, {many.mb:.0f} MB",
+            "in proportion",
+            many.s < 11 * few.s and many.mb < 11 * few.mb,
         )

@@ -18,6 +18,7 @@ from .io.result_folder.own_files import JOURNAL_FILES, PICTURES, TABLES
 from .io.result_folder.provenance import with_stored_paths, write_settings
 from .io.study_sheet import is_sheet
 from .io.track_tables.table import read_table
+from .kinetics.inference.solution import Solution
 from .raw_tracks import BeadId
 from .report.page import result_in_brief, write_report
 from .settings import Settings, input_files, options_of_stage
@@ -31,6 +32,10 @@ CHECKPOINTS = ".checkpoint"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(ResultTables):
+    """The ``solutions`` only make a refit faster, and are not saved."""
+
+    solutions: tuple[Solution, ...] = ()
+
     def __repr__(self) -> str:
         return f"<Analysis of {self.run['input']['name']}: {len(self.beads)} beads, {len(self.warnings)} warnings>"
 

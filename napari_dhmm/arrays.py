@@ -19,13 +19,22 @@ def return_freed_memory() -> None:
         trim(0)
 
 
-def runs(values: Array) -> tuple[Array, Array]:
-    """Return where each run of equal values starts, and where the next one does."""
+def runs(values: Array, bounds: Array | None = None) -> tuple[Array, Array]:
+    """Return where each run of equal values starts, and where the next one does.
+
+    Where several series lie end to end, no run goes across their ``bounds``.
+    """
     if len(values) == 0:
         return np.zeros(0, int), np.zeros(0, int)
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1
     edges = np.concatenate([[0], changes, [len(values)]])
+    edges = edges if bounds is None else np.union1d(edges, bounds)
     return edges[:-1], edges[1:]
+
+
+def series_of(points: Array, bounds: Array) -> Array:
+    """Say in which of the series between these ``bounds`` each point lies."""
+    return np.searchsorted(bounds, points, side="right") - 1
 
 
 def ranges(firsts: Array, lengths: Array) -> Array:
@@ -72,4 +81,8 @@ def ln_sum(ln_values: Array, axis: int = -1) -> Array:
 
 def length(vectors: Array) -> Array:
     """Return the length of each of (..., 2) vectors."""
-    return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2)
+    return np.sqrt(squared_length(vectors))
+
+
+def squared_length(vectors: Array) -> Array:
+    return vectors[..., 0] ** 2 + vectors[..., 1] ** 2

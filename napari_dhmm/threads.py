@@ -14,8 +14,7 @@ from threadpoolctl import ThreadpoolController
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _WORKER, _MOST_TASKS = "dhmm-worker", 64
-_WORTH_THREADS = 5000  # Points of a trace.
-_BATCH_WORTH_THREADS = 25_000  # Points of a batch of them.
+_BATCH_WORTH_THREADS = 25_000  # Points of a batch of traces.
 
 
 def n_cores() -> int:
@@ -31,16 +30,11 @@ def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> 
     return chain.from_iterable(_workers(os.getpid()).map(lambda own: [*map(function, own)], tasks))
 
 
-def over_traces(function: Callable[[_Item], _Result], items: Sequence[_Item], n_points: int) -> Iterator[_Result]:
-    """As ``in_threads``, for numpy's work on traces of up to ``n_points``.
-
-    On short ones that is mostly the interpreter's work, and threads only get in each other's way.
-    """
-    return in_threads(function, items) if n_points > _WORTH_THREADS else map(function, items)
-
-
 def over_batches(function: Callable[[_Item], _Result], items: Sequence[_Item], n_points: int) -> Iterator[_Result]:
-    """As ``in_threads``, for kernels on batches that have ``n_points`` in all."""
+    """As ``in_threads``, for work on batches that have ``n_points`` in all.
+
+    On small ones that is mostly the interpreter's work, and threads only get in each other's way.
+    """
     return in_threads(function, items) if n_points > _BATCH_WORTH_THREADS * len(items) else map(function, items)
 
 

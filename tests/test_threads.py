@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from napari_dhmm.threads import over_traces
+from napari_dhmm.threads import over_batches
 
 _OVERLAPPING = """
 from concurrent.futures import ThreadPoolExecutor
@@ -34,7 +34,7 @@ def test_fits_that_overlap_in_two_threads_give_blas_its_threads_back():
 
 
 @pytest.mark.parametrize(("n_points", "in_the_callers_thread"), [(100, True), (100_000, False)])
-def test_only_long_traces_go_to_other_threads_and_all_come_back_in_order(n_points, in_the_callers_thread):
-    order, threads = zip(*over_traces(lambda at: (at, threading.get_ident()), range(200), n_points), strict=True)
+def test_only_large_batches_go_to_other_threads_and_all_come_back_in_order(n_points, in_the_callers_thread):
+    order, threads = zip(*over_batches(lambda at: (at, threading.get_ident()), range(200), 200 * n_points), strict=True)
     assert order == tuple(range(200))
     assert (threading.get_ident() in threads) == in_the_callers_thread

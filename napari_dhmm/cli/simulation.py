@@ -33,8 +33,8 @@ def simulate(
         typer.Option(metavar="FILE", help="A .csv for traces or a .tif for a DIC movie. The truth goes beside it."),
     ],
     duration: Annotated[float, _option("Recording", "S", "Length in seconds.", min=0.1, max=1e7)] = 600,
-    beads: Annotated[int, _option("Recording", "N", "Tethered beads.", min=0, max=5000)] = 3,
-    stuck: Annotated[int, _option("Recording", "N", "Stuck beads.", min=0, max=5000)] = 1,
+    beads: Annotated[int, _option("Recording", "N", "Tethered beads.", min=0, max=20_000)] = 3,
+    stuck: Annotated[int, _option("Recording", "N", "Stuck beads.", min=0, max=20_000)] = 1,
     frame_rate: Annotated[
         float | None, _option("Recording", "HZ", "Frames per second. Default 25.", min=1, max=5000)
     ] = None,

@@ -1,6 +1,7 @@
 """The checksum of a recording's files. It takes a movie's frames from the tracker, so that no byte is read twice."""
 
 import hashlib
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import accumulate
@@ -29,6 +30,8 @@ class Checksum:
         self.algorithm = algorithm or ("sha256" if self._n_bytes <= LARGEST_FOR_SHA256 else "xxh128")
         self._digests = {file: ALGORITHMS[self.algorithm]() for file in files}
         self._n_summed = dict.fromkeys(files, 0)
+        # Each file comes with the number of bytes before it.
+        self._unfinished = deque(zip(self._sizes, accumulate(self._sizes.values(), initial=0), strict=False))
         self._open: tuple[Path, BinaryIO] | None = None
 
     def follow(self, movie: Movie, first: int, frames: Array) -> None:
@@ -69,10 +72,12 @@ class Checksum:
 
     def _sum_the_first(self, n_bytes: int) -> None:
         """These are counted through all the files."""
-        for (file, size), before in zip(self._sizes.items(), accumulate(self._sizes.values(), initial=0), strict=False):
-            if before >= n_bytes:
+        while self._unfinished and (before := self._unfinished[0][1]) < n_bytes:
+            file = self._unfinished[0][0]
+            self._sum_up_to(file, min(n_bytes - before, self._sizes[file]))
+            if self._n_summed[file] < self._sizes[file]:
                 return
-            self._sum_up_to(file, min(n_bytes - before, size))
+            self._unfinished.popleft()
 
     def _sum_up_to(self, file: Path, offset: int) -> None:
         while (n_missing := offset - self._n_summed[file]) > 0:

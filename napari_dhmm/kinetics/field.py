@@ -14,8 +14,9 @@ from ..progress import Progress, silent
 from ..threads import in_threads, one_blas_thread
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
 from .inference.given import are_as_their_model
+from .inference.solution import Solution
 from .model.step_models import MAX_STATES
-from .pool import Options, Pool, fit_pool
+from .pool import Options, Pool, fit_pool, of_the_rivals
 from .summary.bead_fit import Fit
 from .summary.bead_results import BeadResult
 from .summary.motion import STEADY_CHANGE
@@ -34,13 +35,31 @@ _CONTROL_LOOPS = 0.05  # A control that is looped for more of its time does not 
 class FieldFit:
     """``beads`` is by name. There is no ``pool`` where the beads are too short, or their model fails them all.
 
-    ``score`` is that of the pool with learned step models, if one was fitted.
+    ``score`` is that of the pool with learned step models, if one was fitted. ``solutions`` are those of the pool and
+    of the beads that were fitted alone; see ``Options``.
     """
 
     beads: dict[str, BeadResult]
     pool: Pool | None = None
     population: Population | None = None
     score: float = np.nan
+    solutions: tuple[Solution, ...] = ()
+
+    @property
+    def n_levels(self) -> int:
+        return self.pool.accounts[0].scheme.n_levels if self.pool else 0
+
+    def or_else(self, other: "FieldFit") -> "FieldFit":
+        """Make every interval hold another fit of the same beads too, which is not decisively worse."""
+        if not (self.pool and self.population and other.pool and other.population):
+            return self
+        said = of_the_rivals([self.pool.accounts[0], other.pool.accounts[0]])
+        pool = replace(self.pool, population=self.pool.population.or_else(other.pool.population).noting(*said))
+        if pool.names == other.pool.names:
+            pool = replace(pool, accounts=[*pool.accounts, *other.pool.accounts])
+        beads = {name: result.or_else(other.beads[name]) for name, result in self.beads.items()}
+        population = self.population.or_else(other.population).noting(*said)
+        return _with_a_pool_of_one_said_of_its_bead(FieldFit(beads, pool, population, self.score))
 
     def noting_of_bead(self, name: str, *found: Diagnostic) -> "FieldFit":
         result = self.beads[name]
@@ -81,14 +100,16 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
     if np.isfinite(dead_time_s := pool.accounts[0].timing.dead_time_s):
         for_one_alone = replace(for_one_alone, dead_time_s=dead_time_s)
 
-    def alone(bead: Bead) -> BeadResult:
+    def alone(bead: Bead) -> tuple[BeadResult, Solution | None]:
         if not _long_enough([bead]):
-            return _not_fitted(bead)
-        return fit_pool([bead], for_one_alone, silent).results[0]
+            return _not_fitted(bead), None
+        of_one = fit_pool([bead], for_one_alone, silent)
+        return of_one.results[0], of_one.solution
 
-    levels_nm = pool.population.model.rms_nm
-    for done, (bead, result) in enumerate(zip(apart, in_threads(alone, apart), strict=True)):
+    levels_nm, solutions = pool.population.model.rms_nm, [pool.solution]
+    for done, (bead, (result, solution)) in enumerate(zip(apart, in_threads(alone, apart), strict=True)):
         progress("Fitting", done, len(apart))
+        solutions.append(solution)
         values = {"rms_nm": bead.rms_nm, "levels_nm": levels_nm}
         if result.combined.verdict == "looping":
             results[bead.name] = replace(result, outlier=Diagnostic("of_another_size", values))
@@ -102,7 +123,7 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
     looping = [result for result in results.values() if result.combined.verdict == "looping"]
     if 2 * (n_apart := sum(bool(result.outlier) for result in looping)) > len(looping):
         population = population.noting(Diagnostic("loops_set_apart", {"n": n_apart}))
-    return FieldFit(results, pool, population, pool.score)
+    return FieldFit(results, pool, population, pool.score, tuple(filter(None, solutions)))
 
 
 def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:

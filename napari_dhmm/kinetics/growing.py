@@ -4,7 +4,7 @@ With the step models held, the likelihood of a new piece of trace multiplies eac
 much after hours as after minutes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +22,7 @@ from .pool import Pool, withheld_as_in
 from .summary.account import Account
 from .summary.bead_fit import Fit
 from .summary.decoding import decode
+from .summary.own_estimates import on_the_surfaces
 from .summary.population import Population
 
 
@@ -35,7 +36,7 @@ class GrowingPool:
     @classmethod
     def of(cls, pool: Pool) -> "GrowingPool":
         results = [replace(result, fields=[]) for result in pool.results]
-        return cls(replace(pool, results=results), pool.accounts[0])
+        return cls(replace(pool, results=results, solution=None), pool.accounts[0])
 
     @property
     def population(self) -> Population:
@@ -48,54 +49,72 @@ class GrowingPool:
         )
         return withheld_as_in(population, earlier.diagnostics)
 
-    def fit_so_far(self, number: int) -> Fit:
-        """Bring a bead's verdict, counts and lifetimes up to date. Its path stays as it was learned."""
-        account, fit = self.account, self.learned.results[number].combined
-        tally, periods = account.tallies[number], account.looping_periods
-        if fit.model is None or fit.is_in_doubt:
-            return fit
-        if not (account.intervals and tally.n_moves.any()):
-            has_a_bound = fit.verdict == "no_transitions" and np.isfinite(fit.tau_lf_interval[0])
-            return fit.unchanging(tally, periods, account.motions[number].model) if has_a_bound else fit
-        own = account.intervals.of_one_active_bead(number)
-        return fit.switching(tally, periods, own, account.shares_of_the_time(periods), account.timing)
+    def fits_so_far(self) -> dict[int, Fit]:
+        """Bring each sound bead's verdict, counts and lifetimes up to date, by its number. Its path stays."""
+        account, estimates, fits = self.account, on_the_surfaces(self.account), {}
+        for number in np.flatnonzero(account.sound).tolist():
+            fits[number] = fit = self.learned.results[number].combined
+            if fit.model is None or fit.is_in_doubt:
+                continue
+            if number in estimates:
+                fits[number] = fit.switching(estimates[number])
+            elif fit.verdict == "no_transitions" and np.isfinite(fit.tau_lf_interval[0]):
+                model = account.motions[number].model
+                fits[number] = fit.unchanging(account.tallies[number], account.looping_periods, model)
+        return fits
 
-    def kinetics_of(self, number: int) -> Kinetics:
-        """Give the rates with which to decode one bead."""
+    def kinetics_of(self, numbers: Array) -> Kinetics:
+        """Give the rates with which to decode each of these beads."""
         if self.account.intervals is None:
-            return Kinetics.of(self.account.scheme, {}, np.ones((1, 1)))
-        return self.account.intervals.profile.at(self.account.intervals.profile.own_factors[number])
+            shared = Kinetics.of(self.account.scheme, {}, np.ones((1, 1)))
+            return shared.at(np.tile(shared.values, (len(numbers), 1)))
+        return self.account.intervals.profile.at(self.account.intervals.profile.own_factors[numbers])
 
     def extended(self, pieces: Mapping[str, Bead]) -> "GrowingPool":
         """``pieces`` holds, by the bead's name, the trace that came next."""
-        account, tallies = self.account, list(self.account.tallies)
-        surfaces = account.intervals.profile.surfaces if account.intervals else None
+        account, modelled = self.account, self._as_modelled(pieces)
+        if not modelled:
+            return self
+        numbers, dataset, tallies = np.array(list(modelled)), Dataset(tuple(modelled.values())), list(account.tallies)
+        periods = np.array([tallies[number].period for number in numbers], np.uint16)
+        starts = np.array([tallies[number].last for number in numbers])
+        batches = [
+            replace(chains, periods=periods[chains.beads].repeat(chains.lengths), start=starts[chains.beads])
+            for chains in given_chains(dataset, account.scheme.n_levels)
+        ]
+        recursion = Recursion(dataset, self.kinetics_of(numbers))
+        decoded = [one for chains in batches for one in decode(recursion, chains, account.timing.dead_time_s)]
+        for number, later in zip(numbers, decoded, strict=True):
+            tallies[number] = tallies[number].followed_by(later.tally)
+        if intervals := account.intervals:
+            surfaces = _with_pieces(intervals.profile.surfaces, numbers, dataset, batches)
+            intervals = replace(intervals, profile=Profile.of(surfaces))
+        return replace(self, account=replace(account, intervals=intervals, tallies=tallies))
+
+    def _as_modelled(self, pieces: Mapping[str, Bead]) -> dict[int, Bead]:
+        """Give the pieces of the sound beads their step models, and list them by the beads' numbers."""
+        modelled = {}
         for number, name in enumerate(self.learned.names):
-            if name not in pieces or not account.sound[number]:
+            if name not in pieces or not self.account.sound[number]:
                 continue
             piece = pieces[name].as_one_series() if self.learned.one_series else pieces[name]
-            if not piece.known_steps.any():
-                continue
-            motion = replace(account.motions[number], anchor_nm=np.zeros(2))
-            dataset = Dataset((motion.as_modelled(piece, motion.sizes[-1:]),))
-            (chain,) = given_chains(dataset, account.scheme.n_levels)
-            chain = replace(chain, periods=chain.periods + tallies[number].period, start=tallies[number].last)
-            surfaces = surfaces and _with_a_piece(surfaces, number, dataset, chain)
-            (later,) = decode(Recursion(dataset, self.kinetics_of(number)), chain, account.timing.dead_time_s)
-            tallies[number] = tallies[number].followed_by(later.tally)
-        intervals = account.intervals and surfaces and replace(account.intervals, profile=Profile.of(surfaces))
-        return replace(self, account=replace(account, intervals=intervals or None, tallies=tallies))
+            motion = replace(self.account.motions[number], anchor_nm=np.zeros(2))
+            if (piece := motion.as_modelled(piece, motion.sizes[-1:])).known_steps.any():
+                modelled[number] = piece
+        return modelled
 
 
-def _with_a_piece(surfaces: Surfaces, number: int, dataset: Dataset, chain: Chains) -> Surfaces:
-    assert chain.start is not None
-    grid = surfaces.grid
-    by_first_state = OnAGrid(dataset, grid).by_first_state(chain)[0]
-    graph = grid.kinetics.graph(junk=False)
-    if_active: Array = chain.start * (~graph.has_role(Role.INACTIVE) | graph.scheme.retires) + 1e-300
-    ln_staying = np.log(chain.densities).sum(axis=1, dtype=float)
+def _with_pieces(surfaces: Surfaces, numbers: Array, dataset: Dataset, batches: Sequence[Chains]) -> Surfaces:
+    """``numbers`` says which bead of the surfaces each piece of the ``dataset`` belongs to."""
+    on_the_grid, graph = OnAGrid(dataset, surfaces.grid), surfaces.grid.kinetics.graph(junk=False)
     active, inactive, junk = surfaces.active.copy(), surfaces.inactive.copy(), surfaces.junk.copy()
-    active[number] += ln_sum(by_first_state + np.log(if_active / if_active.sum()))
-    inactive[number] += ln_staying[0]
-    junk[number] += ln_staying[graph.levels[np.argmax(chain.start)]]
+    for chains in batches:
+        assert chains.start is not None
+        beads = numbers[chains.beads]
+        if_active = chains.start * (~graph.has_role(Role.INACTIVE) | graph.scheme.retires) + 1e-300
+        ln_start = np.log(if_active / if_active.sum(axis=1, keepdims=True))
+        ln_staying = np.add.reduceat(np.log(chains.densities), chains.bounds[:-1], axis=1, dtype=float)
+        active[beads] += ln_sum(on_the_grid.by_first_state(chains) + ln_start[:, None, None])
+        inactive[beads] += ln_staying[0]
+        junk[beads] += ln_staying[graph.levels[chains.start.argmax(axis=1)], np.arange(len(chains))]
     return replace(surfaces, active=active, inactive=inactive, junk=junk)

@@ -10,10 +10,12 @@ from ..messages.diagnostics import Diagnostic, has
 from ..progress import Progress
 from .bead import Bead, evenly_spaced
 from .dataset import Dataset
-from .inference.contenders import Family, best_in, best_of, within_doubt
+from .inference.contenders import Family, best_in, best_of
 from .inference.given import search_with_given_models
-from .inference.levels import search_levels, with_steps_as_loops
+from .inference.levels import search_levels
 from .inference.required import required_moves
+from .inference.rivals import within_doubt
+from .inference.solution import Solution
 from .model import priors
 from .summary import adequacy, diagnostics, range_changes
 from .summary.account import Account, Reported, Timing, profile_of
@@ -31,7 +33,8 @@ class Options:
 
     Two fields are made one series where they are in order, if they ``may_interleave``. A pool that ``is_steady`` is
     given the plain graph of its model, with no options. For ``one_kind_of_dwell``, see ``Dataset``. Without a
-    ``dead_time_s``, that of the resolved dwells is the resolution.
+    ``dead_time_s``, that of the resolved dwells is the resolution. The fit may start from one of the ``earlier``
+    solutions of the same recording.
     """
 
     n_states: int | None = None
@@ -41,6 +44,7 @@ class Options:
     is_steady: bool = False
     one_kind_of_dwell: bool = False
     dead_time_s: float | None = None
+    earlier: tuple[Solution, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Pool:
     """``accounts`` holds the best account of the beads, and then those that are not decisively worse.
 
     ``one_series`` says whether the fields were interleaved. The best account's ``score`` can be compared with that of
-    the same points after another drift.
+    the same points after another drift. There is a ``solution`` for later fits if the levels were in no doubt.
     """
 
     names: list[str]
@@ -57,6 +61,7 @@ class Pool:
     results: list[BeadResult]
     one_series: bool
     score: float
+    solution: Solution | None = None
 
     @property
     def members(self) -> list[str]:
@@ -88,17 +93,10 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     one_series = options.may_interleave and not beads[0].model and all(map(_has_fields_in_order, beads))
     series = tuple((bead.as_one_series() if one_series else bead).trimmed() for bead in beads)
     dataset = Dataset(series, blurred=options.blurred, one_kind_of_dwell=options.one_kind_of_dwell)
-    said: list[Diagnostic] = []
-    if beads[0].model:
-        families = search_with_given_models(dataset, with_options=not options.is_steady)
-    else:
-        search = search_levels(dataset, options.n_states, options.reference_nm, progress)
-        families = search.families
-        said += [Diagnostic("too_fast")] * search.too_fast
+    families, solution, said = _families_within_doubt(dataset, options, progress)
 
     progress("Fitting the rates", 0, 1)
-    chosen = list(_best_and_rivals(families, options.n_states, options.dead_time_s))
-    said += _of_the_levels_asked_for(families, options.n_states)
+    chosen = list(_best_and_rivals(families, options.dead_time_s))
     del families
     contender, account, decoded, _ = chosen[0]
     accounts, names = [reported.account for reported in chosen], [bead.name for bead in beads]
@@ -106,34 +104,51 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     before_nm = range_changes.without_protein_nm(beads, account, options.reference_nm)
     said += range_changes.against_the_controls(beads, account, before_nm)
     sound = np.flatnonzero(account.sound).tolist()
-    measured = [one for at in sound for one in adequacy.displacements(decoded[at], account.motions[at])]
+    measured = adequacy.Displacements.of(decoded, account.motions)
     if account.switches or not beads[0].model:
-        said += adequacy.misfit_of_the_pool(measured)
-    results = bead_results(beads, chosen, before_nm, said, progress)
+        said += adequacy.misfit_of_the_pool(measured, account.sound)
+    results = bead_results(beads, chosen, before_nm, measured, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
     population = with_periods(accounts, contender).with_means_over_beads(own_values([results[at] for at in sound]))
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
     if not has(said, "shorter_throughout"):  # That names both readings already.
-        said += _of_the_rivals(accounts)
+        said += of_the_rivals(accounts)
     said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population))
     score = contender.score + sum(map(contender.ln_floor, range(len(beads))))
-    return Pool(names, accounts, withheld_as_in(population, said), results, one_series, score)
+    return Pool(names, accounts, withheld_as_in(population, said), results, one_series, score, solution)
 
 
 def _has_fields_in_order(bead: Bead) -> bool:
     return len(bead.fields) == 2 and evenly_spaced(bead.fields)
 
 
-def _best_and_rivals(families: Sequence[Family], n_levels: int | None, dead_time_s: float | None) -> Iterator[Reported]:
+def _families_within_doubt(
+    dataset: Dataset, options: Options, progress: Progress
+) -> tuple[list[Family], Solution | None, list[Diagnostic]]:
+    """Search for them, unless an earlier solution still holds. Also return what is to be said of the search."""
+    n_levels = options.n_states
+    for solution in options.earlier:
+        if family := solution.climbed_again(dataset, n_levels, progress):
+            return within_doubt([family], n_levels), solution, []
+    if dataset.beads[0].model:
+        families, said = search_with_given_models(dataset, with_options=not options.is_steady), []
+    else:
+        search = search_levels(dataset, n_levels, options.reference_nm, progress)
+        families, said = search.families, [Diagnostic("too_fast")] * search.too_fast
+    if n_levels and best_of(families).n_levels < n_levels:
+        said.append(Diagnostic("states_forced", {"n": n_levels}))
+    near = within_doubt(families, n_levels)
+    is_clear = len(near) == 1 and near[0][0].steps is not None and not said
+    return near, Solution.of(near[0], families, n_levels) if is_clear else None, said
+
+
+def _best_and_rivals(families: Sequence[Family], dead_time_s: float | None) -> Iterator[Reported]:
     """Yield the best contender, and then each that is not decisively worse (Method, equation 9)."""
-    as_loops = with_steps_as_loops(best_of(families, n_levels))
-    its_family, *other_families = within_doubt([*families, *filter(None, [as_loops])], n_levels)
-    if as_loops and not any(family is as_loops for family in (its_family, *other_families)):
-        other_families.append(as_loops)
-    with_loops = [family[0] for family in (its_family, *other_families) if family[0].n_levels > 1]
+    its_family, *other_families = families
+    with_loops = [family[0] for family in families if family[0].n_levels > 1]
     timing = Timing.of(with_loops[0], dead_time_s) if with_loops else Timing()
 
     # Beads of unequal rates also give pooled dwells that are not exponential, so the spread competes with the options.
@@ -147,12 +162,7 @@ def _best_and_rivals(families: Sequence[Family], n_levels: int | None, dead_time
         yield Reported.of(rival, profile_of(rival), timing)
 
 
-def _of_the_levels_asked_for(families: Sequence[Family], n_levels: int | None) -> Iterator[Diagnostic]:
-    if n_levels and best_of(families).n_levels < n_levels:
-        yield Diagnostic("states_forced", {"n": n_levels})
-
-
-def _of_the_rivals(accounts: Sequence[Account]) -> list[Diagnostic]:
+def of_the_rivals(accounts: Sequence[Account]) -> list[Diagnostic]:
     """Name the first rival with other levels that leaves a value empty, or else one that has more levels."""
     best, said = Population.of(accounts[0]), []
     for rival in accounts[1:]:

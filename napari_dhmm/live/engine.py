@@ -8,7 +8,7 @@ from ..settings import Settings
 from ..tracking.movie import SHORTEST_TRACK_FRAMES, assemble
 from ..tracking.survey import survey
 from .history import History
-from .online import Calibration, OnlineDecoder
+from .online import Calibrations, OnlineDecoder
 from .sources import Frame
 
 _SAMPLED_PX = 3  # Every so many pixels are compared with the last frame.
@@ -25,7 +25,7 @@ class Engine:
         self.dt_s, self.pixel_size_nm, self.shape = settings.frame_interval, settings.pixel_size, images.shape[1:]
         self.fields = self.found.layout.names
         self.decoder = OnlineDecoder(self.dt_s, len(self.fields), settings.drift != "none")
-        self.pending: tuple[dict[int, Calibration], Array] | None = None  # Set by the background fit.
+        self.pending: tuple[Calibrations, Array] | None = None  # Set by the background fit.
         self._tracker = self.found.tracker(eager=True)
         self._last_slot = first_frames[0].slot - 1
         self._last_sample: Array = np.zeros(0)

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 import tifffile
 
 from ..arrays import Array
@@ -32,25 +34,13 @@ class Journal:
         self._settings: Settings | None = None
 
     def flush(self, history: History, fields: tuple[str, ...], settings: Settings) -> None:
-        assert settings.frame_interval and settings.pixel_size
-        stop, lines, nm_per_px = len(history), [], float(np.mean(settings.pixel_size))
-        for frame in range(self._frames_written, stop):
-            ids, values, _ = history.at(frame)
-            slot = history.slot(frame)
-            for turn, name in enumerate(fields):
-                when = f"{name},{slot},{(slot + turn / len(fields)) * settings.frame_interval:.6f}"
-                fits = zip(ids.tolist(), values[turn].tolist(), strict=True)
-                lines += [
-                    f"{bead},{when},{x:.4f},{y:.4f},{error * nm_per_px:.2f},{quality:.3f},ok\n"
-                    for bead, (x, y, error, quality) in fits
-                    if x == x
-                ]
-        if not lines:
+        stop = len(history)
+        if not (lines := _lines(history, self._frames_written, stop, fields, settings)):
             return
         with self._positions.open("r+b" if self._size else "wb", buffering=0) as file:
             try:
                 file.seek(self._size)
-                data = memoryview((b"" if self._size else _HEADER) + "".join(lines).encode())
+                data = memoryview((b"" if self._size else _HEADER) + lines)
                 while data:
                     data = data[file.write(data) :]
                 os.fsync(file.fileno())
@@ -62,6 +52,30 @@ class Journal:
             settings.save(partial)
             move(partial, self._settings_path)
             self._settings = settings
+
+
+def _lines(history: History, start: int, stop: int, fields: tuple[str, ...], settings: Settings) -> bytes:
+    """Write the positions in these frames as text. Arrow does that without holding up the thread of the frames."""
+    assert settings.frame_interval and settings.pixel_size
+    text, slots = pa.BufferOutputStream(), history.slots(start, stop)
+    for block in history.positions(start, stop):
+        frames, turns, beads = np.nonzero(np.isfinite(block.values[..., 0]))
+        x_px, y_px, error_px, quality = block.values[frames, turns, beads].astype(float).T
+        its_slots = slots[block.first + frames]
+        columns = {
+            "bead": block.ids[beads],
+            "field": pa.array(fields).take(turns),
+            "frame": its_slots,
+            "time_s": ((its_slots + turns / len(fields)) * settings.frame_interval).round(6),
+            "x_px": x_px.round(4),
+            "y_px": y_px.round(4),
+            "error_nm": (error_px * np.mean(settings.pixel_size)).round(2),
+            "fit_quality": quality.round(3),
+            "flag": pa.repeat("ok", len(frames)),
+        }
+        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+        pyarrow.csv.write_csv(pa.table(columns), text, options)
+    return bytes(text.getvalue())
 
 
 def was_recorded_live(path: Path) -> bool:

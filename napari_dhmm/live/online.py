@@ -1,7 +1,9 @@
 """States from the past alone: running drift, a forward filter for the newest frame, and a fixed lag to settle it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,6 +59,43 @@ class Calibration:
     reference: bool
     stuck: bool
     decoding: Decoding | None = None
+
+
+class Calibrations(NamedTuple):
+    """Those of all beads as the decoder's rows, so that the thread of the frames has only to copy them."""
+
+    ids: Array
+    centres_nm: Array
+    rms_nm: Array
+    weights: Array
+    roundings: Array
+    models: Array
+    has_a_fiducial: bool
+
+    @classmethod
+    def of(cls, by_id: Mapping[int, Calibration]) -> "Calibrations":
+        each = list(by_id.values())
+        models, roundings = np.zeros(len(each), _BEAD), np.tile(np.eye(2), (len(each), 1, 1))
+        for packed, rounding, own in zip(models, roundings, each, strict=True):
+            if own.decoding:
+                model, n = own.decoding.model, len(own.decoding.model.states)
+                packed["n_states"], packed["floor"], packed["stuck_nm"] = (
+                    n,
+                    model.floor,
+                    _STUCK_SHARE * model.rms_nm[-1],
+                )
+                packed["gates"][:n], packed["tables"][:n] = model.gates_nm, model.tables
+                packed["matrices"][: n + 1, :n, :n] = own.decoding.matrices()
+                rounding[:] = own.decoding.rounding
+        return cls(
+            ids=np.array(list(by_id), np.int64),
+            centres_nm=np.array([own.centres_nm for own in each]),
+            rms_nm=np.array([own.rms_nm for own in each]),
+            weights=np.array([own.reference / max(own.rms_nm, 5.0) ** 2 for own in each]),
+            roundings=roundings,
+            models=models,
+            has_a_fiducial=any(own.stuck and own.reference for own in each),
+        )
 
 
 @kernel
@@ -148,24 +187,20 @@ class OnlineDecoder:
             }
             self._ids = ids
 
-    def calibrate(self, calibrations: dict[int, Calibration], drift_then_nm: Array) -> None:
+    def calibrate(self, calibrations: Calibrations, drift_then_nm: Array) -> None:
         """Take over a background fit, made when this decoder's drift was ``drift_then_nm``."""
-        rows = self._rows
-        for at, bead in enumerate(self._ids.tolist()):
-            if (own := calibrations.get(bead)) is None:
-                continue
-            rows["anchors"][at], rows["counts"][at] = own.centres_nm - drift_then_nm, np.inf
-            rows["rms"][at], rows["weights"][at] = own.rms_nm, own.reference / max(own.rms_nm, 5.0) ** 2
-            packed, n = rows["models"][at], len(own.decoding.model.states) if own.decoding else 0
-            if packed["n_states"] != n:
-                rows["priors"][at], packed["n_states"] = 1.0, n
-            if own.decoding:
-                model, rows["roundings"][at] = own.decoding.model, own.decoding.rounding
-                packed["floor"], packed["stuck_nm"] = model.floor, _STUCK_SHARE * model.rms_nm[-1]
-                packed["gates"][:n], packed["tables"][:n] = model.gates_nm, model.tables
-                packed["matrices"][: n + 1, :n, :n] = own.decoding.matrices()
-        has_fiducial = any(calibration.stuck and calibration.reference for calibration in calibrations.values())
-        self._memory_s = _FIDUCIAL_MEMORY_S if has_fiducial else _DRIFT_MEMORY_S
+        rows, (_, here, there) = self._rows, np.intersect1d(self._ids, calibrations.ids, return_indices=True)
+        if not len(here):
+            return
+        rows["anchors"][here], rows["counts"][here] = calibrations.centres_nm[there] - drift_then_nm, np.inf
+        rows["rms"][here], rows["weights"][here] = calibrations.rms_nm[there], calibrations.weights[there]
+        rows["roundings"][here] = calibrations.roundings[there]
+        rows["priors"][here[rows["models"]["n_states"][here] != calibrations.models["n_states"][there]]] = 1.0
+        if np.array_equal(self._ids, calibrations.ids):
+            rows["models"] = calibrations.models  # They take some 30 kB a bead, so a copy would delay a frame.
+        else:
+            rows["models"][here] = calibrations.models[there]
+        self._memory_s = _FIDUCIAL_MEMORY_S if calibrations.has_a_fiducial else _DRIFT_MEMORY_S
 
     def step(self, ids: Array, xy_nm: Array) -> tuple[Array, Array, Array]:
         """From one frame's (fields, beads, 2) positions: rho, the states now, and the states ``lag`` frames ago."""

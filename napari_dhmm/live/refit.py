@@ -24,7 +24,7 @@ from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
 from ..traces.clean import ON_THE_STAGE, Cleaned, clean
 from ..traces.trace import Flag, Trace
-from .online import Calibration, Decoding
+from .online import Calibration, Calibrations, Decoding
 
 _RELEARN_AFTER_GROWTH = 1.15
 _REST_PER_WORK = 10  # A bead that arrives is learned sooner, but learning takes at most a tenth of the time.
@@ -63,7 +63,7 @@ class Update:
     """There is no ``population`` until a bead has been fitted."""
 
     beads: list[LiveBead]
-    calibrations: dict[int, Calibration]
+    calibrations: Calibrations
     population: Population | None
     caveats: tuple[Diagnostic, ...]
 
@@ -166,13 +166,13 @@ class Refitter:
 
     def _fits_so_far(self, pool: GrowingPool) -> dict[int, Fit]:
         """Also keep what each bead is to be decoded with."""
-        fits = {}
-        for number in np.flatnonzero(pool.account.sound).tolist():
+        fits, numbers = {}, np.arange(len(pool.learned.names))
+        rates_per_s = pool.kinetics_of(numbers).flows().rates_per_s if pool.account.intervals else [None] * len(numbers)
+        for number, fit in pool.fits_so_far().items():
             bead = int(pool.learned.names[number])
-            fits[bead] = fit = pool.fit_so_far(number)
+            fits[bead] = fit
             if fit.model:
-                rates_per_s = pool.kinetics_of(number).flows().rates_per_s if pool.account.intervals else None
-                self._decoding[bead] = Decoding(fit.model, rates_per_s, fit.rounding / fit.trend.sizes[-1])
+                self._decoding[bead] = Decoding(fit.model, rates_per_s[number], fit.rounding / fit.trend.sizes[-1])
         return fits
 
     def _with_new_frames(self, cleaned: Cleaned, first: int, n_slots: int, dt_s: float) -> _Past:
@@ -195,7 +195,7 @@ class Refitter:
             pool = pool.extended(pieces)
         return _Past(n_slots, tuple(beads.values()), pool, buffer_changed=buffer_changed)
 
-    def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> dict[int, Calibration]:
+    def _calibrations(self, cleaned: Cleaned, statuses: dict[BeadId, str]) -> Calibrations:
         calibrations = {}
         for trace in cleaned.traces:
             bead, status = trace.track.bead, statuses[trace.track.bead]
@@ -209,7 +209,7 @@ class Refitter:
                 stuck=status == "stuck",
                 decoding=self._to_decode_with(bead) if status == "ok" else None,
             )
-        return calibrations
+        return Calibrations.of(calibrations)
 
     def _to_decode_with(self, bead: BeadId) -> Decoding | None:
         if bead in self._decoding or self._model is None:

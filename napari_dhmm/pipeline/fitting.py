@@ -15,6 +15,7 @@ from ..io.track_tables.identity import originals
 from ..kinetics.bead import Bead
 from ..kinetics.change_points import changes_in
 from ..kinetics.field import FieldFit, fit_field
+from ..kinetics.inference.solution import Solution
 from ..kinetics.model import priors
 from ..kinetics.model.step_models import Model
 from ..kinetics.pool import Options
@@ -48,7 +49,8 @@ class Prepared:
     """A cleaned recording. ``prefix`` goes before its bead ids where several recordings are fitted together.
 
     ``copies`` says, of the beads that are also in another recording of the same fit, which they are. ``source``
-    describes the recording's files, and ``inputs`` those that options name, as they were before they were read.
+    describes the recording's files, and ``inputs`` those that options name, as they were before they were read. The
+    fit may start from the ``earlier`` solutions.
     """
 
     recording: RawTracks
@@ -61,6 +63,7 @@ class Prepared:
     copies: dict[BeadId, str] = field(default_factory=dict)
     replicate: str = ""
     inputs: dict[str, Description] = field(default_factory=dict)
+    earlier: tuple[Solution, ...] = ()
 
     @property
     def accepted(self) -> list[Trace]:
@@ -171,7 +174,8 @@ class Prepared:
         return_freed_memory()  # The tables are the peak of a run.
         cleaned = _with_copies_marked(self.cleaned, self.copies)
         of_the_fit = Fitted(beads, fitted, group, parts)
-        return Analysis(**assemble_result(self.recording, self.settings, self.source, self.inputs, cleaned, of_the_fit))
+        tables = assemble_result(self.recording, self.settings, self.source, self.inputs, cleaned, of_the_fit)
+        return Analysis(**tables, solutions=() if group else fitted.solutions)
 
     def _fitted(self, trace: Trace, result: BeadResult, control_nm: Array | None) -> FittedBead:
         search = self.settings.change_points and result.combined.verdict == "looping"
@@ -264,7 +268,7 @@ def fit_together(
 
     def fitted(recordings: list[Prepared]) -> FieldFit:
         blurred = any(recording.cleaned.is_blurred for recording in recordings)
-        options = replace(fit_options(recordings[0].settings, group), blurred=blurred)
+        options = replace(fit_options(recordings[0].settings, group), blurred=blurred, earlier=recordings[0].earlier)
         together = joined([recording.as_a_member() for recording in recordings])
         return together.by_piece(fit_field(together.beads, options, progress))
 
@@ -275,6 +279,8 @@ def fit_together(
         gain = again.score + _ln_occam(steadied) - field.score - _ln_occam(recordings)
         if gain > priors.DRIFT_WITHOUT_LOOPS_PENALTY or any(one.cleaned.drift_method != "self" for one in recordings):
             recordings, field = steadied, again
+        elif gain > 0 and 0 < again.n_levels < field.n_levels:  # Adsorption and a wandering stage both fit.
+            recordings, field = steadied, again.or_else(field)
     return [recording.with_strays_flagged(field) for recording in recordings], field
 
 

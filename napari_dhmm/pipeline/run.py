@@ -1,5 +1,6 @@
 """Movie -> tracks -> traces -> kinetics."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..io.result_folder.folder import is_study
 from ..io.study_sheet import is_sheet
 from ..progress import Progress, silent
 from ..raw_tracks import RawTracks
-from ..settings import Settings
+from ..settings import Settings, options_of_stage
 from ..tables.assemble import assemble_result
 from ..traces.clean import clean
 from .carrying_over import with_carried_options
@@ -38,9 +39,18 @@ def analyze(
 
 def refit(analysis: Analysis, settings: Settings, progress: Progress = silent) -> Analysis:
     """The same tracks with other options, which may correct the pixel size and the interval."""
-    recording = analysis.recording().rescaled(settings.pixel_size, settings.frame_interval)
+    as_it_was = analysis.recording()
+    recording = as_it_was.rescaled(settings.pixel_size, settings.frame_interval)
     prepared = prepare(recording, settings, analysis.run["input"], progress)
+    if recording is as_it_was and _for_all_beads(settings) == _for_all_beads(Settings(**analysis.run["requested"])):
+        prepared = replace(prepared, earlier=analysis.solutions)
     return fit_recordings([prepared], progress)[0]
+
+
+def _for_all_beads(settings: Settings) -> dict[str, Any]:
+    """Give the options that bear on how all beads are fitted. The fit sees for itself what edits do to single ones."""
+    others = {"include", "exclude", "exclude_span", "pixel_size", "frame_interval", *options_of_stage("report")}
+    return settings.with_absolute_paths().model_dump(exclude=others)
 
 
 def track(

@@ -77,7 +77,7 @@ def components_in(table: pd.DataFrame) -> tuple[Component, ...]:
 
 def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """(table, row without the bead's id)."""
-    fit, dt_s, times_s = bead.result.combined, recording.dt_s, recording.times_s(bead.trace.track.slots)
+    fit, dt_s = bead.result.combined, recording.dt_s
     pooled = fit.verdict not in NOT_FITTED and not bead.result.outlier
     for name, own in [*zip(recording.fields, bead.result.fields, strict=True), ("combined", fit)]:
         resolution = dt_s / 2 if own.one_chain else dt_s, own.briefest_loop_s, own.loop_depth
@@ -93,14 +93,8 @@ def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[A
     if fit.verdict == "looping":
         for move in permutations(range(len(fit.occupancy)), 2):
             yield "rates", (*move, fit.rates_per_s[move], fit.rates_low_per_s[move], fit.rates_high_per_s[move])
-    for turn, name in enumerate(recording.fields):
-        dwells = Dwells.of(fit.states[turn], bead.trace.flags[turn] == Flag.OK, dt_s)
-        starts_s, durations_s = times_s[turn, dwells.start].round(6), (dwells.length * dt_s).round(6)
-        ended_by = ["switch" if switched else "gap" for switched in dwells.switched]
-        ended_by[-1:] = [_end_of_the_track(bead.trace, dt_s)] if ended_by else []
-        for row in zip(dwells.state.tolist(), starts_s, durations_s, dwells.censored, ended_by, strict=True):
-            yield "dwells", (name, *row)
     if bead.changes:
+        times_s = recording.times_s(bead.trace.track.slots)
         edges_s = times_s[0, 0] + np.array([0, *(change.time_s for change in bead.changes), times_s.shape[1] * dt_s])
         yield "regimes", (0, *edges_s[:2], np.nan, np.nan, *_summary(bead.changes[0].before))
         for regime, change in enumerate(bead.changes, 1):
@@ -108,6 +102,33 @@ def _rows(recording: RawTracks, bead: FittedBead) -> Iterator[tuple[str, tuple[A
                 "regimes",
                 (regime, *edges_s[regime : regime + 2], change.gain, change.p_value, *_summary(change.after)),
             )
+
+
+def _dwells_table(recording: RawTracks, beads: list[FittedBead]) -> pd.DataFrame:
+    """List the dwells of each field of each decoded bead. Those series are laid end to end."""
+    beads = [bead for bead in beads if bead.result.combined.model and not bead.result.is_junk]
+    if not beads:
+        return pd.DataFrame(columns=list(_COLUMNS["dwells"]))
+    traces, n_fields, dt_s = [bead.trace for bead in beads], len(recording.fields), recording.dt_s
+    states = np.concatenate([bead.result.combined.states for bead in beads], axis=None)
+    is_ok = np.concatenate([trace.flags for trace in traces], axis=None) == Flag.OK
+    bounds = np.append(0, np.cumsum(np.repeat([trace.flags.shape[1] for trace in traces], n_fields)))
+    dwells = Dwells.of(states, is_ok, dt_s, bounds)
+
+    rows, turns = np.divmod(dwells.series, n_fields)
+    slots = np.array([trace.track.first for trace in traces])[rows] + dwells.start
+    is_the_last = np.diff(dwells.series, append=-1) != 0
+    endings = np.array([_end_of_the_track(trace, dt_s) for trace in traces])[rows]
+    columns = (
+        pd.Series([trace.track.bead for trace in traces]).array.take(rows),
+        np.array(recording.fields)[turns],
+        dwells.state.astype(int),
+        recording.times_s()[turns, slots].round(6),
+        (dwells.length * dt_s).round(6),
+        dwells.censored,
+        np.where(is_the_last, endings, np.where(dwells.switched, "switch", "gap")),
+    )
+    return pd.DataFrame(dict(zip(_COLUMNS["dwells"], columns, strict=True)))
 
 
 def _end_of_the_track(trace: Trace, dt_s: float) -> str:
@@ -120,7 +141,8 @@ def kinetics_tables(recording: RawTracks, beads: list[FittedBead]) -> dict[str, 
     for bead in beads:
         for name, row in _rows(recording, bead):
             rows[name].append((bead.trace.track.bead, *row))
-    return {name: pd.DataFrame(rows[name], columns=list(columns)) for name, columns in _COLUMNS.items()}
+    tables = {name: pd.DataFrame(rows[name], columns=list(columns)) for name, columns in _COLUMNS.items()}
+    return tables | {"dwells": _dwells_table(recording, beads)}
 
 
 def states_with_lengths(states: pd.DataFrame, beads: list[FittedBead], dt_s: float, ruler: Ruler) -> pd.DataFrame:

@@ -1,81 +1,74 @@
 """tracks.csv, beads.csv and drift.csv."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, ranges
 from ..kinetics.summary.bead_fit import Fit
 from ..kinetics.summary.bead_results import BeadResult
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
-from ..threads import over_traces
 from ..traces.clean import Cleaned
 from ..traces.trace import Flag, Trace
 
 FLAG_NAMES = [flag.name.lower() for flag in Flag]
 
 
-def _drift_free_nm(trace: Trace, axis: int) -> Array:
-    return trace.xy_nm[..., axis]
-
-
-def _raw(trace: Trace, axis: int, unit_nm: float) -> Array:
-    """As measured, with single gaps filled in."""
-    raw = trace.track.xy_nm[..., axis] / unit_nm
-    fields, points = np.divmod(np.flatnonzero(trace.flags == Flag.INTERPOLATED), raw.shape[1])
-    raw[fields, points] = (raw[fields, points - 1] + raw[fields, points + 1]) / 2
-    return raw
-
-
 def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId, Fit]) -> pd.DataFrame:
     """Each bead's rows are together and in time order. Columns are built one at a time, to bound the memory."""
-    stored = [recording.frames[trace.track.slots] >= 0 for trace in traces]
-    n_fields = len(recording.fields)
-    counts = [n_fields * int(kept.sum()) for kept in stored]
-    ends = np.cumsum(counts)
+    tracks, n_fields = [trace.track for trace in traces], len(recording.fields)
+    lengths = np.array([track.xy_nm.shape[1] for track in tracks])
+    slots = ranges(np.array([track.first for track in tracks]), lengths)
+    is_stored = (recording.frames >= 0)[slots]  # A dropped frame has no rows.
 
-    def column(values: Callable[[Trace], Array], digits: int | None = None, kind: type = float) -> Array:
-        joined: Array = np.empty(ends[-1], kind)
+    def end_to_end(of_beads: Iterable[Array], kind: type = float) -> Array:
+        """Join (n_fields, n) arrays into one of (n_points, n_fields)."""
+        return np.concatenate([values.T for values in of_beads], out=np.empty((len(slots), n_fields), kind))
 
-        def fill(at: int) -> None:
-            own, kept, part = values(traces[at]), stored[at], joined[ends[at] - counts[at] : ends[at]]
-            rows = part.reshape(-1, n_fields).T
-            rows[:] = own if rows.shape[1] == len(kept) else np.broadcast_to(own, (n_fields, len(kept)))[:, kept]
-            if digits is not None:
-                part.round(digits, out=part)
+    def column(values: Array, digits: int | None = None) -> Array:
+        rows = (values if is_stored.all() else values[is_stored]).ravel()
+        return rows if digits is None else rows.round(digits, out=rows)
 
-        list(over_traces(fill, range(len(traces)), max(counts)))
-        return joined
+    flags = end_to_end((trace.flags for trace in traces), np.int8)
+    filled_in, turns = np.nonzero(flags == Flag.INTERPOLATED)
 
-    def decoded(trace: Trace, name: str, otherwise: float) -> Array:
-        values = getattr(fits[trace.track.bead], name) if trace.track.bead in fits else otherwise
-        return np.where(trace.flags <= Flag.INTERPOLATED, values, otherwise)
+    def raw(axis: int, unit_nm: float) -> Array:
+        """Give the positions as they were measured, with single gaps filled in."""
+        values = end_to_end(track.xy_nm[..., axis] for track in tracks)
+        values /= unit_nm
+        values[filled_in, turns] = (values[filled_in - 1, turns] + values[filled_in + 1, turns]) / 2
+        return values
 
-    ids, turns = pd.Series([trace.track.bead for trace in traces]), np.arange(n_fields)[:, None]
+    def decoded(name: str, otherwise: float, kind: type) -> Array:
+        of_beads = (getattr(fits.get(trace.track.bead), name, otherwise) for trace in traces)
+        values = end_to_end(map(np.broadcast_to, of_beads, (trace.flags.shape for trace in traces)), kind)
+        values[flags > Flag.INTERPOLATED] = otherwise
+        return values
+
+    ids, counts = pd.Series([track.bead for track in tracks]), np.add.reduceat(is_stored, np.cumsum(lengths) - lengths)
     columns = {
-        "bead": (ids if ids.dtype.kind == "i" else ids.astype("category")).array.repeat(counts),
-        "field": pd.Categorical.from_codes(column(lambda _: turns, kind=np.int8), recording.fields),
-        "frame": column(lambda trace: recording.frames[trace.track.slots], kind=np.int64),
-        "time_s": column(lambda trace: recording.times_s(trace.track.slots), 6),
+        "bead": (ids if ids.dtype.kind == "i" else ids.astype("category")).array.repeat(n_fields * counts),
+        "field": pd.Categorical.from_codes(np.tile(np.arange(n_fields, dtype=np.int8), counts.sum()), recording.fields),
+        "frame": column(recording.frames.astype(np.int64)[slots]).repeat(n_fields),
+        "time_s": column(recording.times_s().T.round(6).take(slots, axis=0)),
     }
     for axis, name in enumerate("xy"):
         if pixel_size_nm := recording.pixel_size_nm:
-            columns[f"{name}_px"] = column(partial(_raw, axis=axis, unit_nm=pixel_size_nm[axis]), 4)
+            columns[f"{name}_px"] = column(raw(axis, pixel_size_nm[axis]), 4)
         else:
-            columns[f"raw_{name}_nm"] = column(partial(_raw, axis=axis, unit_nm=1.0), 3)
+            columns[f"raw_{name}_nm"] = column(raw(axis, 1.0), 3)
     for axis, name in enumerate("xy"):
-        columns[f"{name}_nm"] = column(partial(_drift_free_nm, axis=axis), 2)
-    columns["flag"] = pd.Categorical.from_codes(column(lambda trace: trace.flags, kind=np.int8), FLAG_NAMES)
-    state = column(lambda trace: decoded(trace, "states", -1), kind=np.int8)
+        columns[f"{name}_nm"] = column(end_to_end(trace.xy_nm[..., axis] for trace in traces), 2)
+    columns["flag"] = pd.Categorical.from_codes(column(flags), FLAG_NAMES)
+    state = column(decoded("states", -1, np.int8))
     columns["state"] = pd.arrays.IntegerArray(state, state < 0)
-    columns["p_looped"] = column(lambda trace: decoded(trace, "p_looped", np.nan), 4)
-    if all(trace.track.error_nm is not None for trace in traces):
-        columns["error_nm"] = column(lambda trace: np.asarray(trace.track.error_nm), 2)
-    if all(trace.track.error_nm is not None and trace.track.quality is not None for trace in traces):
-        columns["fit_quality"] = column(lambda trace: np.asarray(trace.track.quality), 3)
+    columns["p_looped"] = column(decoded("p_looped", np.nan, float), 4)
+    if all(track.error_nm is not None for track in tracks):
+        columns["error_nm"] = column(end_to_end(np.asarray(track.error_nm) for track in tracks), 2)
+    if all(track.error_nm is not None and track.quality is not None for track in tracks):
+        columns["fit_quality"] = column(end_to_end(np.asarray(track.quality) for track in tracks), 3)
     in_order = sorted(columns, key=lambda name: name.startswith("raw"))
     table = pd.DataFrame({name: columns[name] for name in in_order}, copy=False)
     if not recording.pixel_size_nm:
@@ -85,26 +78,24 @@ def tracks_table(recording: RawTracks, traces: list[Trace], fits: Mapping[BeadId
 
 
 def beads_table(recording: RawTracks, traces: list[Trace], results: Mapping[BeadId, BeadResult]) -> pd.DataFrame:
-    rows = []
-    for trace in traces:
-        anchor_nm = trace.anchors_nm.mean(axis=0)
-        anchor_px = anchor_nm / (recording.pixel_size_nm or np.nan)
-        shares = np.bincount(trace.flags.ravel(), minlength=len(Flag)) / trace.flags.size
-        result = results.get(trace.track.bead)
-        rows.append(
-            {
-                "bead": trace.track.bead,
-                "status": "junk" if result and result.is_junk else trace.status,
-                "reason": f"{trace.reason} {result.outlier.sentence() if result and result.outlier else ''}".strip(),
-                "anchor_x_px": anchor_px[0],
-                "anchor_y_px": anchor_px[1],
-                "rms_nm": trace.rms_nm,
-                "usable_s": shares[Flag.OK] * trace.flags.shape[1] * recording.dt_s,
-                **{f"{flag.name.lower()}_fraction": shares[flag] for flag in Flag if flag >= Flag.STUCK},
-                "axis_ratio": trace.axis_ratio,
-            }
-        )
-    return pd.DataFrame(rows).round(4)
+    of_beads = [results.get(trace.track.bead) for trace in traces]
+    counts = np.array([np.bincount(trace.flags.ravel(), minlength=len(Flag)) for trace in traces])
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    anchors_px = np.mean([trace.anchors_nm for trace in traces], axis=1) / (recording.pixel_size_nm or np.nan)
+    why_apart = [result.outlier.sentence() if result and result.outlier else "" for result in of_beads]
+    is_junk = [result is not None and result.is_junk for result in of_beads]
+    columns = {
+        "bead": [trace.track.bead for trace in traces],
+        "status": ["junk" if junk else trace.status for trace, junk in zip(traces, is_junk, strict=True)],
+        "reason": [f"{trace.reason} {why}".strip() for trace, why in zip(traces, why_apart, strict=True)],
+        "anchor_x_px": anchors_px[:, 0],
+        "anchor_y_px": anchors_px[:, 1],
+        "rms_nm": [trace.rms_nm for trace in traces],
+        "usable_s": counts[:, Flag.OK] / len(recording.fields) * recording.dt_s,
+        **{f"{flag.name.lower()}_fraction": shares[:, flag] for flag in Flag if flag >= Flag.STUCK},
+        "axis_ratio": [trace.axis_ratio for trace in traces],
+    }
+    return pd.DataFrame(columns).round(4)
 
 
 def with_the_review(beads: pd.DataFrame, settings: Settings) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Statistics of a series in consecutive blocks of time."""
+"""Statistics of series with gaps: in blocks of time, in moving windows, and as a whole."""
 
 import math
 
@@ -8,17 +8,19 @@ from ..arrays import Array
 from ..compiling import inner, kernel
 
 
-def in_blocks(values: Array, size: int) -> Array:
-    """(n, ...) as (n_blocks, size, ...), padded with NaN."""
-    padding = np.full((-len(values) % size, *values.shape[1:]), np.nan)
-    return np.concatenate([values, padding]).reshape(-1, size, *values.shape[1:])
+def in_blocks(values: Array, size: int, axis: int = 0) -> Array:
+    """Split one axis into (n_blocks, size), padded with NaN."""
+    before, n, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+    padding = np.full((*before, -n % size, *after), np.nan)
+    return np.concatenate([values, padding], axis=axis).reshape(*before, -(-n // size), size, *after)
 
 
 def centres_and_spreads(xy: Array, size: int) -> tuple[Array, Array]:
-    """Give each block's median of (n, 2) positions, and a robust RMS about it. A mostly empty block has NaN."""
-    medians = _medians(np.ascontiguousarray(xy, float), size)
+    """Give each block's median of (..., n, 2) positions, and a robust RMS about it. A mostly empty block has NaN."""
+    blocks = in_blocks(xy, size, axis=xy.ndim - 2)
+    medians = _medians(blocks.reshape(-1, 2), size).reshape(*blocks.shape[:-2], 3)
     # In 2D the median distance of a Gaussian is sqrt(ln 2) times its RMS.
-    return medians[:, :2], medians[:, 2] / math.sqrt(math.log(2))
+    return medians[..., :2], medians[..., 2] / math.sqrt(math.log(2))
 
 
 @kernel
@@ -86,11 +88,47 @@ def _mean_of_middle_axis(values: Array) -> Array:
     return means
 
 
+def percentiles(values: Array, level: float) -> Array:
+    """Do as numpy's nanpercentile along the last axis, which is far slower and warns where nothing is known."""
+    if values.shape[-1] == 0:
+        return np.full(values.shape[:-1], np.nan)
+    ordered = np.sort(values, axis=-1)
+    last = np.maximum(np.count_nonzero(np.isfinite(ordered), axis=-1, keepdims=True) - 1, 0)
+    place = level / 100 * last
+    below, above = (np.take_along_axis(ordered, rounded(place).astype(int), -1) for rounded in (np.floor, np.ceil))
+    return (below + place % 1 * (above - below))[..., 0]
+
+
 def percentile(values: Array, level: float) -> float:
-    """As numpy's, of the known values. One partition is far faster than the several that numpy makes."""
-    known = values[np.isfinite(values)]
-    if not len(known):
-        return np.nan
-    below, share = divmod(level / 100 * (len(known) - 1), 1)
-    known.partition(at := int(below))
-    return float(known[at] + share * (known[at + 1 :].min() - known[at]) if share else known[at])
+    return float(percentiles(values, level))
+
+
+def moving_means(values: Array, widths: Array | int) -> Array:
+    """Average each row of (n_rows, n) values in centred windows, which may have another width for each.
+
+    Gaps are left out, and the mean is NaN where a window holds nothing.
+    """
+    return _moving_means(np.ascontiguousarray(values, float), np.zeros(len(values), np.int64) + widths)
+
+
+@kernel
+def _moving_means(values: Array, widths: Array) -> Array:
+    means, n = np.empty(values.shape), values.shape[1]
+    totals, counts = np.zeros(n + 1), np.zeros(n + 1)
+    for row in range(len(values)):
+        total, count = 0.0, 0.0
+        for t in range(n):
+            is_known = abs(values[row, t]) < np.inf
+            total += values[row, t] if is_known else 0.0
+            count += is_known
+            totals[t + 1], counts[t + 1] = total, count
+        for t in range(n):
+            first = t - widths[row] // 2
+            start, stop = np.uintp(max(first, 0)), np.uintp(min(first + widths[row], n))
+            means[row, t] = (totals[stop] - totals[start]) / (counts[stop] - counts[start])
+    return means
+
+
+def widened(marks: Array, widths: Array | int) -> Array:
+    """Mark, in each of (n_rows, n), the points whose centred window holds a mark."""
+    return moving_means(marks, widths) > 0 if marks.any() else marks  # Most traces have nothing marked.

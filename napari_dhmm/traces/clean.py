@@ -1,26 +1,31 @@
 """From raw tracks to traces: screen the beads, take out the stage, and flag the artefacts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..messages.diagnostics import Diagnostic
-from ..raw_tracks import BeadId, RawTracks, Track
+from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
-from ..threads import over_traces
+from ..threads import over_batches
 from . import screening, viscosity
+from .batches import Batch, in_batches
 from .blocks import percentile
-from .cleaning_bead import CleaningBead
+from .cleaning_beads import CleaningBeads
 from .endings import with_endings
+from .judging import Judgement
 from .left_out import slots_between_periods
 from .noisy_spells import noisy_points
 from .single import not_single
 from .stage.estimate import Follow, Stage, estimate_stage
 from .stage.flow import find_flows
+from .stage.witnesses import Witness
 from .trace import Flag, Trace
 
+_Result = TypeVar("_Result")
 ON_THE_STAGE = ("ok", "stuck", "asymmetric", "out_of_range")
 _PLAUSIBLE_RMS_NM = (screening.STUCK_RMS_NM, 2000.0)
 _MOST_JUMPS_NAMED = 10
@@ -49,35 +54,41 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
     """``strays`` holds, for some beads, the (n,) flags of artefacts that only a fit could show."""
     n_slots, dt_s = len(recording.frames), recording.dt_s
     reasons, at_rest = not_single(recording), Stage.at_rest(n_slots)
+    stages: Stages = {}
 
-    def screened(track: Track, stage: Stage | None = None) -> CleaningBead:
-        its_strays = (strays or {}).get(track.bead)
-        return CleaningBead(track, recording, settings, stage, reasons.get(track.bead, ""), its_strays)
+    def stage_of(bead: BeadId) -> Stage:
+        """Look it up in the latest estimate."""
+        return stages.get(bead) or stages.get(None, at_rest)
 
-    def stage_of(bead: CleaningBead) -> Stage:
-        return stages.get(bead.track.bead) or stages.get(None, at_rest)
+    def screened(batches: Sequence[Batch]) -> list[CleaningBeads]:
+        def of_one(batch: Batch) -> list[CleaningBeads]:
+            return CleaningBeads.screened(batch, recording, settings, stage_of, reasons, strays or {})
 
-    def positions() -> list[tuple[slice, Array]]:
-        return list(over_traces(lambda bead: bead.at_its_usual_error(stage_of(bead)), _tethers(beads), n_slots))
+        return [beads for split in over_batches(of_one, batches, _n_points(batches)) for beads in split]
 
-    beads = list(over_traces(screened, recording.tracks, n_slots))
-    flows = [] if "all" in settings.keep_states else find_flows([bead.track for bead in _tethers(beads)], n_slots, dt_s)
+    groups = screened(list(in_batches(recording)))
+    tracks = _in_order(_tethers(groups), lambda beads: beads.batch.tracks)
+    flows = [] if "all" in settings.keep_states else find_flows(tracks, n_slots, dt_s)
     gaps = [*(sum(flow) // 2 for flow in flows), *slots_between_periods(recording, settings)]
-    _flag_flows(beads, flows)
+    _flag_flows(groups, flows)
 
     # Artefacts show only once the stage is out, and the stage is right only once they are. So it is estimated twice.
-    stages = _stages(beads, recording, settings, gaps)
+    stages = _stages(groups, recording, settings, gaps)
     if any(stage.vibration for stage in stages.values()):  # A stuck bead may then have passed for a tether.
-        beads = [bead if bead.status == "stuck" else screened(bead.track, stage_of(bead)) for bead in beads]
-        _flag_flows(beads, flows)
-    list(over_traces(lambda bead: bead.flag_artefacts(stage_of(bead)), _tethers(beads), n_slots))
-    for bead, points in zip(_tethers(beads), noisy_points(positions(), n_slots, dt_s), strict=True):
-        bead.flag(points, Flag.NOISY)
-    stages = _stages(beads, recording, settings, gaps)
+        stuck = [beads for beads in groups if beads.are_stuck]
+        groups = stuck + screened([beads.batch for beads in groups if not beads.are_stuck])
+        _flag_flows(groups, flows)
+    tethers = _tethers(groups)
+    _for_each(tethers, lambda beads: beads.flag_artefacts(stage_of))
+    positions = ((beads.batch.slots, beads.at_their_usual_error(stage_of)) for beads in tethers)
+    for beads, points in zip(tethers, noisy_points(positions, n_slots, dt_s), strict=True):
+        beads.flag(points[:, None], Flag.NOISY)
+    stages = _stages(groups, recording, settings, gaps)
 
-    paces = viscosity.paces(positions(), n_slots, dt_s)
-    traces = list(over_traces(lambda bead: bead.as_a_trace(stage_of(bead), paces), beads, n_slots))
-    traces = with_endings(traces, recording)
+    longest = _longest(tethers, viscosity.ENOUGH_BEADS)
+    of_each = [(beads.batch.slots, xy_nm) for beads in longest for xy_nm in beads.at_their_usual_error(stage_of)]
+    paces = viscosity.paces(of_each, n_slots, dt_s)
+    traces = with_endings(_in_order(groups, lambda beads: beads.as_traces(stage_of, paces, settings)), recording)
     if settings.model:
         traces = [trace.for_a_given_model() for trace in traces]
 
@@ -85,44 +96,68 @@ def clean(recording: RawTracks, settings: Settings, strays: Mapping[BeadId, Arra
         *_of_the_settings(recording, settings),
         *_of_the_stage(stages, flows, recording),
         *_of_the_buffer(paces, recording),
-        *_of_the_beads(beads, traces),
+        *_of_the_beads(_in_order(groups, lambda beads: beads.judgements), traces),
     ]
-    return Cleaned(traces, _method(beads, settings), stages, diagnostics)
+    return Cleaned(traces, _method(groups, settings), stages, diagnostics)
 
 
-def _tethers(beads: Sequence[CleaningBead]) -> list[CleaningBead]:
-    return [bead for bead in beads if bead.is_tethered]
+def _n_points(batches: Iterable[Batch]) -> int:
+    return sum(len(batch) * batch.n_points for batch in batches)
 
 
-def _witnesses(beads: Sequence[CleaningBead]) -> list[CleaningBead]:
-    return [bead for bead in beads if bead.is_anchored and not bead.is_excluded]
+def _for_each(groups: Sequence[CleaningBeads], work: Callable[[CleaningBeads], _Result]) -> list[_Result]:
+    return list(over_batches(work, groups, _n_points(beads.batch for beads in groups)))
 
 
-def _flag_flows(beads: Sequence[CleaningBead], flows: Sequence[tuple[int, int]]) -> None:
-    for bead in _tethers(beads):
+def _in_order(groups: Sequence[CleaningBeads], work: Callable[[CleaningBeads], Sequence[_Result]]) -> list[_Result]:
+    """Gather what the work gives for each bead, in the order of the recording's tracks."""
+    results = [result for of_a_group in _for_each(groups, work) for result in of_a_group]
+    numbers = [number for beads in groups for number in beads.batch.numbers]
+    return [results[at] for at in np.argsort(numbers)]
+
+
+def _longest(groups: Sequence[CleaningBeads], n_beads: int) -> list[CleaningBeads]:
+    """Keep so many beads, of those with the longest tracks."""
+    ranked = sorted((-beads.batch.n_points, number) for beads in groups for number in beads.batch.numbers)
+    chosen = {number for _, number in ranked[:n_beads]}
+    rows = [[row for row, number in enumerate(beads.batch.numbers) if number in chosen] for beads in groups]
+    return [beads.of_rows(its_rows) for beads, its_rows in zip(groups, rows, strict=True) if its_rows]
+
+
+def _tethers(groups: Sequence[CleaningBeads]) -> list[CleaningBeads]:
+    return [beads for beads in groups if beads.are_tethered]
+
+
+def _anchored(groups: Sequence[CleaningBeads]) -> list[CleaningBeads]:
+    return [beads for beads in groups if beads.are_tethered or beads.are_stuck]
+
+
+def _flag_flows(groups: Sequence[CleaningBeads], flows: Sequence[tuple[int, int]]) -> None:
+    for beads in _tethers(groups):
         for first, stop in flows:
-            bead.flag_flow(first, stop)
+            beads.flag_flow(first, stop)
 
 
-def _method(beads: Sequence[CleaningBead], settings: Settings) -> str:
+def _method(groups: Sequence[CleaningBeads], settings: Settings) -> str:
     """Name the drift as run.json does."""
     if settings.drift in ("self", "none"):
         return settings.drift
-    return {0: "none", 1: "self"}.get(len(_witnesses(beads)), "collective")
+    n_witnesses = sum(not judgement.is_excluded for beads in _anchored(groups) for judgement in beads.judgements)
+    return {0: "none", 1: "self"}.get(n_witnesses, "collective")
 
 
-def _stages(beads: Sequence[CleaningBead], recording: RawTracks, settings: Settings, gaps: Sequence[int]) -> Stages:
+def _stages(groups: Sequence[CleaningBeads], recording: RawTracks, settings: Settings, gaps: Sequence[int]) -> Stages:
     follow = {"none": Follow.NOTHING, "paper": Follow.THE_PAPERS_DRIFT}.get(settings.drift, Follow.ALL)
 
-    def shown_by(witnesses: Sequence[CleaningBead]) -> Stage:
-        n_slots = len(recording.frames)
-        positions = list(over_traces(CleaningBead.witness, witnesses, n_slots))
-        return estimate_stage(positions, n_slots, recording.dt_s, follow, gaps)
+    def shown_by(witnesses: Sequence[Witness]) -> Stage:
+        return estimate_stage(witnesses, len(recording.frames), recording.dt_s, follow, gaps)
 
-    anchored = [bead for bead in beads if bead.is_anchored]
-    if _method(beads, settings) == "self" and len(anchored) > 1:
-        return {bead.track.bead: shown_by([bead]) for bead in anchored}
-    return {None: shown_by(_witnesses(beads))}
+    anchored = _anchored(groups)
+    ids = [track.bead for track in _in_order(anchored, lambda beads: beads.batch.tracks)]
+    witnesses = dict(zip(ids, _in_order(anchored, CleaningBeads.witnesses), strict=True))
+    if _method(groups, settings) == "self" and len(witnesses) > 1:
+        return {bead: shown_by([witness]) for bead, witness in witnesses.items()}
+    return {None: shown_by([witness for bead, witness in witnesses.items() if str(bead) not in settings.exclude])}
 
 
 def _of_the_settings(recording: RawTracks, settings: Settings) -> Iterator[Diagnostic]:
@@ -160,12 +195,12 @@ def _of_the_buffer(paces: Array | None, recording: RawTracks) -> Iterator[Diagno
         yield Diagnostic("viscosity_changes", {"times_s": times_s, "factor": paces.max() / paces.min()})
 
 
-def _of_the_beads(beads: Sequence[CleaningBead], traces: Sequence[Trace]) -> Iterator[Diagnostic]:
+def _of_the_beads(judgements: Sequence[Judgement], traces: Sequence[Trace]) -> Iterator[Diagnostic]:
     judged_nm = np.array([trace.rms_nm for trace in traces if trace.status not in ("short", "free")])
     low_nm, high_nm = _PLAUSIBLE_RMS_NM
     if percentile(judged_nm, 100) < low_nm or percentile(judged_nm, 50) > high_nm:
         values = {"rms_nm": percentile(judged_nm, 50), "low_nm": low_nm, "high_nm": high_nm}
         yield Diagnostic("implausible_range", values)
-    for bead in beads:
-        if bead.doubt and not bead.is_excluded:
-            yield Diagnostic.note(bead.doubt).of_bead(bead.track.bead)
+    for judgement, trace in zip(judgements, traces, strict=True):
+        if judgement.doubt and not judgement.is_excluded:
+            yield Diagnostic.note(judgement.doubt).of_bead(trace.track.bead)

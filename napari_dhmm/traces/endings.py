@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, length, nan_median, runs
+from ..arrays import Array, length, nan_median, runs, squared_length
 from ..raw_tracks import RawTracks
-from .blocks import in_blocks, percentile
+from .blocks import in_blocks, percentile, percentiles
 from .screening import STUCK_RMS_NM, short_range_nm, too_short
 from .trace import Ending, Flag, Trace
 
@@ -28,16 +28,24 @@ class Release(NamedTuple):
     likeliest: int
 
 
-def released_at(xy_nm: Array, dt_s: float) -> Release | None:
-    """When the bead of an (n, 2) raw track came free, if it was tethered first and ends out of reach."""
+def releases(xy_nm: Array, dt_s: float) -> dict[int, Release]:
+    """Say, by their rows, which of (n_beads, n, 2) raw tracks were tethered first and end out of reach, and when."""
     lag = max(round(_LAG_S / dt_s), 10)
-    step_nm2 = percentile(length(np.diff(xy_nm, axis=0)) ** 2, 50) / np.log(2)
-    if len(xy_nm) < 2 * lag or not step_nm2 > 0:
-        return None
+    if xy_nm.shape[1] < 2 * lag:
+        return {}
+    step_nm2 = percentiles(squared_length(np.diff(xy_nm, axis=1)), 50) / np.log(2)
+    step_nm2[step_nm2 == 0] = np.nan
     # Over the lag, a free bead goes as far as its steps add up to, and a tethered one a small part of that.
-    as_if_free = length(xy_nm[lag:] - xy_nm[:-lag]) ** 2 / (lag * step_nm2)
-    to_the_end = np.cumsum(np.nan_to_num(np.minimum(as_if_free, 1.5) - 1 / 3)[::-1])[::-1]
-    if to_the_end.max() <= 0 or too_short(free_from := int(np.argmax(to_the_end)), dt_s):
+    as_if_free = squared_length(xy_nm[:, lag:] - xy_nm[:, :-lag]) / (lag * step_nm2[:, None])
+    to_the_end = np.cumsum(np.nan_to_num(np.minimum(as_if_free, 1.5) - 1 / 3)[:, ::-1], axis=1)[:, ::-1]
+    suspects = np.flatnonzero(to_the_end.max(axis=1) > 0).tolist()
+    found = {row: _release(xy_nm[row], int(np.argmax(to_the_end[row])), step_nm2[row], dt_s) for row in suspects}
+    return {row: release for row, release in found.items() if release}
+
+
+def _release(xy_nm: Array, free_from: int, step_nm2: float, dt_s: float) -> Release | None:
+    """Look closer at one track, which moves like a free bead from this point on."""
+    if too_short(free_from, dt_s):
         return None
     if not short_range_nm(xy_nm[:free_from], dt_s) > STUCK_RMS_NM:  # Drift alone takes a stuck bead out of reach.
         return None

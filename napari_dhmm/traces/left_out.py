@@ -7,22 +7,25 @@ import numpy as np
 from ..arrays import Array
 from ..raw_tracks import RawTracks, Track
 from ..settings import Settings
+from .batches import Batch
 from .trace import Flag
 
 
-def flags_before_cleaning(track: Track, recording: RawTracks, settings: Settings) -> Array:
-    """Flag the (n_fields, n) points that were not found, or are not wanted."""
-    times_s = recording.times_s(track.slots)[0] + 1e-6 * recording.dt_s
-    spans_s = [
+def flags_before_cleaning(batch: Batch, recording: RawTracks, settings: Settings) -> Array:
+    """Flag the (n_beads, n_fields, n) points that were not found, or are not wanted."""
+    times_s = recording.times_s(batch.slots)[0] + 1e-6 * recording.dt_s
+    is_lost = np.array([np.isnan(track.xy_nm[..., 0]) for track in batch.tracks])
+    flags = np.full(is_lost.shape, Flag.OK, np.int8)
+    for start_s, end_s in (
         (-np.inf, max(settings.start or 0.0, settings.protein_added or 0.0)),
         (settings.end or np.inf, np.inf),
-        *((start_s, end_s) for bead, start_s, end_s in settings.exclude_span if bead == str(track.bead)),
         *_outside_the_periods_s(settings),
-    ]
-    flags = np.full(track.xy_nm.shape[:2], Flag.OK, np.int8)
-    for start_s, end_s in spans_s:
-        flags[:, (times_s >= start_s) & (times_s < end_s)] = Flag.EXCLUDED
-    flags[np.isnan(track.xy_nm[..., 0])] = Flag.LOST
+    ):
+        flags[..., (times_s >= start_s) & (times_s < end_s)] = Flag.EXCLUDED
+    for bead, start_s, end_s in settings.exclude_span:
+        if bead in batch.names:
+            flags[batch.names.index(bead)][:, (times_s >= start_s) & (times_s < end_s)] = Flag.EXCLUDED
+    flags[is_lost] = Flag.LOST
     return flags
 
 

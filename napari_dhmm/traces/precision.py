@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, length, moving_mean, runs
-from .blocks import percentile
+from ..arrays import Array, length, runs
+from .blocks import moving_means, percentiles, widened
 from .trace import Flag
 
 # The error in both axes, as a share of the bead's RMS. At 0.35 it widens the range as much as two states differ.
@@ -15,47 +15,48 @@ _LONGEST_EXCURSION_S = 2.0
 _SHRUNK, _TOO_SHRUNK = 0.015, 0.03  # Sound beads differ by the second.
 
 
-def too_poor(error_nm: Array, rms_nm: float) -> Array:
-    """Mark the (n,) points whose errors, given as (n_fields, n), are too large to be weighed by the fit."""
-    return np.sqrt(2) * np.fmax.reduce(error_nm, axis=0) > _USELESS * rms_nm
+def too_poor(error_nm: Array, rms_nm: Array) -> Array:
+    """Mark the (n_beads, n) points whose errors, given as (n_beads, n_fields, n), are too large to be weighed."""
+    return np.sqrt(2) * np.fmax.reduce(error_nm, axis=1) > _USELESS * rms_nm[:, None]
 
 
-def disturbed_in_the_movie(error_nm: Array, rms_nm: float, dt_s: float) -> Array:
-    """Mark the (n,) points at which our tracker's error says that something else was fitted along with the bead."""
-    shares = np.sqrt(2) * np.fmax.reduce(error_nm, axis=0) / rms_nm
+def disturbed_in_the_movie(error_nm: Array, rms_nm: Array, dt_s: float) -> Array:
+    """Mark those at which our tracker's error says that something else was fitted along with the bead."""
+    shares = np.sqrt(2) * np.fmax.reduce(error_nm, axis=1) / rms_nm[:, None]
     if not np.any(shares > _HARMLESS_POINT):
-        return np.zeros(len(shares), bool)
+        return np.zeros(shares.shape, bool)
     # A passer-by spoils single points, and a little also those beside them.
-    sudden = shares > np.fmax(_TIMES_USUAL * _usual(shares, round(_USUAL_S / dt_s)), _HARMLESS_POINT)
-    sudden = np.convolve(sudden, np.ones(3), "same") > 0
+    sudden = widened(shares > np.fmax(_TIMES_USUAL * _usual(shares, round(_USUAL_S / dt_s)), _HARMLESS_POINT), 3)
     # In the midst of such points and lost ones, one that looks sound is the two beads merged into one.
     width = max(round(_WINDOW_S / dt_s), 5)
-    sudden |= (moving_mean(sudden, width) > 0) & (moving_mean(sudden | np.isnan(shares), width) > 1 / 3)
+    sudden |= widened(sudden, width) & (moving_means(sudden | np.isnan(shares), width) > 1 / 3)
     # Where the image stays poor, the error is known only roughly.
-    lasting = np.sqrt(moving_mean(np.where(sudden, np.nan, shares**2), width))
-    return sudden | (lasting > np.clip(_TIMES_USUAL * percentile(lasting, 30), _HARMLESS, _TOO_POOR))
+    lasting = np.sqrt(moving_means(np.where(sudden, np.nan, shares**2), width))
+    return sudden | (lasting > np.clip(_TIMES_USUAL * percentiles(lasting, 30)[:, None], _HARMLESS, _TOO_POOR))
 
 
 def _usual(values: Array, size: int) -> Array:
-    """The lower quartile in blocks of about this size."""
-    blocks = np.array_split(values, max(len(values) // max(size, 1), 1))
-    return np.repeat([percentile(block, 25) for block in blocks], [len(block) for block in blocks])
+    """Give each row's lower quartile in blocks of about this size."""
+    blocks = np.array_split(values, max(values.shape[1] // max(size, 1), 1), axis=1)
+    quartiles = np.column_stack([percentiles(block, 25) for block in blocks])
+    return quartiles.repeat([block.shape[1] for block in blocks], axis=1)
 
 
-def about_the_error(error_nm: Array, rms_nm: float) -> tuple[str, bool]:
-    """A note, if one is needed, and whether the bead must be rejected."""
-    typical = percentile(error_nm[0], 25)
-    if not np.sqrt(2) * typical > _DOUBTFUL * rms_nm:
-        return "", False
-    return (
-        f"Its tracking error of {typical:.0f} nm is large for its {rms_nm:.0f} nm of motion; more light or "
-        "contrast would help.",
-        bool(np.sqrt(2) * typical > _TOO_POOR * rms_nm),
-    )
+def about_the_errors(error_nm: Array, rms_nm: Array) -> dict[int, tuple[str, bool]]:
+    """Give a note on each bead that needs one, by its row, and say whether it must be rejected."""
+    typical_nm = percentiles(error_nm[:, 0], 25)
+    return {
+        row: (
+            f"Its tracking error of {typical_nm[row]:.0f} nm is large for its {rms_nm[row]:.0f} nm of motion; more "
+            "light or contrast would help.",
+            bool(np.sqrt(2) * typical_nm[row] > _TOO_POOR * rms_nm[row]),
+        )
+        for row in np.flatnonzero(np.sqrt(2) * typical_nm > _DOUBTFUL * rms_nm).tolist()
+    }
 
 
 def about_the_rim(centred_nm: Array, flags: Array, dt_s: float) -> tuple[str, bool]:
-    """The same for one field, if its points are lost where the bead is far from its anchor."""
+    """Give the same for one field of one bead, if its points are lost where it is far from its anchor."""
     if not (lost := flags == Flag.LOST).any():
         return "", False
     starts, stops = runs(lost)

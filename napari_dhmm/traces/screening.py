@@ -1,11 +1,13 @@
 """Which beads are single, mobile tethers, and why the others are not."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array
 from ..settings import Settings
 from .artefacts import wandering_from
-from .blocks import centres_and_spreads, in_blocks, percentile
+from .blocks import centres_and_spreads, in_blocks, percentiles
 from .free import keeps_diffusing
 
 MIN_DURATION_S = 5.0
@@ -19,6 +21,14 @@ _MIN_TETHERED_S = 20.0
 _ENOUGH_BLOCKS = 100
 
 
+class Screened(NamedTuple):
+    """A bead that ``wanders_from`` some point on has broken its tether there."""
+
+    status: str
+    reason: str
+    wanders_from: int | None = None
+
+
 def fewest_points(dt_s: float) -> float:
     return max(MIN_POINTS, MIN_DURATION_S / dt_s)
 
@@ -29,41 +39,55 @@ def too_short(n_points: int, dt_s: float) -> str:
     return f"Too short to fit: only {n_points} usable points ({n_points * dt_s:.1f} s)."
 
 
-def short_range_nm(xy_nm: Array, dt_s: float) -> float:
-    """The RMS within 2 s, at its wider moments. Drift adds nothing to it."""
-    size = max(round(2 / dt_s), 10)
-    sample = in_blocks(xy_nm, size)[:: len(xy_nm) // (size * _ENOUGH_BLOCKS) + 1]
-    return percentile(centres_and_spreads(sample.reshape(-1, 2), size)[1], 90)
+def short_range_nm(xy_nm: Array, dt_s: float) -> Array:
+    """Give the RMS of (..., n, 2) positions within 2 s, at their wider moments. Drift adds nothing to it."""
+    size, n = max(round(2 / dt_s), 10), xy_nm.shape[-2]
+    sample = in_blocks(xy_nm, size, axis=xy_nm.ndim - 2)[..., :: n // (size * _ENOUGH_BLOCKS) + 1, :, :]
+    return percentiles(centres_and_spreads(sample, size)[1][..., 0], 90)
 
 
-def screen_raw(xy_nm: Array, dt_s: float) -> tuple[str, str, int | None]:
-    """Status and reason from an (n, 2) series that still drifts, and the point at which its tether broke."""
-    if reason := too_short(int(np.isfinite(xy_nm[:, 0]).sum()), dt_s):
-        return "short", reason, None
-    if short_range_nm(xy_nm, dt_s) < STUCK_RMS_NM:
-        return "stuck", f"Stuck: it moves less than the {STUCK_RMS_NM:.0f} nm RMS of the shortest tether.", None
+def screen_raw(xy_nm: Array, dt_s: float) -> list[Screened]:
+    """Screen (n_beads, n, 2) series that still drift."""
+    n = xy_nm.shape[1]
+    n_seen = np.count_nonzero(np.isfinite(xy_nm[..., 0]), axis=1).tolist()
+    is_stuck = short_range_nm(xy_nm, dt_s) < STUCK_RMS_NM
     broke = wandering_from(xy_nm, dt_s)
-    if (broke is not None and broke * dt_s < _MIN_TETHERED_S) or keeps_diffusing(xy_nm[:broke], dt_s):
-        return "free", "Free: it diffuses away instead of returning to an anchor.", None
-    return "ok", "", broke
+    held_nm = np.where((np.arange(n) < broke[:, None])[..., None], xy_nm, np.nan) if broke.min() < n else xy_nm
+    is_free = ((broke < n) & (broke * dt_s < _MIN_TETHERED_S)) | keeps_diffusing(held_nm, dt_s)
+
+    def of_one(bead: int) -> Screened:
+        if reason := too_short(n_seen[bead], dt_s):
+            return Screened("short", reason)
+        if is_stuck[bead]:
+            return Screened("stuck", f"Stuck: it moves less than the {STUCK_RMS_NM:.0f} nm RMS of the shortest tether.")
+        if is_free[bead]:
+            return Screened("free", "Free: it diffuses away instead of returning to an anchor.")
+        return Screened("ok", "", int(broke[bead]) if broke[bead] < n else None)
+
+    return [of_one(bead) for bead in range(len(xy_nm))]
 
 
-def ovalness(centred_nm: Array) -> tuple[float, float]:
-    """The axis ratio of (n, 2) positions, and the largest that a single tether's trace of this length could have."""
-    known = np.isfinite(centred_nm[:, 0])
-    if (n := np.count_nonzero(known[1:] & known[:-1])) < MIN_POINTS:
-        return np.nan, np.nan
-    x, y = (np.where(known, axis, 0) for axis in centred_nm.T)
-    mean = np.array([x.sum(), y.sum()]) / known.sum()
-    narrow, wide = np.linalg.eigvalsh(np.array([[x @ x, x @ y], [x @ y, y @ y]]) / known.sum() - np.outer(mean, mean))
-    if not wide > 0:
-        return np.nan, np.nan
-    ratio, squared = np.sqrt(wide / max(narrow, 1e-12)), x * x + y * y
-    total = squared.sum() * n / known.sum()  # Over the points that have a step.
-    memory = min(((x[1:] @ x[:-1] + y[1:] @ y[:-1]) / total) ** 2, 0.999)
+def ovalness(centred_nm: Array) -> tuple[Array, Array]:
+    """Give the axis ratios of (n_beads, n, 2) positions, and the largest that single tethers could show in them."""
+    is_known = np.isfinite(centred_nm[..., 0])
+    n_steps = np.count_nonzero(is_known[:, 1:] & is_known[:, :-1], axis=1)
+    n_known = np.where(n_steps >= MIN_POINTS, np.count_nonzero(is_known, axis=1), np.nan)
+    x, y = (np.where(is_known, centred_nm[..., axis], 0) for axis in (0, 1))
+
+    def mean_product(one: Array, other: Array) -> Array:
+        return np.einsum("bt,bt->b", one, other) / n_known
+
+    mean_x, mean_y = x.sum(axis=1) / n_known, y.sum(axis=1) / n_known
+    xx, yy, xy = mean_product(x, x) - mean_x**2, mean_product(y, y) - mean_y**2, mean_product(x, y) - mean_x * mean_y
+    middle, half_gap = np.where(xx + yy > 0, xx + yy, np.nan) / 2, np.hypot((xx - yy) / 2, xy)
+    ratios = np.sqrt((middle + half_gap) / np.maximum(middle - half_gap, 1e-12))
+
+    squared, mean_square = x * x + y * y, 2 * middle + mean_x**2 + mean_y**2
+    with_the_next = (mean_product(x[:, 1:], x[:, :-1]) + mean_product(y[:, 1:], y[:, :-1])) * n_known / n_steps
+    memory = np.minimum((with_the_next / mean_square) ** 2, 0.999)
     # A few wide excursions dominate a mostly looped trace, which leaves fewer independent points.
-    independent = 2 * total * squared.sum() / (squared @ squared) * (1 - memory) / (1 + memory)
-    return float(ratio), float(_MAX_AXIS_RATIO * np.exp(_STANDARD_ERRORS / np.sqrt(independent)))
+    independent = 2 * n_steps * mean_square**2 / mean_product(squared, squared) * (1 - memory) / (1 + memory)
+    return ratios, _MAX_AXIS_RATIO * np.exp(_STANDARD_ERRORS / np.sqrt(independent))
 
 
 def beyond_limits(rms_nm: float, ratio: float, allowed: float, settings: Settings) -> tuple[str, str] | None:

@@ -1,12 +1,14 @@
 """Which tracks of a movie are not one bead on its own tether: dimers, clumps, and two beads on one anchor."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, length
 from ..raw_tracks import BeadId, RawTracks, Track
+from .batches import in_batches
 from .blocks import percentile
 from .free import keeps_diffusing
 from .screening import MIN_POINTS, STUCK_RMS_NM, short_range_nm
@@ -30,8 +32,10 @@ def not_single(recording: RawTracks) -> dict[BeadId, str]:
         return {}
     pixel_nm = max(recording.pixel_size_nm)
     # Passers-by are out of focus and near everyone in turn, which says nothing about a tether.
-    staying = [track for track in recording.tracks if not keeps_diffusing(track.xy_nm[0], recording.dt_s)]
-    recording = replace(recording, tracks=staying)
+    is_passing = np.zeros(len(recording.tracks), bool)
+    for batch in in_batches(recording):
+        is_passing[batch.numbers] = keeps_diffusing(batch.xy_nm[:, 0], recording.dt_s)
+    recording = replace(recording, tracks=list(compress(recording.tracks, ~is_passing)))
     return _misshapen(recording, pixel_nm) | _paired(recording, pixel_nm)
 
 
@@ -92,7 +96,7 @@ def _relation(first: Track, second: Track, dt_s: float, touching_nm: float) -> t
     circling = length(np.mean(apart / np.maximum(distance, 1)[:, None], axis=0)) < _CIRCLING
     if not circling and typical > touching_nm:
         return None
-    if (rms_nm := min(short_range_nm(xy, dt_s) for xy in (one, other))) < STUCK_RMS_NM:
+    if (rms_nm := short_range_nm(np.array([one, other]), dt_s).min()) < STUCK_RMS_NM:
         return None
     if typical <= touching_nm and 1.48 * np.median(np.abs(distance - typical)) < _RIGID * rms_nm:
         return _DIMER, len(apart)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, length
 from ..raw_tracks import Track
-from .blocks import nan_mean, percentile
+from .blocks import nan_mean, percentiles
 
 NEGLIGIBLE_ERROR = 0.01  # A share of a bead's mean square.
 _FEW_POINTS = 0.002
@@ -113,6 +113,6 @@ def only_ok(xy_nm: Array, flags: Array) -> Array:
 
 
 def added_error_nm2(error_nm: Array) -> Array:
-    """Turn (n_fields, n) errors per axis into the (n,) mean squares that they add beyond this bead's usual one."""
-    squares_nm2 = 2 * nan_mean(error_nm**2, 0)
-    return np.nan_to_num(np.maximum(squares_nm2 - percentile(squares_nm2, 25), 0))
+    """Turn (..., n_fields, n) errors per axis into the (..., n) mean squares that they add beyond the usual one."""
+    squares_nm2 = 2 * nan_mean(error_nm**2, error_nm.ndim - 2)
+    return np.fmax(squares_nm2 - percentiles(squares_nm2, 25)[..., None], 0)

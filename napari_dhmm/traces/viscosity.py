@@ -10,7 +10,7 @@ from .blocks import in_blocks, nan_mean
 _BLOCK_S, _FEWEST_FRAMES = 2.0, 20
 _FEWEST_BLOCKS = 10  # On each side of a change.
 _LEAST_FACTOR, _STANDARD_ERRORS = 1.25, 6.0
-_MOST_BEADS = 30
+ENOUGH_BEADS = 30
 # A narrower range makes a bead forget its position sooner, as a power of its mean square. That is no change of
 # viscosity. These are the usual power, and the least and the most that it can be.
 _POWERS = np.array([0.75, 0.0, 1.0])
@@ -24,8 +24,7 @@ def paces(beads: Sequence[tuple[slice, Array]], n_slots: int, dt_s: float) -> Ar
     size = max(round(_BLOCK_S / dt_s), _FEWEST_FRAMES)
     if not beads or n_slots < 2 * _FEWEST_BLOCKS * size:
         return None
-    longest = sorted(beads, key=lambda bead: -bead[1].shape[1])[:_MOST_BEADS]
-    ln_paces = np.array([_ln_diffusion(slots, xy_nm[0], n_slots, size) for slots, xy_nm in longest])
+    ln_paces = np.array([_ln_diffusion(slots, xy_nm[0], n_slots, size) for slots, xy_nm in beads])
     ln_paces = nan_median(ln_paces - nan_median(ln_paces, 1)[:, None], 0)
     parts = _steady_parts(np.flatnonzero(np.isfinite(ln_paces[:, 0])), ln_paces)
     if len(parts) < 2:

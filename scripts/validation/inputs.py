@@ -77,7 +77,7 @@ def steady(rng, setup, n_beads, duration_s, unlooped_s, looped_s):
 
 def lone_bead(rng, setup, loops=True):
     """Ten minutes with drift, sticking and jumps, and no other bead to help."""
-    tether, truth = _tether(setup, loops, *((20, 20) if setup is LAC else (7, 10)))
+    tether, truth = _tether(setup, loops, *((20, 20) if setup == LAC else (7, 10)))
     return Recording(_measured(with_artefacts(setup.scene([tether], 600, rng), rng), rng), truth)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import struct
 
 import numpy as np
 import pytest
@@ -56,6 +57,17 @@ def test_it_is_that_of_the_file_and_takes_the_frames_that_lie_in_it_as_they_are(
     settings, expected = nd.Settings(**options), hashlib.sha256(path.read_bytes()).hexdigest()
     assert summed_while_read(path, settings) == summed_while_read(path, settings, first=5) == expected
     assert (summed_while_read(path, settings, change=np.zeros_like) != expected) == takes_frames
+
+
+def test_a_norpix_sequence_gives_its_frames_too(tmp_path):
+    header = bytearray(8192)
+    struct.pack_into("<I24xi", header, 0, 0xFEED, 5)
+    struct.pack_into("<3I8x2I4xId", header, 548, 48, 32, 16, 100, len(FRAMES), 4096, 25.0)
+    stamped = [frame.tobytes() + struct.pack("<IHH", at // 25, at % 25 * 40, 0) for at, frame in enumerate(FRAMES)]
+    (path := tmp_path / "a.seq").write_bytes(bytes(header) + b"".join(frame.ljust(4096, b"x") for frame in stamped))
+    expected = hashlib.sha256(path.read_bytes()).hexdigest()
+    assert summed_while_read(path, nd.Settings()) == expected
+    assert summed_while_read(path, nd.Settings(), change=np.zeros_like) != expected
 
 
 def test_that_of_a_set_is_that_of_the_list_of_its_files(tmp_path):

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 import napari_dhmm as nd
 from napari_dhmm.kinetics.inference import calculus
-from napari_dhmm.live.online import Calibration, Decoding, OnlineDecoder
+from napari_dhmm.live.online import Calibration, Calibrations, Decoding, OnlineDecoder
 from napari_dhmm.messages.diagnostics import Diagnostic
 from napari_dhmm.tables import notes
 
@@ -78,7 +78,7 @@ def test_the_map_of_an_oval_bead_is_kept_saved_and_used(tmp_path):
             Decoding(fit.model, None, rounding),
         )
         decoder.step(ids := np.zeros(1, int), xy[:1, None])
-        decoder.calibrate({0: Calibration(np.zeros((1, 2)), 250, True, False, decoding)}, np.zeros(2))
+        decoder.calibrate(Calibrations.of({0: Calibration(np.zeros((1, 2)), 250, True, False, decoding)}), np.zeros(2))
         return [decoder.step(ids, point[None, None])[2].item() for point in xy[:3000]]
 
     assert decoded_live(TRACE * [2, 0.5], np.diag([0.5, 2]))[50:] == decoded_live(TRACE, np.eye(2))[50:]

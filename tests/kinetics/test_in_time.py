@@ -15,7 +15,7 @@ import napari_dhmm as nd
 from napari_dhmm.kinetics.summary.checks import likelihood_surface
 from napari_dhmm.kinetics.summary.timeline import Blocks, Timeline
 from napari_dhmm.tables import notes
-from napari_dhmm.traces.endings import released_at
+from napari_dhmm.traces.endings import releases
 
 N, DT_S = 12_000, 0.04
 LEVELS_NM = np.array([300.0, 200.0])
@@ -51,7 +51,9 @@ def test_blocks_count_what_a_loop_over_the_points_counts():
     rng, edges = np.random.default_rng(0), np.array([0, 700, 1500, 3000])
     paths = [switching(3000, (60, 40), seed) for seed in range(3)]
     known = [~np.repeat(rng.random(30) < 0.2, 100) for _ in paths]
-    blocks = Blocks.of([Timeline.of(*own, DT_S, 0.0) for own in zip(paths, known, strict=True)], edges * DT_S)
+    bounds = np.cumsum([0, *map(len, paths)])
+    timelines = Timeline.of_chains(np.concatenate(paths), np.concatenate(known), bounds, DT_S, np.zeros(len(paths)))
+    blocks = Blocks.of(timelines, edges * DT_S)
     switches, times_s = np.diff(blocks.totals())
     for bead, (path, seen) in enumerate(zip(paths, known, strict=True)):
         leaves = np.r_[(path[1:] != path[:-1]) & seen[1:], False]
@@ -235,7 +237,7 @@ def test_the_start_of_a_flight_is_seldom_left_in_the_trace():
         tethered_nm = harmonic(1000, 300, memory=0.8, seed=seed)
         steps_nm = np.random.default_rng([seed, 1]).normal(0, np.diff(tethered_nm, axis=0).std(), (300, 2))
         xy_nm = np.vstack([tethered_nm, tethered_nm[-1] + steps_nm.cumsum(axis=0)])
-        release = released_at(xy_nm, DT_S)
+        release = releases(xy_nm[None], DT_S).get(0)
         lags.append(1000 - (release.earliest if release else len(xy_nm)))
     early_s = np.array(lags) * DT_S
     assert np.mean(early_s < 0) < 0.1 and np.mean(early_s < -1) < 0.03 and np.median(early_s) < 1.5
@@ -254,7 +256,7 @@ def test_neither_a_stuck_bead_that_drifts_nor_a_tether_that_lengthens_is_release
     for seed in range(20):
         stuck_nm = np.random.default_rng(seed).normal(0, 5, (500, 2)) + np.linspace(0, 300 + 40 * seed, 500)[:, None]
         opening_nm = harmonic(2000, np.repeat([200, 600], 1000), memory=0.9, seed=seed)
-        assert released_at(stuck_nm, DT_S) is None and released_at(opening_nm, DT_S) is None
+        assert not releases(stuck_nm[None], DT_S) and not releases(opening_nm[None], DT_S)
 
 
 def test_tracks_that_stop_together_are_no_loss():

@@ -226,8 +226,8 @@ def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper
             (wanted.value, wanted.low, wanted.high), rel=0.03, abs=0.01, nan_ok=True
         )
     own = whole.results[-1].combined
-    assert running.fit_so_far(n_beads - 1).tau_lb_interval == pytest.approx(own.tau_lb_interval, rel=0.02)
-    assert running.fit_so_far(n_beads - 1).n_events == pytest.approx(own.n_events, abs=2)
+    assert running.fits_so_far()[n_beads - 1].tau_lb_interval == pytest.approx(own.tau_lb_interval, rel=0.02)
+    assert running.fits_so_far()[n_beads - 1].n_events == pytest.approx(own.n_events, abs=2)
 
 
 def test_a_running_fit_with_a_given_model_loops_only_where_the_final_one_does(paper):
@@ -238,5 +238,5 @@ def test_a_running_fit_with_a_given_model_loops_only_where_the_final_one_does(pa
         xy = nd.simulate_trace(paper, 6000, np.inf, 1, changes=changes, seed=seed)[0][None]
         running = GrowingPool.of(fit_field((Bead("0", xy[:, :2000], DT_S, model=paper),), Options()).pool)
         running = running.extended({"0": Bead("0", xy[:, 2000:], DT_S, 2000 * DT_S)})
-        verdicts.append((running.fit_so_far(0).verdict, nd.fit(xy, DT_S, paper, keep_states=True).verdict))
+        verdicts.append((running.fits_so_far()[0].verdict, nd.fit(xy, DT_S, paper, keep_states=True).verdict))
     assert ("looping", "no_transitions") not in verdicts and ("no_transitions", "no_transitions") in verdicts

@@ -11,20 +11,25 @@ from scipy import optimize, stats
 from scipy.special import logit
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.all_steps import Traits
 from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.dataset import Dataset
 from napari_dhmm.kinetics.inference.chains import Chains, RatesAndReadings, Recursion
+from napari_dhmm.kinetics.inference.climbing import Climber
 from napari_dhmm.kinetics.inference.given import given_chains
 from napari_dhmm.kinetics.inference.paths import viterbi
 from napari_dhmm.kinetics.inference.profile import Profile
+from napari_dhmm.kinetics.inference.starts import one_level
 from napari_dhmm.kinetics.inference.surfaces import Grid, Surfaces
+from napari_dhmm.kinetics.inference.windows import Windows
 from napari_dhmm.kinetics.model import priors
-from napari_dhmm.kinetics.model.emissions import Makeup
+from napari_dhmm.kinetics.model.emissions import Emissions, Makeup
 from napari_dhmm.kinetics.model.graph import Scheme
 from napari_dhmm.kinetics.model.paper_step import PaperStep
 from napari_dhmm.kinetics.model.step_models import Model
 from napari_dhmm.kinetics.model.steps import Steps, step_densities
 from napari_dhmm.kinetics.model.transitions import Kinetics
+from napari_dhmm.progress import silent
 
 DT_S = 0.04
 PAPER = nd.load_model("beausang2007")
@@ -254,3 +259,25 @@ def test_the_fit_is_the_maximum_and_its_limits_lie_on_the_profile():
     for limit in fit.tau_lb_interval:
         profile = optimize.minimize_scalar(cost, bounds=(0.5, 50), args=(limit,)).fun
         assert profile - best.fun == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.02)
+
+
+def test_readings_that_climb_to_one_place_are_counted_once():
+    dataset = Dataset(tuple(Bead(str(seed), harmonic(1000, seed=seed)[None], DT_S).trimmed() for seed in range(20)))
+    windows = [Windows.of(bead) for bead in dataset.beads]
+    climber = Climber(windows, silent)
+    once = climber.iterate(one_level(dataset, windows, np.nan))[0]
+    listed = list(once.candidate.each_reading())
+    copies = [(bead, makeup, own | {"size": own["size"] + 0.025}) for bead, makeup, own in listed]
+    twice = climber.iterate(once.candidate.with_readings(listed + copies))[0]
+    assert twice.objective == pytest.approx(once.objective, abs=0.3)
+
+
+@pytest.mark.parametrize(("junk", "is_free"), [(True, [True, True, True, False]), (False, [True, False, False, False])])
+def test_only_junk_may_be_shortened_less_than_the_protein_shortens_all_dna(junk, is_free):
+    control = Bead("control", harmonic(5000)[None], DT_S)
+    traits, makeup = Traits.of([Bead("bead", control.fields, DT_S, control=control)] * 4), Makeup(junk)
+    emissions = Emissions.first_guess(np.log(control.rms_nm), -1, 0, DT_S)
+    shared = {name: np.full((4, 1), value) for name, value in (emissions.values | {"compaction": 0.2}).items()}
+    own = dict.fromkeys(makeup.names, np.zeros((4, 1))) | {"size": -np.array([[0.2], [0.1], [0.0], [0.3]])}
+    *_, against_the_control = emissions.own_residuals(shared, own, makeup, traits)
+    assert (np.abs(against_the_control.ravel()) < 0.01).tolist() == is_free

@@ -38,16 +38,20 @@ def pooled(result):
 
 @given(st.lists(st.lists(st.integers(0, 1), min_size=30, max_size=30), min_size=1, max_size=3), st.integers(0, 5))
 def test_brief_dwells_join_the_one_before(paths, shortest):
-    sums = ResolvedSums.of(np.array(paths, np.int8), np.ones(30, bool), np.zeros(30, int), 1, 0.5, 0.5 * shortest)
-    points, n_ends = np.mean([merged_by_hand(path, shortest) for path in paths], axis=0)
-    assert sums.time_s[0] == pytest.approx(0.5 * points) and sums.n_ends[0] == pytest.approx(n_ends)
+    bounds, is_seen, periods = np.array([0, 12, 30]), np.ones(30, bool), np.zeros(30, int)
+    of_two_beads = ResolvedSums.of_chains(np.array(paths, np.int8), bounds, is_seen, periods, 1, 0.5, 0.5 * shortest)
+    for sums, own in zip(of_two_beads, (slice(12), slice(12, 30)), strict=True):
+        points, n_ends = np.mean([merged_by_hand(path[own], shortest) for path in paths], axis=0)
+        assert sums.time_s[0] == pytest.approx(0.5 * points) and sums.n_ends[0] == pytest.approx(n_ends)
 
 
 def test_a_long_gap_censors_and_idle_time_is_in_no_dwell():
     path = np.repeat([2, 0, 1, 0, 1, 2], [10, 30, 50, 40, 20, 10])[None].astype(np.int8)
     is_seen = np.ones(160, bool)
     is_seen[35:45] = is_seen[75:105] = False  # The first gap is bridged, and the second is not.
-    sums = ResolvedSums.of(path, is_seen, (np.arange(160) >= 120).astype(int), 2, 1.0, 4.0)
+    (sums,) = ResolvedSums.of_chains(
+        path, np.array([0, 160]), is_seen, (np.arange(160) >= 120).astype(int), 2, 1.0, 4.0
+    )
     assert sums.time_s.tolist() == [[45, 35], [10, 20]] and sums.n_ends.tolist() == [[1, 0], [1, 0]]
 
 
@@ -68,7 +72,7 @@ def test_paths_are_drawn_as_often_as_brute_force_says():
     weights *= matrices[contexts[1:], every_path[:, :-1], every_path[:, 1:]].prod(axis=1)
     columns = np.arange(3, dtype=np.uint32)
     lattice = Lattice(np.array([0, n]), densities, contexts, columns, edges, chances[None], start[None], end[None])
-    drawn = draw_paths(lattice, 0, np.arange(3), 50_000, rng) @ 3 ** np.arange(n)[::-1]
+    drawn = draw_paths(lattice, np.arange(3), 50_000, rng.random(400_000)) @ 3 ** np.arange(n)[::-1]
     assert np.bincount(drawn, minlength=3**n) / 50_000 == pytest.approx(weights / weights.sum(), abs=0.005)
 
 

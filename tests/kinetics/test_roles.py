@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import IN_NM, codes, harmonic, run, shared, slow, switching
+from scipy.io import loadmat
+from scipy.ndimage import uniform_filter1d
 
 import napari_dhmm as nd
 from napari_dhmm.pipeline.fitting import fit_recordings, prepare
@@ -176,3 +178,33 @@ def test_a_rare_widest_level_of_many_beads_leaves_the_loops_beneath_it_in_the_in
     result = nd.analyze(beads(np.where(is_looped, 190, np.where(is_wide, 480, 300))), STILL)
     probability = result.population.set_index("quantity").loc["looping_probability"]
     assert probability.low < 0.5 < probability.high and not probability.value > 0.6
+
+
+@pytest.mark.slow
+def test_two_spells_of_unlike_width_in_real_noise_do_not_make_the_true_levels_loops():
+    controls = [loadmat(shared(f"lac/bead{bead}_cal_raw.mat"))["x"][:16_000] for bead in (1, 2, 3, 4)]
+    is_looped = np.array([switching(16_000, (900, 900), seed) for seed in range(4)])
+    factors = np.where(is_looped, 0.87, 1)
+    factors[2, 10500:10800] *= 1.9
+    factors[1, 950:1150] *= 1.5
+    xy_nm = np.stack(controls, axis=1)
+    slow_nm = uniform_filter1d(xy_nm, 600, axis=0)
+    result = nd.analyze(slow_nm + (xy_nm - slow_nm) * factors.T[..., None], LAC.replace(drift="self"))
+    assert result.shared_states.rms_nm.tolist() == pytest.approx([151, 131], rel=0.03)
+    probability = result.population.set_index("quantity").loc["looping_probability"]
+    assert probability.value == pytest.approx(is_looped.mean(), abs=0.07)
+
+
+def test_a_lone_beads_loops_that_lie_a_little_to_one_side_are_loops():
+    is_looped = switching(3 * N, (500, 300), seed=0) > 0
+    xy_nm = beads(np.where(is_looped, 240, 300)[None])
+    xy_nm[is_looped, 0, 0] += 40
+    lifetime = nd.analyze(xy_nm, STILL).population.set_index("quantity").loc["tau_lb_s"]
+    assert lifetime.low < 300 * STILL.frame_interval < lifetime.high < 2 * lifetime.value
+
+
+def test_many_slow_beads_that_shorten_a_little_have_one_level_and_their_true_slope():
+    n, shares = 3000, np.linspace(1, 0.92, 3000)
+    result = nd.analyze(np.stack([harmonic(n, 300 * shares, 0.87, seed) for seed in range(60)], axis=1), STILL)
+    of_all = result.range_changes.query("bead_id == 'all'").iloc[0]
+    assert len(result.shared_states) == 1 and of_all.after_nm / of_all.before_nm == pytest.approx(0.92, abs=0.015)

@@ -13,7 +13,7 @@ from napari_dhmm.kinetics.dataset import Dataset
 from napari_dhmm.kinetics.model import priors
 from napari_dhmm.kinetics.model.densities import StepTables
 from napari_dhmm.kinetics.model.paper_step import PaperStep
-from napari_dhmm.kinetics.model.standard_step import wall_step
+from napari_dhmm.kinetics.model.standard_step import wall_steps
 from napari_dhmm.kinetics.model.steps import Steps, step_densities
 from napari_dhmm.kinetics.model.wall_step import WallStep
 
@@ -80,7 +80,8 @@ def test_without_a_wall_the_fitted_density_is_that_of_an_autoregressive_tether()
 
 @pytest.mark.parametrize(("mobility", "hardness"), [(-1.2, 0.5), (-0.3, -1), (-2, 1.5)])
 def test_the_fitted_density_is_the_one_that_is_saved_and_has_the_rms_of_its_size(mobility, hardness):
-    xy, saved = harmonic(2000, 170, np.exp(-np.exp(mobility))), wall_step(np.log(300), mobility, hardness)
+    xy = harmonic(2000, 170, np.exp(-np.exp(mobility)))
+    ((saved,),) = wall_steps(np.log([[300]]), np.array([[mobility]]), np.array([[hardness]]))
     steps = Steps.of(xy[None])
     wanted = np.log(step_densities(saved.table[None], steps.rho_nm, steps.along_nm, steps.across_nm, 0.0)[:-1, 0])
     found = ln_densities(Bead("", xy[None], 0.04), [np.log(300), mobility, hardness, 0, 0, 0, 0])

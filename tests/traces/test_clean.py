@@ -4,7 +4,7 @@ from helpers import IN_NM, harmonic, switching
 
 import napari_dhmm as nd
 from napari_dhmm.tables.details import facts
-from napari_dhmm.traces.blocks import centres_and_spreads
+from napari_dhmm.traces.blocks import centres_and_spreads, moving_means, percentiles
 
 N = 10_000
 TIME_S = np.arange(N) * 0.04
@@ -135,3 +135,31 @@ def test_block_medians_equal_numpys_with_ties_and_gaps(size):
     xy = rng.integers(0, 6, (40 * size, 2)).astype(float)
     xy[rng.choice(np.arange(0, len(xy), size), 20, replace=False)] = np.nan
     np.testing.assert_array_equal(centres_and_spreads(xy, size)[0], np.nanmedian(xy.reshape(40, size, 2), axis=1))
+
+
+def test_a_beads_flags_and_status_do_not_depend_on_the_others_in_its_batch():
+    beads = [harmonic(N, seed=seed) for seed in range(5)]
+    beads[1][3000:3400] = np.array([250, 0]) + harmonic(400, 10, 0)
+    beads[2][[500, 7000]] += 3000
+    beads[3][6000:] = beads[3][6000] + free_walk(4000, 0)
+    beads[4][::7] = np.nan
+    together = track(*beads, drift="none")
+    assert {"stuck", "outlier", "lost", "interpolated"} <= set(together.tracks.flag)
+    for number, xy in enumerate(beads):
+        alone = track(xy, drift="none")
+        assert together.tracks.flag[together.tracks.bead == number].tolist() == alone.tracks.flag.tolist()
+        assert (
+            together.beads.loc[number, ["status", "reason"]].tolist()
+            == alone.beads.loc[0, ["status", "reason"]].tolist()
+        )
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN", "ignore:Mean of empty")
+def test_the_statistics_of_rows_with_gaps_are_those_of_numpy():
+    rng = np.random.default_rng(0)
+    rows = np.where(rng.random((4, 50)) < [[0], [0.3], [0.95], [1]], np.nan, rng.normal(size=(4, 50)))
+    np.testing.assert_allclose(percentiles(rows, 30), np.nanpercentile(rows, 30, axis=1))
+    widths = np.array([1, 4, 7, 3])
+    for row, width, means in zip(rows, widths, moving_means(rows, widths), strict=True):
+        by_hand = [np.nanmean(row[max(t - width // 2, 0) : t - width // 2 + width]) for t in range(50)]
+        np.testing.assert_allclose(means, by_hand)

@@ -23,7 +23,7 @@ def test_a_beads_own_motion_is_the_same_at_any_frame_rate(dt_s, missing):
     n, correlation_s = round(900 / dt_s), 0.4
     xy_nm = harmonic(n, 300, np.exp(-dt_s / correlation_s)) + 2 * dt_s * np.arange(n)[:, None]
     xy_nm[np.random.default_rng(1).random(n) < missing] = np.nan
-    own = OwnMotion.of(Blocks.of([Witness.of(0, xy_nm[None], is_stuck=False)], n, dt_s))
+    own = OwnMotion.of(Blocks.of(Witness.of_all(0, xy_nm[None, None], is_stuck=False), n, dt_s))
     assert own.variance_nm2 == pytest.approx(300**2, rel=0.12)
     assert own.noise_nm2 == pytest.approx(2 * correlation_s * 300**2, rel=0.3)
 

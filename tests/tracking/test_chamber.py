@@ -131,5 +131,5 @@ def test_the_fields_of_short_tethers_are_seen_with_the_shear_across_the_rows():
 def test_free_diffusion_is_told_from_a_tether_that_drifts_and_jumps(n):
     walks = np.random.default_rng(0).normal(0, 200, (100, n, 2)).cumsum(axis=1)
     stage_nm = np.linspace(0, 0.5 * n, n)[:, None] + 3000 * (np.arange(n) > n / 2)[:, None]
-    assert sum(keeps_diffusing(walk, 1 / 30) for walk in walks) >= 99
-    assert not any(keeps_diffusing(harmonic(n, 350, seed=seed) + stage_nm, 1 / 30) for seed in range(20))
+    assert keeps_diffusing(walks, 1 / 30).sum() >= 99
+    assert not keeps_diffusing(np.array([harmonic(n, 350, seed=seed) + stage_nm for seed in range(20)]), 1 / 30).any()

@@ -24,8 +24,9 @@ class Maximum(NamedTuple, Generic[_Details]):
 
 
 def with_each_nudged(values: Array, nudge: float) -> Array:
-    """Return (1 + n, n): these n values, and then the same with each in turn a little larger."""
-    return values + nudge * np.eye(len(values) + 1, len(values), -1)
+    """Return (..., 1 + n, n): these (..., n) values, and then the same with each in turn a little larger."""
+    n = values.shape[-1]
+    return values[..., None, :] + nudge * np.eye(n + 1, n, -1)
 
 
 def maximise(evaluate: Callable[[Array], Maximum[_Details]], start: Array) -> tuple[_Details, bool]:

@@ -36,8 +36,8 @@ class Chains:
         The period of each point.
     ln_weights : (n_chains,)
         What each reading adds to ln P beside its steps: the prior of its own parameters, integrated over them.
-    start
-        The probabilities of the first state, for a piece that goes on from an earlier one.
+    start : (n_chains, n_states)
+        The probabilities of the first state, for pieces that go on from earlier ones.
     """
 
     makeup: Makeup
@@ -72,6 +72,7 @@ class Chains:
             gates=self.gates[points],
             periods=self.periods[points],
             ln_weights=self.ln_weights[rows],
+            start=None if self.start is None else self.start[rows],
         )
 
 
@@ -126,7 +127,7 @@ class Recursion:
             return values[chains.beads] if self.kinetics.values.ndim == 2 else values[None].repeat(len(chains), axis=0)
 
         chances = np.ascontiguousarray(for_each_chain(of.chances))
-        start = np.ascontiguousarray(for_each_chain(of.start if chains.start is None else chains.start))
+        start = np.ascontiguousarray(for_each_chain(of.start) if chains.start is None else chains.start)
         end = of.end(self.dataset.leaves[chains.beads])
         return Lattice(chains.bounds, chains.densities, contexts, of.columns, of.edges, chances, start, end)
 
@@ -200,6 +201,11 @@ class RatesAndReadings:
     def objective(self) -> float:
         """Return equation 8 without the prior of the shared step model."""
         return float(self.ln_p_of_beads[np.unique(self.beads)].sum() + self.kinetics.ln_priors.sum())
+
+    def loss_without(self, readings: Array) -> float:
+        """Say how far the objective would fall without the marked readings. Each bead must keep one."""
+        lost_shares = np.bincount(self.beads, self.weights * readings)
+        return float(-np.log1p(-lost_shares.clip(0, 1 - 1e-9)).sum())
 
     @property
     def n_switches(self) -> Array:

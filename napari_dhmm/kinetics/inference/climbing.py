@@ -44,17 +44,21 @@ class Climber:
         """
         tolerance = TOLERANCE * np.sqrt(len(candidate.dataset))
         best = seen = Expectation.of(candidate.with_its_openness())
-        n_falls = 0
+        to_beat, n_falls = best.objective, 0
         for _ in range(most_iterations):
             self.progress(f"Trying {candidate.emissions.n_levels} states", 0, 1)
-            seen = Expectation.of(seen.improved().of_readings(_still_of_use(seen)))
-            gain = seen.objective - best.objective
-            # The M-step is not exact, and dropping a reading loses a little, so the objective can fall on its way up.
-            n_falls += gain < 0
-            best = seen if gain > -_SLIGHT_FALL else best
-            if best.objective + _GAINS_TO_COME * abs(gain) < needed:
+            is_kept = _still_of_use(seen)
+            # Readings that climb to one place count it twice until they meet. What goes with the copy is no fall.
+            dropped = seen.rates.loss_without(~is_kept)
+            to_beat -= dropped
+            seen = Expectation.of(seen.improved().of_readings(is_kept))
+            gain = seen.objective - to_beat
+            n_falls += gain < -tolerance  # The M-step is not exact, so the objective can fall on its way up.
+            if gain > -_SLIGHT_FALL:
+                best, to_beat = seen, seen.objective
+            if to_beat + _GAINS_TO_COME * abs(gain) < needed:
                 break
-            if abs(gain) < tolerance or n_falls == _MOST_FALLS:
+            if max(abs(gain), dropped) < tolerance or n_falls == _MOST_FALLS:
                 return best, True
         return best, False
 

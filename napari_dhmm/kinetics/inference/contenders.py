@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...arrays import Array
 from ..dataset import Dataset
 from ..model import priors
 from ..model.graph import Role
@@ -98,29 +99,59 @@ class Contender:
         penalty = priors.OPTION_PENALTY * (len(scheme.two_kinds) + (not scheme.at_equilibrium))
         penalty += of_dormancy * (scheme.wakes + scheme.retires)
         penalty += priors.CHANGE_PENALTY * len(self.dataset.changes_s)
-        if scheme.n_levels > 1:
-            penalty += _penalty_for_levels(self.steps) if self.steps else priors.GIVEN_LEVELS_PENALTY
+        if scheme.n_levels > 1 and self.steps:
+            penalty += _penalty_for_levels(self.steps) + self._penalty_for_moves
+        elif scheme.n_levels > 1:
+            penalty += priors.GIVEN_LEVELS_PENALTY
         return self.objective - penalty
+
+    @cached_property
+    def doubt(self) -> float:
+        """Say how far it may score under the best and still be a rival.
+
+        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win.
+        Breaking tethers also make several moves that all go one way, so such levels get no benefit of the doubt.
+        """
+        if self.steps is None or self.n_levels == 1:
+            return priors.DOUBT_ABOUT_LEVELS
+        has_several_moves = _moves_between_levels(self.rates).sum() > priors.TOO_MANY_ONE_WAY
+        if self.n_levels == 2 and has_several_moves and not self.goes_to_and_fro:
+            return 0.0
+        is_shallow = np.min(-np.diff(self.steps.candidate.emissions.sizes)) < priors.SHALLOW
+        is_slow = self.steps.candidate.kinetics.flows().mean_dwell_s.min() > priors.LONGEST_WANDER_S
+        return priors.DOUBT_ABOUT_LEVELS + self._penalty_for_moves * bool(is_shallow and is_slow)
+
+    @cached_property
+    def _penalty_for_moves(self) -> float:
+        """The moves are those of the graph without options, so that all pay alike, unless an option adds far more."""
+        assert self.steps is not None
+        depths = -np.diff(self.steps.candidate.emissions.sizes)
+        to_the_nearest = np.minimum(np.r_[np.inf, depths], np.r_[depths, np.inf])
+        per_move = np.interp(np.minimum.outer(to_the_nearest, to_the_nearest), *priors.MOVE_PENALTY_BY_DEPTH)
+        plain, own = (np.sum(_moves_between_levels(rates) * per_move) for rates in (self.steps.rates, self.rates))
+        return float(max(plain, own / priors.FAR_MORE_MOVES))
+
+
+def _moves_between_levels(rates: RatesAndReadings) -> Array:
+    """Count them as [from, to]."""
+    graph = rates.kinetics.graph(junk=False)
+    moves = np.zeros((graph.scheme.n_levels,) * 2)
+    made = rates.total().made.sum(axis=0) * graph.is_a_switch + 1e-9
+    np.add.at(moves, (graph.levels[graph.sources], graph.levels[graph.targets]), made)
+    return moves
 
 
 def _penalty_for_levels(seen: Expectation) -> float:
-    """The moves are those of the graph without options, so that all options of one set of levels pay the same."""
-    kinetics, sizes = seen.candidate.kinetics, seen.candidate.emissions.sizes
-    graph = kinetics.graph(junk=False)
-    sources, targets = graph.levels[graph.sources], graph.levels[graph.targets]
-    made = seen.rates.total().made.sum(axis=0) * graph.is_a_switch + 1e-9
-    depths = -np.diff(sizes)
-    to_the_nearest = np.minimum(np.r_[np.inf, depths], np.r_[depths, np.inf])
-    per_move = np.interp(np.minimum(to_the_nearest[sources], to_the_nearest[targets]), *priors.MOVE_PENALTY_BY_DEPTH)
-    penalty = np.interp(depths, *priors.PENALTY_BY_DEPTH).sum() + made @ per_move
-    share_of_the_moves = made @ (sources * targets == 0) / made.sum()
+    kinetics, moves = seen.candidate.kinetics, _moves_between_levels(seen.rates)
+    penalty = np.interp(-np.diff(seen.candidate.emissions.sizes), *priors.PENALTY_BY_DEPTH).sum()
+    share_of_the_moves = 1 - moves[1:, 1:].sum() / moves.sum()
     penalty += np.interp(np.log10(share_of_the_moves), *priors.PENALTY_BY_UNLOOPED_MOVES)
-    if not _is_as_without_protein(seen):
+    if not is_as_without_protein(seen):
         penalty += np.interp(np.log10(kinetics.flows().occupancy[0]), *priors.PENALTY_BY_UNLOOPED_TIME)
     return float(penalty)
 
 
-def _is_as_without_protein(seen: Expectation) -> bool:
+def is_as_without_protein(seen: Expectation) -> bool:
     """Say whether the widest level has the size of the controls, or else that of the reference."""
     emissions = seen.candidate.emissions
     controls_nm = [bead.control.rms_nm for bead in seen.candidate.dataset.beads if bead.control]
@@ -136,49 +167,20 @@ def best_of(families: Sequence[Family], n_levels: int | None = None) -> Contende
     contenders = [contender for family in families for contender in family]
     if n_levels:
         return max(contenders, key=lambda one: (-abs(one.n_levels - n_levels), one.score))
-    top = max(contender.score for contender in contenders)
+    top = max(contenders, key=lambda one: one.score)
     return max(contenders, key=lambda one: (_may_be_shown(one, top), one.score))
 
 
-def _may_be_shown(contender: Contender, top_score: float) -> bool:
-    """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often."""
-    is_far_behind = contender.score < top_score - priors.DOUBT_ABOUT_LEVELS
-    return contender.n_round_trips > (priors.SEVERAL_MOVES if is_far_behind else priors.ONE_MOVE)
+def _may_be_shown(contender: Contender, top: Contender) -> bool:
+    """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often.
 
-
-def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Family]:
-    """List the families that are not decisively worse than the best.
-
-    The first is the one to be shown. That has the fewest levels, since no bead is to be called looped while in doubt.
+    If no move at all is reversed among those, its own round trips only make up for the levels that it lacks.
     """
-    best = best_of(families, n_levels)
-    if n_levels:
-        families = [family for family in families if family[0].n_levels == best.n_levels]
-    near = [family for family in families if best_in(family).score > best.score - priors.DOUBT_ABOUT_LEVELS]
-    if not any(_lacks_the_rare_widest_level(best_in(family), best) for family in near):
-        without_it = [family for family in families if _lacks_the_rare_widest_level(best_in(family), best)]
-        near += sorted(without_it, key=lambda family: (family[0].n_levels, -best_in(family).score))[:1]
-
-    def order(family: Family) -> tuple[bool, int, float]:
-        its_best = best_in(family)
-        return not (n_levels or its_best.goes_to_and_fro), its_best.n_levels, -its_best.score
-
-    return sorted(near, key=order)
-
-
-def _lacks_the_rare_widest_level(other: Contender, best: Contender) -> bool:
-    """Say whether the other has loops too, but takes the best one's second level for the unlooped one.
-
-    A slight disturbance of many beads gains without limit as a rare widest level, so no score rules that out.
-    """
-    if other.steps is None or best.steps is None or not 1 < other.n_levels < best.n_levels:
-        return False
-    rare = priors.RARE_BESIDE_A_CONTROL if _is_as_without_protein(best.steps) else priors.RARELY_UNLOOPED
-    if best.steps.candidate.kinetics.flows().occupancy[0] > rare:
-        return False
-    widest, second = best.steps.candidate.emissions.sizes[:2]
-    its_widest = other.steps.candidate.emissions.sizes[0]
-    return bool(abs(its_widest - second) < abs(its_widest - widest))
+    if contender.score >= top.score - priors.DOUBT_ABOUT_LEVELS or contender.n_levels == 1:
+        return contender.goes_to_and_fro
+    moves = _moves_between_levels(top.rates)
+    is_all_one_way = top.n_levels > contender.n_levels and np.minimum(moves, moves.T).max() < priors.ONE_MOVE
+    return contender.n_round_trips > priors.SEVERAL_MOVES and not is_all_one_way
 
 
 def best_in(family: Family) -> Contender:

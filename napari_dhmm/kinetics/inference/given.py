@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays import Array
 from ...progress import silent
 from ...threads import in_threads
 from ..bead import Bead
@@ -21,6 +22,7 @@ from .starts import at_these_levels, first_kinetics
 from .windows import Windows
 
 _FIRST_ITERATIONS = 4
+_POINTS_IN_A_BATCH = 100_000
 _SAME_RANGE, _SAME_MEMORY = 0.04, 0.15  # In ln. Two sound step models of one bead differ by less.
 
 
@@ -31,12 +33,19 @@ def typical_model(dataset: Dataset) -> Model:
 
 
 def given_chains(dataset: Dataset, n_levels: int) -> list[Chains]:
-    """Work out each bead's densities in the first levels of its model."""
-    return list(in_threads(lambda number: _chain_of(dataset, number, n_levels), range(len(dataset))))
+    """Work out each bead's densities in the first levels of its model. Batches keep the order of the beads."""
+    is_in_a_new_batch = np.diff(np.cumsum(dataset.lengths) // _POINTS_IN_A_BATCH) > 0
+    is_in_a_new_batch |= np.diff([bead.dt_s for bead in dataset.beads]) != 0
+
+    def of_a_batch(numbers: Array) -> Chains:
+        densities, gates = zip(*(_densities_of(dataset.beads[number], n_levels) for number in numbers), strict=True)
+        return Chains.of(dataset, Makeup(), numbers, np.concatenate(densities, axis=1), np.concatenate(gates))
+
+    return list(in_threads(of_a_batch, np.split(np.arange(len(dataset)), np.flatnonzero(is_in_a_new_batch) + 1)))
 
 
-def _chain_of(dataset: Dataset, number: int, n_levels: int) -> Chains:
-    bead = dataset.beads[number]
+def _densities_of(bead: Bead, n_levels: int) -> tuple[Array, Array]:
+    """Return its densities and its gates, as ``StepTables.densities`` does."""
     assert bead.model is not None
     steps, floor = Steps.of(bead.fields), bead.model.floor
     densities = step_densities(bead.model.tables[:n_levels], steps.rho_nm, steps.along_nm, steps.across_nm, floor)
@@ -44,8 +53,7 @@ def _chain_of(dataset: Dataset, number: int, n_levels: int) -> Chains:
     of_all_fields = np.exp(ln_densities.reshape(len(bead.fields), len(bead), n_levels).mean(axis=0))
     rho_nm = steps.rho_nm[: len(bead)]
     gates = np.where(np.isnan(rho_nm), n_levels, np.sum(rho_nm[:, None] < bead.model.gates_nm[1:n_levels], axis=1))
-    densities = np.ascontiguousarray(of_all_fields.T, np.float32)
-    return Chains.of(dataset, Makeup(), np.array([number]), densities, gates.astype(np.uint16))
+    return np.ascontiguousarray(of_all_fields.T, np.float32), gates.astype(np.uint16)
 
 
 def plain_contender(dataset: Dataset, n_levels: int) -> Contender:

@@ -87,13 +87,24 @@ class Intervals:
     shares_of_the_time: Array | None = None
 
     @cached_property
-    def model_error(self) -> float:
+    def model_error(self) -> Array:
         """Return the SD of ln of a rate that a learned step model leaves (equation 12)."""
         if self.resolving_s is None:
-            return 0.0
+            return np.zeros(())
         flows = self.kinetics.flows(self.shares_of_the_time)
-        unseen = min(self.resolving_s / min(flows.mean_dwell_s[0], flows.tau_lb_s), 2)
-        return float(np.hypot(priors.MODEL_ERROR, priors.ERROR_OF_UNSEEN_DWELLS * unseen))
+        unseen = np.minimum(self.resolving_s / np.minimum(flows.mean_dwell_s[..., 0], flows.tau_lb_s), 2)
+        return np.hypot(priors.MODEL_ERROR, priors.ERROR_OF_UNSEEN_DWELLS * unseen)
+
+    @cached_property
+    def error_of_a_brief_kind(self) -> Array:
+        """Return the SD of ln of the number of switches, where some dwells are far briefer than their level's mean."""
+        unseen = np.zeros(())
+        if self.resolving_s is None:
+            return unseen
+        for level in self.kinetics.scheme.two_kinds:
+            brief_s, _ = self.kinetics.lifetimes_of_kinds_s(level, self.shares_of_the_time)
+            unseen = np.maximum(unseen, self.kinetics.factor(f"brief {level}") * -np.expm1(-self.resolving_s / brief_s))
+        return priors.ERROR_OF_UNSEEN_DWELLS * unseen
 
     @property
     def kinetics(self) -> Kinetics:
@@ -101,57 +112,61 @@ class Intervals:
 
     @cached_property
     def on_the_grid(self) -> Kinetics:
-        region = self.profile.region
-        forming, breaking = np.meshgrid(region.unbounded_axis(0), region.unbounded_axis(1), indexing="ij")
-        return self.profile.surfaces.grid.kinetics.scaled(forming, breaking)
+        forming, breaking = map(self.profile.region.unbounded_axis, (0, 1))
+        return self.profile.surfaces.grid.kinetics.scaled(
+            *np.broadcast_arrays(forming[..., :, None], breaking[..., None, :])
+        )
 
     def of(self, quantities: Quantities, like_rates: Array | bool = True) -> Array:
-        """Return the (n, 3) value, low and high of n quantities, on the scale on which they are given.
+        """Return the (..., n, 3) value, low and high of n quantities, on the scale on which they are given.
 
         The error of one that is not ``like_rates`` is like a lifetime's, with its longer tail above.
         """
-        values = quantities(self.kinetics)
+        values = quantities(self.kinetics)[..., None]
         grids = np.moveaxis(quantities(self.on_the_grid), -1, 0)
-        profiled = np.array([self.profile.region.extremes(grid[..., None]) for grid in grids])
-        margins = np.hypot(self.widened(profiled, values), self.other_margins(quantities, like_rates))
-        return np.column_stack([values, values[:, None] + margins * [-1, 1]])
+        profiled = np.moveaxis(self.profile.region.extremes(grids[..., None]), 0, -2)
+        margins = np.hypot(self._widened(profiled, values), self.other_margins(quantities, like_rates))
+        return np.concatenate([values, values + margins * [-1, 1]], axis=-1)
 
-    def widened(self, limits: Array, values: Array) -> Array:
-        """Turn (n, 2) profile limits into margins. A spread between beads rests on few of them, hence Student's t."""
-        margins = np.maximum((limits - values[:, None]) * [-1, 1], 0)
+    def _widened(self, limits: Array, values: Array) -> Array:
+        """Turn profile limits into margins. A spread between beads rests on few of them, hence Student's t."""
+        margins = np.maximum((limits - values) * [-1, 1], 0)
         if self.profile.heterogeneous.any():
             margins *= stdtrit(max(self.profile.n_active, 2), 0.975) / Z_95
         return margins
 
     def other_margins(self, quantities: Quantities, like_rates: Array | bool = True) -> Array:
-        """Return the (n, 2) margins, below and above, from all that is not on the surfaces (the delta method)."""
-        kinetics, nudge = self.kinetics, 1e-5
-        nudged = quantities(kinetics.at(with_each_nudged(kinetics.values, nudge)))
-        gradients = (nudged[1:] - nudged[0]).T / nudge
-        of_counts = margins_of_a_count(np.einsum("ni,ij,nj->n", gradients, self.covariance, gradients))
-        of_counts = np.where(np.reshape(like_rates, (-1, 1)), of_counts, of_counts[:, ::-1])
+        """Return the (..., n, 2) margins, below and above, from all that is not on the surfaces (the delta method)."""
+        kinetics, profile, nudge = self.kinetics, self.profile, 1e-5
+        nudged = quantities(kinetics.at(with_each_nudged(kinetics.values, nudge))).swapaxes(-1, -2)
+        gradients = (nudged[..., 1:] - nudged[..., :1]) / nudge
+        of_counts = margins_of_a_count(np.sum(gradients @ self.covariance * gradients, axis=-1))
+        of_counts = np.where(np.reshape(like_rates, (-1, 1)), of_counts, of_counts[..., ::-1])
 
-        variances_of_the_factors = np.full(2, self.model_error**2)
-        if not self.profile.heterogeneous.any():  # Beads may still differ by less than can be shown.
-            variances_of_the_factors += self.profile.spread**2 / self.profile.n_active
-        variances = (gradients @ kinetics.factor_directions.T) ** 2 @ variances_of_the_factors
-        return np.hypot(of_counts, Z_95 * np.sqrt(variances)[:, None])
+        by_factor = gradients @ kinetics.factor_directions.T
+        variances = np.sum(by_factor**2, axis=-1) * self.model_error[..., None] ** 2
+        # A miscounted brief dwell moves both factors alike, and leaves the time in each level as it is.
+        variances += (by_factor.sum(axis=-1) * self.error_of_a_brief_kind[..., None]) ** 2
+        if profile.spread.any() and not profile.heterogeneous.any():  # Beads may differ by less than can be shown.
+            variances += by_factor**2 @ profile.spread**2 / profile.n_active
+        return np.hypot(of_counts, Z_95 * np.sqrt(variances)[..., None])
 
     def of_beads(self, beads: Array) -> "Intervals":
         """Estimate from these beads alone. What is not on the surfaces stays as all of them have shown it."""
         return replace(self, profile=Profile.of(self.profile.surfaces.of_beads(beads)))
 
-    def of_one_active_bead(self, bead: int) -> "Intervals":
-        return replace(self, profile=Profile.of(self.profile.surfaces.as_if_active(bead)))
+    def of_each_bead(self, beads: Array) -> "Intervals":
+        """Estimate from each of these beads alone. What is asked of the result has a first axis of beads."""
+        return replace(self, profile=Profile.of_each_bead(self.profile.surfaces.of_beads(beads)))
 
 
 def margins_of_a_count(variances: Array) -> Array:
-    """Return the (n, 2) margins in ln, below and above a rate that rests on 1 / variance events.
+    """Return the (..., 2) margins in ln, below and above a rate that rests on 1 / variance events.
 
     Next to no events still bound a rate from above, which a symmetric margin would not.
     """
     variances = np.clip(variances, 1e-9, 300)
     argument = -np.exp(-1 - DROP_95 * variances)
-    margins = np.abs(np.log(-np.column_stack([lambertw(argument).real, lambertw(argument, -1).real])))
+    margins = np.abs(np.log(-np.stack([lambertw(argument).real, lambertw(argument, -1).real], axis=-1)))
     # Not every variance is that of a count, so a moderate one is given its symmetric margin at the least.
-    return np.maximum(margins, Z_95 * np.sqrt(np.minimum(variances, 0.5))[:, None])
+    return np.maximum(margins, Z_95 * np.sqrt(np.minimum(variances, 0.5))[..., None])

@@ -19,7 +19,7 @@ from .windows import Windows
 
 _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 3, 7
 _MOST_GUESSES_COMPLETED, _FAR_BEHIND = 2, 100.0
-_TOO_FEW_TO_MATTER, _SMALL_SAMPLE = 0.02, 0.4  # Shares of the beads.
+_SMALL_SAMPLE = 0.4  # A share of the beads.
 _POINTS_FOR_TRIALS = 60_000  # Guesses are first tried on the beads whose range varies most, up to so many points.
 
 
@@ -76,7 +76,7 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
                 families.append(with_best_schemes(level.complete, level.converged))
         size = larger.complete.candidate.emissions.n_levels
         has_paid = n_levels is not None or best_of(families).n_levels == size
-        if size == (n_levels or MAX_STATES) or not has_paid:
+        if size == (n_levels or MAX_STATES) or not (has_paid or _is_matched_only_by_strays(larger, simpler)):
             break
         known_strays = set(climber.found)
         simpler, tried = larger, _with_one_more(larger, climber, is_wanted=bool(n_levels))
@@ -85,11 +85,18 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             if again.objective > simpler.complete.objective + priors.DOUBT_ABOUT_LEVELS:
                 simpler = _Level(simpler.plain, again, converged)
                 families.append(with_best_schemes(again, converged))
-    if n_levels is None and (without_it := _with_strays_for_a_level(families, climber)):
-        families.append(without_it)
+    if n_levels is None:
+        families += _with_strays_for_rare_levels(families, climber)
     if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
         families.append(in_their_place)
     return Search(families, too_fast)
+
+
+def _is_matched_only_by_strays(larger: _Level, simpler: _Level) -> bool:
+    """Two levels that are both too few for the data may do no better than one with strays, and a third far better."""
+    is_near = _penalised(larger.complete) > _penalised(simpler.complete) - 2 * priors.LEVEL_PENALTY
+    gains_much = larger.plain.objective > simpler.plain.objective + _FAR_BEHIND
+    return simpler.plain.candidate.emissions.n_levels == 1 and is_near and gains_much and _can_be_best(larger.complete)
 
 
 def _is_beaten_on_a_sample(one_level: Expectation, rival: Expectation, climber: Climber) -> bool:
@@ -104,18 +111,21 @@ def _is_beaten_on_a_sample(one_level: Expectation, rival: Expectation, climber: 
     return bool(replace(climber, found={}).with_strays(on_the_sample, needed)[0].objective < needed)
 
 
-def _with_strays_for_a_level(families: Sequence[Family], climber: Climber) -> Family:
-    """Levels are first tried without strays, so the first to be added may have gone to one gross artefact."""
+def _with_strays_for_rare_levels(families: Sequence[Family], climber: Climber) -> list[Family]:
+    """Levels are first tried without strays, so the first to be added may have gone to gross artefacts."""
     largest = max((family[0] for family in families), key=lambda plain: (plain.n_levels, plain.score))
     assert largest.steps is not None
-    if largest.n_levels < 3 or (guess := starts.without_its_rarest_level(largest.steps, climber.windows)) is None:
-        return []
-    known = [one.steps.candidate.emissions.sizes for one, *_ in families if one.steps]
-    sizes = guess.emissions.sizes
-    if any(len(other) == len(sizes) and np.abs(other - sizes).max() < priors.SAME_SIZE for other in known):
-        return []
-    seen, converged = climber.with_strays(Expectation.of(guess.with_its_openness()))
-    return with_best_schemes(seen, converged) if _makes_sense(seen) else []
+    known = [plain.steps.candidate.emissions.sizes for plain, *_ in families if plain.steps]
+    found = []
+    for guess in starts.without_its_rare_levels(largest.steps, climber.windows):
+        sizes = guess.emissions.sizes
+        if any(len(other) == len(sizes) and np.abs(other - sizes).max() < priors.SAME_SIZE for other in known):
+            continue
+        known.append(sizes)
+        seen, converged = climber.with_strays(Expectation.of(guess.with_its_openness()))
+        if _makes_sense(seen):
+            found.append(with_best_schemes(seen, converged))
+    return found
 
 
 def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climber: Climber) -> Family:
@@ -130,27 +140,6 @@ def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climbe
     if is_known or not (_makes_sense(seen) and _is_in_reach(seen, best.steps)):
         return []
     return with_best_schemes(seen, converged)
-
-
-def with_steps_as_loops(contender: Contender) -> Family:
-    """Read each step to one of the levels as a dwell in that level. The family is empty if there is no such step.
-
-    Two kinds of dwell cannot make the longest tails that real dwells have, so no score rules this reading out.
-    """
-    if contender.steps is None or contender.n_levels == 1:
-        return []
-    candidate = contender.steps.candidate
-    levels = candidate.emissions.sizes - candidate.emissions.sizes[0]
-    changed = {}
-    for bead, makeup, own in starts.best_readings(contender.steps):
-        for stray in () if makeup.junk else makeup.strays:
-            is_at_a_level = np.abs(own[makeup.names_of(stray)[0]] - levels).min() < priors.SAME_SIZE
-            if stray in (priors.BEFORE_A_STEP, priors.AFTER_A_STEP) and is_at_a_level:
-                changed[bead] = (bead, *makeup.without_stray(stray, own))
-    if len(changed) <= _TOO_FEW_TO_MATTER * len(candidate.dataset):
-        return []
-    others = [reading for reading in candidate.each_reading() if reading[0] not in changed]
-    return with_best_schemes(Expectation.of(candidate.with_readings([*others, *changed.values()])), converged=True)
 
 
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:
@@ -206,7 +195,8 @@ def _penalised(seen: Expectation) -> float:
 
 
 def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
-    return _penalised(larger) > _penalised(simpler) - priors.DOUBT_ABOUT_LEVELS
+    contender = Contender.of(larger, converged=True, chains=[])
+    return contender.score > _penalised(simpler) - max(contender.doubt, priors.DOUBT_ABOUT_LEVELS)
 
 
 def _dwells_over_shortest(seen: Expectation) -> float:

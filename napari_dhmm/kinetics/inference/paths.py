@@ -46,28 +46,34 @@ def viterbi(lattice: Lattice) -> Array:
 
 
 @kernel
-def draw_paths(lattice: Lattice, chain: int, labels: Array, n_paths: int, rng: np.random.Generator) -> Array:
-    """Draw (n_paths, n) paths of one chain, from its last point back. They hold their states' ``labels``."""
-    edges, chances, end = lattice.edges, lattice.chances[chain], lattice.end[chain]
-    contexts = lattice.contexts[lattice.bounds[chain] : lattice.bounds[chain + 1]]
-    so_far, was_there = _forward(lattice, chain, contexts)
-    n, n_states = so_far.shape
-    paths, weights = np.empty((n_paths, n), np.int8), np.empty(n_states)
-    for path in paths:
-        for state in range(n_states):
-            weights[state] = so_far[n - 1, state] * end[state]
-        t = n - 1
-        while t >= 0:
-            state = _drawn(weights, rng.random())
-            chance_so_long, luck = 1.0, rng.random()
-            while chance_so_long > luck:
-                path[t] = labels[state]
-                chance_so_long *= was_there[state, t]
-                t -= 1
-            weights[:] = 0.0
-            for edge in range(len(edges) if t >= 0 else 0):
-                if edges[edge, 1] == state:
-                    weights[edges[edge, 0]] += so_far[t, edges[edge, 0]] * chances[contexts[t + 1], edge]
+def draw_paths(lattice: Lattice, labels: Array, n_paths: int, uniforms: Array) -> Array:
+    """Draw (n_paths, n) paths of all chains, each from its last point back. They hold their states' ``labels``.
+
+    Every chain takes its luck from the start of the ``uniforms``, so its paths do not depend on its company.
+    """
+    edges, n_states = lattice.edges, len(lattice.columns)
+    paths, weights = np.empty((n_paths, len(lattice.contexts)), np.int8), np.empty(n_states)
+    for chain in range(len(lattice.start)):
+        first, stop = lattice.bounds[chain], lattice.bounds[chain + 1]
+        chances, contexts = lattice.chances[chain], lattice.contexts[first:stop]
+        so_far, was_there = _forward(lattice, chain, contexts)
+        n_used = 0
+        for path in range(n_paths):
+            t = stop - first - 1
+            for state in range(n_states):
+                weights[state] = so_far[t, state] * lattice.end[chain, state]
+            while t >= 0:
+                state = _drawn(weights, uniforms[n_used % len(uniforms)])
+                chance_so_long, luck = 1.0, uniforms[(n_used + 1) % len(uniforms)]
+                n_used += 2
+                while chance_so_long > luck:
+                    paths[path, first + t] = labels[state]
+                    chance_so_long *= was_there[state, t]
+                    t -= 1
+                weights[:] = 0.0
+                for edge in range(len(edges) if t >= 0 else 0):
+                    if edges[edge, 1] == state:
+                        weights[edges[edge, 0]] += so_far[t, edges[edge, 0]] * chances[contexts[t + 1], edge]
     return paths
 
 

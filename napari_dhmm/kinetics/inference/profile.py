@@ -55,6 +55,16 @@ class Profile:
         best = all_active.best if all_active.ln_p > region.ln_p - priors.INACTIVE_PENALTY else region.best
         return cls(surfaces, region, best, spread, heterogeneous, gain * heterogeneous.any())
 
+    @classmethod
+    def of_each_bead(cls, surfaces: Surfaces) -> "Profile":
+        """Take each bead by itself, as an active one. The region and the maximum then have a first axis of beads."""
+
+        def ln_p(forming: Array, breaking: Array, _shares: Array) -> Array:
+            return surfaces.ln_active(forming, breaking)[..., None]
+
+        region = Region.of(ln_p, np.vstack([surfaces.grid.limits, (1.0, 1.0)]), shape=(len(surfaces),))
+        return cls(surfaces, region, region.best, np.zeros(2), np.zeros(2, bool))
+
     @property
     def _used_spread(self) -> Array | None:
         return np.maximum(self.spread, _SPREADS[0]) if self.heterogeneous.any() else None
@@ -62,10 +72,12 @@ class Profile:
     @cached_property
     def kinetics(self) -> Kinetics:
         """Return the kinetics at the surfaces' maximum."""
-        return self.at(self.best[:2])
+        return self.at(self.best[..., :2])
 
     def at(self, factors: Array) -> Kinetics:
-        return self.surfaces.grid.kinetics.scaled(*factors).with_share("inactive", 1 - self.best[2])
+        """Return the kinetics at these (..., 2) ln factors."""
+        scaled = self.surfaces.grid.kinetics.scaled(factors[..., 0], factors[..., 1])
+        return scaled.with_share("inactive", 1 - self.best[..., 2:])
 
     @cached_property
     def classes(self) -> Array:
@@ -100,11 +112,11 @@ def _spread(surfaces: Surfaces, alike: Region) -> tuple[Array, float]:
     """Estimate how far the beads' rates differ, and what that gains beyond its penalty."""
 
     def loss_if_apart(point: Array) -> float:
-        return alike.ln_p - float(surfaces.total(_ln_active(surfaces, point, point[3:]), point[2:3])[0])
+        return float(alike.ln_p - surfaces.total(_ln_active(surfaces, point, point[3:]), point[2:3])[0])
 
     def loss_if_in_step(point: Array) -> float:
         # Beads that are faster or slower in both rates alike take fewer events to show it.
-        return alike.ln_p - float(surfaces.total(surfaces.ln_active_in_step(point[0], point[2]), point[1:2])[0])
+        return float(alike.ln_p - surfaces.total(surfaces.ln_active_in_step(point[0], point[2]), point[1:2])[0])
 
     factors, active, guess = (-2.5, 2.5), alike.best[2], 2 * priors.LEAST_SPREAD
     options = {"method": "L-BFGS-B", "options": {"ftol": 1e-3, "eps": 1e-5}}

@@ -24,7 +24,7 @@ _SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agree on it and where they scatter.
 _MANY_SWITCHES = 10
-_FEWEST_IN_A_SAMPLE = 4
+_FEWEST_IN_A_SAMPLE, _MOST_SIZES_TRIED = 4, 300
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 
 
@@ -75,8 +75,9 @@ def _hardness(bead: Bead) -> float:
 
 def _commonest(sizes: Array) -> float:
     """Find the size that has the most others near it. Of two alike, it is the wider."""
-    near = np.exp(-(((sizes[:, None] - sizes) / (1.5 * priors.SIZE_SD)) ** 2) / 2)
-    return float(sizes[np.argmax(near.sum(axis=1) + sizes)])
+    tried = np.sort(sizes)[:: len(sizes) // _MOST_SIZES_TRIED + 1]
+    near = np.exp(-(((tried[:, None] - sizes) / (1.5 * priors.SIZE_SD)) ** 2) / 2)
+    return float(tried[np.argmax(near.sum(axis=1) + tried)])
 
 
 def with_levels(
@@ -122,7 +123,7 @@ def _likely_sizes(windows: Windows, levels: Array, is_vouched_for: bool) -> list
     if len(levels) == 1:
         return [windows.usual_size - levels[0]]
     usually_at_a_level = [size for size in windows.usual_size - levels if _SURELY_APART / 2 < abs(size) < 0.15]
-    widest_is_unlooped = float(np.quantile(windows.sizes(8), 0.8)) - levels[0]
+    widest_is_unlooped = windows.wide_size - levels[0]
     may_be_odd = abs(widest_is_unlooped) >= 0.12
     if is_vouched_for and np.abs(windows.usual_size - levels).min() < priors.SAME_SIZE:
         may_be_odd = False
@@ -145,15 +146,15 @@ def settled_beads(seen: Expectation) -> set[int]:
 def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
     """Guess where a further level might lie, from the ranges that the beads have for a few seconds at a time."""
     dataset, emissions, best = seen.candidate.dataset, seen.candidate.emissions, best_readings(seen)
-    levels, settled = emissions.sizes, settled_beads(seen)
+    levels, settled, steady = emissions.sizes, settled_beads(seen), dict.fromkeys(TRENDS, 0.0)
     own = [{name: values[name] for name in Makeup().names} for _, _, values in best]
     if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
-        own = [values | dict.fromkeys(["hardness", *TRENDS], 0.0) for values in own]
+        own = [values | steady | {"hardness": 0.0} for values in own]
         slopes = {
             "mobility per size": priors.MOBILITY_PER_SIZE.mean,
             "hardness per size": priors.HARDNESS_PER_SIZE.mean,
         }
-        emissions = replace(emissions, values=emissions.values | slopes | _flow(windows))
+        emissions = replace(emissions, values=emissions.values | slopes | steady | _flow(windows))
     ranges = [windows[bead].sizes(2)[::2] - values["size"] for bead, _, values in best]
     noise = np.median(np.abs(np.concatenate([np.diff(sizes) for sizes in ranges] + [np.zeros(1)]))) * 1.05
     sizes = np.concatenate(ranges)
@@ -170,6 +171,11 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     else:
         widest_gap = int(np.argmin(np.diff(levels)))
         yield guess(np.insert(levels, widest_gap + 1, levels[widest_gap : widest_gap + 2].mean()))
+    if len(levels) > 1 and abs(emissions.values[TRENDS[0]]) > _SURELY_APART:  # A steady change may be stairs.
+        stairs = np.linspace(np.quantile(sizes, 0.9), np.quantile(sizes, 0.1), len(levels) + 1)
+        without_it = replace(emissions, values=emissions.values | steady).with_sizes(stairs)
+        occupancy = np.full(len(stairs), 1 / len(stairs))
+        yield with_levels(dataset, windows, without_it, occupancy, [values | steady for values in own])
     narrowest, widest = np.quantile(sizes, [_RARE, 1 - _RARE])
     yield guess(np.append(levels, min(narrowest + noise, levels[-1] - 2 * _SURELY_APART)), rare=-1)
     yield guess(np.insert(levels, 0, max(widest - noise, levels[0] + 2 * _SURELY_APART)), rare=0)
@@ -201,16 +207,20 @@ def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Can
     return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
 
 
-def without_its_rarest_level(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:
-    """Guess that a level which is seldom visited is no level, but the strays of a few beads."""
+def without_its_rare_levels(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
+    """Guess that levels which are seldom visited are no levels, but the strays of a few beads.
+
+    The rarest goes first, then the next as well, and so on. The last guess lacks the rare ones above the commoner.
+    """
     candidate = seen.candidate
     occupancy = candidate.kinetics.flows().occupancy
-    if occupancy.min() > _SELDOM:
-        return None
-    is_kept = occupancy > occupancy.min()
-    emissions = candidate.emissions.with_sizes(candidate.emissions.sizes[is_kept])
     own = [{name: values[name] for name in Makeup().names} for _, _, values in best_readings(seen)]
-    return with_levels(candidate.dataset, windows, emissions, occupancy[is_kept] / occupancy[is_kept].sum(), own)
+    choices = [occupancy > share for share in np.sort(occupancy) if share <= _SELDOM]
+    choices.append(np.cumsum(occupancy) > priors.RARELY_UNLOOPED)
+    for is_kept in choices:
+        if 1 < is_kept.sum() < len(occupancy):
+            emissions = candidate.emissions.with_sizes(candidate.emissions.sizes[is_kept])
+            yield with_levels(candidate.dataset, windows, emissions, occupancy[is_kept] / occupancy[is_kept].sum(), own)
 
 
 def _flow(windows: Sequence[Windows]) -> dict[str, float]:

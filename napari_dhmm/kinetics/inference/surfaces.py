@@ -59,10 +59,10 @@ class Grid:
         return [CubicSpline(axis, np.eye(len(axis))) for axis in (self.forming, self.breaking)]
 
     def interpolated(self, surfaces: Array, forming: Array, breaking: Array) -> Array:
-        """Evaluate (..., n_forming, n_breaking) surfaces at other factors. They are level beyond the grid."""
+        """Evaluate (..., n_forming, n_breaking) surfaces at (..., n) other factors. They are level beyond the grid."""
         across = self._splines[0](np.clip(forming, *self.limits[0]))
         along = self._splines[1](np.clip(breaking, *self.limits[1]))
-        return across @ surfaces @ along.T
+        return across @ surfaces @ along.swapaxes(-1, -2)
 
 
 @dataclass(frozen=True)
@@ -145,17 +145,13 @@ class Surfaces:
         inactive, junk = np.where(beads, _IMPOSSIBLE, self.inactive), np.where(beads, 0.0, self.junk)
         return replace(self, active=active, inactive=inactive, junk=junk)
 
-    def as_if_active(self, bead: int) -> "Surfaces":
-        """Take one bead by itself, which then has no other class."""
-        impossible = np.full(1, _IMPOSSIBLE)
-        return replace(self, active=self.active[[bead]], inactive=impossible, junk=impossible)
-
     @cached_property
     def _on_own_factors(self) -> tuple[Array, Array]:
         """Return each bead's likelihood on OWN_FACTORS over its maximum, and ln of that maximum."""
         ln_p = self.grid.interpolated(self.active, OWN_FACTORS, OWN_FACTORS)
         maxima = ln_p.max(axis=(1, 2))
-        return np.exp(np.maximum(ln_p - maxima[:, None, None], -60)), maxima
+        ln_p -= maxima[:, None, None]  # It is the largest array of a large field, so all is done in place.
+        return np.exp(np.maximum(ln_p, -60, out=ln_p), out=ln_p), maxima
 
     def ln_active(self, forming: Array, breaking: Array, spread: Array | None = None) -> Array:
         """Return the (n_beads, n_forming, n_breaking) ln likelihoods at these shared factors.

@@ -58,6 +58,10 @@ class Windows:
         return float(np.median(self.sizes(8)))
 
     @cached_property
+    def wide_size(self) -> float:
+        return float(np.quantile(self.sizes(8), 0.8))
+
+    @cached_property
     def variation(self) -> float:
         """Return the SD of its size from one run of a few seconds to another."""
         return float(self.sizes(4).std())

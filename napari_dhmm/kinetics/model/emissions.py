@@ -19,7 +19,7 @@ from ..step_kinds import ADDED_ERROR, PACE
 from . import priors
 from .distributions import Normal
 from .priors import Stray
-from .standard_step import wall_step
+from .standard_step import wall_steps
 from .step_models import Model
 
 SIZE, MOBILITY, HARDNESS, CENTRE_X, CENTRE_Y, OVAL_1, OVAL_2 = range(7)  # The parts of a description.
@@ -195,12 +195,21 @@ class Emissions:
         return own[name] if self.is_alone else shared[name] + own[name]
 
     def own_residuals(self, shared: Named, own: Named, makeup: Makeup, traits: Traits) -> Iterator[Array]:
-        """Yield the terms of a bead's prior. Each adds minus half of its square to the objective."""
-        yield from _residuals(self.own_priors(makeup), own, self._trend(shared, own, TRENDS[0]))
+        """Yield the terms of a bead's prior. Each adds minus half of its square to the objective.
+
+        Here and below, the sets of values along the last axis must differ only by nudges.
+        """
+        # A wider prior's lower peak is mostly made up by its width, which has no gradient here. So the shared slope
+        # that widens it is held, or many beads together would resist any slope.
+        held = {TRENDS[0]: shared[TRENDS[0]][..., :1]}
+        yield from _residuals(self.own_priors(makeup), own, self._trend(held, own, TRENDS[0]))
         if self.is_alone:
             yield self._against_the_reference(shared["size"] + own["size"])
         if np.isfinite(traits.control_nm).any():
-            departure = np.log(traits.control_nm)[:, None] - (shared["size"] + own["size"] + shared["compaction"])
+            shortening = np.log(traits.control_nm)[:, None] - (shared["size"] + own["size"])
+            departure = shortening - shared["compaction"]
+            if makeup.junk:  # A protein that shortens sound DNA may shorten junk as much, or less, or not at all.
+                departure = np.clip(0, np.minimum(shortening, departure), np.maximum(shortening, departure))
             widening = np.hypot(1, traits.control_error / priors.CONTROL.sd)[:, None]
             yield priors.CONTROL.residual(np.nan_to_num(departure) / widening)
         for stray in makeup.strays:
@@ -212,8 +221,11 @@ class Emissions:
 
     def shared_residuals(self, shared: Named) -> Iterator[Array]:
         """Yield the terms of the shared parameters' prior."""
-        yield from _residuals(shared_priors(self.n_levels), shared, shared[TRENDS[0]])
-        if not self.is_alone:
+        yield from _residuals(shared_priors(self.n_levels, self.is_alone), shared, shared[TRENDS[0]])
+        if self.is_alone:
+            shift = np.hypot(shared["flow x"], shared["flow y"]) * _depths(shared, self.n_levels)[-1]
+            yield _beyond(shift, 0.0, priors.OFF_THE_ANCHOR)
+        else:
             yield self._against_the_reference(shared["size"])
         for level in range(1, self.n_levels):
             yield _beyond(shared[f"depth {level}"], priors.LEAST_DEPTH, np.inf)
@@ -223,17 +235,19 @@ class Emissions:
 
     def model(self, dt_s: float, size: float = 0.0, mobility: float = 0.0, hardness: float = 0.0) -> Model:
         """Give the levels' step models for a bead with these parameters of its own, or for the typical one."""
-        values, steps = self.values, []
-        mobility += values["mobility"] + np.log(dt_s / self.dt_s)
-        hardness += values["hardness"]
-        for relative_size in (self.sizes - values["size"] + size).tolist():
-            step = wall_step(
-                values["size"] + relative_size,
-                mobility + values["mobility per size"] * relative_size,
-                hardness + values["hardness per size"] * relative_size,
-            )
-            steps.append(step)
-        return Model(dt_s, tuple(steps))
+        return self.models(np.array([dt_s]), np.array([[size, mobility, hardness]]))[0]
+
+    def models(self, dt_s: Array, effects: Array) -> list[Model]:
+        """Give them for many beads. ``effects`` holds the size, the mobility and the hardness of each."""
+        values, (size, mobility, hardness) = self.values, effects.T[..., None]
+        relative_sizes = self.sizes - values["size"] + size
+        mobility = mobility + values["mobility"] + np.log(dt_s[:, None] / self.dt_s)
+        steps = wall_steps(
+            values["size"] + relative_sizes,
+            mobility + values["mobility per size"] * relative_sizes,
+            hardness + values["hardness"] + values["hardness per size"] * relative_sizes,
+        )
+        return [Model(its_dt_s, its_steps) for its_dt_s, its_steps in zip(dt_s.tolist(), steps, strict=True)]
 
 
 def _for_each_kind(usual: Array, traits: Traits) -> Array:
@@ -251,16 +265,17 @@ def _for_each_kind(usual: Array, traits: Traits) -> Array:
     return described.reshape(*usual.shape[:2], -1, *usual.shape[-2:])
 
 
-def shared_priors(n_levels: int) -> dict[str, Normal]:
+def shared_priors(n_levels: int, is_alone: bool = False) -> dict[str, Normal]:
     """Give the prior of each shared parameter but the size, which may be any."""
+    flow = priors.FLOW_ALONE if is_alone else priors.FLOW
     return {
         "mobility": priors.MOBILITY,
         "mobility per size": priors.MOBILITY_PER_SIZE,
         "hardness": priors.HARDNESS,
         "hardness per size": priors.HARDNESS_PER_SIZE,
         "compaction": priors.COMPACTION,
-        "flow x": priors.FLOW,
-        "flow y": priors.FLOW,
+        "flow x": flow,
+        "flow y": flow,
         **dict(zip(TRENDS, priors.TREND, strict=True)),
         **{f"depth {level}": priors.DEPTH for level in range(1, n_levels)},
     }
@@ -271,10 +286,17 @@ def _residuals(by_name: Mapping[str, Normal], values: Named, slope: Array) -> It
     for name, prior in by_name.items():
         if name in TRENDS[1:]:
             widening = np.hypot(1, priors.UNEVEN_PACE * slope / prior.sd)
-            yield prior.residual(values[name] / widening)
+            yield _nudged_residual(prior, values[name] / widening)
             yield np.sign(slope) * np.sqrt(2 * np.log(widening))  # A wider prior has a lower peak.
         else:
-            yield prior.residual(values[name])
+            yield _nudged_residual(prior, values[name])
+
+
+def _nudged_residual(prior: Normal, values: Array) -> Array:
+    """Values along the last axis differ only by nudges, so a tangent at the first does for all."""
+    first, nudge = values[..., :1], 1e-6
+    residual = prior.residual(first)
+    return residual + (prior.residual(first + nudge) - residual) / nudge * (values - first)
 
 
 def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:

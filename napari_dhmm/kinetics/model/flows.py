@@ -33,7 +33,8 @@ class Flows:
         occupancy = equilibrium(generator) * shares_of_the_time[:, None]
         moves_per_s = np.sum(occupancy[..., None] * generator, axis=-3)
         in_level = np.eye(len(openness))[graph.levels[graph.switches]]
-        return cls(occupancy.sum(axis=-2) @ in_level, in_level.T @ moves_per_s @ in_level, openness)
+        by_level = np.tensordot(moves_per_s, np.einsum("ik,jl->ijkl", in_level, in_level))
+        return cls(np.tensordot(occupancy.sum(axis=-2), in_level, 1), by_level, openness)
 
     @property
     def looped_share(self) -> Array:

@@ -53,6 +53,8 @@ REFERENCE = Normal(0.0, 0.03, outliers=0.02, outlier_sd=0.12)  # Against other b
 # A lasting flow shifts a loop's centre, per unit of its depth. It is rare, and one bead's site on the glass looks the
 # same, so it takes several beads that agree.
 FLOW = Normal(0.0, 0.01, outliers=1e-5, outlier_sd=1.5)
+# A lone bead's loops may be shifted a little, as in a weak flow. From this far on they are a stray.
+FLOW_ALONE, OFF_THE_ANCHOR = Normal(0.0, 0.3), 0.2
 
 # The rates and the shares (equations 4 and 5). A few events outweigh each of these.
 
@@ -135,7 +137,7 @@ AFTER_A_STEP = replace(BEFORE_A_STEP, entering_s=None, lasting_s=math.inf, guess
 # The centre of a real bead wanders by a twentieth of its RMS, so a step moves it either not at all, or clearly.
 _ELSEWHERE = Normal(0.0, 0.45), Normal(0.0, 0.04, outliers=0.5, outlier_sd=0.25)
 STEPS_OFF_THE_ANCHOR = [
-    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=0.2)
+    replace(step, centre=_ELSEWHERE[0], oval=_ELSEWHERE[1], least_departure=OFF_THE_ANCHOR)
     for step in (BEFORE_A_STEP, AFTER_A_STEP)
 ]
 # Another bead passes, or the tracker is misled. What is commoner, or alike in all beads, is the unlooped state.
@@ -161,7 +163,7 @@ AT_A_SITE = Stray(
     oval=_ELSEWHERE[1],
     guesses=("farthest", "narrow", "narrowest"),
     sizes=(-math.inf, -0.08),
-    least_departure=0.2,
+    least_departure=OFF_THE_ANCHOR,
 )
 # It sticks somewhere else each time. Anything nearer to the anchor is a loop.
 AT_ANY_SITE = Stray(
@@ -194,7 +196,7 @@ PENALTY_BY_DEPTH = (0.05, 0.11, 0.29, 0.35), (2 * LEVEL_PENALTY, LEVEL_PENALTY, 
 PENALTY_BY_UNLOOPED_TIME = (-2.3, -1.4), (2 * LEVEL_PENALTY, 0.0)
 PENALTY_BY_UNLOOPED_MOVES = (-1.0, -0.55), (5 * LEVEL_PENALTY, 0.0)
 SAME_SIZE = 0.06
-# A widest level with less of the time may be a disturbance, whatever it gains. If it has the size of the controls, the
+# Widest levels with less of the time may be disturbances, whatever they gain. If one has the size of the controls, the
 # protein would also have to compact all DNA.
 RARELY_UNLOOPED, RARE_BESIDE_A_CONTROL = 0.1, 0.01
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
@@ -202,6 +204,8 @@ GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid
 # Only a level that is near another comes about so. A deep one is a quarter shorter, as for Lac repressor on 900 bp.
 PENALTY_PER_MOVE, DEEP = 0.25, 0.29
 MOVE_PENALTY_BY_DEPTH = (0.24, 0.32), (PENALTY_PER_MOVE, 0.075)
+FAR_MORE_MOVES = 10.0  # A factor. Brief dwells add fewer, so an option that adds more has found such a misfit.
+SHALLOW, LONGEST_WANDER_S = 0.11, 20.0  # A shallow level with longer dwells than a real bead's wander stays in doubt.
 OPTION_PENALTY = 3.5  # One or two idle parameters gain this in about one fit of 100.
 LONE_DORMANCY_PENALTY = 1.5  # As seldom. It has only one wait, which pays for its own length.
 CHANGE_PENALTY = 7.7  # The best time for a change of both rates gains this in one steady trace of 50.
@@ -209,7 +213,8 @@ LEAST_CHANGE = 1.25  # A factor. Many beads prove smaller changes, which focus a
 INACTIVE_PENALTY = 1.5  # Without this much, all sound tethers are taken to be active.
 SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a smaller spread of rates.
 # A lone bead's drift is estimated again without its loops, in case they are off the anchor. But a stage that wanders
-# meanwhile makes them seem so too, and is the commoner fault. Simulated, that gained up to 26, and adsorption 40.
+# meanwhile makes them seem so too, and is the commoner fault. Simulated, that gained up to 26. Adsorption gains from
+# 19 on, so a smaller gain than this leaves both readings.
 DRIFT_WITHOUT_LOOPS_PENALTY = 30.0
 # A graph that scores this much less than the best is still held by the intervals.
 DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.3, 6.0
@@ -218,6 +223,7 @@ LEAST_GAIN = 1.0  # An option that gains less is idle.
 # What a graph must have to be believed at all.
 
 ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
+TOO_MANY_ONE_WAY = 2.5  # Loops at equilibrium make three moves in one direction only once in four times.
 LEAST_SPEED_OF_BRIEF_DWELLS = 2.5  # Closer kinds of dwell pass for one.
 # Brief dwells must be so many times as long after a moving stage, since what is left of it is slower than the bead.
 BLURRED = 6
@@ -237,6 +243,7 @@ TOO_FAST_SHARE, TOO_FAST_GAIN = 0.02, 3 * LEVEL_PENALTY
 
 # The SD of ln of a lifetime that no amount of data removes, since the step model is not the physics (equation 12). The
 # second part is per time to resolve a dwell, over the shorter mean dwell. Both were set on simulated physical tethers.
+# The second also stands for the error of counting a brief kind of dwell, per share of the dwells that go unseen.
 MODEL_ERROR, ERROR_OF_UNSEEN_DWELLS = 0.025, 0.35
 ERROR_OF_RESOLVED_DWELLS = 0.04  # Whether a dwell is over the dead time depends on where its ends are put.
 # Where a state has two kinds of dwell, and this share of them is under the resolution, those decide its mean.

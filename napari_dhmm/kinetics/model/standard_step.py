@@ -43,11 +43,16 @@ def standard_steps(mobility: Array, hardness: Array) -> Array:
     return steps.reshape(*np.shape(mobility), 3, _N_COLUMNS)
 
 
-def wall_step(size: float, mobility: float, hardness: float) -> WallStep:
-    """Give the same density in nm, in the form in which models are saved and sampled. ``size`` is ln of its RMS."""
-    jump, spring, wall, ln_rms = standard_steps(np.array(mobility), np.array(hardness))[0, : LN_RMS + 1].tolist()
-    reach_nm = float(np.sqrt(SQUARED_REACH) * np.exp(size - ln_rms))
-    return WallStep((2 * jump * SQUARED_REACH, (jump + spring) * SQUARED_REACH, wall * SQUARED_REACH**3), reach_nm)
+def wall_steps(sizes: Array, mobility: Array, hardness: Array) -> list[tuple[WallStep, ...]]:
+    """Give the same densities in nm, in the form in which models are saved and sampled.
+
+    The arrays are (n_models, n_levels), and a size is ln of an RMS.
+    """
+    jump, spring, wall, ln_rms = np.moveaxis(standard_steps(mobility, hardness)[..., 0, : LN_RMS + 1], -1, 0)
+    thetas = np.stack([2 * jump * SQUARED_REACH, (jump + spring) * SQUARED_REACH, wall * SQUARED_REACH**3], axis=-1)
+    reaches_nm = np.sqrt(SQUARED_REACH) * np.exp(sizes - ln_rms)
+    by_model = zip(thetas.tolist(), reaches_nm.tolist(), strict=True)
+    return [tuple(map(WallStep, map(tuple, its_thetas), its_reaches_nm)) for its_thetas, its_reaches_nm in by_model]
 
 
 @kernel

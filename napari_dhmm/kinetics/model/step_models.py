@@ -40,6 +40,10 @@ class Model:
     def rms_nm(self) -> Array:
         return np.array([state.equilibrium.rms_nm for state in self.states])
 
+    @property
+    def lag_one_correlations(self) -> Array:
+        return np.array([state.equilibrium.lag_one_correlation for state in self.states])
+
     @cached_property
     def gates_nm(self) -> Array:
         """The radius inside which each state can form from a longer one."""

@@ -56,7 +56,7 @@ class Kinetics:
         """Multiply all rates of forming by e to the one power, and all those of breaking by e to the other."""
         return self.at(self.values + np.stack([forming, breaking], axis=-1) @ self.factor_directions)
 
-    def with_share(self, name: str, share: float) -> "Kinetics":
+    def with_share(self, name: str, share: Array | float) -> "Kinetics":
         """Set one share, if the scheme has it."""
         is_named = [other == name for other in self.scheme.priors]
         return self.at(np.where(is_named, logit(np.clip(share, 1e-9, 1 - 1e-9)), self.values))

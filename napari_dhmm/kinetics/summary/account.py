@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...threads import in_threads
-from ..inference.chains import Chains, Recursion, best_rates, marked_among
+from ..inference.chains import Chains, Recursion, marked_among
 from ..inference.contenders import Contender
 from ..inference.given import typical_model
 from ..inference.intervals import Intervals, covariance_beside_the_grid
@@ -18,10 +18,11 @@ from ..inference.surfaces import Surfaces
 from ..model import priors
 from ..model.detection import resolution_s, resolving_steps
 from ..model.emissions import Makeup
-from ..model.graph import Scheme, is_a_move
+from ..model.graph import Scheme
 from ..model.step_models import Model
-from .decoding import Decoded, Tally, decode
+from .decoding import Decoded, decode
 from .motion import Motion
+from .tally import Tally
 
 
 class Timing(NamedTuple):
@@ -36,6 +37,11 @@ class Timing(NamedTuple):
         dataset, seen = contender.dataset, contender.steps
         of_the_setup = resolution_s(seen.candidate.emissions.model(dataset.step_s) if seen else typical_model(dataset))
         return cls(of_the_setup if dead_time_s is None else dead_time_s, of_the_setup)
+
+    @property
+    def shortfall(self) -> float:
+        """Give the share by which the dead time is short of the resolution."""
+        return 1 - self.dead_time_s / self.resolution_s
 
 
 @dataclass(frozen=True)
@@ -74,11 +80,11 @@ class Account:
         """Mark the beads that are more likely than not to be no junk. At least one is."""
         return (self.p_junk <= 0.5) | (self.p_junk > 0.5).all()
 
-    @property
+    @cached_property
     def sound_tallies(self) -> list[Tally]:
         return [tally for tally, is_sound in zip(self.tallies, self.sound, strict=True) if is_sound]
 
-    @property
+    @cached_property
     def switches(self) -> bool:
         is_decoded = any(tally.n_moves.any() for tally in self.sound_tallies)
         return self.intervals is not None and (is_decoded or self.n_round_trips > priors.SEVERAL_MOVES)
@@ -172,7 +178,7 @@ def _decoded(
     """Decode with the shared rates, so that one brief loop is found in a bead that could not prove it alone."""
     kinetics = profile.kinetics if profile else contender.kinetics
     if profile and profile.heterogeneous.any():
-        kinetics = profile.at(profile.own_factors.T)
+        kinetics = profile.at(profile.own_factors)
     recursion = Recursion(contender.dataset, kinetics)
     decoded = [
         one for batch in in_threads(lambda chains: decode(recursion, chains, dead_time_s), all_chains) for one in batch
@@ -200,33 +206,10 @@ def _motions(contender: Contender, best: Array, p_junk: Array) -> tuple[list[Mot
     if seen is None:
         return [Motion(bead.model) for bead in dataset.beads if bead.model], typical_model(dataset)
     emissions, listed = seen.candidate.emissions, list(seen.candidate.each_reading())
-    motions = []
-    for bead, at in zip(dataset.beads, best.tolist(), strict=True):
-        _, makeup, own = listed[at]
-        motions.append(Motion.learned(bead, emissions, makeup, own))
+    occupancy = seen.candidate.kinetics.flows().occupancy
+    motions = Motion.all_learned(dataset.beads, emissions, [listed[at] for at in best.tolist()], occupancy)
     effects = np.array([motion.effects for motion in motions])
     # A bead of odd size is sound only on the user's word, and must not move the levels of the others.
     is_usual = (p_junk <= 0.5) & (emissions.own_priors(Makeup())["size"].p_outlier(effects[:, 0]) < 0.5)
     typical = np.average(effects, axis=0, weights=is_usual + 1e-9)
     return motions, emissions.model(dataset.dt_s, *typical)
-
-
-def intervals_of_one_bead(contender: Contender, pooled: Intervals, bead: int) -> Intervals:
-    """Estimate a bead's own rates. With over two levels the surfaces hold their ratios, so those are fitted anew."""
-    scheme = contender.kinetics.scheme
-    if len(contender.dataset) == 1:
-        return pooled
-    if scheme.n_levels == 2:
-        return pooled.of_one_active_bead(bead)
-    dataset = contender.dataset
-    chains = marked_among(contender.chains, (contender.rates.beads == bead) & ~contender.rates.is_junk)
-    held = [name for name in scheme.priors if not is_a_move(name)]
-    rates, converged = best_rates(dataset, pooled.kinetics.with_share("inactive", 0), chains, held)
-    surfaces = Surfaces.of(dataset, rates.kinetics, chains, rates.ln_evidence).as_if_active(bead)
-    covariance = covariance_beside_the_grid(Contender(rates, chains, None, converged, {}))
-    is_free = np.array([name not in held for name in scheme.priors])
-    return replace(
-        pooled,
-        profile=Profile.of(surfaces),
-        covariance=np.where(np.outer(is_free, is_free), covariance, pooled.covariance),
-    )

@@ -10,71 +10,129 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, length
+from ...arrays import Array
+from ...compiling import kernel
 from ...messages.diagnostics import Diagnostic
 from ..model import priors
 from .decoding import Decoded
-from .motion import Motion
+from .motion import TIMES, Motion
 
 _LAG_IN_CORRELATION_TIMES = 4
 _BY_CHANCE = 2.6  # Over the square root of the correlation times that were seen, in ln of an RMS.
+_POINTS, _X, _Y, _SQUARES, _STEPS, _SQUARED_STEPS, _PAIRS, _PRODUCTS = range(8)  # The sums of one level.
 
 
 class Displacements(NamedTuple):
-    """Of one bead in one level: the RMS range and the RMS step, each measured and modelled, and its slow share."""
+    """The RMS range and the RMS step, each measured and modelled, and the share of the motion that is too slow.
 
-    level: int
-    range_nm: tuple[float, float]
-    step_nm: tuple[float, float]
-    slow_share: float
-    n_correlation_times: float
+    Each is (n_beads, n_levels). Where a bead is not seen for long enough in a level, its ``n_correlation_times`` is 0.
+    """
 
+    range_nm: Array
+    modelled_range_nm: Array
+    step_nm: Array
+    modelled_step_nm: Array
+    slow_share: Array
+    n_correlation_times: Array
 
-def displacements(decoded: Decoded, motion: Motion) -> list[Displacements]:
-    """Measure each level in which the bead was seen."""
-    xy_nm, found = motion.as_modelled(decoded.bead).fields[0], []
-    for level in np.unique(decoded.levels[decoded.shows]).tolist():
-        modelled = motion.model.states[level].equilibrium
-        correlation_time = max(modelled.correlation_time_s(dt_s=1.0), 0.5)
-        inside = np.where((decoded.shows & (decoded.levels == level))[:, None], xy_nm, np.nan)
-        step = decoded.bead.usual_lag
-        steps_nm = length(inside[step:] - inside[:-step])
-        lag = step * max(round(_LAG_IN_CORRELATION_TIMES * correlation_time / step), 1)
-        products = np.sum(inside[lag:] * inside[:-lag], axis=1) if len(inside) > lag else np.full(1, np.nan)
-        if not (np.isfinite(steps_nm).any() and np.isfinite(products).any()):
-            continue
-        range_nm = _rms(length(inside))
-        offset_nm2 = np.sum(np.nanmean(inside, axis=0) ** 2)  # A lasting flow shifts a whole level.
-        slow_share = (np.nanmean(products) - offset_nm2) / range_nm**2 - max(modelled.lag_one_correlation, 0) ** lag
-        modelled_step_nm = modelled.rms_nm * np.sqrt(2 * (1 - modelled.lag_one_correlation**step))
-        n = np.isfinite(products).sum() / correlation_time
-        found.append(
-            Displacements(level, (range_nm, modelled.rms_nm), (_rms(steps_nm), modelled_step_nm), slow_share, n)
+    @classmethod
+    def of(cls, decoded: Sequence[Decoded], motions: Sequence[Motion]) -> "Displacements":
+        n_levels = len(decoded[0].tally.visited)
+        modelled_nm = np.array([motion.model.rms_nm[:n_levels] for motion in motions])
+        correlations = np.array([motion.model.lag_one_correlations[:n_levels] for motion in motions])
+        correlation_times = np.maximum(-1 / np.log(correlations.clip(1e-3, 0.9999)), 0.5)
+        step = np.array([[one.bead.usual_lag] for one in decoded])
+        lags = step * np.maximum(np.rint(_LAG_IN_CORRELATION_TIMES * correlation_times / step), 1).astype(int)
+
+        xy_nm = np.concatenate([one.bead.fields[0] for one in decoded], dtype=np.float32)
+        shows = np.concatenate([one.bead.known_steps & (one.views == 0) for one in decoded])
+        levels = np.where(
+            shows & np.isfinite(xy_nm[:, 0]), np.concatenate([one.levels for one in decoded]), np.int8(-1)
         )
-    return found
+        bounds = np.cumsum([0, *(len(one.bead) for one in decoded)])
+        anchors_nm, roundings = (
+            np.array([one.anchor_nm for one in motions]),
+            np.array([one.rounding for one in motions]),
+        )
+        sizes = np.array([np.resize(motion.sizes, len(TIMES)) for motion in motions])
+        sums = _sums(xy_nm, levels, bounds, anchors_nm, roundings, sizes, step.ravel(), lags)
+
+        n_points, x_nm, y_nm, squares_nm2, n_steps, steps_nm2, n_products, products_nm2 = np.moveaxis(sums, -1, 0)
+        is_measured = (n_steps > 0) & (n_products > 0)
+        n_points, n_steps, n_products = np.where(is_measured, [n_points, n_steps, n_products], np.nan)
+        range_nm2 = squares_nm2 / n_points
+        offset_nm2 = (x_nm**2 + y_nm**2) / n_points**2  # A lasting flow shifts a whole level.
+        return cls(
+            range_nm=np.sqrt(range_nm2),
+            modelled_range_nm=modelled_nm,
+            step_nm=np.sqrt(steps_nm2 / n_steps),
+            modelled_step_nm=modelled_nm * np.sqrt(2 * (1 - correlations**step)),
+            slow_share=(products_nm2 / n_products - offset_nm2) / range_nm2 - np.maximum(correlations, 0) ** lags,
+            n_correlation_times=np.nan_to_num(n_products / correlation_times),
+        )
 
 
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.nanmean(values**2)))
+@kernel
+def _sums(
+    xy_nm: Array,
+    levels: Array,
+    bounds: Array,
+    anchors_nm: Array,
+    roundings: Array,
+    sizes: Array,
+    steps: Array,
+    lags: Array,
+) -> Array:
+    """Return the (n_beads, n_levels, 8) sums. ``xy_nm`` is made as modelled in place.
+
+    A point's level is -1 where it is not seen. A bead's ``sizes`` are those at even times.
+    """
+    sums = np.zeros((*lags.shape, 8))
+    for bead in range(len(lags)):
+        first, stop, rounding = bounds[bead], bounds[bead + 1], roundings[bead]
+        for t in range(first, stop):
+            level = levels[t]
+            if level < 0:
+                continue
+            place = (t - first) / (stop - first) * (sizes.shape[1] - 1)
+            size = sizes[bead, int(place)] + place % 1 * (sizes[bead, int(place) + 1] - sizes[bead, int(place)])
+            x, y = (xy_nm[t, 0] - anchors_nm[bead, 0]) / size, (xy_nm[t, 1] - anchors_nm[bead, 1]) / size
+            x, y = x * rounding[0, 0] + y * rounding[1, 0], x * rounding[0, 1] + y * rounding[1, 1]
+            xy_nm[t, 0], xy_nm[t, 1] = x, y
+            sums[bead, level, _POINTS] += 1
+            sums[bead, level, _X] += x
+            sums[bead, level, _Y] += y
+            sums[bead, level, _SQUARES] += x * x + y * y
+            before = t - steps[bead]
+            if before >= first and levels[before] == level:
+                sums[bead, level, _STEPS] += 1
+                sums[bead, level, _SQUARED_STEPS] += (x - xy_nm[before, 0]) ** 2 + (y - xy_nm[before, 1]) ** 2
+            before = t - lags[bead, level]
+            if before >= first and levels[before] == level:
+                sums[bead, level, _PAIRS] += 1
+                sums[bead, level, _PRODUCTS] += x * xy_nm[before, 0] + y * xy_nm[before, 1]
+    return sums
 
 
-def misfit_of_a_bead(measured: Sequence[Displacements]) -> Diagnostic | None:
-    """Say how its range or its steps depart grossly from the model, if they do. Only a given model can fail so."""
-    for one in measured:
-        of_the_range = "RMS range", one.range_nm, priors.MISFIT_OF_A_RANGE
-        of_the_steps = "RMS step", one.step_nm, priors.MISFIT_OF_A_STEP
-        for what, (rms_nm, model_nm), most in (of_the_range, of_the_steps):
-            if abs(np.log(rms_nm / model_nm)) > max(most, _BY_CHANCE / np.sqrt(one.n_correlation_times)):
-                values = {"what": what, "measured": rms_nm, "modelled": model_nm, "unit": "nm"}
-                return Diagnostic("model_mismatch", values)
-    return None
+def misfits_of_beads(measured: Displacements) -> dict[int, Diagnostic]:
+    """Say, by their numbers, whose range or steps depart grossly from the model. Only a given model can fail so."""
+    rms_nm = np.stack([measured.range_nm, measured.step_nm], axis=-1)
+    model_nm = np.stack([measured.modelled_range_nm, measured.modelled_step_nm], axis=-1)
+    by_chance = _BY_CHANCE / np.sqrt(measured.n_correlation_times[..., None] + 1e-9)
+    most = np.maximum([priors.MISFIT_OF_A_RANGE, priors.MISFIT_OF_A_STEP], by_chance)
+    misfits: dict[int, Diagnostic] = {}
+    for bead, level, of_the_steps in np.argwhere(np.abs(np.log(rms_nm / model_nm)) > most).tolist():
+        what, at = "RMS step" if of_the_steps else "RMS range", (bead, level, of_the_steps)
+        values = {"what": what, "measured": rms_nm[at], "modelled": model_nm[at], "unit": "nm"}
+        misfits.setdefault(bead, Diagnostic("model_mismatch", values))
+    return misfits
 
 
-def misfit_of_the_pool(measured: Sequence[Displacements]) -> Iterator[Diagnostic]:
+def misfit_of_the_pool(measured: Displacements, is_sound: Array) -> Iterator[Diagnostic]:
     """Say how much of the motion is too slow for a tethered bead, if that is gross and beyond chance."""
-    if not measured:
+    weights = measured.n_correlation_times[is_sound]
+    if not weights.any():
         return
-    weights = np.array([one.n_correlation_times for one in measured])
-    share = float(np.average([one.slow_share for one in measured], weights=weights))
+    share = float(np.average(np.nan_to_num(measured.slow_share[is_sound]), weights=weights))
     if share > max(priors.MOST_SLOW_MOTION, 3 / np.sqrt(weights.sum())):
         yield Diagnostic("slow_motion", {"share": share})

@@ -9,14 +9,12 @@ from ...arrays import Array
 from ...messages.diagnostics import Diagnostic
 from ...messages.numbers import with_interval
 from ..bead import Bead
-from ..inference.intervals import Intervals
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
 from ..model.trend import Trend
-from .account import Timing
-from .decoding import Tally
-from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate, lifetimes_from
-from .population import LIFETIMES, ln_lifetimes, rates_per_s, resolved_lifetimes
+from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate
+from .own_estimates import NO_RATE, OwnEstimates
+from .tally import Tally
 
 Verdict = Literal["looping", "no_transitions", "too_short", "misfit"]
 NOT_FITTED = ("too_short", "misfit")
@@ -138,7 +136,7 @@ class Fit:
         bound = (float(seen_s * able_to_leave / EXPECTED_IF_NONE_SEEN), np.inf) if seen_s > briefest_s else UNKNOWN
         lifetimes = np.column_stack([UNKNOWN, (UNKNOWN, bound) if state else (bound, UNKNOWN)])
         return replace(
-            self._with_lifetimes(lifetimes, _no_rates(n_states), np.full(n_states, np.nan)),
+            self._with_lifetimes(lifetimes, NO_RATE + np.zeros((n_states, n_states)), np.full(n_states, np.nan)),
             verdict="no_transitions",
             states=np.full_like(self.states, state),
             p_looped=np.full_like(self.p_looped, state > 0),
@@ -149,26 +147,13 @@ class Fit:
             loop_depth=depth,
         )
 
-    def switching(
-        self, tally: Tally, periods: Array, own: Intervals, shares_of_the_time: Array, timing: Timing
-    ) -> "Fit":
-        """``own`` is the estimate from this bead's trace alone."""
-        times_s, own = tally.times_s[periods].sum(axis=0), replace(own, shares_of_the_time=shares_of_the_time)
-        # The posterior's time in a state that the path never visits is shared out.
-        visited_s = times_s * tally.visited * times_s.sum() / max(times_s @ tally.visited, 1e-9)
-        found = own.of(lambda kinetics: ln_lifetimes(kinetics, shares_of_the_time), like_rates=False)
-        rates = rates_per_s(own, shares_of_the_time)
-        rates[:, ~tally.visited] = _no_rates(len(times_s))[:, ~tally.visited]
-        mean_dwell_s = own.kinetics.flows(shares_of_the_time).mean_dwell_s
-        mean_dwell_s[~(visited_s > mean_dwell_s / 2)] = np.nan  # It was never visited, or never left.
-        lifetimes = lifetimes_from(found, times_s.sum())
-        by_name = {name: Estimate(*row) for name, row in zip(LIFETIMES, lifetimes.tolist(), strict=True)}
+    def switching(self, own: OwnEstimates) -> "Fit":
         return replace(
-            self._with_lifetimes(lifetimes, rates, mean_dwell_s),
-            resolved_dwells_s=tuple(resolved_lifetimes([tally], periods, by_name, timing).values()),
+            self._with_lifetimes(own.lifetimes_s, own.rates_per_s, own.mean_dwell_s),
+            resolved_dwells_s=tuple(Estimate(*numbers) for numbers in own.resolved_s.tolist()),
             verdict="looping",
-            occupancy=visited_s / max(visited_s.sum(), 1e-9),
-            n_events=int(tally.n_loops.sum()),
+            occupancy=own.occupancy,
+            n_events=own.n_loops,
             briefest_loop_s=np.nan,
             loop_depth=np.nan,
         )
@@ -222,7 +207,3 @@ class Fit:
             tau_lf_interval=(lf_interval[0], lf_interval[1]),
             tau_lb_interval=(lb_interval[0], lb_interval[1]),
         )
-
-
-def _no_rates(n_states: int) -> Array:
-    return np.zeros((n_states, n_states)) + np.array([0, 0, np.nan])[:, None, None]

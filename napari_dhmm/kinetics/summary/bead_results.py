@@ -9,17 +9,19 @@ from ...arrays import Array
 from ...messages.diagnostics import Diagnostic, has
 from ...progress import Progress, silent
 from ..bead import FEWEST_POINTS, Bead, deinterleave
-from ..inference.chains import RatesAndReadings, Recursion, marked_among
+from ..inference.chains import RatesAndReadings
 from ..inference.climbing import Climber
 from ..inference.given import given_chains
 from ..model.step_models import Model
 from ..model.trend import Trend
 from . import adequacy, diagnostics, range_changes
-from .account import Reported, intervals_of_one_bead, profile_of
+from .account import Reported, profile_of
 from .bead_fit import Fit
 from .decoding import Decoded
+from .own_estimates import ln_p_at_own_rates, own_estimates
 from .population import Population
 from .resolved import RESOLVED
+from .timeline import ALWAYS
 
 _ITERATIONS_FOR_A_FIELD = 3  # Its step models differ from those of both only by the time step.
 
@@ -44,6 +46,10 @@ class BeadResult:
     def is_junk(self) -> bool:
         return self.outlier is not None and self.outlier.code == "junk"
 
+    def or_else(self, other: "BeadResult") -> "BeadResult":
+        combined, *fields = (fit.or_else(other.combined) for fit in (self.combined, *self.fields))
+        return replace(self, combined=combined, fields=fields)
+
     def of_points(self, points: slice) -> "BeadResult":
         return replace(
             self,
@@ -55,7 +61,12 @@ class BeadResult:
 
 
 def bead_results(
-    beads: Sequence[Bead], chosen: Sequence[Reported], before_nm: Array, said: Sequence[Diagnostic], progress: Progress
+    beads: Sequence[Bead],
+    chosen: Sequence[Reported],
+    before_nm: Array,
+    measured: adequacy.Displacements,
+    said: Sequence[Diagnostic],
+    progress: Progress,
 ) -> list[BeadResult]:
     """``chosen`` is the best account and its rivals. For ``before_nm``, see ``without_protein_nm``."""
     best, *rivals = chosen
@@ -66,20 +77,21 @@ def bead_results(
     components = Population.of_all([one.account for one in chosen]).components if is_alone else ()
     # Among many beads, a doubt about an option hardly touches the rates that each has by itself.
     rivals = [rival for rival in rivals if is_alone or rival.contender.steps is not best.contender.steps]
+    own_fits, *rival_fits = (_fits(beads, one) for one in (best, *rivals))
+    misfits = adequacy.misfits_of_beads(measured) if beads[0].model else {}
 
     results = []
     for number, bead in enumerate(beads):
         progress("Decoding", number, len(beads))
         of_its_fields = [fits[bead.name] for fits in by_field if len(bead.fields) == 2]
-        combined = replace(_of_all_fields(bead, best, number, of_its_fields), components=components)
-        fits = [combined, *of_its_fields]
+        combined = _of_all_fields(own_fits[number], bead, best, number, of_its_fields)
+        fits = [replace(combined, components=components), *of_its_fields]
         if stays_shorter[number] and account.scheme.n_levels == 1 and bead.control:
             fits = [fit.as_a_loop_throughout(_with_an_unlooped_level(best, number, fit)) for fit in fits]
-        for rival in rivals:
-            other = _fit(bead, rival, number)
-            fits = [fit.or_else(other) for fit in fits]
+        for of_a_rival in rival_fits:
+            fits = [fit.or_else(of_a_rival[number]) for fit in fits]
         fits = [_withheld_as_in(fit, said) for fit in fits]
-        results.append(_result(bead, best, number, fits))
+        results.append(_result(bead, best, number, fits, misfits.get(number)))
     return results
 
 
@@ -98,8 +110,8 @@ def own_values(results: Sequence[BeadResult]) -> dict[str, Array]:
     return {name: np.array(of_beads) for name, of_beads in values.items()} | of_the_shares
 
 
-def _of_all_fields(bead: Bead, reported: Reported, number: int, of_its_fields: list[Fit]) -> Fit:
-    decoded, fit = reported.decoded[number], _fit(bead, reported, number)
+def _of_all_fields(fit: Fit, bead: Bead, reported: Reported, number: int, of_its_fields: list[Fit]) -> Fit:
+    decoded = reported.decoded[number]
     if of_its_fields:
         fit = fit.noting(*diagnostics.of_the_fields(of_its_fields, bead.fields))
     if of_its_fields and of_its_fields[0].model:  # The documented model is that of one field.
@@ -113,14 +125,12 @@ def _withheld_as_in(fit: Fit, said: Sequence[Diagnostic]) -> Fit:
     return fit.without_bounds() if has(said, "too_fast") else fit
 
 
-def _result(bead: Bead, reported: Reported, number: int, fits: list[Fit]) -> BeadResult:
+def _result(bead: Bead, reported: Reported, number: int, fits: list[Fit], misfit: Diagnostic | None) -> BeadResult:
     """The first of the ``fits`` is that of all fields together."""
     account, decoded, (combined, *of_its_fields) = reported.account, reported.decoded[number], fits
-    motion, p_active, misfit = account.motions[number], np.nan, None
+    motion, p_active = account.motions[number], np.nan
     if account.intervals and account.switches:
         p_active = float(account.intervals.profile.classes[0, number])
-    if bead.model:
-        misfit = adequacy.misfit_of_a_bead(adequacy.displacements(decoded, motion))
     strays = {flag: _as_frames(points, decoded.bead, bead).max(axis=0) for flag, points in decoded.strays.items()}
     strays_nm = np.array([np.inf, *motion.strays_nm])[_as_frames(decoded.views, decoded.bead, bead).max(axis=0)]
     return BeadResult(
@@ -147,40 +157,47 @@ def _as_frames(values: Array, fitted: Bead, bead: Bead) -> Array:
     """Lay values at the points that were ``fitted`` onto the (n_fields, n) points of the whole trace."""
     per_frame = round(bead.dt_s / fitted.dt_s)
     first = round((fitted.start_s - bead.start_s) / fitted.dt_s)
-    whole = values[np.clip(np.arange(len(bead) * per_frame) - first, 0, len(values) - 1)][None]
+    whole = np.full((1, len(bead) * per_frame), values[-1])
+    whole[0, :first] = values[0]
+    whole[0, first : first + len(values)] = values[: whole.size - first]
     return deinterleave(whole) if per_frame == 2 else whole.repeat(len(bead.fields), axis=0)
 
 
-def _fit(bead: Bead, reported: Reported, number: int) -> Fit:
-    contender, account = reported.contender, reported.account
-    decoded, motion = reported.decoded[number], account.motions[number]
-    fitted, tally = decoded.bead, account.tallies[number]
-    times_s = fitted.times_s
-    is_idle = (
-        (times_s <= decoded.awake_s[0]) | (times_s >= decoded.awake_s[1]) | ~account.looping_periods[decoded.periods]
-    )
-    first, last = (np.array([fitted.start_s, fitted.end_s]) - bead.start_s) / bead.dt_s
-    fit = Fit(
+def _fits(beads: Sequence[Bead], reported: Reported) -> list[Fit]:
+    account, estimates = reported.account, own_estimates(reported)
+    ln_p, fits = ln_p_at_own_rates(reported, estimates), []
+    for number, bead in enumerate(beads):
+        fit = _with_its_path(bead, reported, number, ln_p[number] + reported.contender.ln_floor(number))
+        if number in estimates:
+            fits.append(fit.switching(estimates[number]))
+        else:
+            fits.append(fit.unchanging(account.tallies[number], account.looping_periods, account.motions[number].model))
+    return fits
+
+
+def _with_its_path(bead: Bead, reported: Reported, number: int, log_likelihood: float) -> Fit:
+    account, decoded = reported.account, reported.decoded[number]
+    fitted, motion = decoded.bead, account.motions[number]
+    idle = strays = np.zeros(0, int)
+    if decoded.awake_s != ALWAYS or not account.looping_periods.all():
+        is_dormant = (fitted.times_s <= decoded.awake_s[0]) | (fitted.times_s >= decoded.awake_s[1])
+        idle = np.flatnonzero(_as_frames(is_dormant | ~account.looping_periods[decoded.periods], fitted, bead)[0])
+    if decoded.makeup.strays:
+        strays = np.flatnonzero(_as_frames(decoded.views > 0, fitted, bead).any(axis=0))
+    first, last = ((time_s - bead.start_s) / bead.dt_s for time_s in (fitted.start_s, fitted.end_s))
+    return Fit(
         verdict="looping",
         model=motion.model,
         states=_as_frames(decoded.levels, fitted, bead),
         p_looped=_as_frames(decoded.p_looped, fitted, bead),
-        log_likelihood=decoded.ln_p + contender.ln_floor(number),
+        log_likelihood=log_likelihood,
         converged=account.converged,
         anchor_nm=motion.anchor_nm,
         rounding=motion.rounding,
         trend=Trend(tuple(np.linspace(first, last, len(motion.sizes)).tolist()), tuple(motion.sizes.tolist())),
-        idle=np.flatnonzero(_as_frames(is_idle, fitted, bead)[0]),
-        strays=np.flatnonzero(_as_frames(decoded.views > 0, fitted, bead).any(axis=0)),
+        idle=idle,
+        strays=strays,
     )
-    if not (account.intervals and account.sound[number] and tally.n_moves.any()):
-        return fit.unchanging(tally, account.looping_periods, motion.model)
-    own = intervals_of_one_bead(contender, account.intervals, number)
-    (chain,) = marked_among(reported.chains, np.concatenate([chains.beads for chains in reported.chains]) == number)
-    (at_its_own_rates,) = Recursion(contender.dataset, own.kinetics).ln_p(chain)
-    fit = replace(fit, log_likelihood=at_its_own_rates + contender.ln_floor(number))
-    periods = account.looping_periods
-    return fit.switching(tally, periods, own, account.shares_of_the_time(periods), account.timing)
 
 
 def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict[str, Fit]:
@@ -194,7 +211,8 @@ def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict
     dataset = replace(contender.dataset, beads=tuple(alone[number].trimmed() for number in numbers))
     if contender.steps:
         likely = contender.steps.candidate.of_readings(contender.rates.weights > 0.1).each_reading()
-        readings = [(numbers.index(bead), makeup, own) for bead, makeup, own in likely if bead in numbers]
+        places = {number: at for at, number in enumerate(numbers)}
+        readings = [(places[bead], makeup, own) for bead, makeup, own in likely if bead in places]
         candidate = replace(contender.steps.candidate, dataset=dataset, kinetics=contender.kinetics)
         seen = Climber((), silent).iterate(candidate.with_readings(readings), _ITERATIONS_FOR_A_FIELD)[0]
         of_the_field = replace(contender, rates=seen.rates, chains=seen.chains(), steps=seen)
@@ -203,6 +221,5 @@ def _of_one_field(beads: Sequence[Bead], reported: Reported, field: int) -> dict
         of_the_field = replace(contender, rates=RatesAndReadings.of(dataset, contender.kinetics, chains), chains=chains)
     covariance = account.intervals.covariance if account.intervals else None
     reported = Reported.of(of_the_field, profile_of(of_the_field), account.timing, covariance)
-    return fits | {
-        alone[number].name: _fit(alone[number], reported, at).of_its_one_field() for at, number in enumerate(numbers)
-    }
+    fitted = [alone[number] for number in numbers]
+    return fits | {bead.name: fit.of_its_one_field() for bead, fit in zip(fitted, _fits(fitted, reported), strict=True)}

@@ -69,9 +69,10 @@ def dwell_kinds(kinds: tuple[Component, ...], state: int, mean_s: float) -> tupl
     return weights, lifetimes * mean_s / (weights @ lifetimes)
 
 
-def lifetimes_from(ln_intervals: Array, seen_s: float) -> Array:
-    """Turn (n, 3) ln of value, low and high into seconds. A lifetime that the data only bound has no value."""
-    value, low, high = (lifetimes_s := np.exp(ln_intervals.clip(-50, 50))).T
+def lifetimes_from(ln_intervals: Array, seen_s: Array | float) -> Array:
+    """Turn (..., 3) ln of value, low and high into seconds. A lifetime that the data only bound has no value."""
+    lifetimes_s = np.exp(ln_intervals.clip(-50, 50))
+    value, low, high = np.moveaxis(lifetimes_s, -1, 0)
     high[high > 1e3 * seen_s] = np.inf  # A limit out there is an extrapolation.
     low[low < 1e-6] = 0
     value[(low == 0) | (high == np.inf)] = np.nan

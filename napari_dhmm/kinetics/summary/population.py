@@ -1,7 +1,7 @@
 """What is reported of all the beads of a pool together (Method, equation 10)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,9 @@ from ..model import priors
 from ..model.detection import briefest_dwell
 from ..model.step_models import Model
 from ..model.transitions import Kinetics
-from .account import Account, Timing
-from .decoding import Tally
+from .account import Account
 from .estimates import EXPECTED_IF_NONE_SEEN, Component, Estimate, free_energy, lifetimes_from, mean_share, share_from
-from .resolved import RESOLVED, resolved_dwells, with_the_doubt_of_unseen_dwells
+from .resolved import RESOLVED, resolved_dwells
 from .timeline import Timeline
 
 LIFETIMES = ("tau_lf_s", "tau_lb_s", "mean_unlooped_dwell_s")
@@ -92,7 +91,7 @@ class Population:
         of_the_active = mean_share(1 - shares[p_active >= 0.5, 0], n_loops[p_active >= 0.5])
         found = lifetimes | _probabilities(intervals, weights, counted, of_the_active)
         found |= _of_loss(account, intervals, weights, lifetimes["tau_lb_s"], times_s.sum(axis=0))
-        found |= resolved_lifetimes(account.sound_tallies, periods, lifetimes, account.timing)
+        found |= _resolved_lifetimes(account, periods, lifetimes)
         found |= {name: Estimate(time_s) for name, time_s in account.timing._asdict().items()}
         components = _components(account, intervals, weights)
         found["unseen_dwells_decide"] = Estimate(float(_are_often_unseen(components, account.timing.resolution_s)))
@@ -188,16 +187,13 @@ def _lifetimes(intervals: Intervals, weights: Array, seen_s: float) -> dict[str,
     }
 
 
-def resolved_lifetimes(
-    tallies: Sequence[Tally], periods: Array, lifetimes: Mapping[str, Estimate], timing: Timing
-) -> dict[str, Estimate]:
-    """Give the resolved dwells of the beads whose ``lifetimes`` these are."""
-    resolved = resolved_dwells([tally.resolved for tally in tallies], periods)
-    shortfall = 1 - timing.dead_time_s / timing.resolution_s
-    return {
-        name: with_the_doubt_of_unseen_dwells(resolved[name], lifetimes[of_all_dwells], shortfall)
-        for name, of_all_dwells in zip(RESOLVED, ("mean_unlooped_dwell_s", "tau_lb_s"), strict=True)
-    }
+def _resolved_lifetimes(account: Account, periods: Array, lifetimes: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """Give the resolved dwells of the pool whose ``lifetimes`` these are."""
+    sums = np.array([tally.resolved for tally in account.sound_tallies])[:, :, periods].sum(axis=2)
+    of_all_dwells = np.array([astuple(lifetimes[name])[:3] for name in LIFETIMES])
+    resolved, n_beads = resolved_dwells(sums, of_all_dwells, account.timing.shortfall)
+    found = zip(RESOLVED, resolved.tolist(), n_beads.tolist(), strict=True)
+    return {name: Estimate(value, low, high, n_beads=n) for name, (value, low, high), n in found}
 
 
 def _are_often_unseen(components: Sequence[Component], resolution_s: float) -> bool:
@@ -212,11 +208,11 @@ def _are_often_unseen(components: Sequence[Component], resolution_s: float) -> b
 
 
 def rates_per_s(intervals: Intervals, weights: Array) -> Array:
-    """Return the (3, K, K) value, low and high of the rate from each level to each other."""
+    """Return the (..., 3, K, K) value, low and high of the rate from each level to each other."""
     is_a_move = ~np.eye(intervals.kinetics.scheme.n_levels, dtype=bool)
     found = intervals.of(lambda kinetics: np.log(kinetics.flows(weights).rates_per_s[..., is_a_move]))
-    rates = np.zeros((3, *is_a_move.shape))
-    rates[:, is_a_move] = np.exp(found.T.clip(-50, 50))
+    rates = np.zeros((*found.shape[:-2], 3, *is_a_move.shape))
+    rates[..., is_a_move] = np.exp(found.swapaxes(-1, -2).clip(-50, 50))
     return np.select([rates < 1e-12, rates > 1e6], [0, np.inf], rates)
 
 

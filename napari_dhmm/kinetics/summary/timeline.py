@@ -1,36 +1,43 @@
 """A bead's decoded dwells, in points and by the clock. The time course is counted from these."""
 
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
-from ...arrays import Array, runs
+from ...arrays import Array, ranges, runs, series_of
 
 LONG_GAP_S = 1.0  # Anything may have happened in a longer one.
 ALWAYS = (-np.inf, np.inf)
 Span = tuple[float, float]  # Start and end, in s by the recording's clock.
 
 
-def in_long_gaps(known: Array, dt_s: float) -> Array:
-    starts, stops = runs(known)
+def in_long_gaps(known: Array, dt_s: float, bounds: Array) -> Array:
+    """Mark those points. Here and below, several series lie end to end between their ``bounds``."""
+    starts, stops = runs(known, bounds)
     return np.repeat(~known[starts] & ((stops - starts) * dt_s > LONG_GAP_S), stops - starts)
 
 
-def clear_of_gaps(known: Array, dt_s: float) -> Array:
+def clear_of_gaps(known: Array, dt_s: float, bounds: Array) -> Array:
     """Without the points beside a long gap. A path that must switch in there does so where any few points allow it."""
-    gaps = in_long_gaps(known, dt_s)
-    gaps[: np.argmax(known)] = gaps[len(known) - np.argmax(known[::-1]) :] = False
-    return known & ~maximum_filter1d(gaps, 4 * round(LONG_GAP_S / dt_s) + 1) if gaps.any() else known
+    starts, stops = runs(known, bounds)
+    series, margin = series_of(starts, bounds), 2 * round(LONG_GAP_S / dt_s)
+    lowest, highest = bounds[series], bounds[series + 1]
+    is_a_long_gap = ~known[starts] & ((stops - starts) * dt_s > LONG_GAP_S) & (starts > lowest) & (stops < highest)
+    starts, stops = np.maximum(starts - margin, lowest), np.minimum(stops + margin, highest)
+    clear = known.copy()
+    clear[ranges(starts[is_a_long_gap], (stops - starts)[is_a_long_gap])] = False
+    return clear
 
 
 @dataclass(frozen=True)
 class Dwells:
     """Stays in one state, in points. A ``censored`` one began or ended unseen, so it is only a lower bound.
 
-    Those that ``switched`` were seen to end in another state.
+    Those that ``switched`` were seen to end in another state. Each ``start`` is counted within its own ``series``.
     """
 
+    series: Array
     state: Array
     start: Array
     length: Array
@@ -38,14 +45,16 @@ class Dwells:
     switched: Array
 
     @classmethod
-    def of(cls, states: Array, known: Array, dt_s: float) -> "Dwells":
-        """From one field's (n,) path. A long gap ends a dwell."""
-        seen = np.where(in_long_gaps(known, dt_s), -1, states)
-        starts, stops = runs(seen)
-        blind = np.r_[True, seen[starts] < 0, True]
-        keep, began_unseen, ended_unseen = ~blind[1:-1], blind[:-2], blind[2:]
-        censored = began_unseen | ended_unseen
-        return cls(seen[starts][keep], starts[keep], (stops - starts)[keep], censored[keep], ~ended_unseen[keep])
+    def of(cls, states: Array, known: Array, dt_s: float, bounds: Array | None = None) -> "Dwells":
+        """Find those of one (n,) path, or of several between their ``bounds``. A long gap ends a dwell."""
+        bounds = np.array([0, len(states)]) if bounds is None else bounds
+        seen = np.where(in_long_gaps(known, dt_s, bounds), -1, states)
+        starts, stops = runs(seen, bounds)
+        series, is_seen = series_of(starts, bounds), seen[starts] >= 0
+        began_seen = np.roll(is_seen, 1) & (starts > bounds[series])
+        switched = np.roll(is_seen, -1) & (stops < bounds[series + 1])
+        columns = series, seen[starts], starts - bounds[series], stops - starts, ~(began_seen & switched), switched
+        return cls(*(column[is_seen] for column in columns))
 
 
 @dataclass(frozen=True)
@@ -59,10 +68,17 @@ class Timeline:
     awake_s: Span = ALWAYS
 
     @classmethod
-    def of(cls, path: Array, known: Array, dt_s: float, first_s: float) -> "Timeline":
-        dwells = Dwells.of((path > 0).astype(np.int8), known, dt_s)
-        starts_s = first_s + dwells.start * dt_s
-        return cls(starts_s, first_s + (dwells.start + dwells.length) * dt_s, dwells.state > 0, dwells.switched)
+    def of_chains(cls, paths: Array, known: Array, bounds: Array, dt_s: float, firsts_s: Array) -> list["Timeline"]:
+        """Make one of each of the paths that lie end to end. ``firsts_s`` are the times of their first points."""
+        dwells = Dwells.of((paths > 0).astype(np.int8), known, dt_s, bounds)
+        starts_s = firsts_s[dwells.series] + dwells.start * dt_s
+        ends_s = firsts_s[dwells.series] + (dwells.start + dwells.length) * dt_s
+        edges = np.searchsorted(dwells.series, np.arange(len(bounds))).tolist()
+        looped = dwells.state > 0
+        return [
+            cls(starts_s[own], ends_s[own], looped[own], dwells.switched[own])
+            for own in starmap(slice, pairwise(edges))
+        ]
 
     def __len__(self) -> int:
         return len(self.looped)

@@ -25,12 +25,12 @@ class Witness:
     is_stuck: bool
 
     @classmethod
-    def of(cls, first: int, xy_nm: Array, is_stuck: bool) -> "Witness":
-        """Take (n_fields, n, 2) positions. Two fields are never quite aligned, so the second is put on the first."""
-        if len(xy_nm) > 1:
-            xy_nm = xy_nm - np.nan_to_num(nan_mean(xy_nm - xy_nm[0], 1))[:, None]
+    def of_all(cls, first: int, xy_nm: Array, is_stuck: bool) -> list["Witness"]:
+        """Take (n_beads, n_fields, n, 2) positions. Fields are never quite aligned, so both are put on the first."""
+        if xy_nm.shape[1] > 1:
+            xy_nm = xy_nm - np.nan_to_num(nan_mean(xy_nm - xy_nm[:, :1], 2))[:, :, None]
         # All beads are held at once, and single precision still resolves a tenth of a nm across a millimetre.
-        return cls(first, as_complex(xy_nm), is_stuck)
+        return [cls(first, z_nm, is_stuck) for z_nm in as_complex(xy_nm)]
 
     @property
     def slots(self) -> slice:

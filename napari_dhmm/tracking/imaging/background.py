@@ -10,9 +10,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ...arrays import Array
-from ...compiling import kernel
+from ...compiling import inner, kernel
 from .motion import CELL_PX
-from .windows import Field, clear
+from .windows import Field, Window, clear, copy, load
 
 TILE_PX = 16
 _COARSE_PX = 5  # Odd, so that both fields are sampled.
@@ -21,6 +21,7 @@ _LIT = 10.0  # Times the noise. A darker background cannot tell how bright the l
 _GAINS = (0.25, 3.0)
 _SMOOTHINGS = 6
 _BAD_PIXEL = 6.0  # Times the noise.
+_BRIDGE_ROWS, _BRIDGE_COLUMNS = 2, 3  # A bad pixel is bridged from so far around it.
 
 
 class Background:
@@ -192,44 +193,83 @@ def _weigh(level: Array, shading: float, darkest: float, noise: float, weight: A
                 weights[column + 2] = 0
 
 
-def tile_power(residual: Array, row_step: int, power: Array) -> None:
-    """The mean square of a field in each tile."""
-    _tile_power(residual, TILE_PX // row_step, np.empty(residual.shape[1], np.float32), power)
+def runs_of_tiles(tiles: Array) -> Array:
+    """List the marked tiles as (n, 3) runs: the row of each, its first column, and the column after its last."""
+    edges = np.zeros((len(tiles), tiles.shape[1] + 1), bool)
+    edges[:, :-1] = tiles
+    edges[:, 1:] ^= tiles
+    rows, columns = np.nonzero(edges)
+    return np.column_stack([rows[::2], columns[::2], columns[1::2]])
+
+
+@inner
+def _pixels_of(run: Array, row_step: int, residual: Array) -> tuple[int, int, int, int]:
+    """Give the first and the stop row of a run of tiles in its field, and its first and its stop column."""
+    n_rows, (height, width) = TILE_PX // row_step, residual.shape
+    return run[0] * n_rows, min((run[0] + 1) * n_rows, height), run[1] * TILE_PX, min(run[2] * TILE_PX, width)
+
+
+def correct_tiles(field: Field, runs: Array, residual: Array) -> None:
+    """Write these runs of a field's tiles, without their background, into an image of the whole field."""
+    _correct_tiles(field, runs, np.empty((TILE_PX + 2 * _BRIDGE_ROWS) * residual.shape[1], np.float32), residual)
 
 
 @kernel
-def _tile_power(residual: Array, rows_per_tile: int, squares: Array, power: Array) -> None:
-    n_rows, n_columns = residual.shape
-    for down in range(power.shape[0]):
-        rows = range(down * rows_per_tile, min((down + 1) * rows_per_tile, n_rows))
-        clear(squares, n_columns)
-        for row in rows:
-            for column in range(n_columns):
-                squares[column] += residual[np.uintp(row), column] * residual[np.uintp(row), column]
-        for across in range(power.shape[1]):
-            total, width = np.float32(0), min(TILE_PX, n_columns - across * TILE_PX)
+def _correct_tiles(field: Field, runs: Array, scratch: Array, residual: Array) -> None:
+    for run in runs:
+        top, bottom, left, right = _pixels_of(run, field.row_step, residual)
+        first, stop = max(top - _BRIDGE_ROWS, 0), min(bottom + _BRIDGE_ROWS, len(residual))
+        start, end = max(left - _BRIDGE_COLUMNS, 0), min(right + _BRIDGE_COLUMNS, residual.shape[1])
+        load(field, Window(scratch, first, start, stop - first, end - start, field.first_row))
+        for row in range(top, bottom):
+            copy(scratch, (row - first) * (end - start) + left - start, residual[row], left, right - left)
+
+
+def tile_power(residual: Array, row_step: int, power: Array, runs: Array | None = None) -> None:
+    """Fill in the mean square of a field in each tile, or in those of these ``runs``."""
+    runs = runs_of_tiles(np.ones(power.shape, bool)) if runs is None else runs
+    _tile_power(residual, row_step, runs, np.empty(residual.shape[1], np.float32), power)
+
+
+@kernel
+def _tile_power(residual: Array, row_step: int, runs: Array, squares: Array, power: Array) -> None:
+    for run in runs:
+        top, bottom, left, right = _pixels_of(run, row_step, residual)
+        clear(squares, right - left)
+        for row in range(top, bottom):
+            pixels = residual[row, left:right]
+            for column in range(len(pixels)):
+                squares[column] += pixels[column] * pixels[column]
+        for across in range(run[2] - run[1]):
+            total, width = np.float32(0), min(TILE_PX, right - left - across * TILE_PX)
             for column in range(np.uintp(width)):
                 total += squares[np.uintp(across * TILE_PX) + column]
-            power[down, across] = total / (width * max(rows.stop - rows.start, 1))
+            power[run[0], run[1] + across] = total / (width * max(bottom - top, 1))
 
 
 def add_residual(field: Field, residual: Array, shares: Array, target: Array) -> None:
     """Add what a field says that the level lacks to ``target``, times each tile's share."""
     by_column = (shares / np.float32(field.light)).repeat(TILE_PX, axis=1)
-    _add_residual(residual, field.weight, field.first_row, field.row_step, by_column, target)
+    _add_residual(residual, field.weight, field.first_row, field.row_step, runs_of_tiles(shares > 0), by_column, target)
 
 
 @kernel
-def _add_residual(residual: Array, weight: Array, first_row: int, row_step: int, shares: Array, target: Array) -> None:
-    for row in range(len(residual)):
-        line = np.uintp(row * row_step + first_row)
-        for column in range(residual.shape[1]):
-            change = shares[line // np.uintp(TILE_PX), column] * residual[row, column] / weight[line, column]
-            target[line, column] += change if weight[line, column] else np.float32(0)
+def _add_residual(
+    residual: Array, weight: Array, first_row: int, row_step: int, runs: Array, shares: Array, target: Array
+) -> None:
+    for run in runs:
+        top, bottom, left, right = _pixels_of(run, row_step, residual)
+        for row in range(np.uintp(top), np.uintp(bottom)):
+            line, down = np.uintp(row * np.uintp(row_step) + np.uintp(first_row)), np.uintp(run[0])
+            for column in range(np.uintp(left), np.uintp(right)):
+                change = shares[down, column] * residual[row, column] / weight[line, column]
+                target[line, column] += change if weight[line, column] else np.float32(0)
 
 
 def hide(tiles: Array, xy: Array, radii_px: Array, size_px: int = TILE_PX) -> None:
     """Set the tiles around these places to 0."""
+    if not len(xy):
+        return
     low, high = (np.maximum((xy + sign * radii_px[:, None]) // size_px, 0).astype(int) for sign in (-1, 1))
     for (left, top), (right, bottom) in zip(low.tolist(), high.tolist(), strict=True):
         tiles[top : bottom + 1, left : right + 1] = 0

@@ -18,6 +18,7 @@ from ..locate.detect import Detector, link
 from ..locate.find import LOST_FIELDS
 from ..locate.focus import Focus
 from ..locate.refine import found
+from ..locate.rings import reach_of_the_rings_px
 from ..locate.states import OUTPUT_SIZE, STATE, likely_spread, positions
 from ..locate.watch import Watcher
 
@@ -25,6 +26,7 @@ TICK = 32  # Frames between updates of who neighbours whom.
 KEY_INTERVAL = 256
 _EARLY_KEYS = (0, TICK, 3 * TICK)
 _SAMPLE_FRAMES, _LARGE_FRAME_PIXELS = 8, 2_000_000  # The background sees one frame in 8; of large frames, in 32.
+_EAGER_FRAMES = 6 * KEY_INTERVAL
 _BEADS_WORTH_THREADS = 50
 _ESTABLISHED_FIELDS = 500
 _RETURNS = 30  # A tether's squared steps soon add up to so many times its squared range. A free bead's give about 6.
@@ -99,13 +101,14 @@ class Tracker:
             fits = self._advance(frames[: every - self.n_frames % every])
             self.n_frames += len(fits)
             if self.n_frames % every == 0:
-                self._show_background(frames[len(fits) - 1], fits[-1])
+                self._show_background(frames[len(fits) - 1], fits[-1], self.n_frames // every)
             parts.append(fits[..., None].view(float)[..., :OUTPUT_SIZE])
             frames = frames[len(fits) :]
         return np.concatenate(parts, dtype=np.float32)
 
-    def _show_background(self, frame: Array, by_field: Array) -> None:
+    def _show_background(self, frame: Array, by_field: Array, sample: int) -> None:
         states, detector = self._states, self._focus.detector
+        n_samples = self._samples_by_tile(by_field, sample)
         fields = self.background.fields(frame)  # Their light is measured before any of them changes the background.
 
         def show(at: int) -> None:
@@ -114,10 +117,20 @@ class Tracker:
             awaited, passing = states[missed & ~self._adrift], states[~missed & self._adrift]
             places = np.vstack([awaited["home"], positions(passing)])
             radii = np.r_[ranges_px(detector, awaited), detector.radii_px[passing["kind"]]]
-            self._watcher.see(field, detector, states["kind"], fits, (places, radii))
+            self._watcher.see(field, n_samples, detector, states["kind"], fits, (places, radii))
 
         # The fields share no row, so both can be seen at once.
         list((in_threads if len(states) > _BEADS_WORTH_THREADS else map)(show, range(len(by_field))))
+
+    def _samples_by_tile(self, by_field: Array, sample: int) -> Array:
+        """The background is needed over each bead's range, and wherever its rings are now."""
+        if self._eager and self.n_frames < _EAGER_FRAMES:
+            return np.ones(self.background.tiles, np.int16)
+        states, detector, is_found = self._states, self._focus.detector, found(by_field)
+        kinds = np.broadcast_to(states["kind"], is_found.shape)[is_found]
+        places = np.vstack([states["home"], by_field["xy"][is_found]])
+        radii_px = np.r_[ranges_px(detector, states), reach_of_the_rings_px(detector.images)[kinds]]
+        return self._watcher.samples_by_tile(sample, places, radii_px)
 
     def _advance(self, frames: Array) -> Array:
         """Follow the beads up to the frame in which most of them vanish, and there see whether the stage jumped."""

@@ -13,6 +13,10 @@ from .bead_image import N_HARMONICS, BeadImage
 from .refine import found
 
 
+def reach_of_the_rings_px(images: tuple[BeadImage, ...]) -> Array:
+    return np.array([len(image.rings[0]) // 2 + 1 for image in images])
+
+
 def remove_rings(residual: Array, first_row: int, images: tuple[BeadImage, ...], kind_of: Array, fits: Array) -> None:
     """From a whole field, around each bead that was found."""
     for kind in set(kind_of.tolist()):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array
-from ..imaging.background import TILE_PX, Background, add_residual, hide, tile_power
+from ..imaging.background import TILE_PX, Background, add_residual, correct_tiles, hide, runs_of_tiles, tile_power
 from ..imaging.motion import sums_around
 from ..imaging.windows import Field, Window, corrected
 from .detect import Detector
@@ -14,6 +14,7 @@ from .tables import Kinds
 MEMORY_SAMPLES = 32  # The level's own noise then adds 1/64 to the variance of a pixel.
 DISTURBED = 1.6  # Times a tile's usual residual power.
 _PATIENCE_SAMPLES = 64
+_EVERYWHERE_EVERY = 4  # Samples. Away from the beads, the background is needed only to find new ones.
 TOO_DARK = 0.2
 
 
@@ -38,7 +39,7 @@ class Watcher:
         self._usual = np.full((background.row_step, *background.tiles), np.inf, np.float32)
         self._waited = np.zeros(self._usual.shape, np.int16)
         self._scratch = [
-            np.empty_like(background.level[row :: background.row_step]) for row in range(background.row_step)
+            np.zeros_like(background.level[row :: background.row_step]) for row in range(background.row_step)
         ]
 
     def snapshot(self) -> dict[str, Array]:
@@ -50,27 +51,56 @@ class Watcher:
             setattr(self.background, name, snapshot[name])
         self._usual, self._waited = snapshot["usual"], snapshot["waited"]
 
-    def see(self, field: Field, detector: Detector, kind_of: Array, fits: Array, unseen: tuple[Array, Array]) -> None:
-        """``unseen`` are the places and radii of beads that were missed or are passing by."""
+    def samples_by_tile(self, sample: int, places: Array, radii_px: Array) -> Array:
+        """Say for how many samples this one stands in each tile, given the places and the radii of the beads.
+
+        That is 1 around them. Elsewhere it is 0 until the whole field is due, unless they cover much of that.
+        """
+        if np.sum((2 * radii_px + TILE_PX) ** 2) > self.background.level.size:
+            return np.ones(self.background.tiles, np.int16)
+        is_far = np.ones(self.background.tiles, bool)
+        hide(is_far, places, radii_px)
+        far_from_beads = _EVERYWHERE_EVERY if sample % _EVERYWHERE_EVERY == 0 else 0
+        return np.where(is_far, far_from_beads, 1).astype(np.int16)
+
+    def see(
+        self,
+        field: Field,
+        n_samples: Array,
+        detector: Detector,
+        kind_of: Array,
+        fits: Array,
+        unseen: tuple[Array, Array],
+    ) -> None:
+        """For each tile, this field stands for ``n_samples``. Where that is 0, no pixel is read.
+
+        ``unseen`` are the places and radii of beads that were missed or are passing by.
+        """
         if field.light < TOO_DARK:
             return
-        first_row = field.first_row
-        residual = corrected(field, self._scratch[first_row])
+        first_row, is_seen = field.first_row, n_samples > 0
+        residual, runs = self._scratch[first_row], runs_of_tiles(is_seen)
+        if is_seen.all():
+            corrected(field, residual)
+        else:
+            correct_tiles(field, runs, residual)
         erase(Window.of(residual, first_row), detector.kinds, kind_of, fits)
         remove_rings(residual, first_row, detector.images, kind_of, fits)
         usual, waited = self._usual[first_row], self._waited[first_row]
-        tile_power(residual, field.row_step, power := np.empty_like(usual))
+        tile_power(residual, field.row_step, power := np.zeros_like(usual), runs)
         power += np.float32(0.1 * self.background.noise**2)  # A codec can leave a tile without any noise.
-        if np.isinf(usual[0, 0]):  # A bead that has no track yet must not pass for usual.
-            usual[:] = np.minimum(power, 2 * np.median(power))
-        waited[:] = np.where(power > DISTURBED * usual, waited + 1, 0)
+        if (is_new := is_seen & np.isinf(usual)).any():  # A bead that has no track yet must not pass for usual.
+            usual[is_new] = np.minimum(power[is_new], 2 * np.median(power[is_seen]))
+        waited += n_samples
+        waited[is_seen & (power <= DISTURBED * usual)] = 0
         settled = waited > _PATIENCE_SAMPLES
         usual[settled], waited[settled] = power[settled], 0
-        shares = (waited == 0) / np.float32(MEMORY_SAMPLES)
-        hide(shares, *unseen)
-        hide_touched(shares, fits["xy"][found(fits)], detector.radii_px[kind_of[found(fits)]])
-        usual += 4 * shares * (power - usual)
-        add_residual(field, residual, shares, field.level)
+        is_calm = waited == 0
+        hide(is_calm, *unseen)
+        hide_touched(is_calm, fits["xy"][found(fits)], detector.radii_px[kind_of[found(fits)]])
+        is_learned = is_calm & is_seen
+        usual[is_learned] += 4 / MEMORY_SAMPLES * (power[is_learned] - usual[is_learned])
+        add_residual(field, residual, is_learned * n_samples / np.float32(MEMORY_SAMPLES), field.level)
 
     def refresh(self, frame: Array) -> None:
         """Take the lamp's present brightness as normal, and weigh the pixels anew."""

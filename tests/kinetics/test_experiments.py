@@ -185,6 +185,15 @@ def test_other_lasting_changes_are_no_loops(shape):
     assert len(result.range_changes) >= 4
 
 
+@pytest.mark.parametrize("seed", [2, 6])
+def test_stairs_at_each_beads_own_times_are_not_loops_on_a_steady_change(seed):
+    starts = np.random.default_rng(seed).uniform(0.1, 0.5, 6)
+    ranges_nm = [np.select([start > TIMES, start + 0.4 > TIMES], [300, 230], 160) for start in starts]
+    result = nd.analyze(field([harmonic(N, own, seed=at) for at, own in enumerate(ranges_nm)]), IN_NM)
+    assert_no_loops(result)
+    assert pooled(result, "looping_probability")[1] == 0
+
+
 def test_one_bead_that_shortens_among_others_has_its_own_rate():
     traces = [harmonic(N, 300 - 120 * TIMES, seed=9), *(harmonic(N, seed=seed) for seed in range(7))]
     result = nd.analyze(field(traces), IN_NM)
@@ -316,7 +325,8 @@ def test_the_independent_experiments_with_loops(name, truth):
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("junk_control", {"steps"}),
+        # Its three steps are all to one size, which loops that open once and never form again would fit as well.
+        ("junk_control", {"steps", "two_readings"}),
         ("compacted_only", {"shorter_throughout"}),
         ("slow_compaction", {"steady_changes"}),
     ],
@@ -325,6 +335,7 @@ def test_the_independent_experiments_without_loops(name, said):
     result = experiment(name)
     assert_no_loops(result)
     assert {found.code for found in notes.in_headline(result)} == said
+    assert not (pooled(result, "looping_probability")[:2] > 0).any()
 
 
 def test_a_study_gives_the_same_verdicts(tmp_path):

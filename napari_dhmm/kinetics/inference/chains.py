@@ -87,11 +87,12 @@ class Counts(NamedTuple):
     """What chains are inferred to have done, for each chain, each period, and each of the DNA's edges or states.
 
     ``made`` counts the moves, and ``expected`` those that the rates would make in the time that was spent waiting for
-    them. ``first`` is the posterior of the first state.
+    them. ``in_view`` counts the moves that no stray hides. ``first`` is the posterior of the first state.
     """
 
     made: Array
     expected: Array
+    in_view: Array
     first: Array
 
 
@@ -154,7 +155,8 @@ class Recursion:
         )
         forward_backward(lattice, chains.periods if bins is None else bins, rows.astype(np.uint32), inferred)
         first = inferred.first.reshape(len(chains), of.n_views, -1).sum(axis=1)
-        counts = Counts(of.of_the_dna(inferred.made), of.of_the_dna(inferred.expected), first)
+        in_view = inferred.made[..., : len(of.graph.edges)]
+        counts = Counts(of.of_the_dna(inferred.made), of.of_the_dna(inferred.expected), in_view, first)
         return Smoothed(inferred.ln_p, inferred.posterior, counts)
 
 
@@ -222,15 +224,16 @@ class RatesAndReadings:
     def total(self, junk: bool = False) -> Counts:
         """Sum the counts of the sound readings, or of the junk ones, each times its probability."""
         graph = self.kinetics.graph(junk)
-        made, expected = np.zeros((2, graph.scheme.n_periods, len(graph.edges)))
+        made, expected, in_view = np.zeros((3, graph.scheme.n_periods, len(graph.edges)))
         first = np.zeros(len(graph.states))
         for counts, at in zip(self.counts, self._first_readings, strict=True):
             if self.is_junk[at] == junk:
                 weights = self.weights[at : at + len(counts.first)]
                 made += np.einsum("c,cpe->pe", weights, counts.made)
                 expected += np.einsum("c,cpe->pe", weights, counts.expected)
+                in_view += np.einsum("c,cpe->pe", weights, counts.in_view)
                 first += weights @ counts.first
-        return Counts(made, expected, first)
+        return Counts(made, expected, in_view, first)
 
     def in_blocks(self, all_chains: Sequence[Chains], edges_s: Array) -> Array:
         """Count the sound beads' moves in blocks of time. Return (2, n_blocks, n_edges): those made and expected."""
@@ -240,7 +243,7 @@ class RatesAndReadings:
         def of_chains(chains: Chains) -> Array:
             beads = [self.dataset.beads[number] for number in chains.beads]
             blocks = np.searchsorted(edges_s[1:-1], np.concatenate([bead.times_s for bead in beads]))
-            made, expected, _ = recursion.smooth(chains, bins=blocks.astype(np.uint16), n_bins=n_blocks).counts
+            made, expected, *_ = recursion.smooth(chains, bins=blocks.astype(np.uint16), n_bins=n_blocks).counts
             # In a gap the chain only does what the rates say, which is no evidence for them. Moves that it would
             # rather not make there are pressed to the gap's edges.
             is_known = np.concatenate([bead.known_steps for bead in beads])

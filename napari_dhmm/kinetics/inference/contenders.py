@@ -77,13 +77,19 @@ class Contender:
         """Say whether beads both enter and leave each level. Otherwise it may be another size of bead, or a step."""
         return self.n_round_trips > priors.ONE_MOVE
 
+    @property
+    def is_all_one_way(self) -> bool:
+        """Say whether it has several levels, and no move between any two of them is ever reversed."""
+        moves = _moves_between_levels(self.rates)
+        return not self.goes_to_and_fro and bool(np.minimum(moves, moves.T).max() < priors.ONE_MOVE)
+
     @cached_property
     def n_round_trips(self) -> float:
-        """Count the fewest moves into or out of any level that was learned."""
+        """Count the fewest moves into or out of any level that was learned. Those that a stray hides show nothing."""
         graph = self.kinetics.graph(junk=False)
         if graph.scheme.n_levels == 1 or self.steps is None:
             return np.inf
-        made = self.rates.total().made.sum(axis=0)
+        made = self.rates.total().in_view.sum(axis=0)
         ends_a_loop = graph.has_role(Role.LOOPED)[graph.sources] & graph.has_role(Role.LOST)[graph.targets]
         made = made * (graph.is_a_switch | ends_a_loop)
         entered, left = (np.bincount(graph.levels[ends], made) for ends in (graph.targets, graph.sources))
@@ -110,13 +116,9 @@ class Contender:
         """Say how far it may score under the best and still be a rival.
 
         Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win.
-        Breaking tethers also make several moves that all go one way, so such levels get no benefit of the doubt.
         """
         if self.steps is None or self.n_levels == 1:
             return priors.DOUBT_ABOUT_LEVELS
-        has_several_moves = _moves_between_levels(self.rates).sum() > priors.TOO_MANY_ONE_WAY
-        if self.n_levels == 2 and has_several_moves and not self.goes_to_and_fro:
-            return 0.0
         is_shallow = np.min(-np.diff(self.steps.candidate.emissions.sizes)) < priors.SHALLOW
         is_slow = self.steps.candidate.kinetics.flows().mean_dwell_s.min() > priors.LONGEST_WANDER_S
         return priors.DOUBT_ABOUT_LEVELS + self._penalty_for_moves * bool(is_shallow and is_slow)
@@ -178,9 +180,7 @@ def _may_be_shown(contender: Contender, top: Contender) -> bool:
     """
     if contender.score >= top.score - priors.DOUBT_ABOUT_LEVELS or contender.n_levels == 1:
         return contender.goes_to_and_fro
-    moves = _moves_between_levels(top.rates)
-    is_all_one_way = top.n_levels > contender.n_levels and np.minimum(moves, moves.T).max() < priors.ONE_MOVE
-    return contender.n_round_trips > priors.SEVERAL_MOVES and not is_all_one_way
+    return contender.n_round_trips > priors.SEVERAL_MOVES and not top.is_all_one_way
 
 
 def best_in(family: Family) -> Contender:

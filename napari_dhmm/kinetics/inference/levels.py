@@ -62,8 +62,9 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             for level in tried
         ]
 
-    too_fast = False
+    too_fast, all_tried = False, []
     while tried:
+        all_tried += [level.complete for level in tried]
         sensible = [level for level in tried if _makes_sense(level.complete)]
         usable = tried if n_levels and not sensible else sensible
         if not usable:
@@ -85,10 +86,12 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             if again.objective > simpler.complete.objective + priors.DOUBT_ABOUT_LEVELS:
                 simpler = _Level(simpler.plain, again, converged)
                 families.append(with_best_schemes(again, converged))
-    if n_levels is None:
-        families += _with_strays_for_rare_levels(families, climber)
+    if n_levels is None and all_tried:
+        families += _with_strays_for_rare_levels(all_tried, families, climber)
     if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
         families.append(in_their_place)
+    if n_levels is None:
+        families += _with_stairs_for_a_trend(best_of(families), climber)
     return Search(families, too_fast)
 
 
@@ -111,13 +114,14 @@ def _is_beaten_on_a_sample(one_level: Expectation, rival: Expectation, climber: 
     return bool(replace(climber, found={}).with_strays(on_the_sample, needed)[0].objective < needed)
 
 
-def _with_strays_for_rare_levels(families: Sequence[Family], climber: Climber) -> list[Family]:
-    """Levels are first tried without strays, so the first to be added may have gone to gross artefacts."""
-    largest = max((family[0] for family in families), key=lambda plain: (plain.n_levels, plain.score))
-    assert largest.steps is not None
+def _with_strays_for_rare_levels(
+    tried: Sequence[Expectation], families: Sequence[Family], climber: Climber
+) -> list[Family]:
+    """Levels are first tried without strays, so some may have gone to gross artefacts. Their penalties go with them."""
+    closest = max(tried, key=lambda seen: seen.objective)
     known = [plain.steps.candidate.emissions.sizes for plain, *_ in families if plain.steps]
     found = []
-    for guess in starts.without_its_rare_levels(largest.steps, climber.windows):
+    for guess in starts.without_its_rare_levels(closest, climber.windows):
         sizes = guess.emissions.sizes
         if any(len(other) == len(sizes) and np.abs(other - sizes).max() < priors.SAME_SIZE for other in known):
             continue
@@ -140,6 +144,17 @@ def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climbe
     if is_known or not (_makes_sense(seen) and _is_in_reach(seen, best.steps)):
         return []
     return with_best_schemes(seen, converged)
+
+
+def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
+    """Loops on a steady change can imitate stairs that beads only ever go down, each at its own times."""
+    assert best.steps is not None
+    for guess in starts.as_stairs(best.steps, climber.windows) if best.n_levels > 1 else ():
+        seen, converged = climber.iterate(guess, needed=best.steps.objective)
+        stairs = Contender.of(seen, converged, chains=[])
+        if stairs.is_all_one_way and stairs.score > best.score:
+            return [with_best_schemes(seen, converged)]
+    return []
 
 
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:
@@ -196,7 +211,7 @@ def _penalised(seen: Expectation) -> float:
 
 def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
     contender = Contender.of(larger, converged=True, chains=[])
-    return contender.score > _penalised(simpler) - max(contender.doubt, priors.DOUBT_ABOUT_LEVELS)
+    return contender.score > _penalised(simpler) - contender.doubt
 
 
 def _dwells_over_shortest(seen: Expectation) -> float:

@@ -28,7 +28,7 @@ def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Famil
 
     def is_held(family: Family) -> bool:
         its_best = best_in(family)
-        return its_best.score >= best_score - its_best.doubt or any(family is other for other in beyond_any_score)
+        return its_best.score > best_score - its_best.doubt or any(family is other for other in beyond_any_score)
 
     def order(family: Family) -> tuple[bool, int, float]:
         its_best = best_in(family)

@@ -171,17 +171,27 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     else:
         widest_gap = int(np.argmin(np.diff(levels)))
         yield guess(np.insert(levels, widest_gap + 1, levels[widest_gap : widest_gap + 2].mean()))
-    if len(levels) > 1 and abs(emissions.values[TRENDS[0]]) > _SURELY_APART:  # A steady change may be stairs.
-        stairs = np.linspace(np.quantile(sizes, 0.9), np.quantile(sizes, 0.1), len(levels) + 1)
-        without_it = replace(emissions, values=emissions.values | steady).with_sizes(stairs)
-        occupancy = np.full(len(stairs), 1 / len(stairs))
-        yield with_levels(dataset, windows, without_it, occupancy, [values | steady for values in own])
     narrowest, widest = np.quantile(sizes, [_RARE, 1 - _RARE])
     yield guess(np.append(levels, min(narrowest + noise, levels[-1] - 2 * _SURELY_APART)), rare=-1)
     yield guess(np.insert(levels, 0, max(widest - noise, levels[0] + 2 * _SURELY_APART)), rare=0)
     junk_sizes = np.array([levels[0] + values["size"] for _, makeup, values in best if makeup.junk])
     if len(junk_sizes) and np.abs(levels - (common := _commonest(junk_sizes))).min() > _SURELY_APART:
         yield guess(np.sort(np.append(levels, common))[::-1])
+
+
+def as_stairs(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
+    """Where the shared size changes much with time, guess that it keeps to three or four steady levels instead."""
+    candidate, steady = seen.candidate, dict.fromkeys(TRENDS, 0.0)
+    best = best_readings(seen)
+    slope = np.median([candidate.emissions.values[TRENDS[0]] + own[TRENDS[0]] for _, _, own in best])
+    if abs(slope) < _SURELY_APART or len(settled_beads(seen)) > len(best) / 2:
+        return
+    own = [{name: values[name] for name in Makeup().names} | steady | {"size": 0.0} for _, _, values in best]
+    widest, narrowest = np.quantile(np.concatenate([of_a_bead.sizes(8) for of_a_bead in windows]), [0.9, 0.1])
+    emissions = replace(candidate.emissions, values=candidate.emissions.values | steady)
+    for n_levels in (3, 4):
+        stairs = emissions.with_sizes(np.linspace(widest, narrowest, n_levels))
+        yield with_levels(candidate.dataset, windows, stairs, np.full(n_levels, 1 / n_levels), own)
 
 
 def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:

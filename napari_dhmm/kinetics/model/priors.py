@@ -223,7 +223,6 @@ LEAST_GAIN = 1.0  # An option that gains less is idle.
 # What a graph must have to be believed at all.
 
 ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
-TOO_MANY_ONE_WAY = 2.5  # Loops at equilibrium make three moves in one direction only once in four times.
 LEAST_SPEED_OF_BRIEF_DWELLS = 2.5  # Closer kinds of dwell pass for one.
 # Brief dwells must be so many times as long after a moving stage, since what is left of it is slower than the bead.
 BLURRED = 6

@@ -95,7 +95,7 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
     """A bead that does not belong with the others is junk, unless it switches when it is fitted alone."""
     pool = fit_pool(beads, options, progress)
     results = dict(zip(pool.names, pool.results, strict=True))
-    apart = [bead for bead in beads if bead.name not in pool.members]
+    apart = [bead for bead, is_sound in zip(beads, pool.accounts[0].sound, strict=True) if not is_sound]
     for_one_alone = replace(options, n_states=None, reference_nm=np.nan)
     if np.isfinite(dead_time_s := pool.accounts[0].timing.dead_time_s):
         for_one_alone = replace(for_one_alone, dead_time_s=dead_time_s)

@@ -85,8 +85,7 @@ class OnAGrid:
         lattice, transitions = self._at_the_centre.lattice(chains), self.everywhere.transitions(chains)
         if end is not None:
             lattice = lattice._replace(end=np.tile(end, (len(chains), 1)))
-        chances, stays = (np.moveaxis(values, 0, -1).copy() for values in (transitions.chances, transitions.stays))
-        ln_p = backward_at_many_rates(lattice, chances, stays).swapaxes(1, 2)
+        ln_p = backward_at_many_rates(lattice, np.moveaxis(transitions.chances, 0, -1).copy()).swapaxes(1, 2)
         return ln_p.reshape(len(chains), len(self.grid.forming), len(self.grid.breaking), -1)
 
 

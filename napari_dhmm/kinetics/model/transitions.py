@@ -166,11 +166,6 @@ class Transitions:
         return chances * MOST_LEAVING / np.maximum(leaving, MOST_LEAVING)[..., self.edges[:, 0]]
 
     @cached_property
-    def stays(self) -> Array:
-        """Return the (..., n_contexts, n_states) probability of no move."""
-        return 1 - self.chances @ self._leaves
-
-    @cached_property
     def _leaves(self) -> Array:
         return np.eye(len(self.columns))[self.edges[:, 0]]
 

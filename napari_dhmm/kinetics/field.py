@@ -15,6 +15,7 @@ from ..threads import in_threads, one_blas_thread
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
 from .inference.given import are_as_their_model
 from .inference.solution import Solution
+from .model import priors
 from .model.step_models import MAX_STATES
 from .pool import Options, Pool, fit_pool, of_the_rivals
 from .summary.bead_fit import Fit
@@ -28,7 +29,6 @@ MIN_DURATION_S, MIN_STEPS = 60.0, 25 * FEWEST_POINTS
 # In ln. Two sound step models differ by the first, and the longer tail of one can pass for a wide spell in the other.
 _SAME_LEVEL = {"beyond_step": 0.1, "disturbed": 0.25}
 _SAME_LIFETIME = 1.1
-_CONTROL_LOOPS = 0.05  # A control that is looped for more of its time does not give the unlooped size.
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) 
     field = fitted()
     if (controls := _fit_of_the_controls(beads, field, progress)) is not None:
         results = zip(controls.names, controls.results, strict=True)
-        looping = [name for name, result in results if result.combined.looped_fraction > _CONTROL_LOOPS]
+        looping = [name for name, result in results if result.combined.looped_fraction > priors.CONTROL_LOOPS]
         if looping := [name for name in looping if name not in unfit]:
             unfit |= dict.fromkeys(looping, Diagnostic("control_not_used", {"fault": "has several states itself"}))
             field = fitted()

@@ -78,10 +78,12 @@ class Contender:
         return self.n_round_trips > priors.ONE_MOVE
 
     @property
-    def is_all_one_way(self) -> bool:
-        """Say whether it has several levels, and no move between any two of them is ever reversed."""
-        moves = _moves_between_levels(self.rates)
-        return not self.goes_to_and_fro and bool(np.minimum(moves, moves.T).max() < priors.ONE_MOVE)
+    def goes_one_way(self) -> bool:
+        """Say whether its beads go through its levels with hardly a move back. Options can add moves that none sees."""
+        if self.steps is None or self.goes_to_and_fro:
+            return False
+        moves = _moves_between_levels(self.steps.rates)
+        return bool(np.minimum(moves, moves.T).max() < priors.SEVERAL_MOVES)
 
     @cached_property
     def n_round_trips(self) -> float:
@@ -115,7 +117,7 @@ class Contender:
     def doubt(self) -> float:
         """Say how far it may score under the best and still be a rival.
 
-        Shallow levels with long dwells cannot be ruled out by their moves, though they must pay for those to win.
+        Where all dwells are long, a shallow level is not ruled out by its moves, though it must pay for those to win.
         """
         if self.steps is None or self.n_levels == 1:
             return priors.DOUBT_ABOUT_LEVELS
@@ -176,11 +178,11 @@ def best_of(families: Sequence[Family], n_levels: int | None = None) -> Contende
 def _may_be_shown(contender: Contender, top: Contender) -> bool:
     """Its beads must go to and fro. Where levels that they do not return to fit far better, they must do so often.
 
-    If no move at all is reversed among those, its own round trips only make up for the levels that it lacks.
+    If hardly a move is reversed among those, its own round trips only make up for the levels that it lacks.
     """
     if contender.score >= top.score - priors.DOUBT_ABOUT_LEVELS or contender.n_levels == 1:
         return contender.goes_to_and_fro
-    return contender.n_round_trips > priors.SEVERAL_MOVES and not top.is_all_one_way
+    return contender.n_round_trips > priors.SEVERAL_MOVES and not top.goes_one_way
 
 
 def best_in(family: Family) -> Contender:

@@ -150,9 +150,11 @@ def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
     """Loops on a steady change can imitate stairs that beads only ever go down, each at its own times."""
     assert best.steps is not None
     for guess in starts.as_stairs(best.steps, climber.windows) if best.n_levels > 1 else ():
-        seen, converged = climber.iterate(guess, needed=best.steps.objective)
+        seen, converged = climber.iterate(guess, _TRIAL_ITERATIONS)
+        if Contender.of(seen, converged, chains=[]).goes_one_way:
+            seen, converged = climber.with_strays(seen, needed=best.steps.objective)
         stairs = Contender.of(seen, converged, chains=[])
-        if stairs.is_all_one_way and stairs.score > best.score:
+        if stairs.goes_one_way and stairs.score > best.score:
             return [with_best_schemes(seen, converged)]
     return []
 
@@ -227,7 +229,7 @@ def _makes_sense(seen: Expectation) -> bool:
     emissions = seen.candidate.emissions
     is_a_tether = emissions.values["mobility per size"] < priors.MOST_MOBILITY_PER_SIZE
     is_a_tether |= any(bead.kept for bead in seen.candidate.dataset.beads)
-    is_apart = np.min(-np.diff(emissions.sizes)) > 1.2 * priors.LEAST_DEPTH
+    is_apart = np.min(-np.diff(emissions.sizes)) > priors.HELD_APART
     return bool(_dwells_over_shortest(seen) > 1 and is_a_tether and is_apart)
 
 

@@ -10,8 +10,6 @@ from .contenders import Contender, Family, best_in, best_of, is_as_without_prote
 from .em import Expectation
 from .schemes import with_best_schemes
 
-_TOO_FEW_TO_MATTER = 0.02  # A share of the beads.
-
 
 def within_doubt(families: Sequence[Family], n_levels: int | None) -> list[Family]:
     """List the families that are not decisively worse than the best, and those that no score can rule out.
@@ -51,8 +49,9 @@ def _with_steps_as_loops(best: Contender) -> Family:
         for stray in () if makeup.junk else makeup.strays:
             is_at_a_level = np.abs(own[makeup.names_of(stray)[0]] - levels).min() < priors.SAME_SIZE
             if stray in (priors.BEFORE_A_STEP, priors.AFTER_A_STEP) and is_at_a_level:
-                changed[bead] = (bead, *makeup.without_stray(stray, own))
-    if len(changed) <= _TOO_FEW_TO_MATTER * len(candidate.dataset):
+                makeup, own = makeup.without_stray(stray, own)
+                changed[bead] = bead, makeup, own
+    if len(changed) <= priors.TOO_FEW_STEPS_TO_MATTER * len(candidate.dataset):
         return []
     others = [reading for reading in candidate.each_reading() if reading[0] not in changed]
     return with_best_schemes(Expectation.of(candidate.with_readings([*others, *changed.values()])), converged=True)

@@ -28,7 +28,7 @@ FEW_SEGMENTS, MANY_SEGMENTS, _LARGE_TREND = 6, 30, 0.03
 TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
 PLACE = ("centre x", "centre y", "oval 1", "oval 2")
 _BLURRING_OF_THE_WALL = 10.0  # An error of a tenth of the mean square makes it half as steep.
-_STIFFNESS_OF_LIMITS = 300.0  # A limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
+
 
 # Parameters by their names. The values may be arrays that broadcast together.
 Named = Mapping[str, Array]
@@ -308,4 +308,4 @@ def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) ->
 
 
 def _beyond(value: Array, lowest: float, highest: float) -> Array:
-    return _STIFFNESS_OF_LIMITS * (value - np.clip(value, lowest, highest))
+    return priors.STIFFNESS_OF_LIMITS * (value - np.clip(value, lowest, highest))

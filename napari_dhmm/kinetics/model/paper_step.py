@@ -32,7 +32,7 @@ def match_truncated_gaussian(mean: Array, sd: Array, cutoff: float) -> tuple[Arr
 
 @dataclass(frozen=True)
 class PaperStep:
-    """Equation 7, in nm. ``a`` gives the mean displacement; ``b`` and ``c`` give the SD along and across the radius."""
+    """The paper's equation 7, in nm. ``a`` gives the mean shift; ``b`` and ``c`` the SD along and across the radius."""
 
     a: tuple[float, ...]
     b: tuple[float, ...]

@@ -21,6 +21,7 @@ MOBILITY = Normal(-1.0, 3.0)  # Seconds of trace outweigh these three.
 HARDNESS = Normal(0.0, 2.0)
 DEPTH = Normal(0.2, 1.0)  # Of a level, under the next wider one.
 LEAST_DEPTH = 0.03  # Focus alone changes a range by this much.
+STIFFNESS_OF_LIMITS = 300.0  # Such a limit is a wall that costs 1/2 in ln P when it is passed by 1/300.
 
 # How a bead departs from the shared step model (equations 2 and 3).
 
@@ -48,6 +49,7 @@ TREND = (
 UNEVEN_PACE = 0.2  # A large change is seldom a straight line. This share of its first coefficient widens the others.
 # A bead's size changes by this much from its control to its recording.
 CONTROL = Normal(0.0, 0.015, outliers=0.02, outlier_sd=0.3)
+CONTROL_LOOPS = 0.05  # A control that is looped for more of its time does not give the unlooped size.
 COMPACTION = Normal(0.0, 0.005, outliers=0.1, outlier_sd=0.15)  # Few proteins shorten all DNA.
 REFERENCE = Normal(0.0, 0.03, outliers=0.02, outlier_sd=0.12)  # Against other beads on the same DNA, without protein.
 # A lasting flow shifts a loop's centre, per unit of its depth. It is rare, and one bead's site on the glass looks the
@@ -218,11 +220,13 @@ SPREAD_PENALTY, LEAST_SPREAD = 1.7, 0.15  # The size of the beads alone makes a 
 DRIFT_WITHOUT_LOOPS_PENALTY = 30.0
 # A graph that scores this much less than the best is still held by the intervals.
 DOUBT_ABOUT_OPTIONS, DOUBT_ABOUT_LEVELS = 2.3, 6.0
+TOO_FEW_STEPS_TO_MATTER = 0.02  # A share of the beads. If no more of them step, that is not also read as loops.
 LEAST_GAIN = 1.0  # An option that gains less is idle.
 
 # What a graph must have to be believed at all.
 
 ONE_MOVE, SEVERAL_MOVES = 0.7, 4.5  # Moves are counted by their probability.
+HELD_APART = 1.2 * LEAST_DEPTH  # Levels that end no farther apart would be one, but for their limit.
 LEAST_SPEED_OF_BRIEF_DWELLS = 2.5  # Closer kinds of dwell pass for one.
 # Brief dwells must be so many times as long after a moving stage, since what is left of it is slower than the bead.
 BLURRED = 6
@@ -257,3 +261,8 @@ def shortest_dwell_s(correlation_time_s: float, dt_s: float) -> float:
 def outlier_density(rms_nm: Any) -> Any:
     """One step in 10,000 follows no model, as in the real Lac traces, and ends anywhere within three times the RMS."""
     return 1e-4 / (math.pi * (3 * rms_nm) ** 2)
+
+
+def outlier_density_of_a_given_model(reach_nm: float) -> float:
+    """A given model is to be used as it is, so it has only enough outliers that one bad point cannot rule it out."""
+    return 1e-7 / (math.pi * reach_nm**2)

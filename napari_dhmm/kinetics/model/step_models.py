@@ -12,7 +12,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import DhmmError
 from .paper_step import BEAUSANG_LOOPED, BEAUSANG_UNLOOPED, PaperStep
-from .steps import StepModel, stray_density
+from .priors import outlier_density_of_a_given_model
+from .steps import StepModel
 from .wall_step import WallStep
 
 FORMAT_VERSION = 1
@@ -34,7 +35,7 @@ class Model:
 
     @property
     def floor(self) -> float:
-        return stray_density(self.states[0].rho_max_nm)
+        return outlier_density_of_a_given_model(self.states[0].rho_max_nm)
 
     @property
     def rms_nm(self) -> Array:

@@ -11,8 +11,6 @@ from ...compiling import inner, kernel
 
 TABLE_NODES = 256
 WALL_POWER = 6
-# Share of steps that follow no model. It keeps one bad point from zeroing the likelihood.
-STRAY_FRACTION = 1e-7
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ def look_up(table: Array, rho: float) -> tuple[float, float, float, float]:
 
 @kernel
 def step_densities(tables: Array, rho: Array, along: Array, across: Array, floor: float) -> Array:
-    """(n, n_states) densities in 1/nm^2 (equations 8 to 10); 1 where the step is unknown."""
+    """(n, n_states) densities in 1/nm^2 (the paper's equations 8 to 10); 1 where the step is unknown."""
     densities = np.empty((len(rho), len(tables)))
     for state in range(len(tables)):
         table = tables[state]
@@ -154,7 +152,3 @@ def draw_walk(table: Array, n: int, rng: np.random.Generator) -> Array:
         xy[t, 0], xy[t, 1] = x, y
         x, y = draw_step(table, x, y, rng)
     return xy
-
-
-def stray_density(reach_nm: float) -> float:
-    return STRAY_FRACTION / (math.pi * reach_nm**2)

@@ -52,7 +52,7 @@ def threshold_lifetimes(xy_nm: Array, dt_s: float, window_s: float, threshold_nm
 
 
 def standard_hmm_lifetimes(xy_nm: Array, model: Model, looped_weights: Array, thinning: int) -> Array:
-    """Equations 3 and 4, which take positions as independent, on the thinned sub-series laid end to end."""
+    """The paper's equations 3 and 4, which take positions as independent, on the thinned sub-series end to end."""
     rho = length(xy_nm[: len(xy_nm) // thinning * thinning]).reshape(-1, thinning).T.ravel()
     densities = []
     for state in model.states:

@@ -78,7 +78,7 @@ def _calibrate_state(fields: Array, name: str) -> PaperStep:
 
 
 def calibrate(unlooped_nm: ArrayLike, looped_nm: ArrayLike, dt: float) -> Model:
-    """A two-state model from clean control traces, shaped as for ``fit`` (equation 7 and Appendix B)."""
+    """A two-state model from clean control traces, shaped as for ``fit`` (the paper's equation 7 and Appendix B)."""
     states = (
         _calibrate_state(as_fields(unlooped_nm, dt), "unlooped"),
         _calibrate_state(as_fields(looped_nm, dt), "looped"),

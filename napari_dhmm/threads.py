@@ -1,6 +1,7 @@
 """How work is shared among the cores."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _WORKER, _MOST_TASKS = "dhmm-worker", 64
 _BATCH_WORTH_THREADS = 25_000  # Points of a batch of traces.
+_BRIEF_TURN_S = 1e-4
+_this_thread = threading.local()
 
 
 def n_cores() -> int:
@@ -23,11 +26,12 @@ def n_cores() -> int:
 
 def in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """Results in order, computed on all cores. Work not yet begun is dropped if the caller stops early."""
-    if len(items) < 2 or n_cores() == 1 or threading.current_thread().name.startswith(_WORKER):
+    n_workers = n_cores() - getattr(_this_thread, "n_spared_cores", 0)
+    if len(items) < 2 or n_workers < 2 or threading.current_thread().name.startswith(_WORKER):
         return map(function, items)
     size = len(items) // _MOST_TASKS + 1  # Handing over a task costs as much as the work on a short trace.
     tasks = [items[first : first + size] for first in range(0, len(items), size)]
-    return chain.from_iterable(_workers(os.getpid()).map(lambda own: [*map(function, own)], tasks))
+    return chain.from_iterable(_workers(os.getpid(), n_workers).map(lambda own: [*map(function, own)], tasks))
 
 
 def over_batches(function: Callable[[_Item], _Result], items: Sequence[_Item], n_points: int) -> Iterator[_Result]:
@@ -38,10 +42,29 @@ def over_batches(function: Callable[[_Item], _Result], items: Sequence[_Item], n
     return in_threads(function, items) if n_points > _BATCH_WORTH_THREADS * len(items) else map(function, items)
 
 
+def spare_a_core() -> None:
+    """Give this thread one worker fewer from now on. They are other ones, so no urgent work queues behind its tasks."""
+    _this_thread.n_spared_cores = 1
+
+
+@contextmanager
+def in_brief_turns() -> Iterator[None]:
+    """Make threads hand over the interpreter quickly.
+
+    A thread gives it up in each large array operation, and would then wait 5 ms to get it back from a busy one.
+    """
+    usual_s = sys.getswitchinterval()
+    sys.setswitchinterval(_BRIEF_TURN_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(max(usual_s, sys.getswitchinterval()))  # Two uses may end in either order.
+
+
 @cache
-def _workers(process: int) -> ThreadPoolExecutor:
+def _workers(process: int, n_workers: int) -> ThreadPoolExecutor:
     """They last, because new threads take a while to spread over the cores. A forked ``process`` needs its own."""
-    return ThreadPoolExecutor(n_cores(), _WORKER)
+    return ThreadPoolExecutor(n_workers, _WORKER)
 
 
 class _BlasLimit:

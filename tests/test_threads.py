@@ -2,10 +2,11 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from napari_dhmm.threads import over_batches
+from napari_dhmm.threads import in_brief_turns, in_threads, over_batches, spare_a_core
 
 _OVERLAPPING = """
 from concurrent.futures import ThreadPoolExecutor
@@ -38,3 +39,30 @@ def test_only_large_batches_go_to_other_threads_and_all_come_back_in_order(n_poi
     order, threads = zip(*over_batches(lambda at: (at, threading.get_ident()), range(200), 200 * n_points), strict=True)
     assert order == tuple(range(200))
     assert (threading.get_ident() in threads) == in_the_callers_thread
+
+
+@pytest.mark.parametrize("n_cores", [2, 4])
+def test_urgent_work_does_not_queue_behind_that_of_a_thread_which_spares_a_core(n_cores, monkeypatch):
+    monkeypatch.setattr("napari_dhmm.threads.n_cores", lambda: n_cores)
+    has_begun, urgent_work_is_done = threading.Event(), threading.Event()
+
+    def long_task(_):
+        has_begun.set()
+        return urgent_work_is_done.wait(2)
+
+    with ThreadPoolExecutor(1, initializer=spare_a_core) as background:
+        waits = background.submit(lambda: list(in_threads(long_task, range(2 * n_cores))))
+        has_begun.wait()
+        assert list(in_threads(abs, [-1, -2])) == [1, 2]
+        urgent_work_is_done.set()
+    assert all(waits.result())
+
+
+def test_two_live_runs_that_end_in_the_order_of_their_start_leave_the_interpreter_as_it_was():
+    usual_s, first, second = sys.getswitchinterval(), in_brief_turns(), in_brief_turns()
+    first.__enter__()
+    second.__enter__()
+    assert sys.getswitchinterval() < usual_s
+    first.__exit__(None, None, None)
+    second.__exit__(None, None, None)
+    assert sys.getswitchinterval() == pytest.approx(usual_s, rel=1e-3)

@@ -22,6 +22,7 @@ from ..pipeline.controls import Control
 from ..pipeline.fitting import Prepared, fit_together
 from ..raw_tracks import BeadId, RawTracks
 from ..settings import Settings
+from ..threads import spare_a_core
 from ..traces.clean import ON_THE_STAGE, Cleaned, clean
 from ..traces.trace import Flag, Trace
 from .online import Calibration, Calibrations, Decoding
@@ -89,7 +90,8 @@ class Refitter:
         self._protein_added: float | None = None
         self._periods: tuple[tuple[str, float, float], ...] = ()
         self._learned = self._adopted = self._past = _Past()
-        self._learner, self._learning = ThreadPoolExecutor(1, "dhmm-learning"), list[Future[None]]()
+        self._learner = ThreadPoolExecutor(1, "dhmm-learning", initializer=spare_a_core)
+        self._learning: list[Future[None]] = []
         self._newcomers, self._rested_at, self._tried_slots = False, 0.0, 0
         self._decoding: dict[BeadId, Decoding] = {}
 

@@ -29,6 +29,7 @@ from ..settings import Settings, input_files
 from ..tables import wording
 from ..tables.pooled_tables import pooled_tables
 from ..tables.time_tables import time_tables
+from ..threads import in_brief_turns, spare_a_core
 from ..tracking.survey import NoBeads
 from .engine import Engine
 from .health import tracking_warnings
@@ -39,6 +40,7 @@ from .warm_up import warm_up
 
 _SURVEY_FRAMES = 32
 _REFIT_S, _FLUSH_S, _STALL_S, _BEHIND_S = 2.0, 1.0, 3.0, 1.0
+_LONGEST_REST_S = 10.0
 _RECENT_BYTES = 100_000_000
 _FIRST_PERIOD, _OPEN_END_S = "start", 1e7
 
@@ -129,6 +131,7 @@ class LiveSession:
         with ExitStack() as starting:
             starting.enter_context(locked(self.out))
             warm_up()
+            starting.enter_context(in_brief_turns())
             self._recorder = Recorder(self.out) if self._record else None
             self.source.start()
             self._hold = starting.pop_all()
@@ -347,8 +350,13 @@ class LiveSession:
             self.latencies_s.append(time.monotonic() - frame.arrived)
 
     def _repeat(self, work: Callable[[], None], pause_s: float) -> None:
-        while not self._ended.wait(pause_s):
+        """Work that takes long also rests as long, so that the frames have the processor."""
+        spare_a_core()
+        took_s = 0.0
+        while not self._ended.wait(max(pause_s, took_s)):
+            began = time.monotonic()
             work()
+            took_s = min(time.monotonic() - began, _LONGEST_REST_S)
 
     def _flush(self) -> None:
         try:

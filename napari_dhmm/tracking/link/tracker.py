@@ -43,7 +43,7 @@ class Positions:
 
 
 class Tracker:
-    """An ``eager`` tracker gives the background every frame at first, for when the survey has seen only a few.
+    """An ``eager`` tracker gives the background eight times as many frames at first, since the survey saw few.
 
     ``dust`` are the ids of things that turned out to be on the camera.
     """
@@ -95,7 +95,7 @@ class Tracker:
         """Follow the beads, and stop at each frame that the background is to see."""
         every = _SAMPLE_FRAMES if self.background.level.size < _LARGE_FRAME_PIXELS else TICK
         if self._eager:
-            every = min(every, 2 ** (self.n_frames // (2 * KEY_INTERVAL)))
+            every = min(every, every // _SAMPLE_FRAMES * 2 ** (self.n_frames // (2 * KEY_INTERVAL)))
         parts = []
         while len(frames):
             fits = self._advance(frames[: every - self.n_frames % every])

@@ -57,6 +57,14 @@ def test_the_notebook_runs(tmp_path):
     assert sum("image/png" in data for data in shown) == 2
 
 
+def test_the_model_in_plain_numpy_agrees_with_the_fit(tmp_path):
+    """The notebook's last cell compares the two, and raises if they differ."""
+    notebook = nbformat.read(ROOT / "examples" / "two_states.ipynb", 4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", ()))
+    assert "in the package" in printed
+
+
 def test_every_option_and_public_name_is_documented():
     options, api = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("options.md", "api.md"))
     assert [name for name in nd.Settings.model_fields if f"`{flag(name)}" not in options] == []

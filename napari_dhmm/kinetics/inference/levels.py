@@ -86,11 +86,10 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
             if again.objective > simpler.complete.objective + priors.DOUBT_ABOUT_LEVELS:
                 simpler = _Level(simpler.plain, again, converged)
                 families.append(with_best_schemes(again, converged))
-    if n_levels is None and all_tried:
-        families += _with_strays_for_rare_levels(all_tried, families, climber)
-    if n_levels is None and (in_their_place := _with_a_level_for_strays(best_of(families), families, climber)):
-        families.append(in_their_place)
     if n_levels is None:
+        families += _with_strays_for_rare_levels(all_tried, families, climber)
+        if in_their_place := _with_a_level_for_strays(best_of(families), families, climber):
+            families.append(in_their_place)
         families += _with_stairs_for_a_trend(best_of(families), climber)
     return Search(families, too_fast)
 
@@ -118,6 +117,8 @@ def _with_strays_for_rare_levels(
     tried: Sequence[Expectation], families: Sequence[Family], climber: Climber
 ) -> list[Family]:
     """Levels are first tried without strays, so some may have gone to gross artefacts. Their penalties go with them."""
+    if not tried:
+        return []
     closest = max(tried, key=lambda seen: seen.objective)
     known = [plain.steps.candidate.emissions.sizes for plain, *_ in families if plain.steps]
     found = []
@@ -149,10 +150,13 @@ def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climbe
 def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
     """Loops on a steady change can imitate stairs that beads only ever go down, each at its own times."""
     assert best.steps is not None
-    for guess in starts.as_stairs(best.steps, climber.windows) if best.n_levels > 1 else ():
+    if best.n_levels == 1:
+        return []
+    for guess in starts.as_stairs(best.steps, climber.windows):
         seen, converged = climber.iterate(guess, _TRIAL_ITERATIONS)
-        if Contender.of(seen, converged, chains=[]).goes_one_way:
-            seen, converged = climber.with_strays(seen, needed=best.steps.objective)
+        if not Contender.of(seen, converged, chains=[]).goes_one_way:
+            continue
+        seen, converged = climber.with_strays(seen, needed=best.steps.objective)
         stairs = Contender.of(seen, converged, chains=[])
         if stairs.goes_one_way and stairs.score > best.score:
             return [with_best_schemes(seen, converged)]

@@ -26,6 +26,7 @@ _SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agre
 _MANY_SWITCHES = 10
 _FEWEST_IN_A_SAMPLE, _MOST_SIZES_TRIED = 4, 300
 _SURELY_APART = 2 * priors.LEAST_DEPTH
+_STEADY = dict.fromkeys(TRENDS, 0.0)
 
 
 def plain_scheme(dataset: Dataset, n_levels: int) -> Scheme:
@@ -137,6 +138,12 @@ def best_readings(seen: Expectation) -> list[Reading]:
     return [best[bead] for bead in sorted(best)]
 
 
+def _own_without_strays(readings: Sequence[Reading]) -> list[dict[str, float]]:
+    """Give the own parameters of each reading, but for those of its strays."""
+    names = Makeup().names
+    return [{name: values[name] for name in names} for _, _, values in readings]
+
+
 def settled_beads(seen: Expectation) -> set[int]:
     """List the beads of a usual size that often switch, which leaves no doubt of what they are or of their size."""
     rates, is_usual = seen.rates, np.abs(seen.candidate.sizes) < priors.SAME_SIZE
@@ -146,15 +153,15 @@ def settled_beads(seen: Expectation) -> set[int]:
 def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
     """Guess where a further level might lie, from the ranges that the beads have for a few seconds at a time."""
     dataset, emissions, best = seen.candidate.dataset, seen.candidate.emissions, best_readings(seen)
-    levels, settled, steady = emissions.sizes, settled_beads(seen), dict.fromkeys(TRENDS, 0.0)
-    own = [{name: values[name] for name in Makeup().names} for _, _, values in best]
+    levels, settled = emissions.sizes, settled_beads(seen)
+    own = _own_without_strays(best)
     if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
-        own = [values | steady | {"hardness": 0.0} for values in own]
+        own = [values | _STEADY | {"hardness": 0.0} for values in own]
         slopes = {
             "mobility per size": priors.MOBILITY_PER_SIZE.mean,
             "hardness per size": priors.HARDNESS_PER_SIZE.mean,
         }
-        emissions = replace(emissions, values=emissions.values | slopes | steady | _flow(windows))
+        emissions = replace(emissions, values=emissions.values | slopes | _STEADY | _flow(windows))
     ranges = [windows[bead].sizes(2)[::2] - values["size"] for bead, _, values in best]
     noise = np.median(np.abs(np.concatenate([np.diff(sizes) for sizes in ranges] + [np.zeros(1)]))) * 1.05
     sizes = np.concatenate(ranges)
@@ -181,14 +188,13 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
 
 def as_stairs(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
     """Where the shared size changes much with time, guess that it keeps to three or four steady levels instead."""
-    candidate, steady = seen.candidate, dict.fromkeys(TRENDS, 0.0)
-    best = best_readings(seen)
+    candidate, best = seen.candidate, best_readings(seen)
     slope = np.median([candidate.emissions.values[TRENDS[0]] + own[TRENDS[0]] for _, _, own in best])
     if abs(slope) < _SURELY_APART or len(settled_beads(seen)) > len(best) / 2:
         return
-    own = [{name: values[name] for name in Makeup().names} | steady | {"size": 0.0} for _, _, values in best]
+    own = [values | _STEADY | {"size": 0.0} for values in _own_without_strays(best)]
     widest, narrowest = np.quantile(np.concatenate([of_a_bead.sizes(8) for of_a_bead in windows]), [0.9, 0.1])
-    emissions = replace(candidate.emissions, values=candidate.emissions.values | steady)
+    emissions = replace(candidate.emissions, values=candidate.emissions.values | _STEADY)
     for n_levels in (3, 4):
         stairs = emissions.with_sizes(np.linspace(widest, narrowest, n_levels))
         yield with_levels(candidate.dataset, windows, stairs, np.full(n_levels, 1 / n_levels), own)
@@ -206,12 +212,12 @@ def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Can
             if size < 0 and is_new and departure(np.array(place)) < _NEARLY_ON_THE_ANCHOR:
                 sizes[bead] = max(sizes.get(bead, -np.inf), levels[0] + size)
                 makeup, own = makeup.without_stray(stray, own)
-        readings.append((bead, makeup, own | dict.fromkeys(TRENDS, 0.0)))
+        readings.append((bead, makeup, own | _STEADY))
     if len(sizes) < _MANY_BEADS * len(readings):
         return None
     new_levels = np.sort(np.append(levels, _commonest(np.array(list(sizes.values())))))[::-1]
     emissions = candidate.emissions.with_sizes(new_levels)
-    emissions = replace(emissions, values=emissions.values | dict.fromkeys(TRENDS, 0.0))
+    emissions = replace(emissions, values=emissions.values | _STEADY)
     occupancy = np.full(len(new_levels), 1 / len(new_levels))
     guess = with_levels(candidate.dataset, windows, emissions, occupancy, [own for _, _, own in readings])
     return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
@@ -224,7 +230,7 @@ def without_its_rare_levels(seen: Expectation, windows: Sequence[Windows]) -> It
     """
     candidate = seen.candidate
     occupancy = candidate.kinetics.flows().occupancy
-    own = [{name: values[name] for name in Makeup().names} for _, _, values in best_readings(seen)]
+    own = _own_without_strays(best_readings(seen))
     choices = [occupancy > share for share in np.sort(occupancy) if share <= _SELDOM]
     choices.append(np.cumsum(occupancy) > priors.RARELY_UNLOOPED)
     for is_kept in choices:

@@ -29,7 +29,6 @@ TRENDS = tuple(f"trend {degree}" for degree in range(1, len(priors.TREND) + 1))
 PLACE = ("centre x", "centre y", "oval 1", "oval 2")
 _BLURRING_OF_THE_WALL = 10.0  # An error of a tenth of the mean square makes it half as steep.
 
-
 # Parameters by their names. The values may be arrays that broadcast together.
 Named = Mapping[str, Array]
 

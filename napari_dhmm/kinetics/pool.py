@@ -81,7 +81,7 @@ class Pool:
 
 def withheld_as_in(population: Population, said: Sequence[Diagnostic]) -> Population:
     """Empty the numbers that these findings leave unknown."""
-    if has(said, "shorter_throughout") or has(said, "slow_motion"):
+    if has(said, "shorter_throughout") or adequacy.fails(said):
         return population.without_numbers()
     if has(said, "too_fast") and population.occupancy[0] == 1:
         return population.without_numbers()
@@ -107,6 +107,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     measured = adequacy.Displacements.of(decoded, account.motions)
     if account.switches or not beads[0].model:
         said += adequacy.misfit_of_the_pool(measured, account.sound)
+    said += adequacy.switching_in_step([decoded[at] for at in sound])
     results = bead_results(beads, chosen, before_nm, measured, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 

@@ -194,6 +194,15 @@ def test_stairs_at_each_beads_own_times_are_not_loops_on_a_steady_change(seed):
     assert pooled(result, "looping_probability")[1] == 0
 
 
+@pytest.mark.parametrize("loops", [False, True])
+def test_ranges_that_all_swell_and_shrink_together_have_no_lifetimes(loops):
+    sizes = 1 + 0.08 * np.sin(10 * np.pi * TIMES)
+    traces = [looping(seed, sizes)[0] if loops else harmonic(N, 300 * sizes, seed=seed) for seed in range(6)]
+    result = nd.analyze(field(traces), IN_NM)
+    assert "in_step" in [found.code for found in notes.in_headline(result)]
+    assert result.population.value.isna().all() and result.kinetics.filter(like="tau_").isna().all(axis=None)
+
+
 def test_one_bead_that_shortens_among_others_has_its_own_rate():
     traces = [harmonic(N, 300 - 120 * TIMES, seed=9), *(harmonic(N, seed=seed) for seed in range(7))]
     result = nd.analyze(field(traces), IN_NM)

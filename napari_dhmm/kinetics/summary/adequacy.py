@@ -2,7 +2,7 @@
 
 The model predicts how far a bead moves in any time, in each level. That is compared with the trace over one step, over
 a few correlation times, and in the long run. A wrong model explains what it lacks by false switches, so its lifetimes
-would be too short and look precise.
+would be too short and look precise. The model also takes tethers to be independent, so they must not switch in step.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,12 +12,13 @@ import numpy as np
 
 from ...arrays import Array
 from ...compiling import kernel
-from ...messages.diagnostics import Diagnostic
+from ...messages.diagnostics import Diagnostic, has
 from ..model import priors
 from .decoding import Decoded
 from .motion import TIMES, Motion
 
 _LAG_IN_CORRELATION_TIMES = 4
+_FEWEST_SWITCHES, _LOOKS_IN_A_DWELL = 4, 4
 _BY_CHANCE = 2.6  # Over the square root of the correlation times that were seen, in ln of an RMS.
 _POINTS, _X, _Y, _SQUARES, _STEPS, _SQUARED_STEPS, _PAIRS, _PRODUCTS = range(8)  # The sums of one level.
 
@@ -128,6 +129,10 @@ def misfits_of_beads(measured: Displacements) -> dict[int, Diagnostic]:
     return misfits
 
 
+def fails(said: Sequence[Diagnostic]) -> bool:
+    return has(said, "slow_motion") or has(said, "in_step")
+
+
 def misfit_of_the_pool(measured: Displacements, is_sound: Array) -> Iterator[Diagnostic]:
     """Say how much of the motion is too slow for a tethered bead, if that is gross and beyond chance."""
     weights = measured.n_correlation_times[is_sound]
@@ -136,3 +141,36 @@ def misfit_of_the_pool(measured: Displacements, is_sound: Array) -> Iterator[Dia
     share = float(np.average(np.nan_to_num(measured.slow_share[is_sound]), weights=weights))
     if share > max(priors.MOST_SLOW_MOTION, 3 / np.sqrt(weights.sum())):
         yield Diagnostic("slow_motion", {"share": share})
+
+
+def switching_in_step(decoded: Sequence[Decoded]) -> Iterator[Diagnostic]:
+    """Say how alike these beads change their state within one dwell, if that is gross and beyond chance.
+
+    Changes over so brief a time owe little to rates that vary slowly, which all beads do share.
+    """
+    n_switches = np.array([np.count_nonzero(np.diff(one.levels > 0)) for one in decoded])
+    switching = [one for one, n in zip(decoded, n_switches, strict=True) if n >= _FEWEST_SWITCHES]
+    if len(switching) < 2:
+        return
+    n_dwells = np.median(n_switches[n_switches >= _FEWEST_SWITCHES])
+    dwell_s = np.median([one.bead.end_s - one.bead.start_s for one in switching]) / n_dwells
+    looks, changes = np.hstack([_changes_of_state(one, dwell_s / _LOOKS_IN_A_DWELL) for one in switching])
+    looks -= looks.min(initial=0)
+    n_beads, sums, squares = (np.bincount(looks, values) for values in (None, changes, changes**2))
+    correlation = np.sum(sums**2 - squares) / max(np.sum((n_beads - 1) * squares), 1)
+    n_pairs_of_dwells = np.sum(n_beads * (n_beads - 1) / 2) / _LOOKS_IN_A_DWELL
+    if correlation > max(priors.MOST_IN_STEP, 4 / np.sqrt(n_pairs_of_dwells + 1)):
+        yield Diagnostic("in_step", {"share": float(correlation)})
+
+
+def _changes_of_state(decoded: Decoded, spacing_s: float) -> Array:
+    """Look at a bead at the multiples of this time. Return (2, n): the number of each look, and the change after it.
+
+    That is 1 if it is looped a dwell later and was not, and -1 the other way round. No change spans two periods.
+    """
+    bead = decoded.bead
+    looks = np.arange(np.ceil(bead.start_s / spacing_s), bead.end_s / spacing_s, dtype=int)
+    points = np.minimum((looks * spacing_s - bead.start_s) // bead.dt_s, len(bead) - 1).astype(int)
+    before, after = points[:-_LOOKS_IN_A_DWELL], points[_LOOKS_IN_A_DWELL:]
+    changes = np.sign(decoded.levels[after]) - np.sign(decoded.levels[before])
+    return np.array([looks[:-_LOOKS_IN_A_DWELL], changes])[:, decoded.periods[before] == decoded.periods[after]]

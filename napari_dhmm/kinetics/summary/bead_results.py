@@ -120,7 +120,7 @@ def _of_all_fields(fit: Fit, bead: Bead, reported: Reported, number: int, of_its
 
 
 def _withheld_as_in(fit: Fit, said: Sequence[Diagnostic]) -> Fit:
-    if has(said, "slow_motion"):
+    if adequacy.fails(said):
         return Fit.not_fitted("misfit", fit.states.shape)
     return fit.without_bounds() if has(said, "too_fast") else fit
 

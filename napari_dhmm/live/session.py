@@ -136,7 +136,7 @@ class LiveSession:
             self.source.start()
             self._hold = starting.pop_all()
         self._heard_at = time.monotonic()
-        work = (self._track, lambda: self._repeat(self._refit, _REFIT_S), lambda: self._repeat(self._flush, _FLUSH_S))
+        work = (self._track, self._keep_refitting, self._keep_flushing)
         self._threads = [threading.Thread(target=target, name="dhmm-live", daemon=True) for target in work]
         for thread in self._threads:
             thread.start()
@@ -349,14 +349,19 @@ class LiveSession:
             self.engine.process(frame)
             self.latencies_s.append(time.monotonic() - frame.arrived)
 
-    def _repeat(self, work: Callable[[], None], pause_s: float) -> None:
-        """Work that takes long also rests as long, so that the frames have the processor."""
+    def _keep_refitting(self) -> None:
+        """A fit that takes long also rests as long, so that the frames have the processor."""
         spare_a_core()
         took_s = 0.0
-        while not self._ended.wait(max(pause_s, took_s)):
+        while not self._ended.wait(max(_REFIT_S, took_s)):
             began = time.monotonic()
-            work()
+            self._refit()
             took_s = min(time.monotonic() - began, _LONGEST_REST_S)
+
+    def _keep_flushing(self) -> None:
+        spare_a_core()
+        while not self._ended.wait(_FLUSH_S):
+            self._flush()
 
     def _flush(self) -> None:
         try:

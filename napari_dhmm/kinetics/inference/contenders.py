@@ -80,7 +80,7 @@ class Contender:
     @property
     def goes_one_way(self) -> bool:
         """Say whether its beads go through its levels with hardly a move back. Options can add moves that none sees."""
-        if self.steps is None or self.goes_to_and_fro:
+        if self.steps is None:
             return False
         moves = _moves_between_levels(self.steps.rates)
         return bool(np.minimum(moves, moves.T).max() < priors.SEVERAL_MOVES)

@@ -5,7 +5,6 @@ import threading
 import time
 from array import array
 from collections import deque
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path

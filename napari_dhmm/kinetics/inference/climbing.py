@@ -42,7 +42,7 @@ class Climber:
 
         They stop early once the objective rises too slowly to reach what is ``needed``.
         """
-        tolerance = TOLERANCE * np.sqrt(len(candidate.dataset))
+        tolerance = _tolerance(candidate)
         best = seen = Expectation.of(candidate.with_its_openness())
         to_beat, n_falls = best.objective, 0
         for _ in range(most_iterations):
@@ -74,6 +74,8 @@ class Climber:
             self._remember(seen)
             if 2 * seen.objective - before.objective < needed:  # No further stray gains as much as the last one did.
                 return seen, True
+            if abs(seen.objective - before.objective) < _tolerance(candidate):
+                break
         seen, converged = self.iterate(seen.candidate, needed=needed)
         self._remember(seen)
         return seen, converged
@@ -154,6 +156,11 @@ class Climber:
             keep = reach > seen.rates.ln_p_of_beads[trial.rates.beads] - slack
             guesses = list(trial.with_own_improved().of_readings(keep).each_reading())
         return guesses
+
+
+def _tolerance(candidate: Candidate) -> float:
+    """Give the least change of the objective that matters. Each bead adds a little noise to it."""
+    return float(TOLERANCE * np.sqrt(len(np.unique(candidate.beads))))
 
 
 def departure(place: Array) -> float:

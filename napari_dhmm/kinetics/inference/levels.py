@@ -1,7 +1,7 @@
 """The search over the number of levels (Method, equation 9)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,18 +9,16 @@ from ...progress import Progress
 from ..dataset import Dataset
 from ..model import priors
 from ..model.step_models import MAX_STATES
-from . import starts
+from . import samples, starts
 from .candidates import Candidate
 from .climbing import Climber
 from .contenders import Contender, Family, best_of
 from .em import Expectation
+from .samples import FAR_BEHIND, TRIAL_ITERATIONS, same_levels
 from .schemes import shortest_dwell_s, with_best_schemes
 from .windows import Windows
 
-_FIRST_ITERATIONS, _TRIAL_ITERATIONS = 3, 7
-_MOST_GUESSES_COMPLETED, _FAR_BEHIND = 2, 100.0
-_SMALL_SAMPLE = 0.4  # A share of the beads.
-_POINTS_FOR_TRIALS = 60_000  # Guesses are first tried on the beads whose range varies most, up to so many points.
+_FIRST_ITERATIONS = 3
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,10 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
     tried = _with_one_more(simpler, climber, is_wanted=bool(n_levels)) if n_levels != 1 else []
     rival = max((level.complete for level in tried if _can_be_best(level.complete)), key=_penalised, default=None)
     to_beat = _penalised(rival) if rival else -np.inf
-    if not (rival and _is_beaten_on_a_sample(plain, rival, climber)):
+    if not (rival and samples.one_level_is_beaten(plain, rival, climber)):
         simpler = _Level(plain, *climber.with_strays(plain, to_beat - priors.DOUBT_ABOUT_LEVELS))
     families = [with_best_schemes(simpler.complete, simpler.converged)]
-    if abs(to_beat - _penalised(simpler.complete)) < _FAR_BEHIND:  # One level may have shown strays that two missed.
+    if abs(to_beat - _penalised(simpler.complete)) < FAR_BEHIND:  # One level may have shown strays that two missed.
         tried = [
             _Level(level.plain, *climber.with_strays(level.complete)) if _is_in_reach(level.plain, plain) else level
             for level in tried
@@ -88,8 +86,8 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
                 families.append(with_best_schemes(again, converged))
     if n_levels is None:
         families += _with_strays_for_rare_levels(all_tried, families, climber)
-        if in_their_place := _with_a_level_for_strays(best_of(families), families, climber):
-            families.append(in_their_place)
+        went_astray = any(seen.objective > plain.objective + FAR_BEHIND for seen in all_tried)
+        families += _with_a_level_beside_the_strays(families, went_astray, climber)
         families += _with_stairs_for_a_trend(best_of(families), climber)
     return Search(families, too_fast)
 
@@ -97,20 +95,8 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
 def _is_matched_only_by_strays(larger: _Level, simpler: _Level) -> bool:
     """Two levels that are both too few for the data may do no better than one with strays, and a third far better."""
     is_near = _penalised(larger.complete) > _penalised(simpler.complete) - 2 * priors.LEVEL_PENALTY
-    gains_much = larger.plain.objective > simpler.plain.objective + _FAR_BEHIND
+    gains_much = larger.plain.objective > simpler.plain.objective + FAR_BEHIND
     return simpler.plain.candidate.emissions.n_levels == 1 and is_near and gains_much and _can_be_best(larger.complete)
-
-
-def _is_beaten_on_a_sample(one_level: Expectation, rival: Expectation, climber: Climber) -> bool:
-    """Say whether one level stays far behind on a few beads of a large field, even with all their strays."""
-    sample, lengths = starts.fair_sample(climber.windows, _POINTS_FOR_TRIALS), rival.candidate.dataset.lengths
-    share = lengths[sample].sum() / lengths.sum()
-    if share > _SMALL_SAMPLE:
-        return False
-    its_penalty = share * (rival.objective - _penalised(rival))
-    needed = rival.rates.ln_p_of_beads[sample].sum() - its_penalty - _FAR_BEHIND
-    on_the_sample = Expectation.of(one_level.candidate.of_beads(sample))
-    return bool(replace(climber, found={}).with_strays(on_the_sample, needed)[0].objective < needed)
 
 
 def _with_strays_for_rare_levels(
@@ -133,18 +119,24 @@ def _with_strays_for_rare_levels(
     return found
 
 
-def _with_a_level_for_strays(best: Contender, families: Sequence[Family], climber: Climber) -> Family:
-    """The first guesses of a further level may all have gone to artefacts, and left its loops to pass for strays."""
+def _with_a_level_beside_the_strays(families: Sequence[Family], went_astray: bool, climber: Climber) -> list[Family]:
+    """The first guesses of a further level may all have gone to artefacts, and left its loops unseen or as strays."""
+    best = best_of(families)
     assert best.steps is not None
-    if best.n_levels == MAX_STATES or (guess := starts.with_strays_as_a_level(best.steps, climber.windows)) is None:
+    if best.n_levels == MAX_STATES:
+        return []
+    guess = starts.with_strays_as_a_level(best.steps, climber.windows)
+    if guess is None and best.n_levels == 1 and went_astray:
+        guess = starts.split_beside_its_strays(best.steps, climber.windows)
+    if guess is None:
         return []
     needed = best.steps.objective + priors.LEVEL_PENALTY - priors.DOUBT_ABOUT_LEVELS
-    seen, converged = climber.with_strays(climber.iterate(guess, _TRIAL_ITERATIONS)[0], needed)
+    seen, converged = climber.with_strays(climber.iterate(guess, TRIAL_ITERATIONS)[0], needed)
     known = [family[0].steps for family in families if family[0].n_levels == best.n_levels + 1]
-    is_known = any(other and _same_levels(seen, other) and other.objective > seen.objective - 1 for other in known)
+    is_known = any(other and same_levels(seen, other) and other.objective > seen.objective - 1 for other in known)
     if is_known or not (_makes_sense(seen) and _is_in_reach(seen, best.steps)):
         return []
-    return with_best_schemes(seen, converged)
+    return [with_best_schemes(seen, converged)]
 
 
 def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
@@ -153,7 +145,7 @@ def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
     if best.n_levels == 1:
         return []
     for guess in starts.as_stairs(best.steps, climber.windows):
-        seen, converged = climber.iterate(guess, _TRIAL_ITERATIONS)
+        seen, converged = climber.iterate(guess, TRIAL_ITERATIONS)
         if not Contender.of(seen, converged, chains=[]).goes_one_way:
             continue
         seen, converged = climber.with_strays(seen, needed=best.steps.objective)
@@ -166,24 +158,22 @@ def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:
     """Try every guess briefly, and take the best to their maxima."""
     guesses = list(starts.with_one_more_level(simpler.complete, climber.windows))
-    sample = starts.most_varied(climber.windows, _POINTS_FOR_TRIALS)
-    trials = [climber.iterate(guess.of_beads(sample), _TRIAL_ITERATIONS)[0] for guess in guesses]
+    trials = samples.best_trials(guesses, climber)
+    if not is_wanted and simpler.plain.candidate.emissions.n_levels > 1:
+        trials = samples.that_gain_on_more_beads(trials, simpler.plain, simpler.complete, climber)
     # Strays take from a further level what they can explain, so one that gains too little without them never will.
     needed = -np.inf if is_wanted else simpler.plain.objective + priors.LEVEL_PENALTY - priors.DOUBT_ABOUT_LEVELS
     found: list[_Level] = []
-    ranked = sorted(zip(trials, guesses, strict=True), key=lambda pair: -pair[0].objective)
-    distinct = [
-        pair for at, pair in enumerate(ranked) if not any(_same_levels(pair[0], other) for other, _ in ranked[:at])
-    ]
-    for trial, guess in distinct[:_MOST_GUESSES_COMPLETED]:
-        is_far_behind = trial.objective < ranked[0][0].objective - _FAR_BEHIND
+    for trial in trials:
+        is_far_behind = trial.objective < trials[0].objective - FAR_BEHIND
         if is_far_behind and _makes_sense(found[0].complete) and _is_in_reach(found[0].complete, simpler.complete):
             break
-        is_on_all_beads = len(sample) == len(guess.dataset)
-        candidate = trial.candidate if is_on_all_beads else replace(trial.candidate, readings=guess.readings)
-        plain = climber.iterate(candidate, _FIRST_ITERATIONS, needed)[0]
-        plain = climber.iterate(_with_fresh_readings(plain, climber.windows), needed=needed)[0]
-        if any(_same_levels(plain, level.plain) for level in found):
+        plain = climber.iterate(trial.on_all_beads, _FIRST_ITERATIONS, needed)[0]
+        has_moved = np.abs(plain.candidate.emissions.sizes - trial.guessed_sizes).max() > priors.SIZE_SD
+        is_vouched_for = any(bead.insisted for bead in plain.candidate.dataset.beads)
+        candidate = _with_fresh_readings(plain, climber.windows) if has_moved or is_vouched_for else plain.candidate
+        plain = climber.iterate(candidate, needed=needed)[0]
+        if any(same_levels(plain, level.plain) for level in found):
             continue
         if is_wanted or _is_in_reach(plain, simpler.plain):
             found.append(_Level(plain, *climber.with_strays(plain)))
@@ -205,10 +195,6 @@ def _with_fresh_readings(seen: Expectation, windows: Sequence[Windows]) -> Candi
         reading for reading in seen.candidate.each_reading() if reading[0] in settled or not beads[reading[0]].insisted
     ]
     return seen.candidate.with_readings([*earlier, *fresh])
-
-
-def _same_levels(one: Expectation, other: Expectation) -> bool:
-    return bool(np.abs(one.candidate.emissions.sizes - other.candidate.emissions.sizes).max() < priors.SIZE_SD / 2)
 
 
 def _penalised(seen: Expectation) -> float:

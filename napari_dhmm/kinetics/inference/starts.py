@@ -24,9 +24,10 @@ _SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agree on it and where they scatter.
 _MANY_SWITCHES = 10
-_FEWEST_IN_A_SAMPLE, _MOST_SIZES_TRIED = 4, 300
+_MOST_SIZES_TRIED = 300
 _SURELY_APART = 2 * priors.LEAST_DEPTH
 _STEADY = dict.fromkeys(TRENDS, 0.0)
+_USUAL_SLOPES = {"mobility per size": priors.MOBILITY_PER_SIZE.mean, "hardness per size": priors.HARDNESS_PER_SIZE.mean}
 
 
 def plain_scheme(dataset: Dataset, n_levels: int) -> Scheme:
@@ -157,11 +158,7 @@ def with_one_more_level(seen: Expectation, windows: Sequence[Windows]) -> Iterat
     own = _own_without_strays(best)
     if len(levels) == 1:  # One level has had to stand for all by being soft, and by changing with time.
         own = [values | _STEADY | {"hardness": 0.0} for values in own]
-        slopes = {
-            "mobility per size": priors.MOBILITY_PER_SIZE.mean,
-            "hardness per size": priors.HARDNESS_PER_SIZE.mean,
-        }
-        emissions = replace(emissions, values=emissions.values | slopes | _STEADY | _flow(windows))
+        emissions = replace(emissions, values=emissions.values | _USUAL_SLOPES | _STEADY | _flow(windows))
     ranges = [windows[bead].sizes(2)[::2] - values["size"] for bead, _, values in best]
     noise = np.median(np.abs(np.concatenate([np.diff(sizes) for sizes in ranges] + [np.zeros(1)]))) * 1.05
     sizes = np.concatenate(ranges)
@@ -223,6 +220,23 @@ def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Can
     return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
 
 
+def split_beside_its_strays(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:
+    """Where many beads have strays beside one level, guess that it stands for two, and that the strays are right."""
+    candidate, best = seen.candidate, best_readings(seen)
+    if sum(bool(makeup.strays) for _, makeup, _ in best) < _MANY_BEADS * len(best):
+        return None
+    half_gap = priors.DEPTH.mean / 2
+    readings = []
+    for bead, makeup, own in best:
+        sizes_of_strays = [makeup.names_of(stray)[0] for stray in makeup.strays]
+        against_the_wider_level = {name: own[name] - half_gap for name in sizes_of_strays}
+        readings.append((bead, replace(makeup, junk=False), own | _STEADY | against_the_wider_level))
+    emissions = replace(candidate.emissions, values=candidate.emissions.values | _USUAL_SLOPES | _STEADY)
+    emissions = emissions.with_sizes(emissions.sizes[0] + np.array([half_gap, -half_gap]))
+    guess = with_levels(candidate.dataset, windows, emissions, np.full(2, 0.5), _own_without_strays(readings))
+    return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
+
+
 def without_its_rare_levels(seen: Expectation, windows: Sequence[Windows]) -> Iterator[Candidate]:
     """Guess that levels which are seldom visited are no levels, but the strays of a few beads.
 
@@ -248,21 +262,3 @@ def _flow(windows: Sequence[Windows]) -> dict[str, float]:
         return {}
     flow_x, flow_y = centre / priors.DEPTH.mean
     return {"flow x": flow_x, "flow y": flow_y}
-
-
-def most_varied(windows: Sequence[Windows], most_points: int) -> set[int]:
-    """Choose the beads whose range changes most, up to about so many points in all."""
-    order = _by_variation(windows)
-    points_before = np.cumsum([0, *(len(windows[number].bead) for number in order[:-1])])
-    return set(order[points_before < most_points].tolist())
-
-
-def fair_sample(windows: Sequence[Windows], n_points: int) -> list[int]:
-    """Choose beads with about so many points in all, whose ranges change as little and as much as those of the rest."""
-    mean_length = np.mean([len(of_a_bead.bead) for of_a_bead in windows])
-    n_beads = min(max(round(n_points / mean_length), _FEWEST_IN_A_SAMPLE), len(windows))
-    return [int(alike[len(alike) // 2]) for alike in np.array_split(_by_variation(windows), n_beads)]
-
-
-def _by_variation(windows: Sequence[Windows]) -> Array:
-    return np.argsort([-of_a_bead.variation for of_a_bead in windows], kind="stable")

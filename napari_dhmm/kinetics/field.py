@@ -13,7 +13,7 @@ from ..messages.names import LOOP_LIFETIME, UNLOOPED_LIFETIME
 from ..progress import Progress, silent
 from ..threads import in_threads, one_blas_thread
 from .bead import FEWEST_POINTS, WINDOW_S, Bead
-from .inference.given import are_as_their_model
+from .inference.given import are_as_their_model, is_a_level_of
 from .inference.solution import Solution
 from .model import priors
 from .model.step_models import MAX_STATES
@@ -26,8 +26,6 @@ from .summary.population import Population
 
 # To learn step models from. With a given model, half of that time will do.
 MIN_DURATION_S, MIN_STEPS = 60.0, 25 * FEWEST_POINTS
-# In ln. Two sound step models differ by the first, and the longer tail of one can pass for a wide spell in the other.
-_SAME_LEVEL = {"beyond_step": 0.1, "disturbed": 0.25}
 _SAME_LIFETIME = 1.1
 
 
@@ -216,8 +214,9 @@ def _strays_beside_its_model(bead: Bead, learned: BeadResult | None) -> dict[str
     assert bead.model is not None
     if learned is None or not learned.strays:
         return {}
-    from_a_level = np.abs(np.log(learned.strays_nm[:, None] / bead.model.rms_nm)).min(axis=1)
-    strays = {flag: points & (from_a_level > _SAME_LEVEL.get(flag, -1)) for flag, points in learned.strays.items()}
+    strays = {
+        flag: points & ~is_a_level_of(bead.model, flag, learned.strays_nm) for flag, points in learned.strays.items()
+    }
     return {flag: points for flag, points in strays.items() if points.any()}
 
 

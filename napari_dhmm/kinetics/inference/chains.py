@@ -199,7 +199,7 @@ class RatesAndReadings:
         """Return the posterior probability of each reading."""
         return np.exp(self.ln_evidence - self.ln_p_of_beads[self.beads])
 
-    @property
+    @cached_property
     def objective(self) -> float:
         """Return equation 8 without the prior of the shared step model."""
         return float(self.ln_p_of_beads[np.unique(self.beads)].sum() + self.kinetics.ln_priors.sum())

@@ -92,10 +92,8 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
     information = slopes.reshape(flat).swapaxes(1, 2) @ (of_descriptions @ slopes).reshape(flat)
 
     traits = candidate.dataset.traits.of_beads(readings.beads)
-    nudged = np.stack(
-        list(candidate.emissions.own_residuals(shared_values, own_values, readings.makeup, traits)), axis=1
-    )
-    residuals, residual_slopes = nudged[..., 0], _slopes(nudged)
+    nudged = np.array(list(candidate.emissions.own_residuals(shared_values, own_values, readings.makeup, traits)))
+    residuals, residual_slopes = nudged[..., 0].T, _slopes(nudged).swapaxes(0, 1)
     gradient -= (residuals[:, None] @ residual_slopes)[:, 0]
     information += residual_slopes.swapaxes(1, 2) @ residual_slopes
 
@@ -108,8 +106,8 @@ def _pass_over(candidate: Candidate, readings: Readings, recursion: Recursion) -
 
     # Laplace's method: the peak of prior times likelihood, times its width.
     ln_prior = sum(prior.ln_peak for prior in candidate.emissions.own_priors(readings.makeup).values())
-    ln_prior += sum(np.log(stray.tethers) for stray in readings.makeup.strays)
     ln_weight = ln_prior - np.sum(residuals**2, axis=1) / 2 - np.linalg.slogdet(own_information)[1] / 2
+    ln_weight += sum(np.log(stray.tethers) for stray in readings.makeup.strays)
     return _Passed(
         ln_p=ln_p,
         ln_weight=ln_weight,
@@ -160,12 +158,11 @@ class Expectation:
         """Return the residuals of the shared parameters' prior, and their (n_parameters, n_residuals) slopes."""
         emissions = self.candidate.emissions
         nudged = with_each_nudged(np.array(list(emissions.values.values())), _NUDGE)
-        residuals = np.column_stack(
-            list(emissions.shared_residuals(dict(zip(emissions.values, nudged.T, strict=True))))
-        )
+        named = dict(zip(emissions.values, nudged.T, strict=True))
+        residuals = np.transpose(list(emissions.shared_residuals(named)))
         return residuals[0], (residuals[1:] - residuals[0]) / _NUDGE
 
-    @property
+    @cached_property
     def ln_prior_of_the_steps(self) -> float:
         spread = _ln_prior_of_size_sd(self.candidate.emissions.size_sd)
         return float(spread - np.sum(self._shared_prior[0] ** 2) / 2)

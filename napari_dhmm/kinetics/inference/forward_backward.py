@@ -110,6 +110,7 @@ def _in_lanes(lattice: Lattice, chain: int, blocks: Array) -> _Tiles:
     densities = np.empty((n_tiles, _BLOCK, n_densities + 1, _LANES), np.float32)
     chances = np.empty((n_tiles, _BLOCK, n_edges, _LANES), np.float32)
     by_context, last = lattice.chances[chain], blocks[-1] - 1
+    varies = _varies_with_the_context(by_context)
     for tile in range(n_tiles):
         firsts = blocks[tile * _LANES : (tile + 1) * _LANES + 1]
         n_lanes = len(firsts) - 1
@@ -120,9 +121,14 @@ def _in_lanes(lattice: Lattice, chain: int, blocks: Array) -> _Tiles:
             for lane in range(_LANES):
                 densities[tile, t, n_densities, lane] = 1
             for edge in range(n_edges):
-                for lane in range(n_lanes):
-                    context = lattice.contexts[np.uintp(min(firsts[lane] + t, last))]
-                    chances[tile, t, edge, lane] = by_context[context, edge]
+                if varies[edge]:
+                    for lane in range(n_lanes):
+                        context = lattice.contexts[np.uintp(min(firsts[lane] + t, last))]
+                        chances[tile, t, edge, lane] = by_context[context, edge]
+                else:
+                    chance = by_context[0, edge]
+                    for lane in range(_LANES):
+                        chances[tile, t, edge, lane] = chance
         for lane in range(n_lanes):
             for t in range(firsts[lane + 1] - firsts[lane], _BLOCK):
                 for column in range(n_densities):
@@ -132,6 +138,16 @@ def _in_lanes(lattice: Lattice, chain: int, blocks: Array) -> _Tiles:
     for edge in range(n_edges):  # The first state is not entered by a move.
         chances[0, 0, edge, 0] = 0
     return _Tiles(blocks, densities, chances, lattice.columns, lattice.edges)
+
+
+@inner
+def _varies_with_the_context(chances: Array) -> Array:
+    """Mark those edges. Most have one chance throughout, which need not be looked up at each point."""
+    varies = np.zeros(chances.shape[1], np.bool_)
+    for context in range(len(chances)):
+        for edge in range(len(varies)):
+            varies[edge] |= chances[context, edge] != chances[0, edge]
+    return varies
 
 
 @inner

@@ -24,6 +24,8 @@ from .windows import Windows
 _FIRST_ITERATIONS = 4
 _POINTS_IN_A_BATCH = 100_000
 _SAME_RANGE, _SAME_MEMORY = 0.04, 0.15  # In ln. Two sound step models of one bead differ by less.
+# In ln. A step may end this far from a level, and the longer tail of one model can pass for a wide spell in the other.
+_SAME_LEVEL = {"beyond_step": 0.1, "disturbed": 0.25}
 
 
 def typical_model(dataset: Dataset) -> Model:
@@ -74,6 +76,12 @@ def search_with_given_models(dataset: Dataset, with_options: bool = True) -> lis
     return families
 
 
+def is_a_level_of(model: Model, flag: str, strays_nm: Array) -> Array:
+    """Mark the RMS values at which a stray with this flag is only one of the given model's levels."""
+    from_a_level = np.abs(np.log(strays_nm[:, None] / model.rms_nm)).min(axis=1)
+    return from_a_level <= _SAME_LEVEL.get(flag, -1)
+
+
 def are_as_their_model(beads: Sequence[Bead]) -> bool:
     """Climb from the given model with everything free, and say whether the maximum is no different.
 
@@ -83,7 +91,8 @@ def are_as_their_model(beads: Sequence[Bead]) -> bool:
     dataset = Dataset(tuple(replace(bead, model=None, control=None).trimmed() for bead in beads))
     climber = Climber([Windows.of(bead) for bead in dataset.beads], silent)
     guess = at_these_levels(dataset, climber.windows, np.log(model.rms_nm))
-    seen = climber.with_strays(climber.iterate(guess, _FIRST_ITERATIONS)[0])[0]
+    plain = climber.iterate(guess, _FIRST_ITERATIONS)[0]
+    seen = climber.with_strays(plain, needed=plain.objective + priors.OPTION_PENALTY)[0]
 
     p_alike = np.zeros(len(beads))
     for (number, makeup, own), weight in zip(seen.candidate.each_reading(), seen.rates.weights, strict=True):
@@ -91,5 +100,7 @@ def are_as_their_model(beads: Sequence[Bead]) -> bool:
         learned = seen.candidate.emissions.model(given.dt_s, own["size"], own["mobility"], own["hardness"])
         same_ranges = np.abs(np.log(learned.rms_nm / given.rms_nm)).max() < _SAME_RANGE
         same_memory = abs(np.log(learned.correlation_time_s / given.correlation_time_s)) < _SAME_MEMORY
-        p_alike[number] += weight * (makeup == Makeup() and same_ranges and same_memory)
+        strays_nm = {one: learned.rms_nm[:1] * np.exp(own[makeup.names_of(one)[0]]) for one in makeup.strays}
+        has_no_stray = all(is_a_level_of(given, stray.flag, rms_nm).all() for stray, rms_nm in strays_nm.items())
+        p_alike[number] += weight * (not makeup.junk and has_no_stray and same_ranges and same_memory)
     return bool(p_alike.min() > np.exp(-priors.OPTION_PENALTY))

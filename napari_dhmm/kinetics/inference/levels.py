@@ -157,8 +157,7 @@ def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
 
 def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_Level]:
     """Try every guess briefly, and take the best to their maxima."""
-    guesses = list(starts.with_one_more_level(simpler.complete, climber.windows))
-    trials = samples.best_trials(guesses, climber)
+    trials = samples.best_trials(simpler.complete, climber)
     if not is_wanted and simpler.plain.candidate.emissions.n_levels > 1:
         trials = samples.that_gain_on_more_beads(trials, simpler.plain, simpler.complete, climber)
     # Strays take from a further level what they can explain, so one that gains too little without them never will.

@@ -9,11 +9,11 @@ import numpy as np
 from ...arrays import Array
 from ..model import priors
 from ..model.emissions import Makeup
+from . import starts
 from .candidates import Candidate
 from .climbing import Climber
 from .contenders import Contender
 from .em import Expectation
-from .starts import best_readings
 from .windows import Windows
 
 TRIAL_ITERATIONS = 7
@@ -26,26 +26,32 @@ _SMALL_SAMPLE = 0.4  # A share of the points. A larger one spares too little.
 
 
 class Trial(NamedTuple):
-    """A guess after a few iterations on a sample, with its objective there."""
+    """A guess after a few iterations on a sample, and its objective there. Its readings suit ``guessed_sizes``."""
 
     on_all_beads: Candidate
     objective: float
     guessed_sizes: Array
 
 
-def best_trials(guesses: Sequence[Candidate], climber: Climber) -> list[Trial]:
-    """Try the guesses on the beads whose range varies most. List the best that have not met, in order."""
+def best_trials(simpler: Expectation, climber: Climber) -> list[Trial]:
+    """Try each guess of one more level on the beads whose range varies most. List the best that have not met."""
+    guesses = list(starts.with_one_more_level(simpler, climber.windows))
     sample = _most_varied(climber.windows, _POINTS_FOR_TRIALS)
     tried = [climber.iterate(guess.of_beads(sample), TRIAL_ITERATIONS)[0] for guess in guesses]
     ranked = sorted(zip(tried, guesses, strict=True), key=lambda pair: -pair[0].objective)
+    distinct = [
+        pair for at, pair in enumerate(ranked) if not any(same_levels(pair[0], better) for better, _ in ranked[:at])
+    ]
     trials = []
-    for at, (seen, guess) in enumerate(ranked):
-        if any(same_levels(seen, better) for better, _ in ranked[:at]):
+    for seen, guess in distinct[:_MOST_TRIALS]:
+        if len(sample) == len(guess.dataset):
+            trials.append(Trial(seen.candidate, seen.objective, guess.emissions.sizes))
             continue
-        is_on_all_beads = len(sample) == len(guess.dataset)
-        candidate = seen.candidate if is_on_all_beads else replace(seen.candidate, readings=guess.readings)
-        trials.append(Trial(candidate, seen.objective, guess.emissions.sizes))
-    return trials[:_MOST_TRIALS]
+        by_bead = {bead: own for bead, _, own in guess.each_reading()}
+        own = [by_bead[bead] for bead in range(len(guess.dataset))]
+        readings = starts.plain_readings(seen.candidate, climber.windows, own, starts.settled_beads(simpler))
+        trials.append(Trial(seen.candidate.with_readings(readings), seen.objective, seen.candidate.emissions.sizes))
+    return trials
 
 
 def that_gain_on_more_beads(
@@ -56,7 +62,7 @@ def that_gain_on_more_beads(
     Those are the ones whose range varies most, and all that the ``simpler`` levels leave as junk or ``with_strays``.
     """
     n_points = max(_POINTS_FOR_A_FURTHER_LOOP, _SHARE_FOR_A_FURTHER_LOOP * simpler.candidate.dataset.lengths.sum())
-    unexplained = {bead for bead, makeup, _ in best_readings(with_strays) if makeup != Makeup()}
+    unexplained = {bead for bead, makeup, _ in starts.best_readings(with_strays) if makeup != Makeup()}
     sample = sorted({*_most_varied(climber.windows, n_points), *unexplained})
     if _share(sample, simpler) > _SMALL_SAMPLE:
         return trials

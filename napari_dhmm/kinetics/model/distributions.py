@@ -1,6 +1,8 @@
 """The forms that priors take. Each ``ln_density`` is counted from its maximum."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -18,31 +20,36 @@ class Normal:
     outliers: float = 0.0
     outlier_sd: float = 1.0
 
-    @property
-    def ln_peak(self) -> float:
+    @classmethod
+    def side_by_side(cls, each: Iterable["Normal"]) -> "Normal":
+        """Join several into one that takes a value for each along the last axis."""
+        return cls(*np.transpose([(one.mean, one.sd, one.outliers, one.outlier_sd) for one in each]))
+
+    @cached_property
+    def ln_peak(self) -> Array:
         """Return ln of the density at the mean, times the square root of 2 pi."""
-        return float(np.log((1 - self.outliers) / self.sd + self.outliers / self.outlier_sd))
+        return np.logaddexp(*self._ln_peaks_of_the_parts)
 
     def ln_density(self, value: Array) -> Array:
-        if not self.outliers:
-            return -(((value - self.mean) / self.sd) ** 2) / 2
         return np.logaddexp(*self._ln_parts(value)) - self.ln_peak
 
     def residual(self, value: Array) -> Array:
         """Return the signed number whose square is -2 ``ln_density``. For a plain normal it is the z-score."""
-        if not self.outliers:
-            return (value - self.mean) / self.sd
         return np.sign(value - self.mean) * np.sqrt(np.abs(2 * self.ln_density(value)))
 
     def p_outlier(self, value: Array) -> Array:
         usual, outlying = self._ln_parts(value)
         return expit(outlying - usual)
 
+    @cached_property
+    def _ln_peaks_of_the_parts(self) -> tuple[Array, Array]:
+        with np.errstate(divide="ignore"):
+            return np.log((1 - self.outliers) / self.sd), np.log(self.outliers / self.outlier_sd)
+
     def _ln_parts(self, value: Array) -> tuple[Array, Array]:
+        usual, outlying = self._ln_peaks_of_the_parts
         squared = (value - self.mean) ** 2
-        usual = np.log((1 - self.outliers) / self.sd) - squared / (2 * self.sd**2)
-        outlying = np.log(self.outliers / self.outlier_sd) - squared / (2 * self.outlier_sd**2)
-        return usual, outlying
+        return usual - squared / (2 * self.sd**2), outlying - squared / (2 * self.outlier_sd**2)
 
 
 class FactorPrior(Protocol):

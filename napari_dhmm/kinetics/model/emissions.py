@@ -282,20 +282,19 @@ def shared_priors(n_levels: int, is_alone: bool = False) -> dict[str, Normal]:
 
 def _residuals(by_name: Mapping[str, Normal], values: Named, slope: Array) -> Iterator[Array]:
     """Yield each parameter's residual. The ``slope`` of the trend widens the priors of its higher coefficients."""
-    for name, prior in by_name.items():
-        if name in TRENDS[1:]:
-            widening = np.hypot(1, priors.UNEVEN_PACE * slope / prior.sd)
-            yield _nudged_residual(prior, values[name] / widening)
-            yield np.sign(slope) * np.sqrt(2 * np.log(widening))  # A wider prior has a lower peak.
-        else:
-            yield _nudged_residual(prior, values[name])
+    nudged = np.array([values[name] for name in by_name])
+    for name in TRENDS[1:]:
+        widening = np.sqrt(1 + (priors.UNEVEN_PACE / by_name[name].sd * slope) ** 2)
+        nudged[list(by_name).index(name)] /= widening
+        yield np.copysign(np.sqrt(2 * np.log(widening)), slope)  # A wider prior has a lower peak.
 
-
-def _nudged_residual(prior: Normal, values: Array) -> Array:
-    """Values along the last axis differ only by nudges, so a tangent at the first does for all."""
-    first, nudge = values[..., :1], 1e-6
-    residual = prior.residual(first)
-    return residual + (prior.residual(first + nudge) - residual) / nudge * (values - first)
+    # Values along the last axis differ only by nudges, so a tangent at the first does for all.
+    prior, first, nudge = Normal.side_by_side(by_name.values()), nudged[..., :1].copy(), 1e-6
+    here, beside = prior.residual(first.T).T, prior.residual(first.T + nudge).T
+    nudged -= first
+    nudged *= (beside - here) / nudge
+    nudged += here
+    yield from nudged
 
 
 def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:

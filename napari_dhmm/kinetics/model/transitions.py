@@ -81,11 +81,11 @@ class Kinetics:
         long_s = self.flows(shares_of_the_time).mean_dwell_s[..., level] / (brief / speed + 1 - brief)
         return long_s / speed, long_s
 
-    @property
+    @cached_property
     def ln_priors(self) -> Array:
         """Return ln of each parameter's prior."""
-        each = zip(self.scheme.priors.values(), np.moveaxis(self.values, -1, 0), strict=True)
-        return np.moveaxis(np.reshape([prior.ln_density(value) for prior, value in each], self.values.T.shape), 0, -1)
+        each = zip(self.scheme.priors.values(), self.values.T, strict=True)
+        return np.reshape([prior.ln_density(value) for prior, value in each], self.values.T.shape).T
 
     @property
     def factor_directions(self) -> Array:

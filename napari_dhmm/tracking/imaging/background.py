@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from ...arrays import Array
 from ...compiling import inner, kernel
 from .motion import CELL_PX
-from .windows import Field, Window, clear, copy, load
+from .windows import Field, Window, clear, copy_rows, load
 
 TILE_PX = 16
 _COARSE_PX = 5  # Odd, so that both fields are sampled.
@@ -216,13 +216,14 @@ def correct_tiles(field: Field, runs: Array, residual: Array) -> None:
 
 @kernel
 def _correct_tiles(field: Field, runs: Array, scratch: Array, residual: Array) -> None:
+    pixels, width = residual.reshape(-1), residual.shape[1]
     for run in runs:
         top, bottom, left, right = _pixels_of(run, field.row_step, residual)
         first, stop = max(top - _BRIDGE_ROWS, 0), min(bottom + _BRIDGE_ROWS, len(residual))
-        start, end = max(left - _BRIDGE_COLUMNS, 0), min(right + _BRIDGE_COLUMNS, residual.shape[1])
+        start, end = max(left - _BRIDGE_COLUMNS, 0), min(right + _BRIDGE_COLUMNS, width)
         load(field, Window(scratch, first, start, stop - first, end - start, field.first_row))
-        for row in range(top, bottom):
-            copy(scratch, (row - first) * (end - start) + left - start, residual[row], left, right - left)
+        at, target = (top - first) * (end - start) + left - start, pixels[top * width + left :]
+        copy_rows(scratch, at, end - start, target, width, max(bottom - top, 0), right - left)
 
 
 def tile_power(residual: Array, row_step: int, power: Array, runs: Array | None = None) -> None:

@@ -52,9 +52,12 @@ def add(source: Array, at: int, factor: float, target: Array, to: int, n: int) -
 
 
 @inner
-def copy(source: Array, at: int, target: Array, to: int, n: int) -> None:
-    for offset in range(np.uintp(n)):
-        target[np.uintp(to) + offset] = source[np.uintp(at) + offset]
+def copy_rows(source: Array, at: int, stride: int, target: Array, its_stride: int, n_rows: int, width: int) -> None:
+    """Copy a rectangle to the start of the target. Each array has its own stride from one row to the next."""
+    for row in range(np.uintp(n_rows)):
+        first, to = np.uintp(at) + row * np.uintp(stride), row * np.uintp(its_stride)
+        for offset in range(np.uintp(width)):
+            target[to + offset] = source[first + offset]
 
 
 @inner
@@ -76,24 +79,31 @@ def load(field: Field, window: Window) -> None:
     """Fill the window with corrected pixels. What lies outside the frame gets the mean of the rest."""
     first, last, start, stop = in_the_frame(field, window)
     frame, level, weight, pixels = field.frame, field.level, field.weight, window.pixels
-    light, total, n_bad = np.float32(field.light), np.float32(0), 0
+    light, n_bad = np.float32(field.light), np.float32(0)  # With an integer here, the loop would take half as many.
     for row in range(first, last):
         line = np.uintp((window.top + row) * field.row_step + field.first_row)
         source, target = np.uintp(window.left + start), np.uintp(row * window.n_columns + start)
         for offset in range(np.uintp(stop - start)):
-            own = weight[line, source + offset]
-            pixel = (np.float32(frame[line, source + offset]) - light * level[line, source + offset]) * own
-            pixels[target + offset] = pixel
-            total += pixel
-            n_bad += own == 0
+            own, seen = weight[line, source + offset], np.float32(frame[line, source + offset])
+            pixels[target + offset] = (seen - light * level[line, source + offset]) * own
+            n_bad += np.float32(own == 0)
     if n_bad:
         _bridge(field, window, first, last, start, stop)
-    n_inside = max(last - first, 0) * (stop - start)
-    if n_inside < window.n_rows * window.n_columns:
-        for row in range(window.n_rows):
-            for column in range(window.n_columns):
-                if not (first <= row < last and start <= column < stop):
-                    pixels[row * window.n_columns + column] = total / max(n_inside, 1)
+    if max(last - first, 0) * (stop - start) < window.n_rows * window.n_columns:
+        _fill_the_outside(window, first, last, start, stop)
+
+
+@inner
+def _fill_the_outside(window: Window, first: int, last: int, start: int, stop: int) -> None:
+    total = 0.0
+    for row in range(first, last):
+        for column in range(start, stop):
+            total += window.pixels[row * window.n_columns + column]
+    mean = total / max((last - first) * (stop - start), 1)
+    for row in range(window.n_rows):
+        for column in range(window.n_columns):
+            if not (first <= row < last and start <= column < stop):
+                window.pixels[row * window.n_columns + column] = mean
 
 
 @inner

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...compiling import inner, kernel
-from ..imaging.windows import Window, add, clear, copy, dot
+from ..imaging.windows import Window, add, clear, copy_rows, dot
 from .tables import BACKGROUND_TERMS, MAX_SHAPES, MAX_TERMS, N_PROBES, Kinds, Layout, Patch, patch_at
 
 Fit = Any  # One record of FIT. All of it is NaN where the bead was not found.
@@ -40,8 +40,7 @@ def _gather(window: Window, layout: Layout, top: int, left: int, pixels: Array) 
     n_rows, width = 2 * layout.half_rows + 1, 2 * layout.half_columns + 1
     if top < 0 or left < 0 or top + n_rows > window.n_rows or left + width > window.n_columns:
         return False
-    for row in range(n_rows):
-        copy(window.pixels, (top + row) * window.n_columns + left, pixels, row * width, width)
+    copy_rows(window.pixels, top * window.n_columns + left, window.n_columns, pixels, width, n_rows, width)
     return True
 
 
@@ -121,15 +120,21 @@ def search(
 ) -> tuple[float, float]:
     """The best match within ``reach`` of (x, y). Between equal beads, the nearer one wins."""
     template = patch_at(layout, window, 0.0, float(window.first_row)).terms + BACKGROUND_TERMS * layout.size
+    # With its rows as far apart as the window's, the template meets any patch in one run of pixels.
+    n_rows, width = 2 * layout.half_rows + 1, 2 * layout.half_columns + 1
+    run = (n_rows - 1) * window.n_columns + width
+    clear(pixels, run)
+    copy_rows(kinds.patterns, template, width, pixels, window.n_columns, n_rows, width)
+
     stride = 3 * layout.detail_px // 2  # The fit finds its way from further off than that.
     best, best_x, best_y = -np.inf, x, y
-    for top in range(0, window.n_rows, max(stride // layout.row_step, 1)):
+    for top in range(0, window.n_rows - n_rows + 1, max(stride // layout.row_step, 1)):
         at_y = float((window.top + top + layout.half_rows) * layout.row_step + window.first_row)
-        for left in range(0, window.n_columns, stride):
+        for left in range(0, window.n_columns - width + 1, stride):
             at_x = float(window.left + left + layout.half_columns)
             apart = ((at_x - x) ** 2 + (at_y - y) ** 2) / reach**2
-            if apart <= 1 and _gather(window, layout, top, left, pixels):
-                score = dot(kinds.patterns, template, pixels, layout.size) * (1 - 0.4 * apart)
+            if apart <= 1:
+                score = dot(window.pixels, top * window.n_columns + left, pixels, run) * (1 - 0.4 * apart)
                 if score > best:
                     best, best_x, best_y = score, at_x, at_y
     return best_x, best_y

@@ -194,6 +194,15 @@ def test_stairs_at_each_beads_own_times_are_not_loops_on_a_steady_change(seed):
     assert pooled(result, "looping_probability")[1] == 0
 
 
+def test_stairs_that_go_up_have_their_own_levels_although_a_bead_may_seem_to_go_back():
+    starts = np.random.default_rng(1).uniform(0.1, 0.6, 6)
+    ranges_nm = [np.select([start > TIMES, start + 0.3 > TIMES], [170, 230], 300) for start in starts]
+    result = nd.analyze(field([harmonic(N, own, seed=10 + at) for at, own in enumerate(ranges_nm)]), IN_NM)
+    assert result.shared_states.rms_nm.tolist() == pytest.approx([300, 230, 170], rel=0.03)
+    _, low_s, high_s = pooled(result, "tau_lb_s")
+    assert low_s < (starts.mean() + 0.3) * N * DT_S < high_s
+
+
 @pytest.mark.parametrize("loops", [False, True])
 def test_ranges_that_all_swell_and_shrink_together_have_no_lifetimes(loops):
     sizes = 1 + 0.08 * np.sin(10 * np.pi * TIMES)

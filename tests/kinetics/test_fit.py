@@ -5,6 +5,8 @@ import pytest
 from helpers import harmonic, switching
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import Bead
+from napari_dhmm.kinetics.inference.given import are_as_their_model
 from napari_dhmm.simulate.tether import Tether
 
 N = 20_000
@@ -201,3 +203,11 @@ def test_a_step_shape_unlike_the_learned_one_raises_no_alarm(paper):
 
 def test_a_control_need_not_be_centred():
     assert nd.fit(harmonic(N, 200), 0.04, control=harmonic(N, 200, seed=1) + np.array([100, 0])).looped_fraction == 0
+
+
+def test_the_long_tail_of_a_given_model_is_no_reason_to_search_but_a_spell_off_the_anchor_is():
+    model = nd.load_model("beausang2007")
+    xy_nm = nd.simulate_trace(model, 29_424, 5.8, 9.9, seed=1)[0]
+    assert are_as_their_model([Bead("", xy_nm[None], model.dt_s, model=model)])
+    xy_nm[10_000:10_500] = 0.5 * xy_nm[10_000:10_500] + [250, 0]
+    assert not are_as_their_model([Bead("", xy_nm[None], model.dt_s, model=model)])

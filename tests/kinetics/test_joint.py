@@ -9,6 +9,7 @@ from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.field import Options, fit_field
 from napari_dhmm.kinetics.growing import GrowingPool
 from napari_dhmm.pipeline.run import refit
+from scripts.validation.scenarios import SCENARIOS
 
 DT_S, LEVELS_NM = 0.04, np.array([300, 200, 130])
 STILL = IN_NM.replace(drift="none")
@@ -167,6 +168,24 @@ def test_a_field_that_is_searched_on_a_sample_keeps_its_loops_and_its_strays_apa
     if n_looping:
         lifetime = pooled(result).loc["tau_lb_s"]
         assert lifetime.low < true_dwells_s(states[:n_looping])[1] < lifetime.high
+
+
+@pytest.mark.slow
+def test_a_large_field_shows_a_further_loop_that_one_bead_in_ten_makes_once():
+    states = paths(120, 7500, [20, 12])
+    for own in states[::10]:
+        start = np.flatnonzero(own[1000:])[0] + 1000
+        own[start : start + 100] = 2
+    result = nd.analyze(field(states), STILL)
+    assert result.shared_states.rms_nm.tolist() == pytest.approx(LEVELS_NM, rel=0.05)
+
+
+@pytest.mark.slow
+def test_loops_are_found_where_every_first_guess_goes_to_spells_in_an_oval():
+    (scenario,) = (one for one in SCENARIOS if one.name == "Loops and spells in an oval")
+    recording = scenario.make(np.random.default_rng([100_034, *scenario.name.encode()]), scenario.setups[0])
+    lifetime = pooled(nd.analyze(recording.tracks, nd.Settings(**recording.options))).loc["tau_lb_s"]
+    assert lifetime.low < recording.truth["tau_lb_s"] < lifetime.high
 
 
 def test_a_bead_with_points_but_no_steps_is_too_short_and_one_that_never_moves_is_refused():

@@ -47,6 +47,8 @@ class Bead:
     circumstances : (n, 2)
         If they vary: at each point, its diffusion coefficient over the usual one, and the mean square in nm^2 that
         tracking adds beyond its usual error.
+    recording
+        A name that the beads of one recording share.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Bead:
     insisted: bool = False
     kept: bool = False
     circumstances: Array | None = None
+    recording: str = ""
 
     def __len__(self) -> int:
         return self.fields.shape[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..messages.diagnostics import Diagnostic
+from ..messages.diagnostics import Diagnostic, has
 from ..messages.names import LOOP_LIFETIME, UNLOOPED_LIFETIME
 from ..progress import Progress, silent
 from ..threads import in_threads, one_blas_thread
@@ -141,6 +141,8 @@ def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) 
     if (controls := _fit_of_the_controls(beads, field, progress)) is not None:
         results = zip(controls.names, controls.results, strict=True)
         looping = [name for name, result in results if result.combined.looped_fraction > priors.CONTROL_LOOPS]
+        if has(controls.population.diagnostics, "in_step"):  # None of them then has a looped share.
+            looping = controls.names
         if looping := [name for name in looping if name not in unfit]:
             unfit |= dict.fromkeys(looping, Diagnostic("control_not_used", {"fault": "has several states itself"}))
             field = fitted()
@@ -158,7 +160,7 @@ def _fit_of_the_controls(beads: Sequence[Bead], field: FieldFit, progress: Progr
     account, controls = field.pool.accounts[0], []
     for bead, motion, is_sound in zip(beads, account.motions, account.sound, strict=True):
         if bead.control and is_sound:
-            control = replace(bead.control, name=bead.name, periods=())
+            control = replace(bead.control, name=bead.name, periods=(), recording=bead.recording)
             control = control.as_one_series() if field.pool.one_series else control
             controls.append(replace(motion, anchor_nm=np.zeros(2)).as_modelled(control, sizes=np.ones(1)))
     controls = [control for control in controls if control.seen_s >= 1]

@@ -20,8 +20,9 @@ HEADLINES = {
         "the collective drift removes it."
     ),
     "in_step": (
-        "The beads change their range at the same times, with a correlation of {share:.1f}. Molecules do not, but "
-        "focus, a flow or a force can, so there are no lifetimes. If you made those changes, give each span a --period."
+        "The beads change their range at the same times, with a correlation of {correlation:.1f}. Molecules do not, "
+        "but focus, a flow or a force can, so there are no lifetimes. If you made those changes, give each span a "
+        "--period."
     ),
     "stage_hides_the_beads": (
         "The stage moved by {rms_nm:.0f} nm per axis, and the beads are too few to tell that from their own motion. So "

@@ -98,6 +98,7 @@ class Prepared:
                 insisted=str(trace.track.bead) in self.settings.include,
                 kept=keeps_its_states(trace.track, self.settings),
                 circumstances=trace.circumstances,
+                recording=self.prefix,
             )
             for trace, control in zip(traces, self.controls, strict=True)
         ]

@@ -11,6 +11,8 @@ from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import napari_dhmm as nd
+from napari_dhmm.kinetics.bead import Bead
+from napari_dhmm.kinetics.field import Options, fit_field
 from napari_dhmm.tables import details, notes
 from napari_dhmm.tables.answer import Answer
 
@@ -210,6 +212,31 @@ def test_ranges_that_all_swell_and_shrink_together_have_no_lifetimes(loops):
     result = nd.analyze(field(traces), IN_NM)
     assert "in_step" in [found.code for found in notes.in_headline(result)]
     assert result.population.value.isna().all() and result.kinetics.filter(like="tau_").isna().all(axis=None)
+
+
+def test_beads_that_all_begin_to_loop_at_once_are_not_in_step():
+    states = [np.r_[np.zeros(750, int), switching(N - 750, (75, 1200), seed)] for seed in range(12)]
+    result = nd.analyze(field([harmonic(N, LEVELS_NM[own], seed=at) for at, own in enumerate(states)]), IN_NM)
+    _, low_s, high_s = pooled(result, "tau_lb_s")
+    assert "in_step" not in codes(result) and low_s < 1200 * DT_S < high_s
+
+
+def test_recordings_that_each_swing_at_their_own_pace_have_no_lifetimes_together():
+    beads = []
+    for number, n_swings in enumerate((5, 6, 7, 8)):
+        ranges_nm = 300 * (1 + 0.08 * np.sin(2 * np.pi * n_swings * TIMES))
+        traces = [harmonic(N, ranges_nm, seed=10 * number + at) for at in range(3)]
+        beads += [Bead(f"{number}/{at}", xy[None], DT_S, recording=str(number)) for at, xy in enumerate(traces)]
+    population = fit_field(beads, Options()).population
+    assert "in_step" in codes(population) and np.isnan(population.quantities["tau_lb_s"].value)
+
+
+def test_controls_that_switch_in_step_give_no_unlooped_size(tmp_path):
+    traces, states = zip(*map(looping, range(6)), strict=True)
+    ranges_nm = LEVELS_NM[switching(N, (300, 150), seed=9)]
+    result = nd.analyze(field(traces), as_control([harmonic(N, ranges_nm, seed=20 + at) for at in range(6)], tmp_path))
+    assert codes(result).count("control_not_used") == 6
+    assert_measures(result, states)
 
 
 def test_one_bead_that_shortens_among_others_has_its_own_rate():

@@ -83,9 +83,10 @@ def is_a_level_of(model: Model, flag: str, strays_nm: Array) -> Array:
 
 
 def are_as_their_model(beads: Sequence[Bead]) -> bool:
-    """Climb from the given model with everything free, and say whether the maximum is no different.
+    """Climb from the given model with everything free, and say whether that leads to nothing different.
 
-    If so, no bead is junk or has a stray, and the far longer search over levels has nothing to add.
+    If so, no bead is junk, and its only strays are wide spells that stand for the model's longer tail. The far longer
+    search over levels then has nothing to add.
     """
     model = typical_model(Dataset(tuple(beads)))
     dataset = Dataset(tuple(replace(bead, model=None, control=None).trimmed() for bead in beads))
@@ -101,6 +102,10 @@ def are_as_their_model(beads: Sequence[Bead]) -> bool:
         same_ranges = np.abs(np.log(learned.rms_nm / given.rms_nm)).max() < _SAME_RANGE
         same_memory = abs(np.log(learned.correlation_time_s / given.correlation_time_s)) < _SAME_MEMORY
         strays_nm = {one: learned.rms_nm[:1] * np.exp(own[makeup.names_of(one)[0]]) for one in makeup.strays}
-        has_no_stray = all(is_a_level_of(given, stray.flag, rms_nm).all() for stray, rms_nm in strays_nm.items())
+        has_no_stray = all(_is_a_tail_of(given, stray, rms_nm) for stray, rms_nm in strays_nm.items())
         p_alike[number] += weight * (not makeup.junk and has_no_stray and same_ranges and same_memory)
     return bool(p_alike.min() > np.exp(-priors.OPTION_PENALTY))
+
+
+def _is_a_tail_of(model: Model, stray: priors.Stray, rms_nm: Array) -> bool:
+    return stray is priors.WIDE_SPELLS and bool(is_a_level_of(model, stray.flag, rms_nm).all())

@@ -86,8 +86,8 @@ def search_levels(dataset: Dataset, n_levels: int | None, reference_nm: float, p
                 families.append(with_best_schemes(again, converged))
     if n_levels is None:
         families += _with_strays_for_rare_levels(all_tried, families, climber)
-        went_astray = any(seen.objective > plain.objective + FAR_BEHIND for seen in all_tried)
-        families += _with_a_level_beside_the_strays(families, went_astray, climber)
+        varies_much = any(seen.objective > plain.objective + FAR_BEHIND for seen in all_tried)
+        families += _with_a_level_beside_the_strays(families, varies_much, climber)
         families += _with_stairs_for_a_trend(best_of(families), climber)
     return Search(families, too_fast)
 
@@ -119,14 +119,17 @@ def _with_strays_for_rare_levels(
     return found
 
 
-def _with_a_level_beside_the_strays(families: Sequence[Family], went_astray: bool, climber: Climber) -> list[Family]:
-    """The first guesses of a further level may all have gone to artefacts, and left its loops unseen or as strays."""
+def _with_a_level_beside_the_strays(families: Sequence[Family], varies_much: bool, climber: Climber) -> list[Family]:
+    """The first guesses of a further level may all have gone to artefacts, and left its loops unseen or as strays.
+
+    The range ``varies_much`` if any of them gained much over one level without strays.
+    """
     best = best_of(families)
     assert best.steps is not None
     if best.n_levels == MAX_STATES:
         return []
     guess = starts.with_strays_as_a_level(best.steps, climber.windows)
-    if guess is None and best.n_levels == 1 and went_astray:
+    if guess is None and best.n_levels == 1 and varies_much:
         guess = starts.split_beside_its_strays(best.steps, climber.windows)
     if guess is None:
         return []
@@ -150,7 +153,7 @@ def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
             continue
         seen, converged = climber.with_strays(seen, needed=best.steps.objective)
         stairs = Contender.of(seen, converged, chains=[])
-        if stairs.goes_one_way and stairs.score > best.score:
+        if stairs.goes_one_way and _makes_sense(seen) and stairs.score > best.score:
             return [with_best_schemes(seen, converged)]
     return []
 
@@ -159,7 +162,7 @@ def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_
     """Try every guess briefly, and take the best to their maxima."""
     trials = samples.best_trials(simpler.complete, climber)
     if not is_wanted and simpler.plain.candidate.emissions.n_levels > 1:
-        trials = samples.that_gain_on_more_beads(trials, simpler.plain, simpler.complete, climber)
+        trials = samples.trials_that_gain(trials, simpler.plain, simpler.complete, climber)
     # Strays take from a further level what they can explain, so one that gains too little without them never will.
     needed = -np.inf if is_wanted else simpler.plain.objective + priors.LEVEL_PENALTY - priors.DOUBT_ABOUT_LEVELS
     found: list[_Level] = []
@@ -168,6 +171,7 @@ def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_
         if is_far_behind and _makes_sense(found[0].complete) and _is_in_reach(found[0].complete, simpler.complete):
             break
         plain = climber.iterate(trial.on_all_beads, _FIRST_ITERATIONS, needed)[0]
+        # A bead's likely sizes follow from the levels, and one that is vouched for may have been given an odd one.
         has_moved = np.abs(plain.candidate.emissions.sizes - trial.guessed_sizes).max() > priors.SIZE_SD
         is_vouched_for = any(bead.insisted for bead in plain.candidate.dataset.beads)
         candidate = _with_fresh_readings(plain, climber.windows) if has_moved or is_vouched_for else plain.candidate

@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 
 
 def best_trials(simpler: Expectation, climber: Climber) -> list[Trial]:
-    """Try each guess of one more level on the beads whose range varies most. List the best that have not met."""
+    """Try each guess of one more level on the beads whose range varies most. List the best that differ."""
     guesses = list(starts.with_one_more_level(simpler, climber.windows))
     sample = _most_varied(climber.windows, _POINTS_FOR_TRIALS)
     tried = [climber.iterate(guess.of_beads(sample), TRIAL_ITERATIONS)[0] for guess in guesses]
@@ -47,6 +47,7 @@ def best_trials(simpler: Expectation, climber: Climber) -> list[Trial]:
         if len(sample) == len(guess.dataset):
             trials.append(Trial(seen.candidate, seen.objective, guess.emissions.sizes))
             continue
+        # The readings of one bead differ only in its size, which is guessed anew unless the bead is settled.
         by_bead = {bead: own for bead, _, own in guess.each_reading()}
         own = [by_bead[bead] for bead in range(len(guess.dataset))]
         readings = starts.plain_readings(seen.candidate, climber.windows, own, starts.settled_beads(simpler))
@@ -54,15 +55,14 @@ def best_trials(simpler: Expectation, climber: Climber) -> list[Trial]:
     return trials
 
 
-def that_gain_on_more_beads(
-    trials: list[Trial], simpler: Expectation, with_strays: Expectation, climber: Climber
-) -> list[Trial]:
+def trials_that_gain(trials: list[Trial], simpler: Expectation, complete: Expectation, climber: Climber) -> list[Trial]:
     """In a large field, keep the trials of a further loop that could be a rival on the beads likeliest to show it.
 
-    Those are the ones whose range varies most, and all that the ``simpler`` levels leave as junk or ``with_strays``.
+    Those are the ones whose range varies most, and all that are junk or have a stray in the ``complete`` fit of the
+    ``simpler`` levels. They must make the whole gain, so a level that is faint in every bead can be missed.
     """
     n_points = max(_POINTS_FOR_A_FURTHER_LOOP, _SHARE_FOR_A_FURTHER_LOOP * simpler.candidate.dataset.lengths.sum())
-    unexplained = {bead for bead, makeup, _ in starts.best_readings(with_strays) if makeup != Makeup()}
+    unexplained = {bead for bead, makeup, _ in starts.best_readings(complete) if makeup != Makeup()}
     sample = sorted({*_most_varied(climber.windows, n_points), *unexplained})
     if _share(sample, simpler) > _SMALL_SAMPLE:
         return trials

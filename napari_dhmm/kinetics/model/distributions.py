@@ -22,7 +22,7 @@ class Normal:
 
     @classmethod
     def side_by_side(cls, each: Iterable["Normal"]) -> "Normal":
-        """Join several into one that takes a value for each along the last axis."""
+        """Join several into one whose fields are arrays. It takes a value for each of them along the last axis."""
         return cls(*np.transpose([(one.mean, one.sd, one.outliers, one.outlier_sd) for one in each]))
 
     @cached_property

@@ -287,14 +287,17 @@ def _residuals(by_name: Mapping[str, Normal], values: Named, slope: Array) -> It
         widening = np.sqrt(1 + (priors.UNEVEN_PACE / by_name[name].sd * slope) ** 2)
         nudged[list(by_name).index(name)] /= widening
         yield np.copysign(np.sqrt(2 * np.log(widening)), slope)  # A wider prior has a lower peak.
+    yield from _on_their_tangents(Normal.side_by_side(by_name.values()), nudged)
 
-    # Values along the last axis differ only by nudges, so a tangent at the first does for all.
-    prior, first, nudge = Normal.side_by_side(by_name.values()), nudged[..., :1].copy(), 1e-6
-    here, beside = prior.residual(first.T).T, prior.residual(first.T + nudge).T
-    nudged -= first
-    nudged *= (beside - here) / nudge
-    nudged += here
-    yield from nudged
+
+def _on_their_tangents(prior: Normal, nudged: Array) -> Array:
+    """Turn (n_parameters, ..., n_sets) values into residuals. The sets differ only by nudges, so a tangent does."""
+    first, nudge = nudged[..., :1], 1e-6
+    here, beside = (prior.residual(values.T).T for values in (first, first + nudge))  # It takes the parameters last.
+    residuals = nudged - first
+    residuals *= (beside - here) / nudge
+    residuals += here
+    return residuals
 
 
 def _depths(shared: Mapping[str, Array] | Mapping[str, float], n_levels: int) -> list[Array]:

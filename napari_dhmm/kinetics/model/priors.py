@@ -241,7 +241,7 @@ FAR_APART_SHARES, FAR_APART_LIFETIMES = 0.1, 2.0  # Those of two rivals, as a di
 # first, and their steps by more than their ranges.
 MISFIT_OF_A_RANGE, MISFIT_OF_A_STEP = 0.15, 0.3
 MOST_SLOW_MOTION = 0.1  # A share of the mean square. Real beads on a still stage have under 3%.
-MOST_IN_STEP = 0.3  # The correlation between two beads' changes of state. Changes of the rates make far less.
+MOST_IN_STEP = 0.3  # The correlation between two beads' changes of state, both ways.
 # A deep level that is too brief to be believed may still be looping, if it takes this share of the time and gains this.
 TOO_FAST_SHARE, TOO_FAST_GAIN = 0.02, 3 * LEVEL_PENALTY
 

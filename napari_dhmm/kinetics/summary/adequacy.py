@@ -19,6 +19,7 @@ from .motion import TIMES, Motion
 
 _LAG_IN_CORRELATION_TIMES = 4
 _FEWEST_SWITCHES, _LOOKS_IN_A_DWELL = 4, 4
+_IN_STEP_BY_CHANCE = 4.0  # Standard errors of a correlation.
 _BY_CHANCE = 2.6  # Over the square root of the correlation times that were seen, in ln of an RMS.
 _POINTS, _X, _Y, _SQUARES, _STEPS, _SQUARED_STEPS, _PAIRS, _PRODUCTS = range(8)  # The sums of one level.
 
@@ -144,9 +145,10 @@ def misfit_of_the_pool(measured: Displacements, is_sound: Array) -> Iterator[Dia
 
 
 def switching_in_step(decoded: Sequence[Decoded]) -> Iterator[Diagnostic]:
-    """Say how alike these beads change their state within one dwell, if that is gross and beyond chance.
+    """Say how alike the beads of a recording change their state within one dwell, if that is gross and beyond chance.
 
-    Changes over so brief a time owe little to rates that vary slowly, which all beads do share.
+    Changes over so brief a time owe little to rates that vary slowly, which all beads do share. And they must be alike
+    both ways, since all beads may well begin to loop at once.
     """
     n_switches = np.array([np.count_nonzero(np.diff(one.levels > 0)) for one in decoded])
     switching = [one for one, n in zip(decoded, n_switches, strict=True) if n >= _FEWEST_SWITCHES]
@@ -154,13 +156,21 @@ def switching_in_step(decoded: Sequence[Decoded]) -> Iterator[Diagnostic]:
         return
     n_dwells = np.median(n_switches[n_switches >= _FEWEST_SWITCHES])
     dwell_s = np.median([one.bead.end_s - one.bead.start_s for one in switching]) / n_dwells
-    looks, changes = np.hstack([_changes_of_state(one, dwell_s / _LOOKS_IN_A_DWELL) for one in switching])
-    looks -= looks.min(initial=0)
-    n_beads, sums, squares = (np.bincount(looks, values) for values in (None, changes, changes**2))
-    correlation = np.sum(sums**2 - squares) / max(np.sum((n_beads - 1) * squares), 1)
+    of_each_bead = [_changes_of_state(one, dwell_s / _LOOKS_IN_A_DWELL) for one in switching]
+    looks, changes = np.hstack(of_each_bead)
+
+    # A moment is one look at one recording.
+    recordings = np.unique([one.bead.recording for one in switching], return_inverse=True)[1]
+    recordings = recordings.repeat([own.shape[1] for own in of_each_bead])
+    moments = np.unique(looks * len(switching) + recordings, return_inverse=True)[1]
+    n_beads, sums, squares = (np.bincount(moments, values) for values in (None, changes, changes**2))
+    over_pairs = sums**2 - squares  # This sums the product of two beads' changes over all pairs of them.
+    opening, neither, looping = (over_pairs[np.sign(sums) == way].sum() for way in (-1, 0, 1))
+    correlation = (2 * min(opening, looping) + neither) / max(np.sum((n_beads - 1) * squares), 1)
+
     n_pairs_of_dwells = np.sum(n_beads * (n_beads - 1) / 2) / _LOOKS_IN_A_DWELL
-    if correlation > max(priors.MOST_IN_STEP, 4 / np.sqrt(n_pairs_of_dwells + 1)):
-        yield Diagnostic("in_step", {"share": float(correlation)})
+    if correlation > max(priors.MOST_IN_STEP, _IN_STEP_BY_CHANCE / np.sqrt(n_pairs_of_dwells + 1)):
+        yield Diagnostic("in_step", {"correlation": float(correlation)})
 
 
 def _changes_of_state(decoded: Decoded, spacing_s: float) -> Array:

@@ -79,7 +79,8 @@ def load(field: Field, window: Window) -> None:
     """Fill the window with corrected pixels. What lies outside the frame gets the mean of the rest."""
     first, last, start, stop = in_the_frame(field, window)
     frame, level, weight, pixels = field.frame, field.level, field.weight, window.pixels
-    light, n_bad = np.float32(field.light), np.float32(0)  # With an integer here, the loop would take half as many.
+    light = np.float32(field.light)
+    n_bad = np.float32(0)  # With an integer, the loop would take four pixels at a time instead of eight.
     for row in range(first, last):
         line = np.uintp((window.top + row) * field.row_step + field.first_row)
         source, target = np.uintp(window.left + start), np.uintp(row * window.n_columns + start)

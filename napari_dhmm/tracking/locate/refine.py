@@ -118,7 +118,10 @@ def _judge(kinds: Kinds, layout: Layout, patch: Patch, explained: float, noise: 
 def search(
     window: Window, kinds: Kinds, layout: Layout, x: float, y: float, reach: float, pixels: Array
 ) -> tuple[float, float]:
-    """The best match within ``reach`` of (x, y). Between equal beads, the nearer one wins."""
+    """The best match within ``reach`` of (x, y). Between equal beads, the nearer one wins.
+
+    ``pixels`` is scratch, and as large as the window.
+    """
     template = patch_at(layout, window, 0.0, float(window.first_row)).terms + BACKGROUND_TERMS * layout.size
     # With its rows as far apart as the window's, the template meets any patch in one run of pixels.
     n_rows, width = 2 * layout.half_rows + 1, 2 * layout.half_columns + 1

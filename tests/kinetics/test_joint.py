@@ -232,7 +232,8 @@ def test_a_fit_that_is_extended_piece_by_piece_equals_the_fit_of_the_whole(paper
     traces = [nd.simulate_trace(paper, 6000, 6, 9, changes=changes, seed=seed)[0][None] for seed in range(n_beads)]
 
     def fitted(stop):
-        beads = tuple(Bead(str(at), xy[:, :stop], DT_S, model=paper) for at, xy in enumerate(traces))
+        # Within one recording, beads that switch at the same times would be refused.
+        beads = tuple(Bead(str(at), xy[:, :stop], DT_S, model=paper, recording=str(at)) for at, xy in enumerate(traces))
         return fit_field(beads, Options()).pool
 
     running, whole = GrowingPool.of(fitted(3000)), fitted(6000)

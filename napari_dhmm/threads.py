@@ -17,6 +17,7 @@ _Result = TypeVar("_Result")
 _WORKER, _MOST_TASKS = "dhmm-worker", 64
 _BATCH_WORTH_THREADS = 25_000  # Points of a batch of traces.
 _BRIEF_TURN_S = 1e-4
+_NICENESS = 5  # With more, a starved thread could keep the interpreter from the others on a busy machine.
 _this_thread = threading.local()
 
 
@@ -43,8 +44,13 @@ def over_batches(function: Callable[[_Item], _Result], items: Sequence[_Item], n
 
 
 def spare_a_core() -> None:
-    """Give this thread one worker fewer from now on. They are other ones, so no urgent work queues behind its tasks."""
+    """Give this thread one worker fewer from now on. They are other ones, so no urgent work queues behind its tasks.
+
+    On Linux, where each thread has a priority of its own, it also gives way to the others.
+    """
     _this_thread.n_spared_cores = 1
+    if sys.platform == "linux":
+        os.nice(max(_NICENESS - os.nice(0), 0))
 
 
 @contextmanager

@@ -58,6 +58,14 @@ def test_urgent_work_does_not_queue_behind_that_of_a_thread_which_spares_a_core(
     assert all(waits.result())
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only there has each thread a priority of its own")
+def test_a_thread_that_spares_a_core_gives_way_and_leaves_the_others_as_they_were():
+    before = os.nice(0)
+    with ThreadPoolExecutor(1, initializer=spare_a_core) as background:
+        assert background.submit(os.nice, 0).result() == max(before, 5)
+    assert os.nice(0) == before
+
+
 def test_two_live_runs_that_end_in_the_order_of_their_start_leave_the_interpreter_as_it_was():
     usual_s, first, second = sys.getswitchinterval(), in_brief_turns(), in_brief_turns()
     first.__enter__()

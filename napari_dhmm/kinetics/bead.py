@@ -161,7 +161,9 @@ class Bead:
     def trimmed(self) -> "Bead":
         """Cut off the gaps at its ends, and any field that is empty. One that floats away keeps a gap to do so in."""
         first, last = np.flatnonzero(self.known_steps)[[0, -1]]
-        fields = self.fields[np.isfinite(self.fields[..., 0]).any(axis=1), first : last + 2]
+        fields, is_seen = self.fields[:, first : last + 2], np.isfinite(self.fields[..., 0]).any(axis=1)
+        if not is_seen.all():
+            fields = fields[is_seen]
         if self.leaves and self.floats_away:
             fields = np.pad(fields, ((0, 0), (0, self.memory), (0, 0)), constant_values=np.nan)
         start_s = self.start_s + first * self.dt_s

@@ -221,6 +221,7 @@ def prepare(
     _require_a_period_in(recording, settings)
     progress("Removing drift", 0, 1)
     prepared = Prepared(recording, settings, source, clean(recording, settings), model, control, inputs=inputs)
+    return_freed_memory()
     for trace in prepared.accepted:
         if not trace.rms_nm > _MOTIONLESS_NM:
             raise DhmmError(

@@ -84,7 +84,13 @@ def read_sheet(path: Path, *, numeric: bool = True) -> Sheet:
         warnings += (f"The last row of '{path.name}' is cut short and was left out.",)
     may_be_padded = not text.isascii() or any(blank in text for blank in ' \t"' if blank != separator)
     usual_width = Counter(len(row) for row in rows[start:] if row).most_common(1)[0][0]
-    cells = _tidy(_cells(path, text, separator, usual_width), start, padded=may_be_padded)
+    if separator == _SPACES:
+        text = "\n".join("\t".join(line.split()) for line in text.split("\n"))
+    encoded = text.encode()
+    del text  # A large table is not to be held three times over.
+    cells = _cells(path, encoded, "\t" if separator == _SPACES else separator, usual_width)
+    del encoded
+    cells = _tidy(cells, start, padded=may_be_padded)
     sheet = Sheet(path.name, rows[:start], cells, separator, warnings)
     return _first_table(sheet) if numeric else sheet
 
@@ -140,10 +146,8 @@ def _first_data_row(path: Path, rows: list[list[str]]) -> int:
     raise DhmmError(f"'{path.name}' has no rows of numbers. A track table needs at least an x and a y column.")
 
 
-def _cells(path: Path, text: str, separator: str, width: int) -> pd.DataFrame:
+def _cells(path: Path, text: bytes, separator: str, width: int) -> pd.DataFrame:
     """Split the text into a row of cells for each line. Most rows have this ``width``."""
-    if separator == _SPACES:
-        text, separator = "\n".join("\t".join(line.split()) for line in text.split("\n")), "\t"
     uneven: dict[int, str] = {}
 
     def set_aside(row: Any) -> str:
@@ -153,7 +157,7 @@ def _cells(path: Path, text: str, separator: str, width: int) -> pd.DataFrame:
     names = [str(column) for column in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(text.encode()),
+            pa.py_buffer(text),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),  # With threads, rows have no numbers.
             pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),  # As pandas keeps it.

@@ -36,8 +36,12 @@ class Contender:
     gains: dict[str, float]
 
     @classmethod
-    def of(cls, seen: Expectation, converged: bool, chains: Sequence[Chains]) -> "Contender":
-        return cls(seen.rates, chains, seen, converged, {})
+    def of(cls, seen: Expectation, converged: bool = True) -> "Contender":
+        """It has no chains yet. They take much memory, and a score does not need them."""
+        return cls(seen.rates, [], seen, converged, {})
+
+    def with_its_chains(self) -> "Contender":
+        return self if self.chains or self.steps is None else replace(self, chains=self.steps.chains())
 
     def with_an_option(self, name: str, guess: Kinetics, dataset: Dataset | None = None) -> "Contender":
         """Climb from this guess of a larger graph's rates. The ``dataset`` may have other periods than this one's."""

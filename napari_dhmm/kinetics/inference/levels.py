@@ -149,10 +149,10 @@ def _with_stairs_for_a_trend(best: Contender, climber: Climber) -> list[Family]:
         return []
     for guess in starts.as_stairs(best.steps, climber.windows):
         seen, converged = climber.iterate(guess, TRIAL_ITERATIONS)
-        if not Contender.of(seen, converged, chains=[]).goes_one_way:
+        if not Contender.of(seen, converged).goes_one_way:
             continue
         seen, converged = climber.with_strays(seen, needed=best.steps.objective)
-        stairs = Contender.of(seen, converged, chains=[])
+        stairs = Contender.of(seen, converged)
         if stairs.goes_one_way and _makes_sense(seen) and stairs.score > best.score:
             return [with_best_schemes(seen, converged)]
     return []
@@ -201,11 +201,11 @@ def _with_fresh_readings(seen: Expectation, windows: Sequence[Windows]) -> Candi
 
 
 def _penalised(seen: Expectation) -> float:
-    return Contender.of(seen, converged=True, chains=[]).score
+    return Contender.of(seen).score
 
 
 def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
-    contender = Contender.of(larger, converged=True, chains=[])
+    contender = Contender.of(larger)
     return contender.score > _penalised(simpler) - contender.doubt
 
 
@@ -227,7 +227,7 @@ def _makes_sense(seen: Expectation) -> bool:
 
 
 def _can_be_best(seen: Expectation) -> bool:
-    return _makes_sense(seen) and Contender.of(seen, converged=True, chains=[]).goes_to_and_fro
+    return _makes_sense(seen) and Contender.of(seen).goes_to_and_fro
 
 
 def _is_too_fast(refused: _Level, simpler: _Level) -> bool:

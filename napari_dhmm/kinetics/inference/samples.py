@@ -78,7 +78,7 @@ def one_level_is_beaten(one_level: Expectation, rival: Expectation, climber: Cli
     share = _share(sample, rival)
     if share > _SMALL_SAMPLE:
         return False
-    its_penalty = share * (rival.objective - Contender.of(rival, converged=True, chains=[]).score)
+    its_penalty = share * (rival.objective - Contender.of(rival).score)
     needed = rival.rates.ln_p_of_beads[sample].sum() - its_penalty - FAR_BEHIND
     on_the_sample = Expectation.of(one_level.candidate.of_beads(sample))
     return bool(replace(climber, found={}).with_strays(on_the_sample, needed)[0].objective < needed)

@@ -30,10 +30,10 @@ def shortest_dwell_s(candidate: Candidate, leniency: float = 1.0) -> float:
 
 def with_best_schemes(seen: Expectation, converged: bool) -> list[Contender]:
     """List the plain graph of these levels, the best one with options, and those that come near that."""
-    plain = Contender.of(seen, converged, seen.chains())
+    plain = Contender.of(seen, converged)
     if seen.candidate.emissions.n_levels == 1:
         return [plain]
-    return search_schemes(plain, shortest_dwell_s(seen.candidate))
+    return search_schemes(plain.with_its_chains(), shortest_dwell_s(seen.candidate))
 
 
 def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:

@@ -149,4 +149,4 @@ def _has_common_levels(seen: Expectation) -> bool:
     """A level that an edit has made rare must compete again with the graphs that lack it."""
     occupancy = seen.candidate.kinetics.flows().occupancy
     may_be_a_disturbance = len(occupancy) > 2 and occupancy[0] <= priors.RARELY_UNLOOPED
-    return Contender.of(seen, converged=True, chains=[]).n_round_trips > _MANY_ROUND_TRIPS and not may_be_a_disturbance
+    return Contender.of(seen).n_round_trips > _MANY_ROUND_TRIPS and not may_be_a_disturbance

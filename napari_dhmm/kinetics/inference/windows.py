@@ -44,7 +44,6 @@ class Windows:
         width = min(width, len(self.sums))
         return self._running[width:] - self._running[:-width]
 
-    @cached_property
     def _at_all_widths(self) -> Array:
         return np.vstack([self._joined(width) for width in (1, 2, 4, 8, 16, 32)])
 
@@ -92,22 +91,23 @@ class Windows:
         return Part(float(np.log(variance) / 2 + np.log(self.bead.rms_nm)), np.array([x, y]), oval, float(surprise))
 
     def widest(self, unlooped_size: float) -> Part:
-        sums, mean_square = self._at_all_widths, np.exp(2 * unlooped_size) / self.bead.rms_nm**2
+        sums, mean_square = self._at_all_widths(), np.exp(2 * unlooped_size) / self.bead.rms_nm**2
         is_wider = sums[:, _SQUARE] / sums[:, _COUNT] > mean_square
         surprises = self._surprise_of_size(sums, mean_square) * is_wider
         part = self._part(sums[np.argmax(surprises)], np.inf)  # A few wild points are always worth a try.
         return part._replace(size=max(part.size, unlooped_size + 0.25), centre=0 * part.centre, oval=0 * part.oval)
 
     def narrowest(self, shortest_size: float) -> Part:
-        sums, mean_square = self._at_all_widths, np.exp(2 * shortest_size) / self.bead.rms_nm**2
+        sums, mean_square = self._at_all_widths(), np.exp(2 * shortest_size) / self.bead.rms_nm**2
         is_narrower = sums[:, _SQUARE] / sums[:, _COUNT] < mean_square
         surprises = self._surprise_of_size(sums, mean_square) * is_narrower
         return self._part(sums[np.argmax(surprises)], surprises.max())
 
     @cached_property
     def farthest(self) -> Part:
-        surprises = self._surprise_of_centre(self._at_all_widths)
-        return self._part(self._at_all_widths[np.argmax(surprises)], surprises.max())
+        sums = self._at_all_widths()
+        surprises = self._surprise_of_centre(sums)
+        return self._part(sums[np.argmax(surprises)], surprises.max())
 
     @cached_property
     def narrow(self) -> Part:

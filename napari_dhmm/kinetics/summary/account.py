@@ -151,6 +151,7 @@ class Reported(NamedTuple):
         cls, contender: Contender, profile: Profile | None, timing: Timing, covariance: Array | None = None
     ) -> "Reported":
         """The ``covariance`` beside the grid is worked out unless it is given."""
+        contender = contender.with_its_chains()
         dataset, rates = contender.dataset, contender.rates
         p_junk = np.bincount(rates.beads, rates.weights * rates.is_junk, len(dataset)) + _p_odd(contender)
         p_junk = profile.classes[2] if profile else p_junk

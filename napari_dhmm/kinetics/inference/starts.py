@@ -215,9 +215,7 @@ def with_strays_as_a_level(seen: Expectation, windows: Sequence[Windows]) -> Can
     new_levels = np.sort(np.append(levels, _commonest(np.array(list(sizes.values())))))[::-1]
     emissions = candidate.emissions.with_sizes(new_levels)
     emissions = replace(emissions, values=emissions.values | _STEADY)
-    occupancy = np.full(len(new_levels), 1 / len(new_levels))
-    guess = with_levels(candidate.dataset, windows, emissions, occupancy, [own for _, _, own in readings])
-    return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
+    return _beside_these_strays(candidate.dataset, windows, emissions, readings)
 
 
 def split_beside_its_strays(seen: Expectation, windows: Sequence[Windows]) -> Candidate | None:
@@ -233,7 +231,15 @@ def split_beside_its_strays(seen: Expectation, windows: Sequence[Windows]) -> Ca
         readings.append((bead, replace(makeup, junk=False), own | _STEADY | against_the_wider_level))
     emissions = replace(candidate.emissions, values=candidate.emissions.values | _USUAL_SLOPES | _STEADY)
     emissions = emissions.with_sizes(emissions.sizes[0] + np.array([half_gap, -half_gap]))
-    guess = with_levels(candidate.dataset, windows, emissions, np.full(2, 0.5), _own_without_strays(readings))
+    return _beside_these_strays(candidate.dataset, windows, emissions, readings)
+
+
+def _beside_these_strays(
+    dataset: Dataset, windows: Sequence[Windows], emissions: Emissions, readings: Sequence[Reading]
+) -> Candidate:
+    """Make a candidate from one reading of each bead. Those with strays stay, beside the plain ones of all beads."""
+    occupancy = np.full(emissions.n_levels, 1 / emissions.n_levels)
+    guess = with_levels(dataset, windows, emissions, occupancy, _own_without_strays(readings))
     return guess.with_readings([*guess.each_reading(), *(reading for reading in readings if reading[1].strays)])
 
 

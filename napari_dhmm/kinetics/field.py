@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import DhmmError
-from ..messages.diagnostics import Diagnostic, has
+from ..messages.diagnostics import Diagnostic
 from ..messages.names import LOOP_LIFETIME, UNLOOPED_LIFETIME
 from ..progress import Progress, silent
 from ..threads import in_threads, one_blas_thread
@@ -18,6 +18,7 @@ from .inference.solution import Solution
 from .model import priors
 from .model.step_models import MAX_STATES
 from .pool import Options, Pool, fit_pool, of_the_rivals
+from .summary import adequacy
 from .summary.bead_fit import Fit
 from .summary.bead_results import BeadResult
 from .summary.motion import STEADY_CHANGE
@@ -125,7 +126,7 @@ def _pooled_and_apart(beads: Sequence[Bead], options: Options, progress: Progres
 
 
 def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) -> FieldFit:
-    """A control gives its bead's unlooped size, unless the fitted levels show that it loops or is too short."""
+    """A control gives its bead's unlooped size, unless it is too short, or its own fit shows a fault."""
     beads = [bead if bead.control and bead.control.seen_s >= 1 else replace(bead, control=None) for bead in beads]
     unfit = {
         bead.name: Diagnostic("control_not_used", {"fault": "is shorter than the bead"})
@@ -139,12 +140,8 @@ def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) 
 
     field = fitted()
     if (controls := _fit_of_the_controls(beads, field, progress)) is not None:
-        results = zip(controls.names, controls.results, strict=True)
-        looping = [name for name, result in results if result.combined.looped_fraction > priors.CONTROL_LOOPS]
-        if has(controls.population.diagnostics, "in_step"):  # None of them then has a looped share.
-            looping = controls.names
-        if looping := [name for name in looping if name not in unfit]:
-            unfit |= dict.fromkeys(looping, Diagnostic("control_not_used", {"fault": "has several states itself"}))
+        if faults := {name: found for name, found in _faults_of(controls).items() if name not in unfit}:
+            unfit |= faults
             field = fitted()
         periods = [bead.control.periods[0] for bead in beads if bead.control and bead.control.periods]
         if periods and field.population:
@@ -152,6 +149,16 @@ def _with_controls(beads: Sequence[Bead], options: Options, progress: Progress) 
     for name, found in unfit.items():
         field = field.noting_of_bead(name, found)
     return field
+
+
+def _faults_of(controls: Pool) -> dict[str, Diagnostic]:
+    """Say, by their names, which controls do not show an unlooped size, and why."""
+    if adequacy.fails(controls.population.diagnostics):
+        fault, names = "does not move as a steady tether does", controls.names
+    else:
+        shares = zip(controls.names, (result.combined.looped_fraction for result in controls.results), strict=True)
+        fault, names = "has several states itself", [name for name, share in shares if share > priors.CONTROL_LOOPS]
+    return dict.fromkeys(names, Diagnostic("control_not_used", {"fault": fault}))
 
 
 def _fit_of_the_controls(beads: Sequence[Bead], field: FieldFit, progress: Progress) -> Pool | None:

@@ -105,8 +105,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     said += range_changes.against_the_controls(beads, account, before_nm)
     sound = np.flatnonzero(account.sound).tolist()
     measured = adequacy.Displacements.of(decoded, account.motions)
-    if account.switches or not beads[0].model:
-        said += adequacy.misfit_of_the_pool(measured, account.sound)
+    said += adequacy.misfit_of_the_pool(measured, account.sound)
     said += adequacy.switching_in_step([decoded[at] for at in sound])
     results = bead_results(beads, chosen, before_nm, measured, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
@@ -114,9 +113,13 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     population = with_periods(accounts, contender).with_means_over_beads(own_values([results[at] for at in sound]))
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
+    stairs = range_changes.stairs_among(chosen)
     if not has(said, "shorter_throughout"):  # That names both readings already.
-        said += of_the_rivals(accounts)
-    said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
+        said += of_the_rivals([account, stairs.account] if stairs else accounts)
+    if stairs:
+        said.append(range_changes.of_the_stairs(stairs.account))
+    else:
+        said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population))
     score = contender.score + sum(map(contender.ln_floor, range(len(beads))))
     return Pool(names, accounts, withheld_as_in(population, said), results, one_series, score, solution)

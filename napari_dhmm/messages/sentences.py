@@ -74,7 +74,7 @@ HEADLINES = {
         + " That is no looping. Any loops were measured on top of it, and levels are those at the start."
     ),
     "steps": (
-        "{n} bead(s) changed range once and never back. That is not counted as looping; if it were, the looping "
+        "{n} bead(s) changed range and never went back. That is not counted as looping; if it were, the looping "
         "probability would be {other_probability:.2f} instead of {probability:.2f}."
     ),
     "loops_set_apart": (

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_dhmm.threads import n_cores
 
-FIRST_SEED = 100_030  # Of the runs that fit kinetics. Work on the fit should use others.
+FIRST_SEED = 100_070  # Of the runs that fit kinetics. Work on the fit should use others.
 
 
 def each(function, items):

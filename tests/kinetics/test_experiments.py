@@ -196,6 +196,20 @@ def test_stairs_at_each_beads_own_times_are_not_loops_on_a_steady_change(seed):
     assert pooled(result, "looping_probability")[1] == 0
 
 
+@pytest.mark.parametrize("levels_nm", [(170, 230, 300), (300, 230, 160)])
+def test_stairs_are_given_as_their_steps_and_not_as_a_rate(levels_nm):
+    starts = np.random.default_rng(2).uniform(0.1, 0.6, 6)
+    ranges_nm = [np.take(levels_nm, np.searchsorted([start, start + 0.3], TIMES)) for start in starts]
+    result = nd.analyze(field([harmonic(N, own, seed=20 + at) for at, own in enumerate(ranges_nm)]), IN_NM)
+    steps = result.range_changes
+    assert list(steps.kind) == ["step"] * 12
+    assert steps.time_s.to_numpy() == pytest.approx(np.add.outer(starts, [0, 0.3]).ravel() * N * DT_S, abs=5)
+    assert steps.before_nm.to_numpy() == pytest.approx(levels_nm[:2] * 6, rel=0.05)
+    assert steps.after_nm.to_numpy() == pytest.approx(levels_nm[1:] * 6, rel=0.05)
+    (both,) = (found.values for found in notes.in_headline(result) if found.code == "steps")
+    assert both["n"] == 6 and both["other_probability"] == pytest.approx(np.mean(np.less(ranges_nm, 300)), abs=0.02)
+
+
 def test_stairs_that_go_up_have_their_own_levels_although_a_bead_may_seem_to_go_back():
     starts = np.random.default_rng(1).uniform(0.1, 0.6, 6)
     ranges_nm = [np.select([start > TIMES, start + 0.3 > TIMES], [170, 230], 300) for start in starts]
@@ -237,6 +251,21 @@ def test_controls_that_switch_in_step_give_no_unlooped_size(tmp_path):
     result = nd.analyze(field(traces), as_control([harmonic(N, ranges_nm, seed=20 + at) for at in range(6)], tmp_path))
     assert codes(result).count("control_not_used") == 6
     assert_measures(result, states)
+
+
+@pytest.mark.parametrize(("wander_nm", "memory"), [(150, 0.97), (100, 0.99)])
+def test_a_control_on_a_wandering_stage_is_no_sign_of_shorter_dna(wander_nm, memory):
+    xy_nm, states = looping(0, n=2 * N)
+    fit = nd.fit(xy_nm, DT_S, control=harmonic(N, seed=20) + shaking(wander_nm, memory))
+    (warning,) = fit.warnings
+    assert "does not move as a steady tether does" in warning
+    assert fit.looped_fraction == pytest.approx(states.mean(), abs=0.03)
+
+
+def test_a_control_that_is_far_wider_and_so_slower_is_still_used():
+    control = harmonic(N, 450, memory=0.9, seed=20)
+    (warning,) = nd.fit(looping(0, n=2 * N)[0], DT_S, control=control).warnings
+    assert "the protein shortens it by 3" in warning
 
 
 def test_one_bead_that_shortens_among_others_has_its_own_rate():
@@ -397,5 +426,5 @@ def test_a_study_gives_the_same_verdicts(tmp_path):
     assert list(beads.status) == ["ok", "ok", "ok", "junk", "ok", "ok"] and set(beads.verdict) == {"no_transitions"}
     # The bead that steps may as well have been looped until then.
     assert condition.looping_probability_low == 0 and condition.looping_probability_high > 0.1
-    said = "changed range once and never back"
+    said = "changed range and never went back"
     assert said in condition.caveats and said in done.stdout and "1 junk tether is not counted" in done.stdout

@@ -64,12 +64,15 @@ class Displacements(NamedTuple):
         n_points, n_steps, n_products = np.where(is_measured, [n_points, n_steps, n_products], np.nan)
         range_nm2 = squares_nm2 / n_points
         offset_nm2 = (x_nm**2 + y_nm**2) / n_points**2  # A lasting flow shifts a whole level.
+        step_nm2 = steps_nm2 / n_steps
+        # A tether that is wider than its given model is slower too, and that is no slow motion.
+        over_a_step = np.maximum(np.maximum(correlations, 0) ** step, 1 - step_nm2 / (2 * range_nm2))
         return cls(
             range_nm=np.sqrt(range_nm2),
             modelled_range_nm=modelled_nm,
-            step_nm=np.sqrt(steps_nm2 / n_steps),
+            step_nm=np.sqrt(step_nm2),
             modelled_step_nm=modelled_nm * np.sqrt(2 * (1 - correlations**step)),
-            slow_share=(products_nm2 / n_products - offset_nm2) / range_nm2 - np.maximum(correlations, 0) ** lags,
+            slow_share=(products_nm2 / n_products - offset_nm2) / range_nm2 - over_a_step ** (lags / step),
             n_correlation_times=np.nan_to_num(n_products / correlation_times),
         )
 

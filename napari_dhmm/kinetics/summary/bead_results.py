@@ -73,7 +73,7 @@ def bead_results(
     account, is_alone = best.account, len(beads) == 1
     is_interlaced = any(len(bead.fields) == 2 for bead in beads)
     by_field = [_of_one_field(beads, best, field) for field in range(2)] if is_interlaced else []
-    stays_shorter = range_changes.stays_shorter(account, before_nm)
+    stays_shorter, stairs = range_changes.stays_shorter(account, before_nm), range_changes.stairs_among(chosen)
     components = Population.of_all([one.account for one in chosen]).components if is_alone else ()
     # Among many beads, a doubt about an option hardly touches the rates that each has by itself.
     rivals = [rival for rival in rivals if is_alone or rival.contender.steps is not best.contender.steps]
@@ -84,7 +84,8 @@ def bead_results(
     for number, bead in enumerate(beads):
         progress("Decoding", number, len(beads))
         of_its_fields = [fits[bead.name] for fits in by_field if len(bead.fields) == 2]
-        combined = _of_all_fields(own_fits[number], bead, best, number, of_its_fields)
+        combined = _of_all_fields(own_fits[number], bead, best.decoded[number], of_its_fields)
+        combined = combined.noting(*range_changes.of_a_bead(number, best, stairs), *_of_dormancy(best.decoded[number]))
         fits = [replace(combined, components=components), *of_its_fields]
         if stays_shorter[number] and account.scheme.n_levels == 1 and bead.control:
             fits = [fit.as_a_loop_throughout(_with_an_unlooped_level(best, number, fit)) for fit in fits]
@@ -110,13 +111,12 @@ def own_values(results: Sequence[BeadResult]) -> dict[str, Array]:
     return {name: np.array(of_beads) for name, of_beads in values.items()} | of_the_shares
 
 
-def _of_all_fields(fit: Fit, bead: Bead, reported: Reported, number: int, of_its_fields: list[Fit]) -> Fit:
-    decoded = reported.decoded[number]
+def _of_all_fields(fit: Fit, bead: Bead, decoded: Decoded, of_its_fields: list[Fit]) -> Fit:
     if of_its_fields:
         fit = fit.noting(*diagnostics.of_the_fields(of_its_fields, bead.fields))
     if of_its_fields and of_its_fields[0].model:  # The documented model is that of one field.
         fit = replace(fit, model=of_its_fields[0].model, one_chain=decoded.bead.dt_s < bead.dt_s)
-    return fit.noting(*range_changes.of_a_bead(decoded, reported.account.motions[number]), *_of_dormancy(decoded))
+    return fit
 
 
 def _withheld_as_in(fit: Fit, said: Sequence[Diagnostic]) -> Fit:

@@ -10,7 +10,7 @@ from ...messages.diagnostics import Diagnostic
 from ..bead import Bead
 from ..inference.region import Z_95
 from ..model import priors
-from .account import Account
+from .account import Account, Reported
 from .decoding import Decoded
 from .motion import STEADY_CHANGE, Motion
 from .replicates import random_effects
@@ -19,7 +19,26 @@ from .replicates import random_effects
 _ERROR_OF_A_CHANGE = 5.0
 
 
-def of_a_bead(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
+def stairs_among(chosen: Sequence[Reported]) -> Reported | None:
+    """Find the rival whose steady levels, to which no bead returns, fit far better than the one level that is shown.
+
+    Such levels are no loops, but they tell how the range changed. One level can only imitate that with a smooth curve.
+    """
+    shown, top = chosen[0].contender, max(chosen, key=lambda reported: reported.contender.score)
+    is_far_better = top.contender.score > shown.score + priors.DOUBT_ABOUT_LEVELS
+    are_steady = np.mean([len(motion.sizes) == 1 for motion in top.account.motions]) > 0.5
+    return top if shown.n_levels == 1 and is_far_better and are_steady and top.contender.goes_one_way else None
+
+
+def of_a_bead(number: int, shown: Reported, stairs: Reported | None) -> Iterator[Diagnostic]:
+    reported = stairs or shown
+    decoded, motion = reported.decoded[number], reported.account.motions[number]
+    steps = [*_steps_of_strays(decoded, motion), *(_steps_between_levels(decoded, motion) if stairs else ())]
+    yield from sorted(steps, key=lambda step: step.values["time_s"])
+    yield from _steady_change(decoded.bead, motion)
+
+
+def _steps_of_strays(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
     bead = decoded.bead
     for view, (stray, stray_nm) in enumerate(zip(decoded.makeup.strays, motion.strays_nm, strict=True), 1):
         points = np.flatnonzero(decoded.views == view)
@@ -29,6 +48,19 @@ def of_a_bead(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
             level_nm = motion.model.rms_nm[decoded.levels[beside]]
             before_nm, after_nm = (stray_nm, level_nm) if comes_first else (level_nm, stray_nm)
             yield Diagnostic("step", {"time_s": bead.times_s[beside], "before_nm": before_nm, "after_nm": after_nm})
+
+
+def _steps_between_levels(decoded: Decoded, motion: Motion) -> Iterator[Diagnostic]:
+    """Yield each move that is in view, to a level that is new, from one that the bead never comes back to."""
+    in_view = np.flatnonzero(decoded.views == 0)
+    levels, times_s = decoded.levels[in_view], decoded.bead.times_s[in_view]
+    for at in np.flatnonzero(np.diff(levels)) + 1:
+        if levels[at - 1] not in levels[at:] and levels[at] not in levels[:at]:
+            before_nm, after_nm = motion.model.rms_nm[levels[[at - 1, at]]]
+            yield Diagnostic("step", {"time_s": times_s[at], "before_nm": before_nm, "after_nm": after_nm})
+
+
+def _steady_change(bead: Bead, motion: Motion) -> Iterator[Diagnostic]:
     if len(motion.sizes) > 1:
         before_nm, after_nm = motion.model.rms_nm[0] * motion.sizes[[0, -1]]
         duration_s = bead.end_s - bead.start_s
@@ -52,6 +84,13 @@ def of_the_steps(account: Account, decoded: Sequence[Decoded], probability: floa
         added += np.mean(left_out != is_wider) * (1 - probability) / account.sound.sum()
     if n_steps:
         yield Diagnostic("steps", {"n": n_steps, "probability": probability, "other_probability": probability + added})
+
+
+def of_the_stairs(stairs: Account) -> Diagnostic:
+    """Say the same of the beads on stairs, whose shorter levels would be the loops."""
+    n_stepping = sum(bool(tally.n_moves.any()) for tally in stairs.sound_tallies)
+    shorter_share = stairs.times_s[:, 1:].sum() / stairs.times_s.sum()
+    return Diagnostic("steps", {"n": n_stepping, "probability": 0.0, "other_probability": shorter_share})
 
 
 def of_the_pool(of_beads: Sequence[Diagnostic]) -> Iterator[Diagnostic]:

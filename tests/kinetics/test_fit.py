@@ -80,6 +80,22 @@ def test_a_control_gives_a_bound_and_no_lifetime(paper, taus, bounded, fraction)
     assert getattr(fit, f"{bounded}_interval") == pytest.approx((800 / 3, np.inf), rel=0.2)
 
 
+@pytest.mark.parametrize("seed", [2, 3, 146, 174])
+def test_a_few_odd_points_do_not_open_a_permanent_loop(paper, seed):
+    """In the first two traces they are at the start, and in the others late."""
+    fit = nd.fit(nd.simulate_trace(paper, 1500, 1, np.inf, seed=seed)[0], 0.04, paper)
+    assert (fit.verdict, fit.looped_fraction) == ("no_transitions", 1)
+    assert np.isnan(fit.tau_lb) and fit.tau_lb_interval == pytest.approx((60 / 3, np.inf), rel=0.05)
+
+
+@pytest.mark.parametrize("opens_s", [0, 30])
+def test_one_opening_of_two_seconds_is_seen(paper, opens_s):
+    changes = [(opens_s, np.inf, 0.05), (opens_s + 2, 0.05, np.inf)]
+    xy, states = nd.simulate_trace(paper, 1500, 0.05, np.inf, changes=changes, seed=0)
+    fit = nd.fit(xy, 0.04, paper)
+    assert fit.verdict == "looping" and np.sum(fit.states != states) < 20 < np.sum(states == 0)
+
+
 def test_a_loop_that_never_breaks_bounds_its_lifetime(paper):
     fit = nd.fit(nd.simulate_trace(paper, N, np.inf, 1, changes=[(400, 1, np.inf)], seed=0)[0], 0.04, paper)
     assert np.isnan(fit.tau_lb) and fit.tau_lb_interval[0] > 100 and fit.tau_lb_interval[1] == np.inf

@@ -79,6 +79,12 @@ class Profile:
         scaled = self.surfaces.grid.kinetics.scaled(factors[..., 0], factors[..., 1])
         return scaled.with_share("inactive", 1 - self.best[..., 2:])
 
+    def without_opening(self) -> tuple[Kinetics, float]:
+        """Return the best kinetics in which no loop ever opens, and by how much ln P is lower there."""
+        surfaces, forming, lowest = self.surfaces, self.surfaces.grid.forming, self.surfaces.grid.breaking[:1]
+        ln_p = surfaces.total(surfaces.ln_active(forming, lowest), self.best[2:]).ravel()
+        return self.at(np.append(forming[ln_p.argmax()], lowest)), float(self.region.ln_p - ln_p.max())
+
     @cached_property
     def classes(self) -> Array:
         """Return the (3, n_beads) probabilities that each bead is active, inactive and junk."""

@@ -190,6 +190,11 @@ class Transitions:
         views[0] = not views[1:].any()
         return np.concatenate([share * self.dna_start for share in views], axis=-1)
 
+    def lasting(self, duration_s: float) -> Array:
+        """Return the (..., n_states) probability that each state lasts so long, unseen and in the first period."""
+        in_a_gap = self.chances[..., self.kinetics.scheme.n_levels, :]
+        return np.exp(-(in_a_gap @ self._leaves) * duration_s / self.dt_s)
+
     def end(self, leaves: Array) -> Array:
         """Return the (n_beads, n_states) weights of the last state, for beads that leave or do not."""
         return np.where(leaves[:, None], self._is_lost, 1 - self._is_lost)

@@ -20,6 +20,7 @@ from ..model.detection import resolution_s, resolving_steps
 from ..model.emissions import Makeup
 from ..model.graph import Scheme
 from ..model.step_models import Model
+from ..model.transitions import Kinetics
 from .decoding import Decoded, decode
 from .motion import Motion
 from .tally import Tally
@@ -173,14 +174,21 @@ class Reported(NamedTuple):
         return cls(contender, account, decoded, chains)
 
 
+def _kinetics_for_decoding(contender: Contender, profile: Profile | None) -> Kinetics:
+    """They are shared, so that one brief loop is found in a bead that could not prove it alone."""
+    if profile is None:
+        return contender.kinetics
+    if contender.steps is None:  # A given model's loops must pay to open, as they must to form.
+        never_opening, loss = profile.without_opening()
+        if loss < priors.GIVEN_LEVELS_PENALTY:
+            return never_opening
+    return profile.at(profile.own_factors) if profile.heterogeneous.any() else profile.kinetics
+
+
 def _decoded(
     contender: Contender, profile: Profile | None, all_chains: list[Chains], dead_time_s: float
 ) -> list[Decoded]:
-    """Decode with the shared rates, so that one brief loop is found in a bead that could not prove it alone."""
-    kinetics = profile.kinetics if profile else contender.kinetics
-    if profile and profile.heterogeneous.any():
-        kinetics = profile.at(profile.own_factors)
-    recursion = Recursion(contender.dataset, kinetics)
+    recursion = Recursion(contender.dataset, _kinetics_for_decoding(contender, profile))
     decoded = [
         one for batch in in_threads(lambda chains: decode(recursion, chains, dead_time_s), all_chains) for one in batch
     ]

@@ -18,6 +18,10 @@ from .resolved import IDLE, LOOPED, UNLOOPED, ResolvedSums, n_paths_for
 from .tally import PathCounts, Tally
 from .timeline import Span, Timeline, clear_of_gaps, in_long_gaps
 
+# A lone bead that never switches could be given a false first dwell of a few points at no cost, with a rate to suit.
+# So the first state of its path must also have lasted for this time before the recording.
+_BEFORE_THE_START_S = 1.0
+
 
 @dataclass(frozen=True)
 class Decoded:
@@ -68,7 +72,10 @@ def decode(recursion: Recursion, chains: Chains, dead_time_s: float) -> list[Dec
     bounds, firsts, lasts = chains.bounds, chains.bounds[:-1], chains.bounds[1:] - 1
     ln_p, posterior, _ = recursion.smooth(chains, rows=np.tile(np.arange(len(graph.states)), transitions.n_views))
     lattice = recursion.lattice(chains)
-    paths = _likeliest_paths(lattice, transitions, posterior[:, firsts].T, posterior[:, lasts].T)
+    first_weights, last_weights = (_dormant_only_if_likely(posterior[:, at].T, transitions) for at in (firsts, lasts))
+    if not scheme.many_beads and chains.start is None:
+        first_weights = first_weights * transitions.lasting(_BEFORE_THE_START_S)
+    paths = viterbi(lattice._replace(start=lattice.start * first_weights, end=lattice.end * last_weights))
     views, states = np.divmod(paths, len(graph.states))
     levels = _levels_of(states, graph, bounds)
 
@@ -153,17 +160,13 @@ def _timelines(
     return [replace(timeline, awake_s=(wake_s[row], retire_s[row])) for row, timeline in enumerate(timelines)]
 
 
-def _likeliest_paths(lattice: Lattice, transitions: Transitions, first: Array, last: Array) -> Array:
-    """Run Viterbi's recursion, which may be dormant only where the posteriors of the DNA's ends say so.
+def _dormant_only_if_likely(posterior: Array, transitions: Transitions) -> Array:
+    """Mark the states that Viterbi's paths may have at an end, where the DNA's states have this posterior.
 
     Otherwise the one path that never loops would beat each of the countless paths that have brief loops.
     """
     is_dormant = transitions.graph.has_role(Role.WAITING, Role.INACTIVE)
-
-    def is_allowed(posterior: Array) -> Array:
-        return np.tile((posterior @ is_dormant > 0.5)[:, None] | ~is_dormant, transitions.n_views)
-
-    return viterbi(lattice._replace(start=lattice.start * is_allowed(first), end=lattice.end * is_allowed(last)))
+    return np.tile((posterior @ is_dormant > 0.5)[:, None] | ~is_dormant, transitions.n_views)
 
 
 def _resolved_sums(

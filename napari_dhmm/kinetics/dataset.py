@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from .all_steps import AllSteps, Traits
 from .bead import Bead
+from .model import priors
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Dataset:
     def step_s(self) -> float:
         """Return the mean time that a step takes, which is longer than ``dt_s`` where many points are missing."""
         return float(np.median([bead.seen_s / np.count_nonzero(bead.steps.lags) for bead in self.beads]))
+
+    @cached_property
+    def shortest_dwell_s(self) -> float:
+        """Give the shortest mean dwell that is believed, as the traces tell it without any step model."""
+        return priors.shortest_dwell_s(float(np.median([bead.correlation_time_s for bead in self.beads])), self.step_s)
 
     @cached_property
     def duration_s(self) -> float:

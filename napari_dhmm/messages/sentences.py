@@ -45,6 +45,10 @@ HEADLINES = {
     "averaged_over_periods": (
         "The pooled numbers are only an average over the {n} period(s) with loops. Quote those of each period."
     ),
+    "too_fast_in_a_period": (
+        "In the period '{name}' the range fluctuates too fast to follow. If that is looping, it is too fast to measure "
+        "with this bead and frame rate. That period has no numbers, and is not in the pooled ones."
+    ),
     "changes_within_a_period": "The rates change within the period '{name}', so its numbers are an average. Divide it.",
     "flow": "A flow pushed all beads one way from {start_s:.0f} to {end_s:.0f} s. That time was left out.",
     "lost_without_loops": (

@@ -70,6 +70,35 @@ def test_protein_that_comes_and_is_washed_out_gives_two_changes_and_no_dormancy(
     assert not {"switched_on", "switched_off"} & set(codes(result))
 
 
+def from_the_papers_model(paper, first_lifetimes_s):
+    """Its steps are not quite of the shape that is learned. From 150 s on, both its lifetimes are 10 s."""
+    traces = [nd.simulate_trace(paper, 7500, *first_lifetimes_s, changes=[(150, 10, 10)], seed=at) for at in range(10)]
+    xy_nm, states = zip(*traces, strict=True)
+    return np.stack(xy_nm, axis=1), np.array(states)[:, 3750:]
+
+
+GIVEN_OR_FOUND = [IN_NM.replace(period=["before:0:150", "after:150:300"]), IN_NM]
+
+
+@pytest.mark.parametrize("settings", GIVEN_OR_FOUND)
+def test_a_period_without_loops_does_not_take_a_misfit_of_the_steps_for_brief_ones(paper, settings):
+    xy_nm, states = from_the_papers_model(paper, (np.inf, 10))
+    result = nd.analyze(xy_nm, settings)
+    assert dwells_s(result.population) == pytest.approx(true_dwells_s(states), rel=0.15)
+    assert result.periods.query("quantity == 'looping_probability'").value.iloc[0] == 0
+    assert not {"steady_changes", "too_fast_in_a_period"} & set(codes(result))
+
+
+@pytest.mark.parametrize("settings", GIVEN_OR_FOUND)
+def test_a_period_whose_loops_are_too_brief_has_no_numbers_and_spoils_no_other(paper, settings, tmp_path):
+    xy_nm, states = from_the_papers_model(paper, (0.5, 0.12))
+    result = nd.analyze(xy_nm, settings)
+    assert dwells_s(result.population) == pytest.approx(true_dwells_s(states), rel=0.15)
+    assert result.periods.query("start_s < 100").value.isna().all() and result.time_course.time_s.min() > 140
+    result.save(tmp_path)
+    assert "too_fast_in_a_period" in [found.code for found in notes.in_headline(nd.load(tmp_path))]
+
+
 def test_a_change_is_found_said_first_and_is_no_kind_of_dwell(tmp_path):
     states = np.array([states_in_turn(seed, (N // 2, (150, 250)), (N // 2, (900, 250))) for seed in range(12)])
     result = nd.analyze(field(states), IN_NM)

@@ -235,6 +235,10 @@ class RatesAndReadings:
                 first += weights @ counts.first
         return Counts(made, expected, in_view, first)
 
+    @property
+    def n_switches_by_period(self) -> Array:
+        return self.total().made @ self.kinetics.graph(junk=False).is_a_switch
+
     def in_blocks(self, all_chains: Sequence[Chains], edges_s: Array) -> Array:
         """Count the sound beads' moves in blocks of time. Return (2, n_blocks, n_edges): those made and expected."""
         recursion, n_blocks = Recursion(self.dataset, self.kinetics), len(edges_s) - 1

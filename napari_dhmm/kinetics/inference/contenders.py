@@ -11,8 +11,9 @@ from ..dataset import Dataset
 from ..model import priors
 from ..model.graph import Role
 from ..model.transitions import Kinetics
-from .chains import Chains, RatesAndReadings, best_rates
+from .chains import Chains, RatesAndReadings
 from .em import Expectation
+from .ties import believable_rates
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Contender:
             dataset = self.dataset
         else:
             chains = [replace(batch, periods=dataset.periods_of(batch.beads)) for batch in chains]
-        rates, converged = best_rates(dataset, guess, chains)
+        rates, converged = believable_rates(dataset, guess, chains)
         gains = self.gains | {name: rates.objective - self.rates.objective}
         return Contender(rates, chains, self.steps, self.converged and converged, gains)
 

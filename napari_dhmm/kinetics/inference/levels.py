@@ -15,7 +15,7 @@ from .climbing import Climber
 from .contenders import Contender, Family, best_of
 from .em import Expectation
 from .samples import FAR_BEHIND, TRIAL_ITERATIONS, same_levels
-from .schemes import shortest_dwell_s, with_best_schemes
+from .schemes import can_be_followed, with_best_schemes
 from .windows import Windows
 
 _FIRST_ITERATIONS = 3
@@ -209,21 +209,13 @@ def _is_in_reach(larger: Expectation, simpler: Expectation) -> bool:
     return contender.score > _penalised(simpler) - contender.doubt
 
 
-def _dwells_over_shortest(seen: Expectation) -> float:
-    """Return the least ratio of a level's mean dwell to the shortest that is believed, which is less if deep."""
-    candidate = seen.candidate
-    is_deep = np.r_[False, -np.diff(candidate.emissions.sizes) > priors.DEEP]
-    shortest_s = np.where(is_deep, shortest_dwell_s(candidate, leniency=2), shortest_dwell_s(candidate))
-    return float(np.min(candidate.kinetics.flows().mean_dwell_s / shortest_s))
-
-
 def _makes_sense(seen: Expectation) -> bool:
     """Each level outlasts the bead's correlation time, moves as a tether does, and is not merely held apart."""
     emissions = seen.candidate.emissions
     is_a_tether = emissions.values["mobility per size"] < priors.MOST_MOBILITY_PER_SIZE
     is_a_tether |= any(bead.kept for bead in seen.candidate.dataset.beads)
     is_apart = np.min(-np.diff(emissions.sizes)) > priors.HELD_APART
-    return bool(_dwells_over_shortest(seen) > 1 and is_a_tether and is_apart)
+    return bool(can_be_followed(seen.candidate, seen.candidate.kinetics.flows()) and is_a_tether and is_apart)
 
 
 def _can_be_best(seen: Expectation) -> bool:

@@ -8,9 +8,10 @@ from scipy.special import xlogy
 
 from ...arrays import Array
 from ..model import priors
-from ..model.graph import Role
+from ..model.graph import RATES_OF_A_PERIOD, Role
 from ..model.transitions import Kinetics
 from .contenders import Contender
+from .ties import untied
 
 _BLOCKS = 240  # Of time. A change is placed between two of them.
 
@@ -76,12 +77,12 @@ def with_one_more_change(simpler: Contender, least_gain: float = priors.CHANGE_P
         return
     dataset = replace(simpler.dataset, changes_s=tuple(sorted([*simpler.dataset.changes_s, time_s])))
 
-    named = simpler.kinetics.named
-    for rate in ("forming", "breaking"):
+    kinetics = untied(simpler.kinetics)
+    named = kinetics.named
+    for rate in RATES_OF_A_PERIOD:
         factors = [named.get(f"{rate} {at}", 0.0) for at in range(simpler.dataset.n_periods)]
         named |= {f"{rate} {at}": factor for at, factor in enumerate(np.insert(factors, period, factors[period]))}
-    scheme = replace(simpler.kinetics.scheme, n_periods=dataset.n_periods)
-    guess = Kinetics.of(scheme, named, simpler.kinetics.openness)
+    guess = Kinetics.of(replace(kinetics.scheme, n_periods=dataset.n_periods), named, kinetics.openness)
     larger = simpler.with_an_option(f"change at {time_s}", guess, dataset)
     yield with_its_changes_placed_anew(larger) if simpler.dataset.changes_s else larger
 
@@ -103,15 +104,15 @@ def periods_make_sense(contender: Contender) -> bool:
     A first or last period without loops says the same as dormancy. A graph has one of the two, and for a lone bead that
     is dormancy.
     """
-    changes_s, named = contender.dataset.changes_s, contender.kinetics.named
+    changes_s, named = contender.dataset.changes_s, untied(contender.kinetics).named
     for period in range(len(changes_s)):
-        changes = [named[f"{rate} {period + 1}"] - named[f"{rate} {period}"] for rate in ("forming", "breaking")]
+        changes = [named[f"{rate} {period + 1}"] - named[f"{rate} {period}"] for rate in RATES_OF_A_PERIOD]
         if np.abs(changes).max() < np.log(priors.LEAST_CHANGE):
             return False
     if not changes_s:
         return True
     kinetics = contender.kinetics
-    n_moves = contender.rates.total().made @ kinetics.graph(junk=False).is_a_switch
+    n_moves = contender.rates.n_switches_by_period
     for period, may_be_dormant in ((0, kinetics.scheme.wakes), (-1, kinetics.scheme.retires)):
         looped_share = kinetics.flows(np.eye(len(n_moves))[period]).looped_share
         has_loops = n_moves[period] > priors.SEVERAL_MOVES and looped_share > priors.NO_LOOPS

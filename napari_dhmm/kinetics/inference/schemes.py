@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import logit
 
 from ..model import priors
+from ..model.flows import Flows
 from ..model.graph import Scheme, move_name
 from ..model.transitions import Kinetics
 from .candidates import Candidate
-from .chains import RatesAndReadings, best_rates
+from .chains import RatesAndReadings
 from .contenders import Contender, best_in
 from .em import Expectation
 from .periods import periods_make_sense, with_its_changes_placed_anew, with_one_more_change
+from .ties import believable_rates, untied
 
 # The share of the brief dwells and how much faster they end, in the mixtures that are looked at first. The last number
 # is the factor on the mean dwell, which brief dwells that one exponential has overlooked make shorter.
@@ -28,6 +30,13 @@ def shortest_dwell_s(candidate: Candidate, leniency: float = 1.0) -> float:
     return priors.shortest_dwell_s(correlation_time_s / leniency, candidate.dataset.step_s)
 
 
+def can_be_followed(candidate: Candidate, flows: Flows) -> bool:
+    """Say whether each level's mean dwell is over the shortest that is believed, which is less if the level is deep."""
+    is_deep = np.r_[False, -np.diff(candidate.emissions.sizes) > priors.DEEP]
+    shortest_s = np.where(is_deep, shortest_dwell_s(candidate, leniency=2), shortest_dwell_s(candidate))
+    return bool(np.all(flows.mean_dwell_s > shortest_s))
+
+
 def with_best_schemes(seen: Expectation, converged: bool) -> list[Contender]:
     """List the plain graph of these levels, the best one with options, and those that come near that."""
     plain = Contender.of(seen, converged)
@@ -38,7 +47,7 @@ def with_best_schemes(seen: Expectation, converged: bool) -> list[Contender]:
 
 def search_schemes(start: Contender, shortest_s: float) -> list[Contender]:
     """List the graph without options, and those with options that come near the best."""
-    rates, converged = best_rates(start.dataset, start.kinetics, start.chains)
+    rates, converged = believable_rates(start.dataset, untied(start.kinetics), start.chains)
     plain = replace(start, rates=rates, converged=start.converged and converged)
     shortest_s *= priors.BLURRED if start.dataset.blurred else 1
     found = _with_options_that_pay(plain, shortest_s, idle=set())

@@ -31,10 +31,11 @@ _USUAL_SLOPES = {"mobility per size": priors.MOBILITY_PER_SIZE.mean, "hardness p
 
 
 def plain_scheme(dataset: Dataset, n_levels: int) -> Scheme:
-    """Make the scheme with no options."""
+    """Make the scheme with no options. While the levels are sought, loops break alike in all periods; see ``ties``."""
     many_beads, loss = len(dataset) > 1, any(bead.leaves for bead in dataset.beads)
     has_junk = many_beads and not dataset.beads[0].model  # With given models, junk has been set aside already.
-    return Scheme(n_levels, many_beads, has_junk, loss, n_periods=dataset.n_periods)
+    ties = frozenset((f"breaking {period}", "breaking 0") for period in range(1, dataset.n_periods))
+    return Scheme(n_levels, many_beads, has_junk, loss, n_periods=dataset.n_periods, ties=ties)
 
 
 def first_kinetics(dataset: Dataset, occupancy: Array, openness: Array, depth: float = np.inf) -> Kinetics:

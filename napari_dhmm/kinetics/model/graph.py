@@ -18,6 +18,8 @@ from ...arrays import Array
 from . import priors
 from .distributions import Beta, FactorPrior
 
+RATES_OF_A_PERIOD = ("forming", "breaking")
+
 
 class Role(Enum):
     UNLOOPED = auto()
@@ -72,6 +74,8 @@ class Scheme:
         says nothing of that, and starts looped or not with even odds, as in the paper.
     n_periods
         Each has its own factor on forming and on breaking.
+    ties
+        Each names a factor that a period lacks, and the one of another period that it has instead.
     """
 
     n_levels: int
@@ -83,6 +87,15 @@ class Scheme:
     retires: bool = False
     at_equilibrium: bool = True
     n_periods: int = 1
+    ties: frozenset[tuple[str, str]] = frozenset()
+
+    def factor_of(self, rate: str, period: int) -> str:
+        """Name a period's factor on one of the ``RATES_OF_A_PERIOD``."""
+        own = f"{rate} {period}"
+        return dict(self.ties).get(own, own)
+
+    def is_tied(self, period: int) -> bool:
+        return any(f"{rate} {period}" in dict(self.ties) for rate in RATES_OF_A_PERIOD)
 
     @cached_property
     def priors(self) -> dict[str, FactorPrior]:
@@ -108,7 +121,7 @@ class Scheme:
         if not self.at_equilibrium:
             found["starts looped"] = priors.EITHER_WAY
         for period in range(self.n_periods if self.n_periods > 1 else 0):
-            found |= dict.fromkeys([f"forming {period}", f"breaking {period}"], priors.PERIOD_FACTOR)
+            found |= dict.fromkeys([self.factor_of(rate, period) for rate in RATES_OF_A_PERIOD], priors.PERIOD_FACTOR)
         return found
 
     @property
@@ -268,7 +281,7 @@ class StateGraph:
         products = []
         for period in range(self.scheme.n_periods):
             for edge, is_a_switch in zip(self.edges, self.is_a_switch, strict=True):
-                of_the_period = f"breaking {period}" if self.levels[edge.source] else f"forming {period}"
+                of_the_period = self.scheme.factor_of("breaking" if self.levels[edge.source] else "forming", period)
                 products.append((*edge.factors, of_the_period) if is_a_switch else edge.factors)
         return self._incidence(products)
 

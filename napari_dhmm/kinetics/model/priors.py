@@ -204,8 +204,8 @@ RARELY_UNLOOPED, RARE_BESIDE_A_CONTROL = 0.1, 0.01
 GIVEN_LEVELS_PENALTY = 7.0  # With a given model, only the rates have to be paid for.
 # Any misfit outgrows a fixed penalty in a long enough trace, as a level with countless dwells that each show nothing.
 # Only a level that is near another comes about so. A deep one is a quarter shorter, as for Lac repressor on 900 bp.
-PENALTY_PER_MOVE, DEEP = 0.25, 0.29
-MOVE_PENALTY_BY_DEPTH = (0.24, 0.32), (PENALTY_PER_MOVE, 0.075)
+PENALTY_PER_MOVE, PENALTY_PER_DEEP_MOVE, DEEP = 0.25, 0.075, 0.29
+MOVE_PENALTY_BY_DEPTH = (0.24, 0.32), (PENALTY_PER_MOVE, PENALTY_PER_DEEP_MOVE)
 FAR_MORE_MOVES = 10.0  # A factor. Brief dwells add fewer, so an option that adds more has found such a misfit.
 SHALLOW, LONGEST_WANDER_S = 0.11, 20.0  # A shallow level with longer dwells than a real bead's wander stays in doubt.
 OPTION_PENALTY = 3.5  # One or two idle parameters gain this in about one fit of 100.

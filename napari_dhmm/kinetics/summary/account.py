@@ -14,6 +14,7 @@ from ..inference.contenders import Contender
 from ..inference.given import typical_model
 from ..inference.intervals import Intervals, covariance_beside_the_grid
 from ..inference.profile import Profile
+from ..inference.schemes import can_be_followed
 from ..inference.surfaces import Surfaces
 from ..model import priors
 from ..model.detection import resolution_s, resolving_steps
@@ -63,6 +64,8 @@ class Account:
         See ``Contender``. It also counts the loops that are too brief to decode.
     timing
         The dead time of its resolved dwells, and the resolution.
+    too_fast : (n_periods,)
+        Whether a period's dwells are too brief to be believed, unlike those of another.
     """
 
     scheme: Scheme
@@ -75,6 +78,7 @@ class Account:
     converged: bool
     n_round_trips: float
     timing: Timing
+    too_fast: Array
 
     @cached_property
     def sound(self) -> Array:
@@ -98,10 +102,10 @@ class Account:
     @cached_property
     def looping_periods(self) -> Array:
         """Mark the periods that count in the pooled numbers. A stray loop at a period's edge does not make it one."""
-        n_loops = np.sum([tally.n_loops for tally in self.sound_tallies], axis=0)
-        shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9)
+        n_loops = np.sum([tally.n_loops for tally in self.sound_tallies], axis=0) * ~self.too_fast
+        shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9) * ~self.too_fast
         at_the_edges = np.clip(0.01 * n_loops.sum(), 1, priors.SEVERAL_MOVES)
-        return (n_loops > at_the_edges) | (shares >= 0.1 * shares.max())
+        return ((n_loops > at_the_edges) | (shares >= 0.1 * shares.max())) & ~self.too_fast
 
     def has_the_levels_of(self, other: "Account") -> bool:
         return self.scheme.n_levels == other.scheme.n_levels and np.allclose(
@@ -170,8 +174,24 @@ class Reported(NamedTuple):
             intervals = Intervals(profile, covariance, resolving_s)
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
         of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0
-        account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search, timing)
+        account = Account(
+            scheme, model, intervals, motions, tallies, p_junk, *of_the_search, timing, _too_fast(contender)
+        )
         return cls(contender, account, decoded, chains)
+
+
+def _too_fast(contender: Contender) -> Array:
+    """Hold each period to the rule that the levels have passed as a whole. A given model counts as exact.
+
+    A period that had to be tied fails too if it still has loops, since their lifetime is not its own.
+    """
+    kinetics, seen, n_periods = contender.kinetics, contender.steps, contender.kinetics.scheme.n_periods
+    if seen is None or contender.n_levels == 1:
+        return np.zeros(n_periods, bool)
+    is_tied = np.array([kinetics.scheme.is_tied(period) for period in range(n_periods)])
+    is_followed = np.array([can_be_followed(seen.candidate, kinetics.flows(one)) for one in np.eye(n_periods)])
+    is_followed &= ~(is_tied & (contender.rates.n_switches_by_period > priors.SEVERAL_MOVES))
+    return ~is_followed & is_followed.any()
 
 
 def _kinetics_for_decoding(contender: Contender, profile: Profile | None) -> Kinetics:

@@ -25,6 +25,9 @@ def with_periods(accounts: Sequence[Account], contender: Contender) -> Populatio
     for number, (name, span_s) in enumerate(zip(names, spans_s, strict=True)):
         if span_s is None:
             said.append(Diagnostic("empty_period", {"name": name}))
+        elif account.too_fast[number]:
+            said.append(Diagnostic("too_fast_in_a_period", {"name": name}))
+            periods.append(Period(name, *span_s, Population.of(account, number).without_numbers(), is_too_fast=True))
         elif dataset.given_periods or dataset.changes_s:
             of_the_period = Population.of_all(accounts, number)
             if dataset.given_periods and account.switches and _changes_within(contender, span_s):

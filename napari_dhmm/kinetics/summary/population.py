@@ -39,6 +39,7 @@ class Period:
     start_s: float
     end_s: float
     population: "Population"
+    is_too_fast: bool = False
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def time_course(population: Population) -> Array:
     n_loops = sum(np.count_nonzero(timeline.switched & timeline.looped) for timeline in timelines)
     width_s = (last_s - first_s) / np.clip(n_loops // _LOOPS_IN_A_BIN, _FEWEST_BINS, _MOST_BINS)
     rows = []
-    for period in periods:
+    for period in (period for period in periods if not period.is_too_fast):
         end_s = last_s if period is periods[-1] else period.end_s  # A live run has gone on since.
         edges_s = np.linspace(period.start_s, end_s, max(round((end_s - period.start_s) / width_s), 1) + 1)
         columns = [_probabilities(timelines, edges_s), *_rates(timelines, edges_s, period.population)]

@@ -1,5 +1,6 @@
 """The paper's own simulations, with its printed model."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 import napari_dhmm as nd
 
 from ..doc_tables import Row
-from .common import FIRST_SEED, covers, each, mean_looped_dwell
+from .common import FIRST_SEED, covers, each, each_in_a_process, mean_looped_dwell
 
 MODEL, M, DT, TRUE = nd.load_model("beausang2007"), 29_424, 0.04, np.array([5.8, 9.9])
 
@@ -44,8 +45,18 @@ def _run(seed, taus=TRUE):
     }
 
 
+def _is_covered(case):
+    seed, factors = case
+    return _run(seed, TRUE * factors)["covered"]
+
+
+def _is_quiet(taus, model, seed):
+    xy = nd.simulate_trace(MODEL, M, *taus, seed=FIRST_SEED + 2000 + seed)[0]
+    return nd.fit(xy, DT, model).verdict == "no_transitions"
+
+
 def table1():
-    runs = each(_run, range(200))
+    runs = each_in_a_process(_run, range(200))
     got = {name: np.array([run[name] for run in runs]) for name in runs[0]}
     medians, coverage = np.median(got["fitted"], axis=0), got["covered"].mean(axis=0)
     scatter = np.log(got["fitted"]).std(axis=0) / np.log(got["known"]).std(axis=0)
@@ -84,12 +95,11 @@ def table1():
     yield Row("Points in the right state", "", f"{got['right'].mean():.1%}")
     yield Row("ln P / M", "-12.84", f"{got['ln_p'].mean():.2f}")
     cells = list(product(2.0 ** np.arange(-2, 3), 2.0 ** np.arange(-2, 3), range(20)))
-    grid = np.mean(each(lambda at: _run(1000 + at, TRUE * cells[at][:2])["covered"], range(len(cells))))
+    grid = np.mean(each_in_a_process(_is_covered, enumerate((cell[:2] for cell in cells), 1000)))
     yield Row("Coverage on the 5 x 5 grid, 20 runs a cell", "", f"{grid:.1%}", "at least 90%", grid >= 0.9)
     for name, taus in (("Unlooped", (np.inf, 1.0)), ("Looped", (1.0, np.inf))):
-        traces = [nd.simulate_trace(MODEL, M, *taus, seed=FIRST_SEED + 2000 + seed)[0] for seed in range(100)]
         for source, model in (("given", MODEL), ("learned", None)):
-            quiet = sum(each(lambda xy, model=model: nd.fit(xy, DT, model).verdict == "no_transitions", traces))
+            quiet = sum(each_in_a_process(partial(_is_quiet, taus, model), range(100)))
             yield Row(
                 f"{name} controls without transitions, model {source}",
                 "all",
@@ -99,16 +109,20 @@ def table1():
             )
 
 
-def change_points():
-    def search(seed, taus, changes):
-        return nd.change_points(
-            nd.simulate_trace(MODEL, M, *taus, changes=changes, seed=FIRST_SEED + seed)[0], DT, MODEL
-        )
+def _changes_found(taus, changes, seed):
+    xy = nd.simulate_trace(MODEL, M, *taus, changes=changes, seed=FIRST_SEED + seed)[0]
+    return nd.change_points(xy, DT, MODEL)
 
+
+def _changes_found_with_two_kinds(seed):
+    return nd.change_points(_two_kinds_of_loop(seed), DT, MODEL)
+
+
+def change_points():
     change_s = 0.6 * M * DT
-    runs = each(lambda seed: search(3000 + seed, (10, 20), [(change_s, 3, 4)]), range(100))
+    runs = each_in_a_process(partial(_changes_found, (10, 20), [(change_s, 3, 4)]), range(3000, 3100))
     errors = np.array([min(abs(point.time_s - change_s) for point in run) / (M * DT) for run in runs if run])
-    false = np.mean(each(lambda seed: bool(search(4000 + seed, TRUE, [])), range(200)))
+    false = np.mean([bool(run) for run in each_in_a_process(partial(_changes_found, TRUE, []), range(4000, 4200))])
     found = int(np.sum(errors < 0.1))
     yield Row(
         "(10, 20) to (3, 4) s at 0.6 M: found within 0.1 M", "1 of 1", f"{found} of 100", "at least 90", found >= 90
@@ -117,7 +131,7 @@ def change_points():
         "Median error, as a share of M", "about 1%", f"{np.median(errors):.2%}", "under 1%", np.median(errors) < 0.01
     )
     yield Row("Homogeneous runs with a change point, of 200", "0 of 1", f"{false:.1%}", "at most 5%", false <= 0.05)
-    false = np.mean(each(lambda seed: bool(nd.change_points(_two_kinds_of_loop(seed), DT, MODEL)), range(100)))
+    false = np.mean([bool(run) for run in each_in_a_process(_changes_found_with_two_kinds, range(100))])
     yield Row("The same with loops of 3 and 40 s, of 100", "", f"{false:.1%}", "at most 5%", false <= 0.05)
 
 

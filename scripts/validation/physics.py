@@ -12,6 +12,7 @@ import pandas as pd
 import napari_dhmm as nd
 from napari_dhmm.kinetics.bead import Bead
 from napari_dhmm.kinetics.field import Options, fit_field
+from napari_dhmm.kinetics.summary.estimates import Estimate
 from napari_dhmm.physics.titration import PROBABILITY, titration
 from napari_dhmm.tables.wording import titration_lines
 
@@ -37,7 +38,8 @@ def run_titration(seed):
         forming_s = np.where(rng.random(10) < _ACTIVE, _unlooped_s(amount_nm, j_nm) * model.openness[0, 1], np.inf)
         traces = [nd.simulate_trace(model, 7500, own, _LOOPED_S, seed=int(rng.integers(2**31)))[0] for own in forming_s]
         beads = tuple(Bead(str(at), xy[None], model.dt_s, model=model) for at, xy in enumerate(traces))
-        share = fit_field(beads, Options()).population.quantities[PROBABILITY]
+        population = fit_field(beads, Options()).population
+        share = population.quantities[PROBABILITY] if population else Estimate()
         rows.append((f"{amount_nm} nM", amount_nm, "", share.value, share.low, share.high))
     columns = ["condition", "concentration_nm", "construct", PROBABILITY, f"{PROBABILITY}_low", f"{PROBABILITY}_high"]
     conditions = pd.DataFrame(rows, columns=columns)

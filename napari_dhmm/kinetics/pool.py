@@ -107,6 +107,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     measured = adequacy.Displacements.of(decoded, account.motions)
     said += adequacy.misfit_of_the_pool(measured, account.sound)
     said += adequacy.switching_in_step([decoded[at] for at in sound])
+    said += [Diagnostic("too_fast_in_all_periods")] * bool(account.too_fast.all())
     results = bead_results(beads, chosen, before_nm, measured, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
@@ -117,7 +118,7 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     if not has(said, "shorter_throughout"):  # That names both readings already.
         said += of_the_rivals([account, stairs.account] if stairs else accounts)
     if stairs:
-        said.append(range_changes.of_the_stairs(stairs.account))
+        said.append(range_changes.of_the_stairs(stairs.account, [results[at].combined for at in sound]))
     else:
         said += range_changes.of_the_steps(account, decoded, 1 - population.occupancy[0])
     population = population.noting(*said, *diagnostics.of_the_pool(account, population))

@@ -24,6 +24,10 @@ HEADLINES = {
         "but focus, a flow or a force can, so there are no lifetimes. If you made those changes, give each span a "
         "--period."
     ),
+    "too_fast_in_all_periods": (
+        "In every period that seems to have loops, the range fluctuates too fast to follow with this bead and frame "
+        "rate. So there are no lifetimes."
+    ),
     "stage_hides_the_beads": (
         "The stage moved by {rms_nm:.0f} nm per axis, and the beads are too few to tell that from their own motion. So "
         "there are no lifetimes. A stuck bead in view, or more beads, would mend it."

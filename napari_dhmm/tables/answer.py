@@ -178,7 +178,10 @@ def lifetime_table(population: pd.DataFrame, periods: pd.DataFrame, own: Rows | 
     for (start_s, name), of_the_period in periods.groupby(["start_s", "period"]) if len(periods) else ():
         rows, span = wording.by_quantity(of_the_period), f"{start_s:.0f}-{of_the_period.end_s.iloc[0]:.0f} s"
         first, *others = cells(rows)
-        first = first or "no loops" * bool(rows["looping_probability"].value == 0)
+        if not first and rows["looping_probability"].value == 0:
+            first = "no loops"
+        elif not (first or any(others)):
+            first = "no numbers"
         lines["Its condition: " * bool(own) + f"{name}, {span}"] = [first, *others]
     if not len(periods):
         lines["Its condition" if own else "All beads"] = cells(pooled)

@@ -218,11 +218,12 @@ class ResultTables:
         )
 
     def _idle(self, times_s: Array, diagnostics: tuple[Diagnostic, ...], pooled: bool) -> Array:
-        """The points at which a bead was dormant, or in a period without any loop."""
+        """The points at which a bead was dormant, or in a period without any loop or without numbers."""
         dormancy_s = {found.code: found.values.get("time_s") for found in diagnostics}
         idle = (times_s < dormancy_s.get("dormant_until", -np.inf)) | (times_s > dormancy_s.get("dormant_from", np.inf))
         if pooled and len(self.periods) and self.shared_states.occupancy.iloc[0] < 1:
-            for period in self.periods.query("quantity == 'looping_probability' and value == 0").itertuples():
+            shares = self.periods[self.periods.quantity == "looping_probability"]
+            for period in shares[(shares.value == 0) | (shares.value.isna() & shares.low.isna())].itertuples():
                 idle |= (times_s >= period.start_s) & (times_s < period.end_s)
         return np.flatnonzero(idle)
 

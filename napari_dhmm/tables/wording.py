@@ -220,7 +220,7 @@ def period_sentences(periods: pd.DataFrame, population: pd.DataFrame) -> list[st
     for _, own in groups:
         rows, first = by_quantity(own), own.iloc[0]
         answer = "no loops" if rows["looping_probability"].value == 0 else in_one_line(rows, quantities)
-        lines.append(f"{first.period} ({first.start_s:.0f}-{first.end_s:.0f} s): {answer}.")
+        lines.append(f"{first.period} ({first.start_s:.0f}-{first.end_s:.0f} s): {answer or 'no numbers'}.")
     return lines
 
 

@@ -15,6 +15,7 @@ import napari_dhmm as nd
 from napari_dhmm.kinetics.summary.checks import likelihood_surface
 from napari_dhmm.kinetics.summary.timeline import Blocks, Timeline
 from napari_dhmm.tables import notes
+from napari_dhmm.tables.answer import Answer
 from napari_dhmm.traces.endings import releases
 
 N, DT_S = 12_000, 0.04
@@ -95,8 +96,19 @@ def test_a_period_whose_loops_are_too_brief_has_no_numbers_and_spoils_no_other(p
     result = nd.analyze(xy_nm, settings)
     assert dwells_s(result.population) == pytest.approx(true_dwells_s(states), rel=0.15)
     assert result.periods.query("start_s < 100").value.isna().all() and result.time_course.time_s.min() > 140
+    assert result.summary.n_events.sum() == pytest.approx(np.sum(np.diff(states) == 1), rel=0.2)
+    assert np.isin(np.arange(3500), result.bead(0).fit.idle).all()
     result.save(tmp_path)
     assert "too_fast_in_a_period" in [found.code for found in notes.in_headline(nd.load(tmp_path))]
+    assert Answer.of(result).lifetimes[1][1] == "no numbers"
+
+
+def test_loops_that_are_too_brief_in_their_only_period_do_not_read_as_none(paper):
+    changes = [(150, 0.12, 3)]
+    traces = [nd.simulate_trace(paper, 7500, np.inf, 3, changes=changes, seed=seed)[0] for seed in range(6)]
+    result = nd.analyze(np.stack(traces, axis=1), GIVEN_OR_FOUND[0])
+    assert "too_fast_in_all_periods" in codes(result)
+    assert result.population.value.isna().all() and result.summary.looped_fraction.isna().all()
 
 
 def test_a_change_is_found_said_first_and_is_no_kind_of_dwell(tmp_path):

@@ -14,11 +14,12 @@ from ..model import priors
 from ..model.emissions import Makeup
 from ..model.step_models import Model
 from ..model.steps import Steps, step_densities
-from .chains import Chains, best_rates
+from .chains import Chains
 from .climbing import Climber
 from .contenders import Contender, Family
 from .schemes import search_schemes
 from .starts import at_these_levels, first_kinetics
+from .ties import believable_rates, untied
 from .windows import Windows
 
 _FIRST_ITERATIONS = 4
@@ -62,7 +63,7 @@ def plain_contender(dataset: Dataset, n_levels: int) -> Contender:
     chains = given_chains(dataset, n_levels)
     openness = typical_model(dataset).openness[:n_levels, :n_levels]
     guess = first_kinetics(dataset, np.full(n_levels, 1 / n_levels), openness)
-    rates, converged = best_rates(dataset, guess, chains)
+    rates, converged = believable_rates(dataset, untied(guess), chains)
     return Contender(rates, chains, None, converged, {})
 
 

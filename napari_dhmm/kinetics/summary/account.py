@@ -65,7 +65,7 @@ class Account:
     timing
         The dead time of its resolved dwells, and the resolution.
     too_fast : (n_periods,)
-        Whether a period's dwells are too brief to be believed, unlike those of another.
+        Whether a period is left out for its brief dwells. All are marked if that leaves none with loops.
     """
 
     scheme: Scheme
@@ -102,10 +102,21 @@ class Account:
     @cached_property
     def looping_periods(self) -> Array:
         """Mark the periods that count in the pooled numbers. A stray loop at a period's edge does not make it one."""
-        n_loops = np.sum([tally.n_loops for tally in self.sound_tallies], axis=0) * ~self.too_fast
-        shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9) * ~self.too_fast
+        n_loops = np.sum([tally.n_loops for tally in self.sound_tallies], axis=0)
+        shares = self.times_s[:, 1:].sum(axis=1) / (self.times_s.sum(axis=1) + 1e-9)
         at_the_edges = np.clip(0.01 * n_loops.sum(), 1, priors.SEVERAL_MOVES)
-        return ((n_loops > at_the_edges) | (shares >= 0.1 * shares.max())) & ~self.too_fast
+        has_loops = (n_loops > at_the_edges) | (shares >= 0.1 * shares.max())
+        return has_loops if self.too_fast.all() else has_loops & ~self.too_fast
+
+    def without_periods(self, too_brief: Array) -> "Account":
+        """Leave out those with ``too_brief`` dwells, and those whose loops have the lifetime of another period."""
+        is_tied = np.array([self.scheme.is_tied(period) for period in range(self.scheme.n_periods)])
+        too_fast = too_brief | (is_tied & self.looping_periods)
+        if self.intervals is None or not too_fast.any():
+            return self
+        if too_fast[self.looping_periods].all():
+            return replace(self, too_fast=np.ones_like(too_fast))
+        return replace(self, too_fast=too_fast, tallies=[tally.without(too_fast) for tally in self.tallies])
 
     def has_the_levels_of(self, other: "Account") -> bool:
         return self.scheme.n_levels == other.scheme.n_levels and np.allclose(
@@ -174,24 +185,19 @@ class Reported(NamedTuple):
             intervals = Intervals(profile, covariance, resolving_s)
         scheme, tallies = contender.kinetics.scheme, [of_a_bead.tally for of_a_bead in decoded]
         of_the_search = contender.gains, contender.converged, contender.n_round_trips if contender.steps else 0.0
-        account = Account(
-            scheme, model, intervals, motions, tallies, p_junk, *of_the_search, timing, _too_fast(contender)
-        )
-        return cls(contender, account, decoded, chains)
+        none = np.zeros(scheme.n_periods, bool)
+        account = Account(scheme, model, intervals, motions, tallies, p_junk, *of_the_search, timing, too_fast=none)
+        return cls(contender, account.without_periods(_with_too_brief_dwells(contender)), decoded, chains)
 
 
-def _too_fast(contender: Contender) -> Array:
-    """Hold each period to the rule that the levels have passed as a whole. A given model counts as exact.
-
-    A period that had to be tied fails too if it still has loops, since their lifetime is not its own.
-    """
+def _with_too_brief_dwells(contender: Contender) -> Array:
+    """Mark the periods that fail the rule for levels. It does not hold for levels that were given or forced."""
     kinetics, seen, n_periods = contender.kinetics, contender.steps, contender.kinetics.scheme.n_periods
-    if seen is None or contender.n_levels == 1:
+    if seen is None or 1 in (n_periods, contender.n_levels):
         return np.zeros(n_periods, bool)
-    is_tied = np.array([kinetics.scheme.is_tied(period) for period in range(n_periods)])
-    is_followed = np.array([can_be_followed(seen.candidate, kinetics.flows(one)) for one in np.eye(n_periods)])
-    is_followed &= ~(is_tied & (contender.rates.n_switches_by_period > priors.SEVERAL_MOVES))
-    return ~is_followed & is_followed.any()
+    if not can_be_followed(seen.candidate, seen.candidate.kinetics.flows()):
+        return np.zeros(n_periods, bool)
+    return np.array([not can_be_followed(seen.candidate, kinetics.flows(only_one)) for only_one in np.eye(n_periods)])
 
 
 def _kinetics_for_decoding(contender: Contender, profile: Profile | None) -> Kinetics:

@@ -134,7 +134,7 @@ def misfits_of_beads(measured: Displacements) -> dict[int, Diagnostic]:
 
 
 def fails(said: Sequence[Diagnostic]) -> bool:
-    return has(said, "slow_motion") or has(said, "in_step")
+    return any(has(said, code) for code in ("slow_motion", "in_step", "too_fast_in_all_periods"))
 
 
 def misfit_of_the_pool(measured: Displacements, is_sound: Array) -> Iterator[Diagnostic]:

@@ -19,6 +19,8 @@ from .timeline import extent_s
 def with_periods(accounts: Sequence[Account], contender: Contender) -> Population:
     """Report the first account, which is that of the ``contender``, with its rivals."""
     account, dataset, population = accounts[0], contender.dataset, Population.of_all(accounts)
+    if account.too_fast.all():
+        return population
     spans_s = [_span_s(dataset, period) for period in range(dataset.n_periods)]
     names = [name for name, _ in dataset.given_periods] or [f"period {at + 1}" for at in range(dataset.n_periods)]
     periods, said = [], list(_of_dormancy(account))
@@ -27,7 +29,7 @@ def with_periods(accounts: Sequence[Account], contender: Contender) -> Populatio
             said.append(Diagnostic("empty_period", {"name": name}))
         elif account.too_fast[number]:
             said.append(Diagnostic("too_fast_in_a_period", {"name": name}))
-            periods.append(Period(name, *span_s, Population.of(account, number).without_numbers(), is_too_fast=True))
+            periods.append(Period(name, *span_s, population.without_numbers(), is_too_fast=True))
         elif dataset.given_periods or dataset.changes_s:
             of_the_period = Population.of_all(accounts, number)
             if dataset.given_periods and account.switches and _changes_within(contender, span_s):
@@ -35,7 +37,7 @@ def with_periods(accounts: Sequence[Account], contender: Contender) -> Populatio
                 of_the_period = _changing(of_the_period)
             periods.append(Period(name, *span_s, of_the_period))
 
-    looping = [period for period in periods if period.population.occupancy[0] < 1]
+    looping = [period for period in periods if period.population.occupancy[0] < 1 and not period.is_too_fast]
     if dataset.changes_s:
         said.insert(0, Diagnostic("changes_in_time", {"times_s": dataset.changes_s}))
     if any(found.code != "empty_period" for found in said) or (looping and _differ(periods)):

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...arrays import Array
-from ...messages.diagnostics import Diagnostic
+from ...messages.diagnostics import Diagnostic, has
 from ..bead import Bead
 from ..inference.region import Z_95
 from ..model import priors
 from .account import Account, Reported
+from .bead_fit import Fit
 from .decoding import Decoded
 from .motion import STEADY_CHANGE, Motion
 from .replicates import random_effects
@@ -27,7 +28,10 @@ def stairs_among(chosen: Sequence[Reported]) -> Reported | None:
     shown, top = chosen[0].contender, max(chosen, key=lambda reported: reported.contender.score)
     is_far_better = top.contender.score > shown.score + priors.DOUBT_ABOUT_LEVELS
     are_steady = np.mean([len(motion.sizes) == 1 for motion in top.account.motions]) > 0.5
-    return top if shown.n_levels == 1 and is_far_better and are_steady and top.contender.goes_one_way else None
+    if not (shown.n_levels == 1 and is_far_better and are_steady and top.contender.goes_one_way):
+        return None
+    has_steps = any(list(_steps_between_levels(*bead)) for bead in zip(top.decoded, top.account.motions, strict=True))
+    return top if has_steps else None
 
 
 def of_a_bead(number: int, shown: Reported, stairs: Reported | None) -> Iterator[Diagnostic]:
@@ -86,9 +90,9 @@ def of_the_steps(account: Account, decoded: Sequence[Decoded], probability: floa
         yield Diagnostic("steps", {"n": n_steps, "probability": probability, "other_probability": probability + added})
 
 
-def of_the_stairs(stairs: Account) -> Diagnostic:
+def of_the_stairs(stairs: Account, fits: Sequence[Fit]) -> Diagnostic:
     """Say the same of the beads on stairs, whose shorter levels would be the loops."""
-    n_stepping = sum(bool(tally.n_moves.any()) for tally in stairs.sound_tallies)
+    n_stepping = sum(has(fit.diagnostics, "step") for fit in fits)
     shorter_share = stairs.times_s[:, 1:].sum() / stairs.times_s.sum()
     return Diagnostic("steps", {"n": n_stepping, "probability": 0.0, "other_probability": shorter_share})
 

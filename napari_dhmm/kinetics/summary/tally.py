@@ -51,6 +51,11 @@ class Tally:
         times_s, none = seen_s * visited[None], np.zeros(1)
         return cls(times_s, none, none, visited, (level, level), timeline, ResolvedSums.none(1), 1.0 * visited)
 
+    def without(self, periods: Array) -> "Tally":
+        """Count no time and no moves in the periods that are marked."""
+        n_loops, n_moves = self.n_loops * ~periods, self.n_moves * ~periods
+        return replace(self, times_s=self.times_s * ~periods[:, None], n_loops=n_loops, n_moves=n_moves)
+
     def followed_by(self, later: "Tally") -> "Tally":
         last, first = self.ends[1], later.ends[0]
         at_the_joint = np.arange(len(self.n_loops)) == later.period

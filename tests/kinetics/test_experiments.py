@@ -268,6 +268,14 @@ def test_a_control_that_is_far_wider_and_so_slower_is_still_used():
     assert "the protein shortens it by 3" in warning
 
 
+def test_a_few_loops_that_lie_to_one_side_by_chance_are_neither_a_flow_nor_off_the_anchor():
+    truth = pd.read_csv(shared("experiments/focus_drift_truth.csv.gz")).sort_values(["frame", "bead"])
+    xy_nm = 100 * truth[["x_px", "y_px"]].to_numpy().reshape(-1, 6, 2)
+    result = nd.analyze(xy_nm, IN_NM.replace(frame_interval=1 / 30))
+    assert list(result.summary.verdict == "looping") == list(truth.groupby("bead").can_loop.first())
+    assert "off_anchor" not in codes(result)
+
+
 def test_one_bead_that_shortens_among_others_has_its_own_rate():
     traces = [harmonic(N, 300 - 120 * TIMES, seed=9), *(harmonic(N, seed=seed) for seed in range(7))]
     result = nd.analyze(field(traces), IN_NM)

@@ -176,6 +176,8 @@ def _with_one_more(simpler: _Level, climber: Climber, is_wanted: bool) -> list[_
         is_vouched_for = any(bead.insisted for bead in plain.candidate.dataset.beads)
         candidate = _with_fresh_readings(plain, climber.windows) if has_moved or is_vouched_for else plain.candidate
         plain = climber.iterate(candidate, needed=needed)[0]
+        if still := starts.without_its_flow(plain.candidate):
+            plain = max(plain, climber.iterate(still, needed=needed)[0], key=lambda seen: seen.objective)
         if any(same_levels(plain, level.plain) for level in found):
             continue
         if is_wanted or _is_in_reach(plain, simpler.plain):

@@ -23,6 +23,7 @@ _RARE = 0.005  # The share of the time that a level is first given, if it is sel
 _SELDOM = 0.05  # A share of the time, too.
 _MANY_BEADS, _NEARLY_ON_THE_ANCHOR = 0.4, 0.3
 _SIGN_OF_A_FLOW = 0.04, 0.1  # The least shift of a centre, where the beads agree on it and where they scatter.
+_BEYOND_NO_FLOW = 5  # Standard deviations of its prior.
 _MANY_SWITCHES = 10
 _MOST_SIZES_TRIED = 300
 _SURELY_APART = 2 * priors.LEAST_DEPTH
@@ -258,6 +259,15 @@ def without_its_rare_levels(seen: Expectation, windows: Sequence[Windows]) -> It
         if 1 < is_kept.sum() < len(occupancy):
             emissions = candidate.emissions.with_sizes(candidate.emissions.sizes[is_kept])
             yield with_levels(candidate.dataset, windows, emissions, occupancy[is_kept] / occupancy[is_kept].sum(), own)
+
+
+def without_its_flow(candidate: Candidate) -> Candidate | None:
+    """A flow that was guessed is a maximum of its own, whether or not it pays. So guess that there is none."""
+    emissions = candidate.emissions
+    flow = np.hypot(emissions.values["flow x"], emissions.values["flow y"])
+    if emissions.is_alone or flow < _BEYOND_NO_FLOW * priors.FLOW.sd:
+        return None
+    return replace(candidate, emissions=replace(emissions, values=emissions.values | {"flow x": 0.0, "flow y": 0.0}))
 
 
 def _flow(windows: Sequence[Windows]) -> dict[str, float]:

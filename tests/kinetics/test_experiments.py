@@ -269,10 +269,9 @@ def test_a_control_that_is_far_wider_and_so_slower_is_still_used():
 
 
 def test_a_few_loops_that_lie_to_one_side_by_chance_are_neither_a_flow_nor_off_the_anchor():
-    truth = pd.read_csv(shared("experiments/focus_drift_truth.csv.gz")).sort_values(["frame", "bead"])
-    xy_nm = 100 * truth[["x_px", "y_px"]].to_numpy().reshape(-1, 6, 2)
-    result = nd.analyze(xy_nm, IN_NM.replace(frame_interval=1 / 30))
-    assert list(result.summary.verdict == "looping") == list(truth.groupby("bead").can_loop.first())
+    """Two of the six beads can loop, and make five loops in all."""
+    result = nd.analyze(shared("experiments/focus_drift.tif"), nd.Settings(pixel_size=100, frame_interval=1 / 30))
+    assert list(result.summary.verdict == "looping") == [True, False, False, True, False, False]
     assert "off_anchor" not in codes(result)
 
 

@@ -143,7 +143,7 @@ def _layout(clips: list[Array], fields: str) -> FieldLayout:
     """Which field comes first is settled later, from the positions."""
     if fields != "auto":
         return FieldLayout(fields)
-    whole_clips, clips = clips[:: max(len(clips) // 8, 1)], clips[:: max(len(clips) // 3, 1)]
+    whole_clips = clips[:: max(len(clips) // 8, 1)]
     if max(clips[0].shape[1:]) > 1024:
         first = FieldLayout("progressive").turned(clips[0])
         rows, columns = busiest_part(Clip.of(first, 1, noise_level(first[0])).motion.moving)

@@ -16,6 +16,7 @@ from napari_dhmm.simulate.microscope import Optics, SimulatedMovie
 from napari_dhmm.simulate.scene import make_scene
 from napari_dhmm.simulate.tether import Tether
 from napari_dhmm.traces.free import keeps_diffusing
+from napari_dhmm.tracking.imaging.fields import find_interlacing
 
 SETTINGS = nd.Settings(pixel_size=100, frame_interval=1 / 30)
 
@@ -125,6 +126,13 @@ def test_a_bead_that_floats_away_is_told_from_one_that_is_lost_or_out_of_view():
 def test_the_fields_of_short_tethers_are_seen_with_the_shear_across_the_rows():
     movie = SimulatedMovie(slide(6, fields=EVEN_FIRST, length_bp=1000), Optics(shear_degrees=270, depth=0.6))
     assert nd.track(movie).settings.fields == "top-first"
+
+
+def test_a_faint_comb_is_seen_although_the_clips_that_are_looked_at_first_leave_doubt():
+    scene, optics = slide(8, fields=EVEN_FIRST, length_bp=1000), Optics(shear_degrees=270, width_nm=180, depth=0.7)
+    clips, noisy = (np.split(SimulatedMovie(scene, replace(optics, noise=noise))[:], 20) for noise in (3, 7))
+    clips[::6] = noisy[::6]
+    assert find_interlacing(clips[::6]) is None and find_interlacing(clips) == "rows"
 
 
 @pytest.mark.parametrize("n", [200, 1000, 10_000])

@@ -10,6 +10,7 @@ from ...raw_tracks import EVEN_FIRST, ODD_FIRST, PROGRESSIVE
 from ...threads import in_threads
 
 _COMB_RATIO = 2.6
+_COMB_IN_DOUBT = 1.8  # Where a few clips show more than this, all are looked at.
 _NEARBY_FREQUENCY = 0.25
 _SIGNIFICANT = 3.0
 
@@ -82,14 +83,21 @@ def _comb_strength(image: Array) -> float:
     return float(np.percentile(ratio, 75))
 
 
+def _comb_strengths(clips: list[Array]) -> tuple[float, float]:
+    """Give the median over the clips, for the rows and for the columns."""
+    # Differences leave only what moves; a still has to be taken as it is.
+    images = [clip[-1].astype(np.float32) - (clip[0] if len(clip) > 1 else 0) for clip in clips]
+    strengths = list(in_threads(_comb_strength, [turned for image in images for turned in (image, image.T)]))
+    return float(np.median(strengths[::2])), float(np.median(strengths[1::2]))
+
+
 def find_interlacing(clips: list[Array]) -> str | None:
     """Whether moving things are combed in "rows" or in "columns"; None if in neither."""
     if min(clips[0].shape[1:]) < 16:
         return None
-    # Differences leave only what moves; a still has to be taken as it is.
-    images = [clip[-1].astype(np.float32) - (clip[0] if len(clip) > 1 else 0) for clip in clips]
-    strengths = list(in_threads(_comb_strength, [turned for image in images for turned in (image, image.T)]))
-    rows, columns = np.median(strengths[::2]), np.median(strengths[1::2])
+    rows, columns = _comb_strengths(clips[:: max(len(clips) // 3, 1)])
+    if _COMB_IN_DOUBT < max(rows, columns) < _COMB_RATIO:
+        rows, columns = _comb_strengths(clips)
     # Fields comb one direction only; a sensor's or a codec's pattern shows in both.
     if max(rows, columns) < max(_COMB_RATIO, 1.3 * min(rows, columns)):
         return None

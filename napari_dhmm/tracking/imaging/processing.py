@@ -30,7 +30,7 @@ def require_unmixed_fields(clips: list[Array]) -> None:
         return
     raise DhmmError(
         f"{cause} That mixes the two fields, which makes every range too small. Give the movie as the camera recorded "
-        "it; or, if the camera is not interlaced, give --fields progressive."
+        "it. If this is that movie, give --fields: progressive, or the order of the camera's fields."
     )
 
 

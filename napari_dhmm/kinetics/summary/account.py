@@ -197,7 +197,9 @@ def _with_too_brief_dwells(contender: Contender) -> Array:
         return np.zeros(n_periods, bool)
     if not can_be_followed(seen.candidate, seen.candidate.kinetics.flows()):
         return np.zeros(n_periods, bool)
-    return np.array([not can_be_followed(seen.candidate, kinetics.flows(only_one)) for only_one in np.eye(n_periods)])
+    is_followed = np.array([can_be_followed(seen.candidate, kinetics.flows(one)) for one in np.eye(n_periods)])
+    has_rates = contender.rates.n_switches_by_period > priors.SEVERAL_MOVES  # Or they are only those of the priors.
+    return has_rates & ~is_followed
 
 
 def _kinetics_for_decoding(contender: Contender, profile: Profile | None) -> Kinetics:

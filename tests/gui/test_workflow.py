@@ -345,7 +345,7 @@ def test_the_dock_shows_junk_steps_and_a_withheld_probability(workspace, tmp_pat
     dock = fitted_in_the_dock("a.npy", [300, 300, 300, 140, np.repeat([200, 300], 2500)])
     assert [dock.table.item(row, 1).text() for row in range(5)] == ["ok", "ok", "ok", "junk", "ok"]
     said = " ".join(item.text() for item in dock.answer.warnings.items if item.isVisible())
-    assert "changed range once" in said and "1 junk tether is not counted" in read(dock.answer.numbers)
+    assert "changed range and never went back" in said and "1 junk tether is not counted" in read(dock.answer.numbers)
 
     answer = fitted_in_the_dock("b.npy", [250] * 3, control=tmp_path / "a.npy").answer
     assert "either compaction" in answer.warnings.items[0].text() and "could be fitted" not in read(answer.verdict)

@@ -108,13 +108,13 @@ def fit_pool(beads: Sequence[Bead], options: Options, progress: Progress) -> Poo
     said += adequacy.misfit_of_the_pool(measured, account.sound)
     said += adequacy.switching_in_step([decoded[at] for at in sound])
     said += [Diagnostic("too_fast_in_all_periods")] * bool(account.too_fast.all())
-    results = bead_results(beads, chosen, before_nm, measured, said, progress)
+    stairs = range_changes.stairs_among(chosen)
+    results = bead_results(beads, chosen, stairs, before_nm, measured, said, progress)
     said += range_changes.of_the_pool([found for result in results for found in result.combined.diagnostics])
 
     population = with_periods(accounts, contender).with_means_over_beads(own_values([results[at] for at in sound]))
     if population.rates_per_s is not None:
         population = replace(population, required=required_moves(contender, population.rates_per_s))
-    stairs = range_changes.stairs_among(chosen)
     if not has(said, "shorter_throughout"):  # That names both readings already.
         said += of_the_rivals([account, stairs.account] if stairs else accounts)
     if stairs:

@@ -63,17 +63,18 @@ class BeadResult:
 def bead_results(
     beads: Sequence[Bead],
     chosen: Sequence[Reported],
+    stairs: Reported | None,
     before_nm: Array,
     measured: adequacy.Displacements,
     said: Sequence[Diagnostic],
     progress: Progress,
 ) -> list[BeadResult]:
-    """``chosen`` is the best account and its rivals. For ``before_nm``, see ``without_protein_nm``."""
+    """``chosen`` is the best account and its rivals. For ``stairs`` and ``before_nm``, see ``range_changes``."""
     best, *rivals = chosen
     account, is_alone = best.account, len(beads) == 1
     is_interlaced = any(len(bead.fields) == 2 for bead in beads)
     by_field = [_of_one_field(beads, best, field) for field in range(2)] if is_interlaced else []
-    stays_shorter, stairs = range_changes.stays_shorter(account, before_nm), range_changes.stairs_among(chosen)
+    stays_shorter = range_changes.stays_shorter(account, before_nm)
     components = Population.of_all([one.account for one in chosen]).components if is_alone else ()
     # Among many beads, a doubt about an option hardly touches the rates that each has by itself.
     rivals = [rival for rival in rivals if is_alone or rival.contender.steps is not best.contender.steps]
